@@ -1,0 +1,83 @@
+"""From the tests of many series to one word for each model and level."""
+
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+from backtest.coverage import Coverage
+
+SIGNIFICANCE = 0.05
+FEWEST_EXPECTED_BREACHES = 2.5
+"""Basel's sample, 250 bars at 99%. With less, passing a test shows nothing."""
+HOLDS_FROM = 0.75
+MIXED_FROM = 0.5
+
+Word = Literal["holds", "mixed", "fails", "untested"]
+
+
+class Record(NamedTuple):
+    """One model's result on one series at one level."""
+
+    model: str
+    level: float
+    coverage: Coverage
+    relative_score: float | None
+    """Its quantile score over the best model's, on the bars that all of them forecast."""
+
+
+class Verdict(NamedTuple):
+    model: str
+    level: float
+    word: Word
+    passed: int
+    tested: int
+    median_ae: float | None
+    relative_score: float | None
+
+
+def judge(records: Iterable[Record]) -> list[Verdict]:
+    """A series passes if neither Kupiec's nor Christoffersen's test rejects the model.
+
+    A correct model passes on about 93% of series, and series in one market fail together, so
+    "holds" asks for less than that.
+    """
+    groups: dict[tuple[str, float], list[Record]] = defaultdict(list)
+    for record in records:
+        groups[record.model, record.level].append(record)
+
+    verdicts = []
+    for (model, level), group in groups.items():
+        tested = [record for record in group if _is_long_enough(record)]
+        passed = sum(_passes(record.coverage) for record in tested)
+        ratios = [record.coverage.ae for record in tested if record.coverage.ae is not None]
+        scores = [record.relative_score for record in tested if record.relative_score is not None]
+        verdicts.append(
+            Verdict(
+                model,
+                level,
+                _word(passed, len(tested)),
+                passed,
+                len(tested),
+                statistics.median(ratios) if ratios else None,
+                statistics.fmean(scores) if scores else None,
+            )
+        )
+    return verdicts
+
+
+def _is_long_enough(record: Record) -> bool:
+    return record.coverage.observations * (1.0 - record.level) > FEWEST_EXPECTED_BREACHES - 1e-9
+
+
+def _passes(coverage: Coverage) -> bool:
+    p_values = (coverage.kupiec_p, coverage.christoffersen_p)
+    return all(p is not None and p >= SIGNIFICANCE for p in p_values)
+
+
+def _word(passed: int, tested: int) -> Word:
+    if tested == 0:
+        return "untested"
+    if passed >= HOLDS_FROM * tested:
+        return "holds"
+    return "mixed" if passed >= MIXED_FROM * tested else "fails"

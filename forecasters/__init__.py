@@ -1,0 +1,1 @@
+"""Returns in, Value at Risk and Expected Shortfall out."""

@@ -1,0 +1,144 @@
+"""Fit GAS at one level: the best of several starts, a smoothed loss, then the true loss."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from forecasters.compiled import kernel
+from forecasters.distributions import empirical_tail
+from forecasters.gas.recursion import Dynamics, run
+from forecasters.protocol import Floats
+
+# A point is log(1 - beta), log(jump), and the resting log VaR in steps of LEVEL_UNIT from the
+# window's own. A window holds few breaches, and without these bounds the fit chases them.
+MEMORY_BOUNDS = (math.log(0.001), math.log(0.1))
+JUMP_BOUNDS = (math.log(0.05), math.log(0.5))
+LEVEL_UNIT = 0.2
+DEEPEST_FALL = math.log(0.2)
+"""VaR stays above a fifth of the window's historical VaR."""
+
+START_BETAS = (0.93, 0.97, 0.99)
+START_JUMPS = (0.07, 0.15, 0.3)
+BLUR = 0.2
+MOST_STEPS = 150
+SMALLEST_SIMPLEX = 0.02
+
+# The layout of a level's state: the point, then what the forecaster needs.
+DRIFT, BETA, JUMP, FLOOR, RATIO, LOG_VAR = range(3, 9)
+SIZE = 9
+
+
+class _Problem(NamedTuple):
+    logged_losses: Floats
+    tail: float
+    start: float
+    """The log of the window's historical VaR, at which the recursion starts."""
+    rough_ratio: float
+
+
+@kernel
+def fit(logged_losses: Floats, ordered: Floats, tail: float, state: Floats) -> bool:
+    """Refit a level's `state` on a window, or leave it untouched and give False.
+
+    `ordered` is the window's returns in ascending order. The model needs B < A < 0, so a window
+    whose quantile is no loss cannot be fitted.
+    """
+    quantile, tail_mean = empirical_tail(ordered, tail)
+    if quantile >= 0.0:
+        return False
+    problem = _Problem(logged_losses, tail, math.log(-quantile), tail_mean / quantile)
+
+    point = state[:3].copy()
+    lowest = _loss(problem, point, BLUR)
+    for beta in START_BETAS:
+        for jump in START_JUMPS:
+            trial = np.zeros(3)
+            trial[0], trial[1] = math.log(1.0 - beta), math.log(jump)
+            value = _loss(problem, trial, BLUR)
+            if value < lowest:
+                point, lowest = trial, value
+    point = _nelder_mead(problem, point, BLUR, 0.5)
+    point = _nelder_mead(problem, point, 0.0, 0.1)
+
+    dynamics = _dynamics(problem, point)
+    value, ratio, log_var = run(logged_losses, problem.start, dynamics, tail, 0.0)
+    if not math.isfinite(value + log_var):
+        return False
+    state[0], state[1], state[2] = point[0], point[1], point[2]
+    state[DRIFT], state[BETA], state[JUMP], state[FLOOR] = dynamics
+    state[RATIO], state[LOG_VAR] = ratio, log_var
+    return True
+
+
+@kernel
+def _dynamics(problem: _Problem, point: Floats) -> Dynamics:
+    """The drift offsets the expected jump, so that the three coordinates act nearly alone."""
+    forgetting, jump = math.exp(point[0]), math.exp(point[1])
+    resting = problem.start + LEVEL_UNIT * point[2]
+    drift = forgetting * resting - jump * problem.tail * problem.rough_ratio
+    return Dynamics(drift, 1.0 - forgetting, jump, problem.start + DEEPEST_FALL)
+
+
+@kernel
+def _loss(problem: _Problem, point: Floats, blur: float) -> float:
+    if not (
+        MEMORY_BOUNDS[0] <= point[0] <= MEMORY_BOUNDS[1]
+        and JUMP_BOUNDS[0] <= point[1] <= JUMP_BOUNDS[1]
+    ):
+        return math.inf
+    dynamics = _dynamics(problem, point)
+    return run(problem.logged_losses, problem.start, dynamics, problem.tail, blur)[0]
+
+
+@kernel
+def _nelder_mead(problem: _Problem, start: Floats, blur: float, size: float) -> Floats:
+    """Minimise without derivatives, which the loss lacks. Corner 0 is kept the best."""
+    corners, values = [start.copy() for _ in range(4)], np.empty(4)
+    for i in range(4):
+        if i:
+            corners[i][i - 1] += size
+        values[i] = _loss(problem, corners[i], blur)
+    for _ in range(MOST_STEPS):
+        if _rank(corners, values) < SMALLEST_SIMPLEX:
+            break
+        centre = _along(_along(corners[0], corners[1], 0.5), corners[2], 1.0 / 3.0)
+        trial = _along(centre, corners[3], -1.0)
+        value = _loss(problem, trial, blur)
+        if value < values[0] or value >= values[2]:
+            reach = -2.0 if value < values[0] else -0.5 if value < values[3] else 0.5
+            other = _along(centre, corners[3], reach)
+            other_value = _loss(problem, other, blur)
+            if other_value < min(value, values[3]):
+                trial, value = other, other_value
+            elif reach > -1.0:
+                for i in range(1, 4):
+                    corners[i] = _along(corners[0], corners[i], 0.5)
+                    values[i] = _loss(problem, corners[i], blur)
+                continue
+        corners[3], values[3] = trial, value
+    _rank(corners, values)
+    return corners[0]
+
+
+@kernel
+def _rank(corners: list[Floats], values: Floats) -> float:
+    """Order the corners from best to worst, and give the simplex's extent."""
+    for i in range(1, 4):
+        for j in range(i, 0, -1):
+            if values[j] < values[j - 1]:
+                values[j], values[j - 1] = values[j - 1], values[j]
+                corners[j], corners[j - 1] = corners[j - 1], corners[j]
+    extent = 0.0
+    for i in range(1, 4):
+        for k in range(3):
+            extent = max(extent, abs(corners[i][k] - corners[0][k]))
+    return extent
+
+
+@kernel
+def _along(origin: Floats, towards: Floats, fraction: float) -> Floats:
+    point = np.empty(3)
+    for k in range(3):
+        point[k] = origin[k] + fraction * (towards[k] - origin[k])
+    return point

@@ -1,0 +1,145 @@
+"""The models by name, and the `name:key=value,key=value` text that asks for one."""
+
+import difflib
+import inspect
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hints
+
+import msgspec
+
+from forecasters.ewma import Ewma
+from forecasters.garch.forecaster import Garch
+from forecasters.gas.forecaster import Gas
+from forecasters.historical import Historical
+from forecasters.normal import Normal
+from forecasters.protocol import Forecaster, Options
+
+FORECASTERS: dict[str, type[Forecaster[Any]]] = {
+    "historical": Historical,
+    "normal": Normal,
+    "ewma": Ewma,
+    "garch": Garch,
+    "gas": Gas,
+}
+
+
+class ModelError(ValueError):
+    """A model's text names no model, or gives it an option that it cannot take."""
+
+
+class OptionHelp(NamedTuple):
+    key: str
+    default: object
+    allowed: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Model:
+    """A checked request for a forecaster."""
+
+    label: str
+    family: str
+    options: Options
+
+    def build(self, levels: Sequence[float]) -> Forecaster[Any]:
+        return FORECASTERS[self.family](self.options, levels)
+
+    @property
+    def definition(self) -> str:
+        """The text with every option spelt out: equal definitions give equal forecasts."""
+        options = sorted(msgspec.structs.asdict(self.options).items())
+        return f"{self.family}:" + ",".join(f"{key}={value}" for key, value in options)
+
+    def caution(self, level: float) -> str | None:
+        """Why this model's figures at `level` will be too small, if its window cannot reach it."""
+        needed = math.ceil(round(1.0 / (1.0 - level), 6))
+        if not self.options.empirical or min(self.options.window, self.options.warmup) >= needed:
+            return None
+        return (
+            f"{self.label} reads its tail from past returns, and level {level} takes at least "
+            f"{needed:,} of them. With fewer it understates the risk: raise window and warmup."
+        )
+
+
+def parse_model(text: str) -> Model:
+    """Read `name` or `name:key=value,...`. The text is the label, unless `name=` gives another.
+
+    A `window` given alone is also the warm-up. A `warmup` given alone widens the window to hold it.
+    """
+    text = text.strip()
+    family, _, listed = (part.strip() for part in text.partition(":"))
+    if family not in FORECASTERS:
+        raise ModelError(f"There is no model {family!r}. {suggest(family, FORECASTERS)}")
+    given = _split_options(text, listed)
+    label = given.pop("name", text)
+    if not label or not label.isprintable() or len(label) > 200:
+        raise ModelError(f"Model {text!r}: give it a name= of 1 to 200 printable characters.")
+
+    known = {option.key: option for option in describe_options(family)}
+    for key in given:
+        if key not in known:
+            hint = suggest(key, [*known, "name"])
+            raise ModelError(f"Model {text!r}: {family} has no option {key!r}. {hint}")
+    if "window" in given:
+        given.setdefault("warmup", given["window"])
+    options_type = FORECASTERS[family].options_type
+    for key, value in given.items():
+        try:
+            msgspec.convert({key: value}, options_type, strict=False)
+        except msgspec.ValidationError:
+            allowed = known[key].allowed
+            raise ModelError(f"Model {text!r}: {key} must be {allowed}, not {value!r}.") from None
+    options = msgspec.convert(given, options_type, strict=False)
+    if "warmup" in given and "window" not in given:
+        options = msgspec.structs.replace(options, window=max(options.window, options.warmup))
+    return Model(label, family, options)
+
+
+def describe_model(family: str) -> str:
+    """One line on what the model is."""
+    return (inspect.getdoc(FORECASTERS[family]) or "").partition("\n")[0]
+
+
+def describe_options(family: str) -> list[OptionHelp]:
+    """Each option with its default, its range and its meaning, read from its annotation."""
+    options_type = FORECASTERS[family].options_type
+    hints = get_type_hints(options_type, include_extras=True)
+    described = []
+    for field in msgspec.structs.fields(options_type):
+        kind, meta = hints[field.name], msgspec.Meta()
+        if get_origin(kind) is Annotated:
+            kind, meta = get_args(kind)
+        described.append(
+            OptionHelp(field.name, field.default, _allowed(kind, meta), meta.description or "")
+        )
+    return described
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, or else all of them."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
+    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(choices)}."
+
+
+def _split_options(text: str, listed: str) -> dict[str, str]:
+    given: dict[str, str] = {}
+    for item in listed.split(",") if listed else ():
+        key, equals, value = (part.strip() for part in item.partition("="))
+        if not equals:
+            raise ModelError(f"Model {text!r}: write each option as key=value, not {item!r}.")
+        if key in given:
+            raise ModelError(f"Model {text!r}: {key} is given twice. Keep one.")
+        given[key] = value
+    return given
+
+
+def _allowed(kind: Any, meta: msgspec.Meta) -> str:
+    if choices := get_args(kind):
+        return " or ".join(choices)
+    bounds = {"at least": meta.ge, "above": meta.gt, "at most": meta.le, "below": meta.lt}
+    limits = " and ".join(f"{word} {bound}" for word, bound in bounds.items() if bound is not None)
+    return f"{'a whole number' if kind is int else 'a number'}, {limits}"

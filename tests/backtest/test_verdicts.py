@@ -1,0 +1,23 @@
+import pytest
+
+from backtest.coverage import Coverage
+from backtest.verdicts import Record, judge
+
+
+def record(kupiec_p=0.5, christoffersen_p=0.5, observations=250):
+    coverage = Coverage(observations, 3, 1.2, kupiec_p, 0.5, christoffersen_p, "green")
+    return Record("ewma", 0.99, coverage, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("records", "word", "passed", "tested"),
+    [
+        ([record()] * 3 + [record(kupiec_p=0.04)], "holds", 3, 4),
+        ([record(), record(christoffersen_p=0.04)], "mixed", 1, 2),
+        ([record(kupiec_p=0.04), record(observations=249)], "fails", 0, 1),
+        ([record(observations=249)], "untested", 0, 0),
+    ],
+)
+def test_a_model_holds_only_on_series_long_enough_to_tell(records, word, passed, tested):
+    (verdict,) = judge(records)
+    assert (verdict.word, verdict.passed, verdict.tested) == (word, passed, tested)

@@ -1,0 +1,57 @@
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from backtest.scores import fz0
+from forecasters.gas.estimate import BETA, DRIFT, JUMP, RATIO
+from forecasters.registry import parse_model
+from tests.support.prices import log_returns
+
+
+@pytest.mark.parametrize(("level", "published"), [(0.95, 0.853), (0.975, 1.032)])
+def test_out_of_sample_loss_is_that_of_patton_ziegel_and_chen(reference_data, level, published):
+    frame = pl.read_csv(reference_data / "reference" / "pzc_sp500_returns_1990_2016_rebuilt.csv")
+    returns, nineties = frame["return_pct"].to_numpy(), (frame["date"] < "2000").sum()
+    var, es = parse_model(f"gas:window={nineties},refit=0").build([level]).update(returns)
+    ahead = slice(nineties - 1, -1)
+    loss = fz0(returns[nineties:], var[ahead, 0], es[ahead, 0], 1 - level).mean()
+    assert loss == pytest.approx(published, abs=0.015)
+
+
+def test_the_forecasts_follow_the_recursion_as_the_paper_writes_it():
+    returns, tail = log_returns()[:3000], 0.05
+    gas = parse_model("gas:window=1500,refit=0").build([1 - tail])
+    var, es = gas.update(returns)
+    drift, beta, jump, ratio = gas.carried["fits"][0, [DRIFT, BETA, JUMP, RATIO]]
+    gamma = jump * tail * ratio
+    a = -np.exp((drift + gamma) / (1 - beta))
+    b = a * ratio
+    assert b < a < 0 < gamma
+
+    kappa, expected = np.log(-var[1499, 0] / a), []
+    for r in returns[1500:]:
+        q, e = a * np.exp(kappa), b * np.exp(kappa)
+        kappa = beta * kappa + gamma * ((r <= q) * r / tail - e) / e
+        expected.append((-a * np.exp(kappa), -b * np.exp(kappa)))
+    assert_allclose(np.hstack([var[1500:], es[1500:]]), expected, rtol=1e-9)
+
+
+def test_on_its_own_process_it_finds_the_true_var_and_es():
+    tail, quantile, mean = 0.05, -1.6448536, -2.0627128  # of a standard normal
+    kappa, sigma, shocks = 0.0, [], np.random.default_rng(7).standard_normal(22_000)
+    for z in shocks:
+        sigma.append(np.exp(kappa))
+        kappa = 0.98 * kappa + 0.012 * ((z <= quantile) * z / tail - mean) / mean
+    sigma = np.array(sigma)
+    var, es = parse_model("gas:window=20000,refit=0").build([0.95]).update(sigma * shocks)
+    assert np.median(np.abs(var[19_999:-1, 0] / (-quantile * sigma[20_000:]) - 1)) < 0.04
+    assert es[-1, 0] / var[-1, 0] == pytest.approx(mean / quantile, rel=0.02)
+
+
+def test_a_failed_fit_keeps_the_last_good_parameters_and_is_counted():
+    returns = np.concatenate([log_returns()[:300], np.abs(log_returns()[:400])])
+    gas = parse_model("gas:window=300,refit=300").build([0.95, 0.9])
+    fitted_once = parse_model("gas:window=300,refit=0").build([0.95, 0.9])
+    assert_array_equal(gas.update(returns), fitted_once.update(returns))
+    assert gas.refit_failures == 2

@@ -1,0 +1,1 @@
+"""What tests share: real prices, reference files, and real processes."""
