@@ -22,7 +22,7 @@ def dynamic_quantile_p(
     breach = breached(returns, var)
     if len(returns) < FEWEST_BARS or not breach.any():
         return None
-    hits = breach - tail
+    hits = breach.astype(np.float64) - tail
     columns = [np.ones(len(hits) - LAGS), var[LAGS:]]
     columns += [hits[LAGS - lag : -lag] for lag in range(1, LAGS + 1)]
     if squared_return:

@@ -91,8 +91,11 @@ class RunningBacktest:
         return Standing(self._tails, self._tallies)
 
     def save(self) -> dict[str, NDArray[Any]]:
-        arrays = {"tallies": self._tallies, "at_most": self._at_most, "recent": self._recent}
-        return {name: array.copy() for name, array in arrays.items()}
+        return {
+            "tallies": self._tallies.copy(),
+            "at_most": self._at_most.copy(),
+            "recent": self._recent.copy(),
+        }
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
         self._tallies[:], self._at_most[:] = state["tallies"], state["at_most"]

@@ -120,9 +120,10 @@ def describe_options(family: str) -> list[OptionHelp]:
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that names the nearest known word, or else all of them."""
-    choices = list(known)
-    nearest = difflib.get_close_matches(word.lower(), choices, n=1)
-    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {', '.join(choices)}."
+    choices = {choice.lower(): choice for choice in known}
+    if nearest := difflib.get_close_matches(word.lower(), choices, n=1):
+        return f"Did you mean {choices[nearest[0]]!r}?"
+    return f"Choose from {', '.join(choices.values())}."
 
 
 def _split_options(text: str, listed: str) -> dict[str, str]:

@@ -4,6 +4,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.processes import Broker, Service, broker_binary
+from tests.support.topics import Topics
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -18,6 +21,8 @@ def _kernel_cache():
     return ROOT / ".pytest_cache" / "kernels" / digest.hexdigest()[:16]
 
 
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Tests start the command many times.
+os.environ["PYTHONPATH"] = str(ROOT)
 os.environ["NUMBA_CACHE_DIR"] = str(_kernel_cache())
 for _name in list(os.environ):
     if _name.startswith("TAILGAUGE_") and not _name.startswith(
@@ -32,3 +37,35 @@ def reference_data():
     if not folder.is_dir():
         pytest.skip("the reference files are absent: set TAILGAUGE_REFERENCE_DATA to their folder")
     return folder
+
+
+@pytest.fixture
+def own_broker(tmp_path):
+    if not broker_binary():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no broker: run `make install`")
+    broker = Broker(tmp_path / "broker")
+    yield broker
+    broker.stop()
+
+
+@pytest.fixture
+def topics(request):
+    address = os.environ.get("TAILGAUGE_TEST_KAFKA")
+    return Topics(address or request.getfixturevalue("own_broker").address)
+
+
+@pytest.fixture
+def service(tmp_path):
+    """Makes monitors, and ends any that a test leaves running."""
+    made = []
+
+    def make(*arguments, **options):
+        made.append(Service(tmp_path, *arguments, **options))
+        return made[-1]
+
+    yield make
+    for each in made:
+        if each.process:
+            each.process.kill()
+            each.process.wait()
+            print(each.log)

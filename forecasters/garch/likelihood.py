@@ -120,7 +120,8 @@ def negative_log_likelihood(
                 information[i, j] = information[j, i]
     n = len(sample.returns)
     if sample.student:
-        return 0.5 * (log_variances + (df + 1.0) * log_kernels) - n * (log_peak + math.log(stretch))
+        constant = n * (log_peak + math.log(stretch))
+        return float(0.5 * (log_variances + (df + 1.0) * log_kernels) - constant)
     return 0.5 * (log_variances + squares + n * math.log(2.0 * math.pi))
 
 

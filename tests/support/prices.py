@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import polars as pl
 from arch.data import nasdaq, sp500, wti
 
 
@@ -15,3 +16,31 @@ def closes(symbol):
 
 def log_returns(symbol="SP500"):
     return np.diff(np.log(closes(symbol).to_numpy()))
+
+
+def daily_tape(first="2006-01-01", last="2009-06-30"):
+    """Three markets with their own holidays, through the crash of 2008, in long form."""
+    return pl.concat(
+        pl.DataFrame({"time": close.index.to_numpy(), "price": close.to_numpy()}).select(
+            pl.col("time").dt.date(), pl.lit(symbol).alias("symbol"), "price"
+        )
+        for symbol in ("SP500", "NASDAQ", "WTI")
+        for close in [closes(symbol)[first:last]]
+    ).sort("time", maintain_order=True)
+
+
+def tick_tape():
+    """Real closes laid out as raw ticks a few seconds apart, several to a minute."""
+    count = 3000
+    steps = np.random.default_rng(5).integers(1, 20_000, (2, count)).cumsum(axis=1)
+    return pl.concat(
+        pl.DataFrame(
+            {"time": 1_718_000_000_000 + step, "symbol": s, "price": closes(s).to_numpy()[:count]}
+        )
+        for s, step in zip(("SP500", "WTI"), steps, strict=True)
+    ).sort("time")
+
+
+def write(frame, path):
+    frame.write_csv(path)
+    return path

@@ -1,0 +1,44 @@
+# Every target makes .venv when it is needed, so Python 3.11 or later and make are enough.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: install demo test lint bench constraints
+
+install: .venv/.installed-dev
+
+demo: .venv/.installed
+	$(BIN)/tailgauge demo $(ARGS)
+
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.installed
+	$(BIN)/python benchmarks/garch_against_arch.py
+
+# Pin the newest versions that pyproject.toml allows.
+constraints:
+	rm -rf .venv
+	$(MAKE) $(BIN)/python
+	$(PIP) --editable '.[dev]'
+	$(BIN)/python -m pip freeze --exclude-editable > constraints.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "tailgauge needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing tailgauge into .venv, which takes a minute or two."
+	$(PIP) --constraint constraints.txt --editable .
+	@touch $@
+
+.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing tailgauge and its test tools into .venv, which takes a minute or two."
+	$(PIP) --constraint constraints.txt --editable '.[dev]'
+	@touch $@ .venv/.installed

@@ -1,0 +1,1 @@
+"""Ticks in, risk out: the pure core, and the hosts that feed it."""

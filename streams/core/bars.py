@@ -1,0 +1,150 @@
+"""One symbol's ticks to closed bars and their returns."""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from forecasters.compiled import kernel
+from forecasters.protocol import Floats, Ints, State
+from streams.core.rules import Rules
+from streams.core.ticks import Kind, Ticks
+from streams.core.times import BEFORE_ALL
+
+# The ratio of any two prices in this range can be squared without overflow.
+LOWEST_PRICE = 1e-30
+HIGHEST_PRICE = 1e30
+
+_CLOCK, _OPEN_FROM = range(2)
+
+
+class Fate(IntEnum):
+    USED = 0
+    LATE = 1
+    BAD_PRICE = 2
+
+
+class Bars(NamedTuple):
+    """The bars that a block of ticks closed."""
+
+    time: Ints
+    """The start of each bar."""
+    close: Floats
+    returns: Floats
+    """From the close before, however long ago. NaN for a symbol's very first bar."""
+    closed_by: Ints
+    """The position in the block of the tick that closed each bar."""
+
+
+class _OpenBars(NamedTuple):
+    """In time order, each with its latest tick so far."""
+
+    start: Ints
+    time: Ints
+    price: Floats
+
+
+class BarBuilder:
+    """Bars cover [start, start + bar) and are aligned to the epoch, so a daily bar is a UTC day.
+
+    A bar's close is its tick with the latest time; of equal times, the last to arrive. It closes
+    when the symbol's own clock reaches its end plus the grace. A bar with no ticks does not exist.
+    """
+
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
+        self._marks = np.full(2, BEFORE_ALL, dtype=np.int64)
+        self._last_close = np.full(1, np.nan)
+        self._open = _OpenBars(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
+    @property
+    def clock(self) -> int:
+        """The latest event time seen."""
+        return int(self._marks[_CLOCK])
+
+    @property
+    def closes_at(self) -> int | None:
+        """The event time at which the oldest open bar closes."""
+        if len(self._open.start) == 0:
+            return None
+        return int(self._open.start[0]) + self._rules.bar + self._rules.grace
+
+    def add(self, ticks: Ticks) -> tuple[Bars, NDArray[np.uint8]]:
+        """Give the bars that closed, and the Fate of each tick."""
+        held, rules = len(self._open.start), self._rules
+        room = held + len(ticks.time)
+        bars = _OpenBars(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
+        bars.start[:held], bars.time[:held], bars.price[:held] = self._open
+        closed_by, fates = np.empty(room, np.int64), np.zeros(len(ticks.time), np.uint8)
+        closed, total = _sort_into_bars(
+            ticks, rules.bar, rules.grace, self._marks, bars, held, closed_by, fates
+        )
+        kept = slice(closed, total)
+        self._open = _OpenBars(*(column[kept].copy() for column in bars))  # type: ignore[arg-type]
+        close = bars.price[:closed].copy()
+        returns = _returns(close, self._last_close, rules.returns == "log")
+        return Bars(bars.start[:closed].copy(), close, returns, closed_by[:closed]), fates
+
+    def save(self) -> State:
+        return {"marks": self._marks, "last_close": self._last_close, **self._open._asdict()}
+
+    def restore(self, state: State) -> None:
+        self._marks[:], self._last_close[:] = state["marks"], state["last_close"]
+        self._open = _OpenBars(state["start"], state["time"], state["price"])
+
+
+@kernel
+def _sort_into_bars(
+    ticks: Ticks,
+    bar: int,
+    grace: int,
+    marks: Ints,
+    bars: _OpenBars,
+    total: int,
+    closed_by: Ints,
+    fates: NDArray[np.uint8],
+) -> tuple[int, int]:
+    """Of the `total` bars that result, the first `closed` are closed."""
+    closed = 0
+    for i in range(len(ticks.time)):
+        time, price = ticks.time[i], ticks.price[i]
+        start = time // bar * bar
+        if ticks.kind[i] == Kind.PRICE:
+            if start < marks[_OPEN_FROM]:
+                fates[i] = Fate.LATE
+                continue
+            if not LOWEST_PRICE <= price <= HIGHEST_PRICE:
+                fates[i] = Fate.BAD_PRICE
+                continue
+            slot = total
+            while slot > closed and bars.start[slot - 1] >= start:
+                slot -= 1
+            if slot == total or bars.start[slot] != start:
+                for j in range(total, slot, -1):
+                    bars.start[j], bars.time[j] = bars.start[j - 1], bars.time[j - 1]
+                    bars.price[j] = bars.price[j - 1]
+                bars.start[slot], bars.time[slot] = start, time
+                total += 1
+            if time >= bars.time[slot]:
+                bars.time[slot], bars.price[slot] = time, price
+
+        marks[_CLOCK] = max(marks[_CLOCK], time)
+        through = ticks.kind[i] == Kind.CLOSE_THROUGH
+        open_from = start + bar if through else (time - grace) // bar * bar
+        marks[_OPEN_FROM] = max(marks[_OPEN_FROM], open_from)
+        while closed < total and bars.start[closed] < marks[_OPEN_FROM]:
+            closed_by[closed] = i
+            closed += 1
+    return closed, total
+
+
+@kernel
+def _returns(close: Floats, last_close: Floats, logarithmic: bool) -> Floats:
+    returns = np.empty(len(close))
+    for i in range(len(close)):
+        ratio = close[i] / last_close[0]
+        returns[i] = math.log(ratio) if logarithmic else ratio - 1.0
+        last_close[0] = close[i]
+    return returns

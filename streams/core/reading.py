@@ -1,0 +1,33 @@
+"""How one model stands on one symbol at one level, as a flat record for people and programs."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import msgspec
+
+from backtest.running import SPANS, Span
+from streams.core.symbol import SymbolView
+from streams.core.times import format_time
+
+
+class Reading(msgspec.Struct, frozen=True):
+    symbol: str
+    model: str
+    level: float
+    as_of: str | None
+    """The last closed bar. `var` and `es` are for the bar after it, and None until there is one."""
+    var: float | None
+    es: float | None
+    warmup_bars_left: int
+    backtest: dict[Span, dict[str, float | str | None]]
+
+
+def readings(view: SymbolView, levels: Sequence[float]) -> Iterator[Reading]:
+    as_of = format_time(view.last_bar.time) if view.last_bar else None
+    for track in view.tracks:
+        for j, level in enumerate(levels):
+            var, es = (None, None) if math.isnan(track.var[j]) else (track.var[j], track.es[j])
+            backtest = {span: track.standing.coverage(j, span)._asdict() for span in SPANS}
+            yield Reading(
+                view.symbol, track.model, level, as_of, var, es, track.warmup_left, backtest
+            )

@@ -1,0 +1,38 @@
+"""The settings that decide the numbers. Two hosts with equal rules and ticks agree exactly."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from forecasters.registry import Model
+from streams.core.times import MINUTE, SECOND, format_duration
+
+ReturnKind = Literal["log", "simple"]
+
+
+@dataclass(frozen=True)
+class Rules:
+    models: tuple[Model, ...]
+    levels: tuple[float, ...]
+    bar: int = MINUTE
+    returns: ReturnKind = "log"
+    test_window: int = 250
+    grace: int = SECOND
+    """How long past its end a bar stays open for ticks out of order."""
+    max_future: int = 10 * SECOND
+    """How far a tick may be dated after its arrival, to allow for clocks that differ."""
+
+    def terms(self) -> dict[str, str]:
+        """What stored state depends on, and so cannot change under it."""
+        return {
+            "bar": format_duration(self.bar),
+            "returns": self.returns,
+            "levels": " ".join(map(str, self.levels)),
+            "test_window": str(self.test_window),
+            "models": " ".join(sorted(model.label for model in self.models)),
+            **{f"model {model.label}": model.definition for model in self.models},
+        }
+
+    def cautions(self) -> list[str]:
+        """Ways in which these rules will give figures that should not be trusted."""
+        cautions = (model.caution(max(self.levels)) for model in self.models)
+        return [caution for caution in cautions if caution]

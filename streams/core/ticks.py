@@ -1,0 +1,98 @@
+"""The tick on the wire, and a block of one symbol's ticks in memory."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from forecasters.protocol import Floats, Ints
+from streams.core.times import format_time, parse_time
+
+LONGEST_SYMBOL = 100
+EXAMPLE = '{"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}'
+
+
+class Kind(IntEnum):
+    PRICE = 0
+    CLOCK = 1
+    """Time has passed without a price."""
+    CLOSE_THROUGH = 2
+    """No more prices will come for the bar that holds this time, or for earlier bars."""
+
+
+class Ticks(NamedTuple):
+    """One symbol's input, in order of arrival."""
+
+    time: Ints
+    price: Floats
+    kind: NDArray[np.uint8]
+
+    @classmethod
+    def of_prices(cls, time: Ints, price: Floats, *, close: bool) -> "Ticks":
+        """Prices in time order, and with `close` a last record that closes their bars."""
+        extra = min(int(close), len(time))
+        kind = np.zeros(len(time) + extra, dtype=np.uint8)
+        kind[len(time) :] = Kind.CLOSE_THROUGH
+        ends = slice(len(time) - extra, None)
+        return cls(np.append(time, time[ends]), np.append(price, price[ends]), kind)
+
+
+class _Wire(msgspec.Struct, gc=False):
+    symbol: str
+    ts: int | float | str | None = None
+    price: float | None = None
+    bid: float | None = None
+    ask: float | None = None
+    clock: msgspec.Raw = msgspec.Raw()
+    close_through: msgspec.Raw = msgspec.Raw()
+
+
+_decode = msgspec.json.Decoder(_Wire).decode
+_decode_time = msgspec.json.Decoder(int | float | str).decode
+
+
+def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
+    """Read one line as symbol, time, price and kind. A ValueError says what is wrong with it."""
+    try:
+        tick = _decode(line)
+        check_symbol(tick.symbol)
+        if tick.ts is None:
+            if tick.clock:
+                return tick.symbol, parse_time(_decode_time(tick.clock)), 0.0, Kind.CLOCK
+            if tick.close_through:
+                time = parse_time(_decode_time(tick.close_through))
+                return tick.symbol, time, 0.0, Kind.CLOSE_THROUGH
+            raise ValueError("there is no ts")
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise ValueError(str(error)) from None
+    except RecursionError:
+        raise ValueError("the JSON is nested too deeply") from None
+    if tick.price is not None:
+        price = tick.price
+    elif tick.bid is not None and tick.ask is not None:
+        # One side at zero would halve the mid and pass for a crash.
+        lowest = min(tick.bid, tick.ask)
+        price = (tick.bid + tick.ask) / 2.0 if lowest > 0.0 else lowest
+    else:
+        raise ValueError("there is no price, nor both a bid and an ask")
+    return tick.symbol, parse_time(tick.ts), price, Kind.PRICE
+
+
+def check_symbol(symbol: str) -> None:
+    if not (
+        0 < len(symbol) <= LONGEST_SYMBOL and symbol.isprintable() and symbol == symbol.strip()
+    ):
+        raise ValueError(
+            f"a symbol is 1 to {LONGEST_SYMBOL} printable characters with no space at either end, "
+            f"and {symbol[:40]!r} is not"
+        )
+
+
+def encode_clock(symbol: str, time: int) -> bytes:
+    return msgspec.json.encode({"symbol": symbol, "clock": format_time(time)})
+
+
+def encode_close_through(symbol: str, time: int) -> bytes:
+    return msgspec.json.encode({"symbol": symbol, "close_through": format_time(time)})

@@ -1,0 +1,1 @@
+"""The live host that needs no broker: ticks over HTTP, state in SQLite."""

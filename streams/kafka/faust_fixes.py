@@ -1,0 +1,176 @@
+"""Every departure from Faust's defaults, each with the fault that it avoids.
+
+They rest on the internals of faust-streaming 0.15, which is why its version is capped.
+"""
+
+import asyncio
+import dataclasses
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import faust
+from aiokafka.errors import KafkaError
+from aiokafka.protocol.commit import OffsetCommitRequest
+from faust.transport.utils import DefaultSchedulingStrategy
+from faust.types import TP, StreamT
+
+from streams.errors import TailgaugeError
+from streams.kafka.topics import Cluster
+
+
+class Run(NamedTuple):
+    """The records of one partition that one fetch brought."""
+
+    partition: int
+    records: list[Any]
+    previous: int
+    """The last offset of the run that was fetched before it, or -1."""
+
+
+class _Undecoded(faust.Schema):  # type: ignore[type-arg]
+    """Faust skips a message that it cannot decode, without a word. We decode ticks ourselves."""
+
+    def loads_value(self, app: Any, message: Any, **_: Any) -> Any:
+        return message.value
+
+
+class _App(faust.App):
+    async def on_first_start(self) -> None:
+        """Make no data folder: the table is in memory, and the working folder may be read-only."""
+
+
+def make_app(cluster: Cluster, worker_id: str | None) -> faust.App:
+    ticks_topic = cluster.topic("ticks")
+
+    class Coalescing(DefaultSchedulingStrategy):
+        """Yield a partition's fetched ticks as one event: Faust spends 100 us or more on each."""
+
+        def __init__(self) -> None:
+            self._last: dict[TP, int] = {}
+
+        def iterate(self, records: Mapping[TP, list[Any]]) -> Iterator[tuple[TP, Any]]:
+            runs = {}
+            for tp, fetched in records.items():
+                runs[tp] = fetched
+                if tp.topic == ticks_topic and fetched:
+                    run = Run(tp.partition, fetched, self._last.get(tp, -1))
+                    self._last[tp] = fetched[-1].offset
+                    runs[tp] = [dataclasses.replace(fetched[-1], key=None, value=run)]
+            return super().iterate(runs)
+
+    app = _App(
+        cluster.prefix,
+        # The confluent:// driver hangs.
+        broker=[f"aiokafka://{server}" for server in cluster.bootstrap],
+        store="memory://",
+        # Its own web server listens on every interface.
+        web_enabled=False,
+        ConsumerScheduler=Coalescing,
+        consumer_group_instance_id=worker_id,
+        # The queue counts runs, each of up to a megabyte.
+        stream_buffer_maxsize=128,
+        table_standby_replicas=0,
+        topic_disable_leader=True,
+        topic_allow_declare=False,
+        broker_session_timeout=20.0,
+        producer_request_timeout=30.0,
+    )
+
+    async def hold_the_flow(*_: Any, **__: Any) -> None:
+        """After recovery Faust fetches, then empties its queues, losing what it had fetched."""
+        app.consumer.stop_flow()
+
+    app.on_rebalance_complete.connect(hold_the_flow)
+    return app
+
+
+def add_tick_agent(
+    app: faust.App,
+    cluster: Cluster,
+    handle: Callable[[Run], Awaitable[None]],
+    fail: Callable[[BaseException], None],
+) -> None:
+    """Faust's acks are off. It would ack a batch that raised, and commit past it."""
+    topic = app.topic(cluster.topic("ticks"), schema=_Undecoded(key_serializer="raw"), acks=False)
+
+    async def guarded(run: Run) -> None:
+        try:
+            await handle(run)
+        except Exception as error:
+            # Left to Faust, the agent would be restarted at the next batch.
+            fail(error)
+
+    @app.agent(topic, name="monitor")
+    async def monitor(stream: StreamT[Run]) -> None:
+        async for run in stream:
+            # A batch that was applied must also be sent, even if the agent is cancelled.
+            await asyncio.shield(guarded(run))
+
+
+def check_nothing_dropped(run: Run, applied: int) -> None:
+    """A gap that the broker left (a transaction marker) is legal. One that Faust left is fatal."""
+    if applied < run.previous < run.records[0].offset:
+        raise TailgaugeError(
+            f"Offsets {applied + 1} to {run.previous} of partition {run.partition} were fetched "
+            "but never arrived. Start the worker again: it will read them from its checkpoint."
+        )
+
+
+async def commit(app: faust.App, topic: str, offsets: Mapping[int, int]) -> bool:
+    """Commit an exact offset for each partition, and say whether the broker took them all.
+
+    Faust's bookkeeping expects an ack for every offset. And when a commit meets a new generation,
+    aiokafka forgets its member id, so that the group waits for a member that will never rejoin.
+    A refusal can simply be tried again later: the state, not the commit, says what was applied.
+    """
+    consumer: Any = app.consumer
+
+    async def send() -> bool:
+        group = consumer._thread._ensure_consumer()._coordinator
+        request = OffsetCommitRequest(
+            group.group_id,
+            group.generation,
+            group.member_id,
+            OffsetCommitRequest.DEFAULT_RETENTION_TIME,
+            [(topic, [(partition, offset, "") for partition, offset in offsets.items()])],
+        )
+        try:
+            response = await group._send_req(request)
+        except KafkaError:
+            return False
+        return not any(error for _, answers in response.topics for _, error in answers)
+
+    return bool(await consumer._thread.call_thread(send))
+
+
+class StateTable:
+    """A Faust table written outside an event, where `table[key] = value` raises."""
+
+    def __init__(self, app: faust.App, cluster: Cluster, partitions: int) -> None:
+        changelog = app.topic(
+            cluster.topic("state"),
+            key_serializer="raw",
+            value_serializer="raw",
+            partitions=partitions,
+            acks=False,
+            allow_empty=True,
+        )
+        self._table = app.Table(
+            "state",
+            key_type=bytes,
+            value_type=bytes,
+            partitions=partitions,
+            changelog_topic=changelog,
+        )
+
+    def records(self) -> dict[str, bytes]:
+        return {key.decode(): value for key, value in self._table.data.items()}
+
+    async def write(self, partition: int, records: Mapping[str, bytes]) -> None:
+        """Wait for the broker's acknowledgements. Faust's own flush gives up after 0.1 s."""
+        pending = []
+        for key, value in records.items():
+            self._table.data[key.encode()] = value
+            send = self._table.changelog_topic.send
+            pending.append(await send(key=key.encode(), value=value, partition=partition))
+        await asyncio.gather(*pending)

@@ -1,0 +1,207 @@
+"""The monitor as a Faust worker. Steps 1 to 5 below are the whole delivery guarantee."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import Any
+
+import msgspec
+from aiohttp import web
+from aiokafka.errors import KafkaError
+from faust.exceptions import ProducerSendError
+from faust.types import TP
+
+from streams.core.messages import Outputs, Risk
+from streams.core.partition import Partition
+from streams.core.times import SECOND
+from streams.errors import TailgaugeError
+from streams.kafka import faust_fixes
+from streams.kafka.faust_fixes import Run, StateTable
+from streams.kafka.intake import read_run
+from streams.kafka.topics import Cluster, ensure_topics, home_partition
+from streams.live.host import Host, Plan, log
+
+MOST_STORED_RETURNS = 100_000
+"""Over all of a symbol's models. At 8 bytes each, its record stays under Kafka's 1 MB."""
+BROKER_PATIENCE_SECONDS = 60
+STOP_SECONDS = 15
+
+
+class KafkaHost(Host):
+    def __init__(self, plan: Plan, cluster: Cluster, worker_id: str | None) -> None:
+        super().__init__(plan)
+        _check_state_fits(plan)
+        self._cluster = cluster
+        self._partition_count = ensure_topics(cluster, outputs=True)
+        self._app = faust_fixes.make_app(cluster, worker_id)
+        self._table = StateTable(self._app, cluster, self._partition_count)
+        faust_fixes.add_tick_agent(self._app, cluster, self._take, self.fail)
+        self._app.on_partitions_revoked.connect(self._on_revoked)
+        self._app.on_rebalance_complete.connect(self._on_recovered)
+        self._turn = asyncio.Lock()
+        self._starting: asyncio.Task[None] | None = None
+        self._committed: dict[int, int] = {}
+        self._ends_seen: dict[int, int] = {}
+        self._last_run: dict[int, float] = {}
+
+    def routes(self) -> list[web.RouteDef]:
+        async def elsewhere(request: web.Request) -> web.Response:
+            topic = self._cluster.topic("ticks")
+            text = f"This monitor takes its ticks from Kafka. Send them to the topic {topic}."
+            raise web.HTTPNotImplemented(text=text)
+
+        return [web.post("/v1/ticks", elsewhere)]
+
+    async def start(self) -> None:
+        self._starting = asyncio.create_task(self._app.start())
+
+    async def close(self) -> None:
+        if self._starting:
+            self._starting.cancel()
+            await asyncio.wait([asyncio.create_task(self._app.stop())], timeout=STOP_SECONDS)
+
+    async def _take(self, run: Run) -> None:
+        async with self._exclusive():
+            partition = self.partitions.get(run.partition)
+            if partition is None:
+                return  # Revoked. Its next owner reads these from the last checkpoint.
+            messages = await self.off_loop(read_run, run, partition)
+            # 1. Apply the ticks. Those that the state already reflects change nothing.
+            outputs = await self.off_loop(self.apply, partition, messages)
+            # 2. Send the outputs, and await the broker's acknowledgement.
+            await self._send_outputs(outputs)
+            self._last_run[run.partition] = time.monotonic()
+
+    async def checkpoint(self) -> None:
+        async with self._exclusive():
+            for partition in self.partitions.values():
+                await self._store(partition)
+            # 5. Only then let the group's offsets move.
+            offsets = {i: p.ledger.offset + 1 for i, p in self.partitions.items()}
+            offsets = {i: offset for i, offset in offsets.items() if offset > 0}
+            if offsets and offsets != self._committed:
+                taken = await faust_fixes.commit(self._app, self._cluster.topic("ticks"), offsets)
+                self._committed = offsets if taken else {}
+
+    async def _store(self, partition: Partition) -> None:
+        if checkpoint := await self.off_loop(partition.checkpoint):
+            async with asyncio.timeout(BROKER_PATIENCE_SECONDS):
+                # 3. Store each changed symbol, with the offset that it reflects.
+                await self._table.write(partition.index, checkpoint.symbols)
+                # 4. Only then store the offset before which nothing is needed again.
+                await self._table.write(partition.index, checkpoint.ledger)
+
+    async def send_clocks(self, partition: Partition) -> None:
+        if not self._is_caught_up(partition):
+            return
+        async with self._exclusive():
+            if self.partitions.get(partition.index) is partition:
+                records = await self.off_loop(self.due_clocks, partition)
+                await self._send(("ticks", symbol, body) for symbol, body in records.items())
+
+    def lag(self) -> dict[int, int]:
+        return {
+            index: max(end - partition.ledger.offset - 1, 0)
+            for index, partition in list(self.partitions.items())
+            if (end := self._ends_seen.get(index)) is not None
+        }
+
+    def raise_failure(self) -> None:
+        starting = self._starting
+        if starting and starting.done() and not starting.cancelled() and starting.exception():
+            self.fail(self._explain(starting.exception()))
+        if self._app.crashed:
+            self.fail(self._explain(self._app.crash_reason))
+        super().raise_failure()
+
+    @asynccontextmanager
+    async def _exclusive(self) -> AsyncIterator[None]:
+        """One step at a time, and none after a failure, which may have left outputs unsent."""
+        async with self._turn:
+            self.raise_failure()
+            try:
+                yield
+            except Exception as error:
+                self.fail(self._explain(error))
+                self.raise_failure()
+
+    async def _on_revoked(self, *_: Any, **__: Any) -> None:
+        """Store nothing: the partitions may already have a new owner, with newer state."""
+        self.ready = False
+        async with self._turn:
+            self.partitions = {}
+
+    async def _on_recovered(self, *_: Any, **__: Any) -> None:
+        with suppress(Exception):  # `_exclusive` has recorded it, and `run` will raise it.
+            async with self._exclusive():
+                rebalance, ticks = self._app.rebalancing_count, self._cluster.topic("ticks")
+                owned = [
+                    tp.partition for tp in self._app.consumer.assignment() if tp.topic == ticks
+                ]
+                partitions, risk = await self.off_loop(self._recover, owned, self._table.records())
+                await self._send_outputs(Outputs(risk, [], [], {}))
+                if rebalance == self._app.rebalancing_count:
+                    for partition in partitions.values():
+                        await self._store(partition)  # The topic does not hold the warm-up.
+                    self._last_run = dict.fromkeys(partitions, time.monotonic())
+                    self.partitions, self._ends_seen, self.ready = partitions, {}, True
+                    log.info("This worker has partitions %s.", sorted(partitions))
+
+    def _recover(
+        self, owned: list[int], records: dict[str, bytes]
+    ) -> tuple[dict[int, Partition], list[Risk]]:
+        home_of = partial(home_partition, partitions=self._partition_count)
+        partitions = {i: Partition(self.plan.rules, records, i, home_of) for i in sorted(owned)}
+        return partitions, [risk for p in partitions.values() for risk in self.take_up(p)]
+
+    def _is_caught_up(self, partition: Partition) -> bool:
+        """Silence means a quiet market only if no backlog hides the symbol's ticks."""
+        index, end_before = partition.index, self._ends_seen.get(partition.index)
+        if not self.ready or self._app.rebalancing:
+            return False
+        with suppress(AssertionError):  # aiokafka's way to say that the partition has just gone
+            if (
+                end := self._app.consumer.highwater(TP(self._cluster.topic("ticks"), index))
+            ) is not None:
+                self._ends_seen[index] = end
+        if end_before is None:
+            return False
+        # A transaction's marker counts towards the end offset, but is never delivered.
+        drained = (time.monotonic() - self._last_run[index]) * SECOND >= self.plan.idle
+        waiting = end_before - partition.ledger.offset - 1
+        return waiting <= 0 or (drained and waiting == 1)
+
+    async def _send_outputs(self, outputs: Outputs) -> None:
+        encode = msgspec.json.encode
+        await self._send(("risk", risk.symbol, encode(risk)) for risk in outputs.risk)
+        await self._send(("alerts", alert.symbol, encode(alert)) for alert in outputs.alerts)
+        await self._send(("rejected", bad.reason, encode(bad)) for bad in outputs.rejections)
+
+    async def _send(self, records: Iterable[tuple[str, str, bytes]]) -> None:
+        """Send (topic, key, value) records, and await the broker's acknowledgement of each."""
+        send, pending = self._app.producer.send, []
+        async with asyncio.timeout(None) as patience:
+            for name, key, value in records:
+                patience.reschedule(asyncio.get_running_loop().time() + BROKER_PATIENCE_SECONDS)
+                topic = self._cluster.topic(name)
+                pending.append(await send(topic, key.encode(), value, None, None, None))
+            await asyncio.gather(*pending)
+
+    def _explain(self, error: BaseException | None) -> BaseException:
+        if error is None or isinstance(error, KafkaError | ProducerSendError | TimeoutError):
+            return self._cluster.trouble(error or ConnectionError())
+        return error
+
+
+def _check_state_fits(plan: Plan) -> None:
+    rules = plan.rules
+    # Twice the window, since a model may keep residuals beside its returns.
+    kept = sum(2 * max(m.options.window, m.options.warmup) for m in rules.models)
+    kept += len(rules.models) * len(rules.levels) * rules.test_window // 8
+    if kept > MOST_STORED_RETURNS:
+        raise TailgaugeError(
+            "A symbol's state would outgrow Kafka's limit of 1 MB a record. Keep the models' "
+            f"windows to {MOST_STORED_RETURNS // 2:,} returns in all, or shorten test_window."
+        )

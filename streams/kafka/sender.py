@@ -1,0 +1,46 @@
+"""Publish ticks to the tick topic, with kafka-python."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from kafka import KafkaProducer
+
+from streams.kafka.topics import CONNECT_TIMEOUT_MS, Cluster, ensure_topics
+
+DELIVERY_TIMEOUT_MS = 30_000
+
+
+class KafkaSender:
+    """At most one batch is in flight, so memory is flat and a dead broker shows at once."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._in_flight: list[Any] = []
+        ensure_topics(cluster, outputs=False)
+        with cluster.explained():
+            self._producer = KafkaProducer(
+                bootstrap_servers=cluster.bootstrap,
+                bootstrap_timeout_ms=CONNECT_TIMEOUT_MS,
+                acks="all",
+                request_timeout_ms=DELIVERY_TIMEOUT_MS // 3,
+                delivery_timeout_ms=DELIVERY_TIMEOUT_MS,
+                max_block_ms=DELIVERY_TIMEOUT_MS,
+            )
+
+    def send(self, bodies: Mapping[str, bytes]) -> None:
+        self._await_acknowledgements()
+        topic = self._cluster.topic("ticks")
+        with self._cluster.explained():
+            self._in_flight = [
+                self._producer.send(topic, key=symbol.encode(), value=body)
+                for symbol, body in bodies.items()
+            ]
+
+    def finish(self) -> None:
+        self._await_acknowledgements()
+        self._producer.close()
+
+    def _await_acknowledgements(self) -> None:
+        with self._cluster.explained():
+            for future in self._in_flight:
+                future.get(timeout=DELIVERY_TIMEOUT_MS / 1000)

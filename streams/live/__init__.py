@@ -1,0 +1,1 @@
+"""What the two live hosts share: HTTP, metrics, the idle clock, and feeding them a tape."""

@@ -1,0 +1,163 @@
+"""What every live host does: run the core off the event loop, keep time, and checkpoint."""
+
+import asyncio
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import TypeVar, TypeVarTuple
+
+import numpy as np
+from aiohttp import web
+from prometheus_client import Histogram
+
+from streams.core.messages import Outputs, Reason, Risk
+from streams.core.partition import Message, Partition
+from streams.core.rules import Rules
+from streams.core.symbol import SymbolMonitor, SymbolView
+from streams.core.ticks import Ticks
+from streams.core.times import SECOND
+from streams.live.idle import IdleClock
+from streams.tapes.reader import Prices
+
+log = logging.getLogger("tailgauge")
+
+HEARTBEAT_SECONDS = 0.25
+
+Arguments = TypeVarTuple("Arguments")
+Result = TypeVar("Result")
+
+
+def now() -> int:
+    """The wall clock, in microseconds."""
+    return time.time_ns() // 1000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a live host is to do, wherever its ticks come from."""
+
+    rules: Rules
+    idle: int = 5 * SECOND
+    checkpoint: int = 5 * SECOND
+    warm_up: Mapping[str, Prices] = field(default_factory=dict)
+
+
+class Host(ABC):
+    """The partitions are only ever changed on one thread, the core's, which is not the loop's."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.partitions: dict[int, Partition] = {}
+        self.ready = False
+        self.batch_seconds = Histogram(
+            "tailgauge_batch_seconds",
+            "Time to run a batch of messages through the core, refits included.",
+            registry=None,
+        )
+        self._idle = IdleClock(plan.idle)
+        self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
+        self._failure: BaseException | None = None
+        self._reasons_logged: set[Reason] = set()
+
+    @abstractmethod
+    def routes(self) -> list[web.RouteDef]:
+        """The routes that are this host's own."""
+
+    @abstractmethod
+    async def start(self) -> None:
+        """Recover, and begin to take ticks. `ready` may become true later."""
+
+    @abstractmethod
+    async def checkpoint(self) -> None:
+        """Store what has changed."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Let go of everything, storing nothing. Safe even if `start` failed."""
+
+    @abstractmethod
+    async def send_clocks(self, partition: Partition) -> None:
+        """Write the partition's due clock records into its input."""
+
+    def lag(self) -> dict[int, int] | None:
+        """Messages that wait on each partition; None where there is no broker."""
+        return None
+
+    def views(self) -> Iterator[SymbolView]:
+        for partition in list(self.partitions.values()):
+            yield from partition.views.copy().values()
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Serve until `stop`, then checkpoint. After a failure nothing more is stored."""
+        await self.off_loop(_compile_kernels, self.plan.rules)
+        await self.start()
+        saved = time.monotonic()
+        while not stop.is_set():
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+            self.raise_failure()
+            for partition in list(self.partitions.values()):
+                await self.send_clocks(partition)
+            if (time.monotonic() - saved) * SECOND >= self.plan.checkpoint:
+                await self.checkpoint()
+                saved = time.monotonic()
+        self.ready = False
+        await self.checkpoint()
+
+    def fail(self, error: BaseException) -> None:
+        """Memory may now disagree with what was sent or stored, so the process must end."""
+        self.ready = False
+        self._failure = self._failure or error
+
+    def raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    async def off_loop(self, work: Callable[[*Arguments], Result], *args: *Arguments) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(self._core, work, *args)
+
+    def apply(self, partition: Partition, messages: list[Message]) -> Outputs:
+        """On the core's thread."""
+        with self.batch_seconds.time():
+            outputs = partition.apply(messages)
+        self._idle.heard(outputs.accepted, now())
+        for rejection in outputs.rejections:
+            if rejection.reason not in self._reasons_logged:
+                self._reasons_logged.add(rejection.reason)
+                log.warning(
+                    "A tick was rejected (%s). %s More of its kind are counted, not logged.",
+                    rejection.reason,
+                    rejection.message,
+                )
+        return outputs
+
+    def take_up(self, partition: Partition) -> list[Risk]:
+        """On the core's thread: warm up a partition's new symbols, and start its idle clock."""
+        moment, bar, risk = now(), self.plan.rules.bar, []
+        recovered = len(partition.views)
+        for symbol, (times, prices) in self.plan.warm_up.items():
+            # A bar that is still running stays open for the live ticks.
+            over = (int(times[-1]) // bar + 1) * bar <= moment
+            risk += partition.warm_up(symbol, Ticks.of_prices(times, prices, close=over))
+        if partition.views:
+            warmed = len(partition.views) - recovered
+            log.info(
+                "Partition %d: %d symbols recovered, %d warmed up.",
+                partition.index,
+                recovered,
+                warmed,
+            )
+        self._idle.heard(partition.views, now())
+        return risk
+
+    def due_clocks(self, partition: Partition) -> dict[str, bytes]:
+        """On the core's thread, so that a batch being applied is not mistaken for silence."""
+        return self._idle.due(partition.views.values(), now())
+
+
+def _compile_kernels(rules: Rules) -> None:
+    """Run two bars through a spare monitor, so that no real tick waits for the compiler."""
+    ticks = Ticks.of_prices(np.arange(2) * rules.bar, np.ones(2), close=True)
+    SymbolMonitor("", rules).feed(ticks)

@@ -1,0 +1,142 @@
+"""Send a tape to a live monitor as ticks, in time order."""
+
+import http.client
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, Protocol
+from urllib.parse import urlsplit
+
+import msgspec
+import numpy as np
+import polars as pl
+
+from streams.core.ticks import encode_close_through
+from streams.core.times import SECOND
+from streams.errors import TailgaugeError
+from streams.tapes.reader import Prices
+
+TICKS_PER_BATCH = 1000
+"""With the longest symbols, this still keeps a message under Kafka's default limit of 1 MB."""
+PACE_SECONDS = 0.05
+HTTP_TIMEOUT_SECONDS = 120
+READY_WAIT_SECONDS = 120
+
+
+class Batch(NamedTuple):
+    bodies: dict[str, bytes]
+    """For each symbol, its ticks, one a line."""
+    ticks: int
+    due: float
+    """Seconds after the start at which to send it."""
+
+
+class Sender(Protocol):
+    def send(self, bodies: Mapping[str, bytes]) -> None: ...
+
+    def finish(self) -> None:
+        """Return once everything sent has been acknowledged."""
+
+
+def batches(series: Mapping[str, Prices], speed: float | None, *, close: bool) -> Iterator[Batch]:
+    """At `speed` times the tape's own pace, or all due at once. `close` ends each symbol's bars."""
+    frame = pl.concat(
+        pl.DataFrame({"ts": prices.time, "price": prices.price}).select(
+            pl.lit(symbol).alias("symbol"), pl.all()
+        )
+        for symbol, prices in series.items()
+    ).sort("ts", maintain_order=True)
+    times = frame["ts"].to_numpy()
+    due = (times - times[0]) / (SECOND * (speed or np.inf))
+    # ISO 8601, because an epoch from around 1970 is too small to show its unit.
+    stamp = pl.col("ts").cast(pl.Datetime("us")).dt.to_string("%Y-%m-%dT%H:%M:%S%.fZ")
+    line = pl.struct("symbol", stamp, "price").struct.json_encode().alias("line")
+
+    start = 0
+    while start < len(times):
+        end = min(start + TICKS_PER_BATCH, int(np.searchsorted(due, due[start] + PACE_SECONDS)))
+        lines = frame[start:end].select("symbol", line)
+        joined = lines.group_by("symbol", maintain_order=True).agg(pl.col("line").str.join("\n"))
+        bodies = {symbol: text.encode() for symbol, text in joined.iter_rows()}
+        yield Batch(bodies, end - start, float(due[end - 1]))
+        start = end
+    if close:
+        closes = [
+            (s, encode_close_through(s, int(prices.time[-1]))) for s, prices in series.items()
+        ]
+        for start in range(0, len(closes), TICKS_PER_BATCH):
+            yield Batch(dict(closes[start : start + TICKS_PER_BATCH]), 0, float(due[-1]))
+
+
+def publish(planned: Iterator[Batch], sender: Sender) -> Iterator[int]:
+    """Send each batch when it is due, and yield how many ticks it held."""
+    started = time.monotonic()
+    for batch in planned:
+        time.sleep(max(started + batch.due - time.monotonic(), 0.0))
+        sender.send(batch.bodies)
+        yield batch.ticks
+    sender.finish()
+
+
+class _Refusal(msgspec.Struct):
+    reason: str
+    message: str
+
+
+class _Answer(msgspec.Struct):
+    accepted: int = 0
+    rejected: list[_Refusal] = []
+    error: str | None = None
+
+
+class HttpSender:
+    """Posts to an embedded monitor, and keeps count of what it rejects."""
+
+    def __init__(self, url: str) -> None:
+        try:
+            self._url = urlsplit(url if "://" in url else f"http://{url}")
+            usable = self._url.scheme in ("http", "https") and bool(self._url.hostname)
+            usable = usable and self._url.port != 0 and url.isprintable() and " " not in url
+        except ValueError:
+            usable = False
+        if not usable:
+            raise TailgaugeError(f"--url {url!r} is not an address like http://127.0.0.1:8750.")
+        self._path = self._url.path.rstrip("/").removesuffix("/v1/ticks") + "/v1/ticks"
+        self.accepted = 0
+        self.rejected: Counter[str] = Counter()
+        self.first_messages: dict[str, str] = {}
+
+    def send(self, bodies: Mapping[str, bytes]) -> None:
+        body = b"\n".join(bodies.values())
+        deadline = time.monotonic() + READY_WAIT_SECONDS
+        status, answer = self._post(body)
+        while status == http.client.SERVICE_UNAVAILABLE and time.monotonic() < deadline:
+            time.sleep(0.25)
+            status, answer = self._post(body)
+        if answer.error or not (answer.accepted or answer.rejected or status == http.client.OK):
+            cause = answer.error or "Check that --url is the monitor's address."
+            raise TailgaugeError(f"{self._url.geturl()} answered {status}: {cause}")
+        self.accepted += answer.accepted
+        for refusal in answer.rejected:
+            self.rejected[refusal.reason] += 1
+            self.first_messages.setdefault(refusal.reason, refusal.message)
+
+    def finish(self) -> None:
+        """Each post was acknowledged as it was sent."""
+
+    def _post(self, body: bytes) -> tuple[int, _Answer]:
+        secure = self._url.scheme == "https"
+        connect = http.client.HTTPSConnection if secure else http.client.HTTPConnection
+        connection = connect(self._url.hostname or "", self._url.port, timeout=HTTP_TIMEOUT_SECONDS)
+        try:
+            connection.request("POST", self._path, body, {"Content-Type": "application/x-ndjson"})
+            response = connection.getresponse()
+            return response.status, msgspec.json.decode(response.read(), type=_Answer)
+        except (OSError, UnicodeError, http.client.HTTPException, msgspec.DecodeError) as error:
+            cause = getattr(error, "strerror", None) or type(error).__name__
+            raise TailgaugeError(
+                f"No tailgauge monitor answers at {self._url.geturl()} ({cause}). Start one with "
+                "`tailgauge serve`, or correct --url."
+            ) from None
+        finally:
+            connection.close()

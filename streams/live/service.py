@@ -1,0 +1,79 @@
+"""A live host as a process: its socket, its HTTP server, and an orderly stop on a signal."""
+
+import asyncio
+import errno
+import itertools
+import signal
+import socket
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from aiohttp import web
+
+from streams.errors import TailgaugeError
+from streams.live.host import Host, log
+from streams.live.routes import make_app
+
+POLLS_A_SECOND = 20
+
+
+def listen(address: str, port: int) -> socket.socket:
+    """Take the port first, so that a clash shows before any slow work."""
+    try:
+        family = socket.AF_INET6 if ":" in address else socket.AF_INET
+        return socket.create_server((address, port), family=family)
+    except (OSError, TypeError) as error:
+        if getattr(error, "errno", None) == errno.EADDRINUSE:
+            raise TailgaugeError(
+                f"Port {port} on {address} is in use. Stop what holds it, or pass another --port."
+            ) from None
+        raise TailgaugeError(
+            f"Cannot listen on {address}:{port}: {error}. Check --host and --port."
+        ) from None
+
+
+def url_of(listener: socket.socket) -> str:
+    address, port = listener.getsockname()[:2]
+    return f"http://[{address}]:{port}" if ":" in address else f"http://{address}:{port}"
+
+
+async def serve(
+    host: Host,
+    listener: socket.socket,
+    when_ready: Callable[[asyncio.Event], Coroutine[Any, Any, None]],
+) -> None:
+    """Run until SIGINT or SIGTERM, or until `when_ready` sets the event that it is given."""
+    stop = asyncio.Event()
+
+    def on_signal(number: int) -> None:
+        """A second signal ends the process at once, which loses nothing."""
+        stop.set()
+        signal.signal(number, signal.SIG_DFL)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, on_signal, number)
+
+    async def accompany() -> None:
+        for poll in itertools.count(1):
+            if host.ready:
+                break
+            if poll % (45 * POLLS_A_SECOND) == 0:
+                log.info("Not ready yet: still compiling, recovering, or joining the group.")
+            await asyncio.sleep(1 / POLLS_A_SECOND)
+        try:
+            await when_ready(stop)
+        except Exception as error:
+            host.fail(error)
+
+    runner = web.AppRunner(make_app(host), access_log=None, shutdown_timeout=5.0)
+    await runner.setup()
+    await web.SockSite(runner, listener).start()
+    companion = asyncio.create_task(accompany())
+    try:
+        await host.run(stop)
+    finally:
+        host.ready = False
+        companion.cancel()
+        await asyncio.wait([companion])
+        await runner.cleanup()
+        await host.close()

@@ -1,0 +1,173 @@
+"""Read price files into one tape, saying how they were read and what was left out."""
+
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from forecasters.protocol import Floats, Ints
+from streams.core.ticks import check_symbol
+from streams.core.times import DAY, MINUTE, format_duration, show_time
+from streams.errors import TailgaugeError
+from streams.tapes.columns import Hints, Layout, choose_layout
+from streams.tapes.spacing import infer_spacing
+from streams.tapes.table import Table, read_table
+from streams.tapes.values import read_prices, read_times
+
+
+class Prices(NamedTuple):
+    """One symbol's prices in time order. Zero and negative ones are kept, for the core to judge."""
+
+    time: Ints
+    price: Floats
+
+
+class Tape(NamedTuple):
+    series: dict[str, Prices]
+    spacings: frozenset[int | None]
+    """The bar length of each file; None for raw ticks."""
+    readings: list[str]
+    """A line for each file on how it was read."""
+    cautions: list[str]
+
+    def natural_bar(self) -> int:
+        """A tape of bars keeps its own spacing, and raw ticks get a minute."""
+        bars = {spacing or MINUTE for spacing in self.spacings}
+        if len(bars) > 1:
+            found = " and ".join(map(format_duration, sorted(bars)))
+            raise TailgaugeError(f"The tapes have different bars ({found}). Choose with --bar.")
+        return bars.pop()
+
+    def check_bar(self, bar: int) -> None:
+        """Refuse bars finer than the tape's: a day's return would pass for a minute's."""
+        coarsest = max(spacing or 0 for spacing in self.spacings)
+        if bar < coarsest:
+            length = format_duration(coarsest)
+            raise TailgaugeError(
+                f"The tape has a price every {length}, which cannot make {format_duration(bar)} "
+                f"bars. Pass --bar {length}, or use a finer tape."
+            )
+
+
+def read_tape(paths: Sequence[Path], hints: Hints) -> Tape:
+    """A symbol that is in several files is joined up; at equal times the later file wins."""
+    pieces: dict[str, list[Prices]] = defaultdict(list)
+    spacings, readings, cautions = set(), [], []
+    for path in paths:
+        table = read_table(path)
+        layout = choose_layout(table, hints)
+        series, missing = _read_series(table, layout, hints)
+        spacing = infer_spacing(prices.time for prices in series.values())
+        spacings.add(spacing)
+        readings.append(_describe(table, layout, series, spacing, missing))
+        cautions += _cautions(table, layout, series, spacing)
+        for symbol, prices in series.items():
+            pieces[symbol].append(prices)
+
+    joined = {}
+    for symbol, parts in pieces.items():
+        times, closes = (np.concatenate(column) for column in zip(*parts, strict=True))
+        joined[symbol] = _in_time_order(times, closes)
+        if len(parts) > 1:
+            cautions.append(f"{symbol} is in {len(parts)} files, which were joined as one series.")
+    return Tape(joined, frozenset(spacings), readings, cautions)
+
+
+def _read_series(table: Table, layout: Layout, hints: Hints) -> tuple[dict[str, Prices], int]:
+    """Each symbol's prices, and the number of cells in which a price was missing."""
+    if table.cells.is_empty():
+        raise table.error("there are no rows of prices.")
+    times = read_times(table, layout.time, hints.day_first)
+    columns = [read_prices(table, name) for name in layout.prices]
+    if layout.wide:
+        frames = {c.name: pl.DataFrame({"time": times, "price": c}) for c in columns}
+    else:
+        price = columns[0]
+        if len(columns) == 2:
+            lowest = price.zip_with(price < columns[1], columns[1])
+            price = ((price + columns[1]) / 2.0).zip_with((lowest > 0).fill_null(True), lowest)
+        frame = pl.DataFrame({"time": times, "price": price})
+        frames = {table.path.name.removesuffix(".gz").rpartition(".")[0] or table.path.name: frame}
+        if layout.symbol:
+            symbols = table.cells[layout.symbol].cast(pl.String)
+            table.refuse(symbols.is_null(), symbols, "is not a symbol. Fill it in.")
+            groups = frame.with_columns(symbol=symbols).partition_by("symbol", as_dict=True)
+            frames = {str(symbol): rows for (symbol,), rows in groups.items()}
+
+    series, missing = {}, 0
+    for symbol, rows in frames.items():
+        try:
+            check_symbol(symbol)
+        except ValueError as error:
+            raise table.error(f"{error}. Rename it.") from None
+        missing += rows["price"].null_count()
+        present = rows.drop_nulls("price")
+        if present.height:
+            if present["time"][0] > present["time"][-1]:
+                present = present.reverse()
+            series[symbol] = _in_time_order(present["time"].to_numpy(), present["price"].to_numpy())
+    if not series:
+        raise table.error(f"there are no prices ({layout.describe()}). Pass --price-column.")
+    _check_plausible(table, layout, series, times)
+    return series, missing
+
+
+def _check_plausible(
+    table: Table, layout: Layout, series: dict[str, Prices], times: pl.Series
+) -> None:
+    """Stop at the two misreadings that would still give a backtest."""
+    for symbol, prices in series.items():
+        if np.count_nonzero(prices.price < 0) > max(0.2 * len(prices.price), 2):
+            raise table.error(
+                f"many values of {symbol} are negative, so they look like returns or spreads. "
+                "Give prices, or pass --price-column."
+            )
+    if layout.symbol is None and times.n_unique() < 0.75 * len(times):
+        for column in table.cells.drop(*layout.time, *layout.prices):
+            is_label = column.n_unique() <= len(times) / 10
+            if is_label and not pl.DataFrame({"t": times, "c": column}).is_duplicated().any():
+                raise table.error(
+                    f"times repeat, once for each value of {column.name!r}. If that is the "
+                    "symbol, pass --symbol-column."
+                )
+
+
+def _in_time_order(times: Ints, prices: Floats) -> Prices:
+    order = np.argsort(times, kind="stable")
+    return Prices(times[order], prices[order])
+
+
+def _describe(
+    table: Table, layout: Layout, series: dict[str, Prices], spacing: int | None, missing: int
+) -> str:
+    count = sum(len(prices.time) for prices in series.values())
+    first = min(int(prices.time[0]) for prices in series.values())
+    last = max(int(prices.time[-1]) for prices in series.values())
+    return (
+        f"{table.path.name}: {len(series):,} series, {count:,} prices"
+        f"{f' ({missing:,} more are missing)' if missing else ''}, "
+        f"{show_time(first)} to {show_time(last)}, "
+        f"{f'{format_duration(spacing)} bars' if spacing else 'raw ticks'}; {layout.describe()}."
+    )
+
+
+def _cautions(
+    table: Table, layout: Layout, series: dict[str, Prices], spacing: int | None
+) -> list[str]:
+    tomorrow = time.time_ns() // 1000 + DAY
+    unusable = repeated = future = 0
+    for times, prices in series.values():
+        unusable += int((prices <= 0).sum())
+        repeated += int((np.diff(times // spacing) == 0).sum()) if spacing else 0
+        future += int((times > tomorrow).sum())
+    found = {
+        "Zero or negative prices, which give no return": unusable,
+        "Prices that share a bar with a later one, which replaces them": repeated,
+        "Prices dated in the future, which a live monitor rejects": future,
+        "Columns with no prices": len(layout.prices) - len(series) if layout.wide else 0,
+    }
+    return [f"{table.path.name}: {what}: {count:,}." for what, count in found.items() if count]

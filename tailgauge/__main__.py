@@ -1,0 +1,5 @@
+"""`python -m tailgauge` is the command."""
+
+from tailgauge.cli import main
+
+main()

@@ -1,0 +1,237 @@
+"""The command line: flags in, one line out for any error of the user's."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+from typer import Argument, Option
+
+import tailgauge
+from streams.errors import TailgaugeError
+
+if TYPE_CHECKING:
+    from streams.tapes.columns import Hints
+
+app = typer.Typer(
+    help="Live Value at Risk and Expected Shortfall, with backtest alarms.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+Tapes = Annotated[list[Path], Argument(metavar="TAPE...", help="CSV or Parquet files of prices.")]
+Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")]
+Models = Annotated[
+    list[str] | None,
+    Option(metavar="M", help="A model, such as garch:dist=t. Repeat for more. See `models`."),
+]
+Levels = Annotated[
+    list[str] | None,
+    Option(metavar="L", help="A confidence level. Repeat for more. [default: 99 97.5 95 90]"),
+]
+Bar = Annotated[
+    str | None,
+    Option(metavar="B", help="Bar length, such as 5m or 1d. [default: the tape's, else 1m]"),
+]
+Returns = Annotated[str | None, Option(metavar="R", help="log or simple. [default: log]")]
+TestWindow = Annotated[
+    int | None, Option(metavar="N", help="Bars in the rolling backtests. [default: 250]")
+]
+Port = Annotated[int | None, Option(metavar="N", help="The HTTP port. [default: 8750]")]
+Kafka = Annotated[str | None, Option(metavar="HOST:PORT", help="The Kafka broker.")]
+TopicPrefix = Annotated[
+    str | None, Option(metavar="P", help="Start of the topics' names. [default: tailgauge]")
+]
+TimeColumn = Annotated[str | None, Option(metavar="NAME", help="The tape's column of times.")]
+SymbolColumn = Annotated[str | None, Option(metavar="NAME", help="The tape's column of symbols.")]
+PriceColumn = Annotated[str | None, Option(metavar="NAME", help="The tape's column of prices.")]
+DayFirst = Annotated[
+    bool | None, Option("--day-first/--month-first", help="How to read a date like 03/04/2024.")
+]
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    context: typer.Context,
+    version: Annotated[bool, Option("--version", help="Print the version.")] = False,
+) -> None:
+    if version or context.invoked_subcommand is None:
+        print(f"tailgauge {tailgauge.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+@app.command()
+def demo(
+    port: Port = None,
+    seconds: Annotated[
+        float, Option(metavar="S", min=0, max=86_400, help="How long the history takes to stream.")
+    ] = 60,
+    stay: Annotated[
+        bool, Option("--stay/--exit", help="Go on serving when the history ends.")
+    ] = True,
+) -> None:
+    """Watch a live monitor on S&P 500, NASDAQ and WTI history."""
+    from tailgauge.commands.demo import run
+    from tailgauge.settings import load_settings
+
+    run(load_settings(None, port=port).port, seconds, stay=stay)
+
+
+@app.command()
+def serve(
+    config: Config = None,
+    kafka: Kafka = None,
+    host: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Where HTTP listens. [default: 127.0.0.1]")
+    ] = None,
+    port: Port = None,
+    state: Annotated[
+        str | None, Option(metavar="DIR", help="State without Kafka. [default: tailgauge-state]")
+    ] = None,
+    bar: Bar = None,
+    model: Models = None,
+    level: Levels = None,
+    returns: Returns = None,
+    test_window: TestWindow = None,
+    grace: Annotated[
+        str | None, Option(metavar="D", help="Wait for ticks out of order. [default: 1s]")
+    ] = None,
+    warm_up: Annotated[
+        list[str] | None, Option(metavar="TAPE", help="History that trains new symbols.")
+    ] = None,
+    topic_prefix: TopicPrefix = None,
+    worker_id: Annotated[
+        str | None, Option(metavar="ID", help="A name under which a worker rejoins its group.")
+    ] = None,
+    time_column: TimeColumn = None,
+    symbol_column: SymbolColumn = None,
+    price_column: PriceColumn = None,
+    day_first: DayFirst = None,
+) -> None:
+    """Run the live monitor, on its own or with --kafka."""
+    from tailgauge.commands.serve import run
+    from tailgauge.settings import load_settings
+
+    settings = load_settings(
+        config,
+        kafka=kafka,
+        host=host,
+        port=port,
+        state=state,
+        bar=bar,
+        models=model,
+        levels=level,
+        returns=returns,
+        test_window=test_window,
+        grace=grace,
+        warm_up=warm_up,
+        topic_prefix=topic_prefix,
+        worker_id=worker_id,
+    )
+    if state is not None and settings.kafka:
+        raise TailgaugeError("A Kafka worker keeps its state in a topic. Drop --state or --kafka.")
+    run(settings, _hints(time_column, symbol_column, price_column, day_first))
+
+
+@app.command()
+def publish(
+    tapes: Tapes,
+    kafka: Kafka = None,
+    url: Annotated[
+        str | None, Option("--url", metavar="URL", help="A monitor that runs without Kafka.")
+    ] = None,
+    speed: Annotated[
+        float | None, Option(metavar="X", help="Times the tape's own pace. [default: full speed]")
+    ] = None,
+    keep_open: Annotated[
+        bool, Option("--keep-open", help="Leave the last bars open: more of them is to come.")
+    ] = False,
+    config: Config = None,
+    topic_prefix: TopicPrefix = None,
+    time_column: TimeColumn = None,
+    symbol_column: SymbolColumn = None,
+    price_column: PriceColumn = None,
+    day_first: DayFirst = None,
+) -> None:
+    """Send tapes to a live monitor as ticks, in time order."""
+    from tailgauge.commands.publish import run
+    from tailgauge.settings import load_settings
+
+    if url and kafka:
+        raise TailgaugeError("Ticks go to one place. Pass --kafka or --url, not both.")
+    settings = load_settings(config, kafka=kafka, topic_prefix=topic_prefix)
+    hints = _hints(time_column, symbol_column, price_column, day_first)
+    run(tapes, hints, settings, url, speed, close=not keep_open)
+
+
+@app.command()
+def replay(
+    tapes: Tapes,
+    model: Models = None,
+    level: Levels = None,
+    bar: Bar = None,
+    first: Annotated[
+        str | None, Option("--from", metavar="D", help="Score from here. Earlier bars still train.")
+    ] = None,
+    last: Annotated[str | None, Option("--to", metavar="D", help="Score up to here.")] = None,
+    returns: Returns = None,
+    test_window: TestWindow = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Write forecasts, summary and alerts here.")
+    ] = None,
+    config: Config = None,
+    time_column: TimeColumn = None,
+    symbol_column: SymbolColumn = None,
+    price_column: PriceColumn = None,
+    day_first: DayFirst = None,
+) -> None:
+    """Backtest models on tapes, exactly as they would run live."""
+    from tailgauge.commands.replay import run
+    from tailgauge.settings import load_settings, parse_period
+
+    settings = load_settings(
+        config, models=model, levels=level, bar=bar, returns=returns, test_window=test_window
+    )
+    hints = _hints(time_column, symbol_column, price_column, day_first)
+    run(tapes, hints, settings, parse_period(first, last), out)
+
+
+@app.command()
+def models() -> None:
+    """List the models and their options."""
+    from tailgauge.commands.models import run
+
+    run()
+
+
+def main() -> None:
+    try:
+        sys.exit(app(prog_name="tailgauge", standalone_mode=False))
+    except TailgaugeError as error:
+        _stop(str(error), 1)
+    except typer.TyperException as error:
+        command = getattr(getattr(error, "ctx", None), "command_path", "tailgauge")
+        message = error.format_message()
+        _stop(f"{message}{'' if message[-1] in '.?)' else '.'} See `{command} --help`.", 2)
+    except (typer.Abort, KeyboardInterrupt):
+        _stop("Interrupted.", 130)
+
+
+def _stop(message: str, status: int) -> NoReturn:
+    """Escape what is not printable, since a message may quote a user's file."""
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+    print(f"tailgauge: {line}", file=sys.stderr)
+    sys.exit(status)
+
+
+def _hints(
+    time_column: str | None,
+    symbol_column: str | None,
+    price_column: str | None,
+    day_first: bool | None,
+) -> "Hints":
+    from streams.tapes.columns import Hints
+
+    return Hints(time_column, symbol_column, price_column, day_first)

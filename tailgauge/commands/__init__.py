@@ -1,0 +1,1 @@
+"""What each command does. `tailgauge.cli` imports one only when it is run."""

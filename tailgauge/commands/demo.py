@@ -1,0 +1,127 @@
+"""`tailgauge demo`: real daily prices through the embedded monitor, shown as they pass."""
+
+import asyncio
+import math
+import socket
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from rich import box
+from rich.console import Group
+from rich.live import Live
+from rich.table import Column, Table
+from rich.text import Text
+
+from streams.core.messages import Alert
+from streams.core.symbol import SymbolView
+from streams.core.times import SECOND, show_time
+from streams.core.track import TrackView
+from streams.embedded.host import EmbeddedHost
+from streams.live.host import Plan
+from streams.live.publish import batches
+from streams.live.service import listen, serve, url_of
+from streams.tapes.reader import Prices
+from tailgauge.commands.terminal import out, say
+from tailgauge.settings import Settings
+
+FIRST_DAY = "1999-01-04"
+LIGHTS = {"green": "green", "amber": "yellow", "red": "bold red"}
+PLAIN_REFRESH_SECONDS = 5.0
+
+
+def run(port: int, seconds: float, *, stay: bool) -> None:
+    with listen("127.0.0.1", port) as listener, tempfile.TemporaryDirectory() as folder:
+        say([f"Metrics: {url_of(listener)}/metrics"], "bold")
+        say(
+            ["Starting. The first run compiles the models, which takes about half a minute."], "dim"
+        )
+        asyncio.run(_demo(listener, Path(folder), seconds, stay))
+
+
+def load_prices() -> dict[str, Prices]:
+    """The data sets that arch ships: the indices from Yahoo Finance, and WTI from FRED."""
+    from arch.data import nasdaq, sp500, wti
+
+    columns = {
+        "SP500": sp500.load()["Adj Close"],
+        "NASDAQ": nasdaq.load()["Adj Close"],
+        "WTI": wti.load()["DCOILWTICO"],
+    }
+    series = {}
+    for symbol, column in columns.items():
+        present = column.dropna()[FIRST_DAY:]
+        times = present.index.to_numpy("datetime64[us]").astype(np.int64)
+        series[symbol] = Prices(times, present.to_numpy(np.float64))
+    return series
+
+
+async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: bool) -> None:
+    series = load_prices()
+    span = max(int(prices.time[-1] - prices.time[0]) for prices in series.values())
+    speed = span / SECOND / seconds if seconds > 0 else None
+    host = EmbeddedHost(Plan(Settings(bar="1d", grace="0s").rules()), folder)
+
+    async def stream(stop: asyncio.Event) -> None:
+        started = shown = time.monotonic()
+        alert: Alert | None = None
+        with Live(console=out, auto_refresh=False) as live:
+            for batch in batches(series, speed, close=True):
+                await asyncio.sleep(started + batch.due - time.monotonic())
+                outputs = await host.submit(b"\n".join(batch.bodies.values()))
+                alert = outputs.alerts[-1] if outputs.alerts else alert
+                live.update(_screen(host, alert), refresh=True)
+                if not out.is_terminal and time.monotonic() - shown > PLAIN_REFRESH_SECONDS:
+                    shown = time.monotonic()
+                    out.print(_screen(host, alert), "")
+        if stay:
+            say([f"\nThe history has ended. {url_of(listener)}/metrics stays up until Ctrl-C."])
+        else:
+            stop.set()
+
+    await serve(host, listener, stream)
+
+
+def _screen(host: EmbeddedHost, alert: Alert | None) -> Group:
+    figures = ("VaR", "ES", "breaches", "A/E", "Kup p", "Chr p")
+    table = Table(
+        "symbol",
+        "model",
+        *(Column(name, justify="right") for name in figures),
+        "light",
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        pad_edge=False,
+        collapse_padding=True,
+    )
+    views = list(host.views())
+    for view in views:
+        for i, track in enumerate(view.tracks):
+            table.add_row(view.symbol if i == 0 else "", track.model, *_figures(track))
+    rules = host.plan.rules
+    title = (
+        f"{_latest_day(views)}  Next day's {rules.levels[0]:.0%} VaR and ES; backtests over the "
+        f"last {rules.test_window} days"
+    )
+    last_alert = f"Last alert, {alert.time[:10]}: {alert.message}" if alert else ""
+    return Group(Text(title, "bold"), table, Text(last_alert, "dim"))
+
+
+def _latest_day(views: list[SymbolView]) -> str:
+    days = [view.last_bar.time for view in views if view.last_bar]
+    return show_time(max(days)) if days else FIRST_DAY
+
+
+def _figures(track: TrackView) -> list[str | Text]:
+    if math.isnan(track.var[0]):
+        return ["-", "-", Text(f"in {track.warmup_left}d", "dim")]
+    tests = track.standing.coverage(0, "rolling")
+    return [
+        f"{track.var[0]:.2%}",
+        f"{track.es[0]:.2%}",
+        f"{tests.breaches}/{tests.observations}",
+        "-" if tests.ae is None else f"{tests.ae:.2f}",
+        *("-" if p is None else f"{p:.3f}" for p in (tests.kupiec_p, tests.christoffersen_p)),
+        Text(tests.traffic_light, LIGHTS[tests.traffic_light]) if tests.traffic_light else "-",
+    ]

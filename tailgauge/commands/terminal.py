@@ -1,0 +1,55 @@
+"""How commands speak: results on standard output, progress and logs on standard error."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+# Markup and emoji codes are off because symbols and model labels are the user's text.
+out = Console(markup=False, emoji=False, highlight=False)
+err = Console(markup=False, emoji=False, highlight=False, stderr=True)
+
+
+def say(lines: Iterable[str], style: str = "") -> None:
+    for line in lines:
+        out.print(line, style=style, soft_wrap=not out.is_terminal)
+
+
+def warn(cautions: Iterable[str]) -> None:
+    say((f"Caution: {caution}" for caution in cautions), "yellow")
+
+
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A bar, and the function that advances it. Outside a terminal only its last state is shown."""
+    columns = (TextColumn(label), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    bar = Progress(*columns, console=err, transient=True)
+    task = bar.add_task("", total=total)
+    if err.is_terminal:
+        bar.start()
+    try:
+        yield lambda done: bar.advance(task, done)
+    finally:
+        if err.is_terminal:
+            bar.stop()
+    err.print(bar)
+
+
+class _OneLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        message = " ".join(record.getMessage().split())[:500]
+        source = "" if record.name == "tailgauge" else f"{record.name}: "
+        return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {source}{message}"
+
+
+def start_logging() -> None:
+    """Our own notes, and the libraries' errors. kafka-python's are raised as well, so not those."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine())
+    logging.basicConfig(level=logging.ERROR, handlers=[handler])
+    logging.getLogger("tailgauge").setLevel(logging.INFO)
+    # Faust reports an error in recovery as a mere warning, and then waits for ever.
+    logging.getLogger("faust.tables.recovery").setLevel(logging.WARNING)
+    logging.getLogger("kafka").setLevel(logging.CRITICAL + 1)

@@ -1,0 +1,174 @@
+"""Settings from flags, then TAILGAUGE_* variables, then a TOML file, made into rules."""
+
+import os
+import tomllib
+from collections import Counter
+from collections.abc import Mapping
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+
+from forecasters.registry import ModelError, parse_model, suggest
+from streams.core.rules import ReturnKind, Rules
+from streams.core.times import DAY, MINUTE, parse_duration, parse_time
+from streams.errors import TailgaugeError
+from streams.replay.run import Period
+from streams.tapes.reader import Tape
+
+PREFIX = "TAILGAUGE_"
+_NOT_SETTINGS = ("TAILGAUGE_CONFIG", "TAILGAUGE_REFERENCE_DATA", "TAILGAUGE_TEST_KAFKA")
+_LIST_SEPARATORS = {"models": ";", "levels": ",", "warm_up": os.pathsep}
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True):
+    """docs/settings.md says what each means."""
+
+    models: list[str] = msgspec.field(
+        default_factory=lambda: ["ewma", "garch", "garch:dist=skewt", "gas"]
+    )
+    levels: list[str | float] = msgspec.field(default_factory=lambda: [0.99, 0.975, 0.95, 0.9])
+    bar: str | None = None
+    returns: ReturnKind = "log"
+    test_window: Annotated[int, msgspec.Meta(ge=2, le=100_000)] = 250
+    grace: str = "1s"
+    max_future: str = "10s"
+    idle: str = "5s"
+    checkpoint: str = "5s"
+    warm_up: list[str] = []
+    host: Annotated[str, msgspec.Meta(min_length=1)] = "127.0.0.1"
+    port: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 8750
+    state: str = "tailgauge-state"
+    kafka: str | None = None
+    topic_prefix: str = "tailgauge"
+    partitions: Annotated[int, msgspec.Meta(ge=1, le=10_000)] = 8
+    worker_id: Annotated[str, msgspec.Meta(pattern=r"^[A-Za-z0-9._-]{1,200}$")] | None = None
+
+    def duration(self, key: str) -> int:
+        try:
+            return parse_duration(getattr(self, key))
+        except ValueError as error:
+            raise TailgaugeError(f"{key}: {error}.") from None
+
+    def rules(self, tape: Tape | None = None) -> Rules:
+        """With no `bar` set, a `tape` of bars lends its own spacing."""
+        if self.bar is not None:
+            bar = self.duration("bar")
+        else:
+            bar = tape.natural_bar() if tape else MINUTE
+        if bar == 0:
+            raise TailgaugeError("bar: a bar must be longer than zero, such as 1m.")
+        if tape:
+            tape.check_bar(bar)
+        try:
+            models = tuple(parse_model(text) for text in self.models)
+        except ModelError as error:
+            raise TailgaugeError(str(error)) from None
+        if not models or not self.levels:
+            raise TailgaugeError("Give at least one model and one level, or leave both unset.")
+        label, count = Counter(model.label for model in models).most_common(1)[0]
+        if count > 1:
+            raise TailgaugeError(
+                f"Two models are labelled {label!r}. Drop one, or give it a name=."
+            )
+        return Rules(
+            models=models,
+            levels=tuple(sorted({parse_level(level) for level in self.levels}, reverse=True)),
+            bar=bar,
+            returns=self.returns,
+            test_window=self.test_window,
+            grace=self.duration("grace"),
+            max_future=self.duration("max_future"),
+        )
+
+
+def load_settings(config: Path | None, **flags: object) -> Settings:
+    """A flag that is None was not given."""
+    if config is None and os.environ.get("TAILGAUGE_CONFIG"):
+        config = Path(os.environ["TAILGAUGE_CONFIG"])
+    from_file = _checked(_read_toml(config), str(config)) if config else {}
+    from_flags = _checked({k: v for k, v in flags.items() if v is not None}, "The command line")
+    return Settings(**{**from_file, **_from_environment(), **from_flags})
+
+
+def make_settings(**arguments: object) -> Settings:
+    """For the Python API, which reads no variables and no file."""
+    return Settings(**_checked({k: v for k, v in arguments.items() if v is not None}, "Arguments"))
+
+
+def parse_level(value: str | float) -> float:
+    """A confidence, written as 0.99, 99 or 99%."""
+    text = str(value).strip()
+    try:
+        level = Decimal(text.removesuffix("%"))
+        if text.endswith("%") or level >= 1:
+            level /= 100
+        usable = Decimal("0.5") < level <= Decimal("0.999999")
+    except (InvalidOperation, OverflowError):
+        usable = False
+    if not usable:
+        raise TailgaugeError(
+            f"Level {text!r}: a level is a confidence above 0.5 and below 1. For the 1% tail, "
+            "write 0.99, 99 or 99%."
+        )
+    return float(level)
+
+
+def parse_period(first: str | None, last: str | None) -> Period:
+    """A date alone in `last` takes in the whole of that day."""
+    period = Period()
+    try:
+        if first is not None:
+            period = period._replace(first=parse_time(first))
+        if last is not None:
+            time = parse_time(last)
+            is_date = len(last) <= len("2024-06-10") and time % DAY == 0
+            period = period._replace(last=time + (DAY - 1 if is_date else 0))
+    except ValueError as error:
+        raise TailgaugeError(f"{error}. Write --from and --to as 2024-06-10.") from None
+    if period.first > period.last:
+        raise TailgaugeError(f"--from {first} is after --to {last}. Swap them.")
+    return period
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise TailgaugeError(
+            f"{path} cannot be read as UTF-8 TOML: {cause}. Check --config."
+        ) from None
+    return values
+
+
+def _from_environment() -> dict[str, Any]:
+    values = {}
+    known = [PREFIX + key.upper() for key in Settings.__struct_fields__]
+    for name, text in os.environ.items():
+        if not name.startswith(PREFIX) or name in _NOT_SETTINGS or not text:
+            continue
+        if name not in known:
+            raise TailgaugeError(f"{name} is not a setting. {suggest(name, known)}")
+        key = name.removeprefix(PREFIX).lower()
+        value = text.split(_LIST_SEPARATORS[key]) if key in _LIST_SEPARATORS else text
+        values.update(_checked({key: value}, name))
+    return values
+
+
+def _checked(values: Mapping[str, object], source: str) -> dict[str, Any]:
+    checked, known = {}, Settings.__struct_fields__
+    for key, value in values.items():
+        if key not in known:
+            raise TailgaugeError(f"{source}: {key!r} is not a setting. {suggest(key, known)}")
+        listed = (
+            [value] if key in _LIST_SEPARATORS and isinstance(value, str | float | int) else value
+        )
+        try:
+            checked[key] = getattr(msgspec.convert({key: listed}, Settings, strict=False), key)
+        except msgspec.ValidationError as error:
+            cause = str(error).partition(" - at ")[0].replace("`", "")
+            cause = "Choose log or simple" if key == "returns" else cause
+            raise TailgaugeError(f"{source}: {key} cannot be {value!r}. {cause}.") from None
+    return checked

@@ -1,0 +1,93 @@
+import msgspec
+import pytest
+
+from streams.core.partition import Message, Partition
+from streams.core.times import SECOND
+from streams.errors import TailgaugeError
+from tests.support.ticks import START, rules, tick
+
+ARRIVED = (START + 3600) * SECOND
+LOG = [
+    Message(i, ARRIVED, b"\n".join([tick(60 * i, 100 + i), b"?", tick(60 * i, 50 - i, "B")]))
+    for i in range(10)
+]
+
+
+def stored(partition):
+    checkpoint = partition.checkpoint()
+    return {**checkpoint.symbols, **checkpoint.ledger}
+
+
+@pytest.mark.parametrize("written", range(4))
+def test_a_crash_at_any_point_of_a_checkpoint_ends_in_the_same_state(written):
+    steady = Partition(rules(), {})
+    everything = steady.apply(LOG)
+
+    crashed = Partition(rules(), {})
+    sent = crashed.apply(LOG[:3]).risk
+    records = stored(crashed)
+    sent += crashed.apply(LOG[3:7]).risk
+    records.update(list(stored(crashed).items())[:written])
+
+    recovered = Partition(rules(), records)
+    sent += recovered.apply(LOG).risk
+    assert stored(recovered) == stored(steady)
+    assert {msgspec.json.encode(bar) for bar in sent} == set(
+        map(msgspec.json.encode, everything.risk)
+    )
+    assert (recovered.ledger.rejected, recovered.ledgers["A"].accepted) == ({"malformed": 10}, 10)
+
+
+def test_a_checkpoint_holds_only_what_changed():
+    partition = Partition(rules(), {})
+    partition.apply(LOG[:2])
+    partition.checkpoint()
+    partition.apply(LOG[:2])
+    assert partition.checkpoint() is None
+    partition.apply([Message(2, ARRIVED, tick(500, 1))])
+    assert list(partition.checkpoint().symbols) == ["symbol/A"]
+
+
+def test_a_future_tick_is_rejected_before_it_can_move_the_clock():
+    partition = Partition(rules(), {})
+    body = b"\n".join([tick(3611, 1), tick(0, 2), tick(3610, 3)])
+    outputs = partition.apply([Message(0, ARRIVED, body)])
+    assert [(r.line, r.reason) for r in outputs.rejections] == [(1, "future")]
+    assert outputs.accepted == {"A": 2}
+
+
+def test_one_symbol_can_be_backfilled_while_another_is_live():
+    body = b"\r\n".join([tick(3000, 1, "LIVE"), tick(0, 2), tick(60, 3), tick(125, 4)])
+    outputs = Partition(rules(), {}).apply([Message(0, ARRIVED, b"\xef\xbb\xbf" + body)])
+    assert ([bar.price for bar in outputs.risk], outputs.rejections) == ([3], [])
+
+
+@pytest.fixture
+def records():
+    partition = Partition(rules(models=["ewma:name=m"]), {})
+    partition.apply(LOG)
+    return stored(partition)
+
+
+@pytest.mark.parametrize(
+    ("changed", "says"),
+    [
+        ({"bar": "5m"}, "bar = 1m"),
+        ({"levels": [0.95]}, "levels = 0.99"),
+        ({"test_window": 100}, "test_window = 250"),
+        ({"models": ["gas"]}, "models = m"),
+        ({"models": ["ewma:name=m,decay=0.9"]}, "decay=0.94"),
+    ],
+)
+def test_state_is_never_continued_under_other_rules(records, changed, says):
+    with pytest.raises(TailgaugeError, match=says):
+        Partition(rules(**{"models": ["ewma:name=m"], **changed}), records)
+
+
+def test_damaged_or_newer_state_is_refused(records):
+    good = records["symbol/A"]
+    flipped = good[:-200] + bytes([good[-200] ^ 1]) + good[-199:]
+    newer = msgspec.msgpack.encode({"version": 2, "anything": []})
+    for record, says in ((flipped, "checksum"), (good[:99], "damaged"), (newer, "Upgrade")):
+        with pytest.raises(TailgaugeError, match=says):
+            Partition(rules(models=["ewma:name=m"]), {"symbol/A": record})

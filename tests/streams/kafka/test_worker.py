@@ -1,0 +1,160 @@
+"""A real Faust worker on a real broker, given bad input and bad luck."""
+
+import sys
+import time
+from types import SimpleNamespace
+
+import pytest
+
+from streams.core.partition import Message, Partition
+from streams.errors import TailgaugeError
+from streams.kafka.faust_fixes import Run
+from streams.kafka.intake import read_run
+from streams.kafka.topics import home_partition
+from tests.support.processes import assert_one_line, free_port, tailgauge, wait_for
+from tests.support.ticks import START, rules, tick
+
+SERVE = ("serve", "--model", "ewma:warmup=2", "--worker-id", "one")
+
+
+@pytest.fixture(autouse=True)
+def quick_checkpoints(monkeypatch):
+    monkeypatch.setenv("TAILGAUGE_CHECKPOINT", "500ms")
+
+
+def drain(worker, topics):
+    wait_for(lambda: worker.is_ready() and not topics.uncommitted(), "offsets to reach the end")
+
+
+def test_bad_ticks_go_to_the_reject_topic_and_their_neighbours_are_kept(service, topics):
+    worker = service(*SERVE, *topics.flags).start()
+    mixed = [tick(0, 10), b"{not json", tick(70, 11), tick(1, 12), tick(71, -1), tick(10**9, 13)]
+    topics.send(
+        [(b"A", b"\n".join(mixed)), (b"A", b"\xff\xfe"), (b"A", None), (b"A", tick(200, 9))]
+    )
+    topics.send([(None, tick(300, 5))], partition=(home_partition("A", 8) + 1) % 8)
+    drain(worker, topics)
+
+    rejected = topics.read("rejected")
+    assert sorted((r["reason"], r["offset"], r["line"], r["text"]) for r in rejected) == [
+        ("bad_price", 0, 5, mixed[4].decode()),
+        ("future", 0, 6, mixed[5].decode()),
+        ("late", 0, 4, mixed[3].decode()),
+        ("malformed", 0, 2, "{not json"),
+        ("malformed", 1, 1, "\\xff\\xfe"),
+        ("malformed", 2, 1, ""),
+        ("wrong_partition", 0, 1, tick(300, 5).decode()),
+    ]
+    assert [bar["price"] for bar in topics.read("risk")] == [11]
+    assert [(a["kind"], a["status"]) for a in topics.read("alerts")] == [("bad_price", "firing")]
+    assert worker.request("/v1/ticks", tick(400, 1))[0] == 501
+
+    assert worker.stop() == 0
+    worker.start()
+    assert worker.total("ticks_total") == 3
+    assert worker.total("ticks_rejected_total", reason="malformed") == 3
+    assert worker.total("ticks_rejected_total") == 7
+    assert list(worker.folder.iterdir()) == []
+
+
+def test_a_backlog_of_single_ticks_is_taken_in_runs_and_none_is_dropped(service, topics):
+    worker = service(*SERVE, *topics.flags).start()
+    symbols = [f"S{i}" for i in range(20)]
+    for turn in range(3):
+        assert worker.stop() == 0
+        seconds = range(100 * turn, 100 * turn + 100)
+        topics.send((s.encode(), tick(t, 100 + t % 7, s)) for t in seconds for s in symbols)
+        worker.start()
+        drain(worker, topics)
+        assert worker.total("ticks_total") == 2000 * (turn + 1)
+        assert worker.total("batch_seconds_count") < 200
+
+
+def test_an_exception_ends_the_worker_and_its_batch_is_not_committed(service, topics):
+    rigged = (sys.executable, "-m", "tests.support.rigged")
+    worker = service(*SERVE, "--model", "rigged", *topics.flags, command=rigged).start()
+    (worker.folder / "explode").touch()
+    topics.send([(b"A", b"\n".join([tick(0, 100), tick(60, 50), tick(130, 51)]))])
+    assert worker.process.wait(60) == 1
+    assert "rigged to explode" in worker.log
+    assert topics.uncommitted() == 1
+
+    (worker.folder / "explode").unlink()
+    drain(worker.start(), topics)
+    assert [bar["price"] for bar in topics.read("risk")] == [50]
+
+
+def test_a_quiet_symbols_bar_is_closed_by_a_clock_record_on_the_topic(service, topics, monkeypatch):
+    monkeypatch.setenv("TAILGAUGE_IDLE", "1s")
+    service(*SERVE, *topics.flags).start()
+    topics.send([(b"A", tick(0, 10)), (b"A", tick(119.5, 11))])
+    (bar,) = wait_for(lambda: topics.read("risk"), "the bar to close")
+    assert (bar["time"], bar["price"]) == ("2024-06-10T06:14:00Z", 11)
+    assert topics.read("ticks")[-1]["clock"] >= "2024-06-10T06:15:01"
+
+
+def test_missing_topics_are_created_to_match_the_tick_topic(service, topics):
+    with topics.admin() as admin:
+        ticks = {"num_partitions": 3, "replication_factor": 1}
+        admin.create_topics({f"{topics.prefix}.ticks": ticks}, wait_for_metadata=True)
+        service(*SERVE, *topics.flags).start()
+        names = sorted(name for name in admin.list_topics() if name.startswith(topics.prefix))
+        assert [n.split(".")[1] for n in names] == ["alerts", "rejected", "risk", "state", "ticks"]
+        assert [len(topic["partitions"]) for topic in admin.describe_topics(names)] == [3] * 5
+
+
+def test_a_state_topic_with_other_partitions_is_refused(topics):
+    with topics.admin() as admin:
+        state = {"num_partitions": 2, "replication_factor": 1}
+        admin.create_topics({f"{topics.prefix}.state": state}, wait_for_metadata=True)
+    result = tailgauge(*SERVE, *topics.flags, "--port", free_port())
+    assert_one_line(result, "has 8 partitions", "--topic-prefix")
+
+
+def test_state_built_with_other_settings_is_refused_and_kept(service, topics):
+    worker = service(*SERVE, *topics.flags).start()
+    topics.send([(b"A", tick(0, 10))])
+    drain(worker, topics)
+    worker.stop()
+    result = tailgauge(*SERVE, *topics.flags, "--port", free_port(), "--bar", "5m")
+    assert_one_line(result, "bar = 1m", "5m")
+    assert worker.start().total("ticks_total") == 1
+
+
+def run_of(offsets, previous, stamp=1000):
+    records = [SimpleNamespace(topic="t", offset=o, timestamp=stamp, value=b"") for o in offsets]
+    return Run(0, records, previous)
+
+
+@pytest.fixture
+def at_offset_9():
+    partition = Partition(rules(), {})
+    partition.apply([Message(9, START * 10**6, tick(0, 1), stamp=1000)])
+    return partition
+
+
+def test_a_run_that_faust_fetched_and_lost_is_fatal(at_offset_9):
+    with pytest.raises(TailgaugeError, match="Offsets 10 to 14"):
+        read_run(run_of([15], previous=14), at_offset_9)
+
+
+@pytest.mark.parametrize(("offsets", "previous"), [([11], 9), ([5, 10], 20), ([10], -1)])
+def test_a_transaction_marker_or_a_rewind_is_no_loss(at_offset_9, offsets, previous, caplog):
+    assert [m.offset for m in read_run(run_of(offsets, previous), at_offset_9)] == offsets
+    assert not caplog.records
+
+
+def test_expired_ticks_are_reported(at_offset_9, caplog):
+    read_run(run_of([500], previous=-1), at_offset_9)
+    assert "Offsets 10 to 499" in caplog.text
+
+
+def test_a_topic_made_anew_is_not_mistaken_for_a_redelivery(at_offset_9):
+    with pytest.raises(TailgaugeError, match="made anew"):
+        read_run(run_of([0], previous=-1, stamp=1001), at_offset_9)
+
+
+def test_a_senders_fast_clock_does_not_vouch_for_its_own_ticks(at_offset_9):
+    next_year = int(time.time() + 3e7) * 1000
+    (message,) = read_run(run_of([10], previous=9, stamp=next_year), at_offset_9)
+    assert message.received <= time.time() * 10**6

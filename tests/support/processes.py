@@ -1,0 +1,145 @@
+"""Real processes on 127.0.0.1: the command, a monitor, and a Kafka-protocol broker."""
+
+import http.client
+import json
+import signal
+import socket
+import subprocess
+import sys
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+from prometheus_client.parser import text_string_to_metric_families
+
+COMMAND = (sys.executable, "-m", "tailgauge")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def wait_for(condition, what, seconds=150):
+    """The limit only ends a hang; it measures nothing."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.1)
+    return result
+
+
+def tailgauge(*arguments, cwd=None, env=None):
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=env, timeout=200)
+
+
+def succeed(*arguments):
+    result = tailgauge(*arguments)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def assert_one_line(result, *words):
+    assert result.returncode != 0
+    assert len(result.stderr.splitlines()) == 1, result.stderr
+    for word in words:
+        assert word in result.stderr
+
+
+class Service:
+    """`tailgauge serve` (or `demo`), which can be stopped and started again as it was."""
+
+    def __init__(self, folder, *arguments, command=COMMAND):
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.folder, self._log = folder / f"cwd-{self.port}", folder / f"log-{self.port}"
+        self.folder.mkdir()
+        self._command = [*command, *map(str, arguments), "--port", str(self.port)]
+        self.process = None
+
+    def start(self, *extra, ready=True):
+        with self._log.open("ab") as log:
+            command = [*self._command, *map(str, extra)]
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=self.folder)
+        if ready:
+            wait_for(self.is_ready, "the monitor to be ready")
+        return self
+
+    def is_ready(self):
+        assert self.process.poll() is None, self.log
+        try:
+            return self.request("/readyz")[0] == 200
+        except ConnectionError:
+            return False
+
+    def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        return self.process.wait(60)
+
+    @property
+    def log(self):
+        return self._log.read_text()
+
+    def request(self, path, body=None):
+        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)
+        try:
+            connection.request("GET" if body is None else "POST", path, body)
+            response = connection.getresponse()
+            text = response.read().decode()
+        finally:
+            connection.close()
+        return response.status, text if path == "/metrics" else json.loads(text)
+
+    def get(self, path):
+        status, content = self.request(path)
+        assert status == 200, content
+        return content
+
+    def history(self, name):
+        outputs, after = [], 0
+        while (page := self.get(f"/v1/{name}/history?after={after}"))[name]:
+            outputs += page[name]
+            after = page["after"]
+        return outputs
+
+    def samples(self):
+        assert self.process.poll() is None, self.log
+        families = text_string_to_metric_families(self.get("/metrics"))
+        return [sample for family in families for sample in family.samples]
+
+    def total(self, name, **labels):
+        return sum(select(self.samples(), name, **labels))
+
+
+def select(samples, name, **labels):
+    name = f"tailgauge_{name}"
+    return [s.value for s in samples if s.name == name and labels.items() <= s.labels.items()]
+
+
+def broker_binary():
+    spec = find_spec("noida_db")
+    return spec and next(Path(spec.origin).parent.glob("noida-db*"), None)
+
+
+class Broker:
+    def __init__(self, folder):
+        port = free_port()
+        self.address = f"127.0.0.1:{port}"
+        options = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", str(port)]
+        self._process = subprocess.Popen(
+            [broker_binary(), "start", *options, "--data-dir", folder],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+
+        def is_up():
+            assert self._process.poll() is None, "the broker has exited"
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", port)) == 0
+
+        wait_for(is_up, "the broker")
+
+    def stop(self):
+        self._process.kill()
+        self._process.wait()

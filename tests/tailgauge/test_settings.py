@@ -1,0 +1,53 @@
+import pytest
+
+from streams.errors import TailgaugeError
+from tailgauge.settings import load_settings, parse_level
+
+
+@pytest.mark.parametrize("spelling", [0.975, "0.975", 97.5, "97.5", " 97.5% "])
+def test_every_spelling_of_a_level_is_the_same_number(spelling):
+    assert parse_level(spelling) == 0.975
+
+
+@pytest.mark.parametrize("wrong", ["0.01", "1", "5%", "100", "0.99%", "nan", "inf", "high", ""])
+def test_a_tail_probability_is_not_taken_for_a_level(wrong):
+    with pytest.raises(TailgaugeError, match=r"write 0\.99"):
+        parse_level(wrong)
+
+
+def test_flags_win_over_variables_and_variables_over_the_file(tmp_path, monkeypatch):
+    config = tmp_path / "tailgauge.toml"
+    config.write_text('port = 1\nbar = "1h"\ngrace = "3s"\nlevels = [95, 0.99]\n')
+    monkeypatch.setenv("TAILGAUGE_CONFIG", str(config))
+    monkeypatch.setenv("TAILGAUGE_PORT", "2")
+    monkeypatch.setenv("TAILGAUGE_BAR", "5m")
+    monkeypatch.setenv("TAILGAUGE_MODELS", "garch:dist=t,refit=5; ewma")
+    settings = load_settings(None, port=3, bar=None)
+    assert (settings.port, settings.bar, settings.grace) == (3, "5m", "3s")
+    assert [model.label for model in settings.rules().models] == ["garch:dist=t,refit=5", "ewma"]
+    assert settings.rules().levels == (0.99, 0.95)
+
+
+@pytest.mark.parametrize(
+    ("toml", "says"),
+    [
+        ('modles = ["ewma"]', "'modles' is not a setting. Did you mean 'models'"),
+        ("port = 70000", "port cannot be 70000"),
+        ('returns = "percent"', "log or simple"),
+        ('bar = "1M"', "30s, 5m, 1h or 1d"),
+        ('bar = "0s"', "longer than zero"),
+        ("models = []", "at least one model"),
+        ('models = ["ewma", "ewma"]', "Two models are labelled 'ewma'"),
+        ("port = ", "TOML"),
+    ],
+)
+def test_a_wrong_setting_is_named(tmp_path, toml, says):
+    (tmp_path / "c.toml").write_text(toml)
+    with pytest.raises(TailgaugeError, match=says):
+        load_settings(tmp_path / "c.toml").rules()
+
+
+def test_a_misspelt_variable_is_not_ignored(monkeypatch):
+    monkeypatch.setenv("TAILGAUGE_MODEL", "ewma")
+    with pytest.raises(TailgaugeError, match="Did you mean 'TAILGAUGE_MODELS'"):
+        load_settings(None)
