@@ -20,7 +20,7 @@ lint: install
 	$(BIN)/lint-imports
 
 bench: .venv/.installed
-	$(BIN)/python benchmarks/garch_against_arch.py
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/garch_against_arch.py
 
 # Pin the newest versions that pyproject.toml allows.
 constraints:

@@ -1,5 +1,6 @@
 """The command line: flags in, one line out for any error of the user's."""
 
+import io
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
@@ -207,6 +208,8 @@ def models() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A symbol may not fit the locale.
     try:
         sys.exit(app(prog_name="tailgauge", standalone_mode=False))
     except TailgaugeError as error:

@@ -26,7 +26,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     """docs/settings.md says what each means."""
 
     models: list[str] = msgspec.field(
-        default_factory=lambda: ["ewma", "garch", "garch:dist=skewt", "gas"]
+        default_factory=lambda: ["ewma", "ewma:dist=edf", "garch", "gas"]
     )
     levels: list[str | float] = msgspec.field(default_factory=lambda: [0.99, 0.975, 0.95, 0.9])
     bar: str | None = None

@@ -132,10 +132,12 @@ def _nothing_to_score(rules: Rules, most_returns: int, period: Period) -> Tailga
     quickest = min(rules.models, key=lambda model: model.options.warmup)
     needed = quickest.options.warmup + 2
     if most_returns + 1 < needed:
+        longest = f"{most_returns + 1:,}" if most_returns else "1 or none"
+        limit = "" if period.last == AFTER_ALL else " up to --to"
         return TailgaugeError(
-            f"Nothing to backtest: {quickest.label} needs {needed:,} bars, and the longest series "
-            f"has {most_returns:,} returns from {format_duration(rules.bar)} bars. Use a longer "
-            f"tape, shorter bars, or a shorter warm-up, such as --model ewma:warmup=20."
+            f"Nothing to backtest: {quickest.label} needs {needed:,} bars of "
+            f"{format_duration(rules.bar)}, and the longest series has {longest}{limit}. Use a "
+            "longer tape, or a shorter warm-up, such as --model ewma:warmup=20."
         )
     if period != Period():
         return TailgaugeError("Nothing to backtest: no forecast lies between --from and --to.")

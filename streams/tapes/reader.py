@@ -82,7 +82,8 @@ def _read_series(table: Table, layout: Layout, hints: Hints) -> tuple[dict[str, 
     if table.cells.is_empty():
         raise table.error("there are no rows of prices.")
     times = read_times(table, layout.time, hints.day_first)
-    columns = [read_prices(table, name) for name in layout.prices]
+    remedy = "remove the column" if layout.wide else "pass --price-column"
+    columns = [read_prices(table, name, remedy) for name in layout.prices]
     if layout.wide:
         frames = {c.name: pl.DataFrame({"time": times, "price": c}) for c in columns}
     else:
@@ -119,7 +120,7 @@ def _read_series(table: Table, layout: Layout, hints: Hints) -> tuple[dict[str, 
 def _check_plausible(
     table: Table, layout: Layout, series: dict[str, Prices], times: pl.Series
 ) -> None:
-    """Stop at the two misreadings that would still give a backtest."""
+    """Stop at misreadings that would still give a backtest."""
     for symbol, prices in series.items():
         if np.count_nonzero(prices.price < 0) > max(0.2 * len(prices.price), 2):
             raise table.error(
@@ -134,6 +135,11 @@ def _check_plausible(
                     f"times repeat, once for each value of {column.name!r}. If that is the "
                     "symbol, pass --symbol-column."
                 )
+        if (times % DAY == 0).all():
+            raise table.error(
+                "many dates repeat, as if several series were mixed. Keep one row for each date, "
+                "or pass --symbol-column or --time-column."
+            )
 
 
 def _in_time_order(times: Ints, prices: Floats) -> Prices:

@@ -1,9 +1,12 @@
 """A file's bytes to a table, with the means to point at any of its cells in an error."""
 
 import codecs
+import csv
 import gzip
+import io
 import zlib
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -76,12 +79,12 @@ def _read_csv(path: Path, content: bytes) -> pl.DataFrame:
         raise TailgaugeError(f"{path}, line {line}: this is not UTF-8. Save it as UTF-8.") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     header = text[: text.find("\n") + 1 or None]
-    rows = pl.read_csv(
-        text.encode(),
-        has_header=False,
-        infer_schema=False,
-        separator=max(",;\t|", key=header.count),
-    )
+    separator = max(",;\t|", key=header.count)
+    try:
+        rows = pl.read_csv(text.encode(), has_header=False, infer_schema=False, separator=separator)
+    except pl.exceptions.PolarsError:
+        _refuse_long_row(path, text, separator)
+        raise
     names = [(name or "").strip() or f"unnamed {i + 1}" for i, name in enumerate(rows.row(0))]
     name, count = Counter(names).most_common(1)[0]
     if count > 1:
@@ -90,3 +93,16 @@ def _read_csv(path: Path, content: bytes) -> pl.DataFrame:
             "column a name of its own."
         )
     return rows[1:].rename(dict(zip(rows.columns, names, strict=True)))
+
+
+def _refuse_long_row(path: Path, text: str, separator: str) -> None:
+    """polars does not say on which line it met too many fields."""
+    with suppress(csv.Error):
+        rows = csv.reader(io.StringIO(text), delimiter=separator)
+        width = len(next(rows, []))
+        for row in rows:
+            if len(row) > width:
+                raise TailgaugeError(
+                    f"{path}, line {rows.line_num}: there are {len(row)} fields, and the first "
+                    f"line has {width}. Put the header first, and write prices as 1234.5."
+                ) from None

@@ -15,8 +15,8 @@ _CALENDAR = (
 _NOT_A_TIME = "is not a time. Write times as 2024-06-10 or 2024-06-10T14:30:00Z, or as epochs."
 
 
-def read_prices(table: Table, name: str) -> pl.Series:
-    """Floats, with null where the price is missing."""
+def read_prices(table: Table, name: str, remedy: str) -> pl.Series:
+    """Floats, with null where the price is missing. `remedy` is for a column of something else."""
     cells = table.cells[name]
     if not cells.dtype.is_numeric():
         cells = cells.cast(pl.String, strict=False)
@@ -24,7 +24,7 @@ def read_prices(table: Table, name: str) -> pl.Series:
     wrong = prices.is_infinite().fill_null(False)
     if cells.dtype == pl.String:
         wrong |= prices.is_null() & ~cells.str.to_lowercase().is_in(MISSING).fill_null(True)
-    table.refuse(wrong, cells, "is not a price. Write prices as 1234.5, or pass --price-column.")
+    table.refuse(wrong, cells, f"is not a price. Write prices as 1234.5, or {remedy}.")
     return prices.fill_nan(None)
 
 

@@ -85,7 +85,9 @@ def _conclusions(verdicts: list[Verdict], rules: Rules) -> list[str]:
         tested = [v for v in verdicts if v.level == level and v.word != "untested"]
         holding = [verdict.model for verdict in tested if verdict.word == "holds"]
         if holding:
-            finding = f"{' and '.join(holding)} hold{'s' if len(holding) == 1 else ''} up."
+            finding = f"{holding[-1]} holds up."
+            if len(holding) > 1:
+                finding = f"{', '.join(holding[:-1])} and {holding[-1]} hold up."
         elif tested and (best := max(tested, key=lambda v: v.passed / v.tested)).passed:
             finding = (
                 f"none holds up. Nearest: {best.model} ({best.passed} of {best.tested} series)."

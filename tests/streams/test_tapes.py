@@ -123,7 +123,7 @@ def days(header, line):
         (PLAIN + "\n2024-01-16,abc\n", "line 5: 'abc' in column 'close' is not a price"),
         (PLAIN + "2024-01-16,inf\n", "line 4: 'inf'"),
         (PLAIN + '2024-01-16,"1,234"\n', "line 4: '1,234'"),
-        (PLAIN + "2024-01-16,1,234\n", "cannot be read"),
+        (PLAIN + "2024-01-16,1,234\n", "line 4: there are 3 fields"),
         (PLAIN + "2024-02-30,1\n", "line 4: '2024-02-30' in column 'date' is not a time"),
         (PLAIN + ",1\n", "line 4: an empty cell"),
         ("date,close\n03/04/2024,1\n", "line 2: .* Pass --day-first or --month-first"),
@@ -138,8 +138,9 @@ def days(header, line):
         ("date,A\x1b[31m\n2024-01-12,1\n", "printable"),
         (days("date,SPX", "{},-0.01\n"), "look like returns"),
         (days("date,firm,close", "{0},A,1\n{0},B,2\n"), "'firm'.*--symbol-column"),
+        (days("date,close", "{0},1\n{0},2\n"), "many dates repeat"),
     ],
-    ids=range(24),
+    ids=range(25),
 )
 def test_what_cannot_be_read_with_certainty_is_refused(read, content, says):
     with pytest.raises(TailgaugeError, match=says):

@@ -46,7 +46,7 @@ def test_from_and_to_limit_what_is_scored_and_earlier_bars_still_train(tape):
 
 def test_raw_ticks_get_minute_bars_and_to_takes_in_the_whole_day(tmp_path):
     path = write(tick_tape().with_columns(pl.col("time") + 14 * 3_600_000), tmp_path / "ticks.csv")
-    times = tailgauge.replay(path, models=["ewma"], end="2024-06-10").forecasts["time"]
+    times = tailgauge.replay(path, models=["ewma:warmup=20"], end="2024-06-10").forecasts["time"]
     assert str(times.max()) == "2024-06-10 23:59:00+00:00"
 
 
@@ -93,7 +93,7 @@ def test_a_series_too_short_is_named_and_shows_no_pass(tmp_path):
     [
         ({"models": ["ewma:warmup=2000"]}, "needs 2,002 bars"),
         ({"models": ["ewma"], "start": "2020-01-01"}, "between --from and --to"),
-        ({"models": ["ewma"], "end": "1990-01-01"}, "has 0 returns"),
+        ({"models": ["ewma"], "end": "1990-01-01"}, "has 1 or none up to --to"),
         ({"bar": "1m"}, "Pass --bar 1d"),
     ],
 )
