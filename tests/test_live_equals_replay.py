@@ -178,7 +178,7 @@ def test_workers_that_join_and_leave_share_the_symbols(service, topics, tmp_path
     def partitions(worker):
         return len(select(worker.samples(), "ticks_total"))
 
-    # The feed runs while the second worker joins, so that commits meet the rebalance.
+    # The feed runs while the second worker joins.
     monkeypatch.setenv("TAILGAUGE_CHECKPOINT", "250ms")
     first.start()
     with ThreadPoolExecutor(1) as pool:

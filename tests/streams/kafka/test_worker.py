@@ -57,17 +57,41 @@ def test_bad_ticks_go_to_the_reject_topic_and_their_neighbours_are_kept(service,
     assert list(worker.folder.iterdir()) == []
 
 
-def test_a_backlog_of_single_ticks_is_taken_in_runs_and_none_is_dropped(service, topics):
-    worker = service(*SERVE, *topics.flags).start()
-    symbols = [f"S{i}" for i in range(20)]
-    for turn in range(3):
-        assert worker.stop() == 0
-        seconds = range(100 * turn, 100 * turn + 100)
-        topics.send((s.encode(), tick(t, 100 + t % 7, s)) for t in seconds for s in symbols)
-        worker.start()
-        drain(worker, topics)
-        assert worker.total("ticks_total") == 2000 * (turn + 1)
-        assert worker.total("batch_seconds_count") < 200
+def send_round(topics, seconds):
+    topics.send(
+        (f"S{i}".encode(), tick(t, 100 + t % 7, f"S{i}")) for t in seconds for i in range(20)
+    )
+
+
+def test_a_backlog_that_waits_through_recovery_is_taken_whole_and_in_runs(service, topics):
+    worker = service(
+        *SERVE, *topics.flags, command=(sys.executable, "-m", "tests.support.slow_resume")
+    )
+    worker.start()
+    send_round(topics, [0])
+    drain(worker, topics)
+    assert worker.stop() == 0
+    send_round(topics, range(1, 200))
+    drain(worker.start(), topics)
+    assert worker.total("ticks_total") == 4000
+    assert worker.total("batch_seconds_count") < 400
+
+
+def test_a_commit_that_meets_a_rebalance_does_not_stall_the_group(service, topics):
+    workers = [service("serve", "--model", "ewma", *topics.flags) for _ in range(2)]
+    workers[0].start()
+    workers[1].start(ready=False)
+    rounds = []
+
+    def feed_until_shared():
+        send_round(topics, [len(rounds)])
+        rounds.append(None)
+        return all(worker.is_ready() for worker in workers)
+
+    wait_for(feed_until_shared, "both workers to have partitions")
+    wait_for(lambda: not topics.uncommitted(), "offsets to reach the end")
+    counts = [worker.total("ticks_total") for worker in workers]
+    assert (sum(counts), min(counts) > 0) == (20 * len(rounds), True)
 
 
 def test_an_exception_ends_the_worker_and_its_batch_is_not_committed(service, topics):
