@@ -65,4 +65,4 @@ def empirical_tail(ordered: Floats, tail: float) -> tuple[float, float]:
     while count < len(ordered) and ordered[count] <= quantile:
         total += ordered[count]
         count += 1
-    return quantile, total / count
+    return quantile, min(total / count, quantile)  # A mean of equal values can round upwards.

@@ -70,8 +70,8 @@ class Forecaster(ABC, Generic[OptionsT]):
         var, es = self._forecast(history, len(block))
         self.seen += len(block)
         self._history = history[-max(self.options.window, self.options.warmup) :].copy()
-        # Adding zero turns -0.0 into 0.0. The maximum only absorbs rounding in a flat tail.
-        return Forecasts(var + 0.0, np.maximum(es, var) + 0.0)
+        # Adding zero turns -0.0 into 0.0.
+        return Forecasts(var + 0.0, es + 0.0)
 
     def save(self) -> State:
         """Everything that `restore` needs, as plain arrays."""

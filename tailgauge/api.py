@@ -16,7 +16,7 @@ from streams.core.rules import ReturnKind
 from streams.errors import TailgaugeError
 from streams.replay.result import Replay
 from streams.replay.run import replay_tape
-from streams.tapes.columns import Hints
+from streams.tapes.hints import Hints
 from streams.tapes.reader import read_tape
 from tailgauge.settings import make_settings, parse_period
 
@@ -39,6 +39,7 @@ def replay(
     symbol_column: str | None = None,
     price_column: str | None = None,
     day_first: bool | None = None,
+    symbol: str | None = None,
 ) -> Replay:
     """Backtest as `tailgauge replay` does; `start` and `end` are its --from and --to.
 
@@ -50,9 +51,9 @@ def replay(
     )
     period = parse_period(*(None if moment is None else str(moment) for moment in (start, end)))
     paths = [tapes] if isinstance(tapes, str | os.PathLike) else tapes
-    if not paths:
-        raise TailgaugeError("There is no tape to replay. Give at least one file.")
-    hints = Hints(time_column, symbol_column, price_column, day_first)
+    if not isinstance(paths, Sequence) or not paths:
+        raise TailgaugeError("Give the path of a CSV or Parquet file, or a list of such paths.")
+    hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
     tape = read_tape([Path(path) for path in paths], hints)
     return replay_tape(tape, settings.rules(tape), period)
 
@@ -88,9 +89,10 @@ class Monitor:
         ).rules()
         self._partition = Partition(self._rules, {})
 
-    def feed(self, ticks: Iterable[Mapping[str, object]]) -> Update:
-        """Take ticks such as {"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}."""
-        body = msgspec.json.Encoder(enc_hook=_plain).encode_lines(list(ticks))
+    def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:
+        """Take one or many ticks like {"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}."""
+        listed = [ticks] if isinstance(ticks, Mapping) else list(ticks)
+        body = msgspec.json.Encoder(enc_hook=_plain).encode_lines(listed)
         if not body:
             return Update([], [], [])
         message = Message(self._partition.ledger.offset + 1, time.time_ns() // 1000, body)
@@ -100,7 +102,7 @@ class Monitor:
     def risk(self) -> list[Reading]:
         """The current forecast and backtest of every symbol, model and level."""
         views = self._partition.views.values()
-        return [row for view in views for row in readings(view, self._rules.levels)]
+        return [row for view in views for row in readings(view, self._rules)]
 
 
 def _plain(value: object) -> object:

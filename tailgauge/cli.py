@@ -3,16 +3,14 @@
 import io
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 from typer import Argument, Option
 
 import tailgauge
 from streams.errors import TailgaugeError
-
-if TYPE_CHECKING:
-    from streams.tapes.columns import Hints
+from streams.tapes.hints import Hints
 
 app = typer.Typer(
     help="Live Value at Risk and Expected Shortfall, with backtest alarms.",
@@ -48,6 +46,9 @@ TopicPrefix = Annotated[
 TimeColumn = Annotated[str | None, Option(metavar="NAME", help="The tape's column of times.")]
 SymbolColumn = Annotated[str | None, Option(metavar="NAME", help="The tape's column of symbols.")]
 PriceColumn = Annotated[str | None, Option(metavar="NAME", help="The tape's column of prices.")]
+Symbol = Annotated[
+    str | None, Option(metavar="NAME", help="Names a tape of one series. [default: its file name]")
+]
 DayFirst = Annotated[
     bool | None, Option("--day-first/--month-first", help="How to read a date like 03/04/2024.")
 ]
@@ -110,6 +111,7 @@ def serve(
     symbol_column: SymbolColumn = None,
     price_column: PriceColumn = None,
     day_first: DayFirst = None,
+    symbol: Symbol = None,
 ) -> None:
     """Run the live monitor, on its own or with --kafka."""
     from tailgauge.commands.serve import run
@@ -133,7 +135,7 @@ def serve(
     )
     if state is not None and settings.kafka:
         raise TailgaugeError("A Kafka worker keeps its state in a topic. Drop --state or --kafka.")
-    run(settings, _hints(time_column, symbol_column, price_column, day_first))
+    run(settings, Hints(time_column, symbol_column, price_column, day_first, symbol))
 
 
 @app.command()
@@ -155,6 +157,7 @@ def publish(
     symbol_column: SymbolColumn = None,
     price_column: PriceColumn = None,
     day_first: DayFirst = None,
+    symbol: Symbol = None,
 ) -> None:
     """Send tapes to a live monitor as ticks, in time order."""
     from tailgauge.commands.publish import run
@@ -163,7 +166,7 @@ def publish(
     if url and kafka:
         raise TailgaugeError("Ticks go to one place. Pass --kafka or --url, not both.")
     settings = load_settings(config, kafka=kafka, topic_prefix=topic_prefix)
-    hints = _hints(time_column, symbol_column, price_column, day_first)
+    hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
     run(tapes, hints, settings, url, speed, close=not keep_open)
 
 
@@ -187,6 +190,7 @@ def replay(
     symbol_column: SymbolColumn = None,
     price_column: PriceColumn = None,
     day_first: DayFirst = None,
+    symbol: Symbol = None,
 ) -> None:
     """Backtest models on tapes, exactly as they would run live."""
     from tailgauge.commands.replay import run
@@ -195,7 +199,7 @@ def replay(
     settings = load_settings(
         config, models=model, levels=level, bar=bar, returns=returns, test_window=test_window
     )
-    hints = _hints(time_column, symbol_column, price_column, day_first)
+    hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
     run(tapes, hints, settings, parse_period(first, last), out)
 
 
@@ -227,14 +231,3 @@ def _stop(message: str, status: int) -> NoReturn:
     line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
     print(f"tailgauge: {line}", file=sys.stderr)
     sys.exit(status)
-
-
-def _hints(
-    time_column: str | None,
-    symbol_column: str | None,
-    price_column: str | None,
-    day_first: bool | None,
-) -> "Hints":
-    from streams.tapes.columns import Hints
-
-    return Hints(time_column, symbol_column, price_column, day_first)

@@ -97,8 +97,8 @@ def assert_same_as_replay(out, risk, alerts, samples):
             for forecast in standing[row["symbol"]]
             if (forecast["model"], forecast["level"]) == (row["model"], row["level"])
         )
-        assert select(own, "var_ratio") == [coming["var"]]
-        assert select(own, "es_ratio") == [coming["es"]]
+        assert select(own, "var_ratio") == [coming["var"]] == [row["next_var"]]
+        assert select(own, "es_ratio") == [coming["es"]] == [row["next_es"]]
         assert select(own, "observations_total") == [row["observations"]]
         assert select(own, "breaches_total") == [row["breaches"]]
         assert select(own, "ae_ratio", window="all") == [row["ae"]]

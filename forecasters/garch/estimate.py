@@ -20,12 +20,12 @@ from forecasters.garch.likelihood import (
 from forecasters.garch.search import climb
 from forecasters.normal import moments
 from forecasters.protocol import Floats
-from forecasters.schedule import has_enough_moves
 
 COLD_STARTS = ((0.08, 0.97), (0.25, 0.5), (0.015, 0.997))
 """Alpha and share. Stock returns often give the likelihood a short- and a long-memory peak."""
 COLD_TOLERANCE = 1e-10
 WARM_TOLERANCE = 1e-6
+LONGEST_FLAT_RUN = 5
 
 
 class Form(NamedTuple):
@@ -48,6 +48,22 @@ def make_form(*, constant_mean: bool, dist: str, backcast: bool) -> Form:
 
 
 @kernel
+def without_halts(window: Floats) -> Floats:
+    """Cut each run of zero returns short.
+
+    A halt or a filled-forward feed is not a calm market. Left in, the likelihood rewards a variance
+    that can collapse to nothing, and VaR is too small for as long as the run stays in the window.
+    """
+    kept, count, run = np.empty(len(window)), 0, 0
+    for value in window:
+        run = run + 1 if value == 0.0 else 0
+        if run <= LONGEST_FLAT_RUN:
+            kept[count] = value
+            count += 1
+    return kept[:count]
+
+
+@kernel
 def fit(window: Floats, form: Form, point: Floats, explore: bool) -> float:
     """Replace `point` (in the returns' own units) by the estimate; give the first variance.
 
@@ -56,7 +72,7 @@ def fit(window: Floats, form: Form, point: Floats, explore: bool) -> float:
     converges, `point` is untouched and the result is NaN.
     """
     mean, scale = moments(window)
-    if not (has_enough_moves(window) and scale > 1e-9 * abs(mean)):
+    if not scale > 1e-9 * abs(mean):
         return math.nan
     sample = _standardise(window, mean, scale, form)
 

@@ -9,10 +9,16 @@ from msgspec import Meta
 
 from forecasters.compiled import kernel
 from forecasters.distributions import Tail, empirical_tail, normal_tail, student_tail
-from forecasters.garch.estimate import Form, fit, make_form
+from forecasters.garch.estimate import Form, fit, make_form, without_halts
 from forecasters.garch.likelihood import ALPHA, INVERSE_DF, MU, OMEGA, SHARE, SIZE, SKEW
 from forecasters.protocol import Floats, Forecaster, Forecasts, Ints, State
-from forecasters.schedule import FittedOptions, Schedule, explore_is_due, fit_is_due
+from forecasters.schedule import (
+    FittedOptions,
+    Schedule,
+    explore_is_due,
+    fit_is_due,
+    has_enough_moves,
+)
 
 
 class GarchOptions(FittedOptions, frozen=True, kw_only=True):
@@ -124,8 +130,10 @@ def _walk(
         end = len(history) - len(path.sigma) + row + 1
         variance[0] = _next_variance(point, variance[0], history[end - 1])
         if fit_is_due(schedule, row, not math.isnan(point[MU])):
-            window = history[max(end - schedule.window, 0) : end]
-            h = fit(window, form, point, explore_is_due(schedule, row))
+            window, h = history[max(end - schedule.window, 0) : end], math.nan
+            if has_enough_moves(window):
+                window = without_halts(window)
+                h = fit(window, form, point, explore_is_due(schedule, row))
             if math.isnan(h):
                 failures += 1
             else:

@@ -26,6 +26,7 @@ class Risk(msgspec.Struct, frozen=True, rename={"bar_return": "return"}):
     id: str
     symbol: str
     time: str
+    bar: str
     price: float
     bar_return: float
     scored: list[ScoredForecast]

@@ -23,6 +23,8 @@ from streams.errors import TailgaugeError
 SYMBOL_KEY = "symbol/"
 LEDGER_KEY = "partition/"
 LONGEST_QUOTE = 500
+MOST_LINES = 200_000
+"""A rejection is a hundred times the size of the shortest bad line."""
 
 
 class Message(NamedTuple):
@@ -151,6 +153,10 @@ class Partition:
         self, message: Message, entries: dict[str, list[_Entry]], rejections: list[Rejection]
     ) -> None:
         lines = message.body.removeprefix(b"\xef\xbb\xbf").splitlines()
+        if len(lines) > MOST_LINES:
+            why = f"All {len(lines):,} lines are rejected. A message holds at most {MOST_LINES:,}."
+            rejections.append(self._reject(_Line(message.offset, 1, lines[0]), "malformed", why))
+            return
         numbered = [(n, text) for n, text in enumerate(lines, start=1) if text.strip()]
         for number, text in numbered or [(1, b"")]:
             line = _Line(message.offset, number, text)
@@ -223,10 +229,12 @@ class Partition:
     def _restore(self, symbol: str, record: _SymbolRecord) -> None:
         for term, now in self._rules.terms().items():
             if record.terms.get(term) != now:
+                flag = f" (--bar {record.terms[term]})" if term == "bar" else ""
                 raise TailgaugeError(
                     f"The stored state of {symbol} was built with {term} = "
-                    f"{record.terms.get(term)}, and this run has {now}. Go back to that setting, "
-                    "or start afresh with another --state or --topic-prefix, and --warm-up."
+                    f"{record.terms.get(term)}, and this run has {now}. Go back to that "
+                    f"value{flag}, or start afresh with another --state or --topic-prefix, and "
+                    "--warm-up."
                 )
         monitor = SymbolMonitor(symbol, self._rules)
         monitor.restore(record.state)

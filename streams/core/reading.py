@@ -1,19 +1,21 @@
 """How one model stands on one symbol at one level, as a flat record for people and programs."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import msgspec
 
 from backtest.running import SPANS, Span
+from streams.core.rules import Rules
 from streams.core.symbol import SymbolView
-from streams.core.times import format_time
+from streams.core.times import format_duration, format_time
 
 
 class Reading(msgspec.Struct, frozen=True):
     symbol: str
     model: str
     level: float
+    bar: str
     as_of: str | None
     """The last closed bar. `var` and `es` are for the bar after it, and None until there is one."""
     var: float | None
@@ -22,12 +24,13 @@ class Reading(msgspec.Struct, frozen=True):
     backtest: dict[Span, dict[str, float | str | None]]
 
 
-def readings(view: SymbolView, levels: Sequence[float]) -> Iterator[Reading]:
+def readings(view: SymbolView, rules: Rules) -> Iterator[Reading]:
     as_of = format_time(view.last_bar.time) if view.last_bar else None
+    bar = format_duration(rules.bar)
     for track in view.tracks:
-        for j, level in enumerate(levels):
+        for j, level in enumerate(rules.levels):
             var, es = (None, None) if math.isnan(track.var[j]) else (track.var[j], track.es[j])
             backtest = {span: track.standing.coverage(j, span)._asdict() for span in SPANS}
             yield Reading(
-                view.symbol, track.model, level, as_of, var, es, track.warmup_left, backtest
+                view.symbol, track.model, level, bar, as_of, var, es, track.warmup_left, backtest
             )

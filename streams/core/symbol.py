@@ -14,7 +14,7 @@ from streams.core.codec import Array, pack, unpack
 from streams.core.messages import Alert, Forecast, Risk, ScoredForecast
 from streams.core.rules import Rules
 from streams.core.ticks import Ticks
-from streams.core.times import BEFORE_ALL, format_time
+from streams.core.times import BEFORE_ALL, format_duration, format_time
 from streams.core.track import Track, TrackState, TrackStep, TrackView
 
 
@@ -22,7 +22,7 @@ class Step(NamedTuple):
     """What a block of ticks led to. There is a row for each closed bar that has a return."""
 
     symbol: str
-    levels: tuple[float, ...]
+    rules: Rules
     time: Ints
     price: Floats
     returns: Floats
@@ -41,14 +41,17 @@ class Step(NamedTuple):
                 a[row : row + 2].tolist() for a in (track.var, track.es)
             )
             is_scored, breach = track.scored[row].tolist(), track.breach[row].tolist()
-            for j, level in enumerate(self.levels):
+            for j, level in enumerate(self.rules.levels):
                 if is_scored[j]:
                     scored.append(ScoredForecast(track.model, level, var[j], es[j], breach[j]))
                 if not math.isnan(next_var[j]):
                     coming.append(Forecast(track.model, level, next_var[j], next_es[j]))
         time = format_time(int(self.time[row]))
         price, bar_return = float(self.price[row]), float(self.returns[row])
-        return Risk(f"{self.symbol}@{time}", self.symbol, time, price, bar_return, scored, coming)
+        bar = format_duration(self.rules.bar)
+        return Risk(
+            f"{self.symbol}@{time}", self.symbol, time, bar, price, bar_return, scored, coming
+        )
 
 
 class LastBar(msgspec.Struct, frozen=True):
@@ -111,7 +114,7 @@ class SymbolMonitor:
                 for c in step.changes
             ]
         self._note(alerts)
-        return Step(self.symbol, levels, time, price, returns, steps, alerts, fates)
+        return Step(self.symbol, self._rules, time, price, returns, steps, alerts, fates)
 
     def view(self) -> SymbolView:
         if self._track_views is None:

@@ -39,6 +39,8 @@ def parse_time(value: str | float) -> int:
     elif not abs(value) < 1e21:
         time = AFTER_ALL
     elif isinstance(value, int):
+        if value < 10**8 and re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])", str(value)):
+            raise ValueError(f"{value} could be a date or an epoch: put a date in quotes")
         time = value * nanoseconds_per_unit(value) // 1000
     else:
         time = round(value * (nanoseconds_per_unit(value) / 1000))

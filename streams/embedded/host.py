@@ -8,6 +8,7 @@ from aiohttp import web
 
 from streams.core.messages import Outputs
 from streams.core.partition import Message, Partition
+from streams.core.times import format_duration
 from streams.embedded.store import History, Store, StoreError
 from streams.live.host import Host, Plan, now
 from streams.live.routes import query, reply, require_ready
@@ -30,13 +31,13 @@ class EmbeddedHost(Host):
 
     async def start(self) -> None:
         await self.off_loop(self._recover)
-        self.ready = True
+        self.recovered = True
 
     async def submit(self, body: bytes) -> Outputs:
         return await self.off_loop(self._submit, body)
 
-    async def send_clocks(self, partition: Partition) -> None:
-        await self.off_loop(self._send_clocks, partition)
+    async def heartbeat(self) -> None:
+        await self.off_loop(self._send_clocks)
 
     async def checkpoint(self) -> None:
         await self.off_loop(self._checkpoint)
@@ -69,8 +70,8 @@ class EmbeddedHost(Host):
         self._store.publish(outputs.risk, outputs.alerts)
         return outputs
 
-    def _send_clocks(self, partition: Partition) -> None:
-        if records := self.due_clocks(partition):
+    def _send_clocks(self) -> None:
+        if records := self.due_clocks(self.partitions[0]):
             self._submit(b"\n".join(records.values()))
 
     def _checkpoint(self) -> None:
@@ -86,8 +87,9 @@ class EmbeddedHost(Host):
         except StoreError as error:
             raise web.HTTPInsufficientStorage(text=str(error)) from None
         accepted = sum(outputs.accepted.values())
+        bar = format_duration(self.plan.rules.bar)
         status = 422 if outputs.rejections and not accepted else 200
-        return reply({"accepted": accepted, "rejected": outputs.rejections}, status)
+        return reply({"accepted": accepted, "rejected": outputs.rejections, "bar": bar}, status)
 
     async def _get_history(self, name: History, request: web.Request) -> web.Response:
         require_ready(self)

@@ -17,6 +17,8 @@ from faust.types import TP, StreamT
 from streams.errors import TailgaugeError
 from streams.kafka.topics import Cluster
 
+PROBE_TIMEOUT_SECONDS = 10
+
 
 class Run(NamedTuple):
     """The records of one partition that one fetch brought."""
@@ -37,6 +39,18 @@ class _Undecoded(faust.Schema):  # type: ignore[type-arg]
 class _App(faust.App):
     async def on_first_start(self) -> None:
         """Make no data folder: the table is in memory, and the working folder may be read-only."""
+
+    def _new_consumer(self) -> Any:
+        """Fetch from a copy of the set of active partitions.
+
+        Faust empties the set itself when recovery ends. To a fetch that is under way, empty means
+        all partitions. Faust discards the ticks that it brings, and does not rewind a partition
+        that has no commit yet.
+        """
+        consumer: Any = super()._new_consumer()
+        fetch = consumer._getmany
+        consumer._getmany = lambda active_partitions, timeout: fetch({*active_partitions}, timeout)
+        return consumer
 
 
 def make_app(cluster: Cluster, worker_id: str | None) -> faust.App:
@@ -141,6 +155,16 @@ async def commit(app: faust.App, topic: str, offsets: Mapping[int, int]) -> bool
         return not any(error for _, answers in response.topics for _, error in answers)
 
     return bool(await consumer._thread.call_thread(send))
+
+
+async def broker_answers(app: faust.App) -> bool:
+    """An idle consumer retries a dead broker for ever, and tells nobody."""
+    producer: Any = app.producer
+    try:
+        async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
+            return bool(await producer._ensure_producer().client.force_metadata_update())
+    except (KafkaError, TimeoutError):
+        return False
 
 
 class StateTable:

@@ -15,17 +15,19 @@ from faust.types import TP
 
 from streams.core.messages import Outputs, Risk
 from streams.core.partition import Partition
-from streams.core.times import SECOND
 from streams.errors import TailgaugeError
 from streams.kafka import faust_fixes
 from streams.kafka.faust_fixes import Run, StateTable
 from streams.kafka.intake import read_run
+from streams.kafka.progress import Progress
 from streams.kafka.topics import Cluster, ensure_topics, home_partition
-from streams.live.host import Host, Plan, log
+from streams.live.host import Host, Plan
+from streams.live.notices import log
 
 MOST_STORED_RETURNS = 100_000
 """Over all of a symbol's models. At 8 bytes each, its record stays under Kafka's 1 MB."""
 BROKER_PATIENCE_SECONDS = 60
+PROBE_SECONDS = 2
 STOP_SECONDS = 15
 
 
@@ -43,8 +45,9 @@ class KafkaHost(Host):
         self._turn = asyncio.Lock()
         self._starting: asyncio.Task[None] | None = None
         self._committed: dict[int, int] = {}
-        self._ends_seen: dict[int, int] = {}
-        self._last_run: dict[int, float] = {}
+        self._progress: dict[int, Progress] = {}
+        self._assigned = False
+        self._watching: asyncio.Task[None] | None = None
 
     def routes(self) -> list[web.RouteDef]:
         async def elsewhere(request: web.Request) -> web.Response:
@@ -56,9 +59,11 @@ class KafkaHost(Host):
 
     async def start(self) -> None:
         self._starting = asyncio.create_task(self._app.start())
+        self._watching = asyncio.create_task(self._watch_broker())
 
     async def close(self) -> None:
-        if self._starting:
+        if self._starting and self._watching:
+            self._watching.cancel()
             self._starting.cancel()
             await asyncio.wait([asyncio.create_task(self._app.stop())], timeout=STOP_SECONDS)
 
@@ -72,7 +77,7 @@ class KafkaHost(Host):
             outputs = await self.off_loop(self.apply, partition, messages)
             # 2. Send the outputs, and await the broker's acknowledgement.
             await self._send_outputs(outputs)
-            self._last_run[run.partition] = time.monotonic()
+            self._progress[run.partition].advance(partition.ledger.offset + 1)
 
     async def checkpoint(self) -> None:
         async with self._exclusive():
@@ -93,20 +98,23 @@ class KafkaHost(Host):
                 # 4. Only then store the offset before which nothing is needed again.
                 await self._table.write(partition.index, checkpoint.ledger)
 
-    async def send_clocks(self, partition: Partition) -> None:
-        if not self._is_caught_up(partition):
+    async def heartbeat(self) -> None:
+        if self._app.rebalancing or not self._assigned:
             return
-        async with self._exclusive():
-            if self.partitions.get(partition.index) is partition:
-                records = await self.off_loop(self.due_clocks, partition)
-                await self._send(("ticks", symbol, body) for symbol, body in records.items())
+        for index, progress in self._progress.items():
+            with suppress(AssertionError):  # aiokafka's way to say that the partition has just gone
+                progress.observe(self._app.consumer.highwater(self._ticks(index)))
+        self.recovered = all(progress.recovered for progress in self._progress.values())
+        if self.ready:
+            async with self._exclusive():
+                for index, partition in self.partitions.items():
+                    if self._progress[index].current:
+                        clocks = await self.off_loop(self.due_clocks, partition)
+                        await self._send(("ticks", symbol, body) for symbol, body in clocks.items())
 
     def lag(self) -> dict[int, int]:
-        return {
-            index: max(end - partition.ledger.offset - 1, 0)
-            for index, partition in list(self.partitions.items())
-            if (end := self._ends_seen.get(index)) is not None
-        }
+        progress = self._progress if self.connected else {}
+        return {index: each.lag for index, each in progress.items()}
 
     def raise_failure(self) -> None:
         starting = self._starting
@@ -129,9 +137,9 @@ class KafkaHost(Host):
 
     async def _on_revoked(self, *_: Any, **__: Any) -> None:
         """Store nothing: the partitions may already have a new owner, with newer state."""
-        self.ready = False
+        self.recovered = self._assigned = False
         async with self._turn:
-            self.partitions = {}
+            self.partitions, self._progress, self._assigned = {}, {}, False
 
     async def _on_recovered(self, *_: Any, **__: Any) -> None:
         with suppress(Exception):  # `_exclusive` has recorded it, and `run` will raise it.
@@ -141,13 +149,28 @@ class KafkaHost(Host):
                     tp.partition for tp in self._app.consumer.assignment() if tp.topic == ticks
                 ]
                 partitions, risk = await self.off_loop(self._recover, owned, self._table.records())
+                if rebalance != self._app.rebalancing_count:
+                    return
+                progress = await self._measure(partitions)
                 await self._send_outputs(Outputs(risk, [], [], {}))
-                if rebalance == self._app.rebalancing_count:
-                    for partition in partitions.values():
-                        await self._store(partition)  # The topic does not hold the warm-up.
-                    self._last_run = dict.fromkeys(partitions, time.monotonic())
-                    self.partitions, self._ends_seen, self.ready = partitions, {}, True
-                    log.info("This worker has partitions %s.", sorted(partitions))
+                for partition in partitions.values():
+                    await self._store(partition)  # The topic does not hold the warm-up.
+                self.partitions, self._progress, self._assigned = partitions, progress, True
+                log.info("This worker has partitions %s.", sorted(partitions))
+
+    async def _measure(self, partitions: dict[int, Partition]) -> dict[int, Progress]:
+        """Ticks that have expired, or that the group has committed past, will never come."""
+        if not partitions:
+            return {}
+        consumer, ticks = self._app.consumer, [self._ticks(index) for index in partitions]
+        ends, starts = await consumer.highwaters(*ticks), await consumer.earliest_offsets(*ticks)
+        committed = await consumer.seek_to_committed()
+        return {
+            tp.partition: Progress(
+                max(p.ledger.offset + 1, starts[tp], committed[tp] or 0), ends[tp]
+            )
+            for tp, p in zip(ticks, partitions.values(), strict=True)
+        }
 
     def _recover(
         self, owned: list[int], records: dict[str, bytes]
@@ -156,22 +179,24 @@ class KafkaHost(Host):
         partitions = {i: Partition(self.plan.rules, records, i, home_of) for i in sorted(owned)}
         return partitions, [risk for p in partitions.values() for risk in self.take_up(p)]
 
-    def _is_caught_up(self, partition: Partition) -> bool:
-        """Silence means a quiet market only if no backlog hides the symbol's ticks."""
-        index, end_before = partition.index, self._ends_seen.get(partition.index)
-        if not self.ready or self._app.rebalancing:
-            return False
-        with suppress(AssertionError):  # aiokafka's way to say that the partition has just gone
-            if (
-                end := self._app.consumer.highwater(TP(self._cluster.topic("ticks"), index))
-            ) is not None:
-                self._ends_seen[index] = end
-        if end_before is None:
-            return False
-        # A transaction's marker counts towards the end offset, but is never delivered.
-        drained = (time.monotonic() - self._last_run[index]) * SECOND >= self.plan.idle
-        waiting = end_before - partition.ledger.offset - 1
-        return waiting <= 0 or (drained and waiting == 1)
+    async def _watch_broker(self) -> None:
+        answered = time.monotonic()
+        while True:
+            await asyncio.sleep(PROBE_SECONDS)
+            if self._app.producer.started:
+                connected, was_connected = (
+                    await faust_fixes.broker_answers(self._app),
+                    self.connected,
+                )
+                self.connected = connected
+                if connected != was_connected:
+                    state = "answers again" if connected else "does not answer"
+                    log.warning(f"The Kafka broker at {self._cluster.servers} {state}.")
+            if self.connected:
+                answered = time.monotonic()
+            elif time.monotonic() - answered > BROKER_PATIENCE_SECONDS:
+                silence = TimeoutError(f"no answer for {BROKER_PATIENCE_SECONDS} seconds")
+                self.fail(self._cluster.trouble(silence))
 
     async def _send_outputs(self, outputs: Outputs) -> None:
         encode = msgspec.json.encode
@@ -188,6 +213,9 @@ class KafkaHost(Host):
                 topic = self._cluster.topic(name)
                 pending.append(await send(topic, key.encode(), value, None, None, None))
             await asyncio.gather(*pending)
+
+    def _ticks(self, index: int) -> TP:
+        return TP(self._cluster.topic("ticks"), index)
 
     def _explain(self, error: BaseException | None) -> BaseException:
         if error is None or isinstance(error, KafkaError | ProducerSendError | TimeoutError):

@@ -3,7 +3,10 @@
 from streams.core.partition import Message, Partition
 from streams.errors import TailgaugeError
 from streams.kafka.faust_fixes import Run, check_nothing_dropped
-from streams.live.host import log, now
+from streams.live.host import now
+from streams.live.notices import log
+
+LOG_APPEND_TIME = 1
 
 
 def read_run(run: Run, partition: Partition) -> list[Message]:
@@ -25,7 +28,10 @@ def read_run(run: Run, partition: Partition) -> list[Message]:
 
     messages = []
     for record in run.records:
-        # Unlike our clock, the record's gives the same verdict on a future tick when read again.
-        received = min(record.timestamp * 1000, moment) if record.timestamp > 0 else moment
+        # The record's timestamp gives the same verdict on a future tick when it is read again.
+        # One that the sender set is believed only as far as our own clock.
+        received = record.timestamp * 1000 if record.timestamp > 0 else moment
+        if record.timestamp_type != LOG_APPEND_TIME:
+            received = min(received, moment)
         messages.append(Message(record.offset, received, record.value or b"", record.timestamp))
     return messages

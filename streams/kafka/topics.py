@@ -73,7 +73,9 @@ def ensure_topics(cluster: Cluster, *, outputs: bool) -> int:
             )
         ) as admin,
     ):
-        partitions = _ensure(admin, cluster.topic("ticks"), cluster.partitions, {})
+        # The broker's own timestamp is a time of arrival that every reader agrees on.
+        stamped = {"message.timestamp.type": "LogAppendTime"}
+        partitions = _ensure(admin, cluster.topic("ticks"), cluster.partitions, stamped)
         if not outputs:
             return partitions
         for name in ("risk", "alerts", "rejected"):

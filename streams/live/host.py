@@ -1,7 +1,6 @@
 """What every live host does: run the core off the event loop, keep time, and checkpoint."""
 
 import asyncio
-import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -13,16 +12,15 @@ import numpy as np
 from aiohttp import web
 from prometheus_client import Histogram
 
-from streams.core.messages import Outputs, Reason, Risk
+from streams.core.messages import Outputs, Risk
 from streams.core.partition import Message, Partition
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolMonitor, SymbolView
 from streams.core.ticks import Ticks
 from streams.core.times import SECOND
 from streams.live.idle import IdleClock
+from streams.live.notices import Notices, log
 from streams.tapes.reader import Prices
-
-log = logging.getLogger("tailgauge")
 
 HEARTBEAT_SECONDS = 0.25
 
@@ -51,7 +49,9 @@ class Host(ABC):
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.partitions: dict[int, Partition] = {}
-        self.ready = False
+        self.recovered = False
+        """Whether the partitions hold the present, and not a checkpoint on its way there."""
+        self.connected = True
         self.batch_seconds = Histogram(
             "tailgauge_batch_seconds",
             "Time to run a batch of messages through the core, refits included.",
@@ -60,7 +60,7 @@ class Host(ABC):
         self._idle = IdleClock(plan.idle)
         self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
         self._failure: BaseException | None = None
-        self._reasons_logged: set[Reason] = set()
+        self._notices = Notices()
 
     @abstractmethod
     def routes(self) -> list[web.RouteDef]:
@@ -68,7 +68,7 @@ class Host(ABC):
 
     @abstractmethod
     async def start(self) -> None:
-        """Recover, and begin to take ticks. `ready` may become true later."""
+        """Recover, and begin to take ticks. `recovered` may become true later."""
 
     @abstractmethod
     async def checkpoint(self) -> None:
@@ -79,8 +79,12 @@ class Host(ABC):
         """Let go of everything, storing nothing. Safe even if `start` failed."""
 
     @abstractmethod
-    async def send_clocks(self, partition: Partition) -> None:
-        """Write the partition's due clock records into its input."""
+    async def heartbeat(self) -> None:
+        """Write the clock records that are due into the input."""
+
+    @property
+    def ready(self) -> bool:
+        return self.recovered and self.connected
 
     def lag(self) -> dict[int, int] | None:
         """Messages that wait on each partition; None where there is no broker."""
@@ -98,17 +102,16 @@ class Host(ABC):
         while not stop.is_set():
             await asyncio.sleep(HEARTBEAT_SECONDS)
             self.raise_failure()
-            for partition in list(self.partitions.values()):
-                await self.send_clocks(partition)
+            await self.heartbeat()
             if (time.monotonic() - saved) * SECOND >= self.plan.checkpoint:
                 await self.checkpoint()
                 saved = time.monotonic()
-        self.ready = False
+        self.recovered = False
         await self.checkpoint()
 
     def fail(self, error: BaseException) -> None:
         """Memory may now disagree with what was sent or stored, so the process must end."""
-        self.ready = False
+        self.recovered = False
         self._failure = self._failure or error
 
     def raise_failure(self) -> None:
@@ -120,17 +123,12 @@ class Host(ABC):
 
     def apply(self, partition: Partition, messages: list[Message]) -> Outputs:
         """On the core's thread."""
+        known = len(partition.views)
         with self.batch_seconds.time():
             outputs = partition.apply(messages)
         self._idle.heard(outputs.accepted, now())
-        for rejection in outputs.rejections:
-            if rejection.reason not in self._reasons_logged:
-                self._reasons_logged.add(rejection.reason)
-                log.warning(
-                    "A tick was rejected (%s). %s More of its kind are counted, not logged.",
-                    rejection.reason,
-                    rejection.message,
-                )
+        new_symbols = list(partition.views)[known:] if len(partition.views) > known else []
+        self._notices.note(outputs, new_symbols)
         return outputs
 
     def take_up(self, partition: Partition) -> list[Risk]:

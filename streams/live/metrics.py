@@ -38,6 +38,7 @@ DESCRIPTIONS = {
     "ticks_total": "Ticks whose price was used.",
     "ticks_rejected_total": "Lines of input that were rejected.",
     "consumer_lag_messages": "Messages on the tick topic that are not yet applied.",
+    "bar_seconds": "The length of a bar, and so the horizon of VaR and ES.",
     "ready": "1 once state is recovered and ticks are being taken.",
 }
 
@@ -72,10 +73,13 @@ class _StateCollector(Collector):
     def _samples(self) -> Iterator[Sample]:
         host, lag = self._host, self._host.lag()
         yield "ready", {}, host.ready
+        yield "bar_seconds", {}, host.plan.rules.bar / SECOND
+        for index, waiting in (lag or {}).items():
+            yield "consumer_lag_messages", {"partition": str(index)}, waiting
+        if not host.recovered:
+            return  # Prometheus would read a checkpoint's older counts as a reset.
         for index, partition in list(host.partitions.items()):
-            labels = {} if lag is None else {"partition": str(index)}
-            yield "consumer_lag_messages", labels, (lag or {}).get(index)
-            yield from _tick_samples(partition, labels)
+            yield from _tick_samples(partition, {} if lag is None else {"partition": str(index)})
         for view in host.views():
             yield from _symbol_samples(view)
             for track in view.tracks:

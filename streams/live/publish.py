@@ -87,6 +87,7 @@ class _Answer(msgspec.Struct):
     accepted: int = 0
     rejected: list[_Refusal] = []
     error: str | None = None
+    bar: str | None = None
 
 
 class HttpSender:
@@ -103,6 +104,7 @@ class HttpSender:
             raise TailgaugeError(f"--url {url!r} is not an address like http://127.0.0.1:8750.")
         self._path = self._url.path.rstrip("/").removesuffix("/v1/ticks") + "/v1/ticks"
         self.accepted = 0
+        self.bar: str | None = None
         self.rejected: Counter[str] = Counter()
         self.first_messages: dict[str, str] = {}
 
@@ -117,6 +119,7 @@ class HttpSender:
             cause = answer.error or "Check that --url is the monitor's address."
             raise TailgaugeError(f"{self._url.geturl()} answered {status}: {cause}")
         self.accepted += answer.accepted
+        self.bar = answer.bar
         for refusal in answer.rejected:
             self.rejected[refusal.reason] += 1
             self.first_messages.setdefault(refusal.reason, refusal.message)

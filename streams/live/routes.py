@@ -32,9 +32,7 @@ def query(request: web.Request, known: Sequence[str]) -> dict[str, str]:
 
 def require_ready(host: Host) -> None:
     if not host.ready:
-        text = (
-            "The monitor is starting, recovering or stopping. Try again when /readyz answers 200."
-        )
+        text = "The monitor is starting, recovering, stopping, or cut off from its broker."
         raise web.HTTPServiceUnavailable(text=text, headers={"Retry-After": "1"})
 
 
@@ -62,7 +60,7 @@ def make_app(host: Host) -> web.Application:
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     async def risk(request: web.Request) -> web.Response:
-        rows = (row for view in chosen(request) for row in readings(view, host.plan.rules.levels))
+        rows = (row for view in chosen(request) for row in readings(view, host.plan.rules))
         return reply({"risk": await asyncio.to_thread(lambda: list(rows))})
 
     async def alerts(request: web.Request) -> web.Response:

@@ -11,7 +11,8 @@ from typing import Any
 from aiohttp import web
 
 from streams.errors import TailgaugeError
-from streams.live.host import Host, log
+from streams.live.host import Host
+from streams.live.notices import log
 from streams.live.routes import make_app
 
 POLLS_A_SECOND = 20
@@ -48,6 +49,8 @@ async def serve(
     def on_signal(number: int) -> None:
         """A second signal ends the process at once, which loses nothing."""
         stop.set()
+        if not host.ready:
+            log.warning("Stopping after this step. To stop at once, press Ctrl-C again.")
         signal.signal(number, signal.SIG_DFL)
 
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -58,7 +61,7 @@ async def serve(
             if host.ready:
                 break
             if poll % (45 * POLLS_A_SECOND) == 0:
-                log.info("Not ready yet: still compiling, recovering, or joining the group.")
+                log.info("Not ready yet: compiling, joining the group, or catching up.")
             await asyncio.sleep(1 / POLLS_A_SECOND)
         try:
             await when_ready(stop)
@@ -72,7 +75,7 @@ async def serve(
     try:
         await host.run(stop)
     finally:
-        host.ready = False
+        host.recovered = False
         companion.cancel()
         await asyncio.wait([companion])
         await runner.cleanup()

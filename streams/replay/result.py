@@ -26,6 +26,8 @@ SUMMARY_SCHEMA = pl.Schema(
         "traffic_light": pl.String,
         "refit_failures": pl.Int64,
         "missed": pl.Int64,
+        "next_var": pl.Float64,
+        "next_es": pl.Float64,
     }
 )
 

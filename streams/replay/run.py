@@ -19,7 +19,7 @@ from streams.core.ticks import Ticks
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration
 from streams.errors import TailgaugeError
 from streams.replay.result import SUMMARY_SCHEMA, Replay
-from streams.tapes.reader import Prices, Tape
+from streams.tapes.reader import Prices, Tape, name_some
 
 
 class Period(NamedTuple):
@@ -54,7 +54,7 @@ def replay_tape(
     if not pieces:
         raise _nothing_to_score(rules, max(result.returns for result in results), period)
     rows = [row for result in results for row in result.summary]
-    summary = pl.DataFrame(rows, schema=SUMMARY_SCHEMA)
+    summary = pl.DataFrame(rows, schema=SUMMARY_SCHEMA).fill_nan(None)
     alerts = [alert for result in results for alert in result.alerts]
     return Replay(
         forecasts=pl.concat(pieces, rechunk=False),
@@ -85,9 +85,11 @@ def _replay_symbol(symbol: str, prices: Prices, rules: Rules, period: Period) ->
                 **coverage._asdict(),
                 "refit_failures": view.refit_failures,
                 "missed": view.missed,
+                "next_var": view.var[j],
+                "next_es": view.es[j],
             }
             if coverage.observations:
-                frame = _scored_forecasts(step, i, j, rules.bar)
+                frame = _scored_forecasts(step, i, j)
                 returns, var = frame["return"].to_numpy(), frame["var"].to_numpy()
                 row["dq_p"] = dynamic_quantile_p(returns, var, 1.0 - level)
                 row["quantile_score"] = float(quantile_score(returns, var, 1.0 - level).mean())
@@ -96,16 +98,16 @@ def _replay_symbol(symbol: str, prices: Prices, rules: Rules, period: Period) ->
     return result
 
 
-def _scored_forecasts(step: Step, track_index: int, level_index: int, bar: int) -> pl.DataFrame:
+def _scored_forecasts(step: Step, track_index: int, level_index: int) -> pl.DataFrame:
     track = step.tracks[track_index]
     rows = np.flatnonzero(track.scored[:, level_index])
     time = pl.Series(step.time[rows]).cast(pl.Datetime("us", "UTC"))
     return pl.DataFrame(
         {
             "symbol": pl.Series([step.symbol]).new_from_index(0, len(rows)),
-            "time": time.dt.date() if bar % DAY == 0 else time,
+            "time": time.dt.date() if step.rules.bar % DAY == 0 else time,
             "model": pl.Series([track.model]).new_from_index(0, len(rows)),
-            "level": np.full(len(rows), step.levels[level_index]),
+            "level": np.full(len(rows), step.rules.levels[level_index]),
             "var": track.var[rows, level_index],
             "es": track.es[rows, level_index],
             "return": step.returns[rows],
@@ -119,7 +121,7 @@ def _relative_scores(step: Step, level_index: int) -> dict[str, float]:
     if not step.tracks:
         return {}
     shared = np.all([track.scored[:, level_index] for track in step.tracks], axis=0)
-    tail = 1.0 - step.levels[level_index]
+    tail = 1.0 - step.rules.levels[level_index]
     scores = {
         track.model: quantile_score(step.returns, track.var[:-1, level_index], tail)[shared].sum()
         for track in step.tracks
@@ -152,10 +154,9 @@ def _model_cautions(summary: pl.DataFrame, rules: Rules) -> list[str]:
         rows = summary.filter(model=model.label, level=rules.levels[0])
         unscored = rows.filter(observations=0, missed=0)["symbol"]
         if len(unscored):
-            names = ", ".join(unscored[:3]) + (", ..." if len(unscored) > 3 else "")
             cautions.append(
                 f"{model.label} needs {model.options.warmup + 2:,} bars, and scored none for "
-                f"{len(unscored):,} series ({names})."
+                f"{name_some(unscored.to_list())}."
             )
         if failures := rows["refit_failures"].sum():
             cautions.append(

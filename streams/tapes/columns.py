@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import polars as pl
 
 from forecasters.registry import suggest
+from streams.tapes.hints import Hints
 from streams.tapes.table import Table
 
 # Each in order of preference, and compared without case, spaces or punctuation.
@@ -19,16 +19,6 @@ _NEVER_PRICES = {"volume", "return", "returns", "ret", "change", "size", "quanti
 _BAR_PARTS = {"open", "high", "low", "close", "vol", "bid", "ask"}
 
 
-@dataclass(frozen=True)
-class Hints:
-    """What the user has said about a tape. None leaves it to the reader."""
-
-    time_column: str | None = None
-    symbol_column: str | None = None
-    price_column: str | None = None
-    day_first: bool | None = None
-
-
 class Layout(NamedTuple):
     time: list[str]
     """One column, or a date and a time of day."""
@@ -37,10 +27,15 @@ class Layout(NamedTuple):
     """One column, a bid and an ask, or (if `wide`) a column for each symbol."""
     wide: bool
 
-    def describe(self) -> str:
+    def describe(self, table: Table) -> str:
         prices = "a column for each symbol" if self.wide else " and ".join(map(repr, self.prices))
         symbols = f", symbols from {self.symbol!r}" if self.symbol else ""
-        return f"time from {' and '.join(map(repr, self.time))}{symbols}, prices from {prices}"
+        others = [
+            n for n in table.cells.columns if n not in (*self.time, self.symbol, *self.prices)
+        ]
+        unused = f"; not used: {_listed(others)}" if others else ""
+        time = " and ".join(map(repr, self.time))
+        return f"time from {time}{symbols}, prices from {prices}{unused}"
 
 
 def choose_layout(table: Table, hints: Hints) -> Layout:

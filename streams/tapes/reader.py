@@ -13,7 +13,8 @@ from forecasters.protocol import Floats, Ints
 from streams.core.ticks import check_symbol
 from streams.core.times import DAY, MINUTE, format_duration, show_time
 from streams.errors import TailgaugeError
-from streams.tapes.columns import Hints, Layout, choose_layout
+from streams.tapes.columns import Layout, choose_layout
+from streams.tapes.hints import Hints
 from streams.tapes.spacing import infer_spacing
 from streams.tapes.table import Table, read_table
 from streams.tapes.values import read_prices, read_times
@@ -42,11 +43,14 @@ class Tape(NamedTuple):
             raise TailgaugeError(f"The tapes have different bars ({found}). Choose with --bar.")
         return bars.pop()
 
+    @property
+    def coarsest_spacing(self) -> int:
+        return max(spacing or 0 for spacing in self.spacings)
+
     def check_bar(self, bar: int) -> None:
         """Refuse bars finer than the tape's: a day's return would pass for a minute's."""
-        coarsest = max(spacing or 0 for spacing in self.spacings)
-        if bar < coarsest:
-            length = format_duration(coarsest)
+        if bar < self.coarsest_spacing:
+            length = format_duration(self.coarsest_spacing)
             raise TailgaugeError(
                 f"The tape has a price every {length}, which cannot make {format_duration(bar)} "
                 f"bars. Pass --bar {length}, or use a finer tape."
@@ -99,6 +103,11 @@ def _read_series(table: Table, layout: Layout, hints: Hints) -> tuple[dict[str, 
             groups = frame.with_columns(symbol=symbols).partition_by("symbol", as_dict=True)
             frames = {str(symbol): rows for (symbol,), rows in groups.items()}
 
+    if hints.symbol is not None:
+        if len(frames) > 1:
+            raise table.error(f"there are {len(frames):,} series, and --symbol names one. Drop it.")
+        frames = {hints.symbol: next(iter(frames.values()))}
+
     series, missing = {}, 0
     for symbol, rows in frames.items():
         try:
@@ -112,7 +121,7 @@ def _read_series(table: Table, layout: Layout, hints: Hints) -> tuple[dict[str, 
                 present = present.reverse()
             series[symbol] = _in_time_order(present["time"].to_numpy(), present["price"].to_numpy())
     if not series:
-        raise table.error(f"there are no prices ({layout.describe()}). Pass --price-column.")
+        raise table.error(f"there are no prices ({layout.describe(table)}). Pass --price-column.")
     _check_plausible(table, layout, series, times)
     return series, missing
 
@@ -154,26 +163,39 @@ def _describe(
     first = min(int(prices.time[0]) for prices in series.values())
     last = max(int(prices.time[-1]) for prices in series.values())
     return (
-        f"{table.path.name}: {len(series):,} series, {count:,} prices"
+        f"{table.path.name}: {name_some(list(series))}, {count:,} prices"
         f"{f' ({missing:,} more are missing)' if missing else ''}, "
         f"{show_time(first)} to {show_time(last)}, "
-        f"{f'{format_duration(spacing)} bars' if spacing else 'raw ticks'}; {layout.describe()}."
+        f"{f'{format_duration(spacing)} bars' if spacing else 'raw ticks'}; "
+        f"{layout.describe(table)}."
     )
+
+
+def name_some(symbols: Sequence[str]) -> str:
+    """Such as `103 series (AAPL, ABBV, ABT, ...)`."""
+    return f"{len(symbols):,} series ({', '.join(symbols[:3])}{', ...' * (len(symbols) > 3)})"
 
 
 def _cautions(
     table: Table, layout: Layout, series: dict[str, Prices], spacing: int | None
 ) -> list[str]:
     tomorrow = time.time_ns() // 1000 + DAY
-    unusable = repeated = future = 0
-    for times, prices in series.values():
-        unusable += int((prices <= 0).sum())
-        repeated += int((np.diff(times // spacing) == 0).sum()) if spacing else 0
-        future += int((times > tomorrow).sum())
-    found = {
-        "Zero or negative prices, which give no return": unusable,
-        "Prices that share a bar with a later one, which replaces them": repeated,
-        "Prices dated in the future, which a live monitor rejects": future,
-        "Columns with no prices": len(layout.prices) - len(series) if layout.wide else 0,
-    }
-    return [f"{table.path.name}: {what}: {count:,}." for what, count in found.items() if count]
+    found: dict[str, list[tuple[str, Ints]]] = defaultdict(list)
+    for symbol, (times, prices) in series.items():
+        replaced = times[:-1][np.diff(times // spacing) == 0] if spacing else times[:0]
+        for what, when in {
+            "Zero or negative prices, which give no return": times[prices <= 0],
+            "Prices that share a bar with a later one, which replaces them": replaced,
+            "Prices dated in the future, which a live monitor rejects": times[times > tomorrow],
+        }.items():
+            if len(when):
+                found[what].append((symbol, when))
+    cautions = [
+        f"{what}: {sum(len(when) for _, when in cases):,}, such as {cases[0][0]} at "
+        f"{show_time(int(cases[0][1][0]))}."
+        for what, cases in found.items()
+    ]
+    empty = [name for name in layout.prices if name not in series]
+    if layout.wide and len(layout.prices) > 1 and empty:
+        cautions.append(f"There are no prices for {name_some(empty)}.")
+    return [f"{table.path.name}: {caution}" for caution in cautions]

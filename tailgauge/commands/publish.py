@@ -3,9 +3,10 @@
 import math
 from pathlib import Path
 
+from streams.core.times import format_duration, parse_duration
 from streams.errors import TailgaugeError
 from streams.live.publish import HttpSender, Sender, batches, publish
-from streams.tapes.columns import Hints
+from streams.tapes.hints import Hints
 from streams.tapes.reader import read_tape
 from tailgauge.commands.terminal import progress, say, start_logging, warn
 from tailgauge.settings import Settings
@@ -43,6 +44,10 @@ def run(
             f"{count:,} rejected as {reason}. The first: {sender.first_messages[reason]}"
             for reason, count in sender.rejected.items()
         )
+        if sender.bar and parse_duration(sender.bar) < tape.coarsest_spacing:
+            length = format_duration(tape.coarsest_spacing)
+            mismatch = f"The monitor has {sender.bar} bars, but these figures are for {length}."
+            warn([f"{mismatch} Start it with --bar {length}."])
         if not sender.accepted:
             raise TailgaugeError("The monitor rejected every tick, for the reasons above.")
 

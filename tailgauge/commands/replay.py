@@ -11,7 +11,7 @@ from streams.core.rules import Rules
 from streams.core.times import format_duration
 from streams.replay.result import Replay, make_folder
 from streams.replay.run import Period, replay_tape
-from streams.tapes.columns import Hints
+from streams.tapes.hints import Hints
 from streams.tapes.reader import read_tape
 from tailgauge.commands.terminal import out, progress, say, warn
 from tailgauge.settings import Settings

@@ -5,15 +5,19 @@ import ipaddress
 import socket
 from pathlib import Path
 
-from streams.core.times import format_duration, show_time
+from streams.core.times import DAY, format_duration, show_time
 from streams.embedded.host import EmbeddedHost
 from streams.errors import TailgaugeError
-from streams.live.host import Host, Plan, log, now
+from streams.live.host import Host, Plan, now
+from streams.live.notices import log
 from streams.live.service import listen, serve, url_of
-from streams.tapes.columns import Hints
-from streams.tapes.reader import read_tape
+from streams.tapes.hints import Hints
+from streams.tapes.reader import name_some, read_tape
 from tailgauge.commands.terminal import start_logging
 from tailgauge.settings import Settings
+
+LONG_GAP = 5 * DAY
+"""Longer than a weekend with holidays."""
 
 
 def run(settings: Settings, hints: Hints) -> None:
@@ -37,6 +41,12 @@ def _plan(settings: Settings, hints: Hints) -> tuple[Plan, list[str]]:
                 "which would make live ticks late. Times with no offset are UTC: correct the tape."
             )
     cautions = [*(tape.cautions if tape else []), *rules.cautions()]
+    if stale := [s for s, p in series.items() if now() - p.time[-1] > LONG_GAP + rules.bar]:
+        ends = show_time(int(series[stale[0]].time[-1]))
+        cautions.append(
+            f"The warm-up of {name_some(stale)} ends long ago, at {ends}. If the feed starts later "
+            "than that, the whole gap will count as one bar's return and distort VaR."
+        )
     notes = [*(tape.readings if tape else []), *(f"Caution: {caution}" for caution in cautions)]
     return Plan(rules, settings.duration("idle"), settings.duration("checkpoint"), series), notes
 

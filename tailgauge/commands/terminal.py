@@ -1,6 +1,7 @@
 """How commands speak: results on standard output, progress and logs on standard error."""
 
 import logging
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
@@ -44,10 +45,28 @@ class _OneLine(logging.Formatter):
         return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {source}{message}"
 
 
+class _NoRepeats(logging.Filter):
+    """While a broker is down, the client logs the same two errors many times a second."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._last: dict[tuple[str, int], float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        origin = (record.pathname, record.lineno)
+        if record.name != "tailgauge" and record.created - self._last.get(origin, 0.0) < 60:
+            return False
+        self._last[origin] = record.created
+        return True
+
+
 def start_logging() -> None:
     """Our own notes, and the libraries' errors. kafka-python's are raised as well, so not those."""
     handler = logging.StreamHandler()
     handler.setFormatter(_OneLine())
+    handler.addFilter(_NoRepeats())
+    # Faust's consumer thread dies with a traceback when it is stopped without a broker.
+    threading.excepthook = lambda death: logging.getLogger("thread").error("%r", death.exc_value)
     logging.basicConfig(level=logging.ERROR, handlers=[handler])
     logging.getLogger("tailgauge").setLevel(logging.INFO)
     # Faust reports an error in recovery as a mere warning, and then waits for ever.

@@ -99,3 +99,11 @@ def test_a_model_that_fits_once_tries_again_until_it_has():
     assert np.isnan(var[:159]).all()
     assert np.isfinite(var[159:]).all()
     assert garch.refit_failures == 3
+
+
+@pytest.mark.parametrize("dist", ["normal", "t", "skewt", "edf"])
+def test_a_halt_in_the_window_does_not_spoil_the_forecasts_after_it(dist):
+    returns = log_returns("WTI")[2000:3600]
+    halted = np.insert(returns, 1000, np.zeros(100))
+    var, usual = (build(f"garch:dist={dist}").update(r).var[-500:, 0] for r in (halted, returns))
+    assert_allclose(var, usual, rtol=0.25)

@@ -9,7 +9,7 @@ import pytest
 
 from streams.core.times import DAY, MINUTE, SECOND, show_time
 from streams.errors import TailgaugeError
-from streams.tapes.columns import Hints
+from streams.tapes.hints import Hints
 from streams.tapes.reader import read_tape
 from streams.tapes.spacing import infer_spacing
 
@@ -102,9 +102,18 @@ def test_what_would_poison_a_result_is_counted(read):
     (unusable, repeated, future) = read(
         PLAIN + "2024-01-15,12\n2024-01-16,0\n2200-01-01,5\n"
     ).cautions
-    assert unusable.endswith("which give no return: 1.")
-    assert repeated.endswith("which replaces them: 1.")
-    assert future.endswith("a live monitor rejects: 1.")
+    assert unusable.endswith("which give no return: 1, such as X at 2024-01-16.")
+    assert repeated.endswith("which replaces them: 1, such as X at 2024-01-15.")
+    assert future.endswith("a live monitor rejects: 1, such as X at 2200-01-01.")
+
+
+def test_one_series_can_be_named_and_unused_columns_are_listed(read):
+    tape = read("date,AAPL,MID\n2024-01-12,1,10.5\n2024-01-15,2,11\n", symbol="Y")
+    assert rows(tape) == {"Y": READ}
+    assert "1 series (Y)" in tape.readings[0]
+    assert "not used: 'AAPL'" in tape.readings[0]
+    with pytest.raises(TailgaugeError, match="2 series, and --symbol names one"):
+        read("date,A,B\n2024-01-12,1,2\n", symbol="Y")
 
 
 def days(header, line):

@@ -32,6 +32,7 @@ def test_each_row_is_what_pandas_gives_from_the_days_before(tape):
 
     summary = result.summary.row(by_predicate=pl.col("symbol") == "WTI", named=True)
     assert (summary["observations"], summary["breaches"]) == (len(var), breach.sum())
+    assert summary["next_var"] == pytest.approx(-returns[-250:].quantile(0.025))
     pinball = ((0.025 - breach) * (returns[var.index] + var)).mean()
     assert summary["quantile_score"] == pytest.approx(pinball)
 
@@ -112,7 +113,7 @@ def test_a_monitor_in_python_gives_the_replays_numbers(tape):
     expected = tailgauge.replay(tape, **settings).forecasts.filter(symbol="SP500")
     assert scored == expected["var"].to_list()
     assert monitor.risk()[0].var == update.risk[0].next[0].var
-    assert [r.reason for r in monitor.feed([{"symbol": "S"}]).rejected] == ["malformed"]
+    assert [r.reason for r in monitor.feed({"symbol": "S"}).rejected] == ["malformed"]
 
 
 def test_all_103_series_of_the_panel_and_a_summary_on_one_screen(reference_data, tmp_path):

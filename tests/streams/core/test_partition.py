@@ -91,3 +91,8 @@ def test_damaged_or_newer_state_is_refused(records):
     for record, says in ((flipped, "checksum"), (good[:99], "damaged"), (newer, "Upgrade")):
         with pytest.raises(TailgaugeError, match=says):
             Partition(rules(models=["ewma:name=m"]), {"symbol/A": record})
+
+
+def test_a_flood_of_bad_lines_is_one_rejection():
+    (rejection,) = Partition(rules(), {}).apply([Message(0, ARRIVED, b"1\n" * 200_001)]).rejections
+    assert "All 200,001 lines" in rejection.message

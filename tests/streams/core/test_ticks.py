@@ -58,6 +58,7 @@ def test_control_records_and_a_ticks_own_fields_of_those_names():
         (b'{"symbol": "A", "ts": 1, "price": 1e999}', "out of range"),
         (b'{"symbol": "A", "clock": []}', "array"),
         (b'{"x": ' + b"[" * 100_000, "nested"),
+        (b'{"symbol": "A", "ts": 20250611, "price": 1}', "a date or an epoch"),
         (b"[1]", "array"),
     ],
     ids=lambda value: str(value)[:50],

@@ -1,17 +1,21 @@
 """A real Faust worker on a real broker, given bad input and bad luck."""
 
+import asyncio
+import signal
 import sys
 import time
 from types import SimpleNamespace
 
 import pytest
+from aiokafka import AIOKafkaProducer
+from kafka import TopicPartition
 
 from streams.core.partition import Message, Partition
 from streams.errors import TailgaugeError
 from streams.kafka.faust_fixes import Run
 from streams.kafka.intake import read_run
 from streams.kafka.topics import home_partition
-from tests.support.processes import assert_one_line, free_port, tailgauge, wait_for
+from tests.support.processes import assert_one_line, free_port, select, tailgauge, wait_for
 from tests.support.ticks import START, rules, tick
 
 SERVE = ("serve", "--model", "ewma:warmup=2", "--worker-id", "one")
@@ -68,12 +72,12 @@ def test_a_backlog_that_waits_through_recovery_is_taken_whole_and_in_runs(servic
         *SERVE, *topics.flags, command=(sys.executable, "-m", "tests.support.slow_resume")
     )
     worker.start()
-    send_round(topics, [0])
+    topics.send([(b"A", tick(0, 1))])  # One partition has a commit, and the others have none.
     drain(worker, topics)
     assert worker.stop() == 0
-    send_round(topics, range(1, 200))
+    send_round(topics, range(200))
     drain(worker.start(), topics)
-    assert worker.total("ticks_total") == 4000
+    assert worker.total("ticks_total") == 4001
     assert worker.total("batch_seconds_count") < 400
 
 
@@ -117,6 +121,67 @@ def test_a_quiet_symbols_bar_is_closed_by_a_clock_record_on_the_topic(service, t
     assert topics.read("ticks")[-1]["clock"] >= "2024-06-10T06:15:01"
 
 
+def test_ticks_in_any_compression_are_read(service, topics):
+    async def send(index, codec):
+        async with AIOKafkaProducer(bootstrap_servers=topics.address, compression_type=codec) as to:
+            await to.send_and_wait(
+                f"{topics.prefix}.ticks", b"\n".join([tick(index, 1)] * 50), b"A"
+            )
+
+    worker = service(*SERVE, *topics.flags).start()
+    for index, codec in enumerate(["gzip", "snappy", "lz4", "zstd"]):
+        asyncio.run(send(index, codec))
+    drain(worker, topics)
+    assert worker.total("ticks_total") == 200
+
+
+def test_a_lost_broker_shows_at_once_and_then_ends_the_worker_with_one_line(service, own_broker):
+    impatient = (
+        "import streams.kafka.host as host, tailgauge.cli as cli;"
+        "host.BROKER_PATIENCE_SECONDS, host.STOP_SECONDS = 8, 3; cli.main()"
+    )
+    worker = service(
+        *SERVE, "--kafka", own_broker.address, command=(sys.executable, "-c", impatient)
+    )
+    worker.start()
+    own_broker.stop()
+    wait_for(lambda: not worker.is_ready(), "/readyz to notice")
+    assert select(worker.samples(), "consumer_lag_messages") == []
+    assert worker.process.wait(90) == 1
+    assert f"tailgauge: Cannot use the Kafka broker at {own_broker.address}" in worker.log
+    assert "Traceback" not in worker.log
+    assert len(worker.log.splitlines()) < 30
+
+
+def test_counters_are_not_shown_on_their_way_back_from_a_checkpoint(service, topics, monkeypatch):
+    monkeypatch.setenv("TAILGAUGE_CHECKPOINT", "1h")
+    rigged = (sys.executable, "-m", "tests.support.rigged")
+    worker = service(*SERVE, "--model", "rigged", *topics.flags, command=rigged).start()
+    topics.send([(b"A", b"\n".join([tick(0, 100), tick(60, 50), tick(130, 51)]))])
+    wait_for(lambda: worker.total("ticks_total") == 3, "the ticks")
+    worker.stop(signal.SIGKILL)
+    (worker.folder / "entered").rename(worker.folder / "hang")
+    worker.start(ready=False)
+    wait_for((worker.folder / "entered").exists, "the ticks to be read again")
+    assert (worker.is_ready(), select(worker.samples(), "ticks_total")) == (False, [])
+    assert worker.total("consumer_lag_messages") == 1
+    (worker.folder / "hang").unlink()
+    wait_for(worker.is_ready, "the worker to catch up")
+    assert worker.total("ticks_total") == 3
+
+
+def test_ticks_that_have_all_expired_are_not_waited_for(service, topics):
+    ticks = f"{topics.prefix}.ticks"
+    with topics.admin() as admin:
+        wanted = {"num_partitions": 1, "replication_factor": 1}
+        admin.create_topics({ticks: wanted}, wait_for_metadata=True)
+        topics.send((b"A", tick(second, 1)) for second in range(5))
+        admin.delete_records({TopicPartition(ticks, 0): 5})
+    worker = service(*SERVE, *topics.flags).start()
+    assert select(worker.samples(), "ticks_total") == [0]
+    assert select(worker.samples(), "consumer_lag_messages") == [0]
+
+
 def test_missing_topics_are_created_to_match_the_tick_topic(service, topics):
     with topics.admin() as admin:
         ticks = {"num_partitions": 3, "replication_factor": 1}
@@ -146,7 +211,10 @@ def test_state_built_with_other_settings_is_refused_and_kept(service, topics):
 
 
 def run_of(offsets, previous, stamp=1000):
-    records = [SimpleNamespace(topic="t", offset=o, timestamp=stamp, value=b"") for o in offsets]
+    records = [
+        SimpleNamespace(topic="t", offset=o, timestamp=stamp, timestamp_type=0, value=b"")
+        for o in offsets
+    ]
     return Run(0, records, previous)
 
 

@@ -138,3 +138,17 @@ def test_the_demo_shows_three_markets_in_the_terminal_and_at_metrics(service):
     assert json.dumps(demo.get("/v1/risk")).count('"as_of": "2018-12-31') == 2 * 4 * 4
     assert demo.stop(signal.SIGINT) == 0
     assert list(demo.folder.iterdir()) == []
+
+
+def test_an_old_warm_up_a_cold_symbol_and_a_coarse_tape_are_pointed_out(service, tmp_path):
+    tape = tmp_path / "prices.csv"
+    tape.write_text("date,close\n2020-01-02,1\n2020-01-03,2\n")
+    warmed = service(*SERVE, "--warm-up", tape, "--symbol", "SPX").start()
+    assert "The warm-up of 1 series (SPX) ends long ago, at 2020-01-03" in warmed.log
+    assert [(row["symbol"], row["bar"]) for row in warmed.get("/v1/risk")["risk"]] == [
+        ("SPX", "1d")
+    ]
+
+    cold = service(*SERVE).start()
+    assert "Start it with --bar 1d" in tailgauge("publish", tape, "--url", cold.url).stdout
+    assert "prices is new, with no warm-up" in cold.log

@@ -1,0 +1,29 @@
+"""What a live host tells its operator about the input: each kind of thing once, not each tick."""
+
+import logging
+
+from streams.core.messages import Outputs, Reason
+
+log = logging.getLogger("tailgauge")
+
+MOST_NEW_SYMBOLS = 10
+
+
+class Notices:
+    def __init__(self) -> None:
+        self._reasons: set[Reason] = set()
+        self._new_symbols = 0
+
+    def note(self, outputs: Outputs, new_symbols: list[str]) -> None:
+        for symbol in new_symbols:
+            self._new_symbols += 1
+            if self._new_symbols <= MOST_NEW_SYMBOLS:
+                last = " More are not logged." if self._new_symbols == MOST_NEW_SYMBOLS else ""
+                log.info(f"{symbol} is new, with no warm-up: it has no forecast yet.{last}")
+        for rejection in outputs.rejections:
+            if rejection.reason not in self._reasons:
+                self._reasons.add(rejection.reason)
+                log.warning(
+                    f"A tick was rejected ({rejection.reason}). {rejection.message} More of its "
+                    "kind are counted, not logged."
+                )
