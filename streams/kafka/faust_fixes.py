@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import faust
 from aiokafka.errors import KafkaError
 from aiokafka.protocol.commit import OffsetCommitRequest
+from faust.exceptions import NotReady
 from faust.transport.utils import DefaultSchedulingStrategy
 from faust.types import TP, StreamT
 
@@ -163,7 +164,7 @@ async def broker_answers(app: faust.App) -> bool:
     try:
         async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
             return bool(await producer._ensure_producer().client.force_metadata_update())
-    except (KafkaError, TimeoutError):
+    except (KafkaError, NotReady, TimeoutError):
         return False
 
 

@@ -162,7 +162,8 @@ class KafkaHost(Host):
         """Ticks that have expired, or that the group has committed past, will never come."""
         if not partitions:
             return {}
-        consumer, ticks = self._app.consumer, [self._ticks(index) for index in partitions]
+        consumer: Any = self._app.consumer
+        ticks = [self._ticks(index) for index in partitions]
         ends, starts = await consumer.highwaters(*ticks), await consumer.earliest_offsets(*ticks)
         committed = await consumer.seek_to_committed()
         return {
