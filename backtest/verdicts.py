@@ -14,6 +14,7 @@ HOLDS_FROM = 0.75
 MIXED_FROM = 0.5
 
 Word = Literal["holds", "mixed", "fails", "untested"]
+Fault = Literal["too many", "too few", "clustered"]
 
 
 class Record(NamedTuple):
@@ -32,6 +33,8 @@ class Verdict(NamedTuple):
     word: Word
     passed: int
     tested: int
+    fault: Fault | None
+    """What was most often wrong with the breaches of the series that did not pass."""
     median_ae: float | None
     relative_score: float | None
 
@@ -49,7 +52,8 @@ def judge(records: Iterable[Record]) -> list[Verdict]:
     verdicts = []
     for (model, level), group in groups.items():
         tested = [record for record in group if _is_long_enough(record)]
-        passed = sum(_passes(record.coverage) for record in tested)
+        faults = [fault for record in tested if (fault := _fault(record.coverage))]
+        passed = len(tested) - len(faults)
         ratios = [record.coverage.ae for record in tested if record.coverage.ae is not None]
         scores = [record.relative_score for record in tested if record.relative_score is not None]
         verdicts.append(
@@ -59,6 +63,7 @@ def judge(records: Iterable[Record]) -> list[Verdict]:
                 _word(passed, len(tested)),
                 passed,
                 len(tested),
+                statistics.mode(faults) if faults else None,
                 statistics.median(ratios) if ratios else None,
                 statistics.fmean(scores) if scores else None,
             )
@@ -70,9 +75,13 @@ def _is_long_enough(record: Record) -> bool:
     return record.coverage.observations * (1.0 - record.level) > FEWEST_EXPECTED_BREACHES - 1e-9
 
 
-def _passes(coverage: Coverage) -> bool:
-    p_values = (coverage.kupiec_p, coverage.christoffersen_p)
-    return all(p is not None and p >= SIGNIFICANCE for p in p_values)
+def _fault(coverage: Coverage) -> Fault | None:
+    rate_p = coverage.kupiec_p or 0.0
+    if min(rate_p, coverage.christoffersen_p or 0.0) >= SIGNIFICANCE:
+        return None
+    if coverage.independence_p is not None and coverage.independence_p < rate_p:
+        return "clustered"
+    return "too many" if (coverage.ae or 0.0) > 1.0 else "too few"
 
 
 def _word(passed: int, tested: int) -> Word:

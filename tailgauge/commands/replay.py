@@ -60,12 +60,12 @@ def _show(result: Replay, rules: Rules) -> None:
     for model in rules.models:
         table.add_row(model.label, *(_cell(verdicts[model.label, lv]) for lv in rules.levels))
     out.print(table)
-    legend = (
-        f"Top: series that pass Kupiec and Christoffersen at {SIGNIFICANCE:.0%} (holds from "
-        f"{HOLDS_FROM:.0%}, fails under {MIXED_FROM:.0%}). Below: median actual/expected breaches, "
-        "and quantile score above the best model's."
-    )
-    say([legend], "dim")
+    tests = f"Kupiec and Christoffersen at {SIGNIFICANCE:.0%}"
+    top = f"whether the breaches pass {tests}. Below:"
+    if any(verdict.tested > 1 for verdict in result.verdicts):
+        shares = f"holds from {HOLDS_FROM:.0%}, fails under {MIXED_FROM:.0%}"
+        top = f"series that pass {tests} ({shares}). Below: median"
+    say([f"Top: {top} actual/expected breaches, and quantile score above the best model's."], "dim")
     say(_conclusions(result.verdicts, rules), "bold")
 
 
@@ -73,8 +73,9 @@ def _cell(verdict: Verdict) -> Text:
     if verdict.median_ae is None:
         return Text("too few bars", STYLES[verdict.word])
     score = "" if verdict.relative_score is None else f" {verdict.relative_score - 1:+.1%}"
+    detail = f"{verdict.passed}/{verdict.tested}" if verdict.tested > 1 else verdict.fault or ""
     return Text.assemble(
-        (f"{verdict.word} {verdict.passed}/{verdict.tested}", STYLES[verdict.word]),
+        (f"{verdict.word} {detail}", STYLES[verdict.word]),
         f"\n{verdict.median_ae:.2f}x{score}",
     )
 

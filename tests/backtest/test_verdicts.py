@@ -21,3 +21,12 @@ def record(kupiec_p=0.5, christoffersen_p=0.5, observations=250):
 def test_a_model_holds_only_on_series_long_enough_to_tell(records, word, passed, tested):
     (verdict,) = judge(records)
     assert (verdict.word, verdict.passed, verdict.tested) == (word, passed, tested)
+
+
+@pytest.mark.parametrize(
+    ("ae", "kupiec_p", "independence_p", "fault"),
+    [(2.4, 0.01, 0.3, "too many"), (0.0, 0.02, None, "too few"), (1.2, 0.7, 0.001, "clustered")],
+)
+def test_a_failure_says_what_was_wrong_with_the_breaches(ae, kupiec_p, independence_p, fault):
+    coverage = Coverage(250, round(2.5 * ae), ae, kupiec_p, independence_p, 0.04, "green")
+    assert judge([Record("ewma", 0.99, coverage, None)])[0].fault == fault

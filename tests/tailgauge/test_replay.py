@@ -125,5 +125,5 @@ def test_all_103_series_of_the_panel_and_a_summary_on_one_screen(reference_data,
     scored = summary.filter(model="gas", level=0.99)["observations"]
     assert scored.to_list() == [count - 501 for count in prices]
     assert summary["refit_failures"].sum() == 0
-    assert sum(-(-len(line) // 100) for line in shown) <= 24
+    assert sum(-(-len(line) // 80) for line in shown) <= 24
     assert sum(line.startswith("At 9") for line in shown) == 4
