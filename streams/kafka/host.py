@@ -185,12 +185,9 @@ class KafkaHost(Host):
         while True:
             await asyncio.sleep(PROBE_SECONDS)
             if self._app.producer.started:
-                connected, was_connected = (
-                    await faust_fixes.broker_answers(self._app),
-                    self.connected,
-                )
-                self.connected = connected
-                if connected != was_connected:
+                connected = await faust_fixes.broker_answers(self._app)
+                if connected != self.connected:
+                    self.connected = connected
                     state = "answers again" if connected else "does not answer"
                     log.warning(f"The Kafka broker at {self._cluster.servers} {state}.")
             if self.connected:

@@ -18,6 +18,7 @@ from tailgauge.settings import Settings
 
 STYLES = {"holds": "green", "mixed": "yellow", "fails": "red", "untested": "dim"}
 MOST_READINGS = 3
+LEVELS_ABREAST = 4
 
 
 def run(
@@ -54,12 +55,14 @@ def _show(result: Replay, rules: Rules) -> None:
             f"scored, {first} to {last}."
         ]
     )
-    headers = [Column(percent(level), no_wrap=True) for level in rules.levels]
-    table = Table(Column("model", overflow="fold"), *headers, box=box.SIMPLE_HEAD, show_edge=False)
-    table.pad_edge, table.collapse_padding = False, True
-    for model in rules.models:
-        table.add_row(model.label, *(_cell(verdicts[model.label, lv]) for lv in rules.levels))
-    out.print(table)
+    for start in range(0, len(rules.levels), LEVELS_ABREAST):
+        levels = rules.levels[start : start + LEVELS_ABREAST]
+        headers = [Column(percent(level), no_wrap=True) for level in levels]
+        table = Table(Column("model", overflow="fold"), *headers, box=box.SIMPLE_HEAD)
+        table.show_edge, table.pad_edge, table.collapse_padding = False, False, True
+        for model in rules.models:
+            table.add_row(model.label, *(_cell(verdicts[model.label, level]) for level in levels))
+        out.print(table)
     tests = f"Kupiec and Christoffersen at {SIGNIFICANCE:.0%}"
     top = f"whether the breaches pass {tests}. Below:"
     if any(verdict.tested > 1 for verdict in result.verdicts):
