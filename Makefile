@@ -1,9 +1,10 @@
 # Every target makes .venv when it is needed, so Python 3.11 or later and make are enough.
 PYTHON ?= python3
 BIN := .venv/bin
+BENCHMARK := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: install demo test lint bench constraints
+.PHONY: install demo test lint bench constraints study-goel study-pele study-bagheri
 
 install: .venv/.installed-dev
 
@@ -20,7 +21,12 @@ lint: install
 	$(BIN)/lint-imports
 
 bench: .venv/.installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/garch_against_arch.py
+	$(BENCHMARK).garch_against_arch
+	$(BENCHMARK).lpa_windows
+	$(BENCHMARK).rejection_rates
+
+study-goel study-pele study-bagheri: study-%: install
+	$(BENCHMARK).studies.$*
 
 # Pin the newest versions that pyproject.toml allows.
 constraints:

@@ -28,6 +28,11 @@ class Coverage(NamedTuple):
     traffic_light: Zone | None
 
 
+def tail_of(level: float) -> float:
+    """1 - level, without the rounding error of the subtraction."""
+    return round(1.0 - level, 15)
+
+
 @kernel
 def kupiec(observations: int, breaches: int, tail: float) -> float:
     """Kupiec's (1995) likelihood ratio of the breach rate x / n against a, chi-squared(1).

@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from backtest.compiled import Flags, Floats, Ints, kernel
 from backtest.coverage import (
@@ -17,6 +18,7 @@ from backtest.coverage import (
     kupiec,
     p_value_1df,
     p_value_2df,
+    tail_of,
     traffic_light,
 )
 
@@ -67,7 +69,7 @@ class RunningBacktest:
     """The record of one model on one series, at each level, over a window and since the start."""
 
     def __init__(self, levels: Sequence[float], window: int) -> None:
-        self._tails = np.array([round(1.0 - level, 15) for level in levels])
+        self._tails = np.array([tail_of(level) for level in levels])
         self._tallies = np.zeros((len(levels), len(SPANS), _TALLY_SIZE), dtype=np.int64)
         self._at_most = np.ones((len(levels), len(SPANS)))
         self._recent = np.zeros((len(levels), window), dtype=np.uint8)
@@ -100,6 +102,14 @@ class RunningBacktest:
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
         self._tallies[:], self._at_most[:] = state["tallies"], state["at_most"]
         self._recent[:] = state["recent"]
+
+
+def whole_coverage(breach: Flags, level: float) -> Coverage:
+    """What the span "all" holds after these bars, without the alarms on the way."""
+    bars, breaches, tail = len(breach), int(np.count_nonzero(breach)), tail_of(level)
+    pairs = np.bincount(2 * breach[:-1] + breach[1:], minlength=4).tolist()
+    zone = traffic_light(breaches, float(special.bdtr(breaches, bars, tail)))
+    return _read([bars, breaches, *pairs, zone], tail)
 
 
 def _read(tally: Sequence[int], tail: float) -> Coverage:

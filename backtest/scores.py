@@ -25,3 +25,8 @@ def fz0(returns: Floats, var: Floats, es: Floats, tail: float) -> Floats:
     """
     loss: Floats = np.maximum(-returns - var, 0.0) / (tail * es) + var / es + np.log(es) - 1.0
     return loss
+
+
+def ordered_sum(values: Floats) -> float:
+    """Added one by one, as a live monitor adds them, so that a replay agrees to the last bit."""
+    return float(np.cumsum(values)[-1]) if len(values) else 0.0

@@ -51,7 +51,7 @@ def judge(records: Iterable[Record]) -> list[Verdict]:
 
     verdicts = []
     for (model, level), group in groups.items():
-        tested = [record for record in group if _is_long_enough(record)]
+        tested = [record for record in group if is_long_enough(record.coverage.observations, level)]
         faults = [fault for record in tested if (fault := _fault(record.coverage))]
         passed = len(tested) - len(faults)
         ratios = [record.coverage.ae for record in tested if record.coverage.ae is not None]
@@ -71,8 +71,27 @@ def judge(records: Iterable[Record]) -> list[Verdict]:
     return verdicts
 
 
-def _is_long_enough(record: Record) -> bool:
-    return record.coverage.observations * (1.0 - record.level) > FEWEST_EXPECTED_BREACHES - 1e-9
+def conclusion(verdicts: Iterable[Verdict], level: float) -> str:
+    """Which models hold up at a level, in a sentence."""
+    tested = [v for v in verdicts if v.level == level and v.word != "untested"]
+    holding = [verdict.model for verdict in tested if verdict.word == "holds"]
+    if len(holding) > 1:
+        finding = f"{', '.join(holding[:-1])} and {holding[-1]} hold up."
+    elif holding:
+        finding = f"{holding[0]} holds up."
+    elif tested and (best := max(tested, key=lambda v: v.passed / v.tested)).passed:
+        finding = f"none holds up. Nearest: {best.model} ({best.passed} of {best.tested} series)."
+    else:
+        finding = "none holds up." if tested else "too few bars to tell."
+    return f"At {percent(level)}, {finding}"
+
+
+def percent(level: float) -> str:
+    return f"{level * 100:.10g}%"
+
+
+def is_long_enough(observations: int, level: float) -> bool:
+    return observations * (1.0 - level) > FEWEST_EXPECTED_BREACHES - 1e-9
 
 
 def _fault(coverage: Coverage) -> Fault | None:

@@ -1,6 +1,7 @@
 """RiskMetrics' exponentially weighted moving average of squared returns."""
 
 import math
+from collections.abc import Collection
 from functools import cached_property
 from typing import Annotated, Literal
 
@@ -10,53 +11,65 @@ from msgspec import Meta
 from forecasters.compiled import kernel
 from forecasters.distributions import Tail, normal_tail, student_tail
 from forecasters.historical import rolling_tail
-from forecasters.protocol import Floats, Forecaster, Forecasts, Options, State, Window
+from forecasters.predictors.option import PredictingForecaster, PredictingOptions
+from forecasters.protocol import DegreesOfFreedom, Floats, Forecasts, State, Window, idle_key
 
 LARGEST_RESIDUAL = 50.0
 """Flat prices decay the variance towards zero. Unclipped, the first move after them would be a
 residual of any size, and would inflate the `edf` ES for as long as it stayed in the window."""
 
+Decay = Annotated[float, Meta(gt=0, lt=1, description="weight of the last variance")]
 
-class EwmaOptions(Options, frozen=True, kw_only=True):
+
+class EwmaOptions(PredictingOptions, frozen=True, kw_only=True):
     window: Window = 1000
-    decay: Annotated[float, Meta(gt=0, lt=1, description="weight of the last variance")] = 0.94
+    decay: Decay = 0.94
     dist: Annotated[Literal["normal", "t", "edf"], Meta(description="errors")] = "normal"
-    df: Annotated[float, Meta(gt=2, le=500, description="degrees of freedom of dist=t")] = 5.0
+    df: Annotated[DegreesOfFreedom, Meta(description="degrees of freedom of dist=t")] = 5.0
 
     @property
     def empirical(self) -> bool:
         return self.dist == "edf"
 
+    def problem(self, given: Collection[str]) -> str | None:
+        return idle_key(given, ["df"], "dist=t", self.dist == "t") or super().problem(given)
 
-class Ewma(Forecaster[EwmaOptions]):
+
+class Ewma(PredictingForecaster[EwmaOptions]):
     """Zero mean, and variance s2 <- decay * s2 + (1 - decay) * r^2.
 
     The variance starts at the warm-up's mean square and is run through the warm-up. `dist=edf`
-    takes the tail of the last `window` residuals r / s.
+    takes the tail of the last `window` residuals r / s. A predicted return is one more step of the
+    recursion, for that forecast alone.
     """
 
     options_type = EwmaOptions
+    gives_distribution = True
 
-    def _initial_state(self) -> State:
-        return {"variance": np.zeros(1), "residuals": np.empty(0)}
+    def initial_state(self) -> State:
+        return {"variance": np.zeros(1), "residuals": np.empty(0), "sigma": np.empty(0)}
 
-    def _forecast(self, history: Floats, fresh: int) -> Forecasts:
+    def forecast(self, history: Floats, fresh: int) -> Forecasts:
         options, variance = self.options, self.carried["variance"]
-        sigma = np.full((fresh, 1), np.nan)
-        if self.seen + fresh < options.warmup:
-            nothing = sigma * self.tails
+        predictions = self.predictions(history, fresh)
+        returns, waiting = start_filter(history, fresh, self.seen, options.warmup, variance)
+        if waiting == fresh:
+            nothing = np.full((fresh, len(self.tails)), np.nan)
             return Forecasts(nothing, nothing)
 
-        unfiltered = history[len(history) - fresh :]
-        if self.seen < options.warmup:
-            unfiltered = history
-            variance[0] = math.fsum(history[: options.warmup] ** 2) / options.warmup
-        path, residuals = _filter(unfiltered, options.decay, variance)
-        waiting = max(options.warmup - self.seen - 1, 0)
-        sigma[waiting:, 0] = path[len(path) - fresh + waiting :]
+        last = self.carried["sigma"] if len(self.carried["sigma"]) else np.sqrt(variance)
+        path = _filter(returns, options.decay, variance)
+        ready = path[len(path) - fresh + waiting :]
+        if predictions is not None:
+            added = (1.0 - options.decay) * predictions[waiting:] ** 2
+            ready[:] = np.sqrt(options.decay * ready**2 + added)
+        self.carried["sigma"] = path[-1:].copy()
+        sigma = np.full((fresh, 1), np.nan)
+        sigma[waiting:, 0] = ready
 
         if options.empirical:
-            residuals = np.concatenate((self.carried["residuals"], residuals))
+            latest = _residuals(returns, np.concatenate((last, path)))
+            residuals = np.concatenate((self.carried["residuals"], latest))
             self.carried["residuals"] = residuals[-options.window :].copy()
             tail = rolling_tail(residuals, fresh, options.window, self.tails)
         else:
@@ -70,13 +83,36 @@ class Ewma(Forecaster[EwmaOptions]):
         return normal_tail(self.tails)
 
 
+def start_filter(
+    history: Floats, fresh: int, seen: int, warmup: int, variance: Floats
+) -> tuple[Floats, int]:
+    """The returns to filter now, and how many fresh ones get no forecast.
+
+    Nothing is filtered until the warm-up is whole. Its mean square then starts the `variance`.
+    """
+    if seen + fresh < warmup:
+        return history[:0], fresh
+    if seen >= warmup:
+        return history[len(history) - fresh :], 0
+    variance[:] = math.fsum(history[:warmup] ** 2) / warmup
+    return history, warmup - seen - 1
+
+
 @kernel
-def _filter(returns: Floats, decay: float, variance: Floats) -> tuple[Floats, Floats]:
-    """The volatility after each return, and each return over the volatility before it."""
-    sigma, residuals = np.empty(len(returns)), np.empty(len(returns))
+def _filter(returns: Floats, decay: float, variance: Floats) -> Floats:
+    """The volatility after each return."""
+    sigma = np.empty(len(returns))
     for t in range(len(returns)):
-        residual = 0.0 if returns[t] == 0.0 else returns[t] / math.sqrt(variance[0])
-        residuals[t] = min(max(residual, -LARGEST_RESIDUAL), LARGEST_RESIDUAL)
         variance[0] = decay * variance[0] + (1.0 - decay) * returns[t] ** 2
         sigma[t] = math.sqrt(variance[0])
-    return sigma, residuals
+    return sigma
+
+
+@kernel
+def _residuals(returns: Floats, sigma: Floats) -> Floats:
+    """Each return over the volatility that was forecast for it."""
+    residuals = np.empty(len(returns))
+    for t in range(len(returns)):
+        residual = 0.0 if returns[t] == 0.0 else returns[t] / sigma[t]
+        residuals[t] = min(max(residual, -LARGEST_RESIDUAL), LARGEST_RESIDUAL)
+    return residuals

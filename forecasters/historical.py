@@ -4,63 +4,81 @@ import numpy as np
 
 from forecasters.compiled import kernel
 from forecasters.distributions import Tail, empirical_tail
-from forecasters.protocol import Floats, Forecaster, Forecasts, Options
+from forecasters.predictors.option import PredictingForecaster, PredictingOptions
+from forecasters.protocol import Floats, Forecasts
 
 
-class HistoricalOptions(Options, frozen=True, kw_only=True):
+class HistoricalOptions(PredictingOptions, frozen=True, kw_only=True):
     @property
     def empirical(self) -> bool:
         return True
 
 
-class Historical(Forecaster[HistoricalOptions]):
-    """The interpolated quantile of the window; ES is the mean at or below it."""
+class Historical(PredictingForecaster[HistoricalOptions]):
+    """The interpolated quantile of the window; ES is the mean at or below it.
+
+    A predicted return takes the place of the window's oldest.
+    """
 
     options_type = HistoricalOptions
+    gives_distribution = True
 
-    def _forecast(self, history: Floats, fresh: int) -> Forecasts:
-        tail = rolling_tail(history, fresh, self.options.window, self.tails)
+    def forecast(self, history: Floats, fresh: int) -> Forecasts:
+        predictions = self.predictions(history, fresh)
+        tail = rolling_tail(history, fresh, self.options.window, self.tails, predictions)
         waiting = max(self.options.warmup - self.seen - 1, 0)
         tail.quantile[:waiting] = tail.mean[:waiting] = np.nan
         return Forecasts(-tail.quantile, -tail.mean)
 
 
-def rolling_tail(values: Floats, fresh: int, window: int, tails: Floats) -> Tail:
+def rolling_tail(
+    values: Floats, fresh: int, window: int, tails: Floats, predictions: Floats | None = None
+) -> Tail:
     """The empirical tail of the window that ends at each of the last `fresh` values."""
     first = len(values) - fresh
     ordered = np.empty(min(window, len(values)))
     held = min(first, window)
     ordered[:held] = np.sort(values[first - held : first])
     tail = Tail(np.empty((fresh, len(tails))), np.empty((fresh, len(tails))))
-    _slide(values, first, ordered, held, tails, tail.quantile, tail.mean)
+    _slide(values, np.empty(0) if predictions is None else predictions, ordered, held, tails, tail)
     return tail
 
 
 @kernel
 def _slide(
-    values: Floats,
-    first: int,
-    ordered: Floats,
-    held: int,
-    tails: Floats,
-    quantile: Floats,
-    mean: Floats,
+    values: Floats, predictions: Floats, ordered: Floats, held: int, tails: Floats, tail: Tail
 ) -> None:
-    """Keep the window sorted: each new value takes the oldest one's slot and moves into place."""
+    """Keep the window sorted as each new value replaces the oldest."""
+    first = len(values) - len(tail.mean)
     for t in range(first, len(values)):
-        slot = 0
         if held < len(ordered):
-            slot = held
             held += 1
+            _settle(ordered[:held], held - 1, values[t])
         else:
-            while ordered[slot] != values[t - held]:
-                slot += 1
-        while slot > 0 and ordered[slot - 1] > values[t]:
-            ordered[slot] = ordered[slot - 1]
-            slot -= 1
-        while slot < held - 1 and ordered[slot + 1] < values[t]:
-            ordered[slot] = ordered[slot + 1]
-            slot += 1
-        ordered[slot] = values[t]
+            _settle(ordered, _slot(ordered, values[t - held]), values[t])
+        window, row = ordered[:held], t - first
+        if len(predictions):
+            window = window.copy()
+            _settle(window, _slot(window, values[t + 1 - held]), predictions[row])
         for j in range(len(tails)):
-            quantile[t - first, j], mean[t - first, j] = empirical_tail(ordered[:held], tails[j])
+            tail.quantile[row, j], tail.mean[row, j] = empirical_tail(window, tails[j])
+
+
+@kernel
+def _slot(ordered: Floats, value: float) -> int:
+    slot = 0
+    while ordered[slot] != value:
+        slot += 1
+    return slot
+
+
+@kernel
+def _settle(ordered: Floats, slot: int, value: float) -> None:
+    """Overwrite a slot with `value`, and move that into its place."""
+    while slot > 0 and ordered[slot - 1] > value:
+        ordered[slot] = ordered[slot - 1]
+        slot -= 1
+    while slot < len(ordered) - 1 and ordered[slot + 1] < value:
+        ordered[slot] = ordered[slot + 1]
+        slot += 1
+    ordered[slot] = value

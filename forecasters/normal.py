@@ -6,18 +6,27 @@ import numpy as np
 
 from forecasters.compiled import kernel
 from forecasters.distributions import normal_tail
-from forecasters.protocol import Floats, Forecaster, Forecasts, Options
+from forecasters.predictors.option import PredictingForecaster, PredictingOptions
+from forecasters.protocol import Floats, Forecasts
 
 
-class Normal(Forecaster[Options]):
-    """The window's mean plus its standard deviation times the normal quantile."""
+class Normal(PredictingForecaster[PredictingOptions]):
+    """The window's mean plus its standard deviation times the normal quantile.
 
-    options_type = Options
+    A predicted return takes the place of the window's oldest.
+    """
 
-    def _forecast(self, history: Floats, fresh: int) -> Forecasts:
+    options_type = PredictingOptions
+    gives_distribution = True
+
+    def forecast(self, history: Floats, fresh: int) -> Forecasts:
         mean, deviation = np.full((2, fresh, 1), np.nan)
         waiting = max(self.options.warmup - self.seen - 1, 0)
-        _rolling_moments(history, self.options.window, mean[waiting:], deviation[waiting:])
+        predictions = self.predictions(history, fresh)
+        predicted = np.empty(0) if predictions is None else predictions[waiting:]
+        _rolling_moments(
+            history, predicted, self.options.window, mean[waiting:], deviation[waiting:]
+        )
         tail = normal_tail(self.tails)
         return Forecasts(-(mean + deviation * tail.quantile), -(mean + deviation * tail.mean))
 
@@ -36,7 +45,13 @@ def moments(sample: Floats) -> tuple[float, float]:
 
 
 @kernel
-def _rolling_moments(history: Floats, window: int, mean: Floats, deviation: Floats) -> None:
+def _rolling_moments(
+    history: Floats, predictions: Floats, window: int, mean: Floats, deviation: Floats
+) -> None:
     for row in range(len(mean)):
         end = len(history) - len(mean) + row + 1
-        mean[row, 0], deviation[row, 0] = moments(history[max(end - window, 0) : end])
+        sample = history[max(end - window, 0) : end]
+        if len(predictions):
+            sample = sample.copy()
+            sample[0] = predictions[row]
+        mean[row, 0], deviation[row, 0] = moments(sample)

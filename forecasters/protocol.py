@@ -1,7 +1,8 @@
 """What every forecaster is: a block of returns in, a forecast for each out, state kept between."""
 
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import msgspec
@@ -20,6 +21,7 @@ Window = Annotated[
 Warmup = Annotated[
     int, msgspec.Meta(ge=2, le=MOST_RETURNS, description="returns before the first forecast")
 ]
+DegreesOfFreedom = Annotated[float, msgspec.Meta(gt=2, le=500)]
 
 
 class Forecasts(NamedTuple):
@@ -40,6 +42,29 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
         """Whether the tail is read from the window itself, and so cannot reach beyond it."""
         return False
 
+    @property
+    def bias(self) -> str | None:
+        """How the model is known to be off, as a sentence that lacks only its subject."""
+        return None
+
+    def problem(self, given: Collection[str]) -> str | None:
+        """Why these options cannot be used together. `given` has the keys that the user wrote."""
+        return None
+
+
+def idle_key(given: Collection[str], keys: Sequence[str], needs: str, met: bool) -> str | None:
+    """A key that would be ignored is a mistake: its user would trust the wrong model."""
+    idle = [] if met else [key for key in keys if key in given]
+    return f"{idle[0]} has no effect without {needs}. Add that, or drop {idle[0]}" if idle else None
+
+
+class Series:
+    """What the models of one symbol have in common."""
+
+    def __init__(self, symbol: str = "") -> None:
+        self.symbol, self.seed = symbol, zlib.crc32(symbol.encode())
+        self.shared: dict[Hashable, Any] = {}
+
 
 OptionsT = TypeVar("OptionsT", bound=Options)
 
@@ -47,18 +72,24 @@ OptionsT = TypeVar("OptionsT", bound=Options)
 class Forecaster(ABC, Generic[OptionsT]):
     """One model of one series.
 
-    A subclass implements `_forecast`, and keeps whatever must outlive a block in `self.carried`.
+    A subclass implements `forecast`, and keeps whatever must outlive a block in `self.carried`.
     How the returns are cut into blocks must never change a result.
     """
 
-    options_type: ClassVar[type[Options]]
+    options_type: ClassVar[type[Options]] = Options
+    gives_distribution: ClassVar[bool] = False
+    """Whether its VaRs at any levels are quantiles of one distribution, each unaffected by which
+    other levels are asked for. A replay then asks for many more, to run the Z3 test."""
 
-    def __init__(self, options: OptionsT, levels: Sequence[float]) -> None:
-        self.options = options
+    def __init__(
+        self, options: OptionsT, levels: Sequence[float], series: Series | None = None
+    ) -> None:
+        self.options, self.series = options, series or Series()
+        self.kept = max(options.window, options.warmup)
         self.tails: Floats = np.array([round(1.0 - level, 15) for level in levels])
         self.seen = 0
         self.refit_failures = 0
-        self.carried: State = self._initial_state()
+        self.carried: State = self.initial_state()
         self._history: Floats = np.empty(0)
 
     def update(self, returns: ArrayLike) -> Forecasts:
@@ -67,9 +98,9 @@ class Forecaster(ABC, Generic[OptionsT]):
         if block.ndim != 1 or not np.isfinite(block).all():
             raise ValueError("returns must be one series of finite numbers: drop the missing ones")
         history = np.concatenate((self._history, block))
-        var, es = self._forecast(history, len(block))
+        var, es = self.forecast(history, len(block))
         self.seen += len(block)
-        self._history = history[-max(self.options.window, self.options.warmup) :].copy()
+        self._history = history[-self.kept :].copy()
         # Adding zero turns -0.0 into 0.0.
         return Forecasts(var + 0.0, es + 0.0)
 
@@ -87,11 +118,12 @@ class Forecaster(ABC, Generic[OptionsT]):
         self._history = state["history"].copy()
         self.carried = {name: state[name].copy() for name in self.carried}
 
-    def _initial_state(self) -> State:
+    def initial_state(self) -> State:
+        """The arrays in `self.carried`, before any return."""
         return {}
 
     @abstractmethod
-    def _forecast(self, history: Floats, fresh: int) -> Forecasts:
+    def forecast(self, history: Floats, fresh: int) -> Forecasts:
         """Forecast after each of the last `fresh` returns of `history`.
 
         `self.seen` counts the returns before them. `history` reaches back at least a window and

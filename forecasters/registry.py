@@ -3,26 +3,33 @@
 import difflib
 import inspect
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 import msgspec
 
 from forecasters.ewma import Ewma
-from forecasters.garch.forecaster import Garch
+from forecasters.ewma_dcs import EwmaDcs
+from forecasters.garch.forecaster import Garch, GarchDcs
 from forecasters.gas.forecaster import Gas
 from forecasters.historical import Historical
+from forecasters.lpa.forecaster import GarchLpa
 from forecasters.normal import Normal
-from forecasters.protocol import Forecaster, Options
+from forecasters.protocol import Forecaster, Options, Series
 
 FORECASTERS: dict[str, type[Forecaster[Any]]] = {
     "historical": Historical,
     "normal": Normal,
     "ewma": Ewma,
+    "ewma-dcs": EwmaDcs,
     "garch": Garch,
+    "garch-dcs": GarchDcs,
+    "garch-lpa": GarchLpa,
     "gas": Gas,
 }
+BUILT_IN = frozenset(FORECASTERS)
 
 
 class ModelError(ValueError):
@@ -34,6 +41,8 @@ class OptionHelp(NamedTuple):
     default: object
     allowed: str
     meaning: str
+    choices: tuple[str, ...]
+    """Every value that it can take, unless it can be a number."""
 
 
 @dataclass(frozen=True)
@@ -44,8 +53,16 @@ class Model:
     family: str
     options: Options
 
-    def build(self, levels: Sequence[float]) -> Forecaster[Any]:
-        return FORECASTERS[self.family](self.options, levels)
+    def build(self, levels: Sequence[float], series: Series | None = None) -> Forecaster[Any]:
+        return FORECASTERS[self.family](self.options, levels, series)
+
+    @property
+    def is_custom(self) -> bool:
+        return self.family not in BUILT_IN
+
+    @property
+    def gives_distribution(self) -> bool:
+        return FORECASTERS[self.family].gives_distribution
 
     @property
     def definition(self) -> str:
@@ -54,7 +71,9 @@ class Model:
         return f"{self.family}:" + ",".join(f"{key}={value}" for key, value in options)
 
     def caution(self, level: float) -> str | None:
-        """Why this model's figures at `level` will be too small, if its window cannot reach it."""
+        """Why its figures at `level` will be off: a known bias, or a window that is too short."""
+        if self.options.bias:
+            return f"{self.label} {self.options.bias}"
         needed = math.ceil(round(1.0 / (1.0 - level), 6))
         if not self.options.empirical or min(self.options.window, self.options.warmup) >= needed:
             return None
@@ -62,6 +81,20 @@ class Model:
             f"{self.label} reads its tail from past returns, and level {level} takes at least "
             f"{needed:,} of them. With fewer it understates the risk: raise window and warmup."
         )
+
+
+def register(name: str, forecaster: type[Forecaster[Any]]) -> None:
+    """Add a user's model. A name can be registered again, as a notebook cell is run again."""
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][\w.-]{0,49}", name):
+        raise ModelError(f"{name!r} cannot name a model. Use a letter, then letters, digits or -_.")
+    if name in BUILT_IN:
+        raise ModelError(f"{name!r} is one of tailgauge's own models. Choose another name.")
+    if inspect.isabstract(forecaster):
+        raise ModelError(f"{forecaster.__name__} has no method forecast(history, fresh). Add it.")
+    for field in msgspec.structs.fields(forecaster.options_type):
+        if field.required or field.name == "name":
+            raise ModelError(f"Model {name!r}: give each option a default, and call none `name`.")
+    FORECASTERS[name] = forecaster
 
 
 def parse_model(text: str) -> Model:
@@ -95,6 +128,8 @@ def parse_model(text: str) -> Model:
     options = msgspec.convert(given, options_type, strict=False)
     if "warmup" in given and "window" not in given:
         options = msgspec.structs.replace(options, window=max(options.window, options.warmup))
+    if problem := options.problem(given):
+        raise ModelError(f"Model {text!r}: {problem}.")
     return Model(label, family, options)
 
 
@@ -109,11 +144,11 @@ def describe_options(family: str) -> list[OptionHelp]:
     hints = get_type_hints(options_type, include_extras=True)
     described = []
     for field in msgspec.structs.fields(options_type):
-        kind, meta = hints[field.name], msgspec.Meta()
-        if get_origin(kind) is Annotated:
-            kind, meta = get_args(kind)
+        hint = hints[field.name]
+        kind, metas = _unwrap(hint)
+        meaning = "".join(meta.description or "" for meta in metas)
         described.append(
-            OptionHelp(field.name, field.default, _allowed(kind, meta), meta.description or "")
+            OptionHelp(field.name, field.default, _allowed(hint), meaning, _choices(kind))
         )
     return described
 
@@ -138,9 +173,25 @@ def _split_options(text: str, listed: str) -> dict[str, str]:
     return given
 
 
-def _allowed(kind: Any, meta: msgspec.Meta) -> str:
-    if choices := get_args(kind):
+def _unwrap(hint: Any) -> tuple[Any, list[msgspec.Meta]]:
+    kind, *notes = get_args(hint) if get_origin(hint) is Annotated else (hint,)
+    return kind, [note for note in notes if isinstance(note, msgspec.Meta)]
+
+
+def _choices(kind: Any) -> tuple[str, ...]:
+    if kind is bool:
+        return ("false", "true")
+    return tuple(map(str, get_args(kind))) if get_origin(kind) is Literal else ()
+
+
+def _allowed(hint: Any) -> str:
+    kind, metas = _unwrap(hint)
+    if choices := _choices(kind):
         return " or ".join(choices)
-    bounds = {"at least": meta.ge, "above": meta.gt, "at most": meta.le, "below": meta.lt}
-    limits = " and ".join(f"{word} {bound}" for word, bound in bounds.items() if bound is not None)
-    return f"{'a whole number' if kind is int else 'a number'}, {limits}"
+    if get_origin(kind) is Union:
+        return ", or ".join(map(_allowed, get_args(kind)))
+    words = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
+    bounds = ((word, getattr(meta, key)) for meta in metas for key, word in words.items())
+    limits = " and ".join(f"{word} {bound}" for word, bound in bounds if bound is not None)
+    noun = {int: "a whole number", float: "a number"}.get(kind, f"of type {kind}")
+    return f"{noun}, {limits}" if limits else noun

@@ -9,10 +9,19 @@ refuse_shadowed_packages()
 
 if TYPE_CHECKING:
     from streams.errors import TailgaugeError
-    from tailgauge.api import Monitor, replay
+    from tailgauge.api import Backtest, Forecaster, Monitor, Options, evaluate, register, replay
 
 __version__ = "0.1.0"
-__all__ = ["Monitor", "TailgaugeError", "replay"]
+__all__ = [
+    "Backtest",
+    "Forecaster",
+    "Monitor",
+    "Options",
+    "TailgaugeError",
+    "evaluate",
+    "register",
+    "replay",
+]
 
 
 def __getattr__(name: str) -> object:

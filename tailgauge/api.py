@@ -1,32 +1,50 @@
-"""The Python API: a backtest of files, and a live monitor inside your own process."""
+"""The Python API: backtests of files or frames, and a live monitor inside your own process."""
 
 import os
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
+from forecasters.protocol import Forecaster, Options
+from streams.core.levels import parse_levels
 from streams.core.messages import Alert, Rejection, Risk
 from streams.core.partition import Message, Partition
 from streams.core.reading import Reading, readings
 from streams.core.rules import ReturnKind
 from streams.errors import TailgaugeError
-from streams.replay.result import Replay
+from streams.replay.evaluate import evaluate_forecasts
+from streams.replay.result import Backtest
 from streams.replay.run import replay_tape
-from streams.tapes.hints import Hints
+from streams.tapes.forecasts import read_forecasts
+from streams.tapes.frames import is_frame
+from streams.tapes.hints import ForecastHints, Hints
 from streams.tapes.reader import read_tape
+from streams.tapes.table import read_table
+from tailgauge import __version__
+from tailgauge.plugins import register
 from tailgauge.settings import make_settings, parse_period
 
-__all__ = ["Monitor", "TailgaugeError", "replay"]
+__all__ = [
+    "Backtest",
+    "Forecaster",
+    "Monitor",
+    "Options",
+    "TailgaugeError",
+    "evaluate",
+    "register",
+    "replay",
+]
 
-PathLike = str | os.PathLike[str]
+Data = Any
+"""The path of a CSV or Parquet file, a pandas frame or series, or a polars frame."""
 
 
 def replay(
-    tapes: PathLike | Sequence[PathLike],
+    tapes: Data | Sequence[Data],
     *,
     models: Sequence[str] | None = None,
     levels: Sequence[float | str] | None = None,
@@ -40,22 +58,90 @@ def replay(
     price_column: str | None = None,
     day_first: bool | None = None,
     symbol: str | None = None,
-) -> Replay:
-    """Backtest as `tailgauge replay` does; `start` and `end` are its --from and --to.
-
-    The result has the polars frames `forecasts` and `summary`, the lists `verdicts`, `alerts` and
-    `cautions`, and `write(folder)`.
-    """
+    dq_lags: int | None = None,
+    dq_squared_return: bool | None = None,
+    z2_breach_level: float | str | None = None,
+) -> Backtest:
+    """Backtest as `tailgauge replay` does; `start` and `end` are its --from and --to."""
     settings = make_settings(
-        models=models, levels=levels, bar=bar, returns=returns, test_window=test_window
+        models=models,
+        levels=levels,
+        bar=bar,
+        returns=returns,
+        test_window=test_window,
+        dq_lags=dq_lags,
+        dq_squared_return=dq_squared_return,
+        z2_breach_level=z2_breach_level,
     )
     period = parse_period(*(None if moment is None else str(moment) for moment in (start, end)))
-    paths = [tapes] if isinstance(tapes, str | os.PathLike) else tapes
-    if not isinstance(paths, Sequence) or not paths:
-        raise TailgaugeError("Give the path of a CSV or Parquet file, or a list of such paths.")
+    listed = tapes if isinstance(tapes, list | tuple) and tapes else [tapes]
     hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
-    tape = read_tape([Path(path) for path in paths], hints)
-    return replay_tape(tape, settings.rules(tape), period)
+    tape = read_tape([_path_or_frame(data) for data in listed], hints)
+    rules = settings.rules(tape)
+    return replay_tape(tape, rules, period, settings.choices(rules.levels), __version__)
+
+
+def evaluate(
+    forecasts: Data,
+    level: float | str | Sequence[float | str] | None = None,
+    *,
+    var_sign: str | None = None,
+    var_scale: float | None = None,
+    position: float | None = None,
+    time_column: str | None = None,
+    symbol_column: str | None = None,
+    model_column: str | None = None,
+    return_column: str | None = None,
+    var_column: str | None = None,
+    es_column: str | None = None,
+    position_column: str | None = None,
+    volatility_column: str | None = None,
+    day_first: bool | None = None,
+    test_window: int | None = None,
+    dq_lags: int | None = None,
+    dq_squared_return: bool | None = None,
+    z2_breach_level: float | str | None = None,
+) -> Backtest:
+    """Backtest forecasts made elsewhere, as `tailgauge evaluate` does.
+
+    The result's `readings` say which signs and units were assumed. Printing it shows them.
+    """
+    settings = make_settings(
+        test_window=test_window,
+        dq_lags=dq_lags,
+        dq_squared_return=dq_squared_return,
+        z2_breach_level=z2_breach_level,
+    )
+    hints = ForecastHints(
+        var_sign=var_sign,
+        var_scale=var_scale,
+        position=position,
+        time_column=time_column,
+        symbol_column=symbol_column,
+        model_column=model_column,
+        return_column=return_column,
+        var_column=var_column,
+        es_column=es_column,
+        position_column=position_column,
+        volatility_column=volatility_column,
+        day_first=day_first,
+    )
+    asked = parse_levels(
+        [] if level is None else [level] if isinstance(level, str | int | float) else level
+    )
+    file = read_forecasts(read_table(_path_or_frame(forecasts)), hints, asked)
+    return evaluate_forecasts(file, settings.design(file.models, file.levels), __version__)
+
+
+def _path_or_frame(data: Data) -> Any:
+    if isinstance(data, str | os.PathLike):
+        return Path(data)
+    if not is_frame(data):
+        raise TailgaugeError(
+            f"A {type(data).__name__} cannot be read. Give the path of a CSV or Parquet file, or a "
+            "pandas or polars frame."
+        )
+    return data
 
 
 class Update(NamedTuple):

@@ -10,7 +10,29 @@ from typer import Argument, Option
 
 import tailgauge
 from streams.errors import TailgaugeError
-from streams.tapes.hints import Hints
+from streams.tapes.hints import ForecastHints, Hints
+from tailgauge.flags import (
+    Bar,
+    Config,
+    DayFirst,
+    DqLags,
+    DqSquaredReturn,
+    Kafka,
+    Levels,
+    Models,
+    Out,
+    Plugins,
+    Port,
+    PriceColumn,
+    Returns,
+    Symbol,
+    SymbolColumn,
+    Tapes,
+    TestWindow,
+    TimeColumn,
+    TopicPrefix,
+    Z2BreachLevel,
+)
 
 app = typer.Typer(
     help="Live Value at Risk and Expected Shortfall, with backtest alarms.",
@@ -20,38 +42,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-Tapes = Annotated[list[Path], Argument(metavar="TAPE...", help="CSV or Parquet files of prices.")]
-Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")]
-Models = Annotated[
-    list[str] | None,
-    Option(metavar="M", help="A model, such as garch:dist=t. Repeat for more. See `models`."),
-]
-Levels = Annotated[
-    list[str] | None,
-    Option(metavar="L", help="A confidence level. Repeat for more. [default: 99 97.5 95 90]"),
-]
-Bar = Annotated[
-    str | None,
-    Option(metavar="B", help="Bar length, such as 5m or 1d. [default: the tape's, else 1m]"),
-]
-Returns = Annotated[str | None, Option(metavar="R", help="log or simple. [default: log]")]
-TestWindow = Annotated[
-    int | None, Option(metavar="N", help="Bars in the rolling backtests. [default: 250]")
-]
-Port = Annotated[int | None, Option(metavar="N", help="The HTTP port. [default: 8750]")]
-Kafka = Annotated[str | None, Option(metavar="HOST:PORT", help="The Kafka broker.")]
-TopicPrefix = Annotated[
-    str | None, Option(metavar="P", help="Start of the topics' names. [default: tailgauge]")
-]
-TimeColumn = Annotated[str | None, Option(metavar="NAME", help="The tape's column of times.")]
-SymbolColumn = Annotated[str | None, Option(metavar="NAME", help="The tape's column of symbols.")]
-PriceColumn = Annotated[str | None, Option(metavar="NAME", help="The tape's column of prices.")]
-Symbol = Annotated[
-    str | None, Option(metavar="NAME", help="Names a tape of one series. [default: its file name]")
-]
-DayFirst = Annotated[
-    bool | None, Option("--day-first/--month-first", help="How to read a date like 03/04/2024.")
-]
+
+def _column(of: str) -> object:
+    return Option(metavar="NAME", help=f"The column of {of}.")
 
 
 @app.callback(invoke_without_command=True)
@@ -94,6 +87,7 @@ def serve(
     ] = None,
     bar: Bar = None,
     model: Models = None,
+    plugin: Plugins = None,
     level: Levels = None,
     returns: Returns = None,
     test_window: TestWindow = None,
@@ -125,6 +119,7 @@ def serve(
         state=state,
         bar=bar,
         models=model,
+        plugins=plugin,
         levels=level,
         returns=returns,
         test_window=test_window,
@@ -182,9 +177,11 @@ def replay(
     last: Annotated[str | None, Option("--to", metavar="D", help="Score up to here.")] = None,
     returns: Returns = None,
     test_window: TestWindow = None,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="Write forecasts, summary and alerts here.")
-    ] = None,
+    out: Out = None,
+    plugin: Plugins = None,
+    dq_lags: DqLags = None,
+    dq_squared_return: DqSquaredReturn = None,
+    z2_breach_level: Z2BreachLevel = None,
     config: Config = None,
     time_column: TimeColumn = None,
     symbol_column: SymbolColumn = None,
@@ -197,18 +194,82 @@ def replay(
     from tailgauge.settings import load_settings, parse_period
 
     settings = load_settings(
-        config, models=model, levels=level, bar=bar, returns=returns, test_window=test_window
+        config,
+        models=model,
+        levels=level,
+        bar=bar,
+        returns=returns,
+        test_window=test_window,
+        plugins=plugin,
+        dq_lags=dq_lags,
+        dq_squared_return=dq_squared_return,
+        z2_breach_level=z2_breach_level,
     )
     hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
     run(tapes, hints, settings, parse_period(first, last), out)
 
 
 @app.command()
-def models() -> None:
+def evaluate(
+    context: typer.Context,
+    file: Annotated[
+        Path,
+        Argument(
+            metavar="FILE", help="CSV or Parquet: return, var, and perhaps es, time, symbol, model."
+        ),
+    ],
+    level: Annotated[
+        list[str] | None, Option(metavar="L", help="The VaR's confidence, unless a column has it.")
+    ] = None,
+    out: Out = None,
+    var_sign: Annotated[
+        str | None, Option(metavar="S", help="loss if VaR is positive, return if negative.")
+    ] = None,
+    position: Annotated[
+        float | None, Option(metavar="AMOUNT", help="What a VaR or a return in money is on.")
+    ] = None,
+    var_scale: Annotated[
+        float | None, Option(metavar="X", help="Multiplies VaR and ES into the returns' units.")
+    ] = None,
+    return_column: Annotated[str | None, _column("returns, or of profit and loss")] = None,
+    var_column: Annotated[str | None, _column("VaR")] = None,
+    es_column: Annotated[str | None, _column("ES")] = None,
+    model_column: Annotated[str | None, _column("models")] = None,
+    position_column: Annotated[str | None, _column("the position's value before each bar")] = None,
+    volatility_column: Annotated[
+        str | None, _column("volatility, to scale two ES tests by")
+    ] = None,
+    time_column: TimeColumn = None,
+    symbol_column: SymbolColumn = None,
+    day_first: DayFirst = None,
+    test_window: TestWindow = None,
+    dq_lags: DqLags = None,
+    dq_squared_return: DqSquaredReturn = None,
+    z2_breach_level: Z2BreachLevel = None,
+    config: Config = None,
+) -> None:
+    """Backtest VaR and ES forecasts that were made elsewhere."""
+    from tailgauge.commands.evaluate import run
+    from tailgauge.settings import load_settings
+
+    settings = load_settings(
+        config,
+        test_window=test_window,
+        dq_lags=dq_lags,
+        dq_squared_return=dq_squared_return,
+        z2_breach_level=z2_breach_level,
+    )
+    hints = ForecastHints(**{key: context.params[key] for key in ForecastHints.__annotations__})
+    run(file, level or [], hints, settings, out)
+
+
+@app.command()
+def models(plugin: Plugins = None, config: Config = None) -> None:
     """List the models and their options."""
     from tailgauge.commands.models import run
+    from tailgauge.settings import load_settings
 
-    run()
+    run(load_settings(config, plugins=plugin))
 
 
 def main() -> None:

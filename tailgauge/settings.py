@@ -4,22 +4,26 @@ import os
 import tomllib
 from collections import Counter
 from collections.abc import Mapping
-from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Annotated, Any
 
 import msgspec
 
+from backtest.assessment import Design
+from backtest.battery import Choices
+from backtest.dynamic_quantile import LAGS
 from forecasters.registry import ModelError, parse_model, suggest
+from streams.core.levels import parse_level, parse_levels
 from streams.core.rules import ReturnKind, Rules
 from streams.core.times import DAY, MINUTE, parse_duration, parse_time
 from streams.errors import TailgaugeError
 from streams.replay.run import Period
 from streams.tapes.reader import Tape
+from tailgauge.plugins import load_plugin, try_out
 
 PREFIX = "TAILGAUGE_"
 _NOT_SETTINGS = ("TAILGAUGE_CONFIG", "TAILGAUGE_REFERENCE_DATA", "TAILGAUGE_TEST_KAFKA")
-_LIST_SEPARATORS = {"models": ";", "levels": ",", "warm_up": os.pathsep}
+_LIST_SEPARATORS = {"models": ";", "levels": ",", "warm_up": os.pathsep, "plugins": os.pathsep}
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
@@ -32,6 +36,10 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     bar: str | None = None
     returns: ReturnKind = "log"
     test_window: Annotated[int, msgspec.Meta(ge=2, le=100_000)] = 250
+    dq_lags: Annotated[int, msgspec.Meta(ge=1, le=50)] = LAGS
+    dq_squared_return: bool = False
+    z2_breach_level: str | float | None = None
+    plugins: list[str] = []
     grace: str = "1s"
     max_future: str = "10s"
     idle: str = "5s"
@@ -61,6 +69,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             raise TailgaugeError("bar: a bar must be longer than zero, such as 1m.")
         if tape:
             tape.check_bar(bar)
+        for plugin in self.plugins:
+            load_plugin(plugin)
         try:
             models = tuple(parse_model(text) for text in self.models)
         except ModelError as error:
@@ -72,15 +82,30 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             raise TailgaugeError(
                 f"Two models are labelled {label!r}. Drop one, or give it a name=."
             )
+        levels = parse_levels(self.levels)
+        for model in models:
+            try_out(model, levels)
         return Rules(
             models=models,
-            levels=tuple(sorted({parse_level(level) for level in self.levels}, reverse=True)),
+            levels=levels,
             bar=bar,
             returns=self.returns,
             test_window=self.test_window,
             grace=self.duration("grace"),
             max_future=self.duration("max_future"),
         )
+
+    def choices(self, levels: tuple[float, ...]) -> Choices:
+        deeper = None if self.z2_breach_level is None else parse_level(self.z2_breach_level)
+        if deeper is not None and deeper not in levels[:-1]:
+            raise TailgaugeError(
+                f"z2_breach_level {deeper} must be one of the levels, with a lower one for the ES, "
+                f"as in --level {deeper} --level 0.975."
+            )
+        return Choices(self.dq_lags, self.dq_squared_return, deeper)
+
+    def design(self, models: tuple[str, ...], levels: tuple[float, ...]) -> Design:
+        return Design(models, levels, self.test_window, self.choices(levels))
 
 
 def load_settings(config: Path | None, **flags: object) -> Settings:
@@ -95,24 +120,6 @@ def load_settings(config: Path | None, **flags: object) -> Settings:
 def make_settings(**arguments: object) -> Settings:
     """For the Python API, which reads no variables and no file."""
     return Settings(**_checked({k: v for k, v in arguments.items() if v is not None}, "Arguments"))
-
-
-def parse_level(value: str | float) -> float:
-    """A confidence, written as 0.99, 99 or 99%."""
-    text = str(value).strip()
-    try:
-        level = Decimal(text.removesuffix("%"))
-        if text.endswith("%") or level >= 1:
-            level /= 100
-        usable = Decimal("0.5") < level <= Decimal("0.999999")
-    except (InvalidOperation, OverflowError):
-        usable = False
-    if not usable:
-        raise TailgaugeError(
-            f"Level {text!r}: a level is a confidence above 0.5 and below 1. For the 1% tail, "
-            "write 0.99, 99 or 99%."
-        )
-    return float(level)
 
 
 def parse_period(first: str | None, last: str | None) -> Period:

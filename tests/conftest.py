@@ -1,5 +1,6 @@
 import hashlib
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -16,12 +17,13 @@ def _kernel_cache():
     for package in ("backtest", "forecasters", "streams"):
         for path in sorted((ROOT / package).rglob("*.py")):
             source = path.read_bytes()
-            if b"@kernel" in source:
+            if b"kernel\n" in source:
                 digest.update(source)
     return ROOT / ".pytest_cache" / "kernels" / digest.hexdigest()[:16]
 
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Tests start the command many times.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The suite has a process for each core.
 os.environ["PYTHONPATH"] = str(ROOT)
 os.environ["NUMBA_CACHE_DIR"] = str(_kernel_cache())
 for _name in list(os.environ):
@@ -69,3 +71,18 @@ def service(tmp_path):
             each.process.kill()
             each.process.wait()
             print(each.log)
+
+
+@pytest.fixture
+def browser():
+    """Chromium, with the network off."""
+    from playwright.sync_api import sync_playwright
+
+    names = ("chromium", "chromium-browser", "google-chrome")
+    if not (path := next(filter(None, map(shutil.which, names)), None)):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no browser: install chromium")
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(executable_path=path, args=quiet)
+        yield chromium.new_context(offline=True, timezone_id="America/Los_Angeles")
+        chromium.close()

@@ -12,6 +12,18 @@ from tests.support.prices import daily_tape, tick_tape, write
 from tests.support.processes import select, succeed, wait_for
 
 MODELS = ["historical", "normal", "ewma:dist=edf", "garch", "garch:dist=skewt", "gas:warmup=300"]
+PREDICTORS = ["predictor=arima,arima_p=2,arima_q=1", "predictor=ensemble,budget=2"]
+OTHER_MODELS = [
+    "garch:mean=arma,asymmetric=true",
+    "ewma-dcs",
+    "garch-dcs",
+    "garch-lpa",
+    *(
+        f"{family}:{predictor},predictor_refit=400"
+        for family in ("historical", "normal", "ewma", "garch")
+        for predictor in PREDICTORS
+    ),
+]
 RULES = [flag for model in MODELS for flag in ("--model", model)]
 KEY = ["symbol", "model", "level", "time"]
 
@@ -65,10 +77,10 @@ def by_id(outputs):
     return unique
 
 
-def assert_same_as_replay(out, risk, alerts, samples):
+def assert_same_as_replay(out, risk, alerts, samples, models=MODELS):
     risk = list(by_id(risk).values())
     expected = pl.read_parquet(out / "forecasts.parquet")
-    assert set(expected["model"]) == set(MODELS)
+    assert set(expected["model"]) == set(models)
     live = pl.DataFrame(
         {**bar, **row, "next": 0, "scored": 0} for bar in risk for row in bar["scored"]
     )
@@ -102,6 +114,8 @@ def assert_same_as_replay(out, risk, alerts, samples):
         assert select(own, "observations_total") == [row["observations"]]
         assert select(own, "breaches_total") == [row["breaches"]]
         assert select(own, "ae_ratio", window="all") == [row["ae"]]
+        assert select(own, "quantile_score", window="all") == [row["quantile_score"]]
+        assert select(own, "z2", window="all") == [row["z2"]]
         for test in ("kupiec", "christoffersen"):
             assert select(own, "backtest_pvalue", window="all", test=test) == [row[f"{test}_p"]]
 
@@ -151,6 +165,19 @@ def test_raw_ticks_with_a_restart_in_the_middle_of_a_bar(host, tmp_path, number,
     monitor.start()
     host.publish(write(tape[5000:], tmp_path / "third.csv"))
     assert_host_matches(host, out, len(tape))
+
+
+def test_the_other_models_and_their_predictors_across_a_restart(host, tmp_path):
+    tape = daily_tape(first="2007-01-01").filter(symbol="WTI")
+    flags = [flag for model in OTHER_MODELS for flag in ("--model", model)]
+    out = replay(tape, tmp_path, *flags)
+    monitor = host.serve("--bar", "1d", *flags).start()
+    host.publish(write(tape[:400], tmp_path / "first.csv"))
+    assert monitor.stop() == 0
+    monitor.start()
+    host.publish(write(tape[400:], tmp_path / "second.csv"))
+    outputs = host.outputs("risk"), host.outputs("alerts"), monitor.samples()
+    assert_same_as_replay(out, *outputs, models=MODELS + OTHER_MODELS)
 
 
 def test_a_warmed_up_monitor_forecasts_its_first_live_bar(host, tmp_path):

@@ -12,6 +12,7 @@ from tests.support.prices import daily_tape, write
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = ("backtest", "forecasters", "streams", "tailgauge")
+KINDS = ("*.py", "*.html", "*.css", "*.js")
 
 
 def run(*command, **options):
@@ -44,7 +45,12 @@ def test_an_installed_copy_is_whole_and_replays_a_tape(source, tmp_path):
     )
 
     def modules(root):
-        return {path.relative_to(root) for name in PACKAGES for path in (root / name).rglob("*.py")}
+        return {
+            path.relative_to(root)
+            for name in PACKAGES
+            for kind in KINDS
+            for path in (root / name).rglob(kind)
+        }
 
     assert modules(site) == modules(ROOT)
     outside = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(site)}}
@@ -52,7 +58,10 @@ def test_an_installed_copy_is_whole_and_replays_a_tape(source, tmp_path):
         sys.executable, "-c", "import tailgauge as t; print(t.__file__)", **outside
     )
     tape = write(daily_tape(), tmp_path / "tape.csv")
-    shown = run(site / "bin" / "tailgauge", "replay", tape, "--model", "ewma", **outside)
+    shown = run(
+        site / "bin" / "tailgauge", "replay", tape, "--model", "ewma", "--out", "out", **outside
+    )
+    assert (tmp_path / "out" / "report.html").exists()
     assert "At 99%," in shown
 
 

@@ -1,1 +1,1 @@
-"""GARCH(1,1): the forecaster, its likelihood, and the search for the likelihood's maximum."""
+"""The GARCH models: the forecasters, their likelihood, and the search for its maximum."""

@@ -1,19 +1,18 @@
-"""Fit GARCH(1,1) to one window: where the search starts, and what counts as a fit."""
+"""Fit a GARCH to one window: where the search starts, which ARMA order wins, what is a fit."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from forecasters.compiled import kernel
-from forecasters.garch.likelihood import (
+from forecasters.garch.form import Form
+from forecasters.garch.point import (
     ALPHA,
     INVERSE_DF,
+    LAGS,
     MU,
     OMEGA,
     SHARE,
-    SIZE,
-    SKEW,
     Sample,
     first_variance,
 )
@@ -23,86 +22,55 @@ from forecasters.protocol import Floats
 
 COLD_STARTS = ((0.08, 0.97), (0.25, 0.5), (0.015, 0.997))
 """Alpha and share. Stock returns often give the likelihood a short- and a long-memory peak."""
+ARMA_STARTS = ((0.1, 0.0), (0.75, 0.7), (-0.55, -0.5))
+"""The first partial autocorrelations. Where they are equal AR and MA cancel, along a ridge that
+can have a peak towards either end."""
 COLD_TOLERANCE = 1e-10
 WARM_TOLERANCE = 1e-6
+MARGIN = 1e-4
+"""Stops rounding from choosing between two routes to the same peak."""
 LONGEST_FLAT_RUN = 5
 
 
-class Form(NamedTuple):
-    """Which GARCH is fitted. The bounds are on the point, for returns of unit variance."""
-
-    lower: Floats
-    upper: Floats
-    student: bool
-    backcast: bool
-
-
-def make_form(*, constant_mean: bool, dist: str, backcast: bool) -> Form:
-    """A parameter that the model does not have is pinned between equal bounds."""
-    student = dist in ("t", "skewt")
-    mean = 10.0 if constant_mean else 0.0
-    skew = 0.99 if dist == "skewt" else 0.0
-    lower = np.array([-mean, 1e-8, 0.0, 0.0, 1 / 500, -skew])
-    upper = np.array([mean, 10.0, 0.9999, 1 - 1e-8, 1 / 2.05 if student else 1 / 500, skew])
-    return Form(lower, upper, student, backcast)
-
-
 @kernel
-def without_halts(window: Floats) -> Floats:
-    """Cut each run of zero returns short.
+def without_halts(window: Floats, predictions: Floats) -> tuple[Floats, Floats]:
+    """Cut each run of zero returns short, and their predictions with them.
 
     A halt or a filled-forward feed is not a calm market. Left in, the likelihood rewards a variance
     that can collapse to nothing, and VaR is too small for as long as the run stays in the window.
     """
-    kept, count, run = np.empty(len(window)), 0, 0
-    for value in window:
-        run = run + 1 if value == 0.0 else 0
+    kept, predicted, count, run = np.empty(len(window)), np.empty(len(window) + 1), 0, 0
+    for t in range(len(window)):
+        run = run + 1 if window[t] == 0.0 else 0
         if run <= LONGEST_FLAT_RUN:
-            kept[count] = value
+            kept[count], predicted[count] = window[t], predictions[t]
             count += 1
-    return kept[:count]
+    predicted[count] = predictions[len(window)]
+    return kept[:count], predicted[: count + 1]
 
 
 @kernel
-def fit(window: Floats, form: Form, point: Floats, explore: bool) -> float:
+def fit(window: Floats, predictions: Floats, form: Form, point: Floats, explore: bool) -> float:
     """Replace `point` (in the returns' own units) by the estimate; give the first variance.
 
-    The search starts from `point` unless that is NaN. Cold starts are tried when that fails or ends
-    with alpha or beta at zero, where false peaks lie, and when `explore` is set. If nothing
-    converges, `point` is untouched and the result is NaN.
+    The search starts from `point` unless that is NaN. If nothing converges, `point` is untouched
+    and the result is NaN.
     """
     mean, scale = moments(window)
     if not scale > 1e-9 * abs(mean):
         return math.nan
-    sample = _standardise(window, mean, scale, form)
-
-    best, best_value = point.copy(), math.inf
-    for attempt in range(-1, len(COLD_STARTS)):
-        trial = point.copy()
-        if attempt < 0:
-            if math.isnan(point[MU]):
-                continue
-            trial[MU] /= scale
-            trial[OMEGA] /= scale * scale
-        else:
-            alpha, share = COLD_STARTS[attempt]
-            trial[MU], trial[OMEGA] = sample.mean, (1.0 - alpha) * (1.0 - share)
-            trial[ALPHA], trial[SHARE] = alpha, share
-            trial[INVERSE_DF], trial[SKEW] = 1.0 / 8.0, 0.0
-        for i in range(SIZE):
-            trial[i] = min(max(trial[i], form.lower[i]), form.upper[i])
-        tolerance = WARM_TOLERANCE if attempt < 0 else COLD_TOLERANCE
-        value = climb(sample, trial, form.lower, form.upper, tolerance)
-        # The margin stops rounding from choosing between two routes to the same peak.
-        if value < best_value - 1e-4:
-            best, best_value = trial, value
-        degenerate = trial[ALPHA] < 1e-6 or trial[SHARE] < 1e-6
-        if attempt < 0 and best_value < math.inf and not (explore or degenerate):
-            break
-    if best_value == math.inf:
+    sample = standardise(window, predictions, mean, scale, form)
+    best = point.copy()
+    best[MU] /= scale
+    best[OMEGA] /= scale * scale
+    if len(point) > LAGS:
+        value = _best_order(sample, form, best, explore)
+    else:
+        value = best_peak(sample, form.lower, form.upper, best, explore)
+    if value == math.inf:
         return math.nan
 
-    for i in range(SIZE):
+    for i in range(len(point)):
         point[i] = best[i]
     point[MU] *= scale
     point[OMEGA] *= scale * scale
@@ -110,21 +78,111 @@ def fit(window: Floats, form: Form, point: Floats, explore: bool) -> float:
 
 
 @kernel
-def _standardise(window: Floats, mean: float, scale: float, form: Form) -> Sample:
+def best_peak(
+    sample: Sample, lower: Floats, upper: Floats, point: Floats, explore: bool | np.bool_
+) -> float:
+    """Move `point` to the highest peak found, and give its negative log-likelihood.
+
+    Cold starts are tried when the warm one fails or ends with alpha or beta at zero, where false
+    peaks lie, and when `explore` is set.
+    """
+    best_value = math.inf
+    if not math.isnan(point[MU]):
+        best_value = climb(sample, point, lower, upper, WARM_TOLERANCE)
+        degenerate = point[ALPHA] < 1e-6 or point[SHARE] < 1e-6
+        if best_value < math.inf and not (explore or degenerate):
+            return best_value
+    for alpha, share in COLD_STARTS:
+        trial = np.zeros(len(point))
+        trial[MU], trial[OMEGA] = sample.mean, (1.0 - alpha) * (1.0 - share)
+        trial[ALPHA], trial[SHARE], trial[INVERSE_DF] = alpha, share, 1.0 / 8.0
+        value = climb(sample, trial, lower, upper, COLD_TOLERANCE)
+        best_value = _keep_better(point, best_value, trial, value)
+    return best_value
+
+
+@kernel
+def _best_order(sample: Sample, form: Form, point: Floats, explore: bool) -> float:
+    """As `best_peak`, over ARMA orders, and giving half the BIC. Only `explore` changes the order.
+
+    A lower order is the same point with its last partial autocorrelations pinned at zero. Flags
+    are passed as numpy's, since numba compiles a callee anew for each literal.
+    """
+    most_ar, per_lag = form.terms.ar, 0.5 * math.log(len(sample.returns))
+    best_value = math.inf
+    if not math.isnan(point[MU]):
+        ar = max(_order(point[LAGS : LAGS + most_ar]), form.fewest_ar)
+        ma = max(_order(point[LAGS + most_ar :]), form.fewest_ma)
+        lower, upper = _bounds(form, ar, ma)
+        best_value = best_peak(sample, lower, upper, point, np.bool_(False)) + per_lag * (ar + ma)
+        if best_value < math.inf and not explore:
+            return best_value
+
+    white, (lower, upper) = np.full(len(point), np.nan), _bounds(form, 0, 0)
+    if best_peak(sample, lower, upper, white, np.bool_(True)) == math.inf:
+        return best_value
+    for ar in range(form.fewest_ar, most_ar + 1):
+        for ma in range(form.fewest_ma, form.terms.ma + 1):
+            lower, upper = _bounds(form, ar, ma)
+            for start in range(len(ARMA_STARTS) if ar and ma else 1):
+                trial = white.copy()
+                if ar and ma:
+                    trial[LAGS], trial[LAGS + most_ar] = ARMA_STARTS[start]
+                value = climb(sample, trial, lower, upper, COLD_TOLERANCE) + per_lag * (ar + ma)
+                best_value = _keep_better(point, best_value, trial, value)
+    return best_value
+
+
+@kernel
+def _keep_better(point: Floats, best_value: float, trial: Floats, value: float) -> float:
+    if not value < best_value - MARGIN:
+        return best_value
+    for i in range(len(point)):
+        point[i] = trial[i]
+    return value
+
+
+@kernel
+def _order(partials: Floats) -> int:
+    order = len(partials)
+    while order and partials[order - 1] == 0.0:
+        order -= 1
+    return order
+
+
+@kernel
+def _bounds(form: Form, ar: int, ma: int) -> tuple[Floats, Floats]:
+    lower, upper = form.lower.copy(), form.upper.copy()
+    for k in range(form.terms.ar + form.terms.ma):
+        if ar <= k < form.terms.ar or k >= form.terms.ar + ma:
+            lower[LAGS + k] = upper[LAGS + k] = 0.0
+    return lower, upper
+
+
+@kernel
+def standardise(
+    window: Floats, predictions: Floats, mean: float, scale: float, form: Form
+) -> Sample:
     """Scale the window, and choose the variance that comes before it.
 
     The backcast is arch's: the first 75 squared deviations, weighted by 0.94^t. The alternative is
     the mean squared error of the whole window, as in Fiorentini, Calzolari and Panattoni (1996).
     """
-    returns = np.empty(len(window))
-    for t in range(len(window)):
-        returns[t] = window[t] / scale
+    returns, predicted = _divide(window, scale), _divide(predictions, scale)
     if not form.backcast:
-        return Sample(returns, mean / scale, 1.0 - 1.0 / len(window), 1.0, form.student)
+        return Sample(returns, predicted, mean / scale, 1.0 - 1.0 / len(window), 1.0, form.terms)
     centre = mean / scale if form.upper[MU] > 0.0 else 0.0
     total, weights, weight = 0.0, 0.0, 1.0
     for t in range(min(75, len(returns))):
         total += weight * (returns[t] - centre) ** 2
         weights += weight
         weight *= 0.94
-    return Sample(returns, mean / scale, total / weights, 0.0, form.student)
+    return Sample(returns, predicted, mean / scale, total / weights, 0.0, form.terms)
+
+
+@kernel
+def _divide(values: Floats, scale: float) -> Floats:
+    quotients = np.empty(len(values))
+    for t in range(len(values)):
+        quotients[t] = values[t] / scale
+    return quotients

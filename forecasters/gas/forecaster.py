@@ -38,10 +38,10 @@ class Gas(Forecaster[GasOptions]):
 
     options_type = GasOptions
 
-    def _initial_state(self) -> State:
+    def initial_state(self) -> State:
         return {"fits": np.full((len(self.tails), SIZE), np.nan)}
 
-    def _forecast(self, history: Floats, fresh: int) -> Forecasts:
+    def forecast(self, history: Floats, fresh: int) -> Forecasts:
         var, es = np.empty((2, fresh, len(self.tails)))
         schedule = self.options.schedule(self.seen)
         self.refit_failures += _walk(history, schedule, self.tails, self.carried["fits"], var, es)

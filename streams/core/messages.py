@@ -1,5 +1,6 @@
 """What the monitor says to the world. Each has an `id` that is the same on every run."""
 
+import math
 from typing import Literal, NamedTuple
 
 import msgspec
@@ -9,11 +10,16 @@ from backtest.running import Span
 Reason = Literal["malformed", "future", "late", "bad_price", "wrong_partition"]
 
 
+def or_none(figure: float) -> float | None:
+    return None if math.isnan(figure) else figure
+
+
 class Forecast(msgspec.Struct, frozen=True, gc=False):
     model: str
     level: float
     var: float
-    es: float
+    es: float | None
+    """None from a user's model that gives only VaR."""
 
 
 class ScoredForecast(Forecast, frozen=True, gc=False):

@@ -1,11 +1,11 @@
 """How one model stands on one symbol at one level, as a flat record for people and programs."""
 
-import math
 from collections.abc import Iterator
 
 import msgspec
 
 from backtest.running import SPANS, Span
+from streams.core.messages import or_none
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolView
 from streams.core.times import format_duration, format_time
@@ -29,8 +29,12 @@ def readings(view: SymbolView, rules: Rules) -> Iterator[Reading]:
     bar = format_duration(rules.bar)
     for track in view.tracks:
         for j, level in enumerate(rules.levels):
-            var, es = (None, None) if math.isnan(track.var[j]) else (track.var[j], track.es[j])
-            backtest = {span: track.standing.coverage(j, span)._asdict() for span in SPANS}
+            var, es = or_none(track.var[j]), or_none(track.es[j])
+            backtest = {
+                span: track.standing.coverage(j, span)._asdict()
+                | track.scores.scores(j, span)._asdict()
+                for span in SPANS
+            }
             yield Reading(
                 view.symbol, track.model, level, bar, as_of, var, es, track.warmup_left, backtest
             )

@@ -20,6 +20,8 @@ class Rules:
     """How long past its end a bar stays open for ticks out of order."""
     max_future: int = 10 * SECOND
     """How far a tick may be dated after its arrival, to allow for clocks that differ."""
+    ladder: tuple[float, ...] = ()
+    """Further levels that trace each forecast distribution. Only a replay asks for them."""
 
     def terms(self) -> dict[str, str]:
         """What stored state depends on, and so cannot change under it."""

@@ -7,11 +7,11 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from forecasters.protocol import Floats, Ints
+from forecasters.protocol import Floats, Ints, Series
 from streams.core.alerts import backtest_alert, bad_price_alert
 from streams.core.bars import BarBuilder, Bars, Fate
 from streams.core.codec import Array, pack, unpack
-from streams.core.messages import Alert, Forecast, Risk, ScoredForecast
+from streams.core.messages import Alert, Forecast, Risk, ScoredForecast, or_none
 from streams.core.rules import Rules
 from streams.core.ticks import Ticks
 from streams.core.times import BEFORE_ALL, format_duration, format_time
@@ -43,9 +43,10 @@ class Step(NamedTuple):
             is_scored, breach = track.scored[row].tolist(), track.breach[row].tolist()
             for j, level in enumerate(self.rules.levels):
                 if is_scored[j]:
-                    scored.append(ScoredForecast(track.model, level, var[j], es[j], breach[j]))
+                    shortfall = or_none(es[j])
+                    scored.append(ScoredForecast(track.model, level, var[j], shortfall, breach[j]))
                 if not math.isnan(next_var[j]):
-                    coming.append(Forecast(track.model, level, next_var[j], next_es[j]))
+                    coming.append(Forecast(track.model, level, next_var[j], or_none(next_es[j])))
         time = format_time(int(self.time[row]))
         price, bar_return = float(self.price[row]), float(self.returns[row])
         bar = format_duration(self.rules.bar)
@@ -85,7 +86,8 @@ class SymbolMonitor:
     def __init__(self, symbol: str, rules: Rules) -> None:
         self.symbol, self._rules = symbol, rules
         self._bars = BarBuilder(rules)
-        self._tracks = {m.label: Track(m, rules.levels, rules.test_window) for m in rules.models}
+        series = Series(symbol)
+        self._tracks = {model.label: Track(model, rules, series) for model in rules.models}
         self._track_views: list[TrackView] | None = None
         self._last_bar: LastBar | None = None
         self._last_bad_price: int | None = None

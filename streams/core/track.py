@@ -1,6 +1,5 @@
 """One model on one symbol: forecast, score against the next return, keep the backtest."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -8,10 +7,14 @@ import numpy as np
 
 from backtest.compiled import Flags
 from backtest.running import AlarmChange, RunningBacktest, Standing
+from backtest.running_scores import RunningScores, ScoreStanding
 from backtest.scores import breached
-from forecasters.protocol import Floats
+from forecasters.custom import checked_update
+from forecasters.protocol import Floats, Forecasts, Series
 from forecasters.registry import Model
 from streams.core.codec import Array, pack, unpack
+from streams.core.rules import Rules
+from streams.errors import TailgaugeError
 
 
 class TrackStep(NamedTuple):
@@ -23,6 +26,8 @@ class TrackStep(NamedTuple):
     scored: Flags
     breach: Flags
     changes: list[AlarmChange]
+    ladder: Floats
+    """The VaR at each of the rules' ladder levels, if the model has a distribution."""
 
 
 class TrackView(NamedTuple):
@@ -32,6 +37,7 @@ class TrackView(NamedTuple):
     var: list[float]
     es: list[float]
     standing: Standing
+    scores: ScoreStanding
     warmup_left: int
     refit_failures: int
     missed: int
@@ -40,40 +46,47 @@ class TrackView(NamedTuple):
 class TrackState(msgspec.Struct):
     forecaster: dict[str, Array]
     backtest: dict[str, Array]
+    scores: dict[str, Array]
     pending: dict[str, Array]
     missed: int
 
 
 class Track:
-    def __init__(self, model: Model, levels: Sequence[float], test_window: int) -> None:
-        self._model = model
-        self._forecaster = model.build(levels)
-        self._backtest = RunningBacktest(levels, test_window)
-        self._var, self._es = np.full((2, 1, len(levels)), np.nan)
+    def __init__(self, model: Model, rules: Rules, series: Series) -> None:
+        self._model, self._levels = model, len(rules.levels)
+        asked = rules.levels + (rules.ladder if model.gives_distribution else ())
+        self._forecaster = model.build(asked, series)
+        self._backtest = RunningBacktest(rules.levels, rules.test_window)
+        self._scores = RunningScores(rules.levels, rules.test_window)
+        self._var, self._es = np.full((2, 1, len(asked)), np.nan)
         self._missed = 0
 
     def step(self, returns: Floats, unscored: int) -> TrackStep:
         """Take the returns of closed bars, of which the first `unscored` only train."""
         warming = self._warmup_left()
-        forecasts = self._forecaster.update(returns)
+        forecasts = self._forecast(returns)
         # The shift by one row is what keeps a return from being judged by its own forecast.
         var = np.concatenate((self._var, forecasts.var))
         es = np.concatenate((self._es, forecasts.es))
         self._var, self._es = var[-1:].copy(), es[-1:].copy()
+        ladder = var[:-1, self._levels :]
+        var, es = (np.ascontiguousarray(part[:, : self._levels]) for part in (var, es))
 
         scored = ~np.isnan(var[:-1])
         scored[:unscored] = False
         self._missed += int(np.count_nonzero(~scored[max(warming, unscored) :].all(axis=1)))
         breach = breached(returns[:, None], var[:-1])
         changes = self._backtest.update(breach, scored)
-        return TrackStep(self._model.label, var, es, scored, breach, changes)
+        self._scores.update(returns, var, es, scored)
+        return TrackStep(self._model.label, var, es, scored, breach, changes, ladder)
 
     def view(self) -> TrackView:
         return TrackView(
             self._model.label,
-            self._var[0].tolist(),
-            self._es[0].tolist(),
+            self._var[0, : self._levels].tolist(),
+            self._es[0, : self._levels].tolist(),
             self._backtest.standing(),
+            self._scores.standing(),
             self._warmup_left(),
             self._forecaster.refit_failures,
             self._missed,
@@ -81,15 +94,32 @@ class Track:
 
     def save(self) -> TrackState:
         pending = pack({"var": self._var, "es": self._es})
-        return TrackState(
-            pack(self._forecaster.save()), pack(self._backtest.save()), pending, self._missed
-        )
+        parts = (self._forecaster, self._backtest, self._scores)
+        forecaster, backtest, scores = (pack(part.save()) for part in parts)
+        return TrackState(forecaster, backtest, scores, pending, self._missed)
 
     def restore(self, state: TrackState) -> None:
         self._forecaster.restore(unpack(state.forecaster))
         self._backtest.restore(unpack(state.backtest))
+        self._scores.restore(unpack(state.scores))
         pending = unpack(state.pending)
         self._var, self._es, self._missed = pending["var"], pending["es"], state.missed
 
+    def _forecast(self, returns: Floats) -> Forecasts:
+        if not self._model.is_custom:
+            return self._forecaster.update(returns)
+        try:
+            return checked_update(self._forecaster, returns)
+        except Exception as error:
+            raise model_failure(self._model, self._forecaster.series.symbol, error) from error
+
     def _warmup_left(self) -> int:
         return max(self._model.options.warmup - self._forecaster.seen, 0)
+
+
+def model_failure(model: Model, where: str, error: Exception) -> TailgaugeError:
+    """A fault in a user's own model."""
+    kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
+    return TailgaugeError(
+        f"Model {model.label!r} failed on {where}: {kind}{str(error).rstrip('.')}."
+    )

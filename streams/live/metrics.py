@@ -27,6 +27,8 @@ DESCRIPTIONS = {
     "observations_total": "Forecasts scored.",
     "breaches_total": "Scored forecasts whose VaR the loss exceeded.",
     "ae_ratio": "Actual over expected breaches.",
+    "quantile_score": "The mean pinball loss of VaR. Lower is better.",
+    "z2": "Acerbi and Szekely's Z2: near zero for a correct ES, negative for one too small.",
     "backtest_pvalue": "The p-value of a coverage test.",
     "traffic_light": "The Basel zone: 0 green, 1 amber, 2 red.",
     "alarm": "1 while an alarm fires.",
@@ -120,6 +122,9 @@ def _track_samples(symbol: str, track: TrackView, levels: tuple[float, ...]) -> 
                 yield "observations_total", series, tests.observations
                 yield "breaches_total", series, tests.breaches
             yield "ae_ratio", labels, tests.ae
+            scores = track.scores.scores(j, span)
+            yield "quantile_score", labels, scores.quantile_score
+            yield "z2", labels, scores.z2
             yield "backtest_pvalue", {**labels, "test": "kupiec"}, tests.kupiec_p
             yield "backtest_pvalue", {**labels, "test": "christoffersen"}, tests.christoffersen_p
             if tests.traffic_light:

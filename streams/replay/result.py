@@ -1,58 +1,109 @@
-"""What a replay found, and the files that it is written to."""
+"""What a backtest found, and the files that it is written to."""
 
-from dataclasses import dataclass
+import os
+from functools import cached_property
 from pathlib import Path
 
 import msgspec
+import numpy as np
 import polars as pl
 
-from backtest.verdicts import Verdict
+from backtest.assessment import Forecasted
+from backtest.findings import Findings
+from backtest.report.origin import Origin
+from backtest.scores import breached
+from backtest.verdicts import Verdict, conclusion
 from streams.core.messages import Alert
 from streams.errors import TailgaugeError
 
-SUMMARY_SCHEMA = pl.Schema(
-    {
-        "symbol": pl.String,
-        "model": pl.String,
-        "level": pl.Float64,
-        "observations": pl.Int64,
-        "breaches": pl.Int64,
-        "ae": pl.Float64,
-        "kupiec_p": pl.Float64,
-        "christoffersen_p": pl.Float64,
-        "dq_p": pl.Float64,
-        "quantile_score": pl.Float64,
-        "independence_p": pl.Float64,
-        "traffic_light": pl.String,
-        "refit_failures": pl.Int64,
-        "missed": pl.Int64,
-        "next_var": pl.Float64,
-        "next_es": pl.Float64,
-    }
-)
 
+class Backtest:
+    """The tables are polars frames. A test that could not be computed is null in them."""
 
-@dataclass(frozen=True)
-class Replay:
-    forecasts: pl.DataFrame
-    """A row for each scored forecast."""
-    summary: pl.DataFrame
-    """A row for each symbol, model and level. A test that could not be computed is null."""
-    verdicts: list[Verdict]
-    alerts: list[Alert]
-    cautions: list[str]
+    def __init__(self, findings: Findings, origin: Origin, alerts: list[Alert]) -> None:
+        self.findings, self.origin = findings, origin
+        self.alerts = sorted(alerts, key=lambda alert: alert.time.removesuffix("Z").zfill(12))
+        self.readings, self.cautions = origin.readings, origin.cautions
 
-    def write(self, folder: str | Path) -> None:
-        """Write forecasts.parquet, summary.csv and alerts.jsonl, replacing any earlier ones."""
+    @cached_property
+    def forecasts(self) -> pl.DataFrame:
+        """A row for each scored forecast."""
+        design = self.findings.design
+        pieces = (
+            self._scored(series, i, j)
+            for series in self.findings.series
+            for j in range(len(design.levels))
+            for i in range(len(design.models))
+        )
+        return pl.concat(pieces, rechunk=False)
+
+    @property
+    def summary(self) -> pl.DataFrame:
+        """A row for each symbol, model and level, with every test."""
+        unasked = [] if self.findings.design.choices.z2_breach_level else ["z2_pele"]
+        return self.findings.summary.drop(unasked)
+
+    @property
+    def league(self) -> pl.DataFrame:
+        """A row for each level and model: its verdict, and its rank among the others."""
+        return self.findings.league
+
+    @property
+    def comparisons(self) -> pl.DataFrame:
+        """A row for each symbol, level and ordered pair of models."""
+        return self.findings.comparisons
+
+    @property
+    def pairs(self) -> pl.DataFrame:
+        """A row for each level and ordered pair of models, across the symbols."""
+        return self.findings.pairs
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        return self.findings.verdicts
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write report.html, the tables and the alerts, replacing any earlier ones."""
+        from backtest.report.page import render
+
         folder = make_folder(Path(folder))
         # A spreadsheet would run a cell that starts like a formula.
-        as_text = pl.col("symbol", "model").str.replace(r"^([=+\-@])", "'$1")
+        as_text = pl.col("^(symbol|model|benchmark)$").str.replace(r"^([=+\-@])", "'$1")
         try:
             self.forecasts.write_parquet(folder / "forecasts.parquet")
-            self.summary.with_columns(as_text).write_csv(folder / "summary.csv")
+            for name in ("summary", "league", "comparisons", "pairs"):
+                getattr(self, name).with_columns(as_text).write_csv(folder / f"{name}.csv")
             (folder / "alerts.jsonl").write_bytes(msgspec.json.Encoder().encode_lines(self.alerts))
+            page = render(self.findings, self.origin)
+            (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
         except (OSError, pl.exceptions.PolarsError) as error:
             raise _unwritable(folder, error) from None
+
+    def __repr__(self) -> str:
+        conclusions = (conclusion(self.verdicts, level) for level in self.findings.design.levels)
+        return "\n".join([*self.readings, *conclusions, *(f"Caution: {c}" for c in self.cautions)])
+
+    def _scored(self, series: Forecasted, i: int, j: int) -> pl.DataFrame:
+        design, rows = self.findings.design, np.flatnonzero(~np.isnan(series.var[i, j]))
+        time, var, returns = (
+            pl.Series(series.time[rows]),
+            series.var[i, j, rows],
+            series.returns[rows],
+        )
+        if self.origin.time_kind != "row":
+            time = time.cast(pl.Datetime("us", "UTC"))
+        return pl.DataFrame(
+            {
+                "symbol": pl.Series([series.symbol]).new_from_index(0, len(rows)),
+                "time": time.dt.date() if self.origin.time_kind == "date" else time,
+                "model": pl.Series([design.models[i]]).new_from_index(0, len(rows)),
+                "level": np.full(len(rows), design.levels[j]),
+                "var": var,
+                "es": pl.Series(series.es[i, j, rows], nan_to_null=True),
+                "return": returns,
+                "breach": breached(returns, var),
+            }
+        )
 
 
 def make_folder(folder: Path) -> Path:

@@ -1,24 +1,25 @@
 """Run each symbol of a tape through the core, and backtest what it forecast."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from backtest.dynamic_quantile import dynamic_quantile_p
-from backtest.scores import quantile_score
-from backtest.verdicts import Record, judge
+from backtest.assessment import Assessment, Design, Forecasted, assess
+from backtest.battery import Choices
+from backtest.findings import Findings
+from backtest.report.origin import Origin, digest
+from backtest.shortfall.z3 import LADDER_LEVELS
 from streams.core.messages import Alert
 from streams.core.rules import Rules
 from streams.core.symbol import Step, SymbolMonitor
 from streams.core.ticks import Ticks
-from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration
+from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_time
 from streams.errors import TailgaugeError
-from streams.replay.result import SUMMARY_SCHEMA, Replay
+from streams.replay.result import Backtest
+from streams.replay.threads import map_series
 from streams.tapes.reader import Prices, Tape, name_some
 
 
@@ -30,104 +31,73 @@ class Period(NamedTuple):
 
 
 class _SymbolResult(NamedTuple):
-    forecasts: list[pl.DataFrame]
-    summary: list[dict[str, object]]
-    records: list[Record]
+    assessment: Assessment
     alerts: list[Alert]
     returns: int
 
 
 def replay_tape(
-    tape: Tape, rules: Rules, period: Period, on_symbol: Callable[[], None] = lambda: None
-) -> Replay:
-    """Symbols are independent and the kernels release the GIL, so threads use every core."""
-    results, replay_one = [], partial(_replay_symbol, rules=rules, period=period)
-    pool = ThreadPoolExecutor(os.cpu_count())
-    try:
-        for result in pool.map(replay_one, tape.series, tape.series.values()):
-            results.append(result)
-            on_symbol()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-    pieces = [frame for result in results for frame in result.forecasts]
-    if not pieces:
-        raise _nothing_to_score(rules, max(result.returns for result in results), period)
-    rows = [row for result in results for row in result.summary]
-    summary = pl.DataFrame(rows, schema=SUMMARY_SCHEMA).fill_nan(None)
-    alerts = [alert for result in results for alert in result.alerts]
-    return Replay(
-        forecasts=pl.concat(pieces, rechunk=False),
-        summary=summary,
-        verdicts=judge(record for result in results for record in result.records),
-        alerts=sorted(alerts, key=lambda alert: alert.time.removesuffix("Z")),
-        cautions=[*tape.cautions, *rules.cautions(), *_model_cautions(summary, rules)],
+    tape: Tape,
+    rules: Rules,
+    period: Period,
+    choices: Choices,
+    version: str,
+    on_symbol: Callable[[], None] = lambda: None,
+) -> Backtest:
+    design = Design(tuple(m.label for m in rules.models), rules.levels, rules.test_window, choices)
+    traced = replace(rules, ladder=LADDER_LEVELS)
+    results = map_series(
+        lambda item: _replay_symbol(*item, traced, period, design), tape.series.items(), on_symbol
     )
+    findings = Findings(design, [result.assessment for result in results])
+    if not findings.summary["observations"].sum():
+        raise _nothing_to_score(rules, max(result.returns for result in results), period)
+    bar = format_duration(rules.bar)
+    origin = Origin(
+        version=version,
+        command="replay",
+        subject=f"forecasts of {bar} {rules.returns} returns",
+        settings={
+            "bar": bar,
+            "returns": rules.returns,
+            "from": "the start" if period.first == BEFORE_ALL else show_time(period.first),
+            "to": "the end" if period.last == AFTER_ALL else show_time(period.last),
+        },
+        definitions={model.label: model.definition for model in rules.models},
+        sources=tape.sources,
+        data_sha256=digest((symbol, *prices) for symbol, prices in tape.series.items()),
+        time_kind="time" if rules.bar % DAY else "date",
+        readings=tape.readings,
+        cautions=[*tape.cautions, *rules.cautions(), *_model_cautions(findings.summary, rules)],
+    )
+    return Backtest(findings, origin, [alert for result in results for alert in result.alerts])
 
 
-def _replay_symbol(symbol: str, prices: Prices, rules: Rules, period: Period) -> _SymbolResult:
+def _replay_symbol(
+    symbol: str, prices: Prices, rules: Rules, period: Period, design: Design
+) -> _SymbolResult:
     end = np.searchsorted(prices.time, (period.last // rules.bar + 1) * rules.bar)
     monitor = SymbolMonitor(symbol, rules)
     step = monitor.feed(
         Ticks.of_prices(prices.time[:end], prices.price[:end], close=True), period.first
     )
-    result = _SymbolResult([], [], [], step.alerts, len(step.returns))
-    views = monitor.view().tracks
-    for j, level in enumerate(rules.levels):
-        relative = _relative_scores(step, j)
-        for i, view in enumerate(views):
-            coverage = view.standing.coverage(j, "all")
-            result.records.append(Record(view.model, level, coverage, relative.get(view.model)))
-            row: dict[str, object] = {
-                "symbol": symbol,
-                "model": view.model,
-                "level": level,
-                **coverage._asdict(),
-                "refit_failures": view.refit_failures,
-                "missed": view.missed,
-                "next_var": view.var[j],
-                "next_es": view.es[j],
-            }
-            if coverage.observations:
-                frame = _scored_forecasts(step, i, j)
-                returns, var = frame["return"].to_numpy(), frame["var"].to_numpy()
-                row["dq_p"] = dynamic_quantile_p(returns, var, 1.0 - level)
-                row["quantile_score"] = float(quantile_score(returns, var, 1.0 - level).mean())
-                result.forecasts.append(frame)
-            result.summary.append(row)
-    return result
+    first = int(np.searchsorted(step.time, period.first))
+    ladders = {i: -track.ladder[first:] for i, track in enumerate(step.tracks) if track.ladder.size}
+    assessment = assess(_scored(step, first), design, ladders)
+    views = {view.model: view for view in monitor.view().tracks}
+    for row in assessment.own:
+        view, j = views[row["model"]], rules.levels.index(row["level"])
+        row.update(refit_failures=view.refit_failures, missed=view.missed)
+        row.update(next_var=view.var[j], next_es=view.es[j])
+    return _SymbolResult(assessment, step.alerts, len(step.returns))
 
 
-def _scored_forecasts(step: Step, track_index: int, level_index: int) -> pl.DataFrame:
-    track = step.tracks[track_index]
-    rows = np.flatnonzero(track.scored[:, level_index])
-    time = pl.Series(step.time[rows]).cast(pl.Datetime("us", "UTC"))
-    return pl.DataFrame(
-        {
-            "symbol": pl.Series([step.symbol]).new_from_index(0, len(rows)),
-            "time": time.dt.date() if step.rules.bar % DAY == 0 else time,
-            "model": pl.Series([track.model]).new_from_index(0, len(rows)),
-            "level": np.full(len(rows), step.rules.levels[level_index]),
-            "var": track.var[rows, level_index],
-            "es": track.es[rows, level_index],
-            "return": step.returns[rows],
-            "breach": track.breach[rows, level_index],
-        }
-    )
-
-
-def _relative_scores(step: Step, level_index: int) -> dict[str, float]:
-    """Each model's quantile score over the best, on the bars that every model forecast."""
-    if not step.tracks:
-        return {}
-    shared = np.all([track.scored[:, level_index] for track in step.tracks], axis=0)
-    tail = 1.0 - step.rules.levels[level_index]
-    scores = {
-        track.model: quantile_score(step.returns, track.var[:-1, level_index], tail)[shared].sum()
-        for track in step.tracks
-    }
-    best = min(scores.values())
-    return {model: float(score / best) for model, score in scores.items()} if best > 0 else {}
+def _scored(step: Step, first: int) -> Forecasted:
+    shape = (len(step.rules.models), len(step.rules.levels), len(step.time) - first)
+    var, es = np.empty(shape), np.empty(shape)
+    for i, track in enumerate(step.tracks):
+        var[i], es[i] = track.var[first:-1].T, track.es[first:-1].T
+    return Forecasted(step.symbol, step.time[first:], step.returns[first:], var, es)
 
 
 def _nothing_to_score(rules: Rules, most_returns: int, period: Period) -> TailgaugeError:

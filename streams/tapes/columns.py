@@ -1,7 +1,7 @@
 """Which columns of a table hold the time, the symbol and the price."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import polars as pl
@@ -33,20 +33,18 @@ class Layout(NamedTuple):
         others = [
             n for n in table.cells.columns if n not in (*self.time, self.symbol, *self.prices)
         ]
-        unused = f"; not used: {_listed(others)}" if others else ""
+        unused = f"; not used: {listed(others)}" if others else ""
         time = " and ".join(map(repr, self.time))
         return f"time from {time}{symbols}, prices from {prices}{unused}"
 
 
 def choose_layout(table: Table, hints: Hints) -> Layout:
     names = table.cells.columns
-    for hint in (hints.time_column, hints.symbol_column, hints.price_column):
-        if hint is not None and hint not in names:
-            raise table.error(f"there is no column {hint!r}. {suggest(hint, names)}")
+    check_named(table, (hints.time_column, hints.symbol_column, hints.price_column))
 
-    symbol = hints.symbol_column or _find(names, SYMBOLS)
-    price = hints.price_column or _find(names, PRICES)
-    quote = [side for side in (_find(names, ["bid"]), _find(names, ["ask"])) if side]
+    symbol = hints.symbol_column or find(names, SYMBOLS)
+    price = hints.price_column or find(names, PRICES)
+    quote = [side for side in (find(names, ["bid"]), find(names, ["ask"])) if side]
     prices = [price] if price else quote if len(quote) == 2 else []
     time = _time_columns(table, hints, wide=not prices)
     if prices:
@@ -56,32 +54,43 @@ def choose_layout(table: Table, hints: Hints) -> Layout:
     words = {word for name in others for word in re.findall(r"[a-z]+", name.lower())}
     # One such word may be a ticker, as LOW and OPEN are.
     if symbol or not others or words & _NEVER_PRICES or len(words & _BAR_PARTS) > 1:
-        raise table.error(f"none of {_listed(names)} is plainly the price. Pass --price-column.")
+        raise table.error(f"none of {listed(names)} is plainly the price. Pass --price-column.")
     for name in names:
         if name not in (*time, *others) and name != names[0] and table.cells[name].count():
             raise table.error(f"column {names.index(name) + 1} has no header. Name its symbol.")
     return Layout(time, None, others, wide=True)
 
 
-def _time_columns(table: Table, hints: Hints, *, wide: bool) -> list[str]:
-    if hints.time_column:
-        return [hints.time_column]
+def check_named(table: Table, hints: Iterable[str | None]) -> None:
+    for hint in hints:
+        if hint is not None and hint not in table.cells.columns:
+            raise table.error(f"there is no column {hint!r}. {suggest(hint, table.cells.columns)}")
+
+
+def find_time(table: Table, *, wide: bool) -> list[str]:
+    """The column that is headed as a time, or a date and a time of day, or none."""
     names = table.cells.columns
-    date, time = _find(names, ["date"]), _find(names, ["time"])
+    date, time = find(names, ["date"]), find(names, ["time"])
     if date and time and table.cells[time].cast(pl.String).str.contains(r"^\d\d?:\d\d").all():
         return [date, time]
     # In a wide tape, TS or TIME further along is a ticker.
     leftmost = next((name for name in names if _plain(name) in TIMES), None)
-    found = leftmost if wide else _find(names, TIMES)
-    if found is None and names[0] != "unnamed 1":
+    found = leftmost if wide else find(names, TIMES)
+    return [found] if found else []
+
+
+def _time_columns(table: Table, hints: Hints, *, wide: bool) -> list[str]:
+    names = table.cells.columns
+    found = [hints.time_column] if hints.time_column else find_time(table, wide=wide)
+    if not found and names[0] != "unnamed 1":
         raise table.error(
-            f"none of {_listed(names)} is plainly the time. The first line must be a header: "
+            f"none of {listed(names)} is plainly the time. The first line must be a header: "
             "name the column date or time, or pass --time-column."
         )
-    return [found or names[0]]
+    return found or names[:1]
 
 
-def _find(names: Sequence[str], wanted: Sequence[str]) -> str | None:
+def find(names: Sequence[str], wanted: Sequence[str]) -> str | None:
     return next((name for word in wanted for name in names if _plain(name) == word), None)
 
 
@@ -89,5 +98,5 @@ def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
 
-def _listed(names: Sequence[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     return ", ".join(repr(name[:30]) for name in names[:8]) + (", ..." if len(names) > 8 else "")

@@ -4,11 +4,12 @@ import time
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from backtest.report.origin import Source
 from forecasters.protocol import Floats, Ints
 from streams.core.ticks import check_symbol
 from streams.core.times import DAY, MINUTE, format_duration, show_time
@@ -17,7 +18,7 @@ from streams.tapes.columns import Layout, choose_layout
 from streams.tapes.hints import Hints
 from streams.tapes.spacing import infer_spacing
 from streams.tapes.table import Table, read_table
-from streams.tapes.values import read_prices, read_times
+from streams.tapes.values import read_numbers, read_times
 
 
 class Prices(NamedTuple):
@@ -34,6 +35,7 @@ class Tape(NamedTuple):
     readings: list[str]
     """A line for each file on how it was read."""
     cautions: list[str]
+    sources: list[Source]
 
     def natural_bar(self) -> int:
         """A tape of bars keeps its own spacing, and raw ticks get a minute."""
@@ -57,12 +59,13 @@ class Tape(NamedTuple):
             )
 
 
-def read_tape(paths: Sequence[Path], hints: Hints) -> Tape:
+def read_tape(files_or_frames: Sequence[Path | Any], hints: Hints) -> Tape:
     """A symbol that is in several files is joined up; at equal times the later file wins."""
     pieces: dict[str, list[Prices]] = defaultdict(list)
-    spacings, readings, cautions = set(), [], []
-    for path in paths:
-        table = read_table(path)
+    spacings, readings, cautions, sources = set(), [], [], []
+    for number, given in enumerate(files_or_frames, start=1):
+        table = read_table(given, f"frame {number}" if len(files_or_frames) > 1 else "frame")
+        sources.append(table.source)
         layout = choose_layout(table, hints)
         series, missing = _read_series(table, layout, hints)
         spacing = infer_spacing(prices.time for prices in series.values())
@@ -78,7 +81,7 @@ def read_tape(paths: Sequence[Path], hints: Hints) -> Tape:
         joined[symbol] = _in_time_order(times, closes)
         if len(parts) > 1:
             cautions.append(f"{symbol} is in {len(parts)} files, which were joined as one series.")
-    return Tape(joined, frozenset(spacings), readings, cautions)
+    return Tape(joined, frozenset(spacings), readings, cautions, sources)
 
 
 def _read_series(table: Table, layout: Layout, hints: Hints) -> tuple[dict[str, Prices], int]:
@@ -87,7 +90,8 @@ def _read_series(table: Table, layout: Layout, hints: Hints) -> tuple[dict[str, 
         raise table.error("there are no rows of prices.")
     times = read_times(table, layout.time, hints.day_first)
     remedy = "remove the column" if layout.wide else "pass --price-column"
-    columns = [read_prices(table, name, remedy) for name in layout.prices]
+    complaint = f"is not a price. Write prices as 1234.5, or {remedy}."
+    columns = [read_numbers(table, name, complaint) for name in layout.prices]
     if layout.wide:
         frames = {c.name: pl.DataFrame({"time": times, "price": c}) for c in columns}
     else:
@@ -96,7 +100,7 @@ def _read_series(table: Table, layout: Layout, hints: Hints) -> tuple[dict[str, 
             lowest = price.zip_with(price < columns[1], columns[1])
             price = ((price + columns[1]) / 2.0).zip_with((lowest > 0).fill_null(True), lowest)
         frame = pl.DataFrame({"time": times, "price": price})
-        frames = {table.path.name.removesuffix(".gz").rpartition(".")[0] or table.path.name: frame}
+        frames = {table.stem: frame}
         if layout.symbol:
             symbols = table.cells[layout.symbol].cast(pl.String)
             table.refuse(symbols.is_null(), symbols, "is not a symbol. Fill it in.")
@@ -163,7 +167,7 @@ def _describe(
     first = min(int(prices.time[0]) for prices in series.values())
     last = max(int(prices.time[-1]) for prices in series.values())
     return (
-        f"{table.path.name}: {name_some(list(series))}, {count:,} prices"
+        f"{table.name}: {name_some(list(series))}, {count:,} prices"
         f"{f' ({missing:,} more are missing)' if missing else ''}, "
         f"{show_time(first)} to {show_time(last)}, "
         f"{f'{format_duration(spacing)} bars' if spacing else 'raw ticks'}; "
@@ -198,4 +202,4 @@ def _cautions(
     empty = [name for name in layout.prices if name not in series]
     if layout.wide and len(layout.prices) > 1 and empty:
         cautions.append(f"There are no prices for {name_some(empty)}.")
-    return [f"{table.path.name}: {caution}" for caution in cautions]
+    return [f"{table.name}: {caution}" for caution in cautions]

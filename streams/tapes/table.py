@@ -1,18 +1,22 @@
-"""A file's bytes to a table, with the means to point at any of its cells in an error."""
+"""A file's bytes, or a frame, to a table, with the means to point at any cell in an error."""
 
 import codecs
 import csv
 import gzip
+import hashlib
 import io
 import zlib
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
+from backtest.report.origin import Source
 from streams.errors import TailgaugeError
+from streams.tapes.frames import cells_of
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -20,7 +24,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-FORMATS = "A tape is a CSV file with a header row (plain or gzipped), or a Parquet file."
+FORMATS = "Give a CSV file with a header row (plain or gzipped), or a Parquet file."
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,20 @@ class Table:
     cells: pl.DataFrame
     lines: pl.Series
     unit: str
+    sha256: str | None
+
+    @property
+    def name(self) -> str:
+        return self.path.name
+
+    @property
+    def stem(self) -> str:
+        """What to call a lone series."""
+        return self.name.removesuffix(".gz").rpartition(".")[0] or self.name
+
+    @property
+    def source(self) -> Source:
+        return Source(self.name, self.sha256)
 
     def error(self, problem: str) -> TailgaugeError:
         return TailgaugeError(f"{self.path}: {problem}")
@@ -46,9 +64,14 @@ class Table:
             )
 
 
-def read_table(path: Path) -> Table:
+def read_table(source: Path | Any, name: str = "frame") -> Table:
+    """`name` is for a frame, which has none of its own."""
+    if not isinstance(source, Path):
+        return _tidy(Path(name), cells_of(source), "row", None)
+    path = source
     try:
         content = path.read_bytes()
+        sha256 = hashlib.sha256(content).hexdigest()
         if content.startswith(b"\x1f\x8b"):
             content = gzip.decompress(content)
         is_parquet = content.startswith(b"PAR1")
@@ -56,14 +79,19 @@ def read_table(path: Path) -> Table:
     except (OSError, EOFError, zlib.error, pl.exceptions.PolarsError) as error:
         cause = getattr(error, "strerror", None) or str(error).strip().partition("\n")[0]
         raise TailgaugeError(f"{path} cannot be read: {cause}. {FORMATS}") from None
+    return _tidy(path, cells, "row" if is_parquet else "line", sha256)
 
+
+def _tidy(path: Path, cells: pl.DataFrame, unit: str, sha256: str | None) -> Table:
     cells = cells.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String))
     cells = cells.with_columns(pl.col(pl.String).str.strip_chars().replace("", None))
-    lines = pl.int_range(cells.height, eager=True) + (1 if is_parquet else 2)
+    lines = pl.int_range(cells.height, eager=True) + (1 if unit == "row" else 2)
     if cells.is_empty():
-        raise TailgaugeError(f"{path} has no rows of prices. {FORMATS}")
+        raise TailgaugeError(
+            f"{path} has no rows. {FORMATS if sha256 else 'Check how it was made.'}"
+        )
     filled = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
-    return Table(path, cells.filter(filled), lines.filter(filled), "row" if is_parquet else "line")
+    return Table(path, cells.filter(filled), lines.filter(filled), unit, sha256)
 
 
 def _read_csv(path: Path, content: bytes) -> pl.DataFrame:
@@ -71,7 +99,7 @@ def _read_csv(path: Path, content: bytes) -> pl.DataFrame:
         (name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig"
     )
     if content.startswith(b"PK\x03\x04"):
-        raise TailgaugeError(f"{path} is a zip or a workbook. Save the prices as CSV. {FORMATS}")
+        raise TailgaugeError(f"{path} is a zip or a workbook. Save it as CSV. {FORMATS}")
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
@@ -104,5 +132,5 @@ def _refuse_long_row(path: Path, text: str, separator: str) -> None:
             if len(row) > width:
                 raise TailgaugeError(
                     f"{path}, line {rows.line_num}: there are {len(row)} fields, and the first "
-                    f"line has {width}. Put the header first, and write prices as 1234.5."
+                    f"line has {width}. Put the header first, and write numbers as 1234.5."
                 ) from None

@@ -1,4 +1,4 @@
-"""A column of cells to times or prices. A cell that is neither readable nor missing is an error."""
+"""A column of cells to times or numbers. One that is neither readable nor missing is an error."""
 
 import polars as pl
 
@@ -15,17 +15,17 @@ _CALENDAR = (
 _NOT_A_TIME = "is not a time. Write times as 2024-06-10 or 2024-06-10T14:30:00Z, or as epochs."
 
 
-def read_prices(table: Table, name: str, remedy: str) -> pl.Series:
-    """Floats, with null where the price is missing. `remedy` is for a column of something else."""
+def read_numbers(table: Table, name: str, complaint: str) -> pl.Series:
+    """Floats, with null where one is missing. `complaint` is for a cell that is something else."""
     cells = table.cells[name]
     if not cells.dtype.is_numeric():
         cells = cells.cast(pl.String, strict=False)
-    prices = cells.cast(pl.Float64, strict=False)
-    wrong = prices.is_infinite().fill_null(False)
+    numbers = cells.cast(pl.Float64, strict=False)
+    wrong = numbers.is_infinite().fill_null(False)
     if cells.dtype == pl.String:
-        wrong |= prices.is_null() & ~cells.str.to_lowercase().is_in(MISSING).fill_null(True)
-    table.refuse(wrong, cells, f"is not a price. Write prices as 1234.5, or {remedy}.")
-    return prices.fill_nan(None)
+        wrong |= numbers.is_null() & ~cells.str.to_lowercase().is_in(MISSING).fill_null(True)
+    table.refuse(wrong, cells, complaint)
+    return numbers.fill_nan(None)
 
 
 def read_times(table: Table, names: list[str], day_first: bool | None) -> pl.Series:

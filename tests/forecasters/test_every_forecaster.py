@@ -1,16 +1,27 @@
 """The checks that every registered forecaster must pass, with each choice of each option."""
 
 import itertools
+from functools import cache
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from backtest.shortfall.z3 import LADDER_LEVELS
 from forecasters.registry import FORECASTERS, describe_options, parse_model
 from tests.support.prices import log_returns
 
 LEVELS = (0.99, 0.975, 0.95, 0.9)
 RETURNS = log_returns()[1500:2700]  # from late 2004, through the crash of 2008
+
+
+# The paper's predictors take seconds a fit. These run the same code, with less to search.
+QUICK = {
+    "predictor=arima": "arima_p=1,arima_q=1,predictor_refit=330",
+    "predictor=ensemble": "budget=1,predictor_refit=500",
+}
+# It only lengthens the list that is searched, by hours. test_predictors.py runs it on a small grid.
+BEYOND_A_TEST = {"search=full"}
 
 
 def variants(family):
@@ -21,15 +32,27 @@ def variants(family):
     yield f"{family}:{short}"
     yield f"{family}:window=150,warmup=200"
     for option in options:
-        if isinstance(option.default, str):
-            for choice in option.allowed.split(" or "):
-                if choice != option.default:
-                    yield f"{family}:{short},{option.key}={choice}"
+        for choice in option.choices:
+            text = f"{option.key}={choice}"
+            if choice != str(option.default).lower() and text not in BEYOND_A_TEST:
+                yield f"{family}:{short},{text}" + (f",{QUICK[text]}" if text in QUICK else "")
 
 
-@pytest.fixture(params=[text for family in FORECASTERS for text in variants(family)])
+COMBINED = [
+    "garch:window=300,refit=37,mean=arma,ar=1,ma=1,asymmetric=true,dist=skewt",
+    "garch-dcs:window=300,refit=37,df=fit",
+    f"ewma:window=300,warmup=120,dist=edf,predictor=arima,{QUICK['predictor=arima']}",
+]
+
+
+@pytest.fixture(params=[text for family in FORECASTERS for text in variants(family)] + COMBINED)
 def model(request):
     return parse_model(request.param)
+
+
+@cache
+def usual(model):
+    return forecast(model, RETURNS)
 
 
 def forecast(model, returns, levels=LEVELS):
@@ -48,7 +71,7 @@ def assert_coherent(forecasts):
 
 
 def test_forecasts_begin_when_the_warm_up_ends(model):
-    forecasts = forecast(model, RETURNS)
+    forecasts = usual(model)
     first = model.options.warmup - 1
     assert np.isnan(forecasts[:, :first]).all()
     assert (forecasts[:, first:] > 0).all()
@@ -58,7 +81,7 @@ def test_forecasts_begin_when_the_warm_up_ends(model):
 def test_later_returns_never_change_a_forecast(model, cut):
     altered = RETURNS.copy()
     altered[cut:] = -3 * np.abs(altered[cut:]) - 0.01
-    before, after = forecast(model, RETURNS), forecast(model, altered)
+    before, after = usual(model), forecast(model, altered)
     assert_array_equal(before[:, :cut], after[:, :cut])
     assert (after[:, -1] > before[:, -1]).all()
 
@@ -71,7 +94,7 @@ def test_block_sizes_do_not_change_a_single_bit(model, sizes):
             break
         pieces.append(np.array(forecaster.update(RETURNS[start : start + size])))
         start += size
-    assert_array_equal(np.concatenate(pieces, axis=1), forecast(model, RETURNS))
+    assert_array_equal(np.concatenate(pieces, axis=1), usual(model))
 
 
 @pytest.mark.parametrize("cut", [0, 60, 120, 500, 777])
@@ -82,13 +105,13 @@ def test_a_restored_forecaster_carries_on_exactly(model, cut):
     original.update(RETURNS[cut:])  # must not reach into what was saved
     restored = model.build(LEVELS)
     restored.restore(state)
-    assert_array_equal(restored.update(RETURNS[cut:]), forecast(model, RETURNS)[:, cut:])
+    assert_array_equal(restored.update(RETURNS[cut:]), usual(model)[:, cut:])
     assert restored.refit_failures == original.refit_failures
 
 
 @pytest.mark.parametrize("factor", [100.0, 1e-3])
 def test_forecasts_scale_with_the_returns(model, factor):
-    assert_allclose(forecast(model, RETURNS * factor), forecast(model, RETURNS) * factor, rtol=1e-6)
+    assert_allclose(forecast(model, RETURNS * factor), usual(model) * factor, rtol=1e-6)
 
 
 def test_es_is_at_least_var_and_levels_never_cross(model):
@@ -99,7 +122,17 @@ def test_breaches_come_at_roughly_the_stated_rate(model):
     returns = log_returns()
     var = forecast(model, returns, (0.95,))[0, :-1, 0]
     issued = ~np.isnan(var)
-    assert np.mean(returns[1:][issued] < -var[issued]) == pytest.approx(0.05, abs=0.02)
+    rate = np.mean(returns[1:][issued] < -var[issued])
+    # A model may be off only if its user is told so, and may say so only if it is.
+    assert (rate == pytest.approx(0.05, abs=0.02)) == (model.caution(0.95) is None)
+
+
+def test_a_model_with_a_distribution_can_be_asked_for_more_levels_at_no_change(model):
+    more = forecast(
+        model, RETURNS[:600], LEVELS + LADDER_LEVELS if model.gives_distribution else LEVELS
+    )
+    assert_array_equal(more[..., : len(LEVELS)], usual(model)[:, :600])
+    assert (np.diff(more[0, -1, len(LEVELS) :]) <= 0).all()
 
 
 def test_flat_prices_give_no_risk_or_no_forecast(model):
@@ -117,14 +150,14 @@ def test_forecasts_recover_after_a_flat_stretch(model, lead):
     forecasts = forecast(model, np.concatenate([RETURNS[:lead], np.zeros(3000), RETURNS]))
     assert_coherent(forecasts)
     assert np.nanmax(forecasts) < 1.0
-    assert (forecasts[0, -1] > 0.2 * forecast(model, RETURNS)[0, -1]).all()
+    assert (forecasts[0, -1] > 0.2 * usual(model)[0, -1]).all()
 
 
 @pytest.mark.parametrize("jump", [np.log(0.5), np.log(1.5)], ids=["down", "up"])
 def test_a_50_percent_jump_leaves_forecasts_finite_and_in_proportion(model, jump):
     shocked = RETURNS.copy()
     shocked[700] = jump
-    forecasts, calm = forecast(model, shocked), forecast(model, RETURNS)
+    forecasts, calm = forecast(model, shocked), usual(model)
     assert_coherent(forecasts)
     assert np.nanmax(forecasts[0]) < 3 * abs(jump)
     assert (forecasts[0, -1] < 5 * calm[0, -1]).all()
@@ -136,4 +169,4 @@ def test_a_missing_return_is_refused_and_changes_nothing(model):
     forecaster = model.build(LEVELS)
     with pytest.raises(ValueError, match="finite"):
         forecaster.update([0.01, np.nan])
-    assert_array_equal(forecaster.update(RETURNS), forecast(model, RETURNS))
+    assert_array_equal(forecaster.update(RETURNS), usual(model))

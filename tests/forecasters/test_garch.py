@@ -3,9 +3,10 @@ import polars as pl
 import pytest
 from arch import arch_model
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import approx_fprime
+from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from forecasters.garch.likelihood import Sample, negative_log_likelihood
+from forecasters.garch.likelihood import negative_log_likelihood
+from forecasters.garch.point import Sample, Terms
 from forecasters.registry import parse_model
 from tests.support.prices import log_returns
 
@@ -33,6 +34,20 @@ def test_the_dem_gbp_benchmark_of_fiorentini_calzolari_and_panattoni(reference_d
     assert_allclose(garch.parameters[:4], [-0.00619041, 0.0107613, 0.153134, 0.805974], rtol=1e-5)
     fgarch_sigma = 0.383396028865131
     assert var == pytest.approx(0.00619041 + 2.326347874 * fgarch_sigma, rel=1e-5)
+
+
+def test_the_likelihood_has_the_benchmarks_standard_errors(reference_data):
+    returns = pl.read_csv(reference_data / "reference" / "dmbp.csv")["return_pct"].to_numpy().copy()
+    terms = Terms(False, False, 0, 0)
+    sample = Sample(returns, np.zeros(1), returns.mean(), returns.var(), 1.0, terms)
+
+    def value(parameters):
+        point = np.array([*parameters[:3], parameters[3] / (1 - parameters[2]), 0.1, 0.0])
+        return negative_log_likelihood(sample, point, np.empty(6), np.empty((0, 0)))
+
+    curvature = approx_hess(np.array([-0.00619041, 0.0107613, 0.153134, 0.805974]), value)
+    errors = np.sqrt(np.diag(np.linalg.inv(curvature)))
+    assert_allclose(errors, [0.00846212, 0.00285271, 0.0265228, 0.0335527], rtol=1e-4)
 
 
 @pytest.mark.parametrize("symbol", ["SP500", "NASDAQ", "WTI"])
@@ -63,16 +78,26 @@ def test_edf_fitted_once_agrees_with_archs_filter_and_residuals(symbol):
 
 
 @pytest.mark.parametrize("student", [False, True])
-def test_the_analytic_gradient_is_the_slope_of_the_likelihood(student):
-    sample = Sample(100 * log_returns()[:500], 0.02, 1.3, 1.0, student)
-    point = np.array([0.1, 0.08, 0.11, 0.93, 0.17, -0.2])
+@pytest.mark.parametrize(
+    ("score_driven", "ar", "ma", "size"), [(False, 0, 0, 6), (True, 0, 0, 9), (False, 3, 2, 14)]
+)
+def test_the_analytic_gradient_is_the_slope_of_the_likelihood(student, score_driven, ar, ma, size):
+    predictions, terms = 30 * log_returns("WTI")[:501], Terms(student, score_driven, ar, ma)
+    sample = Sample(100 * log_returns()[:500], predictions, 0.02, 1.3, 1.0, terms)
+    point = np.array([0.1, 0.08, 0.11, 0.93, 0.17, -0.2, 0.4, 0.3, 0.1, 0.3, -0.2, 0.1, 0.4, 0.2])
+    point = point[:size].copy()
 
     def value(point, gradient):
         return negative_log_likelihood(sample, point, gradient, np.empty((0, 0)))
 
-    gradient = np.empty(6)
+    gradient = np.empty(size)
     value(point, gradient)
-    assert_allclose(gradient, approx_fprime(point, value, 1e-8, np.empty(6)), rtol=1e-4, atol=1e-4)
+    assert_allclose(
+        gradient,
+        approx_fprime(point, value, 1e-6, (np.empty(size),), centered=True),
+        rtol=1e-6,
+        atol=1e-5,
+    )
 
 
 def test_parameters_change_on_the_schedule_and_only_then():

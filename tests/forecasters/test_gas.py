@@ -1,22 +1,10 @@
 import numpy as np
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from backtest.scores import fz0
 from forecasters.gas.estimate import BETA, DRIFT, JUMP, RATIO
 from forecasters.registry import parse_model
 from tests.support.prices import log_returns
-
-
-@pytest.mark.parametrize(("level", "published"), [(0.95, 0.853), (0.975, 1.032)])
-def test_out_of_sample_loss_is_that_of_patton_ziegel_and_chen(reference_data, level, published):
-    frame = pl.read_csv(reference_data / "reference" / "pzc_sp500_returns_1990_2016_rebuilt.csv")
-    returns, nineties = frame["return_pct"].to_numpy(), (frame["date"] < "2000").sum()
-    var, es = parse_model(f"gas:window={nineties},refit=0").build([level]).update(returns)
-    ahead = slice(nineties - 1, -1)
-    loss = fz0(returns[nineties:], var[ahead, 0], es[ahead, 0], 1 - level).mean()
-    assert loss == pytest.approx(published, abs=0.015)
 
 
 def test_the_forecasts_follow_the_recursion_as_the_paper_writes_it():

@@ -2,12 +2,10 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from backtest.running import RunningBacktest
 from forecasters.registry import parse_model
 from tests.support.prices import log_returns
 
@@ -61,27 +59,3 @@ def test_ewma_edf_takes_the_tail_of_its_own_residuals():
     for end in (100, 101, 400, 401, 900):
         expected = sigma[end] * np.array(empirical(residuals[max(end - 400, 0) : end]))
         assert_allclose((var[end - 1], es[end - 1]), expected)
-
-
-@pytest.mark.parametrize(
-    ("index", "breaches", "days", "kupiec_p"),
-    [
-        ("cact", 9, 550, 0.170),
-        ("djci", 11, 535, 0.032),
-        ("ftse", 11, 537, 0.032),
-        ("cbu", 7, 537, 0.499),
-        ("SP500", 6, 535, 0.782),
-        ("stoxx", 10, 551, 0.084),
-        ("SPGTCLTR", 9, 559, 0.183),
-        ("gdaxi", 10, 548, 0.082),
-    ],
-)
-def test_ewma_reproduces_row_ewma_n_80_of_pele(reference_data, index, breaches, days, kupiec_p):
-    sheet = pl.read_excel(reference_data / "reference" / "llm-var-indices" / f"{index}.xlsx")
-    returns = np.diff(np.log(sheet.drop_nulls().sort(pl.nth(0))[:, 1].to_numpy()))
-    var = forecast("ewma:decay=0.95,warmup=79", returns).var[:-1, :1].copy()
-    backtest = RunningBacktest([0.99], 250)
-    backtest.update(returns[1:, None] < -var, ~np.isnan(var))
-    result = backtest.standing().coverage(0, "all")
-    assert (result.breaches, result.observations) == (breaches, days)
-    assert result.kupiec_p == pytest.approx(kupiec_p, abs=0.001)

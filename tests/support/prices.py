@@ -1,10 +1,12 @@
-"""Real prices, from the data sets that arch ships."""
+"""Real prices, from the data sets that arch ships, and returns that it simulates."""
 
 from functools import cache
 
 import numpy as np
 import polars as pl
+from arch import arch_model
 from arch.data import nasdaq, sp500, wti
+from arch.univariate import Normal
 
 
 @cache
@@ -44,3 +46,11 @@ def tick_tape():
 def write(frame, path):
     frame.write_csv(path)
     return path
+
+
+def garch_path(bars, seed):
+    """Errors of unit variance from arch's simulator, and the volatility of each."""
+    model = arch_model(None, mean="zero")
+    model.distribution = Normal(seed=seed)
+    path = model.simulate([0.05, 0.08, 0.87], bars)
+    return path["data"].to_numpy(copy=True), path["volatility"].to_numpy(copy=True)

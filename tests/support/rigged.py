@@ -9,14 +9,14 @@ from tailgauge.cli import main
 
 
 class Rigged(Ewma):
-    def _forecast(self, history, fresh):
+    def forecast(self, history, fresh):
         if history[-fresh:].min() < -0.5:
             if Path("explode").exists():
                 raise RuntimeError("rigged to explode")
             Path("entered").touch()
             while Path("hang").exists():
                 time.sleep(0.05)
-        return super()._forecast(history, fresh)
+        return super().forecast(history, fresh)
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ def test_the_files_have_the_documented_columns_and_symbols_stay_text(tmp_path):
     assert " ".join(summary.columns[:10]) == (
         "symbol model level observations breaches ae kupiec_p christoffersen_p dq_p quantile_score"
     )
-    assert summary.null_count().sum_horizontal().item() == 0
+    assert summary.filter(level=0.99).drop("untested").null_count().sum_horizontal().item() == 0
     assert (forecasts["symbol"][-1], summary["symbol"][-1][:3]) == ('=HYPERLINK("x,y")', "'=H")
     alert = json.loads((out / "alerts.jsonl").read_text().splitlines()[0])
     assert " ".join(alert) == "id kind severity status symbol model level window time message"
@@ -127,3 +127,4 @@ def test_all_103_series_of_the_panel_and_a_summary_on_one_screen(reference_data,
     assert summary["refit_failures"].sum() == 0
     assert sum(-(-len(line) // 80) for line in shown) <= 24
     assert sum(line.startswith("At 9") for line in shown) == 4
+    assert pl.read_csv(tmp_path / "league.csv")["compared"].to_list() == [103] * 16

@@ -1,0 +1,176 @@
+"""Every test of one model on one series at one level, as a row of the summary."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from backtest import gaps, traffic_light
+from backtest.compiled import Flags, Floats
+from backtest.coverage import tail_of
+from backtest.dynamic_quantile import LAGS, DynamicQuantile, dynamic_quantile
+from backtest.running import whole_coverage
+from backtest.scores import breached, fz0, ordered_sum, quantile_score
+from backtest.shortfall.calibration import Calibration, calibration_test
+from backtest.shortfall.residuals import ResidualTest, residual_test
+from backtest.shortfall.z2 import z2, z2_p
+from backtest.shortfall.z3 import Ladder, RankTest, rank_test
+from backtest.untestable import UntestableError
+
+Row = dict[str, Any]
+
+
+class Choices(NamedTuple):
+    """Where the literature offers more than one form of a test."""
+
+    dq_lags: int = LAGS
+    dq_squared_return: bool = False
+    z2_breach_level: float | None = None
+    """Adds Pele et al.'s Z2, which counts this level's breaches against a lower level's ES."""
+
+
+@dataclass(frozen=True)
+class Record:
+    """Scored forecasts and their outcomes. ES is NaN where there is none."""
+
+    level: float
+    returns: Floats
+    var: Floats
+    given_es: Floats
+    choices: Choices = field(default_factory=Choices)
+    ladder: Ladder | None = None
+    volatility: Floats | None = None
+    deeper_var: Floats | None = None
+    """The VaR at `choices.z2_breach_level`."""
+
+    @cached_property
+    def tail(self) -> float:
+        return tail_of(self.level)
+
+    @cached_property
+    def breach(self) -> Flags:
+        return breached(self.returns, self.var)
+
+    @cached_property
+    def es(self) -> Floats:
+        if missing := int(np.count_nonzero(np.isnan(self.given_es))):
+            every = missing == len(self.var)
+            raise UntestableError("there is no ES" if every else f"{missing:,} bars have no ES")
+        if below := int(np.count_nonzero(self.given_es < self.var - 1e-9 * np.abs(self.var))):
+            raise UntestableError(f"ES is below VaR on {below:,} bars")
+        return self.given_es
+
+
+def _independence(record: Record) -> tuple[float]:
+    if (p := whole_coverage(record.breach, record.level).independence_p) is None:
+        raise UntestableError(
+            "every bar is a breach" if record.breach.any() else "there is no breach"
+        )
+    return (p,)
+
+
+def _dq(record: Record) -> DynamicQuantile:
+    lags, squared = record.choices.dq_lags, record.choices.dq_squared_return
+    return dynamic_quantile(
+        record.returns, record.var, record.tail, lags=lags, squared_return=squared
+    )
+
+
+def _multiplier(record: Record) -> tuple[float | None]:
+    is_basel = record.tail == traffic_light.BASEL_TAIL
+    return (traffic_light.basel_multiplier(record.breach) if is_basel else None,)
+
+
+def _excess(record: Record) -> tuple[float, float]:
+    """How far the losses went beyond VaR."""
+    if not record.breach.any():
+        raise UntestableError("there is no breach")
+    excess = -(record.returns + record.var)[record.breach]
+    return float(excess.mean()), float(excess.max())
+
+
+def _fz0(record: Record) -> tuple[float]:
+    if not (record.es > 0.0).all():
+        raise UntestableError("ES is not always above zero")
+    return (float(fz0(record.returns, record.var, record.es, record.tail).mean()),)
+
+
+def _z2(record: Record) -> tuple[float, float]:
+    statistic = z2(record.returns, record.var, record.es, record.tail)
+    return statistic, z2_p(statistic, record.var, record.es, record.tail)
+
+
+def _z2_pele(record: Record) -> tuple[float | None]:
+    if record.deeper_var is None:
+        return (None,)
+    if np.isnan(record.deeper_var).any():
+        raise UntestableError("some bars have no VaR at the breach level")
+    return (z2(record.returns, record.deeper_var, record.es, record.tail),)
+
+
+def _z3(record: Record) -> RankTest:
+    if record.ladder is None:
+        raise UntestableError("there is no forecast distribution")
+    return rank_test(record.ladder, record.tail)
+
+
+class Test(NamedTuple):
+    columns: tuple[str, ...]
+    run: Callable[[Record], tuple[float | None, ...]]
+
+
+TESTS: dict[str, Test] = {
+    "independence": Test(("independence_p",), _independence),
+    "binomial": Test(
+        traffic_light.Binomial._fields, lambda r: traffic_light.binomial_test(r.breach, r.tail)
+    ),
+    "basel_multiplier": Test(("basel_multiplier",), _multiplier),
+    "dq": Test(DynamicQuantile._fields, _dq),
+    "tuff": Test(
+        gaps.FirstFailure._fields, lambda r: gaps.time_until_first_failure(r.breach, r.tail)
+    ),
+    "tbf": Test(
+        gaps.BetweenFailures._fields, lambda r: gaps.time_between_failures(r.breach, r.tail)
+    ),
+    "duration": Test(gaps.Duration._fields, lambda r: gaps.duration_test(r.breach, r.tail)),
+    "excess": Test(("excess_mean", "excess_max"), _excess),
+    "fz0": Test(("fz0",), _fz0),
+    "z2": Test(("z2", "z2_p"), _z2),
+    "z2_pele": Test(("z2_pele",), _z2_pele),
+    "z3": Test(RankTest._fields, _z3),
+    "mcneil_frey": Test(
+        ResidualTest._fields, lambda r: residual_test(r.returns, r.var, r.es, r.volatility)
+    ),
+    "calibration": Test(
+        Calibration._fields,
+        lambda r: calibration_test(r.returns, r.var, r.es, r.tail, r.volatility),
+    ),
+}
+
+
+def run_tests(record: Record, tests: Mapping[str, Test] = TESTS) -> Row:
+    """A test that cannot be computed has no entry, and `untested` says why."""
+    row: Row = whole_coverage(record.breach, record.level)._asdict()
+    if not len(record.returns):
+        return row | {"untested": "all: there is no forecast"}
+    scores = quantile_score(record.returns, record.var, record.tail)
+    row["quantile_score"] = ordered_sum(scores) / len(scores)
+    reasons: dict[str, list[str]] = defaultdict(list)
+    if row["christoffersen_p"] is None:
+        reasons["there is only one bar"].append("christoffersen")
+    for name, test in tests.items():
+        try:
+            row.update(zip(test.columns, test.run(record), strict=True))
+        except UntestableError as reason:
+            reasons[str(reason)].append(name)
+    untested = "; ".join(f"{', '.join(names)}: {reason}" for reason, names in reasons.items())
+    return row | {"untested": untested or None}
+
+
+def reasons_of(untested: str | None) -> dict[str, str]:
+    """An `untested` entry read back, by test. "all" stands for every test."""
+    parts = (part.partition(": ") for part in untested.split("; ")) if untested else ()
+    return {name: reason for names, _, reason in parts for name in names.split(", ")}

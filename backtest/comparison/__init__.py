@@ -1,0 +1,1 @@
+"""Which model is better, always on the bars that all of them forecast."""

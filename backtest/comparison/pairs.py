@@ -1,0 +1,80 @@
+"""Two models on one series: the skill ratio, and Diebold and Mariano's (1995) test."""
+
+import math
+from collections.abc import Sequence
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from backtest.compiled import Floats
+from backtest.scores import fz0, quantile_score
+
+
+class Pair(NamedTuple):
+    """The p-values are one-sided: a small one says that `model` beats `benchmark`."""
+
+    model: str
+    benchmark: str
+    observations: int
+    skill_ratio: float | None
+    """The model's quantile score over the benchmark's."""
+    dm: float | None
+    dm_p: float | None
+    fz0_dm_p: float | None
+    untested: str | None
+
+
+def compare_pairs(
+    models: Sequence[str], returns: Floats, var: Floats, es: Floats, tail: float
+) -> list[Pair]:
+    """`var` and `es` have a row for each model, with a VaR for every bar."""
+    scores = quantile_score(returns, var, tail)
+    totals, by_score = scores.sum(axis=1).tolist(), diebold_mariano(scores)
+    has_es = np.asarray(((es > 0.0) & (es >= var - 1e-9 * np.abs(var))).all(axis=1))
+    by_fz0 = diebold_mariano(fz0(returns, var, np.where(has_es[:, None], es, 1.0), tail))
+
+    pairs = []
+    for i, j in permutations(range(len(models)), 2):
+        dm, joint, reasons = float(by_score[i, j]), float(by_fz0[i, j]), []
+        if not totals[j]:
+            reasons.append("skill_ratio: the benchmark has no loss")
+        if math.isnan(dm):
+            reasons.append("dm: the losses differ by a constant at most")
+        if not (has_es[i] and has_es[j]):
+            joint = math.nan
+            reasons.append("fz0_dm: ES is missing, below VaR or not above zero")
+        elif math.isnan(joint):
+            reasons.append("fz0_dm: the losses differ by a constant at most")
+        figures = (totals[i] / (totals[j] or math.nan), dm, *special.ndtr([dm, joint]).tolist())
+        ratio, statistic, p, joint_p = (None if math.isnan(x) else x for x in figures)
+        untested = "; ".join(reasons) or None
+        pairs.append(
+            Pair(models[i], models[j], len(returns), ratio, statistic, p, joint_p, untested)
+        )
+    return pairs
+
+
+def diebold_mariano(losses: Floats) -> Floats:
+    """For each two rows, the mean of the first less the second, over its standard error.
+
+    The variance is Newey and West's, with floor(4 (n / 100)^(2/9)) lags. NaN where it is zero.
+    """
+    bars = losses.shape[1]
+    lags = min(math.floor(4.0 * (bars / 100.0) ** (2.0 / 9.0)), bars - 1)
+    # Models share most of their loss. Left in, it would swamp a small difference in rounding.
+    apart = losses - losses.mean(axis=0)
+    means = apart.mean(axis=1)
+    apart -= means[:, None]
+    covariance = np.einsum("it,jt->ij", apart, apart)
+    for lag in range(1, lags + 1):
+        product = np.einsum("it,jt->ij", apart[:, lag:], apart[:, :-lag])
+        covariance += (1.0 - lag / (lags + 1.0)) * (product + product.T)
+    own = np.diag(covariance)
+    variance = own[:, None] + own - 2.0 * covariance
+    noise = 1e-12 * (own[:, None] + own) + 1e-20 * float(np.sum(losses**2))
+    statistics: Floats = (
+        bars * (means[:, None] - means) / np.sqrt(np.where(variance > noise, variance, np.nan))
+    )
+    return statistics

@@ -1,0 +1,142 @@
+"""The assessments of all series, gathered into tables."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import polars as pl
+
+from backtest.assessment import Assessment, Design
+from backtest.battery import TESTS, Row
+from backtest.comparison.assets import AE_GAP, across_pairs
+from backtest.comparison.confidence_set import SIZE, confidence_set_p, pooled_losses
+from backtest.comparison.pairs import Pair
+from backtest.coverage import Coverage, tail_of
+from backtest.untestable import UntestableError
+from backtest.verdicts import SIGNIFICANCE, Record, Verdict, is_long_enough, judge
+
+_FIRST = ["ae", "kupiec_p", "christoffersen_p", "dq_p", "quantile_score", "independence_p"]
+SUMMARY_SCHEMA = pl.Schema(
+    {
+        **dict.fromkeys(("symbol", "model"), pl.String),
+        "level": pl.Float64,
+        **dict.fromkeys(("observations", "breaches"), pl.Int64),
+        **dict.fromkeys(_FIRST, pl.Float64),
+        "traffic_light": pl.String,
+        **{column: pl.Float64 for test in TESTS.values() for column in test.columns},
+        **dict.fromkeys(("refit_failures", "missed"), pl.Int64),
+        **dict.fromkeys(("next_var", "next_es"), pl.Float64),
+        "untested": pl.String,
+    }
+)
+COMPARISONS_SCHEMA = pl.Schema(
+    {
+        "symbol": pl.String,
+        "level": pl.Float64,
+        **dict.fromkeys(Pair._fields, pl.Float64),
+        **dict.fromkeys(("model", "benchmark", "untested"), pl.String),
+        "observations": pl.Int64,
+    }
+)
+LEAGUE_SCHEMA = pl.Schema(
+    {
+        "level": pl.Float64,
+        "rank": pl.Int64,
+        **dict.fromkeys(("model", "verdict", "fault"), pl.String),
+        **dict.fromkeys(("passed", "tested"), pl.Int64),
+        "median_ae": pl.Float64,
+        **dict.fromkeys(("z2_passed", "z2_tested"), pl.Int64),
+        "compared": pl.Int64,
+        **dict.fromkeys(("relative_score", "mean_ae_gap", "fz0", "mcs_p"), pl.Float64),
+        "in_confidence_set": pl.Boolean,
+        "untested": pl.String,
+    }
+)
+
+
+class Findings:
+    def __init__(self, design: Design, assessments: Sequence[Assessment]) -> None:
+        self.design = design
+        self.series = [one.series for one in assessments]
+        self.summary = _frame([row for one in assessments for row in one.own], SUMMARY_SCHEMA)
+        self.comparisons = _frame([r for one in assessments for r in one.pairs], COMPARISONS_SCHEMA)
+        shared = _frame([row for one in assessments for row in one.shared], SUMMARY_SCHEMA)
+
+        # A series is compared only if it has every model that forecast anything at that level.
+        entered = self.summary.filter(pl.col("observations") > 0)
+        field = entered.group_by("level").agg(field=pl.col("model").n_unique())
+        self.shared = (
+            shared.join(field, on="level", maintain_order="left")
+            .filter(pl.len().over("symbol", "level") == pl.col("field"))
+            .drop("field")
+        )
+        """The summary of the series that are compared, on the bars that all models forecast."""
+
+    def compared(self, level: float) -> list[str]:
+        return self.shared.filter(level=level)["symbol"].unique(maintain_order=True).to_list()
+
+    @cached_property
+    def verdicts(self) -> list[Verdict]:
+        score = pl.col("quantile_score")
+        best = score.min().over("symbol", "level")
+        relative = self.shared.filter(best > 0).select("symbol", "model", "level", score / best)
+        scores = {(symbol, model, level): ratio for symbol, model, level, ratio in relative.rows()}
+        rows = self.summary.select("symbol", "model", "level", *Coverage._fields).rows()
+        return judge(
+            Record(model, level, Coverage(*coverage), scores.get((symbol, model, level)))
+            for symbol, model, level, *coverage in rows
+        )
+
+    @cached_property
+    def pairs(self) -> pl.DataFrame:
+        compared = self.comparisons.join(
+            self.shared, on=["symbol", "level"], how="semi", maintain_order="left"
+        )
+        return across_pairs(self.shared, compared)
+
+    @cached_property
+    def league(self) -> pl.DataFrame:
+        """At each level, the models in order of their quantile score."""
+        rows = [row for j in range(len(self.design.levels)) for row in self._league_rows(j)]
+        rank = pl.col("relative_score").round(9).rank("min").over("level").cast(pl.Int64)
+        ranked = _frame(rows, LEAGUE_SCHEMA).with_columns(rank=rank)
+        return ranked.sort(-pl.col("level"), "rank", nulls_last=True, maintain_order=True)
+
+    def _league_rows(self, level_index: int) -> list[Row]:
+        level = self.design.levels[level_index]
+        shared = self.shared.filter(level=level)
+        means = shared.group_by("model", maintain_order=True).agg(
+            compared=pl.len(),
+            mean_ae_gap=AE_GAP.mean(),
+            fz0=pl.when(pl.col("fz0").null_count() == 0).then(pl.col("fz0").mean()),
+        )
+        figures = {row["model"]: row for row in means.iter_rows(named=True)}
+        if figures:
+            symbols = set(shared["symbol"])
+            series = [one for one in self.series if one.symbol in symbols]
+            try:
+                p_values = confidence_set_p(pooled_losses(series, level_index, tail_of(level)))
+                for row, p in zip(figures.values(), p_values.tolist(), strict=True):
+                    row.update(mcs_p=p, in_confidence_set=p >= SIZE)
+            except UntestableError as reason:
+                for row in figures.values():
+                    row["untested"] = f"mcs: {reason}"
+        why = "it has no forecast" if figures else "the models share too few bars"
+        left_out = {"compared": 0, "untested": f"comparison: {why}"}
+        return [
+            {**verdict._asdict(), "verdict": verdict.word}
+            | self._z2_counts(verdict.model, level)
+            | figures.get(verdict.model, left_out)
+            for verdict in self.verdicts
+            if verdict.level == level
+        ]
+
+    def _z2_counts(self, model: str, level: float) -> Row:
+        """For ES what the verdict's counts are for VaR: on the model's own bars, if enough."""
+        rows = self.summary.filter(model=model, level=level)["observations", "z2_p"].drop_nulls()
+        tested = [p for bars, p in rows.rows() if is_long_enough(bars, level)]
+        return {"z2_passed": sum(p >= SIGNIFICANCE for p in tested), "z2_tested": len(tested)}
+
+
+def _frame(rows: list[Row], schema: pl.Schema) -> pl.DataFrame:
+    columns = {name: [row.get(name) for row in rows] for name in schema}
+    return pl.DataFrame(columns, schema=schema).fill_nan(None)

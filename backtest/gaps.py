@@ -1,0 +1,180 @@
+"""Tests of the time between breaches: Haas's (2001), and Christoffersen and Pelletier's (2004).
+
+Their chi-squared p-values are what MATLAB and rugarch print, and they reject correct models far too
+often once there are many breaches. So each also has a p-value from simulated correct models.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from backtest.compiled import Flags, Floats, Ints, kernel
+from backtest.coverage import kupiec, p_value_1df
+from backtest.simulation import SEED, affordable_paths, simulated_p
+from backtest.untestable import UntestableError
+
+PATHS = 2000
+FEWEST_FOR_DURATION = 3
+_BREACHES, _TBFI, _KUPIEC, _SHAPE, _WEIBULL, _EXPONENTIAL = range(6)
+
+
+class FirstFailure(NamedTuple):
+    tuff: float
+    tuff_p: float
+
+
+class BetweenFailures(NamedTuple):
+    tbfi: float
+    tbfi_p: float
+    tbfi_simulated_p: float
+    tbf: float
+    tbf_p: float
+    tbf_simulated_p: float
+    gap_min: float
+    gap_q1: float
+    gap_median: float
+    gap_q3: float
+    gap_max: float
+
+
+class Duration(NamedTuple):
+    duration_shape: float
+    """Below 1, breaches come in clusters."""
+    duration: float
+    duration_p: float
+    duration_simulated_p: float
+
+
+def time_until_first_failure(breach: Flags, tail: float) -> FirstFailure:
+    """Kupiec's ratio for one breach in the bars up to the first, chi-squared(1).
+
+    With no breach yet, the test rejects if even one on the next bar would be too late, as MATLAB's.
+    """
+    wait = int(breach.argmax()) + 1 if breach.any() else len(breach) + 1
+    ratio = kupiec(wait, 1, tail)
+    if not breach.any() and (wait * tail < 1.0 or p_value_1df(ratio) >= 0.05):
+        raise UntestableError("there is no breach")
+    return FirstFailure(ratio, p_value_1df(ratio))
+
+
+def time_between_failures(breach: Flags, tail: float) -> BetweenFailures:
+    """TBFI sums that ratio over every gap, chi-squared(breaches). TBF adds Kupiec's own.
+
+    The first gap runs from the start. The quartiles are MATLAB's (Hazen's).
+    """
+    if not breach.any():
+        raise UntestableError("there is no breach")
+    observed, simulated = _observe(breach, tail), _simulate(len(breach), tail)
+    independence, mixed = _haas_p(observed)
+    null = _haas_p(simulated[simulated[:, _BREACHES] > 0].T)
+    gaps = np.diff(np.flatnonzero(breach), prepend=-1)
+    return BetweenFailures(
+        float(observed[_TBFI]),
+        float(independence),
+        simulated_p(null[0], float(independence)),
+        float(observed[_TBFI] + observed[_KUPIEC]),
+        float(mixed),
+        simulated_p(null[1], float(mixed)),
+        *np.quantile(gaps, [0, 0.25, 0.5, 0.75, 1], method="hazen").tolist(),
+    )
+
+
+def duration_test(breach: Flags, tail: float) -> Duration:
+    """The likelihood ratio of Weibull gaps against gaps with no memory, chi-squared(1).
+
+    The stretches before the first breach and after the last are censored, as in rugarch.
+    """
+    if np.count_nonzero(breach) < FEWEST_FOR_DURATION:
+        raise UntestableError(f"there are fewer than {FEWEST_FOR_DURATION} breaches")
+    observed, simulated = _observe(breach, tail), _simulate(len(breach), tail)
+    ratio = max(2.0 * float(observed[_WEIBULL] - observed[_EXPONENTIAL]), 0.0)
+    null = simulated[simulated[:, _BREACHES] >= FEWEST_FOR_DURATION]
+    p = simulated_p(-2.0 * (null[:, _WEIBULL] - null[:, _EXPONENTIAL]), -ratio)
+    return Duration(float(observed[_SHAPE]), ratio, p_value_1df(ratio), p)
+
+
+def _haas_p(figures: Floats) -> tuple[Floats, Floats]:
+    breaches, ratio = figures[_BREACHES], figures[_TBFI]
+    return special.chdtrc(breaches, ratio), special.chdtrc(breaches + 1, ratio + figures[_KUPIEC])
+
+
+def _observe(breach: Flags, tail: float) -> Floats:
+    figures, bars = np.empty(6), len(breach)
+    _measure(np.flatnonzero(breach) + 1, bars, tail, np.zeros(bars + 1, dtype=np.int64), figures)
+    return figures
+
+
+@lru_cache(maxsize=256)
+def _simulate(bars: int, tail: float) -> Floats:
+    figures = np.zeros((affordable_paths(PATHS, bars * tail), 6))
+    _fill(figures, bars, tail, SEED)
+    return figures
+
+
+@kernel
+def _fill(figures: Floats, bars: int, tail: float, seed: int) -> None:
+    np.random.seed(seed)  # numba's own generator, which each thread has to itself
+    hits, tally = np.empty(bars, dtype=np.int64), np.zeros(bars + 1, dtype=np.int64)
+    for path in range(len(figures)):
+        count, bar = 0, np.random.geometric(tail)
+        while bar <= bars:
+            hits[count] = bar
+            count += 1
+            bar += np.random.geometric(tail)
+        if count:
+            _measure(hits[:count], bars, tail, tally, figures[path])
+
+
+@kernel
+def _measure(hits: Ints, bars: int, tail: float, tally: Ints, figures: Floats) -> None:
+    """`hits` are the bars of the breaches, from 1. `tally` is zeros, and is left so."""
+    lengths, distinct = np.empty(len(hits), dtype=np.int64), 0
+    for i in range(1, len(hits)):
+        gap = hits[i] - hits[i - 1]
+        if tally[gap] == 0:
+            lengths[distinct] = gap
+            distinct += 1
+        tally[gap] += 1
+    logs, counts = np.zeros(distinct + 2), np.zeros(distinct + 2)
+    ratio, log_total = kupiec(hits[0], 1, tail), 0.0
+    for i in range(distinct):
+        logs[i], counts[i], tally[lengths[i]] = math.log(lengths[i]), tally[lengths[i]], 0
+        ratio += counts[i] * kupiec(lengths[i], 1, tail)
+        log_total += counts[i] * logs[i]
+    if hits[0] > 1:
+        logs[-2], counts[-2] = math.log(hits[0]), 1.0
+    if hits[-1] < bars:
+        logs[-1], counts[-1] = math.log(bars - hits[-1]), 1.0
+    figures[_BREACHES], figures[_TBFI] = len(hits), ratio
+    figures[_KUPIEC] = kupiec(bars, len(hits), tail)
+    if len(hits) > 1:
+        _fit_weibull(logs, counts, len(hits) - 1, log_total, figures)
+
+
+@kernel
+def _fit_weibull(logs: Floats, counts: Floats, whole: int, log_total: float, out: Floats) -> None:
+    """With the scale solved for, and S the sum of every gap^b, the log-likelihood is concave in b:
+
+    whole * (log(whole / S) + log(b) - 1) + (b - 1) * the sum of the whole gaps' logs
+    """
+    shape = 1.0
+    for step in range(100):
+        total = first = second = 0.0
+        for i in range(len(logs)):
+            term = counts[i] * math.exp(shape * logs[i])
+            total += term
+            first += term * logs[i]
+            second += term * logs[i] ** 2
+        value = whole * (math.log(whole * shape / total) - 1.0) + (shape - 1.0) * log_total
+        out[_SHAPE], out[_WEIBULL] = shape, value
+        if step == 0:
+            out[_EXPONENTIAL] = value
+        slope = log_total / whole + 1.0 / shape - first / total
+        bend = 1.0 / shape**2 + second / total - (first / total) ** 2
+        moved = min(max(shape + slope / bend, shape / 2.0), 10.0)  # rugarch's upper bound
+        if abs(moved - shape) < 1e-8:
+            return
+        shape = moved

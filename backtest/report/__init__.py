@@ -1,0 +1,1 @@
+"""report.html: findings in, one page out that needs no network."""

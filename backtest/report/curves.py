@@ -1,0 +1,104 @@
+"""Each series packed small enough for a page, which unpacks only the one that it shows.
+
+A hundred series of eight models hold thirty million numbers. So each is kept to 0.2% on a
+logarithmic scale, as its change from the last bar and from a like curve, and deflated. Breaches
+and zones are exact. report.js undoes this.
+
+The layout: the length of a JSON header, that header, then 8-byte steps in time, 2-byte curves (the
+returns, then each model's VaR and ES at each level) and a status byte for each model and level.
+Wider numbers are stored a byte plane at a time.
+"""
+
+import base64
+import json
+import math
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from backtest.assessment import Design, Forecasted
+from backtest.compiled import Floats, Ints
+from backtest.coverage import tail_of
+from backtest.running import FEWEST_BARS
+from backtest.scores import breached
+from backtest.traffic_light import zone_history
+
+STEP = 0.002
+MOST_POINTS = 20_000
+MOST_BYTES = 13_000_000
+SCORED, HAS_ES, BREACH, ZONE = 1, 2, 4, 8
+"""The status bits. From ZONE up it is 0 for none yet, then green, amber and red."""
+
+
+def pack_all(series: Sequence[Forecasted], design: Design, tables: Sequence[Any]) -> list[str]:
+    """Halve the points of every chart until all fit. Each series takes its table of tests along."""
+    points = min(max(len(one.time) for one in series), MOST_POINTS)
+    statuses = [_status(one, design) for one in series]
+    while True:
+        packed = [_pack(*parts, points) for parts in zip(series, statuses, tables, strict=True)]
+        excess = sum(map(len, packed)) / MOST_BYTES
+        if excess <= 1.0 or points <= 100:
+            return packed
+        points = max(int(points / max(2.0, excess)), 100)
+
+
+def _status(series: Forecasted, design: Design) -> NDArray[np.uint8]:
+    scored, breach = ~np.isnan(series.var), breached(series.returns, series.var)
+    status: NDArray[np.uint8] = (
+        SCORED * scored + HAS_ES * ~np.isnan(series.es) + BREACH * breach
+    ).astype(np.uint8)
+    for i, j in np.ndindex(status.shape[:2]):
+        bars = np.flatnonzero(scored[i, j])
+        zones = zone_history(breach[i, j, bars], tail_of(design.levels[j]), design.test_window)
+        settled = min(FEWEST_BARS, design.test_window) - 1
+        status[i, j, bars[settled:]] += ZONE * (zones[settled:] + 1)
+    return status
+
+
+def _pack(series: Forecasted, status: NDArray[np.uint8], table: Any, points: int) -> str:
+    stride = max(math.ceil(len(series.time) / points), 1)
+    bars = _worst_of_each_run(series.returns, stride)
+    shown = status[..., bars]
+    if stride > 1:
+        runs = np.arange(0, len(series.time), stride)
+        shown = shown % ZONE + np.maximum.reduceat(status // ZONE * ZONE, runs, axis=-1)
+
+    sizes = np.abs(series.returns[series.returns != 0.0])
+    unit = float(np.median(sizes)) / 10.0 if len(sizes) else 1.0
+    models, levels = series.var.shape[:2]
+    risk = np.stack((series.var[..., bars], series.es[..., bars]), axis=2)
+    scaled = _logarithmic(risk.reshape(models, 2 * levels, len(bars)), unit)
+    # Each curve is stored against the model's first, which it mostly follows.
+    first = np.rint(scaled[:, :1])
+    offsets = np.rint(scaled - scaled[:, :1])
+    offsets[:, :1] = first
+    changes = np.diff(offsets, prepend=0.0).reshape(models * 2 * levels, len(bars))
+    curves = np.vstack((np.rint(_logarithmic(series.returns[bars], unit)), changes)).astype(
+        np.int64
+    )
+    zigzag = (curves.astype(np.int16) << 1) ^ (curves.astype(np.int16) >> 15)
+
+    facts = {"bars": len(bars), "stride": stride, "unit": unit, "step": STEP, "table": table}
+    header = json.dumps(facts, separators=(",", ":")).encode()
+    steps = np.diff(series.time[bars], prepend=0)
+    parts = (_planes(steps.astype("<i8")), _planes(zigzag.astype("<i2")), shown.tobytes())
+    body = len(header).to_bytes(4, "little") + header + b"".join(parts)
+    return base64.b64encode(zlib.compress(body, 4)).decode()
+
+
+def _worst_of_each_run(returns: Floats, stride: int) -> Ints:
+    padded = np.append(returns, np.full(-len(returns) % stride, np.inf))
+    worst: Ints = np.arange(0, len(padded), stride) + padded.reshape(-1, stride).argmin(axis=1)
+    return worst
+
+
+def _logarithmic(values: Floats, unit: float) -> Floats:
+    scaled: Floats = np.clip(np.arcsinh(np.nan_to_num(values) / unit) / STEP, -32_000, 32_000)
+    return scaled
+
+
+def _planes(numbers: NDArray[Any]) -> bytes:
+    return numbers.reshape(-1, 1).view(np.uint8).T.tobytes()

@@ -1,0 +1,79 @@
+"""Fill the report's template. Symbols and labels are the user's text, and are always escaped."""
+
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import polars as pl
+from plotly.offline import get_plotlyjs
+
+from backtest.findings import Findings
+from backtest.report import shown, tables
+from backtest.report.curves import pack_all
+from backtest.report.origin import Origin
+from backtest.verdicts import HOLDS_FROM, MIXED_FROM, conclusion, percent
+
+MOST_NAMED = 12
+
+
+def render(findings: Findings, origin: Origin) -> str:
+    design, folder = findings.design, files(__package__)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    by_symbol = findings.summary.partition_by("symbol", as_dict=True)
+    tests = [_series_tests(by_symbol[one.symbol,]) for one in findings.series]
+    return environment.from_string((folder / "report.html").read_text("utf-8")).render(
+        origin=origin,
+        scope=origin.scope(findings),
+        conclusions=[conclusion(findings.verdicts, level) for level in design.levels],
+        shares=(f"{HOLDS_FROM:.0%}", f"{MIXED_FROM:.0%}"),
+        verdicts=tables.verdict_table(findings),
+        levels=[_level(findings, level) for level in design.levels],
+        tests=shown.TESTS,
+        settings={**origin.settings, **_test_settings(findings)},
+        symbols=[one.symbol for one in findings.series],
+        packed=pack_all(findings.series, design, tests),
+        facts={"models": design.models, "window": design.test_window, "time": origin.time_kind},
+        style=(folder / "report.css").read_text("utf-8"),
+        script=(folder / "report.js").read_text("utf-8"),
+        plotly=get_plotlyjs(),
+    )
+
+
+def _level(findings: Findings, level: float) -> dict[str, Any]:
+    compared = findings.compared(level)
+    left_out = sorted({one.symbol for one in findings.series} - set(compared))
+    basis = "The models share too few bars to be compared at this level."
+    if compared:
+        bars = findings.shared.filter(level=level)["observations"].to_numpy()
+        count = f"{bars.min():,}" + (f" to {bars.max():,}" if bars.max() > bars.min() else "")
+        basis = f"Compared on the bars that every model forecast: {count} bars"
+        basis += f" on each of {len(compared):,} series." if len(compared) > 1 else "."
+    if compared and left_out:
+        more = f" and {len(left_out) - MOST_NAMED:,} more" if len(left_out) > MOST_NAMED else ""
+        basis += f" Left out, with too few such bars: {', '.join(left_out[:MOST_NAMED])}{more}."
+    return {
+        "name": percent(level),
+        "basis": basis,
+        "league": tables.league_table(findings, level),
+        "tables": tables.asset_tables(findings, level),
+    }
+
+
+def _series_tests(summary: pl.DataFrame) -> list[list[Any]]:
+    """For each level, rows of a label and then each model's cell."""
+    by_level = []
+    for rows in summary.partition_by("level"):
+        columns = [shown.cells(row) for row in rows.iter_rows(named=True)]
+        labels = dict.fromkeys(label for column in columns for label in column)
+        blank = shown.Cell("")
+        by_level.append([[label, *(c.get(label, blank) for c in columns)] for label in labels])
+    return by_level
+
+
+def _test_settings(findings: Findings) -> dict[str, str]:
+    design = findings.design
+    choices = {key: str(value).lower() for key, value in design.choices._asdict().items()}
+    levels = ", ".join(map(str, design.levels))
+    return {"levels": levels, "test_window": str(design.test_window), **choices}

@@ -1,0 +1,87 @@
+"""The tests as a person reads them, in the report and in the terminal."""
+
+from typing import Literal, NamedTuple
+
+from backtest.battery import Row, reasons_of
+from backtest.verdicts import SIGNIFICANCE, is_long_enough
+
+Outcome = Literal["pass", "reject", "untested", "figure", "green", "amber", "red"]
+
+
+class Shown(NamedTuple):
+    label: str
+    test: str
+    """Its name in `untested`."""
+    p: str
+    statistic: str | None
+    asks: str
+
+
+class Cell(NamedTuple):
+    text: str
+    outcome: Outcome = "figure"
+    detail: str = ""
+
+
+TESTS = (
+    Shown("Kupiec", "kupiec", "kupiec_p", None, "Is the number of breaches right?"),
+    Shown("Binomial", "binomial", "binomial_p", "binomial_z", "The same, by a normal z-score."),
+    Shown("Independence", "independence", "independence_p", None, "Does one breach bring another?"),
+    Shown("Christoffersen", "christoffersen", "christoffersen_p", None, "Number and independence."),
+    Shown("DQ", "dq", "dq_p", "dq", "Can breaches be predicted from VaR and past breaches?"),
+    Shown("TUFF", "tuff", "tuff_p", "tuff", "Did the first breach come too soon or too late?"),
+    Shown("TBFI", "tbf", "tbfi_simulated_p", "tbfi", "Are the gaps between breaches as expected?"),
+    Shown("TBF", "tbf", "tbf_simulated_p", "tbf", "Gaps and number."),
+    Shown("Duration", "duration", "duration_simulated_p", "duration", "Do the gaps have memory?"),
+    Shown("Z2", "z2", "z2_p", "z2", "Are breaches more frequent or larger than ES says?"),
+    Shown("Z3", "z3", "z3_p", "z3", "Is the forecast distribution's tail too thin?"),
+    Shown("McNeil-Frey", "mcneil_frey", "mcneil_frey_bootstrap_p", None, "Do breaches exceed ES?"),
+    Shown("Calibration", "calibration", "calibration_p", None, "Are VaR and ES jointly right?"),
+)
+
+
+def cells(row: Row) -> dict[str, Cell]:
+    """One row of the summary, by label. On too few bars a test can reject, but not pass."""
+    reasons = reasons_of(row["untested"])
+    enough = is_long_enough(row["observations"], row["level"])
+    too_few = "too few bars for a pass to mean anything"
+
+    def absent(test: str) -> Cell:
+        return Cell("not tested", "untested", reasons.get(test) or reasons.get("all", ""))
+
+    def figure(column: str, form: str, test: str = "") -> Cell:
+        return absent(test) if row[column] is None else Cell(format(row[column], form))
+
+    expected, zone = row["observations"] * (1.0 - row["level"]), row["traffic_light"]
+    shown = {
+        "Bars": Cell(f"{row['observations']:,}"),
+        "Breaches": Cell(f"{row['breaches']:,}", detail=f"{expected:,.1f} expected"),
+        "A/E": figure("ae", ".2f"),
+        "Traffic light": absent("") if zone is None else Cell(zone, zone, "over all bars"),
+    }
+    if zone == "green" and not enough:
+        shown["Traffic light"] = Cell("not tested", "untested", too_few)
+    if row["level"] == 0.99:
+        shown["Basel multiplier"] = figure("basel_multiplier", ".2f", "basel_multiplier")
+    for test in TESTS:
+        if (p := row[test.p]) is None:
+            shown[test.label] = absent(test.test)
+        elif p >= SIGNIFICANCE and not enough:
+            shown[test.label] = Cell("not tested", "untested", too_few)
+        else:
+            outcome: Outcome = "reject" if p < SIGNIFICANCE else "pass"
+            statistic = f"statistic {row[test.statistic]:.4g}" if test.statistic else ""
+            shown[test.label] = Cell(f"{outcome}, p {show_p(p)}", outcome, statistic)
+    if row.get("z2_pele") is not None:
+        shown["Z2 of Pele et al."] = figure("z2_pele", ".3f")
+    gaps = [row[f"gap_{part}"] for part in ("min", "q1", "median", "q3", "max")]
+    quartiles = " / ".join(f"{gap:g}" for gap in gaps if gap is not None)
+    shown["Gap quartiles"] = Cell(quartiles) if quartiles else absent("tbf")
+    shown["Quantile score"] = figure("quantile_score", ".4g")
+    shown["FZ0"] = figure("fz0", ".4f", "fz0")
+    return shown
+
+
+def show_p(p: float) -> str:
+    """Rounded down, so that a rejection never reads 0.050."""
+    return "< 0.001" if p < 0.001 else f"{int(p * 1000 + 1e-9) / 1000:.3f}"

@@ -1,0 +1,162 @@
+"""The report's tables at one level, as text."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import polars as pl
+
+from backtest.battery import Row, reasons_of
+from backtest.comparison.assets import AE_GAP, pass_counts, spread
+from backtest.findings import Findings
+from backtest.report.shown import TESTS, Cell, Outcome, show_p
+
+VERDICTS: dict[str, Outcome] = {
+    "holds": "pass",
+    "mixed": "amber",
+    "fails": "reject",
+    "untested": "untested",
+}
+COUNTED = ("Kupiec", "Christoffersen", "DQ", "TBF", "Duration", "Z2", "Z3")
+
+
+class Table(NamedTuple):
+    title: str
+    note: str
+    header: list[str]
+    rows: list[tuple[str, list[Cell]]]
+
+
+def verdict_table(findings: Findings) -> list[tuple[str, list[Cell]]]:
+    rows: dict[str, list[Cell]] = {model: [] for model in findings.design.models}
+    for level in findings.design.levels:
+        for row in findings.league.filter(level=level).iter_rows(named=True):
+            rows[row["model"]].append(_verdict(row, with_es=True))
+    return list(rows.items())
+
+
+def league_table(findings: Findings, level: float) -> Table:
+    rows = []
+    for row in findings.league.filter(level=level).iter_rows(named=True):
+        reason = next(iter(reasons_of(row["untested"]).values()), "")
+        in_set, score = Cell("not tested", "untested", reason), row["relative_score"]
+        if row["mcs_p"] is not None:
+            word, p = "in" if row["in_confidence_set"] else "out", show_p(row["mcs_p"])
+            in_set = Cell(f"{word}, p {p}", "pass" if row["in_confidence_set"] else "figure")
+        cells = [
+            _figure(row["rank"], "d"),
+            _verdict(row),
+            _figure(None if score is None else score - 1.0, "+.2%"),
+            _figure(row["mean_ae_gap"], ".3f"),
+            _figure(row["fz0"], ".4f"),
+            in_set,
+        ]
+        rows.append((row["model"], cells))
+    header = [
+        "Rank",
+        "Verdict",
+        "Score above best",
+        "Mean |1-A/E|",
+        "Mean FZ0",
+        "90% model confidence set",
+    ]
+    note = (
+        "Ranked by quantile score: on each series, how far a model is above the best one, averaged "
+        "over series. Lower is better throughout. The confidence set holds the models that the "
+        "data cannot tell from the best. A high rank does not mean that a model holds up."
+    )
+    return Table("League table", note, header, rows)
+
+
+def asset_tables(findings: Findings, level: float) -> list[Table]:
+    shared, pairs = findings.shared.filter(level=level), findings.pairs.filter(level=level)
+    if shared.is_empty():
+        return []
+    tables = [
+        _passes(shared),
+        _spread(shared, AE_GAP, ".3f", "Distance of A/E from one"),
+        _spread(shared, pl.col("quantile_score"), ".4g", "Quantile score"),
+    ]
+    if pairs.height:
+        note = (
+            "The column's quantile score over the row's, averaged over series: below 1, the column "
+            "is better. Beneath, the series on which a one-sided Diebold-Mariano test says so at "
+            "5%. Stars: on more than half of them at 5% (*), 2.5% (**) or 1% (***)."
+        )
+        tables.append(_matrix(pairs, "Skill ratios and Diebold-Mariano", note, _skill))
+        note = (
+            "The row's mean |1 - A/E| less the column's, with the p-value of a two-sample t-test "
+            "that the column's is lower. It treats the series as independent, which those of one "
+            "market are not."
+        )
+        tables.append(_matrix(pairs, "The t-test across assets", note, _t_test))
+    return tables
+
+
+def _verdict(row: Row, *, with_es: bool = False) -> Cell:
+    if not row["tested"]:
+        return Cell("untested", "untested", "too few bars")
+    count = f": {row['passed']} of {row['tested']} pass" if row["tested"] > 1 else ""
+    detail = f"A/E {row['median_ae']:.2f}"
+    if row["fault"] and row["verdict"] != "holds":
+        detail += f", {row['fault']}"
+    shortfall = f"{row['z2_passed']} of {row['z2_tested']} pass Z2"
+    if not row["z2_tested"]:
+        shortfall = "not tested"
+    elif row["tested"] == 1:
+        shortfall = "passes Z2" if row["z2_passed"] else "rejected by Z2"
+    detail += f"\nES: {shortfall}" if with_es else ""
+    return Cell(row["verdict"] + count, VERDICTS[row["verdict"]], detail)
+
+
+def _figure(value: float | None, form: str) -> Cell:
+    return Cell("-", "untested") if value is None else Cell(format(value, form))
+
+
+def _passes(shared: pl.DataFrame) -> Table:
+    rows: dict[str, list[Cell]] = {
+        model: [] for model in shared["model"].unique(maintain_order=True)
+    }
+    tests = [test for test in TESTS if test.label in COUNTED]
+    for test in tests:
+        for _, model, at_1, at_2_5, at_5, tested in pass_counts(shared, test.p).rows():
+            cell = Cell(f"{at_5}/{tested}", detail=f"{at_2_5} | {at_1}")
+            if not tested:
+                reasons = reasons_of(shared.filter(model=model)["untested"][0])
+                cell = Cell("not tested", "untested", reasons.get(test.test, ""))
+            rows[model].append(cell)
+    note = (
+        "The series that a test does not reject at 5%, of those on which it could be computed. "
+        "Beneath, the same count at 2.5% | 1%. A correct model passes on about 95%."
+    )
+    return Table("Series that pass", note, [test.label for test in tests], list(rows.items()))
+
+
+def _spread(shared: pl.DataFrame, figure: pl.Expr, form: str, title: str) -> Table:
+    rows = [
+        (model, [*(_figure(x, form) for x in figures), Cell(str(best)), Cell(str(top_two))])
+        for _, model, *figures, best, top_two in spread(shared, figure).rows()
+    ]
+    header = ["Min", "Mean", "Median", "Max", "SD", "Best", "Top two"]
+    note = "Over the series. The last two columns count those on which the model is lowest."
+    return Table(title, note, header, rows)
+
+
+def _matrix(pairs: pl.DataFrame, title: str, note: str, show: Callable[[Row], Cell]) -> Table:
+    models = pairs["model"].unique(maintain_order=True).to_list()
+    cells = {(row["benchmark"], row["model"]): show(row) for row in pairs.iter_rows(named=True)}
+    rows = [(row, [cells.get((row, column), Cell("")) for column in models]) for row in models]
+    return Table(title, note, models, rows)
+
+
+def _skill(row: Row) -> Cell:
+    if row["skill_ratio"] is None:
+        return Cell("not tested", "untested", "the benchmark has no loss")
+    stars = "*" * sum(2 * row[f"dm_wins_{size}"] > row["series"] for size in ("5", "2.5", "1"))
+    wins = f"{row['dm_wins_5']} of {row['dm_tested']}" if row["dm_tested"] else "same losses"
+    return Cell(f"{row['skill_ratio']:.3f}{stars}", detail=wins)
+
+
+def _t_test(row: Row) -> Cell:
+    p, reason = row["ae_gap_p"], reasons_of(row["untested"]).get("ae_gap", "")
+    difference = f"{0.0 - row['ae_gap_difference']:+.3f}"
+    return Cell(difference, detail=f"not tested: {reason}" if p is None else f"p {show_p(p)}")

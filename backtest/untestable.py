@@ -1,0 +1,5 @@
+"""How a test says that it cannot be computed."""
+
+
+class UntestableError(Exception):
+    """Its message is the reason, as a phrase: "there is no breach". It never counts as a pass."""

@@ -1,0 +1,79 @@
+"""Models of a user's own: a function or a class, held to what our own models are tested for."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from forecasters.protocol import Floats, Forecaster, Forecasts, Options
+
+Function = Callable[[Floats, Floats], Any]
+
+
+class FunctionForecaster(Forecaster[Options]):
+    """It shows its function only the past, so that cannot look ahead."""
+
+    function: ClassVar[Function]
+
+    def forecast(self, history: Floats, fresh: int) -> Forecasts:
+        var, es = np.full((2, fresh, len(self.tails)), np.nan)
+        for row in range(max(self.options.warmup - self.seen - 1, 0), fresh):
+            window = history[: len(history) - fresh + row + 1][-self.options.window :]
+            answer = type(self).function(window.copy(), np.round(1.0 - self.tails, 15))
+            parts = answer if isinstance(answer, tuple) else (answer,)
+            if len(parts) > 2 or any(np.size(part) != len(self.tails) for part in parts):
+                raise ValueError(
+                    f"give an array with a VaR for each of the {len(self.tails)} levels, or a "
+                    "tuple of two such arrays, VaR and ES"
+                )
+            for figures, part in zip((var, es), parts, strict=False):
+                figures[row] = np.ravel(part)
+        return Forecasts(var, es)
+
+
+def forecaster_of(function: Function) -> type[FunctionForecaster]:
+    """`function(returns, levels)` gives a VaR for each level, or a tuple of VaRs and ESs."""
+    summary = inspect.getdoc(function) or "A model of your own."
+    return type("Function", (FunctionForecaster,), {"function": function, "__doc__": summary})
+
+
+def checked_update(forecaster: Forecaster[Any], returns: Floats) -> Forecasts:
+    """Raise ValueError unless the forecasts can be scored. None count during the warm-up."""
+    waiting = max(forecaster.options.warmup - forecaster.seen - 1, 0)
+    var, es = (np.array(part, dtype=np.float64) for part in forecaster.update(returns))
+    shape = (len(returns), len(forecaster.tails))
+    if var.shape != shape or es.shape != shape:
+        raise ValueError(f"VaR and ES must have the shape {shape}: a row a bar, a column a level")
+    var[:waiting] = es[:waiting] = np.nan
+    if np.isinf(var).any() or np.isinf(es).any():
+        raise ValueError("a forecast is infinite. Give NaN where there is none")
+    if (es < var - 1e-12 * np.abs(var)).any():
+        raise ValueError("ES is below VaR. Give both as positive losses: 0.023 is a 2.3% loss")
+    return Forecasts(var, es)
+
+
+def audit(build: Callable[[], Forecaster[Any]]) -> None:
+    """Try a model on simulated returns. Raise ValueError if it has the wrong sign or looks ahead.
+
+    A replay hands a class the whole tape at once, so a slip of an index would read the future.
+    """
+    whole, stepwise = build(), build()
+    warmup = whole.options.warmup
+    is_function = isinstance(whole, FunctionForecaster)
+    returns = 0.01 * np.random.default_rng(0).standard_t(5, warmup + (0 if is_function else 30))
+    at_once = np.array(checked_update(whole, returns))
+    if (at_once[0, -1, whole.tails <= 0.25] < 0.0).any():
+        raise ValueError("VaR is negative. Give it as a positive loss: 0.023 is a 2.3% loss")
+    if is_function:
+        return
+    pieces = []
+    for block in np.split(returns, range(warmup, len(returns))):
+        state, stepwise = stepwise.save(), build()
+        stepwise.restore(state)
+        pieces.append(np.array(checked_update(stepwise, block)))
+    if not np.allclose(np.concatenate(pieces, axis=1), at_once, 1e-9, 0.0, equal_nan=True):
+        raise ValueError(
+            "it forecasts differently bar by bar than in one block, so it looks ahead or loses "
+            "state. Use only the returns up to each row, and keep state in self.carried"
+        )

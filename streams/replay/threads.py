@@ -1,0 +1,22 @@
+"""Series are independent and the kernels release the GIL, so threads use every core."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def map_series(
+    work: Callable[[Item], Result], items: Iterable[Item], on_done: Callable[[], None]
+) -> list[Result]:
+    results, pool = [], ThreadPoolExecutor(os.cpu_count())
+    try:
+        for result in pool.map(work, items):
+            results.append(result)
+            on_done()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results

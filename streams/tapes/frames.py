@@ -1,0 +1,58 @@
+"""pandas and polars frames as cells, to be read as a file's are."""
+
+import sys
+from typing import Any
+
+import polars as pl
+
+from streams.errors import TailgaugeError
+
+_CLOSES = ("Adj Close", "Close")
+
+
+def is_frame(value: object) -> bool:
+    """pandas is slow to import, and whoever has one of its frames has imported it."""
+    pandas = sys.modules.get("pandas")
+    kinds = (pl.DataFrame, pl.LazyFrame, *((pandas.DataFrame, pandas.Series) if pandas else ()))
+    return isinstance(value, kinds)
+
+
+def cells_of(frame: Any) -> pl.DataFrame:
+    """A pandas index becomes columns, unless it only numbers the rows."""
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        return frame.lazy().collect()
+    import pandas as pd
+
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("price" if frame.name is None else frame.name)
+    if frame.columns.nlevels > 1:
+        frame = _closes(frame)
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    columns = [(str(name), frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
+    taken = {name for name, _ in columns}
+    for level in reversed(range(frame.index.nlevels)):
+        index = frame.index.get_level_values(level)
+        if index.name is None and pd.api.types.is_integer_dtype(index):
+            continue
+        name = "unnamed 1" if index.name is None else str(index.name)
+        if index.name is None and isinstance(index, pd.DatetimeIndex) and "time" not in taken:
+            name = "time"
+        if name not in taken:
+            columns.insert(0, (name, index.to_series()))
+    try:
+        return pl.DataFrame([pl.Series(name, values) for name, values in columns])
+    except (pl.exceptions.PolarsError, TypeError, ValueError) as error:
+        cause = str(error).partition("\n")[0]
+        raise TailgaugeError(
+            f"The frame cannot be read: {cause}. Give each column its own name and one type."
+        ) from None
+
+
+def _closes(frame: Any) -> Any:
+    """From columns of field and ticker, as yfinance gives them."""
+    for field in _CLOSES:
+        for level in range(frame.columns.nlevels):
+            if frame.columns.nlevels == 2 and field in frame.columns.get_level_values(level):
+                return frame.xs(field, axis=1, level=level)
+    raise TailgaugeError("The frame has several levels of columns. Select one, such as the close.")

@@ -1,0 +1,29 @@
+"""`tailgauge evaluate`."""
+
+from pathlib import Path
+
+from streams.core.levels import parse_levels
+from streams.replay.evaluate import evaluate_forecasts
+from streams.replay.result import make_folder
+from streams.tapes.forecasts import read_forecasts
+from streams.tapes.hints import ForecastHints
+from streams.tapes.table import read_table
+from tailgauge import __version__
+from tailgauge.commands.results import finish
+from tailgauge.commands.terminal import progress, say
+from tailgauge.settings import Settings
+
+
+def run(
+    path: Path, levels: list[str], hints: ForecastHints, settings: Settings, folder: Path | None
+) -> None:
+    asked = parse_levels(levels)
+    file = read_forecasts(read_table(path), hints, asked)
+    design = settings.design(file.models, file.levels)
+    if folder:
+        make_folder(folder)
+    say(file.readings[:1], "dim")
+    say(file.readings[1:])
+    with progress("Series", len(file.series)) as advance:
+        result = evaluate_forecasts(file, design, __version__, lambda: advance(1))
+    finish(result, folder, detailed=True)

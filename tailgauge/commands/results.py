@@ -1,0 +1,84 @@
+"""A backtest on one screen: which models hold up."""
+
+from pathlib import Path
+
+from rich import box
+from rich.table import Column, Table
+from rich.text import Text
+
+from backtest.report.shown import cells
+from backtest.verdicts import HOLDS_FROM, MIXED_FROM, SIGNIFICANCE, Verdict, conclusion, percent
+from streams.replay.result import Backtest
+from tailgauge.commands.terminal import out, say, warn
+
+STYLES = {"holds": "green", "mixed": "yellow", "fails": "red", "untested": "dim"}
+OUTCOMES = {"pass": "green", "green": "green", "amber": "yellow", "reject": "red", "red": "red"}
+LEVELS_ABREAST = 4
+MOST_DETAILED = 3
+
+
+def finish(result: Backtest, folder: Path | None, *, detailed: bool = False) -> None:
+    """Write the files, if asked, and show the verdicts. `detailed` shows a few rows' every test."""
+    if folder:
+        result.write(folder)
+    say([result.origin.scope(result.findings)])
+    if detailed and result.summary.height <= MOST_DETAILED:
+        _show_tests(result)
+    else:
+        _show_verdicts(result)
+    say((conclusion(result.verdicts, level) for level in result.findings.design.levels), "bold")
+    warn(result.cautions)
+    if folder:
+        say([f"Wrote {folder / 'report.html'}, with the tables and alerts beside it."], "dim")
+    else:
+        say(["Pass --out DIR for a report with charts, and the tests of each series."], "dim")
+
+
+def _table(*columns: Column) -> Table:
+    return Table(
+        *columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+    )
+
+
+def _show_verdicts(result: Backtest) -> None:
+    design = result.findings.design
+    verdicts = {(verdict.model, verdict.level): verdict for verdict in result.verdicts}
+    for start in range(0, len(design.levels), LEVELS_ABREAST):
+        levels = design.levels[start : start + LEVELS_ABREAST]
+        headers = [Column(percent(level), no_wrap=True) for level in levels]
+        table = _table(Column("model", overflow="fold"), *headers)
+        for model in design.models:
+            table.add_row(model, *(_cell(verdicts[model, level]) for level in levels))
+        out.print(table)
+    tests = f"Kupiec and Christoffersen at {SIGNIFICANCE:.0%}"
+    top = f"whether the breaches pass {tests}. Below:"
+    if any(verdict.tested > 1 for verdict in result.verdicts):
+        shares = f"holds from {HOLDS_FROM:.0%}, fails under {MIXED_FROM:.0%}"
+        top = f"series that pass {tests} ({shares}). Below: median"
+    say([f"Top: {top} actual/expected breaches, and quantile score above the best model's."], "dim")
+
+
+def _cell(verdict: Verdict) -> Text:
+    if verdict.median_ae is None:
+        return Text("too few bars", STYLES[verdict.word])
+    score = "" if verdict.relative_score is None else f" {verdict.relative_score - 1:+.1%}"
+    detail = f"{verdict.passed}/{verdict.tested}" if verdict.tested > 1 else verdict.fault or ""
+    return Text.assemble(
+        (f"{verdict.word} {detail}", STYLES[verdict.word]),
+        f"\n{verdict.median_ae:.2f}x{score}",
+    )
+
+
+def _show_tests(result: Backtest) -> None:
+    rows = result.summary.rows(named=True)
+    columns = [cells(row) for row in rows]
+    names = (f"{row['symbol']}, {row['model']}, {percent(row['level'])}" for row in rows)
+    table = _table(Column("test", no_wrap=True), *(Column(name, overflow="fold") for name in names))
+    for label in dict.fromkeys(label for column in columns for label in column):
+        texts = []
+        for cell in (column.get(label) for column in columns):
+            text = Text(cell.text, OUTCOMES.get(cell.outcome, "")) if cell else Text()
+            texts.append(text.append(f" ({cell.detail})", "dim") if cell and cell.detail else text)
+        table.add_row(label, *texts)
+    out.print(table)
+    say(["A model holds up if its VaR passes Kupiec and Christoffersen."], "dim")

@@ -1,0 +1,51 @@
+"""The flags that commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Tapes = Annotated[list[Path], Argument(metavar="TAPE...", help="CSV or Parquet files of prices.")]
+Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")]
+Models = Annotated[
+    list[str] | None,
+    Option(metavar="M", help="A model, such as garch:dist=t. Repeat for more. See `models`."),
+]
+Levels = Annotated[
+    list[str] | None,
+    Option(metavar="L", help="A confidence level. Repeat for more. [default: 99 97.5 95 90]"),
+]
+Bar = Annotated[
+    str | None,
+    Option(metavar="B", help="Bar length, such as 5m or 1d. [default: the tape's, else 1m]"),
+]
+Returns = Annotated[str | None, Option(metavar="R", help="log or simple. [default: log]")]
+TestWindow = Annotated[
+    int | None, Option(metavar="N", help="Bars in the rolling backtests. [default: 250]")
+]
+Port = Annotated[int | None, Option(metavar="N", help="The HTTP port. [default: 8750]")]
+Kafka = Annotated[str | None, Option(metavar="HOST:PORT", help="The Kafka broker.")]
+TopicPrefix = Annotated[
+    str | None, Option(metavar="P", help="Start of the topics' names. [default: tailgauge]")
+]
+TimeColumn = Annotated[str | None, Option(metavar="NAME", help="The column of times.")]
+SymbolColumn = Annotated[str | None, Option(metavar="NAME", help="The column of symbols.")]
+PriceColumn = Annotated[str | None, Option(metavar="NAME", help="The column of prices.")]
+Symbol = Annotated[
+    str | None, Option(metavar="NAME", help="Names a tape of one series. [default: its file name]")
+]
+DayFirst = Annotated[
+    bool | None, Option("--day-first/--month-first", help="How to read a date like 03/04/2024.")
+]
+Plugins = Annotated[
+    list[str] | None, Option(metavar="FILE", help="A .py file or module that registers models.")
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Write the report and its tables here.")]
+DqLags = Annotated[int | None, Option(metavar="N", help="Lagged hits in the DQ test. [default: 4]")]
+DqSquaredReturn = Annotated[
+    bool | None,
+    Option("--dq-squared-return", help="Add the last squared return to DQ, as R's GAS does."),
+]
+Z2BreachLevel = Annotated[
+    str | None, Option(metavar="L", help="Also give Pele's Z2, on this level's breaches.")
+]

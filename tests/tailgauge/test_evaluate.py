@@ -1,0 +1,147 @@
+"""`tailgauge evaluate` and `tailgauge.evaluate`."""
+
+import polars as pl
+import pytest
+from polars import col
+from polars.testing import assert_frame_equal
+
+import tailgauge
+from tests.support.prices import daily_tape, write
+from tests.support.processes import assert_one_line, succeed
+from tests.support.processes import tailgauge as command
+
+RISK = col("var", "es")
+UNITLESS = ["observations", "breaches", "kupiec_p", "dq_p", "tbfi", "z2", "z2_p", "mcneil_frey_p"]
+SIZE = 1e6 + 1e3 * pl.int_range(pl.len())
+
+
+@pytest.fixture(scope="module")
+def replayed():
+    return tailgauge.replay(daily_tape(), models=["ewma", "garch:dist=t,warmup=300"])
+
+
+@pytest.fixture(scope="module")
+def rows(replayed):
+    return replayed.forecasts.filter(symbol="WTI", model="ewma", level=0.975)[
+        "time", "return", "var", "es"
+    ]
+
+
+def test_a_replays_own_forecasts_get_the_replays_tests_comparisons_and_alerts(replayed, tmp_path):
+    replayed.write(tmp_path / "replay")
+    succeed("evaluate", tmp_path / "replay" / "forecasts.parquet", "--out", tmp_path / "again")
+
+    def both(name):
+        return [pl.read_csv(tmp_path / run / f"{name}.csv") for run in ("replay", "again")]
+
+    only_a_replays = ["z3", "z3_p", "refit_failures", "missed", "next_var", "next_es", "untested"]
+    assert_frame_equal(*(frame.drop(only_a_replays) for frame in both("summary")), check_exact=True)
+    for name in ("league", "pairs", "comparisons"):
+        assert_frame_equal(*both(name))
+    alerts = [(tmp_path / run / "alerts.jsonl").read_text() for run in ("replay", "again")]
+    assert alerts[0] == alerts[1] != ""
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "says"),
+    [
+        ([], {}, "VaR is a positive loss, as is ES; in the units of the returns"),
+        ([-RISK], {}, "VaR is a negative return, as is ES"),
+        ([-col("es")], {}, "VaR is a positive loss and ES is a negative return"),
+        ([RISK * -100], {}, "in percent, while the returns are fractions"),
+        ([col("return") * 100], {}, "a fraction, while the returns are in percent"),
+        ([col("return", "var", "es") * 5e6], {}, "in money, like the returns"),
+        ([RISK * -2e6], {"position": 2e6}, "in money, on a position of 2,000,000"),
+        ([RISK * 100], {"position": 100}, "in money, on a position of 100"),
+        ([RISK * SIZE, SIZE.alias("Market Value")], {}, "in money, on the position in its row"),
+        ([col("return") * 2e6], {"position": 2e6}, "a fraction of a position of 2,000,000"),
+        ([RISK * 1e4], {"var_scale": 1e-4}, "times 0.0001, as you said"),
+    ],
+)
+def test_signs_and_units_are_recognised_and_stated(rows, change, options, says):
+    result = tailgauge.evaluate(rows.with_columns(change), "97.5%", **options)
+    assert says in repr(result)
+    assert_frame_equal(result.summary[UNITLESS], tailgauge.evaluate(rows, 0.975).summary[UNITLESS])
+    assert result.cautions == []
+
+
+@pytest.mark.parametrize(
+    "respell",
+    [
+        lambda rows: rows.reverse(),
+        lambda rows: rows.drop("time"),
+        lambda rows: rows.lazy(),
+        lambda rows: rows.to_pandas().set_index("time").rename_axis(None),
+        lambda rows: rows.drop("time").to_pandas().reset_index(),
+        lambda rows: rows.with_columns(Loss=-col("return")).drop("return"),
+        lambda rows: rows.rename(
+            {"return": "P&L", "var": "VaR 97.5%", "es": "ES_975"}
+        ).with_columns(VaR99=1),
+    ],
+)
+def test_other_layouts_give_the_same_tests(rows, respell):
+    expected = tailgauge.evaluate(rows, 0.975).summary[UNITLESS]
+    assert_frame_equal(tailgauge.evaluate(respell(rows), 0.975).summary[UNITLESS], expected)
+
+
+def test_rows_with_no_forecast_or_no_return_are_counted(rows):
+    row = pl.int_range(pl.len())
+    holed = rows.with_columns(pl.when(row >= 20).then("var"), pl.when(row != 99).then("return"))
+    result = tailgauge.evaluate(holed, 0.975)
+    assert "1 have no return, 20 have no VaR" in result.readings[0]
+    assert result.summary["observations"].item() == len(rows) - 21
+
+
+@pytest.mark.parametrize(
+    ("spoil", "level", "says"),
+    [
+        (lambda r: r.with_columns(RISK * 1e6), 0.975, "VaR seems to be in money. Pass --position"),
+        (lambda r: r.with_columns(col("return") * 1e6), 0.975, "the return seems to be in money"),
+        (lambda r: r.with_columns(col("es") * 100), 0.975, "not in the same units"),
+        (lambda r: r.with_columns(col("var") * col("return").sign()), 0.975, "Pass --var-sign"),
+        (
+            lambda r: r.with_columns(RISK * 1e6, position=-1e6),
+            0.975,
+            "position at row 1 is missing",
+        ),
+        (lambda r: r.drop("var"), 0.975, "pass --var-column"),
+        (lambda r: r.rename({"var": "VaR95"}), 0.975, "no one column is plainly at --level"),
+        (lambda r: r.with_columns(var=pl.lit(None, pl.Float64)), 0.975, "no row has both"),
+        (lambda r: r.with_columns(var=float("inf")), 0.975, "row 1: 'inf' in column 'var'"),
+        (lambda r: r.vstack(r[5:6]), 0.975, "has the time of an earlier row"),
+        (lambda r: r.with_columns(level=0.025), None, "is not a confidence"),
+        (lambda r: r.with_columns(level=0.975), 0.99, "no row is at level 0.99"),
+        (lambda r: r.with_columns(symbol=pl.lit("a\x1b[2J")), 0.975, "is not a name"),
+        (lambda r: r, None, "--level 0.99"),
+        (lambda r: r, 0.025, "For the 1% tail"),
+        (lambda r: r.to_numpy(), 0.975, "ndarray cannot be read"),
+        (lambda r: r.clear(), 0.975, "has no rows"),
+    ],
+)
+def test_what_cannot_be_settled_is_refused_with_the_remedy(rows, spoil, level, says):
+    with pytest.raises(tailgauge.TailgaugeError, match=says):
+        tailgauge.evaluate(spoil(rows), level)
+
+
+def test_models_must_agree_on_the_returns_and_be_lined_up(rows):
+    first, second = (rows.with_columns(model=pl.lit(name)) for name in "ab")
+    with pytest.raises(tailgauge.TailgaugeError, match="give one bar different returns"):
+        tailgauge.evaluate(first.vstack(second.with_columns(col("return").shift(1))), 0.975)
+    with pytest.raises(tailgauge.TailgaugeError, match="Add a time column"):
+        tailgauge.evaluate(first.vstack(second[1:]).drop("time"), 0.975)
+
+
+def test_a_var_that_has_seen_its_own_return_and_a_wrong_level_get_a_caution(rows):
+    assert (
+        "as if it had seen them"
+        in tailgauge.evaluate(rows.with_columns(RISK.shift(-1)), 0.975).cautions[0]
+    )
+    assert "Check the level" in tailgauge.evaluate(rows, 0.999).cautions[0]
+
+
+def test_the_command_says_what_it_assumed_and_why_a_test_is_missing(rows, tmp_path):
+    path = write(rows.drop("es").with_columns(col("var") * -1e6), tmp_path / "desk.csv")
+    assert_one_line(command("evaluate", path, "--level", "97.5"), "desk.csv", "--position")
+    shown = succeed("evaluate", path, "--level", "97.5", "--position", "1e6")
+    assert "Assumed: VaR is a negative return; in money, on a position of 1,000,000" in shown
+    assert "not tested (there is no ES)" in next(x for x in shown.splitlines() if x[:2] == "Z2")
