@@ -42,8 +42,8 @@ def make_form(
         (1 / lightest, 1 / heaviest),
         (-0.99, 0.99) if dist == "skewt" else (0.0, 0.0),
         (-1.0, 1.0) if asymmetric else (0.0, 0.0),
-        # A prediction that hardly varies is nearly a second constant, and its weights run away.
-        (-2.0, 2.0) if predicted else (0.0, 0.0),
+        # From ignored to taken at its word. Unbounded, the weights of a poor prediction run wild.
+        (0.0, 1.0) if predicted else (0.0, 0.0),
         (0.0, 4.0) if predicted else (0.0, 0.0),
         *[(-0.98, 0.98)] * (terms.ar + terms.ma),
     ]

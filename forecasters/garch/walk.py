@@ -25,9 +25,9 @@ from forecasters.garch.point import (
 from forecasters.protocol import Floats, Ints
 from forecasters.schedule import Schedule, explore_is_due, fit_is_due, has_enough_moves
 
-VARIANCE, MEAN, CENTRE, LAGGED = range(4)
-"""The filter's memory: the next return's variance and mean, that mean without its ARMA part, then
-the last deviations and the last errors, newest first."""
+VARIANCE, MEAN, CENTRE, REACH, LAGGED = range(5)
+"""The filter's memory: the next return's variance and mean, that mean without its ARMA part, the
+largest prediction that the fit saw, then the last deviations and the last errors, newest first."""
 
 
 class Block(NamedTuple):
@@ -96,6 +96,8 @@ def _refilter(
     slope = point[SLOPE] if len(point) > PLAIN_SIZE else 0.0
     memory[VARIANCE] = first_variance
     memory[MEAN] = memory[CENTRE] = point[MU] + slope * predictions[0]
+    for t in range(len(window)):
+        memory[REACH] = max(memory[REACH], abs(predictions[t]))
     residuals = np.empty(len(window))
     for t in range(len(window)):
         residuals[t] = (window[t] - memory[MEAN]) / math.sqrt(memory[VARIANCE])
@@ -119,6 +121,8 @@ def _advance(
     h, e = memory[VARIANCE], r - memory[MEAN]
     floor, weight, news, mean = point[OMEGA], point[ALPHA], e * e, point[MU]
     if len(point) > PLAIN_SIZE:
+        # Weights that were fitted to small predictions say nothing of a huge one.
+        prediction = min(max(prediction, -memory[REACH]), memory[REACH])
         floor += point[LOAD] * prediction * prediction
         weight *= 1.0 + point[LEAN] if e < 0.0 else 1.0 - point[LEAN]
         if terms.score_driven:

@@ -137,6 +137,22 @@ def test_garch_finds_the_weights_of_a_prediction_in_the_mean_and_the_variance(mo
     assert np.mean(np.abs(var - true[7999:])) < 0.08
 
 
+def test_a_wild_prediction_counts_for_no_more_than_the_largest_that_garch_was_fitted_on(
+    monkeypatch,
+):
+    def last_var(prediction):
+        known = np.append(0.3 * RETURNS[1:] + 0.01 * log_returns("WTI")[:499], prediction)
+        monkeypatch.setattr(arima.Arima, "predict", lambda *_: known)
+        return (
+            parse_model("garch:window=400,refit=0,predictor=arima")
+            .build([0.99])
+            .update(RETURNS)
+            .var[-1, 0]
+        )
+
+    assert last_var(0.5) == last_var(0.05) != last_var(0.0)
+
+
 def test_models_that_share_a_predictor_fit_it_once_and_get_what_they_would_alone(monkeypatch):
     tape, fits, fit = daily_tape().filter(symbol="WTI")[:451], [], arima.Arima._fit
     monkeypatch.setattr(arima.Arima, "_fit", lambda *given: fits.append(1) or fit(*given))
