@@ -17,6 +17,7 @@ from backtest.simulation import SEED, affordable_paths, simulated_p
 from backtest.untestable import UntestableError
 
 PATHS = 2000
+FEWEST_PATHS = 100
 FEWEST_FOR_DURATION = 3
 _BREACHES, _TBFI, _KUPIEC, _SHAPE, _WEIBULL, _EXPONENTIAL = range(6)
 
@@ -67,19 +68,14 @@ def time_between_failures(breach: Flags, tail: float) -> BetweenFailures:
     """
     if not breach.any():
         raise UntestableError("there is no breach")
-    observed, simulated = _observe(breach, tail), _simulate(len(breach), tail)
-    independence, mixed = _haas_p(observed)
-    null = _haas_p(simulated[simulated[:, _BREACHES] > 0].T)
+    observed, null = _observe(breach, tail), _correct_records(len(breach), tail, 1).T
+    figures = []
+    for ours, theirs in zip(_haas(observed), _haas(null), strict=True):
+        p = simulated_p(-_normal_score(*theirs), -float(_normal_score(*ours)))
+        figures += [float(ours[1]), float(special.chdtrc(*ours)), p]
     gaps = np.diff(np.flatnonzero(breach), prepend=-1)
-    return BetweenFailures(
-        float(observed[_TBFI]),
-        float(independence),
-        simulated_p(null[0], float(independence)),
-        float(observed[_TBFI] + observed[_KUPIEC]),
-        float(mixed),
-        simulated_p(null[1], float(mixed)),
-        *np.quantile(gaps, [0, 0.25, 0.5, 0.75, 1], method="hazen").tolist(),
-    )
+    quartiles = np.quantile(gaps, [0, 0.25, 0.5, 0.75, 1], method="hazen").tolist()
+    return BetweenFailures(*figures, *quartiles)
 
 
 def duration_test(breach: Flags, tail: float) -> Duration:
@@ -89,16 +85,32 @@ def duration_test(breach: Flags, tail: float) -> Duration:
     """
     if np.count_nonzero(breach) < FEWEST_FOR_DURATION:
         raise UntestableError(f"there are fewer than {FEWEST_FOR_DURATION} breaches")
-    observed, simulated = _observe(breach, tail), _simulate(len(breach), tail)
+    observed = _observe(breach, tail)
     ratio = max(2.0 * float(observed[_WEIBULL] - observed[_EXPONENTIAL]), 0.0)
-    null = simulated[simulated[:, _BREACHES] >= FEWEST_FOR_DURATION]
+    null = _correct_records(len(breach), tail, FEWEST_FOR_DURATION)
     p = simulated_p(-2.0 * (null[:, _WEIBULL] - null[:, _EXPONENTIAL]), -ratio)
     return Duration(float(observed[_SHAPE]), ratio, p_value_1df(ratio), p)
 
 
-def _haas_p(figures: Floats) -> tuple[Floats, Floats]:
+def _haas(figures: Floats) -> list[tuple[Floats, Floats]]:
+    """The degrees of freedom and the statistic, of TBFI and of TBF."""
     breaches, ratio = figures[_BREACHES], figures[_TBFI]
-    return special.chdtrc(breaches, ratio), special.chdtrc(breaches + 1, ratio + figures[_KUPIEC])
+    return [(breaches, ratio), (breaches + 1, ratio + figures[_KUPIEC])]
+
+
+def _normal_score(df: Floats, statistic: Floats) -> Floats:
+    """Wilson and Hilferty's, to rank records by. On a long tape all their p-values would be 0."""
+    variance = 2.0 / (9.0 * df)
+    return np.asarray((np.cbrt(statistic / df) - 1.0 + variance) / np.sqrt(variance))
+
+
+def _correct_records(bars: int, tail: float, fewest_breaches: int) -> Floats:
+    """The simulated records on which the test can be computed."""
+    simulated = _simulate(bars, tail)
+    usable = simulated[simulated[:, _BREACHES] >= fewest_breaches]
+    if len(usable) < FEWEST_PATHS:
+        raise UntestableError("a correct model seldom has enough breaches in so few bars")
+    return usable
 
 
 def _observe(breach: Flags, tail: float) -> Floats:

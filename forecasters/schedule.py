@@ -66,11 +66,7 @@ def explore_is_due(schedule: Schedule, row: int) -> bool:
 
 @kernel
 def has_enough_moves(window: Floats) -> bool:
-    """Whether the price moved often enough in `window` for a fit to mean anything.
-
-    Once two returns in three are zero, a Student likelihood has no maximum: it rises without end
-    as the variance shrinks.
-    """
+    """Whether the price moved often enough in `window` for a fit to mean anything."""
     moves = 0
     for value in window:
         if value != 0.0:

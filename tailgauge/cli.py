@@ -232,6 +232,7 @@ def evaluate(
         float | None, Option(metavar="X", help="Multiplies VaR and ES into the returns' units.")
     ] = None,
     return_column: Annotated[str | None, _column("returns, or of profit and loss")] = None,
+    loss_column: Annotated[str | None, _column("losses, where a gain is negative")] = None,
     var_column: Annotated[str | None, _column("VaR")] = None,
     es_column: Annotated[str | None, _column("ES")] = None,
     model_column: Annotated[str | None, _column("models")] = None,

@@ -41,7 +41,10 @@ TESTS = (
 
 
 def cells(row: Row) -> dict[str, Cell]:
-    """One row of the summary, by label. On too few bars a test can reject, but not pass."""
+    """One row of the summary, by label.
+
+    On too few bars a test can reject, but not pass. Nor can Christoffersen's, with no breach.
+    """
     reasons = reasons_of(row["untested"])
     enough = is_long_enough(row["observations"], row["level"])
     too_few = "too few bars for a pass to mean anything"
@@ -68,6 +71,8 @@ def cells(row: Row) -> dict[str, Cell]:
             shown[test.label] = absent(test.test)
         elif p >= SIGNIFICANCE and not enough:
             shown[test.label] = Cell("not tested", "untested", too_few)
+        elif p >= SIGNIFICANCE and test.test == "christoffersen" and row["independence_p"] is None:
+            shown[test.label] = absent("independence")
         else:
             outcome: Outcome = "reject" if p < SIGNIFICANCE else "pass"
             statistic = f"statistic {row[test.statistic]:.4g}" if test.statistic else ""

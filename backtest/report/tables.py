@@ -9,6 +9,7 @@ from backtest.battery import Row, reasons_of
 from backtest.comparison.assets import AE_GAP, pass_counts, spread
 from backtest.findings import Findings
 from backtest.report.shown import TESTS, Cell, Outcome, show_p
+from backtest.verdicts import SIGNIFICANCE
 
 VERDICTS: dict[str, Outcome] = {
     "holds": "pass",
@@ -117,16 +118,25 @@ def _passes(shared: pl.DataFrame) -> Table:
         model: [] for model in shared["model"].unique(maintain_order=True)
     }
     tests = [test for test in TESTS if test.label in COUNTED]
+    both = pl.col("christoffersen_p")  # With no breach it can reject, but not pass.
+    shared = shared.with_columns(
+        pl.when(pl.col("independence_p").is_not_null() | (both < SIGNIFICANCE)).then(both)
+    )
     for test in tests:
         for _, model, at_1, at_2_5, at_5, tested in pass_counts(shared, test.p).rows():
             cell = Cell(f"{at_5}/{tested}", detail=f"{at_2_5} | {at_1}")
             if not tested:
                 reasons = reasons_of(shared.filter(model=model)["untested"][0])
-                cell = Cell("not tested", "untested", reasons.get(test.test, ""))
+                cell = Cell(
+                    "not tested",
+                    "untested",
+                    reasons.get(test.test, reasons.get("independence", "")),
+                )
             rows[model].append(cell)
     note = (
         "The series that a test does not reject at 5%, of those on which it could be computed. "
-        "Beneath, the same count at 2.5% | 1%. A correct model passes on about 95%."
+        "Beneath, the same count at 2.5% | 1%. A correct model passes on about 95%, but "
+        "DQ on about 90% when breaches are few."
     )
     return Table("Series that pass", note, [test.label for test in tests], list(rows.items()))
 

@@ -30,6 +30,8 @@ WARM_TOLERANCE = 1e-6
 MARGIN = 1e-4
 """Stops rounding from choosing between two routes to the same peak."""
 LONGEST_FLAT_RUN = 5
+MOST_ZEROS_FOR_STUDENT = 0.3
+"""With a larger share of zero returns, a t becomes a spike on them, and VaR is far too small."""
 
 
 @kernel
@@ -58,6 +60,8 @@ def fit(window: Floats, predictions: Floats, form: Form, point: Floats, explore:
     """
     mean, scale = moments(window)
     if not scale > 1e-9 * abs(mean):
+        return math.nan
+    if form.terms.student and _share_of_zeros(window) > MOST_ZEROS_FOR_STUDENT:
         return math.nan
     sample = standardise(window, predictions, mean, scale, form)
     best = point.copy()
@@ -178,6 +182,15 @@ def standardise(
         weights += weight
         weight *= 0.94
     return Sample(returns, predicted, mean / scale, total / weights, 0.0, form.terms)
+
+
+@kernel
+def _share_of_zeros(window: Floats) -> float:
+    zeros = 0
+    for value in window:
+        if value == 0.0:
+            zeros += 1
+    return zeros / len(window)
 
 
 @kernel

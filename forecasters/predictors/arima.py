@@ -6,6 +6,7 @@ from statsmodels.tsa.innovations.api import arma_innovations
 
 from forecasters.predictors.walk import Predictor, scale_of, standardise
 from forecasters.protocol import Floats
+from forecasters.schedule import has_enough_moves
 
 WINDOW = 250
 
@@ -14,7 +15,7 @@ class Arima(Predictor):
     """The paper's (12, 0, 12) on 250 returns has no sharp maximum to converge to.
 
     So the search starts from white noise, takes statsmodels' default of 50 steps, and keeps where
-    it got to. A fit fails only if its parameters cannot be used.
+    it got to. A fit fails only if the price hardly moved, or its parameters cannot be used.
     """
 
     def __init__(self, refit: int, seed: int, p: int, q: int) -> None:
@@ -29,6 +30,8 @@ class Arima(Predictor):
             parameters[0] = window[-1]
             self.fitted = {"scale": np.ones(1), "parameters": parameters}
             return True
+        if not has_enough_moves(window):
+            return False
         sample = standardise(window, scale)
         parameters[0] = sample.mean()
         try:

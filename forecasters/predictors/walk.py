@@ -13,6 +13,9 @@ FIRST_FIT = 100
 """Returns before the first prediction: the shortest window of the paper's Table 2."""
 KEPT = 400
 """Returns that a predictor can look back on."""
+SENSIBLE = (0.01, 0.99)
+"""The quantiles of those that a prediction is held between. A fit to a flat stretch or to one bad
+price can predict any size."""
 
 
 class Predictor(ABC):
@@ -45,6 +48,9 @@ class Predictor(ABC):
                 self.failures += 1
             stop = min(row + self.refit - age, len(block)) if self.refit else len(block)
             predictions[row:stop] = self._predict(history[: offset + stop], stop - row)
+            for i in range(row, stop):
+                bounds = np.quantile(history[: offset + i + 1][-KEPT:], SENSIBLE)
+                predictions[i] = np.clip(predictions[i], *bounds)
             row = stop
         self.seen += len(block)
         self._history, self._last = history[-KEPT:].copy(), predictions

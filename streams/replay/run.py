@@ -131,6 +131,7 @@ def _model_cautions(summary: pl.DataFrame, rules: Rules) -> list[str]:
         if failures := rows["refit_failures"].sum():
             cautions.append(
                 f"{model.label}: {failures:,} fits failed, so the last good parameters were kept. "
-                f"Bars left with no forecast: {rows['missed'].sum():,}."
+                f"Bars left with no forecast: {rows['missed'].sum():,}. The usual cause is a price "
+                "that seldom moves, which longer bars cure."
             )
     return cautions

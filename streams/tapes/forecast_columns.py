@@ -25,14 +25,11 @@ class ForecastLayout(NamedTuple):
     model: str | None
     level: str | None
     outcome: str
+    gives_losses: bool
     var: str
     es: str | None
     position: str | None
     volatility: str | None
-
-    @property
-    def gives_losses(self) -> bool:
-        return find([self.outcome], LOSSES) is not None
 
     def describe(self, table: Table, *, position_used: bool) -> str:
         roles: dict[str, Sequence[str | None]] = {
@@ -57,12 +54,12 @@ def choose_forecast_layout(
 ) -> ForecastLayout:
     names = table.cells.columns
     check_named(table, (value for key, value in vars(hints).items() if key.endswith("_column")))
-    outcome = hints.return_column or find(names, RETURNS + LOSSES)
-    var = hints.var_column or _at_level(table, VARS, levels, "--var-column")
-    if outcome is None or var is None:
-        what, flag = ("return", "--return-column") if outcome is None else ("var", "--var-column")
+    outcome, gives_losses = _outcome(table, hints)
+    var = hints.var_column or _at_level(table, VARS, levels, "--var-column", needed=True)
+    if var is None:
         raise table.error(
-            f"none of {listed(names)} is plainly the column {what!r}. Name it so, or pass {flag}."
+            f"none of {listed(names)} is plainly the column 'var'. Name it so, or pass "
+            "--var-column."
         )
     if var == outcome:
         raise table.error(f"{var!r} cannot be both the return and the VaR. Name two columns.")
@@ -77,29 +74,53 @@ def choose_forecast_layout(
         hints.model_column or find(names, ["model"]),
         find(names, ["level"]),
         outcome,
+        gives_losses,
         var,
-        hints.es_column or _at_level(table, SHORTFALLS, levels, None),
+        hints.es_column or _at_level(table, SHORTFALLS, levels, "--es-column", needed=False),
         hints.position_column or find(names, POSITIONS),
         hints.volatility_column,
     )
 
 
+def _outcome(table: Table, hints: ForecastHints) -> tuple[str, bool]:
+    """The column, and whether a loss is positive in it. The wrong sign tests the other tail."""
+    if hints.loss_column:
+        return hints.loss_column, True
+    if name := hints.return_column:
+        if "loss" in name.lower() and not re.search("profit|gain", name.lower()):
+            raise table.error(
+                f"{name!r} is named as a loss, not a return. Pass it as --loss-column, or rename "
+                "it if its losses are negative."
+            )
+        return name, False
+    names = table.cells.columns
+    if name := find(names, RETURNS + LOSSES):
+        return name, find([name], LOSSES) is not None
+    raise table.error(
+        f"none of {listed(names)} is plainly the column 'return'. Name it so, or pass "
+        "--return-column or --loss-column."
+    )
+
+
 def _at_level(
-    table: Table, words: Sequence[str], levels: Sequence[float], flag: str | None
+    table: Table, words: Sequence[str], levels: Sequence[float], flag: str, *, needed: bool
 ) -> str | None:
     """A header may state its level, as `VaR 99%` or `var_0.01` do. Then that must be the one asked.
 
-    With no `flag`, the column is optional, and one at another level is left unused.
+    One that is not `needed` is left unused at another level. A single letter is the last resort,
+    since `q` may be a quantity.
     """
     names = table.cells.columns
-    if exact := find(names, words):
-        return exact
     pattern = re.compile(rf"(?:{'|'.join(words)})[\W_]*(\d+(?:[._,]\d+)?)[\W_]*", re.IGNORECASE)
     stated = {name: match[1] for name in names if (match := pattern.fullmatch(name))}
-    matching = [name for name, number in stated.items() if any(_means(number, x) for x in levels)]
-    if len(matching) == 1:
+    matching = [name for name in names if find([name], words)]
+    matching += [name for name, number in stated.items() if any(_means(number, x) for x in levels)]
+    matching = [name for name in matching if re.search("[A-Za-z]{2}", name)] or matching
+    if len(matching) > 1:
+        raise table.error(f"{listed(matching)} could each be the one meant. Pass {flag}.")
+    if matching:
         return matching[0]
-    if stated and flag:
+    if stated and needed:
         raise table.error(
             f"of {listed(list(stated))}, no one column is plainly at --level. Pass the level of "
             f"one, or {flag}."

@@ -19,6 +19,8 @@ FARTHEST = 10.0
 """How many times the returns' own tail a converted VaR may be from it, and an unconverted one."""
 LARGEST_FRACTION = 0.5
 LARGEST_PERCENT = 50.0
+LOWEST_TELLING_LEVEL = 0.75
+"""Towards the median VaR nears zero in any units, so its size says nothing."""
 
 
 class Conversion(NamedTuple):
@@ -38,9 +40,18 @@ def convert(table: Table, rows: pl.DataFrame, hints: ForecastHints) -> Converted
     signs = {name: _sign(table, rows[name], hints) for name in ("var", "es")}
     rows = rows.with_columns(pl.col(name) * sign for name, sign in signs.items())
     has_es = rows["es"].count() > 0
-    if has_es and not 1 / FARTHEST < _median(rows, pl.col("es") / pl.col("var")) < FARTHEST:
+    telling = rows.filter(pl.col("level") >= LOWEST_TELLING_LEVEL)
+    if not 1 / FARTHEST < _median(telling, pl.col("es") / pl.col("var")) < FARTHEST:
         raise table.error("ES and VaR are not in the same units. Convert one of them.")
-    conversion = _conversion(table, rows, hints)
+    if hints.var_scale is not None:
+        conversion = Conversion(pl.lit(hints.var_scale), f"times {hints.var_scale:g}, as you said")
+    elif telling.height:
+        conversion = _conversion(table, rows, telling, hints)
+    else:
+        raise table.error(
+            f"below a level of {LOWEST_TELLING_LEVEL}, VaR is too near zero to show its units. "
+            "Pass --var-scale X to multiply it by (1 to take it as it is)."
+        )
     said = {1: "a positive loss", -1: "a negative return"}
     assumption = f"VaR is {said[signs['var']]}"
     if has_es:
@@ -48,7 +59,7 @@ def convert(table: Table, rows: pl.DataFrame, hints: ForecastHints) -> Converted
         assumption += ", as is ES" if same else f" and ES is {said[signs['es']]}"
     return Converted(
         rows.with_columns(pl.col("var", "es", "volatility") * conversion.factor),
-        f"{assumption}; {conversion.meaning}",
+        f"{assumption}; {conversion.meaning}" + ("; ES is at the VaR's level" if has_es else ""),
         conversion.uses_position,
     )
 
@@ -66,10 +77,11 @@ def _sign(table: Table, figures: pl.Series, hints: ForecastHints) -> int:
     return -1 if negative > positive else 1
 
 
-def _conversion(table: Table, rows: pl.DataFrame, hints: ForecastHints) -> Conversion:
-    if hints.var_scale is not None:
-        return Conversion(pl.lit(hints.var_scale), f"times {hints.var_scale:g}, as you said")
-    usual, var = _median(rows, pl.col("usual")), _median(rows, pl.col("var"))
+def _conversion(
+    table: Table, rows: pl.DataFrame, telling: pl.DataFrame, hints: ForecastHints
+) -> Conversion:
+    """The one reading that brings VaR near the returns. The nearest of several would flatter it."""
+    usual, var = _median(telling, pl.col("usual")), _median(telling, pl.col("var"))
     if usual < LARGEST_FRACTION:
         same = Conversion(pl.lit(1.0), "in the units of the returns")
     else:
@@ -77,28 +89,47 @@ def _conversion(table: Table, rows: pl.DataFrame, hints: ForecastHints) -> Conve
         same = Conversion(pl.lit(1.0), f"in {units}, like the returns, and so are the scores")
 
     def distance(conversion: Conversion) -> float:
-        ratio = _median(rows, pl.col("var") * conversion.factor / pl.col("usual"))
+        ratio = _median(telling, pl.col("var") * conversion.factor / pl.col("usual"))
         return max(ratio, 1.0 / ratio)
 
     stated = hints.position is not None or hints.position_column is not None
     if not stated and distance(same) < FARTHEST:
         return same
     candidates = _by_position(table, rows, hints, var) if rows["position"].count() else []
-    if not stated and usual < LARGEST_FRACTION and var < LARGEST_PERCENT:
+    if usual < LARGEST_FRACTION and var < LARGEST_PERCENT:
         candidates.append(Conversion(pl.lit(0.01), "in percent, while the returns are fractions"))
-    if not stated and var < LARGEST_FRACTION and usual < LARGEST_PERCENT:
+    if var < LARGEST_FRACTION and usual < LARGEST_PERCENT:
         candidates.append(Conversion(pl.lit(100.0), "a fraction, while the returns are in percent"))
-    for candidate in candidates:
-        if distance(candidate) < (FARTHEST if stated else NEAR):
-            return candidate
-    if stated and distance(same) < FARTHEST:
-        return same._replace(meaning=f"{same.meaning}; the position was not needed")
+    plausible = [
+        candidate
+        for candidate in (*candidates, same)
+        if distance(candidate) < (FARTHEST if stated and candidate.uses_position else NEAR)
+    ]
+    if plausible or distance(same) < FARTHEST:
+        chosen = _only(table, telling, plausible or [same])
+        if stated and not chosen.uses_position:
+            return chosen._replace(meaning=f"{chosen.meaning}; the position was not needed")
+        return chosen
     money = "VaR" if var > usual else "the return"
     remedy = "Check the position" if stated else "Pass --position AMOUNT or --position-column"
     raise table.error(
         f"VaR is about {var:.3g} and large returns are about {usual:.3g}, so {money} seems to be "
         f"in money. {remedy}, or --var-scale X to multiply VaR by (1 to take it as it is)."
     )
+
+
+def _only(table: Table, rows: pl.DataFrame, readings: list[Conversion]) -> Conversion:
+    """Readings that come to the same figures, as percent and a position of 100 do, are one."""
+    factors = [rows.with_columns(factor=one.factor)["factor"].drop_nulls() for one in readings]
+    if all(len(f) == len(factors[0]) and np.allclose(f, factors[0], atol=0) for f in factors):
+        return readings[0]
+    ways = (
+        f"{one.meaning} ("
+        + (f"pass --var-scale {f[0]:.10g}" if f.n_unique() == 1 else "convert the column yourself")
+        + ")"
+        for one, f in zip(readings, factors, strict=True)
+    )
+    raise table.error(f"with a position of this size, VaR could be {', or '.join(ways)}.")
 
 
 def _by_position(

@@ -71,7 +71,8 @@ def read_forecasts(table: Table, hints: ForecastHints, levels: Sequence[float]) 
             + f": {assumption}."
             for assumption, names in assumed.items()
         ),
-        "Assumed: each row's VaR was made before that row's return"
+        f"Assumed: a loss is {'positive' if layout.gives_losses else 'negative'} in "
+        f"{layout.outcome!r}; each row's VaR was made before that row's return"
         + ("." if layout.time else ", and with no time column the rows run from oldest to newest."),
     ]
     dates = (rows["time"] % DAY == 0).all()

@@ -27,6 +27,7 @@ class ForecastHints:
     symbol_column: str | None = None
     model_column: str | None = None
     return_column: str | None = None
+    loss_column: str | None = None
     var_column: str | None = None
     es_column: str | None = None
     position_column: str | None = None
@@ -42,5 +43,7 @@ class ForecastHints:
         for flag, amount in (("--var-scale", self.var_scale), ("--position", self.position)):
             if amount is not None and not (isinstance(amount, Real) and 0 < amount < math.inf):
                 raise TailgaugeError(f"{flag} must be a number above zero, not {amount!r}.")
+        if self.return_column and self.loss_column:
+            raise TailgaugeError("Pass only one of --return-column and --loss-column.")
         if sum(x is not None for x in (self.var_scale, self.position, self.position_column)) > 1:
             raise TailgaugeError("Pass only one of --var-scale, --position and --position-column.")

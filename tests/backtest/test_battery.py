@@ -3,12 +3,15 @@
 from functools import cache
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy import integrate, special, stats
 
 import tailgauge
 from backtest.battery import TESTS, Record, reasons_of, run_tests
+from backtest.gaps import time_between_failures
 from backtest.report.shown import cells
+from backtest.report.tables import asset_tables
 from backtest.running import RunningBacktest
 from backtest.running_scores import RunningScores
 from backtest.shortfall.z3 import LADDER_LEVELS, rank_outcomes, rank_test
@@ -122,6 +125,35 @@ def test_with_no_breach_nothing_that_needs_one_passes():
     row = run_tests(Record(0.99, np.zeros(250), np.ones(250), 2 * np.ones(250)))
     assert {"independence", "dq", "tuff", "tbf", "duration"} <= reasons_of(row["untested"]).keys()
     assert run_tests(Record(0.99, np.zeros(900), np.ones(900), np.ones(900)))["tuff_p"] < 0.05
+
+
+def test_with_no_breach_christoffersen_is_shown_to_reject_but_never_to_pass():
+    def result(bars):
+        returns = 0.01 * np.sin(np.arange(bars))
+        return tailgauge.evaluate(pl.DataFrame({"return": returns, "var": 0.02}), 0.99)
+
+    short, long = result(250), result(900)
+    assert short.summary["christoffersen_p"].item() == pytest.approx(np.exp(-5.0252 / 2), abs=1e-5)
+    for one, shown, counted in ((short, "untested", "not tested"), (long, "reject", "0/1")):
+        assert cells(one.summary.row(0, named=True))["Christoffersen"].outcome == shown
+        assert asset_tables(one.findings, 0.99)[0].rows[0][1][1].text == counted
+
+
+def test_the_gap_tests_still_reject_on_a_tape_so_long_that_their_chi_squared_p_is_zero():
+    breach = np.random.default_rng(3).random(1_500_000) < 0.1
+    correct = time_between_failures(breach, 0.1)
+    clustered = time_between_failures(np.repeat(breach[:750_000], 2), 0.1)
+    assert correct.tbfi_p < 1e-300
+    assert min(correct.tbfi_simulated_p, correct.tbf_simulated_p) > 0.05
+    assert max(clustered.tbfi_simulated_p, clustered.tbf_simulated_p) < 0.01
+
+
+def test_a_p_value_is_not_simulated_from_a_handful_of_records():
+    returns = np.where(np.arange(100) < 6, -2.0, 0.0)
+    row = run_tests(Record(0.9999, returns, np.ones(100), np.ones(100)))
+    reasons = reasons_of(row["untested"])
+    assert reasons["tbf"] == reasons["duration"]
+    assert "seldom has enough breaches" in reasons["tbf"]
 
 
 def test_a_handful_of_bars_is_never_shown_as_a_pass():

@@ -7,6 +7,7 @@ from scipy import stats
 import tailgauge
 from backtest.comparison.assets import AE_GAP, pass_counts, spread, t_test_p
 from backtest.comparison.confidence_set import confidence_set_p
+from backtest.report.tables import asset_tables
 
 BARS, Q95 = 1500, 1.6448536
 
@@ -67,9 +68,9 @@ def test_the_confidence_set_holds_the_true_model_and_drops_the_wrong_ones(result
 
 
 def test_of_equally_good_models_one_is_dropped_about_one_time_in_ten():
-    trials = np.random.default_rng(2).exponential(size=(100, 400, 2))
+    trials = np.random.default_rng(2).exponential(size=(400, 200, 2))
     dropped = [confidence_set_p(losses).min() < 0.1 for losses in trials]
-    assert np.mean(dropped) == pytest.approx(0.1, abs=0.09)
+    assert np.mean(dropped) == pytest.approx(0.1, abs=0.045)  # three standard errors
 
 
 def test_the_pairs_across_assets_are_scipys_t_test_and_the_mean_of_the_ratios(result):
@@ -83,6 +84,18 @@ def test_the_pairs_across_assets_are_scipys_t_test_and_the_mean_of_the_ratios(re
     each = result.comparisons.filter(model="true", benchmark="big")
     assert row["skill_ratio"] == pytest.approx(each["skill_ratio"].mean())
     assert row["dm_wins_5"] == (each["dm_p"] < 0.05).sum() > 3
+
+
+def test_in_the_reports_matrices_the_column_is_set_against_the_row(result):
+    def cell(table, row, column):
+        return dict(table.rows)[row][table.header.index(column)]
+
+    *_, skill, t_test = asset_tables(result.findings, 0.95)
+    better, worse = cell(skill, "small", "true"), cell(skill, "true", "small")
+    assert float(better.text.removesuffix("***")) < 1 < float(worse.text)
+    assert (better.detail, worse.detail) == ("6 of 6", "0 of 6")
+    assert float(cell(t_test, "small", "true").text) > 0
+    assert cell(t_test, "small", "true").detail == "p < 0.001"
 
 
 def test_the_t_test_gives_goels_table_3_from_the_moments_in_their_table_2():

@@ -47,13 +47,12 @@ def test_tuff_matches_matlab():
 
 
 def test_tbfi_and_tbf_have_matlabs_degrees_of_freedom_and_bagheris_formula():
-    """MATLAB's example has 57 breaches, a TBFI of 88.491 (p 0.0047475) and a TBF p of 0.0055565."""
+    """MATLAB's example has 57 breaches, and its p-values are those of 57 and 58 degrees."""
     gaps, p = np.array([1, 2, 3, 40] * 14 + [85]), 0.05
     result = time_between_failures(breaches_at(gaps.cumsum(), 1043), p)
     likelihoods = p * (1 - p) ** (gaps - 1) / ((1 / gaps) * (1 - 1 / gaps) ** (gaps - 1))
     assert result.tbfi == pytest.approx(-2 * np.log(likelihoods).sum())
     assert result.tbf - result.tbfi == pytest.approx(0.46147, abs=5e-6)
-    assert stats.chi2.sf([88.491, 88.952], [57, 58]) == pytest.approx([0.0047475, 0.0055565], 2e-4)
     assert [result.tbfi_p, result.tbf_p] == pytest.approx(
         stats.chi2.sf([result.tbfi, result.tbf], [57, 58])
     )

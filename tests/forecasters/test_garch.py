@@ -132,3 +132,11 @@ def test_a_halt_in_the_window_does_not_spoil_the_forecasts_after_it(dist):
     halted = np.insert(returns, 1000, np.zeros(100))
     var, usual = (build(f"garch:dist={dist}").update(r).var[-500:, 0] for r in (halted, returns))
     assert_allclose(var, usual, rtol=0.25)
+
+
+@pytest.mark.parametrize("text", ["garch:dist=t", "garch:dist=skewt", "garch-dcs"])
+def test_a_t_is_not_fitted_where_it_would_collapse_onto_the_zero_returns(text):
+    returns = log_returns("WTI")[:1500] * (np.random.default_rng(0).random(1500) < 0.55)
+    garch = build(text)
+    assert np.isnan(garch.update(returns).var).all()
+    assert garch.refit_failures == 63

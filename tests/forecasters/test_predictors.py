@@ -52,6 +52,17 @@ def test_a_failed_arima_fit_keeps_the_last_and_is_counted(monkeypatch):
     assert_array_equal(model.predictor.fitted["parameters"], parameters)
 
 
+def test_a_bad_price_does_not_bring_a_huge_prediction():
+    returns = signal.lfilter([1], [1, -0.5], RETURNS)
+    returns[450] = -0.7
+    assert run(f"normal:{AR1}", returns)[2][450] == np.quantile(returns[51:451], 0.01)
+
+
+def test_arima_is_not_fitted_to_a_price_that_hardly_moved():
+    model, _, predictions = run(f"normal:window=100,{AR1}", np.append(np.zeros(90), RETURNS[:60]))
+    assert (model.refit_failures, np.count_nonzero(predictions)) == (1, 0)
+
+
 def test_the_ensemble_learns_a_pattern_that_is_there():
     returns = signal.lfilter([1], [1, 0.8], 0.01 * np.random.default_rng(0).standard_normal(700))
     predictions = run("normal:predictor=ensemble,predictor_refit=200", returns)[2]

@@ -55,6 +55,10 @@ def test_a_replays_own_forecasts_get_the_replays_tests_comparisons_and_alerts(re
         ([RISK * 100], {"position": 100}, "in money, on a position of 100"),
         ([RISK * SIZE, SIZE.alias("Market Value")], {}, "in money, on the position in its row"),
         ([col("return") * 2e6], {"position": 2e6}, "a fraction of a position of 2,000,000"),
+        ([], {"position": 1e6}, "the position was not needed; ES is at the VaR's level"),
+        ([RISK * 100], {"position": 1e7}, "in percent, while the returns are fractions; the pos"),
+        ([-col("return").alias("loss_usd")], {"loss_column": "loss_usd"}, "positive in 'loss_usd'"),
+        ([col("return").alias("Gain/Loss")], {"return_column": "Gain/Loss"}, "a loss is negative"),
         ([RISK * 1e4], {"var_scale": 1e-4}, "times 0.0001, as you said"),
     ],
 )
@@ -71,6 +75,7 @@ def test_signs_and_units_are_recognised_and_stated(rows, change, options, says):
         lambda rows: rows.reverse(),
         lambda rows: rows.drop("time"),
         lambda rows: rows.lazy(),
+        lambda rows: rows.with_columns(q=100, position=100),
         lambda rows: rows.to_pandas().set_index("time").rename_axis(None),
         lambda rows: rows.drop("time").to_pandas().reset_index(),
         lambda rows: rows.with_columns(Loss=-col("return")).drop("return"),
@@ -104,6 +109,12 @@ def test_rows_with_no_forecast_or_no_return_are_counted(rows):
             0.975,
             "position at row 1 is missing",
         ),
+        (lambda r: r.with_columns(RISK * 100, position=150), 0.975, "pass --var-scale 0.01"),
+        (lambda r: r.with_columns(RISK * 100, position=SIZE / 2e4), 0.975, "convert the column"),
+        (lambda r: r.with_columns(VaR=1), 0.975, "'var', 'VaR' could each be"),
+        (lambda r: r.with_columns(VaR_975=1), 0.975, "'var', 'VaR_975' could each be"),
+        (lambda r: r.with_columns(CVaR=1), 0.975, "Pass --es-column"),
+        (lambda r: r, 0.55, "too near zero to show its units"),
         (lambda r: r.drop("var"), 0.975, "pass --var-column"),
         (lambda r: r.rename({"var": "VaR95"}), 0.975, "no one column is plainly at --level"),
         (lambda r: r.with_columns(var=pl.lit(None, pl.Float64)), 0.975, "no row has both"),
@@ -121,6 +132,24 @@ def test_rows_with_no_forecast_or_no_return_are_counted(rows):
 def test_what_cannot_be_settled_is_refused_with_the_remedy(rows, spoil, level, says):
     with pytest.raises(tailgauge.TailgaugeError, match=says):
         tailgauge.evaluate(spoil(rows), level)
+
+
+@pytest.mark.parametrize("position", [30, 60, 150, 800])
+def test_a_position_never_rescales_a_var_that_may_not_need_it(rows, position):
+    """One of these would bring a VaR that is 40% too small to just the right size."""
+    with pytest.raises(tailgauge.TailgaugeError, match=r"could be .*--var-scale 1\)"):
+        tailgauge.evaluate(rows.with_columns(RISK * 0.6), 0.975, position=position)
+
+
+def test_a_column_of_losses_is_not_taken_for_returns(rows):
+    with pytest.raises(tailgauge.TailgaugeError, match="Pass it as --loss-column"):
+        tailgauge.evaluate(rows.rename({"return": "loss_usd"}), 0.975, return_column="loss_usd")
+
+
+def test_a_var_near_the_median_is_taken_as_it_is_when_told(rows):
+    near_zero = rows.with_columns(col("var") / 100)
+    result = tailgauge.evaluate(near_zero, 0.505, var_scale=1)
+    assert result.forecasts["var"].equals(near_zero["var"])
 
 
 def test_models_must_agree_on_the_returns_and_be_lined_up(rows):
