@@ -74,6 +74,19 @@ class Findings:
     def compared(self, level: float) -> list[str]:
         return self.shared.filter(level=level)["symbol"].unique(maintain_order=True).to_list()
 
+    def cautions(self) -> list[str]:
+        """A short record passes more easily, so verdicts on unlike records are no comparison."""
+        bars = self.summary.filter(pl.col("observations") > 0).group_by("model", "level")
+        totals = bars.agg(pl.col("observations").sum()).sort("observations", "model")
+        for level in self.design.levels:
+            own = totals.filter(level=level)["model", "observations"].rows()
+            if own and 2 * own[0][1] < own[-1][1]:
+                return [
+                    f"The verdict on {own[0][0]} is from {own[0][1]:,} bars, and that on "
+                    f"{own[-1][0]} from {own[-1][1]:,}. Pass --from to judge them on the same."
+                ]
+        return []
+
     @cached_property
     def verdicts(self) -> list[Verdict]:
         score = pl.col("quantile_score")

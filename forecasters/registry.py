@@ -66,9 +66,12 @@ class Model:
 
     @property
     def definition(self) -> str:
-        """The text with every option spelt out: equal definitions give equal forecasts."""
-        options = sorted(msgspec.structs.asdict(self.options).items())
-        return f"{self.family}:" + ",".join(f"{key}={value}" for key, value in options)
+        """The text with every option that has an effect: equal ones give equal forecasts."""
+        return f"{self.family}:" + ",".join(
+            f"{key}={str(value).lower() if isinstance(value, bool) else value}"
+            for key, value in sorted(msgspec.structs.asdict(self.options).items())
+            if not self.options.problem([key])
+        )
 
     def caution(self, level: float) -> str | None:
         """Why its figures at `level` will be off: a known bias, or a window that is too short."""
@@ -105,7 +108,8 @@ def parse_model(text: str) -> Model:
     text = text.strip()
     family, _, listed = (part.strip() for part in text.partition(":"))
     if family not in FORECASTERS:
-        raise ModelError(f"There is no model {family!r}. {suggest(family, FORECASTERS)}")
+        hint = suggest(family, FORECASTERS)
+        raise ModelError(f"There is no model {family!r}. {hint} One of your own needs --plugin.")
     given = _split_options(text, listed)
     label = given.pop("name", text)
     if not label or not label.isprintable() or len(label) > 200:

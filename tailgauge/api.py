@@ -18,7 +18,7 @@ from streams.core.rules import ReturnKind
 from streams.errors import TailgaugeError
 from streams.replay.evaluate import evaluate_forecasts
 from streams.replay.result import Backtest
-from streams.replay.run import replay_tape
+from streams.replay.run import Period, replay_tape
 from streams.tapes.forecasts import read_forecasts
 from streams.tapes.frames import is_frame
 from streams.tapes.hints import ForecastHints, Hints
@@ -73,7 +73,7 @@ def replay(
         dq_squared_return=dq_squared_return,
         z2_breach_level=z2_breach_level,
     )
-    period = parse_period(*(None if moment is None else str(moment) for moment in (start, end)))
+    period = _period(start, end)
     listed = tapes if isinstance(tapes, list | tuple) and tapes else [tapes]
     hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
     tape = read_tape([_path_or_frame(data) for data in listed], hints)
@@ -85,6 +85,8 @@ def evaluate(
     forecasts: Data,
     level: float | str | Sequence[float | str] | None = None,
     *,
+    start: str | date | None = None,
+    end: str | date | None = None,
     var_sign: str | None = None,
     var_scale: float | None = None,
     position: float | None = None,
@@ -131,8 +133,13 @@ def evaluate(
     asked = parse_levels(
         [] if level is None else [level] if isinstance(level, str | int | float) else level
     )
-    file = read_forecasts(read_table(_path_or_frame(forecasts)), hints, asked)
+    file = read_forecasts(read_table(_path_or_frame(forecasts)), hints, asked, _period(start, end))
     return evaluate_forecasts(file, settings.design(file.models, file.levels), __version__)
+
+
+def _period(start: str | date | None, end: str | date | None) -> Period:
+    first, last = (None if moment is None else str(moment) for moment in (start, end))
+    return parse_period(first, last)
 
 
 def _path_or_frame(data: Data) -> Any:

@@ -221,6 +221,8 @@ def evaluate(
     level: Annotated[
         list[str] | None, Option(metavar="L", help="The VaR's confidence, unless a column has it.")
     ] = None,
+    first: Annotated[str | None, Option("--from", metavar="D", help="Score from here.")] = None,
+    last: Annotated[str | None, Option("--to", metavar="D", help="Score up to here.")] = None,
     out: Out = None,
     var_sign: Annotated[
         str | None, Option(metavar="S", help="loss if VaR is positive, return if negative.")
@@ -251,7 +253,7 @@ def evaluate(
 ) -> None:
     """Backtest VaR and ES forecasts that were made elsewhere."""
     from tailgauge.commands.evaluate import run
-    from tailgauge.settings import load_settings
+    from tailgauge.settings import load_settings, parse_period
 
     settings = load_settings(
         config,
@@ -261,7 +263,7 @@ def evaluate(
         z2_breach_level=z2_breach_level,
     )
     hints = ForecastHints(**{key: context.params[key] for key in ForecastHints.__annotations__})
-    run(file, level or [], hints, settings, out)
+    run(file, level or [], hints, settings, parse_period(first, last), out)
 
 
 @app.command()

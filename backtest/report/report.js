@@ -58,7 +58,8 @@ async function unpack(index) {
 
 // Plotly reads tags and links in its labels.
 const asText = (label) => label.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-const shortened = (label) => (label.length > 30 ? `${label.slice(0, 13)}…${label.slice(-16)}` : label);
+const END = innerWidth < 600 ? 6 : 15;
+const shortened = (label) => (label.length > 2 * END ? `${label.slice(0, END - 1)}…${label.slice(-END)}` : label);
 
 function draw(series) {
   const model = modelMenu.selectedIndex;

@@ -66,6 +66,8 @@ def cells(row: Row) -> dict[str, Cell]:
         shown["Traffic light"] = Cell("not tested", "untested", too_few)
     if row["level"] == 0.99:
         shown["Basel multiplier"] = figure("basel_multiplier", ".2f", "basel_multiplier")
+        if row["basel_multiplier"] is not None:
+            shown["Basel multiplier"] = shown["Basel multiplier"]._replace(detail="last 250 bars")
     for test in TESTS:
         if (p := row[test.p]) is None:
             shown[test.label] = absent(test.test)

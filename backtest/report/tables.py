@@ -54,7 +54,7 @@ def league_table(findings: Findings, level: float) -> Table:
         rows.append((row["model"], cells))
     header = [
         "Rank",
-        "Verdict",
+        "Verdict, on all its own bars",
         "Score above best",
         "Mean |1-A/E|",
         "Mean FZ0",
@@ -72,11 +72,10 @@ def asset_tables(findings: Findings, level: float) -> list[Table]:
     shared, pairs = findings.shared.filter(level=level), findings.pairs.filter(level=level)
     if shared.is_empty():
         return []
-    tables = [
-        _passes(shared),
-        _spread(shared, AE_GAP, ".3f", "Distance of A/E from one"),
-        _spread(shared, pl.col("quantile_score"), ".4g", "Quantile score"),
-    ]
+    tables, several = [_passes(shared)], shared["symbol"].n_unique() > 1
+    if several:
+        tables.append(_spread(shared, AE_GAP, ".3f", "Distance of A/E from one"))
+        tables.append(_spread(shared, pl.col("quantile_score"), ".4g", "Quantile score"))
     if pairs.height:
         note = (
             "The column's quantile score over the row's, averaged over series: below 1, the column "
@@ -84,6 +83,7 @@ def asset_tables(findings: Findings, level: float) -> list[Table]:
             "5%. Stars: on more than half of them at 5% (*), 2.5% (**) or 1% (***)."
         )
         tables.append(_matrix(pairs, "Skill ratios and Diebold-Mariano", note, _skill))
+    if pairs.height and several:
         note = (
             "The row's mean |1 - A/E| less the column's, with the p-value of a two-sample t-test "
             "that the column's is lower. It treats the series as independent, which those of one "
@@ -147,7 +147,7 @@ def _spread(shared: pl.DataFrame, figure: pl.Expr, form: str, title: str) -> Tab
         for _, model, *figures, best, top_two in spread(shared, figure).rows()
     ]
     header = ["Min", "Mean", "Median", "Max", "SD", "Best", "Top two"]
-    note = "Over the series. The last two columns count those on which the model is lowest."
+    note = "Over the series. The last two columns count those on which it is lowest, ties too."
     return Table(title, note, header, rows)
 
 

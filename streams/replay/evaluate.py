@@ -43,7 +43,12 @@ def evaluate_forecasts(
         ),
         time_kind=file.time_kind,
         readings=file.readings,
-        cautions=[*_leaks(file), *_implausible(findings.summary)],
+        cautions=[
+            *_holes(file),
+            *_leaks(file),
+            *_implausible(findings.summary),
+            *findings.cautions(),
+        ],
     )
     return Backtest(findings, origin, [alert for _, alerts in results for alert in alerts])
 
@@ -59,13 +64,32 @@ def _alerts(series: Forecasted, design: Design, *, numbered: bool) -> Iterator[A
             yield msgspec.structs.replace(alert, time=str(time)) if numbered else alert
 
 
+def _holes(file: ForecastFile) -> Iterator[str]:
+    """A record that is blank on its worst days passes every test."""
+    for i, model in enumerate(file.models):
+        holes = breaches = 0
+        for series in file.series:
+            # At each bar, the last VaR of each level so far.
+            var = pl.DataFrame(series.var[i].T).fill_nan(None)
+            inside = var.select(pl.all().is_null() & pl.all().backward_fill().is_not_null())
+            held = np.where(inside.to_numpy(), var.fill_null(strategy="forward").to_numpy(), np.nan)
+            holes += int((~np.isnan(held)).any(axis=1).sum())
+            breaches += int(breached(series.returns[:, None], held).any(axis=1).sum())
+        if holes:
+            yield (
+                f"{model!r} has no VaR on {holes:,} bars between its first and last, so they are "
+                f"not scored. On {breaches:,} of them the loss was beyond the VaR before. Basel "
+                "counts a missing VaR as a breach."
+            )
+
+
 def _leaks(file: ForecastFile) -> Iterator[str]:
     """A VaR that jumps on the very bar of a large return was made after it, and flatters itself."""
     for i, model in enumerate(file.models):
         for series in file.series:
             if any(_moves_with(series.returns, var) for var in series.var[i]):
                 yield (
-                    f"The VaR of {model} on {series.symbol} rises in the same row as large "
+                    f"On {series.symbol}, the forecast {model!r} rises in the same row as large "
                     "returns, as if it had seen them. If a row has the next VaR, shift it down."
                 )
                 break

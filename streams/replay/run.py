@@ -68,7 +68,12 @@ def replay_tape(
         data_sha256=digest((symbol, *prices) for symbol, prices in tape.series.items()),
         time_kind="time" if rules.bar % DAY else "date",
         readings=tape.readings,
-        cautions=[*tape.cautions, *rules.cautions(), *_model_cautions(findings.summary, rules)],
+        cautions=[
+            *tape.cautions,
+            *rules.cautions(),
+            *_model_cautions(findings.summary, rules),
+            *findings.cautions(),
+        ],
     )
     return Backtest(findings, origin, [alert for result in results for alert in result.alerts])
 
@@ -131,7 +136,7 @@ def _model_cautions(summary: pl.DataFrame, rules: Rules) -> list[str]:
         if failures := rows["refit_failures"].sum():
             cautions.append(
                 f"{model.label}: {failures:,} fits failed, so the last good parameters were kept. "
-                f"Bars left with no forecast: {rows['missed'].sum():,}. The usual cause is a price "
-                "that seldom moves, which longer bars cure."
+                f"Bars left with no forecast: {rows['missed'].sum():,}. A fit fails if its search "
+                "does not converge, or if the price seldom moves."
             )
     return cautions

@@ -28,6 +28,8 @@ class ForecastLayout(NamedTuple):
     gives_losses: bool
     var: str
     es: str | None
+    es_elsewhere: str | None
+    """A column of ES that is left unused for the level in its header."""
     position: str | None
     volatility: str | None
 
@@ -59,10 +61,17 @@ def choose_forecast_layout(
     if var is None:
         raise table.error(
             f"none of {listed(names)} is plainly the column 'var'. Name it so, or pass "
-            "--var-column."
+            "--var-column. To compare models, give a row for each and a column 'model'."
         )
     if var == outcome:
         raise table.error(f"{var!r} cannot be both the return and the VaR. Name two columns.")
+    es = hints.es_column or _at_level(table, SHORTFALLS, levels, "--es-column", needed=False)
+    for name, number in (_stated([var], VARS) | _stated([es or ""], SHORTFALLS)).items():
+        if levels and _is_confidence(number) and not any(_means(number, x) for x in levels):
+            raise table.error(
+                f"{name!r} is named as at another level than --level. VaR and ES must both be at "
+                "that level: pass the right one, or rename the column."
+            )
     time = [hints.time_column] if hints.time_column else find_time(table, wide=False)
     if not time and names[0] == "unnamed 1":
         # pandas and R write their row numbers there, and pandas its dates.
@@ -76,7 +85,8 @@ def choose_forecast_layout(
         outcome,
         gives_losses,
         var,
-        hints.es_column or _at_level(table, SHORTFALLS, levels, "--es-column", needed=False),
+        es,
+        None if es else next(iter(_stated(names, SHORTFALLS)), None),
         hints.position_column or find(names, POSITIONS),
         hints.volatility_column,
     )
@@ -111,8 +121,7 @@ def _at_level(
     since `q` may be a quantity.
     """
     names = table.cells.columns
-    pattern = re.compile(rf"(?:{'|'.join(words)})[\W_]*(\d+(?:[._,]\d+)?)[\W_]*", re.IGNORECASE)
-    stated = {name: match[1] for name in names if (match := pattern.fullmatch(name))}
+    stated = _stated(names, words)
     matching = [name for name in names if find([name], words)]
     matching += [name for name, number in stated.items() if any(_means(number, x) for x in levels)]
     matching = [name for name in matching if re.search("[A-Za-z]{2}", name)] or matching
@@ -120,12 +129,25 @@ def _at_level(
         raise table.error(f"{listed(matching)} could each be the one meant. Pass {flag}.")
     if matching:
         return matching[0]
+    if stated and needed and not levels:
+        raise table.error(f"say which level of {listed(list(stated))} to test, as in --level 0.99.")
     if stated and needed:
         raise table.error(
             f"of {listed(list(stated))}, no one column is plainly at --level. Pass the level of "
             f"one, or {flag}."
         )
     return None
+
+
+def _stated(names: Sequence[str], words: Sequence[str]) -> dict[str, str]:
+    """The headers that are one of the words and a number, with that number."""
+    pattern = re.compile(rf"(?:{'|'.join(words)})[\W_]*(\d+(?:[._,]\d+)?)[\W_]*", re.IGNORECASE)
+    return {name: match[1] for name in names if (match := pattern.fullmatch(name))}
+
+
+def _is_confidence(number: str) -> bool:
+    """Unlike the 10 of `VaR10`, which may be a horizon."""
+    return bool(re.match(r"0[._,]|9\d", number))
 
 
 def _means(number: str, level: float) -> bool:

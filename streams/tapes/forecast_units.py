@@ -111,10 +111,13 @@ def _conversion(
             return chosen._replace(meaning=f"{chosen.meaning}; the position was not needed")
         return chosen
     money = "VaR" if var > usual else "the return"
-    remedy = "Check the position" if stated else "Pass --position AMOUNT or --position-column"
+    remedy = "Pass --position AMOUNT or --position-column"
+    if rows["position"].count():
+        remedy = "Check the position"
     raise table.error(
         f"VaR is about {var:.3g} and large returns are about {usual:.3g}, so {money} seems to be "
-        f"in money. {remedy}, or --var-scale X to multiply VaR by (1 to take it as it is)."
+        f"in money. {remedy}, or --var-scale X to multiply VaR by: 1000 if it is in thousands, "
+        "or 1 to take it as it is."
     )
 
 

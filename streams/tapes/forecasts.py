@@ -11,7 +11,7 @@ from backtest.assessment import Forecasted
 from backtest.report.origin import Source, TimeKind
 from forecasters.protocol import Floats
 from streams.core.levels import parse_level
-from streams.core.times import DAY
+from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 from streams.errors import TailgaugeError
 from streams.tapes.forecast_columns import ForecastLayout, choose_forecast_layout
 from streams.tapes.forecast_units import convert
@@ -33,12 +33,19 @@ class ForecastFile(NamedTuple):
     readings: list[str]
 
 
-def read_forecasts(table: Table, hints: ForecastHints, levels: Sequence[float]) -> ForecastFile:
-    """With a column of levels, `levels` picks among them, and none picks all."""
+def read_forecasts(
+    table: Table, hints: ForecastHints, levels: Sequence[float], period: tuple[int, int]
+) -> ForecastFile:
+    """With a column of levels, `levels` picks among them, and none picks all.
+
+    `period` is the first and the last time that is scored.
+    """
     layout = choose_forecast_layout(table, hints, levels)
     rows = _read_rows(table, layout, hints, levels)
     left_out = {"are at other levels": table.cells.height - rows.height}
     rows = _in_time_order(table, layout, rows)
+    within = _within(table, layout, rows, period)
+    left_out["are outside the period"], rows = rows.height - within.height, within
     left_out["have no return"] = rows["return"].null_count()
     rows = rows.drop_nulls("return")
     left_out["have no VaR"] = rows["var"].null_count()
@@ -75,6 +82,11 @@ def read_forecasts(table: Table, hints: ForecastHints, levels: Sequence[float]) 
         f"{layout.outcome!r}; each row's VaR was made before that row's return"
         + ("." if layout.time else ", and with no time column the rows run from oldest to newest."),
     ]
+    if layout.es_elsewhere:
+        readings.append(
+            f"Assumed: {layout.es_elsewhere!r} is at another level, so it is not tested. ES can be "
+            "tested only beside the VaR at its own level."
+        )
     dates = (rows["time"] % DAY == 0).all()
     kind: TimeKind = "row" if not layout.time else "date" if dates else "time"
     return ForecastFile(models, found, series, volatility, kind, table.source, readings)
@@ -164,6 +176,17 @@ def _in_time_order(table: Table, layout: ForecastLayout, rows: pl.DataFrame) -> 
             "each time, or pass --symbol-column or --model-column."
         )
     return rows
+
+
+def _within(
+    table: Table, layout: ForecastLayout, rows: pl.DataFrame, period: tuple[int, int]
+) -> pl.DataFrame:
+    if not layout.time and period != (BEFORE_ALL, AFTER_ALL):
+        raise table.error("--from and --to need times. Pass --time-column, or drop them.")
+    within = rows.filter(pl.col("time").is_between(*period))
+    if within.is_empty():
+        raise table.error("no row lies between --from and --to. Widen them.")
+    return within
 
 
 def _with_usual(rows: pl.DataFrame) -> pl.DataFrame:

@@ -5,6 +5,7 @@ from pathlib import Path
 from streams.core.levels import parse_levels
 from streams.replay.evaluate import evaluate_forecasts
 from streams.replay.result import make_folder
+from streams.replay.run import Period
 from streams.tapes.forecasts import read_forecasts
 from streams.tapes.hints import ForecastHints
 from streams.tapes.table import read_table
@@ -15,10 +16,15 @@ from tailgauge.settings import Settings
 
 
 def run(
-    path: Path, levels: list[str], hints: ForecastHints, settings: Settings, folder: Path | None
+    path: Path,
+    levels: list[str],
+    hints: ForecastHints,
+    settings: Settings,
+    period: Period,
+    folder: Path | None,
 ) -> None:
     asked = parse_levels(levels)
-    file = read_forecasts(read_table(path), hints, asked)
+    file = read_forecasts(read_table(path), hints, asked, period)
     design = settings.design(file.models, file.levels)
     if folder:
         make_folder(folder)

@@ -70,6 +70,10 @@ def assert_coherent(forecasts):
     assert (np.diff(es) <= 1e-15).all()
 
 
+def test_its_definition_asks_for_the_same_model(model):
+    assert parse_model(model.definition).options == model.options
+
+
 def test_forecasts_begin_when_the_warm_up_ends(model):
     forecasts = usual(model)
     first = model.options.warmup - 1

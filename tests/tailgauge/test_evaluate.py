@@ -152,6 +152,37 @@ def test_a_var_near_the_median_is_taken_as_it_is_when_told(rows):
     assert result.forecasts["var"].equals(near_zero["var"])
 
 
+def test_a_record_that_is_blank_on_its_worst_days_gets_a_caution(rows):
+    row, before = pl.int_range(pl.len()), col("var").forward_fill()
+    blank = (row < 5) | (row >= len(rows) - 5) | (col("return") < -0.05)
+    holed = rows.with_columns(pl.when(~blank).then("var"))
+    inside = holed.with_columns(before=before)[5:-5].filter(col("var").is_null())
+    beyond = inside.filter(col("return") < -col("before"))
+    (caution,) = (c for c in tailgauge.evaluate(holed, 0.975).cautions if "Basel" in c)
+    assert f"no VaR on {len(inside)} bars" in caution
+    assert f"On {len(beyond)} of them" in caution
+
+
+def test_verdicts_on_unlike_records_get_a_caution_that_a_period_ends(rows, tmp_path):
+    old, new = (rows.with_columns(model=pl.lit(name)) for name in ("old", "new"))
+    both, first = old.vstack(new[-250:]), rows["time"][-250]
+    assert "verdict on new is from 250 bars" in tailgauge.evaluate(both, 0.975).cautions[0]
+    aligned = tailgauge.evaluate(both, 0.975, start=first, end=rows["time"][-2])
+    assert (aligned.cautions, aligned.summary["observations"].to_list()) == ([], [249, 249])
+    shown = succeed("evaluate", write(both, tmp_path / "a.csv"), "--level", 97.5, "--from", first)
+    assert f"{len(rows) - 250} are outside the period" in shown
+    with pytest.raises(tailgauge.TailgaugeError, match="need times"):
+        tailgauge.evaluate(rows.drop("time"), 0.975, start=first)
+
+
+def test_es_at_another_level_than_var_is_not_tested_and_cannot_be_named(rows):
+    frtb = rows.rename({"var": "VaR 99%", "es": "ES 97.5%"})
+    assert "'ES 97.5%' is at another level" in repr(tailgauge.evaluate(frtb, 0.99))
+    for level, named in ((0.99, {"es_column": "ES 97.5%"}), (0.975, {"var_column": "VaR 99%"})):
+        with pytest.raises(tailgauge.TailgaugeError, match="named as at another level"):
+            tailgauge.evaluate(frtb, level, **named)
+
+
 def test_models_must_agree_on_the_returns_and_be_lined_up(rows):
     first, second = (rows.with_columns(model=pl.lit(name)) for name in "ab")
     with pytest.raises(tailgauge.TailgaugeError, match="give one bar different returns"):
