@@ -5,19 +5,22 @@ import inspect
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 import msgspec
 
+from forecasters.batched import Ask, BatchedForecaster
 from forecasters.ewma import Ewma
 from forecasters.ewma_dcs import EwmaDcs
 from forecasters.garch.forecaster import Garch, GarchDcs
 from forecasters.gas.forecaster import Gas
 from forecasters.historical import Historical
+from forecasters.llm.forecaster import Llm
 from forecasters.lpa.forecaster import GarchLpa
 from forecasters.normal import Normal
 from forecasters.protocol import Forecaster, Options, Series
+from forecasters.timesfm.forecaster import TimesFm
 
 FORECASTERS: dict[str, type[Forecaster[Any]]] = {
     "historical": Historical,
@@ -28,6 +31,8 @@ FORECASTERS: dict[str, type[Forecaster[Any]]] = {
     "garch-dcs": GarchDcs,
     "garch-lpa": GarchLpa,
     "gas": Gas,
+    "timesfm": TimesFm,
+    "llm": Llm,
 }
 BUILT_IN = frozenset(FORECASTERS)
 
@@ -52,9 +57,20 @@ class Model:
     label: str
     family: str
     options: Options
+    reach: tuple[float, ...] | None = None
+    """The only levels that it can forecast, if not all."""
+    ask: Ask | None = field(default=None, compare=False)
+    """What answers a batched model on the spot. Live there is none."""
 
     def build(self, levels: Sequence[float], series: Series | None = None) -> Forecaster[Any]:
-        return FORECASTERS[self.family](self.options, levels, series)
+        forecaster = FORECASTERS[self.family](self.options, levels, series)
+        if isinstance(forecaster, BatchedForecaster):
+            forecaster.ask = self.ask
+        return forecaster
+
+    @property
+    def is_batched(self) -> bool:
+        return issubclass(FORECASTERS[self.family], BatchedForecaster)
 
     @property
     def is_custom(self) -> bool:
@@ -94,8 +110,8 @@ def register(name: str, forecaster: type[Forecaster[Any]]) -> None:
         raise ModelError(f"{name!r} is one of tailgauge's own models. Choose another name.")
     if inspect.isabstract(forecaster):
         raise ModelError(f"{forecaster.__name__} has no method forecast(history, fresh). Add it.")
-    for field in msgspec.structs.fields(forecaster.options_type):
-        if field.required or field.name == "name":
+    for option in msgspec.structs.fields(forecaster.options_type):
+        if option.required or option.name == "name":
             raise ModelError(f"Model {name!r}: give each option a default, and call none `name`.")
     FORECASTERS[name] = forecaster
 
@@ -147,12 +163,12 @@ def describe_options(family: str) -> list[OptionHelp]:
     options_type = FORECASTERS[family].options_type
     hints = get_type_hints(options_type, include_extras=True)
     described = []
-    for field in msgspec.structs.fields(options_type):
-        hint = hints[field.name]
+    for option in msgspec.structs.fields(options_type):
+        hint = hints[option.name]
         kind, metas = _unwrap(hint)
         meaning = "".join(meta.description or "" for meta in metas)
         described.append(
-            OptionHelp(field.name, field.default, _allowed(hint), meaning, _choices(kind))
+            OptionHelp(option.name, option.default, _allowed(hint), meaning, _choices(kind))
         )
     return described
 
@@ -197,5 +213,5 @@ def _allowed(hint: Any) -> str:
     words = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
     bounds = ((word, getattr(meta, key)) for meta in metas for key, word in words.items())
     limits = " and ".join(f"{word} {bound}" for word, bound in bounds if bound is not None)
-    noun = {int: "a whole number", float: "a number"}.get(kind, f"of type {kind}")
+    noun = {int: "a whole number", float: "a number", str: "text"}.get(kind, f"of type {kind}")
     return f"{noun}, {limits}" if limits else noun

@@ -1,30 +1,29 @@
-"""The Python API: backtests of files or frames, and a live monitor inside your own process."""
+"""The Python API: backtests of files or frames, and the names that `tailgauge` exports."""
 
+import logging
 import os
-import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import msgspec
+from typing import Any
 
 from forecasters.protocol import Forecaster, Options
 from streams.core.levels import parse_levels
-from streams.core.messages import Alert, Rejection, Risk
-from streams.core.partition import Message, Partition
-from streams.core.reading import Reading, readings
 from streams.core.rules import ReturnKind
+from streams.engines.roster import Roster
 from streams.errors import TailgaugeError
+from streams.replay.batched import BatchedReplay
 from streams.replay.evaluate import evaluate_forecasts
+from streams.replay.period import Period
 from streams.replay.result import Backtest
-from streams.replay.run import Period, replay_tape
+from streams.replay.run import replay_tape
 from streams.tapes.forecasts import read_forecasts
 from streams.tapes.frames import is_frame
 from streams.tapes.hints import ForecastHints, Hints
 from streams.tapes.reader import read_tape
 from streams.tapes.table import read_table
 from tailgauge import __version__
+from tailgauge.monitor import Monitor
 from tailgauge.plugins import register
 from tailgauge.settings import make_settings, parse_period
 
@@ -61,6 +60,14 @@ def replay(
     dq_lags: int | None = None,
     dq_squared_return: bool | None = None,
     z2_breach_level: float | str | None = None,
+    batch_size: int | None = None,
+    batch_wait: str | None = None,
+    in_sample: bool | None = None,
+    llm_concurrency: int | None = None,
+    llm_timeout: str | None = None,
+    max_requests: int | None = None,
+    max_tokens: int | None = None,
+    cache: str | os.PathLike[str] | None = None,
 ) -> Backtest:
     """Backtest as `tailgauge replay` does; `start` and `end` are its --from and --to."""
     settings = make_settings(
@@ -72,13 +79,26 @@ def replay(
         dq_lags=dq_lags,
         dq_squared_return=dq_squared_return,
         z2_breach_level=z2_breach_level,
+        batch_size=batch_size,
+        batch_wait=batch_wait,
+        in_sample=in_sample,
+        llm_concurrency=llm_concurrency,
+        llm_timeout=llm_timeout,
+        max_requests=max_requests,
+        max_tokens=max_tokens,
+        cache=cache,
     )
     period = _period(start, end)
     listed = tapes if isinstance(tapes, list | tuple) and tapes else [tapes]
     hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
     tape = read_tape([_path_or_frame(data) for data in listed], hints)
     rules = settings.rules(tape)
-    return replay_tape(tape, rules, period, settings.choices(rules.levels), __version__)
+    choices = settings.choices(rules.levels)
+    with Roster(rules, settings.limits(), live=False) as roster:
+        batched = BatchedReplay(tape, roster, period)
+        if batched.estimate.requests:
+            logging.getLogger("tailgauge").warning("This replay will send %s.", batched.estimate)
+        return replay_tape(tape, batched, period, choices, __version__)
 
 
 def evaluate(
@@ -151,59 +171,3 @@ def _path_or_frame(data: Data) -> Any:
             "pandas or polars frame."
         )
     return data
-
-
-class Update(NamedTuple):
-    """What some ticks led to: the messages that a worker would put on its three topics."""
-
-    risk: list[Risk]
-    alerts: list[Alert]
-    rejected: list[Rejection]
-
-
-class Monitor:
-    """The live core, driven by you. It stores nothing, and only ticks move its clocks."""
-
-    def __init__(
-        self,
-        *,
-        models: Sequence[str] | None = None,
-        levels: Sequence[float | str] | None = None,
-        bar: str | None = None,
-        returns: ReturnKind | None = None,
-        test_window: int | None = None,
-        grace: str | None = None,
-    ) -> None:
-        self._rules = make_settings(
-            models=models,
-            levels=levels,
-            bar=bar,
-            returns=returns,
-            test_window=test_window,
-            grace=grace,
-        ).rules()
-        self._partition = Partition(self._rules, {})
-
-    def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:
-        """Take one or many ticks like {"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}."""
-        listed = [ticks] if isinstance(ticks, Mapping) else list(ticks)
-        body = msgspec.json.Encoder(enc_hook=_plain).encode_lines(listed)
-        if not body:
-            return Update([], [], [])
-        message = Message(self._partition.ledger.offset + 1, time.time_ns() // 1000, body)
-        outputs = self._partition.apply([message])
-        return Update(outputs.risk, outputs.alerts, outputs.rejections)
-
-    def risk(self) -> list[Reading]:
-        """The current forecast and backtest of every symbol, model and level."""
-        views = self._partition.views.values()
-        return [row for view in views for row in readings(view, self._rules)]
-
-
-def _plain(value: object) -> object:
-    """Numbers from numpy and times from pandas, which JSON does not know."""
-    if isinstance(value, date):
-        return value.isoformat()
-    if item := getattr(value, "item", None):
-        return item()
-    return dict(value) if isinstance(value, Mapping) else str(value)

@@ -13,12 +13,16 @@ from streams.errors import TailgaugeError
 from streams.tapes.hints import ForecastHints, Hints
 from tailgauge.flags import (
     Bar,
+    BatchSize,
+    Cache,
     Config,
     DayFirst,
     DqLags,
     DqSquaredReturn,
     Kafka,
     Levels,
+    MaxRequests,
+    MaxTokens,
     Models,
     Out,
     Plugins,
@@ -101,6 +105,10 @@ def serve(
     worker_id: Annotated[
         str | None, Option(metavar="ID", help="A name under which a worker rejoins its group.")
     ] = None,
+    batch_size: BatchSize = None,
+    max_requests: MaxRequests = None,
+    max_tokens: MaxTokens = None,
+    cache: Cache = None,
     time_column: TimeColumn = None,
     symbol_column: SymbolColumn = None,
     price_column: PriceColumn = None,
@@ -127,6 +135,10 @@ def serve(
         warm_up=warm_up,
         topic_prefix=topic_prefix,
         worker_id=worker_id,
+        batch_size=batch_size,
+        max_requests=max_requests,
+        max_tokens=max_tokens,
+        cache=cache,
     )
     if state is not None and settings.kafka:
         raise TailgaugeError("A Kafka worker keeps its state in a topic. Drop --state or --kafka.")
@@ -179,6 +191,13 @@ def replay(
     test_window: TestWindow = None,
     out: Out = None,
     plugin: Plugins = None,
+    in_sample: Annotated[
+        bool | None, Option("--in-sample", help="Score a head on dates that it was trained on.")
+    ] = None,
+    batch_size: BatchSize = None,
+    max_requests: MaxRequests = None,
+    max_tokens: MaxTokens = None,
+    cache: Cache = None,
     dq_lags: DqLags = None,
     dq_squared_return: DqSquaredReturn = None,
     z2_breach_level: Z2BreachLevel = None,
@@ -201,6 +220,11 @@ def replay(
         returns=returns,
         test_window=test_window,
         plugins=plugin,
+        in_sample=in_sample,
+        batch_size=batch_size,
+        max_requests=max_requests,
+        max_tokens=max_tokens,
+        cache=cache,
         dq_lags=dq_lags,
         dq_squared_return=dq_squared_return,
         z2_breach_level=z2_breach_level,
@@ -264,6 +288,47 @@ def evaluate(
     )
     hints = ForecastHints(**{key: context.params[key] for key in ForecastHints.__annotations__})
     run(file, level or [], hints, settings, parse_period(first, last), out)
+
+
+@app.command()
+def finetune(
+    tapes: Tapes,
+    out: Annotated[Path, Option(metavar="DIR", help="The head's folder. Run again to resume.")],
+    weights: Annotated[
+        str | None, Option(metavar="W", help="A folder or a hub id. [default: Google's]")
+    ] = None,
+    last: Annotated[str | None, Option("--to", metavar="D", help="Use no later bar.")] = None,
+    validate_from: Annotated[
+        str | None, Option(metavar="D", help="Train before it. [default: the last 30% of dates]")
+    ] = None,
+    stride: Annotated[
+        int, Option(metavar="N", min=1, max=128, help="Bars that one call is to forecast.")
+    ] = 1,
+    every: Annotated[
+        int, Option(metavar="N", min=1, max=10_000, help="Take every Nth window, to save time.")
+    ] = 1,
+    epochs: Annotated[int, Option(metavar="N", min=1, help="The most epochs.")] = 100,
+    level: Levels = None,
+    bar: Bar = None,
+    returns: Returns = None,
+    batch_size: BatchSize = None,
+    config: Config = None,
+    time_column: TimeColumn = None,
+    symbol_column: SymbolColumn = None,
+    price_column: PriceColumn = None,
+    day_first: DayFirst = None,
+    symbol: Symbol = None,
+) -> None:
+    """Train a tail head on the frozen TimesFM, for timesfm:head=DIR."""
+    from tailgauge.commands.finetune import Recipe, run
+    from tailgauge.settings import load_settings
+
+    # A settings file's models are the monitor's, and may name the head that is yet to be made.
+    settings = load_settings(
+        config, models=["ewma"], levels=level, bar=bar, returns=returns, batch_size=batch_size
+    )
+    hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
+    run(tapes, hints, settings, Recipe(weights, validate_from, last, stride, every, epochs), out)
 
 
 @app.command()

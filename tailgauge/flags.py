@@ -49,3 +49,15 @@ DqSquaredReturn = Annotated[
 Z2BreachLevel = Annotated[
     str | None, Option(metavar="L", help="Also give Pele's Z2, on this level's breaches.")
 ]
+BatchSize = Annotated[
+    int | None, Option(metavar="N", help="Windows in a call of TimesFM. [default: 32]")
+]
+MaxRequests = Annotated[
+    int | None,
+    Option(metavar="N", help="Cap on LLM requests: a replay's, or a day's. [default: 10000]"),
+]
+MaxTokens = Annotated[int | None, Option(metavar="N", help="The same cap, on tokens.")]
+Cache = Annotated[
+    str | None,
+    Option(metavar="DIR", help="Keeps LLM replies, or `none`. [default: tailgauge-cache]"),
+]

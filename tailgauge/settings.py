@@ -15,9 +15,10 @@ from backtest.dynamic_quantile import LAGS
 from forecasters.registry import ModelError, parse_model, suggest
 from streams.core.levels import parse_level, parse_levels
 from streams.core.rules import ReturnKind, Rules
-from streams.core.times import DAY, MINUTE, parse_duration, parse_time
+from streams.core.times import DAY, MINUTE, SECOND, parse_duration, parse_time
+from streams.engines.engine import Limits
 from streams.errors import TailgaugeError
-from streams.replay.run import Period
+from streams.replay.period import Period
 from streams.tapes.reader import Tape
 from tailgauge.plugins import load_plugin, try_out
 
@@ -40,6 +41,14 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     dq_squared_return: bool = False
     z2_breach_level: str | float | None = None
     plugins: list[str] = []
+    batch_size: Annotated[int, msgspec.Meta(ge=1, le=4096)] = 32
+    batch_wait: str = "50ms"
+    in_sample: bool = False
+    llm_concurrency: Annotated[int, msgspec.Meta(ge=1, le=256)] = 8
+    llm_timeout: str = "60s"
+    max_requests: Annotated[int, msgspec.Meta(ge=0)] = 10_000
+    max_tokens: Annotated[int, msgspec.Meta(ge=0)] | None = None
+    cache: Annotated[str, msgspec.Meta(min_length=1)] = "tailgauge-cache"
     grace: str = "1s"
     max_future: str = "10s"
     idle: str = "5s"
@@ -95,6 +104,20 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             max_future=self.duration("max_future"),
         )
 
+    def limits(self) -> Limits:
+        if not self.duration("llm_timeout"):
+            raise TailgaugeError("llm_timeout: it must be longer than zero, such as 60s.")
+        return Limits(
+            batch_size=self.batch_size,
+            batch_wait=self.duration("batch_wait") / SECOND,
+            concurrency=self.llm_concurrency,
+            timeout=self.duration("llm_timeout") / SECOND,
+            max_requests=self.max_requests,
+            max_tokens=self.max_tokens,
+            cache=None if self.cache == "none" else Path(self.cache).expanduser(),
+            in_sample=self.in_sample,
+        )
+
     def choices(self, levels: tuple[float, ...]) -> Choices:
         deeper = None if self.z2_breach_level is None else parse_level(self.z2_breach_level)
         if deeper is not None and deeper not in levels[:-1]:
@@ -119,10 +142,15 @@ def load_settings(config: Path | None, **flags: object) -> Settings:
 
 def make_settings(**arguments: object) -> Settings:
     """For the Python API, which reads no variables and no file."""
-    return Settings(**_checked({k: v for k, v in arguments.items() if v is not None}, "Arguments"))
+    given = {
+        key: os.fspath(value) if isinstance(value, os.PathLike) else value
+        for key, value in arguments.items()
+        if value is not None
+    }
+    return Settings(**_checked(given, "Arguments"))
 
 
-def parse_period(first: str | None, last: str | None) -> Period:
+def parse_period(first: str | None, last: str | None, flag: str = "--from") -> Period:
     """A date alone in `last` takes in the whole of that day."""
     period = Period()
     try:
@@ -133,9 +161,9 @@ def parse_period(first: str | None, last: str | None) -> Period:
             is_date = len(last) <= len("2024-06-10") and time % DAY == 0
             period = period._replace(last=time + (DAY - 1 if is_date else 0))
     except ValueError as error:
-        raise TailgaugeError(f"{error}. Write --from and --to as 2024-06-10.") from None
+        raise TailgaugeError(f"{error}. Write {flag} and --to as 2024-06-10.") from None
     if period.first > period.last:
-        raise TailgaugeError(f"--from {first} is after --to {last}. Swap them.")
+        raise TailgaugeError(f"{flag} {first} is after --to {last}. Swap them.")
     return period
 
 

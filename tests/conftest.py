@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import tiny_timesfm
+from tests.support.llm_servers import Scripted
 from tests.support.processes import Broker, Service, broker_binary
 from tests.support.topics import Topics
 
@@ -24,6 +26,9 @@ def _kernel_cache():
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Tests start the command many times.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The suite has a process for each core.
+os.environ["HF_HUB_OFFLINE"] = "1"
+for _name in [name for name in os.environ if name.startswith("OPENAI_")]:
+    del os.environ[_name]  # No test may reach a real account.
 os.environ["PYTHONPATH"] = str(ROOT)
 os.environ["NUMBA_CACHE_DIR"] = str(_kernel_cache())
 for _name in list(os.environ):
@@ -71,6 +76,22 @@ def service(tmp_path):
             each.process.kill()
             each.process.wait()
             print(each.log)
+
+
+@pytest.fixture(scope="session")
+def tiny(tmp_path_factory):
+    """TimesFM at a tiny size, with a trained head. The test processes share one."""
+    base = tmp_path_factory.getbasetemp()
+    return tiny_timesfm.made_once(base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
+
+
+@pytest.fixture
+def scripted(monkeypatch, tmp_path):
+    """A scripted LLM server that the environment points to, and a folder for the cache."""
+    with Scripted() as server:
+        monkeypatch.setenv("OPENAI_BASE_URL", server.url)
+        monkeypatch.chdir(tmp_path)
+        yield server
 
 
 @pytest.fixture

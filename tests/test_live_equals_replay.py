@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from tests.support.hosts import Embedded, Kafka
 from tests.support.prices import daily_tape, tick_tape, write
 from tests.support.processes import select, succeed, wait_for
 
@@ -28,40 +29,9 @@ RULES = [flag for model in MODELS for flag in ("--model", model)]
 KEY = ["symbol", "model", "level", "time"]
 
 
-class Embedded:
-    def __init__(self, request):
-        self.make = request.getfixturevalue("service")
-
-    def serve(self, *flags):
-        self.monitor = self.make("serve", *RULES, *flags)
-        return self.monitor
-
-    def publish(self, tape, *flags):
-        succeed("publish", tape, "--url", self.monitor.url, *flags)
-
-    def outputs(self, name):
-        return self.monitor.history(name)
-
-
-class Kafka(Embedded):
-    def __init__(self, request):
-        super().__init__(request)
-        self.topics = request.getfixturevalue("topics")
-
-    def serve(self, *flags):
-        return super().serve(*self.topics.flags, "--worker-id", "one", *flags)
-
-    def publish(self, tape, *flags):
-        succeed("publish", tape, *self.topics.flags, *flags)
-        wait_for(lambda: self.monitor.is_ready() and not self.topics.uncommitted(), "the commits")
-
-    def outputs(self, name):
-        return self.topics.read(name)
-
-
 @pytest.fixture(params=[Embedded, Kafka])
 def host(request):
-    return request.param(request)
+    return request.param(request, *RULES)
 
 
 def replay(tape, folder, *flags):

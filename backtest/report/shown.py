@@ -62,6 +62,8 @@ def cells(row: Row) -> dict[str, Cell]:
         "A/E": figure("ae", ".2f"),
         "Traffic light": absent("") if zone is None else Cell(zone, zone, "over all bars"),
     }
+    if row.get("missed"):
+        shown["Missed"] = Cell(f"{row['missed']:,}", detail="bars, at any level")
     if zone == "green" and not enough:
         shown["Traffic light"] = Cell("not tested", "untested", too_few)
     if row["level"] == 0.99:

@@ -10,6 +10,7 @@ from benchmarks.studies.data import reference_file
 
 LEVELS = (0.99, 0.975, 0.95, 0.9)
 ASSETS = 92
+SCORED = ("2015-01-01", "2023-09-30")
 PAPER = {
     "mean abs(1 - A/E), Table 2": {
         "G-EDF": (0.430, 0.242, 0.154, 0.100),
@@ -59,19 +60,26 @@ PAPER = {
 }
 
 
-def main() -> None:
+def whole_series() -> pl.DataFrame:
     panel = pl.read_csv(
         reference_file("panels/us_largecap_adjclose_2005_2023.csv.gz"),
         try_parse_dates=True,
         infer_schema_length=None,
     )
-    panel = panel.select(column.name for column in panel if not column.has_nulls())
+    return panel.select(column.name for column in panel if not column.has_nulls())
+
+
+def classical_models(panel: pl.DataFrame) -> list[str]:
     once = f"window={(panel['date'] < date(2015, 1, 1)).sum() - 1},refit=0"
     dists = {"G-EDF": "edf", "G-N": "normal", "G-t": "skewt"}
     models = [f"garch:mean=arma,dist={dist},{once},name={name}" for name, dist in dists.items()]
-    models += [f"gas:{once},name=GAS", "historical:window=512,name=Historical"]
+    return [*models, f"gas:{once},name=GAS", "historical:window=512,name=Historical"]
+
+
+def main() -> None:
+    panel = whole_series()
     result = tailgauge.replay(
-        panel, models=models, returns="simple", start="2015-01-01", end="2023-09-30"
+        panel, models=classical_models(panel), returns="simple", start=SCORED[0], end=SCORED[1]
     )
     result.write("results/goel")
 

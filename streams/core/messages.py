@@ -26,7 +26,7 @@ class ScoredForecast(Forecast, frozen=True, gc=False):
     breach: bool
 
 
-class Risk(msgspec.Struct, frozen=True, rename={"bar_return": "return"}):
+class Risk(msgspec.Struct, frozen=True, omit_defaults=True, rename={"bar_return": "return"}):
     """A bar has closed: how its own forecasts did, and the forecasts for the next."""
 
     id: str
@@ -37,6 +37,8 @@ class Risk(msgspec.Struct, frozen=True, rename={"bar_return": "return"}):
     bar_return: float
     scored: list[ScoredForecast]
     next: list[Forecast]
+    follow_up: bool = False
+    """It only adds a batched model's `next` to a bar that has had its message."""
 
 
 class Alert(msgspec.Struct, frozen=True, gc=False):

@@ -6,12 +6,14 @@ written one at a time, and a message that is delivered again changes nothing.
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from itertools import groupby
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from streams.core import codec
+from streams.core.answers import decode_answer
 from streams.core.bars import Fate
 from streams.core.messages import Outputs, Reason, Rejection, Risk
 from streams.core.rules import Rules
@@ -81,7 +83,7 @@ class _Entry(NamedTuple):
 
 
 class Partition:
-    """One thread drives it. Others may read `views`, `ledgers` and `ledger`."""
+    """One thread drives it. Others may read `views`, `waiting`, `ledgers` and `ledger`."""
 
     def __init__(
         self,
@@ -93,6 +95,8 @@ class Partition:
         """Take up this partition's share of the stored `records`."""
         self.index, self._rules, self._home_of = index, rules, home_of
         self.views: dict[str, SymbolView] = {}
+        self.waiting: dict[str, SymbolView] = {}
+        """The views in which a batched model awaits an answer."""
         self.ledgers: dict[str, Ledger] = {}
         self.ledger = Ledger()
         """Counts only the rejections that reached no symbol."""
@@ -178,14 +182,31 @@ class Partition:
                     "its symbol, with Kafka's murmur2 partitioner (murmur2_random in librdkafka)."
                 )
                 rejections.append(self._reject(line, "wrong_partition", why))
+            elif kind == Kind.ANSWER and symbol not in self._monitors and symbol not in entries:
+                rejections.append(self._reject_answer(line, "its symbol has had no tick"))
             else:
                 entries[symbol].append(_Entry(time, price, kind, line))
 
     def _feed(self, symbol: str, entries: list[_Entry], outputs: Outputs) -> None:
+        applied = self.ledgers.get(symbol, Ledger()).offset
+        fresh = (entry for entry in entries if entry.line.offset > applied)
+        for are_answers, run in groupby(fresh, key=lambda entry: entry.kind == Kind.ANSWER):
+            (self._feed_answers if are_answers else self._feed_ticks)(symbol, list(run), outputs)
+            self._unsaved.add(symbol)
+
+    def _feed_answers(self, symbol: str, entries: list[_Entry], outputs: Outputs) -> None:
+        """They are left out of `outputs.accepted`, since they do not end a market's silence."""
+        monitor, rejections = self._monitors[symbol], []
+        for line in (entry.line for entry in entries):
+            try:
+                outputs.risk.extend(monitor.accept(decode_answer(line.text)))
+            except ValueError as error:
+                rejections.append(self._reject_answer(line, str(error)))
+        self._keep(monitor, self.ledgers[symbol].count(entries[-1].line.offset, 0, rejections))
+        outputs.rejections.extend(rejections)
+
+    def _feed_ticks(self, symbol: str, entries: list[_Entry], outputs: Outputs) -> None:
         ledger = self.ledgers.get(symbol, Ledger())
-        entries = [entry for entry in entries if entry.line.offset > ledger.offset]
-        if not entries:
-            return
         times, prices, kinds, lines = zip(*entries, strict=True)
         ticks = Ticks(np.array(times, np.int64), np.array(prices), np.array(kinds, np.uint8))
         monitor = self._monitors.get(symbol) or SymbolMonitor(symbol, self._rules)
@@ -204,11 +225,14 @@ class Partition:
                 rejections.append(self._reject(lines[i], "bad_price", why))
         accepted = kinds.count(Kind.PRICE) - len(rejections)
         self._keep(monitor, ledger.count(lines[-1].offset, accepted, rejections))
-        self._unsaved.add(symbol)
         outputs.risk.extend(step.risk())
         outputs.alerts.extend(step.alerts)
         outputs.rejections.extend(rejections)
-        outputs.accepted[symbol] = accepted
+        outputs.accepted[symbol] = outputs.accepted.get(symbol, 0) + accepted
+
+    def _reject_answer(self, line: _Line, cause: str) -> Rejection:
+        why = f"This is not a monitor's own forecast record: {cause}. A tick needs a ts."
+        return self._reject(line, "malformed", why)
 
     def _reject(self, line: _Line, reason: Reason, message: str) -> Rejection:
         return Rejection(
@@ -224,7 +248,11 @@ class Partition:
     def _keep(self, monitor: SymbolMonitor, ledger: Ledger) -> None:
         self._monitors[monitor.symbol] = monitor
         self.ledgers[monitor.symbol] = ledger
-        self.views[monitor.symbol] = monitor.view()
+        self.views[monitor.symbol] = view = monitor.view()
+        if any(track.request for track in view.tracks):
+            self.waiting[monitor.symbol] = view
+        else:
+            self.waiting.pop(monitor.symbol, None)
 
     def _restore(self, symbol: str, record: _SymbolRecord) -> None:
         for term, now in self._rules.terms().items():

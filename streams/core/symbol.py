@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from forecasters.protocol import Floats, Ints, Series
 from streams.core.alerts import backtest_alert, bad_price_alert
+from streams.core.answers import Answer
 from streams.core.bars import BarBuilder, Bars, Fate
 from streams.core.codec import Array, pack, unpack
 from streams.core.messages import Alert, Forecast, Risk, ScoredForecast, or_none
@@ -117,6 +118,24 @@ class SymbolMonitor:
             ]
         self._note(alerts)
         return Step(self.symbol, self._rules, time, price, returns, steps, alerts, fates)
+
+    def accept(self, answer: Answer) -> list[Risk]:
+        """Take a batched model's answer. A ValueError says why it cannot be one."""
+        if (track := self._tracks.get(answer.model)) is None:
+            raise ValueError(f"there is no model {answer.model[:40]!r}")
+        last = self._last_bar
+        if not track.accept(answer) or last is None or last.bar_return is None:
+            return []
+        self._track_views, view = None, track.view()
+        coming = [
+            Forecast(answer.model, level, var, or_none(es))
+            for level, var, es in zip(self._rules.levels, view.var, view.es, strict=True)
+            if not math.isnan(var)
+        ]
+        time, bar = format_time(last.time), format_duration(self._rules.bar)
+        whose = (f"{self.symbol}@{time}/{answer.model}", self.symbol, time, bar)
+        message = Risk(*whose, last.price, last.bar_return, [], coming, follow_up=True)
+        return [message] if coming else []
 
     def view(self) -> SymbolView:
         if self._track_views is None:

@@ -20,6 +20,8 @@ class Kind(IntEnum):
     """Time has passed without a price."""
     CLOSE_THROUGH = 2
     """No more prices will come for the bar that holds this time, or for earlier bars."""
+    ANSWER = 3
+    """A batched model's forecast. It is taken out before the ticks become bars."""
 
 
 class Ticks(NamedTuple):
@@ -47,6 +49,7 @@ class _Wire(msgspec.Struct, gc=False):
     ask: float | None = None
     clock: msgspec.Raw = msgspec.Raw()
     close_through: msgspec.Raw = msgspec.Raw()
+    forecast: msgspec.Raw = msgspec.Raw()
 
 
 _decode = msgspec.json.Decoder(_Wire).decode
@@ -64,6 +67,8 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
             if tick.close_through:
                 time = parse_time(_decode_time(tick.close_through))
                 return tick.symbol, time, 0.0, Kind.CLOSE_THROUGH
+            if tick.forecast:
+                return tick.symbol, 0, 0.0, Kind.ANSWER
             raise ValueError("there is no ts")
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise ValueError(str(error)) from None

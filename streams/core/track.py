@@ -9,9 +9,11 @@ from backtest.compiled import Flags
 from backtest.running import AlarmChange, RunningBacktest, Standing
 from backtest.running_scores import RunningScores, ScoreStanding
 from backtest.scores import breached
+from forecasters.batched import BatchedForecaster, Request
 from forecasters.custom import checked_update
 from forecasters.protocol import Floats, Forecasts, Series
 from forecasters.registry import Model
+from streams.core.answers import Answer
 from streams.core.codec import Array, pack, unpack
 from streams.core.rules import Rules
 from streams.errors import TailgaugeError
@@ -41,6 +43,8 @@ class TrackView(NamedTuple):
     warmup_left: int
     refit_failures: int
     missed: int
+    request: Request | None
+    """What a batched model is waiting to have answered."""
 
 
 class TrackState(msgspec.Struct):
@@ -60,25 +64,41 @@ class Track:
         self._scores = RunningScores(rules.levels, rules.test_window)
         self._var, self._es = np.full((2, 1, len(asked)), np.nan)
         self._missed = 0
+        self._reached = [model.reach is None or level in model.reach for level in rules.levels]
 
     def step(self, returns: Floats, unscored: int) -> TrackStep:
         """Take the returns of closed bars, of which the first `unscored` only train."""
         warming = self._warmup_left()
+        if isinstance(self._forecaster, BatchedForecaster):
+            self._forecaster.wanted_from = self._forecaster.seen + unscored
         forecasts = self._forecast(returns)
         # The shift by one row is what keeps a return from being judged by its own forecast.
         var = np.concatenate((self._var, forecasts.var))
         es = np.concatenate((self._es, forecasts.es))
         self._var, self._es = var[-1:].copy(), es[-1:].copy()
         ladder = var[:-1, self._levels :]
+        if self._model.is_batched:  # Like `historical`, it is flat beyond what it can see.
+            ladder = np.fmax.accumulate(ladder[:, ::-1], axis=1)[:, ::-1]
         var, es = (np.ascontiguousarray(part[:, : self._levels]) for part in (var, es))
 
         scored = ~np.isnan(var[:-1])
         scored[:unscored] = False
-        self._missed += int(np.count_nonzero(~scored[max(warming, unscored) :].all(axis=1)))
+        due = scored[max(warming, unscored) :, self._reached]
+        self._missed += int(np.count_nonzero(~due.all(axis=1)))
         breach = breached(returns[:, None], var[:-1])
         changes = self._backtest.update(breach, scored)
         self._scores.update(returns, var, es, scored)
         return TrackStep(self._model.label, var, es, scored, breach, changes, ladder)
+
+    def accept(self, answer: Answer) -> bool:
+        """False if it is not the one awaited, as when its bar has closed. It is then never used."""
+        forecaster = self._forecaster
+        if not isinstance(forecaster, BatchedForecaster):
+            raise ValueError(f"{answer.model} is not a batched model")
+        if not (request := forecaster.pending) or request.id != answer.request:
+            return False
+        self._var, self._es = forecaster.accept(answer.figures(request))
+        return True
 
     def view(self) -> TrackView:
         return TrackView(
@@ -90,6 +110,7 @@ class Track:
             self._warmup_left(),
             self._forecaster.refit_failures,
             self._missed,
+            self._forecaster.pending if isinstance(self._forecaster, BatchedForecaster) else None,
         )
 
     def save(self) -> TrackState:

@@ -39,6 +39,9 @@ class EmbeddedHost(Host):
     async def heartbeat(self) -> None:
         await self.off_loop(self._send_clocks)
 
+    async def write_input(self, records: list[tuple[str, bytes]]) -> None:
+        await self.submit(b"\n".join(body for _, body in records))
+
     async def checkpoint(self) -> None:
         await self.off_loop(self._checkpoint)
 

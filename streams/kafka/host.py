@@ -112,6 +112,10 @@ class KafkaHost(Host):
                         clocks = await self.off_loop(self.due_clocks, partition)
                         await self._send(("ticks", symbol, body) for symbol, body in clocks.items())
 
+    async def write_input(self, records: list[tuple[str, bytes]]) -> None:
+        async with self._exclusive():
+            await self._send(("ticks", symbol, body) for symbol, body in records)
+
     def lag(self) -> dict[int, int]:
         progress = self._progress if self.connected else {}
         return {index: each.lag for index, each in progress.items()}

@@ -18,6 +18,7 @@ from streams.core.rules import Rules
 from streams.core.symbol import SymbolMonitor, SymbolView
 from streams.core.ticks import Ticks
 from streams.core.times import SECOND
+from streams.engines.dispatch import POLL_SECONDS, Dispatcher
 from streams.live.idle import IdleClock
 from streams.live.notices import Notices, log
 from streams.tapes.reader import Prices
@@ -41,6 +42,8 @@ class Plan:
     idle: int = 5 * SECOND
     checkpoint: int = 5 * SECOND
     warm_up: Mapping[str, Prices] = field(default_factory=dict)
+    dispatcher: Dispatcher | None = None
+    """For batched models."""
 
 
 class Host(ABC):
@@ -82,6 +85,10 @@ class Host(ABC):
     async def heartbeat(self) -> None:
         """Write the clock records that are due into the input."""
 
+    @abstractmethod
+    async def write_input(self, records: list[tuple[str, bytes]]) -> None:
+        """Append records of the host's own, each with its symbol, to the input."""
+
     @property
     def ready(self) -> bool:
         return self.recovered and self.connected
@@ -94,20 +101,40 @@ class Host(ABC):
         for partition in list(self.partitions.values()):
             yield from partition.views.copy().values()
 
+    def waiting(self) -> Iterator[SymbolView]:
+        for partition in list(self.partitions.values()):
+            yield from partition.waiting.copy().values()
+
     async def run(self, stop: asyncio.Event) -> None:
         """Serve until `stop`, then checkpoint. After a failure nothing more is stored."""
         await self.off_loop(_compile_kernels, self.plan.rules)
         await self.start()
-        saved = time.monotonic()
-        while not stop.is_set():
-            await asyncio.sleep(HEARTBEAT_SECONDS)
-            self.raise_failure()
-            await self.heartbeat()
-            if (time.monotonic() - saved) * SECOND >= self.plan.checkpoint:
-                await self.checkpoint()
-                saved = time.monotonic()
+        saved, dispatching = time.monotonic(), asyncio.create_task(self._dispatch())
+        try:
+            while not stop.is_set():
+                await asyncio.sleep(HEARTBEAT_SECONDS)
+                self.raise_failure()
+                await self.heartbeat()
+                if (time.monotonic() - saved) * SECOND >= self.plan.checkpoint:
+                    await self.checkpoint()
+                    saved = time.monotonic()
+        finally:
+            dispatching.cancel()
         self.recovered = False
         await self.checkpoint()
+
+    async def _dispatch(self) -> None:
+        """Not while recovering, when the input may yet bring the answers that seem to be due."""
+        if (dispatcher := self.plan.dispatcher) is None:
+            return
+        dispatcher.start()
+        try:
+            while True:
+                await asyncio.sleep(POLL_SECONDS)
+                if self.ready and (records := dispatcher.exchange(self.waiting())):
+                    await self.write_input(records)
+        except Exception as error:
+            self.fail(error)
 
     def fail(self, error: BaseException) -> None:
         """Memory may now disagree with what was sent or stored, so the process must end."""

@@ -35,6 +35,17 @@ DESCRIPTIONS = {
     "warmup_bars_left": "Returns that a model still needs before its first forecast.",
     "refit_failures_total": "Fits that failed, leaving the last good parameters in use.",
     "missed_forecasts_total": "Bars after the warm-up that lacked a forecast at some level.",
+    "pending_forecasts": "Symbols for which a batched model's answer is awaited.",
+    "model_up": "0 from when a batched model fails until it next answers.",
+    "model_info": "1, with where a batched model runs.",
+    "model_failures_total": "Times that a batched model failed to load or to answer.",
+    "model_calls_total": "Calls of TimesFM's network, or requests to a language model.",
+    "llm_tokens_total": "Tokens that a language model was paid for.",
+    "llm_samples_total": "Samples taken from a language model.",
+    "llm_junk_samples_total": "Samples that were dropped as no number.",
+    "llm_lost_probability_total": "Probability that was on no listed code, summed over forecasts.",
+    "llm_distributions_total": "Forecasts read from log-probabilities.",
+    "llm_withheld_forecasts_total": "Answers that were too poor for a forecast at some level.",
     "return_ratio": "The return of the last closed bar.",
     "last_bar_timestamp_seconds": "The start of the last closed bar.",
     "ticks_total": "Ticks whose price was used.",
@@ -78,6 +89,7 @@ class _StateCollector(Collector):
         yield "bar_seconds", {}, host.plan.rules.bar / SECOND
         for index, waiting in (lag or {}).items():
             yield "consumer_lag_messages", {"partition": str(index)}, waiting
+        yield from _batched_samples(host)
         if not host.recovered:
             return  # Prometheus would read a checkpoint's older counts as a reset.
         for index, partition in list(host.partitions.items()):
@@ -86,6 +98,20 @@ class _StateCollector(Collector):
             yield from _symbol_samples(view)
             for track in view.tracks:
                 yield from _track_samples(view.symbol, track, host.plan.rules.levels)
+
+
+def _batched_samples(host: Host) -> Iterator[Sample]:
+    lanes = host.plan.dispatcher.lanes if host.plan.dispatcher else {}
+    pending = Counter(t.model for view in host.waiting() for t in view.tracks if t.request)
+    for label, lane in lanes.items():
+        model = {"model": label}
+        yield "pending_forecasts", model, pending[label]
+        yield "model_up", model, lane.error is None
+        yield "model_failures_total", model, lane.failures
+        if lane.engine.device:
+            yield "model_info", {**model, "device": lane.engine.device}, 1
+        for name, count in dict(lane.engine.counts).items():
+            yield f"{name}_total", model, count
 
 
 def _tick_samples(partition: Partition, labels: dict[str, str]) -> Iterator[Sample]:

@@ -77,7 +77,7 @@ class Backtest:
             page = render(self.findings, self.origin)
             (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
         except (OSError, pl.exceptions.PolarsError) as error:
-            raise _unwritable(folder, error) from None
+            raise unwritable(folder, error) from None
 
     def __repr__(self) -> str:
         conclusions = (conclusion(self.verdicts, level) for level in self.findings.design.levels)
@@ -110,10 +110,10 @@ def make_folder(folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise _unwritable(folder, error) from None
+        raise unwritable(folder, error) from None
     return folder.resolve()
 
 
-def _unwritable(folder: Path, error: Exception) -> TailgaugeError:
+def unwritable(folder: Path, error: Exception) -> TailgaugeError:
     cause = getattr(error, "strerror", None) or error
     return TailgaugeError(f"Cannot write to {folder}: {cause}. Choose another --out.")

@@ -14,20 +14,14 @@ from backtest.report.origin import Origin, digest
 from backtest.shortfall.z3 import LADDER_LEVELS
 from streams.core.messages import Alert
 from streams.core.rules import Rules
-from streams.core.symbol import Step, SymbolMonitor
-from streams.core.ticks import Ticks
+from streams.core.symbol import Step
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_time
 from streams.errors import TailgaugeError
+from streams.replay.batched import BatchedReplay
+from streams.replay.period import Period, run_symbol
 from streams.replay.result import Backtest
 from streams.replay.threads import map_series
 from streams.tapes.reader import Prices, Tape, name_some
-
-
-class Period(NamedTuple):
-    """The bars that are scored: those that start from `first` to `last`, inclusive."""
-
-    first: int = BEFORE_ALL
-    last: int = AFTER_ALL
 
 
 class _SymbolResult(NamedTuple):
@@ -38,12 +32,15 @@ class _SymbolResult(NamedTuple):
 
 def replay_tape(
     tape: Tape,
-    rules: Rules,
+    batched: BatchedReplay,
     period: Period,
     choices: Choices,
     version: str,
     on_symbol: Callable[[], None] = lambda: None,
+    on_forecast: Callable[[], None] = lambda: None,
 ) -> Backtest:
+    """`batched` holds the rules. `on_forecast` is called for each answer of a batched model."""
+    rules, readings = batched.rules(on_forecast), [*tape.readings, *batched.readings()]
     design = Design(tuple(m.label for m in rules.models), rules.levels, rules.test_window, choices)
     traced = replace(rules, ladder=LADDER_LEVELS)
     results = map_series(
@@ -51,6 +48,8 @@ def replay_tape(
     )
     findings = Findings(design, [result.assessment for result in results])
     if not findings.summary["observations"].sum():
+        if batched.estimate.forecasts and findings.summary["missed"].sum():
+            raise TailgaugeError(f"Nothing to backtest. {' '.join(batched.cautions())}")
         raise _nothing_to_score(rules, max(result.returns for result in results), period)
     bar = format_duration(rules.bar)
     origin = Origin(
@@ -67,10 +66,11 @@ def replay_tape(
         sources=tape.sources,
         data_sha256=digest((symbol, *prices) for symbol, prices in tape.series.items()),
         time_kind="time" if rules.bar % DAY else "date",
-        readings=tape.readings,
+        readings=readings,
         cautions=[
             *tape.cautions,
             *rules.cautions(),
+            *batched.cautions(),
             *_model_cautions(findings.summary, rules),
             *findings.cautions(),
         ],
@@ -81,11 +81,7 @@ def replay_tape(
 def _replay_symbol(
     symbol: str, prices: Prices, rules: Rules, period: Period, design: Design
 ) -> _SymbolResult:
-    end = np.searchsorted(prices.time, (period.last // rules.bar + 1) * rules.bar)
-    monitor = SymbolMonitor(symbol, rules)
-    step = monitor.feed(
-        Ticks.of_prices(prices.time[:end], prices.price[:end], close=True), period.first
-    )
+    monitor, step = run_symbol(symbol, prices, rules, period)
     first = int(np.searchsorted(step.time, period.first))
     ladders = {i: -track.ladder[first:] for i, track in enumerate(step.tracks) if track.ladder.size}
     assessment = assess(_scored(step, first), design, ladders)
@@ -126,7 +122,12 @@ def _nothing_to_score(rules: Rules, most_returns: int, period: Period) -> Tailga
 def _model_cautions(summary: pl.DataFrame, rules: Rules) -> list[str]:
     cautions = []
     for model in rules.models:
-        rows = summary.filter(model=model.label, level=rules.levels[0])
+        level = next(x for x in rules.levels if model.reach is None or x in model.reach)
+        rows = summary.filter(model=model.label, level=level)
+        if model.is_batched and (missed := rows["missed"].sum()):
+            cautions.append(
+                f"{model.label} missed {missed:,} bars at one level or more. They are not scored."
+            )
         unscored = rows.filter(observations=0, missed=0)["symbol"]
         if len(unscored):
             cautions.append(

@@ -18,5 +18,6 @@ def map_series(
             results.append(result)
             on_done()
     finally:
-        pool.shutdown(cancel_futures=True)
+        # A thread that awaits an engine ends only when the caller closes that.
+        pool.shutdown(wait=False, cancel_futures=True)
     return results

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from streams.core.levels import parse_levels
 from streams.replay.evaluate import evaluate_forecasts
+from streams.replay.period import Period
 from streams.replay.result import make_folder
-from streams.replay.run import Period
 from streams.tapes.forecasts import read_forecasts
 from streams.tapes.hints import ForecastHints
 from streams.tapes.table import read_table

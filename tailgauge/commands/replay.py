@@ -1,17 +1,19 @@
 """`tailgauge replay`."""
 
+from functools import partial
 from pathlib import Path
 
+from streams.engines.roster import Roster
+from streams.replay.batched import BatchedReplay
+from streams.replay.period import Period
 from streams.replay.result import make_folder
-from streams.replay.run import Period, replay_tape
+from streams.replay.run import replay_tape
 from streams.tapes.hints import Hints
 from streams.tapes.reader import read_tape
 from tailgauge import __version__
 from tailgauge.commands.results import finish
-from tailgauge.commands.terminal import progress, say
+from tailgauge.commands.terminal import progress, say, say_readings
 from tailgauge.settings import Settings
-
-MOST_READINGS = 3
 
 
 def run(
@@ -20,11 +22,23 @@ def run(
     choices = settings.choices(settings.rules().levels)  # Reported before a long read, if wrong.
     tape = read_tape(paths, hints)
     rules = settings.rules(tape)
-    if folder:
-        make_folder(folder)
-    say(tape.readings[:MOST_READINGS], "dim")
-    if len(tape.readings) > MOST_READINGS:
-        say([f"... and {len(tape.readings) - MOST_READINGS} more files."], "dim")
-    with progress("Series", len(tape.series)) as advance:
-        result = replay_tape(tape, rules, period, choices, __version__, lambda: advance(1))
+    with Roster(rules, settings.limits(), live=False) as roster:
+        batched = BatchedReplay(tape, roster, period)
+        if folder:
+            make_folder(folder)
+        say_readings(tape.readings)
+        if roster.engines:
+            say(["Loading the batched models."], "dim")
+        say(batched.readings(), "dim")
+        if batched.estimate.requests:
+            say([f"This will send {batched.estimate}."])
+        run = partial(replay_tape, tape, batched, period, choices, __version__)
+        if roster.engines:
+            with progress("Forecasts", batched.estimate.forecasts) as advance:
+                result = run(on_forecast=lambda: advance(1))
+        else:
+            with progress("Series", len(tape.series)) as advance:
+                result = run(on_symbol=lambda: advance(1))
+    if any(model.family == "llm" for model in rules.models):
+        say([f"Sent {roster.budget.requests:,} requests, of {roster.budget.tokens:,} tokens."])
     finish(result, folder)

@@ -3,10 +3,13 @@
 import asyncio
 import ipaddress
 import socket
+from contextlib import ExitStack
 from pathlib import Path
 
 from streams.core.times import DAY, format_duration, show_time
 from streams.embedded.host import EmbeddedHost
+from streams.engines.dispatch import Dispatcher
+from streams.engines.roster import Roster
 from streams.errors import TailgaugeError
 from streams.live.host import Host, Plan, now
 from streams.live.notices import log
@@ -23,14 +26,14 @@ LONG_GAP = 5 * DAY
 def run(settings: Settings, hints: Hints) -> None:
     start_logging()
     settings.rules()  # A wrong option is reported before a port is taken or a tape read.
-    with listen(settings.host, settings.port) as listener:
-        plan, notes = _plan(settings, hints)
+    with listen(settings.host, settings.port) as listener, ExitStack() as engines:
+        plan, notes = _plan(settings, hints, engines)
         if not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
             notes.append("Caution: HTTP has no authentication, and is open beyond this machine.")
         asyncio.run(_serve(plan, settings, listener, notes))
 
 
-def _plan(settings: Settings, hints: Hints) -> tuple[Plan, list[str]]:
+def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, list[str]]:
     """The plan, and what to tell the user about it."""
     tape = read_tape([Path(path) for path in settings.warm_up], hints) if settings.warm_up else None
     rules, series = settings.rules(tape), tape.series if tape else {}
@@ -40,7 +43,8 @@ def _plan(settings: Settings, hints: Hints) -> tuple[Plan, list[str]]:
                 f"The warm-up has {symbol} at {show_time(int(prices.time[-1]))}, in the future, "
                 "which would make live ticks late. Times with no offset are UTC: correct the tape."
             )
-    cautions = [*(tape.cautions if tape else []), *rules.cautions()]
+    roster = engines.enter_context(Roster(rules, settings.limits(), live=True))
+    cautions = [*(tape.cautions if tape else []), *rules.cautions(), *roster.cautions()]
     if stale := [s for s, p in series.items() if now() - p.time[-1] > LONG_GAP + rules.bar]:
         ends = show_time(int(series[stale[0]].time[-1]))
         cautions.append(
@@ -48,7 +52,9 @@ def _plan(settings: Settings, hints: Hints) -> tuple[Plan, list[str]]:
             "than that, the whole gap will count as one bar's return and distort VaR."
         )
     notes = [*(tape.readings if tape else []), *(f"Caution: {caution}" for caution in cautions)]
-    return Plan(rules, settings.duration("idle"), settings.duration("checkpoint"), series), notes
+    idle, checkpoint = settings.duration("idle"), settings.duration("checkpoint")
+    dispatcher = Dispatcher(roster) if roster.engines else None
+    return Plan(roster.rules, idle, checkpoint, series, dispatcher), notes
 
 
 async def _serve(plan: Plan, settings: Settings, listener: socket.socket, notes: list[str]) -> None:

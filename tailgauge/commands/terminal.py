@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+MOST_READINGS = 3
+
 # Markup and emoji codes are off because symbols and model labels are the user's text.
 out = Console(markup=False, emoji=False, highlight=False)
 err = Console(markup=False, emoji=False, highlight=False, stderr=True)
@@ -16,6 +18,13 @@ err = Console(markup=False, emoji=False, highlight=False, stderr=True)
 def say(lines: Iterable[str], style: str = "") -> None:
     for line in lines:
         out.print(line, style=style, soft_wrap=not out.is_terminal)
+
+
+def say_readings(readings: list[str]) -> None:
+    """How the first few files were read."""
+    say(readings[:MOST_READINGS], "dim")
+    if len(readings) > MOST_READINGS:
+        say([f"... and {len(readings) - MOST_READINGS} more files."], "dim")
 
 
 def warn(cautions: Iterable[str]) -> None:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from backtest.shortfall.z3 import LADDER_LEVELS
 from forecasters.registry import FORECASTERS, describe_options, parse_model
+from tests.support import answerers
 from tests.support.prices import log_returns
 
 LEVELS = (0.99, 0.975, 0.95, 0.9)
@@ -22,6 +23,8 @@ QUICK = {
 }
 # It only lengthens the list that is searched, by hours. test_predictors.py runs it on a small grid.
 BEYOND_A_TEST = {"search=full"}
+# It only changes how a server is addressed, which test_llm.py covers.
+NO_FIGURE_DIFFERS = {"api=completions"}
 
 
 def variants(family):
@@ -34,7 +37,10 @@ def variants(family):
     for option in options:
         for choice in option.choices:
             text = f"{option.key}={choice}"
-            if choice != str(option.default).lower() and text not in BEYOND_A_TEST:
+            if (
+                choice != str(option.default).lower()
+                and text not in BEYOND_A_TEST | NO_FIGURE_DIFFERS
+            ):
                 yield f"{family}:{short},{text}" + (f",{QUICK[text]}" if text in QUICK else "")
 
 
@@ -47,7 +53,9 @@ COMBINED = [
 
 @pytest.fixture(params=[text for family in FORECASTERS for text in variants(family)] + COMBINED)
 def model(request):
-    return parse_model(request.param)
+    if request.param.startswith("timesfm"):
+        return answerers.timesfm(request.param, request.getfixturevalue("tiny"))
+    return (answerers.llm if request.param.startswith("llm") else parse_model)(request.param)
 
 
 @cache
@@ -136,7 +144,10 @@ def test_a_model_with_a_distribution_can_be_asked_for_more_levels_at_no_change(m
         model, RETURNS[:600], LEVELS + LADDER_LEVELS if model.gives_distribution else LEVELS
     )
     assert_array_equal(more[..., : len(LEVELS)], usual(model)[:, :600])
-    assert (np.diff(more[0, -1, len(LEVELS) :]) <= 0).all()
+    # Only the deepest may be missing, where a model's samples do not reach.
+    rungs = list(itertools.dropwhile(np.isnan, more[0, -1, len(LEVELS) :]))
+    assert (np.diff(rungs) <= 0).all()
+    assert len(rungs) > 10 or not model.gives_distribution
 
 
 def test_flat_prices_give_no_risk_or_no_forecast(model):

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from arch import arch_model
 from arch.data import nasdaq, sp500, wti
-from arch.univariate import Normal
+from arch.univariate import Normal, StudentsT
 
 
 @cache
@@ -48,9 +48,9 @@ def write(frame, path):
     return path
 
 
-def garch_path(bars, seed):
+def garch_path(bars, seed, parameters=(0.05, 0.08, 0.87)):
     """Errors of unit variance from arch's simulator, and the volatility of each."""
     model = arch_model(None, mean="zero")
-    model.distribution = Normal(seed=seed)
-    path = model.simulate([0.05, 0.08, 0.87], bars)
+    model.distribution = (StudentsT if len(parameters) == 4 else Normal)(seed=seed)
+    path = model.simulate(parameters, bars)
     return path["data"].to_numpy(copy=True), path["volatility"].to_numpy(copy=True)

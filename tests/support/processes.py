@@ -1,16 +1,20 @@
 """Real processes on 127.0.0.1: the command, a monitor, and a Kafka-protocol broker."""
 
 import http.client
+import io
 import json
 import signal
 import socket
 import subprocess
 import sys
 import time
+from contextlib import redirect_stdout
 from importlib.util import find_spec
 from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
+
+from tailgauge.cli import app
 
 COMMAND = (sys.executable, "-m", "tailgauge")
 
@@ -143,3 +147,10 @@ class Broker:
     def stop(self):
         self._process.kill()
         self._process.wait()
+
+
+def in_process(*arguments):
+    """The command without a new process, where one would spend its time importing JAX."""
+    with redirect_stdout(io.StringIO()) as shown:
+        app(list(map(str, arguments)), prog_name="tailgauge", standalone_mode=False)
+    return shown.getvalue()

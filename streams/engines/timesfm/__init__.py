@@ -1,0 +1,1 @@
+"""TimesFM's files, and the thread that runs it."""

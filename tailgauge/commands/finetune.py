@@ -1,0 +1,90 @@
+"""`tailgauge finetune`."""
+
+import shlex
+from pathlib import Path
+from typing import NamedTuple
+
+from forecasters.timesfm.forecaster import GOOGLES_WEIGHTS, MISSING_EXTRA, is_installed
+from streams.core.times import parse_time, show_time
+from streams.engines.timesfm.examples import split_tape
+from streams.engines.timesfm.finetune import FineTuning
+from streams.engines.timesfm.head_files import Card
+from streams.engines.timesfm.weights import locate
+from streams.errors import TailgaugeError
+from streams.replay.result import make_folder, unwritable
+from streams.tapes.hints import Hints
+from streams.tapes.reader import name_some, read_tape
+from tailgauge.commands.terminal import progress, say, say_readings, warn
+from tailgauge.settings import Settings, parse_period
+
+
+class Recipe(NamedTuple):
+    weights: str | None
+    validate_from: str | None
+    last: str | None
+    stride: int
+    every: int
+    epochs: int
+
+
+def run(paths: list[Path], hints: Hints, settings: Settings, recipe: Recipe, folder: Path) -> None:
+    if not is_installed():
+        raise TailgaugeError(f"{MISSING_EXTRA}.")
+    if "," in str(folder):
+        raise TailgaugeError("A model's text cannot name a folder with a comma. Change --out.")
+    located = locate(recipe.weights or GOOGLES_WEIGHTS)
+    period = parse_period(recipe.validate_from, recipe.last, "--validate-from")
+    tape = read_tape(paths, hints)
+    rules = settings.rules(tape)
+    validate_from = None if recipe.validate_from is None else period.first
+    split = split_tape(tape, rules, period.last, validate_from, recipe.stride, recipe.every)
+    counts = split.counts
+    say_readings(tape.readings)
+    say(
+        [
+            f"Training on {counts[0]:,} windows before {show_time(split.validated_from)}, and "
+            f"validating on {counts[1]:,} from then to {show_time(split.trained_through)}."
+        ]
+    )
+    warn(tape.cautions)
+    if split.too_short:
+        warn([f"Left out as too short for one window: {name_some(split.too_short)}."])
+    if split.flat:
+        warn([f"Left out {split.flat:,} windows in which the price never moved."])
+
+    tuning = FineTuning(folder, split, rules, located)
+    make_folder(folder)
+    say([f"TimesFM ({tuning.backbone.size}) runs on the {tuning.backbone.device}."])
+    if card := tuning.finished():
+        say([f"{folder} already holds this head."])
+    else:
+        try:
+            with progress("Windows", sum(counts)) as advance:
+                trainer = tuning.prepare(settings.batch_size, advance)
+            start = tuning.resume(trainer)
+            if start.epochs:
+                say([f"Resuming after epoch {start.epochs}."])
+            with progress("Epochs", recipe.epochs) as advance:
+                advance(start.epochs)
+                card = tuning.train(trainer, start, recipe.epochs, lambda: advance(1))
+        except OSError as error:
+            raise unwritable(folder, error) from None
+    _conclude(card, folder)
+
+
+def _conclude(card: Card, folder: Path) -> None:
+    losses = card.validation_losses
+    if card.best_epoch:
+        say(
+            [
+                f"Kept epoch {card.best_epoch} of {len(losses) - 1}. Its quantile score on the "
+                f"validation dates is {1 - losses[card.best_epoch] / losses[0]:.1%} below the "
+                "untrained head's, which is a normal distribution."
+            ]
+        )
+    else:
+        warn(["No epoch beat the untrained head, which is a normal distribution. Use more data."])
+    model = f"timesfm:head={folder}" + (f",stride={card.stride}" if card.stride > 1 else "")
+    returns = "" if card.returns == "log" else f" --returns {card.returns}"
+    through = show_time(parse_time(card.trained_through))
+    say([f"Use it on bars after {through}: --model {shlex.quote(model)}{returns}"], "bold")

@@ -1,0 +1,128 @@
+"""A live monitor inside your own process."""
+
+import math
+import os
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import date
+from typing import NamedTuple, Self
+
+import msgspec
+
+from streams.core.messages import Alert, Rejection, Risk
+from streams.core.partition import Message, Partition
+from streams.core.reading import Reading, readings
+from streams.core.rules import ReturnKind
+from streams.engines.dispatch import POLL_SECONDS, Dispatcher
+from streams.engines.roster import Roster
+from streams.errors import TailgaugeError
+from tailgauge.settings import make_settings
+
+
+class Update(NamedTuple):
+    """What some ticks led to: the messages that a worker would put on its three topics."""
+
+    risk: list[Risk]
+    alerts: list[Alert]
+    rejected: list[Rejection]
+
+
+class Monitor:
+    """The live core, driven by you. It stores nothing, and only ticks move its clocks."""
+
+    def __init__(
+        self,
+        *,
+        models: Sequence[str] | None = None,
+        levels: Sequence[float | str] | None = None,
+        bar: str | None = None,
+        returns: ReturnKind | None = None,
+        test_window: int | None = None,
+        grace: str | None = None,
+        batch_size: int | None = None,
+        batch_wait: str | None = None,
+        in_sample: bool | None = None,
+        llm_concurrency: int | None = None,
+        llm_timeout: str | None = None,
+        max_requests: int | None = None,
+        max_tokens: int | None = None,
+        cache: str | os.PathLike[str] | None = None,
+    ) -> None:
+        settings = make_settings(
+            models=models,
+            levels=levels,
+            bar=bar,
+            returns=returns,
+            test_window=test_window,
+            grace=grace,
+            batch_size=batch_size,
+            batch_wait=batch_wait,
+            in_sample=in_sample,
+            llm_concurrency=llm_concurrency,
+            llm_timeout=llm_timeout,
+            max_requests=max_requests,
+            max_tokens=max_tokens,
+            cache=cache,
+        )
+        self._roster = Roster(settings.rules(), settings.limits(), live=True)
+        self._rules, self._dispatcher = self._roster.rules, Dispatcher(self._roster)
+        self._dispatcher.start()
+        self._partition = Partition(self._rules, {})
+
+    def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:
+        """Take one or many ticks like {"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}."""
+        listed = [ticks] if isinstance(ticks, Mapping) else list(ticks)
+        body = msgspec.json.Encoder(enc_hook=_plain).encode_lines(listed)
+        before = self._exchange()
+        return _joined([before, self._apply(body), self._exchange()])
+
+    def wait(self, seconds: float = math.inf) -> Update:
+        """Wait for the batched models' forecasts, which `feed` never does. Raise if one fails."""
+        deadline, lanes = time.monotonic() + seconds, self._dispatcher.lanes.values()
+        failures, updates = [lane.failures for lane in lanes], [self._exchange()]
+        while self._partition.waiting and time.monotonic() < deadline:
+            for lane, before in zip(lanes, failures, strict=True):
+                if lane.failures > before and lane.error:
+                    raise TailgaugeError(lane.error)
+            time.sleep(POLL_SECONDS / 10)
+            updates.append(self._exchange())
+        return _joined(updates)
+
+    def close(self) -> None:
+        """Stop the batched models' threads."""
+        self._roster.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def risk(self) -> list[Reading]:
+        """The current forecast and backtest of every symbol, model and level."""
+        views = self._partition.views.values()
+        return [row for view in views for row in readings(view, self._rules)]
+
+    def _exchange(self) -> Update:
+        records = self._dispatcher.exchange(self._partition.waiting.values())
+        return self._apply(b"\n".join(body for _, body in records))
+
+    def _apply(self, body: bytes) -> Update:
+        if not body:
+            return Update([], [], [])
+        message = Message(self._partition.ledger.offset + 1, time.time_ns() // 1000, body)
+        outputs = self._partition.apply([message])
+        return Update(outputs.risk, outputs.alerts, outputs.rejections)
+
+
+def _joined(updates: list[Update]) -> Update:
+    return Update(*([each for one in kind for each in one] for kind in zip(*updates, strict=True)))
+
+
+def _plain(value: object) -> object:
+    """Numbers from numpy and times from pandas, which JSON does not know."""
+    if isinstance(value, date):
+        return value.isoformat()
+    if item := getattr(value, "item", None):
+        return item()
+    return dict(value) if isinstance(value, Mapping) else str(value)

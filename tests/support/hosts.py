@@ -1,0 +1,48 @@
+"""The two live hosts behind one face, so that a test runs on both."""
+
+import json
+
+from tests.support.processes import succeed, wait_for
+
+
+class Embedded:
+    def __init__(self, request, *flags):
+        self.make, self.flags = request.getfixturevalue("service"), flags
+
+    def serve(self, *flags):
+        self.monitor = self.make("serve", *self.flags, *flags)
+        return self.monitor
+
+    def publish(self, tape, *flags):
+        succeed("publish", tape, "--url", self.monitor.url, *flags)
+
+    def send(self, records):
+        """`records` are by symbol."""
+        for own in records.values():
+            assert self.monitor.request("/v1/ticks", _lines(own))[0] == 200
+
+    def outputs(self, name):
+        return self.monitor.history(name)
+
+
+class Kafka(Embedded):
+    def __init__(self, request, *flags):
+        super().__init__(request, *flags)
+        self.topics = request.getfixturevalue("topics")
+
+    def serve(self, *flags):
+        return super().serve(*self.topics.flags, "--worker-id", "one", *flags)
+
+    def publish(self, tape, *flags):
+        succeed("publish", tape, *self.topics.flags, *flags)
+        wait_for(lambda: self.monitor.is_ready() and not self.topics.uncommitted(), "the commits")
+
+    def send(self, records):
+        self.topics.send((symbol.encode(), _lines(own)) for symbol, own in records.items())
+
+    def outputs(self, name):
+        return self.topics.read(name)
+
+
+def _lines(records):
+    return "\n".join(map(json.dumps, records)).encode()
