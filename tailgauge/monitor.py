@@ -67,29 +67,37 @@ class Monitor:
         self._roster = Roster(settings.rules(), settings.limits(), live=True)
         self._rules, self._dispatcher = self._roster.rules, Dispatcher(self._roster)
         self._dispatcher.start()
+        self._untold: list[Update] = []
+        self._closed = False
         self._partition = Partition(self._rules, {})
 
     def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:
         """Take one or many ticks like {"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}."""
         listed = [ticks] if isinstance(ticks, Mapping) else list(ticks)
         body = msgspec.json.Encoder(enc_hook=_plain).encode_lines(listed)
-        before = self._exchange()
-        return _joined([before, self._apply(body), self._exchange()])
+        self._exchange()
+        self._apply(body)
+        self._exchange()
+        return self._tell()
 
     def wait(self, seconds: float = math.inf) -> Update:
         """Wait for the batched models' forecasts, which `feed` never does. Raise if one fails."""
         deadline, lanes = time.monotonic() + seconds, self._dispatcher.lanes.values()
-        failures, updates = [lane.failures for lane in lanes], [self._exchange()]
+        if self._closed:
+            raise TailgaugeError("This monitor is closed, so no forecast will come. Make another.")
+        failures = [lane.failures for lane in lanes]
+        self._exchange()
         while self._partition.waiting and time.monotonic() < deadline:
             for lane, before in zip(lanes, failures, strict=True):
                 if lane.failures > before and lane.error:
                     raise TailgaugeError(lane.error)
             time.sleep(POLL_SECONDS / 10)
-            updates.append(self._exchange())
-        return _joined(updates)
+            self._exchange()
+        return self._tell()
 
     def close(self) -> None:
         """Stop the batched models' threads."""
+        self._closed = True
         self._roster.close()
 
     def __enter__(self) -> Self:
@@ -103,20 +111,24 @@ class Monitor:
         views = self._partition.views.values()
         return [row for view in views for row in readings(view, self._rules)]
 
-    def _exchange(self) -> Update:
+    def _exchange(self) -> None:
         records = self._dispatcher.exchange(self._partition.waiting.values())
-        return self._apply(b"\n".join(body for _, body in records))
+        self._apply(b"\n".join(body for _, body in records))
 
-    def _apply(self, body: bytes) -> Update:
-        if not body:
-            return Update([], [], [])
-        message = Message(self._partition.ledger.offset + 1, time.time_ns() // 1000, body)
-        outputs = self._partition.apply([message])
-        return Update(outputs.risk, outputs.alerts, outputs.rejections)
+    def _apply(self, body: bytes) -> None:
+        if body:
+            message = Message(self._partition.ledger.offset + 1, time.time_ns() // 1000, body)
+            outputs = self._partition.apply([message])
+            self._untold.append(Update(outputs.risk, outputs.alerts, outputs.rejections))
 
-
-def _joined(updates: list[Update]) -> Update:
-    return Update(*([each for one in kind for each in one] for kind in zip(*updates, strict=True)))
+    def _tell(self) -> Update:
+        """Every message since the last call that returned."""
+        updates, self._untold = self._untold, []
+        return Update(
+            [risk for update in updates for risk in update.risk],
+            [alert for update in updates for alert in update.alerts],
+            [rejection for update in updates for rejection in update.rejected],
+        )
 
 
 def _plain(value: object) -> object:

@@ -19,11 +19,13 @@ from scipy import special
 from backtest.compiled import Floats, kernel
 from backtest.simulation import SEED, affordable_paths, simulated_p
 from backtest.untestable import UntestableError
+from backtest.verdicts import SIGNIFICANCE
 
 RUNGS = np.r_[-7.0, -6.0, -5.0, -4.5, -4.25, np.arange(-4.0, -1.4, 0.125), -1.25, -1.0, -0.5, 0.5]
 """Closest where the worst outcomes fall, and a fat tail bends the most."""
 LADDER_LEVELS: tuple[float, ...] = tuple(special.ndtr(-RUNGS).tolist())
 PATHS = 2000
+TIE = 1e-9
 
 
 class Ladder(NamedTuple):
@@ -56,7 +58,10 @@ def rank_test(ladder: Ladder, tail: float) -> RankTest:
     lowest = np.partition(ladder.scores, worst - 1)[:worst]
     statistic = 1.0 + float(_weights(lowest, np.ones(worst), RUNGS) @ average)
     null = 1.0 + np.einsum("pg,g->p", _simulated_weights(bars, worst), average)
-    return RankTest(statistic, simulated_p(null, statistic))
+    # A distribution with a worst value, as a sample has, puts a floor under the statistic.
+    if simulated_p(null, 1.0 + float(average[0]) + TIE) >= SIGNIFICANCE:
+        raise UntestableError("the forecast distribution ends too soon for any loss to be rejected")
+    return RankTest(statistic, simulated_p(null, statistic + TIE))
 
 
 @lru_cache(maxsize=256)

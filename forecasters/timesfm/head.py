@@ -65,6 +65,8 @@ def apply(
     # Only the pinball loss trains VaR and the hidden layer.
     logs, held = output("es", hold(hidden)), hold(var)
     deepest = held[..., :1] * (1.0 + (normal_es[0] / normal_var[0] - 1.0) * xp.exp(logs[..., :1]))
-    between = held[..., 1:] + (held[..., :-1] - held[..., 1:]) / (1.0 + xp.exp(-logs[..., 1:]))
+    stretches = np.diff(tails * normal_es) / np.diff(tails)
+    odds = (normal_var[:-1] - stretches) / (stretches - normal_var[1:]) * xp.exp(-logs[..., 1:])
+    between = held[..., 1:] + (held[..., :-1] - held[..., 1:]) / (1.0 + odds)
     areas = xp.concatenate((deepest, between), axis=-1) * np.diff(tails, prepend=0.0)
     return var, xp.cumsum(areas, axis=-1) / tails

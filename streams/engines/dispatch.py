@@ -75,11 +75,12 @@ class Lane:
         self.engine, self._room = engine, room
         self.failures = 0
         self.error: str | None = None
-        """Why the latest request failed, until one succeeds."""
+        """Why the latest request failed or was dropped, until one succeeds."""
         self._first_bar = None if in_sample else engine.trained_through
         self._jobs: dict[str, _Job] = {}
         self._served: dict[str, float] = {}
-        self._pause = self._paused_until = 0.0
+        self._pause = self._paused_until = self._answered = 0.0
+        self._complained = False
         self._logged = -LOG_SECONDS
         self._cautioned = set(map(_kind, engine.cautions()))
 
@@ -97,8 +98,8 @@ class Lane:
             if symbol not in waiting or waiting[symbol].request.origin != origin:
                 # Answered, or its bar has closed and the core has counted it as missed.
                 del self._jobs[symbol]
-                if future:
-                    future.cancel()
+                if future and future.cancel() and self._answered < self._served[symbol]:
+                    self._note(f"{self.engine.model.label} has not answered before a bar closed.")
             elif future and future.done():
                 records += self._collect(symbol, waiting[symbol].request, future)
         if time.monotonic() >= self._paused_until:
@@ -114,8 +115,10 @@ class Lane:
             del self._jobs[symbol]  # It still waits in the core, so it is asked again.
             self._fail(error)
             return []
-        if self.error:
+        if self._complained:
             log.info("%s answers again.", self.engine.model.label)
+        self._complained = False
+        self._answered = self._served[symbol] = time.monotonic()
         self.error, self._pause, self._jobs[symbol] = None, 0.0, _Job(request.origin, None)
         for caution in self.engine.cautions():
             if (kind := _kind(caution)) not in self._cautioned:
@@ -143,17 +146,21 @@ class Lane:
 
     def _fail(self, error: BaseException) -> None:
         self.failures += 1
-        self.error = str(error) if isinstance(error, TailgaugeError) else repr(error)
-        self._log(f"{self.error} Its forecasts are missed until this is mended.")
+        self._note(str(error) if isinstance(error, TailgaugeError) else repr(error))
         if time.monotonic() >= self._paused_until:
             shortest = 1.0 if isinstance(error, UnavailableError) else 5.0
             self._pause = min(max(2.0 * self._pause, shortest), LONGEST_PAUSE_SECONDS)
             self._paused_until = time.monotonic() + self._pause
 
-    def _log(self, message: str) -> None:
-        if time.monotonic() - self._logged >= LOG_SECONDS:
+    def _note(self, error: str) -> None:
+        self.error = error
+        self._complained |= self._log(f"{error} Its forecasts are missed until it answers.")
+
+    def _log(self, message: str) -> bool:
+        if due := time.monotonic() - self._logged >= LOG_SECONDS:
             self._logged = time.monotonic()
             log.warning("%s", message)
+        return due
 
 
 def _kind(caution: str) -> str:

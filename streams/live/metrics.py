@@ -36,7 +36,7 @@ DESCRIPTIONS = {
     "refit_failures_total": "Fits that failed, leaving the last good parameters in use.",
     "missed_forecasts_total": "Bars after the warm-up that lacked a forecast at some level.",
     "pending_forecasts": "Symbols for which a batched model's answer is awaited.",
-    "model_up": "0 from when a batched model fails until it next answers.",
+    "model_up": "0 from when a batched model fails or hangs until it next answers.",
     "model_info": "1, with where a batched model runs.",
     "model_failures_total": "Times that a batched model failed to load or to answer.",
     "model_calls_total": "Calls of TimesFM's network, or requests to a language model.",

@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
     tokens: int
 
     def __str__(self) -> str:
-        return f"about {self.requests:,} requests and at most {self.tokens:,} tokens"
+        return f"about {self.requests:,} requests and {self.tokens:,} tokens"
 
 
 class BatchedReplay:
@@ -38,6 +38,7 @@ class BatchedReplay:
         self.roster = roster
         self._in_sample: dict[str, int] = {}
         self._failures: Counter[str] = Counter()
+        self._in_a_row: Counter[str] = Counter()
         self._last_error: dict[str, str] = {}
         self._readings: list[str] | None = None
         requests = self._rehearse(tape, period) if roster.engines else {}
@@ -118,16 +119,17 @@ class BatchedReplay:
         self, engine: Engine, requests: list[Request], on_forecast: Callable[[], None]
     ) -> list[Floats]:
         """A failure now and then is a missed forecast. A run of them ends the replay."""
-        answers, in_a_row, label = [], 0, engine.model.label
+        answers, label = [], engine.model.label
         room = BATCHES_OPEN * self.roster.limits.batch_size
         for start in range(0, len(requests), room):
             some = requests[start : start + room]
             for request, future in [(request, engine.submit(request)) for request in some]:
                 try:
                     answers.append(future.result())
-                    in_a_row = 0
+                    self._in_a_row[label] = 0
                 except UnavailableError as error:
-                    if (in_a_row := in_a_row + 1) == MOST_FAILURES_IN_A_ROW:
+                    self._in_a_row[label] += 1
+                    if self._in_a_row[label] >= MOST_FAILURES_IN_A_ROW:
                         raise
                     self._failures[label] += 1
                     self._last_error[label] = str(error)

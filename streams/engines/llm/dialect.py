@@ -9,9 +9,9 @@ TOP_TOKENS = 20
 
 # A server trims the tails of its distribution unless it is told not to.
 UNTRIMMED = {"top_p": 1, "top_k": 0, "min_p": 0}
+SHAPING = ("temperature", *UNTRIMMED)
 CONTINUING = {"continue_final_message": True, "add_generation_prompt": False}
-# For a refusal that names nothing, in the order of what is least missed.
-_GUESSES = (("top_k", "min_p", *CONTINUING), ("n",), ("seed", "stop", "top_p"), ("limit",))
+_GUESSES = (("limit",), ("seed",), ("stop",), ("top_k", "min_p", *CONTINUING))
 _OPTIONAL = (*UNTRIMMED, *CONTINUING, "seed", "stop", "temperature")
 _LIMITS = ("max_completion_tokens", "max_tokens")
 
@@ -31,8 +31,8 @@ class Dialect:
             body["n"] = choices
         return body
 
-    def after_refusal(self, sent: dict[str, Any], complaint: str) -> "Dialect | None":
-        """What to try next, or None if nothing is left to give up."""
+    def without_named(self, sent: dict[str, Any], complaint: str) -> "Dialect | None":
+        """What to try next, if the complaint names something that can be given up."""
         named = {key for key in sent if re.search(rf"(?<![\w\\]){key}(?!\w)", complaint)}
         if optional := named.intersection(_OPTIONAL):
             return replace(self, dropped=self.dropped | optional)
@@ -40,11 +40,13 @@ class Dialect:
             return replace(self, choices=sent["n"] // 2)
         if _LIMITS[0] in named:
             return replace(self, dropped=self.dropped | {"limit"})
-        if named & {"logprobs", "top_logprobs"}:
-            return None
-        for guess in _GUESSES:
-            if guess == ("n",) and "n" in sent:
-                return replace(self, choices=1)
-            if sent.keys() & {_LIMITS[0] if key == "limit" else key for key in guess}:
-                return replace(self, dropped=self.dropped.union(guess))
         return None
+
+    def guesses(self) -> list["Dialect"]:
+        """For a refusal that names nothing: the same again, each change alone, then all of them.
+
+        A change that is not needed must not stay, since it can cost the tails or many requests.
+        """
+        alone = [replace(self, dropped=self.dropped.union(guess)) for guess in _GUESSES]
+        every = replace(self, choices=1, dropped=self.dropped.union(*_GUESSES))
+        return list(dict.fromkeys([self, *alone, replace(self, choices=1), every]))

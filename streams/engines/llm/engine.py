@@ -24,6 +24,8 @@ from streams.engines.llm.replies import Reply
 from streams.engines.llm.server import Server, most_tokens
 from streams.errors import TailgaugeError
 
+TRIES_FOR_TOP_TOKENS = 4
+
 Result = TypeVar("Result")
 
 
@@ -46,7 +48,7 @@ class LlmEngine(Engine):
         self._loop: asyncio.AbstractEventLoop | None = None
         self._thread = threading.Thread(target=self._run_loop, name="llm", daemon=True)
         self._lock, self._closed = threading.Lock(), False
-        self._own_temperature = False
+        self._refused: frozenset[str] = frozenset()
         self.reach = tuple(levels)
         if self._sampling:
             self.reach = tuple(x for x in levels if samples.reaches(options.samples, 1.0 - x))
@@ -109,8 +111,11 @@ class LlmEngine(Engine):
             if not self._sampling:
                 why = "too much probability was left out. Try the other api=, or method=sample"
             cautions.append(f"{label} gave no forecast at some levels and bars, as {why}.")
-        if self._own_temperature:
-            cautions.append(f"{label}: the server refused the temperature, and used its own.")
+        if self._refused:
+            cautions.append(
+                f"{label}: the server refused {', '.join(sorted(self._refused))}, and used its "
+                "own. If those narrow its answers, VaR is too small."
+            )
         return cautions
 
     def _run_loop(self) -> None:
@@ -153,14 +158,13 @@ class LlmEngine(Engine):
             reply = await self._ask(
                 prompts.for_draws(self._options, text, first + len(draws), missing)
             )
-            self._own_temperature |= not reply.at_temperature
             draws += reply.draws[:missing]
         return draws
 
     async def _from_top_tokens(self, encoded: Encoded, tails: Floats) -> Floats:
         async def after(prefix: str) -> Reply:
             reply = await self._ask(prompts.for_top_tokens(self._options, encoded.text, prefix))
-            if reply.top_tokens is None:
+            if reply.top_tokens is None and not (prefix or self.counts["llm_distributions"]):
                 raise TailgaugeError(
                     f"{self.model.label}: the server gives no log-probabilities. Use method=sample."
                 )
@@ -168,7 +172,8 @@ class LlmEngine(Engine):
 
         first = await after("")
         prefixes = digits.first_digits(first.top_tokens or {})
-        replies = await _together(after(prefix) for prefix in prefixes)
+        # In turn, a server reuses its work on the prompt. At once, each slot would repeat it.
+        replies = [await after(prefix) for prefix in prefixes]
         seconds = {
             prefix: (reply.top_tokens or {}) if self._continued(first, reply) else {}
             for prefix, reply in zip(prefixes, replies, strict=True)
@@ -188,11 +193,17 @@ class LlmEngine(Engine):
     async def _ask(self, wanted: dict[str, Any]) -> Reply:
         question = [self._server.address, self._options.model, wanted]
         if (stored := self._cache.get(question)) is None:
-            reply = await self._server.ask(wanted)
-            if "logprobs" in wanted and reply.top_tokens is None:
+            # llama.cpp lists no tokens when the one that it happens to draw is not whole text.
+            for _ in range(TRIES_FOR_TOP_TOKENS):
+                reply = await self._server.ask(wanted)
+                if "logprobs" not in wanted or reply.top_tokens:
+                    break
+            else:
                 return reply  # Not kept, so that mending the server is enough.
             stored = self._cache.keep(question, msgspec.json.encode(reply))
-        return msgspec.json.decode(stored, type=Reply)
+        reply = msgspec.json.decode(stored, type=Reply)
+        self._refused = self._refused.union(reply.refused)
+        return reply
 
     def _encode(self, context: Floats) -> Encoded:
         return samples.encode(context) if self._sampling else digits.encode(context)

@@ -13,8 +13,8 @@ class Reply(msgspec.Struct):
     top_tokens: dict[str, float] | None
     """The probabilities of the likeliest first tokens."""
     prompt_tokens: int | None
-    at_temperature: bool
-    """False if the server refused the temperature, and used its own."""
+    refused: list[str]
+    """The parameters that shape the distribution, for which the server used its own values."""
 
 
 class _Candidate(msgspec.Struct):
@@ -54,7 +54,7 @@ class _Body(msgspec.Struct):
     usage: _Usage | None = None
 
 
-def read_reply(content: bytes, *, at_temperature: bool) -> tuple[Reply, int | None]:
+def read_reply(content: bytes, refused: list[str]) -> tuple[Reply, int | None]:
     """Also the tokens that it cost, if the server says. Raises msgspec.DecodeError."""
     body = msgspec.json.decode(content, type=_Body)
     draws = [
@@ -66,7 +66,7 @@ def read_reply(content: bytes, *, at_temperature: bool) -> tuple[Reply, int | No
         for choice in body.choices
     ]
     usage, top = body.usage or _Usage(), _top_tokens(body.choices[0].logprobs)
-    return Reply(draws, top, usage.prompt_tokens, at_temperature), usage.total_tokens or None
+    return Reply(draws, top, usage.prompt_tokens, refused), usage.total_tokens or None
 
 
 def _top_tokens(logprobs: _Logprobs | None) -> dict[str, float] | None:

@@ -1,23 +1,24 @@
 """One request to the server: bounded, timed, charged, retried, and reworded if it is refused."""
 
 import asyncio
+import base64
 import math
 import os
 import random
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import SplitResult, unquote, urlsplit
 
 import msgspec
 import openai
 
 from streams.engines.engine import Limits, UnavailableError
 from streams.engines.llm.budget import Budget
-from streams.engines.llm.dialect import Dialect
+from streams.engines.llm.dialect import SHAPING, Dialect
 from streams.engines.llm.replies import Reply, read_reply
 from streams.errors import TailgaugeError
 
@@ -51,6 +52,8 @@ class Server:
         self._label, self._model, self._budget, self._counts = label, model, budget, counts
         self._timeout, self._slots = limits.timeout, asyncio.Semaphore(limits.concurrency)
         self._dialect, self._quiet_until = Dialect(chat), 0.0
+        self._overrun = 1.0
+        """The most that it has billed over our bound, as by counting a prompt for each choice."""
         url, key = (
             os.environ.get(f"OPENAI_{name}", "").strip() for name in ("BASE_URL", "API_KEY")
         )
@@ -61,10 +64,18 @@ class Server:
             )
         if not re.fullmatch(r"[!-~]*", key):
             raise TailgaugeError("OPENAI_API_KEY holds a space or an odd character. Set it again.")
-        self.host, self.address, password = _parts(url or OPENAI_URL)
+        parts = _parts(url or OPENAI_URL)
+        self.host, password = parts.netloc.rpartition("@")[2], unquote(parts.password or "")
+        self.address = self.host + parts.path.rstrip("/")
         self._secrets = [secret for secret in (key, password) if len(secret) > 3]
+        # The HTTP library logs each address, so credentials are moved out of it.
+        login = base64.b64encode(f"{unquote(parts.username or '')}:{password}".encode()).decode()
         self._client = openai.AsyncOpenAI(
-            base_url=url or OPENAI_URL, api_key=key or "none", max_retries=0, timeout=None
+            base_url=parts._replace(netloc=self.host).geturl(),
+            api_key=key or "none",
+            default_headers={"Authorization": f"Basic {login}"} if "@" in parts.netloc else None,
+            max_retries=0,
+            timeout=None,
         )
 
     async def ask(self, wanted: dict[str, Any]) -> Reply:
@@ -85,14 +96,17 @@ class Server:
     async def _negotiate(self, wanted: dict[str, Any]) -> Reply:
         """A dialect is kept only once it has worked, so a refusal for another cause costs none."""
         dialect = before = self._dialect
+        guesses: Iterator[Dialect] | None = None
         while True:
             body = dialect.speak(wanted)
             try:
                 reply = await self._send(body)
             except (openai.BadRequestError, openai.UnprocessableEntityError) as error:
                 if self._dialect != before:  # Another request has found the way meanwhile.
-                    dialect = before = self._dialect
-                elif changed := dialect.after_refusal(body, _complaint(error)):
+                    dialect, before, guesses = self._dialect, self._dialect, None
+                elif changed := dialect.without_named(body, _complaint(error)):
+                    dialect, guesses = changed, None
+                elif changed := next(guesses := guesses or iter(dialect.guesses()), None):
                     dialect = changed
                 else:
                     remedy = "method=sample" if "logprobs" in body else "the other api="
@@ -106,7 +120,7 @@ class Server:
                 return reply
 
     async def _send(self, body: dict[str, Any]) -> Reply:
-        charged = most_tokens(body)
+        charged = math.ceil(self._overrun * most_tokens(body))
         self._budget.charge(charged)
         self._counts["model_calls"] += 1
         # The client's own method for the second is deprecated, though local servers go on with it.
@@ -116,7 +130,7 @@ class Server:
                 content = await self._client.post(
                     path, body={"model": self._model, **body}, cast_to=bytes
                 )
-            reply, cost = read_reply(content, at_temperature="temperature" in body)
+            reply, cost = read_reply(content, [key for key in SHAPING if key not in body])
         except (openai.BadRequestError, openai.UnprocessableEntityError):
             self._budget.refund(charged)
             raise
@@ -134,6 +148,7 @@ class Server:
         except (msgspec.DecodeError, UnicodeDecodeError):
             cause = self._explain("sent something that is no completion")
             raise UnavailableError(f"{cause} Check that OPENAI_BASE_URL ends in /v1.") from None
+        self._overrun = max(self._overrun, (cost or 0) / most_tokens(body))
         self._budget.refund(charged - (cost or charged))
         self._counts["llm_tokens"] += cost or charged
         return reply
@@ -185,11 +200,9 @@ def _complaint(error: openai.APIStatusError) -> str:
     return " ".join(str(body or "no reason given").split()).rstrip(".")
 
 
-def _parts(url: str) -> tuple[str, str, str]:
-    """The host, the address without credentials or query, and any password."""
+def _parts(url: str) -> SplitResult:
     with suppress(ValueError):
         parts = urlsplit(url)
         if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
-            host = parts.netloc.rpartition("@")[2]
-            return host, host + parts.path.rstrip("/"), unquote(parts.password or "")
+            return parts
     raise TailgaugeError("OPENAI_BASE_URL is no address. Write it as http://127.0.0.1:8080/v1.")

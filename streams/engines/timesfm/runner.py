@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -28,7 +28,11 @@ class Runner:
     """It loads the weights when first needed, and again after a failure."""
 
     def __init__(
-        self, located: str, window: int, limits: Limits, load: Callable[[str], weights.Backbone]
+        self,
+        located: str,
+        window: int,
+        limits: Limits,
+        load: Callable[[str, str], weights.Backbone],
     ) -> None:
         self.calls = 0
         self.backbone: weights.Backbone | None = None
@@ -37,6 +41,7 @@ class Runner:
         self._queue: SimpleQueue[_Item | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._work, name="timesfm", daemon=True)
         self._lock, self._closed = threading.Lock(), False
+        self._fetching = False
 
     def submit(
         self, context: Floats, finish: Callable[["Output", weights.Backbone], Any]
@@ -54,9 +59,9 @@ class Runner:
     def close(self) -> None:
         """Waits for the call in hand, since JAX aborts a process that ends in the middle of one."""
         with self._lock:
-            self._closed = True
+            was_open, self._closed = not self._closed, True
             self._queue.put(None)
-        if self._thread.is_alive():
+        if was_open and self._thread.is_alive() and not self._fetching:
             self._thread.join(STOP_SECONDS)
 
     def _work(self) -> None:
@@ -87,7 +92,14 @@ class Runner:
 
     def _answer(self, batch: list[_Item]) -> None:
         if self.backbone is None or self.network is None:
-            backbone = self._load(self._located)
+            self._fetching = True
+            try:
+                folder = weights.fetch(self._located)
+            finally:
+                self._fetching = False
+            if self._closed:
+                raise CancelledError
+            backbone = self._load(self._located, folder)
             from forecasters.timesfm.network import Network
 
             self.network = Network(backbone.module, self._window, self._limits.batch_size)
@@ -113,8 +125,8 @@ class Runners:
         runner = Runner(located, window, self._limits, self._load)
         return self._runners.setdefault((located, window), runner)
 
-    def _load(self, located: str) -> weights.Backbone:
+    def _load(self, located: str, folder: str) -> weights.Backbone:
         with self._lock:
             if located not in self._backbones:
-                self._backbones[located] = weights.load(located)
+                self._backbones[located] = weights.load(located, folder)
             return self._backbones[located]

@@ -38,9 +38,9 @@ def locate(weights: str) -> str:
     )
 
 
-def load(located: str) -> Backbone:
-    """Every number comes from the checkpoint, or this raises."""
-    folder = located if Path(located).is_absolute() else _download(located)
+def load(located: str, folder: str | None = None) -> Backbone:
+    """Every number comes from the checkpoint, or this raises. `folder` is what `fetch` gave."""
+    folder = folder or fetch(located)
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # Its errors are raised as well.
     import jax
     import orbax.checkpoint as ocp
@@ -103,6 +103,11 @@ def _size_of(stored: Any) -> tuple[int, int, int]:
     except (KeyError, TypeError, AttributeError):
         return FULL_SIZE
     return layers, width, heads
+
+
+def fetch(located: str) -> str:
+    """The folder that holds them. The hub keeps what it has downloaded."""
+    return located if Path(located).is_absolute() else _download(located)
 
 
 def _download(hub_id: str) -> str:

@@ -3,6 +3,7 @@
 import json
 import signal
 import threading
+from concurrent.futures import Future
 from itertools import pairwise
 
 import numpy as np
@@ -110,7 +111,8 @@ def test_a_hung_model_delays_nothing_and_its_requests_outlive_a_kill(
     scripted.script = scripted.hang
     for day in DAYS[40:43]:
         send_day(host, day)
-    wait_for(lambda: scripted.open, "a request to hang")
+        wait_for(lambda: scripted.open, "a request to hang")
+    wait_for(lambda: select(monitor.samples(), "model_up") == [0], "the hang to show")
     assert (counts(EWMA), counts("llm")) == ((3, 0, 1), (1, 2, 0))
     assert monitor.total("pending_forecasts") == 2
     assert monitor.stop(signal.SIGKILL) == -signal.SIGKILL
@@ -118,7 +120,7 @@ def test_a_hung_model_delays_nothing_and_its_requests_outlive_a_kill(
     # Recovery scores the one that was on time, misses the same two, and asks again for the last.
     scripted.script = lambda body: refusal(500, f"no such key as {KEY}")
     monitor.start()
-    wait_for(lambda: select(monitor.samples(), "model_up") == [0], "the failure to show")
+    wait_for(lambda: monitor.total("model_failures_total"), "the failure to show")
     assert (counts("llm"), monitor.total("pending_forecasts")) == ((1, 2, 0), 2)
     scripted.script = lambda body: None
     settle(monitor)
@@ -190,25 +192,29 @@ def test_a_forecast_record_that_is_not_the_monitors_is_rejected():
     assert core.send({**core.ticks("A", [32])[0], "forecast": 3}).accepted == {"A": 1}
 
 
-def test_under_overload_the_queue_is_bounded_and_every_symbol_takes_its_turn(scripted, monkeypatch):
-    settings = Settings(models=[LLM], batch_size=2)
-    scripted.script = scripted.hang
+@pytest.mark.parametrize(("batch_size", "most_open"), [(2, 4), (32, 12)])
+def test_under_overload_the_queue_is_bounded_and_every_symbol_takes_its_turn(
+    scripted, monkeypatch, batch_size, most_open
+):
+    """The engine answers the first three requests of each bar."""
+    settings, symbols = Settings(models=[LLM], batch_size=batch_size), "ABCDEFGHIJKL"
     with Roster(settings.rules(), settings.limits(), live=True) as roster:
-        core, dispatcher, asked = Core(roster.rules), Dispatcher(roster), []
-        engine, submit = roster.engines["llm"], roster.engines["llm"].submit
-        monkeypatch.setattr(
-            engine, "submit", lambda r: asked.append((r, submit(r))) or asked[-1][1]
-        )
-        served = []
-        for first, last in pairwise([0, 32, 33, 34]):
-            core.send(*(tick for s in "ABCDEFGHIJKL" for tick in core.ticks(s, range(first, last))))
-            for _ in range(3):
-                assert dispatcher.exchange(core.partition.waiting.values()) == []
-            open_ids = {request.id for request, future in asked if not future.cancelled()}
-            assert len(open_ids) == 4
-            waiting = core.partition.waiting.items()
-            served += [symbol for symbol, view in waiting if view.tracks[0].request.id in open_ids]
-    assert sorted(served) == [*"ABCDEFGHIJKL"]
+        core, dispatcher, asked, answered = Core(roster.rules), Dispatcher(roster), [], []
+
+        def submit(request):
+            asked.append((request, Future()))
+            return asked[-1][1]
+
+        monkeypatch.setattr(roster.engines["llm"], "submit", submit)
+        for first, last in pairwise([0, *range(32, 40)]):
+            core.send(*(tick for s in symbols for tick in core.ticks(s, range(first, last))))
+            dispatcher.exchange(core.partition.waiting.values())
+            still_open = [(request, future) for request, future in asked if not future.done()]
+            assert len(still_open) == most_open
+            for request, future in still_open[:3]:
+                future.set_result(request.no_answer())
+            answered += dict(dispatcher.exchange(core.partition.waiting.values()))
+    assert set(answered) == set(symbols)
 
 
 def test_symbols_that_close_together_share_one_call(tiny):
@@ -230,3 +236,5 @@ def test_waiting_in_python_ends_at_its_limit_or_with_the_failure(scripted):
         fail.set()
         with pytest.raises(tailgauge.TailgaugeError, match="refused the key"):
             monitor.wait()
+    with pytest.raises(tailgauge.TailgaugeError, match="closed"):
+        monitor.wait()

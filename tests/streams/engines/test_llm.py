@@ -122,7 +122,20 @@ def test_a_refused_parameter_is_worked_around_and_changes_no_figure(scripted, ca
     refuses = REFUSALS[case]
     scripted.script = lambda body: (why := refuses(body)) and refusal(400, why)
     assert_allclose(first(replay(llm_concurrency=1)), sampled_truth())
-    assert 1 <= sum(bool(refuses(body)) for body in scripted.requests) <= 2
+    assert refuses(scripted.requests[0])
+    assert not any(refuses(body) for body in scripted.requests[6:])
+
+
+@pytest.mark.parametrize("lasting", [False, True])
+def test_a_refusal_with_no_reason_costs_no_parameter_that_was_not_its_cause(scripted, lasting):
+    def script(body):
+        return ("seed" in body if lasting else len(scripted.requests) == 1) and refusal(400, "Bad")
+
+    scripted.script = script
+    assert replay(llm_concurrency=1).cautions == []
+    assert {"n": 128, "min_p": 0, "top_k": 0, "stop": [","]}.items() <= scripted.requests[
+        -1
+    ].items()
 
 
 @pytest.mark.parametrize("how", ["refuses", "refuses with no reason", "ignores"])
@@ -139,7 +152,7 @@ def test_a_server_with_one_choice_a_request_still_gives_every_sample(scripted, h
 
 def test_a_refused_temperature_is_said_also_on_a_rerun(scripted):
     scripted.script = lambda b: "temperature" in b and refusal(400, "Unsupported: 'temperature'")
-    assert "refused the temperature" in repr(replay()) == repr(replay())
+    assert "refused temperature" in repr(replay()) == repr(replay())
 
 
 def test_retry_after_holds_back_every_request(scripted):
@@ -273,13 +286,46 @@ def test_a_rerun_is_free_and_identical_and_no_file_holds_the_key(scripted, tmp_p
     assert not any(KEY.encode() in p.read_bytes() for p in tmp_path.rglob("*") if p.is_file())
 
 
-def test_z3_is_tested_on_its_distribution(scripted):
-    assert (
-        replay(LOGPROBS, bars=10)
-        .summary.filter(level=0.9)["z3"]
-        .is_finite()
-        .all(ignore_nulls=False)
-    )
+def test_z3_rejects_a_narrow_model_or_says_that_its_samples_end_too_soon(scripted):
+    scripted.draw = lambda seed: str(45 + DRAWS[seed % 1024] // 3)
+    deep, shallow = replay(",samples=512", bars=110).summary.rows(named=True)
+    assert max(deep["z2_p"], shallow["z3_p"]) < 0.01
+    assert deep["z3_p"] is None
+    assert "z3: the forecast distribution ends too soon" in deep["untested"]
+
+
+def test_a_reply_that_happens_to_lack_its_top_tokens_is_asked_again(scripted):
+    expected, count = first(replay(LOGPROBS, cache="none")), itertools.count()
+    scripted.script = lambda b: next(count) in (0, 9) and scripted.usual({**b, "logprobs": False})
+    assert (first(replay(LOGPROBS)) == expected).all()
+
+
+def test_an_empty_list_of_top_tokens_is_not_cached(scripted):
+    usual, scripted.top_tokens = scripted.top_tokens, lambda prefix: {}
+    with pytest.raises(tailgauge.TailgaugeError, match="Nothing to backtest"):
+        replay(LOGPROBS)
+    scripted.top_tokens = usual
+    assert replay(LOGPROBS).summary["missed"].sum() == 0
+
+
+def test_a_server_that_bills_more_than_expected_is_still_capped(scripted):
+    def script(body):
+        status, reply, headers = scripted.usual(body)
+        return status, {**reply, "usage": {"total_tokens": 20_000}}, headers
+
+    scripted.script = script
+    with pytest.raises(tailgauge.TailgaugeError, match="cap of --max-tokens 50000"):
+        replay(max_tokens=50_000, llm_concurrency=1)
+    assert len(scripted.requests) == 2
+
+
+def test_a_password_in_the_address_is_sent_but_never_logged(scripted, monkeypatch, caplog):
+    monkeypatch.setenv("OPENAI_BASE_URL", scripted.url.replace("//", "//me:hunter2@"))
+    with caplog.at_level("INFO"):
+        replay()
+    assert scripted.keys == {"Basic bWU6aHVudGVyMg=="}
+    assert scripted.url in caplog.text
+    assert "hunter2" not in caplog.text
 
 
 def test_nothing_is_sent_or_stored_unless_the_model_is_configured(scripted, tmp_path):

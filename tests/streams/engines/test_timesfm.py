@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import threading
+from concurrent.futures import CancelledError
 from datetime import timedelta
 from pathlib import Path
 
@@ -120,6 +122,24 @@ def test_on_held_out_garch_the_trained_head_beats_the_untrained_and_is_calibrate
     rows = result.forecasts.filter(symbol="S0", model="untrained", level=0.99)
     size = (rows["return"] ** 2).rolling_mean(512).shift().sqrt()
     assert_allclose(rows["var"][512:], 2.3263479 * size[512:], rtol=1e-6)
+
+
+def test_the_untrained_heads_es_is_a_normals_however_far_apart_the_levels():
+    tails = np.array([0.001, 0.1, 0.4])
+    es = head.apply(head.untrained(np.ones((2, 4)), 1, 3), np.ones(4), tails)[1]
+    assert_allclose(es[0], stats.norm.pdf(stats.norm.ppf(tails)) / tails, rtol=1e-6)
+
+
+def test_closing_does_not_wait_for_a_download(monkeypatch):
+    began, ended = threading.Event(), threading.Event()
+    monkeypatch.setattr(weights, "fetch", lambda _: began.set() or ended.wait())
+    monkeypatch.setattr(threading.Thread, "join", lambda *_: pytest.fail("it waited"))
+    runner = Runners(Settings().limits()).get("example/slow", 512)
+    future = runner.submit(np.ones(1), None)
+    began.wait()
+    runner.close()
+    ended.set()
+    assert isinstance(future.exception(), CancelledError)
 
 
 def test_a_replay_scores_training_dates_only_when_told_to(tiny):
