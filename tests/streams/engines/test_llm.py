@@ -287,7 +287,7 @@ def test_a_rerun_is_free_and_identical_and_no_file_holds_the_key(scripted, tmp_p
 
 
 def test_z3_rejects_a_narrow_model_or_says_that_its_samples_end_too_soon(scripted):
-    scripted.draw = lambda seed: str(45 + DRAWS[seed % 1024] // 3)
+    scripted.draw = lambda seed: str(25 + DRAWS[seed % 1024] // 3)
     deep, shallow = replay(",samples=512", bars=110).summary.rows(named=True)
     assert max(deep["z2_p"], shallow["z3_p"]) < 0.01
     assert deep["z3_p"] is None
