@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARK := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 
 .PHONY: install demo test lint bench constraints study-goel study-pele study-bagheri study-llm study-timesfm
 

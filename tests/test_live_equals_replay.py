@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 
 from tests.support.hosts import Embedded, Kafka
 from tests.support.prices import daily_tape, tick_tape, write
-from tests.support.processes import select, succeed, wait_for
+from tests.support.processes import in_process, select, succeed, wait_for
 
 MODELS = ["historical", "normal", "ewma:dist=edf", "garch", "garch:dist=skewt", "gas:warmup=300"]
 PREDICTORS = ["predictor=arima,arima_p=2,arima_q=1", "predictor=ensemble,budget=2"]
@@ -35,7 +35,7 @@ def host(request):
 
 
 def replay(tape, folder, *flags):
-    succeed("replay", write(tape, folder / "whole.csv"), *RULES, "--out", folder / "out", *flags)
+    in_process("replay", write(tape, folder / "whole.csv"), *RULES, "--out", folder / "out", *flags)
     return folder / "out"
 
 

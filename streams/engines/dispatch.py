@@ -36,6 +36,7 @@ class _Job(NamedTuple):
     origin: int
     future: Future[Floats] | None
     """None once its record has been handed over, and until the core has applied that."""
+    began: float = 0.0
 
 
 class Dispatcher:
@@ -94,11 +95,11 @@ class Lane:
 
     def exchange(self, waiting: dict[str, _Waiting]) -> list[tuple[str, bytes]]:
         records = []
-        for symbol, (origin, future) in list(self._jobs.items()):
+        for symbol, (origin, future, began) in list(self._jobs.items()):
             if symbol not in waiting or waiting[symbol].request.origin != origin:
                 # Answered, or its bar has closed and the core has counted it as missed.
                 del self._jobs[symbol]
-                if future and future.cancel() and self._answered < self._served[symbol]:
+                if future and future.cancel() and self._answered < began:
                     self._note(f"{self.engine.model.label} has not answered before a bar closed.")
             elif future and future.done():
                 records += self._collect(symbol, waiting[symbol].request, future)
@@ -113,6 +114,7 @@ class Lane:
             return []
         if error := future.exception():
             del self._jobs[symbol]  # It still waits in the core, so it is asked again.
+            self._served[symbol] = time.monotonic()
             self._fail(error)
             return []
         if self._complained:
@@ -128,7 +130,7 @@ class Lane:
 
     def _submit(self, waiting: dict[str, _Waiting]) -> None:
         room = self._room - sum(job.future is not None for job in self._jobs.values())
-        # Under overload every symbol takes its turn, rather than the same ones always missing.
+        # Whoever has gone longest without an answer is first, so no symbol always misses.
         fresh = sorted(waiting.keys() - self._jobs.keys(), key=lambda s: self._served.get(s, 0.0))
         for symbol in fresh[:room]:
             request, last_bar = waiting[symbol]
@@ -141,8 +143,7 @@ class Lane:
                 )
             else:
                 future = self.engine.submit(request)
-            self._jobs[symbol] = _Job(request.origin, future)
-            self._served[symbol] = time.monotonic()
+            self._jobs[symbol] = _Job(request.origin, future, time.monotonic())
 
     def _fail(self, error: BaseException) -> None:
         self.failures += 1

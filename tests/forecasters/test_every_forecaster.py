@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from backtest.shortfall.z3 import LADDER_LEVELS
+from forecasters.predictors import arima, ensemble
 from forecasters.registry import FORECASTERS, describe_options, parse_model
 from tests.support import answerers
 from tests.support.prices import log_returns
@@ -56,6 +57,38 @@ def model(request):
     if request.param.startswith("timesfm"):
         return answerers.timesfm(request.param, request.getfixturevalue("tiny"))
     return (answerers.llm if request.param.startswith("llm") else parse_model)(request.param)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def shared_library_calls():
+    """Four families ask scikit-learn and statsmodels the very same. Equal input is run once."""
+
+    def once(function):
+        known = {}
+
+        def remembered(*given):
+            key = tuple(
+                (x.shape, x.tobytes())
+                if isinstance(x, np.ndarray)
+                else tuple(x)
+                if isinstance(x, list)
+                else x
+                for x in given
+            )
+            if key not in known:
+                known[key] = function(*given)
+            return known[key]
+
+        return remembered
+
+    with pytest.MonkeyPatch.context() as patch:
+        for module, name in (
+            (ensemble, "_train"),
+            (ensemble, "_average"),
+            (arima, "arma_innovations"),
+        ):
+            patch.setattr(module, name, once(getattr(module, name)))
+        yield
 
 
 @cache

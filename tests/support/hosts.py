@@ -2,7 +2,7 @@
 
 import json
 
-from tests.support.processes import succeed, wait_for
+from tests.support.processes import in_process, succeed, wait_for
 
 
 class Embedded:
@@ -14,7 +14,7 @@ class Embedded:
         return self.monitor
 
     def publish(self, tape, *flags):
-        succeed("publish", tape, "--url", self.monitor.url, *flags)
+        in_process("publish", tape, "--url", self.monitor.url, *flags)
 
     def send(self, records):
         """`records` are by symbol."""

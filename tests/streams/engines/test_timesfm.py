@@ -25,7 +25,7 @@ from streams.tapes.reader import read_tape
 from tailgauge.settings import Settings
 from tests.support.prices import daily_tape, log_returns, write
 from tests.support.processes import in_process
-from tests.support.tiny_timesfm import LAST_TRAINED, garch_tape
+from tests.support.tiny_timesfm import LAST_TRAINED, TRAINING_BARS, garch_tape
 
 HELD_OUT = LAST_TRAINED + timedelta(1)
 TAPE = daily_tape(last="2008-06-30")
@@ -98,30 +98,25 @@ def test_a_series_alone_equals_the_same_in_a_batch_and_nothing_compiles_twice(no
 
 
 def test_on_held_out_garch_the_trained_head_beats_the_untrained_and_is_calibrated(tiny, tmp_path):
-    card, trained, _ = read_head(tiny.head)
-    blank = head.untrained(np.ones((2, 32)), 1, len(card.levels))
-    write_head(tmp_path, card, blank)
-    models = [f"timesfm:head={tiny.head},name=trained", f"timesfm:head={tmp_path},name=untrained"]
-    result = tailgauge.replay(
-        tiny.tape,
-        models=[*models, "historical:window=512"],
-        start=HELD_OUT,
-        batch_size=256,
-    )
-    ours = result.summary.filter(model="trained")
-    for level, breaches, bars, z2 in (
-        ours.group_by("level").agg(pl.sum("breaches", "observations"), pl.mean("z2")).rows()
-    ):
-        expected = bars * (1 - level)
-        assert abs(breaches - expected) < 3 * np.sqrt(expected)
-        assert abs(z2) < 4 / np.sqrt(expected)
-    assert (result.pairs.filter(model="trained")["skill_ratio"] < 0.98).all()
-    assert trained["var"].any()
+    settings = {"start": HELD_OUT, "batch_size": 256}
+    result = tailgauge.replay(tiny.tape, models=[f"timesfm:head={tiny.head}"], **settings)
+    returns = np.diff(np.log(pl.read_csv(tiny.tape).drop("date").to_numpy()), axis=0)
+    size = np.sqrt(pl.DataFrame(returns**2).select(pl.all().rolling_mean(512)).to_numpy())
+    outcomes, size = returns[TRAINING_BARS:], size[TRAINING_BARS - 1 : -1]
+    for (level,), rows in result.summary.group_by("level"):
+        expected = outcomes.size * (1 - level)
+        assert abs(rows["breaches"].sum() - expected) < 3 * np.sqrt(expected)
+        assert abs(rows["z2"].mean()) < 4 / np.sqrt(expected)
+        margin = outcomes + stats.norm.ppf(level) * size
+        untrained = np.mean((1 - level - (margin < 0)) * margin, axis=0)
+        assert np.mean(rows["quantile_score"].to_numpy() / untrained) < 0.98
 
-    # The untrained head is the window's root mean square with a normal tail.
-    rows = result.forecasts.filter(symbol="S0", model="untrained", level=0.99)
-    size = (rows["return"] ** 2).rolling_mean(512).shift().sqrt()
-    assert_allclose(rows["var"][512:], 2.3263479 * size[512:], rtol=1e-6)
+    # That baseline is what the untrained head gives: a normal tail on the root mean square.
+    card = read_head(tiny.head).card
+    write_head(tmp_path, card, head.untrained(np.ones((2, 32)), 1, len(card.levels)))
+    first = pl.read_csv(tiny.tape)["date", "S0"]
+    blank = tailgauge.replay(first, models=[f"timesfm:head={tmp_path}"], levels=[0.99], **settings)
+    assert_allclose(blank.forecasts["var"], 2.3263479 * size[:, 0], rtol=1e-6)
 
 
 def test_the_untrained_heads_es_is_a_normals_however_far_apart_the_levels():
