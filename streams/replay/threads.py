@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from streams.waiting import result_of
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -14,8 +16,8 @@ def map_series(
 ) -> list[Result]:
     results, pool = [], ThreadPoolExecutor(os.cpu_count())
     try:
-        for result in pool.map(work, items):
-            results.append(result)
+        for future in [pool.submit(work, item) for item in items]:
+            results.append(result_of(future))
             on_done()
     finally:
         # A thread that awaits an engine ends only when the caller closes that.

@@ -60,7 +60,7 @@ def _show_verdicts(result: Backtest) -> None:
 
 def _cell(verdict: Verdict) -> Text:
     if verdict.median_ae is None:
-        return Text("too few bars", STYLES[verdict.word])
+        return Text("untested", STYLES[verdict.word])
     score = "" if verdict.relative_score is None else f" {verdict.relative_score - 1:+.1%}"
     detail = f"{verdict.passed}/{verdict.tested}" if verdict.tested > 1 else verdict.fault or ""
     return Text.assemble(

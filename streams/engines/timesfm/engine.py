@@ -20,6 +20,7 @@ from streams.engines.timesfm.head_files import Head, read_head
 from streams.engines.timesfm.runner import Runners
 from streams.engines.timesfm.weights import Backbone, locate
 from streams.errors import TailgaugeError
+from streams.waiting import result_of
 
 if TYPE_CHECKING:
     from forecasters.timesfm.network import Output
@@ -50,7 +51,7 @@ class TimesFmEngine(Engine):
 
     def describe(self) -> str:
         """The trial call also compiles the network."""
-        backbone: Backbone = self._runner.submit(np.zeros(1), self._matching).result()
+        backbone: Backbone = result_of(self._runner.submit(np.zeros(1), self._matching))
         text = (
             f"{self.model.label} runs on the {backbone.device}, with the weights {self._weights} "
             f"({backbone.size}, SHA-256 {backbone.sha256[:16]})"

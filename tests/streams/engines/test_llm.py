@@ -2,6 +2,9 @@
 
 import itertools
 import os
+import signal
+import subprocess
+import sys
 import threading
 import time
 from email.utils import formatdate
@@ -16,7 +19,7 @@ from forecasters.llm import digits
 from streams.engines.llm import budget, server
 from tests.support.llm_servers import DRAWS, LAW, refusal
 from tests.support.prices import daily_tape, write
-from tests.support.processes import assert_one_line, free_port, in_process
+from tests.support.processes import assert_one_line, free_port, in_process, wait_for
 from tests.support.processes import tailgauge as command
 
 TAPE = daily_tape().filter(symbol="SP500")
@@ -230,6 +233,21 @@ def test_the_command_names_an_absent_or_unnamed_server_in_one_line(tmp_path, mon
     result = command(*flags, cwd=tmp_path)
     assert_one_line(result, "cannot be reached")
     assert "hunter2" not in result.stdout + result.stderr
+
+
+def test_ctrl_c_ends_a_replay_whose_server_hangs(scripted, tmp_path, monkeypatch):
+    monkeypatch.setenv("TAILGAUGE_LLM_TIMEOUT", "1h")
+    scripted.script = scripted.hang
+    # A test run in the background inherits an ignored SIGINT.
+    start = "import signal; signal.signal(2, signal.default_int_handler); import tailgauge.cli as c"
+    flags = ("replay", write(TAPE[:40], tmp_path / "t.csv"), "--model", "llm:model=m")
+    process = subprocess.Popen([sys.executable, "-c", f"{start}; c.main()", *flags])
+    try:
+        wait_for(lambda: scripted.open, "a request")
+        process.send_signal(signal.SIGINT)
+        assert process.wait(100) == 130
+    finally:
+        process.kill()
 
 
 def test_no_more_requests_are_open_than_allowed(scripted):
