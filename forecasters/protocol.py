@@ -58,6 +58,11 @@ def idle_key(given: Collection[str], keys: Sequence[str], needs: str, met: bool)
     return f"{idle[0]} has no effect without {needs}. Add that, or drop {idle[0]}" if idle else None
 
 
+def tails_of(levels: Sequence[float]) -> Floats:
+    """1 - level, without the subtraction's rounding error, so that tails can be matched by ==."""
+    return np.array([round(1.0 - level, 15) for level in levels])
+
+
 class Series:
     """What the models of one symbol have in common."""
 
@@ -86,7 +91,7 @@ class Forecaster(ABC, Generic[OptionsT]):
     ) -> None:
         self.options, self.series = options, series or Series()
         self.kept = max(options.window, options.warmup)
-        self.tails: Floats = np.array([round(1.0 - level, 15) for level in levels])
+        self.tails = tails_of(levels)
         self.seen = 0
         self.refit_failures = 0
         self.carried: State = self.initial_state()

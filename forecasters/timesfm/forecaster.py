@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from forecasters.batched import BatchedForecaster
 from forecasters.distributions import normal_tail, student_tail
-from forecasters.protocol import DegreesOfFreedom, Floats, Options, idle_key
+from forecasters.protocol import DegreesOfFreedom, Floats, Options, idle_key, tails_of
 
 GOOGLES_WEIGHTS = "google/timesfm-2.5-200m-flax"
 CONTEXT = 512
@@ -72,8 +72,8 @@ def zero_shot(deciles: Floats, tails: Floats, options: TimesFmOptions) -> Floats
     """
     answer = np.full((len(deciles), 2, len(tails)), np.nan)
     if options.tail == "none":
-        for decile, level in enumerate(DECILE_LEVELS):
-            answer[:, 0, tails == round(1.0 - level, 15)] = -deciles[:, [decile]]
+        for decile, tail in enumerate(tails_of(DECILE_LEVELS)):
+            answer[:, 0, tails == tail] = -deciles[:, [decile]]
         return answer
     asked = np.append(tails, 0.1)
     curve = np.array(student_tail(asked, options.df) if options.tail == "t" else normal_tail(asked))

@@ -13,7 +13,7 @@ from forecasters.batched import Request
 from forecasters.llm import digits, samples
 from forecasters.llm.forecaster import LlmOptions, flat_answer
 from forecasters.llm.samples import Draw, Encoded
-from forecasters.protocol import Floats
+from forecasters.protocol import Floats, tails_of
 from forecasters.registry import Model
 from streams.engines.engine import Engine, Limits
 from streams.engines.llm import prompts
@@ -140,7 +140,7 @@ class LlmEngine(Engine):
             read = self._from_samples if self._sampling else self._from_top_tokens
             answer[0] = await read(encoded, request.tails)
         self._cache.keep(self._whole(encoded.text), b"true")
-        asked = np.isin(request.tails, np.round(1.0 - np.array(self.reach), 15))
+        asked = np.isin(request.tails, tails_of(self.reach or ()))
         self.counts["llm_withheld_forecasts"] += int(np.isnan(answer[0, 0, asked]).any())
         return answer
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from backtest.verdicts import percent
 from forecasters.batched import Request
-from forecasters.protocol import Floats
+from forecasters.protocol import Floats, tails_of
 from forecasters.registry import Model
 from forecasters.timesfm import head
 from forecasters.timesfm.forecaster import DECILE_LEVELS, GOOGLES_WEIGHTS, TimesFmOptions, zero_shot
@@ -105,9 +105,10 @@ class TimesFmEngine(Engine):
             raise UnavailableError(f"{self.model.label} gave no finite figure. Check its weights.")
         if self._head is None:
             return zero_shot(output.deciles[: request.stride], request.tails, self._options)
-        tails = np.round(1.0 - np.array(self._head.card.levels), 15)
-        figures = head.apply(self._head.weights, output.embedding.astype(np.float64), tails)
+        tails = tails_of(self._head.card.levels)
+        embedding = output.embedding.astype(np.float64)
+        figures = np.stack(head.apply(self._head.weights, embedding, tails), 1)
         answer = request.no_answer()
         for asked, trained in np.argwhere(request.tails[:, None] == tails):
-            answer[..., asked] = output.scale * np.stack(figures, 1)[: request.stride, :, trained]
+            answer[..., asked] = output.scale * figures[: request.stride, :, trained]
         return answer

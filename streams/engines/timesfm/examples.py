@@ -15,10 +15,9 @@ from forecasters.batched import root_mean_square
 from forecasters.protocol import Floats, Ints
 from forecasters.timesfm.forecaster import CONTEXT
 from streams.core.rules import Rules
-from streams.core.symbol import SymbolMonitor
-from streams.core.ticks import Ticks
 from streams.engines.timesfm.head_files import replace_file
 from streams.errors import TailgaugeError
+from streams.replay.period import Period, run_symbol
 from streams.tapes.reader import Tape
 
 if TYPE_CHECKING:
@@ -60,11 +59,9 @@ def split_tape(
     """No outcome after `last` is used at all, and none from `validate_from` on for training."""
     usable, too_short = [], []
     for symbol, prices in tape.series.items():
-        step = SymbolMonitor(symbol, replace(rules, models=())).feed(
-            Ticks.of_prices(*prices, close=True)
-        )
-        if (count := int(np.searchsorted(step.time, last, "right"))) > CONTEXT:
-            usable.append((step.time[:count], step.returns[:count]))
+        step = run_symbol(symbol, prices, replace(rules, models=()), Period(last=last))[1]
+        if len(step.time) > CONTEXT:
+            usable.append((step.time, step.returns))
         else:
             too_short.append(symbol)
     if not usable:

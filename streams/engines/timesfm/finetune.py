@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from forecasters.protocol import tails_of
 from forecasters.timesfm.forecaster import CONTEXT
 from streams.core.rules import Rules
 from streams.core.times import format_duration, format_time
@@ -60,7 +61,7 @@ class FineTuning:
         outcomes = np.concatenate([one.outcomes for one in series])
         later = np.concatenate([one.validates for one in series])
         train, validation = (Examples(embeddings[rows], outcomes[rows]) for rows in (~later, later))
-        return Trainer(train, validation, np.round(1.0 - np.array(self._rules.levels), 15))
+        return Trainer(train, validation, tails_of(self._rules.levels))
 
     def resume(self, trainer: "Trainer") -> "Progress":
         """From the last epoch of this run, or else from the start."""
