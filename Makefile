@@ -4,7 +4,7 @@ BIN := .venv/bin
 BENCHMARK := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 
-.PHONY: install demo test lint bench constraints study-goel study-pele study-bagheri study-llm study-timesfm
+.PHONY: install demo test lint bench dashboards constraints study-goel study-pele study-bagheri study-llm study-timesfm
 
 install: .venv/.installed-dev
 
@@ -24,11 +24,16 @@ bench: install
 	$(BENCHMARK).garch_against_arch
 	$(BENCHMARK).lpa_windows
 	$(BENCHMARK).rejection_rates
+	$(BENCHMARK).drift_alarm
+	$(BENCHMARK).crash_day
 	$(BENCHMARK).timesfm_batches
 	$(BENCHMARK).llm_calls
 
 study-goel study-pele study-bagheri study-llm study-timesfm: study-%: install
 	$(BENCHMARK).studies.$* $(ARGS)
+
+dashboards: install
+	$(BIN)/python -m deploy.grafana.generate
 
 # Pin the newest versions that pyproject.toml allows.
 constraints:

@@ -23,7 +23,7 @@ SUMMARY_SCHEMA = pl.Schema(
         **dict.fromkeys(_FIRST, pl.Float64),
         "traffic_light": pl.String,
         **{column: pl.Float64 for test in TESTS.values() for column in test.columns},
-        **dict.fromkeys(("refit_failures", "missed"), pl.Int64),
+        **dict.fromkeys(("drift_alarms", "refit_failures", "missed"), pl.Int64),
         **dict.fromkeys(("next_var", "next_es"), pl.Float64),
         "untested": pl.String,
     }
@@ -86,6 +86,21 @@ class Findings:
                     f"{own[-1][0]} from {own[-1][1]:,}. Pass --from to judge them on the same."
                 ]
         return []
+
+    def drift(self) -> str:
+        """How often the drift alarm would have paged, in a sentence."""
+        alarms = pl.col("drift_alarms")
+        counts = self.summary.group_by("model", maintain_order=True).agg(
+            series=pl.col("symbol").filter(alarms > 0).n_unique(), alarms=alarms.sum()
+        )
+        paged = [
+            f"{model} ({alarms:,}" + (f" on {series:,} series)" if len(self.series) > 1 else ")")
+            for model, series, alarms in counts.rows()
+            if alarms
+        ]
+        if not paged:
+            return "The drift alarm would have paged nobody."
+        return f"Drift alarms, over all levels: {', '.join(paged)}."
 
     @cached_property
     def verdicts(self) -> list[Verdict]:

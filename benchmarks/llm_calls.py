@@ -19,7 +19,7 @@ def measure(method: str) -> tuple[float, float]:
     text = f"llm:model=smollm2,api=completions,method={method}"
     settings = Settings(models=[text], cache="none", llm_timeout="10m")
     returns = np.diff(np.log(load_prices()["SP500"].price))
-    with Roster(settings.rules(), settings.limits(), live=False) as roster:
+    with Roster(settings.rules(), settings.engine_limits(), live=False) as roster:
         (engine,) = roster.engines.values()
         forecaster, costs = engine.model.build(roster.rules.levels), []
         for day in range(FORECASTS + 1):

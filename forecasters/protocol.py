@@ -94,6 +94,8 @@ class Forecaster(ABC, Generic[OptionsT]):
         self.tails = tails_of(levels)
         self.seen = 0
         self.refit_failures = 0
+        self.fit_outcomes: Ints | None = None
+        """Of a fitted model, for each row of the last block: 1 a good fit, -1 a failed, or 0."""
         self.carried: State = self.initial_state()
         self._history: Floats = np.empty(0)
 

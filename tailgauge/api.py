@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -50,6 +50,7 @@ def replay(
     bar: str | None = None,
     returns: ReturnKind | None = None,
     test_window: int | None = None,
+    false_alarm_every: str | None = None,
     start: str | date | None = None,
     end: str | date | None = None,
     time_column: str | None = None,
@@ -60,6 +61,8 @@ def replay(
     dq_lags: int | None = None,
     dq_squared_return: bool | None = None,
     z2_breach_level: float | str | None = None,
+    limits: Sequence[Mapping[str, object]] | None = None,
+    breach_levels: Sequence[float | str] | None = None,
     batch_size: int | None = None,
     batch_wait: str | None = None,
     in_sample: bool | None = None,
@@ -76,9 +79,12 @@ def replay(
         bar=bar,
         returns=returns,
         test_window=test_window,
+        false_alarm_every=false_alarm_every,
         dq_lags=dq_lags,
         dq_squared_return=dq_squared_return,
         z2_breach_level=z2_breach_level,
+        limits=limits,
+        breach_levels=breach_levels,
         batch_size=batch_size,
         batch_wait=batch_wait,
         in_sample=in_sample,
@@ -94,7 +100,7 @@ def replay(
     tape = read_tape([_path_or_frame(data) for data in listed], hints)
     rules = settings.rules(tape)
     choices = settings.choices(rules.levels)
-    with Roster(rules, settings.limits(), live=False) as roster:
+    with Roster(rules, settings.engine_limits(), live=False) as roster:
         batched = BatchedReplay(tape, roster, period)
         if batched.estimate.requests:
             logging.getLogger("tailgauge").warning("This replay will send %s.", batched.estimate)
@@ -121,6 +127,7 @@ def evaluate(
     volatility_column: str | None = None,
     day_first: bool | None = None,
     test_window: int | None = None,
+    false_alarm_every: str | None = None,
     dq_lags: int | None = None,
     dq_squared_return: bool | None = None,
     z2_breach_level: float | str | None = None,
@@ -131,6 +138,7 @@ def evaluate(
     """
     settings = make_settings(
         test_window=test_window,
+        false_alarm_every=false_alarm_every,
         dq_lags=dq_lags,
         dq_squared_return=dq_squared_return,
         z2_breach_level=z2_breach_level,
@@ -154,7 +162,10 @@ def evaluate(
         [] if level is None else [level] if isinstance(level, str | int | float) else level
     )
     file = read_forecasts(read_table(_path_or_frame(forecasts)), hints, asked, _period(start, end))
-    return evaluate_forecasts(file, settings.design(file.models, file.levels), __version__)
+    design = settings.design(file.models, file.levels)
+    return evaluate_forecasts(
+        file, design, settings.positive_duration("false_alarm_every"), __version__
+    )
 
 
 def _period(start: str | date | None, end: str | date | None) -> Period:

@@ -38,7 +38,10 @@ class Monitor:
         bar: str | None = None,
         returns: ReturnKind | None = None,
         test_window: int | None = None,
+        false_alarm_every: str | None = None,
         grace: str | None = None,
+        limits: Sequence[Mapping[str, object]] | None = None,
+        breach_levels: Sequence[float | str] | None = None,
         batch_size: int | None = None,
         batch_wait: str | None = None,
         in_sample: bool | None = None,
@@ -54,7 +57,10 @@ class Monitor:
             bar=bar,
             returns=returns,
             test_window=test_window,
+            false_alarm_every=false_alarm_every,
             grace=grace,
+            limits=limits,
+            breach_levels=breach_levels,
             batch_size=batch_size,
             batch_wait=batch_wait,
             in_sample=in_sample,
@@ -64,7 +70,7 @@ class Monitor:
             max_tokens=max_tokens,
             cache=cache,
         )
-        self._roster = Roster(settings.rules(), settings.limits(), live=True)
+        self._roster = Roster(settings.rules(), settings.engine_limits(), live=True)
         self._rules, self._dispatcher = self._roster.rules, Dispatcher(self._roster)
         self._dispatcher.start()
         self._untold: list[Update] = []

@@ -1,9 +1,11 @@
 """Settings from flags, then TAILGAUGE_* variables, then a TOML file, made into rules."""
 
 import os
+import re
 import tomllib
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,13 +20,30 @@ from streams.core.rules import ReturnKind, Rules
 from streams.core.times import DAY, MINUTE, SECOND, parse_duration, parse_time
 from streams.engines.engine import Limits
 from streams.errors import TailgaugeError
+from streams.kafka.security import Mechanism
 from streams.replay.period import Period
 from streams.tapes.reader import Tape
+from tailgauge.alerting import LimitTable, SubscriberTable, make_limits
 from tailgauge.plugins import load_plugin, try_out
 
 PREFIX = "TAILGAUGE_"
 _NOT_SETTINGS = ("TAILGAUGE_CONFIG", "TAILGAUGE_REFERENCE_DATA", "TAILGAUGE_TEST_KAFKA")
-_LIST_SEPARATORS = {"models": ";", "levels": ",", "warm_up": os.pathsep, "plugins": os.pathsep}
+_LIST_SEPARATORS = {
+    "models": ";",
+    "levels": ",",
+    "breach_levels": ",",
+    "warm_up": os.pathsep,
+    "plugins": os.pathsep,
+}
+_TABLES = {"limits": LimitTable, "subscribers": SubscriberTable}
+_SECRETS = ("token", "kafka_password")
+_CHOICES = {
+    "returns": "Choose log or simple",
+    "severity": "Choose info, warning or critical",
+    "name": "Use up to 64 letters, digits, '.', '_' and '-'",
+    "kafka_sasl_mechanism": "Choose PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512",
+}
+STALE_BARS = 5
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
@@ -37,6 +56,11 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     bar: str | None = None
     returns: ReturnKind = "log"
     test_window: Annotated[int, msgspec.Meta(ge=2, le=100_000)] = 250
+    false_alarm_every: str = "100y"
+    breach_levels: list[str | float] | None = None
+    limits: list[LimitTable] = []
+    stale_after: str | None = None
+    subscribers: list[SubscriberTable] = []
     dq_lags: Annotated[int, msgspec.Meta(ge=1, le=50)] = LAGS
     dq_squared_return: bool = False
     z2_breach_level: str | float | None = None
@@ -56,8 +80,20 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     warm_up: list[str] = []
     host: Annotated[str, msgspec.Meta(min_length=1)] = "127.0.0.1"
     port: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 8750
+    token: str | None = None
+    token_file: str | None = None
+    allow_unauthenticated: bool = False
+    max_series: Annotated[int, msgspec.Meta(ge=0)] = 100_000
     state: str = "tailgauge-state"
     kafka: str | None = None
+    kafka_tls: bool = False
+    kafka_ca_file: str | None = None
+    kafka_cert_file: str | None = None
+    kafka_key_file: str | None = None
+    kafka_sasl_mechanism: Mechanism | None = None
+    kafka_username: str | None = None
+    kafka_password: str | None = None
+    kafka_password_file: str | None = None
     topic_prefix: str = "tailgauge"
     partitions: Annotated[int, msgspec.Meta(ge=1, le=10_000)] = 8
     worker_id: Annotated[str, msgspec.Meta(pattern=r"^[A-Za-z0-9._-]{1,200}$")] | None = None
@@ -68,14 +104,25 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         except ValueError as error:
             raise TailgaugeError(f"{key}: {error}.") from None
 
-    def rules(self, tape: Tape | None = None) -> Rules:
+    def positive_duration(self, key: str) -> int:
+        if length := self.duration(key):
+            return length
+        raise TailgaugeError(f"{key}: it must be longer than zero, such as 1m or 1d.")
+
+    def bar_length(self, tape: Tape | None = None) -> int:
         """With no `bar` set, a `tape` of bars lends its own spacing."""
         if self.bar is not None:
-            bar = self.duration("bar")
-        else:
-            bar = tape.natural_bar() if tape else MINUTE
-        if bar == 0:
-            raise TailgaugeError("bar: a bar must be longer than zero, such as 1m.")
+            return self.positive_duration("bar")
+        return tape.natural_bar() if tape else MINUTE
+
+    def stale_length(self, bar: int) -> int:
+        """Five daily bars outlast a weekend with holidays."""
+        if self.stale_after is None:
+            return max(STALE_BARS * bar, MINUTE)
+        return self.duration("stale_after")
+
+    def rules(self, tape: Tape | None = None) -> Rules:
+        bar = self.bar_length(tape)
         if tape:
             tape.check_bar(bar)
         for plugin in self.plugins:
@@ -94,7 +141,12 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         levels = parse_levels(self.levels)
         for model in models:
             try_out(model, levels)
-        return Rules(
+        alerted = levels if self.breach_levels is None else parse_levels(self.breach_levels)
+        if stray := [level for level in alerted if level not in levels]:
+            raise TailgaugeError(
+                f"breach_levels has {stray[0]}, which levels lacks. Add or drop it."
+            )
+        rules = Rules(
             models=models,
             levels=levels,
             bar=bar,
@@ -102,16 +154,17 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             test_window=self.test_window,
             grace=self.duration("grace"),
             max_future=self.duration("max_future"),
+            false_alarm_every=self.positive_duration("false_alarm_every"),
+            breach_levels=alerted,
         )
+        return replace(rules, limits=tuple(make_limits(self.limits, rules)))
 
-    def limits(self) -> Limits:
-        if not self.duration("llm_timeout"):
-            raise TailgaugeError("llm_timeout: it must be longer than zero, such as 60s.")
+    def engine_limits(self) -> Limits:
         return Limits(
             batch_size=self.batch_size,
             batch_wait=self.duration("batch_wait") / SECOND,
             concurrency=self.llm_concurrency,
-            timeout=self.duration("llm_timeout") / SECOND,
+            timeout=self.positive_duration("llm_timeout") / SECOND,
             max_requests=self.max_requests,
             max_tokens=self.max_tokens,
             cache=None if self.cache == "none" else Path(self.cache).expanduser(),
@@ -137,7 +190,13 @@ def load_settings(config: Path | None, **flags: object) -> Settings:
         config = Path(os.environ["TAILGAUGE_CONFIG"])
     from_file = _checked(_read_toml(config), str(config)) if config else {}
     from_flags = _checked({k: v for k, v in flags.items() if v is not None}, "The command line")
-    return Settings(**{**from_file, **_from_environment(), **from_flags})
+    chosen: dict[str, Any] = {}
+    for source in (from_file, _from_environment(), from_flags):
+        for secret in _SECRETS:  # A secret and its file are one setting.
+            if source.keys() & (forms := {secret, f"{secret}_file"}):
+                chosen = {key: value for key, value in chosen.items() if key not in forms}
+        chosen |= source
+    return Settings(**chosen)
 
 
 def make_settings(**arguments: object) -> Settings:
@@ -188,6 +247,13 @@ def _from_environment() -> dict[str, Any]:
             raise TailgaugeError(f"{name} is not a setting. {suggest(name, known)}")
         key = name.removeprefix(PREFIX).lower()
         value = text.split(_LIST_SEPARATORS[key]) if key in _LIST_SEPARATORS else text
+        if key in _TABLES:
+            try:
+                value = msgspec.json.decode(text)
+            except msgspec.DecodeError:
+                raise TailgaugeError(
+                    f"{name} is not JSON. Write it as a list of objects."
+                ) from None
         values.update(_checked({key: value}, name))
     return values
 
@@ -203,7 +269,23 @@ def _checked(values: Mapping[str, object], source: str) -> dict[str, Any]:
         try:
             checked[key] = getattr(msgspec.convert({key: listed}, Settings, strict=False), key)
         except msgspec.ValidationError as error:
-            cause = str(error).partition(" - at ")[0].replace("`", "")
-            cause = "Choose log or simple" if key == "returns" else cause
-            raise TailgaugeError(f"{source}: {key} cannot be {value!r}. {cause}.") from None
+            raise TailgaugeError(f"{source}: {_refusal(key, value, str(error))}") from None
     return checked
+
+
+def _refusal(key: str, value: object, error: str) -> str:
+    """It never quotes a secret, nor a table, which may hold one."""
+    cause, _, path = error.replace("`", "").partition(" - at ")
+    place = re.fullmatch(rf"\$\.{key}\[(\d+)\]\.?(\w*).*", path)
+    field = place[2] if place else key
+    cause = _CHOICES.get(field, cause) + "."
+    if key not in _TABLES:
+        return f"{key} cannot be {'that' if key in _SECRETS else repr(value)}. {cause}"
+    if not place:
+        return f"{key} must be a list of tables, each headed [[{key}]]."
+    if unknown := re.search("unknown field (.*)\\.", cause):
+        hint = suggest(unknown[1], _TABLES[key].__struct_fields__)
+        if unknown[1] in Settings.__struct_fields__:
+            hint = f"If it is a setting of the monitor, move it above the first [[...]]. {hint}"
+        cause = f"{unknown[1]!r} is not one of its keys. {hint}"
+    return f"{key}, table {int(place[1]) + 1}{f', {field}' if field else ''}: {cause}"

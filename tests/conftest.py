@@ -1,6 +1,7 @@
 import hashlib
 import os
 import shutil
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from tests.support import tiny_timesfm
 from tests.support.llm_servers import Scripted
 from tests.support.processes import Broker, Service, broker_binary
+from tests.support.receivers import Receiver, Watching
 from tests.support.topics import Topics
 
 ROOT = Path(__file__).parent.parent
@@ -76,6 +78,27 @@ def service(tmp_path):
             each.process.kill()
             each.process.wait()
             print(each.log)
+
+
+@pytest.fixture
+def receiver():
+    with closing(Receiver()) as made:
+        yield made
+
+
+@pytest.fixture
+def watch(tmp_path):
+    """Starts `tailgauge watch`, and ends it."""
+    made = []
+
+    def make(*flags):
+        made.append(Watching(tmp_path, *flags))
+        return made[-1]
+
+    yield make
+    for each in made:
+        each.process.kill()
+        each.process.wait()
 
 
 @pytest.fixture(scope="session")

@@ -68,7 +68,8 @@ def assert_same_as_replay(out, risk, alerts, samples, models=MODELS):
     expected_alerts = [json.loads(line) for line in (out / "alerts.jsonl").read_text().splitlines()]
     assert expected_alerts
     assert by_id(alerts) == by_id(expected_alerts)
-    firing = sum(1 if alert["status"] == "firing" else -1 for alert in expected_alerts)
+    latest = {alert["alarm_id"]: alert["status"] for alert in expected_alerts}
+    firing = list(latest.values()).count("firing")
     assert sum(select(samples, "alarm")) == firing
 
     for row in pl.read_csv(out / "summary.csv").iter_rows(named=True):

@@ -27,6 +27,7 @@ def render(findings: Findings, origin: Origin) -> str:
         origin=origin,
         scope=origin.scope(findings),
         conclusions=[conclusion(findings.verdicts, level) for level in design.levels],
+        drift=findings.drift(),
         shares=(f"{HOLDS_FROM:.0%}", f"{MIXED_FROM:.0%}"),
         verdicts=tables.verdict_table(findings),
         levels=[_level(findings, level) for level in design.levels],

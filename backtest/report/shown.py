@@ -62,6 +62,9 @@ def cells(row: Row) -> dict[str, Cell]:
         "A/E": figure("ae", ".2f"),
         "Traffic light": absent("") if zone is None else Cell(zone, zone, "over all bars"),
     }
+    if row["observations"]:
+        alarms = row["drift_alarms"]
+        shown["Drift alarms"] = Cell(f"{alarms:,}", "reject") if alarms else Cell("0")
     if row.get("missed"):
         shown["Missed"] = Cell(f"{row['missed']:,}", detail="bars, at any level")
     if zone == "green" and not enough:

@@ -81,11 +81,13 @@ class GarchFamily(PredictingForecaster[OptionsT]):
             fit=np.empty(fresh, dtype=np.int64),
             points=np.empty((most_fits + 1, len(carried["point"]))),
             tails=np.empty((most_fits + 1, 2, len(self.tails))),
+            outcome=np.zeros(fresh, dtype=np.int64),
         )
         path.points[0], path.tails[0] = carried["point"], carried["tail"]
         edf_tails = self.tails if self.options.empirical else self.tails[:0]
         fits, failures = walk(block, schedule, self.form, edf_tails, carried["memory"], path)
         self.refit_failures += failures
+        self.fit_outcomes = path.outcome
         if not self.options.empirical:
             for index in range(1, fits + 1):
                 path.tails[index] = self._parametric_tail(path.points[index])

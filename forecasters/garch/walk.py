@@ -46,6 +46,8 @@ class Path(NamedTuple):
     fit: Ints
     points: Floats
     tails: Floats
+    outcome: Ints
+    """At each bar: 1 a good fit, -1 a failed one, or 0."""
 
 
 @kernel
@@ -69,8 +71,10 @@ def walk(
                 h = fit(window, predictions, form, point, chosen or explore_is_due(schedule, row))
             if math.isnan(h):
                 failures += 1
+                path.outcome[row] = -1
             else:
                 fits += 1
+                path.outcome[row] = 1
                 for i in range(len(point)):
                     path.points[fits, i] = point[i]
                 weights = lag_weights(point, form.terms)[0]

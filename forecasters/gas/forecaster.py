@@ -7,7 +7,7 @@ import numpy as np
 from forecasters.compiled import kernel
 from forecasters.gas.estimate import BETA, DRIFT, FLOOR, JUMP, LOG_VAR, RATIO, SIZE, fit
 from forecasters.gas.recursion import Dynamics, advance, log_loss
-from forecasters.protocol import Floats, Forecaster, Forecasts, State
+from forecasters.protocol import Floats, Forecaster, Forecasts, Ints, State
 from forecasters.schedule import (
     FittedOptions,
     FitWarmup,
@@ -44,15 +44,23 @@ class Gas(Forecaster[GasOptions]):
     def forecast(self, history: Floats, fresh: int) -> Forecasts:
         var, es = np.empty((2, fresh, len(self.tails)))
         schedule = self.options.schedule(self.seen)
-        self.refit_failures += _walk(history, schedule, self.tails, self.carried["fits"], var, es)
+        self.fit_outcomes = outcomes = np.zeros(fresh, dtype=np.int64)
+        fits = self.carried["fits"]
+        self.refit_failures += _walk(history, schedule, self.tails, fits, var, es, outcomes)
         return Forecasts(var, es)
 
 
 @kernel
 def _walk(
-    history: Floats, schedule: Schedule, tails: Floats, fits: Floats, var: Floats, es: Floats
+    history: Floats,
+    schedule: Schedule,
+    tails: Floats,
+    fits: Floats,
+    var: Floats,
+    es: Floats,
+    outcomes: Ints,
 ) -> int:
-    """Fill `var` and `es`, and give the number of failed fits."""
+    """Fill `var`, `es` and `outcomes`, and give the number of failed fits."""
     failures = 0
     for row in range(len(var)):
         end = len(history) - len(var) + row + 1
@@ -69,6 +77,9 @@ def _walk(
                     logged_losses, ordered = _prepare(history[max(end - schedule.window, 0) : end])
                 if not (has_enough_moves(ordered) and fit(logged_losses, ordered, tails[j], state)):
                     failures += 1
+                    outcomes[row] = -1
+                elif outcomes[row] == 0:
+                    outcomes[row] = 1
             var[row, j] = math.exp(state[LOG_VAR])
             es[row, j] = var[row, j] * state[RATIO]
         _uncross(var[row], tails)

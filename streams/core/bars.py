@@ -26,6 +26,14 @@ class Fate(IntEnum):
     BAD_PRICE = 2
 
 
+class Moves(NamedTuple):
+    """Prices within bars, each with its return since the close before."""
+
+    bar: Ints
+    price: Floats
+    returns: Floats
+
+
 class Bars(NamedTuple):
     """The bars that a block of ticks closed."""
 
@@ -36,6 +44,13 @@ class Bars(NamedTuple):
     """From the close before, however long ago. NaN for a symbol's very first bar."""
     closed_by: Ints
     """The position in the block of the tick that closed each bar."""
+    lows: Moves
+    """Each new low, within the block, of the latest price of the oldest open bar. No other open bar
+    has a forecast yet."""
+    lows_after: Ints
+    """For each low, how many of the block's bars had closed."""
+    priced: int
+    """The time of the latest price in the block's bars, open or closed."""
 
 
 class _OpenBars(NamedTuple):
@@ -43,6 +58,12 @@ class _OpenBars(NamedTuple):
 
     start: Ints
     time: Ints
+    price: Floats
+
+
+class _Lows(NamedTuple):
+    after: Ints
+    bar: Ints
     price: Floats
 
 
@@ -78,14 +99,24 @@ class BarBuilder:
         bars = _OpenBars(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
         bars.start[:held], bars.time[:held], bars.price[:held] = self._open
         closed_by, fates = np.empty(room, np.int64), np.zeros(len(ticks.time), np.uint8)
-        closed, total = _sort_into_bars(
-            ticks, rules.bar, rules.grace, self._marks, bars, held, closed_by, fates
+        found = _Lows(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
+        closed, total, lows = _sort_into_bars(
+            ticks, rules.bar, rules.grace, self._marks, bars, held, closed_by, fates, found
         )
         kept = slice(closed, total)
         self._open = _OpenBars(*(column[kept].copy() for column in bars))  # type: ignore[arg-type]
         close = bars.price[:closed].copy()
-        returns = _returns(close, self._last_close, rules.returns == "log")
-        return Bars(bars.start[:closed].copy(), close, returns, closed_by[:closed]), fates
+        slots, prices = found.after[:lows], found.price[:lows]
+        returns, falls = _returns(close, slots, prices, self._last_close, rules.returns == "log")
+        return Bars(
+            bars.start[:closed].copy(),
+            close,
+            returns,
+            closed_by[:closed],
+            Moves(found.bar[:lows], prices, falls),
+            slots,
+            int(bars.time[total - 1]) if total else BEFORE_ALL,
+        ), fates
 
     def save(self) -> State:
         return {"marks": self._marks, "last_close": self._last_close, **self._open._asdict()}
@@ -105,10 +136,18 @@ def _sort_into_bars(
     total: int,
     closed_by: Ints,
     fates: NDArray[np.uint8],
-) -> tuple[int, int]:
-    """Of the `total` bars that result, the first `closed` are closed."""
-    closed = 0
-    for i in range(len(ticks.time)):
+    found: _Lows,
+) -> tuple[int, int, int]:
+    """Of the `total` bars that result, the first `closed` are closed. Also give the lows' count."""
+    closed = lows = 0
+    oldest, lowest = BEFORE_ALL, math.inf
+    for i in range(len(ticks.time) + 1):
+        if closed < total and (bars.start[closed] != oldest or bars.price[closed] < lowest):
+            oldest, lowest = bars.start[closed], bars.price[closed]
+            found.after[lows], found.bar[lows], found.price[lows] = closed, oldest, lowest
+            lows += 1
+        if i == len(ticks.time):
+            break
         time, price = ticks.time[i], ticks.price[i]
         start = time // bar * bar
         if ticks.kind[i] == Kind.PRICE:
@@ -137,14 +176,23 @@ def _sort_into_bars(
         while closed < total and bars.start[closed] < marks[_OPEN_FROM]:
             closed_by[closed] = i
             closed += 1
-    return closed, total
+    return closed, total, lows
 
 
 @kernel
-def _returns(close: Floats, last_close: Floats, logarithmic: bool) -> Floats:
-    returns = np.empty(len(close))
+def _returns(
+    close: Floats, slots: Ints, lows: Floats, last_close: Floats, logarithmic: bool
+) -> tuple[Floats, Floats]:
+    """Of each close, and of each low, which came after `slots` of the closes."""
+    returns, falls = np.empty(len(close)), np.empty(len(lows))
+    for i, slot in enumerate(slots):
+        falls[i] = _return(lows[i] / (close[slot - 1] if slot else last_close[0]), logarithmic)
     for i in range(len(close)):
-        ratio = close[i] / last_close[0]
-        returns[i] = math.log(ratio) if logarithmic else ratio - 1.0
+        returns[i] = _return(close[i] / last_close[0], logarithmic)
         last_close[0] = close[i]
-    return returns
+    return returns, falls
+
+
+@kernel
+def _return(ratio: float, logarithmic: bool) -> float:
+    return math.log(ratio) if logarithmic else ratio - 1.0

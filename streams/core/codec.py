@@ -26,7 +26,7 @@ class _Envelope(_Version):
 class Array(msgspec.Struct, array_like=True):
     """Little-endian, whatever the machine."""
 
-    dtype: Literal["<f8", "<i8", "|u1"]
+    dtype: Literal["<f8", "<f4", "<i8", "|u1"]
     shape: list[int]
     data: bytes
 

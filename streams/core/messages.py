@@ -8,6 +8,22 @@ import msgspec
 from backtest.running import Span
 
 Reason = Literal["malformed", "future", "late", "bad_price", "wrong_partition"]
+AlertKind = Literal[
+    "breach",
+    "limit",
+    "kupiec",
+    "christoffersen",
+    "traffic_light",
+    "drift",
+    "stale_feed",
+    "bad_price",
+    "model_failing",
+    "test",
+]
+Severity = Literal["info", "warning", "critical"]
+Status = Literal["firing", "resolved", "provisional", "confirmed", "withdrawn"]
+Measure = Literal["var", "es"]
+RANKS: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
 
 
 def or_none(figure: float) -> float | None:
@@ -42,18 +58,32 @@ class Risk(msgspec.Struct, frozen=True, omit_defaults=True, rename={"bar_return"
 
 
 class Alert(msgspec.Struct, frozen=True, gc=False):
-    """An alarm began or ceased to fire."""
+    """An alarm began or ceased to fire, or a breach was seen or settled."""
 
     id: str
-    kind: str
-    severity: Literal["warning"]
-    status: Literal["firing", "resolved"]
+    kind: AlertKind
+    severity: Severity
+    status: Status
     symbol: str
     model: str | None
     level: float | None
     window: Span | None
     time: str
     message: str
+    measure: Measure | None
+    value: float | None
+    threshold: float | None
+    alarm_id: str
+    """The same in every alert of one alarm."""
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a later alert will settle it."""
+        return self.status in ("firing", "provisional") and self.kind != "test"
+
+    @property
+    def is_relief(self) -> bool:
+        return self.status in ("resolved", "withdrawn")
 
 
 class Rejection(msgspec.Struct, frozen=True, gc=False):

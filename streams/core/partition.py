@@ -16,6 +16,7 @@ from streams.core import codec
 from streams.core.answers import decode_answer
 from streams.core.bars import Fate
 from streams.core.messages import Outputs, Reason, Rejection, Risk
+from streams.core.reports import decode_report
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolMonitor, SymbolState, SymbolView
 from streams.core.ticks import EXAMPLE, Kind, Ticks, decode_tick
@@ -27,6 +28,8 @@ LEDGER_KEY = "partition/"
 LONGEST_QUOTE = 500
 MOST_LINES = 200_000
 """A rejection is a hundred times the size of the shortest bad line."""
+
+_OWN_RECORDS = (Kind.ANSWER, Kind.REPORT)
 
 
 class Message(NamedTuple):
@@ -182,26 +185,31 @@ class Partition:
                     "its symbol, with Kafka's murmur2 partitioner (murmur2_random in librdkafka)."
                 )
                 rejections.append(self._reject(line, "wrong_partition", why))
-            elif kind == Kind.ANSWER and symbol not in self._monitors and symbol not in entries:
-                rejections.append(self._reject_answer(line, "its symbol has had no tick"))
+            elif kind in _OWN_RECORDS and symbol not in self._monitors and symbol not in entries:
+                rejections.append(self._reject_own_record(line, "its symbol has had no tick"))
             else:
                 entries[symbol].append(_Entry(time, price, kind, line))
 
     def _feed(self, symbol: str, entries: list[_Entry], outputs: Outputs) -> None:
         applied = self.ledgers.get(symbol, Ledger()).offset
         fresh = (entry for entry in entries if entry.line.offset > applied)
-        for are_answers, run in groupby(fresh, key=lambda entry: entry.kind == Kind.ANSWER):
-            (self._feed_answers if are_answers else self._feed_ticks)(symbol, list(run), outputs)
+        for are_own, run in groupby(fresh, key=lambda entry: entry.kind in _OWN_RECORDS):
+            (self._feed_own_records if are_own else self._feed_ticks)(symbol, list(run), outputs)
             self._unsaved.add(symbol)
 
-    def _feed_answers(self, symbol: str, entries: list[_Entry], outputs: Outputs) -> None:
+    def _feed_own_records(self, symbol: str, entries: list[_Entry], outputs: Outputs) -> None:
         """They are left out of `outputs.accepted`, since they do not end a market's silence."""
         monitor, rejections = self._monitors[symbol], []
-        for line in (entry.line for entry in entries):
+        for _, _, kind, line in entries:
             try:
-                outputs.risk.extend(monitor.accept(decode_answer(line.text)))
+                if kind == Kind.REPORT:
+                    outputs.alerts.extend(monitor.hear(decode_report(line.text)))
+                    continue
+                risk, alerts = monitor.accept(decode_answer(line.text))
+                outputs.risk.extend(risk)
+                outputs.alerts.extend(alerts)
             except ValueError as error:
-                rejections.append(self._reject_answer(line, str(error)))
+                rejections.append(self._reject_own_record(line, str(error)))
         self._keep(monitor, self.ledgers[symbol].count(entries[-1].line.offset, 0, rejections))
         outputs.rejections.extend(rejections)
 
@@ -230,8 +238,8 @@ class Partition:
         outputs.rejections.extend(rejections)
         outputs.accepted[symbol] = outputs.accepted.get(symbol, 0) + accepted
 
-    def _reject_answer(self, line: _Line, cause: str) -> Rejection:
-        why = f"This is not a monitor's own forecast record: {cause}. A tick needs a ts."
+    def _reject_own_record(self, line: _Line, cause: str) -> Rejection:
+        why = f"This is not a monitor's own record: {cause}. A tick needs a ts."
         return self._reject(line, "malformed", why)
 
     def _reject(self, line: _Line, reason: Reason, message: str) -> Rejection:

@@ -1,12 +1,24 @@
 """The settings that decide the numbers. Two hosts with equal rules and ticks agree exactly."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from forecasters.registry import Model
-from streams.core.times import MINUTE, SECOND, format_duration
+from streams.core.messages import Measure, Severity
+from streams.core.times import MINUTE, SECOND, YEAR, format_duration
 
 ReturnKind = Literal["log", "simple"]
+
+
+class Limit(NamedTuple):
+    """The most that VaR or ES may be, for the symbols and models that the patterns match."""
+
+    symbols: tuple[str, ...]
+    models: tuple[str, ...]
+    level: float
+    measure: Measure
+    most: float
+    severity: Severity
 
 
 @dataclass(frozen=True)
@@ -22,6 +34,11 @@ class Rules:
     """How far a tick may be dated after its arrival, to allow for clocks that differ."""
     ladder: tuple[float, ...] = ()
     """Further levels that trace each forecast distribution. Only a replay asks for them."""
+    false_alarm_every: int = 100 * YEAR
+    """On average, a correct model raises `drift` at one level of one symbol at most this often."""
+    breach_levels: tuple[float, ...] = ()
+    """The levels whose breaches are alerts."""
+    limits: tuple[Limit, ...] = ()
 
     def terms(self) -> dict[str, str]:
         """What stored state depends on, and so cannot change under it."""

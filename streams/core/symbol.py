@@ -8,15 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecasters.protocol import Floats, Ints, Series
-from streams.core.alerts import backtest_alert, bad_price_alert
+from streams.core.alarms.watch import Raised, Watch, WatchState
 from streams.core.answers import Answer
-from streams.core.bars import BarBuilder, Bars, Fate
+from streams.core.bars import BarBuilder, Moves
 from streams.core.codec import Array, pack, unpack
 from streams.core.messages import Alert, Forecast, Risk, ScoredForecast, or_none
+from streams.core.reports import Failure, Silence
 from streams.core.rules import Rules
 from streams.core.ticks import Ticks
-from streams.core.times import BEFORE_ALL, format_duration, format_time
+from streams.core.times import BEFORE_ALL, format_duration, format_time, parse_time
 from streams.core.track import Track, TrackState, TrackStep, TrackView
+from streams.core.trail import Trail
+
+_NO_TICKS = Ticks(np.empty(0, np.int64), np.empty(0), np.empty(0, np.uint8))
 
 
 class Step(NamedTuple):
@@ -28,8 +32,12 @@ class Step(NamedTuple):
     price: Floats
     returns: Floats
     tracks: list[TrackStep]
-    alerts: list[Alert]
+    raised: Raised
     fates: NDArray[np.uint8]
+
+    @property
+    def alerts(self) -> list[Alert]:
+        return self.raised.alerts()
 
     def risk(self, first_row: int = 0) -> list[Risk]:
         """The rows as messages."""
@@ -69,16 +77,19 @@ class SymbolView(NamedTuple):
     last_bar: LastBar | None
     clock: int
     closes_at: int | None
+    priced: int
+    """The time of the latest price that was used."""
     tracks: list[TrackView]
     firing: list[Alert]
+    trail: Trail
 
 
 class SymbolState(msgspec.Struct):
     bars: dict[str, Array]
     tracks: dict[str, TrackState]
     last_bar: LastBar | None
-    last_bad_price: int | None
-    firing: list[Alert]
+    alarms: WatchState
+    trail: dict[str, Array]
 
 
 class SymbolMonitor:
@@ -91,51 +102,56 @@ class SymbolMonitor:
         self._tracks = {model.label: Track(model, rules, series) for model in rules.models}
         self._track_views: list[TrackView] | None = None
         self._last_bar: LastBar | None = None
-        self._last_bad_price: int | None = None
-        self._firing: dict[tuple[object, ...], Alert] = {}
+        self._watch = Watch(symbol, rules)
+        self._trail = Trail.empty(len(rules.models) * len(rules.levels))
 
     def feed(self, ticks: Ticks, score_from: int = BEFORE_ALL) -> Step:
         """Bars before `score_from` train the models, but are not scored and raise no alert."""
         bars, fates = self._bars.add(ticks)
-        alerts = self._watch_prices(ticks, fates, bars, score_from)
         first = 0
         if len(bars.time):
             first = int(self._last_bar is None)
             bar_return = float(bars.returns[-1]) if len(bars.time) > first else None
             self._last_bar = LastBar(int(bars.time[-1]), float(bars.close[-1]), bar_return)
-        time, price, returns = bars.time[first:], bars.close[first:], bars.returns[first:]
+        time, _, returns = closes = Moves(
+            bars.time[first:], bars.close[first:], bars.returns[first:]
+        )
 
         steps = []
         if len(time):
             unscored = int(np.searchsorted(time, score_from))
             steps = [track.step(returns, unscored) for track in self._tracks.values()]
-            self._track_views = None
-        levels = self._rules.levels
-        for step in steps:
-            alerts += [
-                backtest_alert(self.symbol, step.model, levels[c.level_index], int(time[c.row]), c)
-                for c in step.changes
-            ]
-        self._note(alerts)
-        return Step(self.symbol, self._rules, time, price, returns, steps, alerts, fates)
+            self._track_views, self._trail = None, self._trail.extended(time, returns, steps)
+        var = np.concatenate([each.var for each in steps or self._tracks.values()], axis=1)
+        raised = self._watch.follow(ticks, fates, bars, closes, steps, var, score_from)
+        return Step(self.symbol, self._rules, *closes, steps, raised, fates)
 
-    def accept(self, answer: Answer) -> list[Risk]:
+    def accept(self, answer: Answer) -> tuple[list[Risk], list[Alert]]:
         """Take a batched model's answer. A ValueError says why it cannot be one."""
-        if (track := self._tracks.get(answer.model)) is None:
-            raise ValueError(f"there is no model {answer.model[:40]!r}")
-        last = self._last_bar
+        track, last = self._track(answer.model), self._last_bar
         if not track.accept(answer) or last is None or last.bar_return is None:
-            return []
+            return [], []
         self._track_views, view = None, track.view()
         coming = [
             Forecast(answer.model, level, var, or_none(es))
             for level, var, es in zip(self._rules.levels, view.var, view.es, strict=True)
             if not math.isnan(var)
         ]
+        if not coming:
+            return [], []
         time, bar = format_time(last.time), format_duration(self._rules.bar)
         whose = (f"{self.symbol}@{time}/{answer.model}", self.symbol, time, bar)
         message = Risk(*whose, last.price, last.bar_return, [], coming, follow_up=True)
-        return [message] if coming else []
+        # The open bar's price may be beyond this forecast already.
+        return [message], [*self._watch.answered(view, last.time), *self.feed(_NO_TICKS).alerts]
+
+    def hear(self, report: Silence | Failure) -> list[Alert]:
+        """Take a host's report. A ValueError says why it cannot be one."""
+        if isinstance(report, Silence):
+            return self._watch.silence(parse_time(report.since), report.seconds)
+        if self._track(report.model).awaits(report.request) and self._last_bar:
+            return self._watch.unreachable(report.model, self._last_bar.time, report.cause)
+        return []
 
     def view(self) -> SymbolView:
         if self._track_views is None:
@@ -145,8 +161,10 @@ class SymbolMonitor:
             self._last_bar,
             self._bars.clock,
             self._bars.closes_at,
+            self._watch.priced,
             self._track_views,
-            list(self._firing.values()),
+            self._watch.firing(),
+            self._trail,
         )
 
     def save(self) -> SymbolState:
@@ -154,43 +172,21 @@ class SymbolMonitor:
             pack(self._bars.save()),
             {label: track.save() for label, track in self._tracks.items()},
             self._last_bar,
-            self._last_bad_price,
-            list(self._firing.values()),
+            self._watch.save(),
+            pack(self._trail._asdict()),
         )
 
     def restore(self, state: SymbolState) -> None:
         self._bars.restore(unpack(state.bars))
         for label, track in self._tracks.items():
             track.restore(state.tracks[label])
-        self._last_bar, self._last_bad_price = state.last_bar, state.last_bad_price
-        self._track_views = None
-        self._note(state.firing)
+        self._last_bar, self._track_views = state.last_bar, None
+        self._watch.restore(state.alarms)
+        # The same models may now be listed in another order.
+        order = [list(state.tracks).index(label) for label in self._tracks]
+        self._trail = Trail(**unpack(state.trail)).reordered(order)
 
-    def _note(self, alerts: list[Alert]) -> None:
-        for alert in alerts:
-            alarm = (alert.kind, alert.model, alert.level, alert.window)
-            if alert.status == "firing":
-                self._firing[alarm] = alert
-            else:
-                del self._firing[alarm]
-
-    def _watch_prices(
-        self, ticks: Ticks, fates: NDArray[np.uint8], bars: Bars, score_from: int
-    ) -> list[Alert]:
-        """Fire at a first unusable price, and resolve when a bar after the last one has closed."""
-        if self._last_bad_price is None and not fates.any():
-            return []
-        bad = np.flatnonzero((fates == Fate.BAD_PRICE) & (ticks.time >= score_from))
-        events = [(int(i), int(ticks.time[i]), float(ticks.price[i]), True) for i in bad]
-        closes = zip(bars.closed_by.tolist(), bars.time.tolist(), bars.close.tolist(), strict=True)
-        events += [(*close, False) for close in closes]
-        alerts = []
-        for _, time, price, is_bad in sorted(events):
-            last = self._last_bad_price
-            if is_bad:
-                self._last_bad_price = time if last is None else max(last, time)
-            elif last is not None and time > last:
-                self._last_bad_price = None
-            if (last is None) != (self._last_bad_price is None):
-                alerts.append(bad_price_alert(self.symbol, time, price, firing=is_bad))
-        return alerts
+    def _track(self, model: str) -> Track:
+        if model not in self._tracks:
+            raise ValueError(f"there is no model {model[:40]!r}")
+        return self._tracks[model]

@@ -22,6 +22,8 @@ class Kind(IntEnum):
     """No more prices will come for the bar that holds this time, or for earlier bars."""
     ANSWER = 3
     """A batched model's forecast. It is taken out before the ticks become bars."""
+    REPORT = 4
+    """A host's word of a silence or a failure. It is taken out likewise."""
 
 
 class Ticks(NamedTuple):
@@ -50,6 +52,7 @@ class _Wire(msgspec.Struct, gc=False):
     clock: msgspec.Raw = msgspec.Raw()
     close_through: msgspec.Raw = msgspec.Raw()
     forecast: msgspec.Raw = msgspec.Raw()
+    report: msgspec.Raw = msgspec.Raw()
 
 
 _decode = msgspec.json.Decoder(_Wire).decode
@@ -69,6 +72,8 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
                 return tick.symbol, time, 0.0, Kind.CLOSE_THROUGH
             if tick.forecast:
                 return tick.symbol, 0, 0.0, Kind.ANSWER
+            if tick.report:
+                return tick.symbol, 0, 0.0, Kind.REPORT
             raise ValueError("there is no ts")
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise ValueError(str(error)) from None

@@ -7,6 +7,7 @@ SECOND = 1_000_000
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+YEAR = 365 * DAY + 6 * HOUR
 
 BEFORE_ALL = -(2**62)
 AFTER_ALL = 2**62
@@ -17,7 +18,8 @@ EARLIEST = (datetime(1600, 1, 1, tzinfo=UTC) - _EPOCH) // _MICROSECOND
 LATEST = (datetime(9000, 1, 1, tzinfo=UTC) - _EPOCH) // _MICROSECOND
 
 _UNITS = {"d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": SECOND // 1000}
-_SPELLINGS = {**_UNITS, "min": MINUTE}
+_SPELLINGS = {**_UNITS, "min": MINUTE, "y": YEAR}
+_LONGEST = 10_000 * YEAR
 
 
 def nanoseconds_per_unit(epoch: float) -> int:
@@ -64,7 +66,7 @@ def parse_duration(text: str) -> int:
     if text.strip() == "0":
         return 0
     match = re.fullmatch(r"([0-9]{1,6}) ?([a-z]+)", text.strip())
-    if not match or match[2] not in _SPELLINGS:
+    if not match or match[2] not in _SPELLINGS or int(match[1]) * _SPELLINGS[match[2]] > _LONGEST:
         raise ValueError(f"{text!r} is not a length of time: write it as 30s, 5m, 1h or 1d")
     return int(match[1]) * _SPELLINGS[match[2]]
 
@@ -74,6 +76,14 @@ def format_duration(length: int) -> str:
         if length and length % size == 0:
             return f"{length // size}{unit}"
     return f"{length / SECOND:g}s"
+
+
+def show_length(length: int) -> str:
+    """For people, in the largest unit of which there are two or more."""
+    for unit, size in (("years", YEAR), ("days", DAY), ("hours", HOUR), ("minutes", MINUTE)):
+        if length >= 2 * size:
+            return f"{round(length / size, 1):,g} {unit}"
+    return f"{length / SECOND:.3g} s"
 
 
 def _is_epoch(text: str) -> bool:

@@ -6,12 +6,13 @@ import msgspec
 import numpy as np
 
 from backtest.compiled import Flags
+from backtest.drift import DriftChange, DriftDetector
 from backtest.running import AlarmChange, RunningBacktest, Standing
 from backtest.running_scores import RunningScores, ScoreStanding
 from backtest.scores import breached
 from forecasters.batched import BatchedForecaster, Request
 from forecasters.custom import checked_update
-from forecasters.protocol import Floats, Forecasts, Series
+from forecasters.protocol import Floats, Forecasts, Ints, Series
 from forecasters.registry import Model
 from streams.core.answers import Answer
 from streams.core.codec import Array, pack, unpack
@@ -27,7 +28,12 @@ class TrackStep(NamedTuple):
     es: Floats
     scored: Flags
     breach: Flags
+    missed: Flags
+    """The bars that were due a forecast, and lacked it at some level."""
+    fits: Ints
+    """The forecaster's `fit_outcomes`."""
     changes: list[AlarmChange]
+    drifts: list[DriftChange]
     ladder: Floats
     """The VaR at each of the rules' ladder levels, if the model has a distribution."""
 
@@ -40,6 +46,8 @@ class TrackView(NamedTuple):
     es: list[float]
     standing: Standing
     scores: ScoreStanding
+    drift: list[float]
+    """The evidence of drift, as a share of what raises the alarm."""
     warmup_left: int
     refit_failures: int
     missed: int
@@ -51,6 +59,7 @@ class TrackState(msgspec.Struct):
     forecaster: dict[str, Array]
     backtest: dict[str, Array]
     scores: dict[str, Array]
+    drift: dict[str, Array]
     pending: dict[str, Array]
     missed: int
 
@@ -62,6 +71,7 @@ class Track:
         self._forecaster = model.build(asked, series)
         self._backtest = RunningBacktest(rules.levels, rules.test_window)
         self._scores = RunningScores(rules.levels, rules.test_window)
+        self._drift = DriftDetector(rules.levels, rules.false_alarm_every / rules.bar)
         self._var, self._es = np.full((2, 1, len(asked)), np.nan)
         self._missed = 0
         self._reached = [model.reach is None or level in model.reach for level in rules.levels]
@@ -83,19 +93,36 @@ class Track:
 
         scored = ~np.isnan(var[:-1])
         scored[:unscored] = False
-        due = scored[max(warming, unscored) :, self._reached]
-        self._missed += int(np.count_nonzero(~due.all(axis=1)))
+        missed = np.asarray(~scored[:, self._reached].all(axis=1))
+        missed[: max(warming, unscored)] = False
+        self._missed += int(np.count_nonzero(missed))
         breach = breached(returns[:, None], var[:-1])
         changes = self._backtest.update(breach, scored)
         self._scores.update(returns, var, es, scored)
-        return TrackStep(self._model.label, var, es, scored, breach, changes, ladder)
+        drifts = self._drift.update(returns, var, es, scored)
+        fits = self._forecaster.fit_outcomes
+        fits = np.zeros(len(returns), np.int64) if fits is None else fits
+        return TrackStep(
+            self._model.label, var, es, scored, breach, missed, fits, changes, drifts, ladder
+        )
+
+    @property
+    def var(self) -> Floats:
+        """One row, for the next bar."""
+        var: Floats = self._var[:, : self._levels]
+        return var
+
+    def awaits(self, request: str) -> Request | None:
+        """The pending request, if it has this id."""
+        if not isinstance(self._forecaster, BatchedForecaster):
+            raise ValueError(f"{self._model.label} is not a batched model")
+        pending = self._forecaster.pending
+        return pending if pending and pending.id == request else None
 
     def accept(self, answer: Answer) -> bool:
         """False if it is not the one awaited, as when its bar has closed. It is then never used."""
-        forecaster = self._forecaster
-        if not isinstance(forecaster, BatchedForecaster):
-            raise ValueError(f"{answer.model} is not a batched model")
-        if not (request := forecaster.pending) or request.id != answer.request:
+        request, forecaster = self.awaits(answer.request), self._forecaster
+        if not (request and isinstance(forecaster, BatchedForecaster)):
             return False
         self._var, self._es = forecaster.accept(answer.figures(request))
         return True
@@ -107,6 +134,7 @@ class Track:
             self._es[0, : self._levels].tolist(),
             self._backtest.standing(),
             self._scores.standing(),
+            self._drift.progress(),
             self._warmup_left(),
             self._forecaster.refit_failures,
             self._missed,
@@ -115,14 +143,15 @@ class Track:
 
     def save(self) -> TrackState:
         pending = pack({"var": self._var, "es": self._es})
-        parts = (self._forecaster, self._backtest, self._scores)
-        forecaster, backtest, scores = (pack(part.save()) for part in parts)
-        return TrackState(forecaster, backtest, scores, pending, self._missed)
+        parts = (self._forecaster, self._backtest, self._scores, self._drift)
+        forecaster, backtest, scores, drift = (pack(part.save()) for part in parts)
+        return TrackState(forecaster, backtest, scores, drift, pending, self._missed)
 
     def restore(self, state: TrackState) -> None:
         self._forecaster.restore(unpack(state.forecaster))
         self._backtest.restore(unpack(state.backtest))
         self._scores.restore(unpack(state.scores))
+        self._drift.restore(unpack(state.drift))
         pending = unpack(state.pending)
         self._var, self._es, self._missed = pending["var"], pending["es"], state.missed
 

@@ -1,46 +1,59 @@
 """The embedded monitor: journal a request, apply it, answer; checkpoint now and then."""
 
-from functools import partial
 from pathlib import Path
 
 import msgspec
 from aiohttp import web
 
-from streams.core.messages import Outputs
+from streams.core.messages import Alert, Outputs
 from streams.core.partition import Message, Partition
 from streams.core.times import format_duration
-from streams.embedded.store import History, Store, StoreError
+from streams.embedded.alert_log import StoredAlerts
+from streams.embedded.store import Store, StoreError
 from streams.live.host import Host, Plan, now
-from streams.live.routes import query, reply, require_ready
-
-LARGEST_PAGE = 1000
+from streams.web.replies import paging, query, reply, require_ready
 
 
 class EmbeddedHost(Host):
+    alerts: StoredAlerts
+
     def __init__(self, plan: Plan, folder: Path) -> None:
         super().__init__(plan)
         # A folder that is locked or unwritable is refused before any slow work.
         self._store = self._core.submit(Store, folder).result()
+        self.alerts = StoredAlerts(self._store, self.off_loop)
 
     def routes(self) -> list[web.RouteDef]:
         return [
             web.post("/v1/ticks", self._post_ticks),
-            web.get("/v1/risk/history", partial(self._get_history, "risk")),
-            web.get("/v1/alerts/history", partial(self._get_history, "alerts")),
+            web.get("/v1/risk/history", self._get_risk_history),
         ]
 
     async def start(self) -> None:
+        await self.alerts.open()
+        await self.start_couriers(await self.off_loop(self._store.records), self.store_bookmark)
         await self.off_loop(self._recover)
+        await self.alerts.catch_up()
         self.recovered = True
 
     async def submit(self, body: bytes) -> Outputs:
-        return await self.off_loop(self._submit, body)
+        outputs = await self.off_loop(self._submit, body)
+        await self.alerts.catch_up()
+        return outputs
 
     async def heartbeat(self) -> None:
-        await self.off_loop(self._send_clocks)
+        await self.off_loop(self._send_due_records)
+        await self.alerts.catch_up()
 
     async def write_input(self, records: list[tuple[str, bytes]]) -> None:
         await self.submit(b"\n".join(body for _, body in records))
+
+    async def announce(self, alert: Alert) -> None:
+        await self.off_loop(self._store.publish, [], [alert])
+        await self.alerts.catch_up()
+
+    async def store_bookmark(self, key: str, record: bytes) -> None:
+        await self.off_loop(self._store.put, key, record)
 
     async def checkpoint(self) -> None:
         await self.off_loop(self._checkpoint)
@@ -73,14 +86,20 @@ class EmbeddedHost(Host):
         self._store.publish(outputs.risk, outputs.alerts)
         return outputs
 
-    def _send_clocks(self) -> None:
-        if records := self.due_clocks(self.partitions[0]):
-            self._submit(b"\n".join(records.values()))
+    def _send_due_records(self) -> None:
+        if records := self.due_records(self.partitions[0]):
+            self._submit(b"\n".join(body for _, body in records))
 
     def _checkpoint(self) -> None:
         self.raise_failure()
         if checkpoint := self.partitions[0].checkpoint():
-            self._store.save(checkpoint)
+            self._store.save(checkpoint, self._undelivered_after())
+
+    def _undelivered_after(self) -> int:
+        """While stopping there are no couriers, and so no telling what may go."""
+        if len(self.couriers) < len(self.plan.subscribers):
+            return 0
+        return min([self.alerts.end, *(courier.bookmark.delivered for courier in self.couriers)])
 
     async def _post_ticks(self, request: web.Request) -> web.Response:
         body = await request.read()
@@ -94,19 +113,10 @@ class EmbeddedHost(Host):
         status = 422 if outputs.rejections and not accepted else 200
         return reply({"accepted": accepted, "rejected": outputs.rejections, "bar": bar}, status)
 
-    async def _get_history(self, name: History, request: web.Request) -> web.Response:
+    async def _get_risk_history(self, request: web.Request) -> web.Response:
         require_ready(self)
         given = query(request, ["symbol", "after", "limit"])
-        after = _whole_number(given, "after", 0, range(2**62))
-        limit = _whole_number(given, "limit", LARGEST_PAGE, range(1, LARGEST_PAGE + 1))
-        rows = await self.off_loop(self._store.history, name, after, given.get("symbol"), limit)
+        after, limit = paging(given)
+        rows = await self.off_loop(self._store.history, "risk", after, given.get("symbol"), limit)
         outputs = [msgspec.Raw(json) for _, json in rows]
-        return reply({name: outputs, "after": rows[-1][0] if rows else after})
-
-
-def _whole_number(given: dict[str, str], key: str, default: int, allowed: range) -> int:
-    text = given.get(key, str(default))
-    if not (text.isdecimal() and len(text) < 20 and int(text) in allowed):
-        message = f"{key} must be a whole number from {allowed[0]} to {allowed[-1]}."
-        raise web.HTTPBadRequest(text=message)
-    return int(text)
+        return reply({"risk": outputs, "after": rows[-1][0] if rows else after})

@@ -15,6 +15,8 @@ from streams.errors import TailgaugeError
 FILE_NAME = "state.sqlite"
 SCHEMA_VERSION = 1
 HISTORY_ROWS = 100_000
+UNDELIVERED_ROWS = 2_000_000
+"""Alerts are kept longer while a subscriber has not had them, up to about a gigabyte."""
 
 History = Literal["risk", "alerts"]
 _HISTORIES: tuple[History, ...] = ("risk", "alerts")
@@ -45,6 +47,8 @@ class Store:
             self._db = sqlite3.connect(folder / FILE_NAME, timeout=0)
             try:
                 self._prepare()
+                self.last_alert = self._last("alerts")
+                """The position of the latest. Any thread may read it."""
             except BaseException:
                 self._db.close()
                 raise
@@ -67,15 +71,22 @@ class Store:
         with self._explained():
             return dict(self._db.execute("SELECT key, record FROM state"))
 
-    def save(self, checkpoint: Checkpoint) -> None:
+    def save(self, checkpoint: Checkpoint, undelivered_after: int) -> None:
         """In one transaction: store the state, and drop the journal that it covers."""
         records = {**checkpoint.symbols, **checkpoint.ledger}
         with self._explained(), self._db:
             self._db.executemany("INSERT OR REPLACE INTO state VALUES (?, ?)", records.items())
             self._db.execute("DELETE FROM journal WHERE offset <= ?", (checkpoint.offset,))
-            for name in _HISTORIES:
-                expired = f"DELETE FROM {name} WHERE seq <= (SELECT max(seq) FROM {name}) - ?"
-                self._db.execute(expired, (HISTORY_ROWS,))
+            self._db.execute(
+                "DELETE FROM risk WHERE seq <= ?", (self._last("risk") - HISTORY_ROWS,)
+            )
+            needed_after = max(undelivered_after, self.last_alert - UNDELIVERED_ROWS)
+            expired = min(self.last_alert - HISTORY_ROWS, needed_after)
+            self._db.execute("DELETE FROM alerts WHERE seq <= ?", (expired,))
+
+    def put(self, key: str, record: bytes) -> None:
+        with self._explained(), self._db:
+            self._db.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", (key, record))
 
     def publish(self, risk: Sequence[Risk], alerts: Sequence[Alert]) -> None:
         """Outputs that recovery makes again are already here, under the same id."""
@@ -86,6 +97,8 @@ class Store:
                     f"INSERT OR IGNORE INTO {name} (id, symbol, json) VALUES (?, ?, ?)",
                     ((output.id, output.symbol, msgspec.json.encode(output)) for output in outputs),
                 )
+            last = self._last("alerts") if alerts else self.last_alert
+        self.last_alert = last
 
     def history(
         self, name: History, after: int, symbol: str | None, limit: int
@@ -100,6 +113,9 @@ class Store:
 
     def close(self) -> None:
         self._db.close()
+
+    def _last(self, name: History) -> int:
+        return int(self._db.execute(f"SELECT coalesce(max(seq), 0) FROM {name}").fetchone()[0])
 
     def _prepare(self) -> None:
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from forecasters.batched import Request
 from forecasters.protocol import Floats
 from streams.core.answers import encode_answer
+from streams.core.reports import encode_failure
 from streams.core.symbol import SymbolView
 from streams.core.times import show_time
 from streams.engines.engine import Engine, UnavailableError
@@ -23,6 +24,8 @@ from streams.errors import TailgaugeError
 POLL_SECONDS = 0.05
 LONGEST_PAUSE_SECONDS = 60.0
 LOG_SECONDS = 60.0
+REPORT_SECONDS = 5.0
+"""How long a model may fail before the symbols that wait for it raise an alarm."""
 
 log = logging.getLogger("tailgauge")
 
@@ -30,6 +33,7 @@ log = logging.getLogger("tailgauge")
 class _Waiting(NamedTuple):
     request: Request
     last_bar: int
+    alarmed: bool
 
 
 class _Job(NamedTuple):
@@ -63,7 +67,12 @@ class Dispatcher:
         for view in views:
             for track in view.tracks:
                 if track.request and view.last_bar:
-                    waiting[track.model][view.symbol] = _Waiting(track.request, view.last_bar.time)
+                    alarmed = any(
+                        (alert.kind, alert.model) == ("model_failing", track.model)
+                        for alert in view.firing
+                    )
+                    entry = _Waiting(track.request, view.last_bar.time, alarmed)
+                    waiting[track.model][view.symbol] = entry
         return [
             record for label, lane in self.lanes.items() for record in lane.exchange(waiting[label])
         ]
@@ -81,6 +90,8 @@ class Lane:
         self._jobs: dict[str, _Job] = {}
         self._served: dict[str, float] = {}
         self._pause = self._paused_until = self._answered = 0.0
+        self._failing_since = 0.0
+        self._reported: dict[str, int] = {}
         self._complained = False
         self._logged = -LOG_SECONDS
         self._cautioned = set(map(_kind, engine.cautions()))
@@ -105,6 +116,16 @@ class Lane:
                 records += self._collect(symbol, waiting[symbol].request, future)
         if time.monotonic() >= self._paused_until:
             self._submit(waiting)
+        return records + self._report(waiting)
+
+    def _report(self, waiting: dict[str, _Waiting]) -> list[tuple[str, bytes]]:
+        error, records = self.error, []
+        if error is None or time.monotonic() - self._failing_since < REPORT_SECONDS:
+            return []
+        for symbol, (request, _, alarmed) in waiting.items():
+            if not alarmed and self._reported.get(symbol) != request.origin:
+                self._reported[symbol], label = request.origin, self.engine.model.label
+                records.append((symbol, encode_failure(symbol, label, request.id, error)))
         return records
 
     def _collect(
@@ -133,7 +154,7 @@ class Lane:
         # Whoever has gone longest without an answer is first, so no symbol always misses.
         fresh = sorted(waiting.keys() - self._jobs.keys(), key=lambda s: self._served.get(s, 0.0))
         for symbol in fresh[:room]:
-            request, last_bar = waiting[symbol]
+            request, last_bar, _ = waiting[symbol]
             if self._first_bar is not None and last_bar < self._first_bar:
                 future: Future[Floats] = Future()
                 future.set_result(request.no_answer())
@@ -154,6 +175,8 @@ class Lane:
             self._paused_until = time.monotonic() + self._pause
 
     def _note(self, error: str) -> None:
+        if self.error is None:
+            self._failing_since = time.monotonic()
         self.error = error
         self._complained |= self._log(f"{error} Its forecasts are missed until it answers.")
 

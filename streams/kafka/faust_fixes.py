@@ -16,6 +16,7 @@ from faust.transport.utils import DefaultSchedulingStrategy
 from faust.types import TP, StreamT
 
 from streams.errors import TailgaugeError
+from streams.kafka.security import Security
 from streams.kafka.topics import Cluster
 
 PROBE_TIMEOUT_SECONDS = 10
@@ -77,6 +78,7 @@ def make_app(cluster: Cluster, worker_id: str | None) -> faust.App:
         cluster.prefix,
         # The confluent:// driver hangs.
         broker=[f"aiokafka://{server}" for server in cluster.bootstrap],
+        broker_credentials=_credentials(cluster.security),
         store="memory://",
         # Its own web server listens on every interface.
         web_enabled=False,
@@ -97,6 +99,17 @@ def make_app(cluster: Cluster, worker_id: str | None) -> faust.App:
 
     app.on_rebalance_complete.connect(hold_the_flow)
     return app
+
+
+def _credentials(security: Security) -> Any:
+    if security.mechanism is None:
+        return faust.SSLCredentials(security.tls) if security.tls else None
+    return faust.SASLCredentials(
+        username=security.username,
+        password=security.password,
+        ssl_context=security.tls,
+        mechanism=security.mechanism,
+    )
 
 
 def add_tick_agent(

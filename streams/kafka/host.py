@@ -13,14 +13,16 @@ from aiokafka.errors import KafkaError
 from faust.exceptions import ProducerSendError
 from faust.types import TP
 
-from streams.core.messages import Outputs, Risk
+from streams.core.messages import Alert, Outputs, Risk
 from streams.core.partition import Partition
+from streams.core.trail import TRAIL_BARS
 from streams.errors import TailgaugeError
 from streams.kafka import faust_fixes
+from streams.kafka.alert_log import TopicAlerts, firing_records
 from streams.kafka.faust_fixes import Run, StateTable
 from streams.kafka.intake import read_run
 from streams.kafka.progress import Progress
-from streams.kafka.topics import Cluster, ensure_topics, home_partition
+from streams.kafka.topics import ALERT_PARTITION, Cluster, ensure_topics, home_partition
 from streams.live.host import Host, Plan
 from streams.live.notices import log
 
@@ -29,14 +31,19 @@ MOST_STORED_RETURNS = 100_000
 BROKER_PATIENCE_SECONDS = 60
 PROBE_SECONDS = 2
 STOP_SECONDS = 15
+COURIER_PARTITION = 0
+"""The worker that has this partition of the ticks also serves the subscribers."""
 
 
 class KafkaHost(Host):
+    alerts: TopicAlerts
+
     def __init__(self, plan: Plan, cluster: Cluster, worker_id: str | None) -> None:
         super().__init__(plan)
         _check_state_fits(plan)
         self._cluster = cluster
         self._partition_count = ensure_topics(cluster, outputs=True)
+        self.alerts = TopicAlerts(cluster)
         self._app = faust_fixes.make_app(cluster, worker_id)
         self._table = StateTable(self._app, cluster, self._partition_count)
         faust_fixes.add_tick_agent(self._app, cluster, self._take, self.fail)
@@ -47,7 +54,7 @@ class KafkaHost(Host):
         self._committed: dict[int, int] = {}
         self._progress: dict[int, Progress] = {}
         self._assigned = False
-        self._watching: asyncio.Task[None] | None = None
+        self._watching: list[asyncio.Task[None]] = []
 
     def routes(self) -> list[web.RouteDef]:
         async def elsewhere(request: web.Request) -> web.Response:
@@ -58,14 +65,18 @@ class KafkaHost(Host):
         return [web.post("/v1/ticks", elsewhere)]
 
     async def start(self) -> None:
+        await self.alerts.open()
         self._starting = asyncio.create_task(self._app.start())
-        self._watching = asyncio.create_task(self._watch_broker())
+        self._watching = [self.spawn(self._watch_broker()), self.spawn(self._follow_alerts())]
 
     async def close(self) -> None:
-        if self._starting and self._watching:
-            self._watching.cancel()
+        for task in self._watching:
+            task.cancel()
+        stopping = [asyncio.create_task(self.alerts.stop())]
+        if self._starting:
             self._starting.cancel()
-            await asyncio.wait([asyncio.create_task(self._app.stop())], timeout=STOP_SECONDS)
+            stopping.append(asyncio.create_task(self._app.stop()))
+        await asyncio.wait(stopping, timeout=STOP_SECONDS)
 
     async def _take(self, run: Run) -> None:
         async with self._exclusive():
@@ -109,12 +120,25 @@ class KafkaHost(Host):
             async with self._exclusive():
                 for index, partition in self.partitions.items():
                     if self._progress[index].current:
-                        clocks = await self.off_loop(self.due_clocks, partition)
-                        await self._send(("ticks", symbol, body) for symbol, body in clocks.items())
+                        await self._send("ticks", await self.off_loop(self.due_records, partition))
 
     async def write_input(self, records: list[tuple[str, bytes]]) -> None:
         async with self._exclusive():
-            await self._send(("ticks", symbol, body) for symbol, body in records)
+            await self._send("ticks", records)
+
+    async def announce(self, alert: Alert) -> None:
+        async with self._exclusive():
+            await self._send_outputs(Outputs([], [alert], [], {}))
+
+    async def store_bookmark(self, key: str, record: bytes) -> None:
+        async with self._exclusive():
+            await self._write_bookmark(key, record)
+
+    def firing(self) -> list[Alert]:
+        return list(self.alerts.firing.values())
+
+    def share(self) -> tuple[int, int]:
+        return len(self.partitions), self._partition_count
 
     def lag(self) -> dict[int, int]:
         progress = self._progress if self.connected else {}
@@ -142,7 +166,9 @@ class KafkaHost(Host):
     async def _on_revoked(self, *_: Any, **__: Any) -> None:
         """Store nothing: the partitions may already have a new owner, with newer state."""
         self.recovered = self._assigned = False
+        self.stop_couriers()
         async with self._turn:
+            self.stop_couriers()  # A recovery that held the turn may have started them.
             self.partitions, self._progress, self._assigned = {}, {}, False
 
     async def _on_recovered(self, *_: Any, **__: Any) -> None:
@@ -152,13 +178,16 @@ class KafkaHost(Host):
                 owned = [
                     tp.partition for tp in self._app.consumer.assignment() if tp.topic == ticks
                 ]
-                partitions, risk = await self.off_loop(self._recover, owned, self._table.records())
+                records = self._table.records()
+                partitions, risk = await self.off_loop(self._recover, owned, records)
                 if rebalance != self._app.rebalancing_count:
                     return
                 progress = await self._measure(partitions)
                 await self._send_outputs(Outputs(risk, [], [], {}))
                 for partition in partitions.values():
                     await self._store(partition)  # The topic does not hold the warm-up.
+                if COURIER_PARTITION in partitions:
+                    await self.start_couriers(records, self._write_bookmark)
                 self.partitions, self._progress, self._assigned = partitions, progress, True
                 log.info("This worker has partitions %s.", sorted(partitions))
 
@@ -184,6 +213,16 @@ class KafkaHost(Host):
         partitions = {i: Partition(self.plan.rules, records, i, home_of) for i in sorted(owned)}
         return partitions, [risk for p in partitions.values() for risk in self.take_up(p)]
 
+    async def _write_bookmark(self, key: str, record: bytes) -> None:
+        async with asyncio.timeout(BROKER_PATIENCE_SECONDS):
+            await self._table.write(COURIER_PARTITION, {key: record})
+
+    async def _follow_alerts(self) -> None:
+        try:
+            await self.alerts.follow()
+        except KafkaError as error:
+            raise self._cluster.trouble(error) from None
+
     async def _watch_broker(self) -> None:
         answered = time.monotonic()
         while True:
@@ -202,18 +241,20 @@ class KafkaHost(Host):
 
     async def _send_outputs(self, outputs: Outputs) -> None:
         encode = msgspec.json.encode
-        await self._send(("risk", risk.symbol, encode(risk)) for risk in outputs.risk)
-        await self._send(("alerts", alert.symbol, encode(alert)) for alert in outputs.alerts)
-        await self._send(("rejected", bad.reason, encode(bad)) for bad in outputs.rejections)
+        await self._send("risk", ((risk.symbol, encode(risk)) for risk in outputs.risk))
+        await self._send("alerts", ((a.symbol, encode(a)) for a in outputs.alerts), ALERT_PARTITION)
+        await self._send("firing", firing_records(outputs.alerts), ALERT_PARTITION)
+        await self._send("rejected", ((bad.reason, encode(bad)) for bad in outputs.rejections))
 
-    async def _send(self, records: Iterable[tuple[str, str, bytes]]) -> None:
-        """Send (topic, key, value) records, and await the broker's acknowledgement of each."""
-        send, pending = self._app.producer.send, []
+    async def _send(
+        self, name: str, records: Iterable[tuple[str, bytes | None]], partition: int | None = None
+    ) -> None:
+        """Send keys and values to a topic, and await the broker's acknowledgement of each."""
+        send, topic, pending = self._app.producer.send, self._cluster.topic(name), []
         async with asyncio.timeout(None) as patience:
-            for name, key, value in records:
+            for key, value in records:
                 patience.reschedule(asyncio.get_running_loop().time() + BROKER_PATIENCE_SECONDS)
-                topic = self._cluster.topic(name)
-                pending.append(await send(topic, key.encode(), value, None, None, None))
+                pending.append(await send(topic, key.encode(), value, partition, None, None))
             await asyncio.gather(*pending)
 
     def _ticks(self, index: int) -> TP:
@@ -229,9 +270,12 @@ def _check_state_fits(plan: Plan) -> None:
     rules = plan.rules
     # Twice the window, since a model may keep residuals beside its returns.
     kept = sum(2 * max(m.options.window, m.options.warmup) for m in rules.models)
-    kept += len(rules.models) * len(rules.levels) * rules.test_window // 8
+    # For each model and level: two scores and a flag for each tested bar, the trail, and alerts.
+    tested = 17 * rules.test_window + 9 * TRAIL_BARS + 2000
+    kept += len(rules.models) * len(rules.levels) * tested // 8
     if kept > MOST_STORED_RETURNS:
         raise TailgaugeError(
             "A symbol's state would outgrow Kafka's limit of 1 MB a record. Keep the models' "
-            f"windows to {MOST_STORED_RETURNS // 2:,} returns in all, or shorten test_window."
+            f"windows well under {MOST_STORED_RETURNS // 2:,} returns in all, shorten "
+            "test_window, or run fewer models or levels."
         )

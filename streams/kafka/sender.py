@@ -5,7 +5,7 @@ from typing import Any
 
 from kafka import KafkaProducer
 
-from streams.kafka.topics import CONNECT_TIMEOUT_MS, Cluster, ensure_topics
+from streams.kafka.topics import Cluster, ensure_topics
 
 DELIVERY_TIMEOUT_MS = 30_000
 
@@ -19,8 +19,7 @@ class KafkaSender:
         ensure_topics(cluster, outputs=False)
         with cluster.explained():
             self._producer = KafkaProducer(
-                bootstrap_servers=cluster.bootstrap,
-                bootstrap_timeout_ms=CONNECT_TIMEOUT_MS,
+                **cluster.client(),
                 acks="all",
                 request_timeout_ms=DELIVERY_TIMEOUT_MS // 3,
                 delivery_timeout_ms=DELIVERY_TIMEOUT_MS,

@@ -3,15 +3,22 @@
 import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
-from kafka import KafkaAdminClient
+from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
 from kafka.errors import KafkaError, TopicAlreadyExistsError
 from kafka.partitioner import murmur2
 
 from streams.errors import TailgaugeError
+from streams.kafka.security import Security
 
 CONNECT_TIMEOUT_MS = 5000
+ALERT_PARTITION = 0
+"""Alerts go to one partition, so they have one order, and a number says how far a reader is."""
+
+# A worker reads the firing topic whole as it starts, and only closed segments are compacted.
+_FIRING = {"cleanup.policy": "compact", "segment.ms": "600000", "delete.retention.ms": "3600000"}
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class Cluster:
     prefix: str
     partitions: int
     """For a tick topic that has to be created. One that exists keeps its own."""
+    security: Security = field(default_factory=Security)
 
     def __post_init__(self) -> None:
         for server in self.bootstrap:
@@ -39,6 +47,11 @@ class Cluster:
     def bootstrap(self) -> list[str]:
         return [server.strip() for server in self.servers.split(",")]
 
+    def client(self) -> dict[str, Any]:
+        """What every kafka-python client is made with."""
+        reach = {"bootstrap_servers": self.bootstrap, "bootstrap_timeout_ms": CONNECT_TIMEOUT_MS}
+        return reach | self.security.options()
+
     def topic(self, name: str) -> str:
         return f"{self.prefix}.{name}"
 
@@ -53,8 +66,8 @@ class Cluster:
     def trouble(self, error: BaseException) -> TailgaugeError:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         return TailgaugeError(
-            f"Cannot use the Kafka broker at {self.servers} ({cause}). Check that it is running "
-            "and that --kafka is its address."
+            f"Cannot use the Kafka broker at {self.servers} ({cause}). Check that it is running, "
+            "that --kafka is its address, and that the kafka_ settings of TLS and SASL suit it."
         )
 
 
@@ -65,21 +78,16 @@ def home_partition(symbol: str, partitions: int) -> int:
 
 def ensure_topics(cluster: Cluster, *, outputs: bool) -> int:
     """Create the tick topic, and with `outputs` the others. Give the tick topic's partitions."""
-    with (
-        cluster.explained(),
-        closing(
-            KafkaAdminClient(
-                bootstrap_servers=cluster.bootstrap, bootstrap_timeout_ms=CONNECT_TIMEOUT_MS
-            )
-        ) as admin,
-    ):
+    with cluster.explained(), closing(KafkaAdminClient(**cluster.client())) as admin:
         # The broker's own timestamp is a time of arrival that every reader agrees on.
         stamped = {"message.timestamp.type": "LogAppendTime"}
         partitions = _ensure(admin, cluster.topic("ticks"), cluster.partitions, stamped)
         if not outputs:
             return partitions
-        for name in ("risk", "alerts", "rejected"):
+        for name in ("risk", "rejected"):
             _ensure(admin, cluster.topic(name), partitions, {})
+        _ensure(admin, cluster.topic("alerts"), 1, {})
+        _ensure(admin, cluster.topic("firing"), 1, _FIRING)
         state = _ensure(admin, cluster.topic("state"), partitions, {"cleanup.policy": "compact"})
     if state != partitions:
         raise TailgaugeError(
@@ -99,3 +107,11 @@ def _ensure(admin: KafkaAdminClient, topic: str, partitions: int, configs: dict[
         except TopicAlreadyExistsError:
             admin.wait_for_topics([topic])
     return len(admin.describe_topics([topic])[0]["partitions"])
+
+
+def is_empty(cluster: Cluster, name: str) -> bool:
+    """Whether nothing was ever written to a topic."""
+    topic = cluster.topic(name)
+    with cluster.explained(), closing(KafkaConsumer(**cluster.client())) as consumer:
+        parts = [TopicPartition(topic, index) for index in consumer.partitions_for_topic(topic)]
+        return not any(consumer.end_offsets(parts).values())

@@ -1,1 +1,1 @@
-"""What the two live hosts share: HTTP, metrics, the idle clock, and feeding them a tape."""
+"""What the two live hosts share: the host itself, its clocks, and feeding them a tape."""

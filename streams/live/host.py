@@ -3,23 +3,26 @@
 import asyncio
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import TypeVar, TypeVarTuple
+from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
 from aiohttp import web
 from prometheus_client import Histogram
 
-from streams.core.messages import Outputs, Risk
+from streams.alerts.courier import BOOKMARK_KEY, Courier, Save
+from streams.alerts.log import AlertLog
+from streams.alerts.subscriber import Subscriber
+from streams.core.messages import Alert, Outputs, Risk
 from streams.core.partition import Message, Partition
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolMonitor, SymbolView
 from streams.core.ticks import Ticks
 from streams.core.times import SECOND
 from streams.engines.dispatch import POLL_SECONDS, Dispatcher
-from streams.live.idle import IdleClock
+from streams.live.idle import IdleClock, StaleClock
 from streams.live.notices import Notices, log
 from streams.tapes.reader import Prices
 
@@ -44,10 +47,15 @@ class Plan:
     warm_up: Mapping[str, Prices] = field(default_factory=dict)
     dispatcher: Dispatcher | None = None
     """For batched models."""
+    stale_after: int = 0
+    subscribers: tuple[Subscriber, ...] = ()
+    max_series: int = 100_000
 
 
 class Host(ABC):
     """The partitions are only ever changed on one thread, the core's, which is not the loop's."""
+
+    alerts: AlertLog
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -60,7 +68,10 @@ class Host(ABC):
             "Time to run a batch of messages through the core, refits included.",
             registry=None,
         )
-        self._idle = IdleClock(plan.idle)
+        self.couriers: list[Courier] = []
+        """Empty while another worker serves the subscribers."""
+        self._deliveries: list[asyncio.Task[None]] = []
+        self._idle, self._stale = IdleClock(plan.idle), StaleClock(plan.stale_after)
         self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
         self._failure: BaseException | None = None
         self._notices = Notices()
@@ -83,11 +94,19 @@ class Host(ABC):
 
     @abstractmethod
     async def heartbeat(self) -> None:
-        """Write the clock records that are due into the input."""
+        """Write the clock records and reports that are due into the input."""
 
     @abstractmethod
     async def write_input(self, records: list[tuple[str, bytes]]) -> None:
         """Append records of the host's own, each with its symbol, to the input."""
+
+    @abstractmethod
+    async def announce(self, alert: Alert) -> None:
+        """Add an alert that the core did not raise to the log."""
+
+    @abstractmethod
+    async def store_bookmark(self, key: str, record: bytes) -> None:
+        """Keep how far a subscriber has got, with the state."""
 
     @property
     def ready(self) -> bool:
@@ -96,6 +115,14 @@ class Host(ABC):
     def lag(self) -> dict[int, int] | None:
         """Messages that wait on each partition; None where there is no broker."""
         return None
+
+    def share(self) -> tuple[int, int]:
+        """How many partitions this process has, and how many there are."""
+        return 1, 1
+
+    def firing(self) -> list[Alert]:
+        """The open alerts, of every worker."""
+        return [alert for view in self.views() for alert in view.firing]
 
     def views(self) -> Iterator[SymbolView]:
         for partition in list(self.partitions.values()):
@@ -109,7 +136,7 @@ class Host(ABC):
         """Serve until `stop`, then checkpoint. After a failure nothing more is stored."""
         await self.off_loop(_compile_kernels, self.plan.rules)
         await self.start()
-        saved, dispatching = time.monotonic(), asyncio.create_task(self._dispatch())
+        saved, dispatching = time.monotonic(), self.spawn(self._dispatch())
         try:
             while not stop.is_set():
                 await asyncio.sleep(HEARTBEAT_SECONDS)
@@ -120,6 +147,7 @@ class Host(ABC):
                     saved = time.monotonic()
         finally:
             dispatching.cancel()
+            self.stop_couriers()
         self.recovered = False
         await self.checkpoint()
 
@@ -128,13 +156,37 @@ class Host(ABC):
         if (dispatcher := self.plan.dispatcher) is None:
             return
         dispatcher.start()
-        try:
-            while True:
-                await asyncio.sleep(POLL_SECONDS)
-                if self.ready and (records := dispatcher.exchange(self.waiting())):
-                    await self.write_input(records)
-        except Exception as error:
-            self.fail(error)
+        while True:
+            await asyncio.sleep(POLL_SECONDS)
+            if self.ready and (records := dispatcher.exchange(self.waiting())):
+                await self.write_input(records)
+
+    async def start_couriers(self, records: Mapping[str, bytes], enrol: Save) -> None:
+        """`records` are the stored state. `enrol` stores a bookmark while the host recovers."""
+        self.stop_couriers()
+        for subscriber in self.plan.subscribers:
+            stored = records.get(BOOKMARK_KEY + subscriber.name)
+            courier = Courier(subscriber, self.alerts, stored, self.store_bookmark)
+            if stored is None:  # Before any alert is raised that it could miss.
+                await enrol(*courier.record(courier.bookmark))
+            self.couriers.append(courier)
+            self._deliveries.append(self.spawn(courier.run()))
+
+    def stop_couriers(self) -> None:
+        for delivery in self._deliveries:
+            delivery.cancel()
+        self.couriers, self._deliveries = [], []
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """Run beside the host, which ends if `work` raises."""
+
+        def check(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and (error := task.exception()):
+                self.fail(error)
+
+        task = asyncio.create_task(work)
+        task.add_done_callback(check)
+        return task
 
     def fail(self, error: BaseException) -> None:
         """Memory may now disagree with what was sent or stored, so the process must end."""
@@ -175,11 +227,13 @@ class Host(ABC):
                 warmed,
             )
         self._idle.heard(partition.views, now())
+        self._stale.forget(partition.views)
         return risk
 
-    def due_clocks(self, partition: Partition) -> dict[str, bytes]:
+    def due_records(self, partition: Partition) -> list[tuple[str, bytes]]:
         """On the core's thread, so that a batch being applied is not mistaken for silence."""
-        return self._idle.due(partition.views.values(), now())
+        views, moment = partition.views.values(), now()
+        return [*self._idle.due(views, moment).items(), *self._stale.due(views, moment).items()]
 
 
 def _compile_kernels(rules: Rules) -> None:

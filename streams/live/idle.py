@@ -1,9 +1,11 @@
-"""Move a quiet symbol's clock, so that its last bar does not stay open for ever."""
+"""What a host does about a quiet symbol: close its last bar, and in the end report the silence."""
 
 from collections.abc import Iterable
 
+from streams.core.reports import encode_silence
 from streams.core.symbol import SymbolView
 from streams.core.ticks import encode_clock
+from streams.core.times import BEFORE_ALL, SECOND
 
 
 class IdleClock:
@@ -30,3 +32,34 @@ class IdleClock:
                 records[view.symbol] = encode_clock(view.symbol, clock)
         self.heard(records, now)
         return records
+
+
+class StaleClock:
+    """A feed is stale once its latest usable price has stayed the latest for `after`.
+
+    So one that only repeats a tick, or sends only late or bad ones, is stale too. Zero is never.
+    """
+
+    def __init__(self, after: int) -> None:
+        self._after = after
+        self._seen: dict[str, tuple[int, int]] = {}
+        """The time of each symbol's latest price, and when the wait for the next began."""
+
+    def forget(self, symbols: Iterable[str]) -> None:
+        for symbol in symbols:
+            self._seen.pop(symbol, None)
+
+    def due(self, views: Iterable[SymbolView], now: int) -> dict[str, bytes]:
+        records = {}
+        for view in views if self._after else ():
+            priced, since = self._seen.get(view.symbol, (BEFORE_ALL, now))
+            if view.priced == priced and now - since < self._after:
+                continue
+            self._seen[view.symbol] = view.priced, now
+            if view.priced == priced != BEFORE_ALL and not _is_stale(view):
+                records[view.symbol] = encode_silence(view.symbol, priced, self._after / SECOND)
+        return records
+
+
+def _is_stale(view: SymbolView) -> bool:
+    return any(alert.kind == "stale_feed" for alert in view.firing)

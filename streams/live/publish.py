@@ -5,7 +5,6 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol
-from urllib.parse import urlsplit
 
 import msgspec
 import numpy as np
@@ -14,6 +13,7 @@ import polars as pl
 from streams.core.ticks import encode_close_through
 from streams.core.times import SECOND
 from streams.errors import TailgaugeError
+from streams.live.address import Address
 from streams.tapes.reader import Prices
 
 TICKS_PER_BATCH = 1000
@@ -93,16 +93,8 @@ class _Answer(msgspec.Struct):
 class HttpSender:
     """Posts to an embedded monitor, and keeps count of what it rejects."""
 
-    def __init__(self, url: str) -> None:
-        try:
-            self._url = urlsplit(url if "://" in url else f"http://{url}")
-            usable = self._url.scheme in ("http", "https") and bool(self._url.hostname)
-            usable = usable and self._url.port != 0 and url.isprintable() and " " not in url
-        except ValueError:
-            usable = False
-        if not usable:
-            raise TailgaugeError(f"--url {url!r} is not an address like http://127.0.0.1:8750.")
-        self._path = self._url.path.rstrip("/").removesuffix("/v1/ticks") + "/v1/ticks"
+    def __init__(self, address: Address) -> None:
+        self._address = address
         self.accepted = 0
         self.bar: str | None = None
         self.rejected: Counter[str] = Counter()
@@ -117,7 +109,7 @@ class HttpSender:
             status, answer = self._post(body)
         if answer.error or not (answer.accepted or answer.rejected or status == http.client.OK):
             cause = answer.error or "Check that --url is the monitor's address."
-            raise TailgaugeError(f"{self._url.geturl()} answered {status}: {cause}")
+            raise TailgaugeError(f"{self._address} answered {status}: {cause}")
         self.accepted += answer.accepted
         self.bar = answer.bar
         for refusal in answer.rejected:
@@ -128,18 +120,6 @@ class HttpSender:
         """Each post was acknowledged as it was sent."""
 
     def _post(self, body: bytes) -> tuple[int, _Answer]:
-        secure = self._url.scheme == "https"
-        connect = http.client.HTTPSConnection if secure else http.client.HTTPConnection
-        connection = connect(self._url.hostname or "", self._url.port, timeout=HTTP_TIMEOUT_SECONDS)
-        try:
-            connection.request("POST", self._path, body, {"Content-Type": "application/x-ndjson"})
-            response = connection.getresponse()
+        request = ("POST", "/v1/ticks", body, {"Content-Type": "application/x-ndjson"})
+        with self._address.request(*request, HTTP_TIMEOUT_SECONDS) as response:
             return response.status, msgspec.json.decode(response.read(), type=_Answer)
-        except (OSError, UnicodeError, http.client.HTTPException, msgspec.DecodeError) as error:
-            cause = getattr(error, "strerror", None) or type(error).__name__
-            raise TailgaugeError(
-                f"No tailgauge monitor answers at {self._url.geturl()} ({cause}). Start one with "
-                "`tailgauge serve`, or correct --url."
-            ) from None
-        finally:
-            connection.close()

@@ -8,26 +8,39 @@ import numpy as np
 import polars as pl
 
 from backtest.assessment import Assessment, Design, Forecasted, assess
+from backtest.drift import DriftDetector
 from backtest.findings import Findings
 from backtest.report.origin import Origin, digest
 from backtest.running import RunningBacktest
 from backtest.scores import breached
 from backtest.verdicts import percent
-from streams.core.alerts import backtest_alert
+from streams.core.alarms.statistical import Tested
+from streams.core.alarms.watch import Raised
 from streams.core.messages import Alert
-from streams.replay.result import Backtest
+from streams.core.times import DAY, format_duration, parse_time, show_length
+from streams.replay.result import Backtest, count_drifts
 from streams.replay.threads import map_series
 from streams.tapes.forecasts import ForecastFile
+from streams.tapes.spacing import infer_spacing
 
 LEAK_CORRELATION = 0.3
 
 
 def evaluate_forecasts(
-    file: ForecastFile, design: Design, version: str, on_symbol: Callable[[], None] = lambda: None
+    file: ForecastFile,
+    design: Design,
+    false_alarm_every: int,
+    version: str,
+    on_symbol: Callable[[], None] = lambda: None,
 ) -> Backtest:
-    def evaluate(series: Forecasted) -> tuple[Assessment, list[Alert]]:
-        alerts = list(_alerts(series, design, numbered=file.time_kind == "row"))
-        return assess(series, design, volatility=file.volatility.get(series.symbol)), alerts
+    bar = _bar_of(file)
+
+    def evaluate(series: Forecasted) -> tuple[Assessment, Raised]:
+        alerts = _alerts(series, design, false_alarm_every, bar)
+        raised = Raised(None, list(map(_numbered, alerts) if file.time_kind == "row" else alerts))
+        assessment = assess(series, design, volatility=file.volatility.get(series.symbol))
+        count_drifts(assessment, raised)
+        return assessment, raised
 
     results = map_series(evaluate, file.series, on_symbol)
     findings = Findings(design, [assessment for assessment, _ in results])
@@ -35,7 +48,9 @@ def evaluate_forecasts(
         version=version,
         command="evaluate",
         subject="forecasts made elsewhere",
-        settings={},
+        settings={
+            "false_alarm_every": f"{show_length(false_alarm_every)} of {format_duration(bar)} bars"
+        },
         definitions={},
         sources=[file.source],
         data_sha256=digest(
@@ -50,18 +65,32 @@ def evaluate_forecasts(
             *findings.cautions(),
         ],
     )
-    return Backtest(findings, origin, [alert for _, alerts in results for alert in alerts])
+    return Backtest(findings, origin, [raised for _, raised in results])
 
 
-def _alerts(series: Forecasted, design: Design, *, numbered: bool) -> Iterator[Alert]:
-    """What a live monitor would have raised."""
-    for model, by_level in zip(design.models, series.var, strict=True):
-        var = np.ascontiguousarray(by_level.T)
+def _alerts(series: Forecasted, design: Design, every: int, bar: int) -> Iterator[Alert]:
+    """The statistical alarms that a live monitor would have raised."""
+    for i, model in enumerate(design.models):
+        var, es = (np.ascontiguousarray(figures[i].T) for figures in (series.var, series.es))
+        returns, scored = np.array(series.returns), ~np.isnan(var)
         backtest = RunningBacktest(design.levels, design.test_window)
-        for change in backtest.update(breached(series.returns[:, None], var), ~np.isnan(var)):
-            time, level = int(series.time[change.row]), design.levels[change.level_index]
-            alert = backtest_alert(series.symbol, model, level, time, change)
-            yield msgspec.structs.replace(alert, time=str(time)) if numbered else alert
+        changes = backtest.update(breached(returns[:, None], var), scored)
+        drifts = DriftDetector(design.levels, every / bar).update(returns, var, es, scored)
+        tested = Tested(series.symbol, model, design.levels, series.time)
+        yield from tested.alerts(changes, drifts, every)
+
+
+def _numbered(alert: Alert) -> Alert:
+    return msgspec.structs.replace(alert, time=str(parse_time(alert.time)))
+
+
+def _bar_of(file: ForecastFile) -> int:
+    """Rows with no times are taken for days."""
+    if file.time_kind != "time":
+        return DAY
+    steps = np.concatenate([np.diff(series.time) for series in file.series])
+    usual = int(np.median(steps)) if len(steps) else DAY
+    return infer_spacing(series.time for series in file.series) or max(usual, 1)
 
 
 def _holes(file: ForecastFile) -> Iterator[str]:

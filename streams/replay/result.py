@@ -1,6 +1,8 @@
 """What a backtest found, and the files that it is written to."""
 
 import os
+from collections import Counter
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -8,11 +10,12 @@ import msgspec
 import numpy as np
 import polars as pl
 
-from backtest.assessment import Forecasted
+from backtest.assessment import Assessment, Forecasted
 from backtest.findings import Findings
 from backtest.report.origin import Origin
 from backtest.scores import breached
 from backtest.verdicts import Verdict, conclusion
+from streams.core.alarms.watch import Raised, in_time_order
 from streams.core.messages import Alert
 from streams.errors import TailgaugeError
 
@@ -20,10 +23,14 @@ from streams.errors import TailgaugeError
 class Backtest:
     """The tables are polars frames. A test that could not be computed is null in them."""
 
-    def __init__(self, findings: Findings, origin: Origin, alerts: list[Alert]) -> None:
-        self.findings, self.origin = findings, origin
-        self.alerts = sorted(alerts, key=lambda alert: alert.time.removesuffix("Z").zfill(12))
+    def __init__(self, findings: Findings, origin: Origin, raised: Sequence[Raised]) -> None:
+        self.findings, self.origin, self._raised = findings, origin, raised
         self.readings, self.cautions = origin.readings, origin.cautions
+
+    @cached_property
+    def alerts(self) -> list[Alert]:
+        """What a live monitor would have raised, in time order."""
+        return in_time_order(alert for raised in self._raised for alert in raised.alerts())
 
     @cached_property
     def forecasts(self) -> pl.DataFrame:
@@ -73,7 +80,8 @@ class Backtest:
             self.forecasts.write_parquet(folder / "forecasts.parquet")
             for name in ("summary", "league", "comparisons", "pairs"):
                 getattr(self, name).with_columns(as_text).write_csv(folder / f"{name}.csv")
-            (folder / "alerts.jsonl").write_bytes(msgspec.json.Encoder().encode_lines(self.alerts))
+            with (folder / "alerts.jsonl").open("wb") as lines:
+                lines.writelines(msgspec.json.encode(alert) + b"\n" for alert in self.alerts)
             page = render(self.findings, self.origin)
             (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
         except (OSError, pl.exceptions.PolarsError) as error:
@@ -81,7 +89,8 @@ class Backtest:
 
     def __repr__(self) -> str:
         conclusions = (conclusion(self.verdicts, level) for level in self.findings.design.levels)
-        return "\n".join([*self.readings, *conclusions, *(f"Caution: {c}" for c in self.cautions)])
+        cautions = (f"Caution: {caution}" for caution in self.cautions)
+        return "\n".join([*self.readings, *conclusions, self.findings.drift(), *cautions])
 
     def _scored(self, series: Forecasted, i: int, j: int) -> pl.DataFrame:
         design, rows = self.findings.design, np.flatnonzero(~np.isnan(series.var[i, j]))
@@ -104,6 +113,12 @@ class Backtest:
                 "breach": breached(returns, var),
             }
         )
+
+
+def count_drifts(assessment: Assessment, raised: Raised) -> None:
+    fired = Counter((a.model, a.level) for a in raised.others if a.kind == "drift" and a.is_open)
+    for row in assessment.own:
+        row["drift_alarms"] = fired[row["model"], row["level"]]
 
 
 def make_folder(folder: Path) -> Path:

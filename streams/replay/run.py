@@ -12,21 +12,21 @@ from backtest.battery import Choices
 from backtest.findings import Findings
 from backtest.report.origin import Origin, digest
 from backtest.shortfall.z3 import LADDER_LEVELS
-from streams.core.messages import Alert
+from streams.core.alarms.watch import Raised
 from streams.core.rules import Rules
 from streams.core.symbol import Step
-from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_time
+from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_length, show_time
 from streams.errors import TailgaugeError
 from streams.replay.batched import BatchedReplay
 from streams.replay.period import Period, run_symbol
-from streams.replay.result import Backtest
+from streams.replay.result import Backtest, count_drifts
 from streams.replay.threads import map_series
 from streams.tapes.reader import Prices, Tape, name_some
 
 
 class _SymbolResult(NamedTuple):
     assessment: Assessment
-    alerts: list[Alert]
+    raised: Raised
     returns: int
 
 
@@ -61,6 +61,7 @@ def replay_tape(
             "returns": rules.returns,
             "from": "the start" if period.first == BEFORE_ALL else show_time(period.first),
             "to": "the end" if period.last == AFTER_ALL else show_time(period.last),
+            "false_alarm_every": show_length(rules.false_alarm_every),
         },
         definitions={model.label: model.definition for model in rules.models},
         sources=tape.sources,
@@ -75,7 +76,7 @@ def replay_tape(
             *findings.cautions(),
         ],
     )
-    return Backtest(findings, origin, [alert for result in results for alert in result.alerts])
+    return Backtest(findings, origin, [result.raised for result in results])
 
 
 def _replay_symbol(
@@ -90,7 +91,8 @@ def _replay_symbol(
         view, j = views[row["model"]], rules.levels.index(row["level"])
         row.update(refit_failures=view.refit_failures, missed=view.missed)
         row.update(next_var=view.var[j], next_es=view.es[j])
-    return _SymbolResult(assessment, step.alerts, len(step.returns))
+    count_drifts(assessment, step.raised)
+    return _SymbolResult(assessment, step.raised, len(step.returns))
 
 
 def _scored(step: Step, first: int) -> Forecasted:

@@ -21,8 +21,9 @@ from streams.core.track import TrackView
 from streams.embedded.host import EmbeddedHost
 from streams.live.host import Plan
 from streams.live.publish import batches
-from streams.live.service import listen, serve, url_of
 from streams.tapes.reader import Prices
+from streams.web.guard import Access
+from streams.web.service import listen, serve, url_of
 from tailgauge.commands.terminal import out, say
 from tailgauge.settings import Settings
 
@@ -33,7 +34,10 @@ PLAIN_REFRESH_SECONDS = 5.0
 
 def run(port: int, seconds: float, *, stay: bool) -> None:
     with listen("127.0.0.1", port) as listener, tempfile.TemporaryDirectory() as folder:
-        say([f"Metrics: {url_of(listener)}/metrics"], "bold")
+        say(
+            [f"Open {url_of(listener)} for the live page. Metrics: {url_of(listener)}/metrics"],
+            "bold",
+        )
         say(
             ["Starting. The first run compiles the models, which takes about half a minute."], "dim"
         )
@@ -70,17 +74,17 @@ async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: boo
             for batch in batches(series, speed, close=True):
                 await asyncio.sleep(started + batch.due - time.monotonic())
                 outputs = await host.submit(b"\n".join(batch.bodies.values()))
-                alert = outputs.alerts[-1] if outputs.alerts else alert
+                alert = next((a for a in outputs.alerts[::-1] if a.severity != "info"), alert)
                 live.update(_screen(host, alert), refresh=True)
                 if not out.is_terminal and time.monotonic() - shown > PLAIN_REFRESH_SECONDS:
                     shown = time.monotonic()
                     out.print(_screen(host, alert), "")
         if stay:
-            say([f"\nThe history has ended. {url_of(listener)}/metrics stays up until Ctrl-C."])
+            say([f"\nThe history has ended. {url_of(listener)} stays up until Ctrl-C."])
         else:
             stop.set()
 
-    await serve(host, listener, stream)
+    await serve(host, listener, Access(), stream)
 
 
 def _screen(host: EmbeddedHost, alert: Alert | None) -> Group:

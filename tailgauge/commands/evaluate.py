@@ -23,7 +23,7 @@ def run(
     period: Period,
     folder: Path | None,
 ) -> None:
-    asked = parse_levels(levels)
+    asked, rarity = parse_levels(levels), settings.positive_duration("false_alarm_every")
     file = read_forecasts(read_table(path), hints, asked, period)
     design = settings.design(file.models, file.levels)
     if folder:
@@ -31,5 +31,5 @@ def run(
     say(file.readings[:1], "dim")
     say(file.readings[1:])
     with progress("Series", len(file.series)) as advance:
-        result = evaluate_forecasts(file, design, __version__, lambda: advance(1))
+        result = evaluate_forecasts(file, design, rarity, __version__, lambda: advance(1))
     finish(result, folder, detailed=True)

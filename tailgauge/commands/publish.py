@@ -9,6 +9,7 @@ from streams.live.publish import HttpSender, Sender, batches, publish
 from streams.tapes.hints import Hints
 from streams.tapes.reader import read_tape
 from tailgauge.commands.terminal import progress, say, start_logging, warn
+from tailgauge.connections import address_of, cluster_of
 from tailgauge.settings import Settings
 
 
@@ -30,7 +31,7 @@ def run(
     if not url and not settings.kafka:
         raise TailgaugeError("Say where the ticks go: pass --kafka HOST:PORT or --url URL.")
     tape = read_tape(paths, hints)
-    sender = HttpSender(url) if url else _kafka_sender(settings)
+    sender = HttpSender(address_of(settings, url)) if url else _kafka_sender(settings)
     total = sum(len(prices.time) for prices in tape.series.values())
     with progress("Ticks", total) as advance:
         for count in publish(batches(tape.series, speed, close=close), sender):
@@ -54,6 +55,5 @@ def run(
 
 def _kafka_sender(settings: Settings) -> Sender:
     from streams.kafka.sender import KafkaSender
-    from streams.kafka.topics import Cluster
 
-    return KafkaSender(Cluster(settings.kafka or "", settings.topic_prefix, settings.partitions))
+    return KafkaSender(cluster_of(settings))

@@ -22,7 +22,7 @@ def run(
     choices = settings.choices(settings.rules().levels)  # Reported before a long read, if wrong.
     tape = read_tape(paths, hints)
     rules = settings.rules(tape)
-    with Roster(rules, settings.limits(), live=False) as roster:
+    with Roster(rules, settings.engine_limits(), live=False) as roster:
         batched = BatchedReplay(tape, roster, period)
         if folder:
             make_folder(folder)

@@ -27,6 +27,7 @@ def finish(result: Backtest, folder: Path | None, *, detailed: bool = False) -> 
     else:
         _show_verdicts(result)
     say((conclusion(result.verdicts, level) for level in result.findings.design.levels), "bold")
+    say([result.findings.drift()])
     warn(result.cautions)
     if folder:
         say([f"Wrote {folder / 'report.html'}, with the tables and alerts beside it."], "dim")

@@ -1,7 +1,6 @@
 """`tailgauge serve`: choose the host, and run it."""
 
 import asyncio
-import ipaddress
 import socket
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,10 +12,13 @@ from streams.engines.roster import Roster
 from streams.errors import TailgaugeError
 from streams.live.host import Host, Plan, now
 from streams.live.notices import log
-from streams.live.service import listen, serve, url_of
 from streams.tapes.hints import Hints
 from streams.tapes.reader import name_some, read_tape
+from streams.web.guard import Access, is_loopback
+from streams.web.service import listen, serve, url_of
+from tailgauge.alerting import make_subscribers
 from tailgauge.commands.terminal import start_logging
+from tailgauge.connections import cluster_of, token_of
 from tailgauge.settings import Settings
 
 LONG_GAP = 5 * DAY
@@ -26,11 +28,23 @@ LONG_GAP = 5 * DAY
 def run(settings: Settings, hints: Hints) -> None:
     start_logging()
     settings.rules()  # A wrong option is reported before a port is taken or a tape read.
+    access, cautions = choose_access(settings)
     with listen(settings.host, settings.port) as listener, ExitStack() as engines:
         plan, notes = _plan(settings, hints, engines)
-        if not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
-            notes.append("Caution: HTTP has no authentication, and is open beyond this machine.")
-        asyncio.run(_serve(plan, settings, listener, notes))
+        asyncio.run(_serve(plan, settings, listener, access, [*notes, *cautions]))
+
+
+def choose_access(settings: Settings) -> tuple[Access, list[str]]:
+    """Decided before anything listens. Also give what to tell the user about it."""
+    access = Access(token_of(settings), settings.allow_unauthenticated)
+    if access.token or is_loopback(settings.host):
+        return access, []
+    if not access.open_to_all:
+        raise TailgaugeError(
+            f"On {settings.host}, anyone who can reach this machine could read the figures and "
+            "send ticks. Set TAILGAUGE_TOKEN or --token-file, or pass --allow-unauthenticated."
+        )
+    return access, ["Caution: HTTP has no token, and is open beyond this machine."]
 
 
 def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, list[str]]:
@@ -43,7 +57,7 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
                 f"The warm-up has {symbol} at {show_time(int(prices.time[-1]))}, in the future, "
                 "which would make live ticks late. Times with no offset are UTC: correct the tape."
             )
-    roster = engines.enter_context(Roster(rules, settings.limits(), live=True))
+    roster = engines.enter_context(Roster(rules, settings.engine_limits(), live=True))
     cautions = [*(tape.cautions if tape else []), *rules.cautions(), *roster.cautions()]
     if stale := [s for s, p in series.items() if now() - p.time[-1] > LONG_GAP + rules.bar]:
         ends = show_time(int(series[stale[0]].time[-1]))
@@ -53,17 +67,27 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
         )
     notes = [*(tape.readings if tape else []), *(f"Caution: {caution}" for caution in cautions)]
     idle, checkpoint = settings.duration("idle"), settings.duration("checkpoint")
-    dispatcher = Dispatcher(roster) if roster.engines else None
-    return Plan(roster.rules, idle, checkpoint, series, dispatcher), notes
+    plan = Plan(
+        roster.rules,
+        idle,
+        checkpoint,
+        series,
+        Dispatcher(roster) if roster.engines else None,
+        settings.stale_length(rules.bar),
+        tuple(make_subscribers(settings.subscribers, rules)),
+        settings.max_series,
+    )
+    return plan, notes
 
 
-async def _serve(plan: Plan, settings: Settings, listener: socket.socket, notes: list[str]) -> None:
+async def _serve(
+    plan: Plan, settings: Settings, listener: socket.socket, access: Access, notes: list[str]
+) -> None:
     host: Host
     if settings.kafka:
         from streams.kafka.host import KafkaHost
-        from streams.kafka.topics import Cluster
 
-        cluster = Cluster(settings.kafka, settings.topic_prefix, settings.partitions)
+        cluster = cluster_of(settings)
         host = KafkaHost(plan, cluster, settings.worker_id)
         source = f"ticks from {cluster.topic('ticks')} at {cluster.servers}"
     else:
@@ -77,5 +101,5 @@ async def _serve(plan: Plan, settings: Settings, listener: socket.socket, notes:
         bar = format_duration(plan.rules.bar)
         log.info("Ready at %s: %s bars, %s; %s.", url_of(listener), bar, models, source)
 
-    await serve(host, listener, announce)
+    await serve(host, listener, access, announce)
     log.info("Stopped, with state saved.")

@@ -19,7 +19,7 @@ class Embedded:
     def send(self, records):
         """`records` are by symbol."""
         for own in records.values():
-            assert self.monitor.request("/v1/ticks", _lines(own))[0] == 200
+            assert self.monitor.request("/v1/ticks", _lines(own))[0] in (200, 422)
 
     def outputs(self, name):
         return self.monitor.history(name)

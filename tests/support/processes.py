@@ -3,6 +3,7 @@
 import http.client
 import io
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -61,6 +62,8 @@ class Service:
         self.folder.mkdir()
         self._command = [*command, *map(str, arguments), "--port", str(self.port)]
         self.process = None
+        token = os.environ.get("TAILGAUGE_TOKEN")
+        self.headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     def start(self, *extra, ready=True):
         with self._log.open("ab") as log:
@@ -85,15 +88,17 @@ class Service:
     def log(self):
         return self._log.read_text()
 
-    def request(self, path, body=None):
+    def request(self, path, body=None, headers=None):
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)
         try:
-            connection.request("GET" if body is None else "POST", path, body)
+            connection.request(
+                "GET" if body is None else "POST", path, body, headers or self.headers
+            )
             response = connection.getresponse()
             text = response.read().decode()
         finally:
             connection.close()
-        return response.status, text if path == "/metrics" else json.loads(text)
+        return response.status, text if path in ("/", "/metrics") else json.loads(text)
 
     def get(self, path):
         status, content = self.request(path)

@@ -38,8 +38,9 @@ def test_a_replays_own_forecasts_get_the_replays_tests_comparisons_and_alerts(re
     assert_frame_equal(*(frame.drop(only_a_replays) for frame in both("summary")), check_exact=True)
     for name in ("league", "pairs", "comparisons"):
         assert_frame_equal(*both(name))
-    alerts = [(tmp_path / run / "alerts.jsonl").read_text() for run in ("replay", "again")]
-    assert alerts[0] == alerts[1] != ""
+    ours, theirs = (pl.read_ndjson(tmp_path / run / "alerts.jsonl") for run in ("replay", "again"))
+    assert set(theirs["kind"]) == {"kupiec", "christoffersen", "traffic_light", "drift"}
+    assert ours.filter(pl.col("kind") != "breach").rows() == theirs.rows()
 
 
 @pytest.mark.parametrize(

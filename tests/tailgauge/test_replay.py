@@ -78,7 +78,10 @@ def test_the_files_have_the_documented_columns_and_symbols_stay_text(tmp_path):
     assert summary.filter(level=0.99).drop("untested").null_count().sum_horizontal().item() == 0
     assert (forecasts["symbol"][-1], summary["symbol"][-1][:3]) == ('=HYPERLINK("x,y")', "'=H")
     alert = json.loads((out / "alerts.jsonl").read_text().splitlines()[0])
-    assert " ".join(alert) == "id kind severity status symbol model level window time message"
+    assert " ".join(alert) == (
+        "id kind severity status symbol model level window time message measure value threshold "
+        "alarm_id"
+    )
 
 
 def test_a_series_too_short_is_named_and_shows_no_pass(tmp_path):

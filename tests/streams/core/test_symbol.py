@@ -100,7 +100,7 @@ def test_bars_that_a_model_could_not_forecast_are_counted_as_missed():
 def test_an_alert_says_what_happened_with_the_numbers():
     prices = 100 * np.exp(-np.cumsum(1e-6 * 1.1 ** np.arange(60)))  # each loss the worst so far
     step = feed(*zip(60 * np.arange(60), prices, strict=True), models=["historical:window=5"])
-    assert step.alerts[0].message.startswith(
+    assert next(a for a in step.alerts if a.kind == "kupiec").message.startswith(
         "A: the 99% VaR of historical:window=5 was breached on 50 of the last 50 bars, against "
         "0.5 expected. That is too many (Kupiec p = "
     )

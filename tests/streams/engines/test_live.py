@@ -140,6 +140,9 @@ def test_weights_that_cannot_be_had_stop_no_other_model(service, tmp_path):
     wait_for(lambda: select(monitor.samples(), "model_up") == [0], "the failure to show")
     assert {s.labels["model"] for s in monitor.samples() if "var_ratio" in s.name} == {EWMA}
     assert "could not be fetched" in monitor.log
+    wait_for(lambda: monitor.total("alarm", alarm="model_failing") == 2, "the alarms")
+    alerts = monitor.get("/v1/alerts")["alerts"]
+    assert ["could not be fetched" in alert["message"] for alert in alerts] == [True, True]
 
 
 class Core:
@@ -198,7 +201,7 @@ def test_under_overload_the_queue_is_bounded_and_every_symbol_takes_its_turn(
 ):
     """The engine answers the first three requests of each bar."""
     settings, symbols = Settings(models=[LLM], batch_size=batch_size), "ABCDEFGHIJKL"
-    with Roster(settings.rules(), settings.limits(), live=True) as roster:
+    with Roster(settings.rules(), settings.engine_limits(), live=True) as roster:
         core, dispatcher, asked, answered = Core(roster.rules), Dispatcher(roster), [], []
 
         def submit(request):

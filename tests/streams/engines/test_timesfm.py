@@ -83,7 +83,7 @@ def test_a_named_tail_goes_through_the_first_decile(tiny):
 
 
 def test_a_series_alone_equals_the_same_in_a_batch_and_nothing_compiles_twice(noise):
-    limits = Settings(batch_wait="1h").limits()
+    limits = Settings(batch_wait="1h").engine_limits()
     runner, returns = Runners(limits).get(str(noise), 512), log_returns()
     contexts = [returns[i * 70 :][: 512 - 7 * i] * 10.0 ** (i % 5) for i in range(64)]
     futures = [runner.submit(context, lambda output, _: output) for context in contexts]
@@ -129,7 +129,7 @@ def test_closing_does_not_wait_for_a_download(monkeypatch):
     began, ended = threading.Event(), threading.Event()
     monkeypatch.setattr(weights, "fetch", lambda _: began.set() or ended.wait())
     monkeypatch.setattr(threading.Thread, "join", lambda *_: pytest.fail("it waited"))
-    runner = Runners(Settings().limits()).get("example/slow", 512)
+    runner = Runners(Settings().engine_limits()).get("example/slow", 512)
     future = runner.submit(np.ones(1), None)
     began.wait()
     runner.close()

@@ -188,8 +188,10 @@ def test_missing_topics_are_created_to_match_the_tick_topic(service, topics):
         admin.create_topics({f"{topics.prefix}.ticks": ticks}, wait_for_metadata=True)
         service(*SERVE, *topics.flags).start()
         names = sorted(name for name in admin.list_topics() if name.startswith(topics.prefix))
-        assert [n.split(".")[1] for n in names] == ["alerts", "rejected", "risk", "state", "ticks"]
-        assert [len(topic["partitions"]) for topic in admin.describe_topics(names)] == [3] * 5
+        sizes = {
+            t["name"].split(".")[1]: len(t["partitions"]) for t in admin.describe_topics(names)
+        }
+        assert sizes == {"alerts": 1, "firing": 1, "rejected": 3, "risk": 3, "state": 3, "ticks": 3}
 
 
 def test_a_state_topic_with_other_partitions_is_refused(topics):

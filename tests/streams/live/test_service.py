@@ -56,7 +56,6 @@ def test_figures_are_absent_until_they_exist_and_symbols_stay_text(service):
     assert monitor.get("/v1/risk/history?symbol=A")["risk"] == []
     assert "Did you mean 'symbol'" in monitor.request("/v1/risk?symbl=A")[1]["error"]
     assert monitor.request("/v1/risk/history?after=x")[0] == 400
-    assert "POST /v1/ticks" in monitor.get("/")["routes"]
 
 
 def test_a_bar_closed_by_the_idle_clock_stays_closed_after_a_kill(service, monkeypatch):
@@ -129,7 +128,7 @@ def test_publish_reports_what_the_monitor_rejected(service, tmp_path):
 def test_the_demo_shows_three_markets_in_the_terminal_and_at_metrics(service):
     demo = service("demo", "--seconds", "2").start()
     wait_for(lambda: "The history has ended" in demo.log, "the end of the history")
-    assert f"{demo.url}/metrics" in demo.log
+    assert f"Open {demo.url} for the live page" in demo.log
     for symbol in ("SP500", "NASDAQ", "WTI"):
         (var,) = select(demo.samples(), "var_ratio", symbol=symbol, model="ewma", level="0.99")
         row = [line for line in demo.log.splitlines() if line.startswith(symbol)][-1]

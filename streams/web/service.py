@@ -13,7 +13,8 @@ from aiohttp import web
 from streams.errors import TailgaugeError
 from streams.live.host import Host
 from streams.live.notices import log
-from streams.live.routes import make_app
+from streams.web.guard import Access
+from streams.web.routes import make_app
 
 POLLS_A_SECOND = 20
 
@@ -41,6 +42,7 @@ def url_of(listener: socket.socket) -> str:
 async def serve(
     host: Host,
     listener: socket.socket,
+    access: Access,
     when_ready: Callable[[asyncio.Event], Coroutine[Any, Any, None]],
 ) -> None:
     """Run until SIGINT or SIGTERM, or until `when_ready` sets the event that it is given."""
@@ -68,7 +70,7 @@ async def serve(
         except Exception as error:
             host.fail(error)
 
-    runner = web.AppRunner(make_app(host), access_log=None, shutdown_timeout=5.0)
+    runner = web.AppRunner(make_app(host, access), access_log=None, shutdown_timeout=5.0)
     await runner.setup()
     await web.SockSite(runner, listener).start()
     companion = asyncio.create_task(accompany())
@@ -76,6 +78,7 @@ async def serve(
         await host.run(stop)
     finally:
         host.recovered = False
+        host.alerts.close()
         companion.cancel()
         await asyncio.wait([companion])
         await runner.cleanup()

@@ -12,14 +12,11 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from backtest.coverage import ZONES
-from backtest.running import SPANS
-from streams.core.messages import Reason
+from streams.core.messages import AlertKind, Reason
 from streams.core.partition import Partition
-from streams.core.symbol import SymbolView
 from streams.core.times import SECOND
-from streams.core.track import TrackView
 from streams.live.host import Host
+from streams.web.symbol_series import Sample, allot
 
 DESCRIPTIONS = {
     "var_ratio": "Value at Risk for the next bar, as a positive fraction.",
@@ -32,6 +29,15 @@ DESCRIPTIONS = {
     "backtest_pvalue": "The p-value of a coverage test.",
     "traffic_light": "The Basel zone: 0 green, 1 amber, 2 red.",
     "alarm": "1 while an alarm fires.",
+    "alarms_firing": "Alarms that fire on this process's symbols, whatever the cap on series.",
+    "drift_evidence_ratio": "The evidence that a model understates risk. Drift fires at 1.",
+    "symbols": "Symbols, by how many of their series fit under max_series.",
+    "alarms_unexported": "Firing alarms that have no series, for want of room under max_series.",
+    "subscriber_up": "0 from when a subscriber fails to take a message until it takes one.",
+    "subscriber_backlog_alerts": "Alerts, wanted or not, beyond the last that a subscriber had.",
+    "subscriber_messages_total": "Messages that a subscriber took.",
+    "subscriber_failures_total": "Attempts to reach a subscriber that failed.",
+    "subscriber_lost_alerts_total": "Alerts that expired before a subscriber could have them.",
     "warmup_bars_left": "Returns that a model still needs before its first forecast.",
     "refit_failures_total": "Fits that failed, leaving the last good parameters in use.",
     "missed_forecasts_total": "Bars after the warm-up that lacked a forecast at some level.",
@@ -54,8 +60,6 @@ DESCRIPTIONS = {
     "bar_seconds": "The length of a bar, and so the horizon of VaR and ES.",
     "ready": "1 once state is recovered and ticks are being taken.",
 }
-
-Sample = tuple[str, dict[str, str], float | None]
 
 
 def make_registry(host: Host) -> CollectorRegistry:
@@ -90,14 +94,36 @@ class _StateCollector(Collector):
         for index, waiting in (lag or {}).items():
             yield "consumer_lag_messages", {"partition": str(index)}, waiting
         yield from _batched_samples(host)
+        yield from _subscriber_samples(host)
         if not host.recovered:
             return  # Prometheus would read a checkpoint's older counts as a reset.
         for index, partition in list(host.partitions.items()):
             yield from _tick_samples(partition, {} if lag is None else {"partition": str(index)})
-        for view in host.views():
-            yield from _symbol_samples(view)
-            for track in view.tracks:
-                yield from _track_samples(view.symbol, track, host.plan.rules.levels)
+        yield from _symbol_samples(host)
+
+
+def _symbol_samples(host: Host) -> Iterator[Sample]:
+    views = list(host.views())
+    firing = Counter(alert.kind for view in views for alert in view.firing)
+    for kind in get_args(AlertKind):
+        yield "alarms_firing", {"alarm": kind}, None if kind == "test" else firing[kind]
+    allowance = allot(views, host.plan.rules, host.plan.max_series)
+    yield "symbols", {"exported": "all"}, len(allowance.whole)
+    yield "symbols", {"exported": "figures"}, len(allowance.figures_only)
+    yield "symbols", {"exported": "none"}, len(allowance.left_out)
+    yield "alarms_unexported", {}, max(len(allowance.other_alarms()) - allowance.room, 0)
+    yield from allowance.samples(host.plan.rules)
+
+
+def _subscriber_samples(host: Host) -> Iterator[Sample]:
+    for courier in host.couriers:
+        labels = {"subscriber": courier.subscriber.name}
+        yield "subscriber_up", labels, courier.error is None
+        backlog = max(host.alerts.end - courier.bookmark.delivered, 0)
+        yield "subscriber_backlog_alerts", labels, backlog
+        yield "subscriber_messages_total", labels, courier.messages
+        yield "subscriber_failures_total", labels, courier.failures
+        yield "subscriber_lost_alerts_total", labels, courier.lost
 
 
 def _batched_samples(host: Host) -> Iterator[Sample]:
@@ -122,38 +148,3 @@ def _tick_samples(partition: Partition, labels: dict[str, str]) -> Iterator[Samp
         rejected.update(ledger.rejected.copy())
     for reason in get_args(Reason):
         yield "ticks_rejected_total", {**labels, "reason": reason}, rejected[reason]
-
-
-def _symbol_samples(view: SymbolView) -> Iterator[Sample]:
-    labels = {"symbol": view.symbol}
-    if view.last_bar:
-        yield "return_ratio", labels, view.last_bar.bar_return
-        yield "last_bar_timestamp_seconds", labels, view.last_bar.time / SECOND
-    bad_price = any(alert.kind == "bad_price" for alert in view.firing)
-    yield "alarm", {**labels, "alarm": "bad_price"}, bad_price
-
-
-def _track_samples(symbol: str, track: TrackView, levels: tuple[float, ...]) -> Iterator[Sample]:
-    model = {"symbol": symbol, "model": track.model}
-    yield "warmup_bars_left", model, track.warmup_left
-    yield "refit_failures_total", model, track.refit_failures
-    yield "missed_forecasts_total", model, track.missed
-    for j, level in enumerate(levels):
-        series = {**model, "level": str(level)}
-        yield "var_ratio", series, track.var[j]
-        yield "es_ratio", series, track.es[j]
-        for span in SPANS:
-            tests, labels = track.standing.coverage(j, span), {**series, "window": span}
-            if span == "all":
-                yield "observations_total", series, tests.observations
-                yield "breaches_total", series, tests.breaches
-            yield "ae_ratio", labels, tests.ae
-            scores = track.scores.scores(j, span)
-            yield "quantile_score", labels, scores.quantile_score
-            yield "z2", labels, scores.z2
-            yield "backtest_pvalue", {**labels, "test": "kupiec"}, tests.kupiec_p
-            yield "backtest_pvalue", {**labels, "test": "christoffersen"}, tests.christoffersen_p
-            if tests.traffic_light:
-                yield "traffic_light", labels, ZONES.index(tests.traffic_light)
-            for alarm, firing in track.standing.firing(j, span).items():
-                yield "alarm", {**labels, "alarm": alarm}, firing

@@ -61,3 +61,11 @@ Cache = Annotated[
     str | None,
     Option(metavar="DIR", help="Keeps LLM replies, or `none`. [default: tailgauge-cache]"),
 ]
+Url = Annotated[str | None, Option("--url", metavar="URL", help="A running monitor's address.")]
+TokenFile = Annotated[
+    str | None, Option(metavar="FILE", help="Holds the HTTP token. Or set TAILGAUGE_TOKEN.")
+]
+FalseAlarmEvery = Annotated[
+    str | None,
+    Option(metavar="D", help="The least mean time to a false drift alarm. [default: 100y]"),
+]

@@ -1,0 +1,152 @@
+"""The drift alarm: an e-detector whose false alarms stay rare though it is read at every bar.
+
+With a the tail and L the loss, Wang, Wang and Ziegel's statistics are
+
+    e = 1{L > VaR} / a        and        e = max(L - VaR, 0) / (a (ES - VaR)).
+
+Each averages at most 1 under a correct model. For each statistic and each stake s, Shin, Ramdas and
+Rinaldo's detector keeps S <- (S + 1)(1 + s (e - 1)). The evidence is the mean of all the S. Under a
+correct model it grows by at most 1 a bar on average, so gaining A takes at least A bars on average.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from backtest.compiled import Flags, Floats, kernel
+from backtest.coverage import tail_of
+
+STAKES = (0.01, 0.02, 0.04, 0.08)
+HEAD_START = 250.0
+"""Where each S starts. From zero, a model that is wrong from its first bar is caught a third later
+than one that goes wrong. The threshold is raised by as much, which keeps the guarantee."""
+CALM_BARS = 100
+"""The least stretch after a restart on which a model can be cleared."""
+
+_LARGEST_E = 1e30
+_DATING_STAKE = 0.02
+# Beside the S, a level keeps: 1 while it fires, the bars since the restart, and the stretch that
+# best explains the evidence. That began when a CUSUM of the two statistics last stood at 1.
+_FIRING, _AGE, _CUSUM, _BARS, _BREACHES, _ES_BARS, _ES_SUM, _SIZE = range(8)
+
+
+class DriftChange(NamedTuple):
+    """The alarm began or ceased to fire at a row of the block."""
+
+    row: int
+    level_index: int
+    firing: bool
+    evidence: float
+    threshold: float
+    bars: int
+    """Firing, the stretch that raised it. Resolved, the bars since the restart."""
+    breaches: int
+    es_ratio: float | None
+    """Over that stretch, the losses beyond VaR divided by what ES allowed for."""
+
+
+class DriftDetector:
+    """One model on one series, at each level. A false alarm takes `patience` bars on average."""
+
+    def __init__(self, levels: Sequence[float], patience: float) -> None:
+        self._tails = np.array([tail_of(level) for level in levels])
+        self._threshold = patience + HEAD_START
+        self._sums = np.full((len(levels), 2, len(STAKES)), HEAD_START)
+        self._tallies = np.zeros((len(levels), _SIZE))
+
+    def update(self, returns: Floats, var: Floats, es: Floats, scored: Flags) -> list[DriftChange]:
+        """Take a row for each bar and a column for each level. Cells not `scored` are skipped."""
+        state = (self._tails, self._threshold, self._sums, self._tallies)
+        changes = _detect(returns, var, es, scored, *state).tolist()
+        return [self._change(int(row), int(j), evidence, t) for row, j, evidence, *t in changes]
+
+    def progress(self) -> list[float]:
+        """For each level, the evidence as a share of the threshold."""
+        shares: list[float] = (self._sums.mean(axis=(1, 2)) / self._threshold).tolist()
+        return shares
+
+    def save(self) -> dict[str, NDArray[Any]]:
+        return {"sums": self._sums.copy(), "tallies": self._tallies.copy()}
+
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        self._sums[:], self._tallies[:] = state["sums"], state["tallies"]
+
+    def _change(self, row: int, j: int, evidence: float, tally: list[float]) -> DriftChange:
+        firing = bool(tally[_FIRING])
+        return DriftChange(
+            row,
+            j,
+            firing,
+            evidence,
+            self._threshold if firing else HEAD_START,
+            bars=int(tally[_BARS if firing else _AGE]),
+            breaches=int(tally[_BREACHES]),
+            es_ratio=tally[_ES_SUM] / tally[_ES_BARS] if tally[_ES_BARS] else None,
+        )
+
+
+@kernel
+def _detect(
+    returns: Floats,
+    var: Floats,
+    es: Floats,
+    scored: Flags,
+    tails: Floats,
+    threshold: float,
+    sums: Floats,
+    tallies: Floats,
+) -> Floats:
+    """Give a row for each change of the alarm: row, level and evidence, then the tally."""
+    changes = [0.0 for _ in range(0)]
+    for row in range(len(returns)):
+        for j in range(len(tails)):
+            if not scored[row, j]:
+                continue
+            excess, room = -returns[row] - var[row, j], es[row, j] - var[row, j]
+            on_var = 1.0 / tails[j] if excess > 0.0 else 0.0
+            # With no ES above VaR, the whole bet is on VaR.
+            on_es = min(max(excess, 0.0) / room / tails[j], _LARGEST_E) if room > 0.0 else on_var
+            evidence, tally = _bet(sums[j], on_var, on_es), tallies[j]
+            _date(tally, on_var, on_es, room > 0.0)
+
+            was_firing = tally[_FIRING]
+            if evidence >= threshold:
+                tally[_FIRING] = 1.0
+            elif tally[_AGE] >= CALM_BARS and evidence <= HEAD_START:
+                tally[_FIRING] = 0.0
+            if tally[_FIRING] != was_firing:
+                for value in (float(row), float(j), evidence):
+                    changes.append(value)
+                for value in tally:
+                    changes.append(value)
+            if evidence >= threshold:
+                sums[j].fill(HEAD_START)
+                tally[_AGE:].fill(0.0)
+    return np.array(changes).reshape(-1, 3 + _SIZE)
+
+
+@kernel
+def _bet(sums: Floats, on_var: float, on_es: float) -> float:
+    total = 0.0
+    for i, e in enumerate((on_var, on_es)):
+        for k, stake in enumerate(STAKES):
+            sums[i, k] = (sums[i, k] + 1.0) * (1.0 + stake * (e - 1.0))
+            total += sums[i, k]
+    return total / sums.size
+
+
+@kernel
+def _date(tally: Floats, on_var: float, on_es: float, has_es: bool) -> None:
+    """Only the message uses the stretch. It has no say in whether the alarm fires."""
+    if tally[_CUSUM] <= 0.0:
+        tally[_CUSUM:].fill(0.0)
+    tally[_CUSUM] += math.log1p(_DATING_STAKE * ((on_var + on_es) / 2.0 - 1.0))
+    tally[_AGE] += 1.0
+    tally[_BARS] += 1.0
+    tally[_BREACHES] += on_var > 0.0
+    if has_es:
+        tally[_ES_BARS] += 1.0
+        tally[_ES_SUM] += on_es

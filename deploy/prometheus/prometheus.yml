@@ -1,0 +1,20 @@
+global:
+  scrape_interval: 15s
+  evaluation_interval: 15s
+
+rule_files: [rules.yml]
+
+alerting:
+  alertmanagers:
+    - static_configs:
+        - targets: ["alertmanager:9093"]
+
+scrape_configs:
+  - job_name: tailgauge
+    authorization:
+      credentials_file: /secrets/http/token
+    static_configs:
+      - targets: ["worker-1:8750", "worker-2:8750"]
+    # Found by name, so that it is not a target that is down when its profile is off.
+    dns_sd_configs:
+      - { names: [worker-gpu], type: A, port: 8750 }

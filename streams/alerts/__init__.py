@@ -1,0 +1,1 @@
+"""Getting alerts to those who want them: the log, filters, grouping and delivery."""

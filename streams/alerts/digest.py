@@ -1,0 +1,121 @@
+"""A group of alerts as one message that a person can read."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from streams.core.messages import RANKS, Alert, Severity
+
+MOST_SPELT_OUT = 5
+MOST_NAMED = 6
+
+_NAMES = {
+    "breach": "VaR breach",
+    "limit": "Limit",
+    "kupiec": "Kupiec test",
+    "christoffersen": "Christoffersen test",
+    "traffic_light": "Red traffic light",
+    "drift": "Drift",
+    "stale_feed": "Stale feed",
+    "bad_price": "Bad price",
+    "model_failing": "Model failing",
+    "test": "Test alert",
+}
+
+
+class Digest(NamedTuple):
+    id: str
+    """The same whenever the same alerts are sent."""
+    title: str
+    text: str
+    severity: Severity | None
+    """The highest among the alerts, or None if they all say that something is over."""
+    alerts: Sequence[Alert]
+    lost: int
+
+
+class _Section(NamedTuple):
+    is_over: bool
+    heading: str
+    alerts: list[Alert]
+
+    @property
+    def worst(self) -> Alert:
+        return max(self.alerts, key=lambda alert: (RANKS[alert.severity], _size(alert)))
+
+    @property
+    def symbols(self) -> list[str]:
+        """The worst first."""
+        ranked = sorted(self.alerts, key=_size, reverse=True)
+        return list(dict.fromkeys(alert.symbol for alert in ranked))
+
+
+def make_digest(alerts: Sequence[Alert], lost: int = 0) -> Digest:
+    """`lost` alerts expired before they could be sent."""
+    sections = sorted(
+        _sections(alerts), key=lambda s: (s.is_over, -RANKS[s.worst.severity], -len(s.alerts))
+    )
+    if sum(len(section.alerts) for section in sections) <= MOST_SPELT_OUT:
+        lines = [f"{s.heading}: {alert.message}" for s in sections for alert in s.alerts]
+    else:
+        lines = [_summary(section) for section in sections]
+    if lost:
+        lines.insert(0, f"Up to {lost:,} earlier alerts expired before they could be sent to you.")
+
+    news = {alert.severity for alert in alerts if not alert.is_relief}
+    if lost:
+        news.add("warning")
+    severity = max(news, key=RANKS.__getitem__, default=None)
+    subject = "alerts were lost"
+    if sections:
+        first, others = sections[0], sum(len(section.alerts) for section in sections[1:])
+        symbols = first.symbols
+        where = f"{len(symbols):,} symbols" if len(symbols) > 1 else symbols[0]
+        subject = f"{first.heading} on {where}" + (f", and {others:,} more" if others else "")
+    identity = hashlib.sha256(" ".join([str(lost), *(a.id for a in alerts)]).encode())
+    title = f"[tailgauge {severity or 'resolved'}] {subject}"
+    return Digest(
+        f"msg_{identity.hexdigest()[:32]}", title, "\n\n".join(lines), severity, alerts, lost
+    )
+
+
+def _sections(alerts: Iterable[Alert]) -> list[_Section]:
+    """Of each alarm only the latest word counts, so that nothing over is shown as going on."""
+    latest: dict[tuple[str, str], Alert] = {}
+    fired = set()
+    for alert in alerts:
+        latest[alert.alarm_id, alert.time if alert.kind == "breach" else ""] = alert
+        if alert.status == "firing":
+            fired.add(alert.alarm_id)
+    groups = defaultdict(list)
+    for alert in latest.values():
+        passed = alert.is_relief and alert.alarm_id in fired
+        state = "fired and resolved" if passed else alert.status
+        heading = _NAMES[alert.kind] + ("" if alert.kind == "test" else f" {state}")
+        groups[alert.is_relief, heading].append(alert)
+    return [_Section(*key, own) for key, own in groups.items()]
+
+
+def _summary(section: _Section) -> str:
+    if len(section.alerts) == 1:
+        return f"{section.heading}: {section.alerts[0].message}"
+    symbols = section.symbols
+    named = ", ".join(symbols[:MOST_NAMED])
+    if len(symbols) > MOST_NAMED:
+        named = f"{len(symbols):,} symbols ({named}, ...)"
+    line = f"{section.heading}: {len(section.alerts):,} alerts on {named}."
+    if section.is_over:
+        return line
+    return f"{line} {'The worst' if _size(section.worst) else 'For one'}: {section.worst.message}"
+
+
+def _size(alert: Alert) -> float:
+    """How far past its threshold, to rank alerts of one kind. Zero where that means nothing."""
+    if alert.value is None or alert.threshold is None:
+        return 0.0
+    if alert.kind in ("kupiec", "christoffersen"):
+        return 1.0 - alert.value
+    return (
+        alert.value - alert.threshold if alert.kind == "breach" else alert.value / alert.threshold
+    )

@@ -1,0 +1,1 @@
+"""Each kind of alarm: when it fires and resolves, and its alerts in words."""

@@ -1,0 +1,67 @@
+"""An alarm, which is one thing that can be wrong, and the ids of the alerts that tell of it."""
+
+from functools import lru_cache
+from hashlib import blake2b
+from typing import NamedTuple
+
+import msgspec
+
+from backtest.running import Span
+from streams.core.messages import Alert, AlertKind, Measure, Severity, Status
+from streams.core.times import format_time
+
+
+class Alarm(NamedTuple):
+    kind: AlertKind
+    severity: Severity
+    symbol: str
+    model: str | None = None
+    level: float | None = None
+    window: Span | None = None
+    measure: Measure | None = None
+    limit: float | None = None
+
+    def alert(
+        self,
+        status: Status,
+        time: int,
+        message: str,
+        value: float | None = None,
+        threshold: float | None = None,
+        occasion: str = "",
+    ) -> Alert:
+        """`occasion` tells apart two alerts of one alarm with the same status and time."""
+        alarm_id = id_of(self)
+        return Alert(
+            blake2b(f"{alarm_id} {status} {time} {occasion}".encode(), digest_size=16).hexdigest(),
+            self.kind,
+            self.severity,
+            status,
+            self.symbol,
+            self.model,
+            self.level,
+            self.window,
+            _stamp(time),
+            message,
+            self.measure,
+            value,
+            threshold,
+            alarm_id,
+        )
+
+
+@lru_cache(maxsize=4096)
+def id_of(alarm: Alarm) -> str:
+    return blake2b(msgspec.json.encode(tuple(alarm)), digest_size=10).hexdigest()
+
+
+_stamp = lru_cache(maxsize=16_384)(format_time)
+
+
+def status_of(firing: bool) -> Status:
+    return "firing" if firing else "resolved"
+
+
+def share(fraction: float) -> str:
+    """A return or a VaR, as a percentage."""
+    return f"{fraction * 100:.3g}%" if abs(fraction) < 1 else f"{fraction:,.0%}"

@@ -1,0 +1,132 @@
+"""Breaches: provisional when the live price crosses VaR, then confirmed or withdrawn."""
+
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.compiled import Flags
+from backtest.verdicts import percent
+from forecasters.compiled import kernel
+from forecasters.protocol import Floats, Ints
+from streams.core.alarms.alarm import Alarm, id_of, share
+from streams.core.bars import Bars, Moves
+from streams.core.messages import Alert, Status
+from streams.core.rules import Rules
+from streams.core.times import AFTER_ALL, parse_time, show_time
+
+WARNS_FROM = 0.99
+"""A correct model is breached at lower levels too often for it to be a warning."""
+
+_STATUSES: tuple[Status, ...] = ("provisional", "confirmed", "withdrawn")
+_PROVISIONAL, _CONFIRMED, _WITHDRAWN = range(3)
+
+_shown = lru_cache(maxsize=16_384)(show_time)
+
+
+class Crossings(NamedTuple):
+    """A block's breach events. A long replay has many, so they are put into words on demand."""
+
+    alarms: list[Alarm]
+    rules: Rules
+    events: Ints
+    """A row for each: its index in `alarms`, and in the statuses."""
+    moves: Moves
+    """The price that made each."""
+    var: Floats
+
+    def alerts(self, chosen: Flags | slice = slice(None)) -> Iterator[Alert]:
+        kind, moves = "log return" if self.rules.returns == "log" else "return", self.moves
+        whose = [f"the {percent(alarm.level or 0)} VaR of {alarm.model}" for alarm in self.alarms]
+        columns = (self.events, moves.bar, moves.price, moves.returns, self.var)
+        rows = zip(*(column[chosen].tolist() for column in columns), strict=True)
+        for (column, status), bar, price, change, var in rows:
+            alarm = self.alarms[column]
+            move = f"{price:.8g}, a {kind} of {share(change)}"
+            limit = f"{whose[column]}, which is {share(var)}"
+            if status == _PROVISIONAL:
+                told = f"is at {move} in the open bar of {_shown(bar)}. That is beyond {limit}"
+            else:
+                verdict = "That breaches" if status == _CONFIRMED else "That is back within"
+                told = f"closed the bar of {_shown(bar)} at {move}. {verdict} {limit}"
+            yield alarm.alert(_STATUSES[status], bar, f"{alarm.symbol} {told}.", -change, var)
+
+
+class BreachWatch:
+    """A provisional breach stands until its bar closes, however often the price goes to and fro."""
+
+    def __init__(self, symbol: str, rules: Rules) -> None:
+        self._rules = rules
+        self._alarms = [
+            Alarm("breach", "warning" if level >= WARNS_FROM else "info", symbol, m.label, level)
+            for m in rules.models
+            for level in rules.levels
+        ]
+        self._watched = np.array([a.level in rules.breach_levels for a in self._alarms])
+        self._crossed = np.full(len(self._alarms), AFTER_ALL)
+        """The bar in which each has a provisional breach."""
+        self._open: dict[int, Alert] = {}
+
+    def provisional(self) -> list[Alert]:
+        return [self._open[column] for column in sorted(self._open)]
+
+    def follow(self, bars: Bars, closes: Moves, var: Floats, score_from: int) -> Crossings | None:
+        """`var` has a row for each close and one more, and a column for each model and level."""
+        lows, low_rows = bars.lows, bars.lows_after - (len(bars.time) - len(closes.bar))
+        found = _cross(lows, low_rows, closes, var, score_from, self._watched, self._crossed)
+        if not len(found):
+            return None
+        rows, columns, statuses, sources = found.T
+        both = (np.concatenate(pair)[sources] for pair in zip(lows, closes, strict=True))
+        crossings = Crossings(
+            self._alarms, self._rules, found[:, 1:3], Moves(*both), var[rows, columns]
+        )
+        self._open = {c: alert for c, alert in self._open.items() if self._crossed[c] != AFTER_ALL}
+        opened = (statuses == _PROVISIONAL) & (crossings.moves.bar == self._crossed[columns])
+        self._open.update(zip(columns[opened].tolist(), crossings.alerts(opened), strict=True))
+        return crossings
+
+    def restore(self, provisional: Iterable[Alert]) -> None:
+        columns = {id_of(alarm): column for column, alarm in enumerate(self._alarms)}
+        self._open = {columns[alert.alarm_id]: alert for alert in provisional}
+        self._crossed[:] = AFTER_ALL
+        for column, alert in self._open.items():
+            self._crossed[column] = parse_time(alert.time)
+
+
+@kernel
+def _cross(
+    lows: Moves,
+    low_rows: Ints,
+    closes: Moves,
+    var: Floats,
+    score_from: int,
+    watched: Flags,
+    crossed: Ints,
+) -> Ints:
+    """A row for each event: row, column, status, and its place among the lows and then closes."""
+    events = [0 for _ in range(0)]
+    low = 0
+    for row in range(len(var)):
+        while low < len(low_rows) and low_rows[low] <= row:
+            for column in range(len(watched)):
+                may = watched[column] and crossed[column] == AFTER_ALL
+                if may and lows.bar[low] >= score_from and lows.returns[low] < -var[row, column]:
+                    crossed[column] = lows.bar[low]
+                    for value in (row, column, _PROVISIONAL, low):
+                        events.append(value)
+            low += 1
+        if row == len(closes.bar) or closes.bar[row] < score_from:
+            continue
+        for column in range(len(watched)):
+            breach = closes.returns[row] < -var[row, column]
+            # It may be a later bar's, if a tick out of order has since opened this one.
+            settles = crossed[column] == closes.bar[row]
+            if settles or (breach and watched[column]):
+                status = _CONFIRMED if breach else _WITHDRAWN
+                for value in (row, column, status, len(low_rows) + row):
+                    events.append(value)
+            if settles:
+                crossed[column] = AFTER_ALL
+    return np.array(events).reshape(-1, 4)

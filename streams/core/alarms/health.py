@@ -1,0 +1,77 @@
+"""A model that is failing on a symbol: it misses bars, cannot be fitted, or cannot be reached."""
+
+from collections.abc import Iterator
+
+import msgspec
+
+from backtest.compiled import Flags
+from forecasters.protocol import Ints
+from streams.core.alarms.alarm import Alarm
+from streams.core.messages import Alert
+
+LOOK_BACK = 10
+MOST_MISSES = 2
+"""Of the last `LOOK_BACK` bars. One more, and it fires."""
+MOST_FAILED_FITS = 2
+"""In a row."""
+SOUND_BARS = 5
+"""It resolves once this many in a row had a forecast, and the last fit was good."""
+
+
+class HealthState(msgspec.Struct):
+    misses: int = 0
+    """A bit for each of the last bars, the latest lowest."""
+    failed_fits: int = 0
+    firing: bool = False
+
+
+class HealthWatch:
+    def __init__(self, symbol: str, model: str, state: HealthState | None = None) -> None:
+        self._alarm = Alarm("model_failing", "warning", symbol, model)
+        self._who, self.state = f"{symbol}: {model}", state or HealthState()
+
+    def follow(self, time: Ints, missed: Flags, fits: Ints, unscored: int) -> Iterator[Alert]:
+        """`fits` is 1 after a bar whose fit was good, -1 if it failed, and 0 if there was none."""
+        state = self.state
+        if state == HealthState() and not missed.any() and fits.min() >= 0:
+            return
+        for row, (miss, fit) in enumerate(zip(missed.tolist(), fits.tolist(), strict=True)):
+            state.misses = (2 * state.misses + miss) % 2**LOOK_BACK
+            state.failed_fits = 0 if fit > 0 else state.failed_fits - fit
+            if row < unscored:
+                continue
+            if state.firing and self._is_sound():
+                yield self._resolved(int(time[row]), "")
+            elif not state.firing and (fault := self._fault()):
+                state.firing = True
+                yield self._alarm.alert("firing", int(time[row]), f"{self._who} {fault}")
+
+    def unreachable(self, time: int, cause: str) -> list[Alert]:
+        """Its host cannot get a batched model's forecast, which need not wait for a close."""
+        if self.state.firing:
+            return []
+        self.state.firing = True
+        message = f"{self._who} is not answering, so the open bar has no forecast from it. {cause}"
+        return [self._alarm.alert("firing", time, message, occasion="answer")]
+
+    def answered(self, time: int) -> list[Alert]:
+        return [self._resolved(time, "answer")] if self.state.firing and self._is_sound() else []
+
+    def _fault(self) -> str | None:
+        if (misses := self.state.misses.bit_count()) > MOST_MISSES:
+            cause = " It cannot be fitted." if self.state.failed_fits else ""
+            return f"had no forecast, at one level or more, for {misses} of its last bars.{cause}"
+        if self.state.failed_fits > MOST_FAILED_FITS:
+            return (
+                f"has failed its last {self.state.failed_fits} fits, so its forecasts rest on old "
+                "parameters. A fit fails if it does not converge, or if the price seldom moves."
+            )
+        return None
+
+    def _is_sound(self) -> bool:
+        return self.state.misses % 2**SOUND_BARS == 0 and self.state.failed_fits == 0
+
+    def _resolved(self, time: int, occasion: str) -> Alert:
+        self.state.firing, self.state.misses = False, 0
+        message = f"{self._who} is forecasting normally again."
+        return self._alarm.alert("resolved", time, message, occasion=occasion)

@@ -1,0 +1,123 @@
+"""All the alarms of one symbol, and which of them are firing."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from forecasters.protocol import Floats, Ints
+from streams.core.alarms.breaches import BreachWatch, Crossings
+from streams.core.alarms.feed import FeedState, FeedWatch
+from streams.core.alarms.health import HealthState, HealthWatch
+from streams.core.alarms.limits import LimitWatch
+from streams.core.alarms.statistical import Tested
+from streams.core.bars import Bars, Moves
+from streams.core.messages import Alert
+from streams.core.rules import Rules
+from streams.core.ticks import Ticks
+from streams.core.track import TrackStep, TrackView
+
+
+class Raised(NamedTuple):
+    """The alerts of a block."""
+
+    crossings: Crossings | None
+    others: list[Alert]
+
+    def alerts(self) -> list[Alert]:
+        return in_time_order([*(self.crossings.alerts() if self.crossings else ()), *self.others])
+
+
+def in_time_order(alerts: Iterable[Alert]) -> list[Alert]:
+    """Those of one time keep their order. A time may also be a row's number."""
+    return sorted(alerts, key=lambda alert: alert.time.removesuffix("Z").zfill(12))
+
+
+class WatchState(msgspec.Struct):
+    feed: FeedState
+    health: dict[str, HealthState]
+    firing: list[Alert]
+    is_live: bool
+
+
+class Watch:
+    def __init__(self, symbol: str, rules: Rules) -> None:
+        self._symbol, self._rules = symbol, rules
+        self._feed = FeedWatch(symbol)
+        self._breaches, self._limits = BreachWatch(symbol, rules), LimitWatch(symbol, rules)
+        self._health = {model.label: HealthWatch(symbol, model.label) for model in rules.models}
+        self._firing: dict[str, Alert] = {}
+        self._is_live = False
+        """Whether a bar has closed since the warm-up."""
+
+    @property
+    def priced(self) -> int:
+        return self._feed.state.priced
+
+    def firing(self) -> list[Alert]:
+        return [*self._firing.values(), *self._breaches.provisional()]
+
+    def follow(
+        self,
+        ticks: Ticks,
+        fates: NDArray[np.uint8],
+        bars: Bars,
+        closes: Moves,
+        steps: Sequence[TrackStep],
+        var: Floats,
+        score_from: int,
+    ) -> Raised:
+        """`closes` are the `bars` that have a return. `var` is as `BreachWatch.follow` takes it."""
+        alerts = self._feed.follow(ticks, fates, bars, score_from)
+        if steps:
+            time, unscored = closes.bar, int(np.searchsorted(closes.bar, score_from))
+            for step in steps:
+                alerts += self._of_model(step, time, unscored)
+            if unscored < len(time):
+                self._is_live = True
+                alerts += self._limits.withdrawn(int(time[unscored]), self._firing)
+        return Raised(self._breaches.follow(bars, closes, var, score_from), self._noted(alerts))
+
+    def silence(self, since: int, seconds: float) -> list[Alert]:
+        return self._noted(self._feed.silence(since, seconds))
+
+    def unreachable(self, model: str, time: int, cause: str) -> list[Alert]:
+        return self._noted(self._health[model].unreachable(time, cause))
+
+    def answered(self, track: TrackView, time: int) -> list[Alert]:
+        """A batched model's forecast has come for the bar after the one at `time`."""
+        alerts = self._health[track.model].answered(time)
+        if self._is_live:
+            forecast = np.array([time]), np.array([track.var]), np.array([track.es])
+            alerts += self._limits.check(track.model, *forecast, self._firing)
+        return self._noted(alerts)
+
+    def save(self) -> WatchState:
+        health = {model: watch.state for model, watch in self._health.items()}
+        return WatchState(self._feed.state, health, self.firing(), self._is_live)
+
+    def restore(self, state: WatchState) -> None:
+        self._feed.state, self._is_live = state.feed, state.is_live
+        for model, watch in self._health.items():
+            watch.state = state.health[model]
+        self._breaches.restore(alert for alert in state.firing if alert.kind == "breach")
+        self._firing = {alert.alarm_id: alert for alert in state.firing if alert.kind != "breach"}
+
+    def _of_model(self, step: TrackStep, time: Ints, unscored: int) -> list[Alert]:
+        whose, rules = Tested(self._symbol, step.model, self._rules.levels, time), self._rules
+        forecasts = time[unscored:], step.var[1 + unscored :], step.es[1 + unscored :]
+        return [
+            *whose.alerts(step.changes, step.drifts, rules.false_alarm_every),
+            *self._limits.check(step.model, *forecasts, self._firing),
+            *self._health[step.model].follow(time, step.missed, step.fits, unscored),
+        ]
+
+    def _noted(self, alerts: list[Alert]) -> list[Alert]:
+        for alert in alerts:
+            if alert.is_open:
+                self._firing[alert.alarm_id] = alert
+            else:
+                del self._firing[alert.alarm_id]
+        return alerts

@@ -1,0 +1,61 @@
+"""A monitor's HTTP interface, as the commands reach it."""
+
+import http.client
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from urllib.parse import urlsplit
+
+import msgspec
+
+from streams.errors import TailgaugeError
+
+
+class UnreachableError(TailgaugeError):
+    """Nothing answered, or the answer was cut short."""
+
+
+class _Refusal(msgspec.Struct):
+    error: str
+
+
+class Address:
+    def __init__(self, url: str, token: str | None) -> None:
+        try:
+            self._url = urlsplit(url if "://" in url else f"http://{url}")
+            usable = self._url.scheme in ("http", "https") and bool(self._url.hostname)
+            usable = usable and self._url.port != 0 and url.isprintable() and " " not in url
+        except ValueError:
+            usable = False
+        if not usable:
+            raise TailgaugeError(f"--url {url!r} is not an address like http://127.0.0.1:8750.")
+        self._root = self._url.path.partition("/v1/")[0].rstrip("/")
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
+
+    def __str__(self) -> str:
+        return self._url.geturl()
+
+    @contextmanager
+    def request(
+        self, method: str, path: str, body: bytes | None, headers: Mapping[str, str], seconds: float
+    ) -> Iterator[http.client.HTTPResponse]:
+        """A failure while the response is read, or decoded, is an UnreachableError too."""
+        secure = self._url.scheme == "https"
+        connect = http.client.HTTPSConnection if secure else http.client.HTTPConnection
+        connection = connect(self._url.hostname or "", self._url.port, timeout=seconds)
+        try:
+            with closing(connection):
+                connection.request(method, self._root + path, body, {**self._headers, **headers})
+                yield connection.getresponse()
+        except (OSError, UnicodeError, http.client.HTTPException, msgspec.DecodeError) as error:
+            cause = getattr(error, "strerror", None) or type(error).__name__
+            raise UnreachableError(
+                f"No tailgauge monitor answers at {self} ({cause}). Start one with "
+                "`tailgauge serve`, or correct --url."
+            ) from None
+
+    def refusal(self, status: int, body: bytes) -> str:
+        try:
+            cause = msgspec.json.decode(body, type=_Refusal).error
+        except msgspec.DecodeError:
+            cause = "Check that --url is the monitor's address."
+        return f"{self} answered {status}: {cause}"

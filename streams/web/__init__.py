@@ -1,0 +1,1 @@
+"""The HTTP interface of a live host: routes, their guard, metrics and the live page."""

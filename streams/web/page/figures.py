@@ -1,0 +1,155 @@
+"""What the live page shows, as plain data. NaN becomes null in JSON."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+from streams.alerts.log import Entry
+from streams.alerts.selection import Selection
+from streams.core.messages import RANKS, Alert
+from streams.core.patterns import matches
+from streams.core.rules import Rules
+from streams.core.symbol import SymbolView
+from streams.core.times import format_duration, format_time
+from streams.core.trail import BREACH
+from streams.live.host import Host
+
+FEED_ALERTS = 50
+MOST_IN_ATTENTION = 5
+
+# From the least urgent. The first two fire on correct models too, and are only counted.
+_URGENCY = (
+    *("kupiec", "christoffersen", "traffic_light", "breach", "model_failing"),
+    *("bad_price", "stale_feed", "drift", "limit"),
+)
+_ROUTINE = _URGENCY[:2]
+
+Figures = dict[str, Any]
+
+
+class Choice(NamedTuple):
+    model: int
+    level: int
+
+
+def choose(rules: Rules, model: str | None, level: str | None) -> Choice:
+    """The first, for one that this monitor lacks. The reply says which it is for."""
+    models, levels = [m.label for m in rules.models], [str(x) for x in rules.levels]
+    return Choice(
+        models.index(model) if model in models else 0, levels.index(level) if level in levels else 0
+    )
+
+
+def board(rules: Rules, views: list[SymbolView], firing: list[Alert], choice: Choice) -> Figures:
+    serious = [alert for alert in firing if alert.severity != "info"]
+    by_symbol = defaultdict(list)
+    for alert in sorted(serious, key=_urgency, reverse=True):
+        if alert.kind not in _ROUTINE:
+            by_symbol[alert.symbol].append(alert)
+    counts = Counter((alert.kind, alert.severity) for alert in sorted(serious, key=_urgency))
+    return {
+        "models": [model.label for model in rules.models],
+        "levels": [str(level) for level in rules.levels],
+        "model": rules.models[choice.model].label,
+        "level": str(rules.levels[choice.level]),
+        "bar": format_duration(rules.bar),
+        "returns": rules.returns,
+        "window": rules.test_window,
+        "counts": [[*key, count] for key, count in reversed(counts.items())],
+        "attention": [
+            {"alert": own[0], "others": len(own) - 1}
+            for own in islice(by_symbol.values(), MOST_IN_ATTENTION)
+        ],
+        "needing": len(by_symbol),
+        "rows": [_row(rules, view, by_symbol.get(view.symbol, []), choice) for view in views],
+    }
+
+
+def detail(rules: Rules, view: SymbolView | None, firing: list[Alert], choice: Choice) -> Figures:
+    """`view` is None for a symbol that another worker has."""
+    alarms = sorted(firing, key=_urgency, reverse=True)
+    if view is None:
+        return {"alarms": alarms, "chart": None, "models": []}
+    trail, column = view.trail, _column(rules, choice)
+    model, level = rules.models[choice.model].label, rules.levels[choice.level]
+    return {
+        "alarms": alarms,
+        "chart": {
+            "model": model,
+            "level": str(level),
+            "time": [format_time(time) for time in trail.time.tolist()],
+            "returns": trail.returns.tolist(),
+            **{key: getattr(trail, key)[:, column].tolist() for key in ("var", "es", "outcome")},
+            "limits": [
+                [limit.measure, limit.most]
+                for limit in rules.limits
+                if limit.level == level
+                and matches(limit.symbols, view.symbol)
+                and matches(limit.models, model)
+            ],
+        },
+        "models": [
+            {"model": track.model, **_standing(rules, view, choice._replace(model=i))}
+            for i, track in enumerate(view.tracks)
+        ],
+    }
+
+
+def feed(recent: Sequence[Entry], wanted: Selection) -> list[Alert]:
+    """The latest first, each once."""
+    alerts: dict[str, Alert] = {}
+    for _, alert in reversed(recent):
+        if len(alerts) == FEED_ALERTS:
+            break
+        if wanted.wants(alert):
+            alerts[alert.id] = alert
+    return list(alerts.values())
+
+
+def notices(host: Host) -> Iterator[str]:
+    own, total = host.share()
+    if own < total:
+        yield (
+            f"This worker has {own} of {total} partitions, so the table lists only its own "
+            "symbols. The alarms and the feed are those of every worker."
+        )
+    for courier in host.couriers:
+        if courier.error:
+            yield f"Subscriber {courier.subscriber.name} is not getting alerts: {courier.error}."
+
+
+def _urgency(alert: Alert) -> tuple[int, int, str]:
+    return RANKS[alert.severity], _URGENCY.index(alert.kind), alert.time
+
+
+def _column(rules: Rules, choice: Choice) -> int:
+    return choice.model * len(rules.levels) + choice.level
+
+
+def _row(rules: Rules, view: SymbolView, alarms: list[Alert], choice: Choice) -> Figures:
+    last, outcomes = view.last_bar, view.trail.outcome[-1:, _column(rules, choice)]
+    return {
+        "symbol": view.symbol,
+        "time": format_time(last.time) if last else None,
+        "price": last.price if last else None,
+        "change": last.bar_return if last else None,
+        "breached": bool((outcomes == BREACH).any()),
+        "urgency": 100 * RANKS[alarms[0].severity] + _urgency(alarms[0])[1] if alarms else 0,
+        "alarms": list(dict.fromkeys((alert.kind, alert.severity) for alert in alarms)),
+        **_standing(rules, view, choice),
+    }
+
+
+def _standing(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
+    track, j = view.tracks[choice.model], choice.level
+    drift = ("drift", track.model, rules.levels[j])
+    return {
+        "var": track.var[j],
+        "es": track.es[j],
+        "warmup": track.warmup_left,
+        "evidence": track.drift[j],
+        "drifting": any((alert.kind, alert.model, alert.level) == drift for alert in view.firing),
+        **track.standing.coverage(j, "rolling")._asdict(),
+        **track.scores.scores(j, "rolling")._asdict(),
+    }

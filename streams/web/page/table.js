@@ -1,0 +1,135 @@
+// The table of symbols, and that of one symbol's models. Both are lists of columns.
+
+import { button, byId, count, element, kindName, moment, percent, redraw, tag } from "./dom.js";
+
+const PAGE_ROWS = 15;
+const LIGHTS = ["green", "amber", "red"];
+
+// A figure that does not exist is a dash, never a zero.
+const shown = (value, format) => (value === null ? element("span", "absent", "–") : format(value));
+const figure = (name, key, format, hint) => ({ name, hint, value: (row) => row[key], cell: (row) => shown(row[key], format) });
+const named = (name, key) => ({ ...figure(name, key, (text) => Object.assign(button("plain", text), { title: text })), ascending: true });
+// Rounded down, so that a rejection never reads 0.050.
+const pValue = (p) => element("span", p < 0.05 ? "tag amber" : "", p < 0.001 ? "<0.001" : (Math.floor(p * 1000) / 1000).toFixed(3));
+
+const VAR = {
+  ...figure("VaR", "var", percent, "Value at Risk for the next bar"),
+  cell: (row) => (row.warmup ? element("span", "absent", `in ${count(row.warmup)} bars`) : shown(row.var, percent)),
+};
+const ES = figure("ES", "es", percent, "Expected Shortfall for the next bar");
+const BREACHES = {
+  name: "Breaches",
+  hint: "Breaches of the bars scored, coloured by the Basel traffic light",
+  value: (row) => (row.observations ? LIGHTS.indexOf(row.traffic_light) * 1e6 + row.breaches : null),
+  cell: (row) =>
+    shown(row.traffic_light, (light) => Object.assign(tag(`${row.breaches}/${row.observations}`, light), { title: light })),
+};
+const AE = figure("A/E", "ae", (ratio) => ratio.toFixed(2), "Actual over expected breaches");
+const DRIFT = {
+  name: "Drift",
+  hint: "Evidence that the model understates risk. The alarm fires at 100%.",
+  value: (row) => (row.observations ? row.evidence + row.drifting : null),
+  cell: (row) => (row.drifting ? tag("firing", "critical") : shown(DRIFT.value(row), (share) => `${Math.floor(100 * share)}%`)),
+};
+const SYMBOL_COLUMNS = [
+  named("Symbol", "symbol"),
+  {
+    name: "Alarms",
+    hint: "Of every model and level",
+    value: (row) => row.urgency,
+    cell: (row) => element("span", "", ...row.alarms.map(([kind, severity]) => tag(kindName(kind), severity))),
+  },
+  { name: "Last bar", hint: "Its start, in UTC", value: (row) => row.time, cell: (row, bar) => shown(row.time, (time) => moment(time, bar)) },
+  figure("Close", "price", (price) => price.toLocaleString("en", { maximumSignificantDigits: 6 })),
+  {
+    ...figure("Return", "change", percent, "Of the last bar. Red if it breached VaR."),
+    cell: (row) => (row.breached ? Object.assign(tag(percent(row.change), "red"), { title: "breach" }) : shown(row.change, percent)),
+  },
+  ...[VAR, ES, BREACHES, DRIFT],
+];
+const MODEL_COLUMNS = [
+  ...[named("Model", "model"), VAR, ES, BREACHES, AE],
+  figure("Kupiec", "kupiec_p", pValue, "The p-value of the number of breaches"),
+  figure("Christoff.", "christoffersen_p", pValue, "The p-value of their number and spacing"),
+  figure("Z2", "z2", (z) => z.toFixed(2), "Near zero for a correct ES, negative for one too small"),
+  figure("Score", "quantile_score", (score) => (score * 1e4).toPrecision(3), "The quantile score, in basis points. Lower is better."),
+  DRIFT,
+];
+
+// Rows are kept, and cells replaced only if they differ, so a click outlives a poll.
+function fill(body, columns, rows, key, current, bar) {
+  while (body.rows.length > rows.length) body.deleteRow(-1);
+  rows.forEach((row, i) => {
+    const line = body.rows[i] ?? body.appendChild(element("tr", "", ...columns.map((_, j) => element(j ? "td" : "th"))));
+    line.dataset.key = row[key];
+    line.ariaCurrent = String(row[key] === current);
+    columns.forEach((column, j) => {
+      const cell = element(j ? "td" : "th", "", column.cell(row, bar));
+      if (!cell.isEqualNode(line.cells[j])) line.cells[j].replaceWith(cell);
+    });
+  });
+}
+
+const heading = (column, content) => Object.assign(element("th", "", content), { scope: "col", title: column.hint ?? "" });
+
+export function showModels(rows, current) {
+  const table = byId("models");
+  table.hidden = !rows.length;
+  redraw(table.tHead, null, () => [element("tr", "", ...MODEL_COLUMNS.map((column) => heading(column, column.name)))]);
+  fill(table.tBodies[0], MODEL_COLUMNS, rows, "model", current);
+}
+
+export class SymbolTable {
+  #by = SYMBOL_COLUMNS[1];
+  #ascending = false;
+  #page = 0;
+  #board = null;
+  #current = null;
+  #names = new Intl.Collator("en", { numeric: true });
+
+  constructor() {
+    const sorter = (column) =>
+      button("plain", column.name, () => {
+        this.#ascending = column === this.#by ? !this.#ascending : Boolean(column.ascending);
+        this.#by = column;
+        this.#turnTo(0);
+      });
+    byId("table").tHead.append(element("tr", "", ...SYMBOL_COLUMNS.map((column) => heading(column, sorter(column)))));
+    byId("search").addEventListener("input", () => this.#turnTo(0));
+    byId("previous").addEventListener("click", () => this.#turnTo(this.#page - 1));
+    byId("next").addEventListener("click", () => this.#turnTo(this.#page + 1));
+  }
+
+  // Absent figures go last, whichever way it is sorted.
+  sorted(rows) {
+    const order = (a, b) => {
+      if (a === null || b === null) return (a === null) - (b === null);
+      return (typeof a === "string" ? this.#names.compare(a, b) : a - b) * (this.#ascending ? 1 : -1);
+    };
+    return [...rows].sort((a, b) => order(this.#by.value(a), this.#by.value(b)) || this.#names.compare(a.symbol, b.symbol));
+  }
+
+  show(board, current) {
+    [this.#board, this.#current] = [board, current];
+    this.#turnTo(this.#page);
+  }
+
+  #turnTo(page) {
+    const sought = byId("search").value.trim().toLowerCase();
+    const rows = this.sorted(this.#board.rows.filter((row) => row.symbol.toLowerCase().includes(sought)));
+    const last = Math.max(Math.ceil(rows.length / PAGE_ROWS) - 1, 0);
+    this.#page = Math.min(page, last);
+    const first = this.#page * PAGE_ROWS;
+    const visible = rows.slice(first, first + PAGE_ROWS);
+    const table = byId("table");
+    fill(table.tBodies[0], SYMBOL_COLUMNS, visible, "symbol", this.#current, this.#board.bar);
+    SYMBOL_COLUMNS.forEach((column, j) => {
+      table.tHead.rows[0].cells[j].ariaSort = column !== this.#by ? null : this.#ascending ? "ascending" : "descending";
+    });
+    const none = this.#board.rows.length ? "No symbol matches." : "No tick has come yet.";
+    const range = last ? `${count(first + 1)} to ${count(first + visible.length)} of ${count(rows.length)}` : "";
+    byId("range").textContent = rows.length ? range : none;
+    Object.assign(byId("previous"), { hidden: !last, disabled: this.#page === 0 });
+    Object.assign(byId("next"), { hidden: !last, disabled: this.#page === last });
+  }
+}

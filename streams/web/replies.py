@@ -1,0 +1,66 @@
+"""What every route shares: reading its query, and answering in JSON."""
+
+from collections.abc import Sequence
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from forecasters.registry import suggest
+from streams.live.host import Host
+
+LARGEST_BODY = 8 * 2**20
+LARGEST_PAGE = 1000
+
+
+def reply(content: object, status: int = 200) -> web.Response:
+    body = msgspec.json.encode(content) + b"\n"
+    return web.Response(body=body, status=status, content_type="application/json")
+
+
+def query(request: web.Request, known: Sequence[str]) -> dict[str, str]:
+    """A misspelt filter is refused, since ignoring it would answer another question."""
+    for key in request.query:
+        if key not in known:
+            raise web.HTTPBadRequest(text=f"There is no parameter {key!r}. {suggest(key, known)}")
+    return dict(request.query)
+
+
+def paging(given: dict[str, str]) -> tuple[int, int]:
+    """A history's `after` and `limit`."""
+    after = _whole_number(given, "after", 0, range(2**62))
+    return after, _whole_number(given, "limit", LARGEST_PAGE, range(1, LARGEST_PAGE + 1))
+
+
+def require_ready(host: Host) -> None:
+    if not host.ready:
+        raise unavailable()
+
+
+def unavailable(
+    text: str = "The monitor is starting, recovering, stopping, or cut off from its broker.",
+) -> web.HTTPError:
+    return web.HTTPServiceUnavailable(text=text, headers={"Retry-After": "1"})
+
+
+@web.middleware
+async def errors_as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except web.HTTPError as error:
+        text = error.text
+        if isinstance(error, web.HTTPRequestEntityTooLarge):
+            text = f"A body holds at most {LARGEST_BODY:,} bytes. Send the ticks in several."
+        response = reply({"error": text}, error.status)
+        for header in ("Retry-After", "Allow", "WWW-Authenticate"):
+            if header in error.headers:
+                response.headers[header] = error.headers[header]
+        return response
+
+
+def _whole_number(given: dict[str, str], key: str, default: int, allowed: range) -> int:
+    text = given.get(key, str(default))
+    if not (text.isdecimal() and len(text) < 20 and int(text) in allowed):
+        message = f"{key} must be a whole number from {allowed[0]} to {allowed[-1]}."
+        raise web.HTTPBadRequest(text=message)
+    return int(text)

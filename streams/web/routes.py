@@ -1,0 +1,52 @@
+"""The HTTP application that both live hosts serve."""
+
+import asyncio
+
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from streams.core.reading import readings
+from streams.live.host import Host
+from streams.web.alert_routes import AlertRoutes
+from streams.web.guard import Access, guard
+from streams.web.metrics import make_registry
+from streams.web.page.routes import FILES, PageRoutes
+from streams.web.replies import LARGEST_BODY, errors_as_json, query, reply, require_ready
+
+
+def make_app(host: Host, access: Access) -> web.Application:
+    registry = make_registry(host)
+
+    async def healthz(request: web.Request) -> web.Response:
+        return reply({"status": "alive"})
+
+    async def readyz(request: web.Request) -> web.Response:
+        require_ready(host)
+        return reply({"status": "ready"})
+
+    async def metrics(request: web.Request) -> web.Response:
+        body = await asyncio.to_thread(generate_latest, registry)
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+    async def risk(request: web.Request) -> web.Response:
+        require_ready(host)
+        symbol = query(request, ["symbol"]).get("symbol")
+        views = [view for view in host.views() if symbol in (None, view.symbol)]
+        views.sort(key=lambda view: view.symbol)
+        rows = (row for view in views for row in readings(view, host.plan.rules))
+        return reply({"risk": await asyncio.to_thread(lambda: list(rows))})
+
+    middlewares = [errors_as_json, guard(access, frozenset({"/", "/healthz", "/readyz", *FILES}))]
+    app = web.Application(client_max_size=LARGEST_BODY, middlewares=middlewares)
+    app.add_routes(
+        [
+            web.get("/healthz", healthz),
+            web.get("/readyz", readyz),
+            web.get("/metrics", metrics),
+            web.get("/v1/risk", risk),
+            *AlertRoutes(host).routes(),
+            *PageRoutes(host, access).routes(),
+            *host.routes(),
+        ]
+    )
+    return app

@@ -1,0 +1,59 @@
+"""The command line: flags in, one line out for any error of the user's."""
+
+import io
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+from typer import Option
+
+import tailgauge
+from streams.errors import TailgaugeError
+from tailgauge.cli import alerts, live, offline
+
+app = typer.Typer(
+    help="Live Value at Risk and Expected Shortfall, with backtest alarms.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+@app.callback(invoke_without_command=True)
+def _top(
+    context: typer.Context,
+    version: Annotated[bool, Option("--version", help="Print the version.")] = False,
+) -> None:
+    if version or context.invoked_subcommand is None:
+        print(f"tailgauge {tailgauge.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+for _command in (
+    *(live.demo, live.serve, live.publish, alerts.watch, alerts.trial),
+    *(offline.replay, offline.evaluate, offline.finetune, offline.models, live.demo_feed),
+):
+    app.command("test-alert" if _command is alerts.trial else None)(_command)
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A symbol may not fit the locale.
+    try:
+        sys.exit(app(prog_name="tailgauge", standalone_mode=False))
+    except TailgaugeError as error:
+        _stop(str(error), 1)
+    except typer.TyperException as error:
+        command = getattr(getattr(error, "ctx", None), "command_path", "tailgauge")
+        message = error.format_message()
+        _stop(f"{message}{'' if message[-1] in '.?)' else '.'} See `{command} --help`.", 2)
+    except (typer.Abort, KeyboardInterrupt):
+        _stop("Interrupted.", 130)
+
+
+def _stop(message: str, status: int) -> NoReturn:
+    """Escape what is not printable, since a message may quote a user's file."""
+    line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
+    print(f"tailgauge: {line}", file=sys.stderr)
+    sys.exit(status)

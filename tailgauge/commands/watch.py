@@ -1,0 +1,62 @@
+"""`tailgauge watch`: alerts in the terminal, as they are raised."""
+
+import os
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+
+import msgspec
+from rich.text import Text
+
+from streams.alerts.follow import follow
+from streams.alerts.selection import parse_selection
+from streams.core.messages import Alert
+from tailgauge.commands.terminal import err, out, start_logging
+from tailgauge.connections import address_of, cluster_of
+from tailgauge.settings import Settings
+
+STYLES = {"critical": "bold red", "warning": "yellow", "info": "dim"}
+
+
+def run(
+    settings: Settings,
+    url: str | None,
+    filters: Mapping[str, Sequence[str]],
+    *,
+    from_start: bool,
+    as_json: bool,
+) -> None:
+    start_logging()
+    selection = parse_selection(filters)
+    alerts: Iterator[Alert]
+    if settings.kafka and not url:
+        from streams.kafka.watcher import follow_topic
+
+        alerts = follow_topic(cluster_of(settings), _notice, from_start=from_start)
+    else:
+        address = address_of(settings, url or f"http://127.0.0.1:{settings.port}")
+        alerts = follow(address, filters, "0" if from_start else None, _notice)
+    with suppress(KeyboardInterrupt):  # It is how a watch ends.
+        for alert in filter(selection.wants, alerts):
+            try:
+                _show(alert, as_json=as_json)
+            except BrokenPipeError:  # As after `| head`. Python would complain again as it exits.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                return
+
+
+def _show(alert: Alert, *, as_json: bool) -> None:
+    if as_json:
+        sys.stdout.buffer.write(msgspec.json.encode(alert) + b"\n")
+        sys.stdout.flush()
+        return
+    style = "green" if alert.is_relief else STYLES[alert.severity]
+    what = f"{alert.severity:<8} {alert.kind} {alert.status}"
+    # Anyone who can write to the topic could put an escape sequence there.
+    words = "".join(c if c.isprintable() else " " for c in alert.message)
+    when = alert.time.removesuffix("T00:00:00Z")
+    out.print(Text.assemble((when, "dim"), " ", (what, style), "  ", words), soft_wrap=True)
+
+
+def _notice(text: str) -> None:
+    err.print(text, style="dim", soft_wrap=True)
