@@ -89,18 +89,10 @@ class Findings:
 
     def drift(self) -> str:
         """How often the drift alarm would have paged, in a sentence."""
-        alarms = pl.col("drift_alarms")
-        counts = self.summary.group_by("model", maintain_order=True).agg(
-            series=pl.col("symbol").filter(alarms > 0).n_unique(), alarms=alarms.sum()
-        )
-        paged = [
-            f"{model} ({alarms:,}" + (f" on {series:,} series)" if len(self.series) > 1 else ")")
-            for model, series, alarms in counts.rows()
-            if alarms
-        ]
-        if not paged:
+        counts = self.summary.group_by("model", maintain_order=True).agg(pl.sum("drift_alarms"))
+        if not counts["drift_alarms"].sum():
             return "The drift alarm would have paged nobody."
-        return f"Drift alarms, over all levels: {', '.join(paged)}."
+        return f"Drift alarms: {', '.join(f'{n:,} of {model}' for model, n in counts.rows())}."
 
     @cached_property
     def verdicts(self) -> list[Verdict]:

@@ -92,12 +92,13 @@ class Courier:
             position = page.through
             if position >= last:
                 return list(wanted.values()), lost, max(int(last), self.bookmark.delivered + lost)
-            if position < source.end:
-                continue
-            due = self._pacing.due if wanted else rest_until
-            if lost or time.monotonic() >= due:
-                return list(wanted.values()), lost, position
-            await source.wait(position, due - time.monotonic())
+            left = (self._pacing.due if wanted else rest_until) - time.monotonic()
+            if (lost or left <= 0) and last == math.inf:
+                if wanted:  # The rest of a burst may be written, and not yet seen here.
+                    await source.catch_up()
+                last = source.end
+            else:
+                await source.wait(position, left)
         return [], 0, self.bookmark.delivered
 
     async def _bounds(self) -> tuple[int, float]:

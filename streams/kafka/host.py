@@ -26,8 +26,8 @@ from streams.kafka.topics import ALERT_PARTITION, Cluster, ensure_topics, home_p
 from streams.live.host import Host, Plan
 from streams.live.notices import log
 
-MOST_STORED_RETURNS = 100_000
-"""Over all of a symbol's models. At 8 bytes each, its record stays under Kafka's 1 MB."""
+LARGEST_RECORD = 900_000
+"""A symbol's state as estimated, in bytes, which leaves a margin under Kafka's 1 MB."""
 BROKER_PATIENCE_SECONDS = 60
 PROBE_SECONDS = 2
 STOP_SECONDS = 15
@@ -268,14 +268,13 @@ class KafkaHost(Host):
 
 def _check_state_fits(plan: Plan) -> None:
     rules = plan.rules
-    # Twice the window, since a model may keep residuals beside its returns.
-    kept = sum(2 * max(m.options.window, m.options.warmup) for m in rules.models)
+    # Two doubles a bar, since a model may keep residuals beside its returns.
+    size = sum(16 * max(m.options.window, m.options.warmup) for m in rules.models)
     # For each model and level: two scores and a flag for each tested bar, the trail, and alerts.
     tested = 17 * rules.test_window + 9 * TRAIL_BARS + 2000
-    kept += len(rules.models) * len(rules.levels) * tested // 8
-    if kept > MOST_STORED_RETURNS:
+    size += len(rules.models) * len(rules.levels) * tested
+    if size > LARGEST_RECORD:
         raise TailgaugeError(
-            "A symbol's state would outgrow Kafka's limit of 1 MB a record. Keep the models' "
-            f"windows well under {MOST_STORED_RETURNS // 2:,} returns in all, shorten "
-            "test_window, or run fewer models or levels."
+            f"A symbol's state would take about {size / 1e6:.1f} MB, and Kafka's limit is 1 MB a "
+            "record. Shorten the models' windows or test_window, or run fewer models or levels."
         )

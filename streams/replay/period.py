@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forecasters.protocol import Floats, Ints
+from streams.core.bars import BarBuilder
 from streams.core.rules import Rules
 from streams.core.symbol import Step, SymbolMonitor
 from streams.core.ticks import Ticks
@@ -21,7 +23,16 @@ class Period(NamedTuple):
 def run_symbol(
     symbol: str, prices: Prices, rules: Rules, period: Period
 ) -> tuple[SymbolMonitor, Step]:
-    end = np.searchsorted(prices.time, (period.last // rules.bar + 1) * rules.bar)
     monitor = SymbolMonitor(symbol, rules)
-    ticks = Ticks.of_prices(prices.time[:end], prices.price[:end], close=True)
-    return monitor, monitor.feed(ticks, period.first)
+    return monitor, monitor.feed(_ticks(prices, rules, period.last), period.first)
+
+
+def returns_of(prices: Prices, rules: Rules, last: int) -> tuple[Ints, Floats]:
+    """The times and returns that a model would be given."""
+    bars, _ = BarBuilder(rules).add(_ticks(prices, rules, last))
+    return bars.time[1:], bars.returns[1:]
+
+
+def _ticks(prices: Prices, rules: Rules, last: int) -> Ticks:
+    end = np.searchsorted(prices.time, (last // rules.bar + 1) * rules.bar)
+    return Ticks.of_prices(prices.time[:end], prices.price[:end], close=True)

@@ -93,4 +93,4 @@ def test_the_false_alarm_rate_is_a_time_whatever_the_bar(spacing, bars_a_day):
     assert (alert.severity, alert.threshold) == ("critical", 20 * 365.25 * bars_a_day + 250)
     assert "at most once in 20 years" in alert.message
     assert result.summary["drift_alarms"].to_list() == [1]
-    assert "Drift alarms, over all levels" in repr(result)
+    assert "Drift alarms: 1 of" in repr(result)

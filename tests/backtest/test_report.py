@@ -54,7 +54,9 @@ def test_it_opens_with_the_verdict_and_draws_the_forecasts_that_were_scored(open
         "League table at 99%",
         "Across assets at 99%",
     ]
-    assert page.locator(".conclusions li").all_inner_texts() == repr(result).splitlines()[1:]
+    assert (
+        page.locator(".conclusions li, #drift").all_inner_texts() == repr(result).splitlines()[1:]
+    )
 
     page.select_option("#symbol", "WTI")
     page.select_option("#model", "gas")

@@ -8,8 +8,8 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
 
 class Topics:
-    def __init__(self, address):
-        self.address, self.prefix = address, f"test-{uuid.uuid4().hex[:12]}"
+    def __init__(self, address, prefix=None):
+        self.address, self.prefix = address, prefix or f"test-{uuid.uuid4().hex[:12]}"
         self.flags = ("--kafka", address, "--topic-prefix", self.prefix)
 
     def admin(self):

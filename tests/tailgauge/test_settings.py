@@ -1,6 +1,7 @@
 import pytest
 
 from streams.errors import TailgaugeError
+from tailgauge.alerting import make_subscribers
 from tailgauge.settings import load_settings, parse_level
 
 
@@ -51,3 +52,47 @@ def test_a_misspelt_variable_is_not_ignored(monkeypatch):
     monkeypatch.setenv("TAILGAUGE_MODEL", "ewma")
     with pytest.raises(TailgaugeError, match="Did you mean 'TAILGAUGE_MODELS'"):
         load_settings(None)
+
+
+HOOK = '[[subscribers]]\nname = "a"\nwebhook = "https://example.com/hunter2"\n'
+SIGNED = f'{HOOK}secret = "whsec_{"A" * 32}"\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "says"),
+    [
+        ("[[limits]]\nlevel = 99\nvar = 5", 'Limit 1: var cannot be 5.0. .* 0.05 or "5%"'),
+        ("[[limits]]\nlevel = 99\nes = -0.05", "es cannot be -0.05"),
+        ("[[limits]]\nlevel = 99\nvar = nan", "var cannot be nan"),
+        ("[[limits]]\nlevel = 99", "limits nothing"),
+        ("[[limits]]\nvar = 0.05", "limits, table 1: .*missing required field level"),
+        ("[[limits]]\nlevel = 98\nvar = 0.05", "0.98 is not among the levels"),
+        ('[[limits]]\nlevel = 99\nvar = 0.05\nmodels = "grach"', "No model matches 'grach'"),
+        ('[[limits]]\nlevel = 99\nvar = 0.05\nsymbol = "A"', "Did you mean 'symbols'"),
+        ('[[limits]]\nlevel = 99\nvar = 0.05\nbar = "1d"', "move it above"),
+        ("[limits]\nlevel = 99", r"each headed \[\[limits\]\]"),
+        ("breach_levels = [0.98]", "which levels lacks"),
+        ('false_alarm_every = "0"', "longer than zero"),
+        ('false_alarm_every = "999999y"', "not a length of time"),
+        ('token = ["hunter2"]', "token cannot be that"),
+        (HOOK, "Subscriber a: .*both webhook and secret"),
+        (HOOK + 'secret = "hunter2"', "openssl rand"),
+        (HOOK + 'secret = "${NO_SUCH_SECRET}"', "NO_SUCH_SECRET is not set"),
+        (SIGNED.replace("https", "file"), "starts with http"),
+        (SIGNED * 2, "Two subscribers are named 'a'"),
+        (SIGNED + 'severity = "high"', "table 1, severity: Choose info, warning or critical"),
+        (SIGNED + 'kinds = "stale"', "Did you mean 'stale_feed'"),
+        (SIGNED + 'group_wait = "soon"', "not a length of time"),
+        ('[[subscribers]]\nname = "a b"\napprise = "x://hunter2"', "letters, digits"),
+        ('[[subscribers]]\nname = "a"\napprise = "x://hunter2"', "Apprise cannot use this URL"),
+    ],
+)
+def test_a_slip_in_the_alerting_is_named_and_no_secret_is_quoted(tmp_path, text, says):
+    def load():
+        settings = load_settings(tmp_path / "config.toml")
+        return list(make_subscribers(settings.subscribers, settings.rules()))
+
+    (tmp_path / "config.toml").write_text(text)
+    with pytest.raises(TailgaugeError, match=says) as raised:
+        load()
+    assert "hunter2" not in str(raised.value)

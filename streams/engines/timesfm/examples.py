@@ -3,7 +3,6 @@
 import hashlib
 import io
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,7 +16,7 @@ from forecasters.timesfm.forecaster import CONTEXT
 from streams.core.rules import Rules
 from streams.engines.timesfm.head_files import replace_file
 from streams.errors import TailgaugeError
-from streams.replay.period import Period, run_symbol
+from streams.replay.period import returns_of
 from streams.tapes.reader import Tape
 
 if TYPE_CHECKING:
@@ -59,9 +58,9 @@ def split_tape(
     """No outcome after `last` is used at all, and none from `validate_from` on for training."""
     usable, too_short = [], []
     for symbol, prices in tape.series.items():
-        step = run_symbol(symbol, prices, replace(rules, models=()), Period(last=last))[1]
-        if len(step.time) > CONTEXT:
-            usable.append((step.time, step.returns))
+        time, returns = returns_of(prices, rules, last)
+        if len(time) > CONTEXT:
+            usable.append((time, returns))
         else:
             too_short.append(symbol)
     if not usable:

@@ -145,4 +145,4 @@ def test_a_symbol_stays_text_in_a_chat_message(receiver, tmp_path):
     assert "everyone" in said
     assert not any(markup in said for markup in ("@everyone", "<!channel>", "[x](y)"))
     html = receiver.posts("/mail")[0].json["message"]
-    assert ("&lt;b&gt;" in html, "<b>" in html) == (True, False)
+    assert ("b&gt;" in html, "<" in html.replace("<br/>", "")) == (True, False)

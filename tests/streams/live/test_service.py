@@ -50,7 +50,8 @@ def test_figures_are_absent_until_they_exist_and_symbols_stay_text(service):
     assert (row["symbol"], row["as_of"], row["var"]) == (symbol, "2024-06-10T06:15:00Z", expected)
     assert [row["symbol"] for row in monitor.get("/v1/risk?symbol=A")["risk"]] == ["A"]
     assert [(a["symbol"], a["kind"]) for a in monitor.get("/v1/alerts")["alerts"]] == [
-        ("A", "bad_price")
+        ("A", "bad_price"),
+        (symbol, "breach"),
     ]
     assert len(monitor.get("/v1/risk/history?limit=1")["risk"]) == 1
     assert monitor.get("/v1/risk/history?symbol=A")["risk"] == []

@@ -38,7 +38,9 @@ def test_no_cap_is_passed_and_no_series_is_there_twice(views, cap):
 def test_figures_come_before_tests_working_symbols_before_new_ones_and_alarms_always(views):
     def having(cap, wanted):
         samples = allot(views, RULES, cap).samples(RULES)
-        return {own["symbol"] for name, own, value in samples if name == wanted and (value or 0) > 0}
+        return {
+            own["symbol"] for name, own, value in samples if name == wanted and (value or 0) > 0
+        }
 
     working = {view.symbol for view in views if not view.symbol.startswith("A")}
     assert (having(3000, "var_ratio"), having(3000, "ae_ratio")) == (working, set())
