@@ -25,6 +25,9 @@ HEAD_START = 250.0
 than one that goes wrong. The threshold is raised by as much, which keeps the guarantee."""
 CALM_BARS = 100
 """The least stretch after a restart on which a model can be cleared."""
+LEAST_ROOM = 0.05
+"""ES counts as this share of VaR above it, at least. Where tail returns tie, the two differ only by
+rounding, and the least breach would page. A floor can only lower e, so the guarantee holds."""
 
 _LARGEST_E = 1e30
 _DATING_STAKE = 0.02
@@ -108,7 +111,9 @@ def _detect(
             excess, room = -returns[row] - var[row, j], es[row, j] - var[row, j]
             on_var = 1.0 / tails[j] if excess > 0.0 else 0.0
             # With no ES above VaR, the whole bet is on VaR.
-            on_es = min(max(excess, 0.0) / room / tails[j], _LARGEST_E) if room > 0.0 else on_var
+            on_es, allowed = on_var, max(room, LEAST_ROOM * abs(var[row, j])) * tails[j]
+            if room > 0.0:
+                on_es = min(max(excess, 0.0) / allowed, _LARGEST_E) if allowed > 0.0 else on_var
             evidence, tally = _bet(sums[j], on_var, on_es), tallies[j]
             _date(tally, on_var, on_es, room > 0.0)
 

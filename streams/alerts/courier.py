@@ -54,6 +54,7 @@ class Courier:
         while not self._alerts.closed:
             try:
                 await self._round()
+                self._note_success()
             except TailgaugeError as error:  # The disk or the broker, which may yet come back.
                 self._note_failure(str(error).rstrip("."))
                 await asyncio.sleep(REST_SECONDS)
@@ -61,6 +62,8 @@ class Courier:
     async def _round(self) -> None:
         # 1. Gather what the subscriber wants, until a message is due.
         alerts, lost, through = await self._gather()
+        if len(alerts) < self._most:  # The backlog is gone, and perhaps the cause of a 413 too.
+            self._most = self.subscriber.most_alerts
         if alerts or lost:
             # 2. Store where the message ends.
             await self._mark(Bookmark(self.bookmark.delivered, through))
@@ -124,10 +127,12 @@ class Courier:
                 backoff = min(2.0 ** min(attempt, 10), LONGEST_BACKOFF_SECONDS)
                 asked = min(error.retry_after, LONGEST_RETRY_AFTER_SECONDS)
                 await asyncio.sleep(max(backoff * random.uniform(0.75, 1.0), asked))
+        return True
+
+    def _note_success(self) -> None:
         if self.error:
             log.info(f"Subscriber {self.subscriber.name} takes alerts again.")
         self.error = None
-        return True
 
     def _note_failure(self, cause: str) -> None:
         if cause != self.error:

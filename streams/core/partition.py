@@ -6,7 +6,7 @@ written one at a time, and a message that is delivered again changes nothing.
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from itertools import groupby
+from itertools import dropwhile, groupby
 from typing import NamedTuple
 
 import msgspec
@@ -29,7 +29,8 @@ LONGEST_QUOTE = 500
 MOST_LINES = 200_000
 """A rejection is a hundred times the size of the shortest bad line."""
 
-_OWN_RECORDS = (Kind.ANSWER, Kind.REPORT)
+_OWN_RECORDS = (Kind.ANSWER, Kind.REPORT, Kind.RETIRE)
+"""They are about a symbol's monitor, and never reach its bars."""
 
 
 class Message(NamedTuple):
@@ -64,7 +65,8 @@ class Ledger(msgspec.Struct):
 class _SymbolRecord(msgspec.Struct):
     terms: dict[str, str]
     ledger: Ledger
-    state: SymbolState
+    state: SymbolState | None
+    """None once it is retired. Its ledger stays, so that nothing is applied twice."""
 
 
 class _PartitionRecord(msgspec.Struct):
@@ -133,11 +135,10 @@ class Partition:
 
     def warm_up(self, symbol: str, ticks: Ticks) -> list[Risk]:
         """Train a symbol that has no state yet, scoring nothing. Give its standing forecast."""
-        if symbol in self._monitors or self._home_of(symbol) != self.index:
+        if symbol in self.ledgers or self._home_of(symbol) != self.index:
             return []
-        monitor = SymbolMonitor(symbol, self._rules)
-        step = monitor.feed(ticks, score_from=AFTER_ALL)
-        self._keep(monitor, Ledger())
+        step = self._monitor(symbol).feed(ticks, score_from=AFTER_ALL)
+        self._keep(symbol, Ledger())
         self._unsaved.add(symbol)
         return step.risk(max(len(step.time) - 1, 0))
 
@@ -148,9 +149,10 @@ class Partition:
         terms = self._rules.terms()
         symbols = {
             SYMBOL_KEY + symbol: codec.encode(
-                _SymbolRecord(terms, self.ledgers[symbol], self._monitors[symbol].save())
+                _SymbolRecord(terms, self.ledgers[symbol], monitor.save() if monitor else None)
             )
             for symbol in sorted(self._unsaved)
+            for monitor in [self._monitors.get(symbol)]
         }
         ledger = codec.encode(_PartitionRecord(self.ledger, self.latest_stamp))
         self._unsaved, self._saved_offset = set(), self.ledger.offset
@@ -185,7 +187,7 @@ class Partition:
                     "its symbol, with Kafka's murmur2 partitioner (murmur2_random in librdkafka)."
                 )
                 rejections.append(self._reject(line, "wrong_partition", why))
-            elif kind in _OWN_RECORDS and symbol not in self._monitors and symbol not in entries:
+            elif kind in _OWN_RECORDS and symbol not in self.ledgers and symbol not in entries:
                 rejections.append(self._reject_own_record(line, "its symbol has had no tick"))
             else:
                 entries[symbol].append(_Entry(time, price, kind, line))
@@ -199,9 +201,14 @@ class Partition:
 
     def _feed_own_records(self, symbol: str, entries: list[_Entry], outputs: Outputs) -> None:
         """They are left out of `outputs.accepted`, since they do not end a market's silence."""
-        monitor, rejections = self._monitors[symbol], []
+        rejections = []
         for _, _, kind, line in entries:
+            if (monitor := self._monitors.get(symbol)) is None:
+                continue  # It has been retired, and a host wrote this before it knew.
             try:
+                if kind == Kind.RETIRE:
+                    outputs.alerts.extend(self._monitors.pop(symbol).retire())
+                    continue
                 if kind == Kind.REPORT:
                     outputs.alerts.extend(monitor.hear(decode_report(line.text)))
                     continue
@@ -210,15 +217,19 @@ class Partition:
                 outputs.alerts.extend(alerts)
             except ValueError as error:
                 rejections.append(self._reject_own_record(line, str(error)))
-        self._keep(monitor, self.ledgers[symbol].count(entries[-1].line.offset, 0, rejections))
+        self._keep(symbol, self.ledgers[symbol].count(entries[-1].line.offset, 0, rejections))
         outputs.rejections.extend(rejections)
 
     def _feed_ticks(self, symbol: str, entries: list[_Entry], outputs: Outputs) -> None:
+        if symbol in self.ledgers and symbol not in self._monitors:
+            # Only a price brings a retired symbol back.
+            entries = list(dropwhile(lambda entry: entry.kind != Kind.PRICE, entries))
+            if not entries:
+                return
         ledger = self.ledgers.get(symbol, Ledger())
         times, prices, kinds, lines = zip(*entries, strict=True)
         ticks = Ticks(np.array(times, np.int64), np.array(prices), np.array(kinds, np.uint8))
-        monitor = self._monitors.get(symbol) or SymbolMonitor(symbol, self._rules)
-        step = monitor.feed(ticks)
+        step = self._monitor(symbol).feed(ticks)
 
         rejections = []
         for i in np.flatnonzero(step.fates).tolist():
@@ -232,14 +243,14 @@ class Partition:
                 why = f"The price {prices[i]:g} gives no return. It must be from 1e-30 to 1e30."
                 rejections.append(self._reject(lines[i], "bad_price", why))
         accepted = kinds.count(Kind.PRICE) - len(rejections)
-        self._keep(monitor, ledger.count(lines[-1].offset, accepted, rejections))
+        self._keep(symbol, ledger.count(lines[-1].offset, accepted, rejections))
         outputs.risk.extend(step.risk())
         outputs.alerts.extend(step.alerts)
         outputs.rejections.extend(rejections)
         outputs.accepted[symbol] = outputs.accepted.get(symbol, 0) + accepted
 
     def _reject_own_record(self, line: _Line, cause: str) -> Rejection:
-        why = f"This is not a monitor's own record: {cause}. A tick needs a ts."
+        why = f"This record cannot be used: {cause}. A tick needs a ts."
         return self._reject(line, "malformed", why)
 
     def _reject(self, line: _Line, reason: Reason, message: str) -> Rejection:
@@ -253,14 +264,21 @@ class Partition:
             text=line.text[:LONGEST_QUOTE].decode(errors="backslashreplace"),
         )
 
-    def _keep(self, monitor: SymbolMonitor, ledger: Ledger) -> None:
-        self._monitors[monitor.symbol] = monitor
-        self.ledgers[monitor.symbol] = ledger
-        self.views[monitor.symbol] = view = monitor.view()
-        if any(track.request for track in view.tracks):
-            self.waiting[monitor.symbol] = view
+    def _monitor(self, symbol: str) -> SymbolMonitor:
+        if symbol not in self._monitors:
+            self._monitors[symbol] = SymbolMonitor(symbol, self._rules)
+        return self._monitors[symbol]
+
+    def _keep(self, symbol: str, ledger: Ledger) -> None:
+        self.ledgers[symbol] = ledger
+        if symbol in self._monitors:
+            self.views[symbol] = view = self._monitors[symbol].view()
+            if any(track.request for track in view.tracks):
+                self.waiting[symbol] = view
+                return
         else:
-            self.waiting.pop(monitor.symbol, None)
+            self.views.pop(symbol, None)
+        self.waiting.pop(symbol, None)
 
     def _restore(self, symbol: str, record: _SymbolRecord) -> None:
         for term, now in self._rules.terms().items():
@@ -272,6 +290,6 @@ class Partition:
                     f"value{flag}, or start afresh with another --state or --topic-prefix, and "
                     "--warm-up."
                 )
-        monitor = SymbolMonitor(symbol, self._rules)
-        monitor.restore(record.state)
-        self._keep(monitor, record.ledger)
+        if record.state:
+            self._monitor(symbol).restore(record.state)
+        self._keep(symbol, record.ledger)

@@ -153,6 +153,11 @@ class SymbolMonitor:
             return self._watch.unreachable(report.model, self._last_bar.time, report.cause)
         return []
 
+    def retire(self) -> list[Alert]:
+        """End its alarms. The monitor is not to be used again."""
+        alarmed = (parse_time(alert.time) for alert in self._watch.firing())
+        return list(self._watch.retire(max([self._bars.clock, *alarmed])))
+
     def view(self) -> SymbolView:
         if self._track_views is None:
             self._track_views = [track.view() for track in self._tracks.values()]

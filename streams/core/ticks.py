@@ -24,6 +24,8 @@ class Kind(IntEnum):
     """A batched model's forecast. It is taken out before the ticks become bars."""
     REPORT = 4
     """A host's word of a silence or a failure. It is taken out likewise."""
+    RETIRE = 5
+    """The symbol is no longer to be watched. It is taken out likewise."""
 
 
 class Ticks(NamedTuple):
@@ -53,6 +55,7 @@ class _Wire(msgspec.Struct, gc=False):
     close_through: msgspec.Raw = msgspec.Raw()
     forecast: msgspec.Raw = msgspec.Raw()
     report: msgspec.Raw = msgspec.Raw()
+    retire: msgspec.Raw = msgspec.Raw()
 
 
 _decode = msgspec.json.Decoder(_Wire).decode
@@ -74,6 +77,8 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
                 return tick.symbol, 0, 0.0, Kind.ANSWER
             if tick.report:
                 return tick.symbol, 0, 0.0, Kind.REPORT
+            if bytes(tick.retire) == b"true":
+                return tick.symbol, 0, 0.0, Kind.RETIRE
             raise ValueError("there is no ts")
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise ValueError(str(error)) from None

@@ -8,7 +8,7 @@ import msgspec
 
 from streams.alerts.log import PAGE, AlertLog, Entry, Page
 from streams.core.messages import Alert
-from streams.embedded.store import Store
+from streams.embedded.store import Store, StoreError
 
 _decode = msgspec.json.Decoder(Alert).decode
 
@@ -34,7 +34,13 @@ class StoredAlerts(AlertLog):
 
     async def _fetch(self, after: int, limit: int) -> Page:
         rows = await self._off_loop(self._store.history, "alerts", after, None, limit)
-        entries = [Entry(position, _decode(json)) for position, json in rows]
+        try:
+            entries = [Entry(position, _decode(json)) for position, json in rows]
+        except msgspec.DecodeError as error:
+            raise StoreError(
+                f"A stored alert is damaged ({error}). Restore the state from a backup, or start "
+                "afresh with another --state."
+            ) from None
         if not entries:
             return Page([], after)
         return Page(entries, entries[-1].position, entries[0].position - after - 1)

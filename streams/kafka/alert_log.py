@@ -1,7 +1,7 @@
 """All the workers' alerts, as each worker follows them on two topics."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
@@ -11,6 +11,7 @@ from aiokafka.errors import KafkaError
 
 from streams.alerts.log import PAGE, AlertLog, Entry, Page
 from streams.core.messages import Alert
+from streams.core.symbol import SymbolView
 from streams.kafka.topics import ALERT_PARTITION, Cluster
 from streams.live.notices import log
 
@@ -20,11 +21,16 @@ POLL_SECONDS = 0.02
 _decode = msgspec.json.Decoder(Alert).decode
 
 
-def firing_records(alerts: Iterable[Alert]) -> Iterator[tuple[str, bytes | None]]:
-    """For the compacted topic: each alarm's open alert, or a tombstone."""
-    for alarm_id, alert in {alert.alarm_id: alert for alert in alerts}.items():
-        if alert.kind != "test":
-            yield alarm_id, msgspec.json.encode(alert) if alert.is_open else None
+def firing_records(
+    alerts: Iterable[Alert], views: Mapping[str, SymbolView]
+) -> Iterator[tuple[str, bytes | None]]:
+    """For the compacted topic: what is now open for each alert's alarm, or a tombstone."""
+    alarms = {alert.alarm_id: alert.symbol for alert in alerts}
+    touched = (views[symbol] for symbol in set(alarms.values()) if symbol in views)
+    still_open = {alert.alarm_id: alert for view in touched for alert in view.firing}
+    for alarm_id in alarms:
+        alert = still_open.get(alarm_id)
+        yield alarm_id, msgspec.json.encode(alert) if alert else None
 
 
 def read_alert(record: Any) -> Alert | None:
@@ -64,7 +70,10 @@ class TopicAlerts(AlertLog):
         self._tail.seek(self._alerts, self.end)
         self._tail.seek(self._open, self._open_end)
         while self.end < ends[self._alerts] or self._open_end < ends[self._open]:
-            await self._poll()
+            before = self.end, self._open_end
+            async with self._broker():
+                while (self.end, self._open_end) == before:
+                    await self._poll()
         self.opened_at = ends[self._alerts]
 
     async def follow(self) -> None:

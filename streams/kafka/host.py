@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from faust.types import TP
 
 from streams.core.messages import Alert, Outputs, Risk
 from streams.core.partition import Partition
+from streams.core.symbol import SymbolView
 from streams.core.trail import TRAIL_BARS
 from streams.errors import TailgaugeError
 from streams.kafka import faust_fixes
@@ -87,7 +88,7 @@ class KafkaHost(Host):
             # 1. Apply the ticks. Those that the state already reflects change nothing.
             outputs = await self.off_loop(self.apply, partition, messages)
             # 2. Send the outputs, and await the broker's acknowledgement.
-            await self._send_outputs(outputs)
+            await self._send_outputs(outputs, partition.views)
             self._progress[run.partition].advance(partition.ledger.offset + 1)
 
     async def checkpoint(self) -> None:
@@ -128,7 +129,7 @@ class KafkaHost(Host):
 
     async def announce(self, alert: Alert) -> None:
         async with self._exclusive():
-            await self._send_outputs(Outputs([], [alert], [], {}))
+            await self._send_alerts([alert])
 
     async def store_bookmark(self, key: str, record: bytes) -> None:
         async with self._exclusive():
@@ -183,7 +184,8 @@ class KafkaHost(Host):
                 if rebalance != self._app.rebalancing_count:
                     return
                 progress = await self._measure(partitions)
-                await self._send_outputs(Outputs(risk, [], [], {}))
+                await self._send_outputs(Outputs(risk, [], [], {}), {})
+                await self._restate_firing(partitions)
                 for partition in partitions.values():
                     await self._store(partition)  # The topic does not hold the warm-up.
                 if COURIER_PARTITION in partitions:
@@ -213,6 +215,21 @@ class KafkaHost(Host):
         partitions = {i: Partition(self.plan.rules, records, i, home_of) for i in sorted(owned)}
         return partitions, [risk for p in partitions.values() for risk in self.take_up(p)]
 
+    async def _restate_firing(self, partitions: dict[int, Partition]) -> None:
+        """The firing topic may be ahead of the checkpoint. With other settings, the input that is
+        read again might never raise, and so never resolve, what it holds."""
+        await self.alerts.catch_up()
+        views = {
+            s: view for partition in partitions.values() for s, view in partition.views.items()
+        }
+        stored = {alert for view in views.values() for alert in view.firing}
+        told = {
+            alert
+            for alert in self.alerts.firing.values()
+            if home_partition(alert.symbol, self._partition_count) in partitions
+        }
+        await self._send("firing", firing_records(stored ^ told, views), ALERT_PARTITION)
+
     async def _write_bookmark(self, key: str, record: bytes) -> None:
         async with asyncio.timeout(BROKER_PATIENCE_SECONDS):
             await self._table.write(COURIER_PARTITION, {key: record})
@@ -239,12 +256,16 @@ class KafkaHost(Host):
                 silence = TimeoutError(f"no answer for {BROKER_PATIENCE_SECONDS} seconds")
                 self.fail(self._cluster.trouble(silence))
 
-    async def _send_outputs(self, outputs: Outputs) -> None:
+    async def _send_outputs(self, outputs: Outputs, views: Mapping[str, SymbolView]) -> None:
         encode = msgspec.json.encode
         await self._send("risk", ((risk.symbol, encode(risk)) for risk in outputs.risk))
-        await self._send("alerts", ((a.symbol, encode(a)) for a in outputs.alerts), ALERT_PARTITION)
-        await self._send("firing", firing_records(outputs.alerts), ALERT_PARTITION)
+        await self._send_alerts(outputs.alerts)
+        await self._send("firing", firing_records(outputs.alerts, views), ALERT_PARTITION)
         await self._send("rejected", ((bad.reason, encode(bad)) for bad in outputs.rejections))
+
+    async def _send_alerts(self, alerts: Iterable[Alert]) -> None:
+        records = ((alert.symbol, msgspec.json.encode(alert)) for alert in alerts)
+        await self._send("alerts", records, ALERT_PARTITION)
 
     async def _send(
         self, name: str, records: Iterable[tuple[str, bytes | None]], partition: int | None = None

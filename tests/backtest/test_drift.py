@@ -67,7 +67,7 @@ def test_an_es_that_is_too_small_is_caught_though_the_var_is_right():
     assert np.isfinite(first_alarms(paths, es=np.nan)).mean() < 0.06
 
 
-def test_a_model_that_overstates_risk_pages_nobody():
+def test_a_model_whose_figures_are_all_too_large_pages_nobody():
     assert detect(0.5 * np.random.default_rng(4).standard_normal(100_000)) == []
 
 
@@ -78,7 +78,8 @@ def test_it_fires_once_while_the_trouble_lasts_and_resolves_after_a_calm():
 
 
 @pytest.mark.parametrize("es", [VAR, np.nextafter(VAR, 9)])
-def test_an_es_at_or_next_to_var_gives_a_finite_figure(es):
+def test_an_es_at_or_next_to_var_pages_on_no_small_breach_and_gives_a_finite_figure(es):
+    assert detect([-1.0001 * VAR], es=es) == []
     assert np.isfinite(detect([-1e150] * 20, es=es)[0].evidence)
 
 

@@ -21,6 +21,12 @@ class Alarm(NamedTuple):
     measure: Measure | None = None
     limit: float | None = None
 
+    @classmethod
+    def of(cls, alert: Alert) -> "Alarm":
+        whose = (alert.symbol, alert.model, alert.level, alert.window, alert.measure)
+        limit = alert.threshold if alert.kind == "limit" else None
+        return cls(alert.kind, alert.severity, *whose, limit)
+
     def alert(
         self,
         status: Status,

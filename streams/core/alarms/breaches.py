@@ -1,5 +1,6 @@
 """Breaches: provisional when the live price crosses VaR, then confirmed or withdrawn."""
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.alarm import Alarm, id_of, share
 from streams.core.bars import Bars, Moves
-from streams.core.messages import Alert, Status
+from streams.core.messages import Alert, Status, or_none
 from streams.core.rules import Rules
 from streams.core.times import AFTER_ALL, parse_time, show_time
 
@@ -50,7 +51,11 @@ class Crossings(NamedTuple):
             else:
                 verdict = "That breaches" if status == _CONFIRMED else "That is back within"
                 told = f"closed the bar of {_shown(bar)} at {move}. {verdict} {limit}"
-            yield alarm.alert(_STATUSES[status], bar, f"{alarm.symbol} {told}.", -change, var)
+            if math.isnan(var):  # A tick out of order gave its forecast to an earlier bar.
+                told = f"closed the bar of {_shown(bar)}, which {alarm.model} had not forecast"
+            yield alarm.alert(
+                _STATUSES[status], bar, f"{alarm.symbol} {told}.", -change, or_none(var)
+            )
 
 
 class BreachWatch:

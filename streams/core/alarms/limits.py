@@ -48,11 +48,7 @@ class LimitWatch:
         """Resolve what fires for a limit that is no longer in the settings."""
         for was in firing.values():
             if was.kind == "limit" and was.alarm_id not in self._alarms:
-                alarm = Alarm(
-                    *(was.kind, was.severity, was.symbol, was.model, was.level),
-                    measure=was.measure,
-                    limit=was.threshold,
-                )
+                alarm = Alarm.of(was)
                 message = (
                     f"{was.symbol}: the limit of {share(was.threshold or 0)} on the "
                     f"{_figure(alarm, was.level or 0)} is no longer set."

@@ -1,6 +1,6 @@
 """All the alarms of one symbol, and which of them are firing."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecasters.protocol import Floats, Ints
+from streams.core.alarms.alarm import Alarm
 from streams.core.alarms.breaches import BreachWatch, Crossings
 from streams.core.alarms.feed import FeedState, FeedWatch
 from streams.core.alarms.health import HealthState, HealthWatch
@@ -17,6 +18,7 @@ from streams.core.bars import Bars, Moves
 from streams.core.messages import Alert
 from streams.core.rules import Rules
 from streams.core.ticks import Ticks
+from streams.core.times import parse_time
 from streams.core.track import TrackStep, TrackView
 
 
@@ -93,6 +95,16 @@ class Watch:
             forecast = np.array([time]), np.array([track.var]), np.array([track.es])
             alerts += self._limits.check(track.model, *forecast, self._firing)
         return self._noted(alerts)
+
+    def retire(self, time: int) -> Iterator[Alert]:
+        """The last word of every open alarm."""
+        message = f"{self._symbol} has been retired, which ends its alarms."
+        for was in self.firing():
+            alarm = Alarm.of(was)
+            if was.kind == "breach":
+                yield alarm.alert("withdrawn", parse_time(was.time), message, occasion="retired")
+            else:
+                yield alarm.alert("resolved", time, message, occasion="retired")
 
     def save(self) -> WatchState:
         health = {model: watch.state for model, watch in self._health.items()}

@@ -4,6 +4,7 @@ import asyncio
 import json
 from contextlib import asynccontextmanager
 
+from streams.alerts import courier as couriers
 from streams.alerts import log
 from streams.embedded import store
 from streams.embedded.host import EmbeddedHost
@@ -112,6 +113,32 @@ def test_alerts_are_kept_for_a_subscriber_that_is_away_and_any_loss_is_told(
     assert [int(alert["symbol"]) for alert in receiver.alerts("/hook")][20:] == [*range(30, 60)]
     told = receiver.posts("/hook")[1].json["data"]
     assert (told["lost"], "10 earlier alerts expired" in told["text"]) == (10, True)
+
+
+def test_neither_a_413_nor_a_full_disk_leaves_a_mark(receiver, tmp_path, monkeypatch):
+    answers, put = iter([413, 413]), store.Store.put
+    receiver.answers["/hook"] = lambda body: next(answers, 200)
+    monkeypatch.setattr(couriers, "REST_SECONDS", 0.05)
+
+    def refuse(*_):
+        raise store.StoreError("The disk is full.")
+
+    async def scenario():
+        async with running(tmp_path, receiver.webhook("hook", symbols="A*")) as host:
+            (courier,) = host.couriers
+            await bad_prices(host, ["A1", "A2", "A3", "A4"])
+            await until(lambda: courier.bookmark.delivered == 4)
+            monkeypatch.setattr(store.Store, "put", refuse)
+            await bad_prices(host, ["unwanted"])
+            await until(lambda: courier.error)
+            monkeypatch.setattr(store.Store, "put", put)
+            await until(lambda: courier.error is None)
+            await bad_prices(host, [f"A{i}" for i in range(5, 55)])
+            await until(lambda: courier.bookmark.delivered == 55)
+
+    asyncio.run(scenario())
+    sizes = [len(post.json["data"]["alerts"]) for post in receiver.posts("/hook")]
+    assert sizes == [4, 2, 1, 1, 1, 1, 50]
 
 
 def test_a_new_subscriber_starts_from_now_and_may_go_without_the_all_clear(receiver, tmp_path):

@@ -118,6 +118,19 @@ def test_any_worker_serves_all_alerts_and_one_delivers_them(
     assert Stream(leaving, last_id="0").take(len(names)) == heard[0]
 
 
+def test_an_alarm_that_recovery_does_not_raise_again_is_no_longer_listed(
+    service, topics, monkeypatch
+):
+    monkeypatch.setenv("TAILGAUGE_CHECKPOINT", "1h")
+    monkeypatch.setenv("TAILGAUGE_LIMITS", '[{"level": 0.99, "var": 0.01}]')
+    worker = service("serve", *SERVE, *topics.flags, "--worker-id", "one").start()
+    topics.send([(b"A", b"\n".join(tick(62 * t, 100 + t) for t in range(4)))])
+    wait_for(lambda: worker.get("/v1/alerts")["alerts"], "the limit")
+    worker.stop(signal.SIGKILL)
+    monkeypatch.delenv("TAILGAUGE_LIMITS")
+    assert worker.start().get("/v1/alerts")["alerts"] == []
+
+
 def test_a_feed_that_stops_is_stale_until_it_resumes(host):
     monitor = host.serve("--stale-after", "1s").start()
     stream = Stream(monitor, "kind=stale_feed")

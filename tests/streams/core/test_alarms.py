@@ -197,6 +197,16 @@ def test_a_report_that_is_not_a_hosts_is_rejected(report):
     assert [rejection.reason for rejection in core.outputs.rejections] == ["malformed"]
 
 
+def test_retiring_a_symbol_ends_its_alarms_and_only_a_price_brings_it_back():
+    core, retire = Core(limits=[{"level": 0.99, "var": 0.02}]), b'{"symbol":"A","retire":true}'
+    raised = core.send(*CALM, tick(180, 90), tick(181, 0))
+    ended = core.send(retire, b'{"symbol": "A", "clock": 1718999999}', retire)
+    assert {a.alarm_id for a in ended if a.is_relief} == {a.alarm_id for a in raised}
+    assert (len(ended), core.view, core.outputs.rejections) == (3, None, [])
+    assert core.partition().ledgers["A"].accepted == 4
+    assert (core.send(tick(0, 5)), core.view.tracks[0].warmup_left) == ([], 2)
+
+
 def minutes(prices, first=0):
     return [tick(60 * (first + i), float(price)) for i, price in enumerate(prices)]
 
