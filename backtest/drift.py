@@ -33,7 +33,7 @@ _LARGEST_E = 1e30
 _DATING_STAKE = 0.02
 # Beside the S, a level keeps: 1 while it fires, the bars since the restart, and the stretch that
 # best explains the evidence. That began when a CUSUM of the two statistics last stood at 1.
-_FIRING, _AGE, _CUSUM, _BARS, _BREACHES, _ES_BARS, _ES_SUM, _SIZE = range(8)
+_FIRING, _AGE, _CUSUM, _BARS, _BREACHES, _LOSS_SUM, _ES_SUM, _SIZE = range(8)
 
 
 class DriftChange(NamedTuple):
@@ -48,7 +48,7 @@ class DriftChange(NamedTuple):
     """Firing, the stretch that raised it. Resolved, the bars since the restart."""
     breaches: int
     es_ratio: float | None
-    """Over that stretch, the losses beyond VaR divided by what ES allowed for."""
+    """Over that stretch's breaches, the mean loss divided by the mean ES."""
 
 
 class DriftDetector:
@@ -87,7 +87,7 @@ class DriftDetector:
             self._threshold if firing else HEAD_START,
             bars=int(tally[_BARS if firing else _AGE]),
             breaches=int(tally[_BREACHES]),
-            es_ratio=tally[_ES_SUM] / tally[_ES_BARS] if tally[_ES_BARS] else None,
+            es_ratio=tally[_LOSS_SUM] / tally[_ES_SUM] if tally[_ES_SUM] > 0.0 else None,
         )
 
 
@@ -115,7 +115,7 @@ def _detect(
             if room > 0.0:
                 on_es = min(max(excess, 0.0) / allowed, _LARGEST_E) if allowed > 0.0 else on_var
             evidence, tally = _bet(sums[j], on_var, on_es), tallies[j]
-            _date(tally, on_var, on_es, room > 0.0)
+            _date(tally, on_var, on_es, -returns[row], es[row, j])
 
             was_firing = tally[_FIRING]
             if evidence >= threshold:
@@ -144,7 +144,7 @@ def _bet(sums: Floats, on_var: float, on_es: float) -> float:
 
 
 @kernel
-def _date(tally: Floats, on_var: float, on_es: float, has_es: bool) -> None:
+def _date(tally: Floats, on_var: float, on_es: float, loss: float, es: float) -> None:
     """Only the message uses the stretch. It has no say in whether the alarm fires."""
     if tally[_CUSUM] <= 0.0:
         tally[_CUSUM:].fill(0.0)
@@ -152,6 +152,6 @@ def _date(tally: Floats, on_var: float, on_es: float, has_es: bool) -> None:
     tally[_AGE] += 1.0
     tally[_BARS] += 1.0
     tally[_BREACHES] += on_var > 0.0
-    if has_es:
-        tally[_ES_BARS] += 1.0
-        tally[_ES_SUM] += on_es
+    if on_var > 0.0 and es > 0.0:
+        tally[_LOSS_SUM] += loss
+        tally[_ES_SUM] += es

@@ -92,7 +92,9 @@ class Findings:
         counts = self.summary.group_by("model", maintain_order=True).agg(pl.sum("drift_alarms"))
         if not counts["drift_alarms"].sum():
             return "The drift alarm would have paged nobody."
-        return f"Drift alarms: {', '.join(f'{n:,} of {model}' for model, n in counts.rows())}."
+        return (
+            f"Drift alarms, by model: {'; '.join(f'{model} {n:,}' for model, n in counts.rows())}."
+        )
 
     @cached_property
     def verdicts(self) -> list[Verdict]:

@@ -109,3 +109,8 @@ def _word(passed: int, tested: int) -> Word:
     if passed >= HOLDS_FROM * tested:
         return "holds"
     return "mixed" if passed >= MIXED_FROM * tested else "fails"
+
+
+def show_p(p: float) -> str:
+    """Rounded down, so that a rejection never reads 0.050."""
+    return "< 0.001" if p < 0.001 else f"{int(p * 1000 + 1e-9) / 1000:.3f}"

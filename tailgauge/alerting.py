@@ -64,7 +64,8 @@ def make_subscribers(tables: Sequence[SubscriberTable], rules: Rules) -> Iterato
         try:
             yield _subscriber(table, rules)
         except (TailgaugeError, ValueError) as error:
-            raise TailgaugeError(f"Subscriber {table.name}: {str(error).rstrip('.')}.") from None
+            end = "" if str(error).endswith((".", "?")) else "."
+            raise TailgaugeError(f"Subscriber {table.name}: {error}{end}") from None
 
 
 def _limits(table: LimitTable, rules: Rules) -> Iterator[Limit]:

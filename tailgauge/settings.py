@@ -40,6 +40,10 @@ _SECRETS = ("token", "kafka_password")
 _CHOICES = {
     "returns": "Choose log or simple",
     "severity": "Choose info, warning or critical",
+    **dict.fromkeys(
+        ("bar", "grace", "stale_after", "false_alarm_every", "group_wait", "group_max"),
+        'Write a length of time in quotes, such as "30s", "5m" or "1d"',
+    ),
     "name": "Use up to 64 letters, digits, '.', '_' and '-'",
     "kafka_sasl_mechanism": "Choose PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512",
 }

@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from backtest.battery import Row, reasons_of
-from backtest.verdicts import SIGNIFICANCE, is_long_enough
+from backtest.verdicts import SIGNIFICANCE, is_long_enough, show_p
 
 Outcome = Literal["pass", "reject", "untested", "figure", "green", "amber", "red"]
 
@@ -92,8 +92,3 @@ def cells(row: Row) -> dict[str, Cell]:
     shown["Quantile score"] = figure("quantile_score", ".4g")
     shown["FZ0"] = figure("fz0", ".4f", "fz0")
     return shown
-
-
-def show_p(p: float) -> str:
-    """Rounded down, so that a rejection never reads 0.050."""
-    return "< 0.001" if p < 0.001 else f"{int(p * 1000 + 1e-9) / 1000:.3f}"

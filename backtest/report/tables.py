@@ -8,8 +8,8 @@ import polars as pl
 from backtest.battery import Row, reasons_of
 from backtest.comparison.assets import AE_GAP, pass_counts, spread
 from backtest.findings import Findings
-from backtest.report.shown import TESTS, Cell, Outcome, show_p
-from backtest.verdicts import SIGNIFICANCE
+from backtest.report.shown import TESTS, Cell, Outcome
+from backtest.verdicts import SIGNIFICANCE, show_p
 
 VERDICTS: dict[str, Outcome] = {
     "holds": "pass",

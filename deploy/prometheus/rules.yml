@@ -49,7 +49,7 @@ groups:
         keep_firing_for: 2m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.symbol }}: a price of zero or less was left out. VaR and ES do not reflect it."
+          summary: "{{ $labels.symbol }}: an unusable price was left out. VaR and ES do not reflect it."
 
       - alert: TailgaugeModelFailing
         expr: max by (symbol, model) (tailgauge_alarm{alarm="model_failing"}) == 1

@@ -42,12 +42,12 @@ class _Section(NamedTuple):
 
     @property
     def worst(self) -> Alert:
-        return max(self.alerts, key=lambda alert: (RANKS[alert.severity], _size(alert)))
+        return max(self.alerts, key=lambda alert: (RANKS[alert.severity], alert.size))
 
     @property
     def symbols(self) -> list[str]:
         """The worst first."""
-        ranked = sorted(self.alerts, key=_size, reverse=True)
+        ranked = sorted(self.alerts, key=lambda alert: alert.size, reverse=True)
         return list(dict.fromkeys(alert.symbol for alert in ranked))
 
 
@@ -72,7 +72,9 @@ def make_digest(alerts: Sequence[Alert], lost: int = 0) -> Digest:
         first, others = sections[0], sum(len(section.alerts) for section in sections[1:])
         symbols = first.symbols
         where = f"{len(symbols):,} symbols" if len(symbols) > 1 else symbols[0]
-        subject = f"{first.heading} on {where}" + (f", and {others:,} more" if others else "")
+        subject = f"{first.heading} on {where}" + (
+            f", and {others:,} other alerts" if others else ""
+        )
     identity = hashlib.sha256(" ".join([str(lost), *(a.id for a in alerts)]).encode())
     title = f"[tailgauge {severity or 'resolved'}] {subject}"
     return Digest(
@@ -83,17 +85,18 @@ def make_digest(alerts: Sequence[Alert], lost: int = 0) -> Digest:
 def _sections(alerts: Iterable[Alert]) -> list[_Section]:
     """Of each alarm only the latest word counts, so that nothing over is shown as going on."""
     latest: dict[tuple[str, str], Alert] = {}
-    fired = set()
+    fired: dict[str, Alert] = {}
     for alert in alerts:
         latest[alert.alarm_id, alert.time if alert.kind == "breach" else ""] = alert
         if alert.status == "firing":
-            fired.add(alert.alarm_id)
+            fired[alert.alarm_id] = alert
     groups = defaultdict(list)
     for alert in latest.values():
         passed = alert.is_relief and alert.alarm_id in fired
-        state = "fired and resolved" if passed else alert.status
+        state = "fired, and has resolved" if passed else alert.status
         heading = _NAMES[alert.kind] + ("" if alert.kind == "test" else f" {state}")
-        groups[alert.is_relief, heading].append(alert)
+        # Of one that came and went unseen, it is the firing that has the numbers.
+        groups[alert.is_relief, heading].append(fired[alert.alarm_id] if passed else alert)
     return [_Section(*key, own) for key, own in groups.items()]
 
 
@@ -105,17 +108,6 @@ def _summary(section: _Section) -> str:
     if len(symbols) > MOST_NAMED:
         named = f"{len(symbols):,} symbols ({named}, ...)"
     line = f"{section.heading}: {len(section.alerts):,} alerts on {named}."
-    if section.is_over:
+    if section.worst.is_relief:
         return line
-    return f"{line} {'The worst' if _size(section.worst) else 'For one'}: {section.worst.message}"
-
-
-def _size(alert: Alert) -> float:
-    """How far past its threshold, to rank alerts of one kind. Zero where that means nothing."""
-    if alert.value is None or alert.threshold is None:
-        return 0.0
-    if alert.kind in ("kupiec", "christoffersen"):
-        return 1.0 - alert.value
-    return (
-        alert.value - alert.threshold if alert.kind == "breach" else alert.value / alert.threshold
-    )
+    return f"{line} {'The worst' if section.worst.size else 'For one'}: {section.worst.message}"

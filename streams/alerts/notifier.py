@@ -54,12 +54,13 @@ class AppriseChannel:
             _inert(digest.title),
             _TYPES[digest.severity],
             body_format=apprise.NotifyFormat.TEXT,  # Apprise then escapes it for each service.
+            log_level=logging.WARNING,
             timeout=3 * TIMEOUT_SECONDS,
         ) as result:
             if result:
                 return None
             said = [entry.message for entry in result.logs() if entry.level in ("WARNING", "ERROR")]
-        return said[0].replace(self._url, "***").rstrip(".")[:200] if said else "it was refused"
+        return said[0].replace(self._url, "***").rstrip(".")[:200] if said else "it was not taken"
 
 
 def _inert(text: str) -> str:

@@ -42,6 +42,12 @@ class Selection(NamedTuple):
         for level in self.levels:
             if level not in rules.levels:
                 return f"{level} is not among the levels, {', '.join(map(str, rules.levels))}."
+        for pattern in self.symbols:
+            if "," in pattern:
+                return f"{pattern!r} is one pattern. List several apart, or write ? for a comma."
+        only_warn = self.kinds and not {"drift", "limit", "test"} & set(self.kinds)
+        if only_warn and self.least_rank == RANKS["critical"]:
+            return "Only drift and limit can be critical. Add one, or lower the severity."
         return None
 
 

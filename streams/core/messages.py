@@ -82,6 +82,15 @@ class Alert(msgspec.Struct, frozen=True, gc=False):
         return self.status in ("firing", "provisional") and self.kind != "test"
 
     @property
+    def size(self) -> float:
+        """How far past its threshold, to rank alerts of one kind. Zero where that means nothing."""
+        if self.value is None or self.threshold is None:
+            return 0.0
+        if self.kind in ("kupiec", "christoffersen"):
+            return 1.0 - self.value
+        return self.value - self.threshold if self.kind == "breach" else self.value / self.threshold
+
+    @property
     def is_relief(self) -> bool:
         return self.status in ("resolved", "withdrawn")
 

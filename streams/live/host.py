@@ -22,6 +22,7 @@ from streams.core.symbol import SymbolMonitor, SymbolView
 from streams.core.ticks import Ticks
 from streams.core.times import SECOND
 from streams.engines.dispatch import POLL_SECONDS, Dispatcher
+from streams.live.cautions import limit_cautions
 from streams.live.idle import IdleClock, StaleClock
 from streams.live.notices import Notices, log
 from streams.tapes.reader import Prices
@@ -119,6 +120,10 @@ class Host(ABC):
     def share(self) -> tuple[int, int]:
         """How many partitions this process has, and how many there are."""
         return 1, 1
+
+    def cautions(self) -> list[str]:
+        own, total = self.share()
+        return list(limit_cautions(self.plan.rules, list(self.views()), whole=own == total))
 
     def firing(self) -> list[Alert]:
         """The open alerts, of every worker."""

@@ -100,6 +100,8 @@ async def _serve(
         models = ", ".join(model.label for model in plan.rules.models)
         bar = format_duration(plan.rules.bar)
         log.info("Ready at %s: %s bars, %s; %s.", url_of(listener), bar, models, source)
+        for caution in host.cautions():
+            log.warning("Caution: %s", caution)
 
     await serve(host, listener, access, announce)
     log.info("Stopped, with state saved.")

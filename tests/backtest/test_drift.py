@@ -40,7 +40,7 @@ def test_the_evidence_is_the_sum_over_every_start_of_the_product_of_the_bets():
     assert (alarm.row, alarm.evidence) == (row, pytest.approx(evidence[row]))
     stretch = slice(row + 1 - alarm.bars, row + 1)
     assert alarm.breaches == (returns[stretch] < -VAR).sum()
-    assert alarm.es_ratio == pytest.approx(e[1][stretch].mean())
+    assert alarm.es_ratio == pytest.approx(-returns[stretch][returns[stretch] < -VAR].mean() / ES)
 
 
 def test_a_correct_model_seldom_pages_and_a_quarter_more_volatility_is_caught():
@@ -94,4 +94,4 @@ def test_the_false_alarm_rate_is_a_time_whatever_the_bar(spacing, bars_a_day):
     assert (alert.severity, alert.threshold) == ("critical", 20 * 365.25 * bars_a_day + 250)
     assert "at most once in 20 years" in alert.message
     assert result.summary["drift_alarms"].to_list() == [1]
-    assert "Drift alarms: 1 of" in repr(result)
+    assert "Drift alarms, by model: var 1." in repr(result)

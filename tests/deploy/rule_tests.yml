@@ -81,7 +81,7 @@ tests:
         eval_time: 0m
         exp_alerts:
           - exp_labels: { severity: warning, symbol: B }
-            exp_annotations: { summary: "B: a price of zero or less was left out. VaR and ES do not reflect it." }
+            exp_annotations: { summary: "B: an unusable price was left out. VaR and ES do not reflect it." }
       - alertname: TailgaugeModelFailing
         eval_time: 0m
         exp_alerts:

@@ -41,7 +41,8 @@ class FeedWatch:
         self.state.stale = True
         message = (
             f"{self._symbol}: no usable price has come for {show_length(round(seconds * SECOND))}. "
-            f"The last is dated {show_time(since)}, so VaR and ES may be out of date."
+            f"The last is dated {show_time(since - since % SECOND)}, so VaR and ES may be out of "
+            "date."
         )
         return [self._stale_feed().alert("firing", since, message, seconds)]
 
@@ -51,7 +52,8 @@ class FeedWatch:
     def _resumed(self, time: int, price: float) -> Alert:
         self.state.stale, gap = False, time - self.state.priced
         message = (
-            f"{self._symbol}: prices have resumed, with {price:.8g} at {show_time(time)}, dated "
+            f"{self._symbol}: prices have resumed, with {price:.8g} at "
+            f"{show_time(time - time % SECOND)}, dated "
             f"{show_length(gap)} after the one before."
         )
         return self._stale_feed().alert("resolved", time, message, gap / SECOND)

@@ -7,7 +7,7 @@ from backtest.compiled import Ints
 from backtest.coverage import tail_of
 from backtest.drift import DriftChange
 from backtest.running import FIRE_BELOW, RESOLVE_FROM, AlarmChange
-from backtest.verdicts import percent
+from backtest.verdicts import percent, show_p
 from streams.core.alarms.alarm import Alarm, status_of
 from streams.core.messages import Alert
 from streams.core.times import show_length
@@ -43,12 +43,12 @@ def _backtest_alert(symbol: str, model: str, level: float, time: int, change: Al
         p = tests.kupiec_p
         finding = f"That is too {'many' if tests.breaches > expected else 'few'}"
         finding = finding if change.firing else "That is plausible again"
-        finding += f" (Kupiec p = {p:.2g})."
+        finding += f" (Kupiec {_shown(p)})."
     else:
         p = tests.christoffersen_p
         finding = "Their number and spacing are "
         finding += "unlikely for a correct model" if change.firing else "plausible again"
-        finding += f" (Christoffersen p = {p:.2g})."
+        finding += f" (Christoffersen {_shown(p)})."
     message = (
         f"{symbol}: the {percent(level)} VaR of {model} was breached on {tests.breaches:,} of "
         f"{bars}, against {expected:,.1f} expected. {finding}"
@@ -58,22 +58,27 @@ def _backtest_alert(symbol: str, model: str, level: float, time: int, change: Al
     return alarm.alert(status_of(change.firing), time, message, p, threshold)
 
 
+def _shown(p: float | None) -> str:
+    text = show_p(p or 0.0)
+    return f"p {text}" if text.startswith("<") else f"p = {text}"
+
+
 def _drift_alert(
     symbol: str, model: str, level: float, time: int, change: DriftChange, every: int
 ) -> Alert:
     if change.firing:
-        bars = f"{change.breaches:,} of the last {change.bars:,} bars"
         expected = change.bars * tail_of(level)
-        message = (
-            f"{symbol}: {model} understates the risk at {percent(level)}. Its VaR was breached on "
-            f"{bars if change.bars > 1 else 'the last bar'}, against "
+        bars = (
+            f"{change.breaches:,} of the last {change.bars:,} bars, against "
             f"{expected:,.{2 if expected < 1 else 1}f} expected"
         )
+        message = (
+            f"{symbol}: {model} understates the risk at {percent(level)}. Its VaR was breached on "
+            f"{bars if change.bars > 1 else 'the last bar'}"
+        )
         if change.es_ratio is not None:
-            message += (
-                f", and the losses beyond VaR were {change.es_ratio:,.1f} times what its ES "
-                "allowed for"
-            )
+            loss = "those losses averaged" if change.breaches > 1 else "that loss was"
+            message += f", and {loss} {change.es_ratio:,.2f} times its ES"
         message += f". A correct model does this at most once in {show_length(every)}."
     else:
         message = (

@@ -14,12 +14,20 @@ export function showChart(symbol, chart, bar) {
   // Without the Z, Plotly leaves the times in UTC.
   const x = chart.time.map((time) => time.replace("Z", ""));
   const below = (losses) => losses.map((loss) => (loss === null ? null : -loss));
-  const line = (name, y, color) => ({ name, x, y, mode: "lines", line: { color, width: 1.5, shape: "hvh" } });
+  // Each line goes on to the forecast for the next bar, which is marked.
+  const line = (name, key, color) => ({
+    name,
+    x: [...x, chart.next.time.replace("Z", "")],
+    y: below([...chart[key], chart.next[key]]),
+    mode: "lines+markers",
+    line: { color, width: 1.5, shape: "hvh" },
+    marker: { color, symbol: "diamond", size: [...x.map(() => 0), 9], opacity: 1, line: { width: 0 } },
+  });
   const atBreach = (_, t) => chart.outcome[t] === BREACH;
   const traces = [
     { name: "return", x, y: chart.returns, mode: "lines", line: { color: "#8994a3", width: 1 } },
-    line("VaR", below(chart.var), "#1f5fa8"),
-    line("ES", below(chart.es), "#7b4fb3"),
+    line("VaR", "var", "#1f5fa8"),
+    line("ES", "es", "#7b4fb3"),
     {
       name: "breach",
       x: x.filter(atBreach),
@@ -30,15 +38,15 @@ export function showChart(symbol, chart, bar) {
     },
   ];
   const label = (text, textposition) => ({ text, textposition, font: { size: 11, color: "#5b6675" } });
-  const shapes = chart.limits.map(([measure, most]) => ({
+  const shapes = chart.limits.map(([measure, most], i) => ({
     type: "line", xref: "paper", x0: 0, x1: 1, y0: -most, y1: -most,
     line: { color: "#b3261e", width: 1, dash: "dot" },
-    label: label(measure === "var" ? "VaR limit" : "ES limit", "start"),
+    label: label(measure === "var" ? "VaR limit" : "ES limit", ["start", "middle", "end"][i % 3]),
   }));
   const scored = chart.outcome.findIndex((outcome) => outcome !== UNSCORED);
   if (scored !== 0) {
     shapes.push({
-      type: "rect", yref: "paper", y0: 0, y1: 1, x0: x[0], x1: x.at(scored), layer: "below",
+      type: "rect", yref: "paper", y0: 0, y1: 1, x0: x[0], x1: x.at(scored > 0 ? scored - 1 : -1), layer: "below",
       fillcolor: "#f1f3f6", line: { width: 0 }, label: label("not scored", "top left"),
     });
   }

@@ -1,12 +1,16 @@
 """What the live page shows, as plain data. NaN becomes null in JSON."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
+import msgspec
+
 from streams.alerts.log import Entry
 from streams.alerts.selection import Selection
+from streams.core.alarms.alarm import share
 from streams.core.messages import RANKS, Alert
 from streams.core.patterns import matches
 from streams.core.rules import Rules
@@ -42,11 +46,13 @@ def choose(rules: Rules, model: str | None, level: str | None) -> Choice:
 
 
 def board(rules: Rules, views: list[SymbolView], firing: list[Alert], choice: Choice) -> Figures:
-    serious = [alert for alert in firing if alert.severity != "info"]
+    own = {view.symbol: view for view in views}
+    serious = [_updated(a, own.get(a.symbol), rules) for a in firing if a.severity != "info"]
     by_symbol = defaultdict(list)
     for alert in sorted(serious, key=_urgency, reverse=True):
         if alert.kind not in _ROUTINE:
             by_symbol[alert.symbol].append(alert)
+    places = {symbol: len(by_symbol) - i for i, symbol in enumerate(by_symbol)}
     counts = Counter((alert.kind, alert.severity) for alert in sorted(serious, key=_urgency))
     return {
         "models": [model.label for model in rules.models],
@@ -58,11 +64,15 @@ def board(rules: Rules, views: list[SymbolView], firing: list[Alert], choice: Ch
         "window": rules.test_window,
         "counts": [[*key, count] for key, count in reversed(counts.items())],
         "attention": [
-            {"alert": own[0], "others": len(own) - 1}
-            for own in islice(by_symbol.values(), MOST_IN_ATTENTION)
+            {"alert": alerts[0], "others": len(alerts) - 1}
+            for alerts in islice(by_symbol.values(), MOST_IN_ATTENTION)
         ],
         "needing": len(by_symbol),
-        "rows": [_row(rules, view, by_symbol.get(view.symbol, []), choice) for view in views],
+        "rows": [
+            _row(rules, view, by_symbol.get(view.symbol, []), choice)
+            | {"urgency": places.get(view.symbol, 0)}
+            for view in views
+        ],
     }
 
 
@@ -81,6 +91,7 @@ def detail(rules: Rules, view: SymbolView | None, firing: list[Alert], choice: C
             "time": [format_time(time) for time in trail.time.tolist()],
             "returns": trail.returns.tolist(),
             **{key: getattr(trail, key)[:, column].tolist() for key in ("var", "es", "outcome")},
+            "next": _coming(rules, view, choice),
             "limits": [
                 [limit.measure, limit.most]
                 for limit in rules.limits
@@ -114,13 +125,34 @@ def notices(host: Host) -> Iterator[str]:
             f"This worker has {own} of {total} partitions, so the table lists only its own "
             "symbols. The alarms and the feed are those of every worker."
         )
+    yield from host.cautions()
     for courier in host.couriers:
         if courier.error:
             yield f"Subscriber {courier.subscriber.name} is not getting alerts: {courier.error}."
 
 
-def _urgency(alert: Alert) -> tuple[int, int, str]:
-    return RANKS[alert.severity], _URGENCY.index(alert.kind), alert.time
+def _updated(alert: Alert, view: SymbolView | None, rules: Rules) -> Alert:
+    """A limit's alert has the figure with which it fired. Give it today's, where that is known."""
+    if alert.kind != "limit" or view is None or alert.level is None:
+        return alert
+    track = next(track for track in view.tracks if track.model == alert.model)
+    figure = (track.es if alert.measure == "es" else track.var)[rules.levels.index(alert.level)]
+    if math.isnan(figure) or figure == alert.value:
+        return alert
+    message = f"{alert.message} It is now {share(figure)}."
+    return msgspec.structs.replace(alert, value=figure, message=message)
+
+
+def _urgency(alert: Alert) -> tuple[int, int, float, str]:
+    return RANKS[alert.severity], _URGENCY.index(alert.kind), alert.size, alert.time
+
+
+def _coming(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
+    track, time = (
+        view.tracks[choice.model],
+        (view.last_bar.time if view.last_bar else 0) + rules.bar,
+    )
+    return {"time": format_time(time), "var": track.var[choice.level], "es": track.es[choice.level]}
 
 
 def _column(rules: Rules, choice: Choice) -> int:
@@ -132,10 +164,8 @@ def _row(rules: Rules, view: SymbolView, alarms: list[Alert], choice: Choice) ->
     return {
         "symbol": view.symbol,
         "time": format_time(last.time) if last else None,
-        "price": last.price if last else None,
         "change": last.bar_return if last else None,
         "breached": bool((outcomes == BREACH).any()),
-        "urgency": 100 * RANKS[alarms[0].severity] + _urgency(alarms[0])[1] if alarms else 0,
         "alarms": list(dict.fromkeys((alert.kind, alert.severity) for alert in alarms)),
         **_standing(rules, view, choice),
     }

@@ -51,7 +51,8 @@ function showChoices(board) {
   board.levels.forEach((level, i) => (byId("levels").children[i].ariaPressed = String(level === board.level)));
   byId("legend").textContent =
     `${levelName(board.level)} VaR and ES of ${board.model}: the loss over the next ${board.bar} bar, as a ${board.returns} return. ` +
-    `Breaches and tests are over the last ${count(board.window)} bars.`;
+    `Breaches and tests are over the last ${count(board.window)} bars. ` +
+    "Drift is the evidence that the model understates risk, and its alarm fires at 100%.";
 }
 
 function showAttention(board) {
@@ -64,7 +65,7 @@ function showAttention(board) {
   );
   const more = board.needing - board.attention.length;
   const routine = board.counts.length ? " The Kupiec and Christoffersen warnings also fire on correct models." : "";
-  byId("calm").textContent = more ? `And ${count(more)} more symbols: sort the table by Alarms.` : board.needing ? "" : `Nothing.${routine}`;
+  byId("calm").textContent = more ? `And ${count(more)} more symbols.` : board.needing ? "" : `Nothing.${routine}`;
   const critical = board.counts.some(([, severity]) => severity === "critical");
   document.title = critical ? "Critical · tailgauge" : "tailgauge";
 }

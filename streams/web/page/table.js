@@ -39,21 +39,20 @@ const SYMBOL_COLUMNS = [
     value: (row) => row.urgency,
     cell: (row) => element("span", "", ...row.alarms.map(([kind, severity]) => tag(kindName(kind), severity))),
   },
-  { name: "Last bar", hint: "Its start, in UTC", value: (row) => row.time, cell: (row, bar) => shown(row.time, (time) => moment(time, bar)) },
-  figure("Close", "price", (price) => price.toLocaleString("en", { maximumSignificantDigits: 6 })),
+  ...[VAR, ES],
   {
     ...figure("Return", "change", percent, "Of the last bar. Red if it breached VaR."),
     cell: (row) => (row.breached ? Object.assign(tag(percent(row.change), "red"), { title: "breach" }) : shown(row.change, percent)),
   },
-  ...[VAR, ES, BREACHES, DRIFT],
+  ...[BREACHES, DRIFT],
+  { name: "Last bar", hint: "Its start, in UTC", value: (row) => row.time, cell: (row, bar) => shown(row.time, (time) => moment(time, bar)) },
 ];
 const MODEL_COLUMNS = [
-  ...[named("Model", "model"), VAR, ES, BREACHES, AE],
+  ...[named("Model", "model"), VAR, ES, BREACHES, DRIFT, AE],
   figure("Kupiec", "kupiec_p", pValue, "The p-value of the number of breaches"),
   figure("Christoff.", "christoffersen_p", pValue, "The p-value of their number and spacing"),
   figure("Z2", "z2", (z) => z.toFixed(2), "Near zero for a correct ES, negative for one too small"),
-  figure("Score", "quantile_score", (score) => (score * 1e4).toPrecision(3), "The quantile score, in basis points. Lower is better."),
-  DRIFT,
+  figure("Score", "quantile_score", (score) => (score * 1e4).toLocaleString("en", { minimumSignificantDigits: 3, maximumSignificantDigits: 3 }), "The quantile score, in basis points. Lower is better."),
 ];
 
 // Rows are kept, and cells replaced only if they differ, so a click outlives a poll.

@@ -98,12 +98,12 @@ def test_a_digest_leads_with_the_worst_and_shows_nothing_over_as_going_on():
             alert("drift", "critical", "Z"),
         ]
     )
-    assert digest.title == "[tailgauge critical] Drift firing on Z, and 101 more"
+    assert digest.title == "[tailgauge critical] Drift firing on Z, and 101 other alerts"
     assert digest.text.split("\n\n") == [
         "Drift firing: <Z firing>",
         "VaR breach confirmed: 100 alerts on 100 symbols (S99, S98, S97, S96, S95, S94, ...). "
         "The worst: <S99 confirmed>",
-        "Stale feed fired and resolved: <A resolved>",
+        "Stale feed fired, and has resolved: <A firing>",
     ]
     relief = make_digest([alert("drift", "critical", status="resolved")])
     assert (relief.severity, relief.title) == (None, "[tailgauge resolved] Drift resolved on A")

@@ -13,6 +13,7 @@ from streams.core.partition import Message, Partition
 from streams.core.reports import encode_failure, encode_silence
 from streams.core.ticks import Ticks
 from streams.core.times import SECOND
+from streams.live.cautions import limit_cautions
 from tailgauge.settings import make_settings
 from tests.support.prices import closes, daily_tape, tick_tape
 from tests.support.ticks import START, tick
@@ -167,6 +168,8 @@ def test_a_warm_up_raises_nothing_whatever_is_in_it():
     assert core.view.firing == []
     assert core.view.tracks[0].drift == [pytest.approx(250 / (100 * 365.25 * 1440 + 250))]
     assert not core.view.trail.outcome.any()
+    (caution,) = limit_cautions(make_settings(**core.settings).rules(), [core.view], whole=True)
+    assert caution.startswith("Above a limit since the warm-up: A.")
 
 
 def test_a_silence_fires_until_a_newer_price_and_moves_no_clock():

@@ -102,7 +102,7 @@ def test_an_alert_says_what_happened_with_the_numbers():
     step = feed(*zip(60 * np.arange(60), prices, strict=True), models=["historical:window=5"])
     assert next(a for a in step.alerts if a.kind == "kupiec").message.startswith(
         "A: the 99% VaR of historical:window=5 was breached on 50 of the last 50 bars, against "
-        "0.5 expected. That is too many (Kupiec p = "
+        "0.5 expected. That is too many (Kupiec p < 0.001)."
     )
 
 

@@ -47,6 +47,7 @@ def test_the_page_shows_the_replays_numbers_and_says_when_it_is_no_longer_live(
 ):
     tape, models = daily_tape(last="2008-10-15"), ["ewma", "garch:dist=t"]
     limits = [{"symbols": "SP500", "models": "garch*", "level": 0.99, "var": 0.05}]
+    limits.append({"symbols": "sp500", "level": 0.99, "var": 0.05})
     monkeypatch.setenv("TAILGAUGE_LIMITS", json.dumps(limits))
     monkeypatch.setenv("TAILGAUGE_TOKEN", "the-token")
     monitor = service("serve", "--bar", "1d", "--model", models[0], "--model", models[1]).start()
@@ -60,13 +61,17 @@ def test_the_page_shows_the_replays_numbers_and_says_when_it_is_no_longer_live(
         expect(page.locator(part)).to_contain_text(says)
 
     in_process("publish", write(tape, tmp_path / "tape.csv"), "--url", monitor.url)
-    expect(column(page, "table", 3)).to_have_text(["2008-10-15"] * 3)
+    expect(column(page, "table", 8)).to_have_text(["2008-10-15"] * 3)
     first = page.locator("#urgent li").first
     expect(first).to_contain_text("the 99% VaR of garch:dist=t is")
     assert column(page, "table", 1).first.inner_text() == "SP500"
     expect(page.locator("#alerts li").first).to_contain_text("2008-10-15")
 
+    assert "The limit on sp500 matches no symbol" in page.inner_text("#notices")
+
     result = tailgauge.replay(tape, models=models)
+    now = result.summary.filter(symbol="SP500", model=models[1], level=0.99)["next_var"].item()
+    assert f"It is now {100 * now:.3g}%." in first.inner_text()
     column(page, "table", 1).filter(has_text="WTI").click()
     column(page, "models", 1).filter(has_text="garch").click()
     page.get_by_role("button", name="97.5%", exact=True).click()
@@ -78,8 +83,8 @@ def test_the_page_shows_the_replays_numbers_and_says_when_it_is_no_longer_live(
     rows = result.forecasts.filter(symbol="WTI", level=0.975, model=models[1]).tail(250)
     traces = {trace["name"]: trace for trace in page.evaluate("chart.data")}
     assert traces["return"]["y"] == rows["return"].to_list()
-    assert traces["VaR"]["y"] == pytest.approx((-rows["var"]).to_list(), rel=1e-6)
-    assert traces["ES"]["y"] == pytest.approx((-rows["es"]).to_list(), rel=1e-6)
+    assert traces["VaR"]["y"] == pytest.approx([*-rows["var"], -summary["next_var"][1]], rel=1e-6)
+    assert traces["ES"]["y"] == pytest.approx([*-rows["es"], -summary["next_es"][1]], rel=1e-6)
     breaches = [str(day) for day in rows.filter("breach")["time"]]
     assert [time[:10] for time in traces["breach"]["x"]] == breaches
     assert column(page, "models", 4).last.inner_text() == f"{len(breaches)}/250"

@@ -1,0 +1,36 @@
+"""What is quietly amiss with a running monitor's limits, for its log and its page."""
+
+from collections.abc import Iterator, Sequence
+
+from streams.core.patterns import matches
+from streams.core.rules import Limit, Rules
+from streams.core.symbol import SymbolView
+
+
+def limit_cautions(rules: Rules, views: Sequence[SymbolView], *, whole: bool) -> Iterator[str]:
+    """Limits that are silent where one might expect an alarm. `whole` if these are all symbols."""
+    for symbols in dict.fromkeys(limit.symbols for limit in rules.limits):
+        if whole and views and not any(matches(symbols, view.symbol) for view in views):
+            yield f"The limit on {', '.join(symbols)} matches no symbol so far. Letter case counts."
+    over = [
+        view.symbol
+        for view in views
+        if rules.limits
+        and not view.trail.outcome[-1:].any()
+        and not any(alert.kind == "limit" for alert in view.firing)
+        and any(_is_over(limit, view, rules) for limit in rules.limits)
+    ]
+    if over:
+        yield (
+            f"Above a limit since the warm-up: {', '.join(over[:5])}{', ...' * (len(over) > 5)}. "
+            "The alarm waits for the first live close."
+        )
+
+
+def _is_over(limit: Limit, view: SymbolView, rules: Rules) -> bool:
+    j = rules.levels.index(limit.level)
+    return matches(limit.symbols, view.symbol) and any(
+        getattr(track, limit.measure)[j] > limit.most
+        for track in view.tracks
+        if matches(limit.models, track.model)
+    )
