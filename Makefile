@@ -26,6 +26,7 @@ bench: install
 	$(BENCHMARK).rejection_rates
 	$(BENCHMARK).drift_alarm
 	$(BENCHMARK).crash_day
+	$(BENCHMARK).long_tape
 	$(BENCHMARK).timesfm_batches
 	$(BENCHMARK).llm_calls
 

@@ -1,6 +1,7 @@
 """All the models of one series: each tested on its own bars, then on the bars that they share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,42 +52,59 @@ class Assessment(NamedTuple):
 def assess(
     series: Forecasted,
     design: Design,
-    quantiles: Mapping[int, Floats] | None = None,
+    quantiles: Callable[[int], Floats | None] = lambda model: None,
     volatility: Floats | None = None,
 ) -> Assessment:
-    """`quantiles` holds the ladders of the models that have one. `volatility` is by model."""
-    ladders = {i: rank_outcomes(series.returns, rungs) for i, rungs in (quantiles or {}).items()}
-    result = Assessment(series, [], [], [])
-
-    def record(i: int, j: int, bars: Flags) -> Record:
-        level, deeper = design.levels[j], design.choices.z2_breach_level
-        return Record(
-            level,
-            series.returns[bars],
-            series.var[i, j, bars],
-            series.es[i, j, bars],
-            design.choices,
-            Ladder(*(part[bars] for part in ladders[i])) if i in ladders else None,
-            None if volatility is None else volatility[i, bars],
-            series.var[i, design.levels.index(deeper), bars] if deeper and deeper > level else None,
-        )
-
-    for j, level in enumerate(design.levels):
-        present, shared = series.shared_bars(j)
-        comparable = is_long_enough(int(np.count_nonzero(shared)), level)
-        for i, model in enumerate(design.models):
-            key = {"symbol": series.symbol, "model": model, "level": level}
-            own = ~np.isnan(series.var[i, j])
-            row = key | run_tests(record(i, j, own))
-            result.own.append(row)
-            if comparable and i in present:
-                same = np.array_equal(own, shared)
-                result.shared.append(
-                    dict(row) if same else key | run_tests(record(i, j, shared), SHARED_TESTS)
+    """`quantiles` gives a model's ladder, if it has one. `volatility` is by model."""
+    levels = range(len(design.levels))
+    sharing = [series.shared_bars(j) for j in levels]
+    comparable = [is_long_enough(int(sharing[j][1].sum()), design.levels[j]) for j in levels]
+    own: dict[tuple[int, int], Row] = {}
+    shared: dict[tuple[int, int], Row] = {}
+    for i, model in enumerate(design.models):
+        rungs = quantiles(i)
+        ladder = None if rungs is None else rank_outcomes(series.returns, rungs)
+        scale = None if volatility is None else volatility[i]
+        for j, (present, common) in enumerate(sharing):
+            key = {"symbol": series.symbol, "model": model, "level": design.levels[j]}
+            record = partial(_record, series, design, i, j, ladder, scale)
+            scored = ~np.isnan(series.var[i, j])
+            own[j, i] = key | run_tests(record(scored))
+            if comparable[j] and i in present:
+                same = np.array_equal(scored, common)
+                shared[j, i] = (
+                    dict(own[j, i]) if same else key | run_tests(record(common), SHARED_TESTS)
                 )
-        if comparable:
-            result.pairs.extend(_pairs(series, design, j, present, shared))
-    return result
+        del rungs, ladder, record  # Before the next is loaded.
+    pairs = [row for j in levels if comparable[j] for row in _pairs(series, design, j, *sharing[j])]
+    return Assessment(
+        series, [own[k] for k in sorted(own)], [shared[k] for k in sorted(shared)], pairs
+    )
+
+
+def _record(
+    series: Forecasted,
+    design: Design,
+    i: int,
+    j: int,
+    ladder: Ladder | None,
+    volatility: Floats | None,
+    chosen: Flags,
+) -> Record:
+    level, deeper = design.levels[j], design.choices.z2_breach_level
+    # Most records have every bar after a warm-up, which needs no copy of the ladder.
+    start = len(chosen) - int(chosen.sum())
+    bars = slice(start, None) if chosen[start:].all() else chosen
+    return Record(
+        level,
+        series.returns[chosen],
+        series.var[i, j, chosen],
+        series.es[i, j, chosen],
+        design.choices,
+        None if ladder is None else Ladder(*(part[bars] for part in ladder)),
+        None if volatility is None else volatility[chosen],
+        series.var[i, design.levels.index(deeper), chosen] if deeper and deeper > level else None,
+    )
 
 
 def _pairs(

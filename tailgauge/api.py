@@ -3,11 +3,13 @@
 import logging
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from forecasters.protocol import Forecaster, Options
+from forecasters.registry import suggest
 from streams.core.levels import parse_levels
 from streams.core.rules import ReturnKind
 from streams.engines.roster import Roster
@@ -17,11 +19,9 @@ from streams.replay.evaluate import evaluate_forecasts
 from streams.replay.period import Period
 from streams.replay.result import Backtest
 from streams.replay.run import replay_tape
+from streams.tapes.files.frames import is_frame
 from streams.tapes.forecasts import read_forecasts
-from streams.tapes.frames import is_frame
-from streams.tapes.hints import ForecastHints, Hints
-from streams.tapes.reader import read_tape
-from streams.tapes.table import read_table
+from streams.tapes.hints import ForecastHints, Hints, Spelling
 from tailgauge import __version__
 from tailgauge.monitor import Monitor
 from tailgauge.plugins import register
@@ -38,8 +38,10 @@ __all__ = [
     "replay",
 ]
 
+HintsT = TypeVar("HintsT", bound=Spelling)
+
 Data = Any
-"""The path of a CSV or Parquet file, a pandas frame or series, or a polars frame."""
+"""The path of a file or a folder, a pandas frame or series, or a polars frame."""
 
 
 def replay(
@@ -53,16 +55,13 @@ def replay(
     false_alarm_every: str | None = None,
     start: str | date | None = None,
     end: str | date | None = None,
-    time_column: str | None = None,
-    symbol_column: str | None = None,
-    price_column: str | None = None,
-    day_first: bool | None = None,
-    symbol: str | None = None,
     dq_lags: int | None = None,
     dq_squared_return: bool | None = None,
     z2_breach_level: float | str | None = None,
     limits: Sequence[Mapping[str, object]] | None = None,
     breach_levels: Sequence[float | str] | None = None,
+    splits: Sequence[str] | None = None,
+    splits_file: str | os.PathLike[str] | None = None,
     batch_size: int | None = None,
     batch_wait: str | None = None,
     in_sample: bool | None = None,
@@ -71,8 +70,12 @@ def replay(
     max_requests: int | None = None,
     max_tokens: int | None = None,
     cache: str | os.PathLike[str] | None = None,
+    **reading: Any,
 ) -> Backtest:
-    """Backtest as `tailgauge replay` does; `start` and `end` are its --from and --to."""
+    """Backtest as `tailgauge replay` does; `start` and `end` are its --from and --to.
+
+    `reading` takes the flags that say how a tape is read, such as `price_column` and `timezone`.
+    """
     settings = make_settings(
         models=models,
         levels=levels,
@@ -85,6 +88,8 @@ def replay(
         z2_breach_level=z2_breach_level,
         limits=limits,
         breach_levels=breach_levels,
+        splits=splits,
+        splits_file=splits_file,
         batch_size=batch_size,
         batch_wait=batch_wait,
         in_sample=in_sample,
@@ -96,8 +101,8 @@ def replay(
     )
     period = _period(start, end)
     listed = tapes if isinstance(tapes, list | tuple) and tapes else [tapes]
-    hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
-    tape = read_tape([_path_or_frame(data) for data in listed], hints)
+    hints = _hints(Hints, reading)
+    tape = settings.read_tape([_path_or_frame(data) for data in listed], hints)
     rules = settings.rules(tape)
     choices = settings.choices(rules.levels)
     with Roster(rules, settings.engine_limits(), live=False) as roster:
@@ -113,28 +118,17 @@ def evaluate(
     *,
     start: str | date | None = None,
     end: str | date | None = None,
-    var_sign: str | None = None,
-    var_scale: float | None = None,
-    position: float | None = None,
-    time_column: str | None = None,
-    symbol_column: str | None = None,
-    model_column: str | None = None,
-    return_column: str | None = None,
-    loss_column: str | None = None,
-    var_column: str | None = None,
-    es_column: str | None = None,
-    position_column: str | None = None,
-    volatility_column: str | None = None,
-    day_first: bool | None = None,
     test_window: int | None = None,
     false_alarm_every: str | None = None,
     dq_lags: int | None = None,
     dq_squared_return: bool | None = None,
     z2_breach_level: float | str | None = None,
+    **reading: Any,
 ) -> Backtest:
     """Backtest forecasts made elsewhere, as `tailgauge evaluate` does.
 
     The result's `readings` say which signs and units were assumed. Printing it shows them.
+    `reading` takes the flags that say how the file is read, such as `var_column` and `position`.
     """
     settings = make_settings(
         test_window=test_window,
@@ -143,29 +137,23 @@ def evaluate(
         dq_squared_return=dq_squared_return,
         z2_breach_level=z2_breach_level,
     )
-    hints = ForecastHints(
-        var_sign=var_sign,
-        var_scale=var_scale,
-        position=position,
-        time_column=time_column,
-        symbol_column=symbol_column,
-        model_column=model_column,
-        return_column=return_column,
-        loss_column=loss_column,
-        var_column=var_column,
-        es_column=es_column,
-        position_column=position_column,
-        volatility_column=volatility_column,
-        day_first=day_first,
-    )
+    hints = _hints(ForecastHints, reading)
     asked = parse_levels(
         [] if level is None else [level] if isinstance(level, str | int | float) else level
     )
-    file = read_forecasts(read_table(_path_or_frame(forecasts)), hints, asked, _period(start, end))
+    file = read_forecasts(_path_or_frame(forecasts), hints, asked, _period(start, end))
     design = settings.design(file.models, file.levels)
     return evaluate_forecasts(
         file, design, settings.positive_duration("false_alarm_every"), __version__
     )
+
+
+def _hints(kind: type[HintsT], given: Mapping[str, Any]) -> HintsT:
+    known = [field.name for field in fields(kind)]
+    for key in given:
+        if key not in known:
+            raise TailgaugeError(f"There is no keyword {key!r}. {suggest(key, known)}")
+    return kind(**given)
 
 
 def _period(start: str | date | None, end: str | date | None) -> Period:
@@ -178,7 +166,7 @@ def _path_or_frame(data: Data) -> Any:
         return Path(data)
     if not is_frame(data):
         raise TailgaugeError(
-            f"A {type(data).__name__} cannot be read. Give the path of a CSV or Parquet file, or a "
+            f"A {type(data).__name__} cannot be read. Give the path of a file or a folder, or a "
             "pandas or polars frame."
         )
     return data

@@ -4,7 +4,7 @@ import os
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,13 +17,16 @@ from backtest.dynamic_quantile import LAGS
 from forecasters.registry import ModelError, parse_model, suggest
 from streams.core.levels import parse_level, parse_levels
 from streams.core.rules import ReturnKind, Rules
+from streams.core.splits import Splits
 from streams.core.times import DAY, MINUTE, SECOND, parse_duration, parse_time
 from streams.engines.engine import Limits
 from streams.errors import TailgaugeError
 from streams.kafka.security import Mechanism
 from streams.replay.period import Period
-from streams.tapes.reader import Tape
+from streams.tapes.hints import Hints
+from streams.tapes.reader import Tape, read_tape
 from tailgauge.alerting import LimitTable, SubscriberTable, make_limits
+from tailgauge.known_splits import read_splits
 from tailgauge.plugins import load_plugin, try_out
 
 PREFIX = "TAILGAUGE_"
@@ -32,6 +35,7 @@ _LIST_SEPARATORS = {
     "models": ";",
     "levels": ",",
     "breach_levels": ",",
+    "splits": ";",
     "warm_up": os.pathsep,
     "plugins": os.pathsep,
 }
@@ -65,6 +69,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     limits: list[LimitTable] = []
     stale_after: str | None = None
     subscribers: list[SubscriberTable] = []
+    splits: list[str] = []
+    splits_file: str | None = None
     dq_lags: Annotated[int, msgspec.Meta(ge=1, le=50)] = LAGS
     dq_squared_return: bool = False
     z2_breach_level: str | float | None = None
@@ -125,6 +131,12 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             return max(STALE_BARS * bar, MINUTE)
         return self.duration("stale_after")
 
+    def known_splits(self) -> dict[str, Splits]:
+        return read_splits(self.splits, self.splits_file)
+
+    def read_tape(self, files_or_frames: Sequence[Path | Any], hints: Hints) -> Tape:
+        return read_tape(files_or_frames, hints, self.returns, self.known_splits())
+
     def rules(self, tape: Tape | None = None) -> Rules:
         bar = self.bar_length(tape)
         if tape:
@@ -160,6 +172,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             max_future=self.duration("max_future"),
             false_alarm_every=self.positive_duration("false_alarm_every"),
             breach_levels=alerted,
+            splits=self.known_splits(),
         )
         return replace(rules, limits=tuple(make_limits(self.limits, rules)))
 

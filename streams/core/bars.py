@@ -10,14 +10,16 @@ from numpy.typing import NDArray
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints, State
 from streams.core.rules import Rules
+from streams.core.splits import MOST_SPLITS, Split, Splits
 from streams.core.ticks import Kind, Ticks
-from streams.core.times import BEFORE_ALL
+from streams.core.times import BEFORE_ALL, DAY
 
 # The ratio of any two prices in this range can be squared without overflow.
 LOWEST_PRICE = 1e-30
 HIGHEST_PRICE = 1e30
 
-_CLOCK, _OPEN_FROM = range(2)
+_CLOCK, _OPEN_FROM, _CLOSED = range(3)
+"""The last is the time of the tick that was the latest close."""
 
 
 class Fate(IntEnum):
@@ -41,7 +43,10 @@ class Bars(NamedTuple):
     """The start of each bar."""
     close: Floats
     returns: Floats
-    """From the close before, however long ago. NaN for a symbol's very first bar."""
+    """From the close before, however long ago. NaN for a symbol's very first bar.
+
+    Splits are taken out.
+    """
     closed_by: Ints
     """The position in the block of the tick that closed each bar."""
     lows: Moves
@@ -64,6 +69,7 @@ class _OpenBars(NamedTuple):
 class _Lows(NamedTuple):
     after: Ints
     bar: Ints
+    time: Ints
     price: Floats
 
 
@@ -74,9 +80,11 @@ class BarBuilder:
     when the symbol's own clock reaches its end plus the grace. A bar with no ticks does not exist.
     """
 
-    def __init__(self, rules: Rules) -> None:
-        self._rules = rules
-        self._marks = np.full(2, BEFORE_ALL, dtype=np.int64)
+    def __init__(self, rules: Rules, symbol: str) -> None:
+        self._rules, self._set = rules, rules.splits.get(symbol, Splits())
+        self._splits, self._fed = self._set, Splits()
+        """All the splits, and those of them that came in the feed."""
+        self._marks = np.full(3, BEFORE_ALL, dtype=np.int64)
         self._last_close = np.full(1, np.nan)
         self._open = _OpenBars(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
@@ -99,7 +107,7 @@ class BarBuilder:
         bars = _OpenBars(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
         bars.start[:held], bars.time[:held], bars.price[:held] = self._open
         closed_by, fates = np.empty(room, np.int64), np.zeros(len(ticks.time), np.uint8)
-        found = _Lows(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
+        found = _Lows._make(np.empty(room, kind) for kind in (np.int64,) * 3 + (np.float64,))
         closed, total, lows = _sort_into_bars(
             ticks, rules.bar, rules.grace, self._marks, bars, held, closed_by, fates, found
         )
@@ -107,7 +115,13 @@ class BarBuilder:
         self._open = _OpenBars(*(column[kept].copy() for column in bars))  # type: ignore[arg-type]
         close = bars.price[:closed].copy()
         slots, prices = found.after[:lows], found.price[:lows]
-        returns, falls = _returns(close, slots, prices, self._last_close, rules.returns == "log")
+        worth = close, prices, self._last_close
+        if self._splits:
+            times = bars.time[:closed], found.time[:lows], self._marks[_CLOSED:]
+            worth = tuple(p * self._splits.factors(t) for p, t in zip(worth, times, strict=True))
+        returns, falls = _returns(slots, *worth, rules.returns == "log")
+        if closed:
+            self._last_close[0], self._marks[_CLOSED] = close[-1], bars.time[closed - 1]
         return Bars(
             bars.start[:closed].copy(),
             close,
@@ -118,12 +132,36 @@ class BarBuilder:
             int(bars.time[total - 1]) if total else BEFORE_ALL,
         ), fates
 
+    def add_split(self, split: Split) -> bool:
+        """False if a return that it should have been taken out of has been scored."""
+        known = [own for own in self._splits.all if own.time // DAY == split.time // DAY]
+        if any(own.time <= self._marks[_CLOSED] for own in (split, *known)):
+            return [own.ratio for own in known] == [split.ratio]
+        if len(self._fed.all) >= MOST_SPLITS:
+            raise ValueError(f"its symbol has had {MOST_SPLITS:,} splits")
+        self._use([*self._fed.all, split])
+        return True
+
+    def forget_price(self) -> None:
+        """The next close will have no return."""
+        self._last_close[0] = np.nan
+
+    def _use(self, fed: list[Split]) -> None:
+        self._fed, self._splits = Splits(fed), Splits([*self._set.all, *fed])
+
     def save(self) -> State:
-        return {"marks": self._marks, "last_close": self._last_close, **self._open._asdict()}
+        return {
+            "marks": self._marks,
+            "last_close": self._last_close,
+            "split_times": np.array([split.time for split in self._fed.all], np.int64),
+            "split_ratios": np.array([split.ratio for split in self._fed.all], np.float64),
+            **self._open._asdict(),
+        }
 
     def restore(self, state: State) -> None:
         self._marks[:], self._last_close[:] = state["marks"], state["last_close"]
         self._open = _OpenBars(state["start"], state["time"], state["price"])
+        self._use(list(map(Split, state["split_times"].tolist(), state["split_ratios"].tolist())))
 
 
 @kernel
@@ -145,6 +183,7 @@ def _sort_into_bars(
         if closed < total and (bars.start[closed] != oldest or bars.price[closed] < lowest):
             oldest, lowest = bars.start[closed], bars.price[closed]
             found.after[lows], found.bar[lows], found.price[lows] = closed, oldest, lowest
+            found.time[lows] = bars.time[closed]
             lows += 1
         if i == len(ticks.time):
             break
@@ -181,15 +220,14 @@ def _sort_into_bars(
 
 @kernel
 def _returns(
-    close: Floats, slots: Ints, lows: Floats, last_close: Floats, logarithmic: bool
+    slots: Ints, close: Floats, lows: Floats, last_close: Floats, logarithmic: bool
 ) -> tuple[Floats, Floats]:
     """Of each close, and of each low, which came after `slots` of the closes."""
     returns, falls = np.empty(len(close)), np.empty(len(lows))
     for i, slot in enumerate(slots):
         falls[i] = _return(lows[i] / (close[slot - 1] if slot else last_close[0]), logarithmic)
     for i in range(len(close)):
-        returns[i] = _return(close[i] / last_close[0], logarithmic)
-        last_close[0] = close[i]
+        returns[i] = _return(close[i] / (close[i - 1] if i else last_close[0]), logarithmic)
     return returns, falls
 
 

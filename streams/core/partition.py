@@ -18,6 +18,7 @@ from streams.core.bars import Fate
 from streams.core.messages import Outputs, Reason, Rejection, Risk
 from streams.core.reports import decode_report
 from streams.core.rules import Rules
+from streams.core.splits import Split
 from streams.core.symbol import SymbolMonitor, SymbolState, SymbolView
 from streams.core.ticks import EXAMPLE, Kind, Ticks, decode_tick
 from streams.core.times import AFTER_ALL, format_time
@@ -29,8 +30,12 @@ LONGEST_QUOTE = 500
 MOST_LINES = 200_000
 """A rejection is a hundred times the size of the shortest bad line."""
 
-_OWN_RECORDS = (Kind.ANSWER, Kind.REPORT, Kind.RETIRE)
-"""They are about a symbol's monitor, and never reach its bars."""
+_LATE_SPLIT = (
+    "A bar after this split has closed, and its return stands. Send a split before its first close."
+)
+_NEED_STATE = (Kind.ANSWER, Kind.REPORT, Kind.RETIRE)
+_OWN_RECORDS = (*_NEED_STATE, Kind.SPLIT)
+"""They are about a symbol's monitor, and are no ticks."""
 
 
 class Message(NamedTuple):
@@ -133,14 +138,21 @@ class Partition:
         outputs.rejections.sort(key=lambda rejection: (rejection.offset, rejection.line))
         return outputs
 
-    def warm_up(self, symbol: str, ticks: Ticks) -> list[Risk]:
+    def warm_up(
+        self, symbol: str, blocks: Iterable[Ticks], *, is_index: bool = False
+    ) -> list[Risk]:
         """Train a symbol that has no state yet, scoring nothing. Give its standing forecast."""
         if symbol in self.ledgers or self._home_of(symbol) != self.index:
             return []
-        step = self._monitor(symbol).feed(ticks, score_from=AFTER_ALL)
+        monitor, risk = self._monitor(symbol), list[Risk]()
+        for ticks in blocks:
+            step = monitor.feed(ticks, score_from=AFTER_ALL)
+            risk = step.risk(max(len(step.time) - 1, 0)) or risk
+        if is_index:
+            monitor.forget_price()
         self._keep(symbol, Ledger())
         self._unsaved.add(symbol)
-        return step.risk(max(len(step.time) - 1, 0))
+        return risk
 
     def checkpoint(self) -> Checkpoint | None:
         """What has changed since the last checkpoint. The host must store it, or end."""
@@ -175,7 +187,7 @@ class Partition:
                 why = f"This is not a tick: {error}. Send one a line, such as {EXAMPLE}."
                 rejections.append(self._reject(line, "malformed", why))
                 continue
-            if time > message.received + self._rules.max_future:
+            if time > message.received + self._rules.max_future and kind != Kind.SPLIT:
                 why = (
                     f"It is dated {format_time(time)}, after it arrived. Check the sender's clock "
                     "and time zone, or raise max_future."
@@ -187,7 +199,7 @@ class Partition:
                     "its symbol, with Kafka's murmur2 partitioner (murmur2_random in librdkafka)."
                 )
                 rejections.append(self._reject(line, "wrong_partition", why))
-            elif kind in _OWN_RECORDS and symbol not in self.ledgers and symbol not in entries:
+            elif kind in _NEED_STATE and symbol not in self.ledgers and symbol not in entries:
                 rejections.append(self._reject_own_record(line, "its symbol has had no tick"))
             else:
                 entries[symbol].append(_Entry(time, price, kind, line))
@@ -202,10 +214,15 @@ class Partition:
     def _feed_own_records(self, symbol: str, entries: list[_Entry], outputs: Outputs) -> None:
         """They are left out of `outputs.accepted`, since they do not end a market's silence."""
         rejections = []
-        for _, _, kind, line in entries:
-            if (monitor := self._monitors.get(symbol)) is None:
+        for time, ratio, kind, line in entries:
+            monitor = self._monitor(symbol) if kind == Kind.SPLIT else self._monitors.get(symbol)
+            if monitor is None:
                 continue  # It has been retired, and a host wrote this before it knew.
             try:
+                if kind == Kind.SPLIT:
+                    if not monitor.add_split(Split(time, ratio)):
+                        rejections.append(self._reject(line, "late", _LATE_SPLIT))
+                    continue
                 if kind == Kind.RETIRE:
                     outputs.alerts.extend(self._monitors.pop(symbol).retire())
                     continue
@@ -217,7 +234,8 @@ class Partition:
                 outputs.alerts.extend(alerts)
             except ValueError as error:
                 rejections.append(self._reject_own_record(line, str(error)))
-        self._keep(symbol, self.ledgers[symbol].count(entries[-1].line.offset, 0, rejections))
+        ledger = self.ledgers.get(symbol, Ledger())
+        self._keep(symbol, ledger.count(entries[-1].line.offset, 0, rejections))
         outputs.rejections.extend(rejections)
 
     def _feed_ticks(self, symbol: str, entries: list[_Entry], outputs: Outputs) -> None:

@@ -1,10 +1,12 @@
 """The settings that decide the numbers. Two hosts with equal rules and ticks agree exactly."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from forecasters.registry import Model
 from streams.core.messages import Measure, Severity
+from streams.core.splits import Splits
 from streams.core.times import MINUTE, SECOND, YEAR, format_duration
 
 ReturnKind = Literal["log", "simple"]
@@ -39,6 +41,7 @@ class Rules:
     breach_levels: tuple[float, ...] = ()
     """The levels whose breaches are alerts."""
     limits: tuple[Limit, ...] = ()
+    splits: Mapping[str, Splits] = field(default_factory=dict)
 
     def terms(self) -> dict[str, str]:
         """What stored state depends on, and so cannot change under it."""

@@ -15,6 +15,7 @@ from streams.core.codec import Array, pack, unpack
 from streams.core.messages import Alert, Forecast, Risk, ScoredForecast, or_none
 from streams.core.reports import Failure, Silence
 from streams.core.rules import Rules
+from streams.core.splits import Split
 from streams.core.ticks import Ticks
 from streams.core.times import BEFORE_ALL, format_duration, format_time, parse_time
 from streams.core.track import Track, TrackState, TrackStep, TrackView
@@ -97,7 +98,7 @@ class SymbolMonitor:
 
     def __init__(self, symbol: str, rules: Rules) -> None:
         self.symbol, self._rules = symbol, rules
-        self._bars = BarBuilder(rules)
+        self._bars = BarBuilder(rules, symbol)
         series = Series(symbol)
         self._tracks = {model.label: Track(model, rules, series) for model in rules.models}
         self._track_views: list[TrackView] | None = None
@@ -110,7 +111,7 @@ class SymbolMonitor:
         bars, fates = self._bars.add(ticks)
         first = 0
         if len(bars.time):
-            first = int(self._last_bar is None)
+            first = int(math.isnan(bars.returns[0]))
             bar_return = float(bars.returns[-1]) if len(bars.time) > first else None
             self._last_bar = LastBar(int(bars.time[-1]), float(bars.close[-1]), bar_return)
         time, _, returns = closes = Moves(
@@ -152,6 +153,14 @@ class SymbolMonitor:
         if self._track(report.model).awaits(report.request) and self._last_bar:
             return self._watch.unreachable(report.model, self._last_bar.time, report.cause)
         return []
+
+    def add_split(self, split: Split) -> bool:
+        """False if it comes too late."""
+        return self._bars.add_split(split)
+
+    def forget_price(self) -> None:
+        """After a warm-up on returns, whose index is no price to measure the next one from."""
+        self._bars.forget_price()
 
     def retire(self) -> list[Alert]:
         """End its alarms. The monitor is not to be used again."""

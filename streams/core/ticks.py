@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecasters.protocol import Floats, Ints
+from streams.core.splits import Split, parse_ratio
 from streams.core.times import format_time, parse_time
 
 LONGEST_SYMBOL = 100
@@ -26,6 +27,8 @@ class Kind(IntEnum):
     """A host's word of a silence or a failure. It is taken out likewise."""
     RETIRE = 5
     """The symbol is no longer to be watched. It is taken out likewise."""
+    SPLIT = 6
+    """Its price is the ratio. It is taken out likewise."""
 
 
 class Ticks(NamedTuple):
@@ -56,10 +59,11 @@ class _Wire(msgspec.Struct, gc=False):
     forecast: msgspec.Raw = msgspec.Raw()
     report: msgspec.Raw = msgspec.Raw()
     retire: msgspec.Raw = msgspec.Raw()
+    split: msgspec.Raw = msgspec.Raw()
 
 
 _decode = msgspec.json.Decoder(_Wire).decode
-_decode_time = msgspec.json.Decoder(int | float | str).decode
+_decode_scalar = msgspec.json.Decoder(int | float | str).decode
 
 
 def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
@@ -69,9 +73,9 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
         check_symbol(tick.symbol)
         if tick.ts is None:
             if tick.clock:
-                return tick.symbol, parse_time(_decode_time(tick.clock)), 0.0, Kind.CLOCK
+                return tick.symbol, parse_time(_decode_scalar(tick.clock)), 0.0, Kind.CLOCK
             if tick.close_through:
-                time = parse_time(_decode_time(tick.close_through))
+                time = parse_time(_decode_scalar(tick.close_through))
                 return tick.symbol, time, 0.0, Kind.CLOSE_THROUGH
             if tick.forecast:
                 return tick.symbol, 0, 0.0, Kind.ANSWER
@@ -80,6 +84,9 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
             if bytes(tick.retire) == b"true":
                 return tick.symbol, 0, 0.0, Kind.RETIRE
             raise ValueError("there is no ts")
+        if tick.split and tick.price is None and tick.bid is None:
+            ratio = parse_ratio(_decode_scalar(tick.split))
+            return tick.symbol, parse_time(tick.ts), ratio, Kind.SPLIT
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise ValueError(str(error)) from None
     except RecursionError:
@@ -111,3 +118,9 @@ def encode_clock(symbol: str, time: int) -> bytes:
 
 def encode_close_through(symbol: str, time: int) -> bytes:
     return msgspec.json.encode({"symbol": symbol, "close_through": format_time(time)})
+
+
+def encode_split(symbol: str, split: Split) -> bytes:
+    return msgspec.json.encode(
+        {"symbol": symbol, "ts": format_time(split.time), "split": split.ratio}
+    )

@@ -25,7 +25,7 @@ from streams.engines.dispatch import POLL_SECONDS, Dispatcher
 from streams.live.cautions import limit_cautions
 from streams.live.idle import IdleClock, StaleClock
 from streams.live.notices import Notices, log
-from streams.tapes.reader import Prices
+from streams.tapes.series import Series
 
 HEARTBEAT_SECONDS = 0.25
 
@@ -45,7 +45,7 @@ class Plan:
     rules: Rules
     idle: int = 5 * SECOND
     checkpoint: int = 5 * SECOND
-    warm_up: Mapping[str, Prices] = field(default_factory=dict)
+    warm_up: Mapping[str, Series] = field(default_factory=dict)
     dispatcher: Dispatcher | None = None
     """For batched models."""
     stale_after: int = 0
@@ -219,10 +219,10 @@ class Host(ABC):
         """On the core's thread: warm up a partition's new symbols, and start its idle clock."""
         moment, bar, risk = now(), self.plan.rules.bar, []
         recovered = len(partition.views)
-        for symbol, (times, prices) in self.plan.warm_up.items():
+        for symbol, series in self.plan.warm_up.items():
             # A bar that is still running stays open for the live ticks.
-            over = (int(times[-1]) // bar + 1) * bar <= moment
-            risk += partition.warm_up(symbol, Ticks.of_prices(times, prices, close=over))
+            over = (series.last // bar + 1) * bar <= moment or series.is_index
+            risk += partition.warm_up(symbol, series.ticks(close=over), is_index=series.is_index)
         if partition.views:
             warmed = len(partition.views) - recovered
             log.info(

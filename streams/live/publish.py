@@ -10,14 +10,16 @@ import msgspec
 import numpy as np
 import polars as pl
 
-from streams.core.ticks import encode_close_through
-from streams.core.times import SECOND
+from streams.core.splits import Splits
+from streams.core.ticks import encode_close_through, encode_split
+from streams.core.times import AFTER_ALL, SECOND
 from streams.errors import TailgaugeError
 from streams.live.address import Address
-from streams.tapes.reader import Prices
+from streams.tapes.series import Series
 
 TICKS_PER_BATCH = 1000
 """With the longest symbols, this still keeps a message under Kafka's default limit of 1 MB."""
+HELD_TICKS = 1_000_000
 PACE_SECONDS = 0.05
 HTTP_TIMEOUT_SECONDS = 120
 READY_WAIT_SECONDS = 120
@@ -38,34 +40,70 @@ class Sender(Protocol):
         """Return once everything sent has been acknowledged."""
 
 
-def batches(series: Mapping[str, Prices], speed: float | None, *, close: bool) -> Iterator[Batch]:
+def batches(
+    series: Mapping[str, Series],
+    speed: float | None,
+    *,
+    close: bool,
+    splits: Mapping[str, Splits] | None = None,
+) -> Iterator[Batch]:
     """At `speed` times the tape's own pace, or all due at once. `close` ends each symbol's bars."""
-    frame = pl.concat(
-        pl.DataFrame({"ts": prices.time, "price": prices.price}).select(
-            pl.lit(symbol).alias("symbol"), pl.all()
-        )
-        for symbol, prices in series.items()
-    ).sort("ts", maintain_order=True)
-    times = frame["ts"].to_numpy()
-    due = (times - times[0]) / (SECOND * (speed or np.inf))
+    yield from _records(
+        {
+            s: b"\n".join(encode_split(s, x) for x in own.all)
+            for s, own in (splits or {}).items()
+            if s in series
+        },
+        0.0,
+    )
+    began, pace = min(own.first for own in series.values()), SECOND * (speed or np.inf)
     # ISO 8601, because an epoch from around 1970 is too small to show its unit.
     stamp = pl.col("ts").cast(pl.Datetime("us")).dt.to_string("%Y-%m-%dT%H:%M:%S%.fZ")
     line = pl.struct("symbol", stamp, "price").struct.json_encode().alias("line")
-
-    start = 0
-    while start < len(times):
-        end = min(start + TICKS_PER_BATCH, int(np.searchsorted(due, due[start] + PACE_SECONDS)))
-        lines = frame[start:end].select("symbol", line)
-        joined = lines.group_by("symbol", maintain_order=True).agg(pl.col("line").str.join("\n"))
-        bodies = {symbol: text.encode() for symbol, text in joined.iter_rows()}
-        yield Batch(bodies, end - start, float(due[end - 1]))
-        start = end
+    for frame in _in_time_order(series):
+        start, due = 0, (frame["ts"].to_numpy() - began) / pace
+        while start < frame.height:
+            end = min(start + TICKS_PER_BATCH, int(np.searchsorted(due, due[start] + PACE_SECONDS)))
+            lines = frame[start:end].select("symbol", line).group_by("symbol", maintain_order=True)
+            joined = lines.agg(pl.col("line").str.join("\n")).iter_rows()
+            yield Batch({s: text.encode() for s, text in joined}, end - start, float(due[end - 1]))
+            start = end
     if close:
-        closes = [
-            (s, encode_close_through(s, int(prices.time[-1]))) for s, prices in series.items()
-        ]
-        for start in range(0, len(closes), TICKS_PER_BATCH):
-            yield Batch(dict(closes[start : start + TICKS_PER_BATCH]), 0, float(due[-1]))
+        ended = max(own.last for own in series.values())
+        closes = {symbol: encode_close_through(symbol, own.last) for symbol, own in series.items()}
+        yield from _records(closes, (ended - began) / pace)
+
+
+def _records(bodies: dict[str, bytes], due: float) -> Iterator[Batch]:
+    pairs = list(bodies.items())
+    for start in range(0, len(pairs), TICKS_PER_BATCH):
+        yield Batch(dict(pairs[start : start + TICKS_PER_BATCH]), 0, due)
+
+
+def _in_time_order(series: Mapping[str, Series]) -> Iterator[pl.DataFrame]:
+    """Each round tops every symbol up, and gives the ticks that no unread one can come before."""
+    readers = {symbol: own.blocks() for symbol, own in series.items()}
+    schema = {"symbol": pl.String, "ts": pl.Int64, "price": pl.Float64}
+    held, quota = (
+        {symbol: pl.DataFrame(schema=schema) for symbol in series},
+        HELD_TICKS // len(series),
+    )
+    while any(len(frame) for frame in held.values()) or readers:
+        for symbol, reader in list(readers.items()):
+            while len(held[symbol]) <= quota:
+                if (block := next(reader, None)) is None:
+                    del readers[symbol]
+                    break
+                ticks = pl.DataFrame({"ts": block.time, "price": block.price})
+                held[symbol] = held[symbol].vstack(
+                    ticks.select(pl.lit(symbol).alias("symbol"), pl.all())
+                )
+        horizon = min((held[symbol]["ts"][-1] for symbol in readers), default=AFTER_ALL)
+        ends = {
+            symbol: frame["ts"].search_sorted(horizon, "right") for symbol, frame in held.items()
+        }
+        yield pl.concat(held[s][:end] for s, end in ends.items()).sort("ts", maintain_order=True)
+        held = {symbol: held[symbol][end:] for symbol, end in ends.items()}
 
 
 def publish(planned: Iterator[Batch], sender: Sender) -> Iterator[int]:

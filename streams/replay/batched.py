@@ -11,11 +11,12 @@ import numpy as np
 from forecasters.batched import Request
 from forecasters.protocol import Floats
 from streams.core.rules import Rules
+from streams.core.symbol import SymbolMonitor
 from streams.core.times import show_time
 from streams.engines.engine import Engine, UnavailableError
 from streams.engines.roster import Roster
 from streams.errors import TailgaugeError
-from streams.replay.period import Period, run_symbol
+from streams.replay.period import Period, ticks_of
 from streams.tapes.reader import Tape
 
 MOST_FAILURES_IN_A_ROW = 3
@@ -93,8 +94,10 @@ class BatchedReplay:
 
         rules = self._asking(note)
         rules = replace(rules, models=tuple(model for model in rules.models if model.is_batched))
-        for symbol, prices in tape.series.items():
-            time = run_symbol(symbol, prices, rules, period)[1].time
+        for symbol, series in tape.series.items():
+            monitor, blocks = SymbolMonitor(symbol, rules), ticks_of(series, rules, period.last)
+            times = (monitor.feed(ticks, period.first).time for ticks in blocks)
+            time = np.concatenate([np.empty(0, np.int64), *times])
             for engine in self.roster.engines.values():
                 scored = time[
                     max(engine.model.options.warmup, np.searchsorted(time, period.first)) :

@@ -39,7 +39,7 @@ def evaluate_forecasts(
         alerts = _alerts(series, design, false_alarm_every, bar)
         raised = Raised(None, list(map(_numbered, alerts) if file.time_kind == "row" else alerts))
         assessment = assess(series, design, volatility=file.volatility.get(series.symbol))
-        count_drifts(assessment, raised)
+        count_drifts(assessment, [raised])
         return assessment, raised
 
     results = map_series(evaluate, file.series, on_symbol)

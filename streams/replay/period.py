@@ -1,5 +1,6 @@
-"""The part of a tape that is scored, and one symbol's run through it."""
+"""The part of a tape that is scored, and one symbol's ticks and returns up to its end."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,9 @@ import numpy as np
 from forecasters.protocol import Floats, Ints
 from streams.core.bars import BarBuilder
 from streams.core.rules import Rules
-from streams.core.symbol import Step, SymbolMonitor
 from streams.core.ticks import Ticks
 from streams.core.times import AFTER_ALL, BEFORE_ALL
-from streams.tapes.reader import Prices
+from streams.tapes.series import Series
 
 
 class Period(NamedTuple):
@@ -20,19 +20,16 @@ class Period(NamedTuple):
     last: int = AFTER_ALL
 
 
-def run_symbol(
-    symbol: str, prices: Prices, rules: Rules, period: Period
-) -> tuple[SymbolMonitor, Step]:
-    monitor = SymbolMonitor(symbol, rules)
-    return monitor, monitor.feed(_ticks(prices, rules, period.last), period.first)
+def ticks_of(series: Series, rules: Rules, last: int) -> Iterator[Ticks]:
+    """Up to the end of the bar that holds `last`."""
+    return series.ticks(before=min((last // rules.bar + 1) * rules.bar, AFTER_ALL))
 
 
-def returns_of(prices: Prices, rules: Rules, last: int) -> tuple[Ints, Floats]:
+def returns_of(symbol: str, series: Series, rules: Rules, last: int) -> tuple[Ints, Floats]:
     """The times and returns that a model would be given."""
-    bars, _ = BarBuilder(rules).add(_ticks(prices, rules, last))
-    return bars.time[1:], bars.returns[1:]
-
-
-def _ticks(prices: Prices, rules: Rules, last: int) -> Ticks:
-    end = np.searchsorted(prices.time, (last // rules.bar + 1) * rules.bar)
-    return Ticks.of_prices(prices.time[:end], prices.price[:end], close=True)
+    builder, times, returns = BarBuilder(rules, symbol), [np.empty(0, np.int64)], [np.empty(0)]
+    for ticks in ticks_of(series, rules, last):
+        bars, _ = builder.add(ticks)
+        times.append(bars.time)
+        returns.append(bars.returns.copy())
+    return np.concatenate(times)[1:], np.concatenate(returns)[1:]

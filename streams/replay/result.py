@@ -115,8 +115,9 @@ class Backtest:
         )
 
 
-def count_drifts(assessment: Assessment, raised: Raised) -> None:
-    fired = Counter((a.model, a.level) for a in raised.others if a.kind == "drift" and a.is_open)
+def count_drifts(assessment: Assessment, raised: Sequence[Raised]) -> None:
+    others = (alert for block in raised for alert in block.others)
+    fired = Counter((a.model, a.level) for a in others if a.kind == "drift" and a.is_open)
     for row in assessment.own:
         row["drift_alarms"] = fired[row["model"], row["level"]]
 

@@ -4,29 +4,31 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import polars as pl
 
-from backtest.assessment import Assessment, Design, Forecasted, assess
+from backtest.assessment import Assessment, Design, assess
 from backtest.battery import Choices
 from backtest.findings import Findings
-from backtest.report.origin import Origin, digest
+from backtest.report.origin import Origin
 from backtest.shortfall.z3 import LADDER_LEVELS
 from streams.core.alarms.watch import Raised
 from streams.core.rules import Rules
-from streams.core.symbol import Step
+from streams.core.symbol import SymbolMonitor
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_length, show_time
 from streams.errors import TailgaugeError
 from streams.replay.batched import BatchedReplay
-from streams.replay.period import Period, run_symbol
+from streams.replay.period import Period, ticks_of
 from streams.replay.result import Backtest, count_drifts
+from streams.replay.scored import Scored
 from streams.replay.threads import map_series
-from streams.tapes.reader import Prices, Tape, name_some
+from streams.tapes.reader import Tape
+from streams.tapes.reading import name_some
+from streams.tapes.series import Series
 
 
 class _SymbolResult(NamedTuple):
     assessment: Assessment
-    raised: Raised
+    raised: list[Raised]
     returns: int
 
 
@@ -61,11 +63,12 @@ def replay_tape(
             "returns": rules.returns,
             "from": "the start" if period.first == BEFORE_ALL else show_time(period.first),
             "to": "the end" if period.last == AFTER_ALL else show_time(period.last),
+            **({"splits": _shown_splits(rules)} if rules.splits else {}),
             "false_alarm_every": show_length(rules.false_alarm_every),
         },
         definitions={model.label: model.definition for model in rules.models},
         sources=tape.sources,
-        data_sha256=digest((symbol, *prices) for symbol, prices in tape.series.items()),
+        data_sha256=tape.sha256,
         time_kind="time" if rules.bar % DAY else "date",
         readings=readings,
         cautions=[
@@ -76,31 +79,29 @@ def replay_tape(
             *findings.cautions(),
         ],
     )
-    return Backtest(findings, origin, [result.raised for result in results])
+    return Backtest(findings, origin, [raised for result in results for raised in result.raised])
 
 
 def _replay_symbol(
-    symbol: str, prices: Prices, rules: Rules, period: Period, design: Design
+    symbol: str, series: Series, rules: Rules, period: Period, design: Design
 ) -> _SymbolResult:
-    monitor, step = run_symbol(symbol, prices, rules, period)
-    first = int(np.searchsorted(step.time, period.first))
-    ladders = {i: -track.ladder[first:] for i, track in enumerate(step.tracks) if track.ladder.size}
-    assessment = assess(_scored(step, first), design, ladders)
+    monitor = SymbolMonitor(symbol, rules)
+    with Scored(symbol, rules, period.first) as scored:
+        for ticks in ticks_of(series, rules, period.last):
+            scored.add(monitor.feed(ticks, period.first))
+        assessment = assess(scored.forecasts(), design, scored.ladder)
     views = {view.model: view for view in monitor.view().tracks}
     for row in assessment.own:
         view, j = views[row["model"]], rules.levels.index(row["level"])
         row.update(refit_failures=view.refit_failures, missed=view.missed)
         row.update(next_var=view.var[j], next_es=view.es[j])
-    count_drifts(assessment, step.raised)
-    return _SymbolResult(assessment, step.raised, len(step.returns))
+    count_drifts(assessment, scored.raised)
+    return _SymbolResult(assessment, scored.raised, scored.returns_seen)
 
 
-def _scored(step: Step, first: int) -> Forecasted:
-    shape = (len(step.rules.models), len(step.rules.levels), len(step.time) - first)
-    var, es = np.empty(shape), np.empty(shape)
-    for i, track in enumerate(step.tracks):
-        var[i], es[i] = track.var[first:-1].T, track.es[first:-1].T
-    return Forecasted(step.symbol, step.time[first:], step.returns[first:], var, es)
+def _shown_splits(rules: Rules) -> str:
+    splits = ((symbol, split) for symbol, own in rules.splits.items() for split in own.all)
+    return "; ".join(f"{symbol},{show_time(time)},{ratio:g}" for symbol, (time, ratio) in splits)
 
 
 def _nothing_to_score(rules: Rules, most_returns: int, period: Period) -> TailgaugeError:

@@ -3,15 +3,27 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from streams.tapes.columns import SYMBOLS, check_named, find, find_time, listed
+from streams.tapes.files.table import Sheet, Table
+from streams.tapes.headers import find, listed, with_role
 from streams.tapes.hints import ForecastHints
-from streams.tapes.table import Table
+from streams.tapes.time_columns import column_kinds, find_time
 
 RETURNS = (
     *("return", "returns", "ret", "logreturn", "realisedreturn", "realizedreturn", "actual"),
-    *("pnl", "pl", "profitandloss", "profit", "r"),
+    *(
+        "pnl",
+        "pl",
+        "profitandloss",
+        "profit",
+        "rendite",
+        "rendement",
+        "rendimiento",
+        "rendimento",
+        "r",
+    ),
 )
 LOSSES = ("loss", "losses")
 VARS = ("var", "valueatrisk", "q")
@@ -52,10 +64,17 @@ class ForecastLayout(NamedTuple):
 
 
 def choose_forecast_layout(
-    table: Table, hints: ForecastHints, levels: Sequence[float]
+    sheet: Sheet, hints: ForecastHints, levels: Sequence[float]
 ) -> ForecastLayout:
-    names = table.cells.columns
-    check_named(table, (value for key, value in vars(hints).items() if key.endswith("_column")))
+    table, names = sheet.first, sheet.names
+    given = {k: v for k, v in vars(hints).items() if k.endswith("_column") and k != "time_column"}
+    named: dict[str, Any] = {
+        k: sheet.column(v) for k, v in given.items() if v not in (None, "none")
+    }
+    hints = replace(hints, **named)
+    for head in sheet.heads:
+        if head.field and head.name != head.field and not head.ticker:
+            raise sheet.error(f"2 columns are headed {head.field!r}. Rename one.")
     outcome, gives_losses = _outcome(table, hints)
     var = hints.var_column or _at_level(table, VARS, levels, "--var-column", needed=True)
     if var is None:
@@ -72,14 +91,12 @@ def choose_forecast_layout(
                 f"{name!r} is named as at another level than --level. VaR and ES must both be at "
                 "that level: pass the right one, or rename the column."
             )
-    time = [hints.time_column] if hints.time_column else find_time(table, wide=False)
-    if not time and names[0] == "unnamed 1":
-        # pandas and R write their row numbers there, and pandas its dates.
-        numbers = table.cells[names[0]].cast(str).str.contains(r"^\d{1,7}$").all()
-        time = [] if numbers else names[:1]
+    time = find_time(sheet, column_kinds(sheet), hints)
     return ForecastLayout(
         time,
-        hints.symbol_column or find(names, SYMBOLS),
+        None
+        if hints.symbol_column == "none"
+        else hints.symbol_column or next(iter(with_role(names, "symbol")), None),
         hints.model_column or find(names, ["model"]),
         find(names, ["level"]),
         outcome,

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from streams.tapes.files.table import Table
 from streams.tapes.hints import ForecastHints
-from streams.tapes.table import Table
 
 PLAINLY = 0.9
 """The share of one sign that settles it: a VaR can be a gain now and then."""

@@ -2,7 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -13,11 +16,16 @@ from forecasters.protocol import Floats
 from streams.core.levels import parse_level
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 from streams.errors import TailgaugeError
+from streams.tapes.cells.clock_changes import RepeatedHour
+from streams.tapes.cells.numbers import read_numbers, settle_mark, to_numbers
+from streams.tapes.cells.times import read_times, settle_times
+from streams.tapes.files.containers import Finder
+from streams.tapes.files.table import Sheet, Skipped, Table
 from streams.tapes.forecast_columns import ForecastLayout, choose_forecast_layout
 from streams.tapes.forecast_units import convert
 from streams.tapes.hints import ForecastHints
-from streams.tapes.table import Table
-from streams.tapes.values import read_numbers, read_times
+from streams.tapes.reader import each_sheet
+from streams.tapes.reading import describe_skips
 
 MOST_MODELS = 100
 _KEY = ("symbol", "model", "level")
@@ -34,14 +42,15 @@ class ForecastFile(NamedTuple):
 
 
 def read_forecasts(
-    table: Table, hints: ForecastHints, levels: Sequence[float], period: tuple[int, int]
+    given: Path | Any, hints: ForecastHints, levels: Sequence[float], period: tuple[int, int]
 ) -> ForecastFile:
     """With a column of levels, `levels` picks among them, and none picks all.
 
     `period` is the first and the last time that is scored.
     """
-    layout = choose_forecast_layout(table, hints, levels)
-    rows = _read_rows(table, layout, hints, levels)
+    sheet, table, source, unread = _read_whole(given, hints)
+    layout = choose_forecast_layout(sheet, hints, levels)
+    rows = _read_rows(sheet, table, layout, hints, levels)
     left_out = {"are at other levels": table.cells.height - rows.height}
     rows = _in_time_order(table, layout, rows)
     within = _within(table, layout, rows, period)
@@ -70,9 +79,10 @@ def read_forecasts(
 
     skipped = ", ".join(f"{count:,} {why}" for why, count in left_out.items() if count)
     readings = [
-        f"{table.name}: {rows['var'].count():,} forecasts"
+        f"{sheet.name}: {rows['var'].count():,} forecasts"
         f"{f' (of the other rows, {skipped})' if skipped else ''}; "
-        f"{layout.describe(table, position_used=position_used and not hints.position)}.",
+        f"{layout.describe(table, position_used=position_used and not hints.position)}"
+        f"{f'; {describe_skips(list(unread.values()))}' if unread else ''}.",
         *(
             ("Assumed" if len(assumed) == 1 else f"Assumed for {', '.join(names)}")
             + f": {assumption}."
@@ -89,16 +99,59 @@ def read_forecasts(
         )
     dates = (rows["time"] % DAY == 0).all()
     kind: TimeKind = "row" if not layout.time else "date" if dates else "time"
-    return ForecastFile(models, found, series, volatility, kind, table.source, readings)
+    return ForecastFile(models, found, series, volatility, kind, source, readings)
+
+
+def _read_whole(given: Path | Any, hints: ForecastHints) -> tuple[Sheet, Table, Source, Skipped]:
+    """Its one table, in memory, and the rows around and within it that are not the table's."""
+    found, skipped = list[tuple[Sheet, Table]](), Skipped()
+    with ExitStack() as scratch:
+        finder = Finder(scratch)
+        for _, sheet in each_sheet([given], finder, hints):
+            if found:
+                raise sheet.error(
+                    "this is a second table, and evaluate takes one. Name a file or a --sheet."
+                )
+            parts = list(sheet.tables(skipped))
+            cells, lines = pl.concat(p.cells for p in parts), pl.concat(p.lines for p in parts)
+            found.append((sheet, replace(sheet.first, cells=cells, lines=lines)))
+    ((sheet, table),) = found
+    return replace(sheet, chunks=lambda *_: iter([table])), table, finder.sources[0], skipped
+
+
+def _times(sheet: Sheet, table: Table, layout: ForecastLayout, hints: ForecastHints) -> pl.Series:
+    early, late = read_times(table, settle_times(sheet, layout.time, hints))
+    if late is None or (early == late).all():
+        return early
+    # Each model's rows go through a repeated hour on their own.
+    keys = [name for name in (layout.symbol, layout.model, layout.level) if name]
+    numbered, times = (
+        table.cells.select(*keys, **{" ": pl.int_range(pl.len())}),
+        early.to_numpy().copy(),
+    )
+    for own in numbered.partition_by(keys) if keys else [numbered]:
+        rows = own[" "].to_numpy()
+        hour = RepeatedHour(newest_first=times[rows[0]] > times[rows[-1]])
+        times[rows] = hour.resolve(times[rows], late.to_numpy()[rows])
+    return pl.Series(times)
 
 
 def _read_rows(
-    table: Table, layout: ForecastLayout, hints: ForecastHints, levels: Sequence[float]
+    sheet: Sheet,
+    table: Table,
+    layout: ForecastLayout,
+    hints: ForecastHints,
+    levels: Sequence[float],
 ) -> pl.DataFrame:
+    figures = (layout.outcome, layout.var, layout.es, layout.volatility)
+    mark = settle_mark(sheet, [name for name in figures if name], hints)
+
     def numbers(name: str | None) -> pl.Series | pl.Expr:
         if name is None:
             return pl.lit(None, pl.Float64)
-        return read_numbers(table, name, "is not a number. Write numbers as 1234.5 or -0.012.")
+        values = read_numbers(table, name, mark, "is not a number. Correct it, or pass --decimal.")
+        is_percent = table.cells[name].cast(pl.String).str.ends_with("%").fill_null(False)
+        return (values / 100.0).zip_with(is_percent, values)
 
     def labels(name: str | None, default: str) -> pl.Series | pl.Expr:
         if name is None:
@@ -109,14 +162,14 @@ def _read_rows(
         return texts
 
     if layout.volatility:
-        sigma = read_numbers(table, layout.volatility, "is not a number.")
+        sigma = read_numbers(table, layout.volatility, mark, "is not a number.")
         lacking = (
             ~(sigma > 0).fill_null(False) & pl.select(numbers(layout.var)).to_series().is_not_null()
         )
         table.refuse(lacking, sigma, "is not a volatility. Give one above zero with each VaR.")
     rows = pl.DataFrame({"line": table.lines}).with_columns(
         numbers(layout.outcome).alias("return") * (-1.0 if layout.gives_losses else 1.0),
-        symbol=labels(layout.symbol, table.stem),
+        symbol=labels(layout.symbol, sheet.stem),
         model=labels(layout.model, layout.var),
         level=_levels(table, layout, levels),
         var=numbers(layout.var),
@@ -124,19 +177,19 @@ def _read_rows(
         volatility=numbers(layout.volatility),
         position=pl.lit(hints.position, pl.Float64)
         if hints.position
-        else _positions(table, layout),
-        time=read_times(table, layout.time, hints.day_first) if layout.time else pl.lit(0),
+        else _positions(table, layout, mark),
+        time=_times(sheet, table, layout, hints) if layout.time else pl.lit(0),
     )
     if rows["model"].n_unique() > MOST_MODELS:
         raise table.error(f"there are more than {MOST_MODELS} models. Check --model-column.")
     return rows.filter(pl.col("level").is_in(list(levels))) if levels else rows
 
 
-def _positions(table: Table, layout: ForecastLayout) -> pl.Series | pl.Expr:
+def _positions(table: Table, layout: ForecastLayout, mark: str) -> pl.Series | pl.Expr:
     """The column may never be needed, so a cell that is no number is refused only when it is."""
     if layout.position is None:
         return pl.lit(None, pl.Float64)
-    sizes = table.cells[layout.position].cast(pl.String).cast(pl.Float64, strict=False)
+    sizes = to_numbers(table.cells[layout.position], mark)
     return pl.when(sizes.is_finite()).then(sizes)
 
 
@@ -150,7 +203,7 @@ def _levels(table: Table, layout: ForecastLayout, asked: Sequence[float]) -> pl.
     texts, known = table.cells[layout.level].cast(pl.String), {}
     for text in texts.unique(maintain_order=True):
         try:
-            known[text] = parse_level(text or "")
+            known[text] = parse_level((text or "").replace(",", ".").replace(" ", ""))
         except TailgaugeError:
             table.refuse(texts.eq_missing(text), texts, "is not a confidence. Write 0.99 or 99%.")
     if absent := [level for level in asked if level not in known.values()]:

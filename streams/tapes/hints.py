@@ -1,30 +1,88 @@
-"""The flags that override the reader's guesses."""
+"""The flags that override the reader's guesses. None leaves a thing to the reader."""
 
+import codecs
 import math
 from dataclasses import dataclass
 from numbers import Real
+from zoneinfo import ZoneInfo
 
 from streams.errors import TailgaugeError
 
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user has said about a tape. None leaves it to the reader."""
-
-    time_column: str | None = None
-    symbol_column: str | None = None
-    price_column: str | None = None
-    day_first: bool | None = None
-    symbol: str | None = None
-    """The name for a tape of one series."""
+VALUES = ("prices", "returns", "log-returns", "simple-returns")
+SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "bar": "|", "space": " "}
+DECIMALS = {"point": ".", "dot": ".", "comma": ",", ".": ".", ",": ","}
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForecastHints:
-    """What the user has said about a file of forecasts."""
+class Spelling:
+    """What the user has said about any file that is read."""
 
     time_column: str | None = None
     symbol_column: str | None = None
+    day_first: bool | None = None
+    time_format: str | None = None
+    timezone: str | None = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    header_line: int | None = None
+    """0 for none."""
+    last_line: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None and self.decimal not in DECIMALS:
+            raise TailgaugeError(f"--decimal is point or comma, not {self.decimal!r}.")
+        mark = self.delimiter
+        if mark is not None and not (len(mark) == 1 and mark.isascii() and mark not in '"\r\n'):
+            raise TailgaugeError(f"--separator is one character, tab or space, not {mark!r}.")
+        if min(self.header_line or 0, self.last_line or 0) < 0:
+            raise TailgaugeError("--header-line and --last-line count from 1.")
+        form = self.time_format
+        if form is not None and "%" not in form and form not in ("s", "ms", "us", "ns", "excel"):
+            raise TailgaugeError(
+                f"--time-format is s, ms, us, ns, excel, or a pattern like %d/%m/%Y, not {form!r}."
+            )
+        try:
+            codecs.decode(b"", self.encoding or "ascii")
+            b"    ".decode(self.encoding or "ascii", "replace")
+        except (LookupError, ValueError):
+            raise TailgaugeError(f"--encoding {self.encoding!r} is unknown. Try cp1252.") from None
+        if self.timezone is not None and not is_zone(self.timezone):
+            raise TailgaugeError(
+                f"--timezone {self.timezone!r} is unknown. Write it as America/New_York or UTC."
+            )
+
+    @property
+    def delimiter(self) -> str | None:
+        return None if self.separator is None else SEPARATORS.get(self.separator, self.separator)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints(Spelling):
+    """What the user has said about a tape."""
+
+    price_column: str | None = None
+    symbol: str | None = None
+    """The name for a tape of one series."""
+    wide: bool | None = None
+    values: str | None = None
+    percent: bool | None = None
+    newest_first: bool | None = None
+    skip_flat: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.values not in (None, *VALUES):
+            raise TailgaugeError(f"--values is one of {', '.join(VALUES)}, not {self.values!r}.")
+        if self.wide and self.symbol_column:
+            raise TailgaugeError("A wide tape has no column of symbols. Drop that flag or --wide.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ForecastHints(Spelling):
+    """What the user has said about a file of forecasts."""
+
     model_column: str | None = None
     return_column: str | None = None
     loss_column: str | None = None
@@ -32,12 +90,12 @@ class ForecastHints:
     es_column: str | None = None
     position_column: str | None = None
     volatility_column: str | None = None
-    day_first: bool | None = None
     var_sign: str | None = None
     var_scale: float | None = None
     position: float | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.var_sign not in (None, "loss", "return"):
             raise TailgaugeError(f"--var-sign is loss or return, not {self.var_sign!r}.")
         for flag, amount in (("--var-scale", self.var_scale), ("--position", self.position)):
@@ -47,3 +105,11 @@ class ForecastHints:
             raise TailgaugeError("Pass only one of --return-column and --loss-column.")
         if sum(x is not None for x in (self.var_scale, self.position, self.position_column)) > 1:
             raise TailgaugeError("Pass only one of --var-scale, --position and --position-column.")
+
+
+def is_zone(name: str) -> bool:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        return False
+    return name not in ("localtime", "posixrules")

@@ -1,45 +1,58 @@
-"""Read price files into one tape, saying how they were read and what was left out."""
+"""Read files and frames into one tape, saying how they were read and what was left out."""
 
-import time
+import hashlib
 from collections import defaultdict
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from itertools import pairwise
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from backtest.report.origin import Source
-from forecasters.protocol import Floats, Ints
+from streams.core.rules import ReturnKind
+from streams.core.splits import Splits
 from streams.core.ticks import check_symbol
-from streams.core.times import DAY, MINUTE, format_duration, show_time
+from streams.core.times import MINUTE, format_duration, show_time
 from streams.errors import TailgaugeError
-from streams.tapes.columns import Layout, choose_layout
-from streams.tapes.hints import Hints
+from streams.tapes.checks import Summary, survey, warnings
+from streams.tapes.extract import Extraction, Piece
+from streams.tapes.files.containers import Finder
+from streams.tapes.files.opening import open_frame, open_sheets
+from streams.tapes.files.table import Sheet
+from streams.tapes.headers import listed
+from streams.tapes.hints import Hints, Spelling
+from streams.tapes.names import name_series
+from streams.tapes.reading import FileReading, name_some
+from streams.tapes.returns import compound
+from streams.tapes.series import Series, Spool
 from streams.tapes.spacing import infer_spacing
-from streams.tapes.table import Table, read_table
-from streams.tapes.values import read_numbers, read_times
-
-
-class Prices(NamedTuple):
-    """One symbol's prices in time order. Zero and negative ones are kept, for the core to judge."""
-
-    time: Ints
-    price: Floats
 
 
 class Tape(NamedTuple):
-    series: dict[str, Prices]
-    spacings: frozenset[int | None]
-    """The bar length of each file; None for raw ticks."""
-    readings: list[str]
-    """A line for each file on how it was read."""
+    series: dict[str, Series]
+    summaries: dict[str, Summary]
+    files: list[FileReading]
     cautions: list[str]
     sources: list[Source]
 
+    @property
+    def readings(self) -> list[str]:
+        """A line for each file on how it was read."""
+        return [file.line() for file in self.files]
+
+    @property
+    def sha256(self) -> str:
+        """Of the prices as read, whatever the files that held them."""
+        parts = (
+            name.encode() + b"\0" + self.summaries[name].sha256 for name in sorted(self.series)
+        )
+        return hashlib.sha256(b"".join(parts)).hexdigest()
+
     def natural_bar(self) -> int:
         """A tape of bars keeps its own spacing, and raw ticks get a minute."""
-        bars = {spacing or MINUTE for spacing in self.spacings}
+        bars = {file.spacing or MINUTE for file in self.files}
         if len(bars) > 1:
             found = " and ".join(map(format_duration, sorted(bars)))
             raise TailgaugeError(f"The tapes have different bars ({found}). Choose with --bar.")
@@ -47,7 +60,7 @@ class Tape(NamedTuple):
 
     @property
     def coarsest_spacing(self) -> int:
-        return max(spacing or 0 for spacing in self.spacings)
+        return max(file.spacing or 0 for file in self.files)
 
     def check_bar(self, bar: int) -> None:
         """Refuse bars finer than the tape's: a day's return would pass for a minute's."""
@@ -59,147 +72,122 @@ class Tape(NamedTuple):
             )
 
 
-def read_tape(files_or_frames: Sequence[Path | Any], hints: Hints) -> Tape:
-    """A symbol that is in several files is joined up; at equal times the later file wins."""
-    pieces: dict[str, list[Prices]] = defaultdict(list)
-    spacings, readings, cautions, sources = set(), [], [], []
+class _Read(NamedTuple):
+    path: PurePath
+    stem: str
+    pieces: dict[str | None, Piece]
+    reading: FileReading
+
+
+def read_tape(
+    files_or_frames: Sequence[Path | Any],
+    hints: Hints,
+    returns: ReturnKind = "log",
+    splits: Mapping[str, Splits] | None = None,
+) -> Tape:
+    """A symbol that is in several files is joined up; at equal times the later file wins.
+
+    A column of returns that does not say its kind is taken for `returns`. The prices are not
+    adjusted for `splits`, which the core does, but a split that is known is not warned of.
+    """
+    spool, read, splits = Spool(), [], splits or {}
+    with ExitStack() as scratch:
+        finder = Finder(scratch)
+        for path, sheet in each_sheet(files_or_frames, finder, hints):
+            extraction = Extraction(sheet, hints, returns, spool)
+            reading = extraction.read()
+            read.append(_Read(path, sheet.stem, extraction.pieces, reading))
+
+    parts = _by_symbol(read, hints.symbol)
+    series = {symbol: _join(symbol, own) for symbol, own in parts.items()}
+    files = [each.reading for each in read]
+    _settle_spacings(files, series)
+    summaries = {}
+    for symbol, own in parts.items():
+        spacing = own[0][1].spacing if len({file.spacing for _, file in own}) == 1 else None
+        if own[0][1].values != "prices":
+            series[symbol] = compound(symbol, series[symbol], spacing)
+        summaries[symbol] = survey(symbol, series[symbol], spacing, splits.get(symbol, Splits()))
+
+    cautions = [f"{file.name}: {caution}" for file in files for caution in file.cautions]
+    cautions += warnings(summaries)
+    if joined := [symbol for symbol, own in parts.items() if len(own) > 1]:
+        cautions.append(f"The files of {name_some(joined)} were joined in time order.")
+    if finder.passed_over:
+        cautions.append(f"Not read, as holding no tape: {listed(finder.passed_over)}.")
+    if absent := [symbol for symbol in splits if symbol not in series]:
+        cautions.append(f"Splits are given for {name_some(absent)}, which the tape does not have.")
+    return Tape(series, summaries, files, cautions, finder.sources)
+
+
+def each_sheet(
+    files_or_frames: Sequence[Path | Any], finder: Finder, hints: Spelling
+) -> Iterator[tuple[PurePath, Sheet]]:
+    """Each must be read before the next is asked for."""
     for number, given in enumerate(files_or_frames, start=1):
-        table = read_table(given, f"frame {number}" if len(files_or_frames) > 1 else "frame")
-        sources.append(table.source)
-        layout = choose_layout(table, hints)
-        series, missing = _read_series(table, layout, hints)
-        spacing = infer_spacing(prices.time for prices in series.values())
-        spacings.add(spacing)
-        readings.append(_describe(table, layout, series, spacing, missing))
-        cautions += _cautions(table, layout, series, spacing)
-        for symbol, prices in series.items():
-            pieces[symbol].append(prices)
-
-    joined = {}
-    for symbol, parts in pieces.items():
-        times, closes = (np.concatenate(column) for column in zip(*parts, strict=True))
-        joined[symbol] = _in_time_order(times, closes)
-        if len(parts) > 1:
-            cautions.append(f"{symbol} is in {len(parts)} files, which were joined as one series.")
-    return Tape(joined, frozenset(spacings), readings, cautions, sources)
+        if isinstance(given, Path):
+            for file in finder.files(given):
+                for sheet in open_sheets(file, finder, hints):
+                    yield file.path, sheet
+        else:
+            name = f"frame {number}" if len(files_or_frames) > 1 else "frame"
+            finder.sources.append(Source(name, None))
+            yield PurePath(name), open_frame(given, name)
 
 
-def _read_series(table: Table, layout: Layout, hints: Hints) -> tuple[dict[str, Prices], int]:
-    """Each symbol's prices, and the number of cells in which a price was missing."""
-    if table.cells.is_empty():
-        raise table.error("there are no rows of prices.")
-    times = read_times(table, layout.time, hints.day_first)
-    remedy = "remove the column" if layout.wide else "pass --price-column"
-    complaint = f"is not a price. Write prices as 1234.5, or {remedy}."
-    columns = [read_numbers(table, name, complaint) for name in layout.prices]
-    if layout.wide:
-        frames = {c.name: pl.DataFrame({"time": times, "price": c}) for c in columns}
-    else:
-        price = columns[0]
-        if len(columns) == 2:
-            lowest = price.zip_with(price < columns[1], columns[1])
-            price = ((price + columns[1]) / 2.0).zip_with((lowest > 0).fill_null(True), lowest)
-        frame = pl.DataFrame({"time": times, "price": price})
-        frames = {table.stem: frame}
-        if layout.symbol:
-            symbols = table.cells[layout.symbol].cast(pl.String)
-            table.refuse(symbols.is_null(), symbols, "is not a symbol. Fill it in.")
-            groups = frame.with_columns(symbol=symbols).partition_by("symbol", as_dict=True)
-            frames = {str(symbol): rows for (symbol,), rows in groups.items()}
-
-    if hints.symbol is not None:
-        if len(frames) > 1:
-            raise table.error(f"there are {len(frames):,} series, and --symbol names one. Drop it.")
-        frames = {hints.symbol: next(iter(frames.values()))}
-
-    series, missing = {}, 0
-    for symbol, rows in frames.items():
-        try:
-            check_symbol(symbol)
-        except ValueError as error:
-            raise table.error(f"{error}. Rename it.") from None
-        missing += rows["price"].null_count()
-        present = rows.drop_nulls("price")
-        if present.height:
-            if present["time"][0] > present["time"][-1]:
-                present = present.reverse()
-            series[symbol] = _in_time_order(present["time"].to_numpy(), present["price"].to_numpy())
-    if not series:
-        raise table.error(f"there are no prices ({layout.describe(table)}). Pass --price-column.")
-    _check_plausible(table, layout, series, times)
-    return series, missing
-
-
-def _check_plausible(
-    table: Table, layout: Layout, series: dict[str, Prices], times: pl.Series
-) -> None:
-    """Stop at misreadings that would still give a backtest."""
-    for symbol, prices in series.items():
-        if np.count_nonzero(prices.price < 0) > max(0.2 * len(prices.price), 2):
-            raise table.error(
-                f"many values of {symbol} are negative, so they look like returns or spreads. "
-                "Give prices, or pass --price-column."
+def _by_symbol(read: list[_Read], only: str | None) -> dict[str, list[tuple[Piece, FileReading]]]:
+    lone = [each for each in read if None in each.pieces]
+    names = iter(name_series([(each.path, each.stem) for each in lone]))
+    parts = defaultdict(list)
+    for _, _, pieces, reading in read:
+        if only is not None and len(pieces) > 1:
+            raise TailgaugeError(
+                f"{reading.name}: there are {len(pieces):,} series, and --symbol names one. "
+                "Drop it."
             )
-    if layout.symbol is None and times.n_unique() < 0.75 * len(times):
-        for column in table.cells.drop(*layout.time, *layout.prices):
-            is_label = column.n_unique() <= len(times) / 10
-            if is_label and not pl.DataFrame({"t": times, "c": column}).is_duplicated().any():
-                raise table.error(
-                    f"times repeat, once for each value of {column.name!r}. If that is the "
-                    "symbol, pass --symbol-column."
-                )
-        if (times % DAY == 0).all():
-            raise table.error(
-                "many dates repeat, as if several series were mixed. Keep one row for each date, "
-                "or pass --symbol-column or --time-column."
+        for own, piece in pieces.items():
+            symbol = next(names) if own is None else own
+            symbol = symbol if only is None else only
+            try:
+                check_symbol(symbol)
+            except ValueError as error:
+                raise TailgaugeError(f"{reading.name}: {error}. Pass --symbol.") from None
+            parts[symbol].append((piece, reading))
+            reading.symbols.append(symbol)
+    return parts
+
+
+def _join(symbol: str, parts: list[tuple[Piece, FileReading]]) -> Series:
+    """Files that overlap must agree, or they are not of one series."""
+    if len({file.values == "prices" for _, file in parts}) > 1:
+        raise TailgaugeError(
+            f"{symbol} has prices in one file and returns in another. Give one kind."
+        )
+    pieces = sorted(((Series(p.runs), file) for p, file in parts), key=lambda part: part[0].first)
+    for (earlier, one), (later, other) in pairwise(pieces):
+        if later.first > earlier.last or one.values != "prices":
+            continue
+        ours = next(block for block in earlier.blocks() if block.time[-1] >= later.first)
+        theirs = next(later.blocks())
+        shared = (theirs.time <= ours.time[-1]) & (theirs.price > 0)
+        beside = ours.price[np.searchsorted(ours.time, theirs.time[shared])]
+        if shared.sum() > 2 and np.median(np.abs(beside / theirs.price[shared] - 1.0)) > 0.01:
+            raise TailgaugeError(
+                f"{one.name} and {other.name} both have {symbol} from {show_time(later.first)}, "
+                "with different prices. Give the series different names, or drop one file."
             )
+    return Series([run for piece, _ in parts for run in piece.runs])
 
 
-def _in_time_order(times: Ints, prices: Floats) -> Prices:
-    order = np.argsort(times, kind="stable")
-    return Prices(times[order], prices[order])
-
-
-def _describe(
-    table: Table, layout: Layout, series: dict[str, Prices], spacing: int | None, missing: int
-) -> str:
-    count = sum(len(prices.time) for prices in series.values())
-    first = min(int(prices.time[0]) for prices in series.values())
-    last = max(int(prices.time[-1]) for prices in series.values())
-    return (
-        f"{table.name}: {name_some(list(series))}, {count:,} prices"
-        f"{f' ({missing:,} more are missing)' if missing else ''}, "
-        f"{show_time(first)} to {show_time(last)}, "
-        f"{f'{format_duration(spacing)} bars' if spacing else 'raw ticks'}; "
-        f"{layout.describe(table)}."
-    )
-
-
-def name_some(symbols: Sequence[str]) -> str:
-    """Such as `103 series (AAPL, ABBV, ABT, ...)`."""
-    return f"{len(symbols):,} series ({', '.join(symbols[:3])}{', ...' * (len(symbols) > 3)})"
-
-
-def _cautions(
-    table: Table, layout: Layout, series: dict[str, Prices], spacing: int | None
-) -> list[str]:
-    tomorrow = time.time_ns() // 1000 + DAY
-    found: dict[str, list[tuple[str, Ints]]] = defaultdict(list)
-    for symbol, (times, prices) in series.items():
-        replaced = times[:-1][np.diff(times // spacing) == 0] if spacing else times[:0]
-        for what, when in {
-            "Zero or negative prices, which give no return": times[prices <= 0],
-            "Prices that share a bar with a later one, which replaces them": replaced,
-            "Prices dated in the future, which a live monitor rejects": times[times > tomorrow],
-        }.items():
-            if len(when):
-                found[what].append((symbol, when))
-    cautions = [
-        f"{what}: {sum(len(when) for _, when in cases):,}, such as {cases[0][0]} at "
-        f"{show_time(int(cases[0][1][0]))}."
-        for what, cases in found.items()
-    ]
-    empty = [name for name in layout.prices if name not in series]
-    if layout.wide and len(layout.prices) > 1 and empty:
-        cautions.append(f"There are no prices for {name_some(empty)}.")
-    return [f"{table.name}: {caution}" for caution in cautions]
+def _settle_spacings(files: list[FileReading], series: Mapping[str, Series]) -> None:
+    """A file of a few rows, such as one day's closes, has the spacing of its series as a whole."""
+    if len(files) == 1:
+        return
+    sure = {
+        symbol: file.spacing for file in files if file.is_spacing_sure for symbol in file.symbols
+    }
+    for file in (file for file in files if not file.is_spacing_sure):
+        symbol = file.symbols[0]
+        if symbol not in sure:
+            sure[symbol] = infer_spacing([series[symbol].whole().time])
+        file.spacing = sure[symbol]

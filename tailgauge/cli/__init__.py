@@ -32,7 +32,14 @@ def _top(
 
 for _command in (
     *(live.demo, live.serve, live.publish, alerts.watch, alerts.trial),
-    *(offline.replay, offline.evaluate, offline.finetune, offline.models, live.demo_feed),
+    *(
+        offline.inspect,
+        offline.replay,
+        offline.evaluate,
+        offline.finetune,
+        offline.models,
+        live.demo_feed,
+    ),
 ):
     app.command("test-alert" if _command is alerts.trial else None)(_command)
 

@@ -5,7 +5,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-Tapes = Annotated[list[Path], Argument(metavar="TAPE...", help="CSV or Parquet files of prices.")]
+Tapes = Annotated[
+    list[Path],
+    Argument(metavar="TAPE...", help="Files or folders of prices, or - for standard input."),
+]
 Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")]
 Models = Annotated[
     list[str] | None,
@@ -28,15 +31,11 @@ Kafka = Annotated[str | None, Option(metavar="HOST:PORT", help="The Kafka broker
 TopicPrefix = Annotated[
     str | None, Option(metavar="P", help="Start of the topics' names. [default: tailgauge]")
 ]
-TimeColumn = Annotated[str | None, Option(metavar="NAME", help="The column of times.")]
-SymbolColumn = Annotated[str | None, Option(metavar="NAME", help="The column of symbols.")]
-PriceColumn = Annotated[str | None, Option(metavar="NAME", help="The column of prices.")]
-Symbol = Annotated[
-    str | None, Option(metavar="NAME", help="Names a tape of one series. [default: its file name]")
+Split = Annotated[
+    list[str] | None,
+    Option(metavar="S", help="A known split, like AAPL,2020-08-31,4:1. Repeat for more."),
 ]
-DayFirst = Annotated[
-    bool | None, Option("--day-first/--month-first", help="How to read a date like 03/04/2024.")
-]
+SplitsFile = Annotated[str | None, Option(metavar="FILE", help="Known splits, one on each line.")]
 Plugins = Annotated[
     list[str] | None, Option(metavar="FILE", help="A .py file or module that registers models.")
 ]

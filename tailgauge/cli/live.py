@@ -12,7 +12,6 @@ from tailgauge.cli.flags import (
     BatchSize,
     Cache,
     Config,
-    DayFirst,
     FalseAlarmEvery,
     Kafka,
     Levels,
@@ -21,16 +20,15 @@ from tailgauge.cli.flags import (
     Models,
     Plugins,
     Port,
-    PriceColumn,
     Returns,
-    Symbol,
-    SymbolColumn,
+    Split,
+    SplitsFile,
     Tapes,
     TestWindow,
-    TimeColumn,
     TokenFile,
     TopicPrefix,
 )
+from tailgauge.cli.reading import with_hints
 
 
 def demo(
@@ -49,6 +47,7 @@ def demo(
     run(load_settings(None, port=port).port, seconds, stay=stay)
 
 
+@with_hints
 def serve(
     config: Config = None,
     kafka: Kafka = None,
@@ -88,11 +87,10 @@ def serve(
     max_requests: MaxRequests = None,
     max_tokens: MaxTokens = None,
     cache: Cache = None,
-    time_column: TimeColumn = None,
-    symbol_column: SymbolColumn = None,
-    price_column: PriceColumn = None,
-    day_first: DayFirst = None,
-    symbol: Symbol = None,
+    split: Split = None,
+    splits_file: SplitsFile = None,
+    *,
+    hints: Hints,
 ) -> None:
     """Run the live monitor, on its own or with --kafka."""
     from tailgauge.commands.serve import run
@@ -100,6 +98,8 @@ def serve(
 
     settings = load_settings(
         config,
+        splits=split,
+        splits_file=splits_file,
         kafka=kafka,
         host=host,
         port=port,
@@ -125,9 +125,10 @@ def serve(
     )
     if state is not None and settings.kafka:
         raise TailgaugeError("A Kafka worker keeps its state in a topic. Drop --state or --kafka.")
-    run(settings, Hints(time_column, symbol_column, price_column, day_first, symbol))
+    run(settings, hints)
 
 
+@with_hints
 def publish(
     tapes: Tapes,
     kafka: Kafka = None,
@@ -143,11 +144,10 @@ def publish(
     config: Config = None,
     token_file: TokenFile = None,
     topic_prefix: TopicPrefix = None,
-    time_column: TimeColumn = None,
-    symbol_column: SymbolColumn = None,
-    price_column: PriceColumn = None,
-    day_first: DayFirst = None,
-    symbol: Symbol = None,
+    split: Split = None,
+    splits_file: SplitsFile = None,
+    *,
+    hints: Hints,
 ) -> None:
     """Send tapes to a live monitor as ticks, in time order."""
     from tailgauge.commands.publish import run
@@ -155,8 +155,14 @@ def publish(
 
     if url and kafka:
         raise TailgaugeError("Ticks go to one place. Pass --kafka or --url, not both.")
-    settings = load_settings(config, kafka=kafka, topic_prefix=topic_prefix, token_file=token_file)
-    hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
+    settings = load_settings(
+        config,
+        splits=split,
+        splits_file=splits_file,
+        kafka=kafka,
+        topic_prefix=topic_prefix,
+        token_file=token_file,
+    )
     run(tapes, hints, settings, url, speed, close=not keep_open)
 
 

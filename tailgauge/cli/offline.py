@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
 from typer import Argument, Option
 
 from streams.tapes.hints import ForecastHints, Hints
@@ -12,7 +11,6 @@ from tailgauge.cli.flags import (
     BatchSize,
     Cache,
     Config,
-    DayFirst,
     DqLags,
     DqSquaredReturn,
     FalseAlarmEvery,
@@ -22,21 +20,36 @@ from tailgauge.cli.flags import (
     Models,
     Out,
     Plugins,
-    PriceColumn,
     Returns,
-    Symbol,
-    SymbolColumn,
+    Split,
+    SplitsFile,
     Tapes,
     TestWindow,
-    TimeColumn,
     Z2BreachLevel,
 )
+from tailgauge.cli.reading import with_hints
 
 
-def _column(of: str) -> object:
-    return Option(metavar="NAME", help=f"The column of {of}.")
+@with_hints
+def inspect(
+    tapes: Tapes,
+    as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
+    returns: Returns = None,
+    config: Config = None,
+    split: Split = None,
+    splits_file: SplitsFile = None,
+    *,
+    hints: Hints,
+) -> None:
+    """Show how tapes are read, and what in them would spoil a result."""
+    from tailgauge.commands.inspect import run
+    from tailgauge.settings import load_settings
+
+    settings = load_settings(config, returns=returns, splits=split, splits_file=splits_file)
+    run(tapes, hints, settings, as_json=as_json)
 
 
+@with_hints
 def replay(
     tapes: Tapes,
     model: Models = None,
@@ -62,11 +75,10 @@ def replay(
     dq_squared_return: DqSquaredReturn = None,
     z2_breach_level: Z2BreachLevel = None,
     config: Config = None,
-    time_column: TimeColumn = None,
-    symbol_column: SymbolColumn = None,
-    price_column: PriceColumn = None,
-    day_first: DayFirst = None,
-    symbol: Symbol = None,
+    split: Split = None,
+    splits_file: SplitsFile = None,
+    *,
+    hints: Hints,
 ) -> None:
     """Backtest models on tapes, exactly as they would run live."""
     from tailgauge.commands.replay import run
@@ -74,6 +86,8 @@ def replay(
 
     settings = load_settings(
         config,
+        splits=split,
+        splits_file=splits_file,
         models=model,
         levels=level,
         bar=bar,
@@ -90,16 +104,15 @@ def replay(
         dq_squared_return=dq_squared_return,
         z2_breach_level=z2_breach_level,
     )
-    hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
     run(tapes, hints, settings, parse_period(first, last), out)
 
 
+@with_hints
 def evaluate(
-    context: typer.Context,
     file: Annotated[
         Path,
         Argument(
-            metavar="FILE", help="CSV or Parquet: return, var, and perhaps es, time, symbol, model."
+            metavar="FILE", help="A table of return, var, and perhaps es, time, symbol, model."
         ),
     ],
     level: Annotated[
@@ -108,33 +121,14 @@ def evaluate(
     first: Annotated[str | None, Option("--from", metavar="D", help="Score from here.")] = None,
     last: Annotated[str | None, Option("--to", metavar="D", help="Score up to here.")] = None,
     out: Out = None,
-    var_sign: Annotated[
-        str | None, Option(metavar="S", help="loss if VaR is positive, return if negative.")
-    ] = None,
-    position: Annotated[
-        float | None, Option(metavar="AMOUNT", help="What a VaR or a return in money is on.")
-    ] = None,
-    var_scale: Annotated[
-        float | None, Option(metavar="X", help="Multiplies VaR and ES into the returns' units.")
-    ] = None,
-    return_column: Annotated[str | None, _column("returns, or of profit and loss")] = None,
-    loss_column: Annotated[str | None, _column("losses, where a gain is negative")] = None,
-    var_column: Annotated[str | None, _column("VaR")] = None,
-    es_column: Annotated[str | None, _column("ES")] = None,
-    model_column: Annotated[str | None, _column("models")] = None,
-    position_column: Annotated[str | None, _column("the position's value before each bar")] = None,
-    volatility_column: Annotated[
-        str | None, _column("volatility, to scale two ES tests by")
-    ] = None,
-    time_column: TimeColumn = None,
-    symbol_column: SymbolColumn = None,
-    day_first: DayFirst = None,
     test_window: TestWindow = None,
     false_alarm_every: FalseAlarmEvery = None,
     dq_lags: DqLags = None,
     dq_squared_return: DqSquaredReturn = None,
     z2_breach_level: Z2BreachLevel = None,
     config: Config = None,
+    *,
+    hints: ForecastHints,
 ) -> None:
     """Backtest VaR and ES forecasts that were made elsewhere."""
     from tailgauge.commands.evaluate import run
@@ -148,10 +142,10 @@ def evaluate(
         dq_squared_return=dq_squared_return,
         z2_breach_level=z2_breach_level,
     )
-    hints = ForecastHints(**{key: context.params[key] for key in ForecastHints.__annotations__})
     run(file, level or [], hints, settings, parse_period(first, last), out)
 
 
+@with_hints
 def finetune(
     tapes: Tapes,
     out: Annotated[Path, Option(metavar="DIR", help="The head's folder. Run again to resume.")],
@@ -174,11 +168,10 @@ def finetune(
     returns: Returns = None,
     batch_size: BatchSize = None,
     config: Config = None,
-    time_column: TimeColumn = None,
-    symbol_column: SymbolColumn = None,
-    price_column: PriceColumn = None,
-    day_first: DayFirst = None,
-    symbol: Symbol = None,
+    split: Split = None,
+    splits_file: SplitsFile = None,
+    *,
+    hints: Hints,
 ) -> None:
     """Train a tail head on the frozen TimesFM, for timesfm:head=DIR."""
     from tailgauge.commands.finetune import Recipe, run
@@ -187,6 +180,8 @@ def finetune(
     # A settings file's models are the monitor's, and may name the head that is yet to be made.
     settings = load_settings(
         config,
+        splits=split,
+        splits_file=splits_file,
         models=["ewma"],
         limits=[],
         breach_levels=[],
@@ -195,7 +190,6 @@ def finetune(
         returns=returns,
         batch_size=batch_size,
     )
-    hints = Hints(time_column, symbol_column, price_column, day_first, symbol)
     run(tapes, hints, settings, Recipe(weights, validate_from, last, stride, every, epochs), out)
 
 

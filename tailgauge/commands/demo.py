@@ -21,7 +21,7 @@ from streams.core.track import TrackView
 from streams.embedded.host import EmbeddedHost
 from streams.live.host import Plan
 from streams.live.publish import batches
-from streams.tapes.reader import Prices
+from streams.tapes.series import Prices, Series
 from streams.web.guard import Access
 from streams.web.service import listen, serve, url_of
 from tailgauge.commands.terminal import out, say
@@ -44,7 +44,7 @@ def run(port: int, seconds: float, *, stay: bool) -> None:
         asyncio.run(_demo(listener, Path(folder), seconds, stay))
 
 
-def load_prices() -> dict[str, Prices]:
+def load_prices() -> dict[str, Series]:
     """The data sets that arch ships: the indices from Yahoo Finance, and WTI from FRED."""
     from arch.data import nasdaq, sp500, wti
 
@@ -57,13 +57,13 @@ def load_prices() -> dict[str, Prices]:
     for symbol, column in columns.items():
         present = column.dropna()[FIRST_DAY:]
         times = present.index.to_numpy("datetime64[us]").astype(np.int64)
-        series[symbol] = Prices(times, present.to_numpy(np.float64))
+        series[symbol] = Series.of(Prices(times, present.to_numpy(np.float64)))
     return series
 
 
 async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: bool) -> None:
     series = load_prices()
-    span = max(int(prices.time[-1] - prices.time[0]) for prices in series.values())
+    span = max(own.last - own.first for own in series.values())
     speed = span / SECOND / seconds if seconds > 0 else None
     host = EmbeddedHost(Plan(Settings(bar="1d", grace="0s").rules()), folder)
 

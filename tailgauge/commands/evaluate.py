@@ -8,7 +8,6 @@ from streams.replay.period import Period
 from streams.replay.result import make_folder
 from streams.tapes.forecasts import read_forecasts
 from streams.tapes.hints import ForecastHints
-from streams.tapes.table import read_table
 from tailgauge import __version__
 from tailgauge.commands.results import finish
 from tailgauge.commands.terminal import progress, say
@@ -24,7 +23,7 @@ def run(
     folder: Path | None,
 ) -> None:
     asked, rarity = parse_levels(levels), settings.positive_duration("false_alarm_every")
-    file = read_forecasts(read_table(path), hints, asked, period)
+    file = read_forecasts(path, hints, asked, period)
     design = settings.design(file.models, file.levels)
     if folder:
         make_folder(folder)

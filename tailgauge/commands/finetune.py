@@ -13,7 +13,7 @@ from streams.engines.timesfm.weights import locate
 from streams.errors import TailgaugeError
 from streams.replay.result import make_folder, unwritable
 from streams.tapes.hints import Hints
-from streams.tapes.reader import name_some, read_tape
+from streams.tapes.reading import name_some
 from tailgauge.commands.terminal import progress, say, say_readings, warn
 from tailgauge.settings import Settings, parse_period
 
@@ -34,7 +34,7 @@ def run(paths: list[Path], hints: Hints, settings: Settings, recipe: Recipe, fol
         raise TailgaugeError("A model's text cannot name a folder with a comma. Change --out.")
     located = locate(recipe.weights or GOOGLES_WEIGHTS)
     period = parse_period(recipe.validate_from, recipe.last, "--validate-from")
-    tape = read_tape(paths, hints)
+    tape = settings.read_tape(paths, hints)
     rules = settings.rules(tape)
     validate_from = None if recipe.validate_from is None else period.first
     split = split_tape(tape, rules, period.last, validate_from, recipe.stride, recipe.every)

@@ -7,8 +7,7 @@ from streams.core.times import format_duration, parse_duration
 from streams.errors import TailgaugeError
 from streams.live.publish import HttpSender, Sender, batches, publish
 from streams.tapes.hints import Hints
-from streams.tapes.reader import read_tape
-from tailgauge.commands.terminal import progress, say, start_logging, warn
+from tailgauge.commands.terminal import progress, say, say_readings, start_logging, warn
 from tailgauge.connections import address_of, cluster_of
 from tailgauge.settings import Settings
 
@@ -30,15 +29,19 @@ def run(
         )
     if not url and not settings.kafka:
         raise TailgaugeError("Say where the ticks go: pass --kafka HOST:PORT or --url URL.")
-    tape = read_tape(paths, hints)
+    tape = settings.read_tape(paths, hints)
+    say_readings(tape.readings)
+    warn(tape.cautions)
+    if any(series.is_index for series in tape.series.values()):
+        warn(["Returns are sent as an index from 100. A real price after them would be a jump."])
     sender = HttpSender(address_of(settings, url)) if url else _kafka_sender(settings)
-    total = sum(len(prices.time) for prices in tape.series.values())
+    total = sum(file.count for file in tape.files)
+    total += sum(series.is_index for series in tape.series.values())
+    planned = batches(tape.series, speed, close=close, splits=settings.known_splits())
     with progress("Ticks", total) as advance:
-        for count in publish(batches(tape.series, speed, close=close), sender):
+        for count in publish(planned, sender):
             advance(count)
 
-    say(tape.readings, "dim")
-    warn(tape.cautions)
     say([f"Sent {total:,} ticks of {len(tape.series):,} symbols."])
     if isinstance(sender, HttpSender):
         warn(

@@ -9,7 +9,6 @@ from streams.replay.period import Period
 from streams.replay.result import make_folder
 from streams.replay.run import replay_tape
 from streams.tapes.hints import Hints
-from streams.tapes.reader import read_tape
 from tailgauge import __version__
 from tailgauge.commands.results import finish
 from tailgauge.commands.terminal import progress, say, say_readings
@@ -20,7 +19,7 @@ def run(
     paths: list[Path], hints: Hints, settings: Settings, period: Period, folder: Path | None
 ) -> None:
     choices = settings.choices(settings.rules().levels)  # Reported before a long read, if wrong.
-    tape = read_tape(paths, hints)
+    tape = settings.read_tape(paths, hints)
     rules = settings.rules(tape)
     with Roster(rules, settings.engine_limits(), live=False) as roster:
         batched = BatchedReplay(tape, roster, period)

@@ -13,7 +13,7 @@ from streams.errors import TailgaugeError
 from streams.live.host import Host, Plan, now
 from streams.live.notices import log
 from streams.tapes.hints import Hints
-from streams.tapes.reader import name_some, read_tape
+from streams.tapes.reading import name_some
 from streams.web.guard import Access, is_loopback
 from streams.web.service import listen, serve, url_of
 from tailgauge.alerting import make_subscribers
@@ -49,18 +49,22 @@ def choose_access(settings: Settings) -> tuple[Access, list[str]]:
 
 def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, list[str]]:
     """The plan, and what to tell the user about it."""
-    tape = read_tape([Path(path) for path in settings.warm_up], hints) if settings.warm_up else None
+    tape = (
+        settings.read_tape(list(map(Path, settings.warm_up)), hints) if settings.warm_up else None
+    )
     rules, series = settings.rules(tape), tape.series if tape else {}
     for symbol, prices in series.items():
-        if prices.time[-1] > now() + rules.max_future:
+        if prices.last > now() + rules.max_future:
             raise TailgaugeError(
-                f"The warm-up has {symbol} at {show_time(int(prices.time[-1]))}, in the future, "
-                "which would make live ticks late. Times with no offset are UTC: correct the tape."
+                f"The warm-up has {symbol} at {show_time(prices.last)}, in the future, "
+                "which would make live ticks late. Times with no offset are UTC: pass --timezone."
             )
     roster = engines.enter_context(Roster(rules, settings.engine_limits(), live=True))
     cautions = [*(tape.cautions if tape else []), *rules.cautions(), *roster.cautions()]
-    if stale := [s for s, p in series.items() if now() - p.time[-1] > LONG_GAP + rules.bar]:
-        ends = show_time(int(series[stale[0]].time[-1]))
+    if stale := [
+        s for s, p in series.items() if now() - p.last > LONG_GAP + rules.bar and not p.is_index
+    ]:
+        ends = show_time(series[stale[0]].last)
         cautions.append(
             f"The warm-up of {name_some(stale)} ends long ago, at {ends}. If the feed starts later "
             "than that, the whole gap will count as one bar's return and distort VaR."

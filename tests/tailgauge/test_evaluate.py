@@ -127,7 +127,7 @@ def test_rows_with_no_forecast_or_no_return_are_counted(rows):
         (lambda r: r, None, "--level 0.99"),
         (lambda r: r, 0.025, "For the 1% tail"),
         (lambda r: r.to_numpy(), 0.975, "ndarray cannot be read"),
-        (lambda r: r.clear(), 0.975, "has no rows"),
+        (lambda r: r.clear(), 0.975, "are no rows"),
     ],
 )
 def test_what_cannot_be_settled_is_refused_with_the_remedy(rows, spoil, level, says):

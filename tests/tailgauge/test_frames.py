@@ -44,7 +44,7 @@ def test_results_convert_to_pandas():
     ("spoil", "says"),
     [
         (lambda frame: frame.reset_index(drop=True), "plainly the time"),
-        (lambda frame: frame.pct_change(), "look like returns"),
+        (lambda frame: frame.diff(), "look like returns"),
         (lambda frame: frame.set_axis([*"aab"], axis=1), "its own name"),
         (lambda frame: pd.concat({"x": frame}, axis=1), "several levels of columns"),
         (lambda frame: frame.assign(WTI=["x"] + [1.0] * (len(frame) - 1)), "one type"),

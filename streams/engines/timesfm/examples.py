@@ -58,7 +58,7 @@ def split_tape(
     """No outcome after `last` is used at all, and none from `validate_from` on for training."""
     usable, too_short = [], []
     for symbol, prices in tape.series.items():
-        time, returns = returns_of(prices, rules, last)
+        time, returns = returns_of(symbol, prices, rules, last)
         if len(time) > CONTEXT:
             usable.append((time, returns))
         else:

@@ -45,7 +45,7 @@ class Core:
 
     def warm_up(self, prices):
         partition, times = self.partition(), (START + 60 * np.arange(-len(prices), 0)) * SECOND
-        partition.warm_up("A", Ticks.of_prices(times, np.array(prices, dtype=float), close=True))
+        partition.warm_up("A", [Ticks.of_prices(times, np.array(prices, dtype=float), close=True)])
         self.keep(partition)
 
 

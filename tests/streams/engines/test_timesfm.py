@@ -211,7 +211,7 @@ def test_a_hub_id_is_read_from_the_hubs_cache(tiny, tmp_path, monkeypatch):
 def test_no_training_outcome_lies_past_the_split_and_none_at_all_past_the_end():
     def split(tape):
         tape, day = read_tape([tape], Hints()), 86_400_000_000
-        first = int(tape.series["S0"].time[0])
+        first = tape.series["S0"].first
         return split_tape(
             tape, Settings().rules(tape), first + 1400 * day, first + 1000 * day, 21, 1
         )

@@ -9,7 +9,7 @@ from streams.core.partition import Message, Partition
 from streams.core.times import SECOND
 from streams.live.idle import IdleClock
 from streams.live.publish import batches
-from streams.tapes.reader import Prices
+from streams.tapes.series import Prices, Series
 from tests.support.ticks import START, rules, tick
 
 WALL = (START + 1000) * SECOND
@@ -46,7 +46,7 @@ def test_a_tape_is_sent_in_time_order_at_its_pace_and_then_closed():
         "A": Prices(np.array([0, 20]) * SECOND, np.array([0.1 + 0.2, 2.0])),
         'B"': Prices(np.array([10 * SECOND + 1]), np.array([3e-9])),
     }
-    planned = list(batches(series, speed=10, close=True))
+    planned = list(batches({k: Series.of(v) for k, v in series.items()}, speed=10, close=True))
     assert [batch.due for batch in planned] == pytest.approx([0, 1, 2, 2])
     assert [json.loads(body) for batch in planned for body in batch.bodies.values()] == [
         {"symbol": "A", "ts": "1970-01-01T00:00:00Z", "price": 0.1 + 0.2},

@@ -35,7 +35,7 @@ def cells_of(frame: Any) -> pl.DataFrame:
         index = frame.index.get_level_values(level)
         if index.name is None and pd.api.types.is_integer_dtype(index):
             continue
-        name = "unnamed 1" if index.name is None else str(index.name)
+        name = "column 1" if index.name is None else str(index.name)
         if index.name is None and isinstance(index, pd.DatetimeIndex) and "time" not in taken:
             name = "time"
         if name not in taken:

@@ -1,0 +1,87 @@
+"""The peak memory of `tailgauge replay` on long tick tapes, with the default models.
+
+Each tape covers the same 100 days, so it makes the same 144,000 minute bars. The last spreads its
+ticks over 579 days, to show what more bars cost.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from pyarrow.parquet import ParquetWriter
+
+from benchmarks.markdown import show
+
+STEP = 1_000_000
+CASES = (
+    (5_000_000, 100, "parquet"),
+    (50_000_000, 100, "parquet"),
+    (50_000_000, 100, "csv"),
+    (50_000_000, 579, "parquet"),
+)
+
+
+def ticks(rows: int, days: int) -> Iterator[pl.DataFrame]:
+    random, level, gap = np.random.default_rng(0), 0.0, days * 86_400_000_000 // rows
+    for start in range(0, rows, STEP):
+        times = np.arange(start, start + STEP) * gap + random.integers(0, gap, STEP)
+        levels = level + random.normal(0, 0.02 * (days / rows) ** 0.5, STEP).cumsum()
+        level, moments = (
+            levels[-1],
+            pl.Series(1_600_041_600_000_000 + times).cast(pl.Datetime("us")),
+        )
+        yield pl.DataFrame(
+            {"time": moments, "symbol": "X", "price": (100 * np.exp(levels)).round(4)}
+        )
+
+
+def write(path: Path, frames: Iterator[pl.DataFrame]) -> None:
+    first = next(frames)
+    with path.open("wb") as out:
+        if path.suffix == ".csv":
+            first.write_csv(out)
+            for frame in frames:
+                frame.write_csv(out, include_header=False)
+            return
+        with ParquetWriter(out, first.to_arrow().schema) as writer:
+            writer.write_table(first.to_arrow())
+            for frame in frames:
+                writer.write_table(frame.to_arrow())
+
+
+def peak(*arguments: object) -> tuple[float, float]:
+    """Megabytes and seconds."""
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "tailgauge", *map(str, arguments)]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, command
+    return usage.ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    ), time.perf_counter() - started
+
+
+def rows() -> Iterator[list[str]]:
+    least = 0.0
+    for count, days, form in CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            write(path := Path(folder, f"ticks.{form}"), ticks(count, days))
+            if not least:
+                peak(
+                    "replay", path, "--to", "2020-09-15"
+                )  # The compiler's memory is not the tape's.
+            (reading, _), (memory, seconds) = peak("inspect", path), peak("replay", path)
+        least = least or memory
+        sizes = (f"{reading:,.0f} MB", f"{memory:,.0f} MB", f"{memory / least:.2f}")
+        yield [f"{count:,}", form, f"{days * 1440:,}", *sizes, f"{seconds:.0f} s"]
+
+
+if __name__ == "__main__":
+    header = ["ticks", "file", "bars", "`inspect`", "`replay`", "over the first", "time"]
+    show("Peak resident memory", header, rows())

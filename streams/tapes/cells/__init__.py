@@ -1,0 +1,1 @@
+"""From cells to numbers and times, in whatever way a column spells them."""

@@ -1,0 +1,231 @@
+"""One table to the prices of its symbols, with a record of how it was read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from streams.core.rules import ReturnKind
+from streams.core.ticks import check_symbol
+from streams.core.times import DAY, MINUTE
+from streams.tapes.cells.clock_changes import RepeatedHour
+from streams.tapes.cells.numbers import MARK_NAMES, read_numbers, settle_mark, to_numbers
+from streams.tapes.cells.times import read_times, settle_times
+from streams.tapes.columns import Layout, Quote, choose_layout
+from streams.tapes.files.table import Sheet, Skipped, Table
+from streams.tapes.headers import listed, with_role
+from streams.tapes.hints import Hints
+from streams.tapes.reading import FileReading
+from streams.tapes.returns import settle_returns
+from streams.tapes.series import Prices, Run, Spool
+from streams.tapes.spacing import infer_spacing
+from streams.tapes.time_columns import column_kinds, require_time
+
+MOST_SYMBOLS = 200_000
+SPACING_ROWS = 300_000
+MOST_OUTSIDE = 0.25
+"""The share of closes that may lie outside their own bar before the columns are disbelieved."""
+
+
+@dataclass
+class Piece:
+    """One symbol's rows in one table."""
+
+    runs: list[Run] = field(default_factory=list)
+    opening: int | None = None
+    closing: int = 0
+    hour: RepeatedHour | None = None
+
+
+class Extraction:
+    def __init__(self, sheet: Sheet, hints: Hints, usual: ReturnKind, spool: Spool) -> None:
+        self._sheet, self._hints, self._spool = sheet, hints, spool
+        kinds = column_kinds(sheet)
+        self._time = settle_times(sheet, require_time(sheet, kinds, hints), hints)
+        self._layout: Layout = choose_layout(sheet, kinds, self._time, hints)
+        prices = self._layout.prices
+        self._mark = settle_mark(sheet, prices, hints)
+        self.returns = settle_returns(sheet, prices, self._mark, hints, usual)
+        self._filler = self._filler_columns() if hints.skip_flat else []
+        self.pieces: dict[str | None, Piece] = {}
+        """None is a lone series, which has no name in the table."""
+        self._skipped, self._outside = Skipped(), Skipped()
+        self._samples: list[np.ndarray] = []
+        self._rows = self._count = self._sampled = 0
+
+    def read(self) -> FileReading:
+        layout, sheet = self._layout, self._sheet
+        used = [*self._time.names, *layout.prices, *([layout.symbol] if layout.symbol else [])]
+        for table in sheet.tables(self._skipped, [*used, *(layout.span or ()), *self._filler]):
+            self._take(table)
+        what = self.returns.describe() if self.returns else "prices"
+        columns = f"time from {self._time.describe()}, {layout.describe(what)}"
+        if self._mark != "." and not sheet.first.cells[layout.prices[0]].dtype.is_numeric():
+            columns += f" (decimal {MARK_NAMES[self._mark]})"
+        if not self.pieces:
+            raise sheet.error(f"there are no prices ({columns}). Pass --price-column.")
+        newest_first = [self._turn(piece) for piece in self.pieces.values()]
+        runs = [run for piece in self.pieces.values() for run in piece.runs]
+        return FileReading(
+            name=sheet.name,
+            form=sheet.form,
+            columns=columns,
+            time_columns=list(self._time.names),
+            symbol_column=layout.symbol,
+            price_columns=layout.prices,
+            unused_columns=[name for name in sheet.names if name not in used],
+            values=what,
+            rows=self._rows,
+            count=self._count,
+            first=min(run.first for run in runs),
+            last=max(run.last for run in runs),
+            spacing=self._spacing(),
+            is_spacing_sure=self._sampled - len(self._samples) >= 10,
+            newest_first=any(newest_first),
+            unit=sheet.first.unit,
+            skipped=list(self._skipped.values()),
+            cautions=list(self._cautions()),
+        )
+
+    def _take(self, table: Table) -> None:
+        if self._rows == 0:
+            self._check_labels(table)
+        self._rows += table.cells.height
+        table = self._without_filler(table)
+        early, late = read_times(table, self._time) if table.cells.height else (None, None)
+        for quote in self._layout.quotes if early is not None else ():
+            price = self._price(table, quote)
+            rows = pl.DataFrame({"time": early, "price": price})
+            rows = rows if late is None else rows.with_columns(late=late)
+            if missing := price.null_count():
+                line = table.lines[int(price.is_null().arg_max() or 0)]
+                self._skipped.note("with no price", missing, line)
+            if self._layout.symbol is None:
+                self._keep(quote.symbol, rows.drop_nulls("price") if missing else rows)
+                continue
+            symbols = table.cells[self._layout.symbol].cast(pl.String)
+            table.refuse(symbols.is_null(), symbols, "is not a symbol. Fill it in.")
+            rows = rows.with_columns(symbol=symbols).drop_nulls("price")
+            for (symbol,), own in rows.partition_by(
+                "symbol", as_dict=True, include_key=False
+            ).items():
+                self._keep(str(symbol), own)
+
+    def _price(self, table: Table, quote: Quote) -> pl.Series:
+        remedy = "remove the column" if len(self._layout.quotes) > 1 else "pass --price-column"
+        complaint = (
+            f"is not a number with a decimal {MARK_NAMES[self._mark]}. Correct it, pass --decimal, "
+            f"or {remedy}."
+        )
+        price, *ask = (read_numbers(table, name, self._mark, complaint) for name in quote.names)
+        if self.returns:
+            return self.returns.as_log(table, quote.names[0], price)
+        if ask:  # One side at zero would halve the mid and pass for a crash.
+            lowest = price.zip_with(price < ask[0], ask[0])
+            return ((price + ask[0]) / 2.0).zip_with((lowest > 0).fill_null(True), lowest)
+        if self._layout.span:
+            low, high = (to_numbers(table.cells[name], self._mark) for name in self._layout.span)
+            outside = (low > 0) & ((price < 0.995 * low) | (price > 1.005 * high))
+            if count := int(outside.sum()):
+                self._outside.note("", count, table.lines[int(outside.arg_true()[0])])
+        return price
+
+    def _keep(self, symbol: str | None, rows: pl.DataFrame) -> None:
+        if rows.is_empty():
+            return
+        times = rows["time"].to_numpy()
+        if (piece := self.pieces.get(symbol)) is None:
+            self._check_symbol(symbol)
+            piece = self.pieces[symbol] = Piece(opening=int(times[0]))
+            given = self._hints.newest_first
+            piece.hour = RepeatedHour(newest_first=times[0] > times[-1] if given is None else given)
+        if "late" in rows.columns and piece.hour:
+            times = piece.hour.resolve(times, rows["late"].to_numpy())
+        piece.closing = int(times[-1])
+        piece.runs.append(self._spool.keep(Prices(times, rows["price"].to_numpy())))
+        self._count += len(times)
+        if self._sampled < SPACING_ROWS:
+            self._samples.append(np.sort(times[: SPACING_ROWS // 3]))
+            self._sampled += len(self._samples[-1])
+
+    def _check_symbol(self, symbol: str | None) -> None:
+        if len(self.pieces) >= MOST_SYMBOLS:
+            raise self._sheet.error(
+                f"there are over {MOST_SYMBOLS:,} symbols. Check --symbol-column."
+            )
+        try:
+            check_symbol("-" if symbol is None else symbol)
+        except ValueError as error:
+            raise self._sheet.error(f"{error}. Rename it.") from None
+
+    def _turn(self, piece: Piece) -> bool:
+        """The order matters only among prices of one time, of which the last is the close."""
+        given = self._hints.newest_first
+        newest_first = (piece.opening or 0) > piece.closing if given is None else given
+        if newest_first:
+            piece.runs = [run.reversed() for run in reversed(piece.runs)]
+        return newest_first
+
+    def _spacing(self) -> int | None:
+        spacing = infer_spacing(self._samples)
+        # A price each second is a feed's pace. A close each second is a bar.
+        return None if spacing and spacing < MINUTE and not self._layout.is_bars else spacing
+
+    def _check_labels(self, table: Table) -> None:
+        """Stop at times that repeat, where a mix of series would still give a backtest."""
+        layout = self._layout
+        keys = pl.DataFrame({"time": read_times(table, self._time).early})
+        keys = keys.with_columns(symbol=table.cells[layout.symbol]) if layout.symbol else keys
+        if self._hints.symbol_column == "none" or keys.n_unique() >= 0.75 * keys.height - 1:
+            return
+        is_daily = (keys["time"] % DAY == 0).all()
+        if not (is_daily or layout.is_bars):
+            return
+        if keys.with_columns(price=table.cells[layout.prices[0]]).n_unique() == keys.n_unique():
+            return  # The same rows twice.
+        for column in table.cells.drop(*self._time.names, *layout.prices):
+            is_label = column.n_unique() <= keys.height / 2
+            if is_label and not keys.with_columns(label=column).is_duplicated().any():
+                raise table.error(
+                    f"times repeat, once for each value of {column.name!r}. If that is the "
+                    "symbol, pass --symbol-column."
+                )
+        raise table.error(
+            f"many {'dates' if is_daily else 'times'} repeat with other prices, as if series were "
+            "mixed or the times cut short. Pass --symbol-column or --time-column, or "
+            "--symbol-column none to take the last of each."
+        )
+
+    def _filler_columns(self) -> list[str]:
+        volume = with_role(self._sheet.names, "volume")[:1]
+        names = self._sheet.names
+        span = self._layout.span or (*with_role(names, "low")[:1], *with_role(names, "high")[:1])
+        if len(span) != 2 or len(self._layout.quotes) > 1:
+            raise self._sheet.error("--skip-flat needs a low and a high. Remove the rows instead.")
+        return [*span, *volume]
+
+    def _without_filler(self, table: Table) -> Table:
+        if not self._filler:
+            return table
+        low, high, *volume = (to_numbers(table.cells[name], self._mark) for name in self._filler)
+        flat = ((low == high) & (volume[0].fill_null(0) == 0 if volume else True)).fill_null(False)
+        if count := int(flat.sum()):
+            self._skipped.note("flat, with no volume", count, table.lines.filter(flat)[0])
+        return Table(table.label, table.unit, table.cells.filter(~flat), table.lines.filter(~flat))
+
+    def _cautions(self) -> Iterator[str]:
+        if outside := self._outside.get(""):
+            where = f"such as at {self._sheet.first.unit} {outside.first_line}"
+            what = (
+                f"{self._layout.prices[0]!r} lies outside its row's low and high {outside.count:,}"
+            )
+            if outside.count > max(MOST_OUTSIDE * self._count, 2):
+                raise self._sheet.error(
+                    f"{what} times, {where}, so the columns may be out of step with their headers. "
+                    "If it is right, name it as --price-column."
+                )
+            yield f"{what} times, {where}."
+        empty = [q.symbol for q in self._layout.quotes if q.symbol and q.symbol not in self.pieces]
+        if empty:
+            yield f"There are no prices for {listed(empty)}."

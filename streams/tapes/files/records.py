@@ -1,0 +1,126 @@
+"""JSON as a table: a record on each line, or one list of records."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import msgspec
+import polars as pl
+
+from streams.errors import TailgaugeError
+from streams.tapes.files.containers import File
+from streams.tapes.files.heads import name_columns
+from streams.tapes.files.table import Chunks, Head, Skipped, Table, check_width, trimmed
+from streams.tapes.files.text import blocks, open_text
+
+LARGEST_DOCUMENT = 2**28
+"""In characters. JSON that is not a record a line is held in memory."""
+
+Record = dict[str, Any] | list[Any]
+Batch = tuple[list[int], list[Record]]
+
+# Numbers are kept as they are written, since a nanosecond epoch does not fit a float.
+_decode = msgspec.json.Decoder(float_hook=str).decode
+
+
+def is_json(start: str) -> bool:
+    text = start.lstrip()
+    return text.startswith("{") or (text[:1] == "[" and text[1:].lstrip()[:1] in '{["0123456789')
+
+
+def read_records(file: File, encoding: str, start: str) -> tuple[list[Head], Chunks]:
+    """The keys are those of the first block of lines."""
+    whole = None if _is_by_line(start) else _document(file, encoding)
+    unit = "record" if whole else "line"
+
+    def batches(skipped: Skipped) -> Iterator[Batch]:
+        return iter([whole]) if whole else _lines(file, encoding, skipped)
+
+    records = [record for _, own in islice(batches(Skipped()), 1) for record in own]
+    keys: list[Any] = list(dict.fromkeys(key for record in records for key in _keys(record)))
+    check_width(file.label, len(keys))
+    heads = name_columns([key if isinstance(key, str) else "" for key in keys])
+
+    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
+        for lines, own in batches(skipped):
+            rows = [r if isinstance(r, dict) else dict(enumerate(r)) for r in own]
+            cells = [
+                pl.Series(head.name, [_text(row.get(key)) for row in rows], dtype=pl.String)
+                for key, head in zip(keys, heads, strict=True)
+                if not columns or head.name in columns
+            ]
+            if lines and cells:
+                yield Table(file.label, unit, trimmed(pl.DataFrame(cells)), pl.Series(lines))
+
+    return heads, chunks
+
+
+def _keys(record: Record) -> Sequence[Any]:
+    return list(record) if isinstance(record, dict) else range(len(record))
+
+
+def _text(value: Any) -> str | None:
+    return value if value is None or type(value) is str else str(value)[:200]
+
+
+def _is_by_line(start: str) -> bool:
+    try:
+        return _list_in(_decode(start.lstrip().partition("\n")[0])) is None
+    except (msgspec.DecodeError, RecursionError):
+        return False
+
+
+def _list_in(value: Any) -> list[Record] | None:
+    """The records of a list, or of the one list that an object holds."""
+    lists = [
+        each
+        for each in (value.values() if isinstance(value, dict) else [value])
+        if isinstance(each, list) and each and all(isinstance(r, dict | list) for r in each)
+    ]
+    is_one_record = isinstance(value, dict) and len(lists) == 1 and len(lists[0]) < 2
+    return lists[0] if len(lists) == 1 and not is_one_record else None
+
+
+def _document(file: File, encoding: str) -> Batch:
+    with open_text(file, encoding) as text:
+        content = text.read(LARGEST_DOCUMENT + 1)
+    try:
+        if len(content) > LARGEST_DOCUMENT:
+            raise ValueError(f"it has over {LARGEST_DOCUMENT:,} characters")
+        if (records := _list_in(_decode(content))) is None:
+            raise ValueError("it holds no one list of records")
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        raise TailgaugeError(
+            f"{file.label} cannot be read as JSON: {error}. Give it one record on each line."
+        ) from None
+    return list(range(1, len(records) + 1)), records
+
+
+def _lines(file: File, encoding: str, skipped: Skipped) -> Iterator[Batch]:
+    number = 0
+    with open_text(file, encoding) as text:
+        for block in blocks(text, file.label):
+            batch: Batch = [], []
+            for line in block.split("\n")[:-1]:
+                number += 1
+                if not line or line.isspace():
+                    skipped.note("empty", 1, number)
+                    continue
+                batch[0].append(number)
+                batch[1].append(_record(file, number, line))
+            yield batch
+
+
+def _record(file: File, number: int, line: str) -> Record:
+    try:
+        try:
+            record = _decode(line)
+        except msgspec.DecodeError:  # Python writes a missing number as NaN, which JSON lacks.
+            record = _decode(line.replace(": NaN", ": null").replace(":NaN", ":null"))
+        if not isinstance(record, dict | list):
+            raise ValueError("it is neither an object nor a list")
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        raise TailgaugeError(
+            f"{file.label}, line {number}: this is not a JSON record ({error}). Mend or remove it."
+        ) from None
+    return record

@@ -1,0 +1,165 @@
+"""A file's table as a stream of chunks, with the means to point at any cell in an error."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+import polars as pl
+
+from streams.errors import TailgaugeError
+
+LONGEST_LINE = 4_000_000
+"""In characters, which is 200 for each of the most columns."""
+MOST_COLUMNS = 20_000
+_SPACES = " \t\r\n\u00a0\u202f\u200b\u200e\u200f\ufeff"
+
+
+@dataclass
+class Skip:
+    reason: str
+    count: int
+    first_line: int
+    example: str
+
+
+class Skipped(dict[str, Skip]):
+    """What was left out, by reason."""
+
+    def note(self, reason: str, count: int, line: int, example: str = "") -> None:
+        if count:
+            self.setdefault(reason, Skip(reason, 0, line, example[:80])).count += count
+
+
+@dataclass(frozen=True)
+class Table:
+    """Some rows. Text cells are trimmed, and empty ones are null."""
+
+    label: str
+    unit: str
+    cells: pl.DataFrame
+    lines: pl.Series
+
+    def error(self, problem: str) -> TailgaugeError:
+        return TailgaugeError(f"{self.label}: {problem}")
+
+    def refusal(self, wrong: pl.Series, values: pl.Series, problem: str) -> TailgaugeError:
+        """For the first row that is `wrong`, quoting its value."""
+        row = wrong.arg_max() or 0
+        value = "an empty cell" if values[row] is None else repr(str(values[row])[:60])
+        column = values.name if is_unnamed(values.name) else f"column {values.name!r}"
+        return TailgaugeError(
+            f"{self.label}, {self.unit} {self.lines[row]}: {value} in {column} {problem}"
+        )
+
+    def refuse(self, wrong: pl.Series, values: pl.Series, problem: str) -> None:
+        if wrong.any():
+            raise self.refusal(wrong, values, problem)
+
+
+class Head(NamedTuple):
+    """A column's header."""
+
+    name: str
+    """Unlike any other of its table."""
+    field: str
+    ticker: str | None = None
+    """From a second row of headers."""
+
+
+Chunks = Callable[[Skipped, Sequence[str] | None], Iterator[Table]]
+"""Reads from the start, noting what it skips. It may leave out the columns that are not named."""
+
+
+@dataclass
+class Sheet:
+    """One table: a file, a member of a zip, a workbook's sheet, or a frame."""
+
+    label: str
+    """Where it is, for errors."""
+    name: str
+    stem: str
+    """What to call a lone series."""
+    heads: list[Head]
+    chunks: Chunks
+    form: list[str] = field(default_factory=list)
+    """How it was opened, such as its encoding."""
+    separator: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [head.name for head in self.heads]
+
+    @property
+    def is_headed(self) -> bool:
+        return not all(map(is_unnamed, self.names))
+
+    @property
+    def first(self) -> Table:
+        return self._opening[0][0]
+
+    def tables(
+        self, skipped: Skipped | None = None, columns: Sequence[str] | None = None
+    ) -> Iterator[Table]:
+        """Every chunk. A short table is parsed only once, however often it is gone through."""
+        opening, noted = self._opening
+        if len(opening) == 1:
+            if skipped is not None:
+                skipped.update(noted)
+            yield self.first
+        elif skipped is None:
+            yield self.first
+            yield from islice(self.chunks(Skipped(), columns), 1, None)
+        else:
+            yield from self.chunks(skipped, columns)
+
+    def column(self, given: str) -> str:
+        """By its header, or its number from 1."""
+        if given in self.names:
+            return given
+        if given.isdecimal() and 0 < int(given[:9]) <= len(self.heads):
+            return self.names[int(given) - 1]
+        from forecasters.registry import suggest
+
+        raise self.error(f"there is no column {given!r}. {suggest(given, self.names[:50])}")
+
+    def columns(self, given: str) -> list[str]:
+        """One, or several with commas."""
+        parts = [given] if given in self.names else given.split(",")
+        return [self.column(part if part in self.names else part.strip()) for part in parts]
+
+    def error(self, problem: str) -> TailgaugeError:
+        return TailgaugeError(f"{self.label}: {problem}")
+
+    @cached_property
+    def _opening(self) -> tuple[list[Table], Skipped]:
+        skipped = Skipped()
+        if opening := list(islice(self.chunks(skipped, None), 2)):
+            return opening, skipped
+        raise self.error("there are no rows. Check how it was made.")
+
+
+def unnamed(index: int) -> str:
+    return f"column {index + 1}"
+
+
+def is_unnamed(name: str) -> bool:
+    return name.startswith("column ") and name[7:].isdecimal()
+
+
+def trimmed(cells: pl.DataFrame) -> pl.DataFrame:
+    cells = cells.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String))
+    return cells.with_columns(pl.col(pl.String).str.strip_chars(_SPACES).replace("", None))
+
+
+def trim(text: str | None) -> str:
+    return (text or "").strip(_SPACES)
+
+
+def check_width(label: str, columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise TailgaugeError(
+            f"{label} has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. Split it, or "
+            "give it a row for each time and symbol."
+        )

@@ -1,0 +1,90 @@
+"""`tailgauge inspect`: how tapes are read, before anything is run on them."""
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import msgspec
+from rich import box
+from rich.table import Column, Table
+
+from streams.core.times import format_duration, format_time, show_time
+from streams.tapes.checks import Summary
+from streams.tapes.headers import listed
+from streams.tapes.hints import Hints
+from streams.tapes.reader import Tape
+from streams.tapes.reading import FileReading, show_spacing
+from tailgauge.commands.terminal import out, say, warn
+from tailgauge.settings import Settings
+
+MOST_FILES, MOST_SYMBOLS = 10, 30
+
+
+def run(paths: list[Path], hints: Hints, settings: Settings, *, as_json: bool) -> None:
+    tape = settings.read_tape(paths, hints)
+    if as_json:
+        sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(_record(tape))) + b"\n")
+        return
+    for file in tape.files[:MOST_FILES]:
+        say([file.name], "bold")
+        say(f"  {line}" for line in _lines(file))
+    figures = (Column(name, justify="right") for name in ("prices", "first", "", "last", ""))
+    table = Table(Column("symbol", overflow="fold"), *figures, box=box.SIMPLE_HEAD, pad_edge=False)
+    for summary in list(tape.summaries.values())[:MOST_SYMBOLS]:
+        ends = (end for end in (summary.first, summary.last) if end)
+        cells = (text for time, price in ends for text in (show_time(time)[:19], f"{price:.8g}"))
+        table.add_row(summary.symbol, f"{summary.prices:,}", *cells)
+    out.print(table)
+    if len(tape.files) > MOST_FILES or len(tape.summaries) > MOST_SYMBOLS:
+        say(
+            [f"--json has all {len(tape.files):,} files and {len(tape.summaries):,} symbols."],
+            "dim",
+        )
+    warn(tape.cautions)
+
+
+def _lines(file: FileReading) -> list[str]:
+    order = ", newest first" if file.newest_first else ""
+    return [
+        f"read as  {', '.join(file.form)}",
+        f"columns  {file.columns}",
+        *([f"not used {listed(file.unused_columns)}"] if file.unused_columns else []),
+        f"span     {show_time(file.first)} to {show_time(file.last)}, {show_spacing(file.spacing)}",
+        f"rows     {file.rows:,}{order}",
+        *(
+            f"skipped  {skip.count:,} {skip.reason}, from {file.unit} {skip.first_line:,}"
+            + (f": {skip.example!r}" if skip.example else "")
+            for skip in file.skipped
+        ),
+    ]
+
+
+def _record(tape: Tape) -> dict[str, object]:
+    return {
+        "symbols": [_symbol(summary) for summary in tape.summaries.values()],
+        "files": [_file(file) for file in tape.files],
+        "cautions": tape.cautions,
+    }
+
+
+def _symbol(summary: Summary) -> dict[str, object]:
+    record: dict[str, object] = {"symbol": summary.symbol, "prices": summary.prices}
+    for name, end in (("first", summary.first), ("last", summary.last)):
+        record[f"{name}_time"] = format_time(end[0]) if end else None
+        record[f"{name}_price"] = end[1] if end else None
+    warned = {kind: finding.count for kind, finding in summary.findings.items()}
+    return record | {"spacing": _spacing(summary.spacing), "warnings": warned}
+
+
+def _file(file: FileReading) -> dict[str, object]:
+    plain = (
+        *("name", "form", "time_columns", "symbol_column", "price_columns", "unused_columns"),
+        *("values", "rows", "newest_first", "skipped"),
+    )
+    span = {"first_time": format_time(file.first), "last_time": format_time(file.last)}
+    fields = asdict(file)
+    return {key: fields[key] for key in plain} | span | {"spacing": _spacing(file.spacing)}
+
+
+def _spacing(spacing: int | None) -> str | None:
+    return format_duration(spacing) if spacing else None
