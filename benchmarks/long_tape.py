@@ -10,6 +10,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +43,8 @@ def ticks(rows: int, days: int) -> Iterator[pl.DataFrame]:
         )
 
 
-def write(path: Path, frames: Iterator[pl.DataFrame]) -> None:
+def write(path: Path, rows: int, days: int) -> None:
+    frames = ticks(rows, days)
     first = next(frames)
     with path.open("wb") as out:
         if path.suffix == ".csv":
@@ -71,7 +74,9 @@ def rows() -> Iterator[list[str]]:
     least = 0.0
     for count, days, form in CASES:
         with tempfile.TemporaryDirectory() as folder:
-            write(path := Path(folder, f"ticks.{form}"), ticks(count, days))
+            # In another process, since a child's peak starts from its parent's.
+            with ProcessPoolExecutor(1, get_context("spawn")) as writer:
+                writer.submit(write, path := Path(folder, f"ticks.{form}"), count, days).result()
             if not least:
                 peak(
                     "replay", path, "--to", "2020-09-15"

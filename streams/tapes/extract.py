@@ -14,6 +14,7 @@ from streams.tapes.cells.numbers import MARK_NAMES, read_numbers, settle_mark, t
 from streams.tapes.cells.times import read_times, settle_times
 from streams.tapes.columns import Layout, Quote, choose_layout
 from streams.tapes.files.table import Sheet, Skipped, Table
+from streams.tapes.files.text import CODE_PAGES
 from streams.tapes.headers import listed, with_role
 from streams.tapes.hints import Hints
 from streams.tapes.reading import FileReading
@@ -226,6 +227,9 @@ class Extraction:
                     "If it is right, name it as --price-column."
                 )
             yield f"{what} times, {where}."
+        guessed = set(self._sheet.form) & set(CODE_PAGES) if not self._hints.encoding else None
+        if guessed and (odd := [name for name in self.pieces if name and not name.isascii()]):
+            yield f"As {guessed.pop()}, it has {listed(odd)}. If that is wrong, pass --encoding."
         empty = [q.symbol for q in self._layout.quotes if q.symbol and q.symbol not in self.pieces]
         if empty:
             yield f"There are no prices for {listed(empty)}."

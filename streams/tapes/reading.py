@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from streams.core.times import format_duration, show_time
 from streams.tapes.files.table import Skip
+from streams.tapes.files.text import CODE_PAGES
 from streams.tapes.headers import listed
 
 
@@ -32,7 +33,7 @@ class FileReading:
     symbols: list[str] = field(default_factory=list)
 
     def line(self) -> str:
-        guessed = [part for part in self.form if part.startswith(("cp", "mac-"))]
+        guessed = [part for part in self.form if part in CODE_PAGES]
         unused = f"; not used: {listed(self.unused_columns)}" if self.unused_columns else ""
         skipped = f"; {describe_skips(self.skipped)}" if self.skipped else ""
         return (

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from streams.errors import TailgaugeError
 from streams.tapes.files.body import table_rows
-from streams.tapes.files.grid import Grid, Row, Shape, shape_of
+from streams.tapes.files.grid import JUDGED_COLUMNS, Grid, Row, Shape, shape_of
 from streams.tapes.files.heads import choose_headers, heads_of, label_of
 from streams.tapes.files.table import Chunks, Head, Skipped, Table, trim, trimmed
+from streams.tapes.headers import role_of
 from streams.tapes.hints import Spelling
 
 MOST_HEADER_ROWS = 6
@@ -66,11 +67,16 @@ def _divide(
     while start and shape.is_data(rows[start - 1][1]) and not is_header(start - 1):
         start -= 1
     headers: list[Row] = []
-    least = max(min(len(shape.kinds) - shape.kinds.count("empty"), 2) - 1, 1)
+    others = len(shape.kinds) - shape.kinds.count("empty") - 1
     for row in reversed(rows[:start][-MOST_HEADER_ROWS:]):
         cells = row[1]
         named = sum(bool(cell) for i, cell in enumerate(cells) if i != shape.anchor)
-        if len(cells) > 1 and (named >= least or _is_titled(cells, shape)):
+        is_known = any(map(role_of, cells[:JUDGED_COLUMNS]))
+        # Under merged cells, or in a title, only some columns have a word.
+        is_whole = len(cells) >= len(shape.kinds) - 1 and (
+            named > others / 2 or (named and headers)
+        )
+        if len(cells) > 1 and (is_known or is_whole):
             headers.insert(0, row)
     headers = choose_headers(headers, shape)
     return [row for row in rows[:start] if row not in headers], headers, rows[start:]

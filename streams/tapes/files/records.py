@@ -1,5 +1,6 @@
 """JSON as a table: a record on each line, or one list of records."""
 
+import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -20,7 +21,14 @@ Record = dict[str, Any] | list[Any]
 Batch = tuple[list[int], list[Record]]
 
 # Numbers are kept as they are written, since a nanosecond epoch does not fit a float.
-_decode = msgspec.json.Decoder(float_hook=str).decode
+_decode_strictly = msgspec.json.Decoder(float_hook=str).decode
+
+
+def _decode(text: str) -> Any:
+    try:
+        return _decode_strictly(text)
+    except msgspec.DecodeError:  # Python writes a missing number as NaN, which JSON lacks.
+        return _decode_strictly(re.sub(r"(?<=[:,]) ?NaN(?=[,}\]])", "null", text))
 
 
 def is_json(start: str) -> bool:
@@ -113,10 +121,7 @@ def _lines(file: File, encoding: str, skipped: Skipped) -> Iterator[Batch]:
 
 def _record(file: File, number: int, line: str) -> Record:
     try:
-        try:
-            record = _decode(line)
-        except msgspec.DecodeError:  # Python writes a missing number as NaN, which JSON lacks.
-            record = _decode(line.replace(": NaN", ": null").replace(":NaN", ":null"))
+        record = _decode(line)
         if not isinstance(record, dict | list):
             raise ValueError("it is neither an object nor a list")
     except (msgspec.DecodeError, ValueError, RecursionError) as error:

@@ -21,7 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac-roman", "cp850", "cp1254", "cp1253")
+CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac-roman", "cp850", "cp1254", "cp1253")
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
@@ -41,11 +41,11 @@ def guess_encoding(file: File) -> str:
     for name, start in (("utf-16-le", 1), ("utf-16-be", 0)):
         if sample[start::2].count(0) > len(sample) / 4 and b"\0\0\0" not in sample:
             return name
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample, final=len(sample) < SAMPLE_BYTES)
-    except UnicodeDecodeError:
-        return max(_CODE_PAGES, key=lambda name: _sense(sample[:4000].decode(name, "replace")))
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
+    stray = text.count("\N{REPLACEMENT CHARACTER}")
+    if 4 * stray <= len(text) - len(text.encode("ascii", "ignore")):
+        return "utf-8"
+    return max(CODE_PAGES, key=lambda name: _sense(sample[:4000].decode(name, "replace")))
 
 
 def _sense(text: str) -> int:

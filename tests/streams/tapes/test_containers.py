@@ -67,6 +67,14 @@ def test_a_code_page_is_told_by_the_headers_that_it_gives(read, header, encoding
     assert (rows(tape), tape.files[0].price_columns) == ({"X": READ}, [header.split(";")[2]])
 
 
+def test_a_guessed_code_page_is_a_caution_where_it_spells_a_symbol(read):
+    content = "date,Сбербанк\n2024-01-12,1\n".encode("cp1251")
+    assert "pass --encoding" in read(content).cautions[0]
+    assert list(read(content, encoding="cp1251").series) == ["Сбербанк"]
+    stray = "date,Сбербанк\n2024-01-12,1\n".encode() + b"\xa9 A vendor\n"
+    assert list(read(stray).series) == ["Сбербанк"]
+
+
 def test_a_workbook_keeps_every_digit_and_gives_a_series_for_each_sheet(read):
     small = [["date", "time", "price"], [DAYS[0], time(9, 30), 1.23456789012e-5]]
     content = workbook(A=CELLS, B=[*small, [DAYS[0], time(9, 31), 2e-12]])

@@ -33,6 +33,7 @@ ONE_SERIES = {
     "italian": "Data,Apertura,Ultimo\n2024-01-12,9,10.5\n2024-01-15,9,11\n",
     "polish": "Data,Otwarcie,Zamkniecie\n2024-01-12,9,10.5\n2024-01-15,9,11\n",
     "title": f'Prices of "X\n\nExported,2024-02-01 10:00\nRows,2\n{PLAIN}',
+    "title, no header": f"sep=,\nPrices of X,\n{BODY}",
     "dated title": f"2024-02-01\n{PLAIN}",
     "comments": f"# X, from 2024\n{PLAIN}# 2 rows, 0 errors\n",
     "excel's hint": f"sep=,\n{PLAIN}",
