@@ -10,6 +10,7 @@ from backtest.scores import breached
 from backtest.untestable import UntestableError
 
 LAGS = 4
+ROWS_AT_ONCE = 50_000
 SPARE_BARS = 26
 
 
@@ -37,7 +38,13 @@ def dynamic_quantile(
     if squared_return:
         columns.append(returns[lags - 1 : -1] ** 2)
     # Unit columns, so that the rank does not depend on the units of the returns.
-    design = np.column_stack([column / (np.abs(column).max() or 1.0) for column in columns])
-    slopes, _, rank, _ = np.linalg.lstsq(design, hits[lags:], rcond=1e-10)
+    scales = [*(np.abs(column).max() or 1.0 for column in columns), 1.0]
+    # The triangle of a QR decomposition stands for all the rows so far, and takes no room.
+    triangle = np.empty((0, len(scales)))
+    for start in range(0, len(hits) - lags, ROWS_AT_ONCE):
+        rows = np.column_stack([c[start : start + ROWS_AT_ONCE] for c in (*columns, hits[lags:])])
+        triangle = np.linalg.qr(np.vstack((triangle, rows / scales)), mode="r")
+    design = triangle[:, :-1]
+    slopes, _, rank, _ = np.linalg.lstsq(design, triangle[:, -1], rcond=1e-10)
     statistic = float(np.sum((design @ slopes) ** 2)) / (tail * (1.0 - tail))
     return DynamicQuantile(statistic, float(special.chdtrc(rank, statistic)))

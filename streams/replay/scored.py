@@ -13,7 +13,7 @@ from streams.core.rules import Rules
 from streams.core.symbol import Step
 from streams.errors import TailgaugeError
 
-IN_MEMORY = 2**24
+IN_MEMORY = 2**22
 """Bytes of each model's forecasts, and as many of its ladder. The rest wait on disk."""
 
 

@@ -13,7 +13,7 @@ from streams.core.ticks import Ticks
 from streams.core.times import AFTER_ALL
 from streams.errors import TailgaugeError
 
-IN_MEMORY = 4_000_000
+IN_MEMORY = 1_000_000
 """Prices, at 16 bytes each."""
 BLOCK = 65_536
 

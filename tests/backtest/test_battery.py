@@ -6,9 +6,11 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy import integrate, special, stats
+from statsmodels.api import OLS
 
 import tailgauge
 from backtest.battery import TESTS, Record, reasons_of, run_tests
+from backtest.dynamic_quantile import dynamic_quantile
 from backtest.gaps import time_between_failures
 from backtest.report.shown import cells
 from backtest.report.tables import asset_tables
@@ -185,3 +187,13 @@ def test_the_zone_history_is_what_the_live_test_showed_after_each_bar():
         zones.append(live.standing().coverage(0, "rolling").traffic_light)
     assert len(set(zones)) == 3
     assert [("green", "amber", "red")[zone] for zone in zone_history(breach, 0.01, 250)] == zones
+
+
+def test_dq_of_a_long_record_is_statsmodels_regression():
+    random = np.random.default_rng(0)
+    var = 2 + random.random(120_000)
+    returns = random.standard_normal(120_000)
+    hits = (returns < -var) - 0.01
+    lagged = (hits[4 - lag : -lag] for lag in range(1, 5))
+    fitted = OLS(hits[4:], np.column_stack([np.ones(119_996), var[4:], *lagged])).fit().fittedvalues
+    assert dynamic_quantile(returns, var, 0.01)[0] == pytest.approx((fitted**2).sum() / 0.0099)

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from backtest.compiled import Flags
 from backtest.verdicts import percent
@@ -31,7 +32,7 @@ class Crossings(NamedTuple):
 
     alarms: list[Alarm]
     rules: Rules
-    events: Ints
+    events: NDArray[np.int16]
     """A row for each: its index in `alarms`, and in the statuses."""
     moves: Moves
     """The price that made each."""
@@ -85,7 +86,11 @@ class BreachWatch:
         rows, columns, statuses, sources = found.T
         both = (np.concatenate(pair)[sources] for pair in zip(lows, closes, strict=True))
         crossings = Crossings(
-            self._alarms, self._rules, found[:, 1:3], Moves(*both), var[rows, columns]
+            self._alarms,
+            self._rules,
+            found[:, 1:3].astype(np.int16),
+            Moves(*both),
+            var[rows, columns],
         )
         self._open = {c: alert for c, alert in self._open.items() if self._crossed[c] != AFTER_ALL}
         opened = (statuses == _PROVISIONAL) & (crossings.moves.bar == self._crossed[columns])

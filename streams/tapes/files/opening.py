@@ -18,7 +18,8 @@ from streams.tapes.files.text import guess_encoding, open_text
 from streams.tapes.files.workbook import read_workbook
 from streams.tapes.hints import Spelling
 
-BATCH_CELLS = 2_000_000
+BATCH_CELLS = 500_000
+FEWEST_BATCH_ROWS = 1000
 MOST_ROWS = 5_000_000_000
 
 Batches = Callable[[list[int]], Iterable[pl.DataFrame]]
@@ -99,8 +100,11 @@ def _parquet(file: File) -> tuple[list[Head], Chunks]:
                     yield pl.DataFrame(table.schema_arrow.empty_table())
                     return
                 names = [table.schema_arrow.names[i] for i in positions]
-                for batch in table.iter_batches(max(BATCH_CELLS // len(heads), 100), columns=names):
+                for batch in table.iter_batches(
+                    max(BATCH_CELLS // len(heads), FEWEST_BATCH_ROWS), columns=names
+                ):
                     yield pl.DataFrame(batch).select(pl.nth(range(len(names))))
+            pyarrow.default_memory_pool().release_unused()
         except (pyarrow.ArrowException, pl.exceptions.PolarsError, ValueError) as error:
             cause = str(error).partition("\n")[0].rstrip(".")
             raise TailgaugeError(f"{file.label} cannot be read: {cause}. {FORMATS}") from None

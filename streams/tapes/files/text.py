@@ -13,7 +13,7 @@ from streams.tapes.files.table import LONGEST_LINE
 from streams.tapes.headers import role_of
 
 SAMPLE_BYTES = 2**18
-BLOCK_CHARACTERS = 2**23
+BLOCK_CHARACTERS = 2**22
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 
 from streams.tapes import series
-from streams.tapes.files import opening, text
+from streams.tapes.files import text
 from tests.support.tapes import read_from
 
 
@@ -16,6 +16,5 @@ def read(tmp_path):
 def small_chunks(monkeypatch):
     """So that a few hundred rows take the way of many millions."""
     monkeypatch.setattr(text, "BLOCK_CHARACTERS", 700)
-    monkeypatch.setattr(opening, "BATCH_CELLS", 1)
     monkeypatch.setattr(series, "IN_MEMORY", 50)
     monkeypatch.setattr(series, "BLOCK", 37)
