@@ -43,7 +43,7 @@ def dynamic_quantile(
     triangle = np.empty((0, len(scales)))
     for start in range(0, len(hits) - lags, ROWS_AT_ONCE):
         rows = np.column_stack([c[start : start + ROWS_AT_ONCE] for c in (*columns, hits[lags:])])
-        triangle = np.linalg.qr(np.vstack((triangle, rows / scales)), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack((triangle, rows / scales)), mode="r"))
     design = triangle[:, :-1]
     slopes, _, rank, _ = np.linalg.lstsq(design, triangle[:, -1], rcond=1e-10)
     statistic = float(np.sum((design @ slopes) ** 2)) / (tail * (1.0 - tail))

@@ -21,18 +21,8 @@ from streams.tapes.shapes import find_bar, find_quote, parts_series, price_like
 SAMPLE_ROWS = 20_000
 PRICE_ROLES: tuple[Role, ...] = ("adjusted", "close", "price")
 _ALSO_TICKERS = (
-    "LOW",
-    "OPEN",
-    "HIGH",
-    "MID",
-    "LAST",
-    "BID",
-    "ASK",
-    "NAV",
-    "VOL",
-    "RET",
-    "PX",
-    "NET",
+    *("LOW", "OPEN", "HIGH", "MID", "LAST", "BID", "ASK"),
+    *("NAV", "VOL", "RET", "PX", "NET"),
 )
 _NOT_SYMBOLS = r"(?i)^(true|false|buy|sell|bid|ask|b|s|a|y|n|t|f)$"
 
@@ -67,6 +57,12 @@ def choose_layout(sheet: Sheet, kinds: dict[str, Kind], time: TimeSpelling, hint
     return _Chooser(sheet, kinds, time, hints).layout()
 
 
+def find_symbol(sheet: Sheet, kinds: dict[str, Kind]) -> str | None:
+    """The column that is headed as one. Over numbers, `s` is a size or a standard deviation."""
+    names = [name for name in with_role(sheet.names, "symbol") if sheet.first.cells[name].count()]
+    return next((name for name in names if len(name) > 1 or kinds[name] == "text"), None)
+
+
 class _Chooser:
     def __init__(
         self, sheet: Sheet, kinds: dict[str, Kind], time: TimeSpelling, hints: Hints
@@ -94,8 +90,7 @@ class _Chooser:
         if self._hints.symbol_column is not None or self._hints.wide:
             given = self._hints.symbol_column
             return self._sheet.column(given) if given and given != "none" else None
-        cells = self._sheet.first.cells
-        return next((n for n in with_role(self._sheet.names, "symbol") if cells[n].count()), None)
+        return find_symbol(self._sheet, self._kinds)
 
     def _is_index(self, head: Head) -> bool:
         """The row numbers that pandas and R write, or a column that has nothing at all."""

@@ -6,24 +6,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from streams.tapes.columns import find_symbol
 from streams.tapes.files.table import Sheet, Table
-from streams.tapes.headers import find, listed, with_role
+from streams.tapes.headers import find, listed
 from streams.tapes.hints import ForecastHints
 from streams.tapes.time_columns import column_kinds, find_time
 
 RETURNS = (
     *("return", "returns", "ret", "logreturn", "realisedreturn", "realizedreturn", "actual"),
-    *(
-        "pnl",
-        "pl",
-        "profitandloss",
-        "profit",
-        "rendite",
-        "rendement",
-        "rendimiento",
-        "rendimento",
-        "r",
-    ),
+    *("pnl", "pl", "profitandloss", "profit"),
+    *("rendite", "rendement", "rendimiento", "rendimento", "r"),
 )
 LOSSES = ("loss", "losses")
 VARS = ("var", "valueatrisk", "q")
@@ -91,12 +83,10 @@ def choose_forecast_layout(
                 f"{name!r} is named as at another level than --level. VaR and ES must both be at "
                 "that level: pass the right one, or rename the column."
             )
-    time = find_time(sheet, column_kinds(sheet), hints)
+    kinds = column_kinds(sheet)
     return ForecastLayout(
-        time,
-        None
-        if hints.symbol_column == "none"
-        else hints.symbol_column or next(iter(with_role(names, "symbol")), None),
+        find_time(sheet, kinds, hints),
+        None if hints.symbol_column == "none" else hints.symbol_column or find_symbol(sheet, kinds),
         hints.model_column or find(names, ["model"]),
         find(names, ["level"]),
         outcome,
