@@ -4,7 +4,7 @@ BIN := .venv/bin
 BENCHMARK := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 
-.PHONY: install demo test lint bench dashboards constraints study-goel study-pele study-bagheri study-llm study-timesfm
+.PHONY: install demo test lint bench dashboards constraints study-auto study-goel study-pele study-bagheri study-llm study-timesfm
 
 install: .venv/.installed-dev
 
@@ -30,7 +30,7 @@ bench: install
 	$(BENCHMARK).timesfm_batches
 	$(BENCHMARK).llm_calls
 
-study-goel study-pele study-bagheri study-llm study-timesfm: study-%: install
+study-auto study-goel study-pele study-bagheri study-llm study-timesfm: study-%: install
 	$(BENCHMARK).studies.$* $(ARGS)
 
 dashboards: install

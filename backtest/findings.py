@@ -24,7 +24,7 @@ SUMMARY_SCHEMA = pl.Schema(
         "traffic_light": pl.String,
         **{column: pl.Float64 for test in TESTS.values() for column in test.columns},
         **dict.fromkeys(("drift_alarms", "refit_failures", "missed"), pl.Int64),
-        **dict.fromkeys(("next_var", "next_es"), pl.Float64),
+        **dict.fromkeys(("next_var", "next_es", "correction"), pl.Float64),
         "untested": pl.String,
     }
 )

@@ -53,19 +53,20 @@ def _slide(
     for t in range(first, len(values)):
         if held < len(ordered):
             held += 1
-            _settle(ordered[:held], held - 1, values[t])
+            settle(ordered[:held], held - 1, values[t])
         else:
-            _settle(ordered, _slot(ordered, values[t - held]), values[t])
+            settle(ordered, slot_of(ordered, values[t - held]), values[t])
         window, row = ordered[:held], t - first
         if len(predictions):
             window = window.copy()
-            _settle(window, _slot(window, values[t + 1 - held]), predictions[row])
+            settle(window, slot_of(window, values[t + 1 - held]), predictions[row])
         for j in range(len(tails)):
             tail.quantile[row, j], tail.mean[row, j] = empirical_tail(window, tails[j])
 
 
 @kernel
-def _slot(ordered: Floats, value: float) -> int:
+def slot_of(ordered: Floats, value: float) -> int:
+    """Where a value that is in the window stands."""
     slot = 0
     while ordered[slot] != value:
         slot += 1
@@ -73,7 +74,7 @@ def _slot(ordered: Floats, value: float) -> int:
 
 
 @kernel
-def _settle(ordered: Floats, slot: int, value: float) -> None:
+def settle(ordered: Floats, slot: int, value: float) -> None:
     """Overwrite a slot with `value`, and move that into its place."""
     while slot > 0 and ordered[slot - 1] > value:
         ordered[slot] = ordered[slot - 1]

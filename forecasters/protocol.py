@@ -36,6 +36,14 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     window: Window = 250
     warmup: Warmup = 250
+    seasonal: Annotated[
+        bool, msgspec.Meta(description="on intraday bars, scale by the time of day")
+    ] = True
+
+    @property
+    def member_labels(self) -> tuple[str, ...]:
+        """The other models whose forecasts it is to be supplied with."""
+        return ()
 
     @property
     def empirical(self) -> bool:
@@ -96,6 +104,9 @@ class Forecaster(ABC, Generic[OptionsT]):
         self.refit_failures = 0
         self.fit_outcomes: Ints | None = None
         """Of a fitted model, for each row of the last block: 1 a good fit, -1 a failed, or 0."""
+        self.supplied: Floats | None = None
+        """For the coming block, forecasts made elsewhere: by source, VaR or ES, row and level. Row
+        i is for the block's return i, and the last row for the return after them."""
         self.carried: State = self.initial_state()
         self._history: Floats = np.empty(0)
 
@@ -110,6 +121,11 @@ class Forecaster(ABC, Generic[OptionsT]):
         self._history = history[-self.kept :].copy()
         # Adding zero turns -0.0 into 0.0.
         return Forecasts(var + 0.0, es + 0.0)
+
+    @property
+    def correction(self) -> Floats | None:
+        """At each level, the factor by which it has corrected its own breach rate, if it does."""
+        return None
 
     def save(self) -> State:
         """Everything that `restore` needs, as plain arrays."""

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_ori
 
 import msgspec
 
+from forecasters.auto.forecaster import Auto
 from forecasters.batched import Ask, BatchedForecaster
 from forecasters.ewma import Ewma
 from forecasters.ewma_dcs import EwmaDcs
@@ -23,6 +24,7 @@ from forecasters.protocol import Forecaster, Options, Series
 from forecasters.timesfm.forecaster import TimesFm
 
 FORECASTERS: dict[str, type[Forecaster[Any]]] = {
+    "auto": Auto,
     "historical": Historical,
     "normal": Normal,
     "ewma": Ewma,
@@ -61,24 +63,30 @@ class Model:
     """The only levels that it can forecast, if not all."""
     ask: Ask | None = field(default=None, compare=False)
     """What answers a batched model on the spot. Live there is none."""
+    unlisted: type[Forecaster[Any]] | None = None
+    """Its class, if no text can ask for it."""
+
+    @property
+    def kind(self) -> type[Forecaster[Any]]:
+        return self.unlisted or FORECASTERS[self.family]
 
     def build(self, levels: Sequence[float], series: Series | None = None) -> Forecaster[Any]:
-        forecaster = FORECASTERS[self.family](self.options, levels, series)
+        forecaster = self.kind(self.options, levels, series)
         if isinstance(forecaster, BatchedForecaster):
             forecaster.ask = self.ask
         return forecaster
 
     @property
     def is_batched(self) -> bool:
-        return issubclass(FORECASTERS[self.family], BatchedForecaster)
+        return issubclass(self.kind, BatchedForecaster)
 
     @property
     def is_custom(self) -> bool:
-        return self.family not in BUILT_IN
+        return self.family not in BUILT_IN and not self.unlisted
 
     @property
     def gives_distribution(self) -> bool:
-        return FORECASTERS[self.family].gives_distribution
+        return self.kind.gives_distribution
 
     @property
     def definition(self) -> str:
@@ -151,6 +159,18 @@ def parse_model(text: str) -> Model:
     if problem := options.problem(given):
         raise ModelError(f"Model {text!r}: {problem}.")
     return Model(label, family, options)
+
+
+def check_members(models: Sequence[Model]) -> None:
+    """A member is another of these models, and has no members of its own."""
+    plain = [model.label for model in models if not model.options.member_labels]
+    for model in models:
+        for label in model.options.member_labels:
+            if label not in plain:
+                raise ModelError(
+                    f"Model {model.label!r}: its member {label!r} is not the label of another "
+                    f"model with no members. Add --model {label}, or give that model name={label}."
+                )
 
 
 def describe_model(family: str) -> str:

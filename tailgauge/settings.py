@@ -14,7 +14,7 @@ import msgspec
 from backtest.assessment import Design
 from backtest.battery import Choices
 from backtest.dynamic_quantile import LAGS
-from forecasters.registry import ModelError, parse_model, suggest
+from forecasters.registry import ModelError, check_members, parse_model, suggest
 from streams.core.levels import parse_level, parse_levels
 from streams.core.rules import ReturnKind, Rules
 from streams.core.splits import Splits
@@ -26,6 +26,7 @@ from streams.replay.period import Period
 from streams.tapes.hints import Hints
 from streams.tapes.reader import Tape, read_tape
 from tailgauge.alerting import LimitTable, SubscriberTable, make_limits
+from tailgauge.calendars import read_calendars
 from tailgauge.known_splits import read_splits
 from tailgauge.plugins import load_plugin, try_out
 
@@ -36,8 +37,10 @@ _LIST_SEPARATORS = {
     "levels": ",",
     "breach_levels": ",",
     "splits": ";",
+    "calendars": ";",
     "warm_up": os.pathsep,
     "plugins": os.pathsep,
+    "positions": os.pathsep,
 }
 _TABLES = {"limits": LimitTable, "subscribers": SubscriberTable}
 _SECRETS = ("token", "kafka_password")
@@ -57,9 +60,7 @@ STALE_BARS = 5
 class Settings(msgspec.Struct, frozen=True, kw_only=True):
     """docs/settings.md says what each means."""
 
-    models: list[str] = msgspec.field(
-        default_factory=lambda: ["ewma", "ewma:dist=edf", "garch", "gas"]
-    )
+    models: list[str] = msgspec.field(default_factory=lambda: ["auto", "garch", "gas", "ewma"])
     levels: list[str | float] = msgspec.field(default_factory=lambda: [0.99, 0.975, 0.95, 0.9])
     bar: str | None = None
     returns: ReturnKind = "log"
@@ -71,6 +72,11 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     subscribers: list[SubscriberTable] = []
     splits: list[str] = []
     splits_file: str | None = None
+    calendars: list[str] = []
+    positions: list[str] = []
+    portfolio_window: Annotated[int, msgspec.Meta(ge=2, le=5000)] = 250
+    portfolio_decay: Annotated[float, msgspec.Meta(gt=0, lt=1)] = 0.94
+    portfolio_wait: str | None = None
     dq_lags: Annotated[int, msgspec.Meta(ge=1, le=50)] = LAGS
     dq_squared_return: bool = False
     z2_breach_level: str | float | None = None
@@ -145,6 +151,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             load_plugin(plugin)
         try:
             models = tuple(parse_model(text) for text in self.models)
+            check_members(models)
         except ModelError as error:
             raise TailgaugeError(str(error)) from None
         if not models or not self.levels:
@@ -173,6 +180,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             false_alarm_every=self.positive_duration("false_alarm_every"),
             breach_levels=alerted,
             splits=self.known_splits(),
+            calendars=read_calendars(self.calendars, bar),
         )
         return replace(rules, limits=tuple(make_limits(self.limits, rules)))
 

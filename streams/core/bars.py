@@ -13,6 +13,7 @@ from streams.core.rules import Rules
 from streams.core.splits import MOST_SPLITS, Split, Splits
 from streams.core.ticks import Kind, Ticks
 from streams.core.times import BEFORE_ALL, DAY
+from streams.core.timetable import Timetable, bar_of
 
 # The ratio of any two prices in this range can be squared without overflow.
 LOWEST_PRICE = 1e-30
@@ -74,14 +75,15 @@ class _Lows(NamedTuple):
 
 
 class BarBuilder:
-    """Bars cover [start, start + bar) and are aligned to the epoch, so a daily bar is a UTC day.
+    """A bar's close is its tick with the latest time; of equal times, the last to arrive.
 
-    A bar's close is its tick with the latest time; of equal times, the last to arrive. It closes
-    when the symbol's own clock reaches its end plus the grace. A bar with no ticks does not exist.
+    It closes when the symbol's own clock reaches its end plus the grace. A bar with no ticks does
+    not exist.
     """
 
     def __init__(self, rules: Rules, symbol: str) -> None:
         self._rules, self._set = rules, rules.splits.get(symbol, Splits())
+        self.timetable = rules.timetable(symbol)
         self._splits, self._fed = self._set, Splits()
         """All the splits, and those of them that came in the feed."""
         self._marks = np.full(3, BEFORE_ALL, dtype=np.int64)
@@ -98,7 +100,7 @@ class BarBuilder:
         """The event time at which the oldest open bar closes."""
         if len(self._open.start) == 0:
             return None
-        return int(self._open.start[0]) + self._rules.bar + self._rules.grace
+        return self.timetable.end_of(int(self._open.start[0])) + self._rules.grace
 
     def add(self, ticks: Ticks) -> tuple[Bars, NDArray[np.uint8]]:
         """Give the bars that closed, and the Fate of each tick."""
@@ -109,7 +111,7 @@ class BarBuilder:
         closed_by, fates = np.empty(room, np.int64), np.zeros(len(ticks.time), np.uint8)
         found = _Lows._make(np.empty(room, kind) for kind in (np.int64,) * 3 + (np.float64,))
         closed, total, lows = _sort_into_bars(
-            ticks, rules.bar, rules.grace, self._marks, bars, held, closed_by, fates, found
+            ticks, self.timetable, rules.grace, self._marks, bars, held, closed_by, fates, found
         )
         kept = slice(closed, total)
         self._open = _OpenBars(*(column[kept].copy() for column in bars))  # type: ignore[arg-type]
@@ -167,7 +169,7 @@ class BarBuilder:
 @kernel
 def _sort_into_bars(
     ticks: Ticks,
-    bar: int,
+    timetable: Timetable,
     grace: int,
     marks: Ints,
     bars: _OpenBars,
@@ -188,7 +190,7 @@ def _sort_into_bars(
         if i == len(ticks.time):
             break
         time, price = ticks.time[i], ticks.price[i]
-        start = time // bar * bar
+        start = bar_of(time, timetable)
         if ticks.kind[i] == Kind.PRICE:
             if start < marks[_OPEN_FROM]:
                 fates[i] = Fate.LATE
@@ -210,7 +212,7 @@ def _sort_into_bars(
 
         marks[_CLOCK] = max(marks[_CLOCK], time)
         through = ticks.kind[i] == Kind.CLOSE_THROUGH
-        open_from = start + bar if through else (time - grace) // bar * bar
+        open_from = start + 1 if through else bar_of(time - grace, timetable)
         marks[_OPEN_FROM] = max(marks[_OPEN_FROM], open_from)
         while closed < total and bars.start[closed] < marks[_OPEN_FROM]:
             closed_by[closed] = i

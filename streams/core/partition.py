@@ -158,10 +158,13 @@ class Partition:
         """What has changed since the last checkpoint. The host must store it, or end."""
         if not self._unsaved and self._saved_offset == self.ledger.offset:
             return None
-        terms = self._rules.terms()
         symbols = {
             SYMBOL_KEY + symbol: codec.encode(
-                _SymbolRecord(terms, self.ledgers[symbol], monitor.save() if monitor else None)
+                _SymbolRecord(
+                    self._rules.terms(symbol),
+                    self.ledgers[symbol],
+                    monitor.save() if monitor else None,
+                )
             )
             for symbol in sorted(self._unsaved)
             for monitor in [self._monitors.get(symbol)]
@@ -299,7 +302,7 @@ class Partition:
         self.waiting.pop(symbol, None)
 
     def _restore(self, symbol: str, record: _SymbolRecord) -> None:
-        for term, now in self._rules.terms().items():
+        for term, now in self._rules.terms(symbol).items():
             if record.terms.get(term) != now:
                 flag = f" (--bar {record.terms[term]})" if term == "bar" else ""
                 raise TailgaugeError(

@@ -20,6 +20,8 @@ class Reading(msgspec.Struct, frozen=True):
     """The last closed bar. `var` and `es` are for the bar after it, and None until there is one."""
     var: float | None
     es: float | None
+    correction: float | None
+    """The factor in both by which the model has corrected its own breach rate, if it does."""
     warmup_bars_left: int
     backtest: dict[Span, dict[str, float | str | None]]
 
@@ -35,6 +37,6 @@ def readings(view: SymbolView, rules: Rules) -> Iterator[Reading]:
                 | track.scores.scores(j, span)._asdict()
                 for span in SPANS
             }
-            yield Reading(
-                view.symbol, track.model, level, bar, as_of, var, es, track.warmup_left, backtest
-            )
+            figures = (var, es, track.correction[j] if track.correction else None)
+            whose = (view.symbol, track.model, level, bar, as_of)
+            yield Reading(*whose, *figures, track.warmup_left, backtest)

@@ -6,8 +6,10 @@ from typing import Literal, NamedTuple
 
 from forecasters.registry import Model
 from streams.core.messages import Measure, Severity
+from streams.core.patterns import matches
 from streams.core.splits import Splits
-from streams.core.times import MINUTE, SECOND, YEAR, format_duration
+from streams.core.times import DAY, MINUTE, SECOND, YEAR, format_duration, show_time
+from streams.core.timetable import ALWAYS, Calendar, Timetable
 
 ReturnKind = Literal["log", "simple"]
 
@@ -42,11 +44,25 @@ class Rules:
     """The levels whose breaches are alerts."""
     limits: tuple[Limit, ...] = ()
     splits: Mapping[str, Splits] = field(default_factory=dict)
+    calendars: tuple[Calendar, ...] = ()
+    """A symbol has the first that matches it."""
 
-    def terms(self) -> dict[str, str]:
-        """What stored state depends on, and so cannot change under it."""
+    def calendar(self, symbol: str) -> Calendar | None:
+        return next((each for each in self.calendars if matches(each.symbols, symbol)), None)
+
+    def timetable(self, symbol: str) -> Timetable:
+        calendar = self.calendar(symbol)
+        return Timetable(self.bar, calendar.hours if calendar else ALWAYS)
+
+    def is_seasonal(self, model: Model) -> bool:
+        return self.bar < DAY and model.options.seasonal
+
+    def terms(self, symbol: str) -> dict[str, str]:
+        """What a symbol's stored state depends on, and so cannot change under it."""
+        calendar = self.calendar(symbol)
         return {
             "bar": format_duration(self.bar),
+            "calendar": calendar.name if calendar else "none",
             "returns": self.returns,
             "levels": " ".join(map(str, self.levels)),
             "test_window": str(self.test_window),
@@ -58,3 +74,11 @@ class Rules:
         """Ways in which these rules will give figures that should not be trusted."""
         cautions = (model.caution(max(self.levels)) for model in self.models)
         return [caution for caution in cautions if caution]
+
+    def calendar_cautions(self, until: int) -> list[str]:
+        return [
+            f"The calendar {each.name} knows no holidays from {show_time(each.known_until)} on, so "
+            "every working day then counts as a session. Upgrade exchange-calendars."
+            for each in self.calendars
+            if each.known_until <= until
+        ]

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecasters.protocol import Floats, Ints, Series
+from forecasters.seasonal import Seasonal
 from streams.core.alarms.watch import Raised, Watch, WatchState
 from streams.core.answers import Answer
 from streams.core.bars import BarBuilder, Moves
@@ -91,6 +92,7 @@ class SymbolState(msgspec.Struct):
     last_bar: LastBar | None
     alarms: WatchState
     trail: dict[str, Array]
+    seasonal: dict[str, Array]
 
 
 class SymbolMonitor:
@@ -101,6 +103,8 @@ class SymbolMonitor:
         self._bars = BarBuilder(rules, symbol)
         series = Series(symbol)
         self._tracks = {model.label: Track(model, rules, series) for model in rules.models}
+        is_seasonal = any(track.is_seasonal for track in self._tracks.values())
+        self._seasonal = Seasonal(rules.bar) if is_seasonal else None
         self._track_views: list[TrackView] | None = None
         self._last_bar: LastBar | None = None
         self._watch = Watch(symbol, rules)
@@ -121,7 +125,7 @@ class SymbolMonitor:
         steps = []
         if len(time):
             unscored = int(np.searchsorted(time, score_from))
-            steps = [track.step(returns, unscored) for track in self._tracks.values()]
+            steps = self._step(time, returns, unscored)
             self._track_views, self._trail = None, self._trail.extended(time, returns, steps)
         var = np.concatenate([each.var for each in steps or self._tracks.values()], axis=1)
         raised = self._watch.follow(ticks, fates, bars, closes, steps, var, score_from)
@@ -130,11 +134,17 @@ class SymbolMonitor:
     def accept(self, answer: Answer) -> tuple[list[Risk], list[Alert]]:
         """Take a batched model's answer. A ValueError says why it cannot be one."""
         track, last = self._track(answer.model), self._last_bar
-        if not track.accept(answer) or last is None or last.bar_return is None:
+        scale = self._seasonal.scale if self._seasonal else 1.0
+        if not track.accept(answer, scale) or last is None or last.bar_return is None:
             return [], []
-        self._track_views, view = None, track.view()
+        blends = [blend for blend in self._tracks.values() if answer.model in blend.members]
+        for blend in blends:
+            members = (self._tracks[label] for label in blend.members)
+            blend.restate(np.array([(member.var, member.es) for member in members]), scale)
+        self._track_views, views = None, [each.view() for each in (track, *blends)]
         coming = [
-            Forecast(answer.model, level, var, or_none(es))
+            Forecast(view.model, level, var, or_none(es))
+            for view in views
             for level, var, es in zip(self._rules.levels, view.var, view.es, strict=True)
             if not math.isnan(var)
         ]
@@ -143,8 +153,11 @@ class SymbolMonitor:
         time, bar = format_time(last.time), format_duration(self._rules.bar)
         whose = (f"{self.symbol}@{time}/{answer.model}", self.symbol, time, bar)
         message = Risk(*whose, last.price, last.bar_return, [], coming, follow_up=True)
+        alerts = self._watch.answered(views[0], last.time)
+        for view in views[1:]:
+            alerts += self._watch.restated(view, last.time, answer.model)
         # The open bar's price may be beyond this forecast already.
-        return [message], [*self._watch.answered(view, last.time), *self.feed(_NO_TICKS).alerts]
+        return [message], [*alerts, *self.feed(_NO_TICKS).alerts]
 
     def hear(self, report: Silence | Failure) -> list[Alert]:
         """Take a host's report. A ValueError says why it cannot be one."""
@@ -188,6 +201,7 @@ class SymbolMonitor:
             self._last_bar,
             self._watch.save(),
             pack(self._trail._asdict()),
+            pack(self._seasonal.save() if self._seasonal else {}),
         )
 
     def restore(self, state: SymbolState) -> None:
@@ -196,9 +210,22 @@ class SymbolMonitor:
             track.restore(state.tracks[label])
         self._last_bar, self._track_views = state.last_bar, None
         self._watch.restore(state.alarms)
+        if self._seasonal:
+            self._seasonal.restore(unpack(state.seasonal))
         # The same models may now be listed in another order.
         order = [list(state.tracks).index(label) for label in self._tracks]
         self._trail = Trail(**unpack(state.trail)).reordered(order)
+
+    def _step(self, time: Ints, returns: Floats, unscored: int) -> list[TrackStep]:
+        """A model that has members comes after them."""
+        scales, steps = None, dict[str, TrackStep]()
+        if self._seasonal:
+            scales = self._seasonal.scales(time, returns, self._bars.timetable.sessions(time))
+        for label, track in sorted(self._tracks.items(), key=lambda item: bool(item[1].members)):
+            members = [(steps[member].var, steps[member].es) for member in track.members]
+            supplied = np.array(members) if members else None
+            steps[label] = track.step(returns, unscored, scales, supplied)
+        return [steps[label] for label in self._tracks]
 
     def _track(self, model: str) -> Track:
         if model not in self._tracks:

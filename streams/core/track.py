@@ -10,6 +10,7 @@ from backtest.drift import DriftChange, DriftDetector
 from backtest.running import AlarmChange, RunningBacktest, Standing
 from backtest.running_scores import RunningScores, ScoreStanding
 from backtest.scores import breached
+from forecasters.auto.forecaster import Auto
 from forecasters.batched import BatchedForecaster, Request
 from forecasters.custom import checked_update
 from forecasters.protocol import Floats, Forecasts, Ints, Series
@@ -48,6 +49,8 @@ class TrackView(NamedTuple):
     scores: ScoreStanding
     drift: list[float]
     """The evidence of drift, as a share of what raises the alarm."""
+    correction: list[float] | None
+    """The factor in `var` and `es` by which the model has corrected its own breach rate."""
     warmup_left: int
     refit_failures: int
     missed: int
@@ -75,13 +78,25 @@ class Track:
         self._var, self._es = np.full((2, 1, len(asked)), np.nan)
         self._missed = 0
         self._reached = [model.reach is None or level in model.reach for level in rules.levels]
+        self.is_seasonal, self.members = rules.is_seasonal(model), model.options.member_labels
 
-    def step(self, returns: Floats, unscored: int) -> TrackStep:
-        """Take the returns of closed bars, of which the first `unscored` only train."""
+    def step(
+        self, returns: Floats, unscored: int, scales: Floats | None, supplied: Floats | None
+    ) -> TrackStep:
+        """Take the returns of closed bars, of which the first `unscored` only train.
+
+        `scales` and `supplied` have a row for each of them and one for the next, as `TrackStep`.
+        """
         warming = self._warmup_left()
         if isinstance(self._forecaster, BatchedForecaster):
             self._forecaster.wanted_from = self._forecaster.seen + unscored
-        forecasts = self._forecast(returns)
+        if scales is None or not self.is_seasonal:
+            self._forecaster.supplied = supplied
+            forecasts = self._forecast(returns)
+        else:
+            self._forecaster.supplied = None if supplied is None else supplied / scales[:, None]
+            plain = self._forecast(returns / scales[:-1])
+            forecasts = Forecasts(plain.var * scales[1:, None], plain.es * scales[1:, None])
         # The shift by one row is what keeps a return from being judged by its own forecast.
         var = np.concatenate((self._var, forecasts.var))
         es = np.concatenate((self._es, forecasts.es))
@@ -112,6 +127,11 @@ class Track:
         var: Floats = self._var[:, : self._levels]
         return var
 
+    @property
+    def es(self) -> Floats:
+        es: Floats = self._es[:, : self._levels]
+        return es
+
     def awaits(self, request: str) -> Request | None:
         """The pending request, if it has this id."""
         if not isinstance(self._forecaster, BatchedForecaster):
@@ -119,15 +139,22 @@ class Track:
         pending = self._forecaster.pending
         return pending if pending and pending.id == request else None
 
-    def accept(self, answer: Answer) -> bool:
+    def accept(self, answer: Answer, scale: float) -> bool:
         """False if it is not the one awaited, as when its bar has closed. It is then never used."""
         request, forecaster = self.awaits(answer.request), self._forecaster
         if not (request and isinstance(forecaster, BatchedForecaster)):
             return False
-        self._var, self._es = forecaster.accept(answer.figures(request))
+        self._stand(forecaster.accept(answer.figures(request)), scale)
         return True
 
+    def restate(self, supplied: Floats, scale: float) -> None:
+        """Forecast the next bar again, now that a member's forecast of it has come."""
+        assert isinstance(self._forecaster, Auto)
+        self._forecaster.supplied = supplied / scale if self.is_seasonal else supplied
+        self._stand(self._forecaster.restate(), scale)
+
     def view(self) -> TrackView:
+        correction = self._forecaster.correction
         return TrackView(
             self._model.label,
             self._var[0, : self._levels].tolist(),
@@ -135,6 +162,7 @@ class Track:
             self._backtest.standing(),
             self._scores.standing(),
             self._drift.progress(),
+            None if correction is None else correction[: self._levels].tolist(),
             self._warmup_left(),
             self._forecaster.refit_failures,
             self._missed,
@@ -154,6 +182,9 @@ class Track:
         self._drift.restore(unpack(state.drift))
         pending = unpack(state.pending)
         self._var, self._es, self._missed = pending["var"], pending["es"], state.missed
+
+    def _stand(self, forecasts: Forecasts, scale: float) -> None:
+        self._var, self._es = (part * (scale if self.is_seasonal else 1.0) for part in forecasts)
 
     def _forecast(self, returns: Floats) -> Forecasts:
         if not self._model.is_custom:

@@ -72,7 +72,7 @@ class Host(ABC):
         self.couriers: list[Courier] = []
         """Empty while another worker serves the subscribers."""
         self._deliveries: list[asyncio.Task[None]] = []
-        self._idle, self._stale = IdleClock(plan.idle), StaleClock(plan.stale_after)
+        self._idle, self._stale = IdleClock(plan.idle), StaleClock(plan.stale_after, plan.rules)
         self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
         self._failure: BaseException | None = None
         self._notices = Notices()
@@ -123,7 +123,8 @@ class Host(ABC):
 
     def cautions(self) -> list[str]:
         own, total = self.share()
-        return list(limit_cautions(self.plan.rules, list(self.views()), whole=own == total))
+        rules, views = self.plan.rules, list(self.views())
+        return [*rules.calendar_cautions(now()), *limit_cautions(rules, views, whole=own == total)]
 
     def firing(self) -> list[Alert]:
         """The open alerts, of every worker."""
@@ -217,11 +218,12 @@ class Host(ABC):
 
     def take_up(self, partition: Partition) -> list[Risk]:
         """On the core's thread: warm up a partition's new symbols, and start its idle clock."""
-        moment, bar, risk = now(), self.plan.rules.bar, []
+        moment, risk = now(), []
         recovered = len(partition.views)
         for symbol, series in self.plan.warm_up.items():
             # A bar that is still running stays open for the live ticks.
-            over = (series.last // bar + 1) * bar <= moment or series.is_index
+            timetable = self.plan.rules.timetable(symbol)
+            over = timetable.end_of(timetable.bar_of(series.last)) <= moment or series.is_index
             risk += partition.warm_up(symbol, series.ticks(close=over), is_index=series.is_index)
         if partition.views:
             warmed = len(partition.views) - recovered

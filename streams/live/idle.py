@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 
 from streams.core.reports import encode_silence
+from streams.core.rules import Rules
 from streams.core.symbol import SymbolView
 from streams.core.ticks import encode_clock
-from streams.core.times import BEFORE_ALL, SECOND
+from streams.core.times import BEFORE_ALL, DAY, SECOND
 
 
 class IdleClock:
@@ -38,10 +39,11 @@ class StaleClock:
     """A feed is stale once its latest usable price has stayed the latest for `after`.
 
     So one that only repeats a tick, or sends only late or bad ones, is stale too. Zero is never.
+    With a calendar only the hours of trading count, and from a day up, a session counts as a day.
     """
 
-    def __init__(self, after: int) -> None:
-        self._after = after
+    def __init__(self, after: int, rules: Rules) -> None:
+        self._after, self._rules = after, rules
         self._seen: dict[str, tuple[int, int]] = {}
         """The time of each symbol's latest price, and when the wait for the next began."""
 
@@ -53,12 +55,18 @@ class StaleClock:
         records = {}
         for view in views if self._after else ():
             priced, since = self._seen.get(view.symbol, (BEFORE_ALL, now))
-            if view.priced == priced and now - since < self._after:
+            if view.priced == priced and not self._has_waited(view.symbol, since, now):
                 continue
             self._seen[view.symbol] = view.priced, now
             if view.priced == priced != BEFORE_ALL and not _is_stale(view):
                 records[view.symbol] = encode_silence(view.symbol, priced, self._after / SECOND)
         return records
+
+    def _has_waited(self, symbol: str, since: int, now: int) -> bool:
+        if now - since < self._after:
+            return False
+        timetable = self._rules.timetable(symbol)
+        return timetable.time_open(since, now, in_sessions=self._after >= DAY) >= self._after
 
 
 def _is_stale(view: SymbolView) -> bool:

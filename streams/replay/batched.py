@@ -95,7 +95,10 @@ class BatchedReplay:
         rules = self._asking(note)
         rules = replace(rules, models=tuple(model for model in rules.models if model.is_batched))
         for symbol, series in tape.series.items():
-            monitor, blocks = SymbolMonitor(symbol, rules), ticks_of(series, rules, period.last)
+            monitor, blocks = (
+                SymbolMonitor(symbol, rules),
+                ticks_of(symbol, series, rules, period.last),
+            )
             times = (monitor.feed(ticks, period.first).time for ticks in blocks)
             time = np.concatenate([np.empty(0, np.int64), *times])
             for engine in self.roster.engines.values():

@@ -63,6 +63,7 @@ def replay_tape(
             "returns": rules.returns,
             "from": "the start" if period.first == BEFORE_ALL else show_time(period.first),
             "to": "the end" if period.last == AFTER_ALL else show_time(period.last),
+            **{f"calendar of {each.symbols[0]}": each.name for each in rules.calendars},
             **({"splits": _shown_splits(rules)} if rules.splits else {}),
             "false_alarm_every": show_length(rules.false_alarm_every),
         },
@@ -74,6 +75,7 @@ def replay_tape(
         cautions=[
             *tape.cautions,
             *rules.cautions(),
+            *rules.calendar_cautions(max(series.last for series in tape.series.values())),
             *batched.cautions(),
             *_model_cautions(findings.summary, rules),
             *findings.cautions(),
@@ -87,7 +89,7 @@ def _replay_symbol(
 ) -> _SymbolResult:
     monitor = SymbolMonitor(symbol, rules)
     with Scored(symbol, rules, period.first) as scored:
-        for ticks in ticks_of(series, rules, period.last):
+        for ticks in ticks_of(symbol, series, rules, period.last):
             scored.add(monitor.feed(ticks, period.first))
         assessment = assess(scored.forecasts(), design, scored.ladder)
     views = {view.model: view for view in monitor.view().tracks}
@@ -95,6 +97,7 @@ def _replay_symbol(
         view, j = views[row["model"]], rules.levels.index(row["level"])
         row.update(refit_failures=view.refit_failures, missed=view.missed)
         row.update(next_var=view.var[j], next_es=view.es[j])
+        row["correction"] = view.correction[j] if view.correction else None
     count_drifts(assessment, scored.raised)
     return _SymbolResult(assessment, scored.raised, scored.returns_seen)
 

@@ -21,6 +21,7 @@ from streams.web.symbol_series import Sample, allot
 DESCRIPTIONS = {
     "var_ratio": "Value at Risk for the next bar, as a positive fraction.",
     "es_ratio": "Expected Shortfall for the next bar, as a positive fraction.",
+    "correction_ratio": "The factor by which a model has scaled itself to hold its breach rate.",
     "observations_total": "Forecasts scored.",
     "breaches_total": "Scored forecasts whose VaR the loss exceeded.",
     "ae_ratio": "Actual over expected breaches.",

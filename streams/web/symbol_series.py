@@ -83,6 +83,8 @@ def _figures(view: SymbolView, rules: Rules) -> Iterator[Sample]:
             series, tests = {**model, "level": str(level)}, track.standing.coverage(j, "all")
             yield "var_ratio", series, track.var[j]
             yield "es_ratio", series, track.es[j]
+            if track.correction:
+                yield "correction_ratio", series, track.correction[j]
             yield "observations_total", series, tests.observations
             yield "breaches_total", series, tests.breaches
 

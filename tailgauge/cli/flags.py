@@ -36,6 +36,13 @@ Split = Annotated[
     Option(metavar="S", help="A known split, like AAPL,2020-08-31,4:1. Repeat for more."),
 ]
 SplitsFile = Annotated[str | None, Option(metavar="FILE", help="Known splits, one on each line.")]
+Calendar = Annotated[
+    list[str] | None,
+    Option(metavar="C", help="An exchange's hours, like XNYS or '*.L=XLON'. Repeat for more."),
+]
+Positions = Annotated[
+    list[str] | None, Option(metavar="FILE", help="Portfolios: symbols with weights or quantities.")
+]
 Plugins = Annotated[
     list[str] | None, Option(metavar="FILE", help="A .py file or module that registers models.")
 ]

@@ -11,6 +11,7 @@ from tailgauge.cli.flags import (
     Bar,
     BatchSize,
     Cache,
+    Calendar,
     Config,
     FalseAlarmEvery,
     Kafka,
@@ -20,6 +21,7 @@ from tailgauge.cli.flags import (
     Models,
     Plugins,
     Port,
+    Positions,
     Returns,
     Split,
     SplitsFile,
@@ -87,6 +89,8 @@ def serve(
     max_requests: MaxRequests = None,
     max_tokens: MaxTokens = None,
     cache: Cache = None,
+    calendar: Calendar = None,
+    positions: Positions = None,
     split: Split = None,
     splits_file: SplitsFile = None,
     *,
@@ -122,6 +126,8 @@ def serve(
         max_requests=max_requests,
         max_tokens=max_tokens,
         cache=cache,
+        calendars=calendar,
+        positions=positions,
     )
     if state is not None and settings.kafka:
         raise TailgaugeError("A Kafka worker keeps its state in a topic. Drop --state or --kafka.")

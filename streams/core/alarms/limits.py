@@ -32,7 +32,13 @@ class LimitWatch:
         self._alarms = {id_of(alarm): alarm for alarm in alarms}
 
     def check(
-        self, model: str, time: Ints, var: Floats, es: Floats, firing: Mapping[str, Alert]
+        self,
+        model: str,
+        time: Ints,
+        var: Floats,
+        es: Floats,
+        firing: Mapping[str, Alert],
+        occasion: str = "",
     ) -> Iterator[Alert]:
         """Row i of `var` and `es` was forecast after the bar at time[i]. NaN changes nothing."""
         for alarm_id, alarm in self._alarms.items():
@@ -42,7 +48,8 @@ class LimitWatch:
             rows = np.flatnonzero((figures > alarm.limit) | (figures <= RESOLVE_AT * alarm.limit))
             above = figures[rows] > alarm.limit
             for row in rows[np.diff(above, prepend=alarm_id in firing)].tolist():
-                yield _alert(alarm, alarm.level, alarm.limit, int(time[row]), float(figures[row]))
+                when, figure = int(time[row]), float(figures[row])
+                yield _alert(alarm, alarm.level, alarm.limit, when, figure, occasion)
 
     def withdrawn(self, time: int, firing: Mapping[str, Alert]) -> Iterator[Alert]:
         """Resolve what fires for a limit that is no longer in the settings."""
@@ -60,10 +67,12 @@ def _figure(alarm: Alarm, level: float) -> str:
     return f"{percent(level)} {_NAMES[alarm.measure or 'var']} of {alarm.model}"
 
 
-def _alert(alarm: Alarm, level: float, limit: float, time: int, figure: float) -> Alert:
+def _alert(
+    alarm: Alarm, level: float, limit: float, time: int, figure: float, occasion: str
+) -> Alert:
     message = (
         f"{alarm.symbol}: after the bar of {show_time(time)}, the {_figure(alarm, level)} is "
         f"{share(figure)}, {'above' if figure > limit else 'back under'} its limit of "
         f"{share(limit)}."
     )
-    return alarm.alert(status_of(figure > limit), time, message, figure, limit)
+    return alarm.alert(status_of(figure > limit), time, message, figure, limit, occasion)

@@ -90,11 +90,14 @@ class Watch:
 
     def answered(self, track: TrackView, time: int) -> list[Alert]:
         """A batched model's forecast has come for the bar after the one at `time`."""
-        alerts = self._health[track.model].answered(time)
-        if self._is_live:
-            forecast = np.array([time]), np.array([track.var]), np.array([track.es])
-            alerts += self._limits.check(track.model, *forecast, self._firing)
-        return self._noted(alerts)
+        return self._noted(self._health[track.model].answered(time)) + self.restated(track, time)
+
+    def restated(self, track: TrackView, time: int, occasion: str = "") -> list[Alert]:
+        """The forecast for the bar after the one at `time` is new, though no bar has closed."""
+        if not self._is_live:
+            return []
+        forecast = np.array([time]), np.array([track.var]), np.array([track.es])
+        return self._noted(list(self._limits.check(track.model, *forecast, self._firing, occasion)))
 
     def retire(self, time: int) -> Iterator[Alert]:
         """The last word of every open alarm."""

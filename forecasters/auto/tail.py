@@ -1,0 +1,73 @@
+"""The tail of the residuals: a generalised Pareto beyond their worst tenth.
+
+With u the loss at that point, e the mean loss beyond it and xi the shape,
+
+    VaR = u + e (1 - xi) ((a / 0.1) ** -xi - 1) / xi        ES = (VaR - xi u) / (1 - xi) + e
+
+The shape comes from probability-weighted moments (Hosking and Wallis 1987). A window holds few
+large losses, so all three are drawn towards what is usual for residuals whose mean size is one.
+"""
+
+import math
+
+import numpy as np
+
+from forecasters.compiled import kernel
+from forecasters.distributions import empirical_tail
+from forecasters.historical import settle, slot_of
+from forecasters.protocol import Floats
+
+THRESHOLD = 0.1
+USUAL_START, USUAL_EXCESS, USUAL_SHAPE = 1.5, 0.82, 0.15
+TRUST, SHAPE_TRUST = 50.0, 100.0
+"""How many losses beyond the threshold the usual values count as."""
+LIGHTEST, HEAVIEST = -0.5, 0.7
+
+
+def rolling_pareto(residuals: Floats, fresh: int, window: int, tails: Floats) -> Floats:
+    """VaR and ES by row and level: before the last `fresh` residuals, and after each of them."""
+    first = len(residuals) - fresh
+    ordered, held = np.empty(min(window, len(residuals))), min(first, window)
+    ordered[:held] = np.sort(residuals[first - held : first])
+    losses = np.empty((2, fresh + 1, len(tails)))
+    _slide(residuals, ordered, held, tails, losses)
+    return losses
+
+
+@kernel
+def _slide(residuals: Floats, ordered: Floats, held: int, tails: Floats, losses: Floats) -> None:
+    first = len(residuals) - losses.shape[1] + 1
+    _read(ordered[:held], tails, losses, 0)
+    for t in range(first, len(residuals)):
+        if held < len(ordered):
+            held += 1
+            settle(ordered[:held], held - 1, residuals[t])
+        else:
+            settle(ordered, slot_of(ordered, residuals[t - held]), residuals[t])
+        _read(ordered[:held], tails, losses, t - first + 1)
+
+
+@kernel
+def _read(ordered: Floats, tails: Floats, losses: Floats, row: int) -> None:
+    count = int(len(ordered) * THRESHOLD)
+    seen = -ordered[count] if count else 0.0
+    total = weighted = 0.0
+    for i in range(count):
+        total += -ordered[i] - seen
+        weighted += (-ordered[i] - seen) * (i + 0.65) / count
+    shape = 2.0 - total / (total - 2.0 * weighted) if total > 2.0 * weighted else LIGHTEST
+    shape = min(max(shape, LIGHTEST), HEAVIEST)
+    shape = (count * shape + SHAPE_TRUST * USUAL_SHAPE) / (count + SHAPE_TRUST) or 1e-12
+    start = (count * seen + TRUST * USUAL_START) / (count + TRUST)
+    excess = (total + TRUST * USUAL_EXCESS) / (count + TRUST)
+    for j, tail in enumerate(tails):
+        if tail <= THRESHOLD or not count:
+            growth = math.expm1(shape * math.log(THRESHOLD / tail)) / shape
+            var = start + excess * (1.0 - shape) * growth
+            es = (var - shape * start) / (1.0 - shape) + excess
+        else:
+            # The body is the window's own, moved so as to join the tail.
+            quantile, mean = empirical_tail(ordered, tail)
+            var = start - seen - quantile
+            es = start - seen - mean + (excess - total / count) * THRESHOLD / tail
+        losses[0, row, j], losses[1, row, j] = var, max(es, var)
