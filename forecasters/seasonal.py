@@ -159,9 +159,10 @@ def _reopen(memory: _Memory, now: int) -> None:
 
 @inlined_kernel
 def _closes_now(memory: _Memory, now: int) -> bool:
-    """Whether the usual session ends with this bar. One that was cut short is outvoted."""
+    """Whether the usual session ends with this bar, or just has. One cut short is outvoted."""
     marks, closes = memory.marks, memory.closes
     usual = 1 if closes[1, 0] == closes[2, 0] != closes[0, 0] and closes[2, 0] >= 0 else 0
     # The length tells a market that shuts at weekends from one that shuts each night.
     is_long_enough = abs(now - marks[_OPENED] - closes[usual, 1]) < _DAY // 2
-    return bool((now + marks[_SHIFT]) % _DAY == closes[usual, 0] and is_long_enough)
+    past = (now + marks[_SHIFT] - closes[usual, 0]) % _DAY
+    return bool(closes[usual, 0] >= 0 and past <= NEIGHBOURHOOD and is_long_enough)

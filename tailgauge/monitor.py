@@ -16,6 +16,7 @@ from streams.core.rules import ReturnKind
 from streams.engines.dispatch import POLL_SECONDS, Dispatcher
 from streams.engines.roster import Roster
 from streams.errors import TailgaugeError
+from streams.live.book_clock import BookClock
 from tailgauge.settings import make_settings
 
 
@@ -88,6 +89,7 @@ class Monitor:
         self._untold: list[Update] = []
         self._closed = False
         self._partition = Partition(self._rules, {})
+        self._books = BookClock(self._rules, 0, settings.portfolio_patience(self._rules.bar))
 
     def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:
         """Take one or many ticks like {"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}."""
@@ -96,6 +98,7 @@ class Monitor:
         self._exchange()
         self._apply(body)
         self._exchange()
+        self._apply(_lines(self._books.due(self._partition.views.values(), 0)))
         return self._tell()
 
     def wait(self, seconds: float = math.inf) -> Update:
@@ -130,14 +133,14 @@ class Monitor:
         return [row for view in views for row in readings(view, self._rules)]
 
     def _exchange(self) -> None:
-        records = self._dispatcher.exchange(self._partition.waiting.values())
-        self._apply(b"\n".join(body for _, body in records))
+        self._apply(_lines(self._dispatcher.exchange(self._partition.waiting.values())))
 
     def _apply(self, body: bytes) -> None:
-        if body:
+        while body:
             message = Message(self._partition.ledger.offset + 1, time.time_ns() // 1000, body)
             outputs = self._partition.apply([message])
             self._untold.append(Update(outputs.risk, outputs.alerts, outputs.rejections))
+            body = _lines(outputs.forwarded)
 
     def _tell(self) -> Update:
         """Every message since the last call that returned."""
@@ -147,6 +150,10 @@ class Monitor:
             [alert for update in updates for alert in update.alerts],
             [rejection for update in updates for rejection in update.rejected],
         )
+
+
+def _lines(records: Iterable[tuple[str, bytes]]) -> bytes:
+    return b"\n".join(body for _, body in records)
 
 
 def _plain(value: object) -> object:

@@ -14,8 +14,10 @@ import msgspec
 from backtest.assessment import Design
 from backtest.battery import Choices
 from backtest.dynamic_quantile import LAGS
+from forecasters.portfolio import LABELS, PortfolioOptions
 from forecasters.registry import ModelError, check_members, parse_model, suggest
 from streams.core.levels import parse_level, parse_levels
+from streams.core.portfolio.positions import Portfolios
 from streams.core.rules import ReturnKind, Rules
 from streams.core.splits import Splits
 from streams.core.times import DAY, MINUTE, SECOND, parse_duration, parse_time
@@ -24,6 +26,7 @@ from streams.errors import TailgaugeError
 from streams.kafka.security import Mechanism
 from streams.replay.period import Period
 from streams.tapes.hints import Hints
+from streams.tapes.positions import read_positions
 from streams.tapes.reader import Tape, read_tape
 from tailgauge.alerting import LimitTable, SubscriberTable, make_limits
 from tailgauge.calendars import read_calendars
@@ -137,6 +140,20 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             return max(STALE_BARS * bar, MINUTE)
         return self.duration("stale_after")
 
+    def portfolio_patience(self, bar: int) -> int:
+        """An hour for daily bars, whose closing prices can come minutes apart."""
+        if self.portfolio_wait is None:
+            return max(bar // 24, self.duration("idle"))
+        return self.duration("portfolio_wait")
+
+    def portfolios(self) -> Portfolios:
+        window = self.portfolio_window
+        options = PortfolioOptions(
+            window=window, warmup=window, seasonal=False, decay=self.portfolio_decay
+        )
+        books, readings = read_positions([Path(file) for file in self.positions])
+        return Portfolios(books, options, tuple(readings))
+
     def known_splits(self) -> dict[str, Splits]:
         return read_splits(self.splits, self.splits_file)
 
@@ -161,6 +178,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             raise TailgaugeError(
                 f"Two models are labelled {label!r}. Drop one, or give it a name=."
             )
+        if taken := [model.label for model in models if model.label in LABELS]:
+            raise TailgaugeError(f"{taken[0]!r} labels a portfolio's model. Choose another name=.")
         levels = parse_levels(self.levels)
         for model in models:
             try_out(model, levels)
@@ -181,7 +200,10 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             breach_levels=alerted,
             splits=self.known_splits(),
             calendars=read_calendars(self.calendars, bar),
+            portfolios=self.portfolios(),
         )
+        if tape and (both := sorted(rules.portfolios.books.keys() & tape.series.keys())):
+            raise TailgaugeError(f"The portfolio {both[0]} has the name of a symbol. Rename it.")
         return replace(rules, limits=tuple(make_limits(self.limits, rules)))
 
     def engine_limits(self) -> Limits:

@@ -9,6 +9,7 @@ from plotly.offline import get_plotlyjs
 
 from backtest.findings import Findings
 from backtest.report import shown, tables
+from backtest.report.books import book_tables
 from backtest.report.curves import pack_all
 from backtest.report.origin import Origin
 from backtest.verdicts import HOLDS_FROM, MIXED_FROM, conclusion, percent
@@ -16,7 +17,13 @@ from backtest.verdicts import HOLDS_FROM, MIXED_FROM, conclusion, percent
 MOST_NAMED = 12
 
 
-def render(findings: Findings, origin: Origin) -> str:
+def render(
+    findings: Findings,
+    origin: Origin,
+    link: tuple[str, str] | None = None,
+    books: tuple[pl.DataFrame, pl.DataFrame] | None = None,
+) -> str:
+    """`link` is a file beside it, and its title. `books` are the portfolios and their positions."""
     design, folder = findings.design, files(__package__)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -25,6 +32,8 @@ def render(findings: Findings, origin: Origin) -> str:
     tests = [_series_tests(by_symbol[one.symbol,]) for one in findings.series]
     return environment.from_string((folder / "report.html").read_text("utf-8")).render(
         origin=origin,
+        link=link,
+        books=[list(book_tables(*books, level)) for level in design.levels] if books else [],
         scope=origin.scope(findings),
         conclusions=[conclusion(findings.verdicts, level) for level in design.levels],
         drift=findings.drift(),

@@ -18,6 +18,7 @@ _NAMES = {
     "traffic_light": "Red traffic light",
     "drift": "Drift",
     "stale_feed": "Stale feed",
+    "stale_position": "Stale position",
     "bad_price": "Bad price",
     "model_failing": "Model failing",
     "test": "Test alert",

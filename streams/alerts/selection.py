@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, get_args
 
+from forecasters.portfolio import LABELS
 from forecasters.registry import suggest
 from streams.core.levels import parse_levels
 from streams.core.messages import RANKS, Alert, AlertKind
@@ -35,7 +36,7 @@ class Selection(NamedTuple):
 
     def idle_part(self, rules: Rules) -> str | None:
         """A filter that no alert of this monitor could pass, which is likely a slip."""
-        labels = [model.label for model in rules.models]
+        labels = [*(model.label for model in rules.models), *LABELS]
         for pattern in self.models:
             if not any(matches((pattern,), label) for label in labels):
                 return f"No model matches {pattern!r}. The models are {'; '.join(labels)}."

@@ -1,6 +1,7 @@
 """One symbol's ticks to closed bars and their returns."""
 
 import math
+from copy import copy
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -48,6 +49,8 @@ class Bars(NamedTuple):
 
     Splits are taken out.
     """
+    growth: Floats
+    """The ratio of prices that each return is from."""
     closed_by: Ints
     """The position in the block of the tick that closed each bar."""
     lows: Moves
@@ -57,6 +60,13 @@ class Bars(NamedTuple):
     """For each low, how many of the block's bars had closed."""
     priced: int
     """The time of the latest price in the block's bars, open or closed."""
+
+    @classmethod
+    def of_closes(cls, time: Ints, close: Floats, returns: Floats) -> "Bars":
+        """Bars that no ticks made, with a simple return for each but a very first."""
+        returns = np.append(np.full(len(time) - len(returns), np.nan), returns)
+        no_lows, closed_by = Moves(time[:0], close[:0], close[:0]), np.zeros(len(time), np.int64)
+        return cls(time, close, returns, 1.0 + returns, closed_by, no_lows, time[:0], BEFORE_ALL)
 
 
 class _OpenBars(NamedTuple):
@@ -121,18 +131,28 @@ class BarBuilder:
         if self._splits:
             times = bars.time[:closed], found.time[:lows], self._marks[_CLOSED:]
             worth = tuple(p * self._splits.factors(t) for p, t in zip(worth, times, strict=True))
-        returns, falls = _returns(slots, *worth, rules.returns == "log")
+        growth, returns, falls = _returns(slots, *worth, rules.returns == "log")
         if closed:
             self._last_close[0], self._marks[_CLOSED] = close[-1], bars.time[closed - 1]
         return Bars(
             bars.start[:closed].copy(),
             close,
             returns,
+            growth,
             closed_by[:closed],
             Moves(found.bar[:lows], prices, falls),
             slots,
             int(bars.time[total - 1]) if total else BEFORE_ALL,
         ), fates
+
+    def still_open(self, through: int) -> Bars:
+        """The open bars up to this one, as they would close now. They stay open."""
+        twin = copy(self)
+        twin._marks, twin._last_close = self._marks.copy(), self._last_close.copy()
+        starts = self._open.start[self._open.start <= through]
+        last = self._open.time[: len(starts)][-1:].copy()
+        closing = np.full(len(last), Kind.CLOSE_THROUGH, np.uint8)
+        return twin.add(Ticks(last, np.zeros(len(last)), closing))[0]
 
     def add_split(self, split: Split) -> bool:
         """False if a return that it should have been taken out of has been scored."""
@@ -223,14 +243,15 @@ def _sort_into_bars(
 @kernel
 def _returns(
     slots: Ints, close: Floats, lows: Floats, last_close: Floats, logarithmic: bool
-) -> tuple[Floats, Floats]:
-    """Of each close, and of each low, which came after `slots` of the closes."""
-    returns, falls = np.empty(len(close)), np.empty(len(lows))
+) -> tuple[Floats, Floats, Floats]:
+    """Each close's growth and return, and each low's return. A low came after `slots` closes."""
+    growth, returns, falls = np.empty(len(close)), np.empty(len(close)), np.empty(len(lows))
     for i, slot in enumerate(slots):
         falls[i] = _return(lows[i] / (close[slot - 1] if slot else last_close[0]), logarithmic)
     for i in range(len(close)):
-        returns[i] = _return(close[i] / (close[i - 1] if i else last_close[0]), logarithmic)
-    return returns, falls
+        growth[i] = close[i] / (close[i - 1] if i else last_close[0])
+        returns[i] = _return(growth[i], logarithmic)
+    return growth, returns, falls
 
 
 @kernel

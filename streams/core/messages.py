@@ -16,6 +16,7 @@ AlertKind = Literal[
     "traffic_light",
     "drift",
     "stale_feed",
+    "stale_position",
     "bad_price",
     "model_failing",
     "test",
@@ -42,6 +43,33 @@ class ScoredForecast(Forecast, frozen=True, gc=False):
     breach: bool
 
 
+class PortfolioForecast(Forecast, frozen=True):
+    var_money: float | None
+    es_money: float | None
+    """None for weights with no capital."""
+    contributions: dict[str, float]
+    """Each position's part of `es`."""
+
+
+class Holding(msgspec.Struct, frozen=True, gc=False):
+    symbol: str
+    quantity: float | None
+    price: float | None
+    weight: float | None
+    exposure: float | None
+    stale: bool
+    """It had no price in the last bar, though its market was open."""
+    history: int
+    """How many of the window's returns it has."""
+
+
+class Holdings(msgspec.Struct, frozen=True):
+    value: float | None
+    """What the fractions are of."""
+    basis: Literal["capital", "gross"]
+    positions: list[Holding]
+
+
 class Risk(msgspec.Struct, frozen=True, omit_defaults=True, rename={"bar_return": "return"}):
     """A bar has closed: how its own forecasts did, and the forecasts for the next."""
 
@@ -54,7 +82,8 @@ class Risk(msgspec.Struct, frozen=True, omit_defaults=True, rename={"bar_return"
     scored: list[ScoredForecast]
     next: list[Forecast]
     follow_up: bool = False
-    """It only adds a batched model's `next` to a bar that has had its message."""
+    """Its bar has had a message. This has a batched model's `next`, or that of new positions."""
+    portfolio: Holdings | None = None
 
 
 class Alert(msgspec.Struct, frozen=True, gc=False):
@@ -113,3 +142,9 @@ class Outputs(NamedTuple):
     rejections: list[Rejection]
     accepted: dict[str, int]
     """For each symbol that was heard from, the prices that were used."""
+    forwarded: list[tuple[str, bytes]]
+    """Records between portfolios and their symbols, for the host to write into the input."""
+
+    @classmethod
+    def none(cls) -> "Outputs":
+        return cls([], [], [], {}, [])

@@ -1,12 +1,14 @@
 """The settings that decide the numbers. Two hosts with equal rules and ticks agree exactly."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
+from forecasters.portfolio import LABELS, Supplied
 from forecasters.registry import Model
 from streams.core.messages import Measure, Severity
 from streams.core.patterns import matches
+from streams.core.portfolio.positions import Portfolios
 from streams.core.splits import Splits
 from streams.core.times import DAY, MINUTE, SECOND, YEAR, format_duration, show_time
 from streams.core.timetable import ALWAYS, Calendar, Timetable
@@ -46,6 +48,13 @@ class Rules:
     splits: Mapping[str, Splits] = field(default_factory=dict)
     calendars: tuple[Calendar, ...] = ()
     """A symbol has the first that matches it."""
+    portfolios: Portfolios = field(default_factory=Portfolios)
+
+    def for_portfolios(self) -> "Rules":
+        """Only simple returns add up across positions, and turn into money by a product."""
+        options = self.portfolios.options
+        models = tuple(Model(label, label, options, unlisted=Supplied) for label in LABELS)
+        return replace(self, models=models, returns="simple", ladder=())
 
     def calendar(self, symbol: str) -> Calendar | None:
         return next((each for each in self.calendars if matches(each.symbols, symbol)), None)
@@ -73,7 +82,7 @@ class Rules:
     def cautions(self) -> list[str]:
         """Ways in which these rules will give figures that should not be trusted."""
         cautions = (model.caution(max(self.levels)) for model in self.models)
-        return [caution for caution in cautions if caution]
+        return [caution for caution in cautions if caution] + self._portfolio_cautions()
 
     def calendar_cautions(self, until: int) -> list[str]:
         return [
@@ -82,3 +91,23 @@ class Rules:
             for each in self.calendars
             if each.known_until <= until
         ]
+
+    def _portfolio_cautions(self) -> list[str]:
+        books, window, level = (
+            self.portfolios.books,
+            self.portfolios.options.window,
+            max(self.levels),
+        )
+        cautions = [
+            f"{book} holds a quantity of {symbol}, which has a split. Quantities are taken as "
+            "given, so give the new one from that date."
+            for book, own in books.items()
+            for symbol in self.splits
+            if len(own) == 1 and symbol in own[0].sizes and not own[0].are_weights
+        ]
+        if books and round(window * (1.0 - level), 6) < 1.0:
+            cautions.append(
+                f"A portfolio's {window:,} past returns are too few for level {level}, so its risk "
+                "is understated. Raise portfolio_window."
+            )
+        return cautions

@@ -1,6 +1,7 @@
 """The monitor of one symbol. Every host runs its ticks through `SymbolMonitor.feed`."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
@@ -11,9 +12,10 @@ from forecasters.protocol import Floats, Ints, Series
 from forecasters.seasonal import Seasonal
 from streams.core.alarms.watch import Raised, Watch, WatchState
 from streams.core.answers import Answer
-from streams.core.bars import BarBuilder, Moves
+from streams.core.bars import BarBuilder, Bars, Moves
 from streams.core.codec import Array, pack, unpack
 from streams.core.messages import Alert, Forecast, Risk, ScoredForecast, or_none
+from streams.core.portfolio.figures import Figures
 from streams.core.reports import Failure, Silence
 from streams.core.rules import Rules
 from streams.core.splits import Split
@@ -36,6 +38,7 @@ class Step(NamedTuple):
     tracks: list[TrackStep]
     raised: Raised
     fates: NDArray[np.uint8]
+    bars: Bars
 
     @property
     def alerts(self) -> list[Alert]:
@@ -72,6 +75,20 @@ class LastBar(msgspec.Struct, frozen=True):
     bar_return: float | None
 
 
+class BookView(NamedTuple):
+    """What a portfolio has beyond a symbol."""
+
+    figures: Figures
+    last: int
+    """Its last closed bar."""
+    front: int
+    """The latest that any of its symbols has closed, which the `leader` did."""
+    leader: str
+    behind: dict[str, tuple[int | None, bool]]
+    """The symbols that it waits for: how far each has spoken, or None before its history has come,
+    and whether it had no close in the last bar."""
+
+
 class SymbolView(NamedTuple):
     """How a symbol stands. It never changes, so any thread may read it."""
 
@@ -84,6 +101,7 @@ class SymbolView(NamedTuple):
     tracks: list[TrackView]
     firing: list[Alert]
     trail: Trail
+    book: BookView | None = None
 
 
 class SymbolState(msgspec.Struct):
@@ -112,7 +130,34 @@ class SymbolMonitor:
 
     def feed(self, ticks: Ticks, score_from: int = BEFORE_ALL) -> Step:
         """Bars before `score_from` train the models, but are not scored and raise no alert."""
-        bars, fates = self._bars.add(ticks)
+        return self._follow(ticks, *self._bars.add(ticks), score_from, None)
+
+    def take(self, bars: Bars, score_from: int, made: Floats, alerts: Iterable[Alert]) -> Step:
+        """A portfolio's bars, with the forecasts `made` after them and the alerts of its own.
+
+        `made` is by model, VaR or ES, bar and level.
+        """
+        padded = np.pad(made, ((0, 0), (0, 0), (1, 0), (0, 0)))
+        step = self._follow(_NO_TICKS, bars, _NO_TICKS.kind, score_from, padded)
+        step.raised.others.extend(self._watch.noted(list(alerts)))
+        return step
+
+    def check_limits(self, tracks: Iterable[TrackView], occasion: str) -> list[Alert]:
+        """On forecasts that have taken the place of those made at the last close."""
+        time = self._last_bar.time if self._last_bar else BEFORE_ALL
+        return [alert for track in tracks for alert in self._watch.restated(track, time, occasion)]
+
+    def still_open(self, through: int) -> Bars:
+        return self._bars.still_open(through)
+
+    def _follow(
+        self,
+        ticks: Ticks,
+        bars: Bars,
+        fates: NDArray[np.uint8],
+        score_from: int,
+        made: Floats | None,
+    ) -> Step:
         first = 0
         if len(bars.time):
             first = int(math.isnan(bars.returns[0]))
@@ -125,11 +170,11 @@ class SymbolMonitor:
         steps = []
         if len(time):
             unscored = int(np.searchsorted(time, score_from))
-            steps = self._step(time, returns, unscored)
+            steps = self._step(time, returns, unscored, made)
             self._track_views, self._trail = None, self._trail.extended(time, returns, steps)
         var = np.concatenate([each.var for each in steps or self._tracks.values()], axis=1)
         raised = self._watch.follow(ticks, fates, bars, closes, steps, var, score_from)
-        return Step(self.symbol, self._rules, *closes, steps, raised, fates)
+        return Step(self.symbol, self._rules, *closes, steps, raised, fates, bars)
 
     def accept(self, answer: Answer) -> tuple[list[Risk], list[Alert]]:
         """Take a batched model's answer. A ValueError says why it cannot be one."""
@@ -154,8 +199,7 @@ class SymbolMonitor:
         whose = (f"{self.symbol}@{time}/{answer.model}", self.symbol, time, bar)
         message = Risk(*whose, last.price, last.bar_return, [], coming, follow_up=True)
         alerts = self._watch.answered(views[0], last.time)
-        for view in views[1:]:
-            alerts += self._watch.restated(view, last.time, answer.model)
+        alerts += self.check_limits(views[1:], answer.model)
         # The open bar's price may be beyond this forecast already.
         return [message], [*alerts, *self.feed(_NO_TICKS).alerts]
 
@@ -216,7 +260,9 @@ class SymbolMonitor:
         order = [list(state.tracks).index(label) for label in self._tracks]
         self._trail = Trail(**unpack(state.trail)).reordered(order)
 
-    def _step(self, time: Ints, returns: Floats, unscored: int) -> list[TrackStep]:
+    def _step(
+        self, time: Ints, returns: Floats, unscored: int, made: Floats | None
+    ) -> list[TrackStep]:
         """A model that has members comes after them."""
         scales, steps = None, dict[str, TrackStep]()
         if self._seasonal:
@@ -224,6 +270,8 @@ class SymbolMonitor:
         for label, track in sorted(self._tracks.items(), key=lambda item: bool(item[1].members)):
             members = [(steps[member].var, steps[member].es) for member in track.members]
             supplied = np.array(members) if members else None
+            if made is not None:
+                supplied = made[len(steps), None]
             steps[label] = track.step(returns, unscored, scales, supplied)
         return [steps[label] for label in self._tracks]
 

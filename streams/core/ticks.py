@@ -29,6 +29,10 @@ class Kind(IntEnum):
     """The symbol is no longer to be watched. It is taken out likewise."""
     SPLIT = 6
     """Its price is the ratio. It is taken out likewise."""
+    POSITIONS = 7
+    """What a portfolio holds."""
+    RELAYED = 8
+    """Between a portfolio and one of its symbols."""
 
 
 class Ticks(NamedTuple):
@@ -60,6 +64,10 @@ class _Wire(msgspec.Struct, gc=False):
     report: msgspec.Raw = msgspec.Raw()
     retire: msgspec.Raw = msgspec.Raw()
     split: msgspec.Raw = msgspec.Raw()
+    weights: msgspec.Raw = msgspec.Raw()
+    quantities: msgspec.Raw = msgspec.Raw()
+    closes: msgspec.Raw = msgspec.Raw()
+    call: msgspec.Raw = msgspec.Raw()
 
 
 _decode = msgspec.json.Decoder(_Wire).decode
@@ -71,6 +79,8 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
     try:
         tick = _decode(line)
         check_symbol(tick.symbol)
+        if tick.price is None and tick.bid is None and (tick.weights or tick.quantities):
+            return tick.symbol, 0, 0.0, Kind.POSITIONS
         if tick.ts is None:
             if tick.clock:
                 return tick.symbol, parse_time(_decode_scalar(tick.clock)), 0.0, Kind.CLOCK
@@ -79,6 +89,8 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
                 return tick.symbol, time, 0.0, Kind.CLOSE_THROUGH
             if tick.forecast:
                 return tick.symbol, 0, 0.0, Kind.ANSWER
+            if tick.closes or tick.call:
+                return tick.symbol, 0, 0.0, Kind.RELAYED
             if tick.report:
                 return tick.symbol, 0, 0.0, Kind.REPORT
             if bytes(tick.retire) == b"true":

@@ -6,7 +6,7 @@ import msgspec
 from aiohttp import web
 
 from streams.core.messages import Alert, Outputs
-from streams.core.partition import Message, Partition
+from streams.core.partition import MOST_LINES, Message, Partition
 from streams.core.times import format_duration
 from streams.embedded.alert_log import StoredAlerts
 from streams.embedded.store import Store, StoreError
@@ -63,9 +63,11 @@ class EmbeddedHost(Host):
 
     def _recover(self) -> None:
         partition = Partition(self.plan.rules, self._store.records())
-        for message in self._store.journal():
-            self._apply(partition, message)
-        self._store.publish(self.take_up(partition), [])
+        journal = self._store.journal()
+        unsent = [record for each in journal for record in self._apply(partition, each).forwarded]
+        warmed = self.take_up(partition)
+        self._store.publish(warmed.risk, [])
+        self._forward(partition, unsent + warmed.forwarded)
         self.partitions = {0: partition}
         # The journal does not hold the warm-up, so no tick may be taken until it is stored.
         self._checkpoint()
@@ -76,10 +78,18 @@ class EmbeddedHost(Host):
         message = self._store.append(now(), body)
         # 2. Apply it and store the outputs. If that is cut short, recovery does it again.
         try:
-            return self._apply(self.partitions[0], message)
+            outputs = self._apply(self.partitions[0], message)
+            self._forward(self.partitions[0], outputs.forwarded)
         except Exception as error:
             self.fail(error)
             raise
+        return outputs
+
+    def _forward(self, partition: Partition, records: list[tuple[str, bytes]]) -> None:
+        """What portfolios and their symbols say to each other is journalled like any input."""
+        while records:
+            body, records = b"\n".join(x for _, x in records[:MOST_LINES]), records[MOST_LINES:]
+            records += self._apply(partition, self._store.append(now(), body)).forwarded
 
     def _apply(self, partition: Partition, message: Message) -> Outputs:
         outputs = self.apply(partition, [message])

@@ -16,6 +16,7 @@ from faust.transport.utils import DefaultSchedulingStrategy
 from faust.types import TP, StreamT
 
 from streams.errors import TailgaugeError
+from streams.kafka.parts import split, whole_records
 from streams.kafka.security import Security
 from streams.kafka.topics import Cluster
 
@@ -202,9 +203,13 @@ class StateTable:
         )
 
     def records(self) -> dict[str, bytes]:
-        return {key.decode(): value for key, value in self._table.data.items()}
+        return whole_records({key.decode(): value for key, value in self._table.data.items()})
 
     async def write(self, partition: int, records: Mapping[str, bytes]) -> None:
+        for group in split(records, self._table.data):
+            await self._write(partition, group)
+
+    async def _write(self, partition: int, records: Mapping[str, bytes]) -> None:
         """Wait for the broker's acknowledgements. Faust's own flush gives up after 0.1 s."""
         pending = []
         for key, value in records.items():

@@ -13,11 +13,9 @@ from aiokafka.errors import KafkaError
 from faust.exceptions import ProducerSendError
 from faust.types import TP
 
-from streams.core.messages import Alert, Outputs, Risk
+from streams.core.messages import Alert, Outputs
 from streams.core.partition import Partition
 from streams.core.symbol import SymbolView
-from streams.core.trail import TRAIL_BARS
-from streams.errors import TailgaugeError
 from streams.kafka import faust_fixes
 from streams.kafka.alert_log import TopicAlerts, firing_records
 from streams.kafka.faust_fixes import Run, StateTable
@@ -27,8 +25,6 @@ from streams.kafka.topics import ALERT_PARTITION, Cluster, ensure_topics, home_p
 from streams.live.host import Host, Plan
 from streams.live.notices import log
 
-LARGEST_RECORD = 900_000
-"""A symbol's state as estimated, in bytes, which leaves a margin under Kafka's 1 MB."""
 BROKER_PATIENCE_SECONDS = 60
 PROBE_SECONDS = 2
 STOP_SECONDS = 15
@@ -41,7 +37,6 @@ class KafkaHost(Host):
 
     def __init__(self, plan: Plan, cluster: Cluster, worker_id: str | None) -> None:
         super().__init__(plan)
-        _check_state_fits(plan)
         self._cluster = cluster
         self._partition_count = ensure_topics(cluster, outputs=True)
         self.alerts = TopicAlerts(cluster)
@@ -180,11 +175,12 @@ class KafkaHost(Host):
                     tp.partition for tp in self._app.consumer.assignment() if tp.topic == ticks
                 ]
                 records = self._table.records()
-                partitions, risk = await self.off_loop(self._recover, owned, records)
+                partitions, warmed = await self.off_loop(self._recover, owned, records)
                 if rebalance != self._app.rebalancing_count:
                     return
                 progress = await self._measure(partitions)
-                await self._send_outputs(Outputs(risk, [], [], {}), {})
+                for outputs in warmed:
+                    await self._send_outputs(outputs, {})
                 await self._restate_firing(partitions)
                 for partition in partitions.values():
                     await self._store(partition)  # The topic does not hold the warm-up.
@@ -210,10 +206,10 @@ class KafkaHost(Host):
 
     def _recover(
         self, owned: list[int], records: dict[str, bytes]
-    ) -> tuple[dict[int, Partition], list[Risk]]:
+    ) -> tuple[dict[int, Partition], list[Outputs]]:
         home_of = partial(home_partition, partitions=self._partition_count)
         partitions = {i: Partition(self.plan.rules, records, i, home_of) for i in sorted(owned)}
-        return partitions, [risk for p in partitions.values() for risk in self.take_up(p)]
+        return partitions, [self.take_up(partition) for partition in partitions.values()]
 
     async def _restate_firing(self, partitions: dict[int, Partition]) -> None:
         """The firing topic may be ahead of the checkpoint. With other settings, the input that is
@@ -262,6 +258,7 @@ class KafkaHost(Host):
         await self._send_alerts(outputs.alerts)
         await self._send("firing", firing_records(outputs.alerts, views), ALERT_PARTITION)
         await self._send("rejected", ((bad.reason, encode(bad)) for bad in outputs.rejections))
+        await self._send("ticks", outputs.forwarded)
 
     async def _send_alerts(self, alerts: Iterable[Alert]) -> None:
         records = ((alert.symbol, msgspec.json.encode(alert)) for alert in alerts)
@@ -285,17 +282,3 @@ class KafkaHost(Host):
         if error is None or isinstance(error, KafkaError | ProducerSendError | TimeoutError):
             return self._cluster.trouble(error or ConnectionError())
         return error
-
-
-def _check_state_fits(plan: Plan) -> None:
-    rules = plan.rules
-    # Two doubles a bar, since a model may keep residuals beside its returns.
-    size = sum(16 * max(m.options.window, m.options.warmup) for m in rules.models)
-    # For each model and level: two scores and a flag for each tested bar, the trail, and alerts.
-    tested = 17 * rules.test_window + 9 * TRAIL_BARS + 2000
-    size += len(rules.models) * len(rules.levels) * tested
-    if size > LARGEST_RECORD:
-        raise TailgaugeError(
-            f"A symbol's state would take about {size / 1e6:.1f} MB, and Kafka's limit is 1 MB a "
-            "record. Shorten the models' windows or test_window, or run fewer models or levels."
-        )

@@ -1,10 +1,11 @@
-"""What is quietly amiss with a running monitor's limits, for its log and its page."""
+"""What is quietly amiss with a running monitor's limits and portfolios, for its log and page."""
 
 from collections.abc import Iterator, Sequence
 
 from streams.core.patterns import matches
 from streams.core.rules import Limit, Rules
 from streams.core.symbol import SymbolView
+from streams.core.times import BEFORE_ALL
 
 
 def limit_cautions(rules: Rules, views: Sequence[SymbolView], *, whole: bool) -> Iterator[str]:
@@ -25,6 +26,13 @@ def limit_cautions(rules: Rules, views: Sequence[SymbolView], *, whole: bool) ->
             f"Above a limit since the warm-up: {', '.join(over[:5])}{', ...' * (len(over) > 5)}. "
             "The alarm waits for the first live close."
         )
+
+
+def portfolio_cautions(views: Sequence[SymbolView]) -> Iterator[str]:
+    """A portfolio none of whose symbols has a price has no bar at which to raise its alarm."""
+    for view in views:
+        if view.book and view.book.front == BEFORE_ALL:
+            yield f"No symbol of the portfolio {view.symbol} has closed a bar so far."
 
 
 def _is_over(limit: Limit, view: SymbolView, rules: Rules) -> bool:

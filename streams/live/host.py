@@ -15,14 +15,15 @@ from prometheus_client import Histogram
 from streams.alerts.courier import BOOKMARK_KEY, Courier, Save
 from streams.alerts.log import AlertLog
 from streams.alerts.subscriber import Subscriber
-from streams.core.messages import Alert, Outputs, Risk
+from streams.core.messages import Alert, Outputs
 from streams.core.partition import Message, Partition
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolMonitor, SymbolView
 from streams.core.ticks import Ticks
 from streams.core.times import SECOND
 from streams.engines.dispatch import POLL_SECONDS, Dispatcher
-from streams.live.cautions import limit_cautions
+from streams.live.book_clock import BookClock
+from streams.live.cautions import limit_cautions, portfolio_cautions
 from streams.live.idle import IdleClock, StaleClock
 from streams.live.notices import Notices, log
 from streams.tapes.series import Series
@@ -51,6 +52,7 @@ class Plan:
     stale_after: int = 0
     subscribers: tuple[Subscriber, ...] = ()
     max_series: int = 100_000
+    portfolio_wait: int = 5 * SECOND
 
 
 class Host(ABC):
@@ -73,6 +75,7 @@ class Host(ABC):
         """Empty while another worker serves the subscribers."""
         self._deliveries: list[asyncio.Task[None]] = []
         self._idle, self._stale = IdleClock(plan.idle), StaleClock(plan.stale_after, plan.rules)
+        self._books = BookClock(plan.rules, plan.idle, plan.portfolio_wait)
         self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
         self._failure: BaseException | None = None
         self._notices = Notices()
@@ -124,7 +127,8 @@ class Host(ABC):
     def cautions(self) -> list[str]:
         own, total = self.share()
         rules, views = self.plan.rules, list(self.views())
-        return [*rules.calendar_cautions(now()), *limit_cautions(rules, views, whole=own == total)]
+        limits = limit_cautions(rules, views, whole=own == total)
+        return [*rules.calendar_cautions(now()), *limits, *portfolio_cautions(views)]
 
     def firing(self) -> list[Alert]:
         """The open alerts, of every worker."""
@@ -216,15 +220,15 @@ class Host(ABC):
         self._notices.note(outputs, new_symbols)
         return outputs
 
-    def take_up(self, partition: Partition) -> list[Risk]:
+    def take_up(self, partition: Partition) -> Outputs:
         """On the core's thread: warm up a partition's new symbols, and start its idle clock."""
-        moment, risk = now(), []
+        moment, outputs = now(), Outputs.none()
         recovered = len(partition.views)
         for symbol, series in self.plan.warm_up.items():
             # A bar that is still running stays open for the live ticks.
             timetable = self.plan.rules.timetable(symbol)
             over = timetable.end_of(timetable.bar_of(series.last)) <= moment or series.is_index
-            risk += partition.warm_up(symbol, series.ticks(close=over), is_index=series.is_index)
+            partition.warm_up(symbol, series.ticks(close=over), outputs, is_index=series.is_index)
         if partition.views:
             warmed = len(partition.views) - recovered
             log.info(
@@ -235,12 +239,14 @@ class Host(ABC):
             )
         self._idle.heard(partition.views, now())
         self._stale.forget(partition.views)
-        return risk
+        self._books.forget(partition.views)
+        return outputs
 
     def due_records(self, partition: Partition) -> list[tuple[str, bytes]]:
         """On the core's thread, so that a batch being applied is not mistaken for silence."""
         views, moment = partition.views.values(), now()
-        return [*self._idle.due(views, moment).items(), *self._stale.due(views, moment).items()]
+        clocks = (self._idle.due(views, moment).items(), self._stale.due(views, moment).items())
+        return [*clocks[0], *clocks[1], *self._books.due(views, moment)]
 
 
 def _compile_kernels(rules: Rules) -> None:

@@ -18,7 +18,8 @@ from streams.core.alarms.statistical import Tested
 from streams.core.alarms.watch import Raised
 from streams.core.messages import Alert
 from streams.core.times import DAY, format_duration, parse_time, show_length
-from streams.replay.result import Backtest, count_drifts
+from streams.replay.result import Backtest
+from streams.replay.scored import count_drifts
 from streams.replay.threads import map_series
 from streams.tapes.forecasts import ForecastFile
 from streams.tapes.spacing import infer_spacing

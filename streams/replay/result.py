@@ -1,7 +1,6 @@
 """What a backtest found, and the files that it is written to."""
 
 import os
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -10,22 +9,39 @@ import msgspec
 import numpy as np
 import polars as pl
 
-from backtest.assessment import Assessment, Forecasted
+from backtest.assessment import Design, Forecasted
 from backtest.findings import Findings
 from backtest.report.origin import Origin
 from backtest.scores import breached
 from backtest.verdicts import Verdict, conclusion
+from forecasters.protocol import Floats
 from streams.core.alarms.watch import Raised, in_time_order
 from streams.core.messages import Alert
 from streams.errors import TailgaugeError
+from streams.replay.portfolios import Books, tabulate
+
+TABLES = ("summary", "league", "comparisons", "pairs")
+OF_BOOKS = ("portfolio-risk.csv", "portfolio-contributions.csv", "portfolio-report.html")
+"""Names that a user's own file of positions is unlikely to have."""
 
 
 class Backtest:
     """The tables are polars frames. A test that could not be computed is null in them."""
 
-    def __init__(self, findings: Findings, origin: Origin, raised: Sequence[Raised]) -> None:
-        self.findings, self.origin, self._raised = findings, origin, raised
+    def __init__(
+        self,
+        findings: Findings,
+        origin: Origin,
+        raised: Sequence[Raised],
+        books: Books | None = None,
+    ) -> None:
+        self.findings, self.origin, self.books = findings, origin, books
         self.readings, self.cautions = origin.readings, origin.cautions
+        self._books = books.results if books else []
+        self._parts = [findings, books.findings] if books else [findings]
+        self._raised = [*raised, *(block for book in self._books for block in book.raised)]
+        self.portfolios, self.positions = tabulate(self._books, findings.design.levels)
+        """The forecasts after the last bar, of each portfolio and of each of its positions."""
 
     @cached_property
     def alerts(self) -> list[Alert]:
@@ -34,40 +50,41 @@ class Backtest:
 
     @cached_property
     def forecasts(self) -> pl.DataFrame:
-        """A row for each scored forecast."""
-        design = self.findings.design
+        """A row for each scored forecast. If there are portfolios, also their figures in money."""
+        values = {book.assessment.series.symbol: book.values for book in self._books}
         pieces = (
-            self._scored(series, i, j)
-            for series in self.findings.series
-            for j in range(len(design.levels))
-            for i in range(len(design.models))
+            self._scored(series, part.design, i, j, values.get(series.symbol))
+            for part in self._parts
+            for series in part.series
+            for j in range(len(part.design.levels))
+            for i in range(len(part.design.models))
         )
-        return pl.concat(pieces, rechunk=False)
+        return pl.concat(pieces, how="diagonal", rechunk=False)
 
     @property
     def summary(self) -> pl.DataFrame:
         """A row for each symbol, model and level, with every test."""
         unasked = [] if self.findings.design.choices.z2_breach_level else ["z2_pele"]
-        return self.findings.summary.drop(unasked)
+        return pl.concat(part.summary for part in self._parts).drop(unasked)
 
     @property
     def league(self) -> pl.DataFrame:
         """A row for each level and model: its verdict, and its rank among the others."""
-        return self.findings.league
+        return pl.concat(part.league for part in self._parts)
 
     @property
     def comparisons(self) -> pl.DataFrame:
         """A row for each symbol, level and ordered pair of models."""
-        return self.findings.comparisons
+        return pl.concat(part.comparisons for part in self._parts)
 
     @property
     def pairs(self) -> pl.DataFrame:
         """A row for each level and ordered pair of models, across the symbols."""
-        return self.findings.pairs
+        return pl.concat(part.pairs for part in self._parts)
 
     @property
     def verdicts(self) -> list[Verdict]:
-        return self.findings.verdicts
+        return [verdict for part in self._parts for verdict in part.verdicts]
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html, the tables and the alerts, replacing any earlier ones."""
@@ -75,15 +92,27 @@ class Backtest:
 
         folder = make_folder(Path(folder))
         # A spreadsheet would run a cell that starts like a formula.
-        as_text = pl.col("^(symbol|model|benchmark)$").str.replace(r"^([=+\-@])", "'$1")
+        as_text = pl.col("^(symbol|model|benchmark|position)$").str.replace(r"^([=+\-@])", "'$1")
         try:
             self.forecasts.write_parquet(folder / "forecasts.parquet")
-            for name in ("summary", "league", "comparisons", "pairs"):
-                getattr(self, name).with_columns(as_text).write_csv(folder / f"{name}.csv")
+            for name in OF_BOOKS:  # An earlier run's would pass for this one's.
+                (folder / name).unlink(missing_ok=True)
+            tables = {f"{name}.csv": getattr(self, name) for name in TABLES}
+            if self.books:
+                tables |= dict(zip(OF_BOOKS, (self.portfolios, self.positions), strict=False))
+            for name, table in tables.items():
+                table.with_columns(as_text).write_csv(folder / name)
             with (folder / "alerts.jsonl").open("wb") as lines:
                 lines.writelines(msgspec.json.encode(alert) + b"\n" for alert in self.alerts)
-            page = render(self.findings, self.origin)
-            (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
+            books, pages = self.books, {}
+            if books and books.are_scored:
+                standing = (self.portfolios, self.positions)
+                link = ("report.html", "Symbols")
+                pages[OF_BOOKS[-1]] = render(books.findings, books.origin, link, standing)
+            other = (OF_BOOKS[-1], "Portfolios") if pages else None
+            pages["report.html"] = render(self.findings, self.origin, other)
+            for name, page in pages.items():
+                (folder / name).write_text(page, encoding="utf-8", errors="replace")
         except (OSError, pl.exceptions.PolarsError) as error:
             raise unwritable(folder, error) from None
 
@@ -92,8 +121,10 @@ class Backtest:
         cautions = (f"Caution: {caution}" for caution in self.cautions)
         return "\n".join([*self.readings, *conclusions, self.findings.drift(), *cautions])
 
-    def _scored(self, series: Forecasted, i: int, j: int) -> pl.DataFrame:
-        design, rows = self.findings.design, np.flatnonzero(~np.isnan(series.var[i, j]))
+    def _scored(
+        self, series: Forecasted, design: Design, i: int, j: int, values: Floats | None
+    ) -> pl.DataFrame:
+        rows = np.flatnonzero(~np.isnan(series.var[i, j]))
         time, var, returns = (
             pl.Series(series.time[rows]),
             series.var[i, j, rows],
@@ -101,7 +132,7 @@ class Backtest:
         )
         if self.origin.time_kind != "row":
             time = time.cast(pl.Datetime("us", "UTC"))
-        return pl.DataFrame(
+        frame = pl.DataFrame(
             {
                 "symbol": pl.Series([series.symbol]).new_from_index(0, len(rows)),
                 "time": time.dt.date() if self.origin.time_kind == "date" else time,
@@ -113,13 +144,10 @@ class Backtest:
                 "breach": breached(returns, var),
             }
         )
-
-
-def count_drifts(assessment: Assessment, raised: Sequence[Raised]) -> None:
-    others = (alert for block in raised for alert in block.others)
-    fired = Counter((a.model, a.level) for a in others if a.kind == "drift" and a.is_open)
-    for row in assessment.own:
-        row["drift_alarms"] = fired[row["model"], row["level"]]
+        if values is None:
+            return frame
+        value = pl.Series(values[rows], nan_to_null=True)
+        return frame.with_columns((pl.col("var", "es") * value).name.suffix("_money"))
 
 
 def make_folder(folder: Path) -> Path:

@@ -18,8 +18,9 @@ from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show
 from streams.errors import TailgaugeError
 from streams.replay.batched import BatchedReplay
 from streams.replay.period import Period, ticks_of
-from streams.replay.result import Backtest, count_drifts
-from streams.replay.scored import Scored
+from streams.replay.portfolios import Books, check_symbols, replay_book
+from streams.replay.result import Backtest
+from streams.replay.scored import Scored, note_standing
 from streams.replay.threads import map_series
 from streams.tapes.reader import Tape
 from streams.tapes.reading import name_some
@@ -42,7 +43,9 @@ def replay_tape(
     on_forecast: Callable[[], None] = lambda: None,
 ) -> Backtest:
     """`batched` holds the rules. `on_forecast` is called for each answer of a batched model."""
-    rules, readings = batched.rules(on_forecast), [*tape.readings, *batched.readings()]
+    rules = batched.rules(on_forecast)
+    check_symbols(tape, rules)
+    readings = [*tape.readings, *rules.portfolios.readings, *batched.readings()]
     design = Design(tuple(m.label for m in rules.models), rules.levels, rules.test_window, choices)
     traced = replace(rules, ladder=LADDER_LEVELS)
     results = map_series(
@@ -53,7 +56,8 @@ def replay_tape(
         if batched.estimate.forecasts and findings.summary["missed"].sum():
             raise TailgaugeError(f"Nothing to backtest. {' '.join(batched.cautions())}")
         raise _nothing_to_score(rules, max(result.returns for result in results), period)
-    bar = format_duration(rules.bar)
+    books = [replay_book(name, tape, rules, period, design) for name in rules.portfolios.books]
+    bar, window = format_duration(rules.bar), rules.portfolios.options.window
     origin = Origin(
         version=version,
         command="replay",
@@ -79,9 +83,18 @@ def replay_tape(
             *batched.cautions(),
             *_model_cautions(findings.summary, rules),
             *findings.cautions(),
+            *(caution for book in books for caution in book.cautions(window)),
         ],
     )
-    return Backtest(findings, origin, [raised for result in results for raised in result.raised])
+    raised = [block for result in results for block in result.raised]
+    if not books:
+        return Backtest(findings, origin, raised)
+    own_origin = origin._replace(
+        subject=f"forecasts of portfolios' {bar} simple returns",
+        settings=origin.settings | {"returns": "simple"},
+        definitions={model.label: model.definition for model in rules.for_portfolios().models},
+    )
+    return Backtest(findings, origin, raised, Books.of(books, design, own_origin))
 
 
 def _replay_symbol(
@@ -92,13 +105,7 @@ def _replay_symbol(
         for ticks in ticks_of(symbol, series, rules, period.last):
             scored.add(monitor.feed(ticks, period.first))
         assessment = assess(scored.forecasts(), design, scored.ladder)
-    views = {view.model: view for view in monitor.view().tracks}
-    for row in assessment.own:
-        view, j = views[row["model"]], rules.levels.index(row["level"])
-        row.update(refit_failures=view.refit_failures, missed=view.missed)
-        row.update(next_var=view.var[j], next_es=view.es[j])
-        row["correction"] = view.correction[j] if view.correction else None
-    count_drifts(assessment, scored.raised)
+    note_standing(assessment, monitor.view(), rules.levels, scored.raised)
     return _SymbolResult(assessment, scored.raised, scored.returns_seen)
 
 

@@ -1,16 +1,18 @@
 """What a replay keeps of one symbol as its blocks go by."""
 
 import tempfile
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Self
 
 import numpy as np
 
-from backtest.assessment import Forecasted
+from backtest.assessment import Assessment, Forecasted
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.watch import Raised
 from streams.core.rules import Rules
-from streams.core.symbol import Step
+from streams.core.symbol import Step, SymbolView
 from streams.errors import TailgaugeError
 
 IN_MEMORY = 2**22
@@ -74,3 +76,23 @@ class Scored:
         file.seek(0)
         file.readinto(figures.data)
         return figures.reshape(-1, columns)
+
+
+def note_standing(
+    assessment: Assessment, view: SymbolView, levels: tuple[float, ...], raised: Sequence[Raised]
+) -> None:
+    """Add to each row how its model stood at the end."""
+    tracks = {track.model: track for track in view.tracks}
+    for row in assessment.own:
+        track, j = tracks[row["model"]], levels.index(row["level"])
+        row.update(refit_failures=track.refit_failures, missed=track.missed)
+        row.update(next_var=track.var[j], next_es=track.es[j])
+        row["correction"] = track.correction[j] if track.correction else None
+    count_drifts(assessment, raised)
+
+
+def count_drifts(assessment: Assessment, raised: Sequence[Raised]) -> None:
+    others = (alert for block in raised for alert in block.others)
+    fired = Counter((a.model, a.level) for a in others if a.kind == "drift" and a.is_open)
+    for row in assessment.own:
+        row["drift_alarms"] = fired[row["model"], row["level"]]

@@ -2,8 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,13 +17,12 @@ from streams.errors import TailgaugeError
 from streams.tapes.cells.clock_changes import RepeatedHour
 from streams.tapes.cells.numbers import read_numbers, settle_mark, to_numbers
 from streams.tapes.cells.times import read_times, settle_times
-from streams.tapes.files.containers import Finder
-from streams.tapes.files.table import Sheet, Skipped, Table
+from streams.tapes.files.table import Sheet, Table
 from streams.tapes.forecast_columns import ForecastLayout, choose_forecast_layout
 from streams.tapes.forecast_units import convert
 from streams.tapes.hints import ForecastHints
-from streams.tapes.reader import each_sheet
 from streams.tapes.reading import describe_skips
+from streams.tapes.whole import read_whole
 
 MOST_MODELS = 100
 _KEY = ("symbol", "model", "level")
@@ -48,7 +45,7 @@ def read_forecasts(
 
     `period` is the first and the last time that is scored.
     """
-    sheet, table, source, unread = _read_whole(given, hints)
+    sheet, table, source, unread = read_whole(given, hints)
     layout = choose_forecast_layout(sheet, hints, levels)
     rows = _read_rows(sheet, table, layout, hints, levels)
     left_out = {"are at other levels": table.cells.height - rows.height}
@@ -100,23 +97,6 @@ def read_forecasts(
     dates = (rows["time"] % DAY == 0).all()
     kind: TimeKind = "row" if not layout.time else "date" if dates else "time"
     return ForecastFile(models, found, series, volatility, kind, source, readings)
-
-
-def _read_whole(given: Path | Any, hints: ForecastHints) -> tuple[Sheet, Table, Source, Skipped]:
-    """Its one table, in memory, and the rows around and within it that are not the table's."""
-    found, skipped = list[tuple[Sheet, Table]](), Skipped()
-    with ExitStack() as scratch:
-        finder = Finder(scratch)
-        for _, sheet in each_sheet([given], finder, hints):
-            if found:
-                raise sheet.error(
-                    "this is a second table, and evaluate takes one. Name a file or a --sheet."
-                )
-            parts = list(sheet.tables(skipped))
-            cells, lines = pl.concat(p.cells for p in parts), pl.concat(p.lines for p in parts)
-            found.append((sheet, replace(sheet.first, cells=cells, lines=lines)))
-    ((sheet, table),) = found
-    return replace(sheet, chunks=lambda *_: iter([table])), table, finder.sources[0], skipped
 
 
 def _times(sheet: Sheet, table: Table, layout: ForecastLayout, hints: ForecastHints) -> pl.Series:

@@ -11,6 +11,7 @@ from streams.web.alert_routes import AlertRoutes
 from streams.web.guard import Access, guard
 from streams.web.metrics import make_registry
 from streams.web.page.routes import FILES, PageRoutes
+from streams.web.portfolio_routes import PortfolioRoutes
 from streams.web.replies import LARGEST_BODY, errors_as_json, query, reply, require_ready
 
 
@@ -45,6 +46,7 @@ def make_app(host: Host, access: Access) -> web.Application:
             web.get("/metrics", metrics),
             web.get("/v1/risk", risk),
             *AlertRoutes(host).routes(),
+            *PortfolioRoutes(host).routes(),
             *PageRoutes(host, access).routes(),
             *host.routes(),
         ]

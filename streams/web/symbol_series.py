@@ -1,12 +1,15 @@
 """The metric series that name a symbol, and which of them fit under the cap."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import accumulate, islice
 from typing import NamedTuple
 
 from backtest.coverage import ZONES
 from backtest.running import SPANS
+from forecasters.portfolio import LABELS
 from streams.core.messages import RANKS, Alert
+from streams.core.portfolio.figures import Figures
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolView
 from streams.core.times import SECOND
@@ -45,16 +48,19 @@ class Allowance(NamedTuple):
 
 def allot(views: Iterable[SymbolView], rules: Rules, cap: int) -> Allowance:
     """Symbols with a forecast come first, so a flood of new names pushes out no working one."""
-    ranked = sorted(views, key=lambda v: (all(track.warmup_left for track in v.tracks), v.symbol))
-    if not ranked:
-        return Allowance([], [], [], cap)
-    # Counted with those that are absent for now, so that a symbol's share never changes.
-    basic, detail = (len(list(part(ranked[0], rules))) for part in (_figures, _tests))
-    budget = int(cap * (1.0 - ALARM_SHARE))
-    shown = min(len(ranked), budget // basic)
-    whole = min(shown, (budget - shown * basic) // detail)
-    room = cap - shown * basic - whole * detail
-    return Allowance(ranked[:whole], ranked[whole:shown], ranked[shown:], room)
+    ranked = sorted(
+        views, key=lambda v: (all(track.warmup_left for track in v.tracks), not v.book, v.symbol)
+    )
+    spent, counts = 0, [len(ranked)]
+    for part in (_figures, _tests):
+        # Counted with those that are absent for now, so that a symbol's share never changes.
+        usual = next((len(list(part(view, rules))) for view in ranked if not view.book), 0)
+        costs = (len(list(part(v, rules))) if v.book else usual for v in ranked[: counts[-1]])
+        totals = list(accumulate(costs, initial=spent))
+        counts.append(max(bisect_right(totals, int(cap * (1.0 - ALARM_SHARE))) - 1, 0))
+        spent = totals[counts[-1]]
+    _, shown, whole = counts
+    return Allowance(ranked[:whole], ranked[whole:shown], ranked[shown:], cap - spent)
 
 
 def _labels(alert: Alert) -> dict[str, str]:
@@ -74,6 +80,9 @@ def _figures(view: SymbolView, rules: Rules) -> Iterator[Sample]:
     symbol, last = {"symbol": view.symbol}, view.last_bar
     yield "return_ratio", symbol, last.bar_return if last else None
     yield "last_bar_timestamp_seconds", symbol, last.time / SECOND if last else None
+    if view.book:
+        yield "portfolio_value", symbol, view.book.figures.value
+        yield "stale_positions", symbol, int(view.book.figures.stale.sum())
     for track in view.tracks:
         model = {**symbol, "model": track.model}
         yield "warmup_bars_left", model, track.warmup_left
@@ -83,6 +92,9 @@ def _figures(view: SymbolView, rules: Rules) -> Iterator[Sample]:
             series, tests = {**model, "level": str(level)}, track.standing.coverage(j, "all")
             yield "var_ratio", series, track.var[j]
             yield "es_ratio", series, track.es[j]
+            if view.book:
+                yield "var_money", series, track.var[j] * view.book.figures.value
+                yield "es_money", series, track.es[j] * view.book.figures.value
             if track.correction:
                 yield "correction_ratio", series, track.correction[j]
             yield "observations_total", series, tests.observations
@@ -91,8 +103,10 @@ def _figures(view: SymbolView, rules: Rules) -> Iterator[Sample]:
 
 def _tests(view: SymbolView, rules: Rules) -> Iterator[Sample]:
     symbol, firing = {"symbol": view.symbol}, {(a.kind, a.model, a.level) for a in view.firing}
-    for kind in ("bad_price", "stale_feed"):
+    for kind in ("stale_position",) if view.book else ("bad_price", "stale_feed"):
         yield "alarm", {**symbol, "alarm": kind}, (kind, None, None) in firing
+    if view.book:
+        yield from _positions(view.symbol, view.book.figures, rules)
     for track in view.tracks:
         model = {**symbol, "model": track.model}
         failing = ("model_failing", track.model, None) in firing
@@ -103,6 +117,20 @@ def _tests(view: SymbolView, rules: Rules) -> Iterator[Sample]:
                 yield "alarm", {**series, "alarm": kind}, (kind, track.model, level) in firing
             yield "drift_evidence_ratio", series, track.drift[j]
             yield from _backtests(track, j, series)
+
+
+def _positions(book: str, figures: Figures, rules: Rules) -> Iterator[Sample]:
+    parts = figures.contributions.tolist()
+    for k, position in enumerate(figures.positions.sizes):
+        labels = {"symbol": book, "position": position}
+        yield "position_weight_ratio", labels, float(figures.weights[k])
+        for model, by_level in zip(LABELS, parts, strict=True):
+            for level, own in zip(rules.levels, by_level, strict=True):
+                yield (
+                    "es_contribution_ratio",
+                    {**labels, "model": model, "level": str(level)},
+                    own[k],
+                )
 
 
 def _backtests(track: TrackView, j: int, series: dict[str, str]) -> Iterator[Sample]:

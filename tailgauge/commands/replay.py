@@ -25,7 +25,7 @@ def run(
         batched = BatchedReplay(tape, roster, period)
         if folder:
             make_folder(folder)
-        say_readings(tape.readings)
+        say_readings([*tape.readings, *rules.portfolios.readings])
         if roster.engines:
             say(["Loading the batched models."], "dim")
         say(batched.readings(), "dim")

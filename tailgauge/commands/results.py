@@ -6,8 +6,11 @@ from rich import box
 from rich.table import Column, Table
 from rich.text import Text
 
+from backtest.findings import Findings
+from backtest.report.books import book_tables
 from backtest.report.shown import cells
 from backtest.verdicts import HOLDS_FROM, MIXED_FROM, SIGNIFICANCE, Verdict, conclusion, percent
+from streams.replay.portfolios import Books
 from streams.replay.result import Backtest
 from tailgauge.commands.terminal import out, say, warn
 
@@ -15,6 +18,7 @@ STYLES = {"holds": "green", "mixed": "yellow", "fails": "red", "untested": "dim"
 OUTCOMES = {"pass": "green", "green": "green", "amber": "yellow", "reject": "red", "red": "red"}
 LEVELS_ABREAST = 4
 MOST_DETAILED = 3
+MOST_POSITIONS = 8
 
 
 def finish(result: Backtest, folder: Path | None, *, detailed: bool = False) -> None:
@@ -25,9 +29,13 @@ def finish(result: Backtest, folder: Path | None, *, detailed: bool = False) -> 
     if detailed and result.summary.height <= MOST_DETAILED:
         _show_tests(result)
     else:
-        _show_verdicts(result)
-    say((conclusion(result.verdicts, level) for level in result.findings.design.levels), "bold")
+        _show_verdicts(result.findings)
+        _explain_verdicts(result.findings)
+    verdicts, levels = result.findings.verdicts, result.findings.design.levels
+    say((conclusion(verdicts, level) for level in levels), "bold")
     say([result.findings.drift()])
+    if result.books:
+        _show_books(result, result.books)
     warn(result.cautions)
     if folder:
         say([f"Wrote {folder / 'report.html'}, with the tables and alerts beside it."], "dim")
@@ -41,9 +49,9 @@ def _table(*columns: Column) -> Table:
     )
 
 
-def _show_verdicts(result: Backtest) -> None:
-    design = result.findings.design
-    verdicts = {(verdict.model, verdict.level): verdict for verdict in result.verdicts}
+def _show_verdicts(findings: Findings) -> None:
+    design = findings.design
+    verdicts = {(verdict.model, verdict.level): verdict for verdict in findings.verdicts}
     for start in range(0, len(design.levels), LEVELS_ABREAST):
         levels = design.levels[start : start + LEVELS_ABREAST]
         headers = [Column(percent(level), no_wrap=True) for level in levels]
@@ -51,9 +59,28 @@ def _show_verdicts(result: Backtest) -> None:
         for model in design.models:
             table.add_row(model, *(_cell(verdicts[model, level]) for level in levels))
         out.print(table)
+
+
+def _show_books(result: Backtest, books: Books) -> None:
+    if books.are_scored:
+        say(["", books.origin.scope(books.findings)])
+        _show_verdicts(books.findings)
+    for shown in book_tables(result.portfolios, result.positions, books.findings.design.levels[0]):
+        table = _table(
+            Column("", overflow="fold"), *(Column(x, justify="right") for x in shown.header)
+        )
+        for label, row in shown.rows[:MOST_POSITIONS]:
+            table.add_row(Text(label), *(Text(f"{c.text} {c.detail}".strip()) for c in row))
+        say(["", f"{shown.title}:"], "bold")
+        out.print(table)
+        if more := len(shown.rows[MOST_POSITIONS:]):
+            say([f"And {more:,} smaller."], "dim")
+
+
+def _explain_verdicts(findings: Findings) -> None:
     tests = f"Kupiec and Christoffersen at {SIGNIFICANCE:.0%}"
     top = f"whether the breaches pass {tests}. Below:"
-    if any(verdict.tested > 1 for verdict in result.verdicts):
+    if any(verdict.tested > 1 for verdict in findings.verdicts):
         shares = f"holds from {HOLDS_FROM:.0%}, fails under {MIXED_FROM:.0%}"
         top = f"series that pass {tests} ({shares}). Below: median"
     say([f"Top: {top} actual/expected breaches, and quantile score above the best model's."], "dim")

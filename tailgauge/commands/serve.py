@@ -69,7 +69,8 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
             f"The warm-up of {name_some(stale)} ends long ago, at {ends}. If the feed starts later "
             "than that, the whole gap will count as one bar's return and distort VaR."
         )
-    notes = [*(tape.readings if tape else []), *(f"Caution: {caution}" for caution in cautions)]
+    readings = [*(tape.readings if tape else []), *rules.portfolios.readings]
+    notes = [*readings, *(f"Caution: {caution}" for caution in cautions)]
     idle, checkpoint = settings.duration("idle"), settings.duration("checkpoint")
     plan = Plan(
         roster.rules,
@@ -80,6 +81,7 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
         settings.stale_length(rules.bar),
         tuple(make_subscribers(settings.subscribers, rules)),
         settings.max_series,
+        settings.portfolio_patience(rules.bar),
     )
     return plan, notes
 

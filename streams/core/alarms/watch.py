@@ -80,24 +80,24 @@ class Watch:
             if unscored < len(time):
                 self._is_live = True
                 alerts += self._limits.withdrawn(int(time[unscored]), self._firing)
-        return Raised(self._breaches.follow(bars, closes, var, score_from), self._noted(alerts))
+        return Raised(self._breaches.follow(bars, closes, var, score_from), self.noted(alerts))
 
     def silence(self, since: int, seconds: float) -> list[Alert]:
-        return self._noted(self._feed.silence(since, seconds))
+        return self.noted(self._feed.silence(since, seconds))
 
     def unreachable(self, model: str, time: int, cause: str) -> list[Alert]:
-        return self._noted(self._health[model].unreachable(time, cause))
+        return self.noted(self._health[model].unreachable(time, cause))
 
     def answered(self, track: TrackView, time: int) -> list[Alert]:
         """A batched model's forecast has come for the bar after the one at `time`."""
-        return self._noted(self._health[track.model].answered(time)) + self.restated(track, time)
+        return self.noted(self._health[track.model].answered(time)) + self.restated(track, time)
 
     def restated(self, track: TrackView, time: int, occasion: str = "") -> list[Alert]:
         """The forecast for the bar after the one at `time` is new, though no bar has closed."""
         if not self._is_live:
             return []
         forecast = np.array([time]), np.array([track.var]), np.array([track.es])
-        return self._noted(list(self._limits.check(track.model, *forecast, self._firing, occasion)))
+        return self.noted(list(self._limits.check(track.model, *forecast, self._firing, occasion)))
 
     def retire(self, time: int) -> Iterator[Alert]:
         """The last word of every open alarm."""
@@ -129,7 +129,7 @@ class Watch:
             *self._health[step.model].follow(time, step.missed, step.fits, unscored),
         ]
 
-    def _noted(self, alerts: list[Alert]) -> list[Alert]:
+    def noted(self, alerts: list[Alert]) -> list[Alert]:
         for alert in alerts:
             if alert.is_open:
                 self._firing[alert.alarm_id] = alert

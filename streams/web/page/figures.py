@@ -2,20 +2,23 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
 import msgspec
 
+from forecasters.portfolio import FILTERED, PLAIN
 from streams.alerts.log import Entry
 from streams.alerts.selection import Selection
 from streams.core.alarms.alarm import share
 from streams.core.messages import RANKS, Alert
 from streams.core.patterns import matches
+from streams.core.portfolio.figures import Figures as BookFigures
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolView
 from streams.core.times import format_duration, format_time
+from streams.core.track import TrackView
 from streams.core.trail import BREACH
 from streams.live.host import Host
 
@@ -25,7 +28,7 @@ MOST_IN_ATTENTION = 5
 # From the least urgent. The first two fire on correct models too, and are only counted.
 _URGENCY = (
     *("kupiec", "christoffersen", "traffic_light", "breach", "model_failing"),
-    *("bad_price", "stale_feed", "drift", "limit"),
+    *("bad_price", "stale_position", "stale_feed", "drift", "limit"),
 )
 _ROUTINE = _URGENCY[:2]
 
@@ -33,16 +36,25 @@ Figures = dict[str, Any]
 
 
 class Choice(NamedTuple):
-    model: int
+    model: str
+    book_model: str
+    """A portfolio has models of its own."""
     level: int
 
+    def track(self, view: SymbolView) -> int:
+        wanted = self.book_model if view.book else self.model
+        return [track.model for track in view.tracks].index(wanted)
 
-def choose(rules: Rules, model: str | None, level: str | None) -> Choice:
+
+def choose(rules: Rules, given: Mapping[str, str]) -> Choice:
     """The first, for one that this monitor lacks. The reply says which it is for."""
+
+    def among(key: str, known: Sequence[str]) -> str:
+        return given[key] if given.get(key) in known else known[0]
+
     models, levels = [m.label for m in rules.models], [str(x) for x in rules.levels]
-    return Choice(
-        models.index(model) if model in models else 0, levels.index(level) if level in levels else 0
-    )
+    level = levels.index(among("level", levels))
+    return Choice(among("model", models), among("book_model", (FILTERED, PLAIN)), level)
 
 
 def board(rules: Rules, views: list[SymbolView], firing: list[Alert], choice: Choice) -> Figures:
@@ -57,7 +69,8 @@ def board(rules: Rules, views: list[SymbolView], firing: list[Alert], choice: Ch
     return {
         "models": [model.label for model in rules.models],
         "levels": [str(level) for level in rules.levels],
-        "model": rules.models[choice.model].label,
+        "model": choice.model,
+        "bookModel": choice.book_model if any(view.book for view in views) else None,
         "level": str(rules.levels[choice.level]),
         "bar": format_duration(rules.bar),
         "returns": rules.returns,
@@ -80,9 +93,9 @@ def detail(rules: Rules, view: SymbolView | None, firing: list[Alert], choice: C
     """`view` is None for a symbol that another worker has."""
     alarms = sorted(firing, key=_urgency, reverse=True)
     if view is None:
-        return {"alarms": alarms, "chart": None, "models": []}
-    trail, column = view.trail, _column(rules, choice)
-    model, level = rules.models[choice.model].label, rules.levels[choice.level]
+        return {"alarms": alarms, "chart": None, "models": [], "book": None}
+    trail, column = view.trail, _column(rules, view, choice)
+    model, level = view.tracks[choice.track(view)].model, rules.levels[choice.level]
     return {
         "alarms": alarms,
         "chart": {
@@ -101,9 +114,10 @@ def detail(rules: Rules, view: SymbolView | None, firing: list[Alert], choice: C
             ],
         },
         "models": [
-            {"model": track.model, **_standing(rules, view, choice._replace(model=i))}
-            for i, track in enumerate(view.tracks)
+            {"model": track.model, **_standing(rules, view, track, choice.level)}
+            for track in view.tracks
         ],
+        "book": _book(view.book.figures, choice.track(view), choice.level) if view.book else None,
     }
 
 
@@ -148,35 +162,51 @@ def _urgency(alert: Alert) -> tuple[int, int, float, str]:
 
 
 def _coming(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
-    track, time = (
-        view.tracks[choice.model],
-        (view.last_bar.time if view.last_bar else 0) + rules.bar,
-    )
+    track = view.tracks[choice.track(view)]
+    time = rules.timetable(view.symbol).after(view.last_bar.time if view.last_bar else 0)
     return {"time": format_time(time), "var": track.var[choice.level], "es": track.es[choice.level]}
 
 
-def _column(rules: Rules, choice: Choice) -> int:
-    return choice.model * len(rules.levels) + choice.level
+def _book(figures: BookFigures, model: int, level: int) -> Figures:
+    """The riskiest position first."""
+    holdings, (var, es) = figures.holdings(), figures.losses[model, :, level].tolist()
+    parts = zip(holdings.positions, figures.contributions[model, level].tolist(), strict=True)
+    ranked = sorted(parts, key=lambda pair: -pair[1])
+    return {
+        "value": holdings.value,
+        "basis": holdings.basis,
+        "var": var * figures.value,
+        "es": es * figures.value,
+        "positions": [
+            msgspec.structs.asdict(holding) | {"part": part, "money": part * figures.value}
+            for holding, part in ranked
+        ],
+    }
+
+
+def _column(rules: Rules, view: SymbolView, choice: Choice) -> int:
+    return choice.track(view) * len(rules.levels) + choice.level
 
 
 def _row(rules: Rules, view: SymbolView, alarms: list[Alert], choice: Choice) -> Figures:
-    last, outcomes = view.last_bar, view.trail.outcome[-1:, _column(rules, choice)]
+    last, outcomes = view.last_bar, view.trail.outcome[-1:, _column(rules, view, choice)]
     return {
         "symbol": view.symbol,
+        "isBook": view.book is not None,
         "time": format_time(last.time) if last else None,
         "change": last.bar_return if last else None,
         "breached": bool((outcomes == BREACH).any()),
         "alarms": list(dict.fromkeys((alert.kind, alert.severity) for alert in alarms)),
-        **_standing(rules, view, choice),
+        **_standing(rules, view, view.tracks[choice.track(view)], choice.level),
     }
 
 
-def _standing(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
-    track, j = view.tracks[choice.model], choice.level
+def _standing(rules: Rules, view: SymbolView, track: TrackView, j: int) -> Figures:
     drift = ("drift", track.model, rules.levels[j])
     return {
         "var": track.var[j],
         "es": track.es[j],
+        "correction": track.correction[j] if track.correction else None,
         "warmup": track.warmup_left,
         "evidence": track.drift[j],
         "drifting": any((alert.kind, alert.model, alert.level) == drift for alert in view.firing),

@@ -2,7 +2,7 @@
 
 import { showChart } from "./chart.js";
 import { button, byId, count, element, kindName, levelName, moment, redraw, tag } from "./dom.js";
-import { SymbolTable, showModels } from "./table.js";
+import { SymbolTable, showBook, showModels } from "./table.js";
 
 const POLL_MS = 1000;
 const PATIENCE_MS = 8000;
@@ -51,6 +51,7 @@ function showChoices(board) {
   board.levels.forEach((level, i) => (byId("levels").children[i].ariaPressed = String(level === board.level)));
   byId("legend").textContent =
     `${levelName(board.level)} VaR and ES of ${board.model}: the loss over the next ${board.bar} bar, as a ${board.returns} return. ` +
+    (board.bookModel ? `A portfolio's are those of ${board.bookModel}, as a simple return. ` : "") +
     `Breaches and tests are over the last ${count(board.window)} bars. ` +
     "Drift is the evidence that the model understates risk, and its alarm fires at 100%.";
 }
@@ -76,7 +77,8 @@ function showDetail(detail, board) {
   const { symbol, chart, alarms } = detail;
   byId("chosen").textContent = chart ? `${symbol}: ${chart.model} at ${levelName(chart.level)}` : symbol;
   byId("elsewhere").hidden = Boolean(chart);
-  showModels(detail.models, board.model);
+  showModels(detail.models, chart?.model);
+  showBook(detail.book);
   const own = byId("own");
   own.hidden = !alarms.length;
   own.firstElementChild.textContent = `Open alarms on this symbol: ${count(alarms.length)}`;
@@ -101,7 +103,7 @@ async function poll() {
   const turn = ++latest;
   const started = performance.now();
   try {
-    const chosen = { model: choices().get("model") ?? "", level: choices().get("level") ?? "" };
+    const chosen = Object.fromEntries(["model", "book_model", "level"].map((key) => [key, choices().get(key) ?? ""]));
     const board = await get("board", { ...chosen, severity: byId("severity").value });
     const symbol = choices().get("symbol") ?? table.sorted(board.rows)[0]?.symbol;
     const detail = symbol && (await get("symbol", { ...chosen, symbol }));
@@ -124,10 +126,10 @@ async function poll() {
   if (turn === latest) timer = setTimeout(poll, Math.min(Math.max(POLL_MS, 10 * (performance.now() - started)), 5 * POLL_MS));
 }
 
-for (const [id, key] of [["table", "symbol"], ["models", "model"]]) {
+for (const [id, key] of [["table", "symbol"], ["models", "model"], ["positions", "symbol"]]) {
   byId(id).tBodies[0].addEventListener("click", (event) => {
     const row = event.target.closest("tr");
-    if (row) choose(key, row.dataset.key);
+    if (row) choose(key === "model" && !byId("book").hidden ? "book_model" : key, row.dataset.key);
   });
 }
 byId("model").addEventListener("change", (event) => choose("model", event.target.value));

@@ -15,6 +15,7 @@ from streams.web.guard import CHALLENGE, Access
 from streams.web.page import figures
 from streams.web.replies import query, reply, require_ready
 
+CHOICES = ("model", "book_model", "level")
 FILES = {
     "/page/page.css": "text/css",
     **{
@@ -53,23 +54,23 @@ class PageRoutes:
         )
 
     async def _board(self, request: web.Request) -> web.Response:
-        host, given = self._host, query(request, ["model", "level", "severity"])
+        host, given = self._host, query(request, [*CHOICES, "severity"])
         require_ready(host)
         try:
             wanted = parse_selection({"severity": request.query.getall("severity", [])})
         except TailgaugeError as error:
             raise web.HTTPBadRequest(text=str(error)) from None
         rules, views, firing = host.plan.rules, list(host.views()), host.firing()
-        choice = figures.choose(rules, given.get("model"), given.get("level"))
+        choice = figures.choose(rules, given)
         board = await asyncio.to_thread(figures.board, rules, views, firing, choice)
         feed = figures.feed(host.alerts.recent, wanted)
         return reply({**board, "feed": feed, "notices": list(figures.notices(host))})
 
     async def _symbol(self, request: web.Request) -> web.Response:
-        host, given = self._host, query(request, ["symbol", "model", "level"])
+        host, given = self._host, query(request, ["symbol", *CHOICES])
         require_ready(host)
         symbol, rules = given.get("symbol"), host.plan.rules
-        choice = figures.choose(rules, given.get("model"), given.get("level"))
+        choice = figures.choose(rules, given)
         view = next((view for view in host.views() if view.symbol == symbol), None)
         firing = [alert for alert in host.firing() if alert.symbol == symbol]
         return reply({"symbol": symbol, **figures.detail(rules, view, firing, choice)})

@@ -1,8 +1,9 @@
-// The table of symbols, and that of one symbol's models. Both are lists of columns.
+// The tables of symbols, of one symbol's models and of a portfolio's positions, as lists of columns.
 
 import { button, byId, count, element, kindName, moment, percent, redraw, tag } from "./dom.js";
 
 const PAGE_ROWS = 15;
+const MOST_POSITIONS = 50;
 const LIGHTS = ["green", "amber", "red"];
 
 // A figure that does not exist is a dash, never a zero.
@@ -31,8 +32,9 @@ const DRIFT = {
   value: (row) => (row.observations ? row.evidence + row.drifting : null),
   cell: (row) => (row.drifting ? tag("firing", "critical") : shown(DRIFT.value(row), (share) => `${Math.floor(100 * share)}%`)),
 };
+const SYMBOL = named("Symbol", "symbol");
 const SYMBOL_COLUMNS = [
-  named("Symbol", "symbol"),
+  { ...SYMBOL, cell: (row) => (row.isBook ? element("span", "", SYMBOL.cell(row), " ", tag("portfolio", "routine")) : SYMBOL.cell(row)) },
   {
     name: "Alarms",
     hint: "Of every model and level",
@@ -53,6 +55,16 @@ const MODEL_COLUMNS = [
   figure("Christoff.", "christoffersen_p", pValue, "The p-value of their number and spacing"),
   figure("Z2", "z2", (z) => z.toFixed(2), "Near zero for a correct ES, negative for one too small"),
   figure("Score", "quantile_score", (score) => (score * 1e4).toLocaleString("en", { minimumSignificantDigits: 3, maximumSignificantDigits: 3 }), "The quantile score, in basis points. Lower is better."),
+  figure("Corr.", "correction", (factor) => `×${factor.toFixed(2)}`, "The correction: the factor by which it has scaled itself"),
+];
+const money = (amount) => amount.toLocaleString("en", { maximumFractionDigits: Math.abs(amount) < 1000 ? 2 : 0 });
+const POSITION_COLUMNS = [
+  { ...SYMBOL, name: "Position", cell: (row) => element("span", "", SYMBOL.cell(row), " ", row.stale ? tag("stale", "warning") : "") },
+  figure("Weight", "weight", percent, "Its exposure over the portfolio's value"),
+  figure("Exposure", "exposure", money),
+  figure("Part of ES", "part", percent, "The parts sum to the ES. A hedge's is negative."),
+  figure("In money", "money", money),
+  figure("Returns", "history", count, "How many of the window's returns it has"),
 ];
 
 // Rows are kept, and cells replaced only if they differ, so a click outlives a poll.
@@ -71,11 +83,23 @@ function fill(body, columns, rows, key, current, bar) {
 
 const heading = (column, content) => Object.assign(element("th", "", content), { scope: "col", title: column.hint ?? "" });
 
-export function showModels(rows, current) {
-  const table = byId("models");
+function showPlain(table, columns, rows, key, current) {
   table.hidden = !rows.length;
-  redraw(table.tHead, null, () => [element("tr", "", ...MODEL_COLUMNS.map((column) => heading(column, column.name)))]);
-  fill(table.tBodies[0], MODEL_COLUMNS, rows, "model", current);
+  redraw(table.tHead, null, () => [element("tr", "", ...columns.map((column) => heading(column, column.name)))]);
+  fill(table.tBodies[0], columns, rows, key, current);
+}
+
+export const showModels = (rows, current) => showPlain(byId("models"), MODEL_COLUMNS, rows, "model", current);
+
+export function showBook(book) {
+  byId("book").hidden = !book;
+  if (!book) return;
+  const basis = book.basis === "gross" ? "gross exposure" : "capital";
+  const figures = book.var === null ? "" : ` VaR is ${money(book.var)} and ES ${money(book.es)}.`;
+  const more = book.positions.length > MOST_POSITIONS ? ` These are the riskiest ${MOST_POSITIONS} of ${count(book.positions.length)} positions.` : "";
+  const worth = book.value === null ? "Give it a capital for figures in money." : `Its ${basis} is ${money(book.value)}.${figures}`;
+  byId("worth").textContent = worth + more;
+  showPlain(byId("positions"), POSITION_COLUMNS, book.positions.slice(0, MOST_POSITIONS), "symbol");
 }
 
 export class SymbolTable {

@@ -1,0 +1,317 @@
+"""The monitor of one portfolio: its symbols' closes in, and a series like any symbol's out.
+
+A bar's return is that of the positions at the close before, so the backtest is of hypothetical
+profit and loss: trading within the bar neither causes a breach nor hides one.
+"""
+
+import zlib
+from bisect import bisect_left
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from forecasters.portfolio import simulate
+from forecasters.protocol import Floats, Ints, tails_of
+from forecasters.seasonal import Seasonal
+from streams.core.bars import Bars
+from streams.core.codec import Array, pack, unpack
+from streams.core.messages import Alert, Risk
+from streams.core.portfolio.figures import Figures
+from streams.core.portfolio.legs import Aligned, Leg, LegState, align
+from streams.core.portfolio.positions import Positions
+from streams.core.portfolio.records import Call, Delivery, Record, encode
+from streams.core.portfolio.schedule import Change, Closing, next_closing
+from streams.core.portfolio.staleness import Staleness, stale_alerts, staleness
+from streams.core.rules import Rules
+from streams.core.symbol import BookView, Step, SymbolMonitor, SymbolState, SymbolView
+from streams.core.times import BEFORE_ALL, DAY, format_duration, format_time
+
+FIRST_PRICE = 100.0
+"""A portfolio's price is an index of its returns."""
+MOST_CHANGES = 100_000
+
+
+class BookStep(NamedTuple):
+    step: Step
+    figures: list[Figures]
+    """For each row of the step."""
+
+    def risk(self, score_from: int) -> list[Risk]:
+        """Of bars that only fill the window, just the last."""
+        first = min(int(self.step.time.searchsorted(score_from)), max(len(self.figures) - 1, 0))
+        return [
+            msgspec.structs.replace(
+                risk, next=own.forecasts(self.step.rules.levels), portfolio=own.holdings()
+            )
+            for risk, own in zip(self.step.risk(first), self.figures[first:], strict=True)
+        ]
+
+
+class BookState(msgspec.Struct):
+    series: SymbolState
+    legs: dict[str, LegState]
+    window: dict[str, Array]
+    seasonal: dict[str, Array]
+    held: Positions
+    coming: list[Change]
+    latest: Positions | None
+    is_restated: bool
+    updates: int
+    settings: int
+    score_from: int
+    told: list[str]
+
+
+class Book:
+    """How the closes are cut into records, and in what order symbols are heard, changes nothing."""
+
+    def __init__(self, name: str, rules: Rules, first: Positions | None = None) -> None:
+        """With no `first` positions it has those of the settings."""
+        self.symbol, self._rules = name, rules.for_portfolios()
+        self._options, self._timetable = rules.portfolios.options, rules.timetable(name)
+        self._series = SymbolMonitor(name, self._rules)
+        self._seasonal = Seasonal(rules.bar) if rules.bar < DAY else None
+        self._bars: Ints = np.empty(0, np.int64)
+        """The last window's, and the one before them."""
+        self._scales: Floats = np.ones(1)
+        """Of each of their returns, and of the next."""
+        self._legs: dict[str, Leg] = {}
+        self._coming: list[Change] = []
+        self._latest: Positions | None = None
+        """Positions that are held already, though no bar has closed on them."""
+        self._is_restated, self._updates, self._settings = False, 0, _digest(())
+        self._told: set[str] = set()
+        self._listed = rules.portfolios.symbols.get(name, set())
+        self._held = first or rules.portfolios.books[name][0]
+        # Earlier bars fill the window, but the portfolio did not exist to be scored on them.
+        self.score_from = self._change(self._held).bar + 1
+        if first:
+            self._settings = _digest(rules.portfolios.books.get(name, ()))
+        self._follow_settings(skip=1)
+        self._figures = Figures.unknown(self._held, len(rules.levels))
+
+    @property
+    def symbols(self) -> list[str]:
+        return sorted(self._legs)
+
+    def hold(self, positions: Positions, *, already: bool) -> None:
+        """Take new positions, which may be held `already`."""
+        if len(self._coming) >= MOST_CHANGES:
+            raise ValueError(f"{MOST_CHANGES:,} changes of this portfolio are waiting already")
+        self._plan(positions)
+        if already:
+            self._latest, self._is_restated, self._updates = positions, False, self._updates + 1
+        self._legs = {symbol: Leg() for symbol in positions.sizes} | self._legs
+
+    def calls(self) -> list[Record]:
+        lacking = (symbol for symbol in self.symbols if not self._legs[symbol].has_history)
+        return [encode(symbol, Call(self.symbol, history=True)) for symbol in lacking]
+
+    def is_routine(self, delivery: Delivery) -> bool:
+        """Whether it simply carries on from the last, and so is in time for its bars."""
+        leg = self._legs.get(delivery.of)
+        if leg is None or not leg.has_history or delivery.after != leg.last:
+            return False
+        return bool(delivery.time) and delivery.time[0] > leg.through
+
+    def take(self, delivery: Delivery) -> bool:
+        """False if it has no use for that symbol."""
+        if (leg := self._legs.get(delivery.of)) is None:
+            return False
+        if not (len(self._bars) or leg.has_history) and delivery.history_until is not None:
+            self.score_from = max(self.score_from, delivery.history_until + 1)
+        # Only a symbol that was held can have been left out of a bar.
+        leg.take(delivery, self._last if delivery.of in self._held.sizes else BEFORE_ALL)
+        return True
+
+    def advance(self) -> Iterator[BookStep]:
+        """Close the bars that every symbol has spoken for."""
+        while len((closing := self._next_closing()).bars):
+            yield self._close(closing)
+
+    def restate(self) -> tuple[list[Risk], list[Alert]]:
+        """Forecast on positions that came since the last close, once their symbols are known."""
+        latest, last = self._latest, self._series.view().last_bar
+        if self._is_restated or latest is None or last is None or last.bar_return is None:
+            return [], []
+        if not all(self._legs[symbol].has_history for symbol in latest.sizes):
+            return [], []
+        self._is_restated = True
+        self._figures = figures = self._standing(latest)
+        occasion, time = f"positions-{self._updates}", format_time(last.time)
+        whose = (f"{self.symbol}@{time}/{occasion}", self.symbol, time)
+        bar = (format_duration(self._rules.bar), last.price, last.bar_return)
+        risk = Risk(
+            *whose, *bar, [], figures.forecasts(self._rules.levels), True, figures.holdings()
+        )
+        return [risk], self._series.check_limits(self.view().tracks, occasion)
+
+    def retire(self) -> list[Alert]:
+        return self._series.retire()
+
+    def view(self) -> SymbolView:
+        view, awaited = self._series.view(), self._next_closing().awaited
+        tracks = [
+            track._replace(var=var, es=es)
+            for track, (var, es) in zip(view.tracks, self._figures.losses.tolist(), strict=True)
+        ]
+        front = max(self._legs[symbol].last for symbol in awaited)
+        behind = {
+            symbol: (leg.through if leg.has_history else None, leg.last < self._last)
+            for symbol, leg in self._legs.items()
+            if not leg.has_history or (symbol in awaited and leg.through < front)
+        }
+        leader = min(symbol for symbol in awaited if self._legs[symbol].last == front)
+        book = BookView(self._figures, self._last, front, leader, behind)
+        return view._replace(tracks=tracks, book=book)
+
+    def save(self) -> BookState:
+        return BookState(
+            self._series.save(),
+            {symbol: self._legs[symbol].save() for symbol in self.symbols},
+            pack({"bars": self._bars, "scales": self._scales}),
+            pack(self._seasonal.save() if self._seasonal else {}),
+            self._held,
+            self._coming,
+            self._latest,
+            self._is_restated,
+            self._updates,
+            self._settings,
+            self.score_from,
+            sorted(self._told),
+        )
+
+    def restore(self, state: BookState) -> None:
+        self._series.restore(state.series)
+        self._legs = {symbol: Leg.of(leg) for symbol, leg in state.legs.items()}
+        self._bars, self._scales = (unpack(state.window)[key] for key in ("bars", "scales"))
+        if self._seasonal:
+            self._seasonal.restore(unpack(state.seasonal))
+        self._held, self._coming, self._latest = state.held, state.coming, state.latest
+        self._is_restated, self._updates = state.is_restated, state.updates
+        self._settings, self.score_from = state.settings, state.score_from
+        self._told = set(state.told)
+        self._figures = self._standing((self._is_restated and self._latest) or self._held)
+        self._follow_settings(skip=0)
+
+    @property
+    def _last(self) -> int:
+        return int(self._bars[-1]) if len(self._bars) else BEFORE_ALL
+
+    def _follow_settings(self, skip: int) -> None:
+        """A file that is as it was leaves alone the changes that have been sent since."""
+        listed = self._rules.portfolios.books.get(self.symbol, ())
+        if listed and _digest(listed) != self._settings:
+            self._coming, self._latest, self._settings = [], None, _digest(listed)
+            for positions in listed[skip:]:
+                self._plan(positions)
+            if len(self._bars) and (due := [c for c in self._coming if c.bar <= self._last]):
+                self._latest, self._is_restated = due[-1].positions, False
+                self._updates += 1
+        self._track_symbols()
+
+    def _change(self, positions: Positions) -> Change:
+        bar = BEFORE_ALL if positions.time is None else self._timetable.bar_of(positions.time)
+        return Change(max(bar, self._last), positions)
+
+    def _plan(self, positions: Positions) -> None:
+        """Of two for one bar the later stands."""
+        change = self._change(positions)
+        place = bisect_left(self._coming, change.bar, key=lambda each: each.bar)
+        replaces = place < len(self._coming) and self._coming[place].bar == change.bar
+        self._coming[place : place + replaces] = [change]
+
+    def _track_symbols(self) -> None:
+        """Those of the settings are kept even while not held, since they send without a call."""
+        wanted = self._listed | self._held.sizes.keys()
+        for positions in (self._latest, *(change.positions for change in self._coming)):
+            wanted.update(positions.sizes if positions else ())
+        self._legs = {symbol: self._legs.get(symbol) or Leg() for symbol in sorted(wanted)}
+
+    def _next_closing(self) -> Closing:
+        return next_closing(self._last, self._held, self._coming, self._legs)
+
+    def _close(self, closing: Closing) -> BookStep:
+        bars, before = np.concatenate((self._bars, closing.bars)), self._held
+        fresh = min(len(closing.bars), len(bars) - 1)  # The very first bar has no return.
+        aligned = self._aligned(before, bars)
+        returns = _returns(before, aligned, fresh)
+        scales = np.ones(fresh + 1)
+        if self._seasonal:
+            time = bars[len(bars) - fresh :]
+            scales = self._seasonal.scales(time, returns, self._timetable.sessions(time))
+        scales = np.concatenate((self._scales[:-1], scales))
+        if closing.changes:
+            self._held = self._coming[closing.changes - 1].positions
+            del self._coming[: closing.changes]
+            aligned = self._aligned(self._held, bars)
+        figures, losses, found = self._forecast(
+            self._held, aligned, bars, scales, len(closing.bars)
+        )
+
+        last = self._series.view().last_bar
+        prices = np.append(last.price if last else FIRST_PRICE, 1.0 + returns).cumprod()
+        scored = slice(np.searchsorted(closing.bars, self.score_from), None)
+        alerts = stale_alerts(
+            self.symbol,
+            list(self._held.sizes),
+            closing.bars[scored],
+            Staleness._make(part[scored] for part in found),
+            self._told,
+            self._options.window,
+        )
+        closed = Bars.of_closes(closing.bars, prices[-len(closing.bars) :], returns)
+        step = self._series.take(
+            closed, self.score_from, losses[:, :, len(figures) - fresh :], alerts
+        )
+
+        kept = self._options.window + 1
+        self._bars, self._scales, self._figures = bars[-kept:], scales[-kept:], figures[-1]
+        self._latest = None
+        if closing.changes and len(self._legs) > len(self._listed):
+            self._track_symbols()
+        for leg in self._legs.values():
+            leg.forget_before(int(self._bars[0]))
+        return BookStep(step, figures[len(figures) - fresh :])
+
+    def _aligned(self, positions: Positions, bars: Ints) -> Aligned:
+        return align([self._legs[symbol] for symbol in positions.sizes], bars)
+
+    def _standing(self, positions: Positions) -> Figures:
+        if not len(self._bars):
+            return Figures.unknown(positions, len(self._rules.levels))
+        aligned = self._aligned(positions, self._bars)
+        return self._forecast(positions, aligned, self._bars, self._scales, 1)[0][0]
+
+    def _forecast(
+        self, positions: Positions, aligned: Aligned, bars: Ints, scales: Floats, rows: int
+    ) -> tuple[list[Figures], Floats, Staleness]:
+        """After each of the last `rows` bars."""
+        prices, options = aligned.price[:, -rows:].T, self._options
+        value, weights = positions.valued(prices)
+        tails, weights = tails_of(self._rules.levels), np.ascontiguousarray(weights)
+        losses, parts = simulate(aligned.returns, scales, weights, options, tails)
+        timetables = [self._rules.timetable(symbol) for symbol in positions.sizes]
+        found = staleness(
+            aligned, bars, timetables, options.window, needs_price=not positions.are_weights
+        )
+        found = Staleness._make(part[-rows:] for part in found)
+        columns = (weights, prices, found.stale, found.history, np.moveaxis(losses, 2, 0), parts)
+        figures = [Figures(positions, *row) for row in zip(value.tolist(), *columns, strict=True)]
+        return figures, losses, found
+
+
+def _returns(positions: Positions, aligned: Aligned, rows: int) -> Floats:
+    """Of the last `rows` bars, each on the weights at the close before."""
+    start = aligned.price.shape[1] - rows - 1
+    weights = positions.valued(aligned.price[:, start:-1].T).weights
+    gains = np.nan_to_num(weights * aligned.returns[:, start:].T)
+    # A running sum has one order, whatever the number of rows.
+    total: Floats = gains.cumsum(axis=1)[:, -1] + 0.0
+    return total
+
+
+def _digest(listed: tuple[Positions, ...]) -> int:
+    return zlib.crc32(msgspec.msgpack.encode(listed))

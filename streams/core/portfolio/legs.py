@@ -1,0 +1,104 @@
+"""What a portfolio knows of each of its symbols, and those closes laid on the portfolio's bars."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from backtest.compiled import Flags
+from forecasters.compiled import kernel
+from forecasters.protocol import Floats, Ints
+from streams.core.codec import Array, pack, unpack
+from streams.core.portfolio.records import Closes, Delivery
+from streams.core.times import BEFORE_ALL
+
+
+class LegState(msgspec.Struct, array_like=True):
+    closes: dict[str, Array]
+    last: int
+    through: int
+    has_history: bool
+
+
+@dataclass
+class Leg:
+    closes: Closes = field(default_factory=Closes.none)
+    last: int = BEFORE_ALL
+    """The bar of its latest close."""
+    through: int = BEFORE_ALL
+    has_history: bool = False
+    """Until it has, other closes are of no use."""
+
+    def take(self, delivery: Delivery, counted: int) -> None:
+        """A close that comes after the bar `counted` was closed without it moves the next one."""
+        if delivery.after > self.last and self.has_history:
+            self.closes, self.last = Closes.none(), BEFORE_ALL
+            self.through, self.has_history = BEFORE_ALL, False
+        if not self.has_history and delivery.history_until is None:
+            return
+        closes = delivery.closes()
+        fresh = closes.part(slice(np.searchsorted(closes.time, self.last, "right"), None))
+        self.last, self.through = max(self.last, fresh.last), max(self.through, delivery.through)
+        if self.has_history:
+            # No bar starts a microsecond after another.
+            fresh = fresh._replace(time=np.maximum(fresh.time, counted + 1))
+        self.closes, self.has_history = self.closes.joined(fresh), True
+
+    def bars(self, after: int, through: int) -> Ints:
+        """Those that it has a close for, late ones aside."""
+        start, end = self.closes.time.searchsorted((after + 1, through), "right")
+        return self.closes.time[start:end]
+
+    def forget_before(self, bar: int) -> None:
+        """Keep the close that stood then."""
+        start = max(int(self.closes.time.searchsorted(bar, "right")) - 1, 0)
+        self.closes = self.closes.part(slice(start, None))
+
+    def save(self) -> LegState:
+        return LegState(pack(self.closes._asdict()), self.last, self.through, self.has_history)
+
+    @classmethod
+    def of(cls, state: LegState) -> "Leg":
+        return cls(Closes(**unpack(state.closes)), state.last, state.through, state.has_history)
+
+
+class Aligned(NamedTuple):
+    """By position and bar. A symbol with no close in a bar keeps its last. Before any it is NaN."""
+
+    price: Floats
+    worth: Floats
+    traded: Flags
+
+    @property
+    def returns(self) -> Floats:
+        """Simple, and for each bar but the first."""
+        return self.worth[:, 1:] / self.worth[:, :-1] - 1.0
+
+
+def align(legs: Sequence[Leg], bars: Ints) -> Aligned:
+    shape = (len(legs), len(bars))
+    aligned = Aligned(np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, np.bool_))
+    for leg, *rows in zip(legs, *aligned, strict=True):
+        _align(*leg.closes, bars, *rows)
+    return aligned
+
+
+@kernel
+def _align(
+    time: Ints,
+    price: Floats,
+    worth: Floats,
+    bars: Ints,
+    prices: Floats,
+    worths: Floats,
+    traded: Flags,
+) -> None:
+    count = 0
+    for row, bar in enumerate(bars):
+        while count < len(time) and time[count] <= bar:
+            count += 1
+        if count:
+            prices[row], worths[row] = price[count - 1], worth[count - 1]
+            traded[row] = time[count - 1] == bar

@@ -1,0 +1,100 @@
+"""What a portfolio and its symbols say to each other, through the input.
+
+Everything that a portfolio knows is thus in its own partition's log. Either record may be repeated.
+"""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Annotated, Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from forecasters.protocol import Floats, Ints
+from streams.core.times import AFTER_ALL, BEFORE_ALL
+
+Time = Annotated[int, msgspec.Meta(ge=BEFORE_ALL, le=AFTER_ALL)]
+Positive = Annotated[float, msgspec.Meta(ge=1e-150, le=1e150)]
+Record = tuple[str, bytes]
+"""The symbol that it is for, and its line."""
+
+
+class Closes(NamedTuple):
+    """Of one symbol, in time order."""
+
+    time: Ints
+    price: Floats
+    """NaN where the symbol was warmed up on returns."""
+    worth: Floats
+    """Of a holding that was 1 at the first close. Unlike the price, it takes no note of splits."""
+
+    @classmethod
+    def none(cls) -> "Closes":
+        return cls(np.empty(0, np.int64), np.empty(0), np.empty(0))
+
+    def part(self, rows: slice) -> "Closes":
+        return Closes(self.time[rows], self.price[rows], self.worth[rows])
+
+    def joined(self, later: "Closes") -> "Closes":
+        pairs: Iterable[tuple[Any, Any]] = zip(self, later, strict=True)
+        return Closes._make(map(np.concatenate, pairs))
+
+    @property
+    def last(self) -> int:
+        return int(self.time[-1]) if len(self.time) else BEFORE_ALL
+
+
+class Delivery(msgspec.Struct):
+    """A symbol's closes, for a portfolio."""
+
+    of: str
+    after: Time
+    """The close before them, so that a hole shows."""
+    through: Time
+    """The portfolio need not wait for other bars up to here."""
+    history_until: Time | None
+    """Given if these are all that the symbol has. Up to here they are from before it was held."""
+    time: list[Time]
+    price: list[Positive | None]
+    worth: list[Positive]
+
+    def closes(self) -> Closes:
+        figures = (np.array(own, np.float64) for own in (self.price, self.worth))
+        return Closes(np.array(self.time, np.int64), *figures)
+
+
+class Call(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A portfolio's request for a symbol's closes from now on."""
+
+    by: str
+    history: bool = False
+    """Send the earlier ones too."""
+    through: Time | None = None
+    """Say what there is up to here, bars that are still open included."""
+    stop: bool = False
+
+
+class _Wire(msgspec.Struct, omit_defaults=True):
+    symbol: str
+    closes: Delivery | None = None
+    call: Call | None = None
+
+
+def encode(symbol: str, content: Delivery | Call) -> Record:
+    wire = _Wire(symbol, call=content) if isinstance(content, Call) else _Wire(symbol, content)
+    return symbol, msgspec.json.encode(wire)
+
+
+def decode(line: bytes) -> Delivery | Call:
+    """A ValueError says what is wrong with it."""
+    try:
+        wire = msgspec.json.decode(line, type=_Wire)
+    except msgspec.DecodeError as error:
+        raise ValueError(str(error)) from None
+    if wire.call:
+        return wire.call
+    if (own := wire.closes) is None or not len(own.time) == len(own.price) == len(own.worth):
+        raise ValueError("it must have a price and a worth for each time")
+    if any(later <= earlier for earlier, later in pairwise(own.time)):
+        raise ValueError("its times are not in order")
+    return own

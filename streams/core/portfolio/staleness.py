@@ -1,0 +1,77 @@
+"""The positions whose risk a portfolio's figures do not fully show, and the alarm about them."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from backtest.compiled import Flags
+from forecasters.protocol import Floats, Ints
+from streams.core.alarms.alarm import Alarm
+from streams.core.messages import Alert
+from streams.core.portfolio.legs import Aligned
+from streams.core.timetable import Timetable
+
+STALE_BARS = 5
+MOST_NAMED = 5
+
+
+class Staleness(NamedTuple):
+    """By bar and position."""
+
+    missed: Ints
+    """Bars in a row that had no close, though its market was open."""
+    unpriced: Flags
+    history: Floats
+    """How many of the window's returns it has."""
+    short: Flags
+
+    @property
+    def stale(self) -> Flags:
+        return (self.missed > 0) | self.unpriced
+
+
+def staleness(
+    aligned: Aligned, bars: Ints, timetables: Sequence[Timetable], window: int, *, needs_price: bool
+) -> Staleness:
+    excused, rows = aligned.traded.copy(), np.arange(len(bars))
+    for own, timetable in zip(excused, timetables, strict=True):
+        if timetable.has_calendar:
+            own |= timetable.bars_of(bars) != bars
+    missed = rows - np.maximum.accumulate(np.where(excused, rows, -1), axis=1)
+    history = ((~np.isnan(aligned.worth)).cumsum(axis=1) - 1.0).clip(0, window)
+    unpriced = np.isnan(aligned.price if needs_price else aligned.worth)
+    return Staleness(missed.T, unpriced.T, history.T, ((history < window) & (rows >= window)).T)
+
+
+def stale_alerts(
+    book: str, symbols: Sequence[str], bars: Ints, found: Staleness, told: set[str], window: int
+) -> Iterator[Alert]:
+    """`told` has those that the open alarm has named, and is kept so. A new one fires it again."""
+    alarm, quiet = Alarm("stale_position", "warning", book), found.missed >= STALE_BARS
+    amiss, names = quiet | found.unpriced | found.short, np.array(symbols, dtype=object)
+    changes = np.flatnonzero(np.diff(amiss, axis=0, prepend=~amiss[:1]).any(axis=1))
+    for row in changes.tolist():
+        now, bar = set(names[amiss[row]]), int(bars[row])
+        if now - told:
+            priced = ~found.unpriced[row]
+            faults = {
+                "no price at all, so left out": ~priced,
+                f"no price for {STALE_BARS} bars or more, so taken as unchanged": quiet[row]
+                & priced,
+                f"fewer than {window:,} returns, and the rest taken as zero": found.short[row]
+                & priced,
+            }
+            parts = (f"{_named(names[own])}: {why}." for why, own in faults.items() if own.any())
+            message = f"{book}: its VaR and ES may be too low. {' '.join(parts)}"
+            yield alarm.alert("firing", bar, message, len(now))
+            told |= now
+        elif told and not now:
+            message = f"{book}: every position has a recent price and a whole history again."
+            yield alarm.alert("resolved", bar, message, 0)
+            told.clear()
+
+
+def _named(symbols: Sequence[str] | np.ndarray) -> str:
+    more = f" and {len(symbols) - MOST_NAMED:,} more" if len(symbols) > MOST_NAMED else ""
+    return ", ".join(symbols[:MOST_NAMED]) + more

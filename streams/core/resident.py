@@ -1,0 +1,247 @@
+"""All that a partition keeps under one name, a symbol's or a portfolio's, and how it is fed."""
+
+from collections import Counter
+from collections.abc import Iterable
+from itertools import dropwhile, groupby
+
+import msgspec
+import numpy as np
+
+from streams.core.answers import decode_answer
+from streams.core.bars import Fate
+from streams.core.lines import Entry, Line
+from streams.core.messages import Outputs, Reason, Rejection, Risk
+from streams.core.portfolio import records
+from streams.core.portfolio.book import Book, BookState
+from streams.core.portfolio.positions import EXAMPLE, decode_positions
+from streams.core.portfolio.relay import Relay, RelayState
+from streams.core.reports import decode_report
+from streams.core.rules import Rules
+from streams.core.splits import Split
+from streams.core.symbol import SymbolMonitor, SymbolState, SymbolView
+from streams.core.ticks import Kind, Ticks
+from streams.core.times import AFTER_ALL, format_time
+from streams.errors import TailgaugeError
+
+_TICKS = (Kind.PRICE, Kind.CLOCK, Kind.CLOSE_THROUGH)
+_LATE_SPLIT = (
+    "A bar after this split has closed, and its return stands. Send a split before its first close."
+)
+_AFRESH = "start afresh with another --state or --topic-prefix, and --warm-up"
+
+
+class Ledger(msgspec.Struct):
+    """How far the input has been applied, and what became of it."""
+
+    offset: int = -1
+    accepted: int = 0
+    rejected: dict[Reason, int] = {}
+
+    def count(self, offset: int, accepted: int, rejections: list[Rejection]) -> "Ledger":
+        if not rejections:
+            return Ledger(offset, self.accepted + accepted, self.rejected)
+        rejected = Counter(self.rejected) + Counter(rejection.reason for rejection in rejections)
+        return Ledger(offset, self.accepted + accepted, dict(rejected))
+
+
+class ResidentState(msgspec.Struct):
+    terms: dict[str, str]
+    ledger: Ledger
+    state: SymbolState | None
+    book: BookState | None
+    relay: RelayState
+    is_retired: bool
+
+
+class Resident:
+    """Its ledger outlives retirement, so that nothing is applied twice."""
+
+    def __init__(self, symbol: str, rules: Rules) -> None:
+        self.symbol, self._rules, self.ledger = symbol, rules, Ledger()
+        self._monitor: SymbolMonitor | None = None
+        self._book = Book(symbol, rules) if symbol in rules.portfolios.books else None
+        portfolios = rules.portfolios
+        self._relay = Relay(symbol, portfolios.options.window, portfolios.holders_of(symbol))
+        self._is_retired = False
+
+    @property
+    def is_new(self) -> bool:
+        """Whether no more than a portfolio's call has come for it."""
+        return not (self._monitor or self._book or self._is_retired)
+
+    def view(self) -> SymbolView | None:
+        watched = self._monitor or self._book
+        return watched.view() if watched else None
+
+    def feed(self, entries: Iterable[Entry], outputs: Outputs) -> None:
+        fresh = [entry for entry in entries if entry.line.offset > self.ledger.offset]
+        known, accepted = len(outputs.rejections), 0
+        for are_ticks, run in groupby(fresh, key=lambda entry: entry.kind in _TICKS):
+            if are_ticks:
+                accepted += self._feed_ticks(list(run), outputs)
+                continue
+            for entry in run:
+                try:
+                    self._feed_record(entry, outputs)
+                except ValueError as error:
+                    outputs.rejections.append(entry.line.unusable(str(error)))
+        if fresh:
+            self._advance_book(outputs)
+            offset = fresh[-1].line.offset
+            self.ledger = self.ledger.count(offset, accepted, outputs.rejections[known:])
+
+    def warm_up(self, blocks: Iterable[Ticks], outputs: Outputs, *, is_index: bool) -> None:
+        """Train it, scoring nothing, and give its standing forecast."""
+        monitor, risk = self._watched(), list[Risk]()
+        for ticks in blocks:
+            step = monitor.feed(ticks, score_from=AFTER_ALL)
+            self._relay.note(step.bars, is_history=True)
+            risk = step.risk(max(len(step.time) - 1, 0)) or risk
+        if is_index:
+            monitor.forget_price()
+            self._relay.forget_prices()
+        outputs.risk.extend(risk)
+        outputs.forwarded.extend(self._relay.introduce())
+
+    def save(self) -> ResidentState:
+        state, book = (own.save() if own else None for own in (self._monitor, self._book))
+        kept = (self._relay.save(), self._is_retired)
+        return ResidentState(self._terms(), self.ledger, state, book, *kept)  # type: ignore[arg-type]
+
+    def restore(self, record: ResidentState) -> None:
+        if self._book and record.state:
+            raise TailgaugeError(
+                f"The portfolio {self.symbol} has the name of a stored symbol. Rename it."
+            )
+        self.ledger, self._is_retired = record.ledger, record.is_retired
+        if record.book or record.is_retired:
+            self._book = Book(self.symbol, self._rules, record.book.held) if record.book else None
+        for term, now in self._terms().items() if record.state or record.book else ():
+            if record.terms.get(term) != now:
+                flag = f" (--bar {record.terms[term]})" if term == "bar" else ""
+                raise TailgaugeError(
+                    f"The stored state of {self.symbol} was built with {term} = "
+                    f"{record.terms.get(term)}, and this run has {now}. Go back to that "
+                    f"value{flag}, or {_AFRESH}."
+                )
+        self._relay.restore(record.relay)
+        if record.state:
+            self._watched().restore(record.state)
+        if self._book and record.book:
+            self._book.restore(record.book)
+
+    def _terms(self) -> dict[str, str]:
+        return (self._rules.for_portfolios() if self._book else self._rules).terms(self.symbol)
+
+    def _watched(self) -> SymbolMonitor:
+        if self._monitor is None:
+            self._monitor, self._is_retired = SymbolMonitor(self.symbol, self._rules), False
+        return self._monitor
+
+    def _feed_ticks(self, entries: list[Entry], outputs: Outputs) -> int:
+        if self._book:
+            why = f"{self.symbol} is a portfolio, and has no price of its own. Rename one of them."
+            outputs.rejections.extend(entry.line.rejected("malformed", why) for entry in entries)
+            return 0
+        if self._is_retired:  # Only a price brings it back.
+            entries = list(dropwhile(lambda entry: entry.kind != Kind.PRICE, entries))
+            if not entries:
+                return 0
+        times, prices, kinds, lines = zip(*entries, strict=True)
+        ticks = Ticks(np.array(times, np.int64), np.array(prices), np.array(kinds, np.uint8))
+        step = self._watched().feed(ticks)
+        refused = np.flatnonzero(step.fates).tolist()
+        outputs.rejections.extend(
+            _refusal(step.fates[i], times[i], prices[i], lines[i]) for i in refused
+        )
+        accepted = kinds.count(Kind.PRICE) - len(refused)
+        outputs.risk.extend(step.risk())
+        outputs.alerts.extend(step.alerts)
+        outputs.forwarded.extend(self._relay.note(step.bars))
+        outputs.accepted[self.symbol] = outputs.accepted.get(self.symbol, 0) + accepted
+        return accepted
+
+    def _feed_record(self, entry: Entry, outputs: Outputs) -> None:
+        """They are left out of `outputs.accepted`, since they do not end a market's silence."""
+        time, ratio, kind, line = entry
+        if kind == Kind.RELAYED:
+            self._feed_relayed(records.decode(line.text), outputs)
+            return
+        self._advance_book(outputs)
+        if kind == Kind.POSITIONS:
+            self._hold(line, outputs)
+        elif kind == Kind.RETIRE and (watched := self._monitor or self._book):
+            outputs.alerts.extend(watched.retire())
+            self._monitor, self._book, self._is_retired = None, None, True
+        elif self._book:
+            raise ValueError(f"{self.symbol} is a portfolio")
+        elif kind == Kind.SPLIT:
+            if not self._watched().add_split(Split(time, ratio)):
+                outputs.rejections.append(line.rejected("late", _LATE_SPLIT))
+        elif self.is_new:
+            raise ValueError("its symbol has had no tick")
+        elif self._monitor is None:
+            return  # It has been retired, and a host wrote this before it knew.
+        elif kind == Kind.REPORT:
+            outputs.alerts.extend(self._monitor.hear(decode_report(line.text)))
+        else:
+            risk, alerts = self._monitor.accept(decode_answer(line.text))
+            outputs.risk.extend(risk)
+            outputs.alerts.extend(alerts)
+
+    def _hold(self, line: Line, outputs: Outputs) -> None:
+        try:
+            positions = decode_positions(line.text)
+            if self._monitor:
+                raise ValueError(f"{self.symbol} is a symbol with prices, and no portfolio")
+            if self._book:
+                already = positions.time is None or positions.time <= line.received
+                self._book.hold(positions, already=already)
+        except ValueError as error:
+            why = f"These positions cannot be used: {error}. Write them as {EXAMPLE}."
+            outputs.rejections.append(line.rejected("malformed", why))
+            return
+        self._book, self._is_retired = (
+            self._book or Book(self.symbol, self._rules, positions),
+            False,
+        )
+        outputs.forwarded.extend(self._book.calls())
+        self._advance_book(outputs)
+
+    def _feed_relayed(self, content: records.Call | records.Delivery, outputs: Outputs) -> None:
+        if isinstance(content, records.Call):
+            through, monitor = content.through, self._monitor
+            still_open = monitor.still_open(through) if monitor and through is not None else None
+            outputs.forwarded.extend(self._relay.answer(content, still_open))
+            return
+        # Closing bars once for a run of routine records gives what closing after each would.
+        is_routine = self._book is not None and self._book.is_routine(content)
+        if not is_routine:
+            self._advance_book(outputs)
+        if not (self._book and self._book.take(content)):
+            outputs.forwarded.append(
+                records.encode(content.of, records.Call(self.symbol, stop=True))
+            )
+        if not is_routine:
+            self._advance_book(outputs)
+
+    def _advance_book(self, outputs: Outputs) -> None:
+        if self._book is None:
+            return
+        for closed in self._book.advance():
+            outputs.risk.extend(closed.risk(self._book.score_from))
+            outputs.alerts.extend(closed.step.alerts)
+        risk, alerts = self._book.restate()
+        outputs.risk.extend(risk)
+        outputs.alerts.extend(alerts)
+
+
+def _refusal(fate: int, time: int, price: float, line: Line) -> Rejection:
+    if fate == Fate.LATE:
+        why = (
+            f"The bar that holds {format_time(time)} has closed. Send each symbol's ticks in time "
+            "order, or raise grace."
+        )
+        return line.rejected("late", why)
+    why = f"The price {price:g} gives no return. It must be from 1e-30 to 1e30."
+    return line.rejected("bad_price", why)
