@@ -21,6 +21,7 @@ x-worker-environment: &worker-environment
   <<: *environment
   TAILGAUGE_HOST: 0.0.0.0
   TAILGAUGE_TOKEN_FILE: /secrets/http/token
+  TAILGAUGE_POSITIONS: /etc/tailgauge/positions.csv
 
 x-worker: &worker
   <<: *ours
@@ -30,6 +31,7 @@ x-worker: &worker
   stop_grace_period: 1m
   volumes:
     - ./deploy/tailgauge.toml:/etc/tailgauge/tailgauge.toml:ro
+    - ./deploy/positions.csv:/etc/tailgauge/positions.csv:ro
     - http-token:/secrets/http:ro
     - cache:/cache
   healthcheck:

@@ -130,3 +130,28 @@ def browser():
         chromium = playwright.chromium.launch(executable_path=path, args=quiet)
         yield chromium.new_context(offline=True, timezone_id="America/Los_Angeles")
         chromium.close()
+
+
+@pytest.fixture
+def opened(browser):
+    """Fails on an error in a script, a breach of the page's policy, or a request elsewhere."""
+    faults = []
+
+    def open_page(monitor):
+        def relay(route):
+            if route.request.url.startswith(monitor.url + "/"):
+                return route.continue_()
+            faults.append(route.request.url)
+            return route.abort()
+
+        browser.set_offline(False)
+        page = browser.new_page()
+        page.set_viewport_size({"width": 1440, "height": 900})
+        page.route("**/*", relay)
+        page.on("pageerror", faults.append)
+        page.on("console", lambda said: "Security Policy" in said.text and faults.append(said.text))
+        page.goto(monitor.url)
+        return page
+
+    yield open_page
+    assert faults == []

@@ -12,7 +12,7 @@ from tests.support.hosts import Embedded, Kafka
 from tests.support.prices import daily_tape, tick_tape, write
 from tests.support.processes import in_process, select, succeed, wait_for
 
-MODELS = ["historical", "normal", "ewma:dist=edf", "garch", "garch:dist=skewt", "gas:warmup=300"]
+MODELS = ["auto", "historical", "normal", "ewma:dist=edf", "garch:dist=skewt", "gas:warmup=300"]
 PREDICTORS = ["predictor=arima,arima_p=2,arima_q=1", "predictor=ensemble,budget=2"]
 OTHER_MODELS = [
     "garch:mean=arma,asymmetric=true",
@@ -82,6 +82,7 @@ def assert_same_as_replay(out, risk, alerts, samples, models=MODELS):
         )
         assert select(own, "var_ratio") == [coming["var"]] == [row["next_var"]]
         assert select(own, "es_ratio") == [coming["es"]] == [row["next_es"]]
+        assert select(own, "correction_ratio") == [row["correction"]] * (row["model"] == "auto")
         assert select(own, "observations_total") == [row["observations"]]
         assert select(own, "breaches_total") == [row["breaches"]]
         assert select(own, "ae_ratio", window="all") == [row["ae"]]

@@ -1,4 +1,4 @@
-"""The three dashboards. `make dashboards` writes their JSON, which is committed.
+"""The dashboards. `make dashboards` writes their JSON, which is committed.
 
 Queries on symbols drop the instance, so a line goes on when its symbol moves to another worker.
 """
@@ -57,7 +57,7 @@ def risk_overview() -> Any:
             firing("Over a limit", "limit", "VaR or ES above its limit.", RED_IF_ANY),
             firing("Drifting", "drift", "Strong evidence of understated risk.", RED_IF_ANY),
             firing("Beyond VaR now", "breach", "Provisional breaches in the open bar."),
-            firing("Feed faults", "stale_feed|bad_price", "Stale feeds and bad prices."),
+            firing("Feed faults", "stale_feed|stale_position|bad_price", "Stale or bad prices."),
             firing("Models failing", "model_failing", "Missing bars, or not fitting."),
             figure(
                 Column("Horizon", "max(tailgauge_bar_seconds)", "s"),
@@ -180,6 +180,14 @@ def model_validation() -> Any:
                 )
                 for test in ("kupiec", "christoffersen")
             ),
+            chart(
+                "Self-correction",
+                "The factor by which a model has scaled itself to hold its breach rate. One that "
+                "keeps rising is trouble that the tests above are slow to show.",
+                {"{{model}}": by("model", "correction_ratio", *one)},
+                span=24,
+                line_at=1,
+            ),
             listing(
                 "Models across symbols",
                 "Of the symbols whose tests fit under max_series.",
@@ -201,6 +209,43 @@ def model_validation() -> Any:
                 ],
                 span=24,
             ),
+        ],
+    )
+
+
+def portfolios() -> Any:
+    book = 'symbol="$portfolio"'
+    one = (book, 'model="$model"', 'level="$level"')
+    var, es = (by("symbol", f"{measure}_money", *one) for measure in ("var", "es"))
+    parts, in_money = by("position", "es_contribution_ratio", *one), "Empty if it has no capital."
+    stale = Column("Stale positions", by("symbol", "stale_positions", book), colours=AMBER_IF_ANY)
+    return board(
+        "portfolios",
+        "Portfolios",
+        [
+            variable("portfolio", "tailgauge_stale_positions", label="symbol"),
+            variable("model", "tailgauge_es_contribution_ratio"),
+            variable("level", "tailgauge_es_contribution_ratio"),
+        ],
+        [
+            figure(Column("VaR", by("symbol", "var_ratio", *one), SHARE), "Over the next bar."),
+            figure(Column("ES", by("symbol", "es_ratio", *one), SHARE), "Over the next bar."),
+            figure(Column("VaR in money", var, "locale", 0), in_money),
+            figure(Column("ES in money", es, "locale", 0), in_money),
+            figure(
+                Column("Value", by("symbol", "portfolio_value", book), "locale", 0),
+                "Its capital, or else its gross exposure.",
+            ),
+            figure(stale, "They had no price in the last bar, and are taken as unchanged."),
+            listing(
+                "Positions",
+                "The parts sum to the ES. A hedge's is negative.",
+                [
+                    Column("Part of ES", parts, SHARE),
+                    Column("Weight", by("position", "position_weight_ratio", book), SHARE),
+                ],
+            ),
+            chart("VaR and ES in money", in_money, {"VaR": var, "ES": es}, "locale"),
         ],
     )
 
@@ -309,7 +354,7 @@ def dashboards() -> dict[str, str]:
     encoder = JSONEncoder(sort_keys=True, indent=2)
     return {
         f"{make.__name__.replace('_', '-')}.json": encoder.encode(make().build()) + "\n"
-        for make in (risk_overview, model_validation, pipeline_health)
+        for make in (risk_overview, model_validation, portfolios, pipeline_health)
     }
 
 

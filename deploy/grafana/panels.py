@@ -47,14 +47,16 @@ def board(
     return made
 
 
-def variable(label: str, metric: str, *, several: bool = False) -> dashboard.QueryVariable:
+def variable(
+    name: str, metric: str, *, several: bool = False, label: str = ""
+) -> dashboard.QueryVariable:
     """Match one that takes `several` with =~, for which Grafana escapes its values, else with =."""
-    query = f"label_values({metric}, {label})"
-    deepest_first = label == "level"
+    query = f"label_values({metric}, {label or name})"
+    deepest_first = name == "level"
     order = models.VariableSort
     made = (
-        dashboard.QueryVariable(label)
-        .label(label.capitalize())
+        dashboard.QueryVariable(name)
+        .label(name.capitalize())
         .datasource(SOURCE)
         .query(query)
         .definition(query)

@@ -44,6 +44,21 @@ groups:
         annotations:
           summary: "{{ $labels.symbol }}: prices have stopped, so VaR and ES may be out of date."
 
+      - alert: TailgaugeStalePosition
+        expr: max by (symbol) (tailgauge_alarm{alarm="stale_position"}) == 1
+        keep_firing_for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.symbol }}: a position lacks prices, so VaR and ES may be too low."
+
+      # A correct model's correction stays within a few percent of 1.
+      - alert: TailgaugeLargeCorrection
+        expr: max by (symbol, model, level) (tailgauge_correction_ratio) > 1.25
+        keep_firing_for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.symbol }}: {{ $labels.model }} has scaled itself by {{ printf "%.2f" $value }} to hold its breach rate at level {{ $labels.level }}.'
+
       - alert: TailgaugeBadPrice
         expr: max by (symbol) (tailgauge_alarm{alarm="bad_price"}) == 1
         keep_firing_for: 2m

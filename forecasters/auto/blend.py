@@ -15,8 +15,8 @@ from forecasters.protocol import Floats, Ints
 LEAD_WEIGHT = 4.0
 """What the first forecast starts with. Each of the others starts with 1."""
 LEARNING_RATE, FORGETTING, MOST_EVIDENCE = 0.1, 0.001, 5.0
-FARTHEST = 3.0
-"""A member counts as no more than this many times the first forecast, or that part of it."""
+FARTHEST, ABSURD = 3.0, 10.0
+"""A member is held within the one factor of the first forecast, and left out beyond the other."""
 LARGEST_CORRECTION = math.log(2.0)
 
 
@@ -70,10 +70,10 @@ def _mean(
     for k in range(len(parts)):
         own_var, own_es = parts[k, 0, row, j], parts[k, 1, row, j]
         counted[k] = math.nan
-        if math.isnan(own_var):
+        if not lead_var / ABSURD <= own_var <= lead_var * ABSURD:
             continue
         counted[k] = min(max(own_var, lead_var / FARTHEST), lead_var * FARTHEST)
-        depth = own_es / own_var if own_var > 0.0 and own_es >= own_var else lead_es / lead_var
+        depth = own_es / own_var if own_es >= own_var else lead_es / lead_var
         weight = (1.0 if k else LEAD_WEIGHT) * math.exp(evidence[k, j])
         var += weight * counted[k]
         es += weight * min(counted[k] * depth, lead_es * FARTHEST)

@@ -57,6 +57,12 @@ def read_positions(files: Sequence[Path]) -> tuple[dict[str, tuple[Positions, ..
 def _read_file(file: Path) -> tuple[dict[str, tuple[Positions, ...]], str]:
     sheet, table, _, skipped = read_whole(file, Spelling())
     columns = _choose(sheet)
+    for reason in ("holding no figures", "below the table"):
+        if skip := skipped.get(reason):  # In a tape it would be a note. Here it may be a position.
+            raise TailgaugeError(
+                f"{sheet.label}, {table.unit} {skip.first_line}: {skip.example!r} does not look "
+                "like a position. Give it a symbol and a size, or drop the row."
+            )
     rows = _rows(sheet, table, columns)
     books, summed = defaultdict(list), 0
     for (name, time), own in rows.sort("time").partition_by("book", "time", as_dict=True).items():

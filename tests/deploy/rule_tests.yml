@@ -64,6 +64,9 @@ tests:
       - series: tailgauge_alarm{alarm="traffic_light", symbol="A", model="m", level="0.9", window="all"}
         values: "0"
       - { series: 'tailgauge_alarm{alarm="stale_feed", symbol="A"}', values: "1" }
+      - { series: 'tailgauge_alarm{alarm="stale_position", symbol="P"}', values: "1" }
+      - { series: 'tailgauge_correction_ratio{symbol="A", model="m", level="0.9"}', values: "1.3" }
+      - { series: 'tailgauge_correction_ratio{symbol="B", model="m", level="0.9"}', values: "1.1" }
       - { series: 'tailgauge_alarm{alarm="bad_price", symbol="B"}', values: "1" }
       - { series: 'tailgauge_alarm{alarm="model_failing", symbol="C", model="m"}', values: "1" }
     alert_rule_test:
@@ -77,6 +80,16 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, symbol: A }
             exp_annotations: { summary: "A: prices have stopped, so VaR and ES may be out of date." }
+      - alertname: TailgaugeStalePosition
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: warning, symbol: P }
+            exp_annotations: { summary: "P: a position lacks prices, so VaR and ES may be too low." }
+      - alertname: TailgaugeLargeCorrection
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: warning, symbol: A, model: m, level: "0.9" }
+            exp_annotations: { summary: "A: m has scaled itself by 1.30 to hold its breach rate at level 0.9." }
       - alertname: TailgaugeBadPrice
         eval_time: 0m
         exp_alerts:

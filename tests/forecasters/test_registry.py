@@ -29,7 +29,7 @@ def test_window_and_warm_up_follow_each_other_when_one_is_given(text, window, wa
     ("text", "says"),
     [
         ("grach", "Did you mean 'garch'"),
-        ("zzz", "Choose from historical, normal"),
+        ("zzz", "Choose from auto, historical"),
         ("garch:windw=5", "Did you mean 'window'"),
         ("historical:refit=5", "no option 'refit'"),
         ("garch:dist=cauchy", "dist must be normal or t or skewt or edf, not 'cauchy'"),

@@ -88,11 +88,11 @@ class Service:
     def log(self):
         return self._log.read_text()
 
-    def request(self, path, body=None, headers=None):
+    def request(self, path, body=None, headers=None, method=None):
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)
         try:
             connection.request(
-                "GET" if body is None else "POST", path, body, headers or self.headers
+                method or ("GET" if body is None else "POST"), path, body, headers or self.headers
             )
             response = connection.getresponse()
             text = response.read().decode()

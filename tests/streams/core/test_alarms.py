@@ -9,6 +9,7 @@ import pytest
 
 import tailgauge
 from streams.core.answers import encode_answer
+from streams.core.messages import Outputs
 from streams.core.partition import Message, Partition
 from streams.core.reports import encode_failure, encode_silence
 from streams.core.ticks import Ticks
@@ -45,7 +46,8 @@ class Core:
 
     def warm_up(self, prices):
         partition, times = self.partition(), (START + 60 * np.arange(-len(prices), 0)) * SECOND
-        partition.warm_up("A", [Ticks.of_prices(times, np.array(prices, dtype=float), close=True)])
+        ticks = Ticks.of_prices(times, np.array(prices, dtype=float), close=True)
+        partition.warm_up("A", [ticks], Outputs.none())
         self.keep(partition)
 
 

@@ -54,6 +54,7 @@ def settle(monitor):
 def test_on_time_each_host_gives_the_replays_forecasts(host, tiny, scripted, tmp_path):
     models = [EWMA, LLM, f"timesfm:head={tiny.head},name=head"]
     models.append(f"timesfm:weights={tiny.weights},stride=3,name=zero-shot")
+    models.append("auto:members=llm+head")
     live = DAYS[600:606]
     history = write(TAPE.filter(pl.col("time") < live[0]), tmp_path / "history.csv")
     flags = [flag for model in models for flag in ("--model", model)]
@@ -75,7 +76,8 @@ def test_on_time_each_host_gives_the_replays_forecasts(host, tiny, scripted, tmp
                 (message["symbol"], message["time"][:10], *r.values()) for r in message["scored"]
             ]
             own.clear()
-        own += message["next"]
+        restated = {row["model"] for row in message["next"]}
+        own[:] = [row for row in own if row["model"] not in restated] + message["next"]
     rows = expected.forecasts.with_columns(pl.col("time").cast(str)).drop("return").rows()
     assert sorted(scored) == sorted(rows)
     assert len({message["id"] for message in risk}) == len(risk)

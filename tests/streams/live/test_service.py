@@ -131,9 +131,9 @@ def test_the_demo_shows_three_markets_in_the_terminal_and_at_metrics(service):
     wait_for(lambda: "The history has ended" in demo.log, "the end of the history")
     assert f"Open {demo.url} for the live page" in demo.log
     for symbol in ("SP500", "NASDAQ", "WTI"):
-        (var,) = select(demo.samples(), "var_ratio", symbol=symbol, model="ewma", level="0.99")
+        (var,) = select(demo.samples(), "var_ratio", symbol=symbol, model="auto", level="0.99")
         row = [line for line in demo.log.splitlines() if line.startswith(symbol)][-1]
-        assert row.split()[1:3] == ["ewma", f"{var:.2%}"]
+        assert row.split()[1:3] == ["auto", f"{var:.2%}"]
     assert demo.total("observations_total", symbol="SP500", model="ewma", level="0.9") == 5031 - 251
     assert json.dumps(demo.get("/v1/risk")).count('"as_of": "2018-12-31') == 2 * 4 * 4
     assert demo.stop(signal.SIGINT) == 0

@@ -13,31 +13,6 @@ from tests.support.ticks import tick
 expect.set_options(timeout=60_000)
 
 
-@pytest.fixture
-def opened(browser):
-    """Fails on an error in a script, a breach of the page's policy, or a request elsewhere."""
-    faults = []
-
-    def open_page(monitor):
-        def relay(route):
-            if route.request.url.startswith(monitor.url + "/"):
-                return route.continue_()
-            faults.append(route.request.url)
-            return route.abort()
-
-        browser.set_offline(False)
-        page = browser.new_page()
-        page.set_viewport_size({"width": 1440, "height": 900})
-        page.route("**/*", relay)
-        page.on("pageerror", faults.append)
-        page.on("console", lambda said: "Security Policy" in said.text and faults.append(said.text))
-        page.goto(monitor.url)
-        return page
-
-    yield open_page
-    assert faults == []
-
-
 def column(page, table, index):
     return page.locator(f"#{table} tbody tr > :nth-child({index})")
 
