@@ -1,66 +1,43 @@
 """Which columns of a tape hold the prices and the symbols."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from forecasters.protocol import Floats
-from streams.tapes.cells.kinds import Kind
-from streams.tapes.cells.numbers import evident_mark, to_numbers
-from streams.tapes.cells.times import TimeSpelling, read_times
-from streams.tapes.files.table import Head, Sheet, Table, is_unnamed
-from streams.tapes.headers import Role, listed, role_of, split_header, with_role
-from streams.tapes.hints import DECIMALS, Hints
-from streams.tapes.shapes import find_bar, find_quote, parts_series, price_like
-
-SAMPLE_ROWS = 20_000
-PRICE_ROLES: tuple[Role, ...] = ("adjusted", "close", "price")
-_ALSO_TICKERS = (
-    *("LOW", "OPEN", "HIGH", "MID", "LAST", "BID", "ASK"),
-    *("NAV", "VOL", "RET", "PX", "NET"),
+from streams.tapes.cells.kinds import CURRENCY_CODES, Kind
+from streams.tapes.cells.times import TimeSpelling
+from streams.tapes.files.table import Head, Sheet, is_unnamed
+from streams.tapes.headers import (
+    PRICE_ROLES,
+    find,
+    is_ticker,
+    listed,
+    role_of,
+    unnumbered,
+    with_role,
 )
-_NOT_SYMBOLS = r"(?i)^(true|false|buy|sell|bid|ask|b|s|a|y|n|t|f)$"
+from streams.tapes.hints import Hints
+from streams.tapes.layout import Layout, Quote
+from streams.tapes.sample import Sample
+from streams.tapes.shapes import (
+    find_bar,
+    find_quote,
+    find_trade,
+    is_another_price,
+    is_tally,
+    price_like,
+)
+from streams.tapes.symbol_columns import find_symbol, infer_symbol
+from streams.tapes.tickers import are_tickers, by_qualifier, is_also_a_name, split_headers, twins
 
-
-class Quote(NamedTuple):
-    """The prices of one series, or of all those in a long tape."""
-
-    names: tuple[str, ...]
-    """One column, or a bid and an ask."""
-    symbol: str | None = None
-
-
-class Layout(NamedTuple):
-    quotes: list[Quote]
-    symbol: str | None = None
-    span: tuple[str, str] | None = None
-    """The low and the high, where the price is a close that must lie between them."""
-    is_bars: bool = False
-
-    @property
-    def prices(self) -> list[str]:
-        return [name for quote in self.quotes for name in quote.names]
-
-    def describe(self, what: str) -> str:
-        prices = " and ".join(map(repr, self.quotes[0].names))
-        prices = f"the mid of {prices}" if len(self.quotes[0].names) == 2 else prices
-        prices = f"a column for each symbol, like {prices}" if len(self.quotes) > 1 else prices
-        return (f"symbols from {self.symbol!r}, " if self.symbol else "") + f"{what} from {prices}"
+JUDGED_FIGURES = 40
+"""More columns of figures than this are a wide tape, and not the fields of one series."""
 
 
 def choose_layout(sheet: Sheet, kinds: dict[str, Kind], time: TimeSpelling, hints: Hints) -> Layout:
     return _Chooser(sheet, kinds, time, hints).layout()
-
-
-def find_symbol(sheet: Sheet, kinds: dict[str, Kind]) -> str | None:
-    """The column that is headed as one. Over numbers, `s` is a size or a standard deviation."""
-    names = [name for name in with_role(sheet.names, "symbol") if sheet.first.cells[name].count()]
-    return next((name for name in names if len(name) > 1 or kinds[name] == "text"), None)
 
 
 class _Chooser:
@@ -68,6 +45,7 @@ class _Chooser:
         self, sheet: Sheet, kinds: dict[str, Kind], time: TimeSpelling, hints: Hints
     ) -> None:
         self._sheet, self._kinds, self._time, self._hints = sheet, kinds, time, hints
+        self._sample = Sample(sheet.first, time, hints)
         self._symbol = self._named_symbol()
         taken = (*time.names, self._symbol)
         self._heads = [h for h in sheet.heads if h.name not in taken and not self._is_index(h)]
@@ -81,10 +59,30 @@ class _Chooser:
             return self._wide(names)
         layout = self._given() or self._by_ticker() or self._by_header() or self._by_content()
         if len(layout.quotes) > 1:
-            return layout
+            return self._with_rivals(layout)
         symbol = self._symbol or self._unnamed_symbol(layout.prices[0])
         quotes = [layout.quotes[0]._replace(symbol=None)] if symbol else layout.quotes
-        return layout._replace(symbol=symbol, quotes=quotes)
+        return self._with_rivals(layout._replace(symbol=symbol, quotes=quotes))
+
+    def _with_rivals(self, layout: Layout) -> Layout:
+        """Name the columns that are left out although they may be series too."""
+        unused = [name for name in self._figures if name not in layout.prices]
+        if self._hints.price_column or layout.symbol or not self._sheet.is_headed or not unused:
+            return layout
+        rivals = twins(layout.prices[0], unused) if len(layout.prices) == 1 else []
+        is_one_thing = with_role(unused, "low") or any(head.ticker for head in self._heads)
+        if not is_one_thing and len(unused) <= JUDGED_FIGURES:
+            price, values = self._sample.values(layout.prices[0]), self._sample.values
+            unknown = [name for name in unused if not role_of(name) and not split_headers([name])]
+            unknown += [head.name for head in split_headers(unused) if _is_price(head.field)]
+            rivals += [name for name in unknown if is_another_price(values(name), price)]
+        if not rivals:
+            return layout
+        caution = (
+            f"Not read, though they may be prices too: {listed(rivals)}. To choose, pass "
+            "--price-column, with --wide for several."
+        )
+        return layout._replace(cautions=(*layout.cautions, caution))
 
     def _named_symbol(self) -> str | None:
         if self._hints.symbol_column is not None or self._hints.wide:
@@ -98,7 +96,9 @@ class _Chooser:
         if not self._sheet.is_headed or not (is_unnamed(head.name) or head.name == "index"):
             return False
         steps = cells.cast(pl.String, strict=False).cast(pl.Int64, strict=False)
-        return not cells.count() or (head == self._sheet.heads[0] and not steps.null_count())
+        # In Parquet, pandas puts them last.
+        is_placed = head == self._sheet.heads[0] or "Parquet" in self._sheet.form
+        return not cells.count() or (is_placed and not steps.null_count())
 
     def _given(self) -> Layout | None:
         if not self._hints.price_column:
@@ -114,10 +114,8 @@ class _Chooser:
     def _by_ticker(self) -> Layout | None:
         """Several fields for each of several tickers, in two rows of headers or in one."""
         heads = [head for head in self._heads if head.ticker]
-        if not heads and not self._symbol and not self._price_of(self._figures):
-            pairs = {name: None if role_of(name) else split_header(name) for name in self._figures}
-            heads = [Head(name, *pair) for name, pair in pairs.items() if pair]
-            heads = heads if 2 * len(heads) > len(pairs) else []
+        if not heads and not self._symbol:
+            heads = self._flattened()
         by_ticker: dict[str, dict[str, str]] = {}
         for head in heads:
             by_ticker.setdefault(head.ticker or "", {})[head.field] = head.name
@@ -132,12 +130,43 @@ class _Chooser:
             raise self._no_price()
         return Layout(quotes, is_bars=True) if quotes else None
 
+    def _flattened(self) -> list[Head]:
+        """The headers, if most are a field and a ticker in one."""
+        if chosen := self._price_of(self._figures) or self._last_resort(self._figures):
+            if heads := by_qualifier(chosen, self._figures):
+                return heads
+            if self._price_of(self._figures):
+                return []
+        heads = split_headers(self._figures)
+        unknown = [name for name in self._figures if not role_of(name)]
+        # `Oil Price` beside `Copper` is only a name.
+        is_plainly_wide = len(heads) < len(unknown) and all(_is_price(h.field) for h in heads)
+        return heads if 2 * len(heads) > len(self._figures) and not is_plainly_wide else []
+
     def _price_of(self, fields: Sequence[str], names: dict[str, str] | None = None) -> list[str]:
         """The best of these headers that has figures under it: a price, or a bid and an ask."""
         ranked = [field for role in PRICE_ROLES for field in with_role(fields, role)]
-        filled = [f for f in ranked if self._kinds[names[f] if names else f] != "empty"]
         quote = with_role(fields, "bid")[:1] + with_role(fields, "ask")[:1]
-        return filled[:1] or (quote if len(quote) == 2 else ranked[:1])
+        # Beside an action on the book, a price is an order's, on either side and at any depth.
+        if (
+            len(quote) == 2
+            and find(self._sheet.names, ["action"])
+            and not with_role(fields, "close")
+        ):
+            return quote
+        has_choice = len(ranked) > 1 or len(quote) == 2
+        filled = (f for f in ranked if not has_choice or self._is_filled(names[f] if names else f))
+        if best := next(filled, None):
+            return [best]
+        kept = [f for f in ranked if self._kinds[names[f] if names else f] != "empty"]
+        return quote if len(quote) == 2 else (kept or ranked)[:1]
+
+    def _is_filled(self, name: str) -> bool:
+        """A feed that has only quotes writes zero for the last trade."""
+        if self._kinds[name] == "empty":
+            return False
+        cells = self._sheet.first.cells[name].drop_nulls().cast(pl.String, strict=False)
+        return 2 * cells.str.contains(r"^0*[.,]?0*$").sum() <= len(cells)
 
     def _last_resort(self, fields: Sequence[str], names: dict[str, str] | None = None) -> list[str]:
         return [field for role in ("value", "return") for field in with_role(fields, role)][:1]
@@ -145,12 +174,14 @@ class _Chooser:
     def _by_header(self) -> Layout | None:
         names = [head.name for head in self._heads if self._kinds[head.name] != "moment"]
         known = [name for name in self._figures if role_of(name)]
-        if not self._symbol and _are_tickers(known, self._figures):
+        if not self._symbol and are_tickers(known, self._figures):
             return self._wide(self._figures)
         if not (chosen := self._price_of(names) or self._last_resort(self._figures)):
             return None
+        if self._is_among_names(chosen):
+            return self._wide(self._figures)
         field = self._sheet.heads[self._sheet.names.index(chosen[0])].field
-        if (count := Counter(head.field for head in self._heads)[field]) > 1:
+        if (count := Counter(unnumbered(head.field) for head in self._heads)[field]) > 1:
             raise self._sheet.error(
                 f"{count} columns are headed {field!r}. Pass the number of one as --price-column."
             )
@@ -161,27 +192,59 @@ class _Chooser:
             [Quote(tuple(chosen))], None, (span[0], span[1]) if is_within else None, is_bars
         )
 
+    def _is_among_names(self, chosen: Sequence[str]) -> bool:
+        """As `Value` is among `Growth` and `Momentum`, with series under them all."""
+        others = [name for name in self._figures if name not in chosen]
+        if self._symbol or len(chosen) > 1 or not is_also_a_name(chosen[0]):
+            return False
+        if not others or any(role_of(name) or is_unnamed(name) for name in others):
+            return False
+        columns = [self._sample.values(name) for name in others[:JUDGED_FIGURES]]
+        moving = [c for c in columns if len(np.unique(c[~np.isnan(c)])) > 1 and not is_tally(c)]
+        return 2 * len(moving) > len(columns) and not self._is_long(chosen[0])
+
     def _by_content(self) -> Layout:
-        is_headed = self._sheet.is_headed
-        filled = [name for name in self._figures if self._kinds[name] == "number"]
+        is_headed, symbol = self._sheet.is_headed, self._symbol
+        filled = [name for name in self._figures if self._kinds[name] == "number"][:JUDGED_FIGURES]
         unknown = [name for name in self._figures if not role_of(name)]
-        columns = {name: self._values(name) for name in filled[:40]}
+        if is_headed and not symbol:
+            symbol = next(filter(None, map(self._unnamed_symbol, unknown[:1])), None)
+        columns = {name: self._sample.values(name, symbol) for name in filled}
         if bar := find_bar(columns, needs_proof=is_headed):
             return Layout([Quote(bar[2:])], None, bar[:2], is_bars=True)
-        is_wide = is_headed and not self._symbol and len(unknown) == len(self._figures)
-        if (
-            is_wide
-            and unknown
-            and not any(map(self._is_long, unknown[:1] if len(unknown) < 9 else []))
-        ):
-            return self._wide(unknown)
+        is_few = len(self._figures) <= JUDGED_FIGURES
+        tallies = [
+            name for name in unknown if is_few and name in columns and is_tally(columns[name])
+        ]
+        is_wide = is_headed and not symbol and len(unknown) == len(self._figures)
+        if is_wide and unknown and not (len(unknown) > 1 and self._are_fields(unknown)):
+            return self._wide_without(unknown, tallies)
         candidates = [name for name in unknown if name in columns]
         if len(candidates) > 1:
             candidates = price_like({name: columns[name] for name in candidates})
+        if not is_headed and (trade := find_trade(columns, candidates)):
+            return Layout([Quote((trade,))])
         quote = None if is_headed else find_quote(columns, candidates)
-        if not quote and len(candidates) != 1:
+        if not quote and (len(candidates) != 1 or (is_headed and candidates[0] in tallies)):
             raise self._no_price()
         return Layout([Quote(tuple(quote or candidates))])
+
+    def _are_fields(self, names: Sequence[str]) -> bool:
+        """Whether each row names one ticker, so that the headers name something else."""
+        texts = [h.name for h in self._heads if self._kinds[h.name] == "text"]
+        words = [self._sample.words(name).drop_nulls().unique() for name in texts]
+        lone = [own[0] for own in words if len(own) == 1 and own[0] not in CURRENCY_CODES]
+        return any(len(w) > 1 and is_ticker(w) for w in lone) and not all(map(is_ticker, names))
+
+    def _wide_without(self, names: Sequence[str], tallies: Sequence[str]) -> Layout:
+        if not tallies or len(names) == 1:
+            return self._wide(names)
+        caution = (
+            f"Not read, as they look like ids or volumes: {listed(tallies)}. If they are prices, "
+            "pass --wide."
+        )
+        layout = self._wide([name for name in names if name not in tallies])
+        return layout._replace(cautions=(caution,))
 
     def _is_long(self, price: str) -> bool:
         return self._unnamed_symbol(price) is not None
@@ -195,44 +258,15 @@ class _Chooser:
                 raise self._sheet.error(f"2 columns are headed {heads[name].field!r}. Rename one.")
         if not names:
             raise self._no_price()
+        if list(names) == ["0"]:  # What pandas calls a series that has no name.
+            return Layout([Quote(("0",))])
         return Layout([Quote((name,), heads[name].ticker or name) for name in names])
 
     def _unnamed_symbol(self, price: str) -> str | None:
-        """A column that is headed as a name, or that parts the prices into series."""
         if self._hints.symbol_column is not None:
             return None
-        labels = with_role([head.name for head in self._heads], "label")
-        texts = [head.name for head in self._heads if self._kinds[head.name] == "text"]
-        for name in dict.fromkeys([*labels, *texts]):
-            words = self._sample.cells[name].cast(pl.String, strict=False)
-            if name == price or words.null_count():
-                continue
-            distinct = words.n_unique()
-            # A market is as often an exchange, and an id a trade's.
-            is_named = name in labels and name.lower() not in ("id", "market")
-            leads = not self._sheet.is_headed and self._is_before(name, price) and distinct == 1
-            is_name = (is_named and 2 * distinct <= max(len(words), 2)) or (
-                leads and not words.str.contains(_NOT_SYMBOLS).all()
-            )
-            if (is_name and name in texts) or parts_series(words, self._values(price)):
-                return name
-        return None
-
-    def _is_before(self, name: str, other: str) -> bool:
-        return self._sheet.names.index(name) < self._sheet.names.index(other)
-
-    @cached_property
-    def _sample(self) -> Table:
-        """The earliest rows of the first chunk, in time order."""
-        table = self._sheet.first
-        times = read_times(table, self._time).early.to_numpy()
-        rows = np.argsort(times, kind="stable")[:SAMPLE_ROWS]
-        return Table(table.label, table.unit, table.cells[rows], table.lines[rows])
-
-    def _values(self, name: str) -> Floats:
-        cells = self._sample.cells[name]
-        mark = DECIMALS.get(self._hints.decimal or "") or evident_mark([cells]) or "."
-        return to_numbers(cells, mark).to_numpy()
+        names = [head.name for head in self._heads]
+        return infer_symbol(self._sheet, self._kinds, names, self._sample, price)
 
     def _no_price(self) -> Exception:
         return self._sheet.error(
@@ -245,12 +279,5 @@ def _is_close(name: str) -> bool:
     return role_of(name) in ("adjusted", "close")
 
 
-def _are_tickers(known: Sequence[str], names: Sequence[str]) -> bool:
-    """Whether the few headers that are words we know, such as LOW, stand among tickers."""
-    is_ticker = [bool(re.fullmatch(r"[A-Z0-9^=._/-]{1,15}", name)) for name in names]
-    are_short = all(name in _ALSO_TICKERS or len(name) <= 4 for name in known)
-    # A price's header is believed unless tickers outnumber such words. Two bar parts make a bar.
-    roles = Counter(map(role_of, known))
-    is_telling = {*PRICE_ROLES, "bid", "return"} & set(roles) or roles["low"] + roles["high"] > 1
-    is_among = len(names) > (2 * len(known) if is_telling else len(known))
-    return bool(known) and are_short and all(is_ticker) and is_among
+def _is_price(field: str) -> bool:
+    return role_of(field) in (*PRICE_ROLES, "value")

@@ -12,11 +12,12 @@ from streams.core.times import DAY, MINUTE
 from streams.tapes.cells.clock_changes import RepeatedHour
 from streams.tapes.cells.numbers import MARK_NAMES, read_numbers, settle_mark, to_numbers
 from streams.tapes.cells.times import read_times, settle_times
-from streams.tapes.columns import Layout, Quote, choose_layout
+from streams.tapes.columns import choose_layout
 from streams.tapes.files.table import Sheet, Skipped, Table
 from streams.tapes.files.text import CODE_PAGES
 from streams.tapes.headers import listed, with_role
 from streams.tapes.hints import Hints
+from streams.tapes.layout import Layout, Quote
 from streams.tapes.reading import FileReading
 from streams.tapes.returns import settle_returns
 from streams.tapes.series import Prices, Run, Spool
@@ -216,6 +217,7 @@ class Extraction:
         return Table(table.label, table.unit, table.cells.filter(~flat), table.lines.filter(~flat))
 
     def _cautions(self) -> Iterator[str]:
+        yield from self._layout.cautions
         if outside := self._outside.get(""):
             where = f"such as at {self._sheet.first.unit} {outside.first_line}"
             what = (

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from streams.tapes.columns import find_symbol
 from streams.tapes.files.table import Sheet, Table
 from streams.tapes.headers import find, listed
 from streams.tapes.hints import ForecastHints
+from streams.tapes.symbol_columns import find_symbol
 from streams.tapes.time_columns import column_kinds, find_time
 
 RETURNS = (

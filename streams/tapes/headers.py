@@ -10,63 +10,73 @@ from streams.tapes.cells.kinds import CURRENCY_CODES
 
 Role = Literal[
     "time", "year", "month", "day", "symbol", "label", "adjusted", "close", "price", "value",
-    "bid", "ask", "open", "high", "low", "volume", "change", "return", "other",
+    "bid", "ask", "open", "high", "low", "volume", "change", "return", "identifier", "other",
 ]  # fmt: skip
+
+PRICE_ROLES: tuple[Role, ...] = ("adjusted", "close", "price")
+"""The best first."""
 
 # Within a role, the earlier word is preferred.
 _VOCABULARY: dict[Role, str] = {
     "time": """
-        opentime timeopen timestamp datetime dateandtime ts tsevent time gmttime localtime
-        utctime timeutc date dt tradedate tradingdate tradingday exchangedate observationdate
-        timeperiod businessdate pricedate navdate asofdate asof effectivedate snappedat
-        transacttime tradetime unix unixtime unixtimestamp epoch period datum datumzeit
-        zeitstempel handelstag zeit uhrzeit fecha fechayhora hora data ora dataora heure séance
-        jour dato tid tijd czas tarih päivämäärä päivä dátum дата время ημερομηνία""",
+        opentime timeopen timestamp datetime dateandtime ts tsevent time gmttime localtime utctime
+        timeutc date dt tradedate tradingdate tradingday exchangedate observationdate timeperiod
+        businessdate pricedate navdate asofdate asof effectivedate snappedat transacttime tradetime
+        unix unixtime unixtimestamp epoch period yyyymmdd yyyymm datadate dlycaldt datanegocio
+        horafechamento datum datumzeit zeitstempel handelstag zeit uhrzeit fecha fechayhora hora
+        data ora dataora heure séance jour dato tid tijd czas tarih päivämäärä päivä dátum дата
+        время ημερομηνία""",
     "year": "year jahr année año anno ano jaar rok",
     "month": "month monat mois mes mese maand miesiąc",
     "day": "day tag día giorno dag dzień",
     "symbol": """
-        symbol ticker tickersymbol symbols tickers sym instrument ric tckrsymb símbolo simbolo
-        symbole symbool kürzel тикер""",
+        symbol ticker tickersymbol symbols tickers sym symroot tic instrument instrumentname ric
+        tckrsymb símbolo simbolo códigoinstrumento symbole symbool kürzel тикер""",
     "label": """
-        pair market asset security stock code secid isin cusip permno wkn id name company fund
-        coin contract product wertpapier aktie nom titre nombre nome titolo naam nazwa""",
+        pair market asset security stock code id name schemename company fund coin contract product
+        wertpapier aktie nom titre nombre nome titolo naam nazwa""",
+    "identifier": """
+        secid isin permno cusip sedol figi wkn gvkey permco instrumentid securityid conid stockcode
+        schemecode""",
     "adjusted": """
         adjclose adjustedclose closeadj closeadjusted adjusted adjprice adjustedprice
-        adjustedlast adjschluss bereinigterschluss bereinigterschlusskurs clôtureajustée
-        coursdeclôtureajusté cierreajustado chiusuraaggiustata chiusurarettificata
+        adjustmentclose adjustedlast adjschluss bereinigterschluss bereinigterschlusskurs
+        clôtureajustée coursdeclôtureajusté cierreajustado chiusuraaggiustata chiusurarettificata
         fechamentoajustado""",
     "close": """
-        close closelast closing clspric pxlast settle settlement schluss schlusskurs clôture
-        fermeture cierre chiusura fechamento fecho slot slotkoers zamknięcie stängningskurs
-        slutkurs sluttkurs lukkekurs päätöskurssi záróár kapanış закрытие κλείσιμο""",
+        close closelast closing clspric pxlast prccd prccm dlyclose midclose midc settle settlement
+        schluss schlusskurs clôture fermeture cierre chiusura fechamento fecho slot slotkoers
+        zamknięcie zamknięcia stängningskurs slutkurs sluttkurs lukkekurs päätöskurssi záróár
+        kapanış закрытие κλείσιμο""",
     "price": """
-        price last lasttrade lasttraded lastsale ltp trade mid midpoint nav px prc kurs letzter
-        zuletzt preis rücknahmepreis dernier cours prix vl valeurliquidative último precio
-        cotización prezzo quotazione preço cotação koers laatste prijs ostatnio cena senaste
-        pris hinta şimdi fiyat цена τιμή""",
+        price last lasttrade lasttraded lastsale ltp trade mid midpoint nav navpershare
+        netassetvalue px prc dlyprc mthprc preçonegócio kurs letzter zuletzt preis rücknahmepreis
+        dernier cours prix vl valeurliquidative último precio cotización prezzo quotazione preço
+        cotação koers laatste prijs ostatnio cena senaste pris hinta şimdi fiyat цена τιμή""",
     "value": "value obsvalue indexvalue indexlevel level rate wert valeur valor valore waarde",
-    "bid": "bid bestbid bidclose closebid bidpx geld geldkurs",
-    "ask": "ask bestask askclose closeask askpx offer brief briefkurs",
+    "bid": "bid bestbid bidclose closebid bidc bidpx bidpx00 bids geld geldkurs",
+    "ask": "ask bestask askclose closeask askc askpx askpx00 asks offer brief briefkurs",
     "open": """
         open opening eröffnung eröffnungskurs erster ouverture ouv apertura abertura otwarcie
-        откр открытие""",
+        otwarcia prcod откр открытие""",
     "high": """
-        high max hoch höchst tageshoch haut plushaut máximo máxima massimo hoog najwyższy макс""",
+        high max hoch höchst tageshoch haut plushaut máximo máxima massimo hoog najwyższy макс
+        prchd""",
     "low": """
-        low min tief tiefst tagestief bas plusbas mínimo mínima minimo laag najniższy мин""",
+        low min tief tiefst tagestief bas plusbas mínimo mínima minimo laag najniższy мин prcld""",
     "volume": """
         volume vol size quantity qty amount shares turnover volumen umsatz stücke volumi wolumen
-        объём объем""",
+        объём объем cshtrd dlyvol""",
     "change": "change chg net netchange var variation variación variazione veränderung",
     "return": """
-        logreturn logreturns logret lnreturn logrendite return returns ret simplereturn
-        dailyreturn dailyreturns totalreturn pctchange changepct pctchg chgpct pctreturn
-        returnpct returnspct pctvar varpct variationpct rendite renditepct rendement rendimiento
-        rentabilidad rendimento retorno""",
+        logreturn logreturns logret lnreturn logrendite return returns ret simplereturn dailyreturn
+        dailyreturns dlyret mthret totalreturn pctchange changepct pctchg chgpct pctreturn returnpct
+        returnspct pctvar varpct variationpct rendite renditepct rendement rendimiento rentabilidad
+        rendimento retorno""",
     "other": """
-        openint openinterest vwap count trades transactions dividends dividend stocksplits
-        marketcap prevclose previousclose bidsize asksize spread side exchange currency tradeid""",
+        openint openinterest vwap count trades transactions dividends dividend stocksplits marketcap
+        prevclose previousclose bidsize asksize spread side exchange currency tradeid
+        sharesoutstanding netassets totalnetassets aum""",
 }
 # As Polygon's and Binance's JSON have them. In capitals they are tickers.
 _LETTERS: dict[str, Role] = {
@@ -74,7 +84,10 @@ _LETTERS: dict[str, Role] = {
     **{"o": "open", "h": "high", "l": "low", "c": "close", "n": "other", "vw": "other"},
 }
 _FILLERS = {"in", "en", *(code.lower() for code in CURRENCY_CODES)}
-_PRICE_WORDS = {"price", "kurs", "cours", "precio", "prezzo", "preco", "prix", "de", "di", "d"}
+_PRICE_WORDS = {
+    *("price", "px", "kurs", "cours", "precio", "prezzo", "preco", "prix"),
+    *("de", "di", "d"),
+}
 
 
 def _words(name: str) -> list[str]:
@@ -122,6 +135,24 @@ def split_header(name: str) -> tuple[str, str] | None:
         if ticker and "".join(_words(field)) in _RANKS:
             return field, ticker
     return None
+
+
+def qualifier(name: str) -> str:
+    """What `meaning` passed over, as in `Close (AAPL)` and `EUR Rate`. Empty if nothing was."""
+    if bracketed := re.search(r"[(\[]\s*([^)\]]*?)\s*[)\]]", name):
+        return bracketed[1]
+    return next(
+        (word for word in re.findall(r"[A-Z]+", name.upper()) if word in CURRENCY_CODES), ""
+    )
+
+
+def unnumbered(name: str) -> str:
+    """pandas tells a repeated header from the first by `.1`."""
+    return re.sub(r"(?<=\D)\.\d{1,3}$", "", name)
+
+
+def is_ticker(name: str) -> bool:
+    return bool(re.fullmatch(r"[A-Z0-9^=._/-]{1,15}", name))
 
 
 def find(names: Sequence[str], wanted: Sequence[str]) -> str | None:

@@ -12,6 +12,8 @@ Columns = Mapping[str, Floats]
 """Each in time order, with NaN where a value is missing."""
 
 NEARLY_ALL = 0.95
+FEWEST_ROWS = 20
+"""In fewer, a price may only rise, or stand still."""
 ROUGHEST_PRICE = 0.15
 """The median change from row to row. That of a volume is several times as large."""
 
@@ -72,6 +74,41 @@ def find_quote(columns: Columns, names: Sequence[str]) -> list[str] | None:
         if len(spread) and (spread >= 0).mean() >= NEARLY_ALL and np.median(spread) < 0.02:
             return [bid, ask]
     return None
+
+
+def find_trade(columns: Columns, names: Sequence[str]) -> str | None:
+    """Of three columns, the one that lies between the other two, which are a quote."""
+    if len(names) != 3:
+        return None
+    for name in names:
+        if quote := find_quote(columns, [other for other in names if other != name]):
+            bid, ask = (columns[side] for side in quote)
+            if ((bid <= columns[name]) & (columns[name] <= ask)).mean() >= NEARLY_ALL:
+                return name
+    return None
+
+
+def is_tally(column: Floats) -> bool:
+    """Whether whole numbers stand still, only count, or leap about: an id, a flag or a volume."""
+    values = column[~np.isnan(column)]
+    if len(values) < FEWEST_ROWS or (values < 0).any() or (values != values.round()).any():
+        return False
+    steps = np.diff(np.log1p(values))
+    is_counter = (steps >= 0).all() or (steps <= 0).all()
+    return bool(is_counter or np.quantile(np.abs(steps), 0.8) > 2 * ROUGHEST_PRICE)
+
+
+def is_another_price(column: Floats, price: Floats) -> bool:
+    """Whether it walks as a price does, and is neither an average nor a multiple of this one."""
+    both = (column > 0) & (price > 0)
+    if both.sum() < FEWEST_ROWS or not price_like({"": column}):
+        return False
+    own, theirs = np.diff(np.log(column[both])), np.diff(np.log(price[both]))
+    if (own == 0).mean() > 0.5 or not (own[1:].std() and own[:-1].std() and theirs.std()):
+        return False
+    is_near = np.median(np.abs(column[both] / price[both] - 1.0)) < 0.02
+    is_walk = abs(np.corrcoef(own[1:], own[:-1])[0, 1]) < 0.4
+    return bool(is_walk and not is_near and np.corrcoef(own, theirs)[0, 1] < NEARLY_ALL)
 
 
 def parts_series(labels: pl.Series, prices: Floats) -> bool:

@@ -4,6 +4,7 @@ import io
 import zipfile
 from datetime import date, timedelta
 
+import numpy as np
 import xlsxwriter
 
 from streams.core.times import show_time
@@ -55,3 +56,20 @@ def workbook(**sheets):
             for row, own in cells.items() if isinstance(cells, dict) else enumerate(cells):
                 sheet.write_row(row, 0, own)
     return content.getvalue()
+
+
+def walk(start, seed, count=40):
+    """Prices in cents that move by about 1% a row."""
+    steps = np.random.default_rng(seed).normal(0, 0.01, count)
+    return (start * np.exp(steps.cumsum())).round(2).tolist()
+
+
+def table(header, *columns):
+    """Daily rows. A column that is not a list has the same cell in each."""
+    count = max(len(column) for column in columns if isinstance(column, list))
+    full = (column if isinstance(column, list) else [column] * count for column in columns)
+    return daily([",".join(map(str, row)) for row in zip(*full, strict=True)], header)
+
+
+def prices_of(tape):
+    return {symbol: series.whole().price.tolist() for symbol, series in tape.series.items()}

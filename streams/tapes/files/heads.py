@@ -17,6 +17,8 @@ def choose_headers(candidates: list[Row], shape: Shape) -> list[Row]:
         known = sum(role_of(cell) is not None for cell in others)
         is_dated = shape.anchor < len(row[1]) and role_of(row[1][shape.anchor]) == "time"
         is_full = min(len(others), JUDGED_COLUMNS - 1) >= columns
+        label = label_of(row, shape)
+        is_named = label in ("symbol", "label")
         # One of `Close, Close` over `AAPL, MSFT` is as good as the other. Either way both are used.
         return (
             bool(known) and (is_full or known > 1),
@@ -24,12 +26,15 @@ def choose_headers(candidates: list[Row], shape: Shape) -> list[Row]:
             is_full,
             known,
             is_dated,
+            label != "other",  # Such as a row of currencies.
             len(set(others)),
-            row[0],
+            is_named,
+            -row[0] if is_named else row[0],
         )
 
     if not candidates:
         return []
+    candidates = _without_title(candidates, shape)
     best = max(candidates, key=merit)
     width, rest = len(best[1]), [row for row in candidates if row is not best]
     fields = [cell for i, cell in enumerate(_filled_in(best[1])) if i != shape.anchor]
@@ -42,6 +47,20 @@ def choose_headers(candidates: list[Row], shape: Shape) -> list[Row]:
     ]
     timed = [row for row in rest if label_of(row, shape) == "time" and row not in tickers[-1:]]
     return [best, *tickers[-1:], *(row for row in timed[-1:] if sum(map(bool, row[1])) == 1)]
+
+
+def _without_title(candidates: list[Row], shape: Shape) -> list[Row]:
+    """Above a row that names every column, those like `Level: Net` or past a gap are a title."""
+    line, cells = last = candidates[-1]
+    if label_of(last, shape) != "time" or sum(map(bool, cells)) < len(shape.kinds):
+        return candidates
+    return [
+        row
+        for above, row in zip(range(len(candidates) - 1, -1, -1), candidates, strict=True)
+        if not above
+        or label_of(row, shape) == "symbol"
+        or (row[0] == line - above and not row[1][0].endswith(":"))
+    ]
 
 
 def label_of(row: Row, shape: Shape) -> str | None:
