@@ -41,7 +41,7 @@ FLAGS = {
     "decimal": _text("MARK", "point or comma."),
     "separator": _text("C", "Between fields: a character, tab or space."),
     "encoding": _text("NAME", "Such as utf-8 or cp1250."),
-    "sheet": _text("NAME", "The one sheet of a workbook to read."),
+    "sheet": _text("NAME", "The one sheet of a workbook, or list in JSON, to read."),
     "header_line": _line("The line of the headers, or 0 for none."),
     "last_line": _line("The last line of the table."),
     "var_sign": _text("S", "loss if VaR is positive, return if negative."),

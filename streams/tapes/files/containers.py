@@ -28,7 +28,7 @@ MOST_UNPACKED = 500 * 2**30
 MOST_FILES = 100_000
 DEEPEST = 3
 
-FORMATS = "Give CSV, TSV, JSON Lines, Parquet or xlsx, which may be in gzip or zip."
+FORMATS = "Give CSV, TSV, JSON, Parquet, xlsx, xls or ods, which may be in gzip or zip."
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
 
 _DATA = r"(?i)\.(csv|tsv|tab|txt|dat|asc|prn|json|jsonl|ndjson|parquet|pq|xls[xmb]?|ods)$"

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from streams.errors import TailgaugeError
+from streams.tapes.files.arrow import from_arrow
 from streams.tapes.files.containers import FORMATS, File, Finder
 from streams.tapes.files.delimited import NAMES, Delimited
 from streams.tapes.files.frames import cells_of
@@ -53,7 +54,8 @@ def _text(file: File, hints: Spelling) -> Sheet:
     with open_text(file, encoding) as text:
         start = text.read(2**20)
     if is_json(start):
-        return _sheet(file, *read_records(file, encoding, start), encoding, "JSON")
+        heads, chunks, form = read_records(file, encoding, start, hints.sheet)
+        return _sheet(file, heads, chunks, encoding, form)
     grid = Delimited(file, encoding, hints.delimiter)
     parted = f"fields parted by {NAMES.get(grid.separator, repr(grid.separator))}"
     sheet = _sheet(file, *frame_table(grid, file.label, "line", hints), encoding, parted)
@@ -97,13 +99,13 @@ def _parquet(file: File) -> tuple[list[Head], Chunks]:
                 if table.metadata.num_rows > MOST_ROWS:
                     raise ValueError(f"it has over {MOST_ROWS:,} rows")
                 if not positions:
-                    yield pl.DataFrame(table.schema_arrow.empty_table())
+                    yield from_arrow(table.schema_arrow.empty_table())
                     return
                 names = [table.schema_arrow.names[i] for i in positions]
                 for batch in table.iter_batches(
                     max(BATCH_CELLS // len(heads), FEWEST_BATCH_ROWS), columns=names
                 ):
-                    yield pl.DataFrame(batch).select(pl.nth(range(len(names))))
+                    yield from_arrow(batch).select(pl.nth(range(len(names))))
             pyarrow.default_memory_pool().release_unused()
         except (pyarrow.ArrowException, pl.exceptions.PolarsError, ValueError) as error:
             cause = str(error).partition("\n")[0].rstrip(".")

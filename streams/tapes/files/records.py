@@ -1,4 +1,4 @@
-"""JSON as a table: a record on each line, or one list of records."""
+"""JSON as a table: a record on each line, or one document."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -10,6 +10,7 @@ import polars as pl
 
 from streams.errors import TailgaugeError
 from streams.tapes.files.containers import File
+from streams.tapes.files.documents import Found, Record, find_table, flat, has_time
 from streams.tapes.files.heads import name_columns
 from streams.tapes.files.table import Chunks, Head, Skipped, Table, check_width, trimmed
 from streams.tapes.files.text import blocks, open_text
@@ -17,7 +18,6 @@ from streams.tapes.files.text import blocks, open_text
 LARGEST_DOCUMENT = 2**28
 """In characters. JSON that is not a record a line is held in memory."""
 
-Record = dict[str, Any] | list[Any]
 Batch = tuple[list[int], list[Record]]
 
 # Numbers are kept as they are written, since a nanosecond epoch does not fit a float.
@@ -36,22 +36,26 @@ def is_json(start: str) -> bool:
     return text.startswith("{") or (text[:1] == "[" and text[1:].lstrip()[:1] in '{["0123456789')
 
 
-def read_records(file: File, encoding: str, start: str) -> tuple[list[Head], Chunks]:
-    """The keys are those of the first block of lines."""
-    whole = None if _is_by_line(start) else _document(file, encoding)
+def read_records(
+    file: File, encoding: str, start: str, wanted: str | None
+) -> tuple[list[Head], Chunks, str]:
+    """With the form in words. The keys are those of the first block of lines."""
+    whole = None if _is_by_line(start) else _document(file, encoding, wanted)
     unit = "record" if whole else "line"
 
     def batches(skipped: Skipped) -> Iterator[Batch]:
-        return iter([whole]) if whole else _lines(file, encoding, skipped)
+        if whole is None:
+            return _lines(file, encoding, skipped)
+        return iter([(list(range(1, len(whole.records) + 1)), whole.records)])
 
     records = [record for _, own in islice(batches(Skipped()), 1) for record in own]
-    keys: list[Any] = list(dict.fromkeys(key for record in records for key in _keys(record)))
+    keys = list(dict.fromkeys(key for record in records for key in flat(record)))
     check_width(file.label, len(keys))
     heads = name_columns([key if isinstance(key, str) else "" for key in keys])
 
     def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
         for lines, own in batches(skipped):
-            rows = [r if isinstance(r, dict) else dict(enumerate(r)) for r in own]
+            rows = [flat(record) for record in own]
             cells = [
                 pl.Series(head.name, [_text(row.get(key)) for row in rows], dtype=pl.String)
                 for key, head in zip(keys, heads, strict=True)
@@ -60,11 +64,7 @@ def read_records(file: File, encoding: str, start: str) -> tuple[list[Head], Chu
             if lines and cells:
                 yield Table(file.label, unit, trimmed(pl.DataFrame(cells)), pl.Series(lines))
 
-    return heads, chunks
-
-
-def _keys(record: Record) -> Sequence[Any]:
-    return list(record) if isinstance(record, dict) else range(len(record))
+    return heads, chunks, f"JSON under {whole.name!r}" if whole and whole.path else "JSON"
 
 
 def _text(value: Any) -> str | None:
@@ -72,36 +72,35 @@ def _text(value: Any) -> str | None:
 
 
 def _is_by_line(start: str) -> bool:
+    first, _, rest = start.lstrip().partition("\n")
     try:
-        return _list_in(_decode(start.lstrip().partition("\n")[0])) is None
+        _decode(first)
     except (msgspec.DecodeError, RecursionError):
         return False
+    return bool(rest.strip())
 
 
-def _list_in(value: Any) -> list[Record] | None:
-    """The records of a list, or of the one list that an object holds."""
-    lists = [
-        each
-        for each in (value.values() if isinstance(value, dict) else [value])
-        if isinstance(each, list) and each and all(isinstance(r, dict | list) for r in each)
-    ]
-    is_one_record = isinstance(value, dict) and len(lists) == 1 and len(lists[0]) < 2
-    return lists[0] if len(lists) == 1 and not is_one_record else None
-
-
-def _document(file: File, encoding: str) -> Batch:
+def _document(file: File, encoding: str, wanted: str | None) -> Found:
     with open_text(file, encoding) as text:
         content = text.read(LARGEST_DOCUMENT + 1)
     try:
         if len(content) > LARGEST_DOCUMENT:
             raise ValueError(f"it has over {LARGEST_DOCUMENT:,} characters")
-        if (records := _list_in(_decode(content))) is None:
-            raise ValueError("it holds no one list of records")
+        document = _decode(content)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         raise TailgaugeError(
             f"{file.label} cannot be read as JSON: {error}. Give it one record on each line."
         ) from None
-    return list(range(1, len(records) + 1)), records
+    try:
+        found = find_table(document, wanted)
+    except ValueError as error:
+        raise TailgaugeError(f"{file.label} {error}.") from None
+    if found is None and not has_time(document):
+        raise TailgaugeError(
+            f"{file.label} is JSON with no table in it, as a failed download leaves. It begins "
+            f"{' '.join(content[:400].split())[:100]!r}. Give it a list of records."
+        )
+    return found or Found((), [document])
 
 
 def _lines(file: File, encoding: str, skipped: Skipped) -> Iterator[Batch]:
