@@ -35,6 +35,7 @@ REMEDIES = {
     "split": " If it is one, pass --split {}.",
     "adjusted": " If the prices are adjusted already, drop --split.",
     "flat": " If the market was closed, remove them or pass --skip-flat.",
+    "unusable": " If another column has the price, pass --price-column.",
 }
 
 

@@ -1,5 +1,6 @@
 """One table to the prices of its symbols, with a record of how it was read."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -10,19 +11,21 @@ from streams.core.rules import ReturnKind
 from streams.core.ticks import check_symbol
 from streams.core.times import DAY, MINUTE
 from streams.tapes.cells.clock_changes import RepeatedHour
+from streams.tapes.cells.kinds import Kind
 from streams.tapes.cells.numbers import MARK_NAMES, read_numbers, settle_mark, to_numbers
 from streams.tapes.cells.times import read_times, settle_times
 from streams.tapes.columns import choose_layout
 from streams.tapes.files.table import Sheet, Skipped, Table
 from streams.tapes.files.text import CODE_PAGES
-from streams.tapes.headers import listed, with_role
+from streams.tapes.headers import find, listed, with_role
 from streams.tapes.hints import Hints
 from streams.tapes.layout import Layout, Quote
+from streams.tapes.quotes import Book
 from streams.tapes.reading import FileReading
 from streams.tapes.returns import settle_returns
 from streams.tapes.series import Prices, Run, Spool
 from streams.tapes.spacing import infer_spacing
-from streams.tapes.time_columns import column_kinds, require_time
+from streams.tapes.time_columns import require_time
 
 MOST_SYMBOLS = 200_000
 SPACING_ROWS = 300_000
@@ -41,20 +44,27 @@ class Piece:
 
 
 class Extraction:
-    def __init__(self, sheet: Sheet, hints: Hints, usual: ReturnKind, spool: Spool) -> None:
+    def __init__(
+        self, sheet: Sheet, kinds: dict[str, Kind], hints: Hints, usual: ReturnKind, spool: Spool
+    ) -> None:
         self._sheet, self._hints, self._spool = sheet, hints, spool
-        kinds = column_kinds(sheet)
         self._time = settle_times(sheet, require_time(sheet, kinds, hints), hints)
         self._layout: Layout = choose_layout(sheet, kinds, self._time, hints)
         prices = self._layout.prices
         self._mark = settle_mark(sheet, prices, hints)
-        self.returns = settle_returns(sheet, prices, self._mark, hints, usual)
+        # On a day with no trade, CRSP gives the mid of the quote with a minus sign.
+        is_crsp = find(prices, ["prc", "altprc"]) and find(sheet.names, ["permno", "permco"])
+        self._is_signed = bool(is_crsp) and hints.values is None
+        self.returns = (
+            None if self._is_signed else settle_returns(sheet, prices, self._mark, hints, usual)
+        )
+        self._books: dict[Quote, Book] = defaultdict(Book)
         self._filler = self._filler_columns() if hints.skip_flat else []
         self.pieces: dict[str | None, Piece] = {}
         """None is a lone series, which has no name in the table."""
         self._skipped, self._outside = Skipped(), Skipped()
         self._samples: list[np.ndarray] = []
-        self._rows = self._count = self._sampled = 0
+        self._rows = self._count = self._sampled = self._signed = 0
 
     def read(self) -> FileReading:
         layout, sheet = self._layout, self._sheet
@@ -65,6 +75,8 @@ class Extraction:
         columns = f"time from {self._time.describe()}, {layout.describe(what)}"
         if self._mark != "." and not sheet.first.cells[layout.prices[0]].dtype.is_numeric():
             columns += f" (decimal {MARK_NAMES[self._mark]})"
+        if carried := sum(book.carried for book in self._books.values()):
+            columns += f" (in {carried:,} rows with one side, the other is carried forward)"
         if not self.pieces:
             raise sheet.error(f"there are no prices ({columns}). Pass --price-column.")
         newest_first = [self._turn(piece) for piece in self.pieces.values()]
@@ -95,16 +107,20 @@ class Extraction:
             self._check_labels(table)
         self._rows += table.cells.height
         table = self._without_filler(table)
-        early, late = read_times(table, self._time) if table.cells.height else (None, None)
-        for quote in self._layout.quotes if early is not None else ():
-            price = self._price(table, quote)
+        if table.cells.is_empty():
+            return
+        early, late = read_times(table, self._time)
+        for quote in self._layout.quotes:
+            price = self._price(table, quote, early)
             rows = pl.DataFrame({"time": early, "price": price})
             rows = rows if late is None else rows.with_columns(late=late)
             if missing := price.null_count():
                 line = table.lines[int(price.is_null().arg_max() or 0)]
-                self._skipped.note("with no price", missing, line)
+                reason = "with no return, or a code for none" if self.returns else "with no price"
+                self._skipped.note(reason, missing, line)
             if self._layout.symbol is None:
-                self._keep(quote.symbol, rows.drop_nulls("price") if missing else rows)
+                lone = quote.symbol or self._hints.symbol
+                self._keep(lone, rows.drop_nulls("price") if missing else rows)
                 continue
             symbols = table.cells[self._layout.symbol].cast(pl.String)
             table.refuse(symbols.is_null(), symbols, "is not a symbol. Fill it in.")
@@ -114,18 +130,21 @@ class Extraction:
             ).items():
                 self._keep(str(symbol), own)
 
-    def _price(self, table: Table, quote: Quote) -> pl.Series:
+    def _price(self, table: Table, quote: Quote, times: pl.Series) -> pl.Series:
         remedy = "remove the column" if len(self._layout.quotes) > 1 else "pass --price-column"
         complaint = (
             f"is not a number with a decimal {MARK_NAMES[self._mark]}. Correct it, pass --decimal, "
             f"or {remedy}."
         )
-        price, *ask = (read_numbers(table, name, self._mark, complaint) for name in quote.names)
         if self.returns:
-            return self.returns.as_log(table, quote.names[0], price)
-        if ask:  # One side at zero would halve the mid and pass for a crash.
-            lowest = price.zip_with(price < ask[0], ask[0])
-            return ((price + ask[0]) / 2.0).zip_with((lowest > 0).fill_null(True), lowest)
+            return self.returns.read(table, quote.names[0], self._mark, complaint)
+        price, *ask = (read_numbers(table, name, self._mark, complaint) for name in quote.names)
+        if ask:
+            symbols = table.cells[self._layout.symbol] if self._layout.symbol else None
+            return self._books[quote].mid(times, symbols, price, ask[0])
+        if self._is_signed:
+            self._signed += int((price < 0).sum())
+            price = price.abs()
         if self._layout.span:
             low, high = (to_numbers(table.cells[name], self._mark) for name in self._layout.span)
             outside = (low > 0) & ((price < 0.995 * low) | (price > 1.005 * high))
@@ -187,11 +206,11 @@ class Extraction:
         if keys.with_columns(price=table.cells[layout.prices[0]]).n_unique() == keys.n_unique():
             return  # The same rows twice.
         for column in table.cells.drop(*self._time.names, *layout.prices):
-            is_label = column.n_unique() <= keys.height / 2
+            is_label = column.n_unique() <= keys.height / 2 and not column.null_count()
             if is_label and not keys.with_columns(label=column).is_duplicated().any():
                 raise table.error(
                     f"times repeat, once for each value of {column.name!r}. If that is the "
-                    "symbol, pass --symbol-column."
+                    f"symbol, pass --symbol-column {column.name!r}."
                 )
         raise table.error(
             f"many {'dates' if is_daily else 'times'} repeat with other prices, as if series were "
@@ -214,10 +233,15 @@ class Extraction:
         flat = ((low == high) & (volume[0].fill_null(0) == 0 if volume else True)).fill_null(False)
         if count := int(flat.sum()):
             self._skipped.note("flat, with no volume", count, table.lines.filter(flat)[0])
-        return Table(table.label, table.unit, table.cells.filter(~flat), table.lines.filter(~flat))
+        return table.without(flat)
 
     def _cautions(self) -> Iterator[str]:
         yield from self._layout.cautions
+        if self._signed:
+            yield (
+                f"{self._signed:,} prices have a minus sign, which is taken for CRSP's mark of a "
+                "quote's mid. To keep it, pass --values prices."
+            )
         if outside := self._outside.get(""):
             where = f"such as at {self._sheet.first.unit} {outside.first_line}"
             what = (

@@ -3,7 +3,7 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
@@ -16,18 +16,22 @@ from streams.core.splits import Splits
 from streams.core.ticks import check_symbol
 from streams.core.times import MINUTE, format_duration, show_time
 from streams.errors import TailgaugeError
+from streams.tapes.blocks import split_blocks
 from streams.tapes.checks import Summary, survey, warnings
 from streams.tapes.extract import Extraction, Piece
+from streams.tapes.files.body import HEADER_AGAIN
 from streams.tapes.files.containers import Finder
 from streams.tapes.files.opening import open_frame, open_sheets
 from streams.tapes.files.table import Sheet
 from streams.tapes.headers import listed
 from streams.tapes.hints import Hints, Spelling
+from streams.tapes.merged import fill_merged
 from streams.tapes.names import name_series
 from streams.tapes.reading import FileReading, name_some
 from streams.tapes.returns import compound
 from streams.tapes.series import Series, Spool
 from streams.tapes.spacing import infer_spacing
+from streams.tapes.time_columns import column_kinds
 
 
 class Tape(NamedTuple):
@@ -94,9 +98,9 @@ def read_tape(
     with ExitStack() as scratch:
         finder = Finder(scratch)
         for path, sheet in each_sheet(files_or_frames, finder, hints):
-            extraction = Extraction(sheet, hints, returns, spool)
-            reading = extraction.read()
-            read.append(_Read(path, sheet.stem, extraction.pieces, reading))
+            with _minding_a_second_table(sheet):
+                for extraction in _extractions(sheet, hints, returns, spool):
+                    read.append(_Read(path, sheet.stem, extraction.pieces, extraction.read()))
 
     parts = _by_symbol(read, hints.symbol)
     series = {symbol: _join(symbol, own) for symbol, own in parts.items()}
@@ -133,6 +137,36 @@ def each_sheet(
             name = f"frame {number}" if len(files_or_frames) > 1 else "frame"
             finder.sources.append(Source(name, None))
             yield PurePath(name), open_frame(given, name)
+
+
+def _extractions(
+    sheet: Sheet, hints: Hints, returns: ReturnKind, spool: Spool
+) -> Iterator[Extraction]:
+    kinds = column_kinds(sheet)
+    blocks = split_blocks(sheet, kinds, hints)
+    if hints.symbol is not None and len(blocks) > 1:
+        raise sheet.error(
+            f"{len(blocks)} tables stand side by side, and --symbol names one series. Drop it, or "
+            "choose with --price-column."
+        )
+    for block, own in blocks:
+        own_kinds = {name: kinds[name] for name in block.names}
+        yield Extraction(fill_merged(block, own_kinds), own_kinds, own, returns, spool)
+
+
+@contextmanager
+def _minding_a_second_table(sheet: Sheet) -> Iterator[None]:
+    """Annual figures under monthly ones stop the read in ways that do not show the cause."""
+    again = sheet.asides.get(HEADER_AGAIN)
+    try:
+        yield
+    except TailgaugeError as error:
+        if again is None:
+            raise
+        raise TailgaugeError(
+            f"{error} The header comes again at {sheet.first.unit} {again.first_line}: if another "
+            f"table begins there, pass --last-line {again.first_line - 1} instead."
+        ) from None
 
 
 def _by_symbol(read: list[_Read], only: str | None) -> dict[str, list[tuple[Piece, FileReading]]]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from forecasters.protocol import Floats
 from streams.core.rules import ReturnKind
 from streams.core.times import DAY, show_time
 from streams.errors import TailgaugeError
-from streams.tapes.cells.numbers import to_numbers
+from streams.tapes.cells.numbers import read_numbers, to_numbers
 from streams.tapes.files.table import Sheet, Table
 from streams.tapes.headers import role_of
 from streams.tapes.hints import Hints
@@ -20,6 +21,11 @@ from streams.tapes.series import Prices, Series
 BASE = 100.0
 LARGEST_FRACTION, LEAST_PERCENT = 0.12, 0.3
 """Of the root mean square. Between them lie a wild monthly series, and a calm one in percent."""
+WILDEST_PERCENT = 30.0
+CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+"""What data libraries write for a return that is missing."""
+CRSP_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0)
+"""Among fractions. In percent they can be real."""
 
 
 class Returns(NamedTuple):
@@ -29,7 +35,13 @@ class Returns(NamedTuple):
     def describe(self) -> str:
         return f"{self.kind} returns{' in percent' * self.percent}"
 
-    def as_log(self, table: Table, name: str, values: pl.Series) -> pl.Series:
+    def read(self, table: Table, name: str, mark: str, complaint: str) -> pl.Series:
+        """Log returns, with null for a code that stands for none."""
+        if (cells := table.cells[name]).dtype == pl.String:  # CRSP also has letters for codes.
+            cells = cells.replace(list("ABCDE"), [None] * 5)
+        values = read_numbers(replace(table, cells=cells.to_frame()), name, mark, complaint)
+        is_code = values.round(3).is_in(CODES if self.percent else CODES + CRSP_CODES)
+        values = values.set(is_code.fill_null(False), None)
         fractions = values / 100.0 if self.percent else values
         if self.kind == "log":
             return fractions
@@ -46,7 +58,7 @@ def settle_returns(
         return None
     cells = [sheet.first.cells[name] for name in names[:100]]
     values = np.concatenate([to_numbers(column, mark).drop_nulls().to_numpy() for column in cells])
-    values = values[np.isfinite(values)]
+    values = values[np.isfinite(values) & ~np.isin(values.round(3), CODES + CRSP_CODES)]
     header = " ".join(names[:100]).lower()
     is_named = role_of(sheet.heads[sheet.names.index(names[0])].field) == "return" or bool(
         re.search(r"(?<![a-z])(returns?|ret)(?![a-z])", names[0].lower()) and not names[0].isupper()
@@ -86,6 +98,10 @@ def _are_returns(sheet: Sheet, name: str, values: Floats, size: float, *, is_nam
     flips = np.mean(np.diff(np.sign(values[values != 0])) != 0)
     if is_balanced and flips > 0.3 and size < LARGEST_FRACTION and not role_of(name):
         return True
+    # Changes in price look like returns in percent, so those are believed only on the title's word.
+    is_titled = re.search(r"(?i)\breturns?\b", sheet.asides.title) and len(values) >= 20
+    if is_titled and flips > 0.2 and size < WILDEST_PERCENT and not role_of(name):
+        return True
     raise sheet.error(
         f"many values of {name!r} are negative, so they look like returns or spreads. Pass "
         "--values returns, --values prices, or another --price-column."
@@ -98,7 +114,7 @@ def compound(symbol: str, log_returns: Series, spacing: int | None) -> Series:
     if (repeats := np.flatnonzero(np.diff(time) == 0)).size:
         raise TailgaugeError(
             f"{symbol} has two returns at {show_time(int(time[repeats[0]]))}, and both would "
-            "count. Keep one, or pass --symbol-column."
+            "count. Keep one, or pass --symbol-column, or --last-line if a second table follows."
         )
     levels = np.cumsum(np.r_[0.0, returns])
     if np.abs(levels).max() > 60.0:

@@ -8,6 +8,7 @@ import polars as pl
 from streams.tapes.cells.dates import days_of
 from streams.tapes.cells.epochs import NANOSECONDS, unit_of
 from streams.tapes.cells.kinds import Kind, kind_of, usual_kind
+from streams.tapes.cells.times import are_milliclocks
 from streams.tapes.files.table import Sheet
 from streams.tapes.headers import listed, role_of, with_role
 from streams.tapes.hints import Spelling
@@ -39,7 +40,9 @@ def find_time(sheet: Sheet, kinds: dict[str, Kind], hints: Spelling) -> list[str
         return names
     cells, headed = sheet.first.cells, with_role(sheet.names, "time")
     named = [*headed, *with_role(sheet.names, "day"), *with_role(sheet.names, "month")]
-    found = [name for name in named if kinds[name] == "moment" or _is_count(cells[name])]
+    found = [name for name in named if kinds[name] == "moment" or is_count(cells[name])]
+    # Beside a date, 103000125 is a time of day and not an epoch of 1973.
+    found = [name for name in found if not are_milliclocks(cells[name].head(1000))] or found
     parts = [with_role(sheet.names, role)[:1] for role in ("year", "month", "day")]
     if not found and all(parts):
         return [part[0] for part in parts]
@@ -56,7 +59,7 @@ def find_time(sheet: Sheet, kinds: dict[str, Kind], hints: Spelling) -> list[str
     if field and [head.field for head in sheet.heads].count(field) > 1:
         raise sheet.error(
             f"several columns are headed {field!r}, as if tables stood side by side. Save each "
-            "on its own, or pass --time-column and --price-column."
+            "on its own, or pass the number of one as --time-column."
         )
     return [chosen, *_time_of_day(sheet, kinds, chosen)]
 
@@ -77,9 +80,10 @@ def _time_of_day(sheet: Sheet, kinds: dict[str, Kind], date: str) -> list[str]:
         text = sheet.first.cells[name].cast(pl.String, strict=False)
         is_bare = kinds[name] == "number" and text.str.contains(r"^\d{1,6}$|^\d\d?\.\d\d$").all()
         is_ticker = name.isupper() and not date.isupper()
-        if name != date and (
-            kinds[name] == "clock" or (is_bare and not is_ticker and _is_clock(text))
-        ):
+        is_digits = (is_bare and _is_clock(text)) or (
+            kinds[name] == "number" and are_milliclocks(text)
+        )
+        if name != date and (kinds[name] == "clock" or (is_digits and not is_ticker)):
             return [name]
     after = sheet.names[sheet.names.index(date) + 1 :]
     return [name for name in after if kinds[name] == "clock"][:1] if after else []
@@ -90,7 +94,7 @@ def _is_clock(text: pl.Series) -> bool:
     return text.str.contains(r"(?:^\d?|[0-5]\d)$").all()
 
 
-def _is_count(cells: pl.Series) -> bool:
+def is_count(cells: pl.Series) -> bool:
     """Whether numbers can be epochs, a spreadsheet's days, or dates like 20240610."""
     text = cells.drop_nulls().head(200).cast(pl.String, strict=False).str.replace(r"\.0+$", "")
     if text.is_empty() or kind_of(text[0]) != "number":
@@ -109,12 +113,20 @@ def _rises(text: pl.Series) -> bool:
     return bool(min((steps < 0).sum(), (steps > 0).sum()) <= 0.05 * len(steps))
 
 
+def _are_months(text: pl.Series) -> bool:
+    """Like 202406. It takes more than a year of them to differ from a running number."""
+    is_month = text.str.contains(r"^(18|19|20)\d\d(0[1-9]|1[0-2])$")
+    return text.n_unique() > 12 and is_month.all()
+
+
 def _unnamed_counts(sheet: Sheet, kinds: dict[str, Kind]) -> list[str]:
     """Dates like 20240610, else the epochs of the finest unit, which ids are too small to be."""
     dates, epochs = [], {}
     for name in (name for name, kind in kinds.items() if kind == "number"):
         text = sheet.first.cells[name].drop_nulls().head(1000).cast(pl.String)
-        if text.str.contains(r"^(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6}|\d{9})?$").all():
+        if text.str.contains(r"^(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6}|\d{9})?$").all() or (
+            name == sheet.names[0] and _are_months(text.head(24))
+        ):
             dates.append(name)
         elif (unit := unit_of(text)) in NANOSECONDS and _rises(text):
             values = text.cast(pl.Float64, strict=False).drop_nulls().to_numpy()

@@ -22,6 +22,9 @@ CLOCK = (
     r"(?P<after>.*))?$"
 )
 PLAINER = (
+    (r"^(\d{8} \d{6}) (\d{3,9})$", "${1}.${2}"),
+    (r"^(\d{4}[-.]\d\d[-.]\d\d)D(\d)", "${1} ${2}"),
+    (r"^([\d/.-]{8,10}) (\d\d?)[- ]?([AaPp][Mm])$", "${1} ${2}:00 ${3}"),
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[ T_-](\d\d)(\d\d)(\d\d)[.,]?(\d*)", "${1} ${2}:${3}:${4}.${5}"),
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[ T_](\d\d)(\d\d)$", "${1} ${2}:${3}"),
     (r"^(\S+\d) (\d\d?)\.(\d\d)\.(\d\d)$", "${1} ${2}:${3}:${4}"),
@@ -49,6 +52,7 @@ _WEEKDAYS = """
     maandag dinsdag woensdag donderdag vrijdag zaterdag zondag"""
 _FILLERS = {"de", "of", "st", "nd", "rd", "th", "er", "at", "um", "uhr", "m", "г", "年", "月", "日"}
 
+_EARLIEST_MONTH = (date(1850, 1, 1) - date(1970, 1, 1)).days
 _OFFSET = re.compile(r"(?:Z|UTC|GMT)?\s*([-+])(\d\d?):?(\d\d)?(?!\d)")
 _HOURS = {
     **{"Z": 0, "UTC": 0, "GMT": 0, "UT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1},
@@ -98,7 +102,9 @@ def split_zone(text: str) -> tuple[str, int | str | None]:
 def is_day(text: str, *, has_clock: bool) -> bool:
     """Whether it has the shape of one, though it may be the 30th of February."""
     shapes = _shapes(text)
-    is_bare = not has_clock and not re.search(r"\d[-/]\d|\d\.\s?\d+\.\s?\d|[^\W\d]", text)
+    is_bare = not has_clock and not re.search(
+        r"\d[-/]\d|\d- \d+- \d|\d\.\s?\d+\.\s?\d|[^\W\d]", text
+    )
     return bool(shapes) and not is_bare
 
 
@@ -119,6 +125,8 @@ def likeliest(texts: Sequence[str], orders: Sequence[Order]) -> Order | None:
     readings = {order: [days_of(text)[order] for text in texts] for order in orders}
     if all(days == readings[orders[0]] for days in readings.values()):
         return orders[0]
+    if set(readings) == {"ymd", "ym"}:
+        return _days_or_months(readings["ymd"], readings["ym"])
     if in_order := [o for o, d in readings.items() if d in (sorted(d), sorted(d, reverse=True))]:
         readings = {order: readings[order] for order in in_order}
     # A short year comes first only if that puts the dates closest together.
@@ -135,6 +143,17 @@ def likeliest(texts: Sequence[str], orders: Sequence[Order]) -> Order | None:
     leaps = {order: _leap(days) for order, days in readings.items()}
     steady = [order for order, leap in leaps.items() if leap <= 5]
     return steady[0] if len(steady) == 1 and max(leaps.values()) > 50 else None
+
+
+def _days_or_months(days: list[int], months: list[int]) -> Order | None:
+    """200112 is a day of 2020, or a month of 2001. Read wrongly, either has gaps."""
+    next_year = (date(datetime.now(UTC).year + 2, 1, 1) - date(1970, 1, 1)).days
+    if min(months) < _EARLIEST_MONTH or max(months) >= next_year:
+        return "ymd"
+    # Days that never pass the twelfth of the month would be a strange tape.
+    if len(months) > 12 and _leap(months) < _leap(days) / 2:
+        return "ym"
+    return "ymd" if len(months) <= 12 and _leap(months) > 1.5 and _leap(days) <= 5 else None
 
 
 def _leap(days: list[int]) -> float:

@@ -17,7 +17,13 @@ from streams.tapes.cells.dates import (
     likeliest,
     split_zone,
 )
-from streams.tapes.cells.epochs import NANOSECONDS, NOT_A_TIME, read_epochs, unit_of
+from streams.tapes.cells.epochs import (
+    NANOSECONDS,
+    NOT_A_TIME,
+    check_serial_days,
+    read_epochs,
+    unit_of,
+)
 from streams.tapes.files.table import Sheet, Table
 from streams.tapes.hints import Spelling
 
@@ -62,6 +68,8 @@ def settle_times(sheet: Sheet, names: Sequence[str], hints: Spelling) -> TimeSpe
     if form is None and not cells.dtype.is_temporal():
         if _are_counts(cells) and (unit := unit_of(cells)):
             spelling = spelling._replace(form=unit)
+            if unit == "excel":
+                check_serial_days(sheet.first, cells)
         else:
             spelling = _settle_text(sheet, spelling, hints)
     for table in sheet.tables():
@@ -77,6 +85,13 @@ def read_times(table: Table, spelling: TimeSpelling) -> Times:
     """A time with no zone is UTC."""
     local, times = _read(table, spelling)
     return Times(local, None) if spelling.are_dates else times
+
+
+def are_milliclocks(cells: pl.Series) -> bool:
+    """Whether all are times of day like 093000125. Eight digits alone may be a date."""
+    text = _text(cells)
+    is_clock = text.str.contains(r"^(?:[01]?\d|2[0-3])[0-5]\d[0-5]\d{4}$")
+    return is_clock.all() and not text.str.contains(r"^(?:19|20)\d{6}$").all()
 
 
 def _has_zones(table: Table, names: Sequence[str]) -> bool:
@@ -107,6 +122,8 @@ def _cells(table: Table, names: Sequence[str]) -> pl.Series:
         width = 6 if (clock.str.len_chars() > 4).any() else 4
         clock = clock.str.zfill(width).str.pad_end(6, "0")
         clock = clock.str.replace(r"(\d\d)(\d\d)(\d\d)", "${1}:${2}:${3}")
+    elif are_milliclocks(clock):
+        clock = clock.str.zfill(9).str.replace(r"(\d\d)(\d\d)(\d\d)", "${1}:${2}:${3}.")
     return date + (" " + clock).fill_null("")
 
 
@@ -160,6 +177,11 @@ def _settle_text(sheet: Sheet, spelling: TimeSpelling, hints: Spelling) -> TimeS
         "could be day first or month first, and no date in the file settles it. Pass --day-first "
         "or --month-first, or --time-format."
     )
+    if "ym" in orders:
+        problem = (
+            "could be a day or a month, and the file does not settle it. Pass --time-format "
+            "%y%m%d or --time-format %Y%m."
+        )
     raise sheet.first.refusal(pl.Series(unclear), cells, problem)
 
 
@@ -214,9 +236,19 @@ def _place(
 
 
 def _by_pattern(table: Table, cells: pl.Series, form: str) -> pl.Series:
+    pattern, text = form.replace(".%f", "%.f"), _text(cells)
+    # To polars a bare %f counts nanoseconds, so that 103 would not be 0.103.
+    if fraction := re.search(r"([ ,:_-])%f$", pattern):
+        pattern = pattern[: fraction.start()] + "%.f"
+        text = text.str.replace(rf"[{fraction[1]}](\d+)$", ".${1}")
+    if "%f" in pattern:
+        raise table.error(
+            f"--time-format {form!r} does not say how many digits %f has. Write %3f, %6f or %9f."
+        )
+    if re.search("%[HI]", pattern) and "%M" not in pattern:  # polars wants minutes with an hour.
+        pattern, text = pattern + " %M", text + " 00"
     try:
-        pattern = form.replace(".%f", "%.f")
-        times = _text(cells).str.to_datetime(pattern, time_unit="us", strict=False)
+        times = text.str.to_datetime(pattern, time_unit="us", strict=False)
     except pl.exceptions.PolarsError as error:
         cause = str(error).partition("\n")[0]
         raise table.error(f"--time-format {form!r} cannot be used ({cause}). Correct it.") from None

@@ -10,6 +10,7 @@ from streams.tapes.files.table import Skipped, trim, trimmed
 
 MOST_NOTES_WITH_FIGURES = 20
 MOST_NOTES = 2000
+HEADER_AGAIN = "repeating the header"
 
 
 def table_rows(
@@ -58,7 +59,7 @@ def _without_asides(
     odd = odd.filter(~is_empty.to_series()).with_columns(is_comment.alias("fields"))
     for (line, row), comment in zip(_rows(odd.head(MOST_NOTES)), odd["fields"], strict=False):
         if tuple(filter(None, row)) in headers:
-            reason = "repeating the header"
+            reason = HEADER_AGAIN
         elif comment or not (shape.is_data(row) or "number" in map(kind_of, row[:JUDGED_COLUMNS])):
             reason = "holding no figures" if not comment else "commented out"
         else:

@@ -35,6 +35,11 @@ class Delimited:
         if "\0" in start:
             raise TailgaugeError(f"{file.label} is not text. {FORMATS}")
         if re.match(r"\s*<(!doctype|html|\?xml|table)", start, re.IGNORECASE):
+            if len(re.findall(r"(?i)<(?:td|Cell)\b", start)) > 5:
+                raise TailgaugeError(
+                    f"{file.label} is a table in HTML or XML, which is not read. Open it in a "
+                    "spreadsheet, and save it as CSV or xlsx."
+                )
             raise TailgaugeError(
                 f"{file.label} is a web page or XML, as a failed download leaves. {FORMATS}"
             )
@@ -97,7 +102,11 @@ def _split(lines: list[str], separator: str, first_line: int) -> list[Row]:
 def _guess_separator(lines: list[str]) -> str:
     """The one that leaves the most cells that are numbers or times."""
     filled = [line[:2000] for line in lines if line.strip()]
-    sample = filled[len(filled) // 4 :][:: max(len(filled) // 40, 1)]
+    # A short table may be all in the last lines, under a long title.
+    sample = (
+        filled[len(filled) // 4 : -5][:: max(len(filled) // 40, 1)]
+        + filled[len(filled) // 4 :][-5:]
+    )
 
     def score(separator: str) -> tuple[int, int]:
         others = r"[\t;|]|,\s|,$" if separator == " " else None
@@ -107,7 +116,8 @@ def _guess_separator(lines: list[str]) -> str:
             return -1, 0
         if separator == " " and any(line.count(",") > line.count(" ") + 1 for line in usable):
             return -1, 0
-        values = sum(kind_of(cell) not in ("text", "empty") for cells in rows for cell in cells)
-        return values, len(rows)
+        values = [sum(kind_of(cell) not in ("text", "empty") for cell in cells) for cells in rows]
+        # A sentence has spaces too, and often a number.
+        return sum(count for count in values if count > 1 or separator != " "), len(rows)
 
     return max(NAMES, key=score)

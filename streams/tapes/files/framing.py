@@ -29,6 +29,7 @@ def frame_table(grid: Grid, label: str, unit: str, hints: Spelling) -> tuple[lis
     def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
         for line, cells in above:
             skipped.note("above the table", 1, line, " ".join(filter(None, cells)))
+        skipped.title = " ".join(cell for _, cells in above for cell in cells)
         frames = grid.frames(first_line, len(heads))
         for frame in table_rows(frames, shape, repeats, skipped, hints.last_line):
             if frame["fields"].count():

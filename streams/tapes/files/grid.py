@@ -67,7 +67,7 @@ class Shape(NamedTuple):
 
 
 def shape_of(rows: list[Row], label: str) -> Shape:
-    sample = rows if len(rows) < 100 else rows[len(rows) // 3 :: len(rows) // 60]
+    sample = rows if len(rows) < 100 else rows[len(rows) // 3 : -5 : len(rows) // 60] + rows[-5:]
     judged = [[kind_of(cell) for cell in cells[:JUDGED_COLUMNS]] for _, cells in sample]
     solid = [
         kinds for kinds in judged if "number" in kinds and len(kinds) - kinds.count("empty") > 1
@@ -75,7 +75,7 @@ def shape_of(rows: list[Row], label: str) -> Shape:
     dated = [kinds for kinds in judged if "moment" in kinds and len(kinds) > 1]
     # Of a short table, the figures in its title may be the more.
     body = [kinds for kinds in solid if "moment" in kinds]
-    body = body if 4 * len(body) > len(solid) else solid
+    body = body if 4 * len(body) > len(solid) or body[-2:] == solid[-2:] else solid
     if not (body := body or dated):
         raise NoTableError(
             f"{label} has no rows of figures in two or more columns. Check the file, or pass "

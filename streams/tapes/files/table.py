@@ -1,7 +1,7 @@
 """A file's table as a stream of chunks, with the means to point at any cell in an error."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -26,6 +26,9 @@ class Skip:
 
 class Skipped(dict[str, Skip]):
     """What was left out, by reason."""
+
+    title = ""
+    """All that stands above the table."""
 
     def note(self, reason: str, count: int, line: int, example: str = "") -> None:
         if count:
@@ -52,6 +55,10 @@ class Table:
         return TailgaugeError(
             f"{self.label}, {self.unit} {self.lines[row]}: {value} in {column} {problem}"
         )
+
+    def without(self, rows: pl.Series, cells: pl.DataFrame | None = None) -> "Table":
+        kept = (self.cells if cells is None else cells).filter(~rows)
+        return Table(self.label, self.unit, kept, self.lines.filter(~rows))
 
     def refuse(self, wrong: pl.Series, values: pl.Series, problem: str) -> None:
         if wrong.any():
@@ -99,6 +106,11 @@ class Sheet:
     def first(self) -> Table:
         return self._opening[0][0]
 
+    @property
+    def asides(self) -> Skipped:
+        """What was left out of the first chunks."""
+        return self._opening[1]
+
     def tables(
         self, skipped: Skipped | None = None, columns: Sequence[str] | None = None
     ) -> Iterator[Table]:
@@ -106,7 +118,8 @@ class Sheet:
         opening, noted = self._opening
         if len(opening) == 1:
             if skipped is not None:
-                skipped.update(noted)
+                skipped.update({reason: replace(skip) for reason, skip in noted.items()})
+                skipped.title = noted.title
             yield self.first
         elif skipped is None:
             yield self.first

@@ -131,6 +131,13 @@ def test_a_column_of_exchanges_does_not_part_a_series(read):
     assert list(read("time,venue,price\n" + "\n".join(lines)).series) == ["X"]
 
 
+@pytest.mark.parametrize("line", ["Line {0} of a long title", "Note {0},{0}"])
+@pytest.mark.parametrize("count", [2, 40, 700])
+def test_a_title_may_have_two_hundred_lines(read, line, count):
+    title = "".join(line.format(i) + "\n" for i in range(200))
+    assert read(title + daily([10.5] * count)).summaries["X"].prices == count
+
+
 def test_every_row_is_accounted_for(read):
     content = "Title\n\ndate,close\n2024-01-11,null\n\n2024-01-12,10.5\nFebruary\n" + PLAIN[:11]
     (file,) = read(content + "2024-01-15,11\nMean,10.75\n").files
@@ -170,6 +177,7 @@ REFUSED = [
     ("date,close\n", "no rows of figures"),
     ("date,close\n2024-01-12,\n", "no prices"),
     ("<!DOCTYPE html><p>Access denied", "web page"),
+    ("<table>" + "<tr><td>2024-01-12<td>1" * 9, "table in HTML"),
     (b"\x89PNG\r\n\x1a\n\0\0\0\0\0\0\0\0", "not text"),
     (PLAIN + "\n2024-01-16,abc\n", "line 5: 'abc' in column 'close' is not a number"),
     (PLAIN + "2024-01-16,inf\n", "line 4: 'inf'"),
@@ -182,7 +190,6 @@ REFUSED = [
     ("date,close,close\n2024-01-12,1,2\n", "2 columns are headed 'close'"),
     ("date,A,A\n2024-01-12,1,2\n", "2 columns are headed 'A'"),
     ("date,A,,B\n2024-01-12,1,2,3\n", "column 3 has no header"),
-    ("Date,Close,Date,Close\n2024-01-12,1,2024-01-15,2\n", "side by side"),
     ("firm,2024-01-12,2024-01-15,2024-01-16\nA,1,2,3\nB,1,2,3\n", "along the top"),
     ("open,close\n1,2\n3,4\n", "--time-column"),
     ("date,open,high,volume\n2024-01-12,1,2,3\n", "--price-column"),
@@ -229,6 +236,34 @@ def test_returns_compound_to_an_index_that_starts_a_bar_earlier(read, header, ce
     time, price = series.whole()
     assert price == pytest.approx(100 * np.r_[1, np.cumprod(1 + SIMPLE)], rel=1e-12)
     assert (show_time(int(time[0])), series.is_index) == ("2024-01-01", True)
+
+
+def test_returns_in_percent_are_believed_on_the_word_of_the_title(read):
+    content = daily(100 * SIMPLE, ",Mkt-RF")
+    assert read(f"Daily returns\n{content}").files[0].values == "log returns in percent"
+    with pytest.raises(TailgaugeError, match="--values returns"):
+        read(f"Daily profit\n{content}")
+
+
+@pytest.mark.parametrize(("scale", "code"), [(100, -99.99), (100, -999), (1, -66), (1, "C")])
+def test_a_code_for_a_missing_return_is_no_loss(read, scale, code):
+    tape = read(daily([code, code, *(scale * SIMPLE)], "date,simple return"))
+    assert tape.series["X"].whole().price == pytest.approx(100 * np.r_[1, np.cumprod(1 + SIMPLE)])
+    assert "2 with no return, or a code for none" in tape.readings[0]
+
+
+def test_a_second_table_is_named_with_the_flag_that_leaves_it_out(read):
+    months = "".join(f"{2015 + i // 12}{i % 12 + 1:02},{100 * r}\n" for i, r in enumerate(SIMPLE))
+    content = f"Monthly returns\n,A\n{months}\nAnnual\n,A\n2015,1.5\n2016,-2.5\n"
+    with pytest.raises(TailgaugeError, match="pass --last-line 44"):
+        read(content)
+    assert read(content, last_line=44).summaries["A"].prices == 41
+
+
+def test_the_minus_sign_by_which_crsp_marks_a_quote_is_dropped(read):
+    tape = read("PERMNO,date,PRC\n7,2024-01-12,-10.5\n7,2024-01-15,11\n")
+    assert rows(tape) == {"7": READ}
+    assert "--values prices" in tape.cautions[0]
 
 
 def test_a_total_return_index_is_a_price(read):
