@@ -19,7 +19,7 @@ _READ = {*PRICE_ROLES, "value", "bid", "ask", "return"}
 
 def split_blocks(sheet: Sheet, kinds: dict[str, Kind], hints: Hints) -> list[tuple[Sheet, Hints]]:
     """Each block as a sheet, with the flags that concern it. Most sheets are one block."""
-    if not (blocks := _find(sheet, kinds, is_wide=bool(hints.wide))):
+    if not (blocks := _find(sheet, kinds, hints)):
         return [(sheet, hints)]
     times, prices, symbols = (
         sheet.columns(given) if given and given != "none" else []
@@ -46,7 +46,7 @@ def split_blocks(sheet: Sheet, kinds: dict[str, Kind], hints: Hints) -> list[tup
     return found
 
 
-def _find(sheet: Sheet, kinds: dict[str, Kind], *, is_wide: bool) -> list[tuple[Head, list[Head]]]:
+def _find(sheet: Sheet, kinds: dict[str, Kind], hints: Hints) -> list[tuple[Head, list[Head]]]:
     """The time and the columns of each. A second date is more often an expiry or a bar's end."""
     heads, cells = sheet.heads, sheet.first.cells
     times = [
@@ -68,8 +68,11 @@ def _find(sheet: Sheet, kinds: dict[str, Kind], *, is_wide: bool) -> list[tuple[
     cuts = [i + 1 for i in times[:-1]] if are_last else cuts
     spans = list(pairwise([0, *cuts, len(heads)]))
     figures = [[heads[i] for i in range(*span) if is_figure[i]] for span in spans]
+    # Whatever its header, a price that is asked for goes with the date of its own block.
+    is_one = bool(hints.price_column) and len(sheet.columns(hints.price_column or "")) == 1
+    is_chosen = hints.wide or (is_one and all(role_of(field) == "time" for field in fields))
     if not is_repeated and not (
-        (is_wide or _are_alike(figures, is_headed=sheet.is_headed))
+        (is_chosen or _are_alike(figures, is_headed=sheet.is_headed))
         and all(_is_axis(cells[heads[i].name]) for i in times)
     ):
         return []

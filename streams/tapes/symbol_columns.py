@@ -17,7 +17,7 @@ _NOT_SYMBOLS = r"(?i)^(true|false|buy|sell|bid|ask|b|s|a|y|n|t|f)$"
 def find_symbol(sheet: Sheet, kinds: dict[str, Kind]) -> str | None:
     """The column that is headed as one. Over numbers, `s` is a size or a standard deviation."""
     names = [name for name in with_role(sheet.names, "symbol") if sheet.first.cells[name].count()]
-    names = [name for name in names if kinds[name] != "moment"]
+    names = [name for name in names if _can_name(sheet.first.cells[name], kinds[name])]
     return next((name for name in names if len(name) > 1 or kinds[name] == "text"), None)
 
 
@@ -26,6 +26,7 @@ def infer_symbol(
 ) -> str | None:
     """Of these columns, one that is headed as a name or an id, or that parts the prices."""
     labels = [*with_role(names, "label"), *with_role(names, "identifier")]
+    labels = [name for name in labels if _can_name(sheet.first.cells[name], kinds[name])]
     texts = [name for name in names if kinds[name] == "text"]
     # A name reads better than a number.
     labels.sort(key=lambda name: name not in texts)
@@ -49,6 +50,12 @@ def infer_symbol(
         ):
             return name
     return None
+
+
+def _can_name(cells: pl.Series, kind: Kind) -> bool:
+    """Dates cannot, and over fractions a header like SYM is itself a ticker."""
+    text = cells.drop_nulls().head(1000).cast(pl.String, strict=False)
+    return kind != "moment" and not (kind == "number" and text.str.contains(r"[.,]0*[1-9]").any())
 
 
 def _is_stacked(labels: pl.Series) -> bool:

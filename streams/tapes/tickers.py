@@ -1,5 +1,6 @@
 """Headers that name a series, although they are or contain words that we know."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -57,6 +58,8 @@ def by_qualifier(chosen: Sequence[str], names: Sequence[str]) -> list[Head]:
         return []
     if any(ticker.isdecimal() and len(ticker) < 3 for ticker in tickers):
         return []  # The levels of a book.
+    if any(re.search(r"(?i)adjust|\badj\b|\braw\b", ticker) for ticker in tickers):
+        return []  # Two forms of one price.
     are_units = all(
         t in CURRENCY_CODES and f"({t})" in n for t, n in zip(tickers, alike, strict=True)
     )

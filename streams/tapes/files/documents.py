@@ -71,6 +71,7 @@ def _tables(value: Any, path: Keys) -> Iterator[Found]:
     if isinstance(value, list):
         if all(isinstance(each, dict | list) for each in value):
             inner = list(_tables(value[0], path)) if len(value) == 1 else []
+            inner = [t for t in inner if has_time(t.records[0]) or not has_time(value[0])]
             yield from inner or [Found(path, value)]
     elif records := _from_split(value) or _from_keyed(value) or _from_arrays(value):
         yield Found(path, records)
@@ -97,8 +98,9 @@ def _from_split(value: dict[str, Any]) -> list[Record]:
 
 def _from_keyed(value: dict[str, Any]) -> list[Record]:
     """Rows or cells under their times or numbers, which may in turn be under their columns."""
-    # Tickers can be numbers too, so the inner keys are tried first.
-    if all(isinstance(own, dict) and _is_index(own) for own in value.values()):
+    # Tickers can be numbers too, so keys that are times decide.
+    is_timed = _is_time(next(iter(value)))
+    if not is_timed and all(isinstance(own, dict) and _is_index(own) for own in value.values()):
         cells = [cell for own in value.values() for cell in own.values()]
         if any(isinstance(cell, dict | list) for cell in cells):
             return []

@@ -49,6 +49,10 @@ def test_a_block_is_chosen_by_the_numbers_of_its_columns(read):
         read(content, symbol="Y")
 
 
+def test_a_price_that_is_asked_for_goes_with_the_dates_of_its_block(read):
+    assert rows(read(f"Date,Close,Datum,B\n{BODY}", price_column="B")) == {"B": SHORT}
+
+
 def test_blocks_are_read_in_chunks(read, small_chunks):
     one, other = walk(50, 1, 200), walk(90, 2, 90)
     days = [*map(str, weekdays(91)[1:]), *[""] * 110]

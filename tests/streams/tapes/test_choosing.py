@@ -20,6 +20,7 @@ VOLUMES = [1000 + 7 ** (i + 3) % 90_001 for i in range(40)]
         ("Price (EUR),Price (GBP),Price (JPY)", None),
         ("Growth,Value,Quality", None),
         ("Large,Mid,Small", None),
+        ("IBM,SYM,GE", None),
         ("Gold Price,Oil Price,Copper", None),
     ],
 )
@@ -33,6 +34,11 @@ def test_another_price_beside_the_close_is_named_and_an_average_is_not(read):
     tape = read(table("Date,Close,SMA,Gold", A, average, B))
     assert prices_of(tape) == {"X": A}
     assert "may be prices too: 'Gold'. To choose" in tape.cautions[0]
+
+
+def test_two_forms_of_one_close_are_not_two_symbols(read):
+    tape = read(table("Date,Close (raw),Close (split adjusted)", A, B))
+    assert (prices_of(tape), "'Close (split adjusted)'" in tape.cautions[0]) == ({"X": A}, True)
 
 
 BID, ASK = [price - 0.25 for price in A], [price + 0.25 for price in A]

@@ -46,6 +46,12 @@ def test_lists_under_tickers_are_series(read):
     }
 
 
+def test_tickers_that_are_numbers_are_not_taken_for_the_rows(read):
+    frame = FRAME[["Close"]].set_axis(["7203"], axis=1)
+    for orient in ("columns", "index"):
+        assert rows(read(frame.to_json(orient=orient, date_format="iso"))) == {"7203": READ}
+
+
 def test_a_flag_chooses_among_several_lists(read):
     content = json.dumps({"daily": BARS, "weekly": BARS[:1]})
     with pytest.raises(TailgaugeError, match=r"'daily', 'weekly'. Choose one with --sheet"):
