@@ -58,7 +58,7 @@ def test_a_book_over_two_workers_one_of_them_killed_is_the_replays(service, topi
     tape = tape.filter((pl.col("symbol") != "WTI") | (pl.col("time") < pl.date(2009, 6, 1)))
     assert len({home_partition(name, 8) for name in ("BOOK", "SP500", "NASDAQ", "WTI")}) >= 3
     flags = (*FLAGS, *topics.flags, "--positions", file)
-    workers = [service("serve", *flags, "--worker-id", x).start(ready=False) for x in "ab"]
+    workers = [service("serve", *flags, "--worker-id", x).start() for x in "ab"]
 
     def share(worker):
         return worker.is_ready() and len(select(worker.samples(), "ticks_total"))
@@ -73,9 +73,9 @@ def test_a_book_over_two_workers_one_of_them_killed_is_the_replays(service, topi
     change = json.dumps({"quantities": {"SP500": -50, "WTI": 900}, "ts": "2008-10-01"})
     assert other.request("/v1/portfolios/BOOK", change, method="PUT")[0] == 202
     wait_for(lambda: len(standing(*workers)["positions"]) == 2, "the new positions")
-    other.stop(signal.SIGKILL)
+    workers[1].stop(signal.SIGKILL)  # The test broker mishandles the return of a group's leader.
     in_process("publish", write(tape.filter(~early), tmp_path / "late.csv"), *topics.flags)
-    other.start()
+    workers[1].start()
     wait_until("2009-06-30", *workers)
     wait_for(lambda: not topics.uncommitted(), "the commits")
 

@@ -216,21 +216,21 @@ class Host(ABC):
         with self.batch_seconds.time():
             outputs = partition.apply(messages)
         self._idle.heard(outputs.accepted, now())
-        new_symbols = list(partition.views)[known:] if len(partition.views) > known else []
-        self._notices.note(outputs, new_symbols)
+        new = list(partition.views.values())[known:] if len(partition.views) > known else []
+        self._notices.note(outputs, [view.symbol for view in new if not view.book])
         return outputs
 
     def take_up(self, partition: Partition) -> Outputs:
         """On the core's thread: warm up a partition's new symbols, and start its idle clock."""
         moment, outputs = now(), Outputs.none()
-        recovered = len(partition.views)
+        recovered = _symbols(partition)
         for symbol, series in self.plan.warm_up.items():
             # A bar that is still running stays open for the live ticks.
             timetable = self.plan.rules.timetable(symbol)
             over = timetable.end_of(timetable.bar_of(series.last)) <= moment or series.is_index
             partition.warm_up(symbol, series.ticks(close=over), outputs, is_index=series.is_index)
-        if partition.views:
-            warmed = len(partition.views) - recovered
+        if _symbols(partition):
+            warmed = _symbols(partition) - recovered
             log.info(
                 "Partition %d: %d symbols recovered, %d warmed up.",
                 partition.index,
@@ -247,6 +247,10 @@ class Host(ABC):
         views, moment = partition.views.values(), now()
         clocks = (self._idle.due(views, moment).items(), self._stale.due(views, moment).items())
         return [*clocks[0], *clocks[1], *self._books.due(views, moment)]
+
+
+def _symbols(partition: Partition) -> int:
+    return sum(not view.book for view in partition.views.values())
 
 
 def _compile_kernels(rules: Rules) -> None:

@@ -86,7 +86,7 @@ def _read_file(file: Path) -> tuple[dict[str, tuple[Positions, ...]], str]:
     notes = [
         f"{rows['symbol'].n_unique():,} symbols, held by {listed(list(books))}",
         f"{'weights' if columns.are_weights else 'quantities'} from {columns.size!r}",
-        *([f"{rows['time'].n_unique():,} dates from {columns.time!r}"] if columns.time else []),
+        *([f"dates from {columns.time!r}"] if columns.time else []),
         *([f"{summed:,} rows added to others of their symbol"] if summed else []),
         *([f"not used: {listed(unused)}"] if unused else []),
         *([describe_skips(list(skipped.values()))] if skipped else []),

@@ -1,4 +1,4 @@
-"""`auto` against simulations with a known answer, scipy's Pareto, and its targets on real stocks."""
+"""`auto` against simulations with a known answer, scipy's Pareto, and targets on real stocks."""
 
 import numpy as np
 import polars as pl

@@ -1,4 +1,4 @@
-"""The scale for the time of day, on simulated sessions whose pattern is known, and on real tapes."""
+"""The scale for the time of day, on simulated sessions with a known pattern, and on real tapes."""
 
 import numpy as np
 import pandas as pd
