@@ -128,6 +128,10 @@ def test_all_103_series_of_the_panel_and_a_summary_on_one_screen(reference_data,
     scored = summary.filter(model="gas", level=0.99)["observations"]
     assert scored.to_list() == [count - 501 for count in prices]
     assert summary["refit_failures"].sum() == 0
-    assert sum(-(-len(line) // 80) for line in shown) <= 24
+    # How the file was read comes before the run, and each kind of fault in the data takes a line.
+    reading, *rest = shown
+    cautions = [line for line in rest if line.startswith("Caution")]
+    assert ("103 series" in reading, len(cautions)) == (True, 2)
+    assert sum(-(-len(line) // 80) for line in rest if line not in cautions) <= 24
     assert sum(line.startswith("At 9") for line in shown) == 4
     assert pl.read_csv(tmp_path / "league.csv")["compared"].to_list() == [103] * 16
