@@ -25,7 +25,7 @@ TRUST = 10.0
 LARGEST_SURPRISE = 6.0
 SMALLEST_SCALE = 0.2
 PAUSE = 4 * _HOUR
-"""With no calendar, this long without a bar is a closed market."""
+"""This long without a bar is a closed market."""
 NIGHT_SHARE, NIGHT_TRUST = 0.25, 2.0
 """Until nights have been seen, one is taken to have this share of a session's variance."""
 
@@ -90,7 +90,7 @@ def _follow(time: Ints, returns: Floats, sessions: Sessions, bar: int, memory: _
         if marks[_BARS] == 0:
             marks[_BEGAN] = marks[_OPENED] = now
         else:
-            paused = marks[_PAUSING] > 0 if has_calendar else now - marks[_LAST] - bar >= PAUSE
+            paused = now - marks[_LAST] - bar >= PAUSE or (has_calendar and marks[_PAUSING] > 0)
             _learn(memory, abs(returns[t]), paused, bar, width)
             if paused:
                 _reopen(memory, now)

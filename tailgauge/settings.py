@@ -151,8 +151,8 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
         options = PortfolioOptions(
             window=window, warmup=window, seasonal=False, decay=self.portfolio_decay
         )
-        books, readings = read_positions([Path(file) for file in self.positions])
-        return Portfolios(books, options, tuple(readings))
+        books, readings, sources = read_positions([Path(file) for file in self.positions])
+        return Portfolios(books, options, tuple(readings), tuple(sources))
 
     def known_splits(self) -> dict[str, Splits]:
         return read_splits(self.splits, self.splits_file)
@@ -202,6 +202,12 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             calendars=read_calendars(self.calendars, bar),
             portfolios=self.portfolios(),
         )
+        for book, own in rules.portfolios.books.items():
+            try:
+                for positions in own:
+                    rules.check_bars_agree(positions.sizes)
+            except ValueError as error:
+                raise TailgaugeError(f"The portfolio {book} cannot be used: {error}.") from None
         if tape and (both := sorted(rules.portfolios.books.keys() & tape.series.keys())):
             raise TailgaugeError(f"The portfolio {both[0]} has the name of a symbol. Rename it.")
         return replace(rules, limits=tuple(make_limits(self.limits, rules)))

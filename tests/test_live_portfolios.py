@@ -128,11 +128,13 @@ def test_the_embedded_host_keeps_a_book_through_a_kill_and_shows_it(
         ("BOOK", '{"weights": {"SP500": 60}}', 422, "write 25% as 0.25"),
         ("BOOK", "symbol,weight", 422, "JSON is malformed"),
         ("BOOK", '{"symbol": "X", "weights": {"SP500": 1}}', 422, "not the name in the address"),
+        ("NEST", '{"weights": {"BOOK": 1}}', 422, "list its symbols instead"),
         ("WTI", '{"weights": {"SP500": 1}}', 409, "Choose another name"),
     ):
         answer = monitor.request(f"/v1/portfolios/{name}", body, method="PUT")
         assert (answer[0], told in answer[1]["error"]) == (status, True)
 
+    assert monitor.get("/v1/portfolios/BOOK") == standing(monitor)
     page = opened(monitor)
     page.locator("#table tbody tr", has_text="portfolio").click()
     for model in ("portfolio-filtered", "portfolio"):

@@ -115,7 +115,9 @@ class Resident:
             )
         self.ledger, self._is_retired = record.ledger, record.is_retired
         if record.book or record.is_retired:
-            self._book = Book(self.symbol, self._rules, record.book.held) if record.book else None
+            self._book = (
+                Book(self.symbol, self._rules, record.book.agenda.held) if record.book else None
+            )
         for term, now in self._terms().items() if record.state or record.book else ():
             if record.terms.get(term) != now:
                 flag = f" (--bar {record.terms[term]})" if term == "bar" else ""
@@ -165,7 +167,7 @@ class Resident:
         """They are left out of `outputs.accepted`, since they do not end a market's silence."""
         time, ratio, kind, line = entry
         if kind == Kind.RELAYED:
-            self._feed_relayed(records.decode(line.text), outputs)
+            self._feed_relayed(records.decode(line.text, line.received + self._rules.bar), outputs)
             return
         self._advance_book(outputs)
         if kind == Kind.POSITIONS:
@@ -194,9 +196,9 @@ class Resident:
             positions = decode_positions(line.text)
             if self._monitor:
                 raise ValueError(f"{self.symbol} is a symbol with prices, and no portfolio")
+            self._rules.check_bars_agree(positions.sizes)
             if self._book:
-                already = positions.time is None or positions.time <= line.received
-                self._book.hold(positions, already=already)
+                self._book.hold(positions, line.received)
         except ValueError as error:
             why = f"These positions cannot be used: {error}. Write them as {EXAMPLE}."
             outputs.rejections.append(line.rejected("malformed", why))

@@ -1,6 +1,6 @@
 """The settings that decide the numbers. Two hosts with equal rules and ticks agree exactly."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -56,12 +56,38 @@ class Rules:
         models = tuple(Model(label, label, options, unlisted=Supplied) for label in LABELS)
         return replace(self, models=models, returns="simple", ladder=())
 
+    @property
+    def are_for_portfolios(self) -> bool:
+        return self.models[0].kind is Supplied
+
     def calendar(self, symbol: str) -> Calendar | None:
         return next((each for each in self.calendars if matches(each.symbols, symbol)), None)
 
     def timetable(self, symbol: str) -> Timetable:
         calendar = self.calendar(symbol)
         return Timetable(self.bar, calendar.hours if calendar else ALWAYS)
+
+    def shared_timetable(self, symbols: Iterable[str]) -> Timetable:
+        """A portfolio's. It has a calendar only if all its symbols have the same."""
+        (one, *others) = self._timetables(symbols).values()
+        return Timetable(self.bar) if others else one
+
+    def check_bars_agree(self, symbols: Iterable[str]) -> None:
+        """Raise ValueError for bars that interleave, which would hide every correlation."""
+        timetables = self._timetables(symbols)
+        odd = sorted(name for name, own in timetables.items() if not own.is_on_the_clock)
+        if odd and len(timetables) > 1:
+            raise ValueError(
+                f"its symbols have different calendars, and the {format_duration(self.bar)} bars "
+                f"of {odd[0]} start at other minutes: use shorter bars, or one calendar"
+            )
+
+    def _timetables(self, symbols: Iterable[str]) -> dict[str, Timetable]:
+        found = {self.calendar(symbol) for symbol in symbols} if self.calendars else {None}
+        return {
+            each.name if each else "": Timetable(self.bar, each.hours if each else ALWAYS)
+            for each in found
+        }
 
     def is_seasonal(self, model: Model) -> bool:
         return self.bar < DAY and model.options.seasonal

@@ -139,8 +139,12 @@ class SymbolMonitor:
         """
         padded = np.pad(made, ((0, 0), (0, 0), (1, 0), (0, 0)))
         step = self._follow(_NO_TICKS, bars, _NO_TICKS.kind, score_from, padded)
-        step.raised.others.extend(self._watch.noted(list(alerts)))
+        step.raised.others.extend(self.noted(alerts))
         return step
+
+    def noted(self, alerts: Iterable[Alert]) -> list[Alert]:
+        """A portfolio's own alerts, which then count among those that fire."""
+        return self._watch.noted(list(alerts))
 
     def check_limits(self, tracks: Iterable[TrackView], occasion: str) -> list[Alert]:
         """On forecasts that have taken the place of those made at the last close."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from backtest.compiled import Flags
 from forecasters.compiled import inlined_kernel, kernel
 from forecasters.protocol import Floats, Ints
 from forecasters.seasonal import NO_SESSIONS, Sessions
@@ -47,6 +48,12 @@ class Timetable(NamedTuple):
     def has_calendar(self) -> bool:
         return len(self.hours.open) > 0
 
+    @property
+    def is_on_the_clock(self) -> bool:
+        """Whether its bars start when those with no calendar do, odd days aside."""
+        opens = self.hours.open[-5000:]
+        return self.bar >= DAY or int(np.count_nonzero(opens % self.bar)) <= 0.05 * len(opens)
+
     def bar_of(self, time: int) -> int:
         return int(self.bars_of(np.array([time]))[0])
 
@@ -65,6 +72,13 @@ class Timetable(NamedTuple):
 
     def after(self, bar: int) -> int:
         return self.bar_of(self.end_of(bar))
+
+    def is_shut(self, times: Ints) -> Flags:
+        """With daily bars, a session's date alone counts as within it."""
+        opens, closes, dates = self.hours
+        i = np.searchsorted(opens, times, "right") - 1
+        shut = (i >= 0) & (times > closes[i]) & (times < closes[-1])
+        return np.asarray(shut & ~np.isin(times, dates) if self.bar == DAY else shut)
 
     def sessions(self, bars: Ints) -> Sessions:
         if not self.has_calendar:
@@ -94,7 +108,8 @@ def bar_of(time: int, timetable: Timetable) -> int:
     if len(opens) == 0 or not opens[0] <= time <= closes[-1]:
         return time // bar * bar
     i = np.searchsorted(opens, time, "right") - 1
-    if time > closes[i]:
+    # A date alone is in its own session, though one far to the east may have shut by then.
+    if time > closes[i] and not (bar == DAY and time == dates[i]):
         return int(dates[i + 1] if bar == DAY else opens[i + 1])
     if bar == DAY:
         return int(dates[i])

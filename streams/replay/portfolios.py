@@ -88,10 +88,11 @@ def check_symbols(tape: Tape, rules: Rules) -> None:
     """Live, a symbol may be yet to come. On a tape, its risk would simply be missing."""
     for book, symbols in rules.portfolios.symbols.items():
         if absent := sorted(symbols - tape.series.keys()):
-            hint = suggest(absent[0], tape.series)
+            nearest = suggest(absent[0], tape.series)
+            hint = nearest if nearest.endswith("?") else "Add their prices. Cash needs no row."
             raise TailgaugeError(
                 f"The portfolio {book} holds {name_some(absent)}, which the tape does not have. "
-                f"{hint if len(hint) < 200 else 'Add their prices, or drop them.'}"
+                + hint
             )
         counted = {s for p in rules.portfolios.books[book] if not p.are_weights for s in p.sizes}
         if unpriced := sorted(s for s in counted if tape.series[s].is_index):

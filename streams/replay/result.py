@@ -117,7 +117,10 @@ class Backtest:
             raise unwritable(folder, error) from None
 
     def __repr__(self) -> str:
-        conclusions = (conclusion(self.verdicts, level) for level in self.findings.design.levels)
+        levels = self.findings.design.levels
+        conclusions = [conclusion(self.findings.verdicts, level) for level in levels]
+        books = (conclusion(p.verdicts, level) for p in self._parts[1:] for level in levels)
+        conclusions += (f"Portfolios: {each}" for each in books)
         cautions = (f"Caution: {caution}" for caution in self.cautions)
         return "\n".join([*self.readings, *conclusions, self.findings.drift(), *cautions])
 

@@ -9,7 +9,7 @@ import polars as pl
 from backtest.assessment import Assessment, Design, assess
 from backtest.battery import Choices
 from backtest.findings import Findings
-from backtest.report.origin import Origin
+from backtest.report.origin import Origin, Source
 from backtest.shortfall.z3 import LADDER_LEVELS
 from streams.core.alarms.watch import Raised
 from streams.core.rules import Rules
@@ -22,6 +22,7 @@ from streams.replay.portfolios import Books, check_symbols, replay_book
 from streams.replay.result import Backtest
 from streams.replay.scored import Scored, note_standing
 from streams.replay.threads import map_series
+from streams.tapes.out_of_hours import out_of_hours
 from streams.tapes.reader import Tape
 from streams.tapes.reading import name_some
 from streams.tapes.series import Series
@@ -47,6 +48,7 @@ def replay_tape(
     check_symbols(tape, rules)
     readings = [*tape.readings, *rules.portfolios.readings, *batched.readings()]
     design = Design(tuple(m.label for m in rules.models), rules.levels, rules.test_window, choices)
+    shut = list(out_of_hours(tape.series, rules))
     traced = replace(rules, ladder=LADDER_LEVELS)
     results = map_series(
         lambda item: _replay_symbol(*item, traced, period, design), tape.series.items(), on_symbol
@@ -55,7 +57,8 @@ def replay_tape(
     if not findings.summary["observations"].sum():
         if batched.estimate.forecasts and findings.summary["missed"].sum():
             raise TailgaugeError(f"Nothing to backtest. {' '.join(batched.cautions())}")
-        raise _nothing_to_score(rules, max(result.returns for result in results), period)
+        error = _nothing_to_score(rules, max(result.returns for result in results), period)
+        raise TailgaugeError(" ".join([str(error), *shut]))
     books = [replay_book(name, tape, rules, period, design) for name in rules.portfolios.books]
     bar, window = format_duration(rules.bar), rules.portfolios.options.window
     origin = Origin(
@@ -78,6 +81,7 @@ def replay_tape(
         readings=readings,
         cautions=[
             *tape.cautions,
+            *shut,
             *rules.cautions(),
             *rules.calendar_cautions(max(series.last for series in tape.series.values())),
             *batched.cautions(),
@@ -90,6 +94,7 @@ def replay_tape(
     if not books:
         return Backtest(findings, origin, raised)
     own_origin = origin._replace(
+        sources=[*map(Source._make, rules.portfolios.sources), *tape.sources],
         subject=f"forecasts of portfolios' {bar} simple returns",
         settings=origin.settings | {"returns": "simple"},
         definitions={model.label: model.definition for model in rules.for_portfolios().models},

@@ -20,7 +20,12 @@ class PortfolioRoutes:
         self._host = host
 
     def routes(self) -> list[web.RouteDef]:
-        return [web.get("/v1/portfolios", self._list), web.put("/v1/portfolios/{name}", self._put)]
+        one = "/v1/portfolios/{name}"
+        return [
+            web.get("/v1/portfolios", self._list),
+            web.get(one, self._get),
+            web.put(one, self._put),
+        ]
 
     async def _list(self, request: web.Request) -> web.Response:
         require_ready(self._host)
@@ -28,6 +33,13 @@ class PortfolioRoutes:
         views = [view for view in self._host.views() if view.book and name in (None, view.symbol)]
         views.sort(key=lambda view: view.symbol)
         return reply({"portfolios": await asyncio.to_thread(list, map(self._shown, views))})
+
+    async def _get(self, request: web.Request) -> web.Response:
+        require_ready(self._host)
+        for view in self._host.views():
+            if view.book and view.symbol == request.match_info["name"]:
+                return reply(self._shown(view))
+        raise web.HTTPNotFound(text="This process has no such portfolio. Another worker may.")
 
     def _shown(self, view: SymbolView) -> dict[str, Any]:
         assert view.book is not None
@@ -50,11 +62,16 @@ class PortfolioRoutes:
             line = msgspec.json.format(msgspec.json.encode({**given, "symbol": name}), indent=-1)
             if "symbol" in given and msgspec.json.decode(given["symbol"]) != name:
                 raise ValueError("its symbol is not the name in the address")
-            count = len(decode_positions(line).sizes)
+            sizes = decode_positions(line).sizes
+            self._host.plan.rules.check_bars_agree(sizes)
+            if held := [
+                view.symbol for view in self._host.views() if view.book and view.symbol in sizes
+            ]:
+                raise ValueError(f"{held[0]} is a portfolio: list its symbols instead")
         except (ValueError, msgspec.DecodeError, RecursionError) as error:
             text = f"These positions cannot be used: {error}. Write them as {BODY}."
             raise web.HTTPUnprocessableEntity(text=text) from None
         if any(view.symbol == name and not view.book for view in self._host.views()):
             raise web.HTTPConflict(text=f"{name} is a symbol with prices. Choose another name.")
         await self._host.write_input([(name, line)])
-        return reply({"symbol": name, "positions": count}, 202)
+        return reply({"symbol": name, "positions": len(sizes)}, 202)

@@ -1,5 +1,6 @@
 """`tailgauge models`."""
 
+from forecasters.portfolio import LABELS
 from forecasters.predictors.option import PredictingOptions
 from forecasters.protocol import Options
 from forecasters.registry import FORECASTERS, OptionHelp, describe_model, describe_options
@@ -27,6 +28,7 @@ def run(settings: Settings) -> None:
             "Write a model as name:key=value,key=value. name=TEXT gives it a label.",
             "A window given alone is also the warm-up.",
             f"The default models are {', '.join(Settings().models)}.",
+            f"A portfolio has {' and '.join(LABELS)}, which simulate its positions.",
         ]
     )
 

@@ -13,6 +13,7 @@ from streams.errors import TailgaugeError
 from streams.live.host import Host, Plan, now
 from streams.live.notices import log
 from streams.tapes.hints import Hints
+from streams.tapes.out_of_hours import out_of_hours
 from streams.tapes.reading import name_some
 from streams.web.guard import Access, is_loopback
 from streams.web.service import listen, serve, url_of
@@ -61,6 +62,7 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
             )
     roster = engines.enter_context(Roster(rules, settings.engine_limits(), live=True))
     cautions = [*(tape.cautions if tape else []), *rules.cautions(), *roster.cautions()]
+    cautions += out_of_hours(series, rules)
     if stale := [
         s for s, p in series.items() if now() - p.last > LONG_GAP + rules.bar and not p.is_index
     ]:

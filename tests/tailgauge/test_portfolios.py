@@ -1,5 +1,7 @@
 """Portfolios in a replay, against numpy and against books whose answer is known."""
 
+from datetime import date
+
 import numpy as np
 import polars as pl
 import pytest
@@ -10,6 +12,7 @@ from streams.tapes.positions import read_positions
 from tests.support.books import direct, positions_file, wide
 from tests.support.prices import daily_tape, write
 from tests.support.processes import in_process
+from tests.support.tapes import weekdays
 
 SYMBOLS = ["NASDAQ", "SP500", "WTI"]
 QUANTITIES = np.array([-30.0, 100.0, 400.0])
@@ -181,27 +184,32 @@ def test_the_command_prints_and_writes_it_with_names_as_text(tmp_path, browser, 
     [
         ("Ticker;Gewicht (%)\nA;60,5\nB;-39,5\n", {"A": 0.605, "B": -0.395}),
         ('symbol,shares,note\nA,"1,200.5",x\nB,(300),y\nA,10,z\n', {"A": 1210.5, "B": -300}),
+        ('symbol,shares\nA,5\nB,"1,200"\n', {"A": 5, "B": 1200}),
+        ("Security,Position,Way,Multiplier\nA,5,L,100\nB,7,S,\n", {"A": 500, "B": -7}),
+        ("Ticker,Market Value\nA,300\nB,-100\nTotal,200\n", {"A": 0.75, "B": -0.25}),
         ("Symbol,Side,Qty,Ccy\nA,Long,5,usd\nB,SHORT,7,USD\n", {"A": 5, "B": -7}),
         ("symbol,quantity\n0700,5\n0005,7\n", {"0700": 5, "0005": 7}),
         ("symbol,quantity\nRY,5\nNA,7\n", {"RY": 5, "NA": 7}),
     ],
 )
 def test_positions_are_read_as_desks_write_them(tmp_path, text, sizes):
-    books, _ = read_positions([positions_file(tmp_path, text)])
+    books, *_ = read_positions([positions_file(tmp_path, text)])
     assert books["BOOK"][0].sizes == pytest.approx(sizes)
 
 
 @pytest.mark.parametrize(
     ("text", "told"),
     [
-        ("symbol,price\nSP500,1\n", "Head the columns symbol, and weight or quantity"),
-        ("symbol,weight,quantity\nSP500,1,2\n", "Keep the one that is meant"),
+        ("symbol,price\nSP500,1\n", "Head them symbol, and weight, quantity or"),
+        ("symbol,weight,quantity\nSP500,1,2\n", "rename the one that is not meant"),
         ("symbol,weight\nSP500,60\nWTI,40\n", "add up to 100 times its capital: write 25% as 0.25"),
         ("symbol,weight\nSP500,1\nWTI,\nNASDAQ,1\n", "line 3: 'WTI' does not look like a position"),
         ("symbol,weight\n0700,1\nWTI,1\n", "line 3: 'WTI 1' does not look like a position"),
         ("symbol,weight,currency\nSP500,1,USD\nWTI,1,EUR\n", "line 3: 'EUR' .* one currency"),
         ("symbol,weight,capital\nSP500,1,5\nWTI,1,6\n", "different capitals"),
         ("symbol,weight\nSP5OO,1\n", "which the tape does not have. Did you mean 'SP500'"),
+        ("date,symbol,side,qty\n2008-01-02,WTI,Buy,5\n", "is a trade, .* drop the dates"),
+        ("date,symbol,qty\n03/04/2008,WTI,5\n", r"[^-]*\. Write the dates as 2024-06-10"),
         ("portfolio,symbol,weight\nWTI,SP500,1\n", "has the name of a symbol"),
         ("portfolio,symbol,weight\nX,SP500,1\nY,X,1\n", "Y holds the portfolio X"),
     ],
@@ -209,3 +217,27 @@ def test_positions_are_read_as_desks_write_them(tmp_path, text, sizes):
 def test_positions_that_could_mislead_are_refused(replay, text, told):
     with pytest.raises(tailgauge.TailgaugeError, match=told):
         replay(text)
+
+
+def tokyo():
+    """Half hours of a morning and an afternoon, with a night five times their size."""
+    days = np.array(weekdays(80, date(2024, 5, 7)), "M8[m]")
+    time = (days[:, None] + np.r_[0:150:30, 210:360:30].astype("m8[m]")).ravel().astype("M8[us]")
+    moves = np.random.default_rng(0).normal(0, 1e-3, (80, 10)) * np.r_[5, [1] * 9]
+    prices = 100 * np.exp(moves.cumsum())
+    frame = pl.DataFrame({"time": time, "A.T": prices, "B": prices})
+    return frame.filter(pl.col("time") < date(2024, 7, 13))
+
+
+def test_a_book_has_the_calendar_of_its_symbols_and_a_date_means_its_close(replay):
+    book = "date,symbol,weight\n2024-06-20,A.T,1\n"
+    result = replay(book, tokyo(), calendars=["XNYS", "*.T=XTKS"])
+    bars = of_book(result, "portfolio-filtered")
+    assert str(bars["time"][0]) == "2024-06-21 00:00:00+00:00"
+    var = bars["var"].to_numpy().reshape(-1, 10)
+    assert (var[:, 0] > 2 * var[:, 1]).all()
+
+
+def test_bars_that_would_interleave_are_refused(replay):
+    with pytest.raises(tailgauge.TailgaugeError, match="1h bars of XNYS start at other minutes"):
+        replay("symbol,weight\nA.T,1\nB,-1\n", tokyo(), calendars=["B=XNYS"], bar="1h")

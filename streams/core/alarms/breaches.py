@@ -41,11 +41,12 @@ class Crossings(NamedTuple):
     def alerts(self, chosen: Flags | slice = slice(None)) -> Iterator[Alert]:
         kind, moves = "log return" if self.rules.returns == "log" else "return", self.moves
         whose = [f"the {percent(alarm.level or 0)} VaR of {alarm.model}" for alarm in self.alarms]
+        has_prices = not self.rules.are_for_portfolios
         columns = (self.events, moves.bar, moves.price, moves.returns, self.var)
         rows = zip(*(column[chosen].tolist() for column in columns), strict=True)
         for (column, status), bar, price, change, var in rows:
             alarm = self.alarms[column]
-            move = f"{price:.8g}, a {kind} of {share(change)}"
+            move = f"{price:.8g}, " * has_prices + f"a {kind} of {share(change)}"
             limit = f"{whose[column]}, which is {share(var)}"
             if status == _PROVISIONAL:
                 told = f"is at {move} in the open bar of {_shown(bar)}. That is beyond {limit}"

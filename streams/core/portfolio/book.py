@@ -4,8 +4,6 @@ A bar's return is that of the positions at the close before, so the backtest is 
 profit and loss: trading within the bar neither causes a breach nor hides one.
 """
 
-import zlib
-from bisect import bisect_left
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,11 +16,12 @@ from forecasters.seasonal import Seasonal
 from streams.core.bars import Bars
 from streams.core.codec import Array, pack, unpack
 from streams.core.messages import Alert, Risk
+from streams.core.portfolio.agenda import Agenda, digest, first_bar
 from streams.core.portfolio.figures import Figures
 from streams.core.portfolio.legs import Aligned, Leg, LegState, align
 from streams.core.portfolio.positions import Positions
 from streams.core.portfolio.records import Call, Delivery, Record, encode
-from streams.core.portfolio.schedule import Change, Closing, next_closing
+from streams.core.portfolio.schedule import Closing, next_closing
 from streams.core.portfolio.staleness import Staleness, stale_alerts, staleness
 from streams.core.rules import Rules
 from streams.core.symbol import BookView, Step, SymbolMonitor, SymbolState, SymbolView
@@ -30,7 +29,6 @@ from streams.core.times import BEFORE_ALL, DAY, format_duration, format_time
 
 FIRST_PRICE = 100.0
 """A portfolio's price is an index of its returns."""
-MOST_CHANGES = 100_000
 
 
 class BookStep(NamedTuple):
@@ -54,12 +52,7 @@ class BookState(msgspec.Struct):
     legs: dict[str, LegState]
     window: dict[str, Array]
     seasonal: dict[str, Array]
-    held: Positions
-    coming: list[Change]
-    latest: Positions | None
-    is_restated: bool
-    updates: int
-    settings: int
+    agenda: Agenda
     score_from: int
     told: list[str]
 
@@ -70,7 +63,7 @@ class Book:
     def __init__(self, name: str, rules: Rules, first: Positions | None = None) -> None:
         """With no `first` positions it has those of the settings."""
         self.symbol, self._rules = name, rules.for_portfolios()
-        self._options, self._timetable = rules.portfolios.options, rules.timetable(name)
+        self._options = rules.portfolios.options
         self._series = SymbolMonitor(name, self._rules)
         self._seasonal = Seasonal(rules.bar) if rules.bar < DAY else None
         self._bars: Ints = np.empty(0, np.int64)
@@ -78,31 +71,21 @@ class Book:
         self._scales: Floats = np.ones(1)
         """Of each of their returns, and of the next."""
         self._legs: dict[str, Leg] = {}
-        self._coming: list[Change] = []
-        self._latest: Positions | None = None
-        """Positions that are held already, though no bar has closed on them."""
-        self._is_restated, self._updates, self._settings = False, 0, _digest(())
         self._told: set[str] = set()
         self._listed = rules.portfolios.symbols.get(name, set())
-        self._held = first or rules.portfolios.books[name][0]
+        listed = rules.portfolios.books.get(name, ())
+        self._agenda = Agenda(first, settings=digest(listed)) if first else Agenda(listed[0])
+        self._follow_settings()
         # Earlier bars fill the window, but the portfolio did not exist to be scored on them.
-        self.score_from = self._change(self._held).bar + 1
-        if first:
-            self._settings = _digest(rules.portfolios.books.get(name, ()))
-        self._follow_settings(skip=1)
+        self.score_from = first_bar(self._held, rules) + 1
         self._figures = Figures.unknown(self._held, len(rules.levels))
 
     @property
     def symbols(self) -> list[str]:
         return sorted(self._legs)
 
-    def hold(self, positions: Positions, *, already: bool) -> None:
-        """Take new positions, which may be held `already`."""
-        if len(self._coming) >= MOST_CHANGES:
-            raise ValueError(f"{MOST_CHANGES:,} changes of this portfolio are waiting already")
-        self._plan(positions)
-        if already:
-            self._latest, self._is_restated, self._updates = positions, False, self._updates + 1
+    def hold(self, positions: Positions, received: int) -> None:
+        self._agenda.add(positions, received, self._last, self._rules)
         self._legs = {symbol: Leg() for symbol in positions.sizes} | self._legs
 
     def calls(self) -> list[Record]:
@@ -133,20 +116,21 @@ class Book:
 
     def restate(self) -> tuple[list[Risk], list[Alert]]:
         """Forecast on positions that came since the last close, once their symbols are known."""
-        latest, last = self._latest, self._series.view().last_bar
-        if self._is_restated or latest is None or last is None or last.bar_return is None:
+        if self._agenda.is_restated or (latest := self._known_latest()) is None:
             return [], []
-        if not all(self._legs[symbol].has_history for symbol in latest.sizes):
+        if (last := self._series.view().last_bar) is None or last.bar_return is None:
             return [], []
-        self._is_restated = True
-        self._figures = figures = self._standing(latest)
-        occasion, time = f"positions-{self._updates}", format_time(last.time)
+        self._agenda.is_restated = True
+        figures, found = self._standing(latest)
+        self._figures = figures
+        occasion, time = f"positions-{self._agenda.updates}", format_time(last.time)
         whose = (f"{self.symbol}@{time}/{occasion}", self.symbol, time)
         bar = (format_duration(self._rules.bar), last.price, last.bar_return)
         risk = Risk(
             *whose, *bar, [], figures.forecasts(self._rules.levels), True, figures.holdings()
         )
-        return [risk], self._series.check_limits(self.view().tracks, occasion)
+        stale = self._series.noted(self._stale_alerts(latest, self._bars[-1:], found, occasion))
+        return [risk], stale + self._series.check_limits(self.view().tracks, occasion)
 
     def retire(self) -> list[Alert]:
         return self._series.retire()
@@ -173,12 +157,7 @@ class Book:
             {symbol: self._legs[symbol].save() for symbol in self.symbols},
             pack({"bars": self._bars, "scales": self._scales}),
             pack(self._seasonal.save() if self._seasonal else {}),
-            self._held,
-            self._coming,
-            self._latest,
-            self._is_restated,
-            self._updates,
-            self._settings,
+            self._agenda,
             self.score_from,
             sorted(self._told),
         )
@@ -189,49 +168,37 @@ class Book:
         self._bars, self._scales = (unpack(state.window)[key] for key in ("bars", "scales"))
         if self._seasonal:
             self._seasonal.restore(unpack(state.seasonal))
-        self._held, self._coming, self._latest = state.held, state.coming, state.latest
-        self._is_restated, self._updates = state.is_restated, state.updates
-        self._settings, self.score_from = state.settings, state.score_from
-        self._told = set(state.told)
-        self._figures = self._standing((self._is_restated and self._latest) or self._held)
-        self._follow_settings(skip=0)
+        self._agenda, self.score_from, self._told = state.agenda, state.score_from, set(state.told)
+        self._follow_settings()
+        if len(self._bars):
+            self._figures = self._standing(self._known_latest() or self._held)[0]
+        else:
+            self._figures = Figures.unknown(self._held, len(self._rules.levels))
+
+    @property
+    def _held(self) -> Positions:
+        return self._agenda.held
 
     @property
     def _last(self) -> int:
         return int(self._bars[-1]) if len(self._bars) else BEFORE_ALL
 
-    def _follow_settings(self, skip: int) -> None:
-        """A file that is as it was leaves alone the changes that have been sent since."""
+    def _known_latest(self) -> Positions | None:
+        latest = self._agenda.latest
+        return latest if latest and all(self._legs[s].has_history for s in latest.sizes) else None
+
+    def _follow_settings(self) -> None:
         listed = self._rules.portfolios.books.get(self.symbol, ())
-        if listed and _digest(listed) != self._settings:
-            self._coming, self._latest, self._settings = [], None, _digest(listed)
-            for positions in listed[skip:]:
-                self._plan(positions)
-            if len(self._bars) and (due := [c for c in self._coming if c.bar <= self._last]):
-                self._latest, self._is_restated = due[-1].positions, False
-                self._updates += 1
+        self._agenda.follow_settings(listed, self._last, self._rules)
         self._track_symbols()
-
-    def _change(self, positions: Positions) -> Change:
-        bar = BEFORE_ALL if positions.time is None else self._timetable.bar_of(positions.time)
-        return Change(max(bar, self._last), positions)
-
-    def _plan(self, positions: Positions) -> None:
-        """Of two for one bar the later stands."""
-        change = self._change(positions)
-        place = bisect_left(self._coming, change.bar, key=lambda each: each.bar)
-        replaces = place < len(self._coming) and self._coming[place].bar == change.bar
-        self._coming[place : place + replaces] = [change]
 
     def _track_symbols(self) -> None:
         """Those of the settings are kept even while not held, since they send without a call."""
-        wanted = self._listed | self._held.sizes.keys()
-        for positions in (self._latest, *(change.positions for change in self._coming)):
-            wanted.update(positions.sizes if positions else ())
-        self._legs = {symbol: self._legs.get(symbol) or Leg() for symbol in sorted(wanted)}
+        wanted = sorted(self._listed | self._agenda.symbols())
+        self._legs = {symbol: self._legs.get(symbol) or Leg() for symbol in wanted}
 
     def _next_closing(self) -> Closing:
-        return next_closing(self._last, self._held, self._coming, self._legs)
+        return next_closing(self._last, self._held, self._agenda.coming, self._legs)
 
     def _close(self, closing: Closing) -> BookStep:
         bars, before = np.concatenate((self._bars, closing.bars)), self._held
@@ -241,11 +208,11 @@ class Book:
         scales = np.ones(fresh + 1)
         if self._seasonal:
             time = bars[len(bars) - fresh :]
-            scales = self._seasonal.scales(time, returns, self._timetable.sessions(time))
+            sessions = self._rules.shared_timetable(before.sizes).sessions(time)
+            scales = self._seasonal.scales(time, returns, sessions)
         scales = np.concatenate((self._scales[:-1], scales))
+        self._agenda.closed(int(bars[-1]), closing.changes)
         if closing.changes:
-            self._held = self._coming[closing.changes - 1].positions
-            del self._coming[: closing.changes]
             aligned = self._aligned(self._held, bars)
         figures, losses, found = self._forecast(
             self._held, aligned, bars, scales, len(closing.bars)
@@ -254,14 +221,8 @@ class Book:
         last = self._series.view().last_bar
         prices = np.append(last.price if last else FIRST_PRICE, 1.0 + returns).cumprod()
         scored = slice(np.searchsorted(closing.bars, self.score_from), None)
-        alerts = stale_alerts(
-            self.symbol,
-            list(self._held.sizes),
-            closing.bars[scored],
-            Staleness._make(part[scored] for part in found),
-            self._told,
-            self._options.window,
-        )
+        found = Staleness._make(part[scored] for part in found)
+        alerts = self._stale_alerts(self._held, closing.bars[scored], found)
         closed = Bars.of_closes(closing.bars, prices[-len(closing.bars) :], returns)
         step = self._series.take(
             closed, self.score_from, losses[:, :, len(figures) - fresh :], alerts
@@ -269,7 +230,6 @@ class Book:
 
         kept = self._options.window + 1
         self._bars, self._scales, self._figures = bars[-kept:], scales[-kept:], figures[-1]
-        self._latest = None
         if closing.changes and len(self._legs) > len(self._listed):
             self._track_symbols()
         for leg in self._legs.values():
@@ -279,11 +239,16 @@ class Book:
     def _aligned(self, positions: Positions, bars: Ints) -> Aligned:
         return align([self._legs[symbol] for symbol in positions.sizes], bars)
 
-    def _standing(self, positions: Positions) -> Figures:
-        if not len(self._bars):
-            return Figures.unknown(positions, len(self._rules.levels))
+    def _stale_alerts(
+        self, positions: Positions, bars: Ints, found: Staleness, occasion: str = ""
+    ) -> list[Alert]:
+        whose, window = (self.symbol, list(positions.sizes)), self._options.window
+        return list(stale_alerts(*whose, bars, found, self._told, window, occasion))
+
+    def _standing(self, positions: Positions) -> tuple[Figures, Staleness]:
         aligned = self._aligned(positions, self._bars)
-        return self._forecast(positions, aligned, self._bars, self._scales, 1)[0][0]
+        (figures,), _, found = self._forecast(positions, aligned, self._bars, self._scales, 1)
+        return figures, found
 
     def _forecast(
         self, positions: Positions, aligned: Aligned, bars: Ints, scales: Floats, rows: int
@@ -292,6 +257,7 @@ class Book:
         prices, options = aligned.price[:, -rows:].T, self._options
         value, weights = positions.valued(prices)
         tails, weights = tails_of(self._rules.levels), np.ascontiguousarray(weights)
+        weights[np.isnan(aligned.worth[:, -rows:]).all(axis=0)] = np.nan
         losses, parts = simulate(aligned.returns, scales, weights, options, tails)
         timetables = [self._rules.timetable(symbol) for symbol in positions.sizes]
         found = staleness(
@@ -311,7 +277,3 @@ def _returns(positions: Positions, aligned: Aligned, rows: int) -> Floats:
     # A running sum has one order, whatever the number of rows.
     total: Floats = gains.cumsum(axis=1)[:, -1] + 0.0
     return total
-
-
-def _digest(listed: tuple[Positions, ...]) -> int:
-    return zlib.crc32(msgspec.msgpack.encode(listed))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from backtest.compiled import Flags
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
 from streams.core.codec import Array, pack, unpack
@@ -69,7 +68,8 @@ class Aligned(NamedTuple):
 
     price: Floats
     worth: Floats
-    traded: Flags
+    time: Ints
+    """Of that close."""
 
     @property
     def returns(self) -> Floats:
@@ -79,7 +79,7 @@ class Aligned(NamedTuple):
 
 def align(legs: Sequence[Leg], bars: Ints) -> Aligned:
     shape = (len(legs), len(bars))
-    aligned = Aligned(np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape, np.bool_))
+    aligned = Aligned(np.full(shape, np.nan), np.full(shape, np.nan), np.tile(bars, (len(legs), 1)))
     for leg, *rows in zip(legs, *aligned, strict=True):
         _align(*leg.closes, bars, *rows)
     return aligned
@@ -93,7 +93,7 @@ def _align(
     bars: Ints,
     prices: Floats,
     worths: Floats,
-    traded: Flags,
+    times: Ints,
 ) -> None:
     count = 0
     for row, bar in enumerate(bars):
@@ -101,4 +101,4 @@ def _align(
             count += 1
         if count:
             prices[row], worths[row] = price[count - 1], worth[count - 1]
-            traded[row] = time[count - 1] == bar
+            times[row] = time[count - 1]

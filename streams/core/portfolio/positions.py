@@ -111,6 +111,8 @@ class Portfolios:
     options: PortfolioOptions = field(default_factory=lambda: PortfolioOptions(seasonal=False))
     readings: tuple[str, ...] = ()
     """How their files were read."""
+    sources: tuple[tuple[str, str | None], ...] = ()
+    """Each file's name and hash."""
 
     @cached_property
     def symbols(self) -> dict[str, set[str]]:

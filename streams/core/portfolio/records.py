@@ -11,7 +11,10 @@ import msgspec
 import numpy as np
 
 from forecasters.protocol import Floats, Ints
-from streams.core.times import AFTER_ALL, BEFORE_ALL
+from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, EARLIEST
+
+FARTHEST_AHEAD = 31 * DAY
+"""A trade before a long holiday belongs to the bar after it."""
 
 Time = Annotated[int, msgspec.Meta(ge=BEFORE_ALL, le=AFTER_ALL)]
 Positive = Annotated[float, msgspec.Meta(ge=1e-150, le=1e150)]
@@ -85,16 +88,25 @@ def encode(symbol: str, content: Delivery | Call) -> Record:
     return symbol, msgspec.json.encode(wire)
 
 
-def decode(line: bytes) -> Delivery | Call:
+def decode(line: bytes, now: int) -> Delivery | Call:
     """A ValueError says what is wrong with it."""
     try:
         wire = msgspec.json.decode(line, type=_Wire)
     except msgspec.DecodeError as error:
         raise ValueError(str(error)) from None
     if wire.call:
+        _check_times([wire.call.through or 0], now)
         return wire.call
     if (own := wire.closes) is None or not len(own.time) == len(own.price) == len(own.worth):
         raise ValueError("it must have a price and a worth for each time")
     if any(later <= earlier for earlier, later in pairwise(own.time)):
         raise ValueError("its times are not in order")
+    if own.time and own.time[0] < EARLIEST:
+        raise ValueError("it is dated before 1600")
+    _check_times([own.through, own.history_until or 0, *own.time[-1:]], now)
     return own
+
+
+def _check_times(times: list[int], now: int) -> None:
+    if max(times) > now + FARTHEST_AHEAD:
+        raise ValueError("it is dated in the future")

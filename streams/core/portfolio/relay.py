@@ -23,10 +23,13 @@ class RelayState(msgspec.Struct):
 
 
 def closes_of(bars: Bars, before: Closes) -> Closes:
-    """A symbol that was retired can come back with earlier bars, which are passed over."""
+    """A symbol that was retired comes back with no return, and perhaps with bars that it had."""
     new = slice(bars.time.searchsorted(before.last, "right"), None)
+    growth = bars.growth[new].copy()
+    if len(growth) and len(before.price) and np.isnan(growth[0]):
+        growth[0] = bars.close[new][0] / before.price[-1]
     start = before.worth[-1:] if len(before.worth) else np.ones(1)
-    worth = np.concatenate((start, np.nan_to_num(bars.growth[new], nan=1.0))).cumprod()
+    worth = np.concatenate((start, np.nan_to_num(growth, nan=1.0))).cumprod()
     return Closes(bars.time[new], bars.close[new], worth[1:])
 
 

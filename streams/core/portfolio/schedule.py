@@ -7,17 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from forecasters.protocol import Ints
+from streams.core.portfolio.agenda import Change
 from streams.core.portfolio.legs import Leg
 from streams.core.portfolio.positions import Positions
 from streams.core.times import AFTER_ALL
 
 BARS_AT_ONCE = 512
-
-
-class Change(NamedTuple):
-    bar: int
-    """The first at whose close the positions can come in."""
-    positions: Positions
 
 
 class Closing(NamedTuple):

@@ -19,8 +19,10 @@ MOST_NAMED = 5
 class Staleness(NamedTuple):
     """By bar and position."""
 
-    missed: Ints
-    """Bars in a row that had no close, though its market was open."""
+    missing: Flags
+    """It has no close for a bar in which its market was open."""
+    quiet: Flags
+    """Nor for several."""
     unpriced: Flags
     history: Floats
     """How many of the window's returns it has."""
@@ -28,27 +30,39 @@ class Staleness(NamedTuple):
 
     @property
     def stale(self) -> Flags:
-        return (self.missed > 0) | self.unpriced
+        return self.missing | self.unpriced
 
 
 def staleness(
     aligned: Aligned, bars: Ints, timetables: Sequence[Timetable], window: int, *, needs_price: bool
 ) -> Staleness:
-    excused, rows = aligned.traded.copy(), np.arange(len(bars))
-    for own, timetable in zip(excused, timetables, strict=True):
-        if timetable.has_calendar:
-            own |= timetable.bars_of(bars) != bars
-    missed = rows - np.maximum.accumulate(np.where(excused, rows, -1), axis=1)
+    rows = np.arange(len(bars))
+    missed = rows + 1 - bars.searchsorted(aligned.time, "right")
+    missing, quiet = missed > 0, missed >= min(STALE_BARS, window)
+    for i, timetable in enumerate(timetables):
+        if timetable.has_calendar and missing[i].any():
+            for last in np.unique(aligned.time[i, missing[i]]).tolist():
+                own, due = aligned.time[i] == last, [last]
+                for _ in range(STALE_BARS):
+                    due.append(timetable.after(due[-1]))
+                missing[i, own], quiet[i, own] = bars[own] >= due[1], bars[own] >= due[-1]
     history = ((~np.isnan(aligned.worth)).cumsum(axis=1) - 1.0).clip(0, window)
     unpriced = np.isnan(aligned.price if needs_price else aligned.worth)
-    return Staleness(missed.T, unpriced.T, history.T, ((history < window) & (rows >= window)).T)
+    short = (history < window) & (rows >= window)
+    return Staleness(missing.T, quiet.T, unpriced.T, history.T, short.T)
 
 
 def stale_alerts(
-    book: str, symbols: Sequence[str], bars: Ints, found: Staleness, told: set[str], window: int
+    book: str,
+    symbols: Sequence[str],
+    bars: Ints,
+    found: Staleness,
+    told: set[str],
+    window: int,
+    occasion: str,
 ) -> Iterator[Alert]:
     """`told` has those that the open alarm has named, and is kept so. A new one fires it again."""
-    alarm, quiet = Alarm("stale_position", "warning", book), found.missed >= STALE_BARS
+    alarm, quiet = Alarm("stale_position", "warning", book), found.quiet
     amiss, names = quiet | found.unpriced | found.short, np.array(symbols, dtype=object)
     changes = np.flatnonzero(np.diff(amiss, axis=0, prepend=~amiss[:1]).any(axis=1))
     for row in changes.tolist():
@@ -64,11 +78,11 @@ def stale_alerts(
             }
             parts = (f"{_named(names[own])}: {why}." for why, own in faults.items() if own.any())
             message = f"{book}: its VaR and ES may be too low. {' '.join(parts)}"
-            yield alarm.alert("firing", bar, message, len(now))
+            yield alarm.alert("firing", bar, message, len(now), occasion=occasion)
             told |= now
         elif told and not now:
             message = f"{book}: every position has a recent price and a whole history again."
-            yield alarm.alert("resolved", bar, message, 0)
+            yield alarm.alert("resolved", bar, message, 0, occasion=occasion)
             told.clear()
 
 

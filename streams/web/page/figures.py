@@ -163,7 +163,8 @@ def _urgency(alert: Alert) -> tuple[int, int, float, str]:
 
 def _coming(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
     track = view.tracks[choice.track(view)]
-    time = rules.timetable(view.symbol).after(view.last_bar.time if view.last_bar else 0)
+    symbols = view.book.figures.positions.sizes if view.book else [view.symbol]
+    time = rules.shared_timetable(symbols).after(view.last_bar.time if view.last_bar else 0)
     return {"time": format_time(time), "var": track.var[choice.level], "es": track.es[choice.level]}
 
 

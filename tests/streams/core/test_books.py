@@ -2,6 +2,7 @@
 
 import json
 import random
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -11,7 +12,7 @@ import tailgauge
 from streams.core.messages import Outputs
 from streams.core.partition import Message, Partition
 from streams.core.ticks import Ticks
-from streams.core.times import AFTER_ALL, DAY, HOUR, SECOND
+from streams.core.times import DAY, HOUR, SECOND, parse_time
 from streams.kafka import parts
 from streams.live.book_clock import BookClock
 from tailgauge.alerting import LimitTable
@@ -23,15 +24,16 @@ HOMES = {"BOOK": 0, "SP500": 1, "NASDAQ": 2, "WTI": 3}
 SETTINGS = {"models": ["ewma:warmup=20"], "levels": [0.95], "bar": "1d", "portfolio_window": 40}
 TAPE = daily_tape(first="2008-06-01", last="2008-12-31")
 HELD = "symbol,quantity\nSP500,100\nWTI,-400\n"
+CLOSE = {"of": "WTI", "after": 0, "through": 0, "history_until": None, "price": [1], "worth": [1]}
 
 
 class Cluster:
     def __init__(self, **settings):
         self.rules = rules(**SETTINGS | settings)
-        self.logs, self.stored = [[] for _ in HOMES], {}
-        self.partitions = [self.recover(index) for index in HOMES.values()]
+        self.logs, self.stored = [[] for _ in range(4)], {}
+        self.partitions = [self.recover(index) for index in range(4)]
         self.clock, self.outputs = BookClock(self.rules, 5 * SECOND, HOUR), {}
-        self.rejections = []
+        self.rejections, self.now = [], parse_time("2025-01-01")
 
     def recover(self, index):
         return Partition(self.rules, self.stored, index, HOMES.get)
@@ -42,7 +44,7 @@ class Cluster:
     def write(self, records):
         for symbol, line in records:
             log = self.logs[HOMES[symbol]]
-            log.append(Message(len(log), AFTER_ALL - DAY, line))
+            log.append(Message(len(log), self.now, line))
 
     def behind(self):
         return [i for i, p in enumerate(self.partitions) if p.ledger.offset + 1 < len(self.logs[i])]
@@ -259,6 +261,9 @@ def test_a_warm_up_fills_the_window_and_a_changed_file_is_taken_up_at_a_restart(
         ({"symbol": "BOOK", "weights": {"WTI": 1}, "quantities": {"WTI": 1}}, "either weights or"),
         ({"symbol": "BOOK", "quantities": {"BOOK": 1}}, "rename the portfolio"),
         ({"symbol": "BOOK", "closes": {"of": "WTI"}}, "cannot be used"),
+        ({"symbol": "BOOK", "closes": CLOSE | {"time": [9 * 10**17]}}, "in the future"),
+        ({"symbol": "BOOK", "closes": CLOSE | {"time": [-9 * 10**17]}}, "before 1600"),
+        ({"symbol": "WTI", "call": {"by": "BOOK", "through": 4 * 10**15}}, "in the future"),
     ],
 )
 def test_a_record_that_cannot_be_used_is_rejected_and_changes_nothing(tmp_path, record, told):
@@ -297,3 +302,66 @@ def test_state_in_parts_is_the_old_whole_until_the_new_head_is_written():
         stored |= heads
         assert parts.whole_records(stored) == {"k": new}
         assert max(map(len, stored.values())) <= 900_000
+
+
+def running(tmp_path, text="symbol,weight\nSP500,1\n", **settings):
+    """Up to Thursday 30 October."""
+    cluster = Cluster(positions=[str(positions_file(tmp_path, text))], **settings)
+    cluster.publish(TAPE.filter(pl.col("time") <= pl.date(2008, 10, 30)))
+    cluster.settle()
+    return cluster
+
+
+def weights_of(cluster):
+    cluster.settle()
+    return cluster.partitions[0].views["BOOK"].book.figures.weights.tolist()
+
+
+def test_positions_with_no_time_replace_those_that_were_dated_before_they_came(tmp_path):
+    cluster = running(tmp_path)
+    cluster.send({"symbol": "BOOK", "weights": {"SP500": 0.1}, "ts": "2008-10-31T10:00"})
+    cluster.send({"symbol": "BOOK", "weights": {"SP500": 5}})
+    cluster.publish(TAPE.filter(pl.col("time") > pl.date(2008, 10, 30)))
+    assert weights_of(cluster) == [5]
+
+
+def test_todays_positions_stand_while_yesterdays_bar_closes(tmp_path):
+    cluster = running(tmp_path)
+    cluster.now = parse_time("2008-11-03T10:00")
+    cluster.send({"symbol": "BOOK", "weights": {"SP500": 5}, "ts": "2008-11-03T10:00"})
+    cluster.publish(TAPE.filter(time=pl.date(2008, 10, 31)))
+    assert weights_of(cluster) == [5]
+    assert [risk.portfolio.positions[0].weight for risk in cluster.risk[-3:]] == [5, 1, 5]
+
+
+def test_a_mistyped_symbol_is_flagged_at_once_and_gives_no_figure_of_zero(tmp_path, monkeypatch):
+    monkeypatch.setitem(HOMES, "SP50", 1)
+    cluster = running(tmp_path)
+    cluster.send({"symbol": "BOOK", "weights": {"SP50": 1}})
+    cluster.settle()
+    *_, risk, alert = cluster.outputs.values()
+    assert (risk.next, alert.kind, alert.status) == ([], "stale_position", "firing")
+
+
+def test_a_dead_symbols_alarm_outlasts_the_weekend_and_a_weekend_raises_none(tmp_path):
+    file = positions_file(tmp_path, "symbol,weight\nSP500,1\nWTI,1\n")
+    cluster = Cluster(positions=[str(file)], calendars=["SP500=XNYS"])
+    days = pl.DataFrame({"time": pl.date_range(date(2024, 1, 2), date(2024, 4, 30), eager=True)})
+    stock = days.filter(pl.col("time").dt.weekday() < 6, pl.col("time") <= date(2024, 3, 6))
+    for symbol, own in (("SP500", stock), ("WTI", days)):
+        cluster.publish(own.with_columns(symbol=pl.lit(symbol), price=pl.int_range(pl.len()) + 9))
+    cluster.settle()
+    cluster.wait(0, HOUR)
+    told = [x for x in cluster.outputs.values() if getattr(x, "kind", "") == "stale_position"]
+    assert [(alert.status, alert.time[:10]) for alert in told] == [("firing", "2024-03-13")]
+    stale = [risk.time[:10] for risk in cluster.risk if risk.portfolio.positions[0].stale]
+    assert (stale[0], len(stale)) == ("2024-03-07", 55)
+
+
+def test_a_retired_symbol_that_comes_back_brings_its_move(tmp_path):
+    cluster = running(tmp_path)
+    last = TAPE.filter(symbol="SP500", time=pl.date(2008, 10, 30))
+    cluster.send({"symbol": "SP500", "retire": True})
+    cluster.publish(last.with_columns(time=pl.date(2008, 10, 31), price=pl.col("price") / 2))
+    cluster.settle()
+    assert cluster.risk[-1].bar_return == pytest.approx(-0.5)

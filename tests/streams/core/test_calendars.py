@@ -11,7 +11,7 @@ from streams.core.times import AFTER_ALL, DAY, MINUTE, format_time, parse_time
 from streams.live.idle import IdleClock, StaleClock
 from tests.support.ticks import rules
 
-CALENDARS = ["NYSE", "*.T=xtks", "*.SS=XSHG", "BTC=24/7"]
+CALENDARS = ["NYSE", "*.T=xtks", "*.SS=XSHG", "BTC=24/7", "*.NZ=XNZE"]
 
 
 def timetable(bar, symbol="A"):
@@ -33,6 +33,7 @@ def timetable(bar, symbol="A"):
         ("7203.T", "5m", "2024-06-10T12:00+09:00", "2024-06-10T03:30", "2024-06-10T03:35"),
         ("7203.T", "1d", "2024-06-10T12:00+09:00", "2024-06-10", "2024-06-10T06:00:00.000001"),
         ("BTC", "1d", "2024-06-09", "2024-06-09", "2024-06-10"),
+        ("A.NZ", "1d", "2024-12-24", "2024-12-24", "2024-12-24T12:45:00.000001+13:00"),
         # Past the holidays that Shanghai has published.
         ("1.SS", "1d", "2050-06-11", "2050-06-13", "2050-06-13T15:00:00.000001+08:00"),
     ],
@@ -99,7 +100,9 @@ def test_a_replay_scores_up_to_a_dates_own_session(tmp_path):
         "time,price\n" + "".join(f"{t},{i + 9}\n" for i, t in enumerate(times))
     )
     settings = {"models": ["ewma:warmup=2"], "levels": [0.9], "bar": "1d", "calendars": ["XNYS"]}
-    forecasts = tailgauge.replay(tmp_path / "A.csv", end="2024-06-13", **settings).forecasts
+    result = tailgauge.replay(tmp_path / "A.csv", end="2024-06-13", **settings)
+    forecasts, told = result.forecasts, " ".join(result.cautions)
+    assert "5 of 15 prices are from when XNYS was shut, such as A at 2024-06-10T22:00" in told
     assert forecasts["time"].cast(str).to_list() == ["2024-06-13"]
     assert forecasts["return"][0] == pytest.approx(np.log(19 / 16))
 
