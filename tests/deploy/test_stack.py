@@ -88,9 +88,8 @@ def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, own_broker, 
 
     assert len(values('up{job="tailgauge"} == 1', "instance")) == 3
     assert values("tailgauge_model_up", "model") == {"timesfm", "llm"}
-    assert values("tailgauge_var_ratio{model='garch'}", "symbol") == {
-        *(SYMBOL, "DEMO-SP500", "DEMO-NASDAQ", "DEMO-WTI")
-    }
+    symbols = {SYMBOL, "DEMO-SP500", "DEMO-NASDAQ", "DEMO-WTI"}
+    wait_for(lambda: values("tailgauge_var_ratio{model='garch'}", "symbol") == symbols, "the feed")
 
 
 def without_data(prometheus, path):

@@ -75,7 +75,15 @@ def test_the_files_have_the_documented_columns_and_symbols_stay_text(tmp_path):
     assert " ".join(summary.columns[:10]) == (
         "symbol model level observations breaches ae kupiec_p christoffersen_p dq_p quantile_score"
     )
-    assert summary.filter(level=0.99).drop("untested").null_count().sum_horizontal().item() == 0
+    assert summary["correction"].null_count() == summary.height  # Only `auto` has one.
+    assert (
+        summary.filter(level=0.99)
+        .drop("untested", "correction")
+        .null_count()
+        .sum_horizontal()
+        .item()
+        == 0
+    )
     assert (forecasts["symbol"][-1], summary["symbol"][-1][:3]) == ('=HYPERLINK("x,y")', "'=H")
     alert = json.loads((out / "alerts.jsonl").read_text().splitlines()[0])
     assert " ".join(alert) == (

@@ -235,7 +235,7 @@ def test_fine_tuning_resumes_from_its_cache_stops_early_and_keeps_another_head(
     from forecasters.timesfm.training import Trainer
 
     tape = write(
-        garch_tape(2, 1500).with_columns(short=pl.when(pl.int_range(1501) < 99).then(1)),
+        garch_tape(2, 1500).with_columns(short=pl.when(pl.int_range(1501) < 99).then("S0")),
         tmp_path / "t.csv",
     )
     flags = ("finetune", tape, "--weights", tiny.weights, "--stride", 21, "--out")
