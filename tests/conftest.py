@@ -1,4 +1,3 @@
-import hashlib
 import os
 import shutil
 from contextlib import closing
@@ -11,20 +10,7 @@ from tests.support.llm_servers import Scripted
 from tests.support.processes import Broker, Service, broker_binary
 from tests.support.receivers import Receiver, Watching
 from tests.support.topics import Topics
-
-ROOT = Path(__file__).parent.parent
-
-
-def _kernel_cache():
-    """numba notices a change to a kernel's own file, but not to a kernel that it calls."""
-    digest = hashlib.sha256()
-    for package in ("backtest", "forecasters", "streams"):
-        for path in sorted((ROOT / package).rglob("*.py")):
-            source = path.read_bytes()
-            if b"kernel\n" in source:
-                digest.update(source)
-    return ROOT / ".pytest_cache" / "kernels" / digest.hexdigest()[:16]
-
+from tests.support.warm import ROOT, kernel_cache
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Tests start the command many times.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The suite has a process for each core.
@@ -32,7 +18,7 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 for _name in [name for name in os.environ if name.startswith("OPENAI_")]:
     del os.environ[_name]  # No test may reach a real account.
 os.environ["PYTHONPATH"] = str(ROOT)
-os.environ["NUMBA_CACHE_DIR"] = str(_kernel_cache())
+os.environ["NUMBA_CACHE_DIR"] = str(kernel_cache())
 for _name in list(os.environ):
     if _name.startswith("TAILGAUGE_") and not _name.startswith(
         ("TAILGAUGE_TEST_", "TAILGAUGE_REFERENCE_DATA")

@@ -24,8 +24,8 @@ QUICK = {
 }
 # It only lengthens the list that is searched, by hours. test_predictors.py runs it on a small grid.
 BEYOND_A_TEST = {"search=full"}
-# It only changes how a server is addressed, which test_llm.py covers.
-NO_FIGURE_DIFFERS = {"api=completions"}
+# They act outside the forecaster, and test_llm.py and test_seasonal.py cover them.
+NO_FIGURE_DIFFERS = {"api=completions", "seasonal=false"}
 
 
 def variants(family):

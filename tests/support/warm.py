@@ -1,0 +1,36 @@
+"""Compile the kernels into the tests' cache, so that each test process need not do so itself.
+
+It needs only the product's own dependencies, and so can run while the test tools are installed.
+"""
+
+import hashlib
+import os
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent.parent
+MODELS = [
+    *("auto", "gas", "historical", "normal", "ewma:dist=edf", "ewma-dcs", "garch-dcs"),
+    *("garch-lpa", "garch:dist=skewt", "garch:mean=arma"),
+]
+
+
+def kernel_cache():
+    """numba notices a change to a kernel's own file, but not to a kernel that it calls."""
+    digest = hashlib.sha256()
+    for package in ("backtest", "forecasters", "streams"):
+        for path in sorted((ROOT / package).rglob("*.py")):
+            source = path.read_bytes()
+            if b"kernel\n" in source:
+                digest.update(source)
+    return ROOT / ".pytest_cache" / "kernels" / digest.hexdigest()[:16]
+
+
+if __name__ == "__main__":
+    os.environ["NUMBA_CACHE_DIR"] = str(kernel_cache())
+    import tailgauge
+    from tests.support.prices import tick_tape
+
+    positions = ROOT / "deploy" / "positions.csv"
+    tape = tick_tape().pivot("symbol", index="time").rename(lambda name: f"DEMO-{name}")
+    tape = tape.rename({"DEMO-time": "time"}).with_columns(**{"DEMO-NASDAQ": "DEMO-SP500"})
+    tailgauge.replay(tape, models=MODELS, bar="30s", positions=positions)
