@@ -11,9 +11,8 @@ install: .venv/.installed-dev
 demo: .venv/.installed
 	$(BIN)/tailgauge demo $(ARGS)
 
-# Three on two cores, since the live tests spend much of their time waiting for a broker.
 test: install
-	$(BIN)/pytest --numprocesses 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

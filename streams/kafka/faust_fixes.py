@@ -172,6 +172,17 @@ async def commit(app: faust.App, topic: str, offsets: Mapping[int, int]) -> bool
     return bool(await consumer._thread.call_thread(send))
 
 
+async def rewind(app: faust.App, starts: Mapping[TP, int]) -> Mapping[TP, int | None]:
+    """Go back to each partition's commit, and give those. One with none goes to its start.
+
+    Faust would leave it where it had read to, though its state has gone back to the checkpoint.
+    """
+    consumer: Any = app.consumer
+    committed: Mapping[TP, int | None] = await consumer.seek_to_committed()
+    await consumer.seek_wait({tp: start for tp, start in starts.items() if not committed[tp]})
+    return committed
+
+
 async def broker_answers(app: faust.App) -> bool:
     """An idle consumer retries a dead broker for ever, and tells nobody."""
     producer: Any = app.producer

@@ -196,7 +196,7 @@ class KafkaHost(Host):
         consumer: Any = self._app.consumer
         ticks = [self._ticks(index) for index in partitions]
         ends, starts = await consumer.highwaters(*ticks), await consumer.earliest_offsets(*ticks)
-        committed = await consumer.seek_to_committed()
+        committed = await faust_fixes.rewind(self._app, starts)
         return {
             tp.partition: Progress(
                 max(p.ledger.offset + 1, starts[tp], committed[tp] or 0), ends[tp]

@@ -98,6 +98,19 @@ def test_a_commit_that_meets_a_rebalance_does_not_stall_the_group(service, topic
     assert (sum(counts), min(counts) > 0) == (20 * len(rounds), True)
 
 
+def test_a_partition_that_is_kept_before_its_first_commit_is_read_again(
+    service, topics, monkeypatch
+):
+    monkeypatch.setenv("TAILGAUGE_CHECKPOINT", "1h")
+    workers = [service("serve", "--model", "ewma", *topics.flags) for _ in range(2)]
+    workers[0].start()
+    send_round(topics, [0])
+    wait_for(lambda: workers[0].total("ticks_total") == 20, "the first ticks")
+    workers[1].start()
+    send_round(topics, [1])
+    wait_for(lambda: sum(worker.total("ticks_total") for worker in workers) == 40, "all the ticks")
+
+
 def test_an_exception_ends_the_worker_and_its_batch_is_not_committed(service, topics):
     rigged = (sys.executable, "-m", "tests.support.rigged")
     worker = service(*SERVE, "--model", "rigged", *topics.flags, command=rigged).start()
