@@ -12,7 +12,7 @@ demo: .venv/.installed
 	$(BIN)/tailgauge demo $(ARGS)
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

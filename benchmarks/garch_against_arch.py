@@ -55,7 +55,7 @@ def compare(markets: list[Floats], dist: str) -> str:
 
 if __name__ == "__main__":
     # In percent, which arch's optimiser needs.
-    series = [100 * np.diff(np.log(prices.price)) for prices in load_prices().values()]
+    series = [100 * np.diff(np.log(prices.whole().price)) for prices in load_prices().values()]
     print(
         f"{'errors':<7} days   median gap  within 1%  or as likely  ours a day  arch a day  ratio"
     )

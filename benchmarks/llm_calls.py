@@ -18,7 +18,7 @@ def measure(method: str) -> tuple[float, float]:
     """Calls and seconds a forecast, after one forecast that finds what the server accepts."""
     text = f"llm:model=smollm2,api=completions,method={method}"
     settings = Settings(models=[text], cache="none", llm_timeout="10m")
-    returns = np.diff(np.log(load_prices()["SP500"].price))
+    returns = np.diff(np.log(load_prices()["SP500"].whole().price))
     with Roster(settings.rules(), settings.engine_limits(), live=False) as roster:
         (engine,) = roster.engines.values()
         forecaster, costs = engine.model.build(roster.rules.levels), []

@@ -55,7 +55,7 @@ if __name__ == "__main__":
         )
     show("garch-lpa", ["path", "window quartiles", "kept whole", "a forecast"], rows)
 
-    real = np.diff(np.log(load_prices()["SP500"].price))
+    real = np.diff(np.log(load_prices()["SP500"].whole().price))
     cost = forecast(real, "SP500", "dist=normal")[1]
     print(f"\nS&P 500, searched daily: {cost * 1e3:.1f} ms a forecast.")
     print(f"Its authors report {PUBLISHED_SECONDS} s, on their machine.")

@@ -32,7 +32,7 @@ def main(folder: Path) -> None:
 
     from forecasters.timesfm.network import Network
 
-    returns = np.diff(np.log(load_prices()["SP500"].price))
+    returns = np.diff(np.log(load_prices()["SP500"].whole().price))
     contexts = [returns[100 * i :][:CONTEXT] for i in range(BATCH)]
     single, batched = (Network(backbone.module, CONTEXT, size) for size in (1, BATCH))
     together = batched.run(contexts)[0].deciles[0]

@@ -27,6 +27,10 @@ OTHER_MODELS = [
 ]
 RULES = [flag for model in MODELS for flag in ("--model", model)]
 KEY = ["symbol", "model", "level", "time"]
+REPLAYS = {}
+
+# On one process, so that both hosts are compared with one run of each replay.
+pytestmark = pytest.mark.xdist_group("hosts")
 
 
 @pytest.fixture(params=[Embedded, Kafka])
@@ -35,8 +39,11 @@ def host(request):
 
 
 def replay(tape, folder, *flags):
-    in_process("replay", write(tape, folder / "whole.csv"), *RULES, "--out", folder / "out", *flags)
-    return folder / "out"
+    whole = write(tape, folder / "whole.csv")
+    if (key := (whole.read_bytes(), flags)) not in REPLAYS:
+        REPLAYS[key] = folder / f"out-{len(REPLAYS)}"
+        in_process("replay", whole, *RULES, "--out", REPLAYS[key], *flags)
+    return REPLAYS[key]
 
 
 def by_id(outputs):

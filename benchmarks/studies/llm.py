@@ -13,7 +13,7 @@ MODELS = ["llm:model=smollm2,api=completions,method=logprobs,name=llm", "ewma"]
 
 
 def main() -> None:
-    prices = load_prices()["SP500"]
+    prices = load_prices()["SP500"].whole()
     tape = pl.DataFrame({"time": prices.time.astype("datetime64[us]"), "SP500": prices.price})
     with local_llm() as url:
         os.environ.update(OPENAI_BASE_URL=url, OPENAI_API_KEY="")

@@ -1,6 +1,7 @@
 """What is quietly amiss with a running monitor's limits and portfolios, for its log and page."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 from streams.core.patterns import matches
 from streams.core.rules import Limit, Rules
@@ -23,16 +24,26 @@ def limit_cautions(rules: Rules, views: Sequence[SymbolView], *, whole: bool) ->
     ]
     if over:
         yield (
-            f"Above a limit since the warm-up: {', '.join(over[:5])}{', ...' * (len(over) > 5)}. "
+            f"Above a limit since the warm-up: {_some(over)}. "
             "The alarm waits for the first live close."
         )
 
 
 def portfolio_cautions(views: Sequence[SymbolView]) -> Iterator[str]:
-    """A portfolio none of whose symbols has a price has no bar at which to raise its alarm."""
+    """Until a portfolio's first live close, it has no bar at which to raise its alarm."""
     for view in views:
-        if view.book and view.book.front == BEFORE_ALL:
-            yield f"No symbol of the portfolio {view.symbol} has closed a bar so far."
+        if view.book is None or any(alert.kind == "stale_position" for alert in view.firing):
+            continue
+        figures = view.book.figures
+        lacking = list(compress(figures.positions.sizes, figures.stale & (figures.history == 0)))
+        if view.last_bar is None and view.book.front > BEFORE_ALL:
+            yield f"The portfolio {view.symbol} is waiting for {_some(sorted(view.book.behind))}."
+        elif lacking:
+            yield f"The portfolio {view.symbol} has no prices of {_some(lacking)} so far."
+
+
+def _some(symbols: Sequence[str]) -> str:
+    return ", ".join(symbols[:5]) + ", ..." * (len(symbols) > 5)
 
 
 def _is_over(limit: Limit, view: SymbolView, rules: Rules) -> bool:

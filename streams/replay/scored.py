@@ -4,7 +4,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from streams.errors import TailgaugeError
 
 IN_MEMORY = 2**22
 """Bytes of each model's forecasts, and as many of its ladder. The rest wait on disk."""
+MOST_EXACT_BARS = 200_000
+"""A longer ladder is read in single precision, which halves it and moves Z3 by under 1e-5."""
 
 
 class Scored:
@@ -68,7 +70,14 @@ class Scored:
         """Quantiles of returns, if the model has a distribution."""
         if not self._kept[model][2].tell():
             return None
-        return self._read(model, 2, len(self._rules.ladder))
+        file, rungs = self._kept[model][2], len(self._rules.ladder)
+        if (bars := file.tell() // (8 * rungs)) <= MOST_EXACT_BARS:
+            return self._read(model, 2, rungs)
+        ladder = np.empty((bars, rungs), np.float32)
+        file.seek(0)
+        for part in np.array_split(ladder, 100):
+            part[:] = np.frombuffer(file.read(8 * part.size)).reshape(-1, rungs)
+        return cast(Floats, ladder)
 
     def _read(self, model: int, part: int, columns: int) -> Floats:
         file = self._kept[model][part]

@@ -38,9 +38,7 @@ def run(port: int, seconds: float, *, stay: bool) -> None:
             [f"Open {url_of(listener)} for the live page. Metrics: {url_of(listener)}/metrics"],
             "bold",
         )
-        say(
-            ["Starting. The first run compiles the models, which takes about half a minute."], "dim"
-        )
+        say(["Starting. The first run compiles the models, which takes up to a minute."], "dim")
         asyncio.run(_demo(listener, Path(folder), seconds, stay))
 
 

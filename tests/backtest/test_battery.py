@@ -197,3 +197,11 @@ def test_dq_of_a_long_record_is_statsmodels_regression():
     lagged = (hits[4 - lag : -lag] for lag in range(1, 5))
     fitted = OLS(hits[4:], np.column_stack([np.ones(119_996), var[4:], *lagged])).fit().fittedvalues
     assert dynamic_quantile(returns, var, 0.01)[0] == pytest.approx((fitted**2).sum() / 0.0099)
+
+
+def test_z3_of_a_long_ladder_in_single_precision_is_that_in_double(monkeypatch):
+    tape, models = daily_tape(first="1999-01-01").filter(symbol="SP500"), ["ewma", "ewma:dist=t"]
+    exact = tailgauge.replay(tape, models=models).summary["z3"]
+    monkeypatch.setattr("streams.replay.scored.MOST_EXACT_BARS", 0)
+    rounded = tailgauge.replay(tape, models=models).summary["z3"]
+    assert 0 < (rounded - exact).abs().max() < 1e-5

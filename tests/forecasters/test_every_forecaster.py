@@ -13,6 +13,9 @@ from forecasters.registry import FORECASTERS, describe_options, parse_model
 from tests.support import answerers
 from tests.support.prices import log_returns
 
+# On one process, which then computes each model's usual forecasts and compiles TimesFM once.
+pytestmark = pytest.mark.xdist_group("models")
+
 LEVELS = (0.99, 0.975, 0.95, 0.9)
 RETURNS = log_returns()[1500:2700]  # from late 2004, through the crash of 2008
 

@@ -31,7 +31,8 @@ class Figures(NamedTuple):
         nothing = np.full(len(positions.sizes), np.nan)
         losses, parts = np.full((2, 2, levels), np.nan), np.full((2, levels, len(nothing)), np.nan)
         stale, history = np.isnan(nothing), np.zeros(len(nothing))
-        return cls(positions, np.nan, nothing, nothing, stale, history, losses, parts)
+        value = positions.capital or np.nan
+        return cls(positions, value, nothing, nothing, stale, history, losses, parts)
 
     def holdings(self) -> Holdings:
         columns = (self.weights, self.prices, self.stale, self.history)

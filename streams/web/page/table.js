@@ -97,7 +97,7 @@ export function showBook(book) {
   const basis = book.basis === "gross" ? "gross exposure" : "capital";
   const figures = book.var === null ? "" : ` VaR is ${money(book.var)} and ES ${money(book.es)}.`;
   const more = book.positions.length > MOST_POSITIONS ? ` These are the riskiest ${MOST_POSITIONS} of ${count(book.positions.length)} positions.` : "";
-  const worth = book.value === null ? "Give it a capital for figures in money." : `Its ${basis} is ${money(book.value)}.${figures}`;
+  const worth = book.value === null ? (book.basis === "gross" ? "" : "Give it a capital for figures in money.") : `Its ${basis} is ${money(book.value)}.${figures}`;
   byId("worth").textContent = worth + more;
   showPlain(byId("positions"), POSITION_COLUMNS, book.positions.slice(0, MOST_POSITIONS), "symbol");
 }

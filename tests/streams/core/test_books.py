@@ -15,6 +15,7 @@ from streams.core.ticks import Ticks
 from streams.core.times import DAY, HOUR, SECOND, parse_time
 from streams.kafka import parts
 from streams.live.book_clock import BookClock
+from streams.live.cautions import portfolio_cautions
 from tailgauge.alerting import LimitTable
 from tests.support.books import direct, positions_file, ticks_of, wide
 from tests.support.prices import daily_tape
@@ -341,6 +342,21 @@ def test_a_mistyped_symbol_is_flagged_at_once_and_gives_no_figure_of_zero(tmp_pa
     cluster.settle()
     *_, risk, alert = cluster.outputs.values()
     assert (risk.next, alert.kind, alert.status) == ([], "stale_position", "firing")
+
+
+def test_a_new_book_says_whom_it_waits_for_and_then_whom_it_lacks(monkeypatch):
+    monkeypatch.setitem(HOMES, "SP50", 1)
+    cluster, told = Cluster(), []
+    cluster.publish(TAPE)
+    cluster.send({"symbol": "BOOK", "weights": {"SP50": 1, "WTI": 1}})
+    cluster.settle()
+    for _ in range(2):
+        told += portfolio_cautions(list(cluster.partitions[0].views.values()))
+        cluster.wait(0, HOUR)
+    assert told == [
+        "The portfolio BOOK is waiting for SP50.",
+        "The portfolio BOOK has no prices of SP50 so far.",
+    ]
 
 
 def test_a_dead_symbols_alarm_outlasts_the_weekend_and_a_weekend_raises_none(tmp_path):
