@@ -47,11 +47,14 @@ def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, own_broker, 
     made = token.read_text()
     assert (stack.start("secrets").wait(), token.read_text(), len(made)) == (0, made, 48)
     running = [*(name for name in OURS if name != "secrets"), "alertmanager", "prometheus"]
-    for name in running:
-        stack.start(name, TAILGAUGE_SUBSCRIBERS=json.dumps([receiver.webhook("hook")]))
 
     def is_healthy(name):
         return stack.is_healthy(name) or time.sleep(1)
+
+    for name in running:
+        if name == "worker-2":  # On the test broker, two that join at once can hang the group.
+            wait_for(lambda: is_healthy("worker-1"), "the first worker")
+        stack.start(name, TAILGAUGE_SUBSCRIBERS=json.dumps([receiver.webhook("hook")]))
 
     for name in running:
         wait_for(lambda name=name: is_healthy(name), f"{name} to be healthy")
