@@ -109,9 +109,16 @@ def _ensure(admin: KafkaAdminClient, topic: str, partitions: int, configs: dict[
     return len(admin.describe_topics([topic])[0]["partitions"])
 
 
-def is_empty(cluster: Cluster, name: str) -> bool:
-    """Whether nothing was ever written to a topic."""
-    topic = cluster.topic(name)
+def has_ticks(cluster: Cluster) -> bool:
+    """Whether the tick topic has any. A worker's portfolios write to it before a tick has come."""
+    topic = cluster.topic("ticks")
     with cluster.explained(), closing(KafkaConsumer(**cluster.client())) as consumer:
         parts = [TopicPartition(topic, index) for index in consumer.partitions_for_topic(topic)]
-        return not any(consumer.end_offsets(parts).values())
+        ends = consumer.end_offsets(parts)
+        consumer.assign(parts)
+        consumer.seek_to_beginning()
+        while any(consumer.position(part) < end for part, end in ends.items()):
+            fetched = consumer.poll(timeout_ms=500).values()
+            if any(b'"ts"' in (record.value or b"") for records in fetched for record in records):
+                return True
+        return False

@@ -30,12 +30,12 @@ def run(settings: Settings, heartbeat: Path | None) -> None:
     if not settings.kafka:
         raise TailgaugeError("Say where the ticks go: pass --kafka HOST:PORT.")
     from streams.kafka.sender import KafkaSender
-    from streams.kafka.topics import is_empty
+    from streams.kafka.topics import has_ticks
 
     bar, cluster = settings.bar_length(), cluster_of(settings)
     step, paths, sender = bar // TICKS_A_BAR, load_paths(), KafkaSender(cluster)
     first = time.time_ns() // 1000 // step + 1
-    if is_empty(cluster, "ticks"):
+    if not has_ticks(cluster):
         sender.send(_bodies(paths, range(first - HISTORY_BARS * TICKS_A_BAR, first), step))
     log.info(f"Feeding {cluster.topic('ticks')}, a day in each bar of {format_duration(bar)}.")
     for tick in itertools.count(first):
