@@ -35,13 +35,28 @@ def rolling_tail(
     values: Floats, fresh: int, window: int, tails: Floats, predictions: Floats | None = None
 ) -> Tail:
     """The empirical tail of the window that ends at each of the last `fresh` values."""
-    first = len(values) - fresh
-    ordered = np.empty(min(window, len(values)))
-    held = min(first, window)
-    ordered[:held] = np.sort(values[first - held : first])
+    ordered, held = sorted_window(values, fresh, window)
     tail = Tail(np.empty((fresh, len(tails))), np.empty((fresh, len(tails))))
     _slide(values, np.empty(0) if predictions is None else predictions, ordered, held, tails, tail)
     return tail
+
+
+def sorted_window(values: Floats, fresh: int, window: int) -> tuple[Floats, int]:
+    """Room for a window, and how many values from before the `fresh` ones it holds, in order."""
+    first = len(values) - fresh
+    ordered, held = np.empty(min(window, len(values))), min(first, window)
+    ordered[:held] = np.sort(values[first - held : first])
+    return ordered, held
+
+
+@kernel
+def admit(ordered: Floats, held: int, values: Floats, t: int) -> int:
+    """Put values[t] in its place, dropping the oldest of a full window. Give how many it holds."""
+    if held < len(ordered):
+        _settle(ordered[: held + 1], held, values[t])
+        return held + 1
+    _settle(ordered, _slot(ordered, values[t - held]), values[t])
+    return held
 
 
 @kernel
@@ -51,21 +66,17 @@ def _slide(
     """Keep the window sorted as each new value replaces the oldest."""
     first = len(values) - len(tail.mean)
     for t in range(first, len(values)):
-        if held < len(ordered):
-            held += 1
-            settle(ordered[:held], held - 1, values[t])
-        else:
-            settle(ordered, slot_of(ordered, values[t - held]), values[t])
+        held = admit(ordered, held, values, t)
         window, row = ordered[:held], t - first
         if len(predictions):
             window = window.copy()
-            settle(window, slot_of(window, values[t + 1 - held]), predictions[row])
+            _settle(window, _slot(window, values[t + 1 - held]), predictions[row])
         for j in range(len(tails)):
             tail.quantile[row, j], tail.mean[row, j] = empirical_tail(window, tails[j])
 
 
 @kernel
-def slot_of(ordered: Floats, value: float) -> int:
+def _slot(ordered: Floats, value: float) -> int:
     """Where a value that is in the window stands."""
     slot = 0
     while ordered[slot] != value:
@@ -74,7 +85,7 @@ def slot_of(ordered: Floats, value: float) -> int:
 
 
 @kernel
-def settle(ordered: Floats, slot: int, value: float) -> None:
+def _settle(ordered: Floats, slot: int, value: float) -> None:
     """Overwrite a slot with `value`, and move that into its place."""
     while slot > 0 and ordered[slot - 1] > value:
         ordered[slot] = ordered[slot - 1]

@@ -14,7 +14,7 @@ import numpy as np
 
 from forecasters.compiled import kernel
 from forecasters.distributions import empirical_tail
-from forecasters.historical import settle, slot_of
+from forecasters.historical import admit, sorted_window
 from forecasters.protocol import Floats
 
 THRESHOLD = 0.1
@@ -26,9 +26,7 @@ LIGHTEST, HEAVIEST = -0.5, 0.7
 
 def rolling_pareto(residuals: Floats, fresh: int, window: int, tails: Floats) -> Floats:
     """VaR and ES by row and level: before the last `fresh` residuals, and after each of them."""
-    first = len(residuals) - fresh
-    ordered, held = np.empty(min(window, len(residuals))), min(first, window)
-    ordered[:held] = np.sort(residuals[first - held : first])
+    ordered, held = sorted_window(residuals, fresh, window)
     losses = np.empty((2, fresh + 1, len(tails)))
     _slide(residuals, ordered, held, tails, losses)
     return losses
@@ -39,11 +37,7 @@ def _slide(residuals: Floats, ordered: Floats, held: int, tails: Floats, losses:
     first = len(residuals) - losses.shape[1] + 1
     _read(ordered[:held], tails, losses, 0)
     for t in range(first, len(residuals)):
-        if held < len(ordered):
-            held += 1
-            settle(ordered[:held], held - 1, residuals[t])
-        else:
-            settle(ordered, slot_of(ordered, residuals[t - held]), residuals[t])
+        held = admit(ordered, held, residuals, t)
         _read(ordered[:held], tails, losses, t - first + 1)
 
 
