@@ -9,8 +9,8 @@ class Embedded:
     def __init__(self, request, *flags):
         self.make, self.flags = request.getfixturevalue("service"), flags
 
-    def serve(self, *flags):
-        self.monitor = self.make("serve", *self.flags, *flags)
+    def serve(self, *flags, **options):
+        self.monitor = self.make("serve", *self.flags, *flags, **options)
         return self.monitor
 
     def publish(self, tape, *flags):
@@ -30,8 +30,8 @@ class Kafka(Embedded):
         super().__init__(request, *flags)
         self.topics = request.getfixturevalue("topics")
 
-    def serve(self, *flags):
-        return super().serve(*self.topics.flags, "--worker-id", "one", *flags)
+    def serve(self, *flags, **options):
+        return super().serve(*self.topics.flags, "--worker-id", "one", *flags, **options)
 
     def publish(self, tape, *flags):
         succeed("publish", tape, *self.topics.flags, *flags)

@@ -2,12 +2,14 @@
 
 import http.client
 import io
+import itertools
 import json
 import os
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import redirect_stdout
 from importlib.util import find_spec
@@ -16,6 +18,7 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from tailgauge.cli import app
+from tests.support.zygote import can_fork, fork
 
 COMMAND = (sys.executable, "-m", "tailgauge")
 
@@ -34,13 +37,28 @@ def wait_for(condition, what, seconds=150):
     return result
 
 
-def tailgauge(*arguments, cwd=None, env=None):
+def spawn(command, stdout, stderr, cwd=None, env=None, turn=0, fresh=False):
+    """A process that writes to two open files. Python's is a fork, unless it must be `fresh`."""
+    if fresh or not can_fork(command):
+        return subprocess.Popen(command, stdout=stdout, stderr=stderr, cwd=cwd, env=env)
+    return fork(command, stdout, stderr, cwd, os.environ if env is None else env, turn)
+
+
+def tailgauge(*arguments, cwd=None, env=None, fresh=False):
     command = [*COMMAND, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=env, timeout=200)
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
+        process = spawn(command, out, err, cwd, env, fresh=fresh)
+        try:
+            process.wait(200)
+        finally:
+            process.kill()
+        out.seek(0)
+        err.seek(0)
+        return subprocess.CompletedProcess(command, process.returncode, out.read(), err.read())
 
 
-def succeed(*arguments):
-    result = tailgauge(*arguments)
+def succeed(*arguments, **options):
+    result = tailgauge(*arguments, **options)
     assert result.returncode == 0, result.stderr
     return result.stdout
 
@@ -55,7 +73,11 @@ def assert_one_line(result, *words):
 class Service:
     """`tailgauge serve` (or `demo`), which can be stopped and started again as it was."""
 
-    def __init__(self, folder, *arguments, command=COMMAND):
+    _made = itertools.count()
+
+    def __init__(self, folder, *arguments, command=COMMAND, fresh=False):
+        # A restart or a second worker hashes strings differently, as in real use.
+        self._turns, self._fresh = itertools.count(next(self._made)), fresh
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.folder, self._log = folder / f"cwd-{self.port}", folder / f"log-{self.port}"
@@ -68,7 +90,9 @@ class Service:
     def start(self, *extra, ready=True):
         with self._log.open("ab") as log:
             command = [*self._command, *map(str, extra)]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, cwd=self.folder)
+            self.process = spawn(
+                command, log, log, self.folder, turn=next(self._turns), fresh=self._fresh
+            )
         if ready:
             wait_for(self.is_ready, "the monitor to be ready")
         return self

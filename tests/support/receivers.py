@@ -5,12 +5,11 @@ import hashlib
 import hmac
 import http.client
 import json
-import subprocess
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 
-from tests.support.processes import COMMAND, wait_for
+from tests.support.processes import COMMAND, spawn, wait_for
 
 KEY = bytes(range(32))
 SECRET = "whsec_" + base64.b64encode(KEY).decode()
@@ -128,7 +127,7 @@ class Watching:
     def __init__(self, folder, *flags):
         self._out, self._err = folder / f"watch-{id(self)}.out", folder / f"watch-{id(self)}.err"
         with self._out.open("wb") as out, self._err.open("wb") as err:
-            self.process = subprocess.Popen([*COMMAND, "watch", *flags], stdout=out, stderr=err)
+            self.process = spawn([*COMMAND, "watch", *flags], out, err)
 
     @property
     def said(self):

@@ -5,9 +5,11 @@ It needs only the product's own dependencies, and so can run while the test tool
 
 import hashlib
 import os
+import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent.parent
+PACKAGES = ("backtest", "forecasters", "streams")
 MODELS = [
     *("auto", "gas", "historical", "normal", "ewma:dist=edf", "ewma-dcs", "garch-dcs"),
     *("garch-lpa", "garch:dist=skewt", "garch:mean=arma"),
@@ -17,12 +19,25 @@ MODELS = [
 def kernel_cache():
     """numba notices a change to a kernel's own file, but not to a kernel that it calls."""
     digest = hashlib.sha256()
-    for package in ("backtest", "forecasters", "streams"):
+    for package in PACKAGES:
         for path in sorted((ROOT / package).rglob("*.py")):
             source = path.read_bytes()
             if b"kernel\n" in source:
                 digest.update(source)
     return ROOT / ".pytest_cache" / "kernels" / digest.hexdigest()[:16]
+
+
+def kernels():
+    """Those of the product's modules that have been imported."""
+    from numba.core.dispatcher import Dispatcher
+
+    return {
+        value
+        for name, module in list(sys.modules.items())
+        if name.partition(".")[0] in PACKAGES
+        for value in vars(module).values()
+        if isinstance(value, Dispatcher)
+    }
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from tests.support.processes import assert_one_line, free_port, succeed, tailgau
 def run(tmp_path):
     (tmp_path / "t.csv").write_text("date,close\n2024-01-02,1\n2024-01-03,2\n")
     (tmp_path / "future.csv").write_text("date,close\n2200-01-02,1\n")
-    return lambda line: tailgauge(*line.split(), cwd=tmp_path)
+    return lambda line, **options: tailgauge(*line.split(), cwd=tmp_path, **options)
 
 
 @pytest.mark.parametrize(
@@ -36,6 +36,13 @@ def run(tmp_path):
 )
 def test_a_wrong_option(run, line, says):
     assert_one_line(run(line), says)
+
+
+@pytest.mark.parametrize(
+    "line", ["replay absent.csv", "serve --port 0 --kafka 9092", "publish t.csv --kafka 9092"]
+)
+def test_imports_add_nothing_to_the_one_line(run, line):
+    assert_one_line(run(line, fresh=True), "tailgauge: ")
 
 
 @pytest.mark.parametrize("command", ["serve", "demo"])

@@ -58,7 +58,7 @@ def test_on_time_each_host_gives_the_replays_forecasts(host, tiny, scripted, tmp
     live = DAYS[600:606]
     history = write(TAPE.filter(pl.col("time") < live[0]), tmp_path / "history.csv")
     flags = [flag for model in models for flag in ("--model", model)]
-    monitor = host.serve(*flags, "--warm-up", history).start()
+    monitor = host.serve(*flags, "--warm-up", history, fresh=True).start()
     for day in live:
         settle(monitor)
         send_day(host, day)
