@@ -4,7 +4,7 @@ BIN := .venv/bin
 BENCHMARK := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 
-.PHONY: install demo test lint bench dashboards constraints study-auto study-goel study-pele study-bagheri study-llm study-timesfm
+.PHONY: install demo test faults lint bench dashboards constraints study-auto study-goel study-pele study-bagheri study-llm study-timesfm
 
 install: .venv/.installed-dev
 
@@ -13,6 +13,10 @@ demo: .venv/.installed
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+FAULTS ?= 100
+faults: install
+	FAULTS=$(FAULTS) SEED=$(SEED) $(BIN)/pytest tests/faults --capture no --show-capture no $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

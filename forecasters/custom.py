@@ -31,6 +31,11 @@ class FunctionForecaster(Forecaster[Options]):
                 figures[row] = np.ravel(part)
         return Forecasts(var, es)
 
+    def remember(self, returns: Floats) -> None:
+        """Take returns into the window without calling the function."""
+        self.seen += len(returns)
+        self._history = np.concatenate((self._history, returns))[-self.kept :]
+
 
 def forecaster_of(function: Function) -> type[FunctionForecaster]:
     """`function(returns, levels)` gives a VaR for each level, or a tuple of VaRs and ESs."""
@@ -50,6 +55,9 @@ def checked_update(forecaster: Forecaster[Any], returns: Floats) -> Forecasts:
         raise ValueError("a forecast is infinite. Give NaN where there is none")
     if (es < var - 1e-12 * np.abs(var)).any():
         raise ValueError("ES is below VaR. Give both as positive losses: 0.023 is a 2.3% loss")
+    for name, array in forecaster.carried.items():
+        if not isinstance(array, np.ndarray | np.generic) or array.dtype.kind not in "biufc":
+            raise ValueError(f"{name!r} cannot be stored. Keep arrays of numbers in self.carried")
     return Forecasts(var, es)
 
 

@@ -3,3 +3,7 @@
 
 class TailgaugeError(Exception):
     """Its message is one line: what was wrong, where, and what to do."""
+
+
+class StoreError(TailgaugeError):
+    """The embedded host's file could not be read or written. The transaction was rolled back."""

@@ -3,14 +3,16 @@
 import math
 import os
 import time
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from typing import NamedTuple, Self
 
 import msgspec
 
+from streams.core.lines import Message, bodies_of
 from streams.core.messages import Alert, Rejection, Risk
-from streams.core.partition import Message, Partition
+from streams.core.partition import Partition
 from streams.core.reading import Reading, readings
 from streams.core.rules import ReturnKind
 from streams.engines.dispatch import POLL_SECONDS, Dispatcher
@@ -41,6 +43,7 @@ class Monitor:
         test_window: int | None = None,
         false_alarm_every: str | None = None,
         grace: str | None = None,
+        max_symbols: int | None = None,
         limits: Sequence[Mapping[str, object]] | None = None,
         breach_levels: Sequence[float | str] | None = None,
         splits: Sequence[str] | None = None,
@@ -66,6 +69,7 @@ class Monitor:
             test_window=test_window,
             false_alarm_every=false_alarm_every,
             grace=grace,
+            max_symbols=max_symbols,
             limits=limits,
             breach_levels=breach_levels,
             splits=splits,
@@ -94,9 +98,9 @@ class Monitor:
     def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:
         """Take one or many ticks like {"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}."""
         listed = [ticks] if isinstance(ticks, Mapping) else list(ticks)
-        body = msgspec.json.Encoder(enc_hook=_plain).encode_lines(listed)
+        lines = list(map(msgspec.json.Encoder(enc_hook=_plain).encode, listed))
         self._exchange()
-        self._apply(body)
+        self._apply(lines)
         self._exchange()
         self._apply(_lines(self._books.due(self._partition.views.values(), 0)))
         return self._tell()
@@ -135,12 +139,14 @@ class Monitor:
     def _exchange(self) -> None:
         self._apply(_lines(self._dispatcher.exchange(self._partition.waiting.values())))
 
-    def _apply(self, body: bytes) -> None:
-        while body:
+    def _apply(self, lines: list[bytes]) -> None:
+        bodies = deque(bodies_of(lines))
+        while bodies:
+            body = bodies.popleft()
             message = Message(self._partition.ledger.offset + 1, time.time_ns() // 1000, body)
             outputs = self._partition.apply([message])
             self._untold.append(Update(outputs.risk, outputs.alerts, outputs.rejections))
-            body = _lines(outputs.forwarded)
+            bodies.extend(bodies_of(_lines(outputs.forwarded)))
 
     def _tell(self) -> Update:
         """Every message since the last call that returned."""
@@ -152,8 +158,8 @@ class Monitor:
         )
 
 
-def _lines(records: Iterable[tuple[str, bytes]]) -> bytes:
-    return b"\n".join(body for _, body in records)
+def _lines(records: Iterable[tuple[str, bytes]]) -> list[bytes]:
+    return [line for _, line in records]
 
 
 def _plain(value: object) -> object:

@@ -11,7 +11,6 @@ from forecasters import registry
 from forecasters.custom import audit, forecaster_of
 from forecasters.protocol import Forecaster
 from forecasters.registry import Model, ModelError
-from streams.core.track import model_failure
 from streams.errors import TailgaugeError
 
 Custom = TypeVar("Custom", bound=Callable[..., Any])
@@ -44,7 +43,11 @@ def try_out(model: Model, levels: Sequence[float]) -> None:
         try:
             audit(partial(model.build, levels))
         except Exception as error:
-            raise model_failure(model, "a trial with simulated returns", error) from error
+            kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
+            raise TailgaugeError(
+                f"Model {model.label!r} failed on a trial with simulated returns: "
+                f"{kind}{str(error).rstrip('.')}."
+            ) from error
 
 
 @cache

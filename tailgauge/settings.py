@@ -103,6 +103,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     token_file: str | None = None
     allow_unauthenticated: bool = False
     max_series: Annotated[int, msgspec.Meta(ge=0)] = 100_000
+    max_symbols: Annotated[int, msgspec.Meta(ge=1)] = 20_000
     state: str = "tailgauge-state"
     kafka: str | None = None
     kafka_tls: bool = False
@@ -113,6 +114,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     kafka_username: str | None = None
     kafka_password: str | None = None
     kafka_password_file: str | None = None
+    kafka_session_timeout: str = "20s"
     topic_prefix: str = "tailgauge"
     partitions: Annotated[int, msgspec.Meta(ge=1, le=10_000)] = 8
     worker_id: Annotated[str, msgspec.Meta(pattern=r"^[A-Za-z0-9._-]{1,200}$")] | None = None
@@ -201,6 +203,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             splits=self.known_splits(),
             calendars=read_calendars(self.calendars, bar),
             portfolios=self.portfolios(),
+            max_symbols=self.max_symbols,
         )
         for book, own in rules.portfolios.books.items():
             try:

@@ -58,7 +58,11 @@ def risk_overview() -> Any:
             firing("Drifting", "drift", "Strong evidence of understated risk.", RED_IF_ANY),
             firing("Beyond VaR now", "breach", "Provisional breaches in the open bar."),
             firing("Feed faults", "stale_feed|stale_position|bad_price", "Stale or bad prices."),
-            firing("Models failing", "model_failing", "Missing bars, or not fitting."),
+            firing(
+                "Models failing",
+                "model_failing|symbol_halted",
+                "Errors, missed bars or failed fits.",
+            ),
             figure(
                 Column("Horizon", "max(tailgauge_bar_seconds)", "s"),
                 "The length of a bar. VaR and ES are losses over the next one.",

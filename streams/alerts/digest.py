@@ -21,6 +21,7 @@ _NAMES = {
     "stale_position": "Stale position",
     "bad_price": "Bad price",
     "model_failing": "Model failing",
+    "symbol_halted": "Symbol halted",
     "test": "Test alert",
 }
 

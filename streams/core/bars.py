@@ -20,8 +20,8 @@ from streams.core.timetable import Timetable, bar_of
 LOWEST_PRICE = 1e-30
 HIGHEST_PRICE = 1e30
 
-_CLOCK, _OPEN_FROM, _CLOSED = range(3)
-"""The last is the time of the tick that was the latest close."""
+_CLOCK, _OPEN_FROM, _CLOSED, _REPEATS, _DISORDERED = range(5)
+"""`_CLOSED` is the time of the tick that was the latest close. The last two count ticks."""
 
 
 class Fate(IntEnum):
@@ -96,7 +96,7 @@ class BarBuilder:
         self.timetable = rules.timetable(symbol)
         self._splits, self._fed = self._set, Splits()
         """All the splits, and those of them that came in the feed."""
-        self._marks = np.full(3, BEFORE_ALL, dtype=np.int64)
+        self._marks = np.array([BEFORE_ALL] * 3 + [0, 0], dtype=np.int64)
         self._last_close = np.full(1, np.nan)
         self._open = _OpenBars(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
@@ -104,6 +104,11 @@ class BarBuilder:
     def clock(self) -> int:
         """The latest event time seen."""
         return int(self._marks[_CLOCK])
+
+    @property
+    def irregular(self) -> tuple[int, int]:
+        """How many prices were used that repeated the latest, and how many were older than it."""
+        return int(self._marks[_REPEATS]), int(self._marks[_DISORDERED])
 
     @property
     def closes_at(self) -> int | None:
@@ -129,7 +134,7 @@ class BarBuilder:
         slots, prices = found.after[:lows], found.price[:lows]
         worth = close, prices, self._last_close
         if self._splits:
-            times = bars.time[:closed], found.time[:lows], self._marks[_CLOSED:]
+            times = bars.time[:closed], found.time[:lows], self._marks[_CLOSED, None]
             worth = tuple(p * self._splits.factors(t) for p, t in zip(worth, times, strict=True))
         growth, returns, falls = _returns(slots, *worth, rules.returns == "log")
         if closed:
@@ -218,6 +223,9 @@ def _sort_into_bars(
             if not LOWEST_PRICE <= price <= HIGHEST_PRICE:
                 fates[i] = Fate.BAD_PRICE
                 continue
+            if total > closed and time <= bars.time[total - 1]:
+                marks[_DISORDERED] += time < bars.time[total - 1]
+                marks[_REPEATS] += time == bars.time[total - 1] and price == bars.price[total - 1]
             slot = total
             while slot > closed and bars.start[slot - 1] >= start:
                 slot -= 1

@@ -1,7 +1,7 @@
 """Stored state: plain numbers and arrays in versioned, checksummed msgpack."""
 
 import zlib
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -26,7 +26,7 @@ class _Envelope(_Version):
 class Array(msgspec.Struct, array_like=True):
     """Little-endian, whatever the machine."""
 
-    dtype: Literal["<f8", "<f4", "<i8", "|u1"]
+    dtype: Annotated[str, msgspec.Meta(pattern=r"^[<|][biufc][0-9]{1,2}$")]
     shape: list[int]
     data: bytes
 
@@ -46,8 +46,9 @@ def unpack(arrays: dict[str, Array]) -> State:
     }
 
 
-def encode(record: msgspec.Struct) -> bytes:
-    body = msgspec.msgpack.encode(record)
+def encode(record: msgspec.Struct, *, ordered: bool = False) -> bytes:
+    """`ordered` sorts the keys of its maps, where the order in which they came means nothing."""
+    body = msgspec.msgpack.encode(record, order="deterministic" if ordered else None)
     return msgspec.msgpack.encode(_Envelope(FORMAT_VERSION, zlib.crc32(body), body))
 
 
@@ -60,12 +61,18 @@ def decode(stored: bytes, record_type: type[Record], name: str) -> Record:
                 f"The stored state of {name} has format {version}, and this tailgauge reads up to "
                 f"{FORMAT_VERSION}. Upgrade tailgauge."
             )
+        if version < 1:
+            raise ValueError(f"there is no format {version}")
         envelope = msgspec.msgpack.decode(stored, type=_Envelope)
         if zlib.crc32(envelope.body) != envelope.crc32:
             raise ValueError("its checksum is wrong")
         return msgspec.msgpack.decode(envelope.body, type=record_type)
-    except (msgspec.DecodeError, ValueError) as error:
-        raise TailgaugeError(
-            f"The stored state of {name} is damaged ({error}). Restore it from a backup, or start "
-            "afresh with another --state or --topic-prefix."
-        ) from None
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        raise damaged(name, str(error)) from None
+
+
+def damaged(name: str, cause: str) -> TailgaugeError:
+    return TailgaugeError(
+        f"The stored state of {name} is damaged ({cause}). Restore it from a backup, or start "
+        "afresh with another --state or --topic-prefix."
+    )

@@ -7,7 +7,16 @@ import msgspec
 
 from backtest.running import Span
 
-Reason = Literal["malformed", "future", "late", "bad_price", "wrong_partition"]
+Reason = Literal[
+    "malformed",
+    "future",
+    "late",
+    "bad_price",
+    "wrong_partition",
+    "too_large",
+    "too_many_symbols",
+    "halted",
+]
 AlertKind = Literal[
     "breach",
     "limit",
@@ -19,6 +28,7 @@ AlertKind = Literal[
     "stale_position",
     "bad_price",
     "model_failing",
+    "symbol_halted",
     "test",
 ]
 Severity = Literal["info", "warning", "critical"]
@@ -82,7 +92,7 @@ class Risk(msgspec.Struct, frozen=True, omit_defaults=True, rename={"bar_return"
     scored: list[ScoredForecast]
     next: list[Forecast]
     follow_up: bool = False
-    """Its bar has had a message. This has a batched model's `next`, or that of new positions."""
+    """Its bar has had a message. This has the `next` of a batched or new model or positions."""
     portfolio: Holdings | None = None
 
 
@@ -148,3 +158,11 @@ class Outputs(NamedTuple):
     @classmethod
     def none(cls) -> "Outputs":
         return cls([], [], [], {}, [])
+
+    def take(self, later: "Outputs") -> None:
+        """Add the outputs of other symbols."""
+        self.risk.extend(later.risk)
+        self.alerts.extend(later.alerts)
+        self.rejections.extend(later.rejections)
+        self.accepted.update(later.accepted)
+        self.forwarded.extend(later.forwarded)

@@ -35,8 +35,11 @@ def encode_silence(symbol: str, since: int, seconds: float) -> bytes:
 
 
 def encode_failure(symbol: str, model: str, request: str, cause: str) -> bytes:
-    text = "".join(c if c.isprintable() else " " for c in cause[:LONGEST_CAUSE])
-    return msgspec.json.encode(_Record(symbol, Failure(model, request, text)))
+    return msgspec.json.encode(_Record(symbol, Failure(model, request, printable(cause))))
+
+
+def printable(cause: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in cause[:LONGEST_CAUSE])
 
 
 def decode_report(line: bytes) -> Silence | Failure:

@@ -2,15 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import dropwhile, groupby
 
 import msgspec
 import numpy as np
 
+from streams.core.alarms.alarm import retirement
 from streams.core.answers import decode_answer
 from streams.core.bars import Fate
+from streams.core.halt import halt_alert, halted_view
 from streams.core.lines import Entry, Line
-from streams.core.messages import Outputs, Reason, Rejection, Risk
+from streams.core.messages import Alert, Outputs, Reason, Rejection, Risk
 from streams.core.portfolio import records
 from streams.core.portfolio.book import Book, BookState
 from streams.core.portfolio.positions import EXAMPLE, decode_positions
@@ -27,7 +30,7 @@ _TICKS = (Kind.PRICE, Kind.CLOCK, Kind.CLOSE_THROUGH)
 _LATE_SPLIT = (
     "A bar after this split has closed, and its return stands. Send a split before its first close."
 )
-_AFRESH = "start afresh with another --state or --topic-prefix, and --warm-up"
+AFRESH = "start afresh with another --state or --topic-prefix, and --warm-up"
 
 
 class Ledger(msgspec.Struct):
@@ -35,13 +38,20 @@ class Ledger(msgspec.Struct):
 
     offset: int = -1
     accepted: int = 0
+    repeated: int = 0
+    out_of_order: int = 0
+    """These two are among the accepted."""
     rejected: dict[Reason, int] = {}
 
-    def count(self, offset: int, accepted: int, rejections: list[Rejection]) -> "Ledger":
-        if not rejections:
-            return Ledger(offset, self.accepted + accepted, self.rejected)
-        rejected = Counter(self.rejected) + Counter(rejection.reason for rejection in rejections)
-        return Ledger(offset, self.accepted + accepted, dict(rejected))
+    def count(self, offset: int, rejections: list[Rejection]) -> "Ledger":
+        rejected = self.rejected
+        if rejections:
+            rejected = dict(Counter(rejected) + Counter(each.reason for each in rejections))
+        return Ledger(offset, self.accepted, self.repeated, self.out_of_order, rejected)
+
+    def using(self, accepted: int, repeated: int, out_of_order: int) -> "Ledger":
+        irregular = self.repeated + repeated, self.out_of_order + out_of_order
+        return Ledger(self.offset, self.accepted + accepted, *irregular, self.rejected)
 
 
 class ResidentState(msgspec.Struct):
@@ -63,6 +73,11 @@ class Resident:
         portfolios = rules.portfolios
         self._relay = Relay(symbol, portfolios.options.window, portfolios.holders_of(symbol))
         self._is_retired = False
+        self._halted: SymbolView | None = None
+
+    @property
+    def is_halted(self) -> bool:
+        return self._halted is not None
 
     @property
     def is_new(self) -> bool:
@@ -71,14 +86,14 @@ class Resident:
 
     def view(self) -> SymbolView | None:
         watched = self._monitor or self._book
-        return watched.view() if watched else None
+        return watched.view() if watched else self._halted
 
     def feed(self, entries: Iterable[Entry], outputs: Outputs) -> None:
         fresh = [entry for entry in entries if entry.line.offset > self.ledger.offset]
-        known, accepted = len(outputs.rejections), 0
+        known = len(outputs.rejections)
         for are_ticks, run in groupby(fresh, key=lambda entry: entry.kind in _TICKS):
             if are_ticks:
-                accepted += self._feed_ticks(list(run), outputs)
+                self._feed_ticks(list(run), outputs)
                 continue
             for entry in run:
                 try:
@@ -87,8 +102,33 @@ class Resident:
                     outputs.rejections.append(entry.line.unusable(str(error)))
         if fresh:
             self._advance_book(outputs)
-            offset = fresh[-1].line.offset
-            self.ledger = self.ledger.count(offset, accepted, outputs.rejections[known:])
+            self.ledger = self.ledger.count(fresh[-1].line.offset, outputs.rejections[known:])
+
+    def halt(self, before: SymbolView | None, time: int, cause: str) -> Alert:
+        """`before` is how it stood before the error."""
+        alert = halt_alert(self.symbol, time, cause)
+        self._halted = halted_view(before or SymbolMonitor(self.symbol, self._rules).view(), alert)
+        self._monitor = self._book = None
+        return alert
+
+    def feed_halted(self, entries: list[Entry], outputs: Outputs) -> tuple[list[Line], list[Entry]]:
+        """Give the lines that it refuses, and the entries from its retirement on.
+
+        Calls are still answered, so that a portfolio goes on without it.
+        """
+        refused: list[Line] = []
+        for i, (_, _, kind, line) in enumerate(entries):
+            if kind == Kind.RETIRE:
+                return refused, entries[i:]
+            if kind != Kind.RELAYED:
+                refused.append(line)
+                continue
+            with suppress(ValueError):
+                if isinstance(call := self._relayed(line), records.Call):
+                    outputs.forwarded.extend(self._relay.answer(call, None))
+                continue
+            refused.append(line)
+        return refused, []
 
     def warm_up(self, blocks: Iterable[Ticks], outputs: Outputs, *, is_index: bool) -> None:
         """Train it, scoring nothing, and give its standing forecast."""
@@ -108,7 +148,8 @@ class Resident:
         kept = (self._relay.save(), self._is_retired)
         return ResidentState(self._terms(), self.ledger, state, book, *kept)  # type: ignore[arg-type]
 
-    def restore(self, record: ResidentState) -> None:
+    def restore(self, record: ResidentState, outputs: Outputs) -> list[str]:
+        """Give each change of model in words. What follows from it is added to `outputs`."""
         if self._book and record.state:
             raise TailgaugeError(
                 f"The portfolio {self.symbol} has the name of a stored symbol. Rename it."
@@ -124,13 +165,17 @@ class Resident:
                 raise TailgaugeError(
                     f"The stored state of {self.symbol} was built with {term} = "
                     f"{record.terms.get(term)}, and this run has {now}. Go back to that "
-                    f"value{flag}, or {_AFRESH}."
+                    f"value{flag}, or {AFRESH}."
                 )
         self._relay.restore(record.relay)
-        if record.state:
-            self._watched().restore(record.state)
         if self._book and record.book:
             self._book.restore(record.book)
+        if not (change := record.state and self._watched().restore(record.state, outputs)):
+            return []
+        return [
+            *(f"{label} as it was stored is set aside" for label in change.left),
+            *(f"{label} is warmed up from the stored returns" for label in change.joined),
+        ]
 
     def _terms(self) -> dict[str, str]:
         return (self._rules.for_portfolios() if self._book else self._rules).terms(self.symbol)
@@ -140,18 +185,19 @@ class Resident:
             self._monitor, self._is_retired = SymbolMonitor(self.symbol, self._rules), False
         return self._monitor
 
-    def _feed_ticks(self, entries: list[Entry], outputs: Outputs) -> int:
+    def _feed_ticks(self, entries: list[Entry], outputs: Outputs) -> None:
         if self._book:
             why = f"{self.symbol} is a portfolio, and has no price of its own. Rename one of them."
             outputs.rejections.extend(entry.line.rejected("malformed", why) for entry in entries)
-            return 0
+            return
         if self._is_retired:  # Only a price brings it back.
             entries = list(dropwhile(lambda entry: entry.kind != Kind.PRICE, entries))
             if not entries:
-                return 0
+                return
         times, prices, kinds, lines = zip(*entries, strict=True)
         ticks = Ticks(np.array(times, np.int64), np.array(prices), np.array(kinds, np.uint8))
-        step = self._watched().feed(ticks)
+        monitor = self._watched()
+        before, step, after = monitor.irregular, monitor.feed(ticks), monitor.irregular
         refused = np.flatnonzero(step.fates).tolist()
         outputs.rejections.extend(
             _refusal(step.fates[i], times[i], prices[i], lines[i]) for i in refused
@@ -161,20 +207,21 @@ class Resident:
         outputs.alerts.extend(step.alerts)
         outputs.forwarded.extend(self._relay.note(step.bars))
         outputs.accepted[self.symbol] = outputs.accepted.get(self.symbol, 0) + accepted
-        return accepted
+        self.ledger = self.ledger.using(accepted, after[0] - before[0], after[1] - before[1])
 
     def _feed_record(self, entry: Entry, outputs: Outputs) -> None:
         """They are left out of `outputs.accepted`, since they do not end a market's silence."""
         time, ratio, kind, line = entry
         if kind == Kind.RELAYED:
-            self._feed_relayed(records.decode(line.text, line.received + self._rules.bar), outputs)
+            self._feed_relayed(self._relayed(line), outputs)
             return
         self._advance_book(outputs)
         if kind == Kind.POSITIONS:
             self._hold(line, outputs)
-        elif kind == Kind.RETIRE and (watched := self._monitor or self._book):
-            outputs.alerts.extend(watched.retire())
-            self._monitor, self._book, self._is_retired = None, None, True
+        elif kind == Kind.RETIRE:
+            if view := self.view():
+                outputs.alerts.extend(retirement(self.symbol, view.firing, view.clock))
+            self._monitor, self._book, self._halted, self._is_retired = None, None, None, True
         elif self._book:
             raise ValueError(f"{self.symbol} is a portfolio")
         elif kind == Kind.SPLIT:
@@ -209,6 +256,9 @@ class Resident:
         )
         outputs.forwarded.extend(self._book.calls())
         self._advance_book(outputs)
+
+    def _relayed(self, line: Line) -> records.Call | records.Delivery:
+        return records.decode(line.text, line.received + self._rules.bar)
 
     def _feed_relayed(self, content: records.Call | records.Delivery, outputs: Outputs) -> None:
         if isinstance(content, records.Call):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 from forecasters.portfolio import LABELS, Supplied
@@ -49,6 +50,19 @@ class Rules:
     calendars: tuple[Calendar, ...] = ()
     """A symbol has the first that matches it."""
     portfolios: Portfolios = field(default_factory=Portfolios)
+    max_symbols: int = 20_000
+    """Of a live monitor, in equal shares on its partitions."""
+
+    @cached_property
+    def definitions(self) -> dict[str, str]:
+        """By label. A model's stored state is of use only under the same."""
+        own = {model.label: model.definition for model in self.models}
+        return {
+            model.label: " + ".join(
+                own[each] for each in (model.label, *model.options.member_labels)
+            )
+            for model in self.models
+        }
 
     def for_portfolios(self) -> "Rules":
         """Only simple returns add up across positions, and turn into money by a product."""
@@ -94,15 +108,15 @@ class Rules:
 
     def terms(self, symbol: str) -> dict[str, str]:
         """What a symbol's stored state depends on, and so cannot change under it."""
-        calendar = self.calendar(symbol)
+        calendar, book = self.calendar(symbol), self.portfolios.options
+        of_books = {"portfolio_window": str(book.window), "portfolio_decay": str(book.decay)}
         return {
             "bar": format_duration(self.bar),
             "calendar": calendar.name if calendar else "none",
             "returns": self.returns,
             "levels": " ".join(map(str, self.levels)),
             "test_window": str(self.test_window),
-            "models": " ".join(sorted(model.label for model in self.models)),
-            **{f"model {model.label}": model.definition for model in self.models},
+            **(of_books if self.are_for_portfolios else {}),
         }
 
     def cautions(self) -> list[str]:

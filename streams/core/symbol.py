@@ -8,20 +8,20 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from forecasters.protocol import Floats, Ints, Series
-from forecasters.seasonal import Seasonal
+from forecasters.protocol import Floats, Ints
 from streams.core.alarms.watch import Raised, Watch, WatchState
 from streams.core.answers import Answer
 from streams.core.bars import BarBuilder, Bars, Moves
 from streams.core.codec import Array, pack, unpack
-from streams.core.messages import Alert, Forecast, Risk, ScoredForecast, or_none
+from streams.core.lineup import Change, Lineup, LineupState
+from streams.core.messages import Alert, Forecast, Outputs, Risk, ScoredForecast, or_none
 from streams.core.portfolio.figures import Figures
 from streams.core.reports import Failure, Silence
 from streams.core.rules import Rules
 from streams.core.splits import Split
 from streams.core.ticks import Ticks
 from streams.core.times import BEFORE_ALL, format_duration, format_time, parse_time
-from streams.core.track import Track, TrackState, TrackStep, TrackView
+from streams.core.track import Track, TrackStep, TrackView
 from streams.core.trail import Trail
 
 _NO_TICKS = Ticks(np.empty(0, np.int64), np.empty(0), np.empty(0, np.uint8))
@@ -106,11 +106,10 @@ class SymbolView(NamedTuple):
 
 class SymbolState(msgspec.Struct):
     bars: dict[str, Array]
-    tracks: dict[str, TrackState]
+    models: LineupState
     last_bar: LastBar | None
     alarms: WatchState
     trail: dict[str, Array]
-    seasonal: dict[str, Array]
 
 
 class SymbolMonitor:
@@ -119,10 +118,8 @@ class SymbolMonitor:
     def __init__(self, symbol: str, rules: Rules) -> None:
         self.symbol, self._rules = symbol, rules
         self._bars = BarBuilder(rules, symbol)
-        series = Series(symbol)
-        self._tracks = {model.label: Track(model, rules, series) for model in rules.models}
-        is_seasonal = any(track.is_seasonal for track in self._tracks.values())
-        self._seasonal = Seasonal(rules.bar) if is_seasonal else None
+        self._lineup = Lineup(symbol, rules, self._bars.timetable)
+        self._tracks = self._lineup.tracks
         self._track_views: list[TrackView] | None = None
         self._last_bar: LastBar | None = None
         self._watch = Watch(symbol, rules)
@@ -174,7 +171,7 @@ class SymbolMonitor:
         steps = []
         if len(time):
             unscored = int(np.searchsorted(time, score_from))
-            steps = self._step(time, returns, unscored, made)
+            steps = self._lineup.step(time, returns, unscored, made)
             self._track_views, self._trail = None, self._trail.extended(time, returns, steps)
         var = np.concatenate([each.var for each in steps or self._tracks.values()], axis=1)
         raised = self._watch.follow(ticks, fates, bars, closes, steps, var, score_from)
@@ -183,7 +180,7 @@ class SymbolMonitor:
     def accept(self, answer: Answer) -> tuple[list[Risk], list[Alert]]:
         """Take a batched model's answer. A ValueError says why it cannot be one."""
         track, last = self._track(answer.model), self._last_bar
-        scale = self._seasonal.scale if self._seasonal else 1.0
+        scale = self._lineup.scale
         if not track.accept(answer, scale) or last is None or last.bar_return is None:
             return [], []
         blends = [blend for blend in self._tracks.values() if answer.model in blend.members]
@@ -191,21 +188,12 @@ class SymbolMonitor:
             members = (self._tracks[label] for label in blend.members)
             blend.restate(np.array([(member.var, member.es) for member in members]), scale)
         self._track_views, views = None, [each.view() for each in (track, *blends)]
-        coming = [
-            Forecast(view.model, level, var, or_none(es))
-            for view in views
-            for level, var, es in zip(self._rules.levels, view.var, view.es, strict=True)
-            if not math.isnan(var)
-        ]
-        if not coming:
+        if not (risk := self._follow_up(views, answer.model)):
             return [], []
-        time, bar = format_time(last.time), format_duration(self._rules.bar)
-        whose = (f"{self.symbol}@{time}/{answer.model}", self.symbol, time, bar)
-        message = Risk(*whose, last.price, last.bar_return, [], coming, follow_up=True)
         alerts = self._watch.answered(views[0], last.time)
         alerts += self.check_limits(views[1:], answer.model)
         # The open bar's price may be beyond this forecast already.
-        return [message], [*alerts, *self.feed(_NO_TICKS).alerts]
+        return risk, [*alerts, *self.feed(_NO_TICKS).alerts]
 
     def hear(self, report: Silence | Failure) -> list[Alert]:
         """Take a host's report. A ValueError says why it cannot be one."""
@@ -223,10 +211,9 @@ class SymbolMonitor:
         """After a warm-up on returns, whose index is no price to measure the next one from."""
         self._bars.forget_price()
 
-    def retire(self) -> list[Alert]:
-        """End its alarms. The monitor is not to be used again."""
-        alarmed = (parse_time(alert.time) for alert in self._watch.firing())
-        return list(self._watch.retire(max([self._bars.clock, *alarmed])))
+    @property
+    def irregular(self) -> tuple[int, int]:
+        return self._bars.irregular
 
     def view(self) -> SymbolView:
         if self._track_views is None:
@@ -245,39 +232,41 @@ class SymbolMonitor:
     def save(self) -> SymbolState:
         return SymbolState(
             pack(self._bars.save()),
-            {label: track.save() for label, track in self._tracks.items()},
+            self._lineup.save(),
             self._last_bar,
             self._watch.save(),
             pack(self._trail._asdict()),
-            pack(self._seasonal.save() if self._seasonal else {}),
         )
 
-    def restore(self, state: SymbolState) -> None:
+    def restore(self, state: SymbolState, outputs: Outputs) -> Change | None:
+        """If the models have changed, say how, and add what follows from that to `outputs`."""
         self._bars.restore(unpack(state.bars))
-        for label, track in self._tracks.items():
-            track.restore(state.tracks[label])
         self._last_bar, self._track_views = state.last_bar, None
-        self._watch.restore(state.alarms)
-        if self._seasonal:
-            self._seasonal.restore(unpack(state.seasonal))
-        # The same models may now be listed in another order.
-        order = [list(state.tracks).index(label) for label in self._tracks]
-        self._trail = Trail(**unpack(state.trail)).reordered(order)
+        change = self._lineup.restore(state.models, state.alarms.firing)
+        time = self._last_bar.time if self._last_bar else BEFORE_ALL
+        outputs.alerts.extend(self._watch.restore(state.alarms, change, time))
+        stored, joined = list(state.models.tracks), change.joined if change else []
+        order = [None if label in joined else stored.index(label) for label in self._tracks]
+        self._trail = Trail(**unpack(state.trail)).reordered(order, len(self._rules.levels))
+        if change:
+            views = [self._tracks[label].view() for label in joined]
+            outputs.risk.extend(self._follow_up(views, change.occasion))
+            outputs.alerts.extend(self.check_limits(views, change.occasion))
+        return change
 
-    def _step(
-        self, time: Ints, returns: Floats, unscored: int, made: Floats | None
-    ) -> list[TrackStep]:
-        """A model that has members comes after them."""
-        scales, steps = None, dict[str, TrackStep]()
-        if self._seasonal:
-            scales = self._seasonal.scales(time, returns, self._bars.timetable.sessions(time))
-        for label, track in sorted(self._tracks.items(), key=lambda item: bool(item[1].members)):
-            members = [(steps[member].var, steps[member].es) for member in track.members]
-            supplied = np.array(members) if members else None
-            if made is not None:
-                supplied = made[len(steps), None]
-            steps[label] = track.step(returns, unscored, scales, supplied)
-        return [steps[label] for label in self._tracks]
+    def _follow_up(self, views: list[TrackView], occasion: str) -> list[Risk]:
+        """The forecasts that these models have for the open bar, if any."""
+        coming = [
+            Forecast(view.model, level, var, or_none(es))
+            for view in views
+            for level, var, es in zip(self._rules.levels, view.var, view.es, strict=True)
+            if not math.isnan(var)
+        ]
+        if not coming or (last := self._last_bar) is None or last.bar_return is None:
+            return []
+        time, bar = format_time(last.time), format_duration(self._rules.bar)
+        whose = (f"{self.symbol}@{time}/{occasion}", self.symbol, time, bar)
+        return [Risk(*whose, last.price, last.bar_return, [], coming, follow_up=True)]
 
     def _track(self, model: str) -> Track:
         if model not in self._tracks:

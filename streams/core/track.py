@@ -1,6 +1,6 @@
 """One model on one symbol: forecast, score against the next return, keep the backtest."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -12,13 +12,12 @@ from backtest.running_scores import RunningScores, ScoreStanding
 from backtest.scores import breached
 from forecasters.auto.forecaster import Auto
 from forecasters.batched import BatchedForecaster, Request
-from forecasters.custom import checked_update
-from forecasters.protocol import Floats, Forecasts, Ints, Series
+from forecasters.protocol import Floats, Forecaster, Forecasts, Ints, Series
 from forecasters.registry import Model
 from streams.core.answers import Answer
 from streams.core.codec import Array, pack, unpack
+from streams.core.guarded import Guarded
 from streams.core.rules import Rules
-from streams.errors import TailgaugeError
 
 
 class TrackStep(NamedTuple):
@@ -33,6 +32,8 @@ class TrackStep(NamedTuple):
     """The bars that were due a forecast, and lacked it at some level."""
     fits: Ints
     """The forecaster's `fit_outcomes`."""
+    errors: dict[int, str]
+    """What the model raised, by the row of the return that it was given."""
     changes: list[AlarmChange]
     drifts: list[DriftChange]
     ladder: Floats
@@ -54,29 +55,38 @@ class TrackView(NamedTuple):
     warmup_left: int
     refit_failures: int
     missed: int
+    errors: int
+    last_error: str | None
     request: Request | None
     """What a batched model is waiting to have answered."""
 
 
 class TrackState(msgspec.Struct):
+    definition: str
     forecaster: dict[str, Array]
     backtest: dict[str, Array]
     scores: dict[str, Array]
     drift: dict[str, Array]
     pending: dict[str, Array]
     missed: int
+    errors: int
+    last_error: str | None
 
 
 class Track:
     def __init__(self, model: Model, rules: Rules, series: Series) -> None:
         self._model, self._levels = model, len(rules.levels)
         asked = rules.levels + (rules.ladder if model.gives_distribution else ())
-        self._forecaster = model.build(asked, series)
+        self._guarded, self.definition = (
+            Guarded(model, asked, series),
+            rules.definitions[model.label],
+        )
         self._backtest = RunningBacktest(rules.levels, rules.test_window)
         self._scores = RunningScores(rules.levels, rules.test_window)
         self._drift = DriftDetector(rules.levels, rules.false_alarm_every / rules.bar)
         self._var, self._es = np.full((2, 1, len(asked)), np.nan)
-        self._missed = 0
+        self._missed = self._errors = 0
+        self._last_error: str | None = None
         self._reached = [model.reach is None or level in model.reach for level in rules.levels]
         self.is_seasonal, self.members = rules.is_seasonal(model), model.options.member_labels
 
@@ -87,19 +97,20 @@ class Track:
 
         `scales` and `supplied` have a row for each of them and one for the next, as `TrackStep`.
         """
-        warming = self._warmup_left()
+        warming = 0 if self._errors else self._warmup_left()
         if isinstance(self._forecaster, BatchedForecaster):
             self._forecaster.wanted_from = self._forecaster.seen + unscored
         if scales is None or not self.is_seasonal:
-            self._forecaster.supplied = supplied
-            forecasts = self._forecast(returns)
+            var, es, fits, errors = self._guarded.update(returns, supplied)
         else:
-            self._forecaster.supplied = None if supplied is None else supplied / scales[:, None]
-            plain = self._forecast(returns / scales[:-1])
-            forecasts = Forecasts(plain.var * scales[1:, None], plain.es * scales[1:, None])
+            supplied = None if supplied is None else supplied / scales[:, None]
+            var, es, fits, errors = self._guarded.update(returns / scales[:-1], supplied)
+            var, es = var * scales[1:, None], es * scales[1:, None]
+        if errors:
+            warming = min(warming, min(errors) + 1)
+            self._errors, self._last_error = self._errors + len(errors), errors[max(errors)]
         # The shift by one row is what keeps a return from being judged by its own forecast.
-        var = np.concatenate((self._var, forecasts.var))
-        es = np.concatenate((self._es, forecasts.es))
+        var, es = np.concatenate((self._var, var)), np.concatenate((self._es, es))
         self._var, self._es = var[-1:].copy(), es[-1:].copy()
         ladder = var[:-1, self._levels :]
         if self._model.is_batched:  # Like `historical`, it is flat beyond what it can see.
@@ -115,11 +126,23 @@ class Track:
         changes = self._backtest.update(breach, scored)
         self._scores.update(returns, var, es, scored)
         drifts = self._drift.update(returns, var, es, scored)
-        fits = self._forecaster.fit_outcomes
-        fits = np.zeros(len(returns), np.int64) if fits is None else fits
         return TrackStep(
-            self._model.label, var, es, scored, breach, missed, fits, changes, drifts, ladder
+            self._model.label,
+            var,
+            es,
+            scored,
+            breach,
+            missed,
+            fits,
+            errors,
+            changes,
+            drifts,
+            ladder,
         )
+
+    @property
+    def _forecaster(self) -> Forecaster[Any]:
+        return self._guarded.forecaster
 
     @property
     def var(self) -> Floats:
@@ -166,6 +189,8 @@ class Track:
             self._warmup_left(),
             self._forecaster.refit_failures,
             self._missed,
+            self._errors,
+            self._last_error,
             self._forecaster.pending if isinstance(self._forecaster, BatchedForecaster) else None,
         )
 
@@ -173,7 +198,8 @@ class Track:
         pending = pack({"var": self._var, "es": self._es})
         parts = (self._forecaster, self._backtest, self._scores, self._drift)
         forecaster, backtest, scores, drift = (pack(part.save()) for part in parts)
-        return TrackState(forecaster, backtest, scores, drift, pending, self._missed)
+        counts = (self._missed, self._errors, self._last_error)
+        return TrackState(self.definition, forecaster, backtest, scores, drift, pending, *counts)
 
     def restore(self, state: TrackState) -> None:
         self._forecaster.restore(unpack(state.forecaster))
@@ -182,25 +208,10 @@ class Track:
         self._drift.restore(unpack(state.drift))
         pending = unpack(state.pending)
         self._var, self._es, self._missed = pending["var"], pending["es"], state.missed
+        self._errors, self._last_error = state.errors, state.last_error
 
     def _stand(self, forecasts: Forecasts, scale: float) -> None:
         self._var, self._es = (part * (scale if self.is_seasonal else 1.0) for part in forecasts)
 
-    def _forecast(self, returns: Floats) -> Forecasts:
-        if not self._model.is_custom:
-            return self._forecaster.update(returns)
-        try:
-            return checked_update(self._forecaster, returns)
-        except Exception as error:
-            raise model_failure(self._model, self._forecaster.series.symbol, error) from error
-
     def _warmup_left(self) -> int:
         return max(self._model.options.warmup - self._forecaster.seen, 0)
-
-
-def model_failure(model: Model, where: str, error: Exception) -> TailgaugeError:
-    """A fault in a user's own model."""
-    kind = "" if type(error) is ValueError else f"{type(error).__name__}: "
-    return TailgaugeError(
-        f"Model {model.label!r} failed on {where}: {kind}{str(error).rstrip('.')}."
-    )

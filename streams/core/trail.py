@@ -40,9 +40,10 @@ class Trail(NamedTuple):
         pairs: Iterable[tuple[Any, Any]] = zip(self, added, strict=True)
         return Trail._make(np.concatenate((kept[old], more)) for kept, more in pairs)
 
-    def reordered(self, models: Sequence[int]) -> "Trail":
-        """With these models' columns, in this order."""
-        columns = np.arange(self.var.shape[1]).reshape(len(models), -1)[list(models)].ravel()
-        return self._replace(
-            var=self.var[:, columns], es=self.es[:, columns], outcome=self.outcome[:, columns]
-        )
+    def reordered(self, models: Sequence[int | None], levels: int) -> "Trail":
+        """With these models' columns, in this order. None is a model that forecast none of them."""
+        new = np.repeat([model is None for model in models], levels)
+        columns = [(model or 0) * levels + j for model in models for j in range(levels)]
+        var, es, outcome = self.var[:, columns], self.es[:, columns], self.outcome[:, columns]
+        var[:, new], es[:, new], outcome[:, new] = np.nan, np.nan, UNSCORED
+        return self._replace(var=var, es=es, outcome=outcome)

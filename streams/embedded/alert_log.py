@@ -8,7 +8,8 @@ import msgspec
 
 from streams.alerts.log import PAGE, AlertLog, Entry, Page
 from streams.core.messages import Alert
-from streams.embedded.store import Store, StoreError
+from streams.embedded.store import Store
+from streams.errors import StoreError
 
 _decode = msgspec.json.Decoder(Alert).decode
 

@@ -1,20 +1,28 @@
 """The embedded monitor: journal a request, apply it, answer; checkpoint now and then."""
 
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import msgspec
 from aiohttp import web
 
+from streams.core.lines import Message, bodies_of
 from streams.core.messages import Alert, Outputs
-from streams.core.partition import MOST_LINES, Message, Partition
+from streams.core.partition import Checkpoint, Partition
 from streams.core.times import format_duration
 from streams.embedded.alert_log import StoredAlerts
-from streams.embedded.store import Store, StoreError
+from streams.embedded.receipts import Receipt, key_of
+from streams.embedded.store import Store
+from streams.errors import StoreError
 from streams.live.host import Host, Plan, now
 from streams.web.replies import paging, query, reply, require_ready
 
 
 class EmbeddedHost(Host):
+    """While its disk refuses, it takes no ticks and keeps what it could not write."""
+
     alerts: StoredAlerts
 
     def __init__(self, plan: Plan, folder: Path) -> None:
@@ -22,6 +30,9 @@ class EmbeddedHost(Host):
         # A folder that is locked or unwritable is refused before any slow work.
         self._store = self._core.submit(Store, folder).result()
         self.alerts = StoredAlerts(self._store, self.off_loop)
+        self._unpublished: deque[tuple[int, Outputs]] = deque()
+        self._unforwarded: deque[bytes] = deque()
+        self._unstored: Checkpoint | None = None
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -31,8 +42,12 @@ class EmbeddedHost(Host):
 
     async def start(self) -> None:
         await self.alerts.open()
-        await self.start_couriers(await self.off_loop(self._store.records), self.store_bookmark)
-        await self.off_loop(self._recover)
+        # All is read, and may be refused, before anything is written.
+        records = await self.off_loop(self._store.records)
+        partition = await self.off_loop(Partition, self.plan.rules, records)
+        journal = await self.off_loop(self._store.journal)
+        await self.start_couriers(records, self.store_bookmark)
+        await self.off_loop(self._recover, partition, journal)
         await self.alerts.catch_up()
         self.recovered = True
 
@@ -41,69 +56,124 @@ class EmbeddedHost(Host):
         await self.alerts.catch_up()
         return outputs
 
+    def _submit_once(self, body: bytes, key: str | None) -> Outputs | Receipt:
+        """A `key` that has come before gives the receipt of that time."""
+        self._settle_now()
+        return (self._store.receipt(key, body) if key else None) or self._submit(body, key)
+
+    def _submit(self, body: bytes, key: str | None = None) -> Outputs:
+        with self._writing():
+            self._settle()
+            # 1. Journal the input. If the disk refuses, nothing has changed.
+            message = self._store.append(now(), body, key)
+            # 2. Apply it. From here on a crash loses nothing, since recovery does it again.
+            outputs = self._apply(message)
+        with suppress(StoreError):
+            # 3. Store the outputs, under ids that recovery gives them too.
+            self._settle_now()
+        return outputs
+
+    def _checkpoint(self) -> None:
+        with self._writing():
+            self._settle()
+            # 4. Only then store the state and drop the journal, in one transaction.
+            self._unstored = self.partitions[0].checkpoint()
+            self._settle()
+
+    def _apply(self, message: Message) -> Outputs:
+        outputs = self.apply(self.partitions[0], [message])
+        self._queue(message.offset, outputs)
+        return outputs
+
+    def _queue(self, offset: int, outputs: Outputs) -> None:
+        self._unpublished.append((offset, outputs))
+        self._unforwarded.extend(bodies_of(line for _, line in outputs.forwarded))
+
+    def _settle(self) -> None:
+        """Write all that waits. What portfolios and their symbols say is journalled as input."""
+        self._publish()
+        while self._unforwarded:
+            message = self._store.append(now(), self._unforwarded[0])
+            self._unforwarded.popleft()
+            self._apply(message)
+            self._publish()
+        if self._unstored:
+            self._store.save(self._unstored, self._undelivered_after())
+            self._unstored = None
+
+    def _publish(self) -> None:
+        while self._unpublished:
+            self._store.publish(*self._unpublished[0])
+            self._unpublished.popleft()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        self.raise_failure()
+        try:
+            yield
+        except StoreError as error:
+            self.note_trouble(str(error))
+            raise
+        except Exception as error:
+            self.fail(error)
+            raise
+
+    def _recover(self, partition: Partition, journal: list[Message]) -> None:
+        self.partitions = {0: partition}
+        self._queue(-1, partition.take_opening())
+        for message in journal:
+            self._apply(message)
+            self._publish()
+        self._queue(-1, self.take_up(partition))
+        # The journal does not hold the warm-up, so no tick may be taken until it is stored.
+        self._checkpoint()
+
     async def heartbeat(self) -> None:
-        await self.off_loop(self._send_due_records)
-        await self.alerts.catch_up()
+        with suppress(StoreError):
+            await self.off_loop(self._try_again if self.trouble else self._send_due_records)
+            await self.alerts.catch_up()
+
+    def _try_again(self) -> None:
+        with self._writing():
+            self._settle()
+            self._store.try_room()
+        self.note_trouble(None)
+
+    def _send_due_records(self) -> None:
+        for body in bodies_of(line for _, line in self.due_records(self.partitions[0])):
+            self._submit(body)
 
     async def write_input(self, records: list[tuple[str, bytes]]) -> None:
-        await self.submit(b"\n".join(body for _, body in records))
+        for body in bodies_of(line for _, line in records):
+            await self.submit(body)
+
+    async def write_answers(self, records: list[tuple[str, bytes]]) -> None:
+        """No one would send them again, so they wait for the disk."""
+        await self.off_loop(self._unforwarded.extend, bodies_of(line for _, line in records))
+        with suppress(StoreError):
+            await self.off_loop(self._settle_now)
+            await self.alerts.catch_up()
+
+    def _settle_now(self) -> None:
+        with self._writing():
+            self._settle()
 
     async def announce(self, alert: Alert) -> None:
-        await self.off_loop(self._store.publish, [], [alert])
+        await self.off_loop(self._store.publish, -1, Outputs.none()._replace(alerts=[alert]))
         await self.alerts.catch_up()
 
     async def store_bookmark(self, key: str, record: bytes) -> None:
         await self.off_loop(self._store.put, key, record)
 
     async def checkpoint(self) -> None:
-        await self.off_loop(self._checkpoint)
+        try:
+            await self.off_loop(self._checkpoint)
+        except StoreError:
+            if not self.recovered:  # It is stopping, and must not say that the state was saved.
+                raise
 
     async def close(self) -> None:
         await self.off_loop(self._store.close)
-
-    def _recover(self) -> None:
-        partition = Partition(self.plan.rules, self._store.records())
-        journal = self._store.journal()
-        unsent = [record for each in journal for record in self._apply(partition, each).forwarded]
-        warmed = self.take_up(partition)
-        self._store.publish(warmed.risk, [])
-        self._forward(partition, unsent + warmed.forwarded)
-        self.partitions = {0: partition}
-        # The journal does not hold the warm-up, so no tick may be taken until it is stored.
-        self._checkpoint()
-
-    def _submit(self, body: bytes) -> Outputs:
-        self.raise_failure()
-        # 1. Journal the input. If the disk refuses, nothing has changed.
-        message = self._store.append(now(), body)
-        # 2. Apply it and store the outputs. If that is cut short, recovery does it again.
-        try:
-            outputs = self._apply(self.partitions[0], message)
-            self._forward(self.partitions[0], outputs.forwarded)
-        except Exception as error:
-            self.fail(error)
-            raise
-        return outputs
-
-    def _forward(self, partition: Partition, records: list[tuple[str, bytes]]) -> None:
-        """What portfolios and their symbols say to each other is journalled like any input."""
-        while records:
-            body, records = b"\n".join(x for _, x in records[:MOST_LINES]), records[MOST_LINES:]
-            records += self._apply(partition, self._store.append(now(), body)).forwarded
-
-    def _apply(self, partition: Partition, message: Message) -> Outputs:
-        outputs = self.apply(partition, [message])
-        self._store.publish(outputs.risk, outputs.alerts)
-        return outputs
-
-    def _send_due_records(self) -> None:
-        if records := self.due_records(self.partitions[0]):
-            self._submit(b"\n".join(body for _, body in records))
-
-    def _checkpoint(self) -> None:
-        self.raise_failure()
-        if checkpoint := self.partitions[0].checkpoint():
-            self._store.save(checkpoint, self._undelivered_after())
 
     def _undelivered_after(self) -> int:
         """While stopping there are no couriers, and so no telling what may go."""
@@ -112,16 +182,20 @@ class EmbeddedHost(Host):
         return min([self.alerts.end, *(courier.bookmark.delivered for courier in self.couriers)])
 
     async def _post_ticks(self, request: web.Request) -> web.Response:
-        body = await request.read()
+        body, key = await request.read(), key_of(request)
+        if self.recovered and self.trouble:
+            raise StoreError(self.trouble)
         require_ready(self)
-        try:
-            outputs = await self.submit(body)
-        except StoreError as error:
-            raise web.HTTPInsufficientStorage(text=str(error)) from None
-        accepted = sum(outputs.accepted.values())
+        outcome = await self.off_loop(self._submit_once, body, key)
+        await self.alerts.catch_up()
         bar = format_duration(self.plan.rules.bar)
-        status = 422 if outputs.rejections and not accepted else 200
-        return reply({"accepted": accepted, "rejected": outputs.rejections, "bar": bar}, status)
+        if isinstance(outcome, Outputs):
+            return Receipt.of(outcome).reply(bar)
+        if outcome.is_of_another_body:
+            text = "This Idempotency-Key has come with other ticks. Give each batch its own."
+            raise web.HTTPConflict(text=text)
+        self.refusals["resent"] += 1
+        return outcome.reply(bar, resent=True)
 
     async def _get_risk_history(self, request: web.Request) -> web.Response:
         require_ready(self)

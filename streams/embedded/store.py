@@ -1,6 +1,7 @@
 """The embedded host's SQLite file: a journal of input, the checkpoint, and recent outputs."""
 
 import sqlite3
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,22 +9,31 @@ from typing import Literal
 
 import msgspec
 
-from streams.core.messages import Alert, Risk
-from streams.core.partition import Checkpoint, Message
-from streams.errors import TailgaugeError
+from streams.core.codec import damaged
+from streams.core.lines import Message
+from streams.core.messages import Alert, Outputs, Risk
+from streams.core.partition import Checkpoint
+from streams.embedded.receipts import KEPT_REJECTIONS, Receipt
+from streams.errors import StoreError, TailgaugeError
 
 FILE_NAME = "state.sqlite"
 SCHEMA_VERSION = 1
 HISTORY_ROWS = 100_000
 UNDELIVERED_ROWS = 2_000_000
 """Alerts are kept longer while a subscriber has not had them, up to about a gigabyte."""
+RECEIPT_ROWS = 100_000
+LEAST_ROOM = 2**20
+"""Bytes that a disk which was full must take before ticks are offered to it again."""
 
 History = Literal["risk", "alerts"]
 _HISTORIES: tuple[History, ...] = ("risk", "alerts")
 
 # AUTOINCREMENT, because an offset must never be used again after its row is deleted.
 _SCHEMA = [
-    "CREATE TABLE journal (offset INTEGER PRIMARY KEY AUTOINCREMENT, received INTEGER, body BLOB)",
+    "CREATE TABLE journal "
+    "(offset INTEGER PRIMARY KEY AUTOINCREMENT, received INTEGER, body BLOB, crc32 INTEGER)",
+    "CREATE TABLE receipts "
+    "(seq INTEGER PRIMARY KEY, key TEXT UNIQUE, offset INTEGER UNIQUE, crc32 INTEGER, json BLOB)",
     "CREATE TABLE state (key TEXT PRIMARY KEY, record BLOB)",
     *(
         f"CREATE TABLE {name} (seq INTEGER PRIMARY KEY, id TEXT UNIQUE, symbol TEXT, json BLOB)"
@@ -31,10 +41,6 @@ _SCHEMA = [
     ),
     f"PRAGMA user_version = {SCHEMA_VERSION}",
 ]
-
-
-class StoreError(TailgaugeError):
-    """The file could not be read or written. The transaction was rolled back."""
 
 
 class Store:
@@ -53,19 +59,33 @@ class Store:
                 self._db.close()
                 raise
 
-    def append(self, received: int, body: bytes) -> Message:
+    def append(self, received: int, body: bytes, key: str | None = None) -> Message:
         """On disk by the time it returns."""
         with self._explained(), self._db:
-            insert = "INSERT INTO journal (received, body) VALUES (?, ?)"
-            offset = self._db.execute(insert, (received, body)).lastrowid
+            insert, crc32 = "INSERT INTO journal VALUES (NULL, ?, ?, ?)", zlib.crc32(body)
+            offset = self._db.execute(insert, (received, body, crc32)).lastrowid
+            if key:
+                insert = "INSERT INTO receipts VALUES (NULL, ?, ?, ?, NULL)"
+                self._db.execute(insert, (key, offset, crc32))
         assert offset is not None
         return Message(offset, received, body)
+
+    def receipt(self, key: str, body: bytes) -> Receipt | None:
+        with self._explained():
+            select = "SELECT crc32, json FROM receipts WHERE key = ?"
+            if (row := self._db.execute(select, (key,)).fetchone()) is None:
+                return None
+        receipt = msgspec.json.decode(row[1], type=Receipt)
+        receipt.is_of_another_body = row[0] != zlib.crc32(body)
+        return receipt
 
     def journal(self) -> list[Message]:
         """The input that came after the last checkpoint."""
         with self._explained():
-            rows = self._db.execute("SELECT offset, received, body FROM journal ORDER BY offset")
-            return [Message(*row) for row in rows]
+            rows = self._db.execute("SELECT * FROM journal ORDER BY offset").fetchall()
+        if any(zlib.crc32(body) != crc32 for _, _, body, crc32 in rows):
+            raise damaged("the journal", "its checksum is wrong")
+        return [Message(*row[:3]) for row in rows]
 
     def records(self) -> dict[str, bytes]:
         with self._explained():
@@ -77,9 +97,8 @@ class Store:
         with self._explained(), self._db:
             self._db.executemany("INSERT OR REPLACE INTO state VALUES (?, ?)", records.items())
             self._db.execute("DELETE FROM journal WHERE offset <= ?", (checkpoint.offset,))
-            self._db.execute(
-                "DELETE FROM risk WHERE seq <= ?", (self._last("risk") - HISTORY_ROWS,)
-            )
+            for name, kept in (("risk", HISTORY_ROWS), ("receipts", RECEIPT_ROWS)):
+                self._db.execute(f"DELETE FROM {name} WHERE seq <= ?", (self._last(name) - kept,))
             needed_after = max(undelivered_after, self.last_alert - UNDELIVERED_ROWS)
             expired = min(self.last_alert - HISTORY_ROWS, needed_after)
             self._db.execute("DELETE FROM alerts WHERE seq <= ?", (expired,))
@@ -88,10 +107,20 @@ class Store:
         with self._explained(), self._db:
             self._db.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", (key, record))
 
-    def publish(self, risk: Sequence[Risk], alerts: Sequence[Alert]) -> None:
-        """Outputs that recovery makes again are already here, under the same id."""
+    def try_room(self) -> None:
+        with self._explained():
+            with self._db:
+                self._db.execute("REPLACE INTO state VALUES ('room', randomblob(?))", (LEAST_ROOM,))
+            with self._db:
+                self._db.execute("DELETE FROM state WHERE key = 'room'")
+
+    def publish(self, offset: int, made: Outputs) -> None:
+        """Of the message at `offset`. What recovery makes again is here already, under its id."""
+        risk, alerts = made.risk, made.alerts
         histories: dict[History, Sequence[Risk | Alert]] = {"risk": risk, "alerts": alerts}
+        receipt = msgspec.json.encode(Receipt.of(made, KEPT_REJECTIONS))
         with self._explained(), self._db:
+            self._db.execute("UPDATE receipts SET json = ? WHERE offset = ?", (receipt, offset))
             for name, outputs in histories.items():
                 self._db.executemany(
                     f"INSERT OR IGNORE INTO {name} (id, symbol, json) VALUES (?, ?, ?)",
@@ -114,7 +143,7 @@ class Store:
     def close(self) -> None:
         self._db.close()
 
-    def _last(self, name: History) -> int:
+    def _last(self, name: str) -> int:
         return int(self._db.execute(f"SELECT coalesce(max(seq), 0) FROM {name}").fetchone()[0])
 
     def _prepare(self) -> None:
@@ -125,6 +154,10 @@ class Store:
                 f"The state in {self._folder} has layout {version}, and this tailgauge reads up to "
                 f"{SCHEMA_VERSION}. Upgrade tailgauge."
             )
+        if (finding := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise damaged(str(self._folder), " ".join(finding.split()))
+        if version == 0 and self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
+            raise damaged(str(self._folder), f"{FILE_NAME} is another program's")
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = FULL")
         with self._db:
@@ -137,13 +170,16 @@ class Store:
         try:
             yield
         except (OSError, sqlite3.Error) as error:
-            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                raise damaged(str(self._folder), str(error)) from None
+            if code == sqlite3.SQLITE_BUSY:
                 raise StoreError(
                     f"Another process is using the state in {self._folder}. Stop it, or pass "
                     "another --state."
                 ) from None
             cause = getattr(error, "strerror", None) or error
             raise StoreError(
-                f"Cannot use the state in {self._folder}: {cause}. Check the folder and its disk, "
-                "or pass another --state."
+                f"Cannot use the state in {self._folder}: {cause}. Check that the folder can be "
+                "written and that its disk has room, or pass another --state."
             ) from None

@@ -16,7 +16,6 @@ from faust.transport.utils import DefaultSchedulingStrategy
 from faust.types import TP, StreamT
 
 from streams.errors import TailgaugeError
-from streams.kafka.parts import split, whole_records
 from streams.kafka.security import Security
 from streams.kafka.topics import Cluster
 
@@ -32,6 +31,21 @@ class Run(NamedTuple):
     """The last offset of the run that was fetched before it, or -1."""
 
 
+class Member(NamedTuple):
+    """How a worker belongs to its group."""
+
+    id: str | None
+    session: float
+    """Seconds of silence after which its partitions go to the others."""
+
+
+class _Unfiltered(dict[TP, int]):
+    """Faust silently drops a message whose offset it has seen, even from a topic made anew."""
+
+    def __getitem__(self, tp: TP) -> Any:
+        return None
+
+
 class _Undecoded(faust.Schema):  # type: ignore[type-arg]
     """Faust skips a message that it cannot decode, without a word. We decode ticks ourselves."""
 
@@ -40,6 +54,8 @@ class _Undecoded(faust.Schema):  # type: ignore[type-arg]
 
 
 class _App(faust.App):
+    resume_at: Callable[[], Mapping[TP, int]]
+
     async def on_first_start(self) -> None:
         """Make no data folder: the table is in memory, and the working folder may be read-only."""
 
@@ -49,14 +65,25 @@ class _App(faust.App):
         Faust empties the set itself when recovery ends. To a fetch that is under way, empty means
         all partitions. Faust discards the ticks that it brings, and does not rewind a partition
         that has no commit yet.
+
+        And where Faust would go back to the group's commits, go to where the state stands. A commit
+        can be missing, behind the state, or ahead of state that was restored from a backup.
         """
         consumer: Any = super()._new_consumer()
         fetch = consumer._getmany
         consumer._getmany = lambda active_partitions, timeout: fetch({*active_partitions}, timeout)
+
+        async def seek_to_state() -> None:
+            owned = consumer.assignment()
+            await consumer.seek_wait({tp: at for tp, at in self.resume_at().items() if tp in owned})
+
+        consumer.perform_seek, consumer._read_offset = seek_to_state, _Unfiltered()
         return consumer
 
 
-def make_app(cluster: Cluster, worker_id: str | None) -> faust.App:
+def make_app(
+    cluster: Cluster, member: Member, resume_at: Callable[[], Mapping[TP, int]]
+) -> faust.App:
     ticks_topic = cluster.topic("ticks")
 
     class Coalescing(DefaultSchedulingStrategy):
@@ -84,15 +111,19 @@ def make_app(cluster: Cluster, worker_id: str | None) -> faust.App:
         # Its own web server listens on every interface.
         web_enabled=False,
         ConsumerScheduler=Coalescing,
-        consumer_group_instance_id=worker_id,
-        # The queue counts runs, each of up to a megabyte.
-        stream_buffer_maxsize=128,
+        consumer_group_instance_id=member.id,
+        # The queue counts runs, each of up to a megabyte. When it is full, fetching waits.
+        stream_buffer_maxsize=8,
         table_standby_replicas=0,
         topic_disable_leader=True,
         topic_allow_declare=False,
-        broker_session_timeout=20.0,
+        broker_session_timeout=member.session,
+        broker_heartbeat_interval=min(member.session / 6, 3.0),
+        broker_request_timeout=max(90.0, 2 * member.session),
         producer_request_timeout=30.0,
     )
+
+    app.resume_at = resume_at
 
     async def hold_the_flow(*_: Any, **__: Any) -> None:
         """After recovery Faust fetches, then empties its queues, losing what it had fetched."""
@@ -172,31 +203,41 @@ async def commit(app: faust.App, topic: str, offsets: Mapping[int, int]) -> bool
     return bool(await consumer._thread.call_thread(send))
 
 
-async def rewind(app: faust.App, starts: Mapping[TP, int]) -> Mapping[TP, int | None]:
-    """Go back to each partition's commit, and give those. One with none goes to its start.
-
-    Faust would leave it where it had read to, though its state has gone back to the checkpoint.
-    """
-    consumer: Any = app.consumer
-    committed: Mapping[TP, int | None] = await consumer.seek_to_committed()
-    await consumer.seek_wait({tp: start for tp, start in starts.items() if not committed[tp]})
-    return committed
+def assigned(app: faust.App, topic: str) -> list[int]:
+    return [tp.partition for tp in app.consumer.assignment() if tp.topic == topic]
 
 
-async def broker_answers(app: faust.App) -> bool:
-    """An idle consumer retries a dead broker for ever, and tells nobody."""
+async def probe(app: faust.App, topic: str) -> int | None:
+    """The topic's partitions, or None. An idle consumer retries a dead broker, and tells nobody."""
     producer: Any = app.producer
     try:
         async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
-            return bool(await producer._ensure_producer().client.force_metadata_update())
+            client = producer._ensure_producer().client
+            if await client.force_metadata_update():
+                return len(client.cluster.partitions_for_topic(topic) or ())
     except (KafkaError, NotReady, TimeoutError):
-        return False
+        pass
+    return None
+
+
+def group_failure(app: faust.App) -> BaseException | None:
+    """aiokafka tells of these from `getmany`, which Faust goes round, so a worker would hang."""
+    consumer: Any = app.consumer
+    group = getattr(consumer._thread._consumer, "_coordinator", None)
+    if (task := getattr(group, "_coordination_task", None)) is None:
+        return None
+    failure: BaseException | None = getattr(group, "_pending_exception", None)
+    return task.exception() if task.done() and not task.cancelled() else failure
 
 
 class StateTable:
-    """A Faust table written outside an event, where `table[key] = value` raises."""
+    """A Faust table written outside an event, where `table[key] = value` raises.
 
-    def __init__(self, app: faust.App, cluster: Cluster, partitions: int) -> None:
+    Faust reads our own writes back at the next recovery, so memory need not hold them meanwhile.
+    """
+
+    def __init__(self, app: faust.App, cluster: Cluster, partitions: int, patience: float) -> None:
+        self._patience = patience
         changelog = app.topic(
             cluster.topic("state"),
             key_serializer="raw",
@@ -211,20 +252,21 @@ class StateTable:
             value_type=bytes,
             partitions=partitions,
             changelog_topic=changelog,
+            # A buffer of the default 1,000 records would hold hundreds of megabytes.
+            recovery_buffer_size=20,
         )
 
     def records(self) -> dict[str, bytes]:
-        return whole_records({key.decode(): value for key, value in self._table.data.items()})
+        stored = self._table.data.items()
+        return {(key or b"").decode(errors="replace"): value for key, value in stored}
 
-    async def write(self, partition: int, records: Mapping[str, bytes]) -> None:
-        for group in split(records, self._table.data):
-            await self._write(partition, group)
-
-    async def _write(self, partition: int, records: Mapping[str, bytes]) -> None:
+    async def write(self, partition: int, records: Mapping[str, bytes | None]) -> None:
         """Wait for the broker's acknowledgements. Faust's own flush gives up after 0.1 s."""
-        pending = []
-        for key, value in records.items():
-            self._table.data[key.encode()] = value
-            send = self._table.changelog_topic.send
-            pending.append(await send(key=key.encode(), value=value, partition=partition))
-        await asyncio.gather(*pending)
+        send, pending = self._table.changelog_topic.send, []
+        async with asyncio.timeout(None) as patience:
+            for key, value in records.items():
+                patience.reschedule(asyncio.get_running_loop().time() + self._patience)
+                pending.append(await send(key=key.encode(), value=value, partition=partition))
+            await asyncio.gather(*pending)
+        for key in records:
+            self._table.data.pop(key.encode(), None)

@@ -1,32 +1,35 @@
-"""The monitor as a Faust worker. Steps 1 to 5 below are the whole delivery guarantee."""
+"""The monitor as a Faust worker. Steps 1 to 5 and A to D below are the whole delivery guarantee."""
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any
 
-import msgspec
 from aiohttp import web
 from aiokafka.errors import KafkaError
 from faust.exceptions import ProducerSendError
 from faust.types import TP
 
-from streams.core.messages import Alert, Outputs
-from streams.core.partition import Partition
-from streams.core.symbol import SymbolView
+from streams.core.messages import Alert
+from streams.core.partition import Partition, Share
+from streams.errors import TailgaugeError
 from streams.kafka import faust_fixes
-from streams.kafka.alert_log import TopicAlerts, firing_records
+from streams.kafka.alert_log import TopicAlerts
+from streams.kafka.changelog import Changelog, by_partition, latest_records
 from streams.kafka.faust_fixes import Run, StateTable
 from streams.kafka.intake import read_run
+from streams.kafka.outbox import Outbox
 from streams.kafka.progress import Progress
-from streams.kafka.topics import ALERT_PARTITION, Cluster, ensure_topics, home_partition
+from streams.kafka.topics import Cluster, ensure_topics, home_partition, partitions_changed
 from streams.live.host import Host, Plan
 from streams.live.notices import log
 
 BROKER_PATIENCE_SECONDS = 60
 PROBE_SECONDS = 2
+RETRY_SECONDS = 0.25
+RESTATE_SECONDS = 60
 STOP_SECONDS = 15
 COURIER_PARTITION = 0
 """The worker that has this partition of the ticks also serves the subscribers."""
@@ -35,21 +38,24 @@ COURIER_PARTITION = 0
 class KafkaHost(Host):
     alerts: TopicAlerts
 
-    def __init__(self, plan: Plan, cluster: Cluster, worker_id: str | None) -> None:
+    def __init__(self, plan: Plan, cluster: Cluster, member: faust_fixes.Member) -> None:
         super().__init__(plan)
         self._cluster = cluster
         self._partition_count = ensure_topics(cluster, outputs=True)
         self.alerts = TopicAlerts(cluster)
-        self._app = faust_fixes.make_app(cluster, worker_id)
-        self._table = StateTable(self._app, cluster, self._partition_count)
+        self._app = faust_fixes.make_app(cluster, member, self._resume_at)
+        self._table = StateTable(self._app, cluster, self._partition_count, BROKER_PATIENCE_SECONDS)
+        self._outbox = Outbox(self._app, cluster, BROKER_PATIENCE_SECONDS)
         faust_fixes.add_tick_agent(self._app, cluster, self._take, self.fail)
         self._app.on_partitions_revoked.connect(self._on_revoked)
         self._app.on_rebalance_complete.connect(self._on_recovered)
         self._turn = asyncio.Lock()
         self._starting: asyncio.Task[None] | None = None
+        self._changelogs: dict[int, Changelog] = {}
         self._committed: dict[int, int] = {}
         self._progress: dict[int, Progress] = {}
         self._assigned = False
+        self._restated = 0.0
         self._watching: list[asyncio.Task[None]] = []
 
     def routes(self) -> list[web.RouteDef]:
@@ -79,31 +85,63 @@ class KafkaHost(Host):
             partition = self.partitions.get(run.partition)
             if partition is None:
                 return  # Revoked. Its next owner reads these from the last checkpoint.
-            messages = await self.off_loop(read_run, run, partition)
+            messages, missed = await self.off_loop(read_run, run, partition)
+            self.missed_messages += missed
             # 1. Apply the ticks. Those that the state already reflects change nothing.
             outputs = await self.off_loop(self.apply, partition, messages)
             # 2. Send the outputs, and await the broker's acknowledgement.
-            await self._send_outputs(outputs, partition.views)
+            await self._outbox.outputs(outputs, partition.views)
             self._progress[run.partition].advance(partition.ledger.offset + 1)
 
     async def checkpoint(self) -> None:
         async with self._exclusive():
             for partition in self.partitions.values():
                 await self._store(partition)
-            # 5. Only then let the group's offsets move.
-            offsets = {i: p.ledger.offset + 1 for i, p in self.partitions.items()}
-            offsets = {i: offset for i, offset in offsets.items() if offset > 0}
-            if offsets and offsets != self._committed:
-                taken = await faust_fixes.commit(self._app, self._cluster.topic("ticks"), offsets)
-                self._committed = offsets if taken else {}
+            # 5. Only then let the group's offsets move. They are for whoever watches the lag.
+            offsets = _next_offsets(self.partitions)
+            if offsets != self._committed and await self._commit(offsets):
+                self._committed = offsets
 
     async def _store(self, partition: Partition) -> None:
         if checkpoint := await self.off_loop(partition.checkpoint):
-            async with asyncio.timeout(BROKER_PATIENCE_SECONDS):
-                # 3. Store each changed symbol, with the offset that it reflects.
-                await self._table.write(partition.index, checkpoint.symbols)
-                # 4. Only then store the offset before which nothing is needed again.
-                await self._table.write(partition.index, checkpoint.ledger)
+            # 3. Store each changed symbol, with the offset that it reflects.
+            await self._changelogs[partition.index].write(checkpoint.symbols)
+            # 4. Only then store the offset before which nothing is needed again.
+            await self._changelogs[partition.index].write(checkpoint.ledger)
+
+    async def _take_over(self) -> None:
+        rebalance, generation = self._app.rebalancing_count, self._app.consumer_generation_id
+        owned = sorted(faust_fixes.assigned(self._app, self._cluster.topic("ticks")))
+        # A. Build each partition from its stored state. If that is refused, nothing is written.
+        found = by_partition(self._table)
+        records = {i: latest_records(found[i]) for i in owned}
+        partitions = {i: await self.off_loop(self._recover, i, records[i]) for i in owned}
+        changelogs = {i: Changelog(self._table, i, generation, found[i]) for i in owned}
+        progress = await self._measure(partitions)
+        # B. Begin a new term, which hides whatever an earlier owner may yet write.
+        if not await self._is_owner(partitions, rebalance):
+            return
+        await asyncio.gather(*(changelogs[i].write(partitions[i].claim) for i in owned))
+        # C. If they are still ours, any later owner will see that term, and take a later one.
+        if not await self._is_owner(partitions, rebalance):
+            return
+        self._changelogs, self._committed = changelogs, _next_offsets(partitions)
+        for partition in partitions.values():
+            await self._outbox.outputs(await self.off_loop(self.take_up, partition), {})
+            await self._store(partition)  # The topic does not hold the warm-up.
+        await self._restate_firing(partitions)
+        if COURIER_PARTITION in partitions:
+            await self.start_couriers(records[COURIER_PARTITION], self._write_bookmark)
+        # D. Read on from each ledger's offset, whatever the group has committed: `_resume_at`.
+        self.partitions, self._progress, self._assigned = partitions, progress, True
+        log.info("This worker has partitions %s.", owned)
+
+    def _resume_at(self) -> dict[TP, int]:
+        """From the last tick applied, whose timestamp shows whether the topic is still the same."""
+        return {
+            self._ticks(i): max(partition.ledger.offset, self._progress[i].start)
+            for i, partition in self.partitions.items()
+        }
 
     async def heartbeat(self) -> None:
         if self._app.rebalancing or not self._assigned:
@@ -116,15 +154,18 @@ class KafkaHost(Host):
             async with self._exclusive():
                 for index, partition in self.partitions.items():
                     if self._progress[index].current:
-                        await self._send("ticks", await self.off_loop(self.due_records, partition))
+                        await self._outbox.input(await self.off_loop(self.due_records, partition))
+                if time.monotonic() - self._restated >= RESTATE_SECONDS:
+                    with suppress(TailgaugeError):  # The broker has gone, and may come back.
+                        await self._restate_firing(self.partitions)
 
     async def write_input(self, records: list[tuple[str, bytes]]) -> None:
         async with self._exclusive():
-            await self._send("ticks", records)
+            await self._outbox.input(records)
 
     async def announce(self, alert: Alert) -> None:
         async with self._exclusive():
-            await self._send_alerts([alert])
+            await self._outbox.alerts([alert])
 
     async def store_bookmark(self, key: str, record: bytes) -> None:
         async with self._exclusive():
@@ -137,7 +178,7 @@ class KafkaHost(Host):
         return len(self.partitions), self._partition_count
 
     def lag(self) -> dict[int, int]:
-        progress = self._progress if self.connected else {}
+        progress = self._progress if self.trouble is None else {}
         return {index: each.lag for index, each in progress.items()}
 
     def raise_failure(self) -> None:
@@ -160,7 +201,7 @@ class KafkaHost(Host):
                 self.raise_failure()
 
     async def _on_revoked(self, *_: Any, **__: Any) -> None:
-        """Store nothing: the partitions may already have a new owner, with newer state."""
+        """Store nothing: the group is waiting, and the next owner reads on from the checkpoint."""
         self.recovered = self._assigned = False
         self.stop_couriers()
         async with self._turn:
@@ -170,50 +211,41 @@ class KafkaHost(Host):
     async def _on_recovered(self, *_: Any, **__: Any) -> None:
         with suppress(Exception):  # `_exclusive` has recorded it, and `run` will raise it.
             async with self._exclusive():
-                rebalance, ticks = self._app.rebalancing_count, self._cluster.topic("ticks")
-                owned = [
-                    tp.partition for tp in self._app.consumer.assignment() if tp.topic == ticks
-                ]
-                records = self._table.records()
-                partitions, warmed = await self.off_loop(self._recover, owned, records)
-                if rebalance != self._app.rebalancing_count:
-                    return
-                progress = await self._measure(partitions)
-                for outputs in warmed:
-                    await self._send_outputs(outputs, {})
-                await self._restate_firing(partitions)
-                for partition in partitions.values():
-                    await self._store(partition)  # The topic does not hold the warm-up.
-                if COURIER_PARTITION in partitions:
-                    await self.start_couriers(records, self._write_bookmark)
-                self.partitions, self._progress, self._assigned = partitions, progress, True
-                log.info("This worker has partitions %s.", sorted(partitions))
+                self.partitions, self._progress = {}, {}
+                await self._take_over()
+
+    def _recover(self, index: int, records: dict[str, bytes]) -> Partition:
+        home_of = partial(home_partition, partitions=self._partition_count)
+        return Partition(self.plan.rules, records, Share(index, self._partition_count, home_of))
+
+    async def _is_owner(self, partitions: dict[int, Partition], rebalance: int) -> bool:
+        """A broker takes a commit only from the group's present generation."""
+        async with asyncio.timeout(BROKER_PATIENCE_SECONDS):
+            while rebalance == self._app.rebalancing_count:
+                if await self._commit(_next_offsets(partitions)):
+                    break
+                await asyncio.sleep(RETRY_SECONDS)
+        return rebalance == self._app.rebalancing_count
+
+    async def _commit(self, offsets: dict[int, int]) -> bool:
+        topic = self._cluster.topic("ticks")
+        return not offsets or await faust_fixes.commit(self._app, topic, offsets)
 
     async def _measure(self, partitions: dict[int, Partition]) -> dict[int, Progress]:
-        """Ticks that have expired, or that the group has committed past, will never come."""
+        """Ticks that have expired will never come."""
         if not partitions:
             return {}
         consumer: Any = self._app.consumer
         ticks = [self._ticks(index) for index in partitions]
         ends, starts = await consumer.highwaters(*ticks), await consumer.earliest_offsets(*ticks)
-        committed = await faust_fixes.rewind(self._app, starts)
         return {
-            tp.partition: Progress(
-                max(p.ledger.offset + 1, starts[tp], committed[tp] or 0), ends[tp]
-            )
-            for tp, p in zip(ticks, partitions.values(), strict=True)
+            tp.partition: Progress(starts[tp], partitions[tp.partition].ledger.offset + 1, ends[tp])
+            for tp in ticks
         }
 
-    def _recover(
-        self, owned: list[int], records: dict[str, bytes]
-    ) -> tuple[dict[int, Partition], list[Outputs]]:
-        home_of = partial(home_partition, partitions=self._partition_count)
-        partitions = {i: Partition(self.plan.rules, records, i, home_of) for i in sorted(owned)}
-        return partitions, [self.take_up(partition) for partition in partitions.values()]
-
     async def _restate_firing(self, partitions: dict[int, Partition]) -> None:
-        """The firing topic may be ahead of the checkpoint. With other settings, the input that is
-        read again might never raise, and so never resolve, what it holds."""
+        """The firing topic may be ahead of the checkpoint, or have had a woken worker's writes."""
+        self._restated = time.monotonic()
         await self.alerts.catch_up()
         views = {
             s: view for partition in partitions.values() for s, view in partition.views.items()
@@ -222,13 +254,13 @@ class KafkaHost(Host):
         told = {
             alert
             for alert in self.alerts.firing.values()
-            if home_partition(alert.symbol, self._partition_count) in partitions
+            if alert.symbol in views
+            or home_partition(alert.symbol, self._partition_count) in partitions
         }
-        await self._send("firing", firing_records(stored ^ told, views), ALERT_PARTITION)
+        await self._outbox.firing(stored ^ told, views)
 
     async def _write_bookmark(self, key: str, record: bytes) -> None:
-        async with asyncio.timeout(BROKER_PATIENCE_SECONDS):
-            await self._table.write(COURIER_PARTITION, {key: record})
+        await self._changelogs[COURIER_PARTITION].write({key: record})
 
     async def _follow_alerts(self) -> None:
         try:
@@ -237,43 +269,24 @@ class KafkaHost(Host):
             raise self._cluster.trouble(error) from None
 
     async def _watch_broker(self) -> None:
-        answered = time.monotonic()
+        """Counted in probes, so that a pause of this process is not taken for the broker's."""
+        silent, topic = 0.0, self._cluster.topic("ticks")
         while True:
             await asyncio.sleep(PROBE_SECONDS)
-            if self._app.producer.started:
-                connected = await faust_fixes.broker_answers(self._app)
-                if connected != self.connected:
-                    self.connected = connected
-                    state = "answers again" if connected else "does not answer"
-                    log.warning(f"The Kafka broker at {self._cluster.servers} {state}.")
-            if self.connected:
-                answered = time.monotonic()
-            elif time.monotonic() - answered > BROKER_PATIENCE_SECONDS:
+            if not self._app.producer.started:
+                continue
+            if error := faust_fixes.group_failure(self._app):
+                raise self._cluster.trouble(error)
+            began, count = time.monotonic(), await faust_fixes.probe(self._app, topic)
+            if count and count > self._partition_count:
+                raise partitions_changed(self._cluster, count, self._partition_count)
+            broker = f"The Kafka broker at {self._cluster.servers}"
+            self.note_trouble(f"{broker} does not answer." if count is None else None)
+            waited = min(time.monotonic() - began, faust_fixes.PROBE_TIMEOUT_SECONDS)
+            silent = silent + PROBE_SECONDS + waited if count is None else 0.0
+            if silent > BROKER_PATIENCE_SECONDS:
                 silence = TimeoutError(f"no answer for {BROKER_PATIENCE_SECONDS} seconds")
-                self.fail(self._cluster.trouble(silence))
-
-    async def _send_outputs(self, outputs: Outputs, views: Mapping[str, SymbolView]) -> None:
-        encode = msgspec.json.encode
-        await self._send("risk", ((risk.symbol, encode(risk)) for risk in outputs.risk))
-        await self._send_alerts(outputs.alerts)
-        await self._send("firing", firing_records(outputs.alerts, views), ALERT_PARTITION)
-        await self._send("rejected", ((bad.reason, encode(bad)) for bad in outputs.rejections))
-        await self._send("ticks", outputs.forwarded)
-
-    async def _send_alerts(self, alerts: Iterable[Alert]) -> None:
-        records = ((alert.symbol, msgspec.json.encode(alert)) for alert in alerts)
-        await self._send("alerts", records, ALERT_PARTITION)
-
-    async def _send(
-        self, name: str, records: Iterable[tuple[str, bytes | None]], partition: int | None = None
-    ) -> None:
-        """Send keys and values to a topic, and await the broker's acknowledgement of each."""
-        send, topic, pending = self._app.producer.send, self._cluster.topic(name), []
-        async with asyncio.timeout(None) as patience:
-            for key, value in records:
-                patience.reschedule(asyncio.get_running_loop().time() + BROKER_PATIENCE_SECONDS)
-                pending.append(await send(topic, key.encode(), value, partition, None, None))
-            await asyncio.gather(*pending)
+                raise self._cluster.trouble(silence)
 
     def _ticks(self, index: int) -> TP:
         return TP(self._cluster.topic("ticks"), index)
@@ -282,3 +295,7 @@ class KafkaHost(Host):
         if error is None or isinstance(error, KafkaError | ProducerSendError | TimeoutError):
             return self._cluster.trouble(error or ConnectionError())
         return error
+
+
+def _next_offsets(partitions: dict[int, Partition]) -> dict[int, int]:
+    return {index: partition.ledger.offset + 1 for index, partition in partitions.items()}

@@ -1,6 +1,9 @@
 """Kafka records to the core's messages, checking that they follow on from the stored state."""
 
-from streams.core.partition import Message, Partition
+from itertools import takewhile
+
+from streams.core.lines import Message
+from streams.core.partition import Partition
 from streams.errors import TailgaugeError
 from streams.kafka.faust_fixes import Run, check_nothing_dropped
 from streams.live.host import now
@@ -9,17 +12,20 @@ from streams.live.notices import log
 LOG_APPEND_TIME = 1
 
 
-def read_run(run: Run, partition: Partition) -> list[Message]:
+def read_run(run: Run, partition: Partition) -> tuple[list[Message], int]:
+    """Also give how many offsets before them were never delivered."""
     applied, moment, first = partition.ledger.offset, now(), run.records[0]
     check_nothing_dropped(run, applied)
-    if first.offset <= applied and first.timestamp > partition.latest_stamp:
+    again = takewhile(lambda record: record.offset <= applied, run.records)
+    if any(record.timestamp > partition.latest_stamp for record in again):
         raise TailgaugeError(
             f"Partition {run.partition} of {first.topic} has new ticks at offsets that the stored "
-            "state has passed, so the topic was made anew. Start afresh with another "
-            "--topic-prefix, and --warm-up."
+            "state has passed, so the topic was made anew, or its broker lost its end. Start "
+            "afresh with another --topic-prefix, and --warm-up."
         )
     # One missing offset is a transaction's marker.
-    if applied >= 0 and first.offset > applied + 2:
+    missed = first.offset - applied - 1 if applied >= 0 and first.offset > applied + 2 else 0
+    if missed:
         log.warning(
             f"Offsets {applied + 1} to {first.offset - 1} of {first.topic}, partition "
             f"{run.partition}, were not delivered. If they expired, their ticks are lost: raise "
@@ -34,4 +40,4 @@ def read_run(run: Run, partition: Partition) -> list[Message]:
         if record.timestamp_type != LOG_APPEND_TIME:
             received = min(received, moment)
         messages.append(Message(record.offset, received, record.value or b"", record.timestamp))
-    return messages
+    return messages, missed

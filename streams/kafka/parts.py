@@ -6,7 +6,7 @@ before the head leaves the last whole version as it was.
 
 from collections.abc import Mapping
 
-from streams.errors import TailgaugeError
+from streams.core.codec import damaged
 
 LARGEST_RECORD = 900_000
 """A margin under Kafka's default limit of 1 MB."""
@@ -15,33 +15,37 @@ _PART, _HEAD = "part/", b"parts "
 
 
 def split(
-    records: Mapping[str, bytes], stored: Mapping[bytes, bytes]
+    records: Mapping[str, bytes], sides: dict[str, str]
 ) -> tuple[dict[str, bytes], dict[str, bytes]]:
-    """What to write first, and what only once that is acknowledged."""
+    """What to write first, and what only once that is acknowledged.
+
+    `sides` has the set of keys that each record last used, and is brought up to date.
+    """
     parts, heads = {}, dict(records)
-    for key, value in records.items():
+    for name, value in records.items():
         if len(value) > LARGEST_RECORD:
-            side = "b" if stored.get(key.encode(), b"").startswith(_HEAD + b"a") else "a"
+            side = sides[name] = "b" if sides.get(name) == "a" else "a"
             starts = range(0, len(value), LARGEST_RECORD)
             for i, start in enumerate(starts):
-                parts[f"{_PART}{side}{i}/{key}"] = value[start : start + LARGEST_RECORD]
-            heads[key] = _HEAD + f"{side} {len(starts)}".encode()
+                parts[f"{_PART}{side}{i}/{name}"] = value[start : start + LARGEST_RECORD]
+            heads[name] = _HEAD + f"{side} {len(starts)}".encode()
     return parts, heads
 
 
-def _joined(stored: Mapping[str, bytes], key: str) -> bytes:
-    value = stored[key]
+def is_part(name: str) -> bool:
+    return name.startswith(_PART)
+
+
+def whole_name(name: str) -> str:
+    return name.split("/", 2)[-1] if is_part(name) else name
+
+
+def joined(stored: Mapping[str, bytes], name: str) -> bytes:
+    value = stored[name]
     if not value.startswith(_HEAD):
         return value
-    side, count = value.decode().split()[1:]
     try:
-        return b"".join(stored[f"{_PART}{side}{i}/{key}"] for i in range(int(count)))
-    except KeyError:
-        raise TailgaugeError(
-            f"The stored state of {key} lacks a part. Restore the state topic from a backup, or "
-            "start afresh with another --topic-prefix."
-        ) from None
-
-
-def whole_records(stored: Mapping[str, bytes]) -> dict[str, bytes]:
-    return {key: _joined(stored, key) for key in stored if not key.startswith(_PART)}
+        side, count = value.decode().split()[1:]
+        return b"".join(stored[f"{_PART}{side}{i}/{name}"] for i in range(int(count)))
+    except (KeyError, ValueError):
+        raise damaged(name, "it lacks a part") from None

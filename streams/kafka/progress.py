@@ -10,8 +10,8 @@ has delivered nothing for this long, and is one short, is at its end."""
 class Progress:
     """Of one partition. Offsets here are the next to be applied."""
 
-    def __init__(self, applied: int, end: int) -> None:
-        self.applied, self.end = applied, end
+    def __init__(self, start: int, applied: int, end: int) -> None:
+        self.start, self.applied, self.end = start, max(applied, start), end
         self._end_at_recovery = self._end_before = end
         self._moved = time.monotonic()
         self._recovered = False

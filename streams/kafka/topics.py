@@ -17,7 +17,8 @@ CONNECT_TIMEOUT_MS = 5000
 ALERT_PARTITION = 0
 """Alerts go to one partition, so they have one order, and a number says how far a reader is."""
 
-# A worker reads the firing topic whole as it starts, and only closed segments are compacted.
+# A worker reads these topics whole as it starts, and only closed segments are compacted.
+_STATE = {"cleanup.policy": "compact", "segment.ms": "600000", "segment.bytes": str(2**27)}
 _FIRING = {"cleanup.policy": "compact", "segment.ms": "600000", "delete.retention.ms": "3600000"}
 
 
@@ -88,14 +89,18 @@ def ensure_topics(cluster: Cluster, *, outputs: bool) -> int:
             _ensure(admin, cluster.topic(name), partitions, {})
         _ensure(admin, cluster.topic("alerts"), 1, {})
         _ensure(admin, cluster.topic("firing"), 1, _FIRING)
-        state = _ensure(admin, cluster.topic("state"), partitions, {"cleanup.policy": "compact"})
+        state = _ensure(admin, cluster.topic("state"), partitions, _STATE)
     if state != partitions:
-        raise TailgaugeError(
-            f"{cluster.topic('ticks')} has {partitions} partitions and {cluster.topic('state')} "
-            f"has {state}, so symbols would be parted from their state. Start afresh with another "
-            "--topic-prefix, and --warm-up."
-        )
+        raise partitions_changed(cluster, partitions, state)
     return partitions
+
+
+def partitions_changed(cluster: Cluster, ticks: int, state: int) -> TailgaugeError:
+    return TailgaugeError(
+        f"{cluster.topic('ticks')} has {ticks} partitions and {cluster.topic('state')} has "
+        f"{state}, so symbols would be parted from their state. Start afresh with another "
+        "--topic-prefix, and --warm-up."
+    )
 
 
 def _ensure(admin: KafkaAdminClient, topic: str, partitions: int, configs: dict[str, str]) -> int:

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -15,8 +16,9 @@ from prometheus_client import Histogram
 from streams.alerts.courier import BOOKMARK_KEY, Courier, Save
 from streams.alerts.log import AlertLog
 from streams.alerts.subscriber import Subscriber
+from streams.core.lines import Message
 from streams.core.messages import Alert, Outputs
-from streams.core.partition import Message, Partition
+from streams.core.partition import Partition
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolMonitor, SymbolView
 from streams.core.ticks import Ticks
@@ -24,7 +26,7 @@ from streams.core.times import SECOND
 from streams.engines.dispatch import POLL_SECONDS, Dispatcher
 from streams.live.book_clock import BookClock
 from streams.live.cautions import limit_cautions, portfolio_cautions
-from streams.live.idle import IdleClock, StaleClock
+from streams.live.idle import Attention, IdleClock, StaleClock
 from streams.live.notices import Notices, log
 from streams.tapes.series import Series
 
@@ -65,7 +67,11 @@ class Host(ABC):
         self.partitions: dict[int, Partition] = {}
         self.recovered = False
         """Whether the partitions hold the present, and not a checkpoint on its way there."""
-        self.connected = True
+        self.trouble: str | None = None
+        """Why it is cut off from its broker or its disk, while it is."""
+        self.missed_messages = 0
+        self.refusals: Counter[str] = Counter()
+        """Of HTTP requests, by reason."""
         self.batch_seconds = Histogram(
             "tailgauge_batch_seconds",
             "Time to run a batch of messages through the core, refits included.",
@@ -76,6 +82,7 @@ class Host(ABC):
         self._deliveries: list[asyncio.Task[None]] = []
         self._idle, self._stale = IdleClock(plan.idle), StaleClock(plan.stale_after, plan.rules)
         self._books = BookClock(plan.rules, plan.idle, plan.portfolio_wait)
+        self._attention = Attention(now())
         self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
         self._failure: BaseException | None = None
         self._notices = Notices()
@@ -104,6 +111,9 @@ class Host(ABC):
     async def write_input(self, records: list[tuple[str, bytes]]) -> None:
         """Append records of the host's own, each with its symbol, to the input."""
 
+    async def write_answers(self, records: list[tuple[str, bytes]]) -> None:
+        await self.write_input(records)
+
     @abstractmethod
     async def announce(self, alert: Alert) -> None:
         """Add an alert that the core did not raise to the log."""
@@ -114,7 +124,14 @@ class Host(ABC):
 
     @property
     def ready(self) -> bool:
-        return self.recovered and self.connected
+        return self.recovered and self.trouble is None
+
+    def note_trouble(self, trouble: str | None) -> None:
+        if trouble and not self.trouble:
+            log.warning(f"{trouble} No ticks are taken meanwhile.")
+        elif self.trouble and not trouble:
+            log.warning("Ticks are taken again.")
+        self.trouble = trouble
 
     def lag(self) -> dict[int, int] | None:
         """Messages that wait on each partition; None where there is no broker."""
@@ -146,7 +163,11 @@ class Host(ABC):
         """Serve until `stop`, then checkpoint. After a failure nothing more is stored."""
         await self.off_loop(_compile_kernels, self.plan.rules)
         await self.start()
-        saved, dispatching = time.monotonic(), self.spawn(self._dispatch())
+        self._attention = Attention(now())
+        saved, chores = (
+            time.monotonic(),
+            list(map(self.spawn, (self._dispatch(), self._keep_pulse()))),
+        )
         try:
             while not stop.is_set():
                 await asyncio.sleep(HEARTBEAT_SECONDS)
@@ -156,7 +177,8 @@ class Host(ABC):
                     await self.checkpoint()
                     saved = time.monotonic()
         finally:
-            dispatching.cancel()
+            for chore in chores:
+                chore.cancel()
             self.stop_couriers()
         self.recovered = False
         await self.checkpoint()
@@ -169,7 +191,12 @@ class Host(ABC):
         while True:
             await asyncio.sleep(POLL_SECONDS)
             if self.ready and (records := dispatcher.exchange(self.waiting())):
-                await self.write_input(records)
+                await self.write_answers(records)
+
+    async def _keep_pulse(self) -> None:
+        while True:
+            self._attention.pulse(now(), is_cut_off=self.trouble is not None)
+            await asyncio.sleep(HEARTBEAT_SECONDS)
 
     async def start_couriers(self, records: Mapping[str, bytes], enrol: Save) -> None:
         """`records` are the stored state. `enrol` stores a bookmark while the host recovers."""
@@ -222,7 +249,9 @@ class Host(ABC):
 
     def take_up(self, partition: Partition) -> Outputs:
         """On the core's thread: warm up a partition's new symbols, and start its idle clock."""
-        moment, outputs = now(), Outputs.none()
+        moment, outputs = now(), partition.take_opening()
+        for change, symbols in partition.changes.items():
+            log.warning(f"The models have changed: {change}, on {symbols:,} symbols.")
         recovered = _symbols(partition)
         for symbol, series in self.plan.warm_up.items():
             # A bar that is still running stays open for the live ticks.
@@ -245,6 +274,8 @@ class Host(ABC):
     def due_records(self, partition: Partition) -> list[tuple[str, bytes]]:
         """On the core's thread, so that a batch being applied is not mistaken for silence."""
         views, moment = partition.views.values(), now()
+        if not self._attention.is_paid(moment):
+            return []
         clocks = (self._idle.due(views, moment).items(), self._stale.due(views, moment).items())
         return [*clocks[0], *clocks[1], *self._books.due(views, moment)]
 

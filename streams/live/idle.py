@@ -8,6 +8,24 @@ from streams.core.symbol import SymbolView
 from streams.core.ticks import encode_clock
 from streams.core.times import BEFORE_ALL, DAY, SECOND
 
+STALL = 2 * SECOND
+SETTLE = 5 * SECOND
+
+
+class Attention:
+    """Whether a silence is the market's. After a pause or an outage, ticks are on their way."""
+
+    def __init__(self, now: int) -> None:
+        self._pulse, self._trusted_from = now, BEFORE_ALL
+
+    def pulse(self, now: int, *, is_cut_off: bool) -> None:
+        if is_cut_off or now - self._pulse > STALL:
+            self._trusted_from = now + SETTLE
+        self._pulse = now
+
+    def is_paid(self, now: int) -> bool:
+        return now - self._pulse <= STALL and now >= self._trusted_from
+
 
 class IdleClock:
     """A quiet symbol's time is its last event time plus how long it has been quiet.

@@ -1,4 +1,4 @@
-"""What a live host tells its operator about the input: each kind of thing once, not each tick."""
+"""What a live host tells its operator of the input and of faults: a few times, not each tick."""
 
 import logging
 
@@ -7,12 +7,14 @@ from streams.core.messages import Outputs, Reason
 log = logging.getLogger("tailgauge")
 
 MOST_NEW_SYMBOLS = 10
+MOST_FAULTS = 20
+_FAULTS = ("model_failing", "symbol_halted")
 
 
 class Notices:
     def __init__(self) -> None:
         self._reasons: set[Reason] = set()
-        self._new_symbols = 0
+        self._new_symbols = self._faults = 0
 
     def note(self, outputs: Outputs, new_symbols: list[str]) -> None:
         for symbol in new_symbols:
@@ -20,6 +22,10 @@ class Notices:
             if self._new_symbols <= MOST_NEW_SYMBOLS:
                 last = " More are not logged." if self._new_symbols == MOST_NEW_SYMBOLS else ""
                 log.info(f"{symbol} is new, with no warm-up: it has no forecast yet.{last}")
+        for alert in outputs.alerts:
+            if alert.kind in _FAULTS and alert.is_open and self._faults < MOST_FAULTS:
+                self._faults += 1
+                log.warning(alert.message + " More are not logged." * (self._faults == MOST_FAULTS))
         for rejection in outputs.rejections:
             if rejection.reason not in self._reasons:
                 self._reasons.add(rejection.reason)

@@ -2,6 +2,7 @@
 
 import http.client
 import time
+import uuid
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol
@@ -14,7 +15,7 @@ from streams.core.splits import Splits
 from streams.core.ticks import encode_close_through, encode_split
 from streams.core.times import AFTER_ALL, SECOND
 from streams.errors import TailgaugeError
-from streams.live.address import Address
+from streams.live.address import Address, UnreachableError
 from streams.tapes.series import Series
 
 TICKS_PER_BATCH = 1000
@@ -124,6 +125,7 @@ class _Refusal(msgspec.Struct):
 class _Answer(msgspec.Struct):
     accepted: int = 0
     rejected: list[_Refusal] = []
+    reasons: dict[str, int] = {}
     error: str | None = None
     bar: str | None = None
 
@@ -139,25 +141,34 @@ class HttpSender:
         self.first_messages: dict[str, str] = {}
 
     def send(self, bodies: Mapping[str, bytes]) -> None:
-        body = b"\n".join(bodies.values())
-        deadline = time.monotonic() + READY_WAIT_SECONDS
-        status, answer = self._post(body)
-        while status == http.client.SERVICE_UNAVAILABLE and time.monotonic() < deadline:
-            time.sleep(0.25)
-            status, answer = self._post(body)
+        status, answer = self._deliver(b"\n".join(bodies.values()))
         if answer.error or not (answer.accepted or answer.rejected or status == http.client.OK):
             cause = answer.error or "Check that --url is the monitor's address."
             raise TailgaugeError(f"{self._address} answered {status}: {cause}")
         self.accepted += answer.accepted
         self.bar = answer.bar
+        self.rejected.update(answer.reasons)
         for refusal in answer.rejected:
-            self.rejected[refusal.reason] += 1
             self.first_messages.setdefault(refusal.reason, refusal.message)
 
     def finish(self) -> None:
         """Each post was acknowledged as it was sent."""
 
-    def _post(self, body: bytes) -> tuple[int, _Answer]:
-        request = ("POST", "/v1/ticks", body, {"Content-Type": "application/x-ndjson"})
+    def _deliver(self, body: bytes) -> tuple[int, _Answer]:
+        """A monitor that has answered before is given time to come back."""
+        key, deadline = uuid.uuid4().hex, time.monotonic() + READY_WAIT_SECONDS
+        while True:
+            try:
+                status, answer = self._post(body, key)
+                if status != http.client.SERVICE_UNAVAILABLE or time.monotonic() >= deadline:
+                    return status, answer
+            except UnreachableError:
+                if self.bar is None or time.monotonic() >= deadline:
+                    raise
+            time.sleep(0.25)
+
+    def _post(self, body: bytes, key: str) -> tuple[int, _Answer]:
+        headers = {"Content-Type": "application/x-ndjson", "Idempotency-Key": key}
+        request = ("POST", "/v1/ticks", body, headers)
         with self._address.request(*request, HTTP_TIMEOUT_SECONDS) as response:
             return response.status, msgspec.json.decode(response.read(), type=_Answer)

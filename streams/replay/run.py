@@ -15,6 +15,7 @@ from streams.core.alarms.watch import Raised
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolMonitor
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_length, show_time
+from streams.core.track import TrackView
 from streams.errors import TailgaugeError
 from streams.replay.batched import BatchedReplay
 from streams.replay.period import Period, ticks_of
@@ -32,6 +33,7 @@ class _SymbolResult(NamedTuple):
     assessment: Assessment
     raised: list[Raised]
     returns: int
+    tracks: list[TrackView]
 
 
 def replay_tape(
@@ -54,7 +56,10 @@ def replay_tape(
         lambda item: _replay_symbol(*item, traced, period, design), tape.series.items(), on_symbol
     )
     findings = Findings(design, [result.assessment for result in results])
+    errors = _error_cautions(dict(zip(tape.series, results, strict=True)), rules)
     if not findings.summary["observations"].sum():
+        if errors:
+            raise TailgaugeError(f"Nothing to backtest. {' '.join(errors)}")
         if batched.estimate.forecasts and findings.summary["missed"].sum():
             raise TailgaugeError(f"Nothing to backtest. {' '.join(batched.cautions())}")
         error = _nothing_to_score(rules, max(result.returns for result in results), period)
@@ -85,6 +90,7 @@ def replay_tape(
             *rules.cautions(),
             *rules.calendar_cautions(max(series.last for series in tape.series.values())),
             *batched.cautions(),
+            *errors,
             *_model_cautions(findings.summary, rules),
             *findings.cautions(),
             *(caution for book in books for caution in book.cautions(window)),
@@ -111,7 +117,7 @@ def _replay_symbol(
             scored.add(monitor.feed(ticks, period.first))
         assessment = assess(scored.forecasts(), design, scored.ladder)
     note_standing(assessment, monitor.view(), rules.levels, scored.raised)
-    return _SymbolResult(assessment, scored.raised, scored.returns_seen)
+    return _SymbolResult(assessment, scored.raised, scored.returns_seen, monitor.view().tracks)
 
 
 def _shown_splits(rules: Rules) -> str:
@@ -135,6 +141,19 @@ def _nothing_to_score(rules: Rules, most_returns: int, period: Period) -> Tailga
     return TailgaugeError(
         "Nothing to backtest: no model could be fitted, as the prices hardly move. Use longer bars."
     )
+
+
+def _error_cautions(results: dict[str, _SymbolResult], rules: Rules) -> list[str]:
+    cautions = []
+    for i, model in enumerate(rules.models):
+        if failed := {s: own.tracks[i] for s, own in results.items() if own.tracks[i].errors}:
+            symbol, track = next(iter(failed.items()))
+            cautions.append(
+                f"Model {model.label!r} failed on {symbol}: {track.last_error}. Its errors, on "
+                f"{name_some(list(failed))}, left {sum(t.missed for t in failed.values()):,} bars "
+                "with no forecast. Those are not scored, which may flatter it."
+            )
+    return cautions
 
 
 def _model_cautions(summary: pl.DataFrame, rules: Rules) -> list[str]:

@@ -16,6 +16,7 @@ from streams.core.messages import AlertKind, Reason
 from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.live.host import Host
+from streams.web.limits import REASONS
 from streams.web.symbol_series import Sample, allot
 
 DESCRIPTIONS = {
@@ -48,6 +49,7 @@ DESCRIPTIONS = {
     "warmup_bars_left": "Returns that a model still needs before its first forecast.",
     "refit_failures_total": "Fits that failed, leaving the last good parameters in use.",
     "missed_forecasts_total": "Bars after the warm-up that lacked a forecast at some level.",
+    "model_errors_total": "Errors that a model raised, each of which cost it a forecast or more.",
     "pending_forecasts": "Symbols for which a batched model's answer is awaited.",
     "model_up": "0 from when a batched model fails or hangs until it next answers.",
     "model_info": "1, with where a batched model runs.",
@@ -63,6 +65,9 @@ DESCRIPTIONS = {
     "last_bar_timestamp_seconds": "The start of the last closed bar.",
     "ticks_total": "Ticks whose price was used.",
     "ticks_rejected_total": "Lines of input that were rejected.",
+    "ticks_irregular_total": "Ticks that were used, though repeated or out of order.",
+    "messages_missed_total": "Offsets of the tick topic that had gone before they were read.",
+    "requests_refused_total": "HTTP requests that met a limit, or had been applied already.",
     "consumer_lag_messages": "Messages on the tick topic that are not yet applied.",
     "bar_seconds": "The length of a bar, and so the horizon of VaR and ES.",
     "ready": "1 once state is recovered and ticks are being taken.",
@@ -100,6 +105,9 @@ class _StateCollector(Collector):
         yield "bar_seconds", {}, host.plan.rules.bar / SECOND
         for index, waiting in (lag or {}).items():
             yield "consumer_lag_messages", {"partition": str(index)}, waiting
+        yield "messages_missed_total", {}, None if lag is None else host.missed_messages
+        for reason in REASONS:
+            yield "requests_refused_total", {"reason": reason}, host.refusals[reason]
         yield from _batched_samples(host)
         yield from _subscriber_samples(host)
         if not host.recovered:
@@ -150,6 +158,9 @@ def _batched_samples(host: Host) -> Iterator[Sample]:
 def _tick_samples(partition: Partition, labels: dict[str, str]) -> Iterator[Sample]:
     ledgers = [partition.ledger, *partition.ledgers.copy().values()]
     yield "ticks_total", labels, sum(ledger.accepted for ledger in ledgers)
+    for kind in ("repeated", "out_of_order"):
+        count = sum(getattr(ledger, kind) for ledger in ledgers)
+        yield "ticks_irregular_total", {**labels, "kind": kind}, count
     rejected: Counter[str] = Counter()
     for ledger in ledgers:
         rejected.update(ledger.rejected.copy())

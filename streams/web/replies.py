@@ -9,7 +9,6 @@ from aiohttp.typedefs import Handler
 from forecasters.registry import suggest
 from streams.live.host import Host
 
-LARGEST_BODY = 8 * 2**20
 LARGEST_PAGE = 1000
 
 
@@ -34,11 +33,11 @@ def paging(given: dict[str, str]) -> tuple[int, int]:
 
 def require_ready(host: Host) -> None:
     if not host.ready:
-        raise unavailable()
+        raise unavailable(host.trouble) if host.trouble else unavailable()
 
 
 def unavailable(
-    text: str = "The monitor is starting, recovering, stopping, or cut off from its broker.",
+    text: str = "The monitor is starting, recovering or stopping.",
 ) -> web.HTTPError:
     return web.HTTPServiceUnavailable(text=text, headers={"Retry-After": "1"})
 
@@ -48,10 +47,7 @@ async def errors_as_json(request: web.Request, handler: Handler) -> web.StreamRe
     try:
         return await handler(request)
     except web.HTTPError as error:
-        text = error.text
-        if isinstance(error, web.HTTPRequestEntityTooLarge):
-            text = f"A body holds at most {LARGEST_BODY:,} bytes. Send the ticks in several."
-        response = reply({"error": text}, error.status)
+        response = reply({"error": error.text}, error.status)
         for header in ("Retry-After", "Allow", "WWW-Authenticate"):
             if header in error.headers:
                 response.headers[header] = error.headers[header]

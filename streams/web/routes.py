@@ -5,14 +5,16 @@ import asyncio
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
+from streams.core.lines import LARGEST_MESSAGE
 from streams.core.reading import readings
 from streams.live.host import Host
 from streams.web.alert_routes import AlertRoutes
 from streams.web.guard import Access, guard
+from streams.web.limits import limit_bodies
 from streams.web.metrics import make_registry
 from streams.web.page.routes import FILES, PageRoutes
 from streams.web.portfolio_routes import PortfolioRoutes
-from streams.web.replies import LARGEST_BODY, errors_as_json, query, reply, require_ready
+from streams.web.replies import errors_as_json, query, reply, require_ready
 
 
 def make_app(host: Host, access: Access) -> web.Application:
@@ -37,8 +39,9 @@ def make_app(host: Host, access: Access) -> web.Application:
         rows = (row for view in views for row in readings(view, host.plan.rules))
         return reply({"risk": await asyncio.to_thread(lambda: list(rows))})
 
-    middlewares = [errors_as_json, guard(access, frozenset({"/", "/healthz", "/readyz", *FILES}))]
-    app = web.Application(client_max_size=LARGEST_BODY, middlewares=middlewares)
+    unguarded = frozenset({"/", "/healthz", "/readyz", *FILES})
+    middlewares = [errors_as_json, guard(access, unguarded), limit_bodies(host.refusals)]
+    app = web.Application(client_max_size=LARGEST_MESSAGE + 1, middlewares=middlewares)
     app.add_routes(
         [
             web.get("/healthz", healthz),

@@ -6,6 +6,7 @@ import itertools
 import signal
 import socket
 from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any
 
 from aiohttp import web
@@ -14,6 +15,7 @@ from streams.errors import TailgaugeError
 from streams.live.host import Host
 from streams.live.notices import log
 from streams.web.guard import Access
+from streams.web.limits import IDLE_SECONDS, connect
 from streams.web.routes import make_app
 
 POLLS_A_SECOND = 20
@@ -70,9 +72,14 @@ async def serve(
         except Exception as error:
             host.fail(error)
 
-    runner = web.AppRunner(make_app(host, access), access_log=None, shutdown_timeout=5.0)
+    app = make_app(host, access)
+    runner = web.AppRunner(
+        app, access_log=None, shutdown_timeout=5.0, keepalive_timeout=IDLE_SECONDS
+    )
     await runner.setup()
-    await web.SockSite(runner, listener).start()
+    assert runner.server is not None
+    protocol = partial(connect, runner.server, host.refusals)
+    server = await asyncio.get_running_loop().create_server(protocol, sock=listener, backlog=128)
     companion = asyncio.create_task(accompany())
     try:
         await host.run(stop)
@@ -81,5 +88,6 @@ async def serve(
         host.alerts.close()
         companion.cancel()
         await asyncio.wait([companion])
+        server.close()
         await runner.cleanup()
         await host.close()

@@ -17,6 +17,8 @@ from streams.core.track import TrackView
 
 ALARM_SHARE = 0.1
 """Of the cap, kept for firing alarms that the symbols' own series do not show."""
+_RARE = ("limit", "symbol_halted")
+"""These have no series while quiet."""
 
 Sample = tuple[str, dict[str, str], float | None]
 
@@ -39,8 +41,8 @@ class Allowance(NamedTuple):
             yield "alarm", _labels(alert), 1
 
     def other_alarms(self) -> list[Alert]:
-        """The most severe first. Limits have no series while quiet, since they vary by symbol."""
-        alerts = [alert for view in self.whole for alert in view.firing if alert.kind == "limit"]
+        """The most severe first."""
+        alerts = [alert for view in self.whole for alert in view.firing if alert.kind in _RARE]
         alerts += [alert for view in (*self.figures_only, *self.left_out) for alert in view.firing]
         distinct = {tuple(_labels(alert).items()): alert for alert in alerts}
         return sorted(distinct.values(), key=lambda alert: -RANKS[alert.severity])
@@ -88,6 +90,7 @@ def _figures(view: SymbolView, rules: Rules) -> Iterator[Sample]:
         yield "warmup_bars_left", model, track.warmup_left
         yield "refit_failures_total", model, track.refit_failures
         yield "missed_forecasts_total", model, track.missed
+        yield "model_errors_total", model, track.errors
         for j, level in enumerate(rules.levels):
             series, tests = {**model, "level": str(level)}, track.standing.coverage(j, "all")
             yield "var_ratio", series, track.var[j]

@@ -45,7 +45,8 @@ def run(
     say([f"Sent {total:,} ticks of {len(tape.series):,} symbols."])
     if isinstance(sender, HttpSender):
         warn(
-            f"{count:,} rejected as {reason}. The first: {sender.first_messages[reason]}"
+            f"{count:,} rejected as {reason}."
+            + (f" The first: {first}" if (first := sender.first_messages.get(reason)) else "")
             for reason, count in sender.rejected.items()
         )
         if sender.bar and parse_duration(sender.bar) < tape.coarsest_spacing:

@@ -5,7 +5,7 @@ import socket
 from contextlib import ExitStack
 from pathlib import Path
 
-from streams.core.times import DAY, format_duration, show_time
+from streams.core.times import DAY, SECOND, format_duration, show_time
 from streams.embedded.host import EmbeddedHost
 from streams.engines.dispatch import Dispatcher
 from streams.engines.roster import Roster
@@ -93,10 +93,12 @@ async def _serve(
 ) -> None:
     host: Host
     if settings.kafka:
+        from streams.kafka.faust_fixes import Member
         from streams.kafka.host import KafkaHost
 
         cluster = cluster_of(settings)
-        host = KafkaHost(plan, cluster, settings.worker_id)
+        session = settings.positive_duration("kafka_session_timeout") / SECOND
+        host = KafkaHost(plan, cluster, Member(settings.worker_id, session))
         source = f"ticks from {cluster.topic('ticks')} at {cluster.servers}"
     else:
         host = EmbeddedHost(plan, Path(settings.state))

@@ -1,5 +1,6 @@
 """An alarm, which is one thing that can be wrong, and the ids of the alerts that tell of it."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from hashlib import blake2b
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import msgspec
 
 from backtest.running import Span
 from streams.core.messages import Alert, AlertKind, Measure, Severity, Status
-from streams.core.times import format_time
+from streams.core.times import format_time, parse_time
 
 
 class Alarm(NamedTuple):
@@ -62,6 +63,19 @@ def id_of(alarm: Alarm) -> str:
 
 
 _stamp = lru_cache(maxsize=16_384)(format_time)
+
+
+def ended(was: Alert, time: int, message: str, occasion: str) -> Alert:
+    """The last word of an open alarm whose subject has gone."""
+    if was.kind == "breach":
+        return Alarm.of(was).alert("withdrawn", parse_time(was.time), message, occasion=occasion)
+    return Alarm.of(was).alert("resolved", time, message, occasion=occasion)
+
+
+def retirement(symbol: str, firing: Sequence[Alert], clock: int) -> list[Alert]:
+    time = max([clock, *(parse_time(alert.time) for alert in firing)])
+    message = f"{symbol} has been retired, which ends its alarms."
+    return [ended(was, time, message, "retired") for was in firing]
 
 
 def status_of(firing: bool) -> Status:

@@ -1,13 +1,13 @@
-"""A model that is failing on a symbol: it misses bars, cannot be fitted, or cannot be reached."""
+"""A model that is failing on a symbol: errors, missed bars, failed fits, or no answer."""
 
 from collections.abc import Iterator
 
 import msgspec
 
-from backtest.compiled import Flags
 from forecasters.protocol import Ints
 from streams.core.alarms.alarm import Alarm
 from streams.core.messages import Alert
+from streams.core.track import TrackStep
 
 LOOK_BACK = 10
 MOST_MISSES = 2
@@ -30,19 +30,18 @@ class HealthWatch:
         self._alarm = Alarm("model_failing", "warning", symbol, model)
         self._who, self.state = f"{symbol}: {model}", state or HealthState()
 
-    def follow(self, time: Ints, missed: Flags, fits: Ints, unscored: int) -> Iterator[Alert]:
-        """`fits` is 1 after a bar whose fit was good, -1 if it failed, and 0 if there was none."""
-        state = self.state
-        if state == HealthState() and not missed.any() and fits.min() >= 0:
+    def follow(self, time: Ints, step: TrackStep, unscored: int) -> Iterator[Alert]:
+        state, missed, fits, errors = self.state, step.missed, step.fits, step.errors
+        if state == HealthState() and not errors and not missed.any() and fits.min() >= 0:
             return
         for row, (miss, fit) in enumerate(zip(missed.tolist(), fits.tolist(), strict=True)):
             state.misses = (2 * state.misses + miss) % 2**LOOK_BACK
             state.failed_fits = 0 if fit > 0 else state.failed_fits - fit
             if row < unscored:
                 continue
-            if state.firing and self._is_sound():
+            if state.firing and self._is_sound() and row not in errors:
                 yield self._resolved(int(time[row]), "")
-            elif not state.firing and (fault := self._fault()):
+            elif not state.firing and (fault := self._fault(errors.get(row))):
                 state.firing = True
                 yield self._alarm.alert("firing", int(time[row]), f"{self._who} {fault}")
 
@@ -57,7 +56,9 @@ class HealthWatch:
     def answered(self, time: int) -> list[Alert]:
         return [self._resolved(time, "answer")] if self.state.firing and self._is_sound() else []
 
-    def _fault(self) -> str | None:
+    def _fault(self, error: str | None) -> str | None:
+        if error:
+            return f"has no forecast, after this error: {error}."
         if (misses := self.state.misses.bit_count()) > MOST_MISSES:
             cause = " It cannot be fitted." if self.state.failed_fits else ""
             return f"had no forecast, at one level or more, for {misses} of its last bars.{cause}"

@@ -1,6 +1,6 @@
 """All the alarms of one symbol, and which of them are firing."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -8,18 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecasters.protocol import Floats, Ints
-from streams.core.alarms.alarm import Alarm
+from streams.core.alarms.alarm import Alarm, ended
 from streams.core.alarms.breaches import BreachWatch, Crossings
 from streams.core.alarms.feed import FeedState, FeedWatch
 from streams.core.alarms.health import HealthState, HealthWatch
 from streams.core.alarms.limits import LimitWatch
 from streams.core.alarms.statistical import Tested
 from streams.core.bars import Bars, Moves
+from streams.core.lineup import Change
 from streams.core.messages import Alert
 from streams.core.rules import Rules
 from streams.core.ticks import Ticks
-from streams.core.times import parse_time
 from streams.core.track import TrackStep, TrackView
+
+_OF_THE_RECORD = ("kupiec", "christoffersen", "traffic_light", "drift")
+"""A model's stored backtest has these as firing. The others are judged afresh."""
 
 
 class Raised(NamedTuple):
@@ -99,26 +102,31 @@ class Watch:
         forecast = np.array([time]), np.array([track.var]), np.array([track.es])
         return self.noted(list(self._limits.check(track.model, *forecast, self._firing, occasion)))
 
-    def retire(self, time: int) -> Iterator[Alert]:
-        """The last word of every open alarm."""
-        message = f"{self._symbol} has been retired, which ends its alarms."
-        for was in self.firing():
-            alarm = Alarm.of(was)
-            if was.kind == "breach":
-                yield alarm.alert("withdrawn", parse_time(was.time), message, occasion="retired")
-            else:
-                yield alarm.alert("resolved", time, message, occasion="retired")
-
     def save(self) -> WatchState:
         health = {model: watch.state for model, watch in self._health.items()}
         return WatchState(self._feed.state, health, self.firing(), self._is_live)
 
-    def restore(self, state: WatchState) -> None:
+    def restore(self, state: WatchState, change: Change | None, time: int) -> list[Alert]:
+        """End the alarms of models that have left, and reopen those of any that are back."""
+        left, _, reopened, occasion = change or Change([], [], [], "")
         self._feed.state, self._is_live = state.feed, state.is_live
-        for model, watch in self._health.items():
-            watch.state = state.health[model]
-        self._breaches.restore(alert for alert in state.firing if alert.kind == "breach")
-        self._firing = {alert.alarm_id: alert for alert in state.firing if alert.kind != "breach"}
+        for model in (self._health.keys() & state.health.keys()).difference(left):
+            self._health[model].state = state.health[model]
+        kept = [alert for alert in state.firing if alert.model not in left]
+        self._breaches.restore(alert for alert in kept if alert.kind == "breach")
+        self._firing = {alert.alarm_id: alert for alert in kept if alert.kind != "breach"}
+        gone = "has been dropped from the settings, or redefined, which ends its alarms."
+        return [
+            ended(was, time, f"{self._symbol}: {was.model} {gone}", occasion)
+            for was in state.firing
+            if was.model in left
+        ] + self.noted(
+            [
+                Alarm.of(was).alert("firing", time, was.message, was.value, was.threshold, occasion)
+                for was in reopened
+                if was.kind in _OF_THE_RECORD
+            ]
+        )
 
     def _of_model(self, step: TrackStep, time: Ints, unscored: int) -> list[Alert]:
         whose, rules = Tested(self._symbol, step.model, self._rules.levels, time), self._rules
@@ -126,7 +134,7 @@ class Watch:
         return [
             *whose.alerts(step.changes, step.drifts, rules.false_alarm_every),
             *self._limits.check(step.model, *forecasts, self._firing),
-            *self._health[step.model].follow(time, step.missed, step.fits, unscored),
+            *self._health[step.model].follow(time, step, unscored),
         ]
 
     def noted(self, alerts: list[Alert]) -> list[Alert]:

@@ -15,7 +15,7 @@ from forecasters.protocol import Floats, Ints, tails_of
 from forecasters.seasonal import Seasonal
 from streams.core.bars import Bars
 from streams.core.codec import Array, pack, unpack
-from streams.core.messages import Alert, Risk
+from streams.core.messages import Alert, Outputs, Risk
 from streams.core.portfolio.agenda import Agenda, digest, first_bar
 from streams.core.portfolio.figures import Figures
 from streams.core.portfolio.legs import Aligned, Leg, LegState, align
@@ -132,9 +132,6 @@ class Book:
         stale = self._series.noted(self._stale_alerts(latest, self._bars[-1:], found, occasion))
         return [risk], stale + self._series.check_limits(self.view().tracks, occasion)
 
-    def retire(self) -> list[Alert]:
-        return self._series.retire()
-
     def view(self) -> SymbolView:
         view, awaited = self._series.view(), self._next_closing().awaited
         tracks = [
@@ -163,7 +160,7 @@ class Book:
         )
 
     def restore(self, state: BookState) -> None:
-        self._series.restore(state.series)
+        self._series.restore(state.series, Outputs.none())
         self._legs = {symbol: Leg.of(leg) for symbol, leg in state.legs.items()}
         self._bars, self._scales = (unpack(state.window)[key] for key in ("bars", "scales"))
         if self._seasonal:

@@ -28,7 +28,7 @@ MOST_IN_ATTENTION = 5
 # From the least urgent. The first two fire on correct models too, and are only counted.
 _URGENCY = (
     *("kupiec", "christoffersen", "traffic_light", "breach", "model_failing"),
-    *("bad_price", "stale_position", "stale_feed", "drift", "limit"),
+    *("bad_price", "stale_position", "stale_feed", "drift", "limit", "symbol_halted"),
 )
 _ROUTINE = _URGENCY[:2]
 

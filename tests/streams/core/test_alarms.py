@@ -9,8 +9,9 @@ import pytest
 
 import tailgauge
 from streams.core.answers import encode_answer
+from streams.core.lines import Message
 from streams.core.messages import Outputs
-from streams.core.partition import Message, Partition
+from streams.core.partition import Partition
 from streams.core.reports import encode_failure, encode_silence
 from streams.core.ticks import Ticks
 from streams.core.times import SECOND

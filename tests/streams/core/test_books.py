@@ -9,8 +9,9 @@ import polars as pl
 import pytest
 
 import tailgauge
+from streams.core.lines import Message
 from streams.core.messages import Outputs
-from streams.core.partition import Message, Partition
+from streams.core.partition import Partition, Share
 from streams.core.ticks import Ticks
 from streams.core.times import DAY, HOUR, SECOND, parse_time
 from streams.kafka import parts
@@ -31,13 +32,13 @@ CLOSE = {"of": "WTI", "after": 0, "through": 0, "history_until": None, "price": 
 class Cluster:
     def __init__(self, **settings):
         self.rules = rules(**SETTINGS | settings)
-        self.logs, self.stored = [[] for _ in range(4)], {}
+        self.logs, self.stored = [[] for _ in range(4)], [{} for _ in range(4)]
         self.partitions = [self.recover(index) for index in range(4)]
         self.clock, self.outputs = BookClock(self.rules, 5 * SECOND, HOUR), {}
         self.rejections, self.now = [], parse_time("2025-01-01")
 
     def recover(self, index):
-        return Partition(self.rules, self.stored, index, HOMES.get)
+        return Partition(self.rules, self.stored[index], Share(index, 4, HOMES.get))
 
     def send(self, *records):
         self.write((record["symbol"], json.dumps(record).encode()) for record in records)
@@ -75,7 +76,7 @@ class Cluster:
 
     def checkpoint(self, index):
         if checkpoint := self.partitions[index].checkpoint():
-            self.stored |= checkpoint.symbols | checkpoint.ledger
+            self.stored[index] |= checkpoint.symbols | checkpoint.ledger
 
     @property
     def risk(self):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import tailgauge
-from streams.core.partition import Message, Partition
+from streams.core.lines import Message
+from streams.core.partition import Partition
 from streams.core.times import AFTER_ALL, DAY, MINUTE, format_time, parse_time
 from streams.live.idle import IdleClock, StaleClock
 from tests.support.ticks import rules

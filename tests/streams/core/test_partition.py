@@ -1,7 +1,8 @@
 import msgspec
 import pytest
 
-from streams.core.partition import Message, Partition
+from streams.core.lines import Message
+from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.errors import TailgaugeError
 from tests.support.ticks import START, rules, tick

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from streams.core import codec
 from streams.core.bars import Fate
+from streams.core.messages import Outputs
 from streams.core.symbol import SymbolMonitor, SymbolState
 from streams.core.ticks import Kind, Ticks
 from streams.core.times import SECOND
@@ -138,7 +139,7 @@ def test_blocks_and_restarts_change_no_message(untidy, restart):
         if restart:
             stored = codec.encode(monitor.save())
             monitor = SymbolMonitor("A", settings)
-            monitor.restore(codec.decode(stored, SymbolState, "A"))
+            monitor.restore(codec.decode(stored, SymbolState, "A"), Outputs.none())
     assert risk == whole.risk()
     assert set(alerts) == set(whole.alerts)
     assert len({alert.id for alert in alerts}) == len(alerts) > 50

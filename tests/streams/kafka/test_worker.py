@@ -10,7 +10,8 @@ import pytest
 from aiokafka import AIOKafkaProducer
 from kafka import TopicPartition
 
-from streams.core.partition import Message, Partition
+from streams.core.lines import Message
+from streams.core.partition import Partition
 from streams.errors import TailgaugeError
 from streams.kafka.faust_fixes import Run
 from streams.kafka.intake import read_run

@@ -5,7 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from streams.core.partition import Message, Partition
+from streams.core.lines import Message
+from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.live.idle import IdleClock
 from streams.live.publish import batches
