@@ -73,6 +73,13 @@ groups:
         annotations:
           summary: "{{ $labels.symbol }}: {{ $labels.model }} misses forecasts, or cannot be fitted."
 
+      - alert: TailgaugeSymbolHalted
+        expr: max by (symbol) (tailgauge_alarm{alarm="symbol_halted"}) == 1
+        keep_firing_for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.symbol }} is halted after an error, and has no VaR or ES."
+
   - name: pipeline
     rules:
       - alert: TailgaugeWorkerDown
@@ -87,7 +94,7 @@ groups:
         for: 5m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} is still recovering, or is cut off from its broker."
+          summary: "{{ $labels.instance }} is still recovering, is cut off from its broker, or has a full disk."
 
       - alert: TailgaugeSubscriberDown
         expr: min by (subscriber) (tailgauge_subscriber_up) == 0
@@ -111,6 +118,25 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Over 1% of ticks are rejected as {{ $labels.reason }}. The reject topic says which."
+
+      - alert: TailgaugeTicksLost
+        expr: tailgauge_messages_missed_total - (tailgauge_messages_missed_total offset 1h or 0 * tailgauge_messages_missed_total) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} found that ticks had expired before it read them."
+
+      - alert: TailgaugeSymbolsRefused
+        expr: sum(increase(tailgauge_ticks_rejected_total{reason="too_many_symbols"}[10m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "New symbols are rejected, since max_symbols has been reached."
+
+      - alert: TailgaugeOverloaded
+        expr: sum by (instance, reason) (rate(tailgauge_requests_refused_total{reason=~"busy|connections"}[2m])) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps refusing requests ({{ $labels.reason }})."
 
       - alert: TailgaugeSeriesCapped
         expr: |

@@ -1,6 +1,8 @@
 """The tick on the wire, and a block of one symbol's ticks in memory."""
 
+import re
 from enum import IntEnum
+from itertools import accumulate
 from typing import NamedTuple
 
 import msgspec
@@ -12,6 +14,8 @@ from streams.core.splits import Split, parse_ratio
 from streams.core.times import format_time, parse_time
 
 LONGEST_SYMBOL = 100
+DEEPEST = 64
+"""Left to the decoder, the limit would depend on the depth of the stack, which recovery changes."""
 EXAMPLE = '{"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}'
 
 
@@ -70,12 +74,16 @@ class _Wire(msgspec.Struct, gc=False):
     call: msgspec.Raw = msgspec.Raw()
 
 
+_TEXT = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+_NO_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _decode = msgspec.json.Decoder(_Wire).decode
 _decode_scalar = msgspec.json.Decoder(int | float | str).decode
 
 
 def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
     """Read one line as symbol, time, price and kind. A ValueError says what is wrong with it."""
+    if len(line) > 2 * DEEPEST and _is_too_deep(line):
+        raise ValueError(f"the JSON is nested more than {DEEPEST} deep")
     try:
         tick = _decode(line)
         check_symbol(tick.symbol)
@@ -101,8 +109,6 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
             return tick.symbol, parse_time(tick.ts), ratio, Kind.SPLIT
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise ValueError(str(error)) from None
-    except RecursionError:
-        raise ValueError("the JSON is nested too deeply") from None
     if tick.price is not None:
         price = tick.price
     elif tick.bid is not None and tick.ask is not None:
@@ -112,6 +118,13 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
     else:
         raise ValueError("there is no price, nor both a bid and an ask")
     return tick.symbol, parse_time(tick.ts), price, Kind.PRICE
+
+
+def _is_too_deep(line: bytes) -> bool:
+    if line.count(b"[") + line.count(b"{") <= DEEPEST:
+        return False
+    brackets = _TEXT.sub(b"", line).translate(None, _NO_BRACKETS)
+    return any(depth > DEEPEST for depth in accumulate(1 if x in b"[{" else -1 for x in brackets))
 
 
 def check_symbol(symbol: str) -> None:

@@ -67,16 +67,19 @@ async def _read(request: web.Request, size: int, refusals: Counter[str]) -> None
         raise web.HTTPBadRequest(text="The body is cut short, and none of it was used.") from None
 
 
-def connect(server: web.Server, refusals: Counter[str]) -> asyncio.BaseProtocol:
-    if len(server.connections) < MOST_CONNECTIONS:
-        return server()
-    refusals["connections"] += 1
-    return _Refusal()
+class Admission(asyncio.Protocol):
+    """Hands a new connection to the server, if that has room."""
 
+    def __init__(self, server: web.Server, refusals: Counter[str]) -> None:
+        self._server, self._refusals = server, refusals
 
-class _Refusal(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        if len(self._server.connections) < MOST_CONNECTIONS:
+            transport.set_protocol(self._server())
+            transport.get_protocol().connection_made(transport)
+            return
         assert isinstance(transport, asyncio.WriteTransport)
+        self._refusals["connections"] += 1
         text = f"The monitor has {MOST_CONNECTIONS} connections, which is its limit. Close some."
         body = msgspec.json.encode({"error": text})
         transport.write(

@@ -15,7 +15,7 @@ from streams.errors import TailgaugeError
 from streams.live.host import Host
 from streams.live.notices import log
 from streams.web.guard import Access
-from streams.web.limits import IDLE_SECONDS, connect
+from streams.web.limits import IDLE_SECONDS, Admission
 from streams.web.routes import make_app
 
 POLLS_A_SECOND = 20
@@ -78,7 +78,7 @@ async def serve(
     )
     await runner.setup()
     assert runner.server is not None
-    protocol = partial(connect, runner.server, host.refusals)
+    protocol = partial(Admission, runner.server, host.refusals)
     server = await asyncio.get_running_loop().create_server(protocol, sock=listener, backlog=128)
     companion = asyncio.create_task(accompany())
     try:

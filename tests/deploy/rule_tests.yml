@@ -128,7 +128,7 @@ tests:
         eval_time: 8m
         exp_alerts:
           - exp_labels: { severity: critical, instance: "2" }
-            exp_annotations: { summary: "2 is still recovering, or is cut off from its broker." }
+            exp_annotations: { summary: "2 is still recovering, is cut off from its broker, or has a full disk." }
       - alertname: TailgaugeSubscriberDown
         eval_time: 8m
         exp_alerts:
@@ -149,6 +149,39 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: "2" }
             exp_annotations: { summary: "2 has symbols or alarms with no series. Raise max_series, or add workers." }
+
+  - name: a halt, lost ticks and the limits, and lost ticks that were found before the first scrape
+    interval: 1m
+    input_series:
+      - { series: 'tailgauge_alarm{alarm="symbol_halted", symbol="A"}', values: 1x9 }
+      - { series: 'tailgauge_messages_missed_total{instance="1"}', values: 0x99 }
+      - { series: 'tailgauge_messages_missed_total{instance="2"}', values: 40x99 }
+      - { series: 'tailgauge_ticks_rejected_total{reason="too_many_symbols"}', values: 0 0 1x30 }
+      - { series: 'tailgauge_requests_refused_total{instance="1", reason="busy"}', values: 0+3x9 }
+      - { series: 'tailgauge_requests_refused_total{instance="1", reason="resent"}', values: 0+3x9 }
+    alert_rule_test:
+      - alertname: TailgaugeSymbolHalted
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: critical, symbol: A }
+            exp_annotations: { summary: "A is halted after an error, and has no VaR or ES." }
+      - alertname: TailgaugeTicksLost
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: "2" }
+            exp_annotations: { summary: "2 found that ticks had expired before it read them." }
+      - { alertname: TailgaugeTicksLost, eval_time: 70m }
+      - alertname: TailgaugeSymbolsRefused
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations: { summary: "New symbols are rejected, since max_symbols has been reached." }
+      - { alertname: TailgaugeSymbolsRefused, eval_time: 20m }
+      - alertname: TailgaugeOverloaded
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: "1", reason: busy }
+            exp_annotations: { summary: "1 keeps refusing requests (busy)." }
 
   - name: no target at all is not silence
     interval: 1m

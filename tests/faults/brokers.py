@@ -5,6 +5,7 @@ import subprocess
 from importlib.util import find_spec
 from pathlib import Path
 
+from tests.support.pacer import Pacer
 from tests.support.processes import broker_binary, free_port, wait_for
 
 
@@ -13,7 +14,8 @@ class Noida:
 
     def __init__(self, folder):
         self.folder, self.port = folder, free_port()
-        self.address = f"127.0.0.1:{self.port}"
+        self._pacer = Pacer(self.port)
+        self.address = self._pacer.address
 
     def arguments(self):
         where = ("--host", "127.0.0.1", "--kafka-port", str(self.port), "--data-dir", self.folder)
@@ -32,6 +34,7 @@ class Noida:
         return self
 
     def stop(self):
+        self._pacer.close()
         self.process.kill()
         self.process.wait()
 
@@ -48,6 +51,6 @@ class Tansu(Noida):
         return spec and Path(spec.origin).parent / "bin" / "tansu"
 
     def arguments(self):
-        url = f"tcp://{self.address}"
+        url = f"tcp://127.0.0.1:{self.port}"
         urls = ("--listener-url", url, "--advertised-listener-url", url)
         return ["broker", *urls, "--storage-engine", "memory://tansu/"]

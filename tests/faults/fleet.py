@@ -2,6 +2,7 @@
 
 import json
 import random
+import shutil
 import signal
 import sys
 import time
@@ -77,6 +78,7 @@ class Fleet:
         status = worker.stop(number) if number else worker.process.wait(60)
         assert status == (0 if number == signal.SIGTERM else -signal.SIGKILL), worker.log
         self.workers.remove(worker)
+        shutil.rmtree(worker.folder)
 
     def linger(self, most=2.0):
         time.sleep(self.random.uniform(0, most))

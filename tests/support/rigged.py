@@ -1,4 +1,4 @@
-"""The command with one more model, which hangs or fails when the price halves."""
+"""The command with one more model, which hangs or ends the process when the price halves."""
 
 import time
 from pathlib import Path
@@ -12,7 +12,7 @@ class Rigged(Ewma):
     def forecast(self, history, fresh):
         if history[-fresh:].min() < -0.5:
             if Path("explode").exists():
-                raise RuntimeError("rigged to explode")
+                raise MemoryError("rigged to explode")  # Any other would cost only its forecasts.
             Path("entered").touch()
             while Path("hang").exists():
                 time.sleep(0.05)

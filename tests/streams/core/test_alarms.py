@@ -36,7 +36,8 @@ class Core:
         return Partition(make_settings(**self.settings).rules(), self.records)
 
     def keep(self, partition):
-        self.records |= partition.checkpoint().symbols
+        checkpoint = partition.checkpoint()
+        self.records |= checkpoint.symbols | checkpoint.ledger
         self.view = partition.views.get("A")
 
     def send(self, *lines, kind=None):

@@ -14,7 +14,6 @@ from streams.core.messages import Outputs
 from streams.core.partition import Partition, Share
 from streams.core.ticks import Ticks
 from streams.core.times import DAY, HOUR, SECOND, parse_time
-from streams.kafka import parts
 from streams.live.book_clock import BookClock
 from streams.live.cautions import portfolio_cautions
 from tailgauge.alerting import LimitTable
@@ -292,18 +291,6 @@ def test_the_python_monitor_gives_the_replay_tick_by_tick_on_intraday_bars(tmp_p
     expected = tailgauge.replay(tape, **settings).forecasts.filter(model="portfolio-filtered")
     assert len(live) > 190
     assert live == expected["var"].to_list()[: len(live)]
-
-
-def test_state_in_parts_is_the_old_whole_until_the_new_head_is_written():
-    stored = {}
-    versions = [bytes([n]) * size for n, size in enumerate((9, 2_000_000, 1_000_000, 2_800_000, 9))]
-    for old, new in zip([None, *versions], versions, strict=False):
-        first, heads = parts.split({"k": new}, {k.encode(): v for k, v in stored.items()})
-        stored |= first
-        assert parts.whole_records(stored).get("k") == old
-        stored |= heads
-        assert parts.whole_records(stored) == {"k": new}
-        assert max(map(len, stored.values())) <= 900_000
 
 
 def running(tmp_path, text="symbol,weight\nSP500,1\n", **settings):

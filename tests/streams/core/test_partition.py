@@ -2,7 +2,7 @@ import msgspec
 import pytest
 
 from streams.core.lines import Message
-from streams.core.partition import Partition
+from streams.core.partition import Partition, Share
 from streams.core.times import SECOND
 from streams.errors import TailgaugeError
 from tests.support.ticks import START, rules, tick
@@ -76,12 +76,11 @@ def records():
         ({"bar": "5m"}, "bar = 1m"),
         ({"levels": [0.95]}, "levels = 0.99"),
         ({"test_window": 100}, "test_window = 250"),
-        ({"models": ["gas"]}, "models = m"),
-        ({"models": ["ewma:name=m,decay=0.9"]}, "decay=0.94"),
+        ({"returns": "simple"}, "returns = log"),
     ],
 )
 def test_state_is_never_continued_under_other_rules(records, changed, says):
-    with pytest.raises(TailgaugeError, match=says):
+    with pytest.raises(TailgaugeError, match=f"{says}.*Go back to that value.*--warm-up"):
         Partition(rules(**{"models": ["ewma:name=m"], **changed}), records)
 
 
@@ -94,6 +93,18 @@ def test_damaged_or_newer_state_is_refused(records):
             Partition(rules(models=["ewma:name=m"]), {"symbol/A": record})
 
 
-def test_a_flood_of_bad_lines_is_one_rejection():
-    (rejection,) = Partition(rules(), {}).apply([Message(0, ARRIVED, b"1\n" * 200_001)]).rejections
-    assert "All 200,001 lines" in rejection.message
+def test_a_record_that_is_missing_or_older_than_its_ledger_says_is_refused():
+    partition = Partition(rules(), {})
+    partition.apply(LOG[:3])
+    early = stored(partition)
+    partition.apply(LOG)
+    late = stored(partition)
+    lacking = {key: record for key, record in late.items() if key != "symbol/A"}
+    for records in (lacking, lacking | {"symbol/A": early["symbol/A"]}):
+        with pytest.raises(TailgaugeError, match=r"of A is damaged .its latest record is missing"):
+            Partition(rules(), records)
+
+
+def test_state_from_another_number_of_partitions_is_refused(records):
+    with pytest.raises(TailgaugeError, match=r"on 1 partitions, and there are now 2.*--warm-up"):
+        Partition(rules(models=["ewma:name=m"]), records, Share(0, 2))

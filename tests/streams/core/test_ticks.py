@@ -32,6 +32,15 @@ def test_a_quote_is_its_mid_unless_a_side_is_missing():
     assert decode(ts=1, bid=9.0, ask=10.0, price=9.9)[2] == 9.9
 
 
+def test_nesting_has_one_limit_and_brackets_in_text_do_not_count():
+    def nested(depth):
+        return decode(ts=1, price=2, note='\\"' + "[" * 99, x=json.loads("[" * depth + "]" * depth))
+
+    assert nested(63)[2] == 2
+    with pytest.raises(ValueError, match="nested more than 64 deep"):
+        nested(64)
+
+
 def test_control_records_and_a_ticks_own_fields_of_those_names():
     assert decode(clock=5) == ("A", 5_000_000, 0.0, Kind.CLOCK)
     assert decode(close_through="1970-01-01")[1:] == (0, 0.0, Kind.CLOSE_THROUGH)

@@ -4,11 +4,12 @@ import asyncio
 import signal
 import sys
 import time
+from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
 from aiokafka import AIOKafkaProducer
-from kafka import TopicPartition
+from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
 
 from streams.core.lines import Message
 from streams.core.partition import Partition
@@ -112,7 +113,7 @@ def test_a_partition_that_is_kept_before_its_first_commit_is_read_again(
     wait_for(lambda: sum(worker.total("ticks_total") for worker in workers) == 40, "all the ticks")
 
 
-def test_an_exception_ends_the_worker_and_its_batch_is_not_committed(service, topics):
+def test_running_out_of_memory_ends_the_worker_and_its_batch_is_not_committed(service, topics):
     rigged = (sys.executable, "-m", "tests.support.rigged")
     worker = service(*SERVE, "--model", "rigged", *topics.flags, command=rigged).start()
     (worker.folder / "explode").touch()
@@ -216,6 +217,73 @@ def test_a_state_topic_with_other_partitions_is_refused(topics):
     assert_one_line(result, "has 8 partitions", "--topic-prefix")
 
 
+def test_partitions_that_are_added_end_the_workers_and_are_refused_from_then_on(service, topics):
+    worker = service(*SERVE, *topics.flags).start()
+    with topics.admin() as admin:
+        admin.create_partitions({f"{topics.prefix}.ticks": 9})
+        assert worker.process.wait(60) == 1
+        assert "has 9 partitions" in worker.log.splitlines()[-1]
+        admin.create_partitions({f"{topics.prefix}.state": 9})
+    assert worker.start(ready=False).process.wait(60) == 1
+    assert "on 8 partitions, and there are now 9" in worker.log.splitlines()[-1]
+
+
+def test_damaged_state_is_refused_and_nothing_is_written(service, topics):
+    worker = service(*SERVE, *topics.flags).start()
+    topics.send([(b"A", tick(0, 10))])
+    drain(worker, topics)
+    worker.stop()
+    home, state = home_partition("A", 8), f"{topics.prefix}.state"
+    with closing(KafkaProducer(bootstrap_servers=topics.address)) as producer:
+        producer.send(state, b"\x80", f"{home}/9.9/symbol/A".encode(), partition=home).get(60)
+    with closing(KafkaConsumer(bootstrap_servers=topics.address)) as consumer:
+        parts = [TopicPartition(state, index) for index in range(8)]
+        ends = consumer.end_offsets(parts)
+        result = tailgauge(*SERVE, *topics.flags, "--port", free_port())
+        assert_one_line(result, "state of A is damaged", "backup")
+        assert consumer.end_offsets(parts) == ends
+
+
+def test_a_commit_that_is_ahead_of_the_state_skips_no_tick(service, topics):
+    worker = service(*SERVE, *topics.flags).start()
+    assert worker.stop() == 0
+    topics.send((b"A", tick(second, 10)) for second in range(5))
+    ticks = TopicPartition(f"{topics.prefix}.ticks", home_partition("A", 8))
+    options = {"group_id": topics.prefix, "enable_auto_commit": False}
+    with closing(KafkaConsumer(bootstrap_servers=topics.address, **options)) as consumer:
+        consumer.assign([ticks])
+        consumer.commit({ticks: OffsetAndMetadata(5, "", -1)})
+    assert worker.start().total("ticks_total") == 5
+
+
+def test_a_worker_whose_group_has_failed_ends_and_does_not_hang(service, topics):
+    broken = (
+        "from aiokafka.consumer.group_coordinator import GroupCoordinator as group;"
+        "import tailgauge.cli as cli; group._perform_assignment = lambda *_: 1 / 0; cli.main()"
+    )
+    worker = service(*SERVE, *topics.flags, command=(sys.executable, "-c", broken))
+    assert worker.start(ready=False).process.wait(60) == 1
+    assert "ZeroDivisionError" in worker.log.splitlines()[-1]
+
+
+def test_a_change_of_models_reaches_the_topics_once(service, topics):
+    worker = service("serve", "--worker-id", "one", "--level", "99", *topics.flags)
+    worker.start("--model", "ewma:warmup=2", "--model", "normal:window=2")
+    topics.send((b"A", tick(t, p)) for t, p in ((0, 100), (60, 101), (120, 100), (190, 90)))
+    drain(worker, topics)
+    assert len(worker.get("/v1/alerts")["alerts"]) == 2
+    for number in (signal.SIGTERM, signal.SIGKILL):
+        worker.stop(number)
+        worker.start("--model", "ewma:warmup=2", "--model", "historical:window=2")
+    assert worker.log.count("historical:window=2 is warmed up from the stored returns") == 1
+    assert [alert["model"] for alert in worker.get("/v1/alerts")["alerts"]] == ["ewma:warmup=2"]
+    assert topics.read("alerts")[-1]["status"] == "withdrawn"
+    (announced,) = (bar["next"] for bar in topics.read("risk") if bar.get("follow_up"))
+    assert [announced[0]["var"]] == select(
+        worker.samples(), "var_ratio", model="historical:window=2"
+    )
+
+
 def test_state_built_with_other_settings_is_refused_and_kept(service, topics):
     worker = service(*SERVE, *topics.flags).start()
     topics.send([(b"A", tick(0, 10))])
@@ -248,12 +316,13 @@ def test_a_run_that_faust_fetched_and_lost_is_fatal(at_offset_9):
 
 @pytest.mark.parametrize(("offsets", "previous"), [([11], 9), ([5, 10], 20), ([10], -1)])
 def test_a_transaction_marker_or_a_rewind_is_no_loss(at_offset_9, offsets, previous, caplog):
-    assert [m.offset for m in read_run(run_of(offsets, previous), at_offset_9)] == offsets
+    messages, missed = read_run(run_of(offsets, previous), at_offset_9)
+    assert ([message.offset for message in messages], missed) == (offsets, 0)
     assert not caplog.records
 
 
 def test_expired_ticks_are_reported(at_offset_9, caplog):
-    read_run(run_of([500], previous=-1), at_offset_9)
+    assert read_run(run_of([500], previous=-1), at_offset_9)[1] == 490
     assert "Offsets 10 to 499" in caplog.text
 
 
@@ -264,5 +333,5 @@ def test_a_topic_made_anew_is_not_mistaken_for_a_redelivery(at_offset_9):
 
 def test_a_senders_fast_clock_does_not_vouch_for_its_own_ticks(at_offset_9):
     next_year = int(time.time() + 3e7) * 1000
-    (message,) = read_run(run_of([10], previous=9, stamp=next_year), at_offset_9)
+    (message,), _ = read_run(run_of([10], previous=9, stamp=next_year), at_offset_9)
     assert message.received <= time.time() * 10**6

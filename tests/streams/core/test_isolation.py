@@ -1,0 +1,157 @@
+"""One model's or one symbol's failure touches no other, and shows."""
+
+import json
+import math
+
+import numpy as np
+import polars as pl
+import pytest
+
+import tailgauge
+from forecasters.custom import forecaster_of
+from forecasters.ewma import Ewma
+from forecasters.registry import FORECASTERS
+from streams.core.symbol import SymbolMonitor
+from streams.live.book_clock import BookClock
+from streams.web.symbol_series import allot
+from tests.support.books import positions_file, ticks_of
+from tests.support.driven import Driven
+from tests.support.prices import daily_tape
+from tests.support.ticks import rules
+
+TAPE = daily_tape(first="2008-06-01", last="2009-03-31").filter(pl.col("symbol") != "NASDAQ")
+TICKS = ticks_of(TAPE)
+# Only WTI rose by over 15% in a day, on 22 September 2008.
+SPIKE = "2008-09-22T00:00:00Z"
+SETTINGS = {"levels": [0.9], "bar": "1d"}
+SOUND = "historical:window=20"
+
+
+def refuse(returns):
+    if max(returns) > 0.15:
+        raise ZeroDivisionError("no such\nday")
+
+
+def function(returns, levels):
+    refuse(returns[-1:])
+    return levels * returns.std()
+
+
+@pytest.fixture(autouse=True)
+def faulty(monkeypatch):
+    def forecast(self, history, fresh, sound=Ewma.forecast):
+        refuse(history[-fresh:])
+        return sound(self, history, fresh)
+
+    monkeypatch.setattr(Ewma, "forecast", forecast)
+    monkeypatch.setitem(FORECASTERS, "function", forecaster_of(function))
+
+
+def samples(driven, name):
+    settings, views = rules(**SETTINGS), driven.partition.views.values()
+    return [(x[1], x[2]) for x in allot(views, settings, 10**5).samples(settings) if x[0] == name]
+
+
+@pytest.mark.parametrize(("model", "missed"), [("ewma", 20), ("function", 1)])
+def test_a_models_error_costs_only_its_own_forecasts_on_that_symbol(model, missed):
+    models = [f"{model}:window=20,name=m", SOUND]
+    whole, stepwise, without = (Driven(models=m, **SETTINGS) for m in (models, models, [SOUND]))
+    for driven in (whole, without):
+        driven.send(TICKS)
+    for i, tick in enumerate(TICKS):
+        stepwise.send([tick])
+        if i % 7 == 0:
+            stepwise.restart()
+
+    assert whole.scored("WTI", SOUND) == without.scored("WTI", SOUND)
+    assert len(whole.scored("SP500", "m")) == len(whole.scored("SP500", SOUND))
+    days = [time for time, *_ in whole.scored("WTI", SOUND)]
+    lacking = sorted({*days} - {time for time, *_ in whole.scored("WTI", "m")})
+    assert lacking == days[days.index(SPIKE) + 1 :][:missed]
+    assert (whole.track("WTI", "m").missed, whole.track("WTI", "m").errors) == (missed, 1)
+    assert [x for x, count in samples(whole, "model_errors_total") if count] == [
+        {"symbol": "WTI", "model": "m"}
+    ]
+
+    began, ended = (alert for alert in whole.told.alerts if alert.kind == "model_failing")
+    assert (began.symbol, began.model, began.time, ended.status) == ("WTI", "m", SPIKE, "resolved")
+    assert "ZeroDivisionError: no such day (in test_isolation.py, line" in began.message
+
+    assert stepwise.scored("WTI", "m") == whole.scored("WTI", "m")
+    assert set(stepwise.told.alerts) == set(whole.told.alerts)
+    result = tailgauge.replay(TAPE, models=models, **SETTINGS)
+    replayed = result.forecasts.filter(symbol="WTI", model="m")["var"].to_list()
+    assert replayed[:-1] == [var for _, var, _ in whole.scored("WTI", "m")]
+    assert any("Model 'm' failed on WTI: ZeroDivisionError" in c for c in result.cautions)
+
+
+def test_a_function_that_failed_on_a_return_still_has_it_in_its_window():
+    driven = Driven(models=["function:window=20,name=m"], **SETTINGS)
+    driven.send(TICKS)
+    prices = TAPE.filter(pl.col("time") <= pl.date(2008, 9, 23), symbol="WTI")["price"]
+    (var,) = (var for time, var, _ in driven.scored("WTI", "m") if time.startswith("2008-09-24"))
+    assert var == pytest.approx(0.9 * np.diff(np.log(prices))[-20:].std())
+
+
+@pytest.fixture
+def halted(monkeypatch, tmp_path):
+    """WTI meets a bug of ours after 100 ticks."""
+
+    def feed(self, ticks, *rest, sound=SymbolMonitor.feed):
+        step = sound(self, ticks, *rest)
+        if 13.13 in ticks.price:
+            raise IndexError("a bug")
+        return step
+
+    monkeypatch.setattr(SymbolMonitor, "feed", feed)
+    book = positions_file(tmp_path, "symbol,weight\nSP500,0.5\nWTI,0.5\n")
+    driven = Driven(models=[SOUND], positions=[str(book)], portfolio_window=20, **SETTINGS)
+    driven.send(TICKS[:100])
+    driven.store()
+    driven.before = driven.records["symbol/WTI"]
+    driven.send([{"symbol": "WTI", "ts": TICKS[100]["ts"], "price": 13.13}, *TICKS[100:200]])
+    driven.send(TICKS[200:300])
+    return driven
+
+
+def test_a_symbols_error_halts_it_alone_and_withdraws_its_figures(halted):
+    steady = Driven(models=[SOUND], **SETTINGS)
+    steady.send(TICKS[:300])
+    assert halted.scored("SP500", SOUND) == steady.scored("SP500", SOUND)
+    refused = 1 + sum(tick["symbol"] == "WTI" for tick in TICKS[100:300])
+    assert halted.partition.ledger.rejected == {"halted": refused}
+    assert len(halted.told.rejections) == refused
+
+    (alert,) = (alert for alert in halted.told.alerts if alert.kind == "symbol_halted")
+    assert (alert.symbol, alert.severity, "IndexError: a bug" in alert.message) == (
+        "WTI",
+        "critical",
+        True,
+    )
+    assert ({"symbol": "WTI", "alarm": "symbol_halted"}, 1) in samples(halted, "alarm")
+    assert math.isnan(halted.track("WTI", SOUND).var[0])
+    halted.store()
+    assert halted.records["symbol/WTI"] == halted.before
+
+
+def test_a_portfolio_goes_on_without_a_halted_symbol_and_says_so(halted):
+    calls = BookClock(rules(**SETTINGS), 0, 0).due(halted.partition.views.values(), 0)
+    told = halted.send(json.loads(line) for _, line in calls)
+    assert len([bar for bar in told.risk if bar.symbol == "BOOK"]) > 90
+    assert "stale_position" in [alert.kind for alert in halted.partition.views["BOOK"].firing]
+
+
+def test_a_halted_symbol_resumes_from_its_checkpoint_at_a_restart(halted):
+    (resumed,) = halted.restart().alerts
+    assert (resumed.kind, resumed.status) == ("symbol_halted", "resolved")
+    assert not halted.send(TICKS[300:]).rejections
+    assert halted.track("WTI", SOUND).var[0] > 0
+    assert not halted.restart().alerts
+    halted.assert_alarms_add_up()
+
+
+def test_a_halted_symbol_can_be_retired_and_start_afresh(halted):
+    assert not halted.send([{"symbol": "WTI", "retire": True}, *TICKS[300:320]]).rejections
+    assert not halted.restart().alerts
+    assert halted.track("WTI", SOUND).warmup_left > 10
+    halted.assert_alarms_add_up()

@@ -1,0 +1,49 @@
+"""A partition with its storage, which a test feeds and restarts, perhaps under other settings."""
+
+import json
+
+from streams.core.lines import Message
+from streams.core.messages import Outputs
+from streams.core.partition import Partition
+from tests.support.ticks import rules
+
+
+class Driven:
+    def __init__(self, **settings):
+        self.records, self.told, self._settings, self.partition = {}, Outputs.none(), settings, None
+        self.restart()
+
+    def store(self):
+        if self.partition and (checkpoint := self.partition.checkpoint()):
+            self.records |= checkpoint.symbols | checkpoint.ledger
+
+    def restart(self, **changes):
+        """Give what it has to say as it starts."""
+        self.store()
+        self.partition = Partition(rules(grace="0s", **self._settings | changes), self.records)
+        opening = self.partition.take_opening()
+        self.told.take(opening)
+        return opening
+
+    def send(self, records):
+        told, lines = Outputs.none(), [json.dumps(record).encode() for record in records]
+        while lines:
+            message = Message(self.partition.ledger.offset + 1, 2 * 10**15, b"\n".join(lines))
+            told.take(outputs := self.partition.apply([message]))
+            lines = [line for _, line in outputs.forwarded]
+        self.told.take(told)
+        return told
+
+    def scored(self, symbol, model):
+        own = (bar for bar in self.told.risk if bar.symbol == symbol)
+        return [(bar.time, x.var, x.es) for bar in own for x in bar.scored if x.model == model]
+
+    def track(self, symbol, model):
+        return next(track for track in self.partition.views[symbol].tracks if track.model == model)
+
+    def assert_alarms_add_up(self):
+        """Whoever has followed the alerts knows just what is firing."""
+        assert len({alert.id for alert in self.told.alerts}) == len(self.told.alerts)
+        latest = {alert.alarm_id: alert for alert in self.told.alerts}
+        firing = {alert for view in self.partition.views.values() for alert in view.firing}
+        assert {alert for alert in latest.values() if alert.is_open} == firing

@@ -1,0 +1,135 @@
+"""The stored state that every later release must open: how it was made, and what follows it.
+
+`python -m tests.support.stored_state` writes the fixture of a new format. One that is there is
+never written again, and nothing here that it was made from may change.
+"""
+
+import asyncio
+import gzip
+import json
+import tempfile
+from pathlib import Path
+
+import msgspec
+
+from streams.alerts.courier import Bookmark
+from streams.core import codec
+from streams.core.lines import Message
+from streams.core.messages import Outputs
+from streams.core.partition import Partition
+from streams.embedded.store import FILE_NAME, Store
+from streams.kafka import parts
+from streams.kafka.changelog import Changelog
+from tests.support.prices import closes
+from tests.support.ticks import START, rules
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SHORT = "window=60"
+MODELS = [
+    *(
+        f"{family}:{SHORT},name={family}"
+        for family in ("auto", "historical", "normal", "ewma", "gas")
+    ),
+    *(
+        f"{family}:{SHORT},name={family}"
+        for family in ("garch", "garch-dcs", "garch-lpa", "ewma-dcs")
+    ),
+    f"garch:{SHORT},dist=skewt,mean=arma,ar=1,ma=1,asymmetric=true,name=gjr",
+    f"ewma:{SHORT},predictor=arima,arima_p=1,arima_q=0,predictor_refit=500,name=arima",
+    f"ewma:{SHORT},predictor=ensemble,budget=1,predictor_refit=500,name=ensemble",
+    "llm:model=any,name=llm",
+    "timesfm:name=timesfm",
+]
+DROPPED = f"ewma:{SHORT},decay=0.8,name=dropped"
+SETTINGS = {"levels": [0.95], "bar": "1h", "test_window": 50, "portfolio_window": 40}
+RECEIVED = 2 * 10**15
+
+
+def hours(first, end):
+    ticks = (
+        {"symbol": symbol, "ts": START + 3600 * i, "price": closes(symbol)["2008":].iloc[i].item()}
+        for i in range(first, end)
+        for symbol in ("SP500", "WTI")
+    )
+    return "\n".join(map(json.dumps, ticks)).encode()
+
+
+OTHERS = [
+    {"symbol": "BOOK", "quantities": {"SP500": 10, "WTI": -50}, "ts": START},
+    {"symbol": "WTI", "ts": START + 3600 * 240, "split": "2:1"},
+    {"symbol": "GONE", "ts": START, "price": 1},
+    {"symbol": "GONE", "retire": True},
+    {"symbol": "WTI", "ts": START, "price": -1},
+    "junk",
+]
+JOURNALLED, LATER = hours(210, 220), hours(220, 260)
+
+
+def feed(partition, body, append=None):
+    """`append` puts a body in a journal."""
+    told = Outputs.none()
+    while body:
+        offset = partition.ledger.offset + 1
+        told.take(
+            outputs := partition.apply(
+                [append(body) if append else Message(offset, RECEIVED, body)]
+            )
+        )
+        body = b"\n".join(line for _, line in outputs.forwarded)
+    return told
+
+
+def sequel(partition):
+    """What the journalled and later ticks lead to, with the models' whole records."""
+    told = feed(partition, JOURNALLED + b"\n" + LATER)
+    return {
+        "forecasts": {
+            f"{bar.id} {x.model}": [x.var, x.es] for bar in told.risk for x in bar.scored
+        },
+        "alerts": sorted(alert.id for alert in told.alerts),
+        "records": {
+            f"{symbol} {track.model}": list(track.standing.coverage(0, "all")[:2])
+            for symbol, view in partition.views.items()
+            for track in view.tracks
+        },
+        "ticks": {s: [own.accepted, own.rejected] for s, own in partition.ledgers.items()},
+    }
+
+
+class Topic(dict):
+    def records(self):
+        return self
+
+    async def write(self, partition, records):
+        self.update(records)
+
+
+def write_fixture(folder):
+    folder.mkdir()
+    with tempfile.TemporaryDirectory() as scratch:
+        store, records = Store(Path(scratch)), {}
+        early = "\n".join(map(json.dumps, OTHERS)).encode() + b"\n" + hours(0, 200)
+        for models, body in (([*MODELS, DROPPED], early), (MODELS, hours(200, 210))):
+            partition = Partition(rules(models, **SETTINGS), records)
+            told = feed(partition, body, lambda body: store.append(RECEIVED, body))
+            store.publish(-1, told._replace(risk=told.risk[-5:], alerts=told.alerts[-5:]))
+            store.save(checkpoint := partition.checkpoint(), 0)
+            records |= checkpoint.symbols | checkpoint.ledger
+        records["subscriber/desk"] = codec.encode(Bookmark(3, 5))
+        store.put("subscriber/desk", records["subscriber/desk"])
+        store.publish(store.append(RECEIVED, JOURNALLED, "key").offset, Outputs.none())
+        store.close()
+        sqlite = (Path(scratch) / FILE_NAME).read_bytes()
+    topic, parts.LARGEST_RECORD = Topic(), 50_000
+    asyncio.run(Changelog(topic, 0, 1, {}).write(records))
+    contents = {
+        FILE_NAME: sqlite,
+        "topic.msgpack": msgspec.msgpack.encode(dict(topic)),
+        "sequel.json": json.dumps(sequel(partition)).encode(),
+    }
+    for name, content in contents.items():
+        (folder / f"{name}.gz").write_bytes(gzip.compress(content, mtime=0))
+
+
+if __name__ == "__main__":
+    write_fixture(FIXTURES / f"state-{codec.FORMAT_VERSION}")
