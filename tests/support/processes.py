@@ -18,6 +18,7 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from tailgauge.cli import app
+from tests.support.pacer import Pacer
 from tests.support.zygote import can_fork, fork
 
 COMMAND = (sys.executable, "-m", "tailgauge")
@@ -158,7 +159,6 @@ def broker_binary():
 class Broker:
     def __init__(self, folder):
         port = free_port()
-        self.address = f"127.0.0.1:{port}"
         options = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", str(port)]
         self._process = subprocess.Popen(
             [broker_binary(), "start", *options, "--data-dir", folder],
@@ -172,8 +172,11 @@ class Broker:
                 return probe.connect_ex(("127.0.0.1", port)) == 0
 
         wait_for(is_up, "the broker")
+        self._pacer = Pacer(port)
+        self.address = self._pacer.address
 
     def stop(self):
+        self._pacer.close()
         self._process.kill()
         self._process.wait()
 
