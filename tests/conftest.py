@@ -5,25 +5,13 @@ from pathlib import Path
 
 import pytest
 
+import tests.support.environment  # noqa: F401
 from tests.support import tiny_timesfm
 from tests.support.llm_servers import Scripted
 from tests.support.processes import Broker, Service, broker_binary
 from tests.support.receivers import Receiver, Watching
 from tests.support.topics import Topics
-from tests.support.warm import ROOT, kernel_cache
-
-os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Tests start the command many times.
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The suite has a process for each core.
-os.environ["HF_HUB_OFFLINE"] = "1"
-for _name in [name for name in os.environ if name.startswith("OPENAI_")]:
-    del os.environ[_name]  # No test may reach a real account.
-os.environ["PYTHONPATH"] = str(ROOT)
-os.environ["NUMBA_CACHE_DIR"] = str(kernel_cache())
-for _name in list(os.environ):
-    if _name.startswith("TAILGAUGE_") and not _name.startswith(
-        ("TAILGAUGE_TEST_", "TAILGAUGE_REFERENCE_DATA")
-    ):
-        del os.environ[_name]
+from tests.support.warm import ROOT
 
 
 @pytest.fixture(scope="session")
