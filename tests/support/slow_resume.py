@@ -4,8 +4,8 @@ import asyncio
 
 from aiokafka.consumer.fetcher import Fetcher
 from faust.tables import Table
-from faust.transport.consumer import Consumer
 
+from streams.kafka.faust_fixes import _App
 from streams.kafka.host import KafkaHost
 from tailgauge.cli import main
 
@@ -22,10 +22,16 @@ def delay(owner, name, wait):
     setattr(owner, name, delayed)
 
 
-async def slow_seek(consumer, seek=Consumer.perform_seek):
-    await seek(consumer)
-    await asyncio.sleep(3)
-    resumed.set()
+def with_slow_seek(app, make=_App._new_consumer):
+    consumer = make(app)
+
+    async def slow_seek(seek=consumer.perform_seek):
+        await seek()
+        await asyncio.sleep(3)
+        resumed.set()
+
+    consumer.perform_seek = slow_seek
+    return consumer
 
 
 if __name__ == "__main__":
@@ -34,6 +40,6 @@ if __name__ == "__main__":
     delay(Fetcher, "fetched_records", lambda: asyncio.sleep(0.5))
     delay(Table, "on_recovery_completed", lambda: asyncio.sleep(2))
     # Whatever is fetched before the flow is resumed is still in the queue when that is emptied.
-    Consumer.perform_seek = slow_seek
+    _App._new_consumer = with_slow_seek
     delay(KafkaHost, "_take", resumed.wait)
     main()

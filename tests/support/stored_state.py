@@ -24,7 +24,7 @@ from tests.support.prices import closes
 from tests.support.ticks import START, rules
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-SHORT = "window=60"
+SHORT = "window=100"
 MODELS = [
     *(
         f"{family}:{SHORT},name={family}"

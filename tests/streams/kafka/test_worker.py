@@ -245,7 +245,7 @@ def test_damaged_state_is_refused_and_nothing_is_written(service, topics):
 
 
 def test_a_commit_that_is_ahead_of_the_state_skips_no_tick(service, topics):
-    worker = service(*SERVE, *topics.flags).start()
+    worker = service("serve", "--model", "ewma", *topics.flags).start()
     assert worker.stop() == 0
     topics.send((b"A", tick(second, 10)) for second in range(5))
     ticks = TopicPartition(f"{topics.prefix}.ticks", home_partition("A", 8))
