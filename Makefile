@@ -31,6 +31,7 @@ bench: install
 	$(BENCHMARK).drift_alarm
 	$(BENCHMARK).crash_day
 	$(BENCHMARK).long_tape
+	$(BENCHMARK).soak
 	$(BENCHMARK).timesfm_batches
 	$(BENCHMARK).llm_calls
 
