@@ -1,9 +1,11 @@
 import importlib
 import pkgutil
 
+import pytest
 from numba.core.dispatcher import Dispatcher
 
 
+@pytest.mark.xdist_group("timesfm")  # It imports that package, which takes ten seconds.
 def test_every_kernel_releases_the_gil_so_that_a_refit_leaves_the_event_loop_free():
     kernels = {
         value

@@ -8,13 +8,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from backtest.shortfall.z3 import LADDER_LEVELS
+from forecasters.lpa import forecaster as lpa
 from forecasters.predictors import arima, ensemble
+from forecasters.predictors import option as predicting
 from forecasters.registry import FORECASTERS, describe_options, parse_model
 from tests.support import answerers
+from tests.support.predictors import Remembered, key_of
 from tests.support.prices import log_returns
-
-# On one process, which then computes each model's usual forecasts and compiles TimesFM once.
-pytestmark = pytest.mark.xdist_group("models")
 
 LEVELS = (0.99, 0.975, 0.95, 0.9)
 RETURNS = log_returns()[1500:2700]  # from late 2004, through the crash of 2008
@@ -55,7 +55,16 @@ COMBINED = [
 ]
 
 
-@pytest.fixture(params=[text for family in FORECASTERS for text in variants(family)] + COMBINED)
+def grouped(text):
+    """Those that can share results or a compiled network go to one process."""
+    group = "predictors" if "predictor=" in text else text.partition(":")[0]
+    return pytest.param(text, marks=pytest.mark.xdist_group(group))
+
+
+MODELS = [text for family in FORECASTERS for text in variants(family)] + COMBINED
+
+
+@pytest.fixture(params=[grouped(text) for text in MODELS])
 def model(request):
     if request.param.startswith("timesfm"):
         return answerers.timesfm(request.param, request.getfixturevalue("tiny"))
@@ -63,22 +72,14 @@ def model(request):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def shared_library_calls():
-    """Four families ask scikit-learn and statsmodels the very same. Equal input is run once."""
+def shared_calls():
+    """The checks often give these slow, pure functions the same input, which is run once."""
 
     def once(function):
         known = {}
 
         def remembered(*given):
-            key = tuple(
-                (x.shape, x.tobytes())
-                if isinstance(x, np.ndarray)
-                else tuple(x)
-                if isinstance(x, list)
-                else x
-                for x in given
-            )
-            if key not in known:
+            if (key := key_of(given)) not in known:
                 known[key] = function(*given)
             return known[key]
 
@@ -89,8 +90,23 @@ def shared_library_calls():
             (ensemble, "_train"),
             (ensemble, "_average"),
             (arima, "arma_innovations"),
+            (lpa, "unbroken_length"),
         ):
             patch.setattr(module, name, once(getattr(module, name)))
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def shared_predictions():
+    known = {}
+
+    def remembered(options, series, make=predicting._shared_predictor):
+        predictor = make(options, series)
+        made_as = key_of([type(predictor), vars(predictor)])
+        return Remembered(predictor, known.setdefault(made_as, {}))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(predicting, "_shared_predictor", remembered)
         yield
 
 

@@ -5,6 +5,7 @@ import io
 import itertools
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import time
 from contextlib import redirect_stdout
+from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -139,11 +141,17 @@ class Service:
 
     def samples(self):
         assert self.process.poll() is None, self.log
-        families = text_string_to_metric_families(self.get("/metrics"))
-        return [sample for family in families for sample in family.samples]
+        families = re.split(r"(?m)^(?=# HELP )", self.get("/metrics"))
+        return [sample for family in families for sample in _parsed(family)]
 
     def total(self, name, **labels):
         return sum(select(self.samples(), name, **labels))
+
+
+@lru_cache(maxsize=512)
+def _parsed(text):
+    """Parsing is slow, and few families change between two polls."""
+    return [sample for family in text_string_to_metric_families(text) for sample in family.samples]
 
 
 def select(samples, name, **labels):

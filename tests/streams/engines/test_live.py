@@ -51,6 +51,7 @@ def settle(monitor):
     wait_for(lambda: monitor.total("pending_forecasts") == 0, "the forecasts")
 
 
+@pytest.mark.xdist_group("timesfm")
 def test_on_time_each_host_gives_the_replays_forecasts(host, tiny, scripted, tmp_path):
     models = [EWMA, LLM, f"timesfm:head={tiny.head},name=head"]
     models.append(f"timesfm:weights={tiny.weights},stride=3,name=zero-shot")
@@ -222,6 +223,7 @@ def test_under_overload_the_queue_is_bounded_and_every_symbol_takes_its_turn(
     assert set(answered) == set(symbols)
 
 
+@pytest.mark.xdist_group("timesfm")
 def test_symbols_that_close_together_share_one_call(tiny):
     model, ticks = f"timesfm:weights={tiny.weights},window=32", Core.ticks
     with tailgauge.Monitor(models=[model], batch_size=21, batch_wait="1h") as monitor:

@@ -27,7 +27,7 @@ from tests.support.prices import daily_tape, log_returns, write
 from tests.support.processes import in_process
 from tests.support.tiny_timesfm import LAST_TRAINED, TRAINING_BARS, garch_tape
 
-pytestmark = pytest.mark.xdist_group("models")
+pytestmark = pytest.mark.xdist_group("timesfm")
 
 HELD_OUT = LAST_TRAINED + timedelta(1)
 TAPE = daily_tape(last="2008-06-30")
