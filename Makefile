@@ -11,8 +11,9 @@ install: .venv/.installed-dev
 demo: .venv/.installed
 	$(BIN)/tailgauge demo $(ARGS)
 
+# More processes than two cores can run, since the Kafka tests mostly wait.
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadgroup $(ARGS)
 
 FAULTS ?= 100
 faults: install

@@ -5,7 +5,7 @@ import os
 from tests.support.warm import ROOT, kernel_cache
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Tests start the command many times.
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The suite has a process for each core.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The suite's processes already fill the cores.
 os.environ["HF_HUB_OFFLINE"] = "1"
 for _name in [name for name in os.environ if name.startswith("OPENAI_")]:
     del os.environ[_name]  # No test may reach a real account.

@@ -73,13 +73,32 @@ class Peeking(tailgauge.Forecaster):
         (lambda r, levels: 0.02, "a VaR for each of the 4 levels"),
         (lambda r, levels: levels * np.inf, "is infinite"),
         (lambda r: r, "TypeError"),
-        (lambda r, levels: levels if r[-1] > -0.09 else {}["key"], "failed on SP500: KeyError"),
     ],
 )
 def test_a_faulty_model_is_named_with_its_fault(model, says):
     tailgauge.register("mine")(model)
     with pytest.raises(tailgauge.TailgaugeError, match=f"Model 'mine'.*{says}"):
         tailgauge.replay(daily_tape(), models=["mine"])
+
+
+def test_a_model_that_raises_shows_in_a_live_monitors_metrics_alerts_and_log(service, tmp_path):
+    plugin = tmp_path / "mine.py"
+    plugin.write_text(
+        "import tailgauge\n"
+        "tailgauge.register('mine')(lambda r, levels: levels if r[-1] < 0.15 else {}['key'])"
+    )
+    flags = ("--plugin", plugin, "--model", "mine", "--model", "ewma", "--level", "99")
+    monitor = service("serve", "--bar", "1d", *flags).start()
+    tape = write(daily_tape(last="2008-09-22"), tmp_path / "tape.csv")
+    succeed("publish", tape, "--url", monitor.url)
+    (alert,) = monitor.get("/v1/alerts?kind=model_failing")["alerts"]
+    assert (alert["symbol"], alert["model"]) == ("WTI", "mine")
+    assert "KeyError: 'key' (in mine.py, line 2)" in alert["message"]
+    assert alert["message"] in monitor.log
+    samples, whose = monitor.samples(), {"symbol": "WTI", "model": "mine"}
+    assert select(samples, "alarm", alarm="model_failing", **whose) == [1]
+    assert select(samples, "model_errors_total", **whose) == [1]
+    assert (select(samples, "var_ratio", **whose), len(select(samples, "var_ratio"))) == ([], 5)
 
 
 @pytest.mark.parametrize(

@@ -1,63 +1,21 @@
 """Breaches: provisional when the live price crosses VaR, then confirmed or withdrawn."""
 
-import math
-from collections.abc import Iterable, Iterator
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from backtest.compiled import Flags
-from backtest.verdicts import percent
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
-from streams.core.alarms.alarm import Alarm, id_of, share
+from streams.core.alarms.alarm import Alarm, id_of
+from streams.core.alarms.crossings import CONFIRMED, PROVISIONAL, WITHDRAWN, Crossings
 from streams.core.bars import Bars, Moves
-from streams.core.messages import Alert, Status, or_none
+from streams.core.messages import Alert
 from streams.core.rules import Rules
-from streams.core.times import AFTER_ALL, parse_time, show_time
+from streams.core.times import AFTER_ALL, parse_time
 
 WARNS_FROM = 0.99
 """A correct model is breached at lower levels too often for it to be a warning."""
-
-_STATUSES: tuple[Status, ...] = ("provisional", "confirmed", "withdrawn")
-_PROVISIONAL, _CONFIRMED, _WITHDRAWN = range(3)
-
-_shown = lru_cache(maxsize=16_384)(show_time)
-
-
-class Crossings(NamedTuple):
-    """A block's breach events. A long replay has many, so they are put into words on demand."""
-
-    alarms: list[Alarm]
-    rules: Rules
-    events: NDArray[np.int16]
-    """A row for each: its index in `alarms`, and in the statuses."""
-    moves: Moves
-    """The price that made each."""
-    var: Floats
-
-    def alerts(self, chosen: Flags | slice = slice(None)) -> Iterator[Alert]:
-        kind, moves = "log return" if self.rules.returns == "log" else "return", self.moves
-        whose = [f"the {percent(alarm.level or 0)} VaR of {alarm.model}" for alarm in self.alarms]
-        has_prices = not self.rules.are_for_portfolios
-        columns = (self.events, moves.bar, moves.price, moves.returns, self.var)
-        rows = zip(*(column[chosen].tolist() for column in columns), strict=True)
-        for (column, status), bar, price, change, var in rows:
-            alarm = self.alarms[column]
-            move = f"{price:.8g}, " * has_prices + f"a {kind} of {share(change)}"
-            limit = f"{whose[column]}, which is {share(var)}"
-            if status == _PROVISIONAL:
-                told = f"is at {move} in the open bar of {_shown(bar)}. That is beyond {limit}"
-            else:
-                verdict = "That breaches" if status == _CONFIRMED else "That is back within"
-                told = f"closed the bar of {_shown(bar)} at {move}. {verdict} {limit}"
-            if math.isnan(var):  # A tick out of order gave its forecast to an earlier bar.
-                told = f"closed the bar of {_shown(bar)}, which {alarm.model} had not forecast"
-            yield alarm.alert(
-                _STATUSES[status], bar, f"{alarm.symbol} {told}.", -change, or_none(var)
-            )
 
 
 class BreachWatch:
@@ -94,7 +52,7 @@ class BreachWatch:
             var[rows, columns],
         )
         self._open = {c: alert for c, alert in self._open.items() if self._crossed[c] != AFTER_ALL}
-        opened = (statuses == _PROVISIONAL) & (crossings.moves.bar == self._crossed[columns])
+        opened = (statuses == PROVISIONAL) & (crossings.moves.bar == self._crossed[columns])
         self._open.update(zip(columns[opened].tolist(), crossings.alerts(opened), strict=True))
         return crossings
 
@@ -125,7 +83,7 @@ def _cross(
                 may = watched[column] and crossed[column] == AFTER_ALL
                 if may and lows.bar[low] >= score_from and lows.returns[low] < -var[row, column]:
                     crossed[column] = lows.bar[low]
-                    for value in (row, column, _PROVISIONAL, low):
+                    for value in (row, column, PROVISIONAL, low):
                         events.append(value)
             low += 1
         if row == len(closes.bar) or closes.bar[row] < score_from:
@@ -135,7 +93,7 @@ def _cross(
             # It may be a later bar's, if a tick out of order has since opened this one.
             settles = crossed[column] == closes.bar[row]
             if settles or (breach and watched[column]):
-                status = _CONFIRMED if breach else _WITHDRAWN
+                status = CONFIRMED if breach else WITHDRAWN
                 for value in (row, column, status, len(low_rows) + row):
                     events.append(value)
             if settles:

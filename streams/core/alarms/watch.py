@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.alarm import Alarm, ended
-from streams.core.alarms.breaches import BreachWatch, Crossings
+from streams.core.alarms.breaches import BreachWatch
+from streams.core.alarms.crossings import Crossings
 from streams.core.alarms.feed import FeedState, FeedWatch
 from streams.core.alarms.health import HealthState, HealthWatch
 from streams.core.alarms.limits import LimitWatch

@@ -12,7 +12,8 @@ import pytest
 
 import tailgauge
 from streams.core.answers import encode_answer
-from streams.core.partition import Message, Partition
+from streams.core.lines import Message
+from streams.core.partition import Partition
 from streams.engines.dispatch import Dispatcher
 from streams.engines.roster import Roster
 from tailgauge.settings import Settings

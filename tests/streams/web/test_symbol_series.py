@@ -4,7 +4,8 @@ from collections import Counter
 
 import pytest
 
-from streams.core.partition import Message, Partition
+from streams.core.lines import Message
+from streams.core.partition import Partition
 from streams.web.symbol_series import allot
 from tailgauge.settings import make_settings
 from tests.support.ticks import tick

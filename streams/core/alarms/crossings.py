@@ -1,0 +1,56 @@
+"""A block's breach events, and their words."""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from backtest.compiled import Flags
+from backtest.verdicts import percent
+from forecasters.protocol import Floats
+from streams.core.alarms.alarm import Alarm, share
+from streams.core.bars import Moves
+from streams.core.messages import Alert, Status, or_none
+from streams.core.rules import Rules
+from streams.core.times import show_time
+
+_STATUSES: tuple[Status, ...] = ("provisional", "confirmed", "withdrawn")
+PROVISIONAL, CONFIRMED, WITHDRAWN = range(3)
+
+_shown = lru_cache(maxsize=16_384)(show_time)
+
+
+class Crossings(NamedTuple):
+    """A block's breach events. A long replay has many, so they are put into words on demand."""
+
+    alarms: list[Alarm]
+    rules: Rules
+    events: NDArray[np.int16]
+    """A row for each: its index in `alarms`, and in the statuses."""
+    moves: Moves
+    """The price that made each."""
+    var: Floats
+
+    def alerts(self, chosen: Flags | slice = slice(None)) -> Iterator[Alert]:
+        kind, moves = "log return" if self.rules.returns == "log" else "return", self.moves
+        whose = [f"the {percent(alarm.level or 0)} VaR of {alarm.model}" for alarm in self.alarms]
+        has_prices = not self.rules.are_for_portfolios
+        columns = (self.events, moves.bar, moves.price, moves.returns, self.var)
+        rows = zip(*(column[chosen].tolist() for column in columns), strict=True)
+        for (column, status), bar, price, change, var in rows:
+            alarm = self.alarms[column]
+            move = f"{price:.8g}, " * has_prices + f"a {kind} of {share(change)}"
+            limit = f"{whose[column]}, which is {share(var)}"
+            if status == PROVISIONAL:
+                told = f"is at {move} in the open bar of {_shown(bar)}. That is beyond {limit}"
+            else:
+                verdict = "That breaches" if status == CONFIRMED else "That is back within"
+                told = f"closed the bar of {_shown(bar)} at {move}. {verdict} {limit}"
+            if math.isnan(var):  # A tick out of order gave its forecast to an earlier bar.
+                told = f"closed the bar of {_shown(bar)}, which {alarm.model} had not forecast"
+            yield alarm.alert(
+                _STATUSES[status], bar, f"{alarm.symbol} {told}.", -change, or_none(var)
+            )
