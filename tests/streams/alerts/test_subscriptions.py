@@ -80,7 +80,7 @@ def test_any_worker_serves_all_alerts_and_one_delivers_them(
     service, topics, receiver, watch, monkeypatch
 ):
     monkeypatch.setenv("TAILGAUGE_SUBSCRIBERS", json.dumps([receiver.webhook("hook")]))
-    workers = [service("serve", *SERVE, *topics.flags).start(ready=False) for _ in range(2)]
+    workers = [service("serve", *SERVE, *topics.flags).start() for _ in range(2)]
 
     def is_shared():
         return all(w.is_ready() and len(select(w.samples(), "ticks_total")) == 4 for w in workers)
