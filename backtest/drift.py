@@ -66,10 +66,9 @@ class DriftDetector:
         changes = _detect(returns, var, es, scored, *state).tolist()
         return [self._change(int(row), int(j), evidence, t) for row, j, evidence, *t in changes]
 
-    def progress(self) -> list[float]:
-        """For each level, the evidence as a share of the threshold."""
-        shares: list[float] = (self._sums.mean(axis=(1, 2)) / self._threshold).tolist()
-        return shares
+    def evidence(self) -> Floats:
+        """A row for each level, for `drift_progress`."""
+        return self._sums.copy()
 
     def save(self) -> dict[str, NDArray[Any]]:
         return {"sums": self._sums.copy(), "tallies": self._tallies.copy()}
@@ -89,6 +88,12 @@ class DriftDetector:
             breaches=int(tally[_BREACHES]),
             es_ratio=tally[_LOSS_SUM] / tally[_ES_SUM] if tally[_ES_SUM] > 0.0 else None,
         )
+
+
+def drift_progress(evidence: Floats, patience: float) -> list[float]:
+    """For each level, the evidence as a share of the threshold."""
+    shares: list[float] = (evidence.mean(axis=(1, 2)) / (patience + HEAD_START)).tolist()
+    return shares
 
 
 @kernel

@@ -54,7 +54,7 @@ class Standing:
     """The tests at one moment, safe to read from another thread."""
 
     def __init__(self, tails: Floats, tallies: Ints) -> None:
-        self._tails, self._tallies = tails, tallies.copy()
+        self._tails, self._tallies = tails, tallies
 
     def coverage(self, level_index: int, span: Span) -> Coverage:
         tally = self._tallies[level_index, SPANS.index(span)].tolist()
@@ -66,7 +66,7 @@ class Standing:
 
 
 class RunningBacktest:
-    """The record of one model on one series, at each level, over a window and since the start."""
+    """The record of one series, at each level of each model, over a window and since the start."""
 
     def __init__(self, levels: Sequence[float], window: int) -> None:
         self._tails = np.array([tail_of(level) for level in levels])
@@ -90,7 +90,11 @@ class RunningBacktest:
         ]
 
     def standing(self) -> Standing:
-        return Standing(self._tails, self._tallies)
+        return Standing(self._tails, self.tallies())
+
+    def tallies(self) -> Ints:
+        """A row for each level, from which a `Standing` can be made later."""
+        return self._tallies.copy()
 
     def save(self) -> dict[str, NDArray[Any]]:
         return {

@@ -1,4 +1,4 @@
-"""The quantile score and Z2, kept up to date at constant cost a bar."""
+"""The quantile score and Z2: over all bars at constant cost a bar, and over a window on demand."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.compiled import Flags, Floats, Ints, kernel
+from backtest.compiled import Flags, Floats, kernel
 from backtest.coverage import tail_of
-from backtest.running import SPANS, Span
 
-_SCORE, _SEVERITY = range(2)
+_BARS, _SCORE, _SEVERITY = range(3)
 
 
 class Scores(NamedTuple):
@@ -21,46 +20,36 @@ class Scores(NamedTuple):
     z2: float | None
 
 
-class ScoreStanding(NamedTuple):
-    """The sums at one moment, safe to read from another thread: by span, then level."""
-
-    tails: Floats
-    bars: Ints
-    sums: Floats
-
-    def scores(self, level_index: int, span: Span) -> Scores:
-        where = SPANS.index(span), level_index
-        bars, (score, severity) = int(self.bars[where]), self.sums[where].tolist()
-        if bars == 0:
-            return Scores(None, None)
-        z2 = 1.0 + severity / (bars * float(self.tails[level_index]))
-        return Scores(score / bars, z2 if math.isfinite(z2) else None)
-
-
 class RunningScores:
-    """One model on one series, at each level, over a window and since the start."""
+    """Of one series, with a column for each level of each model."""
 
-    def __init__(self, levels: Sequence[float], window: int) -> None:
+    def __init__(self, levels: Sequence[float]) -> None:
         self._tails = np.array([tail_of(level) for level in levels])
-        self._bars = np.zeros(len(levels), dtype=np.int64)
-        self._sums = np.zeros((len(levels), 2))
-        self._recent = np.zeros((len(levels), 2, window))
+        self._sums = np.zeros((len(levels), 3))
 
-    def update(self, returns: Floats, var: Floats, es: Floats, scored: Flags) -> None:
-        """Take a row for each bar and a column for each level. Cells not `scored` are skipped."""
-        _add(returns, var, es, scored, self._tails, self._bars, self._sums, self._recent)
+    def update(
+        self, returns: Floats, var: Floats, es: Floats, scored: Flags, breach: Flags
+    ) -> None:
+        """Take a row for each bar. Cells not `scored` are skipped."""
+        _add(returns, var, es, scored, breach, self._tails, self._sums)
 
-    def standing(self) -> ScoreStanding:
-        """The window is summed afresh: subtracting a huge term that has left would leave noise."""
-        bars = np.array((np.minimum(self._bars, self._recent.shape[2]), self._bars))
-        return ScoreStanding(self._tails, bars, np.array((self._recent.sum(axis=2), self._sums)))
+    def scores(self, column: int) -> Scores:
+        return read_scores(self._sums[column], float(self._tails[column]))
 
     def save(self) -> dict[str, NDArray[Any]]:
-        return {"bars": self._bars.copy(), "sums": self._sums.copy(), "recent": self._recent.copy()}
+        return {"sums": self._sums.copy()}
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
-        self._bars[:], self._sums[:] = state["bars"], state["sums"]
-        self._recent[:] = state["recent"]
+        self._sums[:] = state["sums"]
+
+
+def read_scores(sums: Floats, tail: float) -> Scores:
+    """From a row of what `RunningScores` saves."""
+    bars, score, severity = sums.tolist()
+    if bars == 0:
+        return Scores(None, None)
+    score, z2 = score / bars, 1.0 + severity / (bars * tail)
+    return Scores(*(figure if math.isfinite(figure) else None for figure in (score, z2)))
 
 
 @kernel
@@ -69,23 +58,18 @@ def _add(
     var: Floats,
     es: Floats,
     scored: Flags,
+    breach: Flags,
     tails: Floats,
-    bars: Ints,
     sums: Floats,
-    recent: Floats,
 ) -> None:
     for row in range(len(returns)):
-        for level in range(len(tails)):
-            if not scored[row, level]:
+        for j in range(len(tails)):
+            if not scored[row, j]:
                 continue
-            r, shortfall = returns[row], es[row, level]
-            hit = 1.0 if r < -var[row, level] else 0.0
-            score = (tails[level] - hit) * (r + var[row, level])
+            r, shortfall, hit = returns[row], es[row, j], 1.0 if breach[row, j] else 0.0
             severity = math.nan if math.isnan(shortfall) else 0.0
             if hit:
                 severity = r / shortfall if shortfall > 0.0 else math.nan
-            slot = bars[level] % recent.shape[2]
-            recent[level, _SCORE, slot], recent[level, _SEVERITY, slot] = score, severity
-            sums[level, _SCORE] += score
-            sums[level, _SEVERITY] += severity
-            bars[level] += 1
+            sums[j, _BARS] += 1.0
+            sums[j, _SCORE] += (tails[j] - hit) * (r + var[row, j])
+            sums[j, _SEVERITY] += severity

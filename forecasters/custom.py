@@ -31,11 +31,6 @@ class FunctionForecaster(Forecaster[Options]):
                 figures[row] = np.ravel(part)
         return Forecasts(var, es)
 
-    def remember(self, returns: Floats) -> None:
-        """Take returns into the window without calling the function."""
-        self.seen += len(returns)
-        self._history = np.concatenate((self._history, returns))[-self.kept :]
-
 
 def forecaster_of(function: Function) -> type[FunctionForecaster]:
     """`function(returns, levels)` gives a VaR for each level, or a tuple of VaRs and ESs."""
@@ -43,11 +38,13 @@ def forecaster_of(function: Function) -> type[FunctionForecaster]:
     return type("Function", (FunctionForecaster,), {"function": function, "__doc__": summary})
 
 
-def checked_update(forecaster: Forecaster[Any], returns: Floats) -> Forecasts:
+def checked_advance(forecaster: Forecaster[Any], history: Floats, fresh: int) -> Forecasts:
     """Raise ValueError unless the forecasts can be scored. None count during the warm-up."""
     waiting = max(forecaster.options.warmup - forecaster.seen - 1, 0)
-    var, es = (np.array(part, dtype=np.float64) for part in forecaster.update(returns))
-    shape = (len(returns), len(forecaster.tails))
+    var, es = (
+        np.array(part, dtype=np.float64) for part in forecaster.advance(history.copy(), fresh)
+    )
+    shape = (fresh, len(forecaster.tails))
     if var.shape != shape or es.shape != shape:
         raise ValueError(f"VaR and ES must have the shape {shape}: a row a bar, a column a level")
     var[:waiting] = es[:waiting] = np.nan
@@ -70,7 +67,7 @@ def audit(build: Callable[[], Forecaster[Any]]) -> None:
     warmup = whole.options.warmup
     is_function = isinstance(whole, FunctionForecaster)
     returns = 0.01 * np.random.default_rng(0).standard_t(5, warmup + (0 if is_function else 30))
-    at_once = np.array(checked_update(whole, returns))
+    at_once = np.array(checked_advance(whole, returns, len(returns)))
     if (at_once[0, -1, whole.tails <= 0.25] < 0.0).any():
         raise ValueError("VaR is negative. Give it as a positive loss: 0.023 is a 2.3% loss")
     if is_function:
@@ -79,7 +76,8 @@ def audit(build: Callable[[], Forecaster[Any]]) -> None:
     for block in np.split(returns, range(warmup, len(returns))):
         state, stepwise = stepwise.save(), build()
         stepwise.restore(state)
-        pieces.append(np.array(checked_update(stepwise, block)))
+        history = returns[max(stepwise.seen - stepwise.kept, 0) : stepwise.seen + len(block)]
+        pieces.append(np.array(checked_advance(stepwise, history, len(block))))
     if not np.allclose(np.concatenate(pieces, axis=1), at_once, 1e-9, 0.0, equal_nan=True):
         raise ValueError(
             "it forecasts differently bar by bar than in one block, so it looks ahead or loses "

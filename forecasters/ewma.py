@@ -59,13 +59,11 @@ class Ewma(PredictingForecaster[EwmaOptions]):
 
         last = self.carried["sigma"] if len(self.carried["sigma"]) else np.sqrt(variance)
         path = _filter(returns, options.decay, variance)
-        ready = path[len(path) - fresh + waiting :]
         if predictions is not None:
+            ready = path[len(path) - fresh + waiting :]
             added = (1.0 - options.decay) * predictions[waiting:] ** 2
             ready[:] = np.sqrt(options.decay * ready**2 + added)
         self.carried["sigma"] = path[-1:].copy()
-        sigma = np.full((fresh, 1), np.nan)
-        sigma[waiting:, 0] = ready
 
         if options.empirical:
             latest = _residuals(returns, np.concatenate((last, path)))
@@ -74,13 +72,15 @@ class Ewma(PredictingForecaster[EwmaOptions]):
             tail = rolling_tail(residuals, fresh, options.window, self.tails)
         else:
             tail = self._parametric_tail
-        return Forecasts(-sigma * tail.quantile, -sigma * tail.mean)
+        losses = _losses(path, fresh, waiting, *tail)
+        return Forecasts(losses[0], losses[1])
 
     @cached_property
     def _parametric_tail(self) -> Tail:
-        if self.options.dist == "t":
-            return student_tail(self.tails, self.options.df)
-        return normal_tail(self.tails)
+        """One row, for every bar."""
+        is_t = self.options.dist == "t"
+        tail = student_tail(self.tails, self.options.df) if is_t else normal_tail(self.tails)
+        return Tail(tail.quantile[None], tail.mean[None])
 
 
 def start_filter(
@@ -106,6 +106,20 @@ def _filter(returns: Floats, decay: float, variance: Floats) -> Floats:
         variance[0] = decay * variance[0] + (1.0 - decay) * returns[t] ** 2
         sigma[t] = math.sqrt(variance[0])
     return sigma
+
+
+@kernel
+def _losses(path: Floats, fresh: int, waiting: int, quantiles: Floats, means: Floats) -> Floats:
+    """VaR and ES after each of the last `fresh` volatilities, but for the first `waiting`."""
+    losses = np.full((2, fresh, means.shape[1]), np.nan)
+    for row in range(waiting, fresh):
+        sigma, own = path[len(path) - fresh + row], min(row, len(means) - 1)
+        for j in range(means.shape[1]):
+            losses[0, row, j], losses[1, row, j] = (
+                -sigma * quantiles[own, j],
+                -sigma * means[own, j],
+            )
+    return losses
 
 
 @kernel

@@ -45,7 +45,8 @@ def sorted_window(values: Floats, fresh: int, window: int) -> tuple[Floats, int]
     """Room for a window, and how many values from before the `fresh` ones it holds, in order."""
     first = len(values) - fresh
     ordered, held = np.empty(min(window, len(values))), min(first, window)
-    ordered[:held] = np.sort(values[first - held : first])
+    ordered[:held] = values[first - held : first]
+    ordered[:held].sort()
     return ordered, held
 
 

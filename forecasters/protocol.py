@@ -14,6 +14,7 @@ Ints = NDArray[np.int64]
 State = dict[str, NDArray[Any]]
 
 MOST_RETURNS = 1_000_000
+_NO_RETURNS: Floats = np.empty(0)
 
 Window = Annotated[
     int, msgspec.Meta(ge=2, le=MOST_RETURNS, description="returns kept for estimation")
@@ -108,7 +109,7 @@ class Forecaster(ABC, Generic[OptionsT]):
         """For the coming block, forecasts made elsewhere: by source, VaR or ES, row and level. Row
         i is for the block's return i, and the last row for the return after them."""
         self.carried: State = self.initial_state()
-        self._history: Floats = np.empty(0)
+        self._history = _NO_RETURNS
 
     def update(self, returns: ArrayLike) -> Forecasts:
         """Take n returns and give n forecasts: row i is for the return that follows returns[i]."""
@@ -116,11 +117,16 @@ class Forecaster(ABC, Generic[OptionsT]):
         if block.ndim != 1 or not np.isfinite(block).all():
             raise ValueError("returns must be one series of finite numbers: drop the missing ones")
         history = np.concatenate((self._history, block))
-        var, es = self.forecast(history, len(block))
-        self.seen += len(block)
+        var, es = self.advance(history, len(block))
         self._history = history[-self.kept :].copy()
         # Adding zero turns -0.0 into 0.0.
         return Forecasts(var + 0.0, es + 0.0)
+
+    def advance(self, history: Floats, fresh: int) -> Forecasts:
+        """For a caller that keeps the history itself, as a symbol does once for all its models."""
+        forecasts = self.forecast(history, fresh)
+        self.seen += fresh
+        return forecasts
 
     @property
     def correction(self) -> Floats | None:

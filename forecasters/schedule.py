@@ -1,4 +1,4 @@
-"""When a model is fitted: by bar count alone, so that replay and live refit on the same bars."""
+"""When a model is fitted: by symbol and bar count, so replay and live refit on the same bars."""
 
 from typing import Annotated, NamedTuple
 
@@ -32,10 +32,12 @@ class Schedule(NamedTuple):
     """Bars since the end of the warm-up at the block's first row; negative during it."""
     refit: int
     window: int
+    phase: int = 0
+    """From the symbol's name, so that symbols which close together are not refitted together."""
 
     def most_fits(self, bars: int) -> int:
         """An upper bound on the good fits in a block."""
-        return 2 + (bars // self.refit if self.refit else 0)
+        return 3 + (bars // self.refit if self.refit else 0)
 
 
 class FittedOptions(Options, frozen=True, kw_only=True):
@@ -43,25 +45,25 @@ class FittedOptions(Options, frozen=True, kw_only=True):
     warmup: FitWarmup = 250
     refit: Refit = 20
 
-    def schedule(self, seen: int) -> Schedule:
-        return Schedule(seen + 1 - self.warmup, self.refit, self.window)
+    def schedule(self, seen: int, seed: int) -> Schedule:
+        return Schedule(seen + 1 - self.warmup, self.refit, self.window, seed)
 
 
 @kernel
 def fit_is_due(schedule: Schedule, row: int, fitted: bool) -> bool:
     """Whether to fit after the return in this row of the block."""
     since = schedule.first + row
-    if since < 0:
-        return False
+    if since <= 0:
+        return since == 0
     if not fitted and since % RETRY_BARS == 0:
         return True
-    return schedule.refit > 0 and since % schedule.refit == 0
+    return schedule.refit > 0 and (since + schedule.phase) % schedule.refit == 0
 
 
 @kernel
 def explore_is_due(schedule: Schedule, row: int) -> bool:
     """Whether this row's fit is the first in its stretch of `EXPLORE_BARS`."""
-    return (schedule.first + row) % EXPLORE_BARS < schedule.refit
+    return (schedule.first + row + schedule.phase) % EXPLORE_BARS < schedule.refit
 
 
 @kernel

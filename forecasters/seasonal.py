@@ -72,7 +72,8 @@ class Seasonal:
 
     def scales(self, time: Ints, returns: Floats, sessions: Sessions = NO_SESSIONS) -> Floats:
         """The scale of each return, as it was forecast, and then of the next."""
-        return _follow(time, returns, sessions, self._bar, self._memory)
+        marks, sizes, slots, closes = self._memory
+        return _follow(time, returns, *sessions, self._bar, marks, sizes, slots, closes)
 
     def save(self) -> State:
         return self._memory._asdict()
@@ -82,8 +83,19 @@ class Seasonal:
 
 
 @kernel
-def _follow(time: Ints, returns: Floats, sessions: Sessions, bar: int, memory: _Memory) -> Floats:
-    marks, sizes, width = memory.marks, memory.sizes, max(bar, _MINUTE)
+def _follow(
+    time: Ints,
+    returns: Floats,
+    since_open: Ints,
+    is_last: NDArray[np.bool_],
+    bar: int,
+    marks: Ints,
+    sizes: Floats,
+    slots: NDArray[np.float32],
+    closes: Ints,
+) -> Floats:
+    sessions, memory = Sessions(since_open, is_last), _Memory(marks, sizes, slots, closes)
+    width = max(bar, _MINUTE)
     scales, has_calendar = np.empty(len(time) + 1), len(sessions.since_open) > 0
     scales[0] = sizes[_SCALE]
     for t, now in enumerate(time):

@@ -143,7 +143,7 @@ class Monitor:
         bodies = deque(bodies_of(lines))
         while bodies:
             body = bodies.popleft()
-            message = Message(self._partition.ledger.offset + 1, time.time_ns() // 1000, body)
+            message = Message(self._partition.offset + 1, time.time_ns() // 1000, body)
             outputs = self._partition.apply([message])
             self._untold.append(Update(outputs.risk, outputs.alerts, outputs.rejections))
             bodies.extend(bodies_of(_lines(outputs.forwarded)))

@@ -1,5 +1,6 @@
 """`auto`: its options, and how its filter, its tail and its members are put together."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any
 
@@ -11,8 +12,9 @@ from numpy.typing import NDArray
 from forecasters.auto.blend import Blend, run_blend
 from forecasters.auto.tail import rolling_pareto
 from forecasters.auto.volatility import Filter, initial_filter, run_filter
+from forecasters.compiled import kernel
 from forecasters.garch.forecaster import Garch, GarchOptions
-from forecasters.protocol import Floats, Forecaster, Forecasts, Options, Series, State
+from forecasters.protocol import Floats, Forecaster, Forecasts, Ints, Options, Series, State
 from forecasters.schedule import FitWarmup, FitWindow
 
 GJR = GarchOptions(dist="edf", asymmetric=True, refit=250)
@@ -50,7 +52,8 @@ class Auto(Forecaster[AutoOptions]):
         self, options: AutoOptions, levels: Sequence[float], series: Series | None = None
     ) -> None:
         super().__init__(options, levels, series)
-        self._gjr = Garch(replace(GJR, window=options.window, warmup=options.warmup), levels)
+        gjr = replace(GJR, window=options.window, warmup=options.warmup)
+        self._gjr = Garch(gjr, levels, self.series)
         self._shallow_first = np.argsort(-self.tails)
 
     @property
@@ -67,23 +70,18 @@ class Auto(Forecaster[AutoOptions]):
         }
 
     def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        carried, returns = self.carried, history[len(history) - fresh :]
-        sizes, residuals = run_filter(returns, Filter(*(carried[k] for k in Filter._fields)))
-        teaches = ~np.isnan(residuals)
-        known = np.concatenate((carried["residuals"], residuals[teaches]))
-        carried["residuals"] = known[-self.options.window :].copy()
-        tails = rolling_pareto(known, int(teaches.sum()), self.options.window, self.tails)
-
-        own = np.empty((2, 2, fresh + 1, len(self.tails)))
-        own[:, :, :1] = carried["standing"]
-        own[0, :, 1:] = sizes[:, None] * tails[:, teaches.cumsum()]
-        own[0, :, 1 : max(self.options.warmup - self.seen, 0)] = np.nan
+        carried, window = self.carried, self.options.window
+        state, returns = map(carried.__getitem__, Filter._fields), history[len(history) - fresh :]
+        sizes, lessons, known = _filter(returns, carried["residuals"], *state)
+        tails = rolling_pareto(known, len(known) - len(carried["residuals"]), window, self.tails)
+        carried["residuals"] = known[-window:].copy()
         # It reads our history, so that only one copy is stored.
         self._gjr.seen = self.seen
-        own[1, :, 1:] = self._gjr.forecast(history, fresh)
-        carried["standing"] = own[:, :, -1:].copy()
-        var, es = self._blend(own, np.where(teaches, returns, np.nan))[:, 1:]
-        return Forecasts(var, es)
+        gjr, waiting = self._gjr.forecast(history, fresh), self.options.warmup - self.seen - 1
+        blended = self._blend(
+            _parts(carried["standing"], sizes, lessons, tails, *gjr, waiting), lessons
+        )
+        return Forecasts(blended[0, 1:], blended[1, 1:])
 
     def restate(self) -> Forecasts:
         """The forecast of the next return, once `supplied` holds a member's that has come late."""
@@ -100,5 +98,62 @@ class Auto(Forecaster[AutoOptions]):
     def _blend(self, own: Floats, returns: Floats) -> Floats:
         parts = own if self.supplied is None else np.concatenate((own, self.supplied))
         self.supplied = None
-        state = Blend(self.carried["evidence"], self.carried["correction"])
-        return run_blend(parts, returns, self.tails, self._shallow_first, self.options.gain, state)
+        state = self.carried["evidence"], self.carried["correction"]
+        return _blend(parts, returns, self.tails, self._shallow_first, self.options.gain, *state)
+
+
+# These take bare arrays, since a call with records costs more than one bar's work.
+@kernel
+def _filter(
+    returns: Floats,
+    earlier: Floats,
+    memory: Floats,
+    features: Floats,
+    weights: Floats,
+    covariance: Floats,
+    jumps: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The sizes; the returns, with NaN for one that teaches nothing; and all the residuals."""
+    sizes, residuals = run_filter(returns, Filter(memory, features, weights, covariance, jumps))
+    is_idle = np.isnan(residuals)
+    return sizes, np.where(is_idle, np.nan, returns), np.concatenate((earlier, residuals[~is_idle]))
+
+
+@kernel
+def _parts(
+    standing: Floats,
+    sizes: Floats,
+    lessons: Floats,
+    tails: Floats,
+    var: Floats,
+    es: Floats,
+    waiting: int,
+) -> Floats:
+    """Its own two members, as `run_blend` takes them. Their last row is left in `standing`."""
+    parts, taught = np.empty((2, 2, len(sizes) + 1, var.shape[1])), 0
+    for member, part, j in np.ndindex(2, 2, var.shape[1]):
+        parts[member, part, 0, j] = standing[member, part, 0, j]
+    for row, size in enumerate(sizes):
+        taught += not math.isnan(lessons[row])
+        for j in range(var.shape[1]):
+            for part in range(2):
+                parts[0, part, row + 1, j] = (
+                    size * tails[part, taught, j] if row >= waiting else np.nan
+                )
+            parts[1, 0, row + 1, j], parts[1, 1, row + 1, j] = var[row, j], es[row, j]
+    for member, part, j in np.ndindex(2, 2, var.shape[1]):
+        standing[member, part, 0, j] = parts[member, part, len(sizes), j]
+    return parts
+
+
+@kernel
+def _blend(
+    parts: Floats,
+    returns: Floats,
+    tails: Floats,
+    shallow_first: Ints,
+    gain: float,
+    evidence: Floats,
+    correction: Floats,
+) -> Floats:
+    return run_blend(parts, returns, tails, shallow_first, gain, Blend(evidence, correction))

@@ -1,18 +1,21 @@
 """What the GARCH models share: a form is fitted and filtered, and its errors give the tail."""
 
 from abc import abstractmethod
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from forecasters.compiled import kernel
 from forecasters.distributions import Tail, normal_tail, student_tail
 from forecasters.garch.form import Form
-from forecasters.garch.point import INVERSE_DF, LAGS, SKEW, lag_weights
+from forecasters.garch.point import INVERSE_DF, LAGS, SKEW, Terms, lag_weights
 from forecasters.garch.walk import LAGGED, Block, Path, walk
 from forecasters.predictors.option import PredictingForecaster
 from forecasters.protocol import Floats, Forecasts, Ints, OptionsT, State
 from forecasters.schedule import Schedule
+
+_NO_TAILS, _NO_WINDOWS = np.empty(0), np.empty(0, np.int64)
 
 
 class Parameters(NamedTuple):
@@ -46,7 +49,7 @@ class GarchFamily(PredictingForecaster[OptionsT]):
 
     def choose_windows(self, history: Floats, fresh: int) -> Ints:
         """As `Block.windows`."""
-        return np.empty(0, dtype=np.int64)
+        return _NO_WINDOWS
 
     @cached_property
     def form(self) -> Form:
@@ -72,29 +75,30 @@ class GarchFamily(PredictingForecaster[OptionsT]):
         }
 
     def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        schedule, carried = self.schedule(), self.carried
-        block = Block(history, self._predicted(history, fresh), self.choose_windows(history, fresh))
-        most_fits = schedule.most_fits(fresh)
-        path = Path(
-            mean=np.empty(fresh),
-            sigma=np.empty(fresh),
-            fit=np.empty(fresh, dtype=np.int64),
-            points=np.empty((most_fits + 1, len(carried["point"]))),
-            tails=np.empty((most_fits + 1, 2, len(self.tails))),
-            outcome=np.zeros(fresh, dtype=np.int64),
+        schedule, carried, form = self.schedule(), self.carried, self.form
+        block = history, self._predicted(history, fresh), self.choose_windows(history, fresh)
+        point, tail, is_empirical = carried["point"], carried["tail"], self.options.empirical
+        moments, counts, points, tails, failures = _walk_block(
+            *block,
+            fresh,
+            tuple(schedule),
+            schedule.most_fits(fresh),
+            form.lower,
+            form.upper,
+            (*form.terms, *form[3:]),
+            self.tails if is_empirical else _NO_TAILS,
+            point,
+            tail,
+            carried["memory"],
         )
-        path.points[0], path.tails[0] = carried["point"], carried["tail"]
-        edf_tails = self.tails if self.options.empirical else self.tails[:0]
-        fits, failures = walk(block, schedule, self.form, edf_tails, carried["memory"], path)
         self.refit_failures += failures
-        self.fit_outcomes = path.outcome
-        if not self.options.empirical:
-            for index in range(1, fits + 1):
-                path.tails[index] = self._parametric_tail(path.points[index])
-        carried["point"][:], carried["tail"][:] = path.points[fits], path.tails[fits]
-
-        losses = -(path.mean[:, None, None] + path.sigma[:, None, None] * path.tails[path.fit])
-        return Forecasts(losses[:, 0], losses[:, 1])
+        self.fit_outcomes = counts[1]
+        if len(points) > 1:
+            if not is_empirical:
+                tails[1:] = self._parametric_tails(points[1:])
+            point[:], tail[:] = points[-1], tails[-1]
+        losses = _losses(moments, counts, tails)
+        return Forecasts(losses[0], losses[1])
 
     def _predicted(self, history: Floats, fresh: int) -> Floats:
         """A fit is given the predictions as they were made at the time, never fitted values."""
@@ -105,7 +109,54 @@ class GarchFamily(PredictingForecaster[OptionsT]):
         self.carried["predictions"] = predictions[-(self.kept + 1) :].copy()
         return predictions
 
-    def _parametric_tail(self, point: Floats) -> Tail:
+    def _parametric_tails(self, points: Floats) -> list[Tail]:
         if self.form.terms.student:
-            return student_tail(self.tails, 1.0 / point[INVERSE_DF], point[SKEW])
-        return normal_tail(self.tails)
+            return [student_tail(self.tails, 1.0 / x[INVERSE_DF], x[SKEW]) for x in points]
+        return [_normal_tail(tuple(self.tails.tolist()))]
+
+
+@cache
+def _normal_tail(tails: tuple[float, ...]) -> Tail:
+    return normal_tail(np.array(tails))
+
+
+@kernel
+def _walk_block(
+    history: Floats,
+    predictions: Floats,
+    windows: Ints,
+    fresh: int,
+    schedule: tuple[int, ...],
+    most_fits: int,
+    lower: Floats,
+    upper: Floats,
+    form: tuple[bool, bool, int, int, bool, int, int],
+    edf_tails: Floats,
+    point: Floats,
+    tail: Floats,
+    memory: Floats,
+) -> tuple[Floats, Ints, Floats, Floats, int]:
+    """`walk`, with bare arguments, since a call with records costs more than one bar's work."""
+    moments, counts = np.empty((2, fresh)), np.zeros((2, fresh), np.int64)
+    points, tails = np.empty((most_fits + 1, len(point))), np.empty((most_fits + 1, *tail.shape))
+    for i in range(len(point)):
+        points[0, i] = point[i]
+    for j in range(tail.shape[1]):
+        tails[0, 0, j], tails[0, 1, j] = tail[0, j], tail[1, j]
+    fits, failures = walk(
+        Block(history, predictions, windows),
+        Schedule(*schedule),
+        Form(lower, upper, Terms(form[0], form[1], form[2], form[3]), form[4], form[5], form[6]),
+        edf_tails,
+        memory,
+        Path(moments[0], moments[1], counts[0], points, tails, counts[1]),
+    )
+    return moments, counts, points[: fits + 1], tails[: fits + 1], failures
+
+
+@kernel
+def _losses(moments: Floats, counts: Ints, tails: Floats) -> Floats:
+    losses = np.empty((2, moments.shape[1], tails.shape[2]))
+    for part, row, j in np.ndindex(losses.shape):
+        losses[part, row, j] = -(moments[0, row] + moments[1, row] * tails[counts[0, row], part, j])
+    return losses

@@ -69,7 +69,9 @@ class Garch(GarchFamily[GarchOptions]):
 
     def schedule(self) -> Schedule:
         options = self.options
-        return Schedule(self.seen + 1 - options.warmup, options.refit, options.window)
+        return Schedule(
+            self.seen + 1 - options.warmup, options.refit, options.window, self.series.seed
+        )
 
 
 class GarchDcsOptions(FittedOptions, frozen=True, kw_only=True):
@@ -95,4 +97,4 @@ class GarchDcs(GarchFamily[GarchDcsOptions]):
         return make_form(constant_mean=False, dist=dist, df=fixed, score_driven=dist == "t")
 
     def schedule(self) -> Schedule:
-        return self.options.schedule(self.seen)
+        return self.options.schedule(self.seen, self.series.seed)

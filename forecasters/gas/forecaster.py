@@ -42,8 +42,8 @@ class Gas(Forecaster[GasOptions]):
         return {"fits": np.full((len(self.tails), SIZE), np.nan)}
 
     def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        var, es = np.empty((2, fresh, len(self.tails)))
-        schedule = self.options.schedule(self.seen)
+        var, es = np.empty((fresh, len(self.tails))), np.empty((fresh, len(self.tails)))
+        schedule = tuple(self.options.schedule(self.seen, self.series.seed))
         self.fit_outcomes = outcomes = np.zeros(fresh, dtype=np.int64)
         fits = self.carried["fits"]
         self.refit_failures += _walk(history, schedule, self.tails, fits, var, es, outcomes)
@@ -53,7 +53,7 @@ class Gas(Forecaster[GasOptions]):
 @kernel
 def _walk(
     history: Floats,
-    schedule: Schedule,
+    plan: tuple[int, ...],
     tails: Floats,
     fits: Floats,
     var: Floats,
@@ -61,7 +61,7 @@ def _walk(
     outcomes: Ints,
 ) -> int:
     """Fill `var`, `es` and `outcomes`, and give the number of failed fits."""
-    failures = 0
+    schedule, failures = Schedule(*plan), 0
     for row in range(len(var)):
         end = len(history) - len(var) + row + 1
         latest = log_loss(history[end - 1])

@@ -40,7 +40,7 @@ class GarchLpa(GarchFamily[LpaOptions]):
         return make_form(constant_mean=False, dist=self.options.dist)
 
     def schedule(self) -> Schedule:
-        return self.options.schedule(self.seen)
+        return self.options.schedule(self.seen, self.series.seed)
 
     def initial_state(self) -> State:
         return {**super().initial_state(), "window": np.zeros(1, dtype=np.int64)}

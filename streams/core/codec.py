@@ -1,6 +1,7 @@
 """Stored state: plain numbers and arrays in versioned, checksummed msgpack."""
 
 import zlib
+from functools import cache
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -23,20 +24,25 @@ class _Envelope(_Version):
     body: bytes
 
 
-class Array(msgspec.Struct, array_like=True):
+class Array(msgspec.Struct, array_like=True, gc=False):
     """Little-endian, whatever the machine."""
 
     dtype: Annotated[str, msgspec.Meta(pattern=r"^[<|][biufc][0-9]{1,2}$")]
-    shape: list[int]
+    shape: tuple[int, ...]
     data: bytes
 
 
 def pack(state: State) -> dict[str, Array]:
     packed = {}
     for name, array in state.items():
-        dtype: Any = array.dtype.newbyteorder("<").str
-        packed[name] = Array(dtype, list(array.shape), array.astype(dtype, copy=False).tobytes())
+        dtype, text = _little_endian(array.dtype)
+        packed[name] = Array(text, array.shape, array.astype(dtype, copy=False).tobytes())
     return packed
+
+
+@cache
+def _little_endian(dtype: np.dtype[Any]) -> tuple[np.dtype[Any], str]:
+    return dtype.newbyteorder("<"), dtype.newbyteorder("<").str
 
 
 def unpack(arrays: dict[str, Array]) -> State:
@@ -46,9 +52,8 @@ def unpack(arrays: dict[str, Array]) -> State:
     }
 
 
-def encode(record: msgspec.Struct, *, ordered: bool = False) -> bytes:
-    """`ordered` sorts the keys of its maps, where the order in which they came means nothing."""
-    body = msgspec.msgpack.encode(record, order="deterministic" if ordered else None)
+def encode(record: msgspec.Struct) -> bytes:
+    body = msgspec.msgpack.encode(record)
     return msgspec.msgpack.encode(_Envelope(FORMAT_VERSION, zlib.crc32(body), body))
 
 

@@ -1,10 +1,11 @@
-"""A message of input, its lines, where each was, and what it was read as."""
+"""A message of input, its lines, and where each was."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+from forecasters.protocol import Ints
 from streams.core.messages import Reason, Rejection
-from streams.core.ticks import Kind
+from streams.core.ticks import Kind, Ticks
 
 LONGEST_QUOTE = 500
 LARGEST_MESSAGE = 8 * 2**20
@@ -46,11 +47,34 @@ class Line(NamedTuple):
         )
 
 
-class Entry(NamedTuple):
-    time: int
-    price: float
-    kind: Kind
-    line: Line
+class Run(NamedTuple):
+    """Lines of a batch that are for one symbol, in order."""
+
+    ticks: Ticks
+    places: Ints
+    """Each one's in the batch, or -1 for a tick that stands for earlier ones."""
+    line_at: Callable[[int], Line]
+    prices: int | None
+    """How many are prices, if none is a record that must be taken out of the ticks."""
+    offset: int
+    """Of the last."""
+
+    @property
+    def is_heard(self) -> bool:
+        """A host's own records do not end a market's silence."""
+        return self.prices is not None or bool(
+            (self.ticks.kind[self.places >= 0] <= Kind.CLOSE_THROUGH).any()
+        )
+
+    def line(self, i: int) -> Line:
+        return self.line_at(self.places.item(i))
+
+    def lines(self) -> list[Line]:
+        return [self.line_at(place) for place in self.places.tolist() if place >= 0]
+
+    def part(self, start: int, end: int | None = None) -> "Run":
+        ticks = Ticks._make(column[start:end] for column in self.ticks)
+        return self._replace(ticks=ticks, places=self.places[start:end], prices=None)
 
 
 def bodies_of(lines: Iterable[bytes]) -> Iterator[bytes]:
@@ -66,19 +90,11 @@ def bodies_of(lines: Iterable[bytes]) -> Iterator[bytes]:
         yield b"\n".join(held)
 
 
-def lines_of(message: Message, partition: int, rejections: list[Rejection]) -> list[Line]:
-    """Blank lines are skipped, unless there is nothing else. Too large a message is rejected."""
-    offset, received, body, _ = message
-    texts = (
-        body.removeprefix(b"\xef\xbb\xbf").splitlines() if len(body) <= LARGEST_MESSAGE else None
+def oversized(whole: Line, lines: int | None) -> Rejection:
+    """`lines` are not counted in a message of too many bytes."""
+    size = f"{len(whole.text):,} bytes" if lines is None else f"{lines:,} lines"
+    why = (
+        f"All {size} are rejected. A message holds at most {LARGEST_MESSAGE:,} bytes and "
+        f"{MOST_LINES:,} lines: send the ticks in several."
     )
-    if texts is None or len(texts) > MOST_LINES:
-        size = f"{len(body):,} bytes" if texts is None else f"{len(texts):,} lines"
-        why = (
-            f"All {size} are rejected. A message holds at most {LARGEST_MESSAGE:,} bytes and "
-            f"{MOST_LINES:,} lines: send the ticks in several."
-        )
-        rejections.append(Line(partition, offset, 1, body, received).rejected("too_large", why))
-        return []
-    numbered = [(number, text) for number, text in enumerate(texts, start=1) if text.strip()]
-    return [Line(partition, offset, *each, received) for each in numbered or [(1, b"")]]
+    return whole.rejected("too_large", why)

@@ -159,10 +159,11 @@ class Outputs(NamedTuple):
     def none(cls) -> "Outputs":
         return cls([], [], [], {}, [])
 
-    def take(self, later: "Outputs") -> None:
-        """Add the outputs of other symbols."""
-        self.risk.extend(later.risk)
-        self.alerts.extend(later.alerts)
-        self.rejections.extend(later.rejections)
-        self.accepted.update(later.accepted)
-        self.forwarded.extend(later.forwarded)
+    def marks(self) -> tuple[int, int, int, int]:
+        return len(self.risk), len(self.alerts), len(self.rejections), len(self.forwarded)
+
+    def go_back(self, marks: tuple[int, int, int, int]) -> None:
+        """Drop what was added since `marks`."""
+        risk, alerts, rejections, forwarded = marks
+        del self.risk[risk:], self.alerts[alerts:]
+        del self.rejections[rejections:], self.forwarded[forwarded:]

@@ -4,27 +4,33 @@ Every stored record carries the offset of the last message that it reflects. So 
 written one at a time, and a message that is delivered again changes nothing.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import msgspec
 
 from streams.core import codec
-from streams.core.guarded import describe
+from streams.core.batch import Batch, Lines
+from streams.core.gate import Gate, Share
 from streams.core.halt import REMEDY, resumption
-from streams.core.lines import Entry, Line, Message, lines_of
+from streams.core.ledger import Ledger
+from streams.core.lines import Line, Message, Run
 from streams.core.messages import Alert, Outputs, Rejection
-from streams.core.places import Places
-from streams.core.resident import AFRESH, Ledger, Resident, ResidentState
+from streams.core.places import Place
+from streams.core.resident import AFRESH, Resident, ResidentState
+from streams.core.routine import Routine, SymbolClock, Waiting, Woken
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolView
-from streams.core.ticks import EXAMPLE, Kind, Ticks, decode_tick
-from streams.core.times import format_time, parse_time
+from streams.core.ticks import Kind, Ticks
+from streams.core.times import parse_time
+from streams.core.track import describe
 from streams.errors import TailgaugeError
 
 SYMBOL_KEY = "symbol/"
 LEDGER_KEY = "ledger"
+SLICE_BYTES = 2**21
+"""Of a checkpoint, so that memory stays flat and no tick waits for the whole."""
 
 
 class Checkpoint(NamedTuple):
@@ -32,81 +38,86 @@ class Checkpoint(NamedTuple):
 
     symbols: dict[str, bytes]
     ledger: dict[str, bytes]
+    """Empty but in a checkpoint's last slice."""
     offset: int
-
-
-class Share(NamedTuple):
-    """Which of the partitions this is, and where each symbol belongs."""
-
-    number: int = 0
-    of: int = 1
-    home_of: Callable[[str], int] = lambda symbol: 0
 
 
 class _PartitionRecord(msgspec.Struct):
     partitions: int
     ledger: Ledger = msgspec.field(default_factory=Ledger)
     latest_stamp: int = 0
-    places: dict[str, bool] = {}
-    stored: dict[str, int] = {}
-    """The offset that each symbol's record must have reached, so that a lost write shows."""
+    places: dict[str, Place] = {}
+    waiting: dict[str, Waiting] = {}
     halted: dict[str, list[Alert]] = {}
     """The open alarms of each."""
+    stored: dict[str, int] = {}
+    """The offset that each symbol's record must have reached, so that a lost write shows."""
 
 
 class Partition:
-    """One thread drives it. Others may read `views`, `waiting`, `ledgers` and `ledger`."""
+    """One thread drives it. Others may read `views`, `waiting` and `totals`."""
 
     def __init__(
         self, rules: Rules, records: Mapping[str, bytes], share: Share | None = None
     ) -> None:
         """Take up this partition's stored `records`, and its share of the portfolios."""
         self._rules, self._share = rules, share or Share()
-        self.index = self._share.number
+        self.index, self._has_batched = self._share.number, any(m.is_batched for m in rules.models)
         self.views: dict[str, SymbolView] = {}
         self.waiting: dict[str, SymbolView] = {}
         """The views in which a batched model awaits an answer."""
-        self.ledgers: dict[str, Ledger] = {}
-        self._opening = Outputs.none()
         self.changes: Counter[str] = Counter()
         """Each change of model in words, with the number of symbols that it touched."""
+        self._opening, self._routine = Outputs.none(), Routine()
         self._residents: dict[str, Resident] = {}
         self._unsaved: set[str] = set()
         self._halted: set[str] = set()
+        self._inherited: set[str] = set()
+        """Their records are an earlier owner's, who may yet change them: see `changelog`."""
 
         record = self._own_record(records)
-        self.ledger, self.latest_stamp = record.ledger, record.latest_stamp
-        """The ledger counts only the rejections that reached no symbol."""
         self.claim = {LEDGER_KEY: codec.encode(record)}
         """The ledger as it was found, for a host to store as the sign that it has taken over."""
-        books = rules.portfolios
-        exempt = set(books.books).union(*books.symbols.values())
-        self._places = Places(-(-rules.max_symbols // self._share.of), exempt, record.places)
-        self._stored = record.stored
-        self._restore(records, record.halted)
-        self._saved_offset = None if record.halted else self.ledger.offset
+        self._ledger, self.latest_stamp = record.ledger, record.latest_stamp
+        """The ledger counts only the rejections that reached no symbol."""
+        self._gate, self._stored = (
+            Gate(rules, self._share, record.places, self._routine),
+            record.stored,
+        )
+        self.totals = self._ledger
+        self._restore(records, record)
+        self._saved_offset = None if record.halted else self.offset
+
+    @property
+    def offset(self) -> int:
+        """Of the last message applied."""
+        return self._ledger.offset
 
     def take_opening(self) -> Outputs:
         """What there is to say of a change of settings, or of the end of a halt. Given once."""
         opening, self._opening = self._opening, Outputs.none()
         return opening
 
-    def apply(self, messages: Iterable[Message]) -> Outputs:
+    def apply(self, messages: Batch | Iterable[Message]) -> Outputs:
         """Run messages through their symbols. A bad line is rejected, and its neighbours kept."""
-        fresh = [message for message in messages if message.offset > self.ledger.offset]
-        outputs = Outputs.none()
-        if not fresh:
+        batch = (messages if isinstance(messages, Batch) else Batch.of(messages)).after(self.offset)
+        outputs, unplaced = Outputs.none(), list[Rejection]()
+        if not batch.bodies:
             return outputs
-        entries: dict[str, list[Entry]] = defaultdict(list)
-        unplaced: list[Rejection] = []
-        for message in fresh:
-            self._sort_out(message, entries, unplaced)
-        for symbol, own in entries.items():
-            unplaced += self._feed(symbol, own, outputs)
-        self.ledger = self.ledger.count(fresh[-1].offset, unplaced)
-        self.latest_stamp = max(self.latest_stamp, *(message.stamp for message in fresh))
+        lines = Lines(batch, self.index, unplaced)
+        woken = self._routine.sift(self._gate.sort_out(lines, unplaced), lines.ticks, lines.offsets)
+        heard = list(map(self._routine.symbols.__getitem__, woken.heard.tolist()))
+        routine = zip(heard, woken.routine[:, 0].tolist(), strict=True)
+        outputs.accepted.update(pair for pair in routine if pair[1])
+        self._unsaved.update(self._inherited and self._inherited.intersection(heard))
+        used = woken.routine.sum(axis=0).tolist()
+        for group in woken.groups:
+            unplaced += self._wake(woken, group, lines, outputs, used)
+        self._ledger = self._ledger.count(batch.offsets.item(-1), unplaced)
+        self.latest_stamp = max(self.latest_stamp, int(batch.stamps.max()))
         outputs.rejections.extend(unplaced)
         outputs.rejections.sort(key=lambda rejection: (rejection.offset, rejection.line))
+        self.totals = self.totals.using(*used).count(self.offset, outputs.rejections)
         return outputs
 
     def warm_up(
@@ -114,33 +125,49 @@ class Partition:
     ) -> None:
         """Train a symbol that has no state yet, scoring nothing."""
         if self._share.home_of(symbol) == self.index and self._resident(symbol).is_new:
-            if not self._places.admit(symbol, Kind.PRICE):
-                raise TailgaugeError(f"The warm-up has too many symbols. {self._no_room(symbol)}")
+            if not self._gate.places.admit(symbol, Kind.PRICE):
+                why = self._gate.no_room(symbol)
+                raise TailgaugeError(f"The warm-up has too many symbols. {why}")
             self._resident(symbol).warm_up(blocks, outputs, is_index=is_index)
-            self._show(symbol)
+            self._show(self._resident(symbol))
             self._unsaved.add(symbol)
 
-    def checkpoint(self) -> Checkpoint | None:
-        """What has changed since the last checkpoint. The host must store it, or end."""
-        if not self._unsaved and self._saved_offset == self.ledger.offset:
-            return None
-        symbols = {}
+    def clocks(self) -> list[SymbolClock]:
+        return self._routine.clocks()
+
+    def checkpoint(self) -> Iterator[Checkpoint]:
+        """What has changed since the last, in slices. The host must store each in turn, or end.
+
+        Messages may be applied between slices. A symbol's record is then ahead of the ledger.
+        """
+        if not self._unsaved and self._saved_offset == self.offset:
+            return
+        halted = {symbol: self.views[symbol].firing for symbol in self._halted}
+        known = dict(self._gate.places.names), self._routine.save(), halted, self._stored
+        record = _PartitionRecord(self._share.of, self._ledger, self.latest_stamp, *known)
+        symbols, size = dict[str, bytes](), 0
         for symbol in sorted(self._unsaved):
-            resident = self._residents[symbol]
-            symbols[SYMBOL_KEY + symbol] = codec.encode(resident.save())
-            self._stored[symbol] = min(resident.ledger.offset, self.ledger.offset)
-        halted = {symbol: self.views[symbol].firing for symbol in sorted(self._halted)}
-        known = (self._places.names, self._stored, halted)
-        record = _PartitionRecord(self._share.of, self.ledger, self.latest_stamp, *known)
-        self._unsaved, self._saved_offset = set(), self.ledger.offset
-        return Checkpoint(
-            symbols, {LEDGER_KEY: codec.encode(record, ordered=True)}, self.ledger.offset
-        )
+            if size >= SLICE_BYTES:
+                yield Checkpoint(symbols, {}, record.ledger.offset)
+                symbols, size = {}, 0
+            if (resident := self._residents[symbol]).is_halted:
+                record.waiting.pop(symbol, None)
+                continue
+            symbols[SYMBOL_KEY + symbol] = stored = codec.encode(resident.save())
+            self._stored[symbol] = min(resident.ledger.offset, record.ledger.offset)
+            self._unsaved.discard(symbol)
+            self._inherited.discard(symbol)
+            size += len(stored)
+        self._saved_offset = record.ledger.offset
+        yield Checkpoint(symbols, {LEDGER_KEY: codec.encode(record)}, record.ledger.offset)
 
     def _own_record(self, records: Mapping[str, bytes]) -> _PartitionRecord:
+        name = f"partition {self.index}"
         if LEDGER_KEY not in records:
+            if any(key.startswith(SYMBOL_KEY) for key in records):
+                raise codec.damaged(name, "its ledger is missing")
             return _PartitionRecord(self._share.of)
-        record = codec.decode(records[LEDGER_KEY], _PartitionRecord, f"partition {self.index}")
+        record = codec.decode(records[LEDGER_KEY], _PartitionRecord, name)
         if record.partitions != self._share.of:
             raise TailgaugeError(
                 f"The stored state was built on {record.partitions} partitions, and there are now "
@@ -149,82 +176,75 @@ class Partition:
             )
         return record
 
-    def _restore(self, records: Mapping[str, bytes], halted: dict[str, list[Alert]]) -> None:
-        for key, stored in records.items():
+    def _restore(self, records: Mapping[str, bytes], own: _PartitionRecord) -> None:
+        for key in records:
             if key.startswith(SYMBOL_KEY):
-                symbol = key.removeprefix(SYMBOL_KEY)
-                state = codec.decode(stored, ResidentState, symbol)
-                if changes := self._resident(symbol).restore(state, self._opening):
-                    self.changes.update(changes)
-                    self._unsaved.add(symbol)
-                if state.ledger.offset < 0:  # It came by a warm-up, and not by the input.
-                    self._places.take(symbol)
-                self._show(symbol)
+                self._restore_symbol(key.removeprefix(SYMBOL_KEY), records[key], own)
         for symbol, offset in self._stored.items():
-            if symbol not in self.ledgers or self.ledgers[symbol].offset < offset:
+            if symbol not in self._residents or self._residents[symbol].ledger.offset < offset:
                 raise codec.damaged(symbol, "its latest record is missing")
         for book in self._rules.portfolios.books:
             if self._share.home_of(book) == self.index:
-                self._show(book)
-        for symbol, told in halted.items():
-            firing = self.views[symbol].firing if symbol in self.views else []
-            self._opening.alerts.extend(resumption(told, firing, parse_time(told[-1].time)))
+                self._show(self._resident(book))
+        for symbol, told in own.halted.items():
+            view = self.views.get(symbol)
+            self._opening.alerts.extend(resumption(told, view, parse_time(told[-1].time)))
 
-    def _sort_out(
-        self, message: Message, entries: dict[str, list[Entry]], rejections: list[Rejection]
-    ) -> None:
-        places, home_of = self._places, self._share.home_of
-        for line in lines_of(message, self.index, rejections):
-            try:
-                symbol, time, price, kind = decode_tick(line.text)
-            except ValueError as error:
-                why = f"This is not a tick: {error}. Send one a line, such as {EXAMPLE}."
-                rejections.append(line.rejected("malformed", why))
-                continue
-            if time > line.received + self._rules.max_future and kind != Kind.SPLIT:
-                why = (
-                    f"It is dated {format_time(time)}, after it arrived. Check the sender's clock "
-                    "and time zone, or raise max_future."
-                )
-                rejections.append(line.rejected("future", why))
-            elif symbol not in places.names and home_of(symbol) != self.index:
-                why = (
-                    f"{symbol} belongs on partition {home_of(symbol)}. Key each message by "
-                    "its symbol, with Kafka's murmur2 partitioner (murmur2_random in librdkafka)."
-                )
-                rejections.append(line.rejected("wrong_partition", why))
-            elif places.lacks_state(symbol, kind) and symbol not in self._rules.portfolios.books:
-                rejections.append(line.unusable("its symbol has had no tick"))
-            elif not places.admit(symbol, kind):
-                rejections.append(line.rejected("too_many_symbols", self._no_room(symbol)))
-            else:
-                entries[symbol].append(Entry(time, price, kind, line))
+    def _restore_symbol(self, symbol: str, stored: bytes, own: _PartitionRecord) -> None:
+        resident, state = self._resident(symbol), codec.decode(stored, ResidentState, symbol)
+        if changes := resident.restore(state, self._opening):
+            self.changes.update(changes)
+            self._unsaved.add(symbol)
+        if state.ledger.offset < 0:  # It came by a warm-up, and not by the input.
+            self._gate.places.give(symbol, "watched")
+        self._show(resident)
+        self._inherited.add(symbol)
+        self.totals = self.totals.joined(state.ledger)
+        # A later record has taken these ticks in.
+        if (waiting := own.waiting.get(symbol)) and waiting.offset == state.ledger.offset:
+            self._routine.restore(symbol, waiting)
+            self.totals = self.totals.using(
+                waiting.accepted, waiting.repeated, waiting.out_of_order
+            )
 
-    def _no_room(self, symbol: str) -> str:
-        share = f", or {self._places.most:,} on each partition" * (self._share.of > 1)
-        return (
-            f"There is no room for {symbol}: max_symbols is {self._rules.max_symbols:,}{share}. "
-            "Raise it, or retire other symbols."
+    def _wake(
+        self, woken: Woken, group: list[int], lines: Lines, outputs: Outputs, used: list[int]
+    ) -> list[Rejection]:
+        """Add to the counts in `used`. Give the rejections of a symbol that is halted."""
+        row, start, end, offset, are_ticks, prices, *absorbed = group
+        symbol, cut, (time, price, kind) = (
+            self._routine.symbols[row],
+            slice(start, end),
+            woken.ticks,
         )
-
-    def _feed(self, symbol: str, entries: list[Entry], outputs: Outputs) -> list[Rejection]:
-        """Give the rejections of a halted symbol, whose own counts are not stored."""
-        resident, own, refused = self._resident(symbol), Outputs.none(), list[Line]()
+        ticks = Ticks(time[cut], price[cut], kind[cut])
+        run = Run(ticks, woken.line[cut], lines.line, prices if are_ticks else None, offset)
+        resident, refused = self._resident(symbol), list[Line]()
         if resident.is_halted:
-            refused, entries = resident.feed_halted(entries, outputs)
+            refused, run = resident.feed_halted(run, outputs)
+        marks, before = outputs.marks(), resident.ledger
         try:
-            if entries:
-                resident.feed(entries, own)
-                self._show(symbol)
-            outputs.take(own)
+            if len(run.places):
+                resident.feed(run, outputs)
+                stood_in = int(run.places.item(0) < 0)
+                after = resident.ledger
+                if run.is_heard:
+                    accepted = after.accepted - before.accepted - stood_in
+                    outputs.accepted[symbol] = outputs.accepted.get(symbol, 0) + accepted
+                    used[0] += accepted
+                    used[1] += after.repeated - before.repeated
+                    used[2] += after.out_of_order - before.out_of_order
+                resident.ledger = after.using(*absorbed)
+            self._show(resident)
         except MemoryError:
             raise
         except Exception as error:
-            before = self.views.get(symbol)
-            outputs.alerts.append(resident.halt(before, entries[0].line.received, describe(error)))
-            refused += [entry.line for entry in entries]
-        if resident.is_halted or not entries:
-            self._show(symbol)
+            outputs.go_back(marks)
+            refused += run.lines()
+            outputs.alerts.append(
+                resident.halt(self.views.get(symbol), refused[-1].received, describe(error))
+            )
+            self._show(resident)
         (self._halted.add if resident.is_halted else self._halted.discard)(symbol)
         (self._unsaved.discard if resident.is_halted else self._unsaved.add)(symbol)
         return [line.rejected("halted", f"{symbol} is halted. {REMEDY}") for line in refused]
@@ -234,14 +254,14 @@ class Partition:
             self._residents[symbol] = Resident(symbol, self._rules)
         return self._residents[symbol]
 
-    def _show(self, symbol: str) -> None:
-        resident = self._resident(symbol)
-        self.ledgers[symbol] = resident.ledger
-        if view := resident.view():
+    def _show(self, resident: Resident) -> None:
+        symbol, view = resident.symbol, resident.view()
+        self._routine.settle(self._routine.row_of(symbol), resident.ledger.offset, resident.zone())
+        if view:
             self.views[symbol] = view
         else:
             self.views.pop(symbol, None)
-        if view and any(track.request for track in view.tracks):
+        if self._has_batched and view and any(status.request for status in view.tracks.statuses):
             self.waiting[symbol] = view
         else:
             self.waiting.pop(symbol, None)

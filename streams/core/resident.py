@@ -1,9 +1,7 @@
 """All that a partition keeps under one name, a symbol's or a portfolio's, and how it is fed."""
 
-from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
-from itertools import dropwhile, groupby
 
 import msgspec
 import numpy as np
@@ -12,18 +10,20 @@ from streams.core.alarms.alarm import retirement
 from streams.core.answers import decode_answer
 from streams.core.bars import Fate
 from streams.core.halt import halt_alert, halted_view
-from streams.core.lines import Entry, Line
-from streams.core.messages import Alert, Outputs, Reason, Rejection, Risk
+from streams.core.ledger import Ledger
+from streams.core.lines import Line, Run
+from streams.core.messages import Alert, Outputs, Rejection, Risk
 from streams.core.portfolio import records
 from streams.core.portfolio.book import Book, BookState
 from streams.core.portfolio.positions import EXAMPLE, decode_positions
 from streams.core.portfolio.relay import Relay, RelayState
 from streams.core.reports import decode_report
+from streams.core.routine import Zone
 from streams.core.rules import Rules
 from streams.core.splits import Split
 from streams.core.symbol import SymbolMonitor, SymbolState, SymbolView
 from streams.core.ticks import Kind, Ticks
-from streams.core.times import AFTER_ALL, format_time
+from streams.core.times import AFTER_ALL, BEFORE_ALL, format_time
 from streams.errors import TailgaugeError
 
 _TICKS = (Kind.PRICE, Kind.CLOCK, Kind.CLOSE_THROUGH)
@@ -31,27 +31,6 @@ _LATE_SPLIT = (
     "A bar after this split has closed, and its return stands. Send a split before its first close."
 )
 AFRESH = "start afresh with another --state or --topic-prefix, and --warm-up"
-
-
-class Ledger(msgspec.Struct):
-    """How far the input has been applied, and what became of it."""
-
-    offset: int = -1
-    accepted: int = 0
-    repeated: int = 0
-    out_of_order: int = 0
-    """These two are among the accepted."""
-    rejected: dict[Reason, int] = {}
-
-    def count(self, offset: int, rejections: list[Rejection]) -> "Ledger":
-        rejected = self.rejected
-        if rejections:
-            rejected = dict(Counter(rejected) + Counter(each.reason for each in rejections))
-        return Ledger(offset, self.accepted, self.repeated, self.out_of_order, rejected)
-
-    def using(self, accepted: int, repeated: int, out_of_order: int) -> "Ledger":
-        irregular = self.repeated + repeated, self.out_of_order + out_of_order
-        return Ledger(self.offset, self.accepted + accepted, *irregular, self.rejected)
 
 
 class ResidentState(msgspec.Struct):
@@ -88,47 +67,52 @@ class Resident:
         watched = self._monitor or self._book
         return watched.view() if watched else self._halted
 
-    def feed(self, entries: Iterable[Entry], outputs: Outputs) -> None:
-        fresh = [entry for entry in entries if entry.line.offset > self.ledger.offset]
+    def zone(self) -> Zone:
+        return self._monitor.zone() if self._monitor else Zone()
+
+    def feed(self, run: Run, outputs: Outputs) -> None:
         known = len(outputs.rejections)
-        for are_ticks, run in groupby(fresh, key=lambda entry: entry.kind in _TICKS):
-            if are_ticks:
-                self._feed_ticks(list(run), outputs)
-                continue
-            for entry in run:
+        if run.prices is not None:
+            self._feed_ticks(run, outputs)
+        else:
+            start, (times, ratios, kinds) = 0, (column.tolist() for column in run.ticks)
+            for i, kind in enumerate(kinds):
+                if kind in _TICKS:
+                    continue
+                self._feed_ticks(run.part(start, i), outputs)
+                start, line = i + 1, run.line(i)
                 try:
-                    self._feed_record(entry, outputs)
+                    self._feed_record(times[i], ratios[i], kind, line, outputs)
                 except ValueError as error:
-                    outputs.rejections.append(entry.line.unusable(str(error)))
-        if fresh:
-            self._advance_book(outputs)
-            self.ledger = self.ledger.count(fresh[-1].line.offset, outputs.rejections[known:])
+                    outputs.rejections.append(line.unusable(str(error)))
+            self._feed_ticks(run.part(start), outputs)
+        self._advance_book(outputs)
+        self.ledger = self.ledger.count(run.offset, outputs.rejections[known:])
 
     def halt(self, before: SymbolView | None, time: int, cause: str) -> Alert:
         """`before` is how it stood before the error."""
         alert = halt_alert(self.symbol, time, cause)
-        self._halted = halted_view(before or SymbolMonitor(self.symbol, self._rules).view(), alert)
+        before = before or SymbolMonitor(self.symbol, self._rules).view()
+        self._halted = halted_view(before, alert, before.trail.var.shape[1])
         self._monitor = self._book = None
         return alert
 
-    def feed_halted(self, entries: list[Entry], outputs: Outputs) -> tuple[list[Line], list[Entry]]:
-        """Give the lines that it refuses, and the entries from its retirement on.
+    def feed_halted(self, run: Run, outputs: Outputs) -> tuple[list[Line], Run]:
+        """Give the lines that it refuses, and those from its retirement on.
 
         Calls are still answered, so that a portfolio goes on without it.
         """
         refused: list[Line] = []
-        for i, (_, _, kind, line) in enumerate(entries):
+        for i, (kind, line) in enumerate(zip(run.ticks.kind.tolist(), run.lines(), strict=True)):
             if kind == Kind.RETIRE:
-                return refused, entries[i:]
-            if kind != Kind.RELAYED:
-                refused.append(line)
-                continue
+                return refused, run.part(i)
             with suppress(ValueError):
-                if isinstance(call := self._relayed(line), records.Call):
-                    outputs.forwarded.extend(self._relay.answer(call, None))
-                continue
+                if kind == Kind.RELAYED:
+                    if isinstance(call := self._relayed(line), records.Call):
+                        outputs.forwarded.extend(self._relay.answer(call, None))
+                    continue
             refused.append(line)
-        return refused, []
+        return refused, run.part(0, 0)
 
     def warm_up(self, blocks: Iterable[Ticks], outputs: Outputs, *, is_index: bool) -> None:
         """Train it, scoring nothing, and give its standing forecast."""
@@ -138,7 +122,7 @@ class Resident:
             self._relay.note(step.bars, is_history=True)
             risk = step.risk(max(len(step.time) - 1, 0)) or risk
         if is_index:
-            monitor.forget_price()
+            monitor.bars.forget_price()
             self._relay.forget_prices()
         outputs.risk.extend(risk)
         outputs.forwarded.extend(self._relay.introduce())
@@ -174,7 +158,7 @@ class Resident:
             return []
         return [
             *(f"{label} as it was stored is set aside" for label in change.left),
-            *(f"{label} is warmed up from the stored returns" for label in change.joined),
+            *(f"{label} starts from the stored returns" for label in change.joined),
         ]
 
     def _terms(self) -> dict[str, str]:
@@ -185,33 +169,31 @@ class Resident:
             self._monitor, self._is_retired = SymbolMonitor(self.symbol, self._rules), False
         return self._monitor
 
-    def _feed_ticks(self, entries: list[Entry], outputs: Outputs) -> None:
+    def _feed_ticks(self, run: Run, outputs: Outputs) -> None:
         if self._book:
             why = f"{self.symbol} is a portfolio, and has no price of its own. Rename one of them."
-            outputs.rejections.extend(entry.line.rejected("malformed", why) for entry in entries)
+            outputs.rejections.extend(line.rejected("malformed", why) for line in run.lines())
             return
         if self._is_retired:  # Only a price brings it back.
-            entries = list(dropwhile(lambda entry: entry.kind != Kind.PRICE, entries))
-            if not entries:
-                return
-        times, prices, kinds, lines = zip(*entries, strict=True)
-        ticks = Ticks(np.array(times, np.int64), np.array(prices), np.array(kinds, np.uint8))
-        monitor = self._watched()
-        before, step, after = monitor.irregular, monitor.feed(ticks), monitor.irregular
-        refused = np.flatnonzero(step.fates).tolist()
-        outputs.rejections.extend(
-            _refusal(step.fates[i], times[i], prices[i], lines[i]) for i in refused
-        )
-        accepted = kinds.count(Kind.PRICE) - len(refused)
+            run = run.part([*run.ticks.kind.tolist(), Kind.PRICE].index(Kind.PRICE))
+        if not len(run.places):
+            return
+        monitor, ticks = self._watched(), run.ticks
+        before, step, after = monitor.bars.irregular, monitor.feed(ticks), monitor.bars.irregular
+        accepted = ticks.kind.tolist().count(Kind.PRICE) if run.prices is None else run.prices
+        if np.count_nonzero(step.fates):
+            for i in np.flatnonzero(step.fates).tolist():
+                tick = ticks.time.item(i), ticks.price.item(i)
+                outputs.rejections.append(_refusal(step.fates[i], *tick, run.line(i)))
+                accepted -= 1
         outputs.risk.extend(step.risk())
         outputs.alerts.extend(step.alerts)
         outputs.forwarded.extend(self._relay.note(step.bars))
-        outputs.accepted[self.symbol] = outputs.accepted.get(self.symbol, 0) + accepted
         self.ledger = self.ledger.using(accepted, after[0] - before[0], after[1] - before[1])
 
-    def _feed_record(self, entry: Entry, outputs: Outputs) -> None:
-        """They are left out of `outputs.accepted`, since they do not end a market's silence."""
-        time, ratio, kind, line = entry
+    def _feed_record(
+        self, time: int, ratio: float, kind: int, line: Line, outputs: Outputs
+    ) -> None:
         if kind == Kind.RELAYED:
             self._feed_relayed(self._relayed(line), outputs)
             return
@@ -220,12 +202,13 @@ class Resident:
             self._hold(line, outputs)
         elif kind == Kind.RETIRE:
             if view := self.view():
-                outputs.alerts.extend(retirement(self.symbol, view.firing, view.clock))
+                clock = self._monitor.bars.clock if self._monitor else BEFORE_ALL
+                outputs.alerts.extend(retirement(self.symbol, view.firing, clock))
             self._monitor, self._book, self._halted, self._is_retired = None, None, None, True
         elif self._book:
             raise ValueError(f"{self.symbol} is a portfolio")
         elif kind == Kind.SPLIT:
-            if not self._watched().add_split(Split(time, ratio)):
+            if not self._watched().bars.add_split(Split(time, ratio)):
                 outputs.rejections.append(line.rejected("late", _LATE_SPLIT))
         elif self.is_new:
             raise ValueError("its symbol has had no tick")
@@ -263,7 +246,9 @@ class Resident:
     def _feed_relayed(self, content: records.Call | records.Delivery, outputs: Outputs) -> None:
         if isinstance(content, records.Call):
             through, monitor = content.through, self._monitor
-            still_open = monitor.still_open(through) if monitor and through is not None else None
+            still_open = (
+                monitor.bars.still_open(through) if monitor and through is not None else None
+            )
             outputs.forwarded.extend(self._relay.answer(content, still_open))
             return
         # Closing bars once for a run of routine records gives what closing after each would.

@@ -5,7 +5,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from backtest.compiled import Flags
+from backtest.coverage import tail_of
 from forecasters.portfolio import LABELS, Supplied
+from forecasters.protocol import Floats
 from forecasters.registry import Model
 from streams.core.messages import Measure, Severity
 from streams.core.patterns import matches
@@ -26,6 +31,24 @@ class Limit(NamedTuple):
     measure: Measure
     most: float
     severity: Severity
+
+
+class Columns(NamedTuple):
+    """A symbol's figures have a column for each level of each model."""
+
+    labels: tuple[str, ...]
+    levels: tuple[float, ...]
+    every_label: tuple[str, ...]
+    every_level: tuple[float, ...]
+    tails: Floats
+    reached: Flags
+    """Whether its model can forecast that level."""
+    in_turn: tuple[tuple[int, bool, tuple[int, ...]], ...]
+    """Each model, whether it is seasonal, and its members, which come before it."""
+    bar: str
+
+    def cells(self, model: int) -> slice:
+        return slice(model * len(self.levels), (model + 1) * len(self.levels))
 
 
 @dataclass(frozen=True)
@@ -63,6 +86,25 @@ class Rules:
             )
             for model in self.models
         }
+
+    @cached_property
+    def columns(self) -> Columns:
+        labels = tuple(model.label for model in self.models)
+        cells = [(model, level) for model in self.models for level in self.levels]
+        turns = (
+            (i, self.is_seasonal(model), tuple(map(labels.index, model.options.member_labels)))
+            for i, model in enumerate(self.models)
+        )
+        return Columns(
+            labels,
+            self.levels,
+            tuple(model.label for model, _ in cells),
+            tuple(level for _, level in cells),
+            np.array([tail_of(level) for _, level in cells]),
+            np.array([model.reach is None or level in model.reach for model, level in cells]),
+            tuple(sorted(turns, key=lambda turn: bool(turn[2]))),
+            format_duration(self.bar),
+        )
 
     def for_portfolios(self) -> "Rules":
         """Only simple returns add up across positions, and turn into money by a product."""

@@ -25,14 +25,15 @@ class Splits:
 
     def __init__(self, splits: Iterable[Split] = ()) -> None:
         self.all = sorted({split.time // DAY: split for split in splits}.values())
+        self.times: Ints = np.array([split.time for split in self.all], np.int64)
+        self.products: Floats = np.cumprod([1.0, *(split.ratio for split in self.all)], dtype=float)
 
     def __bool__(self) -> bool:
         return bool(self.all)
 
     def factors(self, times: Ints) -> Floats:
         """What turns a price at each time into the value of one share from before every split."""
-        products: Floats = np.cumprod([1.0, *(split.ratio for split in self.all)], dtype=np.float64)
-        return products[np.searchsorted([split.time for split in self.all], times, "right")]
+        return self.products[self.times.searchsorted(times, "right")]
 
 
 def parse_ratio(value: str | float) -> float:

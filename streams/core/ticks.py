@@ -14,6 +14,9 @@ from streams.core.splits import Split, parse_ratio
 from streams.core.times import format_time, parse_time
 
 LONGEST_SYMBOL = 100
+# The ratio of any two prices in this range can be squared without overflow.
+LOWEST_PRICE = 1e-30
+HIGHEST_PRICE = 1e30
 DEEPEST = 64
 """Left to the decoder, the limit would depend on the depth of the stack, which recovery changes."""
 EXAMPLE = '{"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}'
@@ -82,7 +85,7 @@ _decode_scalar = msgspec.json.Decoder(int | float | str).decode
 
 def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
     """Read one line as symbol, time, price and kind. A ValueError says what is wrong with it."""
-    if len(line) > 2 * DEEPEST and _is_too_deep(line):
+    if is_too_deep(line):
         raise ValueError(f"the JSON is nested more than {DEEPEST} deep")
     try:
         tick = _decode(line)
@@ -120,8 +123,8 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
     return tick.symbol, parse_time(tick.ts), price, Kind.PRICE
 
 
-def _is_too_deep(line: bytes) -> bool:
-    if line.count(b"[") + line.count(b"{") <= DEEPEST:
+def is_too_deep(line: bytes) -> bool:
+    if len(line) <= 2 * DEEPEST or line.count(b"[") + line.count(b"{") <= DEEPEST:
         return False
     brackets = _TEXT.sub(b"", line).translate(None, _NO_BRACKETS)
     return any(depth > DEEPEST for depth in accumulate(1 if x in b"[{" else -1 for x in brackets))

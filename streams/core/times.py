@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -51,6 +52,7 @@ def parse_time(value: str | float) -> int:
     return time
 
 
+@lru_cache(maxsize=1024)
 def format_time(time: int) -> str:
     """ISO 8601 in UTC, such as 2024-06-10T14:30:00Z."""
     return (_EPOCH + time * _MICROSECOND).isoformat().replace("+00:00", "Z")

@@ -63,6 +63,8 @@ class Timetable(NamedTuple):
     def end_of(self, bar: int) -> int:
         """The first moment that belongs to a later bar."""
         opens, closes, dates = self.hours
+        if len(opens) == 0:
+            return bar + self.bar
         i = int(np.searchsorted(dates if self.bar == DAY else opens, bar, "right")) - 1
         if not 0 <= i < len(opens) - 1:
             return bar + self.bar

@@ -1,16 +1,20 @@
-"""A symbol's latest bars with their forecasts, kept so that any host can draw them."""
+"""A symbol's latest bars with their forecasts, for its chart and its rolling scores."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from backtest.compiled import Flags
+from backtest.running_scores import RunningScores, Scores
+from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
-from streams.core.track import TrackStep
 
-TRAIL_BARS = 250
+CHART_BARS = 250
 UNSCORED, WITHIN, BREACH = range(3)
+
+Singles = NDArray[np.float32]
 
 
 class Trail(NamedTuple):
@@ -18,9 +22,9 @@ class Trail(NamedTuple):
 
     time: Ints
     returns: Floats
-    var: NDArray[np.float32]
-    """Half the size of a double, and enough for a chart. No figure is computed from it."""
-    es: NDArray[np.float32]
+    var: Singles
+    """Half the size of a double, and good to seven digits. No breach is judged by it."""
+    es: Singles
     outcome: NDArray[np.uint8]
 
     @classmethod
@@ -28,22 +32,71 @@ class Trail(NamedTuple):
         figures = np.empty((0, columns), np.float32)
         return cls(np.empty(0, np.int64), np.empty(0), figures, figures, figures.astype(np.uint8))
 
-    def extended(self, time: Ints, returns: Floats, steps: Sequence[TrackStep]) -> "Trail":
-        new = slice(max(len(time) - TRAIL_BARS, 0), len(time))
-        old = slice(max(len(self.time) + len(time) - TRAIL_BARS, 0), None)
-        with np.errstate(over="ignore"):
-            var = np.concatenate([step.var[new] for step in steps], axis=1, dtype=np.float32)
-            es = np.concatenate([step.es[new] for step in steps], axis=1, dtype=np.float32)
-        scored = np.concatenate([step.scored[new] for step in steps], axis=1)
-        breach = np.concatenate([step.breach[new] for step in steps], axis=1)
-        added = (time[new], returns[new], var, es, np.add(scored, scored & breach, dtype=np.uint8))
-        pairs: Iterable[tuple[Any, Any]] = zip(self, added, strict=True)
-        return Trail._make(np.concatenate((kept[old], more)) for kept, more in pairs)
+    def extended(
+        self,
+        most: int,
+        time: Ints,
+        returns: Floats,
+        var: Floats,
+        es: Floats,
+        scored: Flags,
+        breach: Flags,
+    ) -> "Trail":
+        new = min(len(time), most)
+        kept = min(len(self.time), most - new)
+        shape, old = (kept + new, var.shape[1]), len(self.time) - kept
+        trail = Trail(
+            np.empty(kept + new, np.int64),
+            np.empty(kept + new),
+            np.empty(shape, np.float32),
+            np.empty(shape, np.float32),
+            np.empty(shape, np.uint8),
+        )
+        pairs: Iterable[tuple[Any, Any]] = zip(trail, self, strict=True)
+        for column, before in pairs:
+            column[:kept] = before[old:]
+        _append(time, returns, var, es, scored, breach, new, *trail)
+        return trail
 
-    def reordered(self, models: Sequence[int | None], levels: int) -> "Trail":
-        """With these models' columns, in this order. None is a model that forecast none of them."""
-        new = np.repeat([model is None for model in models], levels)
-        columns = [(model or 0) * levels + j for model in models for j in range(levels)]
-        var, es, outcome = self.var[:, columns], self.es[:, columns], self.outcome[:, columns]
+    def latest(self, bars: int) -> "Trail":
+        return Trail._make(column[-bars:] for column in self)
+
+    def scores(self, column: int, level: float, bars: int) -> Scores:
+        """Summed afresh: subtracting a huge term that has left the window would leave noise."""
+        cells, window = (slice(-bars, None), slice(column, column + 1)), RunningScores([level])
+        var, es, outcome = self.var[cells], self.es[cells], self.outcome[cells]
+        figures = var.astype(np.float64), es.astype(np.float64)
+        window.update(self.returns[-bars:], *figures, outcome != UNSCORED, outcome == BREACH)
+        return window.scores(0)
+
+    def rearranged(self, columns: list[int | None]) -> "Trail":
+        """With these columns, in this order. None is one that forecast none of the bars."""
+        new, taken = [column is None for column in columns], [column or 0 for column in columns]
+        var, es, outcome = (own.take(taken, axis=1) for own in (self.var, self.es, self.outcome))
         var[:, new], es[:, new], outcome[:, new] = np.nan, np.nan, UNSCORED
-        return self._replace(var=var, es=es, outcome=outcome)
+        return Trail(self.time, self.returns, var, es, outcome)  # type: ignore[arg-type]
+
+
+@kernel
+def _append(
+    time: Ints,
+    returns: Floats,
+    var: Floats,
+    es: Floats,
+    scored: Flags,
+    breach: Flags,
+    new: int,
+    to_time: Ints,
+    to_returns: Floats,
+    to_var: Singles,
+    to_es: Singles,
+    to_outcome: NDArray[np.uint8],
+) -> None:
+    for back in range(new, 0, -1):
+        row, to = len(time) - back, len(to_time) - back
+        to_time[to], to_returns[to] = time[row], returns[row]
+        for j in range(var.shape[1]):
+            to_var[to, j], to_es[to, j] = var[row, j], es[row, j]
+            to_outcome[to, j] = (
+                (BREACH if breach[row, j] else WITHIN) if scored[row, j] else UNSCORED
+            )

@@ -10,13 +10,14 @@ from aiohttp import web
 
 from streams.core.lines import Message, bodies_of
 from streams.core.messages import Alert, Outputs
-from streams.core.partition import Checkpoint, Partition
+from streams.core.partition import LEDGER_KEY, Checkpoint, Partition
 from streams.core.times import format_duration
 from streams.embedded.alert_log import StoredAlerts
 from streams.embedded.receipts import Receipt, key_of
 from streams.embedded.store import Store
 from streams.errors import StoreError
-from streams.live.host import Host, Plan, now
+from streams.live.host import Host, Plan, next_slice, now
+from streams.live.notices import log
 from streams.web.replies import paging, query, reply, require_ready
 
 
@@ -32,6 +33,7 @@ class EmbeddedHost(Host):
         self.alerts = StoredAlerts(self._store, self.off_loop)
         self._unpublished: deque[tuple[int, Outputs]] = deque()
         self._unforwarded: deque[bytes] = deque()
+        self._slices: Iterator[Checkpoint] | None = None
         self._unstored: Checkpoint | None = None
 
     def routes(self) -> list[web.RouteDef]:
@@ -46,6 +48,8 @@ class EmbeddedHost(Host):
         records = await self.off_loop(self._store.records)
         partition = await self.off_loop(Partition, self.plan.rules, records)
         journal = await self.off_loop(self._store.journal)
+        if self._store.was_emptied:
+            log.warning("The state file was empty, so the monitor starts afresh.")
         await self.start_couriers(records, self.store_bookmark)
         await self.off_loop(self._recover, partition, journal)
         await self.alerts.catch_up()
@@ -73,12 +77,17 @@ class EmbeddedHost(Host):
             self._settle_now()
         return outputs
 
-    def _checkpoint(self) -> None:
+    def _store_slice(self) -> bool:
+        """Whether there are more. One that the disk refused goes on from where it was."""
         with self._writing():
             self._settle()
-            # 4. Only then store the state and drop the journal, in one transaction.
-            self._unstored = self.partitions[0].checkpoint()
+            # 4. Only then store the symbols, and last the ledger, which drops the journal.
+            self._slices = self._slices or self.partitions[0].checkpoint()
+            self._unstored = next_slice(self._slices)
+            if self._unstored is None or self._unstored.ledger:
+                self._slices = None
             self._settle()
+        return self._slices is not None
 
     def _apply(self, message: Message) -> Outputs:
         outputs = self.apply(self.partitions[0], [message])
@@ -120,13 +129,15 @@ class EmbeddedHost(Host):
 
     def _recover(self, partition: Partition, journal: list[Message]) -> None:
         self.partitions = {0: partition}
+        self._store.put(LEDGER_KEY, partition.claim[LEDGER_KEY])  # No symbol is stored without one.
         self._queue(-1, partition.take_opening())
         for message in journal:
             self._apply(message)
             self._publish()
         self._queue(-1, self.take_up(partition))
         # The journal does not hold the warm-up, so no tick may be taken until it is stored.
-        self._checkpoint()
+        while self._store_slice():
+            pass
 
     async def heartbeat(self) -> None:
         with suppress(StoreError):
@@ -167,7 +178,9 @@ class EmbeddedHost(Host):
 
     async def checkpoint(self) -> None:
         try:
-            await self.off_loop(self._checkpoint)
+            for _ in range(1 + (self._slices is not None)):
+                while await self.off_loop(self._store_slice):
+                    pass
         except StoreError:
             if not self.recovered:  # It is stopping, and must not say that the state was saved.
                 raise

@@ -50,7 +50,9 @@ class Store:
         self._folder = folder
         with self._explained():
             folder.mkdir(parents=True, exist_ok=True)
-            self._db = sqlite3.connect(folder / FILE_NAME, timeout=0)
+            file = folder / FILE_NAME
+            self.was_emptied = file.exists() and file.stat().st_size == 0
+            self._db = sqlite3.connect(file, timeout=0)
             try:
                 self._prepare()
                 self.last_alert = self._last("alerts")
@@ -92,10 +94,12 @@ class Store:
             return dict(self._db.execute("SELECT key, record FROM state"))
 
     def save(self, checkpoint: Checkpoint, undelivered_after: int) -> None:
-        """In one transaction: store the state, and drop the journal that it covers."""
+        """In one transaction: store a slice, and with the last drop the journal that it covers."""
         records = {**checkpoint.symbols, **checkpoint.ledger}
         with self._explained(), self._db:
             self._db.executemany("INSERT OR REPLACE INTO state VALUES (?, ?)", records.items())
+            if not checkpoint.ledger:
+                return
             self._db.execute("DELETE FROM journal WHERE offset <= ?", (checkpoint.offset,))
             for name, kept in (("risk", HISTORY_ROWS), ("receipts", RECEIPT_ROWS)):
                 self._db.execute(f"DELETE FROM {name} WHERE seq <= ?", (self._last(name) - kept,))

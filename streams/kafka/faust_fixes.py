@@ -21,6 +21,8 @@ from streams.kafka.topics import Cluster
 
 PROBE_TIMEOUT_SECONDS = 10
 
+Keyed = tuple[bytes, bytes | None]
+
 
 class Run(NamedTuple):
     """The records of one partition that one fetch brought."""
@@ -121,6 +123,7 @@ def make_app(
         broker_heartbeat_interval=min(member.session / 6, 3.0),
         broker_request_timeout=max(90.0, 2 * member.session),
         producer_request_timeout=30.0,
+        producer_max_batch_size=2**19,
     )
 
     app.resume_at = resume_at
@@ -203,16 +206,46 @@ async def commit(app: faust.App, topic: str, offsets: Mapping[int, int]) -> bool
     return bool(await consumer._thread.call_thread(send))
 
 
+async def send(
+    app: faust.App, topic: str, shares: Mapping[int, list[Keyed]], patience: float
+) -> None:
+    """Send to each partition in order, and await the broker's acknowledgement of all.
+
+    They go as whole batches, since Faust's `send` costs more than a forecast.
+    """
+    producer, pending = _producer(app), []
+    async with asyncio.timeout(patience) as deadline:
+        for partition, records in shares.items():
+            batch = producer.create_batch()
+            for key, value in records:
+                if batch.append(key=key, value=value, timestamp=None) is None:
+                    pending.append(await producer.send_batch(batch, topic, partition=partition))
+                    deadline.reschedule(asyncio.get_running_loop().time() + patience)
+                    batch = producer.create_batch()
+                    batch.append(key=key, value=value, timestamp=None)  # The first always fits.
+            if records:
+                pending.append(await producer.send_batch(batch, topic, partition=partition))
+        await asyncio.gather(*pending)
+
+
+async def partition_count(app: faust.App, topic: str) -> int:
+    return len(await _producer(app).partitions_for(topic))
+
+
+def _producer(app: faust.App) -> Any:
+    producer: Any = app.producer
+    return producer._ensure_producer()
+
+
 def assigned(app: faust.App, topic: str) -> list[int]:
     return [tp.partition for tp in app.consumer.assignment() if tp.topic == topic]
 
 
 async def probe(app: faust.App, topic: str) -> int | None:
     """The topic's partitions, or None. An idle consumer retries a dead broker, and tells nobody."""
-    producer: Any = app.producer
     try:
         async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
-            client = producer._ensure_producer().client
+            client = _producer(app).client
             if await client.force_metadata_update():
                 return len(client.cluster.partitions_for_topic(topic) or ())
     except (KafkaError, NotReady, TimeoutError):
@@ -237,7 +270,7 @@ class StateTable:
     """
 
     def __init__(self, app: faust.App, cluster: Cluster, partitions: int, patience: float) -> None:
-        self._patience = patience
+        self._app, self._topic, self._patience = app, cluster.topic("state"), patience
         changelog = app.topic(
             cluster.topic("state"),
             key_serializer="raw",
@@ -262,11 +295,7 @@ class StateTable:
 
     async def write(self, partition: int, records: Mapping[str, bytes | None]) -> None:
         """Wait for the broker's acknowledgements. Faust's own flush gives up after 0.1 s."""
-        send, pending = self._table.changelog_topic.send, []
-        async with asyncio.timeout(None) as patience:
-            for key, value in records.items():
-                patience.reschedule(asyncio.get_running_loop().time() + self._patience)
-                pending.append(await send(key=key.encode(), value=value, partition=partition))
-            await asyncio.gather(*pending)
+        keyed = [(key.encode(), value) for key, value in records.items()]
+        await send(self._app, self._topic, {partition: keyed}, self._patience)
         for key in records:
             self._table.data.pop(key.encode(), None)

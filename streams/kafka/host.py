@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any
@@ -12,8 +12,9 @@ from aiokafka.errors import KafkaError
 from faust.exceptions import ProducerSendError
 from faust.types import TP
 
+from streams.core.gate import Share
 from streams.core.messages import Alert
-from streams.core.partition import Partition, Share
+from streams.core.partition import Checkpoint, Partition
 from streams.errors import TailgaugeError
 from streams.kafka import faust_fixes
 from streams.kafka.alert_log import TopicAlerts
@@ -23,7 +24,7 @@ from streams.kafka.intake import read_run
 from streams.kafka.outbox import Outbox
 from streams.kafka.progress import Progress
 from streams.kafka.topics import Cluster, ensure_topics, home_partition, partitions_changed
-from streams.live.host import Host, Plan
+from streams.live.host import Host, Plan, next_slice
 from streams.live.notices import log
 
 BROKER_PATIENCE_SECONDS = 60
@@ -52,7 +53,9 @@ class KafkaHost(Host):
         self._turn = asyncio.Lock()
         self._starting: asyncio.Task[None] | None = None
         self._changelogs: dict[int, Changelog] = {}
+        self._stored: dict[int, int] = {}
         self._committed: dict[int, int] = {}
+        """By partition, the next offset after what is stored, and after what is committed."""
         self._progress: dict[int, Progress] = {}
         self._assigned = False
         self._restated = 0.0
@@ -85,29 +88,43 @@ class KafkaHost(Host):
             partition = self.partitions.get(run.partition)
             if partition is None:
                 return  # Revoked. Its next owner reads these from the last checkpoint.
-            messages, missed = await self.off_loop(read_run, run, partition)
+            messages, missed = read_run(run, partition)
             self.missed_messages += missed
             # 1. Apply the ticks. Those that the state already reflects change nothing.
             outputs = await self.off_loop(self.apply, partition, messages)
             # 2. Send the outputs, and await the broker's acknowledgement.
             await self._outbox.outputs(outputs, partition.views)
-            self._progress[run.partition].advance(partition.ledger.offset + 1)
+            self._progress[run.partition].advance(partition.offset + 1)
 
     async def checkpoint(self) -> None:
+        """Ticks have their turn between slices."""
+        for partition in list(self.partitions.values()):
+            slices, has_more = partition.checkpoint(), True
+            while has_more:
+                async with self._exclusive():
+                    is_ours = self.partitions.get(partition.index) is partition
+                    has_more = is_ours and await self._store_slice(partition.index, slices)
         async with self._exclusive():
-            for partition in self.partitions.values():
-                await self._store(partition)
             # 5. Only then let the group's offsets move. They are for whoever watches the lag.
-            offsets = _next_offsets(self.partitions)
+            offsets = {index: self._stored[index] for index in self.partitions}
             if offsets != self._committed and await self._commit(offsets):
                 self._committed = offsets
 
-    async def _store(self, partition: Partition) -> None:
-        if checkpoint := await self.off_loop(partition.checkpoint):
-            # 3. Store each changed symbol, with the offset that it reflects.
-            await self._changelogs[partition.index].write(checkpoint.symbols)
+    async def _store_slice(self, index: int, slices: Iterator[Checkpoint]) -> bool:
+        if (checkpoint := await self.off_loop(next_slice, slices)) is None:
+            return False
+        # 3. Store each changed symbol, with the offset that it reflects.
+        await self._changelogs[index].write(checkpoint.symbols)
+        if checkpoint.ledger:
             # 4. Only then store the offset before which nothing is needed again.
-            await self._changelogs[partition.index].write(checkpoint.ledger)
+            await self._changelogs[index].write(checkpoint.ledger)
+            self._stored[index] = checkpoint.offset + 1
+        return not checkpoint.ledger
+
+    async def _store(self, partition: Partition) -> None:
+        slices = partition.checkpoint()
+        while await self._store_slice(partition.index, slices):
+            pass
 
     async def _take_over(self) -> None:
         rebalance, generation = self._app.rebalancing_count, self._app.consumer_generation_id
@@ -126,6 +143,7 @@ class KafkaHost(Host):
         if not await self._is_owner(partitions, rebalance):
             return
         self._changelogs, self._committed = changelogs, _next_offsets(partitions)
+        self._stored = _next_offsets(partitions)
         for partition in partitions.values():
             await self._outbox.outputs(await self.off_loop(self.take_up, partition), {})
             await self._store(partition)  # The topic does not hold the warm-up.
@@ -139,7 +157,7 @@ class KafkaHost(Host):
     def _resume_at(self) -> dict[TP, int]:
         """From the last tick applied, whose timestamp shows whether the topic is still the same."""
         return {
-            self._ticks(i): max(partition.ledger.offset, self._progress[i].start)
+            self._ticks(i): max(partition.offset, self._progress[i].start)
             for i, partition in self.partitions.items()
         }
 
@@ -201,11 +219,16 @@ class KafkaHost(Host):
                 self.raise_failure()
 
     async def _on_revoked(self, *_: Any, **__: Any) -> None:
-        """Store nothing: the group is waiting, and the next owner reads on from the checkpoint."""
+        """Store what there is, so that workers which are stopped in turn leave nothing to redo."""
         self.recovered = self._assigned = False
         self.stop_couriers()
         async with self._turn:
             self.stop_couriers()  # A recovery that held the turn may have started them.
+            try:
+                for partition in self.partitions.values() if self._failure is None else ():
+                    await self._store(partition)
+            except Exception as error:
+                self.fail(self._explain(error))
             self.partitions, self._progress, self._assigned = {}, {}, False
 
     async def _on_recovered(self, *_: Any, **__: Any) -> None:
@@ -239,7 +262,7 @@ class KafkaHost(Host):
         ticks = [self._ticks(index) for index in partitions]
         ends, starts = await consumer.highwaters(*ticks), await consumer.earliest_offsets(*ticks)
         return {
-            tp.partition: Progress(starts[tp], partitions[tp.partition].ledger.offset + 1, ends[tp])
+            tp.partition: Progress(starts[tp], partitions[tp.partition].offset + 1, ends[tp])
             for tp in ticks
         }
 
@@ -298,4 +321,4 @@ class KafkaHost(Host):
 
 
 def _next_offsets(partitions: dict[int, Partition]) -> dict[int, int]:
-    return {index: partition.ledger.offset + 1 for index, partition in partitions.items()}
+    return {index: partition.offset + 1 for index, partition in partitions.items()}

@@ -2,7 +2,9 @@
 
 from itertools import takewhile
 
-from streams.core.lines import Message
+import numpy as np
+
+from streams.core.batch import Batch
 from streams.core.partition import Partition
 from streams.errors import TailgaugeError
 from streams.kafka.faust_fixes import Run, check_nothing_dropped
@@ -12,9 +14,9 @@ from streams.live.notices import log
 LOG_APPEND_TIME = 1
 
 
-def read_run(run: Run, partition: Partition) -> tuple[list[Message], int]:
+def read_run(run: Run, partition: Partition) -> tuple[Batch, int]:
     """Also give how many offsets before them were never delivered."""
-    applied, moment, first = partition.ledger.offset, now(), run.records[0]
+    applied, moment, first = partition.offset, now(), run.records[0]
     check_nothing_dropped(run, applied)
     again = takewhile(lambda record: record.offset <= applied, run.records)
     if any(record.timestamp > partition.latest_stamp for record in again):
@@ -32,12 +34,13 @@ def read_run(run: Run, partition: Partition) -> tuple[list[Message], int]:
             "the topic's retention."
         )
 
-    messages = []
-    for record in run.records:
-        # The record's timestamp gives the same verdict on a future tick when it is read again.
-        # One that the sender set is believed only as far as our own clock.
-        received = record.timestamp * 1000 if record.timestamp > 0 else moment
-        if record.timestamp_type != LOG_APPEND_TIME:
-            received = min(received, moment)
-        messages.append(Message(record.offset, received, record.value or b"", record.timestamp))
-    return messages, missed
+    offsets = np.array([record.offset for record in run.records])
+    stamps = np.array([record.timestamp for record in run.records])
+    # The record's timestamp gives the same verdict on a future tick when it is read again.
+    # One that the sender set is believed only as far as our own clock.
+    received = np.where(stamps > 0, np.minimum(stamps, moment // 500) * 1000, moment)
+    if len(ahead := np.flatnonzero(received > moment)):
+        is_theirs = [run.records[i].timestamp_type != LOG_APPEND_TIME for i in ahead.tolist()]
+        received[ahead[is_theirs]] = moment
+    bodies = [record.value or b"" for record in run.records]
+    return Batch(offsets, received, bodies, stamps), missed

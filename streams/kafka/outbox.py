@@ -1,6 +1,6 @@
 """A worker's outputs on their way to the topics. Each send returns once the broker has it."""
 
-import asyncio
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 import faust
@@ -9,7 +9,8 @@ import msgspec
 from streams.core.messages import Alert, Outputs
 from streams.core.symbol import SymbolView
 from streams.kafka.alert_log import firing_records
-from streams.kafka.topics import ALERT_PARTITION, Cluster
+from streams.kafka.faust_fixes import Keyed, partition_count, send
+from streams.kafka.topics import ALERT_PARTITION, Cluster, home_partition
 
 
 class Outbox:
@@ -37,9 +38,11 @@ class Outbox:
     async def _send(
         self, name: str, records: Iterable[tuple[str, bytes | None]], partition: int | None = None
     ) -> None:
-        send, topic, pending = self._app.producer.send, self._cluster.topic(name), []
-        async with asyncio.timeout(None) as patience:
-            for key, value in records:
-                patience.reschedule(asyncio.get_running_loop().time() + self._patience)
-                pending.append(await send(topic, key.encode(), value, partition, None, None))
-            await asyncio.gather(*pending)
+        if not (keyed := list(records)):
+            return
+        topic, shares = self._cluster.topic(name), defaultdict[int, list[Keyed]](list)
+        count = await partition_count(self._app, topic) if partition is None else 0
+        for key, value in keyed:
+            home = home_partition(key, count) if partition is None else partition
+            shares[home].append((key.encode(), value))
+        await send(self._app, topic, shares, self._patience)

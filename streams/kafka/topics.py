@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
@@ -72,6 +73,7 @@ class Cluster:
         )
 
 
+@lru_cache(maxsize=2**15)
 def home_partition(symbol: str, partitions: int) -> int:
     """Where Kafka's own default partitioner puts a message keyed by `symbol`."""
     return int(murmur2(symbol.encode()) & 0x7FFFFFFF) % partitions

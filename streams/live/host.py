@@ -1,12 +1,13 @@
 """What every live host does: run the core off the event loop, keep time, and checkpoint."""
 
 import asyncio
+import gc
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
@@ -16,12 +17,14 @@ from prometheus_client import Histogram
 from streams.alerts.courier import BOOKMARK_KEY, Courier, Save
 from streams.alerts.log import AlertLog
 from streams.alerts.subscriber import Subscriber
+from streams.core.batch import Batch
 from streams.core.lines import Message
 from streams.core.messages import Alert, Outputs
-from streams.core.partition import Partition
+from streams.core.partition import Checkpoint, Partition
+from streams.core.portfolio.positions import Portfolios
 from streams.core.rules import Rules
-from streams.core.symbol import SymbolMonitor, SymbolView
-from streams.core.ticks import Ticks
+from streams.core.symbol import SymbolView
+from streams.core.ticks import Ticks, encode_clock
 from streams.core.times import SECOND
 from streams.engines.dispatch import POLL_SECONDS, Dispatcher
 from streams.live.book_clock import BookClock
@@ -31,6 +34,8 @@ from streams.live.notices import Notices, log
 from streams.tapes.series import Series
 
 HEARTBEAT_SECONDS = 0.25
+COLLECT_AFTER = (50_000, 20, 100)
+"""A fetch makes tens of thousands of records, none of them in a cycle."""
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
@@ -162,26 +167,34 @@ class Host(ABC):
     async def run(self, stop: asyncio.Event) -> None:
         """Serve until `stop`, then checkpoint. After a failure nothing more is stored."""
         await self.off_loop(_compile_kernels, self.plan.rules)
+        # A full collection would go through all that was imported, and stall the ticks.
+        gc.freeze()
+        gc.set_threshold(*COLLECT_AFTER)
         await self.start()
         self._attention = Attention(now())
-        saved, chores = (
-            time.monotonic(),
-            list(map(self.spawn, (self._dispatch(), self._keep_pulse()))),
+        chores = list(
+            map(self.spawn, (self._keep_storing(stop), self._dispatch(), self._keep_pulse()))
         )
         try:
             while not stop.is_set():
                 await asyncio.sleep(HEARTBEAT_SECONDS)
                 self.raise_failure()
                 await self.heartbeat()
-                if (time.monotonic() - saved) * SECOND >= self.plan.checkpoint:
-                    await self.checkpoint()
-                    saved = time.monotonic()
+            await chores[0]  # A checkpoint that was cut short would leave a slice unstored.
         finally:
             for chore in chores:
                 chore.cancel()
             self.stop_couriers()
         self.recovered = False
         await self.checkpoint()
+
+    async def _keep_storing(self, stop: asyncio.Event) -> None:
+        while not stop.is_set():
+            try:
+                async with asyncio.timeout(max(self.plan.checkpoint / SECOND, HEARTBEAT_SECONDS)):
+                    await stop.wait()
+            except TimeoutError:
+                await self.checkpoint()
 
     async def _dispatch(self) -> None:
         """Not while recovering, when the input may yet bring the answers that seem to be due."""
@@ -237,7 +250,7 @@ class Host(ABC):
     async def off_loop(self, work: Callable[[*Arguments], Result], *args: *Arguments) -> Result:
         return await asyncio.get_running_loop().run_in_executor(self._core, work, *args)
 
-    def apply(self, partition: Partition, messages: list[Message]) -> Outputs:
+    def apply(self, partition: Partition, messages: Batch | list[Message]) -> Outputs:
         """On the core's thread."""
         known = len(partition.views)
         with self.batch_seconds.time():
@@ -276,8 +289,13 @@ class Host(ABC):
         views, moment = partition.views.values(), now()
         if not self._attention.is_paid(moment):
             return []
-        clocks = (self._idle.due(views, moment).items(), self._stale.due(views, moment).items())
-        return [*clocks[0], *clocks[1], *self._books.due(views, moment)]
+        clocks = partition.clocks()
+        idle, stale = self._idle.due(clocks, moment), self._stale.due(clocks, moment)
+        return [*idle.items(), *stale.items(), *self._books.due(views, moment)]
+
+
+def next_slice(slices: Iterator[Checkpoint]) -> Checkpoint | None:
+    return next(slices, None)
 
 
 def _symbols(partition: Partition) -> int:
@@ -285,6 +303,8 @@ def _symbols(partition: Partition) -> int:
 
 
 def _compile_kernels(rules: Rules) -> None:
-    """Run two bars through a spare monitor, so that no real tick waits for the compiler."""
+    """Run two bars through a spare partition, so that no real tick waits for the compiler."""
     ticks = Ticks.of_prices(np.arange(2) * rules.bar, np.ones(2), close=True)
-    SymbolMonitor("", rules).feed(ticks)
+    spare = Partition(replace(rules, portfolios=Portfolios()), {})
+    spare.warm_up("A", [ticks], Outputs.none())
+    spare.apply([Message(0, 0, encode_clock("A", 0))])

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from streams.core.reports import encode_silence
+from streams.core.routine import SymbolClock
 from streams.core.rules import Rules
-from streams.core.symbol import SymbolView
 from streams.core.ticks import encode_clock
 from streams.core.times import BEFORE_ALL, DAY, SECOND
 
@@ -41,14 +41,13 @@ class IdleClock:
     def heard(self, symbols: Iterable[str], now: int) -> None:
         self._heard.update(dict.fromkeys(symbols, now))
 
-    def due(self, views: Iterable[SymbolView], now: int) -> dict[str, bytes]:
+    def due(self, clocks: Iterable[SymbolClock], now: int) -> dict[str, bytes]:
         """A clock record for each symbol that has been quiet for long enough to close a bar."""
         records = {}
-        for view in views:
-            quiet = now - self._heard.get(view.symbol, now)
-            clock = min(view.clock + quiet, now)
-            if quiet >= self._idle and view.closes_at is not None and clock >= view.closes_at:
-                records[view.symbol] = encode_clock(view.symbol, clock)
+        for own in clocks:
+            quiet = now - self._heard.get(own.symbol, now)
+            if quiet >= self._idle and (clock := min(own.clock + quiet, now)) >= own.closes_at:
+                records[own.symbol] = encode_clock(own.symbol, clock)
         self.heard(records, now)
         return records
 
@@ -69,15 +68,15 @@ class StaleClock:
         for symbol in symbols:
             self._seen.pop(symbol, None)
 
-    def due(self, views: Iterable[SymbolView], now: int) -> dict[str, bytes]:
+    def due(self, clocks: Iterable[SymbolClock], now: int) -> dict[str, bytes]:
         records = {}
-        for view in views if self._after else ():
-            priced, since = self._seen.get(view.symbol, (BEFORE_ALL, now))
-            if view.priced == priced and not self._has_waited(view.symbol, since, now):
+        for own in clocks if self._after else ():
+            priced, since = self._seen.get(own.symbol, (BEFORE_ALL, now))
+            if own.priced == priced and not self._has_waited(own.symbol, since, now):
                 continue
-            self._seen[view.symbol] = view.priced, now
-            if view.priced == priced != BEFORE_ALL and not _is_stale(view):
-                records[view.symbol] = encode_silence(view.symbol, priced, self._after / SECOND)
+            self._seen[own.symbol] = own.priced, now
+            if own.priced == priced != BEFORE_ALL and not own.is_stale:
+                records[own.symbol] = encode_silence(own.symbol, priced, self._after / SECOND)
         return records
 
     def _has_waited(self, symbol: str, since: int, now: int) -> bool:
@@ -85,7 +84,3 @@ class StaleClock:
             return False
         timetable = self._rules.timetable(symbol)
         return timetable.time_open(since, now, in_sessions=self._after >= DAY) >= self._after
-
-
-def _is_stale(view: SymbolView) -> bool:
-    return any(alert.kind == "stale_feed" for alert in view.firing)

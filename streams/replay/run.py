@@ -12,10 +12,10 @@ from backtest.findings import Findings
 from backtest.report.origin import Origin, Source
 from backtest.shortfall.z3 import LADDER_LEVELS
 from streams.core.alarms.watch import Raised
+from streams.core.record import TrackViews
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolMonitor
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_length, show_time
-from streams.core.track import TrackView
 from streams.errors import TailgaugeError
 from streams.replay.batched import BatchedReplay
 from streams.replay.period import Period, ticks_of
@@ -33,7 +33,7 @@ class _SymbolResult(NamedTuple):
     assessment: Assessment
     raised: list[Raised]
     returns: int
-    tracks: list[TrackView]
+    tracks: TrackViews
 
 
 def replay_tape(

@@ -12,7 +12,8 @@ from backtest.assessment import Assessment, Forecasted
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.watch import Raised
 from streams.core.rules import Rules
-from streams.core.symbol import Step, SymbolView
+from streams.core.step import Step
+from streams.core.symbol import SymbolView
 from streams.errors import TailgaugeError
 
 IN_MEMORY = 2**22

@@ -17,6 +17,7 @@ from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.live.host import Host
 from streams.web.limits import REASONS
+from streams.web.pacing import paced
 from streams.web.symbol_series import Sample, allot
 
 DESCRIPTIONS = {
@@ -93,11 +94,13 @@ class _StateCollector(Collector):
             )
             for name, description in DESCRIPTIONS.items()
         }
-        for name, labels, value in self._samples():
+        for name, labels, value in paced(self._samples()):
             # A figure that does not exist yet is absent: a zero would read as no risk.
             if value is not None and not math.isnan(value):
                 families[name].add_sample(f"tailgauge_{name}", labels, value)
-        yield from families.values()
+        for family in families.values():
+            family.samples = paced(family.samples)  # type: ignore[assignment]
+            yield family
 
     def _samples(self) -> Iterator[Sample]:
         host, lag = self._host, self._host.lag()
@@ -156,13 +159,9 @@ def _batched_samples(host: Host) -> Iterator[Sample]:
 
 
 def _tick_samples(partition: Partition, labels: dict[str, str]) -> Iterator[Sample]:
-    ledgers = [partition.ledger, *partition.ledgers.copy().values()]
-    yield "ticks_total", labels, sum(ledger.accepted for ledger in ledgers)
-    for kind in ("repeated", "out_of_order"):
-        count = sum(getattr(ledger, kind) for ledger in ledgers)
-        yield "ticks_irregular_total", {**labels, "kind": kind}, count
-    rejected: Counter[str] = Counter()
-    for ledger in ledgers:
-        rejected.update(ledger.rejected.copy())
+    totals = partition.totals
+    yield "ticks_total", labels, totals.accepted
+    yield "ticks_irregular_total", {**labels, "kind": "repeated"}, totals.repeated
+    yield "ticks_irregular_total", {**labels, "kind": "out_of_order"}, totals.out_of_order
     for reason in get_args(Reason):
-        yield "ticks_rejected_total", {**labels, "reason": reason}, rejected[reason]
+        yield "ticks_rejected_total", {**labels, "reason": reason}, totals.rejected.get(reason, 0)

@@ -12,6 +12,7 @@ from streams.web.alert_routes import AlertRoutes
 from streams.web.guard import Access, guard
 from streams.web.limits import limit_bodies
 from streams.web.metrics import make_registry
+from streams.web.pacing import paced
 from streams.web.page.routes import FILES, PageRoutes
 from streams.web.portfolio_routes import PortfolioRoutes
 from streams.web.replies import errors_as_json, query, reply, require_ready
@@ -37,7 +38,7 @@ def make_app(host: Host, access: Access) -> web.Application:
         views = [view for view in host.views() if symbol in (None, view.symbol)]
         views.sort(key=lambda view: view.symbol)
         rows = (row for view in views for row in readings(view, host.plan.rules))
-        return reply({"risk": await asyncio.to_thread(lambda: list(rows))})
+        return reply({"risk": await asyncio.to_thread(list, paced(rows))})
 
     unguarded = frozenset({"/", "/healthz", "/readyz", *FILES})
     middlewares = [errors_as_json, guard(access, unguarded), limit_bodies(host.refusals)]

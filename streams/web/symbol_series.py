@@ -10,10 +10,10 @@ from backtest.running import SPANS
 from forecasters.portfolio import LABELS
 from streams.core.messages import RANKS, Alert
 from streams.core.portfolio.figures import Figures
+from streams.core.record import TrackView
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolView
 from streams.core.times import SECOND
-from streams.core.track import TrackView
 
 ALARM_SHARE = 0.1
 """Of the cap, kept for firing alarms that the symbols' own series do not show."""
@@ -51,7 +51,7 @@ class Allowance(NamedTuple):
 def allot(views: Iterable[SymbolView], rules: Rules, cap: int) -> Allowance:
     """Symbols with a forecast come first, so a flood of new names pushes out no working one."""
     ranked = sorted(
-        views, key=lambda v: (all(track.warmup_left for track in v.tracks), not v.book, v.symbol)
+        views, key=lambda v: (all(x.warmup_left for x in v.tracks.statuses), not v.book, v.symbol)
     )
     spent, counts = 0, [len(ranked)]
     for part in (_figures, _tests):

@@ -15,9 +15,9 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from streams.core.messages import Alert
+from streams.core.record import TrackView
 from streams.core.symbol import SymbolView
 from streams.core.times import SECOND, show_time
-from streams.core.track import TrackView
 from streams.embedded.host import EmbeddedHost
 from streams.live.host import Plan
 from streams.live.publish import batches

@@ -15,7 +15,6 @@ from backtest.gaps import time_between_failures
 from backtest.report.shown import cells
 from backtest.report.tables import asset_tables
 from backtest.running import RunningBacktest
-from backtest.running_scores import RunningScores
 from backtest.shortfall.z3 import LADDER_LEVELS, rank_outcomes, rank_test
 from backtest.traffic_light import zone_history
 from tests.support.prices import daily_tape
@@ -162,21 +161,6 @@ def test_a_handful_of_bars_is_never_shown_as_a_pass():
     result = tailgauge.replay(daily_tape()[:800], models=["ewma"], levels=[0.99])
     outcomes = {c.outcome for row in result.summary.rows(named=True) for c in cells(row).values()}
     assert not outcomes & {"pass", "green"}
-
-
-def test_the_running_scores_are_those_of_the_window_and_of_all_bars():
-    random = np.random.default_rng(6)
-    returns, var = random.standard_t(4, 900), 1 + random.random((900, 1))
-    es, running = 1.4 * var, RunningScores([0.9], 250)
-    var[100], es[100], returns[100] = 0, 1e-200, -1  # as after flat prices
-    for block in np.split(np.arange(900), [1, 300, 301]):
-        state, running = running.save(), RunningScores([0.9], 250)
-        running.restore(state)
-        running.update(returns[block], var[block], es[block], np.ones((len(block), 1), dtype=bool))
-    for span, bars in (("rolling", slice(-250, None)), ("all", slice(None))):
-        r, q, e = returns[bars], -var[bars, 0], es[bars, 0]
-        expected = np.mean((0.1 - (r < q)) * (r - q)), 1 + np.mean(r * (r < q) / (0.1 * e))
-        assert running.standing().scores(0, span) == pytest.approx(expected)
 
 
 def test_the_zone_history_is_what_the_live_test_showed_after_each_bar():

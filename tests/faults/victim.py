@@ -7,7 +7,7 @@ import os
 import signal
 from pathlib import Path
 
-from streams.core.resident import Resident
+from streams.core.routine import Routine
 from streams.embedded.store import Store
 from streams.kafka import faust_fixes
 from streams.kafka.changelog import Changelog
@@ -112,10 +112,9 @@ def rig_embedded():
 
 
 def remove_the_offset_check():
-    @wrap(Resident, "feed")
-    def _(feed, resident, *arguments):
-        resident.ledger.offset = -1
-        feed(resident, *arguments)
+    @wrap(Routine, "settle")
+    def _(settle, routine, row, applied, zone):
+        settle(routine, row, -1, zone)
 
 
 def set_trap(folder, step, number=signal.SIGKILL):

@@ -8,30 +8,40 @@ from streams.core.partition import Partition
 from tests.support.ticks import rules
 
 
+def stored(partition):
+    """The records of a whole checkpoint, in the order of writing."""
+    slices = (own.symbols | own.ledger for own in partition.checkpoint())
+    return {key: record for records in slices for key, record in records.items()}
+
+
+def add(told, later):
+    for name in ("risk", "alerts", "rejections"):
+        getattr(told, name).extend(getattr(later, name))
+
+
 class Driven:
     def __init__(self, **settings):
         self.records, self.told, self._settings, self.partition = {}, Outputs.none(), settings, None
         self.restart()
 
     def store(self):
-        if self.partition and (checkpoint := self.partition.checkpoint()):
-            self.records |= checkpoint.symbols | checkpoint.ledger
+        self.records |= stored(self.partition) if self.partition else {}
 
     def restart(self, **changes):
         """Give what it has to say as it starts."""
         self.store()
         self.partition = Partition(rules(grace="0s", **self._settings | changes), self.records)
         opening = self.partition.take_opening()
-        self.told.take(opening)
+        add(self.told, opening)
         return opening
 
     def send(self, records):
         told, lines = Outputs.none(), [json.dumps(record).encode() for record in records]
         while lines:
-            message = Message(self.partition.ledger.offset + 1, 2 * 10**15, b"\n".join(lines))
-            told.take(outputs := self.partition.apply([message]))
+            message = Message(self.partition.offset + 1, 2 * 10**15, b"\n".join(lines))
+            add(told, outputs := self.partition.apply([message]))
             lines = [line for _, line in outputs.forwarded]
-        self.told.take(told)
+        add(self.told, told)
         return told
 
     def scored(self, symbol, model):

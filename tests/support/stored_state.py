@@ -20,6 +20,7 @@ from streams.core.partition import Partition
 from streams.embedded.store import FILE_NAME, Store
 from streams.kafka import parts
 from streams.kafka.changelog import Changelog
+from tests.support.driven import add
 from tests.support.prices import closes
 from tests.support.ticks import START, rules
 
@@ -69,11 +70,12 @@ def feed(partition, body, append=None):
     """`append` puts a body in a journal."""
     told = Outputs.none()
     while body:
-        offset = partition.ledger.offset + 1
-        told.take(
+        offset = partition.offset + 1
+        add(
+            told,
             outputs := partition.apply(
                 [append(body) if append else Message(offset, RECEIVED, body)]
-            )
+            ),
         )
         body = b"\n".join(line for _, line in outputs.forwarded)
     return told
@@ -92,7 +94,7 @@ def sequel(partition):
             for symbol, view in partition.views.items()
             for track in view.tracks
         },
-        "ticks": {s: [own.accepted, own.rejected] for s, own in partition.ledgers.items()},
+        "ticks": [partition.totals.accepted, partition.totals.repeated, partition.totals.rejected],
     }
 
 
@@ -109,12 +111,19 @@ def write_fixture(folder):
     with tempfile.TemporaryDirectory() as scratch:
         store, records = Store(Path(scratch)), {}
         early = "\n".join(map(json.dumps, OTHERS)).encode() + b"\n" + hours(0, 200)
-        for models, body in (([*MODELS, DROPPED], early), (MODELS, hours(200, 210))):
+        for models, body in (
+            ([*MODELS, DROPPED], early),
+            (MODELS, hours(200, 210) + b"\n" + hours(209, 210)),
+        ):
             partition = Partition(rules(models, **SETTINGS), records)
             told = feed(partition, body, lambda body: store.append(RECEIVED, body))
+            routine = json.dumps({"symbol": "SP500", "ts": START + 3600 * 209 + 9, "price": 2000})
+            if models is MODELS:
+                feed(partition, routine.encode(), lambda body: store.append(RECEIVED, body))
             store.publish(-1, told._replace(risk=told.risk[-5:], alerts=told.alerts[-5:]))
-            store.save(checkpoint := partition.checkpoint(), 0)
-            records |= checkpoint.symbols | checkpoint.ledger
+            for checkpoint in partition.checkpoint():
+                store.save(checkpoint, 0)
+                records |= checkpoint.symbols | checkpoint.ledger
         records["subscriber/desk"] = codec.encode(Bookmark(3, 5))
         store.put("subscriber/desk", records["subscriber/desk"])
         store.publish(store.append(RECEIVED, JOURNALLED, "key").offset, Outputs.none())

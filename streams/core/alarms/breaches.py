@@ -1,5 +1,6 @@
 """Breaches: provisional when the live price crosses VaR, then confirmed or withdrawn."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,10 +13,11 @@ from streams.core.alarms.crossings import CONFIRMED, PROVISIONAL, WITHDRAWN, Cro
 from streams.core.bars import Bars, Moves
 from streams.core.messages import Alert
 from streams.core.rules import Rules
-from streams.core.times import AFTER_ALL, parse_time
+from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time
 
 WARNS_FROM = 0.99
 """A correct model is breached at lower levels too often for it to be a warning."""
+_NONE_MUTED = np.empty(0, np.int64)
 
 
 class BreachWatch:
@@ -32,14 +34,23 @@ class BreachWatch:
         self._crossed = np.full(len(self._alarms), AFTER_ALL)
         """The bar in which each has a provisional breach."""
         self._open: dict[int, Alert] = {}
+        self.muted: dict[str, int] = {}
+        """By model, a bar whose provisional breach was withdrawn by a change of settings. Another
+        in that bar would have the same id."""
+        self._muted = _NONE_MUTED
+
+    def least_var(self, figures: Floats) -> float:
+        """The smallest VaR whose breach would be news. `figures` are VaR and ES by column."""
+        return _least(figures, self._watched, self._crossed)
 
     def provisional(self) -> list[Alert]:
         return [self._open[column] for column in sorted(self._open)]
 
     def follow(self, bars: Bars, closes: Moves, var: Floats, score_from: int) -> Crossings | None:
         """`var` has a row for each close and one more, and a column for each model and level."""
-        lows, low_rows = bars.lows, bars.lows_after - (len(bars.time) - len(closes.bar))
-        found = _cross(lows, low_rows, closes, var, score_from, self._watched, self._crossed)
+        lows, skipped = bars.lows, len(bars.time) - len(closes.bar)
+        moves = (lows.bar, lows.returns, bars.lows_after, skipped, closes.bar, closes.returns)
+        found = _cross(*moves, var, score_from, self._watched, self._crossed, self._muted)
         if not len(found):
             return None
         rows, columns, statuses, sources = found.T
@@ -56,7 +67,10 @@ class BreachWatch:
         self._open.update(zip(columns[opened].tolist(), crossings.alerts(opened), strict=True))
         return crossings
 
-    def restore(self, provisional: Iterable[Alert]) -> None:
+    def restore(self, provisional: Iterable[Alert], muted: dict[str, int]) -> None:
+        if muted:
+            self.muted = muted
+            self._muted = np.array([muted.get(x.model or "", BEFORE_ALL) for x in self._alarms])
         columns = {id_of(alarm): column for column, alarm in enumerate(self._alarms)}
         self._open = {columns[alert.alarm_id]: alert for alert in provisional}
         self._crossed[:] = AFTER_ALL
@@ -65,36 +79,50 @@ class BreachWatch:
 
 
 @kernel
+def _least(figures: Floats, watched: Flags, crossed: Ints) -> float:
+    least = math.inf
+    for column in range(len(watched)):
+        if watched[column] and crossed[column] == AFTER_ALL and figures[0, column] < least:
+            least = figures[0, column]
+    return least
+
+
+@kernel
 def _cross(
-    lows: Moves,
-    low_rows: Ints,
-    closes: Moves,
+    low_bars: Ints,
+    falls: Floats,
+    lows_after: Ints,
+    skipped: int,
+    bars: Ints,
+    returns: Floats,
     var: Floats,
     score_from: int,
     watched: Flags,
     crossed: Ints,
+    muted: Ints,
 ) -> Ints:
     """A row for each event: row, column, status, and its place among the lows and then closes."""
     events = [0 for _ in range(0)]
     low = 0
     for row in range(len(var)):
-        while low < len(low_rows) and low_rows[low] <= row:
+        while low < len(low_bars) and lows_after[low] - skipped <= row:
             for column in range(len(watched)):
                 may = watched[column] and crossed[column] == AFTER_ALL
-                if may and lows.bar[low] >= score_from and lows.returns[low] < -var[row, column]:
-                    crossed[column] = lows.bar[low]
+                may = may and (len(muted) == 0 or low_bars[low] > muted[column])
+                if may and low_bars[low] >= score_from and falls[low] < -var[row, column]:
+                    crossed[column] = low_bars[low]
                     for value in (row, column, PROVISIONAL, low):
                         events.append(value)
             low += 1
-        if row == len(closes.bar) or closes.bar[row] < score_from:
+        if row == len(bars) or bars[row] < score_from:
             continue
         for column in range(len(watched)):
-            breach = closes.returns[row] < -var[row, column]
+            breach = returns[row] < -var[row, column]
             # It may be a later bar's, if a tick out of order has since opened this one.
-            settles = crossed[column] == closes.bar[row]
+            settles = crossed[column] == bars[row]
             if settles or (breach and watched[column]):
                 status = CONFIRMED if breach else WITHDRAWN
-                for value in (row, column, status, len(low_rows) + row):
+                for value in (row, column, status, len(low_bars) + row):
                     events.append(value)
             if settles:
                 crossed[column] = AFTER_ALL

@@ -63,7 +63,7 @@ class FeedWatch:
     ) -> list[Alert]:
         """Fire at a first unusable price, and resolve when a bar after the last one has closed."""
         state = self.state
-        if state.last_bad_price is None and not fates.any():
+        if state.last_bad_price is None and not np.count_nonzero(fates):
             return []
         bad = np.flatnonzero((fates == Fate.BAD_PRICE) & (ticks.time >= score_from))
         events = [(int(i), int(ticks.time[i]), float(ticks.price[i]), True) for i in bad]

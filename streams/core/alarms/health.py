@@ -7,7 +7,7 @@ import msgspec
 from forecasters.protocol import Ints
 from streams.core.alarms.alarm import Alarm
 from streams.core.messages import Alert
-from streams.core.track import TrackStep
+from streams.core.record import TrackStep
 
 LOOK_BACK = 10
 MOST_MISSES = 2
@@ -25,14 +25,21 @@ class HealthState(msgspec.Struct):
     firing: bool = False
 
 
+_CALM = HealthState()
+
+
 class HealthWatch:
     def __init__(self, symbol: str, model: str, state: HealthState | None = None) -> None:
         self._alarm = Alarm("model_failing", "warning", symbol, model)
         self._who, self.state = f"{symbol}: {model}", state or HealthState()
 
+    @property
+    def is_calm(self) -> bool:
+        return self.state == _CALM
+
     def follow(self, time: Ints, step: TrackStep, unscored: int) -> Iterator[Alert]:
         state, missed, fits, errors = self.state, step.missed, step.fits, step.errors
-        if state == HealthState() and not errors and not missed.any() and fits.min() >= 0:
+        if state == _CALM and not errors and not missed.any() and fits.min() >= 0:
             return
         for row, (miss, fit) in enumerate(zip(missed.tolist(), fits.tolist(), strict=True)):
             state.misses = (2 * state.misses + miss) % 2**LOOK_BACK

@@ -31,6 +31,9 @@ class LimitWatch:
         )
         self._alarms = {id_of(alarm): alarm for alarm in alarms}
 
+    def __bool__(self) -> bool:
+        return bool(self._alarms)
+
     def check(
         self,
         model: str,

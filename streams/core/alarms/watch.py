@@ -1,6 +1,6 @@
 """All the alarms of one symbol, and which of them are firing."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
@@ -18,9 +18,10 @@ from streams.core.alarms.statistical import Tested
 from streams.core.bars import Bars, Moves
 from streams.core.lineup import Change
 from streams.core.messages import Alert
+from streams.core.record import Judged, TrackStep, TrackView
 from streams.core.rules import Rules
 from streams.core.ticks import Ticks
-from streams.core.track import TrackStep, TrackView
+from streams.core.times import parse_time
 
 _OF_THE_RECORD = ("kupiec", "christoffersen", "traffic_light", "drift")
 """A model's stored backtest has these as firing. The others are judged afresh."""
@@ -33,6 +34,8 @@ class Raised(NamedTuple):
     others: list[Alert]
 
     def alerts(self) -> list[Alert]:
+        if self.crossings is None and not self.others:
+            return []
         return in_time_order([*(self.crossings.alerts() if self.crossings else ()), *self.others])
 
 
@@ -46,6 +49,7 @@ class WatchState(msgspec.Struct):
     health: dict[str, HealthState]
     firing: list[Alert]
     is_live: bool
+    muted: dict[str, int]
 
 
 class Watch:
@@ -55,12 +59,17 @@ class Watch:
         self._breaches, self._limits = BreachWatch(symbol, rules), LimitWatch(symbol, rules)
         self._health = {model.label: HealthWatch(symbol, model.label) for model in rules.models}
         self._firing: dict[str, Alert] = {}
+        self._is_unwell = True
+        """False only if no model's health has anything to follow."""
         self._is_live = False
         """Whether a bar has closed since the warm-up."""
 
     @property
-    def priced(self) -> int:
-        return self._feed.state.priced
+    def feed(self) -> FeedState:
+        return self._feed.state
+
+    def least_var(self, figures: Floats) -> float:
+        return self._breaches.least_var(figures)
 
     def firing(self) -> list[Alert]:
         return [*self._firing.values(), *self._breaches.provisional()]
@@ -71,16 +80,18 @@ class Watch:
         fates: NDArray[np.uint8],
         bars: Bars,
         closes: Moves,
-        steps: Sequence[TrackStep],
+        judged: Judged | None,
         var: Floats,
         score_from: int,
     ) -> Raised:
         """`closes` are the `bars` that have a return. `var` is as `BreachWatch.follow` takes it."""
         alerts = self._feed.follow(ticks, fates, bars, score_from)
-        if steps:
-            time, unscored = closes.bar, int(np.searchsorted(closes.bar, score_from))
-            for step in steps:
-                alerts += self._of_model(step, time, unscored)
+        if judged:
+            time, unscored = closes.bar, int(closes.bar.searchsorted(score_from))
+            if self._limits or self._is_unwell or judged.is_eventful:
+                for step in judged.tracks():
+                    alerts += self._of_model(step, time, unscored)
+                self._is_unwell = not all(health.is_calm for health in self._health.values())
             if unscored < len(time):
                 self._is_live = True
                 alerts += self._limits.withdrawn(int(time[unscored]), self._firing)
@@ -90,6 +101,7 @@ class Watch:
         return self.noted(self._feed.silence(since, seconds))
 
     def unreachable(self, model: str, time: int, cause: str) -> list[Alert]:
+        self._is_unwell = True
         return self.noted(self._health[model].unreachable(time, cause))
 
     def answered(self, track: TrackView, time: int) -> list[Alert]:
@@ -105,7 +117,9 @@ class Watch:
 
     def save(self) -> WatchState:
         health = {model: watch.state for model, watch in self._health.items()}
-        return WatchState(self._feed.state, health, self.firing(), self._is_live)
+        return WatchState(
+            self._feed.state, health, self.firing(), self._is_live, self._breaches.muted
+        )
 
     def restore(self, state: WatchState, change: Change | None, time: int) -> list[Alert]:
         """End the alarms of models that have left, and reopen those of any that are back."""
@@ -114,7 +128,9 @@ class Watch:
         for model in (self._health.keys() & state.health.keys()).difference(left):
             self._health[model].state = state.health[model]
         kept = [alert for alert in state.firing if alert.model not in left]
-        self._breaches.restore(alert for alert in kept if alert.kind == "breach")
+        withdrawn = (x for x in state.firing if x.kind == "breach" and x.model in left)
+        muted = state.muted | {alert.model or "": parse_time(alert.time) for alert in withdrawn}
+        self._breaches.restore((alert for alert in kept if alert.kind == "breach"), muted)
         self._firing = {alert.alarm_id: alert for alert in kept if alert.kind != "breach"}
         gone = "has been dropped from the settings, or redefined, which ends its alarms."
         return [

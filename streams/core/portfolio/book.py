@@ -24,7 +24,8 @@ from streams.core.portfolio.records import Call, Delivery, Record, encode
 from streams.core.portfolio.schedule import Closing, next_closing
 from streams.core.portfolio.staleness import Staleness, stale_alerts, staleness
 from streams.core.rules import Rules
-from streams.core.symbol import BookView, Step, SymbolMonitor, SymbolState, SymbolView
+from streams.core.step import Step
+from streams.core.symbol import BookView, SymbolMonitor, SymbolState, SymbolView
 from streams.core.times import BEFORE_ALL, DAY, format_duration, format_time
 
 FIRST_PRICE = 100.0
@@ -134,10 +135,7 @@ class Book:
 
     def view(self) -> SymbolView:
         view, awaited = self._series.view(), self._next_closing().awaited
-        tracks = [
-            track._replace(var=var, es=es)
-            for track, (var, es) in zip(view.tracks, self._figures.losses.tolist(), strict=True)
-        ]
+        tracks = view.tracks.with_figures(self._figures.losses.swapaxes(0, 1).reshape(2, -1))
         front = max(self._legs[symbol].last for symbol in awaited)
         behind = {
             symbol: (leg.through if leg.has_history else None, leg.last < self._last)

@@ -1,10 +1,13 @@
 """A symbol's side of its portfolios: it keeps its last closes, and sends on each new one."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 import msgspec
 import numpy as np
 
+from forecasters.compiled import kernel
+from forecasters.protocol import Floats, Ints
 from streams.core.bars import Bars
 from streams.core.codec import Array, pack, unpack
 from streams.core.portfolio.records import Call, Closes, Delivery, Record, encode
@@ -23,14 +26,26 @@ class RelayState(msgspec.Struct):
 
 
 def closes_of(bars: Bars, before: Closes) -> Closes:
+    return _extended(before, bars).part(slice(len(before.time), None))
+
+
+def _extended(before: Closes, bars: Bars) -> Closes:
+    return Closes(*_join(*before, bars.time, bars.close, bars.growth))
+
+
+@kernel
+def _join(
+    time: Ints, price: Floats, worth: Floats, bars: Ints, closes: Floats, growth: Floats
+) -> tuple[Ints, Floats, Floats]:
     """A symbol that was retired comes back with no return, and perhaps with bars that it had."""
-    new = slice(bars.time.searchsorted(before.last, "right"), None)
-    growth = bars.growth[new].copy()
-    if len(growth) and len(before.price) and np.isnan(growth[0]):
-        growth[0] = bars.close[new][0] / before.price[-1]
-    start = before.worth[-1:] if len(before.worth) else np.ones(1)
-    worth = np.concatenate((start, np.nan_to_num(growth, nan=1.0))).cumprod()
-    return Closes(bars.time[new], bars.close[new], worth[1:])
+    known, first = len(time), np.searchsorted(bars, time[-1], "right") if len(time) else 0
+    time, price = np.concatenate((time, bars[first:])), np.concatenate((price, closes[first:]))
+    worth = np.concatenate((worth, growth[first:]))
+    for i in range(known, len(time)):
+        if i == known and i > 0 and math.isnan(worth[i]):
+            worth[i] = price[i] / price[i - 1]
+        worth[i] = (worth[i - 1] if i else 1.0) * (1.0 if math.isnan(worth[i]) else worth[i])
+    return time, price, worth
 
 
 class Relay:
@@ -45,14 +60,16 @@ class Relay:
         """A warm-up `is_history`, and is sent on only by `introduce`."""
         if not len(bars.time):
             return []
-        records = [] if is_history else self.introduce()
-        fresh, after = closes_of(bars, self._closes), self._closes.last
-        for book in (book for book, wants in self._books.items() if wants):
-            records += self._deliver(book, fresh, after, fresh.last)
-        whole = self._closes.joined(fresh)
-        if len(whole.time) > self._kept:
-            self._forgotten = int(whole.time[-self._kept - 1])
-        self._closes = Closes._make(own[-self._kept :].copy() for own in whole)
+        records = self.introduce() if self._holders and not is_history else []
+        whole, first = _extended(self._closes, bars), len(self._closes.time)
+        for book, wants in self._books.items():
+            if wants:
+                fresh = whole.part(slice(first, None))
+                records += self._deliver(book, fresh, self._closes.last, fresh.last)
+        if (over := len(whole.time) - self._kept) > 0:
+            self._forgotten, whole = whole.time.item(over - 1), whole.part(slice(over, None))
+        # A view would keep the whole of a long block in memory.
+        self._closes = Closes._make(map(np.copy, whole)) if over > 8 else whole
         return records
 
     def introduce(self) -> list[Record]:

@@ -15,12 +15,13 @@ from streams.core.alarms.alarm import share
 from streams.core.messages import RANKS, Alert
 from streams.core.patterns import matches
 from streams.core.portfolio.figures import Figures as BookFigures
+from streams.core.record import TrackView
 from streams.core.rules import Rules
 from streams.core.symbol import SymbolView
 from streams.core.times import format_duration, format_time
-from streams.core.track import TrackView
-from streams.core.trail import BREACH
+from streams.core.trail import BREACH, CHART_BARS
 from streams.live.host import Host
+from streams.web.pacing import paced
 
 FEED_ALERTS = 50
 MOST_IN_ATTENTION = 5
@@ -43,7 +44,7 @@ class Choice(NamedTuple):
 
     def track(self, view: SymbolView) -> int:
         wanted = self.book_model if view.book else self.model
-        return [track.model for track in view.tracks].index(wanted)
+        return view.tracks.labels.index(wanted)
 
 
 def choose(rules: Rules, given: Mapping[str, str]) -> Choice:
@@ -84,7 +85,7 @@ def board(rules: Rules, views: list[SymbolView], firing: list[Alert], choice: Ch
         "rows": [
             _row(rules, view, by_symbol.get(view.symbol, []), choice)
             | {"urgency": places.get(view.symbol, 0)}
-            for view in views
+            for view in paced(views)
         ],
     }
 
@@ -94,7 +95,7 @@ def detail(rules: Rules, view: SymbolView | None, firing: list[Alert], choice: C
     alarms = sorted(firing, key=_urgency, reverse=True)
     if view is None:
         return {"alarms": alarms, "chart": None, "models": [], "book": None}
-    trail, column = view.trail, _column(rules, view, choice)
+    trail, column = view.trail.latest(CHART_BARS), _column(rules, view, choice)
     model, level = view.tracks[choice.track(view)].model, rules.levels[choice.level]
     return {
         "alarms": alarms,

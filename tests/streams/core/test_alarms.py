@@ -17,6 +17,7 @@ from streams.core.ticks import Ticks
 from streams.core.times import SECOND
 from streams.live.cautions import limit_cautions
 from tailgauge.settings import make_settings
+from tests.support.driven import stored
 from tests.support.prices import closes, daily_tape, tick_tape
 from tests.support.ticks import START, tick
 
@@ -36,8 +37,7 @@ class Core:
         return Partition(make_settings(**self.settings).rules(), self.records)
 
     def keep(self, partition):
-        checkpoint = partition.checkpoint()
-        self.records |= checkpoint.symbols | checkpoint.ledger
+        self.records |= stored(partition)
         self.view = partition.views.get("A")
 
     def send(self, *lines, kind=None):
@@ -210,7 +210,7 @@ def test_retiring_a_symbol_ends_its_alarms_and_only_a_price_brings_it_back():
     ended = core.send(retire, b'{"symbol": "A", "clock": 1718999999}', retire)
     assert {a.alarm_id for a in ended if a.is_relief} == {a.alarm_id for a in raised}
     assert (len(ended), core.view, core.outputs.rejections) == (3, None, [])
-    assert core.partition().ledgers["A"].accepted == 4
+    assert core.partition().totals.accepted == 4
     assert (core.send(tick(0, 5)), core.view.tracks[0].warmup_left) == ([], 2)
 
 

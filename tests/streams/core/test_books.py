@@ -9,15 +9,17 @@ import polars as pl
 import pytest
 
 import tailgauge
+from streams.core.gate import Share
 from streams.core.lines import Message
 from streams.core.messages import Outputs
-from streams.core.partition import Partition, Share
+from streams.core.partition import Partition
 from streams.core.ticks import Ticks
 from streams.core.times import DAY, HOUR, SECOND, parse_time
 from streams.live.book_clock import BookClock
 from streams.live.cautions import portfolio_cautions
 from tailgauge.alerting import LimitTable
 from tests.support.books import direct, positions_file, ticks_of, wide
+from tests.support.driven import stored
 from tests.support.prices import daily_tape
 from tests.support.ticks import rules
 
@@ -48,10 +50,10 @@ class Cluster:
             log.append(Message(len(log), self.now, line))
 
     def behind(self):
-        return [i for i, p in enumerate(self.partitions) if p.ledger.offset + 1 < len(self.logs[i])]
+        return [i for i, p in enumerate(self.partitions) if p.offset + 1 < len(self.logs[i])]
 
     def step(self, index, most=10**6):
-        start = self.partitions[index].ledger.offset + 1
+        start = self.partitions[index].offset + 1
         outputs = self.partitions[index].apply(self.logs[index][start : start + most])
         self.write(outputs.forwarded)
         self.rejections += outputs.rejections
@@ -74,8 +76,7 @@ class Cluster:
             self.settle()
 
     def checkpoint(self, index):
-        if checkpoint := self.partitions[index].checkpoint():
-            self.stored[index] |= checkpoint.symbols | checkpoint.ledger
+        self.stored[index] |= stored(self.partitions[index])
 
     @property
     def risk(self):
@@ -142,7 +143,7 @@ def test_a_symbol_that_stops_with_a_bar_open_does_not_stop_the_book(tmp_path):
     cluster.assert_equals_replay(file, tape)
     assert [position.stale for position in cluster.risk[-1].portfolio.positions] == [False, True]
     assert "stale_position" in {alert.kind for alert in cluster.partitions[0].views["BOOK"].firing}
-    assert cluster.partitions[3].views["WTI"].closes_at is not None
+    assert cluster.partitions[3].clocks()[0].closes_at < cluster.now
 
 
 def test_a_close_is_awaited_an_hour_and_one_that_comes_later_moves_the_next_bar(tmp_path):

@@ -10,6 +10,7 @@ from streams.core.lines import Message
 from streams.core.partition import Partition
 from streams.core.times import AFTER_ALL, DAY, MINUTE, format_time, parse_time
 from streams.live.idle import IdleClock, StaleClock
+from tests.support.driven import stored
 from tests.support.ticks import rules
 
 CALENDARS = ["NYSE", "*.T=xtks", "*.SS=XSHG", "BTC=24/7", "*.NZ=XNZE"]
@@ -76,8 +77,8 @@ def test_a_quiet_symbols_day_is_closed_at_the_bell():
     partition, _ = fed(rules(bar="1d", calendars=["XNYS"]), {format_time(last): 100})
     clock = IdleClock(1)
     clock.heard(["A"], last)
-    assert not clock.due(partition.views.values(), last + MINUTE)
-    assert clock.due(partition.views.values(), last + 2 * MINUTE)
+    assert not clock.due(partition.clocks(), last + MINUTE)
+    assert clock.due(partition.clocks(), last + 2 * MINUTE)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +90,7 @@ def test_a_quiet_symbols_day_is_closed_at_the_bell():
 )
 def test_a_closed_market_is_not_a_stale_feed(after, still_fresh, stale):
     settings, last = rules(calendars=["XNYS"]), "2024-07-03T12:59-04:00"
-    views = fed(settings, {last: 100})[0].views.values()
+    views = fed(settings, {last: 100})[0].clocks()
     clock = StaleClock(after, settings)
     due = [bool(clock.due(views, parse_time(time))) for time in (last, still_fresh, stale)]
     assert due == [False, False, True]
@@ -124,6 +125,6 @@ def test_a_calendar_that_cannot_be_used_is_refused(settings, told):
 def test_state_is_not_carried_to_another_calendar_and_unknown_holidays_are_said():
     partition, _ = fed(rules(calendars=["XNYS"]), {"2024-06-10T15:00": 1})
     with pytest.raises(tailgauge.TailgaugeError, match="calendar = XNYS, and this run has none"):
-        Partition(rules(), partition.checkpoint().symbols)
+        Partition(rules(), stored(partition))
     (caution,) = rules(calendars=CALENDARS).calendar_cautions(parse_time("2050-01-01"))
     assert "XSHG knows no holidays" in caution

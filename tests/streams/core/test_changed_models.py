@@ -32,7 +32,7 @@ def test_old_models_keep_their_state_and_new_ones_warm_up_from_the_stored_return
     new = ["auto", "garch", "normal:seasonal=false"]
     steady, changed = run(OLD + new, ticks, bar=bar), run(OLD, ticks[:400], bar=bar)
     opening = changed.restart(models=new + OLD[::-1])
-    assert changed.partition.changes["auto is warmed up from the stored returns"] == 1
+    assert changed.partition.changes["auto starts from the stored returns"] == 1
     assert changed.track("SP500", "auto").standing.coverage(0, "all").observations == 0
     (announced,) = opening.risk
     assert (announced.follow_up, announced.id.endswith("/settings-1")) == (True, True)
@@ -110,6 +110,31 @@ def test_a_dropped_model_is_forgotten_once_the_stored_returns_have_passed_it():
         changed.send(part)
         changed.store()
         assert (b"gas:" in changed.records["symbol/SP500"]) == is_kept
+
+
+def test_models_with_one_predictor_can_join_and_return_at_different_bars():
+    a, b = (
+        f"{family}:window=100,predictor=arima,arima_p=1,arima_q=0,predictor_refit=0,name={family}"
+        for family in ("normal", "ewma")
+    )
+    steady, changed = run([a, b], DAYS[:200]), run([a], DAYS[:120])
+    for models, end in (([b], 140), ([b, a], 160), ([a, b], 200)):
+        changed.restart(models=models)
+        changed.send(DAYS[end - (40 if end == 200 else 20) : end])
+    for model in ("normal", "ewma"):
+        assert changed.scored("SP500", model)[-60:] == steady.scored("SP500", model)[-60:]
+
+
+def test_a_redefined_model_does_not_reuse_the_id_of_a_breach_that_was_withdrawn():
+    crash = {"symbol": "SP500", "ts": DAYS[300]["ts"], "price": 900}
+    changed = run(["ewma:name=m"], [*DAYS[:300], crash])
+    changed.restart(models=["ewma:name=m,decay=0.97"])
+    for tick in (crash | {"price": 800}, DAYS[301]):
+        changed.send([tick])
+        changed.restart(models=["ewma:name=m,decay=0.97"])
+    told = [a.status for a in changed.told.alerts if a.kind == "breach" and crash["ts"] in a.time]
+    assert told == ["provisional", "withdrawn", "confirmed"]
+    changed.assert_alarms_add_up()
 
 
 def test_a_new_batched_model_asks_only_for_the_open_bar():

@@ -5,11 +5,13 @@ from collections import Counter
 
 import pytest
 
+from streams.core.gate import Share
 from streams.core.lines import Message, bodies_of
 from streams.core.messages import Outputs
-from streams.core.partition import Partition, Share
+from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.errors import TailgaugeError
+from tests.support.driven import stored
 from tests.support.ticks import START, rules, tick
 
 ARRIVED = (START + 3600) * SECOND
@@ -23,11 +25,10 @@ def priced(price):
 
 def run(*bodies, partition=None):
     partition = partition or Partition(rules(), {}, Share(0, 2, lambda symbol: int(symbol == "B")))
-    first = partition.ledger.offset + 1
+    first = partition.offset + 1
     outputs = partition.apply(Message(first + i, ARRIVED, body) for i, body in enumerate(bodies))
-    counts = Counter()
-    for ledger in (partition.ledger, *partition.ledgers.values()):
-        counts.update(ledger.rejected, repeated=ledger.repeated, out_of_order=ledger.out_of_order)
+    totals = partition.totals
+    counts = Counter(totals.rejected, repeated=totals.repeated, out_of_order=totals.out_of_order)
     return outputs, dict(+counts)
 
 
@@ -87,7 +88,7 @@ def test_a_flood_of_new_symbols_meets_the_limit_and_the_old_ones_go_on():
         "X4: max_symbols is 10, or 5 on each partition. Raise it" in outputs.rejections[0].message
     )
     assert outputs.risk == run(*BEFORE, *AFTER)[0].risk
-    assert len(partition.checkpoint().symbols) == 5
+    assert len(stored(partition)) == 5 + 1
 
     run(b'{"symbol": "X0", "retire": true}', tick(0, 1, "Y"), tick(0, 1, "X0"), partition=partition)
     assert sorted(partition.views) == ["A", "X1", "X2", "X3", "Y"]
@@ -98,6 +99,13 @@ def test_the_symbols_of_a_portfolio_in_the_settings_always_have_room(tmp_path):
     partition = Partition(rules(max_symbols=1, positions=[str(tmp_path / "P.csv")]), {})
     run(tick(0, 1), tick(0, 1, "Y"), tick(0, 1, "Z"), partition=partition)
     assert sorted(partition.views) == ["A", "P", "Z"]
+
+
+def test_names_that_only_a_portfolio_has_asked_for_take_no_symbols_room():
+    partition = Partition(rules(max_symbols=3), {})
+    calls = (b'{"symbol": "X%d", "call": {"by": "P"}}' % i for i in range(5))
+    _, counts = run(*calls, *(tick(0, 1, s) for s in ("A", "X0", "C", "D")), partition=partition)
+    assert (counts, sorted(partition.views)) == ({"too_many_symbols": 3}, ["A", "C", "X0"])
 
 
 def test_a_warm_up_of_too_many_symbols_is_refused():

@@ -10,6 +10,7 @@ import pytest
 import tailgauge
 from forecasters.custom import forecaster_of
 from forecasters.ewma import Ewma
+from forecasters.historical import Historical
 from forecasters.registry import FORECASTERS
 from streams.core.symbol import SymbolMonitor
 from streams.live.book_clock import BookClock
@@ -93,6 +94,25 @@ def test_a_function_that_failed_on_a_return_still_has_it_in_its_window():
     assert var == pytest.approx(0.9 * np.diff(np.log(prices))[-20:].std())
 
 
+@pytest.mark.parametrize("fault", [KeyError, MemoryError, SystemExit])
+def test_a_users_model_that_cannot_be_made_for_one_symbol_fails_only_there(monkeypatch, fault):
+    class Choosy(Historical):
+        def initial_state(self):
+            if self.series.symbol == "WTI":
+                raise fault("no such symbol")
+            return {"extra": np.ones(1)}
+
+    monkeypatch.setitem(FORECASTERS, "choosy", Choosy)
+    driven = Driven(models=["choosy:window=20,name=m", SOUND], **SETTINGS)
+    for part in (TICKS[:100], TICKS[100:]):
+        driven.send(part)
+        driven.restart()
+    assert driven.scored("SP500", "m") == driven.scored("SP500", SOUND)
+    assert (driven.scored("WTI", "m"), len(driven.scored("WTI", SOUND)) > 100) == ([], True)
+    (alert,) = (alert for alert in driven.told.alerts if alert.kind == "model_failing")
+    assert (alert.symbol, fault.__name__ in alert.message) == ("WTI", True)
+
+
 @pytest.fixture
 def halted(monkeypatch, tmp_path):
     """WTI meets a bug of ours after 100 ticks."""
@@ -119,7 +139,7 @@ def test_a_symbols_error_halts_it_alone_and_withdraws_its_figures(halted):
     steady.send(TICKS[:300])
     assert halted.scored("SP500", SOUND) == steady.scored("SP500", SOUND)
     refused = 1 + sum(tick["symbol"] == "WTI" for tick in TICKS[100:300])
-    assert halted.partition.ledger.rejected == {"halted": refused}
+    assert halted.partition.totals.rejected == {"halted": refused}
     assert len(halted.told.rejections) == refused
 
     (alert,) = (alert for alert in halted.told.alerts if alert.kind == "symbol_halted")

@@ -1,10 +1,12 @@
 import msgspec
 import pytest
 
+from streams.core.gate import Share
 from streams.core.lines import Message
-from streams.core.partition import Partition, Share
+from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.errors import TailgaugeError
+from tests.support.driven import stored
 from tests.support.ticks import START, rules, tick
 
 ARRIVED = (START + 3600) * SECOND
@@ -12,11 +14,6 @@ LOG = [
     Message(i, ARRIVED, b"\n".join([tick(60 * i, 100 + i), b"?", tick(60 * i, 50 - i, "B")]))
     for i in range(10)
 ]
-
-
-def stored(partition):
-    checkpoint = partition.checkpoint()
-    return {**checkpoint.symbols, **checkpoint.ledger}
 
 
 @pytest.mark.parametrize("written", range(4))
@@ -32,21 +29,23 @@ def test_a_crash_at_any_point_of_a_checkpoint_ends_in_the_same_state(written):
 
     recovered = Partition(rules(), records)
     sent += recovered.apply(LOG).risk
-    assert stored(recovered) == stored(steady)
+    assert records | stored(recovered) == stored(steady)
     assert {msgspec.json.encode(bar) for bar in sent} == set(
         map(msgspec.json.encode, everything.risk)
     )
-    assert (recovered.ledger.rejected, recovered.ledgers["A"].accepted) == ({"malformed": 10}, 10)
+    assert (recovered.totals.rejected, recovered.totals.accepted) == ({"malformed": 10}, 20)
 
 
 def test_a_checkpoint_holds_only_what_changed():
     partition = Partition(rules(), {})
     partition.apply(LOG[:2])
-    partition.checkpoint()
+    stored(partition)
     partition.apply(LOG[:2])
-    assert partition.checkpoint() is None
+    assert stored(partition) == {}
     partition.apply([Message(2, ARRIVED, tick(500, 1))])
-    assert list(partition.checkpoint().symbols) == ["symbol/A"]
+    assert list(stored(partition)) == ["symbol/A", "ledger"]
+    partition.apply([Message(3, ARRIVED, tick(501, 2))])
+    assert list(stored(partition)) == ["ledger"], "a tick that leads to nothing is in the ledger"
 
 
 def test_a_future_tick_is_rejected_before_it_can_move_the_clock():
@@ -90,7 +89,7 @@ def test_damaged_or_newer_state_is_refused(records):
     newer = msgspec.msgpack.encode({"version": 2, "anything": []})
     for record, says in ((flipped, "checksum"), (good[:99], "damaged"), (newer, "Upgrade")):
         with pytest.raises(TailgaugeError, match=says):
-            Partition(rules(models=["ewma:name=m"]), {"symbol/A": record})
+            Partition(rules(models=["ewma:name=m"]), records | {"symbol/A": record})
 
 
 def test_a_record_that_is_missing_or_older_than_its_ledger_says_is_refused():
@@ -103,6 +102,11 @@ def test_a_record_that_is_missing_or_older_than_its_ledger_says_is_refused():
     for records in (lacking, lacking | {"symbol/A": early["symbol/A"]}):
         with pytest.raises(TailgaugeError, match=r"of A is damaged .its latest record is missing"):
             Partition(rules(), records)
+
+
+def test_symbols_with_no_ledger_are_refused(records):
+    with pytest.raises(TailgaugeError, match="its ledger is missing"):
+        Partition(rules(models=["ewma:name=m"]), {"symbol/A": records["symbol/A"]})
 
 
 def test_state_from_another_number_of_partitions_is_refused(records):

@@ -14,11 +14,14 @@ from hypothesis.extra import numpy as arrays
 
 from streams.core import codec
 from streams.core.bars import BarBuilder, Fate
+from streams.core.batch import Batch, Lines
 from streams.core.lines import Message
 from streams.core.partition import Partition
+from streams.core.symbol import SymbolMonitor
 from streams.core.ticks import Kind, Ticks, decode_tick
-from streams.core.times import EARLIEST, LATEST, SECOND
+from streams.core.times import BEFORE_ALL, EARLIEST, LATEST, SECOND
 from streams.errors import TailgaugeError
+from tests.support.driven import stored
 from tests.support.properties import seeded
 from tests.support.ticks import START, rules
 
@@ -69,7 +72,7 @@ def test_bars_follow_the_manual_however_the_ticks_are_cut_and_stored(steps, grac
         state, builder = codec.pack(builder.save()), BarBuilder(GRACES[grace], "A")
         builder.restore(codec.unpack(state))
     ticks = zip(times.tolist(), prices.tolist(), kinds.tolist(), strict=True)
-    assert (closed, fates, builder.irregular) == plain_bars(ticks, grace)
+    assert (closed, fates, tuple(builder.irregular)) == plain_bars(ticks, grace)
     assert returns[1:] == pytest.approx(np.diff(np.log([close for _, close in closed])), abs=1e-12)
 
 
@@ -128,6 +131,33 @@ def test_any_line_is_a_sound_record_or_is_told_why_not(line):
     assert 0 < len(why.encode()) < 1000
 
 
+EPOCHS = st.one_of(
+    st.integers(10**8, 5 * 10**9),
+    st.floats(1e8, 5e9),
+    *(st.integers(10**9 * unit, 2 * 10**9 * unit) for unit in (10**3, 10**6, 10**9)),
+    *(st.floats(1e9 * unit, 2e9 * unit) for unit in (1e3, 1e6, 1e9)),
+)
+ZONES = st.sampled_from([UTC, UTC, timezone(timedelta(hours=-5)), None])
+STAMPS = st.datetimes(datetime(1970, 1, 1), datetime(2200, 1, 1), timezones=ZONES).map(str)  # noqa: DTZ001
+QUOTES = st.dictionaries(st.sampled_from(["price", "bid", "ask"]), PRICES | st.none(), min_size=1)
+
+
+@seeded(300)
+@given(
+    st.one_of(st.lists(kind, min_size=1, max_size=3) for kind in (EPOCHS, STAMPS, EPOCHS | JSON)),
+    QUOTES,
+)
+def test_what_is_read_in_bulk_is_what_is_read_line_by_line(stamps, quote):
+    texts = [json.dumps({"symbol": "A", "ts": ts, **quote}).encode() for ts in stamps]
+    times, prices, _ = Lines(Batch.of([Message(0, 0, b"\n".join(texts))]), 0, []).ticks
+    for text, time, price in zip(texts, times.tolist(), prices.tolist(), strict=True):
+        if time != BEFORE_ALL and not math.isnan(price):
+            assert decode_tick(text) == ("A", time, price, Kind.PRICE)
+        elif quote.get("price") == 1 and isinstance(json.loads(text)["ts"], float):
+            with pytest.raises(ValueError):  # noqa: PT011
+                decode_tick(text)
+
+
 class Stored(msgspec.Struct):
     arrays: dict[str, codec.Array]
 
@@ -162,6 +192,55 @@ def test_a_record_with_any_bit_flipped_or_cut_short_is_refused(state, data):
     for bad in (flipped, good[:place]):
         with pytest.raises(TailgaugeError, match=r"damaged|Upgrade"):
             codec.decode(bad, Stored, "A")
+
+
+WALKS = st.lists(
+    st.tuples(
+        st.sampled_from([-3, -0.5, 0, 0, 0.5, 0.5, 1, 7, 7, 20, 20, 59.5]),
+        st.sampled_from([1, 1, 1.001, 0.999, 0.999, 1.01, 0.99, 0.97, 0]),
+        st.sampled_from(["", "", "", "cut", "cut", "restart"]),
+    ),
+    min_size=40,
+    max_size=120,
+)
+WALKED = [
+    rules(levels=[0.99, 0.6], **settings)
+    for settings in (
+        {},
+        {"grace": "0s", "returns": "simple"},
+        {"grace": "90s"},
+        {"calendars": ["XNYS"]},
+        {"splits": ["A,2024-06-10T19:57:30Z,1.02"]},
+    )
+]
+
+
+@seeded(120)
+@given(WALKS, st.sampled_from(WALKED))
+def test_routine_ticks_lead_to_just_what_they_would_one_by_one(walk, settings):
+    """From five minutes before New York's close."""
+    steps, factors, events = zip(*walk, strict=True)
+    times = 1_718_049_300 + np.cumsum(steps)
+    prices = 100 * np.cumprod([factor or 1 for factor in factors]) * np.sign(factors)
+    plain = SymbolMonitor("A", settings)
+    step = plain.feed(Ticks.of_prices((times * SECOND).astype(np.int64), prices, close=False))
+
+    partition, records, batch, risk, alerts = Partition(settings, {}), {}, [], [], []
+    for i, (time, price) in enumerate(zip(times.tolist(), prices.tolist(), strict=True)):
+        batch.append(
+            Message(i, 2**60, json.dumps({"symbol": "A", "ts": time, "price": price}).encode())
+        )
+        if events[i] or i == len(walk) - 1:
+            outputs, batch = partition.apply(batch), []
+            risk, alerts = risk + outputs.risk, alerts + outputs.alerts
+        if events[i] == "restart":
+            records |= stored(partition)
+            partition = Partition(settings, records)
+    assert (risk, set(alerts)) == (step.risk(), set(step.alerts))
+    totals, (clock,), zone = partition.totals, partition.clocks(), plain.zone()
+    counts = [np.count_nonzero(step.fates == Fate.USED), *plain.bars.irregular]
+    assert [totals.accepted, totals.repeated, totals.out_of_order] == counts
+    assert (clock.clock, clock.closes_at, clock.priced) == (zone.clock, zone.closes_at, zone.priced)
 
 
 NAMES, TIMES = st.sampled_from("ABCP"), st.integers(0, 900).map(lambda second: START + second)
@@ -201,6 +280,7 @@ WHOLE = rules(models=["ewma:warmup=2", "historical:window=2"], portfolio_window=
 def run(log, crash=None):
     """A crash stores only some symbols of a checkpoint, and not its ledger."""
     partition, records, told = Partition(WHOLE, {}), {}, {}
+    records |= partition.claim
 
     def apply(messages):
         outputs = partition.apply(messages)
@@ -210,15 +290,12 @@ def run(log, crash=None):
     if crash:
         for end, written in zip(sorted(crash[:2]), (None, crash[2]), strict=True):
             apply(log[:end])
-            if checkpoint := partition.checkpoint():
-                records |= list(checkpoint.symbols.items())[:written]
-                records |= checkpoint.ledger if written is None else {}
+            own = list(stored(partition).items())
+            records |= own if written is None else own[:-1][:written]
         partition = Partition(WHOLE, records)
     for batch in [log] if crash else [[message] for message in log]:
         apply(batch)
-    ledgers = (partition.ledger, *partition.ledgers.values())
-    rejected = sum((Counter(ledger.rejected) for ledger in ledgers), Counter())
-    return told, rejected, sum(ledger.accepted for ledger in ledgers)
+    return told, partition.totals
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # Sizes of 1e30 overflow, to no figure.
@@ -231,5 +308,5 @@ def test_no_records_halt_a_symbol_and_no_crash_changes_what_they_lead_to(records
     received = (START + 900) * SECOND
     log = [Message(i, received, json.dumps(record).encode()) for i, record in enumerate(records)]
     steady = run(log)
-    assert not steady[1]["halted"], steady[0]
+    assert "halted" not in steady[1].rejected, steady[0]
     assert run(log, crash) == steady

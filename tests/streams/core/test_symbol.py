@@ -33,6 +33,33 @@ def bars(step):
     return list(zip((step.time // SECOND).tolist(), step.price.tolist(), strict=True))
 
 
+@pytest.mark.parametrize("window", [100, 400])
+def test_the_running_scores_are_those_of_the_window_and_of_all_bars(window):
+    returns = 0.01 * np.random.default_rng(6).standard_t(4, 900)
+    returns[:100], returns[100] = 1e-12, -0.01  # A breach of almost nothing, which must not linger.
+    ticks = Ticks.of_prices(60 * SECOND * np.arange(900), np.exp(returns.cumsum()), close=True)
+    monitor = SymbolMonitor("A", rules(levels=[0.9], test_window=window))
+    step = monitor.feed(ticks)
+    for span, bars in (("rolling", slice(-window, None)), ("all", slice(2, None))):
+        (track,), r = step.tracks, step.returns[bars]
+        q, e = -track.var[:-1, 0][bars], track.es[:-1, 0][bars]
+        expected = np.mean((0.1 - (r < q)) * (r - q)), 1 + np.mean(r * (r < q) / (0.1 * e))
+        assert monitor.view().tracks[0].scores.scores(0, span) == pytest.approx(expected)
+
+
+def test_symbols_are_refitted_at_the_same_rate_and_on_different_bars():
+    ticks = Ticks.of_prices(
+        60 * SECOND * np.arange(400), closes("SP500").to_numpy()[:400], close=True
+    )
+    settings = rules(models=["garch:window=100,refit=20"])
+    fits = np.array(
+        [SymbolMonitor(f"S{i}", settings).feed(ticks).tracks[0].fits for i in range(100)]
+    )
+    assert fits[:, 99].all()
+    assert (np.abs(fits[:, 100:300]).sum(axis=1) == 10).all()
+    assert fits[:, 100:].sum(axis=0).max() <= 15
+
+
 def test_a_bar_closes_at_its_end_plus_the_grace_and_no_sooner():
     ticks = [(0, 10), (60, 11), (119.999999, 12), (120, 13)]
     assert bars(feed(*ticks, (120.999999, 14))) == []

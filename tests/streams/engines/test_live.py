@@ -157,7 +157,7 @@ class Core:
 
     def send(self, *lines):
         body = b"\n".join(x if isinstance(x, bytes) else json.dumps(x).encode() for x in lines)
-        return self.partition.apply([Message(self.partition.ledger.offset + 1, 2**60, body)])
+        return self.partition.apply([Message(self.partition.offset + 1, 2**60, body)])
 
     def ticks(self, symbol, bars):
         shift = sum(symbol.encode())

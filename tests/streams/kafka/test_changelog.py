@@ -15,7 +15,15 @@ from tests.support.ticks import rules, tick
 
 RULES = rules()
 SYMBOLS = "ABACCBAAAABC"
-LOG = [Message(i, 2**60, tick(60 * i, 100 + i, symbol)) for i, symbol in enumerate(SYMBOLS)]
+LOG = [Message(i, 2**60, tick(13 * i, 100 + i, symbol)) for i, symbol in enumerate(SYMBOLS)]
+CLOSING = [Message(len(LOG) + i, 2**60, tick(999, 1, symbol)) for i, symbol in enumerate("ABC")]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def a_slice_for_each_symbol():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("streams.core.partition.SLICE_BYTES", 1)
+        yield
 
 
 class Compacted:
@@ -45,21 +53,22 @@ async def own(table, generation, strides):
     )
     await changelog.write(partition.claim)
     for stride in strides:
-        partition.apply(LOG[: partition.ledger.offset + 1 + stride])
-        if checkpoint := partition.checkpoint():
+        partition.apply(LOG[: partition.offset + 1 + stride])
+        for checkpoint in partition.checkpoint():
             await changelog.write(checkpoint.symbols)
             await changelog.write(checkpoint.ledger)
+            partition.apply(LOG[: partition.offset + 1 + stride % 2])
 
 
 def counts(records):
     partition = Partition(RULES, records)
-    partition.apply(LOG)
-    return {
-        s: (partition.ledgers[s].accepted, view.last_bar) for s, view in partition.views.items()
+    partition.apply(LOG + CLOSING)
+    return partition.totals, {
+        symbol: view.trail.returns.tolist() for symbol, view in partition.views.items()
     }
 
 
-@seeded(80)
+@seeded(150)
 @given(
     st.lists(st.lists(st.integers(1, 4), min_size=3, max_size=4), min_size=3, max_size=3),
     st.lists(st.tuples(st.integers(0, 2), st.integers(1, 8)), min_size=4, max_size=20),

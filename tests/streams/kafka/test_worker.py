@@ -100,20 +100,23 @@ def test_a_commit_that_meets_a_rebalance_does_not_stall_the_group(service, topic
     assert (sum(counts), min(counts) > 0) == (20 * len(rounds), True)
 
 
-def test_a_partition_that_is_kept_before_its_first_commit_is_read_again(
+def test_a_rebalance_stores_what_there_is_so_that_nothing_is_done_twice(
     service, topics, monkeypatch
 ):
     monkeypatch.setenv("TAILGAUGE_CHECKPOINT", "1h")
     workers = [service("serve", "--model", "ewma", *topics.flags) for _ in range(2)]
     workers[0].start()
-    send_round(topics, [0])
-    wait_for(lambda: workers[0].total("ticks_total") == 20, "the first ticks")
+    send_round(topics, [0, 60, 130])
+    wait_for(lambda: workers[0].total("ticks_total") == 60, "the first ticks")
     workers[1].start()
-    send_round(topics, [1])
-    wait_for(lambda: sum(worker.total("ticks_total") for worker in workers) == 40, "all the ticks")
+    send_round(topics, [131])
+    wait_for(lambda: sum(worker.total("ticks_total") for worker in workers) == 80, "all the ticks")
+    assert len(topics.read("risk")) == 20
 
 
-def test_running_out_of_memory_ends_the_worker_and_its_batch_is_not_committed(service, topics):
+def test_an_error_outside_any_symbol_ends_the_worker_and_its_batch_is_not_committed(
+    service, topics
+):
     rigged = (sys.executable, "-m", "tests.support.rigged")
     worker = service(*SERVE, "--model", "rigged", *topics.flags, command=rigged).start()
     (worker.folder / "explode").touch()
@@ -275,7 +278,7 @@ def test_a_change_of_models_reaches_the_topics_once(service, topics):
     for number in (signal.SIGTERM, signal.SIGKILL):
         worker.stop(number)
         worker.start("--model", "ewma:warmup=2", "--model", "historical:window=2")
-    assert worker.log.count("historical:window=2 is warmed up from the stored returns") == 1
+    assert worker.log.count("historical:window=2 starts from the stored returns") == 1
     assert [alert["model"] for alert in worker.get("/v1/alerts")["alerts"]] == ["ewma:warmup=2"]
     assert topics.read("alerts")[-1]["status"] == "withdrawn"
     (announced,) = (bar["next"] for bar in topics.read("risk") if bar.get("follow_up"))
@@ -317,7 +320,7 @@ def test_a_run_that_faust_fetched_and_lost_is_fatal(at_offset_9):
 @pytest.mark.parametrize(("offsets", "previous"), [([11], 9), ([5, 10], 20), ([10], -1)])
 def test_a_transaction_marker_or_a_rewind_is_no_loss(at_offset_9, offsets, previous, caplog):
     messages, missed = read_run(run_of(offsets, previous), at_offset_9)
-    assert ([message.offset for message in messages], missed) == (offsets, 0)
+    assert (messages.offsets.tolist(), missed) == (offsets, 0)
     assert not caplog.records
 
 
@@ -333,5 +336,5 @@ def test_a_topic_made_anew_is_not_mistaken_for_a_redelivery(at_offset_9):
 
 def test_a_senders_fast_clock_does_not_vouch_for_its_own_ticks(at_offset_9):
     next_year = int(time.time() + 3e7) * 1000
-    (message,), _ = read_run(run_of([10], previous=9, stamp=next_year), at_offset_9)
-    assert message.received <= time.time() * 10**6
+    batch, _ = read_run(run_of([10], previous=9, stamp=next_year), at_offset_9)
+    assert batch.received[0] <= time.time() * 10**6

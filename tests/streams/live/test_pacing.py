@@ -20,7 +20,7 @@ def quiet_since(seconds, wall=WALL):
     partition, clock = Partition(rules(), {}), IdleClock(idle=5 * SECOND)
     partition.apply([Message(0, wall, tick(seconds, 10))])
     clock.heard(["A"], wall)
-    return lambda later: clock.due(partition.views.values(), wall + int(later * SECOND))
+    return lambda later: clock.due(partition.clocks(), wall + int(later * SECOND))
 
 
 def test_the_clock_is_the_last_event_time_plus_the_silence():
