@@ -5,16 +5,16 @@ import subprocess
 from importlib.util import find_spec
 from pathlib import Path
 
-from tests.support.pacer import Pacer
+from tests.support.pacer import FETCH_SECONDS, Pacer
 from tests.support.processes import broker_binary, free_port, wait_for
 
 
 class Noida:
     binary = staticmethod(broker_binary)
 
-    def __init__(self, folder):
+    def __init__(self, folder, fetch_seconds=FETCH_SECONDS):
         self.folder, self.port = folder, free_port()
-        self._pacer = Pacer(self.port)
+        self._pacer = Pacer(self.port, fetch_seconds)
         self.address = self._pacer.address
 
     def arguments(self):

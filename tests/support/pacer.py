@@ -16,7 +16,8 @@ FETCH_SECONDS = 0.05
 
 
 class Pacer:
-    def __init__(self, port):
+    def __init__(self, port, seconds=FETCH_SECONDS):
+        self._seconds = seconds
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._ports = port, self._listener.getsockname()[1]
         self.address = f"127.0.0.1:{self._ports[1]}"
@@ -45,7 +46,7 @@ class Pacer:
                 for request in _frames(client):
                     if request[4:6] == FETCH:
                         time.sleep(max(due - time.monotonic(), 0.0))
-                        due = time.monotonic() + FETCH_SECONDS
+                        due = time.monotonic() + self._seconds
                     broker.sendall(request)
             _hang_up(broker)
             answers.join()

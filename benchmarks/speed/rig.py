@@ -1,0 +1,162 @@
+"""What the live benchmarks stand on: a broker, symbols with full windows, a feed, and meters."""
+
+import asyncio
+import os
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from aiokafka import AIOKafkaProducer
+from kafka import KafkaConsumer, TopicPartition
+
+from forecasters.protocol import Floats
+from streams.core.gate import Share
+from streams.core.messages import Outputs
+from streams.core.partition import LEDGER_KEY, SYMBOL_KEY, Partition
+from streams.core.ticks import Ticks
+from streams.core.times import SECOND
+from streams.kafka.topics import Cluster, ensure_topics, home_partition
+from tailgauge.settings import Settings
+from tests.faults.brokers import Noida
+from tests.support.driven import stored
+from tests.support.prices import log_returns
+from tests.support.processes import Service, wait_for
+
+RULES, PARTITIONS, PREFIX = Settings().rules(), 8, "tailgauge"
+HISTORY, HISTORIES = 2600, 20
+"""Bars, which fill every window, and how many different histories the symbols have."""
+LIVE = 1_700_000_040
+"""The second at which the first live bar starts."""
+
+Sent = tuple[int, bytes, bytes]
+"""A partition, a key and a value."""
+
+
+def closes(symbol: int, live_bars: int) -> Floats:
+    """The S&P 500's days as minutes. Symbols with one history part ways when the feed begins."""
+    returns, first = log_returns() / 20, 100 * (symbol % HISTORIES)
+    past = returns[first : first + HISTORY]
+    live = np.random.default_rng(symbol).choice(past[-100:], 1000)[:live_bars]
+    return 100 * np.exp(np.concatenate((past, live)).cumsum())
+
+
+@cache
+def trained(history: int) -> bytes:
+    partition, times = Partition(RULES, {}), (LIVE + 60 * np.arange(-HISTORY, 0)) * SECOND
+    partition.warm_up("A", [Ticks.of_prices(times, closes(history, 0), close=True)], Outputs.none())
+    return stored(partition)[SYMBOL_KEY + "A"]
+
+
+def message(symbol: int, lines: Iterable[tuple[float, float]]) -> Sent:
+    """`lines` are seconds into the feed, with prices."""
+    name, form = f"S{symbol}", b'{"symbol":"S%d","ts":%.3f,"price":%.4f}'
+    body = b"\n".join(form % (symbol, LIVE + second, price) for second, price in lines)
+    return home_partition(name, PARTITIONS), name.encode(), body
+
+
+def feed(symbols: int, bars: int, ticks_a_bar: int, ticks_a_message: int) -> Iterator[Sent]:
+    """Prices wander from close to close. The last tick closes the last bar."""
+    steps = np.arange(1, bars * ticks_a_bar + 1)
+    seconds = [*(steps * 60 / ticks_a_bar - 0.01).tolist(), 60.0 * bars + 2]
+    paths = []
+    for symbol in range(symbols):
+        ends = np.log(closes(symbol, bars)[HISTORY - 1 :])
+        noise = (
+            np.random.default_rng(symbol).normal(0, 3e-4 / ticks_a_bar**0.5, len(steps)).cumsum()
+        )
+        gaps = ends - np.append(0, noise[ticks_a_bar - 1 :: ticks_a_bar])
+        path = np.exp(noise + np.interp(steps / ticks_a_bar, np.arange(bars + 1), gaps))
+        paths.append(np.append(path, path[-1]))
+    for start in range(0, len(seconds), ticks_a_message):
+        cut = slice(start, start + ticks_a_message)
+        for symbol, path in enumerate(paths):
+            yield message(symbol, zip(seconds[cut], path[cut].tolist(), strict=True))
+
+
+async def send_with(producer: AIOKafkaProducer, name: str, messages: Iterable[Sent]) -> None:
+    topic, batches, pending = f"{PREFIX}.{name}", {}, []
+    for partition, key, value in messages:
+        batch = batches.get(partition) or batches.setdefault(partition, producer.create_batch())
+        if batch.append(key=key, value=value, timestamp=None) is None:
+            pending.append(await producer.send_batch(batch, topic, partition=partition))
+            batches[partition] = producer.create_batch()
+            batches[partition].append(key=key, value=value, timestamp=None)
+    pending += [await producer.send_batch(b, topic, partition=p) for p, b in batches.items()]
+    await asyncio.gather(*pending)
+
+
+class Rig:
+    def __init__(self, folder: Path, broker: Noida) -> None:
+        self.folder, self.address, self.workers = folder, broker.address, list[Service]()
+        ensure_topics(Cluster(self.address, PREFIX, PARTITIONS), outputs=True)
+
+    def producer(self) -> AIOKafkaProducer:
+        return AIOKafkaProducer(bootstrap_servers=self.address, max_batch_size=2**17)
+
+    def send(self, name: str, messages: Iterable[Sent]) -> None:
+        async def send() -> None:
+            async with self.producer() as producer:
+                await send_with(producer, name, messages)
+
+        asyncio.run(send())
+
+    def store_symbols(self, symbols: int) -> None:
+        """As a warm-up would, in far less time."""
+        records = [
+            (i, LEDGER_KEY, Partition(RULES, {}, Share(i, PARTITIONS)).claim[LEDGER_KEY])
+            for i in range(PARTITIONS)
+        ] + [
+            (home_partition(f"S{i}", PARTITIONS), f"{SYMBOL_KEY}S{i}", trained(i % HISTORIES))
+            for i in range(symbols)
+        ]
+        self.send("state", ((i, f"{i}/1.0/{name}".encode(), value) for i, name, value in records))
+
+    def start_worker(self) -> Service:
+        """Returns as it begins to take ticks."""
+        self.workers.append(Service(self.folder, "serve", "--kafka", self.address, fresh=True))
+        worker = self.workers[-1].start(ready=False)
+        wait_for(lambda: worker.is_ready() or "has partitions" in worker.log, "the worker", 600)
+        return worker
+
+    def await_commits(self) -> None:
+        """Which follow the last checkpoint."""
+        options = {"group_id": PREFIX, "enable_auto_commit": False}
+        with closing(KafkaConsumer(bootstrap_servers=self.address, **options)) as consumer:
+            parts = [TopicPartition(f"{PREFIX}.ticks", i) for i in range(PARTITIONS)]
+            ends = consumer.end_offsets(parts).items()
+
+            def are_committed() -> bool:
+                time.sleep(0.1)
+                return all((consumer.committed(part) or 0) >= end for part, end in ends)
+
+            wait_for(are_committed, "the commits", 600)
+
+
+@contextmanager
+def rigged(fetch_seconds: float = 0.02) -> Iterator[Rig]:
+    # The feed's minutes pass in moments, and its pauses are not the market's.
+    os.environ.update(TAILGAUGE_IDLE="1h", TAILGAUGE_KAFKA_SESSION_TIMEOUT="5m")
+    with TemporaryDirectory() as folder:
+        broker = Noida(Path(folder) / "broker", fetch_seconds).start()
+        rig = Rig(Path(folder), broker)
+        try:
+            yield rig
+        finally:
+            for worker in rig.workers:
+                worker.process.kill()
+                worker.process.wait()
+            broker.stop()
+
+
+def cpu_seconds(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def megabytes(pid: int, field: str = "VmRSS") -> float:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
