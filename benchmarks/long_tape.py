@@ -29,22 +29,25 @@ CASES = (
 )
 
 
-def ticks(rows: int, days: int) -> Iterator[pl.DataFrame]:
-    random, level, gap = np.random.default_rng(0), 0.0, days * 86_400_000_000 // rows
+def ticks(rows: int, days: int, symbols: int) -> Iterator[pl.DataFrame]:
+    """In time order. Each tick is of a symbol drawn at random, which has a walk of its own."""
+    random, gap = np.random.default_rng(0), days * 86_400_000_000 // rows
+    names, reached = pl.Series([f"SYM{i}" for i in range(symbols)]), np.zeros(symbols)
     for start in range(0, rows, STEP):
         times = np.arange(start, start + STEP) * gap + random.integers(0, gap, STEP)
-        levels = level + random.normal(0, 0.02 * (days / rows) ** 0.5, STEP).cumsum()
-        level, moments = (
-            levels[-1],
-            pl.Series(1_600_041_600_000_000 + times).cast(pl.Datetime("us")),
-        )
-        yield pl.DataFrame(
-            {"time": moments, "symbol": "X", "price": (100 * np.exp(levels)).round(4)}
-        )
+        levels = random.normal(0, 0.02 * (symbols * days / rows) ** 0.5, STEP)
+        owners = random.integers(0, symbols, STEP)
+        for symbol in range(symbols):
+            own = np.flatnonzero(owners == symbol)
+            levels[own] = reached[symbol] + levels[own].cumsum()
+            reached[symbol] = levels[own[-1]]
+        moments = pl.Series(1_600_041_600_000_000 + times).cast(pl.Datetime("us"))
+        prices = (100 * np.exp(levels)).round(4)
+        yield pl.DataFrame({"time": moments, "symbol": names.gather(owners), "price": prices})
 
 
-def write(path: Path, rows: int, days: int) -> None:
-    frames = ticks(rows, days)
+def write(path: Path, rows: int, days: int, symbols: int = 1) -> None:
+    frames = ticks(rows, days, symbols)
     first = next(frames)
     with path.open("wb") as out:
         if path.suffix == ".csv":

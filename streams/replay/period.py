@@ -12,7 +12,8 @@ from streams.core.bars import BarBuilder
 from streams.core.rules import Rules
 from streams.core.ticks import Ticks
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
-from streams.tapes.series import Series
+from streams.tapes.series import Series, as_ticks
+from streams.tapes.thinning import thinned
 
 
 class Period(NamedTuple):
@@ -23,14 +24,17 @@ class Period(NamedTuple):
 
 
 def ticks_of(symbol: str, series: Series, rules: Rules, last: int) -> Iterator[Ticks]:
-    """Up to the end of the last bar that starts by `last`."""
+    """Up to the end of the last bar that starts by `last`, less some that change nothing."""
     timetable = rules.timetable(symbol)
     # With a calendar, a time is in a bar that starts later while the market is shut.
     within = (timetable.bar_of(last - days * DAY) for days in count())
     end = timetable.end_of(next(bar for bar in within if bar <= last))
     while timetable.bar_of(end) <= last:
         end = timetable.end_of(timetable.bar_of(end))
-    return series.ticks(before=min(end, AFTER_ALL))
+    blocks = series.blocks(before=min(end, AFTER_ALL))
+    if not timetable.has_calendar and not rules.splits.get(symbol):
+        blocks = thinned(blocks, rules.bar, rules.grace)
+    return as_ticks(blocks, close=True)
 
 
 def returns_of(symbol: str, series: Series, rules: Rules, last: int) -> tuple[Ints, Floats]:

@@ -1,6 +1,5 @@
 """Go through a series once, for its summary and for what would poison a backtest."""
 
-import hashlib
 import math
 import time
 from collections.abc import Iterator, Mapping
@@ -55,7 +54,6 @@ class Summary:
     prices: int = 0
     first: tuple[int, float] | None = None
     last: tuple[int, float] | None = None
-    sha256: bytes = b""
     findings: dict[str, Finding] = field(default_factory=dict)
 
     def note(self, kind: str, count: int, example: str, flag: str = "") -> None:
@@ -69,15 +67,14 @@ class Summary:
 
 
 def survey(symbol: str, series: Series, spacing: int | None, splits: Splits) -> Summary:
-    summary, hashes = Summary(symbol, spacing), (hashlib.sha256(), hashlib.sha256())
+    summary = Summary(symbol, spacing)
     before = Prices(np.empty(0, np.int64), np.empty(0))
     gaps, flats, judged = _Gaps(summary), _Flats(summary), -math.inf
     tomorrow = time.time_ns() // 1000 + DAY
     for times, prices in series.blocks():
-        for digest, values in zip(hashes, (times, prices), strict=True):
-            digest.update(values.astype(values.dtype.newbyteorder("<"), copy=False).data)
         summary.note_each("future", times[np.searchsorted(times, tomorrow) :])
-        if not (usable := prices > 0).all():
+        if not prices.min() > 0:
+            usable = prices > 0
             summary.note_each("unusable", times[~usable])
             times, prices = times[usable], prices[usable]
         if not len(times):
@@ -97,7 +94,6 @@ def survey(symbol: str, series: Series, spacing: int | None, splits: Splits) -> 
         before = Prices(times[-2 * _OVERLAP :], prices[-2 * _OVERLAP :])
     gaps.finish()
     flats.finish()
-    summary.sha256 = hashes[0].digest() + hashes[1].digest()
     return summary
 
 
@@ -118,12 +114,15 @@ def _jumps(
     summary: Summary, times: Ints, prices: Floats, splits: Splits, judged: float, *, is_last: bool
 ) -> float:
     """Judge the moves after the time `judged`, and give the time reached."""
+    # The last few wait for the next block, which shows whether they revert.
+    end = len(times) - 1 if is_last else max(len(times) - _OVERLAP, 0)
+    reached = max(judged, int(times[end])) if end else judged
+    if not splits and _is_quiet(prices):
+        return reached
     factors = splits.factors(times) if splits else 1.0
     levels = np.log(prices * factors)
     moves = np.diff(levels)
     sizes = np.abs(moves)
-    # The last few wait for the next block, which shows whether they revert.
-    end = len(moves) if is_last else max(len(moves) - _OVERLAP + 1, 0)
     large = np.flatnonzero(sizes[:end] > LEAST_SPIKE)
     if len(large):
         moving = np.sort(sizes[sizes > 0])
@@ -147,7 +146,16 @@ def _jumps(
                 around = np.delete(sizes[max(i - 2, 0) : i + 3], min(i, 2)).max(initial=0.0)
                 is_calm = around < max(3 * usual, 0.05)
                 _note_jump(summary, float(moves[i]), is_calm, int(times[i + 1]), where)
-    return max(judged, int(times[end])) if end else judged
+    return reached
+
+
+def _is_quiet(prices: Floats) -> bool:
+    """Whether no move can be a spike, found without logarithms, since ln(1 + x) is below x."""
+    with np.errstate(over="ignore", under="ignore"):
+        if prices.max() / prices.min() < 1 + LEAST_SPIKE:
+            return True
+        ratios = prices[1:] / prices[:-1]
+    return bool(ratios.max() < 1 + LEAST_SPIKE and ratios.min() > 1 / (1 + LEAST_SPIKE))
 
 
 def _note_jump(summary: Summary, move: float, is_calm: bool, time: int, where: str) -> None:
@@ -179,6 +187,9 @@ class _Gaps:
         steps = np.diff(times)
         if not self._step and (forward := steps[steps > 0]).size:
             self._step = int(np.median(forward))
+        if steps.max(initial=0) <= HOUR:  # No day is passed over, and no pause is long.
+            self._days += int(times[-1] // DAY - times[0] // DAY)
+            return
         self._days += int(np.count_nonzero(np.diff(times // DAY)))
         least = (
             max(10 * DAY, 5 * self._step) if self._step >= 20 * HOUR else max(HOUR, 50 * self._step)

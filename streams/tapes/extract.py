@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
+from forecasters.protocol import Floats, Ints
 from streams.core.rules import ReturnKind
 from streams.core.ticks import check_symbol
 from streams.core.times import DAY, MINUTE
@@ -17,6 +18,7 @@ from streams.tapes.cells.times import read_times, settle_times
 from streams.tapes.columns import choose_layout
 from streams.tapes.files.table import Sheet, Skipped, Table
 from streams.tapes.files.text import CODE_PAGES
+from streams.tapes.grouping import by_symbol, columns_of
 from streams.tapes.headers import find, listed, with_role
 from streams.tapes.hints import Hints
 from streams.tapes.layout import Layout, Quote
@@ -69,7 +71,9 @@ class Extraction:
     def read(self) -> FileReading:
         layout, sheet = self._layout, self._sheet
         used = [*self._time.names, *layout.prices, *([layout.symbol] if layout.symbol else [])]
-        for table in sheet.tables(self._skipped, [*used, *(layout.span or ()), *self._filler]):
+        needed = [*used, *(layout.span or ()), *self._filler]
+        labels = layout.symbol if needed.count(layout.symbol or "") == 1 else None
+        for table in sheet.tables(self._skipped, needed, labels):
             self._take(table)
         what = self.returns.describe() if self.returns else "prices"
         columns = f"time from {self._time.describe()}, {layout.describe(what)}"
@@ -120,15 +124,17 @@ class Extraction:
                 self._skipped.note(reason, missing, line)
             if self._layout.symbol is None:
                 lone = quote.symbol or self._hints.symbol
-                self._keep(lone, rows.drop_nulls("price") if missing else rows)
+                self._keep(lone, *columns_of(rows.drop_nulls("price") if missing else rows))
                 continue
-            symbols = table.cells[self._layout.symbol].cast(pl.String)
-            table.refuse(symbols.is_null(), symbols, "is not a symbol. Fill it in.")
-            rows = rows.with_columns(symbol=symbols).drop_nulls("price")
-            for (symbol,), own in rows.partition_by(
-                "symbol", as_dict=True, include_key=False
-            ).items():
-                self._keep(str(symbol), own)
+            symbols = table.cells[self._layout.symbol]
+            if not isinstance(symbols.dtype, pl.Categorical):
+                symbols = symbols.cast(pl.String)
+            if symbols.null_count():
+                raise table.refusal(symbols.is_null(), symbols, "is not a symbol. Fill it in.")
+            if missing:
+                symbols, rows = symbols.filter(price.is_not_null()), rows.drop_nulls("price")
+            for symbol, columns in by_symbol(symbols, rows):
+                self._keep(symbol, *columns)
 
     def _price(self, table: Table, quote: Quote, times: pl.Series) -> pl.Series:
         remedy = "remove the column" if len(self._layout.quotes) > 1 else "pass --price-column"
@@ -152,19 +158,20 @@ class Extraction:
                 self._outside.note("", count, table.lines[int(outside.arg_true()[0])])
         return price
 
-    def _keep(self, symbol: str | None, rows: pl.DataFrame) -> None:
-        if rows.is_empty():
+    def _keep(
+        self, symbol: str | None, times: Ints, prices: Floats, late: Ints | None = None
+    ) -> None:
+        if not len(times):
             return
-        times = rows["time"].to_numpy()
         if (piece := self.pieces.get(symbol)) is None:
             self._check_symbol(symbol)
             piece = self.pieces[symbol] = Piece(opening=int(times[0]))
             given = self._hints.newest_first
             piece.hour = RepeatedHour(newest_first=times[0] > times[-1] if given is None else given)
-        if "late" in rows.columns and piece.hour:
-            times = piece.hour.resolve(times, rows["late"].to_numpy())
+        if late is not None and piece.hour:
+            times = piece.hour.resolve(times, late)
         piece.closing = int(times[-1])
-        piece.runs.append(self._spool.keep(Prices(times, rows["price"].to_numpy())))
+        piece.runs.append(self._spool.keep(Prices(times, prices)))
         self._count += len(times)
         if self._sampled < SPACING_ROWS:
             self._samples.append(np.sort(times[: SPACING_ROWS // 3]))

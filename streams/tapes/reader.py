@@ -1,6 +1,5 @@
 """Read files and frames into one tape, saying how they were read and what was left out."""
 
-import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -23,6 +22,7 @@ from streams.tapes.files.body import HEADER_AGAIN
 from streams.tapes.files.containers import Finder
 from streams.tapes.files.opening import open_frame, open_sheets
 from streams.tapes.files.table import Sheet
+from streams.tapes.hashes import hash_prices
 from streams.tapes.headers import listed
 from streams.tapes.hints import Hints, Spelling
 from streams.tapes.merged import fill_merged
@@ -48,11 +48,8 @@ class Tape(NamedTuple):
 
     @property
     def sha256(self) -> str:
-        """Of the prices as read, whatever the files that held them."""
-        parts = (
-            name.encode() + b"\0" + self.summaries[name].sha256 for name in sorted(self.series)
-        )
-        return hashlib.sha256(b"".join(parts)).hexdigest()
+        """Of the prices as read, whatever the files that held them. It goes through them all."""
+        return hash_prices(self.series)
 
     def natural_bar(self) -> int:
         """A tape of bars keeps its own spacing, and raw ticks get a minute."""

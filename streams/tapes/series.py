@@ -3,7 +3,7 @@
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -23,6 +23,10 @@ class Prices(NamedTuple):
 
     time: Ints
     price: Floats
+
+    @classmethod
+    def joined(cls, parts: Iterable["Prices"]) -> "Prices":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Run(NamedTuple):
@@ -89,24 +93,19 @@ class Series:
         return cls([run], is_index=is_index)
 
     def whole(self) -> Prices:
-        return Prices(*map(np.concatenate, zip(*self.blocks(), strict=True)))
+        return Prices.joined(self.blocks())
 
-    def blocks(self) -> Iterator[Prices]:
+    def blocks(self, before: int = AFTER_ALL) -> Iterator[Prices]:
         for time, price in self._merged():
-            for start in range(0, len(time), BLOCK):
-                yield Prices(time[start : start + BLOCK], price[start : start + BLOCK])
+            count = int(time.searchsorted(before))
+            for start in range(0, count, BLOCK):
+                rows = slice(start, min(start + BLOCK, count))
+                yield Prices(time[rows], price[rows])
+            if count < len(time):
+                return
 
     def ticks(self, before: int = AFTER_ALL, *, close: bool = True) -> Iterator[Ticks]:
-        """For the core. With `close`, the last block also closes the last bar."""
-        held = None
-        for time, price in self.blocks():
-            if not (end := int(np.searchsorted(time, before))):
-                break
-            if held:
-                yield Ticks.of_prices(*held, close=False)
-            held = Prices(time[:end], price[:end])
-        if held:
-            yield Ticks.of_prices(*held, close=close)
+        return as_ticks(self.blocks(before), close=close)
 
     def _merged(self) -> Iterator[Prices]:
         """Only rows that a later run may come before are held, which is none if all is in order."""
@@ -128,8 +127,19 @@ class Series:
             held = [(own, prices) for own, prices in held if len(prices.time)]
             parts = [prices for _, prices in sorted(ready, key=lambda part: part[0])]
             if len(parts) > 1:
-                parts = [_in_order(Prices(*map(np.concatenate, zip(*parts, strict=True))))]
+                parts = [_in_order(Prices.joined(parts))]
             yield parts[0]
+
+
+def as_ticks(blocks: Iterable[Prices], *, close: bool) -> Iterator[Ticks]:
+    """For the core. With `close`, the last block also closes the last bar."""
+    held = None
+    for block in blocks:
+        if held:
+            yield Ticks.of_prices(*held, close=False)
+        held = block
+    if held:
+        yield Ticks.of_prices(*held, close=close)
 
 
 def _in_order(prices: Prices) -> Prices:

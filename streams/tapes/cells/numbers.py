@@ -1,5 +1,6 @@
 """A column of cells to numbers. A cell that is neither a number nor missing is an error."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -18,6 +19,9 @@ MOST_NEIGHBOURS = 50
 def read_numbers(table: Table, name: str, mark: str, complaint: str) -> pl.Series:
     """Floats, with null where one is missing. `complaint` is for a cell that is something else."""
     cells = table.cells[name]
+    # One NaN or infinity would show in the sum.
+    if cells.dtype.is_float() and math.isfinite(cells.sum()):
+        return cells.cast(pl.Float64)
     numbers = to_numbers(cells, mark)
     if numbers.null_count() > cells.null_count() and not cells.dtype.is_numeric():
         is_missing = cells.cast(pl.String, strict=False).str.to_lowercase().is_in(MISSING)

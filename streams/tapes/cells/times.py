@@ -188,6 +188,8 @@ def _settle_text(sheet: Sheet, spelling: TimeSpelling, hints: Spelling) -> TimeS
 def _read(table: Table, spelling: TimeSpelling) -> tuple[pl.Series, Times]:
     """The times as a local clock showed them, and in UTC."""
     cells, form = _cells(table, spelling.names), spelling.form
+    if spelling.zone is None and (plain := _read_plain(cells)) is not None:
+        return plain, Times(plain, None)
     table.refuse(cells.is_null(), cells, NOT_A_TIME)
     typed, offset = cells, None
     if form and "%" in form and not cells.dtype.is_temporal():
@@ -205,6 +207,18 @@ def _read(table: Table, spelling: TimeSpelling) -> tuple[pl.Series, Times]:
         local, offset = _read_text(table, cells, spelling.order)
     table.refuse(~local.is_between(EARLIEST, LATEST - 1).fill_null(False), cells, NOT_A_TIME)
     return _place(table, cells, local, offset, spelling.zone)
+
+
+def _read_plain(cells: pl.Series) -> pl.Series | None:
+    """Timestamps in UTC or in no zone need no conversion, if there is none to refuse."""
+    kind = cells.dtype
+    if not isinstance(kind, pl.Datetime) or kind.time_zone not in (None, "UTC"):
+        return None
+    if cells.null_count() or cells.is_empty():
+        return None
+    times = cells.to_physical() if kind.time_unit == "us" else cells.dt.epoch("us")
+    values = times.to_numpy()
+    return times if values.min() >= EARLIEST and values.max() < LATEST else None
 
 
 def _place(

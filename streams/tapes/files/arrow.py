@@ -27,6 +27,8 @@ def from_arrow(table: Any) -> pl.DataFrame:
             steps[field.name] = json.loads(details)["freq"]
         columns.append(column)
     cells = pl.DataFrame(pyarrow.table(columns, names=table.schema.names))
+    if not steps:
+        return cells
     return cells.with_columns(_starts(name, frequency) for name, frequency in steps.items())
 
 

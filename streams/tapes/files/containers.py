@@ -13,13 +13,16 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path, PurePath, PurePosixPath
+from threading import Event
 from typing import IO, Any, NamedTuple
 
 from backtest.report.origin import Source
 from streams.errors import TailgaugeError
+from streams.waiting import result_of
 
 MOST_RATIO = 200
 """Unpacked over packed size. Prices pack by 3 to 30, and a file made to exhaust a disk by 1,000."""
@@ -76,7 +79,10 @@ class Finder:
 
     def __init__(self, scratch: ExitStack) -> None:
         self._scratch = scratch
+        self._hasher, self._stop = scratch.enter_context(ThreadPoolExecutor(1)), Event()
+        scratch.callback(self._stop.set)
         self.sources: list[Source] = []
+        """Each is hashed while it is being read, and listed after."""
         self.passed_over: list[str] = []
         """Files in folders and archives whose names are not those of data."""
         self._count = 0
@@ -91,10 +97,16 @@ class Finder:
                 file = self.copied(File(PurePath("stdin"), lambda stack: sys.stdin.buffer))
             elif each.exists() and not each.is_file():  # A pipe can be read only once.
                 file = self.copied(file) if each.is_fifo() else _refuse_device(each)
-            with file.reading() as content:
-                digest = hashlib.file_digest(content, "sha256").hexdigest()  # type: ignore[call-overload]
-            self.sources.append(Source(file.path.name, digest))
+            digest = self._hasher.submit(self._sha256, file)
             yield from self._unpacked(file)
+            self.sources.append(Source(file.path.name, result_of(digest)))
+
+    def _sha256(self, file: File) -> str:
+        digest = hashlib.sha256()
+        with file.reading() as content:
+            while not self._stop.is_set() and (part := content.read(2**20)):
+                digest.update(part)
+        return digest.hexdigest()
 
     def copied(self, file: File) -> File:
         """On disk, where any part can be read."""

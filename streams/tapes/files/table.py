@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import polars as pl
 
@@ -79,6 +79,15 @@ Chunks = Callable[[Skipped, Sequence[str] | None], Iterator[Table]]
 """Reads from the start, noting what it skips. It may leave out the columns that are not named."""
 
 
+@runtime_checkable
+class Coding(Protocol):
+    """Chunks that can give a column of `labels` as a Categorical, which spares their text."""
+
+    def coded(
+        self, skipped: Skipped, columns: Sequence[str] | None, labels: str | None
+    ) -> Iterator[Table]: ...
+
+
 @dataclass
 class Sheet:
     """One table: a file, a member of a zip, a workbook's sheet, or a frame."""
@@ -112,9 +121,15 @@ class Sheet:
         return self._opening[1]
 
     def tables(
-        self, skipped: Skipped | None = None, columns: Sequence[str] | None = None
+        self,
+        skipped: Skipped | None = None,
+        columns: Sequence[str] | None = None,
+        labels: str | None = None,
     ) -> Iterator[Table]:
-        """Every chunk. A short table is parsed only once, however often it is gone through."""
+        """Every chunk. A short table is parsed only once, however often it is gone through.
+
+        The column `labels` may come as a Categorical, if it is text.
+        """
         opening, noted = self._opening
         if len(opening) == 1:
             if skipped is not None:
@@ -124,6 +139,8 @@ class Sheet:
         elif skipped is None:
             yield self.first
             yield from islice(self.chunks(Skipped(), columns), 1, None)
+        elif isinstance(self.chunks, Coding):
+            yield from self.chunks.coded(skipped, columns, labels)
         else:
             yield from self.chunks(skipped, columns)
 
@@ -162,6 +179,8 @@ def is_unnamed(name: str) -> bool:
 
 
 def trimmed(cells: pl.DataFrame) -> pl.DataFrame:
+    if all(kind.is_numeric() or kind.is_temporal() for kind in cells.dtypes):
+        return cells
     cells = cells.with_columns(pl.col(pl.Categorical, pl.Enum).cast(pl.String))
     return cells.with_columns(pl.col(pl.String).str.strip_chars(_SPACES).replace("", None))
 
