@@ -89,10 +89,12 @@ def _with_codes(batches: Iterable[Any], name: str) -> Iterator[pl.DataFrame]:
     for batch in batches:
         column = batch.column(name)
         if known is None or not column.dictionary.equals(known):
-            known = column.dictionary
+            (known := column.dictionary).validate(full=True)  # polars trusts it to be UTF-8.
             labels = trimmed(pl.Series(name, known).to_frame()).to_series().cast(kind)
         cells = trimmed(from_arrow(batch.drop_columns(name)))
-        coded = labels.gather(pl.Series(column.indices))
+        rows = pl.Series(column.indices)
+        # Unsigned, a damaged index cannot count from the end, and polars need not convert it.
+        coded = labels.gather(rows.cast(pl.UInt32, wrap_numerical=True))
         yield cells.insert_column(batch.schema.get_field_index(name), coded)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 import pytest
-from pyarrow.parquet import write_table
+from pyarrow.parquet import read_metadata, write_table
 
 import tailgauge
 from streams.core.alarms.watch import in_time_order
@@ -91,6 +91,8 @@ READ = {
     "categories": cast(symbol=pl.Categorical),
     "UTC": zoned("UTC"),
     "Tokyo": zoned("Asia/Tokyo"),
+    "numbered": lambda frame: frame.with_columns(pl.col("symbol").rank("dense")),
+    "no symbols": lambda frame: frame.filter(symbol="A").drop("symbol"),
     "no price": put("price", None),
     "a batch with no price": put("price", None, range(1400, 2100)),
     "empty rows": emptied,
@@ -139,6 +141,24 @@ def test_parquet_gives_the_prices_and_hash_of_its_csv(tmp_path, kind):
     assert list(typed.series) == list(text.series)
     assert sorted(typed.series) == ["A", "B", "C", "Ä"]
     assert typed.sha256 == text.sha256
+
+
+def test_a_damaged_row_group_is_refused(tmp_path):
+    write_table(untidy(0).to_arrow(), path := tmp_path / "X.parquet", row_group_size=1000)
+    content, start = (
+        bytearray(path.read_bytes()),
+        read_metadata(path).row_group(4).column(2).data_page_offset,
+    )
+    content[start : start + 20] = bytes(20)
+    path.write_bytes(content)
+    assert "X.parquet cannot be read" in outcome(path)
+
+
+def test_a_symbol_that_is_not_utf8_is_refused(tmp_path):
+    table = put("symbol", "QQQQ")(untidy(0)).to_arrow()
+    write_table(table, path := tmp_path / "X.parquet", compression="none", write_statistics=False)
+    path.write_bytes(path.read_bytes().replace(b"QQQQ", b"Q\xc3QQ"))
+    assert "X.parquet cannot be read" in outcome(path)
 
 
 def test_the_hashes_are_of_every_price_and_every_byte(tmp_path):
