@@ -50,7 +50,11 @@ class Table:
     def refusal(self, wrong: pl.Series, values: pl.Series, problem: str) -> TailgaugeError:
         """For the first row that is `wrong`, quoting its value."""
         row = wrong.arg_max() or 0
-        value = "an empty cell" if values[row] is None else repr(str(values[row])[:60])
+        try:
+            cell = values[row]
+        except (ValueError, OverflowError):  # A timestamp in a year that Python does not have.
+            cell = values.to_physical()[row]
+        value = "an empty cell" if cell is None else repr(str(cell)[:60])
         column = values.name if is_unnamed(values.name) else f"column {values.name!r}"
         return TailgaugeError(
             f"{self.label}, {self.unit} {self.lines[row]}: {value} in {column} {problem}"

@@ -104,6 +104,7 @@ REFUSED = {
     "a long symbol": put("symbol", "X" * 200),
     "no time": put("time", None),
     "a time out of range": put("time", -400 * 365 * DAY),
+    "a time past the year 9999": put("time", 20_000 * 365 * DAY),
     "an infinite price": put("price", np.inf),
 }
 WRITTEN = {
