@@ -1,16 +1,17 @@
 """Engle and Manganelli's (2004) test that breaches cannot be predicted."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from backtest.compiled import Floats
+from backtest.compiled import Floats, kernel
 from backtest.scores import breached
 from backtest.untestable import UntestableError
 
 LAGS = 4
-ROWS_AT_ONCE = 50_000
+ROWS_AT_ONCE = 8192
 SPARE_BARS = 26
 
 
@@ -38,13 +39,49 @@ def dynamic_quantile(
     if squared_return:
         columns.append(returns[lags - 1 : -1] ** 2)
     # Unit columns, so that the rank does not depend on the units of the returns.
-    scales = [*(np.abs(column).max() or 1.0 for column in columns), 1.0]
+    scales = np.array([*(np.abs(column).max() or 1.0 for column in columns), 1.0])
     # The triangle of a QR decomposition stands for all the rows so far, and takes no room.
-    triangle = np.empty((0, len(scales)))
+    triangle = np.zeros((len(scales), len(scales)))
     for start in range(0, len(hits) - lags, ROWS_AT_ONCE):
-        rows = np.column_stack([c[start : start + ROWS_AT_ONCE] for c in (*columns, hits[lags:])])
-        triangle = np.asarray(np.linalg.qr(np.vstack((triangle, rows / scales)), mode="r"))
+        part = np.array([c[start : start + ROWS_AT_ONCE] for c in (*columns, hits[lags:])])
+        part /= scales[:, None]
+        _absorb(triangle, part)
     design = triangle[:, :-1]
     slopes, _, rank, _ = np.linalg.lstsq(design, triangle[:, -1], rcond=1e-10)
     statistic = float(np.sum((design @ slopes) ** 2)) / (tail * (1.0 - tail))
     return DynamicQuantile(statistic, float(special.chdtrc(rank, statistic)))
+
+
+@kernel
+def _absorb(triangle: Floats, columns: Floats) -> None:
+    """Fold more rows into the triangle by Householder reflections, using up `columns`.
+
+    LAPACK would start threads for so few columns, which only spin while other series wait.
+    """
+    for j in range(len(columns)):
+        pivot, column = triangle[j, j], columns[j]
+        squares = _dot(column, column)
+        if squares < 1e-200:  # What rounding has left of a column that repeats the others.
+            continue
+        triangle[j, j] = -math.copysign(math.sqrt(pivot * pivot + squares), pivot)
+        head = pivot - triangle[j, j]
+        for k in range(j + 1, len(columns)):
+            other = columns[k]
+            share = 2.0 * (head * triangle[j, k] + _dot(column, other)) / (head * head + squares)
+            triangle[j, k] -= share * head
+            for t in range(len(column)):
+                other[t] -= share * column[t]
+
+
+@kernel
+def _dot(left: Floats, right: Floats) -> float:
+    """In four running sums, since each addition must wait for the last of its own."""
+    a = b = c = d = 0.0
+    for i in range(len(left) // 4):
+        a += left[4 * i] * right[4 * i]
+        b += left[4 * i + 1] * right[4 * i + 1]
+        c += left[4 * i + 2] * right[4 * i + 2]
+        d += left[4 * i + 3] * right[4 * i + 3]
+    for t in range(len(left) // 4 * 4, len(left)):
+        a += left[t] * right[t]
+    return (a + b) + (c + d)

@@ -14,11 +14,13 @@ from scipy import special
 from backtest.compiled import Flags, Floats, Ints, kernel
 from backtest.coverage import kupiec, p_value_1df
 from backtest.simulation import SEED, affordable_paths, simulated_p
+from backtest.twister import BLOCK, draw_block, seeded
 from backtest.untestable import UntestableError
 
 PATHS = 2000
 FEWEST_PATHS = 100
 FEWEST_FOR_DURATION = 3
+_CELLS = 2**13
 _BREACHES, _TBFI, _KUPIEC, _SHAPE, _WEIBULL, _EXPONENTIAL = range(6)
 
 
@@ -68,10 +70,10 @@ def time_between_failures(breach: Flags, tail: float) -> BetweenFailures:
     """
     if not breach.any():
         raise UntestableError("there is no breach")
-    observed, null = _observe(breach, tail), _correct_records(len(breach), tail, 1).T
     figures = []
-    for ours, theirs in zip(_haas(observed), _haas(null), strict=True):
-        p = simulated_p(-_normal_score(*theirs), -float(_normal_score(*ours)))
+    nulls = _haas_null(len(breach), tail)
+    for ours, null in zip(_haas(_observe(breach, tail)), nulls, strict=True):
+        p = simulated_p(null, -float(_normal_score(*ours)))
         figures += [float(ours[1]), float(special.chdtrc(*ours)), p]
     gaps = np.diff(np.flatnonzero(breach), prepend=-1)
     quartiles = np.quantile(gaps, [0, 0.25, 0.5, 0.75, 1], method="hazen").tolist()
@@ -87,9 +89,19 @@ def duration_test(breach: Flags, tail: float) -> Duration:
         raise UntestableError(f"there are fewer than {FEWEST_FOR_DURATION} breaches")
     observed = _observe(breach, tail)
     ratio = max(2.0 * float(observed[_WEIBULL] - observed[_EXPONENTIAL]), 0.0)
-    null = _correct_records(len(breach), tail, FEWEST_FOR_DURATION)
-    p = simulated_p(-2.0 * (null[:, _WEIBULL] - null[:, _EXPONENTIAL]), -ratio)
+    p = simulated_p(_duration_null(len(breach), tail), -ratio)
     return Duration(float(observed[_SHAPE]), ratio, p_value_1df(ratio), p)
+
+
+@lru_cache(maxsize=256)
+def _haas_null(bars: int, tail: float) -> list[Floats]:
+    return [-_normal_score(*each) for each in _haas(_correct_records(bars, tail, 1).T)]
+
+
+@lru_cache(maxsize=256)
+def _duration_null(bars: int, tail: float) -> Floats:
+    null = _correct_records(bars, tail, FEWEST_FOR_DURATION)
+    return -2.0 * (null[:, _WEIBULL] - null[:, _EXPONENTIAL])
 
 
 def _haas(figures: Floats) -> list[tuple[Floats, Floats]]:
@@ -128,16 +140,33 @@ def _simulate(bars: int, tail: float) -> Floats:
 
 @kernel
 def _fill(figures: Floats, bars: int, tail: float, seed: int) -> None:
-    np.random.seed(seed)  # numba's own generator, which each thread has to itself
+    twister, uniforms, used = seeded(seed), np.empty(BLOCK), BLOCK
     hits, tally = np.empty(bars, dtype=np.int64), np.zeros(bars + 1, dtype=np.int64)
+    # Most narrow cells of uniforms give a single gap, which saves the logarithm. The rest hold 0.
+    log_quiet, known = math.log(1.0 - tail), np.zeros(_CELLS, dtype=np.int64)
+    for cell in range(_CELLS - 1):
+        if _gap(cell / _CELLS, log_quiet) == _gap((cell + 1) / _CELLS, log_quiet):
+            known[cell] = _gap(cell / _CELLS, log_quiet)
     for path in range(len(figures)):
-        count, bar = 0, np.random.geometric(tail)
-        while bar <= bars:
+        count = bar = 0
+        while True:
+            if used == BLOCK:
+                draw_block(twister, uniforms)
+                used = 0
+            uniform, used = uniforms[used], used + 1
+            bar += known[np.uint32(uniform * _CELLS)] or _gap(uniform, log_quiet)
+            if bar > bars:
+                break
             hits[count] = bar
             count += 1
-            bar += np.random.geometric(tail)
         if count:
             _measure(hits[:count], bars, tail, tally, figures[path])
+
+
+@kernel
+def _gap(uniform: float, log_quiet: float) -> int:
+    """The geometric distribution's quantile. `log_quiet` is log(1 - a)."""
+    return max(math.ceil(math.log(1.0 - uniform) / log_quiet), 1)
 
 
 @kernel

@@ -5,6 +5,8 @@ from typing import TypeVar, cast
 
 from numba import njit
 
+from forecasters.kernel_cache import keep_on_disk
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
@@ -13,7 +15,9 @@ def kernel(function: Function) -> Function:
 
     There is no `fastmath`: it may reorder sums, and results must not depend on block sizes.
     """
-    return cast(Function, njit(cache=True, nogil=True, error_model="numpy")(function))
+    compiled = njit(nogil=True, error_model="numpy")(function)
+    keep_on_disk(compiled)
+    return cast(Function, compiled)
 
 
 def inlined_kernel(function: Function) -> Function:

@@ -1,11 +1,13 @@
 """Hansen, Lunde and Nason's (2011) model confidence set, over all series at once."""
 
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from backtest.assessment import Forecasted
-from backtest.compiled import Floats
+from backtest.compiled import Floats, Ints
 from backtest.scores import quantile_score
 from backtest.simulation import SEED
 from backtest.untestable import UntestableError
@@ -33,16 +35,14 @@ def pooled_losses(series: Sequence[Forecasted], level_index: int, tail: float) -
 
 
 def confidence_set_p(losses: Floats) -> Floats:
-    """Each column's p-value, by arch's stationary bootstrap. The set is those from `SIZE` up."""
-    from arch.bootstrap import MCS
-
+    """Each column's p-value, as arch's `MCS` gives it. The set is those from `SIZE` up."""
     if losses.shape[1] < 2:
         raise UntestableError("there is only one model")
     if len(losses) < FEWEST_BARS:
         raise UntestableError(f"there are fewer than {FEWEST_BARS} bars")
     # Runs of bars are summed on a long tape. They are shorter than the bootstrap's own blocks.
     losses = np.add.reduceat(losses, np.arange(0, len(losses), -(-len(losses) // MOST_POINTS)))
-    # arch divides by the variance of a difference, so models that forecast alike go in once.
+    # The test divides by the variance of a difference, so models that forecast alike go in once.
     twins = [
         next(j for j in range(i + 1) if np.allclose(column, losses[:, j], rtol=1e-9, atol=0.0))
         for i, column in enumerate(losses.T)
@@ -50,11 +50,53 @@ def confidence_set_p(losses: Floats) -> Floats:
     distinct = sorted(set(twins))
     if len(distinct) < 2:
         raise UntestableError("the models' losses are the same")
-    search = MCS(losses[:, distinct], size=SIZE, reps=RESAMPLES, method="r", seed=SEED)
-    try:
-        with np.errstate(divide="raise", invalid="raise"):
-            search.compute()
-    except (FloatingPointError, RuntimeError):
-        raise UntestableError("two models' losses differ by a constant") from None
-    p_values: Floats = search.pvalues["Pvalue"].sort_index().to_numpy(dtype=np.float64)
-    return p_values[[distinct.index(twin) for twin in twins]]
+    return _eliminate(losses[:, distinct])[[distinct.index(twin) for twin in twins]]
+
+
+def _eliminate(losses: Floats) -> Floats:
+    """Drop the worst model until one is left. The statistic is the largest t of a difference.
+
+    A model's p-value is the largest of those of the tests up to the one that drops it.
+    """
+    # Models share most of their loss. Left in, it would swamp a small difference in rounding.
+    apart = losses - losses.mean(axis=1, keepdims=True)
+    means = apart.mean(axis=0)
+    resampled = _resampled_means(apart - means)
+    errors = resampled[:, :, None] - resampled[:, None, :]
+    spread = np.sqrt(np.mean(errors**2, axis=0))
+    np.fill_diagonal(spread, np.inf)
+    if not spread.min() > 1e-14 * np.abs(losses).mean():
+        raise UntestableError("two models' losses differ by a constant")
+    observed, simulated = (means[:, None] - means) / spread, errors / spread
+    left, p_values, p = list(range(len(means))), np.ones(len(means)), 0.0
+    while len(left) > 1:
+        statistics = observed[left][:, left]
+        largest = simulated[:, left][:, :, left].max(axis=(1, 2))
+        p = max(p, float(np.mean(largest > statistics.max())))
+        p_values[left.pop(int(statistics.max(axis=1).argmax()))] = p
+    return p_values
+
+
+def _resampled_means(losses: Floats) -> Floats:
+    """A row for each resample. A block's sum is the difference of two running sums."""
+    starts, ends, firsts = _blocks(len(losses))
+    running = np.cumsum(np.vstack((np.zeros_like(losses[:1]), losses, losses)), axis=0)
+    sums = [np.add.reduceat(column[ends] - column[starts], firsts) for column in running.T]
+    return np.column_stack(sums) / len(losses)
+
+
+@lru_cache(maxsize=2)
+def _blocks(bars: int) -> tuple[Ints, Ints, Ints]:
+    """Politis and Romano's (1994) stationary bootstrap, with blocks of sqrt(bars) on average.
+
+    Give each block's start and end, which may wrap around, and each resample's first block. The
+    draws are in arch's order, so that a test can require its very p-values.
+    """
+    random, starts, ends = np.random.default_rng(SEED), [], []
+    for _ in range(RESAMPLES):
+        places, fresh = random.integers(bars, size=bars), random.random(bars)
+        fresh[0] = 0.0
+        cuts = np.flatnonzero(fresh <= 1.0 / math.isqrt(bars))
+        starts.append(places[cuts])
+        ends.append(starts[-1] + np.concatenate((cuts[1:], (bars,))) - cuts)
+    return np.concatenate(starts), np.concatenate(ends), np.cumsum([0, *map(len, starts[:-1])])

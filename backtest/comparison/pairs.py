@@ -30,6 +30,8 @@ def compare_pairs(
     models: Sequence[str], returns: Floats, var: Floats, es: Floats, tail: float
 ) -> list[Pair]:
     """`var` and `es` have a row for each model, with a VaR for every bar."""
+    if len(models) < 2:
+        return []
     scores = quantile_score(returns, var, tail)
     totals, by_score = scores.sum(axis=1).tolist(), diebold_mariano(scores)
     has_es = np.asarray(((es > 0.0) & (es >= var - 1e-9 * np.abs(var))).all(axis=1))

@@ -9,6 +9,7 @@ from scipy import special
 from backtest.compiled import Floats, kernel
 from backtest.scores import breached
 from backtest.simulation import SEED, simulated_p
+from backtest.twister import BLOCK, draw_block, seeded
 from backtest.untestable import UntestableError
 
 RESAMPLES = 1000
@@ -47,14 +48,21 @@ def residual_test(
 @kernel
 def _bootstrap(residuals: Floats, seed: int) -> Floats:
     """The t-statistic of each resample that is not constant."""
-    np.random.seed(seed)
+    twister, uniforms, used = seeded(seed), np.empty(BLOCK), BLOCK
     statistics, kept, n = np.empty(RESAMPLES), 0, len(residuals)
     for _ in range(RESAMPLES):
         total = squares = 0.0
-        for _draw in range(n):
-            value = residuals[int(np.random.random() * n)]
-            total += value
-            squares += value * value
+        wanted = n
+        while wanted:
+            if used == BLOCK:
+                draw_block(twister, uniforms)
+                used = 0
+            taken = min(wanted, BLOCK - used)
+            for i in range(taken):
+                value = residuals[np.uint32(uniforms[np.uint32(used + i)] * n)]
+                total += value
+                squares += value * value
+            used, wanted = used + taken, wanted - taken
         variance = (squares - total * total / n) / (n - 1)
         if variance > 1e-9:
             statistics[kept] = total / math.sqrt(variance * n)

@@ -41,9 +41,15 @@ def simulate_z2(bars: int, tail: float, ratio: float) -> Floats:
     VaR and ES leave the tail's shape open. It is taken from the Student t with the nearest such
     ratio, so the test is the same for any model, and exact for a normal or a t.
     """
-    ratios = special.stdtrit(DEGREES, tail) / (_partial_mean(DEGREES, tail) / tail)
-    breaches, excess = _paths(bars, tail, float(DEGREES[np.abs(ratios - ratio).argmin()]))
+    breaches, excess = _paths(bars, tail, float(DEGREES[np.abs(_ratios(tail) - ratio).argmin()]))
     return 1.0 - (ratio * breaches + (1.0 - ratio) * excess) / (bars * tail)
+
+
+@lru_cache(maxsize=64)
+def _ratios(tail: float) -> Floats:
+    """VaR over ES, for each of `DEGREES`."""
+    ratios: Floats = special.stdtrit(DEGREES, tail) / (_partial_mean(DEGREES, tail) / tail)
+    return ratios
 
 
 def _partial_mean(df: Floats | float, probability: Floats | float) -> Floats:
@@ -66,7 +72,9 @@ def _excesses(tail: float, df: float) -> Floats:
 def _paths(bars: int, tail: float, df: float) -> tuple[Floats, Floats]:
     random = np.random.default_rng(SEED)
     breaches = random.binomial(bars, tail, PATHS).astype(np.float64)
-    picks = random.integers(0, STRATA, int(np.minimum(breaches, MOST_DRAWS).sum()), dtype=np.uint16)
+    # Each random word is cut into four picks.
+    words = random.bit_generator.random_raw(int(np.minimum(breaches, MOST_DRAWS).sum()) // 4 + 1)
+    picks = words.astype("<u8", copy=False).view("<u2")
     return breaches, _sum_excesses(breaches, _excesses(tail, df), picks)
 
 
@@ -76,7 +84,7 @@ def _sum_excesses(breaches: Floats, excesses: Floats, picks: np.ndarray) -> Floa
     for path in range(len(breaches)):
         draws, total = min(int(breaches[path]), MOST_DRAWS), 0.0
         for i in range(used, used + draws):
-            total += excesses[picks[i]]
+            total += excesses[np.uint16(picks[i] // (2**16 // STRATA))]
         used += draws
         if draws:
             sums[path] = breaches[path] + (total - draws) * math.sqrt(breaches[path] / draws)

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 
 from backtest.compiled import Floats, kernel
+from backtest.shortfall.normal_scores import normal_scores
 from backtest.simulation import SEED, affordable_paths, simulated_p
 from backtest.untestable import UntestableError
 from backtest.verdicts import SIGNIFICANCE
@@ -26,6 +27,10 @@ RUNGS = np.r_[-7.0, -6.0, -5.0, -4.5, -4.25, np.arange(-4.0, -1.4, 0.125), -1.25
 LADDER_LEVELS: tuple[float, ...] = tuple(special.ndtr(-RUNGS).tolist())
 PATHS = 2000
 TIE = 1e-9
+DRAWS_AT_ONCE = 2**15
+_STEP = 0.125
+"""Every rung is a multiple of this, so a score's step tells which two rungs it lies between."""
+_BELOW = np.searchsorted(RUNGS[:-1], np.arange(RUNGS[0], RUNGS[-1], _STEP), side="right") - 1
 
 
 class Ladder(NamedTuple):
@@ -75,14 +80,35 @@ def _expected_weights(bars: int, worst: int) -> Floats:
 @lru_cache(maxsize=256)
 def _simulated_weights(bars: int, worst: int) -> Floats:
     """Given the next rank, which is Beta(k + 1, n - k), the k lowest are uniform below it."""
-    random, equal = np.random.default_rng(SEED), np.ones(worst)
+    random = np.random.default_rng(SEED)
     ceilings = random.beta(worst + 1, bars - worst, affordable_paths(PATHS, worst))
-    return np.array(
-        [
-            _weights(special.ndtri(top * (1.0 - random.random(worst))), equal, RUNGS)
-            for top in ceilings
-        ]
-    )
+    weights, paths = np.zeros((len(ceilings), len(RUNGS))), max(DRAWS_AT_ONCE // worst, 1)
+    for first in range(0, len(ceilings), paths):
+        tops = ceilings[first : first + paths, None]
+        ranks = random.random((len(tops), worst))
+        np.subtract(1.0, ranks, out=ranks)
+        ranks *= tops
+        _add_equal_weights(normal_scores(ranks), weights[first : first + paths])
+    return weights
+
+
+@kernel
+def _add_equal_weights(scores: Floats, weights: Floats) -> None:
+    """As `_weights` for each row. A weight is linear in the scores of a step, so they are summed."""
+    steps, draws = len(_BELOW), scores.shape[1]
+    counts, sums = np.zeros(steps), np.zeros(steps)
+    for path in range(len(scores)):
+        for i in range(draws):
+            place = (scores[path, i] - RUNGS[0]) / _STEP
+            step = np.uint32(min(max(place, 0.0), steps - 1.0))
+            counts[step] += 1.0
+            sums[step] += scores[path, i]
+        for k in range(steps):
+            rung = _BELOW[k]
+            share = (sums[k] - counts[k] * RUNGS[rung]) / (RUNGS[rung + 1] - RUNGS[rung])
+            weights[path, rung + 1] += share / draws
+            weights[path, rung] += (counts[k] - share) / draws
+            counts[k] = sums[k] = 0.0
 
 
 @kernel

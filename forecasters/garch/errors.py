@@ -62,6 +62,15 @@ def student_slopes(t: Student, e: float, precision: float) -> tuple[float, float
 
 
 @kernel
+def multiply_up(logs: float, product: float, factor: float) -> tuple[float, float]:
+    """Add log(factor) to `logs + log(product)`. A logarithm is slow, so waits for an overflow."""
+    product *= factor
+    if 1e-150 < product < 1e150:
+        return logs, product
+    return logs + math.log(product), 1.0
+
+
+@kernel
 def _digamma(x: float) -> float:
     """By recurrence and the asymptotic series: a cached kernel cannot call into scipy."""
     total = 0.0

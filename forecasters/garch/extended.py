@@ -31,7 +31,7 @@ from forecasters.protocol import Floats
 def extended_likelihood(
     sample: Sample, point: Floats, gradient: Floats, information: Floats
 ) -> float:
-    """As `plain_likelihood`, for an extended point."""
+    """As `negative_log_likelihood`, for an extended point."""
     size, student = len(point), sample.terms.student
     alpha, share, lean = point[ALPHA], point[SHARE], point[LEAN]
     beta, df = share * (1.0 - alpha), 1.0 / point[INVERSE_DF]

@@ -1,10 +1,11 @@
-"""The plain GARCH(1,1) likelihood with its analytic gradient, in one pass over the returns."""
+"""The GARCH(1,1) likelihood with its analytic gradient, in one pass over the returns."""
 
 import math
 
 from forecasters.compiled import kernel
-from forecasters.garch.errors import make_student, student_slopes
+from forecasters.garch.errors import make_student, multiply_up, student_slopes
 from forecasters.garch.extended import extended_likelihood
+from forecasters.garch.gaussian import gjr_likelihood, is_normal_gjr, normal_likelihood
 from forecasters.garch.point import (
     ALPHA,
     INVERSE_DF,
@@ -23,22 +24,28 @@ from forecasters.protocol import Floats
 def negative_log_likelihood(
     sample: Sample, point: Floats, gradient: Floats, information: Floats
 ) -> float:
-    if len(point) > PLAIN_SIZE:
-        return extended_likelihood(sample, point, gradient, information)
-    return plain_likelihood(sample, point, gradient, information)
-
-
-@kernel
-def plain_likelihood(sample: Sample, point: Floats, gradient: Floats, information: Floats) -> float:
     """Give minus the log-likelihood, and fill `gradient` and (unless it is empty) `information`.
 
     That estimate of the Hessian is Fisher's information for normal errors, where it holds even if
     the true tails are fat, and the outer product of the scores for Student errors.
     """
+    if is_normal_gjr(sample, point):
+        return gjr_likelihood(sample, point, gradient, information)
+    if len(point) > PLAIN_SIZE:
+        return extended_likelihood(sample, point, gradient, information)
+    if sample.terms.student:
+        return _student_likelihood(sample, point, gradient, information)
+    return normal_likelihood(sample, point, gradient, information)
+
+
+@kernel
+def _student_likelihood(
+    sample: Sample, point: Floats, gradient: Floats, information: Floats
+) -> float:
     mu, omega, alpha, share = point[MU], point[OMEGA], point[ALPHA], point[SHARE]
     beta = share * (1.0 - alpha)
     df = 1.0 / point[INVERSE_DF]
-    student, shape = sample.terms.student, make_student(df, point[SKEW])
+    shape = make_student(df, point[SKEW])
 
     h, before = first_variance(sample, point)
     h_mu = (alpha + beta) * 2.0 * sample.start_pull * (mu - sample.mean)
@@ -47,20 +54,13 @@ def plain_likelihood(sample: Sample, point: Floats, gradient: Floats, informatio
     informed = len(information) > 0
     information.fill(0.0)
     g_mu = g_omega = g_alpha = g_share = g_df = g_skew = 0.0
-    # Logarithms would take most of the time, so their arguments are multiplied up first.
     log_variances, variances, log_kernels, kernels = 0.0, 1.0, 0.0, 1.0
-    squares = 0.0
     for r in sample.returns:
         e = r - mu
         precision = 1.0 / h
-        log_variances, variances = _multiply(log_variances, variances, h)
-        by_df = by_skew = base = 0.0
-        if student:
-            base, by_e, by_df, by_skew = student_slopes(shape, e, precision)
-            log_kernels, kernels = _multiply(log_kernels, kernels, base)
-        else:
-            by_e = e * precision
-            squares += e * by_e
+        base, by_e, by_df, by_skew = student_slopes(shape, e, precision)
+        log_variances, variances = multiply_up(log_variances, variances, h)
+        log_kernels, kernels = multiply_up(log_kernels, kernels, base)
         by_h = 0.5 * (1.0 - e * by_e) * precision
         g_mu += by_h * h_mu - by_e
         g_omega += by_h * h_omega
@@ -68,14 +68,11 @@ def plain_likelihood(sample: Sample, point: Floats, gradient: Floats, informatio
         g_share += by_h * h_share
         g_df += by_df
         g_skew += by_skew
-        if informed and student:
+        if informed:
             by_df = -df * df * (by_df + 0.5 * math.log(base))
             by_mu = by_h * h_mu - by_e
             score = (by_mu, by_h * h_omega, by_h * h_alpha, by_h * h_share, by_df, by_skew)
-            _add_outer(information, score, 1.0)
-        elif informed:
-            _add_outer(information, (h_mu, h_omega, h_alpha, h_share), 0.5 * precision * precision)
-            information[MU, MU] += precision
+            _add_outer(information, score)
 
         h_mu = beta * h_mu - 2.0 * alpha * e
         h_omega = beta * h_omega + 1.0
@@ -92,23 +89,12 @@ def plain_likelihood(sample: Sample, point: Floats, gradient: Floats, informatio
             for j in range(i):
                 information[i, j] = information[j, i]
     n = len(sample.returns)
-    if student:
-        return float(0.5 * (log_variances + (df + 1.0) * log_kernels) - n * shape.log_constant)
-    return 0.5 * (log_variances + squares + n * math.log(2.0 * math.pi))
+    return float(0.5 * (log_variances + (df + 1.0) * log_kernels) - n * shape.log_constant)
 
 
 @kernel
-def _multiply(logs: float, product: float, factor: float) -> tuple[float, float]:
-    """Add log(factor) to `logs + log(product)`, taking a logarithm only before an overflow."""
-    product *= factor
-    if 1e-150 < product < 1e150:
-        return logs, product
-    return logs + math.log(product), 1.0
-
-
-@kernel
-def _add_outer(matrix: Floats, vector: tuple[float, ...], weight: float) -> None:
+def _add_outer(matrix: Floats, vector: tuple[float, ...]) -> None:
     """Add to the upper triangle only."""
     for i in range(len(vector)):
         for j in range(i, len(vector)):
-            matrix[i, j] += weight * vector[i] * vector[j]
+            matrix[i, j] += vector[i] * vector[j]

@@ -100,8 +100,10 @@ def _refilter(
     slope = point[SLOPE] if len(point) > PLAIN_SIZE else 0.0
     memory[VARIANCE] = first_variance
     memory[MEAN] = memory[CENTRE] = point[MU] + slope * predictions[0]
+    reach = 0.0
     for t in range(len(window)):
-        memory[REACH] = max(memory[REACH], abs(predictions[t]))
+        reach = max(reach, abs(predictions[t]))
+    memory[REACH] = reach
     residuals = np.empty(len(window))
     for t in range(len(window)):
         residuals[t] = (window[t] - memory[MEAN]) / math.sqrt(memory[VARIANCE])

@@ -7,7 +7,7 @@ import numpy as np
 
 from forecasters.compiled import kernel
 from forecasters.distributions import empirical_tail
-from forecasters.gas.recursion import Dynamics, run
+from forecasters.gas.recursion import Dynamics, Stops, find_stops, leap, run
 from forecasters.protocol import Floats
 
 # A point is log(1 - beta), log(jump), and the resting log VaR in steps of LEVEL_UNIT from the
@@ -30,7 +30,7 @@ SIZE = 9
 
 
 class _Problem(NamedTuple):
-    logged_losses: Floats
+    stops: Stops
     tail: float
     start: float
     """The log of the window's historical VaR, at which the recursion starts."""
@@ -47,7 +47,9 @@ def fit(logged_losses: Floats, ordered: Floats, tail: float, state: Floats) -> b
     quantile, tail_mean = empirical_tail(ordered, tail)
     if quantile >= 0.0:
         return False
-    problem = _Problem(logged_losses, tail, math.log(-quantile), tail_mean / quantile)
+    start = math.log(-quantile)
+    stops = find_stops(logged_losses, start + DEEPEST_FALL - BLUR)
+    problem = _Problem(stops, tail, start, tail_mean / quantile)
 
     point = state[:3].copy()
     lowest = _loss(problem, point, BLUR)
@@ -88,7 +90,7 @@ def _loss(problem: _Problem, point: Floats, blur: float) -> float:
     ):
         return math.inf
     dynamics = _dynamics(problem, point)
-    return run(problem.logged_losses, problem.start, dynamics, problem.tail, blur)[0]
+    return leap(problem.stops, problem.start, dynamics, problem.tail, blur)
 
 
 @kernel

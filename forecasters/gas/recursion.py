@@ -15,12 +15,16 @@ So three parameters are searched and not four, and only a breach costs an expone
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from forecasters.compiled import kernel
-from forecasters.protocol import Floats
+from forecasters.protocol import Floats, Ints
 
 LARGEST_RISE = math.log(2.0)
 """A breach lifts VaR to at most twice the loss. The paper's rise is exponential in the loss, so
 one crash could otherwise give a VaR of many times the price, for months."""
+
+LONGEST_LEAP = 128
 
 
 class Dynamics(NamedTuple):
@@ -29,6 +33,15 @@ class Dynamics(NamedTuple):
     jump: float
     floor: float
     """The least log VaR. On flat prices FZ0 rewards a VaR that shrinks without end."""
+
+
+class Stops(NamedTuple):
+    """The bars of a window that could be breaches, its last, and enough to keep each leap short."""
+
+    bars: Ints
+    logged_losses: Floats
+    powers: Floats
+    """Room for the powers of beta."""
 
 
 @kernel
@@ -60,15 +73,75 @@ def advance(x: float, logged_loss: float, dynamics: Dynamics, blur: float) -> tu
 def run(
     logged_losses: Floats, x: float, dynamics: Dynamics, tail: float, blur: float
 ) -> tuple[float, float, float]:
-    """From log VaR `x`, give the mean FZ0 loss, the ES / VaR that attains it, and the next x.
-
-    FZ0 is excess / (a ratio) + 1 / ratio + log(ratio) + x - 1. Its mean is least at
-    ratio = 1 + mean(excess) / a, where it is log(ratio) + mean(x).
-    """
+    """From log VaR `x`, give the mean FZ0 loss, the ES / VaR that attains it, and the next x."""
     levels = excesses = 0.0
     for logged_loss in logged_losses:
         levels += x
         x, excess = advance(x, logged_loss, dynamics, blur)
         excesses += excess
-    ratio = 1.0 + excesses / (len(logged_losses) * tail)
-    return math.log(ratio) + levels / len(logged_losses), ratio, x
+    loss, ratio = _least_loss(levels, excesses, len(logged_losses), tail)
+    return loss, ratio, x
+
+
+@kernel
+def find_stops(logged_losses: Floats, least: float) -> Stops:
+    """`least` is the smallest logged loss that could move VaR: the floor, less any blur."""
+    bars, losses = np.empty(len(logged_losses), np.int64), np.empty(len(logged_losses))
+    count, half, last = 0, LONGEST_LEAP // 2, len(logged_losses) - 1
+    for t in range(len(logged_losses)):
+        bars[count], losses[count] = t, logged_losses[t]
+        count += (logged_losses[t] >= least) | (t % half == 0) | (t == last)
+    return Stops(bars[:count], losses[:count], np.empty(LONGEST_LEAP))
+
+
+@kernel
+def leap(stops: Stops, x: float, dynamics: Dynamics, tail: float, blur: float) -> float:
+    """The loss that `run` gives, to within rounding, from an `x` that is not below the floor.
+
+    In `run` each bar waits for the last. But k bars with no breach take x to
+    rest + beta^k (x - rest), with rest = drift / (1 - beta), so this goes from breach to breach.
+    """
+    bars, losses, powers = stops
+    beta, half = dynamics.beta, LONGEST_LEAP // 2
+    powers[0] = 1.0
+    for k in range(1, 9):
+        powers[k] = beta * powers[k - 1]
+    for k in range(9, LONGEST_LEAP):
+        powers[k] = powers[8] * powers[k - 8]
+    span = 1.0 / (1.0 - beta)
+    rest, end = dynamics.drift * span, bars[-1]
+    levels = excesses = 0.0
+    now = i = 0
+    while now <= end:
+        above, horizon = x - rest, min(now + half, end)
+        # Falling through the floor only makes a stop seem a breach, which `advance` sees it is not.
+        while True:
+            stop = np.uint64(i)
+            power = powers[np.uint64(bars[stop] - now)]
+            if losses[stop] + (blur - rest) >= power * above or bars[stop] >= horizon:
+                break
+            i += 1
+        quiet, reached = bars[stop] - now, rest + power * above
+        if reached >= dynamics.floor:
+            levels += quiet * rest + above * (1.0 - power) * span
+            x = reached
+        else:
+            for _ in range(quiet):
+                levels += x
+                x = advance(x, -math.inf, dynamics, blur)[0]
+        levels += x
+        x, excess = advance(x, losses[stop], dynamics, blur)
+        excesses += excess
+        now, i = bars[stop] + 1, i + 1
+    return _least_loss(levels, excesses, end + 1, tail)[0]
+
+
+@kernel
+def _least_loss(levels: float, excesses: float, bars: int, tail: float) -> tuple[float, float]:
+    """From the sums of x and of the excess, the mean FZ0 loss and the ratio that attains it.
+
+    FZ0 is excess / (a ratio) + 1 / ratio + log(ratio) + x - 1. Its mean is least at
+    ratio = 1 + mean(excess) / a, where it is log(ratio) + mean(x).
+    """
+    ratio = 1.0 + excesses / (bars * tail)
+    return math.log(ratio) + levels / bars, ratio

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from streams.replay.portfolios import Books, tabulate
 TABLES = ("summary", "league", "comparisons", "pairs")
 OF_BOOKS = ("portfolio-risk.csv", "portfolio-contributions.csv", "portfolio-report.html")
 """Names that a user's own file of positions is unlikely to have."""
+ALERTS_AT_ONCE = 1000
 
 
 class Backtest:
@@ -94,7 +96,10 @@ class Backtest:
         # A spreadsheet would run a cell that starts like a formula.
         as_text = pl.col("^(symbol|model|benchmark|position)$").str.replace(r"^([=+\-@])", "'$1")
         try:
-            self.forecasts.write_parquet(folder / "forecasts.parquet")
+            with ThreadPoolExecutor(1) as pool:  # polars leaves the GIL to the wording of alerts.
+                writing = pool.submit(self.forecasts.write_parquet, folder / "forecasts.parquet")
+                self._write_alerts(folder / "alerts.jsonl")
+                writing.result()
             for name in OF_BOOKS:  # An earlier run's would pass for this one's.
                 (folder / name).unlink(missing_ok=True)
             tables = {f"{name}.csv": getattr(self, name) for name in TABLES}
@@ -102,8 +107,6 @@ class Backtest:
                 tables |= dict(zip(OF_BOOKS, (self.portfolios, self.positions), strict=False))
             for name, table in tables.items():
                 table.with_columns(as_text).write_csv(folder / name)
-            with (folder / "alerts.jsonl").open("wb") as lines:
-                lines.writelines(msgspec.json.encode(alert) + b"\n" for alert in self.alerts)
             books, pages = self.books, {}
             if books and books.are_scored:
                 standing = (self.portfolios, self.positions)
@@ -123,6 +126,12 @@ class Backtest:
         conclusions += (f"Portfolios: {each}" for each in books)
         cautions = (f"Caution: {caution}" for caution in self.cautions)
         return "\n".join([*self.readings, *conclusions, self.findings.drift(), *cautions])
+
+    def _write_alerts(self, path: Path) -> None:
+        encoder = msgspec.json.Encoder()
+        with path.open("wb") as lines:
+            for start in range(0, len(self.alerts), ALERTS_AT_ONCE):
+                lines.write(encoder.encode_lines(self.alerts[start : start + ALERTS_AT_ONCE]))
 
     def _scored(
         self, series: Forecasted, design: Design, i: int, j: int, values: Floats | None

@@ -1,6 +1,7 @@
 """The command line: flags in, one line out for any error of the user's."""
 
 import io
+import os
 import sys
 from typing import Annotated, NoReturn
 
@@ -45,6 +46,8 @@ for _command in (
 
 
 def main() -> None:
+    # The matrices are small and series have their own threads, so a BLAS thread would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A symbol may not fit the locale.
     try:

@@ -3,7 +3,6 @@
 It needs only the product's own dependencies, and so can run while the test tools are installed.
 """
 
-import hashlib
 import os
 import sys
 from pathlib import Path
@@ -17,14 +16,7 @@ MODELS = [
 
 
 def kernel_cache():
-    """numba notices a change to a kernel's own file, but not to a kernel that it calls."""
-    digest = hashlib.sha256()
-    for package in PACKAGES:
-        for path in sorted((ROOT / package).rglob("*.py")):
-            source = path.read_bytes()
-            if b"kernel\n" in source:
-                digest.update(source)
-    return ROOT / ".pytest_cache" / "kernels" / digest.hexdigest()[:16]
+    return ROOT / ".pytest_cache" / "kernels"
 
 
 def kernels():

@@ -13,7 +13,7 @@ from backtest.verdicts import percent
 from forecasters.protocol import Floats
 from streams.core.alarms.alarm import Alarm, share
 from streams.core.bars import Moves
-from streams.core.messages import Alert, Status, or_none
+from streams.core.messages import Alert, Status
 from streams.core.rules import Rules
 from streams.core.times import show_time
 
@@ -38,19 +38,26 @@ class Crossings(NamedTuple):
         kind, moves = "log return" if self.rules.returns == "log" else "return", self.moves
         whose = [f"the {percent(alarm.level or 0)} VaR of {alarm.model}" for alarm in self.alarms]
         has_prices = not self.rules.are_for_portfolios
-        columns = (self.events, moves.bar, moves.price, moves.returns, self.var)
+        columns = (*self.events.T, moves.bar, moves.price, moves.returns, self.var)
         rows = zip(*(column[chosen].tolist() for column in columns), strict=True)
-        for (column, status), bar, price, change, var in rows:
+        last, opening = None, ""
+        for column, status, bar, price, change, var in rows:
+            # One move crosses several forecasts in a row, and is put into words once.
+            if last != (status, bar, price, change):
+                last = (status, bar, price, change)
+                move = f"{price:.8g}, " * has_prices + f"a {kind} of {share(change)}"
+                opening = _opening(status, bar, move)
             alarm = self.alarms[column]
-            move = f"{price:.8g}, " * has_prices + f"a {kind} of {share(change)}"
-            limit = f"{whose[column]}, which is {share(var)}"
-            if status == PROVISIONAL:
-                told = f"is at {move} in the open bar of {_shown(bar)}. That is beyond {limit}"
-            else:
-                verdict = "That breaches" if status == CONFIRMED else "That is back within"
-                told = f"closed the bar of {_shown(bar)} at {move}. {verdict} {limit}"
             if math.isnan(var):  # A tick out of order gave its forecast to an earlier bar.
                 told = f"closed the bar of {_shown(bar)}, which {alarm.model} had not forecast"
-            yield alarm.alert(
-                _STATUSES[status], bar, f"{alarm.symbol} {told}.", -change, or_none(var)
-            )
+                yield alarm.alert(_STATUSES[status], bar, f"{alarm.symbol} {told}.", -change)
+            else:
+                message = f"{alarm.symbol} {opening} {whose[column]}, which is {share(var)}."
+                yield alarm.alert(_STATUSES[status], bar, message, -change, var)
+
+
+def _opening(status: int, bar: int, move: str) -> str:
+    if status == PROVISIONAL:
+        return f"is at {move} in the open bar of {_shown(bar)}. That is beyond"
+    verdict = "That breaches" if status == CONFIRMED else "That is back within"
+    return f"closed the bar of {_shown(bar)} at {move}. {verdict}"
