@@ -110,7 +110,7 @@ def _record(
 def _pairs(
     series: Forecasted, design: Design, j: int, present: Sequence[int], shared: Flags
 ) -> list[Row]:
-    var, es = (figures[present, j][:, shared] for figures in (series.var, series.es))
+    var, es = (part[present, j].compress(shared, axis=1) for part in (series.var, series.es))
     models, level = [design.models[i] for i in present], design.levels[j]
     pairs = compare_pairs(models, series.returns[shared], var, es, tail_of(level))
     return [{"symbol": series.symbol, "level": level, **pair._asdict()} for pair in pairs]

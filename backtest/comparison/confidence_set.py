@@ -27,7 +27,8 @@ def pooled_losses(series: Sequence[Forecasted], level_index: int, tail: float) -
     times, losses = [], []
     for one in series:
         present, shared = one.shared_bars(level_index)
-        scores = quantile_score(one.returns[shared], one.var[present, level_index][:, shared], tail)
+        var = one.var[present, level_index].compress(shared, axis=1)
+        scores = quantile_score(one.returns[shared], var, tail)
         times.append(one.time[shared])
         losses.append(scores / (scores.mean() or 1.0))
     _, where = np.unique(np.concatenate(times), return_inverse=True)

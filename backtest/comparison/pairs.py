@@ -69,10 +69,11 @@ def diebold_mariano(losses: Floats) -> Floats:
     apart = losses - losses.mean(axis=0)
     means = apart.mean(axis=1)
     apart -= means[:, None]
-    covariance = np.einsum("it,jt->ij", apart, apart)
-    for lag in range(1, lags + 1):
-        product = np.einsum("it,jt->ij", apart[:, lag:], apart[:, :-lag])
-        covariance += (1.0 - lag / (lags + 1.0)) * (product + product.T)
+    # Bartlett's weights count how often two bars fall in the same run of lags + 1.
+    runs = np.zeros((len(losses), bars + lags))
+    for lag in range(lags + 1):
+        runs[:, lag : lag + bars] += apart
+    covariance = np.einsum("it,jt->ij", runs, runs) / (lags + 1.0)
     own = np.diag(covariance)
     variance = own[:, None] + own - 2.0 * covariance
     noise = 1e-12 * (own[:, None] + own) + 1e-20 * float(np.sum(losses**2))

@@ -94,7 +94,7 @@ def _simulated_weights(bars: int, worst: int) -> Floats:
 
 @kernel
 def _add_equal_weights(scores: Floats, weights: Floats) -> None:
-    """As `_weights` for each row. A weight is linear in the scores of a step, so they are summed."""
+    """As `_weights` for each row. A weight is linear in a step's scores, so they are summed."""
     steps, draws = len(_BELOW), scores.shape[1]
     counts, sums = np.zeros(steps), np.zeros(steps)
     for path in range(len(scores)):

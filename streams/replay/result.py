@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 import msgspec
@@ -48,18 +49,17 @@ class Backtest:
     @cached_property
     def alerts(self) -> list[Alert]:
         """What a live monitor would have raised, in time order."""
-        return in_time_order(alert for raised in self._raised for alert in raised.alerts())
+        blocks = (each.alerts() if each.crossings else each.others for each in self._raised)
+        return in_time_order(chain.from_iterable(blocks))
 
     @cached_property
     def forecasts(self) -> pl.DataFrame:
         """A row for each scored forecast. If there are portfolios, also their figures in money."""
         values = {book.assessment.series.symbol: book.values for book in self._books}
         pieces = (
-            self._scored(series, part.design, i, j, values.get(series.symbol))
+            self._scored(series, part.design, values.get(series.symbol))
             for part in self._parts
             for series in part.series
-            for j in range(len(part.design.levels))
-            for i in range(len(part.design.models))
         )
         return pl.concat(pieces, how="diagonal", rechunk=False)
 
@@ -90,32 +90,16 @@ class Backtest:
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html, the tables and the alerts, replacing any earlier ones."""
-        from backtest.report.page import render
-
         folder = make_folder(Path(folder))
-        # A spreadsheet would run a cell that starts like a formula.
-        as_text = pl.col("^(symbol|model|benchmark|position)$").str.replace(r"^([=+\-@])", "'$1")
         try:
-            with ThreadPoolExecutor(1) as pool:  # polars leaves the GIL to the wording of alerts.
+            with ThreadPoolExecutor(1) as pool:  # polars needs no GIL, which the rest holds.
                 writing = pool.submit(self.forecasts.write_parquet, folder / "forecasts.parquet")
+                for name in OF_BOOKS:  # An earlier run's would pass for this one's.
+                    (folder / name).unlink(missing_ok=True)
                 self._write_alerts(folder / "alerts.jsonl")
+                self._write_tables(folder)
+                self._write_pages(folder)
                 writing.result()
-            for name in OF_BOOKS:  # An earlier run's would pass for this one's.
-                (folder / name).unlink(missing_ok=True)
-            tables = {f"{name}.csv": getattr(self, name) for name in TABLES}
-            if self.books:
-                tables |= dict(zip(OF_BOOKS, (self.portfolios, self.positions), strict=False))
-            for name, table in tables.items():
-                table.with_columns(as_text).write_csv(folder / name)
-            books, pages = self.books, {}
-            if books and books.are_scored:
-                standing = (self.portfolios, self.positions)
-                link = ("report.html", "Symbols")
-                pages[OF_BOOKS[-1]] = render(books.findings, books.origin, link, standing)
-            other = (OF_BOOKS[-1], "Portfolios") if pages else None
-            pages["report.html"] = render(self.findings, self.origin, other)
-            for name, page in pages.items():
-                (folder / name).write_text(page, encoding="utf-8", errors="replace")
         except (OSError, pl.exceptions.PolarsError) as error:
             raise unwritable(folder, error) from None
 
@@ -133,25 +117,46 @@ class Backtest:
             for start in range(0, len(self.alerts), ALERTS_AT_ONCE):
                 lines.write(encoder.encode_lines(self.alerts[start : start + ALERTS_AT_ONCE]))
 
-    def _scored(
-        self, series: Forecasted, design: Design, i: int, j: int, values: Floats | None
-    ) -> pl.DataFrame:
-        rows = np.flatnonzero(~np.isnan(series.var[i, j]))
-        time, var, returns = (
-            pl.Series(series.time[rows]),
-            series.var[i, j, rows],
-            series.returns[rows],
-        )
+    def _write_tables(self, folder: Path) -> None:
+        # A spreadsheet would run a cell that starts like a formula.
+        as_text = pl.col("^(symbol|model|benchmark|position)$").str.replace(r"^([=+\-@])", "'$1")
+        tables = {f"{name}.csv": getattr(self, name) for name in TABLES}
+        if self.books:
+            tables |= dict(zip(OF_BOOKS, (self.portfolios, self.positions), strict=False))
+        for name, table in tables.items():
+            table.with_columns(as_text).write_csv(folder / name)
+
+    def _write_pages(self, folder: Path) -> None:
+        from backtest.report.page import render
+
+        books, pages = self.books, {}
+        if books and books.are_scored:
+            standing = (self.portfolios, self.positions)
+            link = ("report.html", "Symbols")
+            pages[OF_BOOKS[-1]] = render(books.findings, books.origin, link, standing)
+        other = (OF_BOOKS[-1], "Portfolios") if pages else None
+        pages["report.html"] = render(self.findings, self.origin, other)
+        for name, page in pages.items():
+            (folder / name).write_text(page, encoding="utf-8", errors="replace")
+
+    def _scored(self, series: Forecasted, design: Design, values: Floats | None) -> pl.DataFrame:
+        """In order of level, model and time."""
+        scored = ~np.isnan(series.var.swapaxes(0, 1))
+        var, es = (part.swapaxes(0, 1)[scored] for part in (series.var, series.es))
+        counts = scored.sum(axis=2)
+        rows = np.broadcast_to(np.arange(len(series.time)), scored.shape)[scored]
+        models = np.repeat(np.arange(counts.size) % len(design.models), counts.ravel())
+        time, returns = pl.Series(series.time[rows]), series.returns[rows]
         if self.origin.time_kind != "row":
             time = time.cast(pl.Datetime("us", "UTC"))
         frame = pl.DataFrame(
             {
                 "symbol": pl.Series([series.symbol]).new_from_index(0, len(rows)),
                 "time": time.dt.date() if self.origin.time_kind == "date" else time,
-                "model": pl.Series([design.models[i]]).new_from_index(0, len(rows)),
-                "level": np.full(len(rows), design.levels[j]),
+                "model": pl.Series(design.models).gather(models),
+                "level": np.repeat(design.levels, counts.sum(axis=1)),
                 "var": var,
-                "es": pl.Series(series.es[i, j, rows], nan_to_null=True),
+                "es": pl.Series(es, nan_to_null=True),
                 "return": returns,
                 "breach": breached(returns, var),
             }

@@ -44,17 +44,27 @@ def replay_tape(
     version: str,
     on_symbol: Callable[[], None] = lambda: None,
     on_forecast: Callable[[], None] = lambda: None,
+    *,
+    wants_alerts: bool = False,
 ) -> Backtest:
-    """`batched` holds the rules. `on_forecast` is called for each answer of a batched model."""
+    """`batched` holds the rules. `on_forecast` is called for each answer of a batched model.
+
+    With `wants_alerts`, each series' alerts are put into words while the next is being fitted.
+    """
     rules = batched.rules(on_forecast)
     check_symbols(tape, rules)
     readings = [*tape.readings, *rules.portfolios.readings, *batched.readings()]
     design = Design(tuple(m.label for m in rules.models), rules.levels, rules.test_window, choices)
     shut = list(out_of_hours(tape.series, rules))
     traced = replace(rules, ladder=LADDER_LEVELS)
-    results = map_series(
-        lambda item: _replay_symbol(*item, traced, period, design), tape.series.items(), on_symbol
-    )
+
+    def work(item: tuple[str, Series]) -> _SymbolResult:
+        result = _replay_symbol(*item, traced, period, design)
+        if wants_alerts:
+            return result._replace(raised=[Raised(None, each.alerts()) for each in result.raised])
+        return result
+
+    results = map_series(work, tape.series.items(), on_symbol)
     findings = Findings(design, [result.assessment for result in results])
     errors = _error_cautions(dict(zip(tape.series, results, strict=True)), rules)
     if not findings.summary["observations"].sum():

@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 def map_series(
     work: Callable[[Item], Result], items: Iterable[Item], on_done: Callable[[], None]
 ) -> list[Result]:
-    results, pool = [], ThreadPoolExecutor(os.cpu_count())
+    results, pool = [], ThreadPoolExecutor(_cores())
     try:
         for future in [pool.submit(work, item) for item in items]:
             results.append(result_of(future))
@@ -23,3 +23,8 @@ def map_series(
         # A thread that awaits an engine ends only when the caller closes that.
         pool.shutdown(wait=False, cancel_futures=True)
     return results
+
+
+def _cores() -> int | None:
+    """Those that this process may use, which in a container can be few of the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

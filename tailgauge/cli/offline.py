@@ -1,5 +1,7 @@
 """The flags of the commands that work on files."""
 
+import atexit
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -85,6 +87,7 @@ def replay(
     hints: Hints,
 ) -> None:
     """Backtest models on tapes, exactly as they would run live."""
+    _collect_seldom()
     from tailgauge.commands.replay import run
     from tailgauge.settings import load_settings, parse_period
 
@@ -137,6 +140,7 @@ def evaluate(
     hints: ForecastHints,
 ) -> None:
     """Backtest VaR and ES forecasts that were made elsewhere."""
+    _collect_seldom()
     from tailgauge.commands.evaluate import run
     from tailgauge.settings import load_settings, parse_period
 
@@ -208,3 +212,9 @@ def models(plugin: Plugins = None, config: Config = None) -> None:
     from tailgauge.settings import load_settings
 
     run(load_settings(config, plugins=plugin))
+
+
+def _collect_seldom() -> None:
+    """The libraries' objects all live to the end, and Python would search them again and again."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)

@@ -31,7 +31,9 @@ def run(
         say(batched.readings(), "dim")
         if batched.estimate.requests:
             say([f"This will send {batched.estimate}."])
-        run = partial(replay_tape, tape, batched, period, choices, __version__)
+        run = partial(
+            replay_tape, tape, batched, period, choices, __version__, wants_alerts=bool(folder)
+        )
         if roster.engines:
             with progress("Forecasts", batched.estimate.forecasts) as advance:
                 result = run(on_forecast=lambda: advance(1))
