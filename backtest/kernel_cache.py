@@ -8,6 +8,8 @@ project.
 two the same.
 """
 
+# mypy: allow-untyped-calls
+
 import hashlib
 import os
 import re
@@ -89,7 +91,7 @@ class _Filing(caching.CompileResultCacheImpl):
 
 
 class _Cache(caching.FunctionCache):
-    _impl_class = _Filing  # type: ignore[assignment]
+    _impl_class = _Filing
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # A full disk must not stop a forecast.

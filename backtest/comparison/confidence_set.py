@@ -83,7 +83,8 @@ def _resampled_means(losses: Floats) -> Floats:
     starts, ends, firsts = _blocks(len(losses))
     running = np.cumsum(np.vstack((np.zeros_like(losses[:1]), losses, losses)), axis=0)
     sums = [np.add.reduceat(column[ends] - column[starts], firsts) for column in running.T]
-    return np.column_stack(sums) / len(losses)
+    means: Floats = np.column_stack(sums) / len(losses)
+    return means
 
 
 @lru_cache(maxsize=2)

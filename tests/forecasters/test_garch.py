@@ -5,6 +5,7 @@ from arch import arch_model
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
+from forecasters.garch.extended import extended_likelihood
 from forecasters.garch.likelihood import negative_log_likelihood
 from forecasters.garch.point import Sample, Terms
 from forecasters.registry import parse_model
@@ -98,6 +99,18 @@ def test_the_analytic_gradient_is_the_slope_of_the_likelihood(student, score_dri
         rtol=1e-6,
         atol=1e-5,
     )
+
+
+@pytest.mark.parametrize(("size", "lean", "rtol"), [(6, 0.0, 1e-12), (9, 0.4, 0.0)])
+def test_the_fast_normal_likelihoods_are_the_general_one(size, lean, rtol):
+    terms = Terms(False, False, 0, 0)
+    sample = Sample(100 * log_returns()[:500], np.zeros(501), 0.02, 1.3, 1.0, terms)
+    point = np.array([0.1, 0.08, 0.11, 0.93, 0.17, 0.0, lean, 0.0, 0.0])
+    fast, general = ((np.empty(n), np.empty((n, n))) for n in (size, 9))
+    value = negative_log_likelihood(sample, point[:size].copy(), *fast)
+    assert_allclose(value, extended_likelihood(sample, point, *general), rtol=rtol)
+    assert_allclose(fast[0], general[0][:size], rtol=rtol)
+    assert_allclose(fast[1], general[1][:size, :size], rtol=rtol)
 
 
 def test_parameters_change_on_the_schedule_and_only_then():

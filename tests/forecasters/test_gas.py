@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from forecasters.gas.estimate import BETA, DRIFT, JUMP, RATIO
+from forecasters.gas.recursion import Dynamics, find_stops, leap, log_loss, run
 from forecasters.registry import parse_model
 from tests.support.prices import log_returns
 
@@ -43,3 +44,17 @@ def test_a_failed_fit_keeps_the_last_good_parameters_and_is_counted():
     fitted_once = parse_model("gas:window=300,refit=0").build([0.95, 0.9])
     assert_array_equal(gas.update(returns), fitted_once.update(returns))
     assert gas.refit_failures == 2
+
+
+@pytest.mark.parametrize("blur", [0.0, 0.2])
+@pytest.mark.parametrize("beta", [0.9, 0.999])
+@pytest.mark.parametrize("rest", [-3.5, -4.5, -40.0])
+@pytest.mark.parametrize("bars", [1, 129, 2500])
+def test_the_search_sees_the_loss_of_the_bar_by_bar_recursion(blur, beta, rest, bars):
+    """It may rest above or below its floor, and one stretch has no loss."""
+    returns = log_returns()[:bars].copy()
+    returns[700:1100] = 0.0
+    logged = np.array([log_loss(r) for r in returns])
+    dynamics = Dynamics((1 - beta) * rest, beta, 0.2, -5.0)
+    loss = leap(find_stops(logged, dynamics.floor - 0.2), -4.0, dynamics, 0.05, blur)
+    assert loss == pytest.approx(run(logged, -4.0, dynamics, 0.05, blur)[0], abs=1e-11)
