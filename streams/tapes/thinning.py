@@ -6,7 +6,7 @@ import numpy as np
 
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
-from streams.core.bars import HIGHEST_PRICE, LOWEST_PRICE
+from streams.core.ticks import HIGHEST_PRICE, LOWEST_PRICE
 from streams.tapes.series import Prices
 
 DENSE = 8

@@ -118,8 +118,8 @@ def test_a_monitor_in_python_gives_the_replays_numbers(tape):
     settings = {"models": ["garch:dist=t"], "levels": [0.99]}
     monitor, scored = tailgauge.Monitor(bar="1d", **settings), []
     for day, price in closes("SP500")["2006-01-01":"2009-06-30"].items():
-        ticks = [{"symbol": "S", "ts": day, "price": np.float64(price)}]
-        update = monitor.feed([*ticks, {"symbol": "S", "close_through": day}])
+        ticks = [{"symbol": "SP500", "ts": day, "price": np.float64(price)}]
+        update = monitor.feed([*ticks, {"symbol": "SP500", "close_through": day}])
         scored += [forecast.var for bar in update.risk for forecast in bar.scored]
     expected = tailgauge.replay(tape, **settings).forecasts.filter(symbol="SP500")
     assert scored == expected["var"].to_list()

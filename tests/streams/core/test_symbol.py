@@ -119,7 +119,7 @@ def test_a_loss_equal_to_the_var_is_no_breach():
 
 
 def test_bars_that_a_model_could_not_forecast_are_counted_as_missed():
-    monitor = SymbolMonitor("A", rules(models=["garch:window=20"], grace="0s"))
+    monitor = SymbolMonitor("A", rules(models=["garch:window=20,refit=0"], grace="0s"))
     monitor.feed(block(*[(60 * i, 5) for i in range(32)]))
     (track,) = monitor.view().tracks
     assert (track.missed, track.refit_failures, track.warmup_left) == (10, 1, 0)
