@@ -19,7 +19,6 @@ from benchmarks.speed.rig import (
     rigged,
     send_with,
 )
-from tests.support.processes import wait_for
 
 SYMBOLS = 1000
 POLL_SECONDS = 0.004
@@ -80,8 +79,7 @@ def main() -> None:
     for count in (1, 2):
         with rigged(fetch_seconds=0.01) as rig:
             rig.store_symbols(SYMBOLS)
-            workers = [rig.start_worker() for _ in range(count)]
-            wait_for(lambda own=workers: all(worker.is_ready() for worker in own), "the workers")
+            rig.start_workers(count)
             taken = 1000 * np.array(asyncio.run(latencies(rig, bars))[1:])
         rows.append([count, *(f"{x:.0f} ms" for x in np.percentile(taken, [50, 90, 99]))])
     show("The last of 1,000 forecasts", ["workers", "median", "90th", "99th percentile"], rows)

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -13,6 +14,7 @@ import numpy as np
 from aiokafka import AIOKafkaProducer
 from kafka import KafkaConsumer, TopicPartition
 
+from benchmarks.speed.command import Timing
 from forecasters.protocol import Floats
 from streams.core.gate import Share
 from streams.core.messages import Outputs
@@ -115,25 +117,46 @@ class Rig:
         ]
         self.send("state", ((i, f"{i}/1.0/{name}".encode(), value) for i, name, value in records))
 
-    def start_worker(self) -> Service:
-        """Returns as it begins to take ticks."""
-        self.workers.append(Service(self.folder, "serve", "--kafka", self.address, fresh=True))
-        worker = self.workers[-1].start(ready=False)
-        wait_for(lambda: worker.is_ready() or "has partitions" in worker.log, "the worker", 600)
-        return worker
+    def start_workers(self, count: int = 1) -> list[Service]:
+        for _ in range(count):
+            self.workers.append(Service(self.folder, "serve", "--kafka", self.address, fresh=True))
+            self.workers[-1].start(ready=False)
+            wait_for(lambda: all(each.is_ready() for each in self.workers), "the workers", 300)
+        return self.workers
 
-    def await_commits(self) -> None:
-        """Which follow the last checkpoint."""
+    def drain(self, messages: Iterable[Sent], forecasts: int) -> Timing:
+        """The workers are frozen while a backlog is sent, which leads to so many risk messages.
+
+        The wall time runs to the last of those, and the CPU time on to the checkpoint after it.
+        """
+        pids = [worker.process.pid for worker in self.workers]
+        for pid in pids:
+            os.kill(pid, signal.SIGSTOP)
+        self.send("ticks", messages)
         options = {"group_id": PREFIX, "enable_auto_commit": False}
         with closing(KafkaConsumer(bootstrap_servers=self.address, **options)) as consumer:
-            parts = [TopicPartition(f"{PREFIX}.ticks", i) for i in range(PARTITIONS)]
-            ends = consumer.end_offsets(parts).items()
+            ticks, risk = (
+                [TopicPartition(f"{PREFIX}.{name}", i) for i in range(PARTITIONS)]
+                for name in ("ticks", "risk")
+            )
+            ends = consumer.end_offsets(ticks).items()
+            expected = sum(consumer.end_offsets(risk).values()) + forecasts
+
+            def are_published() -> bool:
+                time.sleep(0.05)
+                return sum(consumer.end_offsets(risk).values()) == expected
 
             def are_committed() -> bool:
                 time.sleep(0.1)
                 return all((consumer.committed(part) or 0) >= end for part, end in ends)
 
-            wait_for(are_committed, "the commits", 600)
+            spent, began = sum(map(cpu_seconds, pids)), time.perf_counter()
+            for pid in pids:
+                os.kill(pid, signal.SIGCONT)
+            wait_for(are_published, "the forecasts", 200)
+            wall = time.perf_counter() - began
+            wait_for(are_committed, "the commits", 200)
+        return Timing(wall, sum(map(cpu_seconds, pids)) - spent)
 
 
 @contextmanager

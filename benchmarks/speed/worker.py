@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.markdown import show
-from benchmarks.speed.rig import RULES, Rig, Sent, cpu_seconds, feed, rigged, trained
+from benchmarks.speed.rig import RULES, Rig, Sent, feed, rigged, trained
 from streams.core import codec
 from streams.core.messages import Outputs
 from streams.core.resident import ResidentState
@@ -41,11 +41,9 @@ def check_forecasts(worker: Service, messages: list[Sent]) -> None:
     assert shown == [var for track in monitor.view().tracks for var in track.var]
 
 
-def ours(rig: Rig, messages: list[Sent], ticks: int) -> float:
-    worker = rig.start_worker()
-    began = cpu_seconds(worker.process.pid)
-    rig.await_commits()
-    spent = cpu_seconds(worker.process.pid) - began
+def ours(rig: Rig, messages: list[Sent], bars: int) -> float:
+    (worker,), ticks = rig.start_workers(), SYMBOLS * (bars * TICKS_A_BAR + 1)
+    spent = rig.drain(messages, SYMBOLS * bars).cpu
     assert worker.total("ticks_total") == ticks
     check_forecasts(worker, messages)
     worker.stop()
@@ -60,7 +58,8 @@ def peer(rig: Rig, python: str, which: str, messages: list[Sent]) -> float:
         len(messages),
         rig.folder,
     )
-    done = subprocess.run([python, "-P", *map(str, arguments)], capture_output=True, text=True)
+    command = [python, "-P", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     made = json.loads(done.stdout.splitlines()[-1])
     assert made["ticks"] == len(messages)
@@ -81,13 +80,12 @@ def main() -> None:
     given = parser.parse_args()
     peers = {"bare": sys.executable} | ({"quix": given.quix} if given.quix else {})
     seconds: dict[str, list[float]] = {name: [] for name in ("one", "many", *peers)}
-    for name, bars, size in (("one", 3, 1), ("many", 10, 500)):
+    for name, bars, size in (("one", 1, 1), ("many", 5, 500)):
         messages = list(feed(SYMBOLS, bars, TICKS_A_BAR, size))
         for _ in range(given.rounds):
             with rigged() as rig:
                 rig.store_symbols(SYMBOLS)
-                rig.send("ticks", messages)
-                seconds[name].append(ours(rig, messages, SYMBOLS * (bars * TICKS_A_BAR + 1)))
+                seconds[name].append(ours(rig, messages, bars))
                 for which, python in peers.items() if size == 1 else ():
                     seconds[which].append(peer(rig, python, which, messages))
     labels = {

@@ -42,7 +42,7 @@ class Gate:
         time, price, kind = lines.ticks
         rows = np.fromiter(map(self._known.get, lines.symbols, repeat(-1)), np.int64, len(time))
         is_future = time > lines.received + self._rules.max_future
-        odd = np.flatnonzero((rows < 0) | is_future | (time == BEFORE_ALL) | np.isnan(price))
+        odd = np.flatnonzero(is_future | (time == BEFORE_ALL) | np.isnan(price))
         read = {i: _read(lines, i) for i in odd.tolist()}
         if retired := {
             x[0] for _, x in read.values() if isinstance(x, tuple) and x[3] == Kind.RETIRE
@@ -51,8 +51,12 @@ class Gate:
             read |= {
                 i: _read(lines, i) for i, symbol in enumerate(lines.symbols) if symbol in retired
             }
-        for i, (line, decoded) in sorted(read.items()):
-            rows[i] = -1
+        rows[list(read)] = -1
+        for i in np.flatnonzero(rows < 0).tolist():
+            if i not in read and lines.symbols[i] in self._known:  # Since an earlier line.
+                rows[i] = self._known[lines.symbols[i]]
+                continue
+            line, decoded = read.get(i) or _read(lines, i)
             if isinstance(decoded, str):
                 if not lines.is_filler(line):
                     why = f"This is not a tick: {decoded}. Send one a line, such as {EXAMPLE}."

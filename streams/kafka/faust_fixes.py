@@ -4,11 +4,12 @@ They rest on the internals of faust-streaming 0.15, which is why its version is 
 """
 
 import asyncio
-import dataclasses
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import faust
+from aiokafka import ConsumerRecord
+from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.errors import KafkaError
 from aiokafka.protocol.commit import OffsetCommitRequest
 from faust.exceptions import NotReady
@@ -27,6 +28,7 @@ Keyed = tuple[bytes, bytes | None]
 class Run(NamedTuple):
     """The records of one partition that one fetch brought."""
 
+    topic: str
     partition: int
     records: list[Any]
     previous: int
@@ -87,6 +89,7 @@ def make_app(
     cluster: Cluster, member: Member, resume_at: Callable[[], Mapping[TP, int]]
 ) -> faust.App:
     ticks_topic = cluster.topic("ticks")
+    _leave_records_bare(ticks_topic)
 
     class Coalescing(DefaultSchedulingStrategy):
         """Yield a partition's fetched ticks as one event: Faust spends 100 us or more on each."""
@@ -99,9 +102,9 @@ def make_app(
             for tp, fetched in records.items():
                 runs[tp] = fetched
                 if tp.topic == ticks_topic and fetched:
-                    run = Run(tp.partition, fetched, self._last.get(tp, -1))
+                    run = Run(tp.topic, tp.partition, fetched, self._last.get(tp, -1))
                     self._last[tp] = fetched[-1].offset
-                    runs[tp] = [dataclasses.replace(fetched[-1], key=None, value=run)]
+                    runs[tp] = [_carrier(tp, fetched[-1], run)]
             return super().iterate(runs)
 
     app = _App(
@@ -116,6 +119,8 @@ def make_app(
         consumer_group_instance_id=member.id,
         # The queue counts runs, each of up to a megabyte. When it is full, fetching waits.
         stream_buffer_maxsize=8,
+        # Not every broker keeps to a fetch's size, and a long run would hold up the others.
+        broker_max_poll_records=20_000,
         table_standby_replicas=0,
         topic_disable_leader=True,
         topic_allow_declare=False,
@@ -134,6 +139,21 @@ def make_app(
 
     app.on_rebalance_complete.connect(hold_the_flow)
     return app
+
+
+def _leave_records_bare(topic: str) -> None:
+    """aiokafka copies each record into a dataclass, which costs more than the core's work on it."""
+    wrap = PartitionRecords._consumer_record
+
+    def bare(self: Any, tp: TP, record: Any) -> Any:
+        return record if tp.topic == topic else wrap(self, tp, record)
+
+    PartitionRecords._consumer_record = bare
+
+
+def _carrier(tp: TP, last: Any, run: Run) -> Any:
+    when = last.timestamp, last.timestamp_type
+    return ConsumerRecord(tp.topic, tp.partition, last.offset, *when, None, run, None, -1, 0, ())
 
 
 def _credentials(security: Security) -> Any:

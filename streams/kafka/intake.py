@@ -21,7 +21,7 @@ def read_run(run: Run, partition: Partition) -> tuple[Batch, int]:
     again = takewhile(lambda record: record.offset <= applied, run.records)
     if any(record.timestamp > partition.latest_stamp for record in again):
         raise TailgaugeError(
-            f"Partition {run.partition} of {first.topic} has new ticks at offsets that the stored "
+            f"Partition {run.partition} of {run.topic} has new ticks at offsets that the stored "
             "state has passed, so the topic was made anew, or its broker lost its end. Start "
             "afresh with another --topic-prefix, and --warm-up."
         )
@@ -29,7 +29,7 @@ def read_run(run: Run, partition: Partition) -> tuple[Batch, int]:
     missed = first.offset - applied - 1 if applied >= 0 and first.offset > applied + 2 else 0
     if missed:
         log.warning(
-            f"Offsets {applied + 1} to {first.offset - 1} of {first.topic}, partition "
+            f"Offsets {applied + 1} to {first.offset - 1} of {run.topic}, partition "
             f"{run.partition}, were not delivered. If they expired, their ticks are lost: raise "
             "the topic's retention."
         )

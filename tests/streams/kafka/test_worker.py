@@ -302,7 +302,7 @@ def run_of(offsets, previous, stamp=1000):
         SimpleNamespace(topic="t", offset=o, timestamp=stamp, timestamp_type=0, value=b"")
         for o in offsets
     ]
-    return Run(0, records, previous)
+    return Run("t", 0, records, previous)
 
 
 @pytest.fixture
