@@ -309,6 +309,10 @@ class StateTable:
             recovery_buffer_size=20,
         )
 
+    def __len__(self) -> int:
+        """The records that recovery has left in memory."""
+        return len(self._table.data)
+
     def records(self) -> dict[str, bytes]:
         stored = self._table.data.items()
         return {(key or b"").decode(errors="replace"): value for key, value in stored}

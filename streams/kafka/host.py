@@ -25,6 +25,7 @@ from streams.kafka.outbox import Outbox
 from streams.kafka.progress import Progress
 from streams.kafka.topics import Cluster, ensure_topics, home_partition, partitions_changed
 from streams.live.host import Host, Plan, next_slice
+from streams.live.memory import give_back
 from streams.live.notices import log
 
 BROKER_PATIENCE_SECONDS = 60
@@ -98,6 +99,7 @@ class KafkaHost(Host):
 
     async def checkpoint(self) -> None:
         """Ticks have their turn between slices."""
+        recovered = len(self._table)
         for partition in list(self.partitions.values()):
             slices, has_more = partition.checkpoint(), True
             while has_more:
@@ -109,6 +111,8 @@ class KafkaHost(Host):
             offsets = {index: self._stored[index] for index in self.partitions}
             if offsets != self._committed and await self._commit(offsets):
                 self._committed = offsets
+        if len(self._table) < recovered:
+            await asyncio.to_thread(give_back)
 
     async def _store_slice(self, index: int, slices: Iterator[Checkpoint]) -> bool:
         if (checkpoint := await self.off_loop(next_slice, slices)) is None:

@@ -299,8 +299,7 @@ def test_state_built_with_other_settings_is_refused_and_kept(service, topics):
 
 def run_of(offsets, previous, stamp=1000):
     records = [
-        SimpleNamespace(topic="t", offset=o, timestamp=stamp, timestamp_type=0, value=b"")
-        for o in offsets
+        SimpleNamespace(offset=o, timestamp=stamp, timestamp_type=0, value=b"") for o in offsets
     ]
     return Run("t", 0, records, previous)
 
