@@ -148,14 +148,14 @@ def _record(
         for level in range(len(tails)):
             if not scored[row, level]:
                 continue
-            _count(
+            is_still = _count(
                 1 if breach[row, level] else 0,
                 tails[level],
                 tallies[level],
                 at_most[level],
                 recent[level],
             )
-            for span in range(2):
+            for span in range(_ALL if is_still else _ROLLING, 2):
                 tally = tallies[level, span]
                 # Until the window has filled, the two spans are the same bars: one alarm will do.
                 if tally[_BARS] < (window + 1 if span == _ALL else min(window, FEWEST_BARS)):
@@ -171,14 +171,17 @@ def _record(
 
 
 @kernel
-def _count(hit: int, tail: float, tallies: Ints, at_most: Floats, ring: NDArray[np.uint8]) -> None:
-    """Add one bar to both spans, and drop the oldest from the rolling one.
+def _count(hit: int, tail: float, tallies: Ints, at_most: Floats, ring: NDArray[np.uint8]) -> bool:
+    """Add one bar to both spans, drop the rolling one's oldest, and say if that is unchanged.
 
     `at_most` is the binomial distribution function at the tally. Each step moves it by one term,
     where summing it afresh would cost more as the count grows.
     """
     seen, window = tallies[_ALL, _BARS], len(ring)
     previous = ring[(seen + window - 1) % window]
+    is_still = (
+        seen >= window and ring[seen % window] == ring[(seen + 1) % window] == previous == hit
+    )
     for span in range(2):
         tally = tallies[span]
         bars, breaches = tally[_BARS], tally[_BREACHES]
@@ -196,6 +199,7 @@ def _count(hit: int, tail: float, tallies: Ints, at_most: Floats, ring: NDArray[
             at_most[span] += (hit - tail) * binomial_mass(bars, breaches + hit, tail)
         tally[_ZONE] = traffic_light(tally[_BREACHES], at_most[span])
     ring[seen % window] = hit
+    return bool(is_still)
 
 
 @kernel

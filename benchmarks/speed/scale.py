@@ -1,4 +1,4 @@
-"""10,000 symbols in a worker beside 1,000, a scrape's effect on ticks, and two workers beside one."""
+"""10,000 symbols in a worker beside 1,000, ticks during a scrape, and two workers beside one."""
 
 import asyncio
 from statistics import median

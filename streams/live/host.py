@@ -34,8 +34,6 @@ from streams.live.notices import Notices, log
 from streams.tapes.series import Series
 
 HEARTBEAT_SECONDS = 0.25
-COLLECT_AFTER = (50_000, 20, 100)
-"""A fetch makes tens of thousands of records, none of them in a cycle."""
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
@@ -169,7 +167,6 @@ class Host(ABC):
         await self.off_loop(_compile_kernels, self.plan.rules)
         # A full collection would go through all that was imported, and stall the ticks.
         gc.freeze()
-        gc.set_threshold(*COLLECT_AFTER)
         await self.start()
         self._attention = Attention(now())
         chores = list(

@@ -92,14 +92,16 @@ class Backtest:
         """Write report.html, the tables and the alerts, replacing any earlier ones."""
         folder = make_folder(Path(folder))
         try:
-            with ThreadPoolExecutor(1) as pool:  # polars needs no GIL, which the rest holds.
-                writing = pool.submit(self.forecasts.write_parquet, folder / "forecasts.parquet")
-                for name in OF_BOOKS:  # An earlier run's would pass for this one's.
-                    (folder / name).unlink(missing_ok=True)
-                self._write_alerts(folder / "alerts.jsonl")
+            for name in OF_BOOKS:  # An earlier run's would pass for this one's.
+                (folder / name).unlink(missing_ok=True)
+            with ThreadPoolExecutor(2) as pool:  # polars, numpy and zlib let go of the GIL.
+                others = [
+                    pool.submit(f, folder) for f in (self._write_forecasts, self._write_alerts)
+                ]
                 self._write_tables(folder)
                 self._write_pages(folder)
-                writing.result()
+                for writing in others:
+                    writing.result()
         except (OSError, pl.exceptions.PolarsError) as error:
             raise unwritable(folder, error) from None
 
@@ -111,9 +113,12 @@ class Backtest:
         cautions = (f"Caution: {caution}" for caution in self.cautions)
         return "\n".join([*self.readings, *conclusions, self.findings.drift(), *cautions])
 
-    def _write_alerts(self, path: Path) -> None:
+    def _write_forecasts(self, folder: Path) -> None:
+        self.forecasts.write_parquet(folder / "forecasts.parquet")
+
+    def _write_alerts(self, folder: Path) -> None:
         encoder = msgspec.json.Encoder()
-        with path.open("wb") as lines:
+        with (folder / "alerts.jsonl").open("wb") as lines:
             for start in range(0, len(self.alerts), ALERTS_AT_ONCE):
                 lines.write(encoder.encode_lines(self.alerts[start : start + ALERTS_AT_ONCE]))
 

@@ -1,5 +1,6 @@
 """The command line: flags in, one line out for any error of the user's."""
 
+import gc
 import io
 import os
 import sys
@@ -11,6 +12,9 @@ from typer import Option
 import tailgauge
 from streams.errors import TailgaugeError
 from tailgauge.cli import alerts, live, offline
+
+COLLECT_AFTER = (50_000, 20, 100)
+"""Imports, fetches and backtests make objects by the ten thousand, few of them in a cycle."""
 
 app = typer.Typer(
     help="Live Value at Risk and Expected Shortfall, with backtest alarms.",
@@ -48,6 +52,7 @@ for _command in (
 def main() -> None:
     # The matrices are small and series have their own threads, so a BLAS thread would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(*COLLECT_AFTER)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A symbol may not fit the locale.
     try:
@@ -60,6 +65,8 @@ def main() -> None:
         _stop(f"{message}{'' if message[-1] in '.?)' else '.'} See `{command} --help`.", 2)
     except (typer.Abort, KeyboardInterrupt):
         _stop("Interrupted.", 130)
+    finally:
+        gc.freeze()  # Or the exit would go through every object, several times.
 
 
 def _stop(message: str, status: int) -> NoReturn:
