@@ -11,7 +11,7 @@ from forecasters.batched import BatchedForecaster
 from forecasters.distributions import normal_tail, student_tail
 from forecasters.protocol import DegreesOfFreedom, Floats, Options, idle_key, tails_of
 
-GOOGLES_WEIGHTS = "google/timesfm-2.5-200m-flax"
+GOOGLES_WEIGHTS = "google/timesfm-2.5-200m-pytorch"
 CONTEXT = 512
 PATCH = 32
 LONGEST_CONTEXT = 16_256

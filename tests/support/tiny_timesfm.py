@@ -52,6 +52,32 @@ def tiny_module():
     return module
 
 
+def torch_checkpoint():
+    """Two layers of width 32 and two heads, named and shaped as in Google's file for PyTorch."""
+    shapes = {}
+    for block, inputs, outputs in (
+        ("tokenizer", 64, 32),
+        ("output_projection_point", 32, 1280),
+        ("output_projection_quantiles", 32, 10240),
+    ):
+        sizes = {"hidden": (32, inputs), "output": (outputs, 32), "residual": (outputs, inputs)}
+        shapes |= {f"{block}.{part}_layer.weight": size for part, size in sizes.items()}
+    shapes |= {f"tokenizer.{part}_layer.bias": (32,) for part in sizes}
+    layer = {
+        "attn.qkv_proj.weight": (96, 32),
+        "attn.per_dim_scale.per_dim_scale": (16,),
+        **{f"attn.{part}_ln.scale": (16,) for part in ("query", "key")},
+        **{f"{part}.weight": (32, 32) for part in ("attn.out", "ff0", "ff1")},
+        **{f"{part}_ln.scale": (32,) for part in ("pre_attn", "post_attn", "pre_ff", "post_ff")},
+    }
+    shapes |= {f"stacked_xf.{i}.{name}": size for i in range(2) for name, size in layer.items()}
+    draw = np.random.RandomState(0).normal
+    return {
+        name: draw(name.endswith(".scale"), 0.1, size).astype(np.float32)
+        for name, size in shapes.items()
+    }
+
+
 def made_once(base):
     folder = base / "tiny"
     tiny = Tiny(folder / "weights", folder / "head", folder / "garch.csv")

@@ -1,4 +1,4 @@
-"""TimesFM's weights, from a folder or the hub, through the package's own loader."""
+"""TimesFM's weights, from a folder or the hub, as Google saves them for PyTorch or for JAX."""
 
 import dataclasses
 import hashlib
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streams.engines.timesfm import torch_layout
 from streams.errors import TailgaugeError
 
 FULL_SIZE = (20, 1280, 16)
@@ -43,18 +44,15 @@ def load(located: str, folder: str | None = None) -> Backbone:
     folder = folder or fetch(located)
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # Its errors are raised as well.
     import jax
-    import orbax.checkpoint as ocp
     from flax import nnx
 
     try:
-        stored = ocp.StandardCheckpointer().metadata(folder).item_metadata
-        model = architecture(*_size_of(stored))
-        model.load_checkpoint(folder)
+        model = _read(folder)
     except Exception as error:
         cause = " ".join(str(error).split())[:200]
         raise TailgaugeError(
             f"The weights {located} cannot be loaded ({type(error).__name__}: {cause}). They must "
-            "be a whole checkpoint of TimesFM 2.5 for JAX, not the one for PyTorch."
+            "be a whole checkpoint of TimesFM 2.5, for PyTorch or for JAX."
         ) from None
     module, digest, count = model.model, hashlib.sha256(), 0
     for leaf in map(np.asarray, jax.tree.leaves(nnx.state(module))):
@@ -71,6 +69,18 @@ def load(located: str, folder: str | None = None) -> Backbone:
     device = jax.devices()[0]
     where = "CPU" if device.platform == "cpu" else f"{device.platform.upper()} {device.device_kind}"
     return Backbone(module, digest.hexdigest(), size, where)
+
+
+def _read(folder: str) -> Any:
+    if (file := Path(folder, torch_layout.FILE)).exists():
+        model = architecture(*torch_layout.size_of(file))
+        torch_layout.fill(model.model, file)
+        return model
+    import orbax.checkpoint as ocp
+
+    model = architecture(*_size_of(ocp.StandardCheckpointer().metadata(folder).item_metadata))
+    model.load_checkpoint(folder)
+    return model
 
 
 def architecture(layers: int, width: int, heads: int) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from safetensors.numpy import save_file
 from scipy import stats
 
 import tailgauge
@@ -25,7 +26,7 @@ from streams.tapes.reader import read_tape
 from tailgauge.settings import Settings
 from tests.support.prices import daily_tape, log_returns, write
 from tests.support.processes import in_process
-from tests.support.tiny_timesfm import LAST_TRAINED, TRAINING_BARS, garch_tape
+from tests.support.tiny_timesfm import LAST_TRAINED, TRAINING_BARS, garch_tape, torch_checkpoint
 
 pytestmark = pytest.mark.xdist_group("timesfm")
 
@@ -68,6 +69,23 @@ def test_zero_shot_is_the_packages_own_forecast_at_each_stride(noise):
     assert "1 gives no forecast at 99%: zero-shot, it has only deciles" in result.cautions[0]
     assert "runs on the CPU" in result.readings[1]
     assert "not Google's size" in result.readings[1]
+
+
+def test_a_pytorch_checkpoint_gives_the_deciles_that_pytorch_does(tmp_path):
+    """The expected values are from timesfm's own `forecast` on PyTorch 2.13."""
+    from forecasters.timesfm.network import Network
+
+    save_file(numbers := torch_checkpoint(), tmp_path / "model.safetensors")
+    (output,) = Network(weights.load(str(tmp_path)).module, 512, 1).run([log_returns()[:512]])
+    expected = [
+        [-0.0168659, -0.0168659, -0.0168659, -0.0168659, 0.0263256],
+        [-0.0427257, -0.0427257, -0.0427257, -0.0287024, 0.0091462],
+        [-0.0505608, -0.04078, -0.0192177, -0.0034361, -0.0034361],
+    ]
+    assert_allclose(output.deciles[:3], expected, atol=2e-6)
+    del numbers["stacked_xf.1.ff0.weight"]
+    save_file(numbers, tmp_path / "model.safetensors")
+    refused("cannot be loaded.*stacked_xf.1.ff0", f"timesfm:weights={tmp_path}")
 
 
 def test_a_named_tail_goes_through_the_first_decile(tiny):
