@@ -25,16 +25,16 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: install
-	$(BENCHMARK).garch_against_arch
-	$(BENCHMARK).lpa_windows
-	$(BENCHMARK).rejection_rates
-	$(BENCHMARK).drift_alarm
-	$(BENCHMARK).crash_day
-	$(BENCHMARK).long_tape
-	$(BENCHMARK).soak
-	$(BENCHMARK).timesfm_batches
-	$(BENCHMARK).llm_calls
+SPEED := $(addprefix speed.,garch worker long_parquet panel closing scale start_up)
+ONLY ?= $(SPEED) lpa_windows rejection_rates drift_alarm crash_day long_tape soak timesfm_batches llm_calls
+bench: install $(if $(filter speed.worker,$(ONLY)),.venv/quix/.installed)
+	set -e; for name in $(ONLY); do $(BENCHMARK).$$name; done
+
+# Apart, so that a peer's dependencies move none of ours.
+.venv/quix/.installed: | $(BIN)/python
+	$(PYTHON) -m venv .venv/quix
+	.venv/quix/bin/python -m pip install --quiet --disable-pip-version-check quixstreams==3.28.1
+	@touch $@
 
 study-auto study-goel study-pele study-bagheri study-llm study-timesfm: study-%: install
 	$(BENCHMARK).studies.$* $(ARGS)

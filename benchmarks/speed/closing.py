@@ -20,7 +20,8 @@ from benchmarks.speed.rig import (
     send_with,
 )
 
-SYMBOLS = 1000
+CASES = ((1000, 1), (1000, 2), (250, 1))
+"""Symbols, and workers."""
 POLL_SECONDS = 0.004
 
 
@@ -56,8 +57,8 @@ class Stopwatch:
         return sum((await self._watcher.end_offsets(self._parts)).values())
 
 
-async def latencies(rig: Rig, bars: int) -> list[float]:
-    paths, taken = [closes(i, bars)[HISTORY:] for i in range(SYMBOLS)], []
+async def latencies(rig: Rig, symbols: int, bars: int) -> list[float]:
+    paths, taken = [closes(i, bars)[HISTORY:] for i in range(symbols)], []
     async with Stopwatch(rig) as watch:
         for bar in range(bars):
             # A last price in the bar, one in the grace after it, and then the one that closes it.
@@ -67,7 +68,7 @@ async def latencies(rig: Rig, bars: int) -> list[float]:
             )
             for ticks in earlier:
                 await send_with(watch.producer, "ticks", ticks)
-                await asyncio.sleep(0.25)
+                await asyncio.sleep(0.15)
             taken.append(await watch.time(closing))
     return taken
 
@@ -76,13 +77,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--bars", type=int, default=130, help="over 125, each symbol refits `gas`")
     bars, rows = parser.parse_args().bars, []
-    for count in (1, 2):
+    for symbols, count in CASES:
         with rigged(fetch_seconds=0.01) as rig:
-            rig.store_symbols(SYMBOLS)
+            rig.store_symbols(symbols)
             rig.start_workers(count)
-            taken = 1000 * np.array(asyncio.run(latencies(rig, bars))[1:])
-        rows.append([count, *(f"{x:.0f} ms" for x in np.percentile(taken, [50, 90, 99]))])
-    show("The last of 1,000 forecasts", ["workers", "median", "90th", "99th percentile"], rows)
+            taken = 1000 * np.array(asyncio.run(latencies(rig, symbols, bars))[1:])
+        shown = (f"{x:.0f} ms" for x in np.percentile(taken, [50, 90, 99]))
+        rows.append([f"{symbols:,}", count, *shown])
+    show("The last forecast", ["symbols", "workers", "median", "90th", "99th percentile"], rows)
 
 
 if __name__ == "__main__":

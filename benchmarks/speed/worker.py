@@ -1,6 +1,7 @@
 """A Faust worker's CPU time a tick, beside a bare aiokafka loop and a Quix Streams app.
 
-All three read one backlog: 1,000 symbols with full windows, at ten ticks a second each.
+All three read one backlog: a minute of 1,000 symbols with full windows, at ten ticks a second each.
+The test broker gives a backlog in one answer, and Quix Streams stalls on one three times as long.
 """
 
 import argparse
@@ -75,10 +76,10 @@ def peer(rig: Rig, python: str, which: str, messages: list[Sent]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quix", help="a Python that has quixstreams")
+    parser.add_argument("--quix", default=".venv/quix/bin/python", help="a Python that has it")
     parser.add_argument("--rounds", type=int, default=3)
     given = parser.parse_args()
-    peers = {"bare": sys.executable} | ({"quix": given.quix} if given.quix else {})
+    peers = {"bare": sys.executable, "quix": given.quix}
     seconds: dict[str, list[float]] = {name: [] for name in ("one", "many", *peers)}
     for name, bars, size in (("one", 1, 1), ("many", 5, 500)):
         messages = list(feed(SYMBOLS, bars, TICKS_A_BAR, size))
@@ -94,7 +95,7 @@ def main() -> None:
         "quix": "Quix Streams, an EWMA a symbol",
         "many": "tailgauge, 500 ticks a message",
     }
-    medians = {name: median(seconds[name]) for name in labels if name in seconds}
+    medians = {name: median(seconds[name]) for name in labels}
     rows = [
         (
             labels[name],
