@@ -1,25 +1,26 @@
 """Ten million ticks through each live host, with the process's memory read as they go by.
 
-The feed is faster than the monitor. Over HTTP it waits for each answer, and on Kafka it is a
-backlog.
+The feed is faster than the monitor. Over HTTP it waits for each answer, and on Kafka it comes
+in bursts of 200,000 ticks.
 """
 
 import argparse
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from kafka import KafkaProducer
 
 from benchmarks.markdown import show
-from tests.faults.brokers import Noida
+from benchmarks.speed.rig import PARTITIONS, megabytes, rigged
+from streams.kafka.topics import home_partition
 from tests.support.processes import Service, wait_for
 
 SYMBOLS, TICKS_A_BAR, PARTS = 20, 100, 10
 FIRST_SECOND = 1_600_000_000
-BARS_A_MESSAGE = 2
+BARS_A_MESSAGE, BURST = 2, 50
 
 
 def feed(ticks: int) -> Iterator[dict[str, bytes]]:
@@ -38,11 +39,6 @@ def feed(ticks: int) -> Iterator[dict[str, bytes]]:
         yield bodies
 
 
-def resident_megabytes(monitor: Service) -> float:
-    status = Path(f"/proc/{monitor.process.pid}/status").read_text()
-    return int(status.partition("VmRSS:")[2].split()[0]) / 1024
-
-
 def embedded(folder: Path, ticks: int) -> list[float]:
     monitor, sent, readings = Service(folder, "serve", fresh=True).start(), 0, []
     try:
@@ -50,37 +46,23 @@ def embedded(folder: Path, ticks: int) -> list[float]:
             sent += monitor.request("/v1/ticks", b"\n".join(bodies.values()))[1]["accepted"]
             if sent >= (len(readings) + 1) * ticks // PARTS:
                 assert monitor.total("ticks_total") == sent
-                readings.append(resident_megabytes(monitor))
+                readings.append(megabytes(monitor.process.pid))
         return readings
     finally:
         monitor.stop()
 
 
 def on_kafka(folder: Path, ticks: int) -> list[float]:
-    broker = Noida(folder / "broker").start()
-    monitor = Service(folder, "serve", "--kafka", broker.address, fresh=True).start()
-    readings: list[float] = []
-
-    def note() -> bool:
-        if monitor.total("ticks_total") >= (len(readings) + 1) * ticks // PARTS:
-            readings.append(resident_megabytes(monitor))
-        return len(readings) == PARTS
-
-    try:
-        producer, looked = KafkaProducer(bootstrap_servers=broker.address), time.monotonic()
-        for bodies in feed(ticks):
-            for symbol, body in bodies.items():
-                producer.send("tailgauge.ticks", body, symbol.encode())
-            if time.monotonic() - looked > 1:
-                looked = time.monotonic()
-                note()
-        producer.close()
-        print(f"The backlog as the feed ended: {ticks - monitor.total('ticks_total'):,.0f} ticks")
-        wait_for(lambda: time.sleep(1) or note(), "the backlog", 3600)
+    with rigged() as rig:
+        (monitor,), bodies, sent, readings = rig.start_workers(), feed(ticks), 0, []
+        while burst := list(islice(bodies, BURST)):
+            keyed = (pair for each in burst for pair in each.items())
+            rig.send("ticks", ((home_partition(s, PARTITIONS), s.encode(), x) for s, x in keyed))
+            sent += len(burst) * SYMBOLS * BARS_A_MESSAGE * TICKS_A_BAR
+            wait_for(lambda n=sent: time.sleep(0.5) or monitor.total("ticks_total") == n, "ticks")
+            if sent >= (len(readings) + 1) * ticks // PARTS:
+                readings.append(megabytes(monitor.process.pid))
         return readings
-    finally:
-        monitor.stop()
-        broker.stop()
 
 
 def main() -> None:
@@ -91,9 +73,9 @@ def main() -> None:
     rows = []
     for name, soak in hosts.items():
         with tempfile.TemporaryDirectory() as folder:
-            megabytes = soak(Path(folder), ticks)
+            read = soak(Path(folder), ticks)
         # By three tenths, every window is full.
-        rows.append([name, *(f"{x:.0f}" for x in megabytes), f"{megabytes[-1] / megabytes[2]:.3f}"])
+        rows.append([name, *(f"{x:.0f}" for x in read), f"{read[-1] / read[2]:.3f}"])
     marks = [f"{(i + 1) * ticks / PARTS / 1e6:g}M" for i in range(PARTS)]
     show("Resident megabytes after each number of ticks", ["host", *marks, "last / third"], rows)
 
