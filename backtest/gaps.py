@@ -21,6 +21,7 @@ PATHS = 2000
 FEWEST_PATHS = 100
 FEWEST_FOR_DURATION = 3
 _CELLS = 2**13
+_QUARTERS = np.linspace(0.0, 1.0, 5)
 _BREACHES, _TBFI, _KUPIEC, _SHAPE, _WEIBULL, _EXPONENTIAL = range(6)
 
 
@@ -76,7 +77,8 @@ def time_between_failures(breach: Flags, tail: float) -> BetweenFailures:
         p = simulated_p(null, -float(_normal_score(*ours)))
         figures += [float(ours[1]), float(special.chdtrc(*ours)), p]
     gaps = np.diff(np.flatnonzero(breach), prepend=-1)
-    quartiles = np.quantile(gaps, [0, 0.25, 0.5, 0.75, 1], method="hazen").tolist()
+    middles = np.arange(len(gaps)) + 0.5  # `np.quantile` would take longer than the test.
+    quartiles = np.interp(_QUARTERS * len(gaps), middles, np.sort(gaps)).tolist()
     return BetweenFailures(*figures, *quartiles)
 
 

@@ -14,6 +14,8 @@ import json
 import math
 import zlib
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -36,13 +38,14 @@ SCORED, HAS_ES, BREACH, ZONE = 1, 2, 4, 8
 def pack_all(series: Sequence[Forecasted], design: Design, tables: Sequence[Any]) -> list[str]:
     """Halve the points of every chart until all fit. Each series takes its table of tests along."""
     points = min(max(len(one.time) for one in series), MOST_POINTS)
-    statuses = [_status(one, design) for one in series]
-    while True:
-        packed = [_pack(*parts, points) for parts in zip(series, statuses, tables, strict=True)]
-        excess = sum(map(len, packed)) / MOST_BYTES
-        if excess <= 1.0 or points <= 100:
-            return packed
-        points = max(int(points / max(2.0, excess)), 100)
+    with ThreadPoolExecutor(2) as pool:  # numpy and zlib let go of the GIL.
+        statuses = list(pool.map(_status, series, repeat(design)))
+        while True:
+            packed = list(pool.map(_pack, series, statuses, tables, repeat(points)))
+            excess = sum(map(len, packed)) / MOST_BYTES
+            if excess <= 1.0 or points <= 100:
+                return packed
+            points = max(int(points / max(2.0, excess)), 100)
 
 
 def _status(series: Forecasted, design: Design) -> NDArray[np.uint8]:
