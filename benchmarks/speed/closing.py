@@ -22,7 +22,10 @@ from benchmarks.speed.rig import (
 
 CASES = ((1000, 1), (1000, 2), (250, 1))
 """Symbols, and workers."""
-POLL_SECONDS = 0.004
+POLL_SECONDS = 0.015
+"""Each poll and each empty fetch takes time from the worker, which shares two cores with them."""
+PAUSE_SECONDS = 0.3
+"""For the earlier ticks to be applied, so that only the close is timed."""
 
 
 class Stopwatch:
@@ -68,7 +71,7 @@ async def latencies(rig: Rig, symbols: int, bars: int) -> list[float]:
             )
             for ticks in earlier:
                 await send_with(watch.producer, "ticks", ticks)
-                await asyncio.sleep(0.15)
+                await asyncio.sleep(PAUSE_SECONDS)
             taken.append(await watch.time(closing))
     return taken
 
@@ -78,7 +81,7 @@ def main() -> None:
     parser.add_argument("--bars", type=int, default=130, help="over 125, each symbol refits `gas`")
     bars, rows = parser.parse_args().bars, []
     for symbols, count in CASES:
-        with rigged(fetch_seconds=0.01) as rig:
+        with rigged() as rig:
             rig.store_symbols(symbols)
             rig.start_workers(count)
             taken = 1000 * np.array(asyncio.run(latencies(rig, symbols, bars))[1:])

@@ -31,6 +31,7 @@ from tests.support.processes import Service, wait_for
 RULES, PARTITIONS, PREFIX = Settings().rules(), 8, "tailgauge"
 HISTORY, HISTORIES = 2600, 20
 """Bars, which fill every window, and how many different histories the symbols have."""
+FETCH_SECONDS = 0.02
 LIVE = 1_700_000_040
 """The second at which the first live bar starts."""
 
@@ -160,11 +161,11 @@ class Rig:
 
 
 @contextmanager
-def rigged(fetch_seconds: float = 0.02) -> Iterator[Rig]:
+def rigged() -> Iterator[Rig]:
     # The feed's minutes pass in moments, and its pauses are not the market's.
     os.environ.update(TAILGAUGE_IDLE="1h", TAILGAUGE_KAFKA_SESSION_TIMEOUT="5m")
     with TemporaryDirectory() as folder:
-        broker = Noida(Path(folder) / "broker", fetch_seconds).start()
+        broker = Noida(Path(folder) / "broker", FETCH_SECONDS).start()
         rig = Rig(Path(folder), broker)
         try:
             yield rig
