@@ -1,9 +1,8 @@
 """A batch of messages as columns, a row for each line. Plain ticks are read in bulk."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta
-from itertools import chain, count, islice, repeat
+from itertools import chain, repeat
 from operator import sub
 from typing import Any, NamedTuple
 
@@ -16,8 +15,6 @@ from streams.core.messages import Rejection
 from streams.core.ticks import DEEPEST, Ticks, is_too_deep
 from streams.core.times import BEFORE_ALL, SECOND, parse_time
 
-AT_ONCE = 2048
-"""Lines, so that their objects are made and freed within the processor's cache."""
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _USUAL = (2 * 10**8 * SECOND, 4 * 10**9 * SECOND)
@@ -59,29 +56,26 @@ class Lines:
 
     def __init__(self, batch: Batch, partition: int, rejections: list[Rejection]) -> None:
         self._batch, self._partition = batch, partition
-        self._bodies, self._split = list(batch.bodies), dict[int, list[bytes]]()
-        counts = self._count(rejections)
-        self._ends = counts.cumsum()
-        self.offsets, self.received = batch.offsets.repeat(counts), batch.received.repeat(counts)
-        size = len(self.offsets)
-        self.ticks = Ticks(np.empty(size, np.int64), np.empty(size), np.zeros(size, np.uint8))
-        self.whose = np.empty(size, np.int64)
-        """Each line's symbol, as a place in `symbols`."""
-        places = defaultdict[str, int](count().__next__)
-        texts = chain.from_iterable(map(bytes.splitlines, self._bodies))
-        for start in range(0, size, AT_ONCE):
-            plain, cut = _decode_all(list(islice(texts, AT_ONCE))), slice(start, start + AT_ONCE)
-            symbols = [tick.symbol for tick in plain]
-            self.whose[cut] = np.fromiter(map(places.__getitem__, symbols), np.int64, len(plain))
-            self.ticks.time[cut], self.ticks.price[cut] = _times_of(plain), _prices(plain)
-        self.symbols = list(places)
+        is_small = max(map(len, batch.bodies)) <= LARGEST_MESSAGE
+        split = list(map(bytes.splitlines, batch.bodies)) if is_small else []
+        counts = list(map(len, split))
+        if not is_small or min(counts) == 0 or max(counts) > MOST_LINES:
+            split = [self._split(i, rejections) for i in range(len(batch.bodies))]
+            counts = list(map(len, split))
+        self._texts, repeats = list(chain.from_iterable(split)), np.array(counts)
+        self._ends = repeats.cumsum()
+        self.offsets, self.received = batch.offsets.repeat(repeats), batch.received.repeat(repeats)
+        plain = _decode_all(self._texts)
+        self.symbols = [tick.symbol for tick in plain]
+        times = _times([tick.ts for tick in plain if tick is not _OTHER])
+        if len(times) < len(plain):
+            times, known = np.full(len(plain), BEFORE_ALL), times
+            times[[tick is not _OTHER for tick in plain]] = known
+        self.ticks = Ticks(times, _prices(plain), np.zeros(len(plain), np.uint8))
 
     def line(self, i: int) -> Line:
         message = int(self._ends.searchsorted(i, "right"))
-        if message not in self._split:
-            self._split[message] = self._bodies[message].splitlines()
-        number = i + 1 - (self._ends.item(message - 1) if message else 0)
-        text = self._split[message][number - 1]
+        number, text = i + 1 - (self._ends.item(message - 1) if message else 0), self._texts[i]
         text = text.removeprefix(_BYTE_ORDER_MARK) if number == 1 else text
         return Line(self._partition, self.offsets.item(i), number, text, self.received.item(i))
 
@@ -92,18 +86,14 @@ class Lines:
         body = self._batch.bodies[int(self._batch.offsets.searchsorted(line.offset))]
         return bool(body.removeprefix(_BYTE_ORDER_MARK).strip())
 
-    def _count(self, rejections: list[Rejection]) -> Ints:
-        """An empty message is taken for one blank line, and an oversized one for none."""
-        bodies, (offsets, received, given, _) = self._bodies, self._batch
-        sizes = np.fromiter(map(len, bodies), np.int64, len(bodies))
-        for i in np.flatnonzero((sizes == 0) | (sizes > LARGEST_MESSAGE)).tolist():
-            bodies[i] = b"\n"
-        counts = np.fromiter(map(len, map(bytes.splitlines, bodies)), np.int64, len(bodies))
-        for i in np.flatnonzero((sizes > LARGEST_MESSAGE) | (counts > MOST_LINES)).tolist():
-            whole = Line(self._partition, offsets.item(i), 1, given[i], received.item(i))
-            rejections.append(oversized(whole, counts.item(i) if counts[i] > MOST_LINES else None))
-            bodies[i], counts[i] = b"", 0
-        return counts
+    def _split(self, i: int, rejections: list[Rejection]) -> list[bytes]:
+        offsets, received, bodies, _ = self._batch
+        texts = bodies[i].splitlines() if len(bodies[i]) <= LARGEST_MESSAGE else None
+        if texts is not None and len(texts) <= MOST_LINES:
+            return texts or [b""]
+        whole = Line(self._partition, offsets.item(i), 1, bodies[i], received.item(i))
+        rejections.append(oversized(whole, None if texts is None else len(texts)))
+        return []
 
 
 def _decode_all(texts: list[bytes]) -> list[_Plain]:
@@ -128,14 +118,6 @@ def _prices(plain: list[_Plain]) -> Floats:
         with np.errstate(over="ignore"):
             prices[quoted] = np.where((bid > 0.0) & (ask > 0.0), (bid + ask) / 2.0, np.nan)
     return prices
-
-
-def _times_of(plain: list[_Plain]) -> Ints:
-    times = _times([tick.ts for tick in plain if tick is not _OTHER])
-    if len(times) < len(plain):
-        times, known = np.full(len(plain), BEFORE_ALL), times
-        times[[tick is not _OTHER for tick in plain]] = known
-    return times
 
 
 def _times(stamps: list[Any]) -> Ints:

@@ -39,15 +39,24 @@ class Gate:
 
     def sort_out(self, lines: Lines, rejections: list[Rejection]) -> Ints:
         """Give each line's row in the routine, or -1. The ticks of `lines` are completed."""
-        (time, price, kind), symbols, known = lines.ticks, lines.symbols, self._known
-        read, singly = self._odd(lines), dict[int, int]()
-        is_unsure = self._rows(lines) < 0
-        is_unsure[list(read)] = True
-        unsure = np.flatnonzero(is_unsure)
-        for i, whose in zip(unsure.tolist(), lines.whose[unsure].tolist(), strict=True):
-            if symbols[whose] in known and i not in read:  # Since an earlier line.
+        time, price, kind = lines.ticks
+        rows = np.fromiter(map(self._known.get, lines.symbols, repeat(-1)), np.int64, len(time))
+        is_future = time > lines.received + self._rules.max_future
+        odd = np.flatnonzero(is_future | (time == BEFORE_ALL) | np.isnan(price))
+        read = {i: _read(lines, i) for i in odd.tolist()}
+        if retired := {
+            x[0] for _, x in read.values() if isinstance(x, tuple) and x[3] == Kind.RETIRE
+        }:
+            # Their prices may need a place again.
+            read |= {
+                i: _read(lines, i) for i, symbol in enumerate(lines.symbols) if symbol in retired
+            }
+        rows[list(read)] = -1
+        for i in np.flatnonzero(rows < 0).tolist():
+            if i not in read and lines.symbols[i] in self._known:  # Since an earlier line.
+                rows[i] = self._known[lines.symbols[i]]
                 continue
-            (line, decoded), singly[i] = read.get(i) or _read(lines, i), -1
+            line, decoded = read.get(i) or _read(lines, i)
             if isinstance(decoded, str):
                 if not lines.is_filler(line):
                     why = f"This is not a tick: {decoded}. Send one a line, such as {EXAMPLE}."
@@ -56,11 +65,9 @@ class Gate:
                 rejections.append(rejection)
             else:
                 symbol, time[i], price[i], kind[i] = decoded
-                singly[i] = known[symbol] = self._routine.row_of(symbol)
+                rows[i] = self._known[symbol] = self._routine.row_of(symbol)
                 if self.places.names.get(symbol) != "watched":
-                    del known[symbol]
-        rows = self._rows(lines)
-        rows[list(singly)] = list(singly.values())
+                    del self._known[symbol]
         return rows
 
     def no_room(self, symbol: str) -> str:
@@ -69,23 +76,6 @@ class Gate:
             f"There is no room for {symbol}: max_symbols is {self._rules.max_symbols:,}{share}. "
             "Raise it, or retire other symbols."
         )
-
-    def _rows(self, lines: Lines) -> Ints:
-        return np.fromiter(map(self._known.get, lines.symbols, repeat(-1)), np.int64)[lines.whose]
-
-    def _odd(self, lines: Lines) -> dict[int, tuple[Line, Decoded | str]]:
-        """The lines that must be judged one by one, even if their symbol is known."""
-        time, price, _ = lines.ticks
-        is_future = time > lines.received + self._rules.max_future
-        odd = np.flatnonzero(is_future | (time == BEFORE_ALL) | np.isnan(price))
-        read = {i: _read(lines, i) for i in odd.tolist()}
-        if retired := {
-            x[0] for _, x in read.values() if isinstance(x, tuple) and x[3] == Kind.RETIRE
-        }:
-            # Their prices may need a place again.
-            theirs = np.array([symbol in retired for symbol in lines.symbols])[lines.whose]
-            read |= {i: _read(lines, i) for i in np.flatnonzero(theirs).tolist()}
-        return read
 
     def _refusal(self, line: Line, decoded: Decoded) -> Rejection | None:
         (symbol, time, _, kind), places = decoded, self.places

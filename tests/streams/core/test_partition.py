@@ -1,7 +1,6 @@
 import msgspec
 import pytest
 
-from streams.core.batch import AT_ONCE
 from streams.core.gate import Share
 from streams.core.lines import Message
 from streams.core.partition import Partition
@@ -113,25 +112,3 @@ def test_symbols_with_no_ledger_are_refused(records):
 def test_state_from_another_number_of_partitions_is_refused(records):
     with pytest.raises(TailgaugeError, match=r"on 1 partitions, and there are now 2.*--warm-up"):
         Partition(rules(models=["ewma:name=m"]), records, Share(0, 2))
-
-
-def test_a_long_message_is_read_alike_on_both_sides_of_each_cut():
-    texts = [tick(i, 100 + i % 7, "AB"[i % 2]) for i in range(2 * AT_ONCE + 2)]
-    junk = [AT_ONCE - 1, AT_ONCE, 2 * AT_ONCE]
-    for i in junk:
-        texts[i] = b"junk %d" % i
-    texts[-1] = tick(len(texts), 5, "NEW")
-    arrived = ARRIVED + len(texts) * SECOND
-    bodies = [b"", b"\n".join(texts)]
-    whole = Partition(rules(), {}).apply(Message(i, arrived, x) for i, x in enumerate(bodies))
-    assert [(r.offset, r.line, r.text) for r in whole.rejections] == [
-        (0, 1, ""),
-        *((1, i + 1, f"junk {i}") for i in junk),
-    ]
-    assert whole.accepted == {"A": AT_ONCE - 1, "B": AT_ONCE - 1, "NEW": 1}
-    singly = Partition(rules(), {})
-    risk = [
-        x for i, text in enumerate(texts) for x in singly.apply([Message(i, arrived, text)]).risk
-    ]
-    assert len(risk) > 100
-    assert sorted(map(msgspec.json.encode, whole.risk)) == sorted(map(msgspec.json.encode, risk))
