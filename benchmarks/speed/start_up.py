@@ -19,7 +19,7 @@ from arch.data import sp500
 from benchmarks.markdown import show
 from benchmarks.speed.command import medians, timed
 
-ROUNDS = 5
+ROUNDS = 9
 ROOT = Path(__file__).parents[2]
 BOUND_BY_MODES = ("setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override")
 """Root could otherwise write to a read-only folder."""
@@ -60,7 +60,9 @@ def main() -> None:
             "`replay --out`": replay,
             "the same, read-only": read_only,
         }
-        timings = {work: medians([run() for _ in range(ROUNDS)]) for work, run in runs.items()}
+        # In turn, so that a slow spell of the machine falls on all alike.
+        rounds = [{work: run() for work, run in runs.items()} for _ in range(ROUNDS)]
+    timings = {work: medians([each[work] for each in rounds]) for work in runs}
     timings["its first run, which compiles"] = compiling
     base = timings["`replay --out`"].cpu
     rows = ([x, f"{w:.2f} s", f"{c:.2f} s", f"{c / base:.2f}x"] for x, (w, c) in timings.items())
