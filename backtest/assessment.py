@@ -1,6 +1,6 @@
 """All the models of one series: each tested on its own bars, then on the bars that they share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -54,28 +54,35 @@ def assess(
     design: Design,
     quantiles: Callable[[int], Floats | None] = lambda model: None,
     volatility: Floats | None = None,
+    spread: Callable[..., Iterable[None]] = map,
 ) -> Assessment:
-    """`quantiles` gives a model's ladder, if it has one. `volatility` is by model."""
+    """`quantiles` gives a model's ladder, if it has one. `volatility` is by model.
+
+    `spread` maps over the levels, and may use threads.
+    """
     levels = range(len(design.levels))
     sharing = [series.shared_bars(j) for j in levels]
     comparable = [is_long_enough(int(sharing[j][1].sum()), design.levels[j]) for j in levels]
     own: dict[tuple[int, int], Row] = {}
     shared: dict[tuple[int, int], Row] = {}
-    for i, model in enumerate(design.models):
+
+    def test(i: int, ladder: Ladder | None, j: int) -> None:
+        key = {"symbol": series.symbol, "model": design.models[i], "level": design.levels[j]}
+        scale = None if volatility is None else volatility[i]
+        record = partial(_record, series, design, i, j, ladder, scale)
+        scored, (present, common) = ~np.isnan(series.var[i, j]), sharing[j]
+        own[j, i] = key | run_tests(record(scored))
+        if comparable[j] and i in present:
+            same = np.array_equal(scored, common)
+            shared[j, i] = (
+                dict(own[j, i]) if same else key | run_tests(record(common), SHARED_TESTS)
+            )
+
+    for i in range(len(design.models)):
         rungs = quantiles(i)
         ladder = None if rungs is None else rank_outcomes(series.returns, rungs)
-        scale = None if volatility is None else volatility[i]
-        for j, (present, common) in enumerate(sharing):
-            key = {"symbol": series.symbol, "model": model, "level": design.levels[j]}
-            record = partial(_record, series, design, i, j, ladder, scale)
-            scored = ~np.isnan(series.var[i, j])
-            own[j, i] = key | run_tests(record(scored))
-            if comparable[j] and i in present:
-                same = np.array_equal(scored, common)
-                shared[j, i] = (
-                    dict(own[j, i]) if same else key | run_tests(record(common), SHARED_TESTS)
-                )
-        del rungs, ladder, record  # Before the next is loaded.
+        list(spread(partial(test, i, ladder), levels))
+        del rungs, ladder  # Before the next is loaded.
     pairs = [row for j in levels if comparable[j] for row in _pairs(series, design, j, *sharing[j])]
     return Assessment(
         series, [own[k] for k in sorted(own)], [shared[k] for k in sorted(shared)], pairs

@@ -18,10 +18,12 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
 
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 _ROOT = Path(__file__).parent.parent
 _IMPORT = re.compile(
@@ -92,6 +94,13 @@ class _Filing(caching.CompileResultCacheImpl):
 
 class _Cache(caching.FunctionCache):
     _impl_class = _Filing
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """numba would first import its whole compiler. Machine code needs only these two parts."""
+        import_module("numba.cpython.hashing")
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # A full disk must not stop a forecast.

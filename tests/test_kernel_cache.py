@@ -78,6 +78,12 @@ def test_an_install_that_cannot_be_written_to_keeps_its_kernels_elsewhere(packag
     assert any((package.parent / kept_in).rglob("*.nbc"))
 
 
+def test_a_kernel_that_needs_numbas_runtime_loads_without_its_compiler(package):
+    body = "len({'a': 1, 'b': 2}) + int(np.sort(np.arange(5.0))[-1]) + (hash('a') == hash('b'))"
+    (package / "caller.py").write_text("import numpy as np" + CALLER.replace("scale(2)", body))
+    assert [ask(package), ask(package)] == [(6, 0), (6, 1)]
+
+
 def test_with_only_a_folder_that_others_can_write_to_it_runs_with_no_cache(package):
     block(package / "__pycache__", package.parent / "home")
     shared = package.parent / "temporary" / f"tailgauge-kernels-{os.getuid()}"

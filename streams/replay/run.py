@@ -28,6 +28,9 @@ from streams.tapes.reader import Tape
 from streams.tapes.reading import name_some
 from streams.tapes.series import Series
 
+MOST_BARS_ABREAST = 50_000
+"""A lone series has its levels tested side by side, unless that would take much memory."""
+
 
 class _SymbolResult(NamedTuple):
     assessment: Assessment
@@ -59,7 +62,7 @@ def replay_tape(
     traced = replace(rules, ladder=LADDER_LEVELS)
 
     def work(item: tuple[str, Series]) -> _SymbolResult:
-        result = _replay_symbol(*item, traced, period, design)
+        result = _replay_symbol(*item, traced, period, design, is_alone=len(tape.series) == 1)
         if wants_alerts:
             return result._replace(raised=[Raised(None, each.alerts()) for each in result.raised])
         return result
@@ -119,13 +122,14 @@ def replay_tape(
 
 
 def _replay_symbol(
-    symbol: str, series: Series, rules: Rules, period: Period, design: Design
+    symbol: str, series: Series, rules: Rules, period: Period, design: Design, *, is_alone: bool
 ) -> _SymbolResult:
     monitor = SymbolMonitor(symbol, rules)
     with Scored(symbol, rules, period.first) as scored:
         for ticks in ticks_of(symbol, series, rules, period.last):
             scored.add(monitor.feed(ticks, period.first))
-        assessment = assess(scored.forecasts(), design, scored.ladder)
+        spread = map_series if is_alone and scored.returns_seen <= MOST_BARS_ABREAST else map
+        assessment = assess(scored.forecasts(), design, scored.ladder, spread=spread)
     note_standing(assessment, monitor.view(), rules.levels, scored.raised)
     return _SymbolResult(assessment, scored.raised, scored.returns_seen, monitor.view().tracks)
 

@@ -12,7 +12,9 @@ Result = TypeVar("Result")
 
 
 def map_series(
-    work: Callable[[Item], Result], items: Iterable[Item], on_done: Callable[[], None]
+    work: Callable[[Item], Result],
+    items: Iterable[Item],
+    on_done: Callable[[], None] = lambda: None,
 ) -> list[Result]:
     results, pool = [], ThreadPoolExecutor(_cores())
     try:

@@ -29,6 +29,7 @@ from streams.tapes.hints import Spelling
 
 _COMPACT = r"^(?:(?:1[6-9]|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6}|\d{9})?|\d{6}|\d{8})$"
 _ISO = r"^\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(?:\.\d+)?(Z?)$"
+_ISO_DATE = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}$"
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first", "ym": "months"}
 _UNIT_NAMES = {"excel": "a spreadsheet's days", **{u: f"epochs in {u}" for u in NANOSECONDS}}
 
@@ -153,7 +154,7 @@ def _settle_text(sheet: Sheet, spelling: TimeSpelling, hints: Spelling) -> TimeS
     orders, dates = list(ORDERS), dict[str, None]()
     for table in sheet.tables():
         cells = _cells(table, spelling.names)
-        if _read_iso(cells.head(1000)) is not None and not dates:
+        if _read_iso(cells) is not None and not dates:
             return spelling
         for day, zone in map(_day_and_zone, _parts(cells)["rest"].unique(maintain_order=True)):
             if isinstance(zone, str) and hints.timezone is None:
@@ -271,7 +272,10 @@ def _by_pattern(table: Table, cells: pl.Series, form: str) -> pl.Series:
 
 
 def _read_iso(cells: pl.Series) -> pl.Series | None:
-    """The commonest spelling of a long tape, at ten times the speed of the general way."""
+    """The commonest spellings, at ten times the speed of the general way."""
+    if cells.dtype == pl.String and re.match(_ISO_DATE, cells[0] or ""):
+        days = cells.str.to_date("%Y-%m-%d", strict=False, cache=False)
+        return None if days.null_count() or not cells.str.contains(_ISO_DATE).all() else days
     if cells.dtype != pl.String or not (first := re.match(_ISO, cells[0] or "")):
         return None
     form = f"%Y-%m-%d{first[1]}%H:%M:%S%.f{first[2]}"

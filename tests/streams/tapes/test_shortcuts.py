@@ -224,3 +224,19 @@ def test_thinning_holds_for_any_grace(grace):
     thin = list(thinning.thinned(blocks, MINUTE, grace))
     assert sum(len(block.time) for block in thin) < len(frame) / 2
     assert fed(thin) == fed(blocks)
+
+
+@pytest.mark.parametrize("zone", [None, "America/Sao_Paulo", "Asia/Tokyo"])
+@pytest.mark.parametrize(
+    "last",
+    ["2018-12-03", "2018-02-30", "0018-12-03", "18-12-03", "2018-12-3", "13/12/2018", "", "Total"],
+)
+def test_iso_dates_are_read_as_by_the_general_way(tmp_path, monkeypatch, zone, last):
+    """Sao Paulo had no midnight on 4 November 2018."""
+    days = [*np.arange("2015-01-01", "2018-12-01", dtype="datetime64[D]").astype(str), last]
+    rows = (f"{day},{100 + i % 9}" for i, day in enumerate(days))
+    (path := tmp_path / "A.csv").write_text("\n".join(["date,close", *rows]))
+    assert times._read_iso(pl.Series(days[:-1])) is not None
+    quick = outcome(path, timezone=zone)
+    monkeypatch.setattr(times, "_read_iso", lambda cells: None)
+    assert quick == outcome(path, timezone=zone)
