@@ -23,7 +23,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from numba.core import caching
-from numba.core.runtime import rtsys
+from numba.core.runtime.nrt import rtsys
 
 _ROOT = Path(__file__).parent.parent
 _IMPORT = re.compile(
