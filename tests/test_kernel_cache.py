@@ -42,11 +42,11 @@ def package(tmp_path):
     return folder
 
 
-def ask(package):
+def ask(package, code=ASK):
     """The kernel's answer, and whether it came from the cache."""
     root = package.parent
     env = {"HOME": str(root / "home"), "TMPDIR": str(root / "temporary")}
-    said = subprocess.check_output([sys.executable, "-B", "-c", ASK], cwd=root, env=env)
+    said = subprocess.check_output([sys.executable, "-B", "-c", code], cwd=root, env=env)
     return tuple(map(int, said.split()))
 
 
@@ -82,6 +82,7 @@ def test_a_kernel_that_needs_numbas_runtime_loads_without_its_compiler(package):
     body = "len({'a': 1, 'b': 2}) + int(np.sort(np.arange(5.0))[-1]) + (hash('a') == hash('b'))"
     (package / "caller.py").write_text("import numpy as np" + CALLER.replace("scale(2)", body))
     assert [ask(package), ask(package)] == [(6, 0), (6, 1)]
+    assert ask(package, f"{ASK}; import sys; print(+('numba.np.arraymath' in sys.modules))")[2] == 0
 
 
 def test_with_only_a_folder_that_others_can_write_to_it_runs_with_no_cache(package):

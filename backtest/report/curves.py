@@ -41,7 +41,9 @@ def pack_all(series: Sequence[Forecasted], design: Design, tables: Sequence[Any]
     with ThreadPoolExecutor(2) as pool:  # numpy and zlib let go of the GIL.
         statuses = list(pool.map(_status, series, repeat(design)))
         while True:
-            packed = list(pool.map(_pack, series, statuses, tables, repeat(points)))
+            parts = zip(series, statuses, tables, strict=True)
+            packing = [pool.submit(_pack, *own, points) for own in parts]
+            packed = [each.result() for each in packing]
             excess = sum(map(len, packed)) / MOST_BYTES
             if excess <= 1.0 or points <= 100:
                 return packed

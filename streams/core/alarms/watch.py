@@ -1,8 +1,6 @@
 """All the alarms of one symbol, and which of them are firing."""
 
-from collections import defaultdict
 from collections.abc import Iterable
-from itertools import chain
 from typing import NamedTuple
 
 import msgspec
@@ -43,11 +41,7 @@ class Raised(NamedTuple):
 
 def in_time_order(alerts: Iterable[Alert]) -> list[Alert]:
     """Those of one time keep their order. A time may also be a row's number."""
-    at = defaultdict[str, list[Alert]](list)  # There are far fewer times than alerts.
-    for alert in alerts:
-        at[alert.time].append(alert)
-    times = sorted(at, key=lambda time: time.removesuffix("Z").zfill(12))
-    return list(chain.from_iterable(map(at.__getitem__, times)))
+    return sorted(alerts, key=lambda alert: alert.time.removesuffix("Z").zfill(12))
 
 
 class WatchState(msgspec.Struct):

@@ -154,7 +154,7 @@ def _settle_text(sheet: Sheet, spelling: TimeSpelling, hints: Spelling) -> TimeS
     orders, dates = list(ORDERS), dict[str, None]()
     for table in sheet.tables():
         cells = _cells(table, spelling.names)
-        if _read_iso(cells) is not None and not dates:
+        if not dates and _read_iso(cells) is not None:
             return spelling
         for day, zone in map(_day_and_zone, _parts(cells)["rest"].unique(maintain_order=True)):
             if isinstance(zone, str) and hints.timezone is None:
