@@ -4,18 +4,25 @@ BIN := .venv/bin
 BENCHMARK := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 
-.PHONY: install demo test faults lint bench dashboards constraints study-auto study-goel study-pele study-bagheri study-llm study-timesfm
+.PHONY: install demo kafka demo-kafka test faults lint bench dashboards constraints study-auto study-goel study-pele study-bagheri study-llm study-timesfm
 
 install: .venv/.installed-dev
 
 demo: .venv/.installed
 	$(BIN)/tailgauge demo $(ARGS)
 
+# These two also need Java and Maven.
+kafka:
+	@exec $(PYTHON) -m deploy.kafka.node $(ARGS)
+
+demo-kafka: .venv/.installed
+	@exec $(BIN)/python -m deploy.kafka.demo $(ARGS)
+
 # More processes than two cores can run, since the Kafka tests mostly wait.
 test: install
 	$(BIN)/pytest --numprocesses 4 --dist loadgroup $(ARGS)
 
-FAULTS ?= 100
+FAULTS ?= 300
 faults: install
 	FAULTS=$(FAULTS) SEED=$(SEED) $(BIN)/pytest tests/faults --capture no --show-capture no $(ARGS)
 
