@@ -98,12 +98,12 @@ services:
 
   worker-1:
     <<: *worker
-    command: [tailgauge, serve, --worker-id, worker-1]
+    command: [tailgauge, serve, --worker-id, worker-1, --advertise, "http://worker-1:8750"]
     ports: ["127.0.0.1:8750:8750"]
 
   worker-2:
     <<: *worker
-    command: [tailgauge, serve, --worker-id, worker-2]
+    command: [tailgauge, serve, --worker-id, worker-2, --advertise, "http://worker-2:8750"]
     ports: ["127.0.0.1:8751:8750"]
 
   feed: *feed

@@ -1,17 +1,25 @@
-"""From the settings: the token of the HTTP interface, and the way to the Kafka broker."""
+"""From the settings: the HTTP token, a worker's own address, and the way to the Kafka broker."""
 
+import ipaddress
 import re
+import socket
 import ssl
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streams.errors import TailgaugeError
 from streams.kafka.security import Security
-from streams.live.address import Address
+from streams.live.address import Address, is_web_address
 from tailgauge.settings import Settings
 
 if TYPE_CHECKING:
-    from streams.kafka.topics import Cluster
+    from streams.kafka.cluster import Cluster
+    from streams.kafka.oauth import Tokens
+
+_OAUTH_KEYS = [key for key in Settings.__struct_fields__ if key.startswith("kafka_oauth_")]
 
 
 def token_of(settings: Settings) -> str | None:
@@ -29,17 +37,75 @@ def address_of(settings: Settings, url: str) -> Address:
 
 
 def cluster_of(settings: Settings) -> "Cluster":
-    from streams.kafka.topics import Cluster
+    from streams.kafka.cluster import Cluster
 
-    password = _secret(settings, "kafka_password")
-    sasl = (settings.kafka_sasl_mechanism, settings.kafka_username, password)
+    security = _security(settings)
+    return Cluster(settings.kafka or "", settings.topic_prefix, settings.partitions, security)
+
+
+def advertised(settings: Settings, listener: socket.socket, cluster: "Cluster") -> str:
+    """The URL at which the other workers reach this one."""
+    if settings.advertise is not None:
+        url = settings.advertise if "://" in settings.advertise else f"http://{settings.advertise}"
+        return _checked_url(url, "advertise", "http://worker-1:8750").rstrip("/")
+    host, port = listener.getsockname()[:2]
+    if ipaddress.ip_address(host).is_unspecified:
+        # Of all its addresses, the one that faces the broker. A datagram socket sends nothing.
+        host, (broker, _, its_port) = socket.gethostname(), cluster.bootstrap[0].rpartition(":")
+        with suppress(OSError), socket.socket(listener.family, socket.SOCK_DGRAM) as probe:
+            probe.connect((broker.strip("[]"), int(its_port)))
+            host = probe.getsockname()[0]
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _security(settings: Settings) -> Security:
+    password, mechanism = _secret(settings, "kafka_password"), settings.kafka_sasl_mechanism
+    if mechanism == "OAUTHBEARER":
+        return Security(_tls(settings), mechanism, tokens=_tokens(settings, password))
+    if given := [key for key in _OAUTH_KEYS if getattr(settings, key)]:
+        raise TailgaugeError(f"{given[0]} needs kafka_sasl_mechanism = OAUTHBEARER. Set that too.")
+    sasl = (mechanism, settings.kafka_username, password)
     if any(sasl) and not all(sasl):
         raise TailgaugeError(
             "SASL needs kafka_sasl_mechanism, kafka_username, and kafka_password or "
             "kafka_password_file. Set all three, or none."
         )
-    security = Security(_tls(settings), *sasl)
-    return Cluster(settings.kafka or "", settings.topic_prefix, settings.partitions, security)
+    return Security(_tls(settings), *sasl)
+
+
+def _tokens(settings: Settings, secret: str | None) -> "Tokens":
+    """The first token is fetched now, so that a mistake is not taken for the broker's."""
+    from streams.kafka.oauth import ClientCredentials, Tokens
+
+    url, client = settings.kafka_oauth_url, settings.kafka_username
+    source: Callable[[], str]
+    if settings.kafka_oauth_token_file and not (url or client or secret):
+        source = partial(_read_secret, settings.kafka_oauth_token_file, "kafka_oauth_token_file")
+    elif url and client and secret and not settings.kafka_oauth_token_file:
+        _checked_url(url, "kafka_oauth_url", "https://login.example.com/oauth2/token")
+        tls = ssl.create_default_context()
+        if settings.kafka_ca_file:
+            tls.load_verify_locations(settings.kafka_ca_file)
+        source = ClientCredentials(url, client, secret, settings.kafka_oauth_scope, tls)
+    else:
+        raise TailgaugeError(
+            "OAUTHBEARER needs either kafka_oauth_token_file alone, or kafka_oauth_url with the "
+            "client's id in kafka_username and its secret in kafka_password or kafka_password_file."
+        )
+    for pair in settings.kafka_oauth_extensions:
+        if not re.fullmatch(r"(?!auth=)[A-Za-z]+=[ -~]+", pair):
+            raise TailgaugeError(
+                f"kafka_oauth_extensions cannot have {pair!r}. Write each as logicalCluster=lkc-1."
+            )
+    tokens = Tokens(source, dict(pair.split("=", 1) for pair in settings.kafka_oauth_extensions))
+    tokens.current()
+    return tokens
+
+
+def _checked_url(url: str, key: str, example: str) -> str:
+    if not (is_web_address(url) and url.isascii()) or re.search(r"#|://[^/]*@", url):
+        raise TailgaugeError(f"{key} must be an address like {example}, with no password in it.")
+    return url
 
 
 def _tls(settings: Settings) -> ssl.SSLContext | None:
@@ -68,8 +134,12 @@ def _secret(settings: Settings, key: str) -> str | None:
         return given
     if given is not None:
         raise TailgaugeError(f"Both {key} and {key}_file are set. Drop one.")
+    return _read_secret(path, f"{key}_file")
+
+
+def _read_secret(path: str, key: str) -> str:
     try:
         return Path(path).read_text(encoding="utf-8-sig").strip()
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or "it is not UTF-8"
-        raise TailgaugeError(f"Cannot read {key}_file {path}: {cause}. Correct it.") from None
+        raise TailgaugeError(f"Cannot read {key} {path}: {cause}. Correct it.") from None

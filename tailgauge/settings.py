@@ -41,6 +41,7 @@ _LIST_SEPARATORS = {
     "breach_levels": ",",
     "splits": ";",
     "calendars": ";",
+    "kafka_oauth_extensions": ",",
     "warm_up": os.pathsep,
     "plugins": os.pathsep,
     "positions": os.pathsep,
@@ -55,7 +56,7 @@ _CHOICES = {
         'Write a length of time in quotes, such as "30s", "5m" or "1d"',
     ),
     "name": "Use up to 64 letters, digits, '.', '_' and '-'",
-    "kafka_sasl_mechanism": "Choose PLAIN, SCRAM-SHA-256 or SCRAM-SHA-512",
+    "kafka_sasl_mechanism": "Choose PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER",
 }
 STALE_BARS = 5
 
@@ -114,10 +115,15 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     kafka_username: str | None = None
     kafka_password: str | None = None
     kafka_password_file: str | None = None
+    kafka_oauth_url: str | None = None
+    kafka_oauth_scope: str | None = None
+    kafka_oauth_token_file: str | None = None
+    kafka_oauth_extensions: list[str] = []
     kafka_session_timeout: str = "20s"
     topic_prefix: str = "tailgauge"
     partitions: Annotated[int, msgspec.Meta(ge=1, le=10_000)] = 8
     worker_id: Annotated[str, msgspec.Meta(pattern=r"^[A-Za-z0-9._-]{1,200}$")] | None = None
+    advertise: str | None = None
 
     def duration(self, key: str) -> int:
         try:

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 import tests.support.environment  # noqa: F401
-from tests.support import tiny_timesfm
+from tests.support import brokers, tiny_timesfm
 from tests.support.llm_servers import Scripted
-from tests.support.processes import Broker, Service, broker_binary
+from tests.support.processes import Service
 from tests.support.receivers import Receiver, Watching
 from tests.support.topics import Topics
 from tests.support.warm import ROOT
@@ -22,19 +22,33 @@ def reference_data():
     return folder
 
 
+@pytest.fixture(scope="session")
+def apache(tmp_path_factory):
+    """One node of Apache Kafka, which this process's tests share."""
+    with closing(brokers.Apache(tmp_path_factory.mktemp("kafka"))) as broker:
+        yield broker.start()
+
+
 @pytest.fixture
 def own_broker(tmp_path):
-    if not broker_binary():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("no broker: run `make install`")
-    broker = Broker(tmp_path / "broker")
-    yield broker
-    broker.stop()
+    """For a test that stops it: Apache Kafka, or else the stand-in."""
+    with closing(brokers.best_available(tmp_path / "broker")) as broker:
+        yield broker.start()
 
 
 @pytest.fixture
 def topics(request):
+    """Ask for `apache` too, if the stand-in will not do."""
     address = os.environ.get("TAILGAUGE_TEST_KAFKA")
-    return Topics(address or request.getfixturevalue("own_broker").address)
+    shared = "own_broker" if brokers.why_no_kafka() else "apache"
+    return Topics(address or request.getfixturevalue(shared).address)
+
+
+def pytest_unconfigure(config):
+    """After pytest's own summary, so that these are the last lines."""
+    if reporter := config.pluginmanager.get_plugin("terminalreporter"):
+        for line in brokers.left_out(reporter.stats.get("skipped", ())):
+            reporter.write_line(line, yellow=True)
 
 
 @pytest.fixture

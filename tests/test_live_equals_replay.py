@@ -176,7 +176,9 @@ def test_a_warmed_up_monitor_forecasts_its_first_live_bar(host, tmp_path):
     assert_host_matches(host, out, len(live))
 
 
-def test_workers_that_join_and_leave_share_the_symbols(service, topics, tmp_path, monkeypatch):
+def test_workers_that_join_and_leave_share_the_symbols(
+    apache, service, topics, tmp_path, monkeypatch
+):
     tape = daily_tape()
     out = replay(tape, tmp_path)
     first, second = (service("serve", *RULES, "--bar", "1d", *topics.flags) for _ in range(2))

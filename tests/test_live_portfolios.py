@@ -13,7 +13,7 @@ from streams.kafka.topics import home_partition
 from tests.support.books import direct, positions_file, wide
 from tests.support.hosts import Embedded, Kafka
 from tests.support.prices import daily_tape, write
-from tests.support.processes import in_process, select, wait_for
+from tests.support.processes import in_process, select, wait_for, wait_until_shared
 
 BOOK = "date,symbol,quantity\n2006-01-03,SP500,100\n2006-01-03,NASDAQ,-30\n2006-01-03,WTI,400\n"
 FLAGS = ("--bar", "1d", "--model", "ewma")
@@ -52,18 +52,16 @@ def assert_same_as_replay(file, tape, risk, alerts):
     return result
 
 
-def test_a_book_over_two_workers_one_of_them_killed_is_the_replays(service, topics, tmp_path):
+def test_a_book_over_two_workers_one_of_them_killed_is_the_replays(
+    apache, service, topics, tmp_path
+):
     file, tape = positions_file(tmp_path, BOOK), daily_tape(first="2007-06-01")
     # WTI's feed ends early.
     tape = tape.filter((pl.col("symbol") != "WTI") | (pl.col("time") < pl.date(2009, 6, 1)))
     assert len({home_partition(name, 8) for name in ("BOOK", "SP500", "NASDAQ", "WTI")}) >= 3
     flags = (*FLAGS, *topics.flags, "--positions", file)
-    workers = [service("serve", *flags, "--worker-id", x).start() for x in "ab"]
-
-    def share(worker):
-        return worker.is_ready() and len(select(worker.samples(), "ticks_total"))
-
-    wait_for(lambda: list(map(share, workers)) == [4, 4], "an even split")
+    workers = [service("serve", *flags, "--worker-id", x).start(ready=False) for x in "ab"]
+    wait_until_shared(workers)
     early = pl.col("time") <= pl.date(2008, 9, 30)
     in_process("publish", write(tape.filter(early), tmp_path / "early.csv"), *topics.flags)
     wait_until("2008-09-30", *workers)
@@ -73,9 +71,9 @@ def test_a_book_over_two_workers_one_of_them_killed_is_the_replays(service, topi
     change = json.dumps({"quantities": {"SP500": -50, "WTI": 900}, "ts": "2008-10-01"})
     assert other.request("/v1/portfolios/BOOK", change, method="PUT")[0] == 202
     wait_for(lambda: len(standing(*workers)["positions"]) == 2, "the new positions")
-    workers[1].stop(signal.SIGKILL)  # The test broker mishandles the return of a group's leader.
+    workers[0].stop(signal.SIGKILL)
     in_process("publish", write(tape.filter(~early), tmp_path / "late.csv"), *topics.flags)
-    workers[1].start()
+    workers[0].start()
     wait_until("2009-06-30", *workers)
     wait_for(lambda: not topics.uncommitted(), "the commits")
 

@@ -23,7 +23,7 @@ from benchmarks.speed.rig import (
 CASES = ((1000, 1), (1000, 2), (250, 1))
 """Symbols, and workers."""
 POLL_SECONDS = 0.015
-"""Each poll and each empty fetch takes time from the worker, which shares two cores with them."""
+"""Each poll takes time from the worker, which shares two cores with it and the broker."""
 PAUSE_SECONDS = 0.3
 """For the earlier ticks to be applied, so that only the close is timed."""
 

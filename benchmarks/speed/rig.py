@@ -15,23 +15,23 @@ from aiokafka import AIOKafkaProducer
 from kafka import KafkaConsumer, TopicPartition
 
 from benchmarks.speed.command import Timing
+from deploy.kafka.node import Node, single_node
 from forecasters.protocol import Floats
 from streams.core.gate import Share
 from streams.core.messages import Outputs
 from streams.core.partition import LEDGER_KEY, SYMBOL_KEY, Partition
 from streams.core.ticks import Ticks
 from streams.core.times import SECOND
-from streams.kafka.topics import Cluster, ensure_topics, home_partition
+from streams.kafka.cluster import Cluster
+from streams.kafka.topics import ensure_topics, home_partition
 from tailgauge.settings import Settings
-from tests.faults.brokers import Noida
 from tests.support.driven import stored
 from tests.support.prices import log_returns
-from tests.support.processes import Service, wait_for
+from tests.support.processes import Service, free_port, wait_for, wait_until_shared
 
 RULES, PARTITIONS, PREFIX = Settings().rules(), 8, "tailgauge"
 HISTORY, HISTORIES = 2600, 20
 """Bars, which fill every window, and how many different histories the symbols have."""
-FETCH_SECONDS = 0.02
 LIVE = 1_700_000_040
 """The second at which the first live bar starts."""
 
@@ -93,9 +93,9 @@ async def send_with(producer: AIOKafkaProducer, name: str, messages: Iterable[Se
 
 
 class Rig:
-    def __init__(self, folder: Path, broker: Noida) -> None:
-        self.folder, self.address, self.workers = folder, broker.address, list[Service]()
-        ensure_topics(Cluster(self.address, PREFIX, PARTITIONS), outputs=True)
+    def __init__(self, folder: Path, address: str) -> None:
+        self.folder, self.address, self.workers = folder, address, list[Service]()
+        ensure_topics(Cluster(self.address, PREFIX, PARTITIONS))
 
     def producer(self) -> AIOKafkaProducer:
         return AIOKafkaProducer(bootstrap_servers=self.address, max_batch_size=2**17)
@@ -122,7 +122,8 @@ class Rig:
         for _ in range(count):
             self.workers.append(Service(self.folder, "serve", "--kafka", self.address, fresh=True))
             self.workers[-1].start(ready=False)
-            wait_for(lambda: all(each.is_ready() for each in self.workers), "the workers", 300)
+        wait_for(lambda: all(each.is_ready() for each in self.workers), "the workers", 300)
+        wait_until_shared(self.workers)
         return self.workers
 
     def drain(self, messages: Iterable[Sent], forecasts: int) -> Timing:
@@ -165,15 +166,16 @@ def rigged() -> Iterator[Rig]:
     # The feed's minutes pass in moments, and its pauses are not the market's.
     os.environ.update(TAILGAUGE_IDLE="1h", TAILGAUGE_KAFKA_SESSION_TIMEOUT="5m")
     with TemporaryDirectory() as folder:
-        broker = Noida(Path(folder) / "broker", FETCH_SECONDS).start()
-        rig = Rig(Path(folder), broker)
-        try:
-            yield rig
-        finally:
-            for worker in rig.workers:
-                worker.process.kill()
-                worker.process.wait()
-            broker.stop()
+        port = free_port()
+        with closing(Node(Path(folder) / "broker", single_node(port))) as broker:
+            broker.launch().wait_until_started()
+            rig = Rig(Path(folder), f"127.0.0.1:{port}")
+            try:
+                yield rig
+            finally:
+                for worker in rig.workers:
+                    worker.process.kill()
+                    worker.process.wait()
 
 
 def cpu_seconds(pid: int) -> float:

@@ -1,7 +1,6 @@
 """A Faust worker's CPU time a tick, beside a bare aiokafka loop and a Quix Streams app.
 
 All three read one backlog: a minute of 1,000 symbols with full windows, at ten ticks a second each.
-The test broker gives a backlog in one answer, and Quix Streams stalls on one three times as long.
 """
 
 import argparse

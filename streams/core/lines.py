@@ -8,6 +8,8 @@ from streams.core.messages import Reason, Rejection
 from streams.core.ticks import Kind, Ticks
 
 LONGEST_QUOTE = 500
+LONGEST_REASON = 2000
+"""Characters in a rejection's message, which may quote a field of any length."""
 LARGEST_MESSAGE = 8 * 2**20
 MOST_LINES = 200_000
 """A rejection is a hundred times the size of the shortest bad line."""
@@ -30,6 +32,8 @@ class Line(NamedTuple):
     received: int
 
     def rejected(self, reason: Reason, message: str) -> Rejection:
+        if len(message) > LONGEST_REASON:  # Its end has the remedy.
+            message = f"{message[: LONGEST_REASON // 2]}...{message[3 - LONGEST_REASON // 2 :]}"
         return Rejection(
             id=f"{self.partition}/{self.offset}/{self.number}",
             reason=reason,
@@ -77,11 +81,11 @@ class Run(NamedTuple):
         return self._replace(ticks=ticks, places=self.places[start:end], prices=None)
 
 
-def bodies_of(lines: Iterable[bytes]) -> Iterator[bytes]:
+def bodies_of(lines: Iterable[bytes], largest: int = LARGEST_MESSAGE) -> Iterator[bytes]:
     """The lines in as few messages as the limits allow."""
     held, size = list[bytes](), 0
     for line in lines:
-        if held and (size + len(line) > LARGEST_MESSAGE or len(held) == MOST_LINES):
+        if held and (size + len(line) > largest or len(held) == MOST_LINES):
             yield b"\n".join(held)
             held, size = [], 0
         held.append(line)

@@ -94,6 +94,8 @@ class Risk(msgspec.Struct, frozen=True, omit_defaults=True, rename={"bar_return"
     follow_up: bool = False
     """Its bar has had a message. This has the `next` of a batched or new model or positions."""
     portfolio: Holdings | None = None
+    part: tuple[int, int] | None = None
+    """Which of how many, if its positions are spread over several messages to fit a topic."""
 
 
 class Alert(msgspec.Struct, frozen=True, gc=False):

@@ -58,9 +58,16 @@ class Partition:
     """One thread drives it. Others may read `views`, `waiting` and `totals`."""
 
     def __init__(
-        self, rules: Rules, records: Mapping[str, bytes], share: Share | None = None
+        self,
+        rules: Rules,
+        records: Mapping[str, bytes],
+        share: Share | None = None,
+        first_offset: int = 0,
     ) -> None:
-        """Take up this partition's stored `records`, and its share of the portfolios."""
+        """Take up this partition's stored `records`, and its share of the portfolios.
+
+        With no records, it begins at `first_offset`.
+        """
         self._rules, self._share = rules, share or Share()
         self.index, self._has_batched = self._share.number, any(m.is_batched for m in rules.models)
         self.views: dict[str, SymbolView] = {}
@@ -75,7 +82,7 @@ class Partition:
         self._inherited: set[str] = set()
         """Their records are an earlier owner's, who may yet change them: see `changelog`."""
 
-        record = self._own_record(records)
+        record = self._own_record(records, first_offset)
         self.claim = {LEDGER_KEY: codec.encode(record)}
         """The ledger as it was found, for a host to store as the sign that it has taken over."""
         self._ledger, self.latest_stamp = record.ledger, record.latest_stamp
@@ -90,7 +97,7 @@ class Partition:
 
     @property
     def offset(self) -> int:
-        """Of the last message applied."""
+        """Of the last message applied, or the last offset skipped."""
         return self._ledger.offset
 
     def take_opening(self) -> Outputs:
@@ -119,6 +126,10 @@ class Partition:
         outputs.rejections.sort(key=lambda rejection: (rejection.offset, rejection.line))
         self.totals = self.totals.using(*used).count(self.offset, outputs.rejections)
         return outputs
+
+    def skip_to(self, offset: int) -> None:
+        """Pass over the offsets up to this one, at which the log has no message to give."""
+        self._ledger = self._ledger.count(max(offset, self.offset), [])
 
     def warm_up(
         self, symbol: str, blocks: Iterable[Ticks], outputs: Outputs, *, is_index: bool = False
@@ -161,12 +172,12 @@ class Partition:
         self._saved_offset = record.ledger.offset
         yield Checkpoint(symbols, {LEDGER_KEY: codec.encode(record)}, record.ledger.offset)
 
-    def _own_record(self, records: Mapping[str, bytes]) -> _PartitionRecord:
+    def _own_record(self, records: Mapping[str, bytes], first_offset: int) -> _PartitionRecord:
         name = f"partition {self.index}"
         if LEDGER_KEY not in records:
             if any(key.startswith(SYMBOL_KEY) for key in records):
                 raise codec.damaged(name, "its ledger is missing")
-            return _PartitionRecord(self._share.of)
+            return _PartitionRecord(self._share.of, Ledger(first_offset - 1))
         record = codec.decode(records[LEDGER_KEY], _PartitionRecord, name)
         if record.partitions != self._share.of:
             raise TailgaugeError(

@@ -12,10 +12,14 @@ from aiokafka.errors import KafkaError
 from streams.alerts.log import PAGE, AlertLog, Entry, Page
 from streams.core.messages import Alert
 from streams.core.symbol import SymbolView
-from streams.kafka.topics import ALERT_PARTITION, Cluster
+from streams.errors import TailgaugeError
+from streams.kafka.cluster import Cluster
+from streams.kafka.compacted import Latest
+from streams.kafka.topics import ALERT_PARTITION
 from streams.live.notices import log
 
-PATIENCE_SECONDS = 15
+PATIENCE_SECONDS = 30
+"""Longer than the election of a new leader."""
 POLL_SECONDS = 0.02
 
 _decode = msgspec.json.Decoder(Alert).decode
@@ -52,33 +56,37 @@ class TopicAlerts(AlertLog):
             TopicPartition(cluster.topic(name), ALERT_PARTITION) for name in ("alerts", "firing")
         )
         self._open_end = 0
-        self._tail = self._consumer(wait_ms=500)
+        self._tail = self._reader(wait_ms=500)
         # For readers that have fallen behind what is in memory.
-        self._seeker = self._consumer(wait_ms=20)
+        self._seeker = self._reader(wait_ms=20)
         self._turn = asyncio.Lock()
 
-    async def open(self) -> None:
+    async def open(self, firing: Latest) -> None:
+        """`firing` is that topic, as read to its end."""
+        for record in firing.records.values():
+            self._note_firing(record)
         async with self._broker():
             for consumer in (self._tail, self._seeker):
                 await consumer.start()
                 consumer.assign([self._alerts, self._open])
             self._seeker.pause(self._alerts, self._open)
-            starts = await self._seeker.beginning_offsets([self._alerts, self._open])
-            ends = await self._seeker.end_offsets([self._alerts, self._open])
-        self._begin_after(max(starts[self._alerts], ends[self._alerts] - PAGE))
-        self._open_end = starts[self._open]
+            start = await self._log_start()
+            end = (await self._seeker.end_offsets([self._alerts]))[self._alerts]
+        self._begin_after(max(start, end - PAGE))
+        self._open_end = firing.position
         self._tail.seek(self._alerts, self.end)
         self._tail.seek(self._open, self._open_end)
-        while self.end < ends[self._alerts] or self._open_end < ends[self._open]:
-            before = self.end, self._open_end
-            async with self._broker():
-                while (self.end, self._open_end) == before:
-                    await self._poll()
-        self.opened_at = ends[self._alerts]
+        async with self._broker():
+            while self.end < end:
+                await self._poll()
+        self.opened_at = end
 
     async def follow(self) -> None:
-        while True:
-            await self._poll()
+        try:
+            while True:
+                await self._poll()
+        except KafkaError as error:
+            raise self._trouble(error) from None
 
     async def stop(self) -> None:
         await asyncio.gather(self._tail.stop(), self._seeker.stop(), return_exceptions=True)
@@ -90,38 +98,46 @@ class TopicAlerts(AlertLog):
                 await asyncio.sleep(POLL_SECONDS)
 
     async def _poll(self) -> None:
-        fetched = await self._tail.getmany(timeout_ms=1000)
+        fetched = await self._tail.getmany(timeout_ms=500)
         for record in fetched.get(self._open, ()):
-            self._open_end = record.offset + 1
-            if record.value and (alert := read_alert(record)):
-                self.firing[record.key] = alert
-            else:
-                self.firing.pop(record.key, None)
-        if records := fetched.get(self._alerts):
-            self._extend(_page(records, self.end))
+            self._note_firing(record)
+        self._open_end = await self._tail.position(self._open)
+        if (position := await self._tail.position(self._alerts)) != self.end:
+            self._extend(await self._page(fetched.get(self._alerts, ()), self.end, position))
+
+    def _note_firing(self, record: Any) -> None:
+        if record.value and (alert := read_alert(record)):
+            self.firing[record.key] = alert
+        else:
+            self.firing.pop(record.key, None)
 
     async def _fetch(self, after: int, limit: int) -> Page:
         async with self._broker(), self._turn:
-            first = (await self._seeker.beginning_offsets([self._alerts]))[self._alerts]
-            if first >= self.end:
-                return Page([], first, first - after)
-            self._seeker.seek(self._alerts, max(after, first))
+            if (start := await self._log_start()) >= self.end:
+                return Page([], start, start - after)
+            self._seeker.seek(self._alerts, position := max(after, start))
             self._seeker.resume(self._alerts)
             try:
-                while not (got := await self._seeker.getmany(timeout_ms=1000, max_records=limit)):
-                    pass
+                while position == max(after, start):
+                    got = await self._seeker.getmany(timeout_ms=500, max_records=limit)
+                    position = await self._seeker.position(self._alerts)
             finally:
                 self._seeker.pause(self._alerts)
-        return _page(got[self._alerts], after)
+            return await self._page(got.get(self._alerts, ()), after, position)
 
-    def _consumer(self, wait_ms: int) -> AIOKafkaConsumer:
-        return AIOKafkaConsumer(
-            bootstrap_servers=self._cluster.bootstrap,
-            enable_auto_commit=False,
-            auto_offset_reset="earliest",
-            fetch_max_wait_ms=wait_ms,
-            **self._cluster.security.options(),
-        )
+    async def _page(self, records: Sequence[Any], after: int, position: int) -> Page:
+        """Offsets with no alert are lost only if they are before the log's start."""
+        first = records[0].offset if records else position
+        lost = min(await self._log_start(), first) - after if first > after else 0
+        entries = [Entry(r.offset + 1, alert) for r in records if (alert := read_alert(r))]
+        return Page(entries, position, max(lost, 0))
+
+    async def _log_start(self) -> int:
+        return int((await self._seeker.beginning_offsets([self._alerts]))[self._alerts])
+
+    def _reader(self, wait_ms: int) -> AIOKafkaConsumer:
+        options = {"auto_offset_reset": "earliest", "fetch_max_wait_ms": wait_ms}
+        return AIOKafkaConsumer(**self._cluster.async_consumer(), **options)
 
     @asynccontextmanager
     async def _broker(self) -> AsyncIterator[None]:
@@ -129,9 +145,7 @@ class TopicAlerts(AlertLog):
             async with asyncio.timeout(PATIENCE_SECONDS):
                 yield
         except (KafkaError, TimeoutError) as error:
-            raise self._cluster.trouble(error) from None
+            raise self._trouble(error) from None
 
-
-def _page(records: Sequence[Any], after: int) -> Page:
-    entries = [Entry(r.offset + 1, alert) for r in records if (alert := read_alert(r))]
-    return Page(entries, records[-1].offset + 1, max(records[0].offset - after, 0))
+    def _trouble(self, error: BaseException) -> TailgaugeError:
+        return self._cluster.trouble(error, f"read {self._alerts.topic} and {self._open.topic}")

@@ -17,7 +17,9 @@ _KEY = re.compile(r"([0-9]+)/([0-9]+)\.([0-9]+)/(.+)", re.DOTALL)
 
 
 class Table(Protocol):
-    def records(self) -> Mapping[str, bytes]: ...
+    @property
+    def largest(self) -> int:
+        """The bytes that one record's value may take."""
 
     async def write(self, partition: int, records: Mapping[str, bytes | None]) -> None:
         """Return once the broker has acknowledged them all. None deletes."""
@@ -33,12 +35,15 @@ class Term(NamedTuple):
 Found = dict[Term, dict[str, bytes]]
 
 
-def by_partition(table: Table) -> dict[int, Found]:
-    found: dict[int, Found] = defaultdict(lambda: defaultdict(dict))
-    for key, value in table.records().items():
+def by_term(records: Mapping[str, bytes], partition: int) -> Found:
+    """`records` are what compaction would leave of one partition of the state topic."""
+    found: Found = defaultdict(dict)
+    for key, value in records.items():
         if not (match := _KEY.fullmatch(key)):
             raise damaged("the state topic", f"the key {key[:40]!r} is not one of tailgauge's")
-        found[int(match[1])][Term(int(match[2]), int(match[3]))][match[4]] = value
+        if int(match[1]) != partition:
+            raise damaged("the state topic", f"the key {key[:40]!r} is on partition {partition}")
+        found[Term(int(match[2]), int(match[3]))][match[4]] = value
     return found
 
 
@@ -59,7 +64,7 @@ class Changelog:
                 self._earlier[whole_name(name)].append(self._key(term, name))
 
     async def write(self, records: Mapping[str, bytes]) -> None:
-        for group in split(records, self._sides):
+        for group in split(records, self._sides, self._table.largest):
             keyed = {self._key(self._term, name): value for name, value in group.items()}
             await self._table.write(self._partition, keyed)
         replaced = [key for name in records for key in self._earlier.pop(name, ())]

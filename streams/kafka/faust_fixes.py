@@ -1,53 +1,66 @@
-"""Every departure from Faust's defaults, each with the fault that it avoids.
+"""Every departure from the defaults of Faust and aiokafka, each with the fault that it avoids.
 
-They rest on the internals of faust-streaming 0.15, which is why its version is capped.
+Only this module uses their private names, which is why their versions are capped.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from importlib.metadata import version
+from typing import Any, TypeVar
 
-import faust
-from aiokafka import ConsumerRecord
+import faust.app
+from aiokafka import AIOKafkaConsumer, ConsumerRecord
+from aiokafka.consumer import fetcher
 from aiokafka.consumer.fetcher import PartitionRecords
+from aiokafka.consumer.group_coordinator import GroupCoordinator
 from aiokafka.errors import KafkaError
+from aiokafka.protocol.api import Request, RequestStruct
 from aiokafka.protocol.commit import OffsetCommitRequest
-from faust.exceptions import NotReady
-from faust.transport.utils import DefaultSchedulingStrategy
+from aiokafka.protocol.group import HeartbeatRequest, HeartbeatRequest_v1, HeartbeatResponse_v1
+from aiokafka.protocol.types import Schema, String
+from faust.transport.drivers.aiokafka import AIOKafkaConsumerThread, Consumer
 from faust.types import TP, StreamT
+from kafka.errors import FencedInstanceIdError
 
 from streams.errors import TailgaugeError
-from streams.kafka.security import Security
-from streams.kafka.topics import Cluster
+from streams.kafka.fetcher import Run
+from streams.kafka.headers import readable
 
-PROBE_TIMEOUT_SECONDS = 10
+PRIVATE_NAMES = (
+    (Consumer, "_new_consumer_thread", "__init__"),
+    (AIOKafkaConsumerThread, "_create_consumer", "on_start"),
+    (AIOKafkaConsumer, "_coordinator", "start"),
+    (GroupCoordinator, "_send_req", "_do_heartbeat"),
+    (PartitionRecords, "_consumer_record", "_unpack_records"),
+)
+"""Each with its class, and a method of that class that must still use it."""
+REPLACED = (
+    *((AIOKafkaConsumerThread, name) for name in ("getmany", "highwater", "verify_event_path")),
+    *((Consumer, "perform_seek"), (faust.App, "on_first_start"), (fetcher, "MemoryRecords")),
+)
+"""The public names that we replace."""
 
-Keyed = tuple[bytes, bytes | None]
-
-
-class Run(NamedTuple):
-    """The records of one partition that one fetch brought."""
-
-    topic: str
-    partition: int
-    records: list[Any]
-    previous: int
-    """The last offset of the run that was fetched before it, or -1."""
-
-
-class Member(NamedTuple):
-    """How a worker belongs to its group."""
-
-    id: str | None
-    session: float
-    """Seconds of silence after which its partitions go to the others."""
+Result = TypeVar("Result")
 
 
-class _Unfiltered(dict[TP, int]):
-    """Faust silently drops a message whose offset it has seen, even from a topic made anew."""
+def check_private_names() -> None:
+    """A method that we replace could be renamed, and our replacement never called."""
+    gone = [(owner, name) for owner, name in REPLACED if not hasattr(owner, name)]
+    for owner, name, user in PRIVATE_NAMES:
+        is_there = hasattr(owner, name) or _mentions(owner, "__init__", name)
+        gone += [] if is_there and _mentions(owner, user, name) else [(owner, name)]
+    if gone:
+        raise TailgaugeError(
+            f"tailgauge relies on {gone[0][0].__name__}.{gone[0][1]}, which faust-streaming "
+            f"{version('faust-streaming')} with aiokafka {version('aiokafka')} lacks. Install the "
+            "versions in tailgauge's constraints.txt."
+        )
 
-    def __getitem__(self, tp: TP) -> Any:
-        return None
+
+def _mentions(owner: type, method: str, name: str) -> bool:
+    code = getattr(getattr(owner, method, None), "__code__", None)
+    return code is not None and name in code.co_names
 
 
 class _Undecoded(faust.Schema):  # type: ignore[type-arg]
@@ -58,87 +71,108 @@ class _Undecoded(faust.Schema):  # type: ignore[type-arg]
 
 
 class _App(faust.App):
-    resume_at: Callable[[], Mapping[TP, int]]
+    class BootStrategy(faust.app.BootStrategy):
+        """Faust's producer cannot be idempotent without transactions, so we have our own."""
+
+        enable_kafka_producer = False
 
     async def on_first_start(self) -> None:
-        """Make no data folder: the table is in memory, and the working folder may be read-only."""
-
-    def _new_consumer(self) -> Any:
-        """Fetch from a copy of the set of active partitions.
-
-        Faust empties the set itself when recovery ends. To a fetch that is under way, empty means
-        all partitions. Faust discards the ticks that it brings, and does not rewind a partition
-        that has no commit yet.
-
-        And where Faust would go back to the group's commits, go to where the state stands. A commit
-        can be missing, behind the state, or ahead of state that was restored from a backup.
-        """
-        consumer: Any = super()._new_consumer()
-        fetch = consumer._getmany
-        consumer._getmany = lambda active_partitions, timeout: fetch({*active_partitions}, timeout)
-
-        async def seek_to_state() -> None:
-            owned = consumer.assignment()
-            await consumer.seek_wait({tp: at for tp, at in self.resume_at().items() if tp in owned})
-
-        consumer.perform_seek, consumer._read_offset = seek_to_state, _Unfiltered()
-        return consumer
+        """Make no data folder: nothing is kept in it, and the working folder may be read-only."""
 
 
-def make_app(
-    cluster: Cluster, member: Member, resume_at: Callable[[], Mapping[TP, int]]
-) -> faust.App:
-    ticks_topic = cluster.topic("ticks")
-    _leave_records_bare(ticks_topic)
+class TickApp:
+    """A Faust app with one agent, which is given the runs that `fetch` brings.
 
-    class Coalescing(DefaultSchedulingStrategy):
-        """Yield a partition's fetched ticks as one event: Faust spends 100 us or more on each."""
+    Faust may drop a run at a rebalance. The agent sees the gap, and asks for those ticks again.
+    """
 
-        def __init__(self) -> None:
-            self._last: dict[TP, int] = {}
+    def __init__(
+        self,
+        group: str,
+        topic: str,
+        session: float,
+        make_consumer: Callable[[], AIOKafkaConsumer],
+        fetch: Callable[[AIOKafkaConsumer], Awaitable[list[Run]]],
+        handle: Callable[[Run], Awaitable[None]],
+    ) -> None:
+        check_private_names()
+        _leave_records_bare(topic)
+        self.consumer: Any = None
+        """aiokafka's, once the app has started. Use it only `on_its_thread`."""
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self.app = _App(
+            group,
+            # Otherwise BROKER_URL and some eighty other variables would override what is set here.
+            env={},
+            # It is never contacted, since `make_consumer` makes the only client.
+            broker="aiokafka://",
+            # Its own web server listens on every interface.
+            web_enabled=False,
+            # The queue counts runs, each of up to a megabyte. When it is full, fetching waits.
+            stream_buffer_maxsize=8,
+            topic_disable_leader=True,
+            topic_allow_declare=False,
+            broker_session_timeout=session,
+        )
+        transport: Any = self.app.transport
+        transport.Consumer = self._consumer_class(topic, make_consumer, fetch)
+        # Faust's acks are off. It would ack a run that raised, and commit past it.
+        ticks = self.app.topic(topic, schema=_Undecoded(key_serializer="raw"), acks=False)
 
-        def iterate(self, records: Mapping[TP, list[Any]]) -> Iterator[tuple[TP, Any]]:
-            runs = {}
-            for tp, fetched in records.items():
-                runs[tp] = fetched
-                if tp.topic == ticks_topic and fetched:
-                    run = Run(tp.topic, tp.partition, fetched, self._last.get(tp, -1))
-                    self._last[tp] = fetched[-1].offset
-                    runs[tp] = [_carrier(tp, fetched[-1], run)]
-            return super().iterate(runs)
+        @self.app.agent(ticks, name="monitor")
+        async def monitor(stream: StreamT[Run]) -> None:
+            async for run in stream:
+                # A run that was applied must also be sent, even if the agent is cancelled.
+                await asyncio.shield(handle(run))
 
-    app = _App(
-        cluster.prefix,
-        # The confluent:// driver hangs.
-        broker=[f"aiokafka://{server}" for server in cluster.bootstrap],
-        broker_credentials=_credentials(cluster.security),
-        store="memory://",
-        # Its own web server listens on every interface.
-        web_enabled=False,
-        ConsumerScheduler=Coalescing,
-        consumer_group_instance_id=member.id,
-        # The queue counts runs, each of up to a megabyte. When it is full, fetching waits.
-        stream_buffer_maxsize=8,
-        # Not every broker keeps to a fetch's size, and a long run would hold up the others.
-        broker_max_poll_records=20_000,
-        table_standby_replicas=0,
-        topic_disable_leader=True,
-        topic_allow_declare=False,
-        broker_session_timeout=member.session,
-        broker_heartbeat_interval=min(member.session / 6, 3.0),
-        broker_request_timeout=max(90.0, 2 * member.session),
-        producer_request_timeout=30.0,
-        producer_max_batch_size=2**19,
-    )
+    async def on_its_thread(self, work: Coroutine[Any, Any, Result]) -> Result:
+        """Faust's own way has two workers, which a fetch and a request can fill."""
+        assert self._loop is not None
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._loop))
 
-    app.resume_at = resume_at
+    def _consumer_class(
+        self,
+        topic: str,
+        make_consumer: Callable[[], AIOKafkaConsumer],
+        fetch: Callable[[AIOKafkaConsumer], Awaitable[list[Run]]],
+    ) -> Any:
+        outer, serials = self, itertools.count()
 
-    async def hold_the_flow(*_: Any, **__: Any) -> None:
-        """After recovery Faust fetches, then empties its queues, losing what it had fetched."""
-        app.consumer.stop_flow()
+        class Thread(AIOKafkaConsumerThread):
+            def _create_consumer(self, loop: asyncio.AbstractEventLoop) -> AIOKafkaConsumer:
+                """Faust's would read aborted transactions, and has no setting against that."""
+                outer.consumer, outer._loop = make_consumer(), loop
+                return outer.consumer
 
-    app.on_rebalance_complete.connect(hold_the_flow)
-    return app
+            async def getmany(self, active_partitions: Any, timeout: float) -> Any:  # noqa: ASYNC109
+                """A run is one event, since Faust spends 100 us or more on each.
+
+                Its offset is a serial number, since Faust drops a message that goes back.
+                """
+                runs = await self.call_thread(fetch, outer.consumer)
+                return {
+                    TP(topic, run.partition): [_carrier(topic, next(serials), run)] for run in runs
+                }
+
+            def highwater(self, tp: TP) -> int:
+                """For Faust's statistics, which raise if the partition has just been revoked."""
+                return 0
+
+            def verify_event_path(self, now: float, tp: TP) -> None:
+                """Faust's watch for a stalled partition raises in the same way. We keep our own."""
+
+        class Ticks(Consumer):
+            def _new_consumer_thread(self) -> AIOKafkaConsumerThread:
+                return Thread(self, loop=self.loop, beacon=self.beacon)
+
+            async def perform_seek(self) -> None:
+                """Not to the group's commits, which can be behind the state or ahead of it."""
+
+        return Ticks
+
+
+def _carrier(topic: str, serial: int, run: Run) -> Any:
+    return ConsumerRecord(topic, run.partition, serial, 0, 0, None, run, None, -1, 0, ())
 
 
 def _leave_records_bare(topic: str) -> None:
@@ -151,175 +185,73 @@ def _leave_records_bare(topic: str) -> None:
     PartitionRecords._consumer_record = bare
 
 
-def _carrier(tp: TP, last: Any, run: Run) -> Any:
-    when = last.timestamp, last.timestamp_type
-    return ConsumerRecord(tp.topic, tp.partition, last.offset, *when, None, run, None, -1, 0, ())
+def mend_headers() -> bool:
+    """From now on, and at the cost of parsing each batch twice. False if they are already."""
+    was_mending, fetcher.MemoryRecords = fetcher.MemoryRecords is readable, readable
+    return not was_mending
 
 
-def _credentials(security: Security) -> Any:
-    if security.mechanism is None:
-        return faust.SSLCredentials(security.tls) if security.tls else None
-    return faust.SASLCredentials(
-        username=security.username,
-        password=security.password,
-        ssl_context=security.tls,
-        mechanism=security.mechanism,
+class _HeartbeatV3(RequestStruct):  # type: ignore[misc]
+    API_KEY, API_VERSION, RESPONSE_TYPE = HeartbeatRequest.API_KEY, 3, HeartbeatResponse_v1
+    SCHEMA = Schema(
+        *zip(HeartbeatRequest_v1.SCHEMA.names, HeartbeatRequest_v1.SCHEMA.fields, strict=True),
+        ("group_instance_id", String("utf-8")),
     )
 
 
-def add_tick_agent(
-    app: faust.App,
-    cluster: Cluster,
-    handle: Callable[[Run], Awaitable[None]],
-    fail: Callable[[BaseException], None],
+class _StaticHeartbeat(Request[_HeartbeatV3]):  # type: ignore[misc]
+    API_KEY = HeartbeatRequest.API_KEY
+
+    def __init__(self, *fields: object) -> None:
+        self._fields = fields
+
+    def build(self, struct: type[_HeartbeatV3]) -> _HeartbeatV3:
+        return struct(*self._fields)
+
+
+def coordinator_of(consumer: AIOKafkaConsumer) -> Any:
+    """None until the consumer has started."""
+    return consumer._coordinator
+
+
+def watch_heartbeats(
+    coordinator: Any, worker_id: str | None, heard: Callable[[], None], fenced: Callable[[], None]
 ) -> None:
-    """Faust's acks are off. It would ack a batch that raised, and commit past it."""
-    topic = app.topic(cluster.topic("ticks"), schema=_Undecoded(key_serializer="raw"), acks=False)
+    """aiokafka does not say when heartbeats stop being answered, or that a worker's id was taken.
 
-    async def guarded(run: Run) -> None:
-        try:
-            await handle(run)
-        except Exception as error:
-            # Left to Faust, the agent would be restarted at the next batch.
-            fail(error)
-
-    @app.agent(topic, name="monitor")
-    async def monitor(stream: StreamT[Run]) -> None:
-        async for run in stream:
-            # A batch that was applied must also be sent, even if the agent is cancelled.
-            await asyncio.shield(guarded(run))
-
-
-def check_nothing_dropped(run: Run, applied: int) -> None:
-    """A gap that the broker left (a transaction marker) is legal. One that Faust left is fatal."""
-    if applied < run.previous < run.records[0].offset:
-        raise TailgaugeError(
-            f"Offsets {applied + 1} to {run.previous} of partition {run.partition} were fetched "
-            "but never arrived. Start the worker again: it will read them from its checkpoint."
-        )
-
-
-async def commit(app: faust.App, topic: str, offsets: Mapping[int, int]) -> bool:
-    """Commit an exact offset for each partition, and say whether the broker took them all.
-
-    Faust's bookkeeping expects an ack for every offset. And when a commit meets a new generation,
-    aiokafka forgets its member id, so that the group waits for a member that will never rejoin.
-    A refusal can simply be tried again later: the state, not the commit, says what was applied.
+    Its heartbeats leave out the id. So a worker is told only that it is unknown, joins again, and
+    takes the id back.
     """
-    consumer: Any = app.consumer
+    send = coordinator._send_req
 
-    async def send() -> bool:
-        group = consumer._thread._ensure_consumer()._coordinator
-        request = OffsetCommitRequest(
-            group.group_id,
-            group.generation,
-            group.member_id,
-            OffsetCommitRequest.DEFAULT_RETENTION_TIME,
-            [(topic, [(partition, offset, "") for partition, offset in offsets.items()])],
-        )
-        try:
-            response = await group._send_req(request)
-        except KafkaError:
-            return False
-        return not any(error for _, answers in response.topics for _, error in answers)
+    async def checked(request: Any) -> Any:
+        if (is_heartbeat := isinstance(request, HeartbeatRequest)) and worker_id:
+            who = (coordinator.generation, coordinator.member_id, worker_id)
+            request = _StaticHeartbeat(coordinator.group_id, *who)
+        response = await send(request)
+        if getattr(response, "error_code", 0) == FencedInstanceIdError.errno:
+            fenced()
+            raise KafkaError("another worker has this id")
+        if is_heartbeat and not response.error_code:
+            heard()
+        return response
 
-    return bool(await consumer._thread.call_thread(send))
+    coordinator._send_req = checked
 
 
-async def send(
-    app: faust.App, topic: str, shares: Mapping[int, list[Keyed]], patience: float
-) -> None:
-    """Send to each partition in order, and await the broker's acknowledgement of all.
+async def commit(
+    coordinator: Any, generation: int, member: str, topic: str, offsets: Mapping[int, int]
+) -> set[int]:
+    """Commit as a member of one generation, and give the broker's error codes.
 
-    They go as whole batches, since Faust's `send` costs more than a forecast.
+    aiokafka's own commit uses whichever generation is the latest. And if that is refused, it
+    forgets its member id, so that the group waits for a member that will never rejoin.
     """
-    producer, pending = _producer(app), []
-    async with asyncio.timeout(patience) as deadline:
-        for partition, records in shares.items():
-            batch = producer.create_batch()
-            for key, value in records:
-                if batch.append(key=key, value=value, timestamp=None) is None:
-                    pending.append(await producer.send_batch(batch, topic, partition=partition))
-                    deadline.reschedule(asyncio.get_running_loop().time() + patience)
-                    batch = producer.create_batch()
-                    batch.append(key=key, value=value, timestamp=None)  # The first always fits.
-            if records:
-                pending.append(await producer.send_batch(batch, topic, partition=partition))
-        await asyncio.gather(*pending)
-
-
-async def partition_count(app: faust.App, topic: str) -> int:
-    return len(await _producer(app).partitions_for(topic))
-
-
-def _producer(app: faust.App) -> Any:
-    producer: Any = app.producer
-    return producer._ensure_producer()
-
-
-def assigned(app: faust.App, topic: str) -> list[int]:
-    return [tp.partition for tp in app.consumer.assignment() if tp.topic == topic]
-
-
-async def probe(app: faust.App, topic: str) -> int | None:
-    """The topic's partitions, or None. An idle consumer retries a dead broker, and tells nobody."""
-    try:
-        async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
-            client = _producer(app).client
-            if await client.force_metadata_update():
-                return len(client.cluster.partitions_for_topic(topic) or ())
-    except (KafkaError, NotReady, TimeoutError):
-        pass
-    return None
-
-
-def group_failure(app: faust.App) -> BaseException | None:
-    """aiokafka tells of these from `getmany`, which Faust goes round, so a worker would hang."""
-    consumer: Any = app.consumer
-    group = getattr(consumer._thread._consumer, "_coordinator", None)
-    if (task := getattr(group, "_coordination_task", None)) is None:
-        return None
-    failure: BaseException | None = getattr(group, "_pending_exception", None)
-    return task.exception() if task.done() and not task.cancelled() else failure
-
-
-class StateTable:
-    """A Faust table written outside an event, where `table[key] = value` raises.
-
-    Faust reads our own writes back at the next recovery, so memory need not hold them meanwhile.
-    """
-
-    def __init__(self, app: faust.App, cluster: Cluster, partitions: int, patience: float) -> None:
-        self._app, self._topic, self._patience = app, cluster.topic("state"), patience
-        changelog = app.topic(
-            cluster.topic("state"),
-            key_serializer="raw",
-            value_serializer="raw",
-            partitions=partitions,
-            acks=False,
-            allow_empty=True,
+    partitions = [(partition, offset, "") for partition, offset in offsets.items()]
+    kept_for = OffsetCommitRequest.DEFAULT_RETENTION_TIME
+    response = await coordinator._send_req(
+        OffsetCommitRequest(
+            coordinator.group_id, generation, member, kept_for, [(topic, partitions)]
         )
-        self._table = app.Table(
-            "state",
-            key_type=bytes,
-            value_type=bytes,
-            partitions=partitions,
-            changelog_topic=changelog,
-            # A buffer of the default 1,000 records would hold hundreds of megabytes.
-            recovery_buffer_size=20,
-        )
-
-    def __len__(self) -> int:
-        """The records that recovery has left in memory."""
-        return len(self._table.data)
-
-    def records(self) -> dict[str, bytes]:
-        stored = self._table.data.items()
-        return {(key or b"").decode(errors="replace"): value for key, value in stored}
-
-    async def write(self, partition: int, records: Mapping[str, bytes | None]) -> None:
-        """Wait for the broker's acknowledgements. Faust's own flush gives up after 0.1 s."""
-        keyed = [(key.encode(), value) for key, value in records.items()]
-        await send(self._app, self._topic, {partition: keyed}, self._patience)
-        for key in records:
-            self._table.data.pop(key.encode(), None)
+    )
+    return {error for _, answers in response.topics for _, error in answers if error}

@@ -1,35 +1,40 @@
-"""The monitor as a Faust worker. Steps 1 to 5 and A to D below are the whole delivery guarantee."""
+"""The monitor as a Faust worker, whose partitions come and go.
+
+The delivery guarantee is steps A to D below, which take a partition over, and 1 to 4 in `owned`.
+"""
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager
 from functools import partial
-from typing import Any
 
 from aiohttp import web
-from aiokafka.errors import KafkaError
-from faust.exceptions import ProducerSendError
-from faust.types import TP
 
+from streams.alerts.courier import BOOKMARK_KEY
 from streams.core.gate import Share
 from streams.core.messages import Alert
-from streams.core.partition import Checkpoint, Partition
+from streams.core.partition import Partition
+from streams.core.portfolio.relay import longest_record
 from streams.errors import TailgaugeError
-from streams.kafka import faust_fixes
 from streams.kafka.alert_log import TopicAlerts
-from streams.kafka.changelog import Changelog, by_partition, latest_records
-from streams.kafka.faust_fixes import Run, StateTable
-from streams.kafka.intake import read_run
+from streams.kafka.changelog import Changelog, by_term, latest_records
+from streams.kafka.cluster import Cluster
+from streams.kafka.compacted import StateTopic, compacted_reader
+from streams.kafka.fetcher import Run
+from streams.kafka.health import BrokerWatch
+from streams.kafka.member import Assignment, Identity, Member
 from streams.kafka.outbox import Outbox
+from streams.kafka.owned import Owned
+from streams.kafka.producer import Producer
 from streams.kafka.progress import Progress
-from streams.kafka.topics import Cluster, ensure_topics, home_partition, partitions_changed
-from streams.live.host import Host, Plan, next_slice
+from streams.kafka.topics import ALERT_PARTITION, ensure_topics, home_partition
+from streams.live.group import Group, Worker, name_partitions
+from streams.live.host import Host, Plan
 from streams.live.memory import give_back
 from streams.live.notices import log
 
 BROKER_PATIENCE_SECONDS = 60
-PROBE_SECONDS = 2
 RETRY_SECONDS = 0.25
 RESTATE_SECONDS = 60
 STOP_SECONDS = 15
@@ -40,146 +45,223 @@ COURIER_PARTITION = 0
 class KafkaHost(Host):
     alerts: TopicAlerts
 
-    def __init__(self, plan: Plan, cluster: Cluster, member: faust_fixes.Member) -> None:
+    def __init__(self, plan: Plan, cluster: Cluster, who: Identity) -> None:
         super().__init__(plan)
-        self._cluster = cluster
-        self._partition_count = ensure_topics(cluster, outputs=True)
-        self.alerts = TopicAlerts(cluster)
-        self._app = faust_fixes.make_app(cluster, member, self._resume_at)
-        self._table = StateTable(self._app, cluster, self._partition_count, BROKER_PATIENCE_SECONDS)
-        self._outbox = Outbox(self._app, cluster, BROKER_PATIENCE_SECONDS)
-        faust_fixes.add_tick_agent(self._app, cluster, self._take, self.fail)
-        self._app.on_partitions_revoked.connect(self._on_revoked)
-        self._app.on_rebalance_complete.connect(self._on_recovered)
+        topics = ensure_topics(cluster, longest_record(plan.rules.portfolios.options.window))
+        self._cluster, self._who, self._count = cluster, who, topics["ticks"].partitions
+        self._ticks = topics["ticks"].name
+        self._home_of = partial(home_partition, partitions=self._count)
+        self.alerts, self.largest_input = TopicAlerts(cluster), topics["ticks"].room
+        self._producer = Producer(cluster, topics, BROKER_PATIENCE_SECONDS)
+        self._outbox, self._state = Outbox(self._producer), StateTopic(self._producer)
+        self._member = Member(cluster, self._count, who, self)
         self._turn = asyncio.Lock()
-        self._starting: asyncio.Task[None] | None = None
-        self._changelogs: dict[int, Changelog] = {}
-        self._stored: dict[int, int] = {}
+        self._owned: dict[int, Owned] = {}
+        self._assignment: Assignment | None = None
+        """The latest, which still holds while the group rebalances. None if it has been lost."""
+        self._rebalancing_since: float | None = time.monotonic()
+        self._is_assigned = asyncio.Event()
         self._committed: dict[int, int] = {}
-        """By partition, the next offset after what is stored, and after what is committed."""
-        self._progress: dict[int, Progress] = {}
-        self._assigned = False
+        self._bookmarks: dict[str, bytes] = {}
+        """The subscribers', as stored with the couriers' partition."""
         self._restated = 0.0
-        self._watching: list[asyncio.Task[None]] = []
+        self._chores: list[asyncio.Task[None]] = []
 
     def routes(self) -> list[web.RouteDef]:
         async def elsewhere(request: web.Request) -> web.Response:
-            topic = self._cluster.topic("ticks")
-            text = f"This monitor takes its ticks from Kafka. Send them to the topic {topic}."
+            text = f"This monitor takes its ticks from Kafka. Send them to the topic {self._ticks}."
             raise web.HTTPNotImplemented(text=text)
 
         return [web.post("/v1/ticks", elsewhere)]
 
     async def start(self) -> None:
-        await self.alerts.open()
-        self._starting = asyncio.create_task(self._app.start())
-        self._watching = [self.spawn(self._watch_broker()), self.spawn(self._follow_alerts())]
+        self.stage = f"reading {self._cluster.topic('firing')} and {self._cluster.topic('alerts')}"
+        await self._producer.start()
+        async with compacted_reader(self._cluster, self._producer, "firing") as reader:
+            firing = await reader.read(ALERT_PARTITION)
+        await self.alerts.open(firing)
+        self._member.start()
+        watch = BrokerWatch(self._cluster, self._producer, self._member, self._progress)
+        self._chores = [
+            self.spawn(self._follow_group()),
+            self.spawn(self.alerts.follow()),
+            self.spawn(watch.run(self.note_trouble, BROKER_PATIENCE_SECONDS)),
+        ]
 
     async def close(self) -> None:
-        for task in self._watching:
+        for task in self._chores:
             task.cancel()
-        stopping = [asyncio.create_task(self.alerts.stop())]
-        if self._starting:
-            self._starting.cancel()
-            stopping.append(asyncio.create_task(self._app.stop()))
-        await asyncio.wait(stopping, timeout=STOP_SECONDS)
+        stopping = (self.alerts.stop(), self._member.stop(), self._producer.stop())
+        await asyncio.wait(map(asyncio.create_task, stopping), timeout=STOP_SECONDS)
 
-    async def _take(self, run: Run) -> None:
+    async def take(self, run: Run) -> None:
+        if (owned := self._owned.get(run.partition)) and run.answer:
+            owned.progress.observe(run.answer.end)
         async with self._exclusive():
-            partition = self.partitions.get(run.partition)
-            if partition is None:
-                return  # Revoked. Its next owner reads these from the last checkpoint.
-            messages, missed = read_run(run, partition)
-            self.missed_messages += missed
-            # 1. Apply the ticks. Those that the state already reflects change nothing.
-            outputs = await self.off_loop(self.apply, partition, messages)
-            # 2. Send the outputs, and await the broker's acknowledgement.
-            await self._outbox.outputs(outputs, partition.views)
-            self._progress[run.partition].advance(partition.offset + 1)
+            if owned is None or run.cursor != owned.progress.cursor:
+                return  # It was fetched before a rebalance or a seek, and will be again.
+            if run.start != owned.progress.position:  # Faust has dropped the run before it.
+                self._read_on([owned.progress])
+            elif run.is_out_of_range:
+                starts = await self._member.log_starts([run.partition])
+                await owned.pass_expired(run, starts[run.partition])
+                self._read_on([owned.progress])
+            else:
+                await owned.apply(run)
 
     async def checkpoint(self) -> None:
         """Ticks have their turn between slices."""
-        recovered = len(self._table)
-        for partition in list(self.partitions.values()):
-            slices, has_more = partition.checkpoint(), True
+        for index, owned in list(self._owned.items()):
+            has_more = True
             while has_more:
                 async with self._exclusive():
-                    is_ours = self.partitions.get(partition.index) is partition
-                    has_more = is_ours and await self._store_slice(partition.index, slices)
-        async with self._exclusive():
-            # 5. Only then let the group's offsets move. They are for whoever watches the lag.
-            offsets = {index: self._stored[index] for index in self.partitions}
-            if offsets != self._committed and await self._commit(offsets):
-                self._committed = offsets
-        if len(self._table) < recovered:
-            await asyncio.to_thread(give_back)
+                    has_more = self._owned.get(index) is owned and await owned.store_slice()
+        # The group's offsets are only for whoever watches the lag.
+        offsets = {index: owned.stored for index, owned in self._owned.items()}
+        is_due = offsets and offsets != self._committed and self._rebalancing_since is None
+        if is_due and self._assignment and await self._member.commit(self._assignment, offsets):
+            self._committed = offsets
 
-    async def _store_slice(self, index: int, slices: Iterator[Checkpoint]) -> bool:
-        if (checkpoint := await self.off_loop(next_slice, slices)) is None:
-            return False
-        # 3. Store each changed symbol, with the offset that it reflects.
-        await self._changelogs[index].write(checkpoint.symbols)
-        if checkpoint.ledger:
-            # 4. Only then store the offset before which nothing is needed again.
-            await self._changelogs[index].write(checkpoint.ledger)
-            self._stored[index] = checkpoint.offset + 1
-        return not checkpoint.ledger
-
-    async def _store(self, partition: Partition) -> None:
-        slices = partition.checkpoint()
-        while await self._store_slice(partition.index, slices):
-            pass
-
-    async def _take_over(self) -> None:
-        rebalance, generation = self._app.rebalancing_count, self._app.consumer_generation_id
-        owned = sorted(faust_fixes.assigned(self._app, self._cluster.topic("ticks")))
-        # A. Build each partition from its stored state. If that is refused, nothing is written.
-        found = by_partition(self._table)
-        records = {i: latest_records(found[i]) for i in owned}
-        partitions = {i: await self.off_loop(self._recover, i, records[i]) for i in owned}
-        changelogs = {i: Changelog(self._table, i, generation, found[i]) for i in owned}
-        progress = await self._measure(partitions)
+    async def _take_over(self, assignment: Assignment) -> None:
+        """It gives up if the group rebalances meanwhile, and keeps what it has taken by then."""
+        await self._serve_subscribers(assignment)
+        # A. Build each new partition from its stored state. If that is refused, nothing is written.
+        gained = await self._recover(assignment, sorted({*assignment.partitions} - {*self._owned}))
         # B. Begin a new term, which hides whatever an earlier owner may yet write.
-        if not await self._is_owner(partitions, rebalance):
+        if not await self._is_owner(assignment, gained):
             return
-        await asyncio.gather(*(changelogs[i].write(partitions[i].claim) for i in owned))
+        await asyncio.gather(*(own.changelog.write(own.partition.claim) for own in gained.values()))
         # C. If they are still ours, any later owner will see that term, and take a later one.
-        if not await self._is_owner(partitions, rebalance):
+        if not await self._is_owner(assignment, gained):
             return
-        self._changelogs, self._committed = changelogs, _next_offsets(partitions)
-        self._stored = _next_offsets(partitions)
-        for partition in partitions.values():
-            await self._outbox.outputs(await self.off_loop(self.take_up, partition), {})
-            await self._store(partition)  # The topic does not hold the warm-up.
-        await self._restate_firing(partitions)
-        if COURIER_PARTITION in partitions:
-            await self.start_couriers(records[COURIER_PARTITION], self._write_bookmark)
-        # D. Read on from each ledger's offset, whatever the group has committed: `_resume_at`.
-        self.partitions, self._progress, self._assigned = partitions, progress, True
-        log.info("This worker has partitions %s.", owned)
+        for index, owned in gained.items():
+            self.stage = f"warming up and storing partition {index}"
+            async with self._exclusive():
+                if not self._holds(assignment):
+                    return
+                await owned.take_up()
+                self._keep({**self._owned, index: owned})
+        await self._serve_subscribers(assignment)
+        await self._restate_firing()
+        if self._holds(assignment):
+            # D. Read on from each ledger's offset, whatever the group has committed.
+            self._read_on(owned.progress for owned in gained.values())
+            kept = sorted({*self._owned} - {*gained})
+            also = f" It kept {kept}." if kept else ""
+            log.info(f"This worker has partitions {sorted(self._owned)}.{also}")
 
-    def _resume_at(self) -> dict[TP, int]:
-        """From the last tick applied, whose timestamp shows whether the topic is still the same."""
-        return {
-            self._ticks(i): max(partition.offset, self._progress[i].start)
-            for i, partition in self.partitions.items()
-        }
+    async def _recover(self, assignment: Assignment, indices: list[int]) -> dict[int, Owned]:
+        if not indices:
+            return {}
+        self.stage = f"asking where the ticks of {name_partitions(indices)} start"
+        starts, gained = await self._member.log_starts(indices), {}
+        async with compacted_reader(self._cluster, self._producer, "state") as reader:
+            for i in indices:
+                if not self._holds(assignment):
+                    break
+                self.stage = f"reading the stored state of partition {i}"
+                found = by_term(await reader.values(i), i)
+                records, share = latest_records(found), Share(i, self._count, self._home_of)
+                built = await self.off_loop(Partition, self.plan.rules, records, share, starts[i])
+                changelog = Changelog(self._state, i, assignment.generation, found)
+                gained[i] = Owned(self, self._outbox, self._ticks, built, changelog)
+                if i == COURIER_PARTITION:
+                    self._bookmarks = {k: records[k] for k in records if k.startswith(BOOKMARK_KEY)}
+        return gained
+
+    async def _is_owner(self, assignment: Assignment, gained: Mapping[int, Owned]) -> bool:
+        """A broker takes a commit only from the group's present generation."""
+        offsets = {index: owned.stored for index, owned in gained.items()}
+        asking = self.stage = "asking the group's coordinator to confirm its partitions"
+        while self._holds(assignment) and offsets:
+            if await self._member.commit(assignment, offsets):
+                break
+            self.stage = f"{asking}, and gets {self._member.refusal}"
+            await asyncio.sleep(RETRY_SECONDS)
+        return self._holds(assignment)
+
+    async def on_rebalance(self, *, is_evicted: bool) -> None:
+        """Store what there is, so that a partition's next owner has nothing to redo."""
+        self._rebalancing_since = self._rebalancing_since or time.monotonic()
+        self.stop_couriers()
+        if is_evicted and self._assignment:
+            log.warning("The group went on without this worker, which gives up its partitions.")
+            self.recovered, self._assignment = False, None
+            self._keep({})
+        async with self._exclusive():
+            # A takeover that held the turn may have started couriers, or added a partition.
+            self.stop_couriers()
+            if self._assignment is None:
+                self._keep({})
+            for owned in self._owned.values():
+                owned.progress.cursor = None
+                await owned.store()
+            self._member.fetcher.cursors = {}
+
+    def on_assigned(self, assignment: Assignment) -> None:
+        is_unbroken = self._assignment and assignment.follows(self._assignment)
+        still_ours = assignment.partitions if is_unbroken else ()
+        self._keep({i: owned for i, owned in self._owned.items() if i in still_ours})
+        self._assignment, self._rebalancing_since, self._committed = assignment, None, {}
+        self.recovered = self.recovered and len(self._owned) == len(assignment.partitions)
+        self._read_on(self._progress().values())
+        self._is_assigned.set()
+
+    async def _follow_group(self) -> None:
+        while await self._is_assigned.wait():
+            self._is_assigned.clear()
+            if self._assignment:
+                await self._take_over(self._assignment)
+                await asyncio.to_thread(give_back)
+
+    def _holds(self, assignment: Assignment) -> bool:
+        return self._assignment is assignment and self._rebalancing_since is None
+
+    def _keep(self, owned: dict[int, Owned]) -> None:
+        self._owned, self.partitions = owned, {i: own.partition for i, own in owned.items()}
+
+    def _read_on(self, partitions: Iterable[Progress]) -> None:
+        """Have these fetched from their positions, whatever has been fetched already."""
+        for progress in partitions:
+            progress.seek()
+        cursors = {index: progress.cursor for index, progress in self._progress().items()}
+        self._member.fetcher.cursors = {i: cursor for i, cursor in cursors.items() if cursor}
+
+    def _progress(self) -> dict[int, Progress]:
+        return {index: owned.progress for index, owned in self._owned.items()}
 
     async def heartbeat(self) -> None:
-        if self._app.rebalancing or not self._assigned:
-            return
-        for index, progress in self._progress.items():
-            with suppress(AssertionError):  # aiokafka's way to say that the partition has just gone
-                progress.observe(self._app.consumer.highwater(self._ticks(index)))
-        self.recovered = all(progress.recovered for progress in self._progress.values())
-        if self.ready:
+        stage = self._awaited()
+        self.recovered, self.stage = stage is None, stage or self.stage
+        for owned in self._owned.values():
+            owned.is_shown |= self.recovered
+        if self.ready and self._rebalancing_since is None:
             async with self._exclusive():
-                for index, partition in self.partitions.items():
-                    if self._progress[index].current:
-                        await self._outbox.input(await self.off_loop(self.due_records, partition))
-                if time.monotonic() - self._restated >= RESTATE_SECONDS:
-                    with suppress(TailgaugeError):  # The broker has gone, and may come back.
-                        await self._restate_firing(self.partitions)
+                for owned in self._owned.values():
+                    await owned.write_due_records()
+            if time.monotonic() - self._restated >= RESTATE_SECONDS:
+                await self._restate_firing()
+
+    def _awaited(self) -> str | None:
+        """What it must do before it is ready. It stays ready through a short rebalance."""
+        group = f"the consumer group {self._cluster.prefix}"
+        if self._member.is_shut_out:
+            return f"kept out of {group} by another program, or by workers of an earlier release"
+        if self._assignment is None:
+            return f"joining {group}, which waits for members that have gone to time out"
+        if self._is_rebalance_overdue():
+            return f"waiting for the other members of {group} to rebalance"
+        if len(self._owned) < len(self._assignment.partitions):
+            return self.stage
+        behind = {i: own.lag for i, own in self._progress().items() if not own.recovered}
+        if behind:
+            return f"catching up on {sum(behind.values()):,} messages of {name_partitions(behind)}"
+        return None
+
+    def _is_rebalance_overdue(self) -> bool:
+        """The group may then have gone on without this worker, which would not have been told."""
+        since = self._rebalancing_since
+        return since is not None and time.monotonic() - since > self._who.session
 
     async def write_input(self, records: list[tuple[str, bytes]]) -> None:
         async with self._exclusive():
@@ -196,20 +278,19 @@ class KafkaHost(Host):
     def firing(self) -> list[Alert]:
         return list(self.alerts.firing.values())
 
-    def share(self) -> tuple[int, int]:
-        return len(self.partitions), self._partition_count
+    def present(self) -> dict[int, Partition]:
+        owned = {} if self._failure or self._is_rebalance_overdue() else self._owned
+        return {index: own.partition for index, own in owned.items() if own.is_shown}
+
+    def group(self) -> Group:
+        held = self._assignment
+        own, others = (held.partitions, held.others) if held else ((), ())
+        worker = Worker(self._who.address, own)
+        return Group(self._cluster.prefix, self._count, self._home_of, worker, others)
 
     def lag(self) -> dict[int, int]:
-        progress = self._progress if self.trouble is None else {}
+        progress = self._progress() if self.trouble is None else {}
         return {index: each.lag for index, each in progress.items()}
-
-    def raise_failure(self) -> None:
-        starting = self._starting
-        if starting and starting.done() and not starting.cancelled() and starting.exception():
-            self.fail(self._explain(starting.exception()))
-        if self._app.crashed:
-            self.fail(self._explain(self._app.crash_reason))
-        super().raise_failure()
 
     @asynccontextmanager
     async def _exclusive(self) -> AsyncIterator[None]:
@@ -219,110 +300,26 @@ class KafkaHost(Host):
             try:
                 yield
             except Exception as error:
-                self.fail(self._explain(error))
+                self.fail(error)
                 self.raise_failure()
 
-    async def _on_revoked(self, *_: Any, **__: Any) -> None:
-        """Store what there is, so that workers which are stopped in turn leave nothing to redo."""
-        self.recovered = self._assigned = False
-        self.stop_couriers()
-        async with self._turn:
-            self.stop_couriers()  # A recovery that held the turn may have started them.
-            try:
-                for partition in self.partitions.values() if self._failure is None else ():
-                    await self._store(partition)
-            except Exception as error:
-                self.fail(self._explain(error))
-            self.partitions, self._progress, self._assigned = {}, {}, False
-
-    async def _on_recovered(self, *_: Any, **__: Any) -> None:
-        with suppress(Exception):  # `_exclusive` has recorded it, and `run` will raise it.
-            async with self._exclusive():
-                self.partitions, self._progress = {}, {}
-                await self._take_over()
-
-    def _recover(self, index: int, records: dict[str, bytes]) -> Partition:
-        home_of = partial(home_partition, partitions=self._partition_count)
-        return Partition(self.plan.rules, records, Share(index, self._partition_count, home_of))
-
-    async def _is_owner(self, partitions: dict[int, Partition], rebalance: int) -> bool:
-        """A broker takes a commit only from the group's present generation."""
-        async with asyncio.timeout(BROKER_PATIENCE_SECONDS):
-            while rebalance == self._app.rebalancing_count:
-                if await self._commit(_next_offsets(partitions)):
-                    break
-                await asyncio.sleep(RETRY_SECONDS)
-        return rebalance == self._app.rebalancing_count
-
-    async def _commit(self, offsets: dict[int, int]) -> bool:
-        topic = self._cluster.topic("ticks")
-        return not offsets or await faust_fixes.commit(self._app, topic, offsets)
-
-    async def _measure(self, partitions: dict[int, Partition]) -> dict[int, Progress]:
-        """Ticks that have expired will never come."""
-        if not partitions:
-            return {}
-        consumer: Any = self._app.consumer
-        ticks = [self._ticks(index) for index in partitions]
-        ends, starts = await consumer.highwaters(*ticks), await consumer.earliest_offsets(*ticks)
-        return {
-            tp.partition: Progress(starts[tp], partitions[tp.partition].offset + 1, ends[tp])
-            for tp in ticks
-        }
-
-    async def _restate_firing(self, partitions: dict[int, Partition]) -> None:
+    async def _restate_firing(self) -> None:
         """The firing topic may be ahead of the checkpoint, or have had a woken worker's writes."""
-        self._restated = time.monotonic()
-        await self.alerts.catch_up()
-        views = {
-            s: view for partition in partitions.values() for s, view in partition.views.items()
-        }
-        stored = {alert for view in views.values() for alert in view.firing}
-        told = {
-            alert
-            for alert in self.alerts.firing.values()
-            if alert.symbol in views
-            or home_partition(alert.symbol, self._partition_count) in partitions
-        }
-        await self._outbox.firing(stored ^ told, views)
+        async with self._exclusive():
+            self._restated = time.monotonic()
+            try:
+                await self.alerts.catch_up()
+            except TailgaugeError:
+                return  # The broker has gone, and may come back.
+            if self._rebalancing_since is None:
+                await self._outbox.restate(self.alerts.firing.values(), self.partitions)
+
+    async def _serve_subscribers(self, assignment: Assignment) -> None:
+        async with self._exclusive():
+            if COURIER_PARTITION in self._owned and self._holds(assignment) and not self.couriers:
+                await self.start_couriers(self._bookmarks, self._write_bookmark)
 
     async def _write_bookmark(self, key: str, record: bytes) -> None:
-        await self._changelogs[COURIER_PARTITION].write({key: record})
-
-    async def _follow_alerts(self) -> None:
-        try:
-            await self.alerts.follow()
-        except KafkaError as error:
-            raise self._cluster.trouble(error) from None
-
-    async def _watch_broker(self) -> None:
-        """Counted in probes, so that a pause of this process is not taken for the broker's."""
-        silent, topic = 0.0, self._cluster.topic("ticks")
-        while True:
-            await asyncio.sleep(PROBE_SECONDS)
-            if not self._app.producer.started:
-                continue
-            if error := faust_fixes.group_failure(self._app):
-                raise self._cluster.trouble(error)
-            began, count = time.monotonic(), await faust_fixes.probe(self._app, topic)
-            if count and count > self._partition_count:
-                raise partitions_changed(self._cluster, count, self._partition_count)
-            broker = f"The Kafka broker at {self._cluster.servers}"
-            self.note_trouble(f"{broker} does not answer." if count is None else None)
-            waited = min(time.monotonic() - began, faust_fixes.PROBE_TIMEOUT_SECONDS)
-            silent = silent + PROBE_SECONDS + waited if count is None else 0.0
-            if silent > BROKER_PATIENCE_SECONDS:
-                silence = TimeoutError(f"no answer for {BROKER_PATIENCE_SECONDS} seconds")
-                raise self._cluster.trouble(silence)
-
-    def _ticks(self, index: int) -> TP:
-        return TP(self._cluster.topic("ticks"), index)
-
-    def _explain(self, error: BaseException | None) -> BaseException:
-        if error is None or isinstance(error, KafkaError | ProducerSendError | TimeoutError):
-            return self._cluster.trouble(error or ConnectionError())
-        return error
-
-
-def _next_offsets(partitions: dict[int, Partition]) -> dict[int, int]:
-    return {index: partition.offset + 1 for index, partition in partitions.items()}
+        if owned := self._owned.get(COURIER_PARTITION):
+            self._bookmarks[key] = record
+            await owned.changelog.write({key: record})

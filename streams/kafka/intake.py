@@ -7,32 +7,18 @@ import numpy as np
 from streams.core.batch import Batch
 from streams.core.partition import Partition
 from streams.errors import TailgaugeError
-from streams.kafka.faust_fixes import Run, check_nothing_dropped
+from streams.kafka.fetcher import Run
 from streams.live.host import now
 from streams.live.notices import log
 
 LOG_APPEND_TIME = 1
 
 
-def read_run(run: Run, partition: Partition) -> tuple[Batch, int]:
-    """Also give how many offsets before them were never delivered."""
-    applied, moment, first = partition.offset, now(), run.records[0]
-    check_nothing_dropped(run, applied)
+def read_run(topic: str, run: Run, partition: Partition) -> Batch:
+    applied, moment = partition.offset, now()
     again = takewhile(lambda record: record.offset <= applied, run.records)
     if any(record.timestamp > partition.latest_stamp for record in again):
-        raise TailgaugeError(
-            f"Partition {run.partition} of {run.topic} has new ticks at offsets that the stored "
-            "state has passed, so the topic was made anew, or its broker lost its end. Start "
-            "afresh with another --topic-prefix, and --warm-up."
-        )
-    # One missing offset is a transaction's marker.
-    missed = first.offset - applied - 1 if applied >= 0 and first.offset > applied + 2 else 0
-    if missed:
-        log.warning(
-            f"Offsets {applied + 1} to {first.offset - 1} of {run.topic}, partition "
-            f"{run.partition}, were not delivered. If they expired, their ticks are lost: raise "
-            "the topic's retention."
-        )
+        raise _made_anew(topic, run, "has new ticks at offsets that the stored state has passed")
 
     offsets = np.array([record.offset for record in run.records])
     stamps = np.array([record.timestamp for record in run.records])
@@ -43,4 +29,24 @@ def read_run(run: Run, partition: Partition) -> tuple[Batch, int]:
         is_theirs = [run.records[i].timestamp_type != LOG_APPEND_TIME for i in ahead.tolist()]
         received[ahead[is_theirs]] = moment
     bodies = [record.value or b"" for record in run.records]
-    return Batch(offsets, received, bodies, stamps), missed
+    return Batch(offsets, received, bodies, stamps)
+
+
+def count_expired(topic: str, run: Run, partition: Partition, log_start: int) -> int:
+    """For a run that is out of range: how many offsets the log dropped before they were read."""
+    if log_start <= run.start:
+        raise _made_anew(topic, run, f"ends before offset {run.start}, where the stored state is")
+    if missed := log_start - partition.offset - 1:
+        log.warning(
+            f"Offsets {partition.offset + 1} to {log_start - 1} of {topic}, partition "
+            f"{run.partition}, expired before they were read, and their ticks are lost. Raise the "
+            "topic's retention."
+        )
+    return missed
+
+
+def _made_anew(topic: str, run: Run, sign: str) -> TailgaugeError:
+    return TailgaugeError(
+        f"Partition {run.partition} of {topic} {sign}, so the topic was made anew, or its broker "
+        "lost its end. Start afresh with another --topic-prefix, and --warm-up."
+    )

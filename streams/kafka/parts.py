@@ -8,14 +8,12 @@ from collections.abc import Mapping
 
 from streams.core.codec import damaged
 
-LARGEST_RECORD = 900_000
-"""A margin under Kafka's default limit of 1 MB."""
 _PART, _HEAD = "part/", b"parts "
 """No msgpack map begins like a head."""
 
 
 def split(
-    records: Mapping[str, bytes], sides: dict[str, str]
+    records: Mapping[str, bytes], sides: dict[str, str], largest: int
 ) -> tuple[dict[str, bytes], dict[str, bytes]]:
     """What to write first, and what only once that is acknowledged.
 
@@ -23,11 +21,11 @@ def split(
     """
     parts, heads = {}, dict(records)
     for name, value in records.items():
-        if len(value) > LARGEST_RECORD:
+        if len(value) > largest:
             side = sides[name] = "b" if sides.get(name) == "a" else "a"
-            starts = range(0, len(value), LARGEST_RECORD)
+            starts = range(0, len(value), largest)
             for i, start in enumerate(starts):
-                parts[f"{_PART}{side}{i}/{name}"] = value[start : start + LARGEST_RECORD]
+                parts[f"{_PART}{side}{i}/{name}"] = value[start : start + largest]
             heads[name] = _HEAD + f"{side} {len(starts)}".encode()
     return parts, heads
 

@@ -1,45 +1,59 @@
-"""How far a worker is behind the tick topic, and what it may claim while it is."""
+"""How far a worker has read one partition of the ticks, and what it may conclude from that."""
 
 import time
 
-DRAINED_SECONDS = 5.0
-"""A transaction's marker counts towards the end offset but is never delivered. So a partition that
-has delivered nothing for this long, and is one short, is at its end."""
+from streams.core.times import SECOND
+from streams.kafka.fetcher import Cursor, Run
+from streams.live.host import now
+from streams.live.idle import SETTLE, STALL
 
 
 class Progress:
-    """Of one partition. Offsets here are the next to be applied."""
+    """It goes by the consumer's position, since an offset need not hold a tick."""
 
-    def __init__(self, start: int, applied: int, end: int) -> None:
-        self.start, self.applied, self.end = start, max(applied, start), end
-        self._end_at_recovery = self._end_before = end
-        self._moved = time.monotonic()
-        self._recovered = False
-
-    def advance(self, applied: int) -> None:
-        self.applied, self._moved = max(self.applied, applied), time.monotonic()
-
-    def observe(self, end: int | None) -> None:
-        self._end_before, self.end = self.end, self.end if end is None else end
+    def __init__(self, last_applied: int) -> None:
+        self._applied = self._end = last_applied + 1
+        # The last tick is read again. Its timestamp shows whether the topic is still the same.
+        self.position = max(last_applied, 0)
+        self.cursor: Cursor | None = None
+        """None while nothing is being fetched."""
+        self.recovered = False
+        """Whether it is back where its last owner may have been, so no figure goes backwards."""
+        self.silence = 0.0
+        """For how many seconds the partition's leader has not answered."""
+        self._end_at_recovery: int | None = None
+        self._caught_up_at, self._trusted_from = 0.0, 0
 
     @property
     def lag(self) -> int:
-        return max(self.end - self.applied, 0)
+        return max(self._end - self._applied, 0)
 
     @property
-    def recovered(self) -> bool:
-        """Whether it is back where its last owner may have been, so no figure goes backwards."""
-        self._recovered = self._recovered or self._has_reached(self._end_at_recovery)
-        return self._recovered
+    def is_current(self) -> bool:
+        """Whether a quiet symbol is really quiet, and not behind a backlog or an outage.
 
-    @property
-    def current(self) -> bool:
-        """Whether a symbol's silence is the market's, and not a backlog's.
-
-        It is judged against the end as seen one look earlier, which a busy feed can reach.
+        An open transaction is no backlog: some feeds always have one, and would never be stale.
         """
-        return self._has_reached(self._end_before)
+        is_recent = time.time() - self._caught_up_at <= STALL / SECOND
+        return self.cursor is not None and is_recent and now() >= self._trusted_from
 
-    def _has_reached(self, end: int) -> bool:
-        drained = time.monotonic() - self._moved >= DRAINED_SECONDS
-        return end - self.applied <= (1 if drained else 0)
+    def seek(self) -> None:
+        self._applied = max(self._applied, self.position)
+        self.cursor, self.silence, self._caught_up_at = Cursor(self.position), 0.0, 0.0
+
+    def observe(self, end: int) -> None:
+        self._end = max(self._end, end)
+
+    def advance(self, run: Run) -> None:
+        """The run has been applied, and its outputs sent."""
+        self.position, self._applied = run.end, max(self._applied, run.end)
+        self.silence = run.silence
+        if run.silence > STALL / SECOND:  # Producers need a while to find the next leader too.
+            self._trusted_from = now() + SETTLE
+        if run.answer is None:
+            return
+        if self._end_at_recovery is None:
+            self._end_at_recovery = run.answer.stable
+        self.recovered = self.recovered or run.end >= self._end_at_recovery
+        if run.end >= run.answer.stable:
+            self._caught_up_at = run.answer.time

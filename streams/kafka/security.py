@@ -2,9 +2,12 @@
 
 import ssl
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
+if TYPE_CHECKING:
+    from streams.kafka.oauth import Tokens
+
+Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"]
 
 
 @dataclass(frozen=True)
@@ -13,8 +16,10 @@ class Security:
     mechanism: Mechanism | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
+    tokens: "Tokens | None" = None
+    """For OAUTHBEARER, in place of the name and the password."""
 
-    def options(self) -> dict[str, Any]:
+    def options(self, *, is_async: bool = False) -> dict[str, Any]:
         """kafka-python and aiokafka name them alike."""
         transport = "SSL" if self.tls else "PLAINTEXT"
         if self.mechanism is None:
@@ -25,4 +30,5 @@ class Security:
             "sasl_mechanism": self.mechanism,
             "sasl_plain_username": self.username,
             "sasl_plain_password": self.password,
+            "sasl_oauth_token_provider": self.tokens and self.tokens.provider(is_async=is_async),
         }

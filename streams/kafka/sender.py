@@ -5,7 +5,9 @@ from typing import Any
 
 from kafka import KafkaProducer
 
-from streams.kafka.topics import Cluster, ensure_topics
+from streams.core.lines import bodies_of
+from streams.kafka.cluster import Cluster
+from streams.kafka.topics import ensure_tick_topic
 
 DELIVERY_TIMEOUT_MS = 30_000
 
@@ -16,7 +18,7 @@ class KafkaSender:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._in_flight: list[Any] = []
-        ensure_topics(cluster, outputs=False)
+        self._topic = ensure_tick_topic(cluster)
         with cluster.explained():
             self._producer = KafkaProducer(
                 **cluster.client(),
@@ -28,11 +30,11 @@ class KafkaSender:
 
     def send(self, bodies: Mapping[str, bytes]) -> None:
         self._await_acknowledgements()
-        topic = self._cluster.topic("ticks")
-        with self._cluster.explained():
+        with self._cluster.explained(f"write to {self._topic.name}"):
             self._in_flight = [
-                self._producer.send(topic, key=symbol.encode(), value=body)
-                for symbol, body in bodies.items()
+                self._producer.send(self._topic.name, key=symbol.encode(), value=body)
+                for symbol, lines in bodies.items()
+                for body in bodies_of(lines.split(b"\n"), self._topic.room)
             ]
 
     def finish(self) -> None:
@@ -40,6 +42,6 @@ class KafkaSender:
         self._producer.close()
 
     def _await_acknowledgements(self) -> None:
-        with self._cluster.explained():
+        with self._cluster.explained(f"write to {self._topic.name}"):
             for future in self._in_flight:
                 future.get(timeout=DELIVERY_TIMEOUT_MS / 1000)

@@ -8,7 +8,8 @@ from kafka import KafkaConsumer, TopicPartition
 from streams.core.messages import Alert
 from streams.errors import TailgaugeError
 from streams.kafka.alert_log import read_alert
-from streams.kafka.topics import ALERT_PARTITION, Cluster
+from streams.kafka.cluster import Cluster
+from streams.kafka.topics import ALERT_PARTITION
 
 
 def follow_topic(
@@ -16,12 +17,16 @@ def follow_topic(
 ) -> Iterator[Alert]:
     """It joins no group, and creates no topic."""
     topic = TopicPartition(cluster.topic("alerts"), ALERT_PARTITION)
-    options = {"auto_offset_reset": "earliest", "allow_auto_create_topics": False}
-    with cluster.explained(), closing(KafkaConsumer(**cluster.client(), **options)) as consumer:
+    options = cluster.client() | {
+        "auto_offset_reset": "earliest",
+        "allow_auto_create_topics": False,
+        "isolation_level": "read_committed",
+    }
+    with cluster.explained(f"read {topic.topic}"), closing(KafkaConsumer(**options)) as consumer:
         if topic.topic not in consumer.topics():
             raise TailgaugeError(
-                f"{cluster.servers} has no topic {topic.topic}. Start a worker, or correct "
-                "--topic-prefix."
+                f"{cluster.servers} has no topic {topic.topic} that this user may see. Start a "
+                "worker, or correct --topic-prefix or the ACLs."
             )
         consumer.assign([topic])
         edge = consumer.beginning_offsets if from_start else consumer.end_offsets

@@ -18,16 +18,20 @@ class _Refusal(msgspec.Struct):
     error: str
 
 
+def is_web_address(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        usable = parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
+    return usable and url.isprintable() and " " not in url
+
+
 class Address:
     def __init__(self, url: str, token: str | None) -> None:
-        try:
-            self._url = urlsplit(url if "://" in url else f"http://{url}")
-            usable = self._url.scheme in ("http", "https") and bool(self._url.hostname)
-            usable = usable and self._url.port != 0 and url.isprintable() and " " not in url
-        except ValueError:
-            usable = False
-        if not usable:
+        if not is_web_address(whole := url if "://" in url else f"http://{url}"):
             raise TailgaugeError(f"--url {url!r} is not an address like http://127.0.0.1:8750.")
+        self._url = urlsplit(whole)
         self._root = self._url.path.partition("/v1/")[0].rstrip("/")
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 

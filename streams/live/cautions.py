@@ -9,11 +9,19 @@ from streams.core.symbol import SymbolView
 from streams.core.times import BEFORE_ALL
 
 
-def limit_cautions(rules: Rules, views: Sequence[SymbolView], *, whole: bool) -> Iterator[str]:
-    """Limits that are silent where one might expect an alarm. `whole` if these are all symbols."""
+def unmatched_limits(rules: Rules, names: Sequence[str]) -> Iterator[str]:
+    """`names` are all of the monitor's symbols, or empty if they are not known."""
     for symbols in dict.fromkeys(limit.symbols for limit in rules.limits):
-        if whole and views and not any(matches(symbols, view.symbol) for view in views):
+        if names and not any(matches(symbols, name) for name in names):
             yield f"The limit on {', '.join(symbols)} matches no symbol so far. Letter case counts."
+
+
+def symbol_cautions(rules: Rules, views: Sequence[SymbolView]) -> list[str]:
+    return [*_limit_cautions(rules, views), *portfolio_cautions(views)]
+
+
+def _limit_cautions(rules: Rules, views: Sequence[SymbolView]) -> Iterator[str]:
+    """Limits that are silent where one might expect an alarm."""
     over = [
         view.symbol
         for view in views

@@ -18,7 +18,7 @@ from streams.alerts.courier import BOOKMARK_KEY, Courier, Save
 from streams.alerts.log import AlertLog
 from streams.alerts.subscriber import Subscriber
 from streams.core.batch import Batch
-from streams.core.lines import Message
+from streams.core.lines import LARGEST_MESSAGE, Message
 from streams.core.messages import Alert, Outputs
 from streams.core.partition import Checkpoint, Partition
 from streams.core.portfolio.positions import Portfolios
@@ -28,7 +28,8 @@ from streams.core.ticks import Ticks, encode_clock
 from streams.core.times import SECOND
 from streams.engines.dispatch import POLL_SECONDS, Dispatcher
 from streams.live.book_clock import BookClock
-from streams.live.cautions import limit_cautions, portfolio_cautions
+from streams.live.cautions import symbol_cautions, unmatched_limits
+from streams.live.group import Group
 from streams.live.idle import Attention, IdleClock, StaleClock
 from streams.live.notices import Notices, log
 from streams.tapes.series import Series
@@ -64,12 +65,16 @@ class Host(ABC):
     """The partitions are only ever changed on one thread, the core's, which is not the loop's."""
 
     alerts: AlertLog
+    largest_input = LARGEST_MESSAGE
+    """The bytes that a record of `write_input` may take."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.partitions: dict[int, Partition] = {}
         self.recovered = False
         """Whether the partitions hold the present, and not a checkpoint on its way there."""
+        self.stage = "compiling its models"
+        """What it is doing, while it has not recovered."""
         self.trouble: str | None = None
         """Why it is cut off from its broker or its disk, while it is."""
         self.missed_messages = 0
@@ -129,6 +134,10 @@ class Host(ABC):
     def ready(self) -> bool:
         return self.recovered and self.trouble is None
 
+    @property
+    def why_unready(self) -> str:
+        return self.trouble or f"The monitor is {self.stage}."
+
     def note_trouble(self, trouble: str | None) -> None:
         if trouble and not self.trouble:
             log.warning(f"{trouble} No ticks are taken meanwhile.")
@@ -140,23 +149,26 @@ class Host(ABC):
         """Messages that wait on each partition; None where there is no broker."""
         return None
 
-    def share(self) -> tuple[int, int]:
-        """How many partitions this process has, and how many there are."""
-        return 1, 1
+    def group(self) -> Group:
+        return Group()
+
+    def present(self) -> dict[int, Partition]:
+        """The partitions that have recovered, and whose figures may therefore be shown."""
+        return dict(self.partitions) if self.recovered else {}
 
     def cautions(self) -> list[str]:
-        own, total = self.share()
+        """About this process's symbols."""
         rules, views = self.plan.rules, list(self.views())
-        limits = limit_cautions(rules, views, whole=own == total)
-        return [*rules.calendar_cautions(now()), *limits, *portfolio_cautions(views)]
+        is_whole = len(self.partitions) == self.group().partitions
+        unmatched = unmatched_limits(rules, [view.symbol for view in views] if is_whole else [])
+        return [*rules.calendar_cautions(now()), *unmatched, *symbol_cautions(rules, views)]
 
     def firing(self) -> list[Alert]:
         """The open alerts, of every worker."""
         return [alert for view in self.views() for alert in view.firing]
 
     def views(self) -> Iterator[SymbolView]:
-        for partition in list(self.partitions.values()):
-            yield from partition.views.copy().values()
+        return views_of(self.partitions)
 
     def waiting(self) -> Iterator[SymbolView]:
         for partition in list(self.partitions.values()):
@@ -167,6 +179,7 @@ class Host(ABC):
         await self.off_loop(_compile_kernels, self.plan.rules)
         # A full collection would go through all that was imported, and stall the ticks.
         gc.freeze()
+        self.stage = "recovering its state"
         await self.start()
         self._attention = Attention(now())
         chores = list(
@@ -182,7 +195,7 @@ class Host(ABC):
             for chore in chores:
                 chore.cancel()
             self.stop_couriers()
-        self.recovered = False
+        self.recovered, self.stage = False, "stopping"
         await self.checkpoint()
 
     async def _keep_storing(self, stop: asyncio.Event) -> None:
@@ -228,8 +241,11 @@ class Host(ABC):
         """Run beside the host, which ends if `work` raises."""
 
         def check(task: asyncio.Task[None]) -> None:
-            if not task.cancelled() and (error := task.exception()):
-                self.fail(error)
+            if not task.cancelled():
+                if error := task.exception():
+                    self.fail(error)
+            elif not task.cancelling():  # A library let the cancelling of its own task escape.
+                self.fail(RuntimeError(f"{work!r} was cancelled from within"))
 
         task = asyncio.create_task(work)
         task.add_done_callback(check)
@@ -237,7 +253,7 @@ class Host(ABC):
 
     def fail(self, error: BaseException) -> None:
         """Memory may now disagree with what was sent or stored, so the process must end."""
-        self.recovered = False
+        self.recovered, self.stage = False, "stopping after an error"
         self._failure = self._failure or error
 
     def raise_failure(self) -> None:
@@ -289,6 +305,12 @@ class Host(ABC):
         clocks = partition.clocks()
         idle, stale = self._idle.due(clocks, moment), self._stale.due(clocks, moment)
         return [*idle.items(), *stale.items(), *self._books.due(views, moment)]
+
+
+def views_of(partitions: Mapping[int, Partition]) -> Iterator[SymbolView]:
+    """From any thread."""
+    for partition in list(partitions.values()):
+        yield from partition.views.copy().values()
 
 
 def next_slice(slices: Iterator[Checkpoint]) -> Checkpoint | None:

@@ -43,7 +43,7 @@ class AlertRoutes:
         with _storage():
             await self._log.catch_up()
         alerts = filter(selection.wants, self._host.firing())
-        return reply({"alerts": sorted(alerts, key=lambda a: (a.symbol, a.time, a.id))})
+        return _listed(request, alerts=sorted(alerts, key=lambda a: (a.symbol, a.time, a.id)))
 
     async def _history(self, request: web.Request) -> web.Response:
         require_ready(self._host)
@@ -57,7 +57,7 @@ class AlertRoutes:
                 page = await self._log.read(position)
                 found += [entry for entry in page.entries if selection.wants(entry.alert)]
                 position = found[limit - 1].position if len(found) >= limit else page.through
-        return reply({"alerts": [entry.alert for entry in found[:limit]], "after": position})
+        return _listed(request, alerts=[entry.alert for entry in found[:limit]], after=position)
 
     async def _test(self, request: web.Request) -> web.Response:
         require_ready(self._host)
@@ -69,7 +69,7 @@ class AlertRoutes:
     async def _stream(self, request: web.Request) -> web.StreamResponse:
         selection = _selection(request, "after")
         if self._log.opened_at is None or self._log.closed:
-            raise unavailable()
+            raise unavailable(self._host.why_unready)
         if self._streams >= MOST_STREAMS:
             raise unavailable(f"This monitor has {MOST_STREAMS} streams open, which is its limit.")
         self._streams += 1
@@ -130,8 +130,14 @@ class AlertRoutes:
             await self._log.wait(position, written + KEEP_ALIVE_SECONDS - time.monotonic())
 
 
+def _listed(request: web.Request, **content: object) -> web.Response:
+    """Alerts come from the log and not from the workers, so none is ever `missing`."""
+    return reply({**content, **({"missing": []} if "scope" in request.query else {})})
+
+
 def _selection(request: web.Request, *others: str) -> Selection:
-    query(request, [*FILTERS, *others])
+    if query(request, [*FILTERS, "scope", *others]).get("scope", "group") != "group":
+        raise web.HTTPBadRequest(text="Alerts are always the whole group's: scope must be group.")
     try:
         return parse_selection({key: request.query.getall(key, []) for key in FILTERS})
     except TailgaugeError as error:

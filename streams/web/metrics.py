@@ -14,8 +14,9 @@ from prometheus_client.registry import Collector
 
 from streams.core.messages import AlertKind, Reason
 from streams.core.partition import Partition
+from streams.core.symbol import SymbolView
 from streams.core.times import SECOND
-from streams.live.host import Host
+from streams.live.host import Host, views_of
 from streams.web.limits import REASONS
 from streams.web.pacing import paced
 from streams.web.symbol_series import Sample, allot
@@ -113,15 +114,15 @@ class _StateCollector(Collector):
             yield "requests_refused_total", {"reason": reason}, host.refusals[reason]
         yield from _batched_samples(host)
         yield from _subscriber_samples(host)
-        if not host.recovered:
-            return  # Prometheus would read a checkpoint's older counts as a reset.
-        for index, partition in list(host.partitions.items()):
+        # Prometheus would read the older counts of a partition that is recovering as a reset.
+        if not (present := host.present()) and not host.recovered:
+            return
+        for index, partition in present.items():
             yield from _tick_samples(partition, {} if lag is None else {"partition": str(index)})
-        yield from _symbol_samples(host)
+        yield from _symbol_samples(host, list(views_of(present)))
 
 
-def _symbol_samples(host: Host) -> Iterator[Sample]:
-    views = list(host.views())
+def _symbol_samples(host: Host, views: list[SymbolView]) -> Iterator[Sample]:
     firing = Counter(alert.kind for view in views for alert in view.firing)
     for kind in get_args(AlertKind):
         yield "alarms_firing", {"alarm": kind}, None if kind == "test" else firing[kind]

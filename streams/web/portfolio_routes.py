@@ -1,6 +1,6 @@
 """Read the portfolios, and change what they hold."""
 
-import asyncio
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
@@ -11,13 +11,16 @@ from streams.core.symbol import SymbolView
 from streams.core.times import format_duration, format_time
 from streams.live.host import Host
 from streams.web.replies import query, reply, require_ready
+from streams.web.workers import Workers, unreached
 
 BODY = '{"quantities": {"AAPL": 100, "MSFT": -40}}'
 
 
 class PortfolioRoutes:
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(self, host: Host, workers: Workers) -> None:
+        self._host, self._workers = host, workers
+        workers.offer("portfolios", self._own)
+        workers.offer("names", _names)
 
     def routes(self) -> list[web.RouteDef]:
         one = "/v1/portfolios/{name}"
@@ -29,17 +32,20 @@ class PortfolioRoutes:
 
     async def _list(self, request: web.Request) -> web.Response:
         require_ready(self._host)
-        name = query(request, ["symbol"]).get("symbol")
-        views = [view for view in self._host.views() if view.book and name in (None, view.symbol)]
-        views.sort(key=lambda view: view.symbol)
-        return reply({"portfolios": await asyncio.to_thread(list, map(self._shown, views))})
+        return await self._workers.listing("portfolios", query(request, ["symbol", "scope"]))
 
     async def _get(self, request: web.Request) -> web.Response:
         require_ready(self._host)
-        for view in self._host.views():
-            if view.book and view.symbol == request.match_info["name"]:
-                return reply(self._shown(view))
-        raise web.HTTPNotFound(text="This process has no such portfolio. Another worker may.")
+        given = {"symbol": request.match_info["name"]}
+        found, missing = await self._workers.ask("portfolios", given, everyone=True)
+        if missing:
+            return unreached(missing)
+        if not found:
+            raise web.HTTPNotFound(text="There is no such portfolio. PUT its positions here.")
+        return reply(found[0])
+
+    def _own(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
+        return [self._shown(view) for view in views if view.book]
 
     def _shown(self, view: SymbolView) -> dict[str, Any]:
         assert view.book is not None
@@ -57,21 +63,33 @@ class PortfolioRoutes:
         """It is answered once the positions are in the input, and so cannot be lost."""
         name, body = request.match_info["name"], await request.read()
         require_ready(self._host)
+        found, missing = await self._workers.ask("names", {"name": name}, everyone=True)
+        is_book = dict(found)
         try:
-            given = msgspec.json.decode(body, type=dict[str, msgspec.Raw])
-            line = msgspec.json.format(msgspec.json.encode({**given, "symbol": name}), indent=-1)
-            if "symbol" in given and msgspec.json.decode(given["symbol"]) != name:
+            given = msgspec.json.decode(body, type=dict[str, Any])
+            if given.setdefault("symbol", name) != name:
                 raise ValueError("its symbol is not the name in the address")
-            sizes = decode_positions(line).sizes
+            sizes = decode_positions(line := msgspec.json.encode(given)).sizes
             self._host.plan.rules.check_bars_agree(sizes)
-            if held := [
-                view.symbol for view in self._host.views() if view.book and view.symbol in sizes
-            ]:
+            if held := [symbol for symbol in sizes if is_book.get(symbol)]:
                 raise ValueError(f"{held[0]} is a portfolio: list its symbols instead")
         except (ValueError, msgspec.DecodeError, RecursionError) as error:
             text = f"These positions cannot be used: {error}. Write them as {BODY}."
             raise web.HTTPUnprocessableEntity(text=text) from None
-        if any(view.symbol == name and not view.book for view in self._host.views()):
+        if not is_book.get(name, True):
             raise web.HTTPConflict(text=f"{name} is a symbol with prices. Choose another name.")
+        if len(line) > (most := self._host.largest_input):
+            text = (
+                f"These positions take {len(line):,} bytes, and a message of the tick topic at "
+                f"most {most:,}. Raise its max.message.bytes, and start the workers again."
+            )
+            raise web.HTTPRequestEntityTooLarge(most, len(line), text=text)
         await self._host.write_input([(name, line)])
-        return reply({"symbol": name, "positions": len(sizes)}, 202)
+        unchecked = {"missing": missing} if missing else {}
+        return reply({"symbol": name, "positions": len(sizes), **unchecked}, 202)
+
+
+def _names(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
+    """Those that a portfolio's name or positions could clash with, and which are portfolios."""
+    name = given.get("name")
+    return [(view.symbol, bool(view.book)) for view in views if view.book or view.symbol == name]

@@ -33,12 +33,10 @@ def paging(given: dict[str, str]) -> tuple[int, int]:
 
 def require_ready(host: Host) -> None:
     if not host.ready:
-        raise unavailable(host.trouble) if host.trouble else unavailable()
+        raise unavailable(host.why_unready)
 
 
-def unavailable(
-    text: str = "The monitor is starting, recovering or stopping.",
-) -> web.HTTPError:
+def unavailable(text: str) -> web.HTTPError:
     return web.HTTPServiceUnavailable(text=text, headers={"Retry-After": "1"})
 
 

@@ -1,12 +1,16 @@
 """The HTTP application that both live hosts serve."""
 
 import asyncio
+from collections.abc import Mapping
+from typing import Any
 
+import msgspec
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from streams.core.lines import LARGEST_MESSAGE
 from streams.core.reading import readings
+from streams.core.symbol import SymbolView
 from streams.live.host import Host
 from streams.web.alert_routes import AlertRoutes
 from streams.web.guard import Access, guard
@@ -16,10 +20,11 @@ from streams.web.pacing import paced
 from streams.web.page.routes import FILES, PageRoutes
 from streams.web.portfolio_routes import PortfolioRoutes
 from streams.web.replies import errors_as_json, query, reply, require_ready
+from streams.web.workers import Workers
 
 
 def make_app(host: Host, access: Access) -> web.Application:
-    registry = make_registry(host)
+    registry, workers = make_registry(host), Workers(host, access)
 
     async def healthz(request: web.Request) -> web.Response:
         return reply({"status": "alive"})
@@ -32,14 +37,15 @@ def make_app(host: Host, access: Access) -> web.Application:
         body = await asyncio.to_thread(generate_latest, registry)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
+    def own_risk(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
+        rows = (row for view in views for row in readings(view, host.plan.rules))
+        return list(paced(map(msgspec.structs.asdict, rows)))
+
     async def risk(request: web.Request) -> web.Response:
         require_ready(host)
-        symbol = query(request, ["symbol"]).get("symbol")
-        views = [view for view in host.views() if symbol in (None, view.symbol)]
-        views.sort(key=lambda view: view.symbol)
-        rows = (row for view in views for row in readings(view, host.plan.rules))
-        return reply({"risk": await asyncio.to_thread(list, paced(rows))})
+        return await workers.listing("risk", query(request, ["symbol", "scope"]))
 
+    workers.offer("risk", own_risk)
     unguarded = frozenset({"/", "/healthz", "/readyz", *FILES})
     middlewares = [errors_as_json, guard(access, unguarded), limit_bodies(host.refusals)]
     app = web.Application(client_max_size=LARGEST_MESSAGE + 1, middlewares=middlewares)
@@ -50,8 +56,9 @@ def make_app(host: Host, access: Access) -> web.Application:
             web.get("/metrics", metrics),
             web.get("/v1/risk", risk),
             *AlertRoutes(host).routes(),
-            *PortfolioRoutes(host).routes(),
-            *PageRoutes(host, access).routes(),
+            *PortfolioRoutes(host, workers).routes(),
+            *PageRoutes(host, access, workers).routes(),
+            *workers.routes(),
             *host.routes(),
         ]
     )

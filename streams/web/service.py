@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import itertools
 import signal
 import socket
 from collections.abc import Callable, Coroutine
@@ -18,7 +17,8 @@ from streams.web.guard import Access
 from streams.web.limits import IDLE_SECONDS, Admission
 from streams.web.routes import make_app
 
-POLLS_A_SECOND = 20
+POLL_SECONDS = 0.05
+EXPLAIN_SECONDS = 30
 
 
 def listen(address: str, port: int) -> socket.socket:
@@ -61,12 +61,8 @@ async def serve(
         asyncio.get_running_loop().add_signal_handler(number, on_signal, number)
 
     async def accompany() -> None:
-        for poll in itertools.count(1):
-            if host.ready:
-                break
-            if poll % (45 * POLLS_A_SECOND) == 0:
-                log.info("Not ready yet: compiling, joining the group, or catching up.")
-            await asyncio.sleep(1 / POLLS_A_SECOND)
+        while not host.ready:  # noqa: ASYNC110
+            await asyncio.sleep(POLL_SECONDS)
         try:
             await when_ready(stop)
         except Exception as error:
@@ -80,14 +76,24 @@ async def serve(
     assert runner.server is not None
     protocol = partial(Admission, runner.server, host.refusals)
     server = await asyncio.get_running_loop().create_server(protocol, sock=listener, backlog=128)
-    companion = asyncio.create_task(accompany())
+    companions = [asyncio.create_task(accompany()), asyncio.create_task(_explain_waits(host))]
     try:
         await host.run(stop)
     finally:
-        host.recovered = False
+        host.recovered, host.stage = False, "stopping"
         host.alerts.close()
-        companion.cancel()
-        await asyncio.wait([companion])
+        for companion in companions:
+            companion.cancel()
+        await asyncio.wait(companions)
         server.close()
         await runner.cleanup()
         await host.close()
+
+
+async def _explain_waits(host: Host) -> None:
+    unready = 0
+    while True:
+        await asyncio.sleep(1)
+        unready = 0 if host.ready else unready + 1
+        if unready and unready % EXPLAIN_SECONDS == 0:
+            log.warning(f"Not ready for {unready} seconds. {host.why_unready}")

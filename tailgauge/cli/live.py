@@ -85,6 +85,10 @@ def serve(
     worker_id: Annotated[
         str | None, Option(metavar="ID", help="A name under which a worker rejoins its group.")
     ] = None,
+    advertise: Annotated[
+        str | None,
+        Option(metavar="URL", help="Where other workers reach this one. [default: its own]"),
+    ] = None,
     batch_size: BatchSize = None,
     max_requests: MaxRequests = None,
     max_tokens: MaxTokens = None,
@@ -122,6 +126,7 @@ def serve(
         warm_up=warm_up,
         topic_prefix=topic_prefix,
         worker_id=worker_id,
+        advertise=advertise,
         batch_size=batch_size,
         max_requests=max_requests,
         max_tokens=max_tokens,

@@ -10,6 +10,7 @@ from streams.embedded.host import EmbeddedHost
 from streams.engines.dispatch import Dispatcher
 from streams.engines.roster import Roster
 from streams.errors import TailgaugeError
+from streams.kafka.environment import hidden_from_faust
 from streams.live.host import Host, Plan, now
 from streams.live.notices import log
 from streams.tapes.hints import Hints
@@ -19,7 +20,7 @@ from streams.web.guard import Access, is_loopback
 from streams.web.service import listen, serve, url_of
 from tailgauge.alerting import make_subscribers
 from tailgauge.commands.terminal import start_logging
-from tailgauge.connections import cluster_of, token_of
+from tailgauge.connections import advertised, cluster_of, token_of
 from tailgauge.settings import Settings
 
 LONG_GAP = 5 * DAY
@@ -93,12 +94,14 @@ async def _serve(
 ) -> None:
     host: Host
     if settings.kafka:
-        from streams.kafka.faust_fixes import Member
-        from streams.kafka.host import KafkaHost
-
         cluster = cluster_of(settings)
         session = settings.positive_duration("kafka_session_timeout") / SECOND
-        host = KafkaHost(plan, cluster, Member(settings.worker_id, session))
+        address = advertised(settings, listener, cluster)
+        with hidden_from_faust():
+            from streams.kafka.host import KafkaHost
+            from streams.kafka.member import Identity
+
+            host = KafkaHost(plan, cluster, Identity(settings.worker_id, session, address))
         source = f"ticks from {cluster.topic('ticks')} at {cluster.servers}"
     else:
         host = EmbeddedHost(plan, Path(settings.state))

@@ -63,6 +63,11 @@ class _NoRepeats(logging.Filter):
 
     def filter(self, record: logging.LogRecord) -> bool:
         origin = (record.pathname, record.lineno)
+        if (
+            "GroupCoordinatorNotAvailableError" in record.getMessage()
+            and record.name != "tailgauge"
+        ):
+            return False  # A new cluster says so until it has made its topic of offsets.
         if record.name != "tailgauge" and record.created - self._last.get(origin, 0.0) < 60:
             return False
         self._last[origin] = record.created
@@ -78,6 +83,4 @@ def start_logging() -> None:
     threading.excepthook = lambda death: logging.getLogger("thread").error("%r", death.exc_value)
     logging.basicConfig(level=logging.ERROR, handlers=[handler])
     logging.getLogger("tailgauge").setLevel(logging.INFO)
-    # Faust reports an error in recovery as a mere warning, and then waits for ever.
-    logging.getLogger("faust.tables.recovery").setLevel(logging.WARNING)
     logging.getLogger("kafka").setLevel(logging.CRITICAL + 1)

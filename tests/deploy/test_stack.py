@@ -19,8 +19,8 @@ RANGE = 30
 
 
 @pytest.fixture
-def stack(own_broker, scripted, receiver, tmp_path):
-    outside = {"kafka:19092": own_broker.address, "vllm:8000": scripted.url.split("/")[2]}
+def stack(apache, scripted, receiver, tmp_path):
+    outside = {"kafka:19092": apache.address, "vllm:8000": scripted.url.split("/")[2]}
     with closing(Stack(tmp_path / "stack", outside)) as made:
 
         def quicker(config):
@@ -41,7 +41,7 @@ def stack(own_broker, scripted, receiver, tmp_path):
         yield made
 
 
-def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, own_broker, receiver):
+def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, apache, receiver):
     token = stack.folder / "http-token" / "token"
     assert stack.start("secrets").wait() == 0
     made = token.read_text()
@@ -52,8 +52,6 @@ def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, own_broker, 
         return stack.is_healthy(name) or time.sleep(1)
 
     for name in running:
-        if name == "worker-2":  # On the test broker, two that join at once can hang the group.
-            wait_for(lambda: is_healthy("worker-1"), "the first worker")
         stack.start(name, TAILGAUGE_SUBSCRIBERS=json.dumps([receiver.webhook("hook")]))
 
     for name in running:
@@ -61,7 +59,7 @@ def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, own_broker, 
 
     # Calm for the warm-up and a while after it, and then a fall of 5% in each bar.
     prices = [100 + math.sin(bar**2) for bar in range(320)] + [95 * 0.95**bar for bar in range(9)]
-    topics = Topics(own_broker.address, "tailgauge")
+    topics = Topics(apache.address, "tailgauge")
     topics.send(
         [(SYMBOL.encode(), b"\n".join(tick(5 * t, p, SYMBOL) for t, p in enumerate(prices)))]
     )
@@ -92,6 +90,11 @@ def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, own_broker, 
     assert len(values('up{job="tailgauge"} == 1', "instance")) == 3
     assert values("tailgauge_model_up", "model") == {"timesfm", "llm"}
     symbols = {SYMBOL, "DEMO-SP500", "DEMO-NASDAQ", "DEMO-WTI"}
+    listed = fetch(stack.address("worker-2"), "/v1/risk", token=made, scope="group")
+    assert ({row["symbol"] for row in listed["risk"]}, listed["missing"]) == (
+        {*symbols, "DEMO-BOOK"},
+        [],
+    )
     wait_for(lambda: values("tailgauge_var_ratio{model='garch'}", "symbol") == symbols, "the feed")
 
 

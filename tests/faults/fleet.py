@@ -1,23 +1,23 @@
-"""Real workers on a real broker under a live feed, and the faults that can be done to them."""
+"""Real workers on three real brokers under a live feed, and the faults that can be done to them."""
 
-import json
 import random
 import shutil
 import signal
 import sys
 import time
-from contextlib import closing, suppress
+from contextlib import suppress
 
-from kafka import KafkaConsumer, KafkaProducer, TopicPartition
+from kafka import KafkaProducer
 from kafka.errors import KafkaError
 
 from tests.faults.market import Market, assert_equals_replay, expected_counts, write_settings
 from tests.faults.victim import KAFKA_STEPS, TAKEOVER_STEPS, set_trap
-from tests.support.processes import select, wait_for
+from tests.support.processes import select, wait_for, wait_until_shared
 from tests.support.topics import Topics
 
 VICTIM = (sys.executable, "-m", "tests.faults.victim")
 PARTITIONS = 3
+EVICTED = "The group went on without this worker"
 
 
 class Fleet:
@@ -26,15 +26,21 @@ class Fleet:
     def __init__(self, broker, service, folder, seed, *, unchecked=False):
         self.broker, self._service, self._folder = broker, service, folder
         self.random, self._unchecked, self.workers = random.Random(seed), unchecked, []
-        self._topics = Topics(broker.address)
+        self.topics = Topics(broker.address)
         quick = {"partitions": PARTITIONS, "checkpoint": "1s", "kafka_session_timeout": "6s"}
         self._settings = write_settings(folder, **quick)
         self._producer, self._seed, self.market = None, seed, None
 
     def open_market(self):
-        self._producer = KafkaProducer(
-            bootstrap_servers=self.broker.address, enable_idempotence=False
-        )
+        """Also have the state compacted every few seconds, and not every ten minutes."""
+        eager = {
+            "segment_ms": 5000,
+            "min_cleanable_dirty_ratio": 0.01,
+            "delete_retention_ms": 10**5,
+        }
+        for name in ("state", "firing"):
+            self.topics.alter(name, **eager)
+        self._producer = KafkaProducer(bootstrap_servers=self.broker.address, acks="all")
         self.market = Market(self._seed, self._send)
 
     def close(self):
@@ -47,7 +53,7 @@ class Fleet:
         flags = (
             "--config",
             self._settings,
-            *self._topics.flags,
+            *self.topics.flags,
             *(("--worker-id", name) if name else ()),
         )
         worker = self._service("serve", *flags, command=VICTIM)
@@ -60,18 +66,18 @@ class Fleet:
         return worker
 
     def settle(self):
-        """Until the workers are ready, and have each partition once between them."""
+        wait_until_shared(self.workers, PARTITIONS)
 
-        def owned(worker):
-            samples = worker.samples() if worker.is_ready() else []
-            return [s.labels["partition"] for s in samples if s.name == "tailgauge_ticks_total"]
+    def await_progress(self):
+        """Until every partition has been stored past all that had been sent by now."""
+        ends = [end for _, end in wait_for(self._commits, "the brokers")]
 
-        def are_shared():
-            shares = [owned(worker) for worker in self.workers]
-            everything = sorted(int(index) for share in shares for index in share)
-            return all(shares) and everything == list(range(PARTITIONS))
+        def is_past():
+            assert all(worker.process.poll() is None for worker in self.workers), "a worker ended"
+            commits = self._commits()
+            return commits and all(own > end for (own, _), end in zip(commits, ends, strict=True))
 
-        wait_for(are_shared, "the workers to share the partitions")
+        wait_for(is_past, "the workers to carry on")
 
     def end(self, worker, number=None):
         """With no signal, it is expected to kill itself."""
@@ -86,24 +92,27 @@ class Fleet:
     def check(self):
         self.market.finish()
         self.settle()
-        wait_for(self._is_drained, "committed offsets to reach the end")
-        log = self._read("ticks")
+        # A portfolio's records may follow the last tick, so the end must also stand still.
+        wait_for(
+            lambda: not (self.topics.uncommitted() or self.topics.uncommitted()), "the commits"
+        )
+        log = [record.value for record in self.topics.records("ticks")]
         assert set(self.market.bodies) <= set(log), "the broker lost ticks that it had acknowledged"
-        risk, alerts = (list(map(json.loads, self._read(name))) for name in ("risk", "alerts"))
+        risk, alerts = map(self.topics.read, ("risk", "alerts"))
         counts = expected_counts(log)
         samples = [sample for worker in self.workers for sample in worker.samples()]
         firing = self.workers[0].get("/v1/alerts")["alerts"]
         told = assert_equals_replay(
             self._folder, self.market, counts, risk, alerts, firing, samples
         )
-        rejected = {json.loads(record)["id"] for record in self._read("rejected")}
+        rejected = {rejection["id"] for rejection in self.topics.read("rejected")}
         assert len(rejected) == counts["malformed"] + counts["late"], "the rejections differ"
         assert not any(select(samples, "messages_missed_total"))
         return told
 
     def _send(self, bodies):
         """As a feed should: a message that is not acknowledged is sent again before the next."""
-        topic = f"{self._topics.prefix}.ticks"
+        topic = f"{self.topics.prefix}.ticks"
 
         def is_taken():
             sent = {s: self._producer.send(topic, key=s.encode(), value=x) for s, x in left.items()}
@@ -116,32 +125,15 @@ class Fleet:
         left = dict(bodies)
         wait_for(is_taken, "the broker to take the feed")
 
-    def _is_drained(self):
-        """A portfolio's records may follow the last tick, so the end must also stand still."""
-        options = {"group_id": self._topics.prefix, "enable_auto_commit": False}
-        with closing(KafkaConsumer(bootstrap_servers=self.broker.address, **options)) as consumer:
-            parts = [TopicPartition(f"{self._topics.prefix}.ticks", i) for i in range(PARTITIONS)]
-            committed = sum(consumer.committed(part) or 0 for part in parts)
-        return committed == len(self._read("ticks"))
-
-    def _read(self, name):
-        """Tansu understates its end offsets, except in the answer to a fetch."""
-        with closing(KafkaConsumer(bootstrap_servers=self.broker.address)) as consumer:
-            topic, values = f"{self._topics.prefix}.{name}", []
-            parts = [TopicPartition(topic, i) for i in consumer.partitions_for_topic(topic)]
-            ends = consumer.end_offsets(parts)
-            consumer.assign(parts)
-            consumer.seek_to_beginning()
-            while any(
-                consumer.position(p) < max(ends[p], consumer.highwater(p) or 0) for p in parts
-            ):
-                values += [r.value for own in consumer.poll(500).values() for r in own]
-            return values
+    def _commits(self):
+        with suppress(KafkaError):
+            return self.topics.commits()
+        return None
 
 
 def restart(fleet, number=signal.SIGKILL, step=None):
-    """The first worker comes back under its own name, as under a supervisor."""
-    worker = fleet.workers[0]
+    """The worker that has an id comes back under it, as under a supervisor."""
+    (worker,) = (worker for worker in fleet.workers if worker.name)
     fleet.linger()
     if step in KAFKA_STEPS:
         set_trap(worker.folder, step)
@@ -164,18 +156,40 @@ def join_and_leave(fleet):
     fleet.end(guest, signal.SIGTERM)
 
 
-def restart_broker(fleet):
-    """Its clients are held still as it goes, so that it loses nothing. They are not warned."""
+def kill_broker(fleet, number):
+    """The workers must carry on without it, before it comes back."""
     fleet.linger()
-    (worker,) = fleet.workers
-    with fleet.market.turn:
-        worker.process.send_signal(signal.SIGSTOP)
-        time.sleep(0.5)
-        fleet.broker.shut_down()
-        worker.process.send_signal(signal.SIGCONT)
-    wait_for(lambda: not worker.is_ready(), "/readyz to notice")
-    fleet.linger()
-    fleet.broker.start()
+    fleet.broker.nodes[number].stop(signal.SIGKILL)
+    fleet.await_progress()
+    fleet.broker.bring_back(number)
+
+
+def kill_leader(fleet):
+    topic = f"{fleet.topics.prefix}.{fleet.random.choice(('ticks', 'state', 'risk'))}"
+    kill_broker(fleet, fleet.broker.leader(topic, fleet.random.randrange(PARTITIONS)))
+
+
+def kill_coordinator(fleet):
+    kill_broker(fleet, fleet.broker.coordinator(fleet.topics.prefix))
+
+
+def kill_coordinator_and_worker(fleet):
+    """The takeover and a start both meet a cluster that has yet to notice its loss."""
+    number, worker = (
+        fleet.broker.coordinator(fleet.topics.prefix),
+        fleet.random.choice(fleet.workers),
+    )
+    fleet.broker.nodes[number].stop(signal.SIGKILL)
+    fleet.end(worker, signal.SIGKILL)
+    fleet.start(worker.name)
+    fleet.settle()
+    fleet.broker.bring_back(number)
+
+
+def restart_brokers_in_turn(fleet):
+    for number, node in fleet.broker.nodes.items():
+        node.stop()
+        fleet.broker.bring_back(number)
 
 
 def take_over(fleet, number=signal.SIGKILL, step=None):
@@ -186,7 +200,7 @@ def take_over(fleet, number=signal.SIGKILL, step=None):
         set_trap(worker.folder, step)
     fleet.end(worker, None if step else number)
     fleet.settle()
-    fleet.start()
+    fleet.start(worker.name)
 
 
 def pause(fleet, step=None):
@@ -201,5 +215,7 @@ def pause(fleet, step=None):
     fleet.workers.remove(worker)
     fleet.settle()
     time.sleep(2.5)
+    evictions = worker.log.count(EVICTED)
     worker.process.send_signal(signal.SIGCONT)
     fleet.workers.append(worker)
+    wait_for(lambda: worker.log.count(EVICTED) > evictions, "the coordinator to fence the worker")

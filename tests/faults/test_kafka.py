@@ -3,38 +3,43 @@
 FAULTS and SEED in the environment make a run longer, or another: see `make faults`.
 """
 
-import os
 import signal
+import sys
 from contextlib import ExitStack, closing
 from functools import partial
 
 import pytest
 
 from tests.faults import fleet as do
-from tests.faults.brokers import Noida, Tansu
 from tests.faults.plan import FAULTS, SEED, planned
 from tests.faults.victim import KAFKA_STEPS, TAKEOVER_STEPS
+from tests.support.brokers import ThreeBrokers
+from tests.support.processes import wait_for
+from tests.support.topics import Topics
 
-pytestmark = pytest.mark.timeout(300 + 60 * FAULTS)
+pytestmark = pytest.mark.timeout(900 + 60 * FAULTS)
 
-WITH_RETURNS = {
+KINDS = {
+    "kill a partition's leader": do.kill_leader,
+    "kill the coordinator": do.kill_coordinator,
+    "kill the coordinator and a worker": do.kill_coordinator_and_worker,
+    "restart the brokers in turn": do.restart_brokers_in_turn,
     "kill": do.restart,
     "SIGTERM": partial(do.restart, number=signal.SIGTERM),
     "kill while starting": do.kill_while_starting,
-    "join and leave": do.join_and_leave,
-    "broker restart": do.restart_broker,
     **{f"kill at {s}": partial(do.restart, step=s) for s in (*KAFKA_STEPS, *TAKEOVER_STEPS)},
-}
-WITH_TAKEOVERS = {
+    "join and leave": do.join_and_leave,
     "takeover after a kill": do.take_over,
-    "pause before symbols": partial(do.pause, step="before symbols"),
     "takeover after SIGTERM": partial(do.take_over, number=signal.SIGTERM),
-    "pause": do.pause,
     **{
         f"takeover at {s}": partial(do.take_over, step=s)
         for s in ("amid symbols", "symbols stored")
     },
-    **{f"pause at {s}": partial(do.pause, step=s) for s in ("applied", "symbols stored")},
+    "freeze": do.pause,
+    **{
+        f"freeze at {s}": partial(do.pause, step=s)
+        for s in ("applied", "before symbols", "symbols stored")
+    },
 }
 
 
@@ -42,23 +47,22 @@ WITH_TAKEOVERS = {
 def make_fleet(service, tmp_path):
     with ExitStack() as running:
 
-        def make(kind, names, **options):
-            if not kind.binary():
-                (pytest.fail if os.environ.get("CI") else pytest.skip)(
-                    "no broker: run `make install`"
-                )
-            broker = kind(tmp_path / "broker").start()
-            running.callback(broker.stop)
-            fleet = running.enter_context(
-                closing(do.Fleet(broker, service, tmp_path, SEED, **options))
-            )
+        def make(broker, names, **options):
+            fleet = do.Fleet(broker, service, tmp_path, SEED, **options)
+            running.callback(fleet.close)
             for name in names:
                 fleet.start(name)
-                fleet.settle()
+            fleet.settle()
             fleet.open_market()
             return fleet
 
         yield make
+
+
+@pytest.fixture
+def three_brokers(tmp_path):
+    with closing(ThreeBrokers(tmp_path / "brokers")) as brokers:
+        yield brokers.start()
 
 
 def endure(fleet, faults):
@@ -68,15 +72,32 @@ def endure(fleet, faults):
     print(fleet.check())
 
 
-def test_a_worker_that_is_killed_at_each_step_ends_as_the_replay(make_fleet):
-    endure(make_fleet(Noida, ["one"]), planned(WITH_RETURNS))
+def test_whatever_is_done_to_brokers_and_workers_they_end_as_the_replay(three_brokers, make_fleet):
+    endure(make_fleet(three_brokers, ["one", None]), planned(KINDS))
 
 
-def test_workers_that_take_over_from_dead_and_paused_ones_end_as_the_replay(make_fleet):
-    endure(make_fleet(Tansu, [None, None]), planned(WITH_TAKEOVERS, short=2))
+def test_a_write_that_too_few_replicas_can_take_is_reported_as_that(three_brokers, service):
+    topics = Topics(three_brokers.address)
+    topics.create("ticks", min_insync_replicas=1)
+    topics.create("rejected", min_insync_replicas=3)
+    impatient = (
+        "import streams.kafka.host as host, streams.kafka.health as health, tailgauge.cli as cli;"
+        "host.BROKER_PATIENCE_SECONDS, health.SLOW_SECONDS, host.STOP_SECONDS = 15, 8, 3;"
+        "cli.main()"
+    )
+    worker = service("serve", *topics.flags, command=(sys.executable, "-c", impatient)).start()
+    assert f"Losing one broker can lose records of {topics.prefix}.ticks." in worker.log
+    three_brokers.nodes[3].stop()
+    topics.send([(b"A", b"junk")])
+    wait_for(lambda: "does not acknowledge a write" in str(worker.request("/readyz")), "/readyz")
+    assert worker.process.wait(90) == 1
+    assert worker.log.splitlines()[-1] == (
+        f"tailgauge: Kafka refused to write to {topics.prefix}.rejected: fewer replicas are in "
+        "sync than min.insync.replicas. Bring its brokers back."
+    )
 
 
-def test_the_harness_fails_without_the_offset_check(make_fleet):
-    fleet = make_fleet(Noida, ["one"], unchecked=True)
+def test_the_harness_fails_without_the_offset_check(apache, make_fleet):
+    fleet = make_fleet(apache, ["one"], unchecked=True)
     with pytest.raises(AssertionError, match="the counts differ"):
-        endure(fleet, [WITH_RETURNS["kill at symbols stored"]] * 2)
+        endure(fleet, [KINDS["kill at symbols stored"]] * 2)

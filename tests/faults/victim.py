@@ -11,7 +11,7 @@ from streams.core.routine import Routine
 from streams.embedded.store import Store
 from streams.kafka import faust_fixes
 from streams.kafka.changelog import Changelog
-from streams.kafka.faust_fixes import StateTable
+from streams.kafka.compacted import StateTopic
 from streams.kafka.outbox import Outbox
 from tailgauge.cli import main
 
@@ -75,7 +75,7 @@ def rig_kafka():
         if records:
             reach("claimed" if is_claim else "symbols stored" if are_symbols else "ledger stored")
 
-    @wrap(StateTable, "write")
+    @wrap(StateTopic, "write")
     async def _(write, table, partition, records):
         if any(value is None and "/symbol/" in key for key, value in records.items()):
             reach("before deleting")

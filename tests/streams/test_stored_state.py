@@ -13,14 +13,13 @@ from streams.core import codec
 from streams.core.messages import Alert
 from streams.core.partition import Partition
 from streams.embedded.store import FILE_NAME, Store
-from streams.kafka.changelog import by_partition, latest_records
+from streams.kafka.changelog import by_term, latest_records
 from tests.support.stored_state import (
     DROPPED,
     FIXTURES,
     JOURNALLED,
     MODELS,
     SETTINGS,
-    Topic,
     sequel,
 )
 from tests.support.ticks import rules
@@ -45,7 +44,7 @@ def from_sqlite(read, folder):
 
 
 def from_topic(read, folder):
-    return latest_records(by_partition(Topic(msgspec.msgpack.decode(read("topic.msgpack"))))[0])
+    return latest_records(by_term(msgspec.msgpack.decode(read("topic.msgpack")), 0))
 
 
 @pytest.mark.parametrize("load", [from_sqlite, from_topic])

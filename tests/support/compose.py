@@ -11,7 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 from urllib.parse import urlencode
-from urllib.request import ProxyHandler, build_opener
+from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
 import yaml
@@ -31,9 +31,10 @@ def tool(name):
     return found or (pytest.fail if os.environ.get("CI") else pytest.skip)(f"there is no {name}")
 
 
-def fetch(address, path, **parameters):
-    url = f"http://{address}{path}?{urlencode(parameters)}"
-    with build_opener(ProxyHandler({})).open(url, timeout=60) as response:
+def fetch(address, path, token=None, **parameters):
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    request = Request(f"http://{address}{path}?{urlencode(parameters)}", headers=headers)
+    with build_opener(ProxyHandler({})).open(request, timeout=60) as response:
         return json.load(response)
 
 

@@ -1,10 +1,11 @@
-"""Real processes on 127.0.0.1: the command, a monitor, and a Kafka-protocol broker."""
+"""Real processes on 127.0.0.1: the command, and a monitor."""
 
 import http.client
 import io
 import itertools
 import json
 import os
+import random
 import re
 import signal
 import socket
@@ -12,23 +13,31 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from functools import lru_cache
-from importlib.util import find_spec
-from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from tailgauge.cli import app
-from tests.support.pacer import Pacer
 from tests.support.zygote import can_fork, fork
 
 COMMAND = (sys.executable, "-m", "tailgauge")
 
 
+def _own_ports():
+    """A range for each of pytest's processes, below those that the system hands out itself."""
+    first = 12_000 + 2000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 10)
+    return itertools.cycle(random.SystemRandom().sample(range(first, first + 2000), 2000))
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """It stays free while a broker takes seconds to start, or is down."""
+    while True:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port := next(_PORTS))):
+            return port
 
 
 def wait_for(condition, what, seconds=150):
@@ -144,8 +153,27 @@ class Service:
         families = re.split(r"(?m)^(?=# HELP )", self.get("/metrics"))
         return [sample for family in families for sample in _parsed(family)]
 
+    def partitions(self):
+        """Those that it has recovered, or None while it is not ready."""
+        if not self.is_ready():
+            return None
+        counts = [s for s in self.samples() if s.name == "tailgauge_ticks_total"]
+        return sorted(int(s.labels["partition"]) for s in counts)
+
     def total(self, name, **labels):
         return sum(select(self.samples(), name, **labels))
+
+
+def wait_until_shared(workers, partitions=8):
+    """Until all are ready, and have each partition once between them, as evenly as can be."""
+
+    def are_shared():
+        if None in (shares := [worker.partitions() for worker in workers]):
+            return None
+        is_even = max(map(len, shares)) - min(map(len, shares)) <= 1
+        return is_even and sorted(itertools.chain(*shares)) == list(range(partitions)) and shares
+
+    return wait_for(are_shared, "the workers to share the partitions")
 
 
 @lru_cache(maxsize=512)
@@ -157,36 +185,6 @@ def _parsed(text):
 def select(samples, name, **labels):
     name = f"tailgauge_{name}"
     return [s.value for s in samples if s.name == name and labels.items() <= s.labels.items()]
-
-
-def broker_binary():
-    spec = find_spec("noida_db")
-    return spec and next(Path(spec.origin).parent.glob("noida-db*"), None)
-
-
-class Broker:
-    def __init__(self, folder):
-        port = free_port()
-        options = ["--only", "kafka", "--host", "127.0.0.1", "--kafka-port", str(port)]
-        self._process = subprocess.Popen(
-            [broker_binary(), "start", *options, "--data-dir", folder],
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
-
-        def is_up():
-            assert self._process.poll() is None, "the broker has exited"
-            with socket.socket() as probe:
-                return probe.connect_ex(("127.0.0.1", port)) == 0
-
-        wait_for(is_up, "the broker")
-        self._pacer = Pacer(port)
-        self.address = self._pacer.address
-
-    def stop(self):
-        self._pacer.close()
-        self._process.kill()
-        self._process.wait()
 
 
 def in_process(*arguments):

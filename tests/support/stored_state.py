@@ -18,7 +18,6 @@ from streams.core.lines import Message
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
 from streams.embedded.store import FILE_NAME, Store
-from streams.kafka import parts
 from streams.kafka.changelog import Changelog
 from tests.support.driven import add
 from tests.support.prices import closes
@@ -99,8 +98,7 @@ def sequel(partition):
 
 
 class Topic(dict):
-    def records(self):
-        return self
+    largest = 50_000
 
     async def write(self, partition, records):
         self.update(records)
@@ -129,7 +127,7 @@ def write_fixture(folder):
         store.publish(store.append(RECEIVED, JOURNALLED, "key").offset, Outputs.none())
         store.close()
         sqlite = (Path(scratch) / FILE_NAME).read_bytes()
-    topic, parts.LARGEST_RECORD = Topic(), 50_000
+    topic = Topic()
     asyncio.run(Changelog(topic, 0, 1, {}).write(records))
     contents = {
         FILE_NAME: sqlite,

@@ -11,5 +11,11 @@ def tick(seconds, price, symbol="A"):
     return json.dumps({"symbol": symbol, "ts": START + seconds, "price": price}).encode()
 
 
+def rounds(seconds, symbols=20):
+    """Kafka messages: a tick of each of S0, S1 and so on, at each of these seconds."""
+    names = [f"S{i}" for i in range(symbols)]
+    return [(name.encode(), tick(t, 100 + t % 7, name)) for t in seconds for name in names]
+
+
 def rules(models=("ewma:warmup=2",), levels=(0.99,), **settings):
     return Settings(models=list(models), levels=list(levels), **settings).rules()

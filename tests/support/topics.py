@@ -5,6 +5,9 @@ import uuid
 from contextlib import closing
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.admin import ConfigResource
+
+from tests.support.processes import wait_for
 
 
 class Topics:
@@ -15,32 +18,71 @@ class Topics:
     def admin(self):
         return closing(KafkaAdminClient(bootstrap_servers=self.address))
 
-    def send(self, messages, **where):
+    def create(self, name, partitions=1, **settings):
+        """In `settings`, an underscore stands for a dot."""
+        configs = {key.replace("_", "."): str(value) for key, value in settings.items()}
+        wanted = {"num_partitions": partitions, "replication_factor": -1, "configs": configs}
+        with self.admin() as admin:
+            admin.create_topics({f"{self.prefix}.{name}": wanted}, wait_for_metadata=True)
+
+    def alter(self, name, **settings):
+        configs = {key.replace("_", "."): str(value) for key, value in settings.items()}
+        resource = ConfigResource("TOPIC", f"{self.prefix}.{name}", configs)
+        with self.admin() as admin:
+            assert admin.alter_configs([resource]) == {"topic": {resource.name: "OK"}}
+
+    def expire(self, name):
+        """Have retention delete all that the topic holds, and then keep what comes."""
+        self.alter(name, retention_ms=1)
+        wait_for(lambda: len(set(self.bounds(name))) == 1, "retention to empty the topic")
+        self.alter(name, retention_ms=-1)
+
+    def send(self, messages, name="ticks", **where):
         """Messages are (key, value) pairs."""
         with closing(KafkaProducer(bootstrap_servers=self.address, linger_ms=5)) as producer:
-            topic = f"{self.prefix}.ticks"
+            topic = f"{self.prefix}.{name}"
             for sent in [producer.send(topic, key=k, value=v, **where) for k, v in messages]:
                 sent.get(timeout=60)
 
-    def read(self, name):
-        with closing(KafkaConsumer(bootstrap_servers=self.address)) as consumer:
-            ends = self._ends(consumer, name)
+    def records(self, name):
+        with closing(self._consumer(isolation_level="read_committed")) as consumer:
+            ends = consumer.end_offsets(self._partitions(consumer, name))
             consumer.assign(list(ends))
             consumer.seek_to_beginning()
-            values = []
+            records = []
             while any(consumer.position(tp) < end for tp, end in ends.items()):
-                for records in consumer.poll(timeout_ms=500).values():
-                    values += [json.loads(record.value) for record in records]
-            return values
+                records += [r for own in consumer.poll(timeout_ms=500).values() for r in own]
+            return records
+
+    def read(self, name):
+        return [json.loads(record.value) for record in self.records(name)]
+
+    def bounds(self, name):
+        """The sums of its partitions' first offsets, and of their ends."""
+        with closing(self._consumer()) as consumer:
+            parts = self._partitions(consumer, name)
+            edges = (consumer.beginning_offsets, consumer.end_offsets)
+            return tuple(sum(edge(parts).values()) for edge in edges)
+
+    def commits(self):
+        """The group's committed offset on each partition of the ticks, and the partition's end."""
+        with closing(self._consumer(group_id=self.prefix)) as consumer:
+            ends = consumer.end_offsets(self._partitions(consumer, "ticks"))
+            return [(consumer.committed(tp) or 0, end) for tp, end in sorted(ends.items())]
 
     def uncommitted(self):
         """How many tick messages lie beyond the group's committed offsets."""
-        options = {"group_id": self.prefix, "enable_auto_commit": False}
-        with closing(KafkaConsumer(bootstrap_servers=self.address, **options)) as consumer:
-            ends = self._ends(consumer, "ticks")
-            return sum(end - (consumer.committed(tp) or 0) for tp, end in ends.items())
+        return sum(end - committed for committed, end in self.commits())
 
-    def _ends(self, consumer, name):
+    def drain(self, *workers):
+        def is_drained():
+            return all(worker.is_ready() for worker in workers) and not self.uncommitted()
+
+        wait_for(is_drained, "committed offsets to reach the end")
+
+    def _consumer(self, **options):
+        return KafkaConsumer(bootstrap_servers=self.address, enable_auto_commit=False, **options)
+
+    def _partitions(self, consumer, name):
         topic = f"{self.prefix}.{name}"
-        partitions = consumer.partitions_for_topic(topic)
-        return consumer.end_offsets([TopicPartition(topic, index) for index in partitions])
+        return [TopicPartition(topic, index) for index in consumer.partitions_for_topic(topic)]

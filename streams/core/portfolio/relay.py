@@ -15,14 +15,21 @@ from streams.core.times import BEFORE_ALL
 
 SPARE_BARS = 50
 """Kept beyond a window, since a symbol may be ahead of a portfolio that takes it up."""
-CLOSES_A_RECORD = 6000
-"""Under Kafka's 1 MB, and more than any history."""
+CLOSES_A_RECORD = 500
+"""The most new closes in one record. A history is one record, however long it is."""
+CLOSE_BYTES, RECORD_BYTES = 70, 2000
+"""At most: of a close in a record, and of the rest of the record."""
 
 
 class RelayState(msgspec.Struct):
     closes: dict[str, Array]
     forgotten: int
     books: dict[str, bool]
+
+
+def longest_record(window: int) -> int:
+    """The bytes that a symbol may send to a portfolio at once."""
+    return RECORD_BYTES + CLOSE_BYTES * max(window + 1 + SPARE_BARS, CLOSES_A_RECORD)
 
 
 def closes_of(bars: Bars, before: Closes) -> Closes:
@@ -102,8 +109,10 @@ class Relay:
     def _deliver(
         self, book: str, closes: Closes, after: int, through: int, *, history: bool = False
     ) -> Iterator[Record]:
-        for start in range(0, max(len(closes.time), 1), CLOSES_A_RECORD):
-            part = closes.part(slice(start, start + CLOSES_A_RECORD))
+        count = max(len(closes.time), 1)
+        most = count if history else CLOSES_A_RECORD
+        for start in range(0, count, most):
+            part = closes.part(slice(start, start + most))
             reach = through if part.last == closes.last else part.last
             until, columns = closes.last if history else None, (own.tolist() for own in part)
             yield encode(book, Delivery(self._symbol, after, reach, until, *columns))

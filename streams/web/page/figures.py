@@ -1,8 +1,7 @@
 """What the live page shows, as plain data. NaN becomes null in JSON."""
 
-import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from forecasters.portfolio import FILTERED, PLAIN
 from streams.alerts.log import Entry
 from streams.alerts.selection import Selection
 from streams.core.alarms.alarm import share
-from streams.core.messages import RANKS, Alert
+from streams.core.messages import RANKS, Alert, or_none
 from streams.core.patterns import matches
 from streams.core.portfolio.figures import Figures as BookFigures
 from streams.core.record import TrackView
@@ -20,6 +19,7 @@ from streams.core.rules import Rules
 from streams.core.symbol import SymbolView
 from streams.core.times import format_duration, format_time
 from streams.core.trail import BREACH, CHART_BARS
+from streams.live.cautions import symbol_cautions
 from streams.live.host import Host
 from streams.web.pacing import paced
 
@@ -46,6 +46,10 @@ class Choice(NamedTuple):
         wanted = self.book_model if view.book else self.model
         return view.tracks.labels.index(wanted)
 
+    def given(self, rules: Rules) -> dict[str, str]:
+        """The parameters that make another worker choose the same."""
+        return self._asdict() | {"level": str(rules.levels[self.level])}
+
 
 def choose(rules: Rules, given: Mapping[str, str]) -> Choice:
     """The first, for one that this monitor lacks. The reply says which it is for."""
@@ -58,11 +62,17 @@ def choose(rules: Rules, given: Mapping[str, str]) -> Choice:
     return Choice(among("model", models), among("book_model", (FILTERED, PLAIN)), level)
 
 
-def board(rules: Rules, views: list[SymbolView], firing: list[Alert], choice: Choice) -> Figures:
-    own = {view.symbol: view for view in views}
-    serious = [_updated(a, own.get(a.symbol), rules) for a in firing if a.severity != "info"]
+def rows(rules: Rules, views: list[SymbolView], choice: Choice) -> list[Figures]:
+    """One worker's part of the table."""
+    return [_row(rules, view, choice) for view in paced(views)]
+
+
+def board(rules: Rules, table: list[Figures], firing: list[Alert], choice: Choice) -> Figures:
+    """`table` has the `rows` of every worker."""
+    today = {alarm: figure for row in table for alarm, figure in row["limited"].items()}
+    serious = [_updated(a, today.get(a.alarm_id)) for a in firing if a.severity != "info"]
     by_symbol = defaultdict(list)
-    for alert in sorted(serious, key=_urgency, reverse=True):
+    for alert in by_urgency(serious):
         if alert.kind not in _ROUTINE:
             by_symbol[alert.symbol].append(alert)
     places = {symbol: len(by_symbol) - i for i, symbol in enumerate(by_symbol)}
@@ -71,7 +81,7 @@ def board(rules: Rules, views: list[SymbolView], firing: list[Alert], choice: Ch
         "models": [model.label for model in rules.models],
         "levels": [str(level) for level in rules.levels],
         "model": choice.model,
-        "bookModel": choice.book_model if any(view.book for view in views) else None,
+        "bookModel": choice.book_model if any(row["isBook"] for row in table) else None,
         "level": str(rules.levels[choice.level]),
         "bar": format_duration(rules.bar),
         "returns": rules.returns,
@@ -83,22 +93,24 @@ def board(rules: Rules, views: list[SymbolView], firing: list[Alert], choice: Ch
         ],
         "needing": len(by_symbol),
         "rows": [
-            _row(rules, view, by_symbol.get(view.symbol, []), choice)
-            | {"urgency": places.get(view.symbol, 0)}
-            for view in paced(views)
+            {
+                **row,
+                "alarms": _kinds(by_symbol.get(row["symbol"], ())),
+                "urgency": places.get(row["symbol"], 0),
+            }
+            for row in paced(table)
         ],
     }
 
 
-def detail(rules: Rules, view: SymbolView | None, firing: list[Alert], choice: Choice) -> Figures:
-    """`view` is None for a symbol that another worker has."""
-    alarms = sorted(firing, key=_urgency, reverse=True)
-    if view is None:
-        return {"alarms": alarms, "chart": None, "models": [], "book": None}
+def by_urgency(alerts: Iterable[Alert]) -> list[Alert]:
+    return sorted(alerts, key=_urgency, reverse=True)
+
+
+def detail(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
     trail, column = view.trail.latest(CHART_BARS), _column(rules, view, choice)
     model, level = view.tracks[choice.track(view)].model, rules.levels[choice.level]
     return {
-        "alarms": alarms,
         "chart": {
             "model": model,
             "level": str(level),
@@ -133,29 +145,33 @@ def feed(recent: Sequence[Entry], wanted: Selection) -> list[Alert]:
     return list(alerts.values())
 
 
-def notices(host: Host) -> Iterator[str]:
-    own, total = host.share()
-    if own < total:
-        yield (
-            f"This worker has {own} of {total} partitions, so the table lists only its own "
-            "symbols. The alarms and the feed are those of every worker."
-        )
-    yield from host.cautions()
+def notices(host: Host, views: list[SymbolView]) -> Iterator[str]:
+    """What only this worker knows."""
+    yield from symbol_cautions(host.plan.rules, views)
     for courier in host.couriers:
         if courier.error:
             yield f"Subscriber {courier.subscriber.name} is not getting alerts: {courier.error}."
 
 
-def _updated(alert: Alert, view: SymbolView | None, rules: Rules) -> Alert:
+def _limited(rules: Rules, view: SymbolView) -> Iterator[tuple[str, float | None]]:
+    """For each limit that is firing, its alarm and the figure as it stands."""
+    for alert in view.firing:
+        if alert.kind == "limit" and alert.level is not None:
+            track = next(track for track in view.tracks if track.model == alert.model)
+            figures = track.es if alert.measure == "es" else track.var
+            yield alert.alarm_id, or_none(figures[rules.levels.index(alert.level)])
+
+
+def _updated(alert: Alert, figure: float | None) -> Alert:
     """A limit's alert has the figure with which it fired. Give it today's, where that is known."""
-    if alert.kind != "limit" or view is None or alert.level is None:
-        return alert
-    track = next(track for track in view.tracks if track.model == alert.model)
-    figure = (track.es if alert.measure == "es" else track.var)[rules.levels.index(alert.level)]
-    if math.isnan(figure) or figure == alert.value:
+    if figure is None or figure == alert.value:
         return alert
     message = f"{alert.message} It is now {share(figure)}."
     return msgspec.structs.replace(alert, value=figure, message=message)
+
+
+def _kinds(alerts: Iterable[Alert]) -> list[tuple[str, str]]:
+    return list(dict.fromkeys((alert.kind, alert.severity) for alert in alerts))
 
 
 def _urgency(alert: Alert) -> tuple[int, int, float, str]:
@@ -190,7 +206,7 @@ def _column(rules: Rules, view: SymbolView, choice: Choice) -> int:
     return choice.track(view) * len(rules.levels) + choice.level
 
 
-def _row(rules: Rules, view: SymbolView, alarms: list[Alert], choice: Choice) -> Figures:
+def _row(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
     last, outcomes = view.last_bar, view.trail.outcome[-1:, _column(rules, view, choice)]
     return {
         "symbol": view.symbol,
@@ -198,7 +214,7 @@ def _row(rules: Rules, view: SymbolView, alarms: list[Alert], choice: Choice) ->
         "time": format_time(last.time) if last else None,
         "change": last.bar_return if last else None,
         "breached": bool((outcomes == BREACH).any()),
-        "alarms": list(dict.fromkeys((alert.kind, alert.severity) for alert in alarms)),
+        "limited": dict(_limited(rules, view)),
         **_standing(rules, view, view.tracks[choice.track(view)], choice.level),
     }
 

@@ -76,7 +76,7 @@ function showDetail(detail, board) {
   if (!detail) return;
   const { symbol, chart, alarms } = detail;
   byId("chosen").textContent = chart ? `${symbol}: ${chart.model} at ${levelName(chart.level)}` : symbol;
-  byId("elsewhere").hidden = Boolean(chart);
+  Object.assign(byId("absence"), { hidden: Boolean(chart), textContent: detail.absence ?? "" });
   showModels(detail.models, chart?.model);
   showBook(detail.book);
   const own = byId("own");

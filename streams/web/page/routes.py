@@ -3,17 +3,22 @@
 import asyncio
 import gzip
 import zlib
+from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
+from typing import Any
 
 from aiohttp import web
 
 from streams.alerts.selection import parse_selection
+from streams.core.symbol import SymbolView
 from streams.errors import TailgaugeError
-from streams.live.host import Host
+from streams.live.cautions import unmatched_limits
+from streams.live.host import Host, now
 from streams.web.guard import CHALLENGE, Access
 from streams.web.page import figures
 from streams.web.replies import query, reply, require_ready
+from streams.web.workers import Workers
 
 CHOICES = ("model", "book_model", "level")
 FILES = {
@@ -31,8 +36,10 @@ POLICY = (
 
 
 class PageRoutes:
-    def __init__(self, host: Host, access: Access) -> None:
-        self._host, self._access = host, access
+    def __init__(self, host: Host, access: Access, workers: Workers) -> None:
+        self._host, self._access, self._workers = host, access, workers
+        workers.offer("board", self._own_board)
+        workers.offer("symbol", self._own_symbol)
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -60,20 +67,38 @@ class PageRoutes:
             wanted = parse_selection({"severity": request.query.getall("severity", [])})
         except TailgaugeError as error:
             raise web.HTTPBadRequest(text=str(error)) from None
-        rules, views, firing = host.plan.rules, list(host.views()), host.firing()
-        choice = figures.choose(rules, given)
-        board = await asyncio.to_thread(figures.board, rules, views, firing, choice)
+        rules, choice = host.plan.rules, figures.choose(host.plan.rules, given)
+        shares, missing = await self._workers.ask("board", choice.given(rules), everyone=True)
+        rows = [row for share in shares for row in share["rows"]]
+        board = await asyncio.to_thread(figures.board, rules, rows, host.firing(), choice)
+        notices = [
+            *(f"The table is incomplete. {each}" for each in missing),
+            *rules.calendar_cautions(now()),
+            *unmatched_limits(rules, [] if missing else [row["symbol"] for row in rows]),
+            *(notice for share in shares for notice in share["notices"]),
+        ]
         feed = figures.feed(host.alerts.recent, wanted)
-        return reply({**board, "feed": feed, "notices": list(figures.notices(host))})
+        return reply({**board, "feed": feed, "notices": notices})
+
+    def _own_board(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
+        rules = self._host.plan.rules
+        rows = figures.rows(rules, views, figures.choose(rules, given))
+        return [{"rows": rows, "notices": list(figures.notices(self._host, views))}]
 
     async def _symbol(self, request: web.Request) -> web.Response:
         host, given = self._host, query(request, ["symbol", *CHOICES])
         require_ready(host)
-        symbol, rules = given.get("symbol"), host.plan.rules
-        choice = figures.choose(rules, given)
-        view = next((view for view in host.views() if view.symbol == symbol), None)
-        firing = [alert for alert in host.firing() if alert.symbol == symbol]
-        return reply({"symbol": symbol, **figures.detail(rules, view, firing, choice)})
+        symbol, rules = given.get("symbol", ""), host.plan.rules
+        asked = {"symbol": symbol, **figures.choose(rules, given).given(rules)}
+        found, missing = await self._workers.ask("symbol", asked, everyone=True)
+        why = str(missing[0]) if missing else "The monitor does not have this symbol."
+        absent: figures.Figures = {"chart": None, "models": [], "book": None, "absence": why}
+        alarms = figures.by_urgency(alert for alert in host.firing() if alert.symbol == symbol)
+        return reply({"symbol": symbol, "alarms": alarms, **(found[0] if found else absent)})
+
+    def _own_symbol(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
+        rules = self._host.plan.rules
+        return [figures.detail(rules, view, figures.choose(rules, given)) for view in views]
 
 
 async def _file(request: web.Request) -> web.Response:

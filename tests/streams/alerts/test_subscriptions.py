@@ -6,7 +6,14 @@ import signal
 import pytest
 
 from tests.support.hosts import Embedded, Kafka
-from tests.support.processes import assert_one_line, select, succeed, tailgauge, wait_for
+from tests.support.processes import (
+    assert_one_line,
+    select,
+    succeed,
+    tailgauge,
+    wait_for,
+    wait_until_shared,
+)
 from tests.support.receivers import Stream
 from tests.support.ticks import START, tick
 
@@ -77,15 +84,12 @@ def test_every_subscription_gets_its_alerts_across_a_kill(host, receiver, watch,
 
 
 def test_any_worker_serves_all_alerts_and_one_delivers_them(
-    service, topics, receiver, watch, monkeypatch
+    apache, service, topics, receiver, watch, monkeypatch
 ):
+    monkeypatch.setenv("TAILGAUGE_KAFKA_SESSION_TIMEOUT", "10s")
     monkeypatch.setenv("TAILGAUGE_SUBSCRIBERS", json.dumps([receiver.webhook("hook")]))
     workers = [service("serve", *SERVE, *topics.flags).start() for _ in range(2)]
-
-    def is_shared():
-        return all(w.is_ready() and len(select(w.samples(), "ticks_total")) == 4 for w in workers)
-
-    wait_for(is_shared, "an even split")
+    wait_until_shared(workers)
     watching = watch(*topics.flags, "--symbol", "S1?")
     streams = [Stream(worker) for worker in workers]
     watching.connected()
@@ -96,16 +100,15 @@ def test_any_worker_serves_all_alerts_and_one_delivers_them(
     assert [0 < w.total("alarms_firing", alarm="bad_price") < 1200 for w in workers] == [True] * 2
     for worker in workers:
         wait_for(lambda w=worker: symbols(w.get("/v1/alerts")["alerts"]) == names, "the alarms")
-        assert "4 of 8 partitions" in worker.get("/page/board")["notices"][0]
     assert all("warning  bad_price firing  S1" in line for line in watching.lines(10))
 
-    # The worker that delivers leaves. The other goes on from its bookmark.
+    # The worker that delivers is killed, and stays away. The other goes on from its bookmark.
     workers.sort(key=lambda worker: select(worker.samples(), "subscriber_up") == [])
     leaving, staying = workers
     assert select(staying.samples(), "subscriber_up") == []
     wait_for(lambda: not leaving.total("subscriber_backlog_alerts"), "the deliveries")
     wait_for(lambda: not topics.uncommitted(), "the commits")
-    assert leaving.stop() == 0
+    leaving.stop(signal.SIGKILL)
     wait_for(lambda: staying.is_ready() and select(staying.samples(), "subscriber_up"), "takeover")
     topics.send([(b"S0", b"\n".join([tick(60, 1, "S0"), tick(130, 1, "S0")]))])
     wait_for(lambda: len(receiver.alerts("/hook")) > len(names), "the all-clear")

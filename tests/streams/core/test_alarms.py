@@ -15,7 +15,7 @@ from streams.core.partition import Partition
 from streams.core.reports import encode_failure, encode_silence
 from streams.core.ticks import Ticks
 from streams.core.times import SECOND
-from streams.live.cautions import limit_cautions
+from streams.live.cautions import symbol_cautions
 from tailgauge.settings import make_settings
 from tests.support.driven import stored
 from tests.support.prices import closes, daily_tape, tick_tape
@@ -172,7 +172,7 @@ def test_a_warm_up_raises_nothing_whatever_is_in_it():
     assert core.view.firing == []
     assert core.view.tracks[0].drift == [pytest.approx(250 / (100 * 365.25 * 1440 + 250))]
     assert not core.view.trail.outcome.any()
-    (caution,) = limit_cautions(make_settings(**core.settings).rules(), [core.view], whole=True)
+    (caution,) = symbol_cautions(make_settings(**core.settings).rules(), [core.view])
     assert caution.startswith("Above a limit since the warm-up: A.")
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from streams.core.lines import Message
 from streams.core.partition import Partition
 from streams.errors import TailgaugeError
-from streams.kafka.changelog import Changelog, by_partition, latest_records
+from streams.kafka.changelog import Changelog, by_term, latest_records
 from tests.support.properties import seeded
 from tests.support.ticks import rules, tick
 
@@ -27,11 +27,10 @@ def a_slice_for_each_symbol():
 
 
 class Compacted:
+    largest = 900_000
+
     def __init__(self):
         self.stored = {}
-
-    def records(self):
-        return self.stored
 
     async def write(self, partition, records):
         for key, value in records.items():
@@ -41,12 +40,12 @@ class Compacted:
                 del self.stored[key]
 
     def latest(self):
-        return latest_records(by_partition(self)[0])
+        return latest_records(by_term(self.stored, 0))
 
 
 async def own(table, generation, strides):
     """A worker's whole life. It never learns that another has taken over."""
-    found = by_partition(table)[0]
+    found = by_term(table.stored, 0)
     partition, changelog = (
         Partition(RULES, latest_records(found)),
         Changelog(table, 0, generation, found),
@@ -103,12 +102,12 @@ def test_state_in_parts_is_the_old_whole_until_the_new_head_is_written():
         seen = [table.latest().get("k") for _ in changelog.write({"k": new}).__await__()]
         assert (set(seen), table.latest()) == ({old}, {"k": new})
         assert max(map(len, table.stored.values())) <= 900_000
-    asyncio.run(Changelog(table, 0, 1, by_partition(table)[0]).write({"k": b"x"}))
+    asyncio.run(Changelog(table, 0, 1, by_term(table.stored, 0)).write({"k": b"x"}))
     assert table.stored == {"0/2.1/k": b"x"}
 
 
-@pytest.mark.parametrize("stored", [{"theirs": b""}, {"0/1.1/k": b"parts a 2"}])
-def test_a_foreign_key_or_a_missing_part_is_damage(stored):
+@pytest.mark.parametrize("stored", [{"theirs": b""}, {"1/1.1/k": b""}, {"0/1.1/k": b"parts a 2"}])
+def test_a_foreign_or_misplaced_key_or_a_missing_part_is_damage(stored):
     table = Compacted()
     table.stored = stored
     with pytest.raises(TailgaugeError, match="damaged"):
