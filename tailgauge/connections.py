@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from streams.errors import TailgaugeError
 from streams.kafka.security import Security
-from streams.live.address import Address, is_web_address
+from streams.live.address import Address, http_url, is_web_address
 from tailgauge.settings import Settings
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def advertised(settings: Settings, listener: socket.socket, cluster: "Cluster") 
         with suppress(OSError), socket.socket(listener.family, socket.SOCK_DGRAM) as probe:
             probe.connect((broker.strip("[]"), int(its_port)))
             host = probe.getsockname()[0]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    return http_url(host, port)
 
 
 def _security(settings: Settings) -> Security:

@@ -1,1 +1,1 @@
-"""The live host on Kafka: a Faust agent, with state in a Faust table."""
+"""The live host on Kafka: a Faust agent, with state in a compacted topic."""

@@ -1,4 +1,4 @@
-"""Every departure from the defaults of Faust and aiokafka, each with the fault that it avoids.
+"""The parts of Faust and aiokafka that we replace, each with the fault that this avoids.
 
 Only this module uses their private names, which is why their versions are capped.
 """

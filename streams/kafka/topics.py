@@ -159,7 +159,6 @@ def _ensure(admin: KafkaAdminClient, cluster: Cluster, short: str, partitions: i
         _create(admin, cluster, short, partitions)
     # A new topic reaches the brokers one by one, and any of them may answer.
     while True:
-        (found,) = admin.describe_topics([name])
         error = errors.for_code(found["error_code"])
         if not found["error_code"]:
             settings = _settings(admin, name)
@@ -168,6 +167,7 @@ def _ensure(admin: KafkaAdminClient, cluster: Cluster, short: str, partitions: i
         elif not error.retriable or time.monotonic() > deadline:
             raise cluster.trouble(error(), f"describe {name}")
         time.sleep(0.1)
+        (found,) = admin.describe_topics([name])
     topic = Topic(name, [own["replica_nodes"] for own in found["partitions"]], settings)
     _check_cleanup(cluster, short, topic)
     return topic

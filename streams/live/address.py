@@ -18,6 +18,10 @@ class _Refusal(msgspec.Struct):
     error: str
 
 
+def http_url(host: str, port: int) -> str:
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
 def is_web_address(url: str) -> bool:
     try:
         parts = urlsplit(url)

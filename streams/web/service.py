@@ -11,6 +11,7 @@ from typing import Any
 from aiohttp import web
 
 from streams.errors import TailgaugeError
+from streams.live.address import http_url
 from streams.live.host import Host
 from streams.live.notices import log
 from streams.web.guard import Access
@@ -37,8 +38,7 @@ def listen(address: str, port: int) -> socket.socket:
 
 
 def url_of(listener: socket.socket) -> str:
-    address, port = listener.getsockname()[:2]
-    return f"http://[{address}]:{port}" if ":" in address else f"http://{address}:{port}"
+    return http_url(*listener.getsockname()[:2])
 
 
 async def serve(
