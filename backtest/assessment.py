@@ -8,10 +8,10 @@ import numpy as np
 
 from backtest.battery import TESTS, Choices, Record, Row, run_tests
 from backtest.comparison.pairs import compare_pairs
-from backtest.compiled import Flags, Floats, Ints
 from backtest.coverage import tail_of
 from backtest.shortfall.z3 import Ladder, rank_outcomes
 from backtest.verdicts import is_long_enough
+from forecasters.protocol import Flags, Floats, Ints
 
 SHARED_TESTS = {name: TESTS[name] for name in ("dq", "tbf", "duration", "fz0", "z2", "z3")}
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from backtest import gaps, traffic_light
-from backtest.compiled import Flags, Floats
 from backtest.coverage import tail_of
 from backtest.dynamic_quantile import LAGS, DynamicQuantile, dynamic_quantile
 from backtest.running import whole_coverage
@@ -19,6 +18,7 @@ from backtest.shortfall.residuals import ResidualTest, residual_test
 from backtest.shortfall.z2 import z2, z2_p
 from backtest.shortfall.z3 import Ladder, RankTest, rank_test
 from backtest.untestable import UntestableError
+from forecasters.protocol import Flags, Floats
 
 Row = dict[str, Any]
 

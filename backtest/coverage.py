@@ -6,7 +6,7 @@
 import math
 from typing import Literal, NamedTuple
 
-from backtest.compiled import kernel
+from forecasters.compiled import kernel
 
 AMBER_FROM = 0.95
 RED_FROM = 0.9999

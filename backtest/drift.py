@@ -16,8 +16,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.compiled import Flags, Floats, kernel
 from backtest.coverage import tail_of
+from forecasters.compiled import kernel
+from forecasters.protocol import Flags, Floats
 
 STAKES = (0.01, 0.02, 0.04, 0.08)
 HEAD_START = 250.0

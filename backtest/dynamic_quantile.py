@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from backtest.compiled import Floats, kernel
 from backtest.scores import breached
 from backtest.untestable import UntestableError
+from forecasters.compiled import kernel
+from forecasters.protocol import Floats
 
 LAGS = 4
 ROWS_AT_ONCE = 8192

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from backtest.compiled import Flags, Floats, Ints, kernel
 from backtest.coverage import kupiec, p_value_1df
 from backtest.simulation import SEED, affordable_paths, simulated_p
 from backtest.twister import BLOCK, draw_block, seeded
 from backtest.untestable import UntestableError
+from forecasters.compiled import kernel
+from forecasters.protocol import Flags, Floats, Ints
 
 PATHS = 2000
 FEWEST_PATHS = 100

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from backtest.compiled import Flags, Floats, Ints, kernel
 from backtest.coverage import (
     GREEN,
     RED,
@@ -21,6 +20,8 @@ from backtest.coverage import (
     tail_of,
     traffic_light,
 )
+from forecasters.compiled import kernel
+from forecasters.protocol import Flags, Floats, Ints
 
 Span = Literal["rolling", "all"]
 Alarm = Literal["kupiec", "christoffersen", "traffic_light"]

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.compiled import Flags, Floats, kernel
 from backtest.coverage import tail_of
+from forecasters.compiled import kernel
+from forecasters.protocol import Flags, Floats
 
 _BARS, _SCORE, _SEVERITY = range(3)
 

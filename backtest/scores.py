@@ -5,7 +5,7 @@ VaR and ES are positive losses, `tail` is 1 - level, and a breach is `return < -
 
 import numpy as np
 
-from backtest.compiled import Flags, Floats
+from forecasters.protocol import Flags, Floats
 
 
 def breached(returns: Floats, var: Floats) -> Flags:

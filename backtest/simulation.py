@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from backtest.compiled import Floats
+from forecasters.protocol import Floats
 
 SEED = 20_140_627
 

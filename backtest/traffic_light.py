@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from backtest.compiled import Flags
 from backtest.coverage import AMBER_FROM, RED_FROM
 from backtest.untestable import UntestableError
+from forecasters.protocol import Flags
 
 BASEL_BARS, BASEL_TAIL = 250, 0.01
 MULTIPLIERS = (1.5, 1.5, 1.5, 1.5, 1.5, 1.7, 1.76, 1.83, 1.88, 1.92, 2.0)

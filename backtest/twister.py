@@ -6,7 +6,8 @@ numba's own generator gives the same numbers, but one at a time and several time
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.compiled import Floats, kernel
+from forecasters.compiled import kernel
+from forecasters.protocol import Floats
 
 _WORDS, _REACH = 624, 397
 BLOCK = _WORDS // 2

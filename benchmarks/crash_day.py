@@ -8,12 +8,12 @@ import numpy as np
 from arch.data import sp500
 
 from benchmarks.markdown import show
-from streams.alerts.digest import make_digest
-from streams.alerts.pacing import Pacing
+from streams.core.ingest.ticks import Ticks
 from streams.core.messages import Alert
 from streams.core.symbol import SymbolMonitor
-from streams.core.ticks import Ticks
 from streams.core.times import DAY, MINUTE
+from streams.delivery.digest import make_digest
+from streams.delivery.pacing import Pacing
 from tailgauge.alerting import make_subscribers
 from tailgauge.settings import Settings, make_settings
 

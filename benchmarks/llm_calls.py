@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.local_llm import local_llm
 from benchmarks.markdown import show
-from streams.engines.roster import Roster
+from streams.inference.roster import Roster
 from tailgauge.commands.demo import load_prices
 from tailgauge.settings import Settings
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from streams.engines.timesfm.weights import architecture
+from streams.inference.timesfm.weights import architecture
 
 
 def random_module(layers: int, width: int, heads: int) -> Any:

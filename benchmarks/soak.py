@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.markdown import show
 from benchmarks.speed.rig import PARTITIONS, megabytes, rigged
-from streams.kafka.topics import home_partition
+from streams.hosts.kafka.broker.topics import home_partition
 from tests.support.processes import Service, wait_for
 
 SYMBOLS, TICKS_A_BAR, PARTS = 20, 100, 10

@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.markdown import show
 from benchmarks.random_weights import random_module, save
 from forecasters.timesfm.forecaster import CONTEXT
-from streams.engines.timesfm import weights
+from streams.inference.timesfm import weights
 from tailgauge.commands.demo import load_prices
 
 BATCH, ROUNDS = 32, 9

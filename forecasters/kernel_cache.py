@@ -3,9 +3,6 @@
 A kernel's machine code holds its callees and its constants, but numba watches only the kernel's own
 file. Here it is filed under a digest of that file and of all that the file imports from this
 project.
-
-`backtest` and `forecasters` may not import each other, so each has this file, and a test keeps the
-two the same.
 """
 
 # mypy: allow-untyped-calls

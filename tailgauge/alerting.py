@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import msgspec
 
-from streams.alerts.selection import Selection, parse_selection
+from streams.core.config import Limit, Rules
 from streams.core.levels import parse_level
 from streams.core.messages import Measure, Severity
-from streams.core.rules import Limit, Rules
 from streams.core.times import SECOND, parse_duration
+from streams.delivery.selection import Selection, parse_selection
 from streams.errors import TailgaugeError
 
 if TYPE_CHECKING:
-    from streams.alerts.subscriber import Channel, Subscriber
+    from streams.delivery.subscriber import Channel, Subscriber
 
 Texts = str | list[str]
 
@@ -95,7 +95,7 @@ def _fraction(measure: str, amount: str | float) -> float:
 
 
 def _subscriber(table: SubscriberTable, rules: Rules) -> "Subscriber":
-    from streams.alerts.subscriber import Subscriber
+    from streams.delivery.subscriber import Subscriber
 
     wait, longest, most = _FOR_PEOPLE if table.apprise else _FOR_PROGRAMS
     group_wait = parse_duration(table.group_wait or wait) / SECOND
@@ -117,11 +117,11 @@ def _subscriber(table: SubscriberTable, rules: Rules) -> "Subscriber":
 
 def _channel(table: SubscriberTable) -> "Channel":
     if table.apprise and not (table.webhook or table.secret):
-        from streams.alerts.notifier import AppriseChannel
+        from streams.delivery.notifier import AppriseChannel
 
         return AppriseChannel(_expanded(table.apprise))
     if table.webhook and table.secret and not table.apprise:
-        from streams.alerts.webhook import WebhookChannel
+        from streams.delivery.webhook import WebhookChannel
 
         return WebhookChannel(_expanded(table.webhook), _expanded(table.secret))
     raise ValueError("give it either apprise, or both webhook and secret")

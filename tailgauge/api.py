@@ -10,18 +10,18 @@ from typing import Any, TypeVar
 
 from forecasters.protocol import Forecaster, Options
 from forecasters.registry import suggest
+from streams.core.config import ReturnKind
 from streams.core.levels import parse_levels
-from streams.core.rules import ReturnKind
-from streams.engines.roster import Roster
 from streams.errors import TailgaugeError
-from streams.replay.batched import BatchedReplay
-from streams.replay.evaluate import evaluate_forecasts
-from streams.replay.period import Period
-from streams.replay.result import Backtest
-from streams.replay.run import replay_tape
-from streams.tapes.files.frames import is_frame
-from streams.tapes.forecasts import read_forecasts
-from streams.tapes.hints import ForecastHints, Hints, Spelling
+from streams.files.formats.frames import is_frame
+from streams.files.hints import ForecastHints, Hints, Spelling
+from streams.files.period import Period
+from streams.files.readers.forecasts import read_forecasts
+from streams.hosts.replay.batched import BatchedReplay
+from streams.hosts.replay.evaluate import evaluate_forecasts
+from streams.hosts.replay.result import Backtest
+from streams.hosts.replay.run import replay_tape
+from streams.inference.roster import Roster
 from tailgauge import __version__
 from tailgauge.monitor import Monitor
 from tailgauge.plugins import register

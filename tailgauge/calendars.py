@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from forecasters.registry import suggest
+from streams.core.bars.timetable import Calendar, Hours
 from streams.core.times import DAY, format_duration
-from streams.core.timetable import Calendar, Hours
 from streams.errors import TailgaugeError
 
 FIRST, LAST = "1970-01-01", "2060-12-31"

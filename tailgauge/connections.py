@@ -10,14 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from streams.address import Address, http_url, is_web_address
 from streams.errors import TailgaugeError
-from streams.kafka.security import Security
-from streams.live.address import Address, http_url, is_web_address
+from streams.hosts.kafka.broker.security import Security
 from tailgauge.settings import Settings
 
 if TYPE_CHECKING:
-    from streams.kafka.cluster import Cluster
-    from streams.kafka.oauth import Tokens
+    from streams.hosts.kafka.broker.cluster import Cluster
+    from streams.hosts.kafka.broker.oauth import Tokens
 
 _OAUTH_KEYS = [key for key in Settings.__struct_fields__ if key.startswith("kafka_oauth_")]
 
@@ -37,7 +37,7 @@ def address_of(settings: Settings, url: str) -> Address:
 
 
 def cluster_of(settings: Settings) -> "Cluster":
-    from streams.kafka.cluster import Cluster
+    from streams.hosts.kafka.broker.cluster import Cluster
 
     security = _security(settings)
     return Cluster(settings.kafka or "", settings.topic_prefix, settings.partitions, security)
@@ -75,7 +75,7 @@ def _security(settings: Settings) -> Security:
 
 def _tokens(settings: Settings, secret: str | None) -> "Tokens":
     """The first token is fetched now, so that a mistake is not taken for the broker's."""
-    from streams.kafka.oauth import ClientCredentials, Tokens
+    from streams.hosts.kafka.broker.oauth import ClientCredentials, Tokens
 
     url, client = settings.kafka_oauth_url, settings.kafka_username
     source: Callable[[], str]

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from streams.core.splits import Split, Splits, parse_ratio
+from streams.core.bars.splits import Split, Splits, parse_ratio
 from streams.core.times import parse_time
 from streams.errors import TailgaugeError
 
@@ -26,8 +26,8 @@ def read_splits(texts: Sequence[str], file: str | None) -> dict[str, Splits]:
 
 def _lines(file: str) -> Iterator[tuple[str, str]]:
     """A first line with no digit in it is a header."""
-    from streams.tapes.files.containers import on_disk
-    from streams.tapes.files.text import guess_encoding, open_text
+    from streams.files.formats.containers import on_disk
+    from streams.files.formats.text import guess_encoding, open_text
 
     source = on_disk(Path(file))
     with open_text(source, guess_encoding(source)) as text:

@@ -10,15 +10,15 @@ from typing import NamedTuple, Self
 
 import msgspec
 
-from streams.core.lines import Message, bodies_of
+from streams.core.config import ReturnKind
+from streams.core.ingest.lines import Message, bodies_of
 from streams.core.messages import Alert, Rejection, Risk
 from streams.core.partition import Partition
-from streams.core.reading import Reading, readings
-from streams.core.rules import ReturnKind
-from streams.engines.dispatch import POLL_SECONDS, Dispatcher
-from streams.engines.roster import Roster
+from streams.core.scoring.reading import Reading, readings
 from streams.errors import TailgaugeError
-from streams.live.book_clock import BookClock
+from streams.hosts.book_clock import BookClock
+from streams.inference.dispatch import POLL_SECONDS, Dispatcher
+from streams.inference.roster import Roster
 from tailgauge.settings import make_settings
 
 

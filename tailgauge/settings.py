@@ -16,18 +16,18 @@ from backtest.battery import Choices
 from backtest.dynamic_quantile import LAGS
 from forecasters.portfolio import LABELS, PortfolioOptions
 from forecasters.registry import ModelError, check_members, parse_model, suggest
+from streams.core.bars.splits import Splits
+from streams.core.config import ReturnKind, Rules
 from streams.core.levels import parse_level, parse_levels
 from streams.core.portfolio.positions import Portfolios
-from streams.core.rules import ReturnKind, Rules
-from streams.core.splits import Splits
 from streams.core.times import DAY, MINUTE, SECOND, parse_duration, parse_time
-from streams.engines.engine import Limits
 from streams.errors import TailgaugeError
-from streams.kafka.security import Mechanism
-from streams.replay.period import Period
-from streams.tapes.hints import Hints
-from streams.tapes.positions import read_positions
-from streams.tapes.reader import Tape, read_tape
+from streams.files.hints import Hints
+from streams.files.period import Period
+from streams.files.readers.positions import read_positions
+from streams.files.readers.prices.reader import Tape, read_tape
+from streams.hosts.kafka.broker.security import Mechanism
+from streams.inference.engine import Limits
 from tailgauge.alerting import LimitTable, SubscriberTable, make_limits
 from tailgauge.calendars import read_calendars
 from tailgauge.known_splits import read_splits

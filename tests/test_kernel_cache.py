@@ -56,12 +56,6 @@ def block(*folders):
         folder.touch()
 
 
-def test_both_packages_have_the_same_cache():
-    assert (
-        len({(ROOT / p / "kernel_cache.py").read_text() for p in ("backtest", "forecasters")}) == 1
-    )
-
-
 def test_a_change_two_imports_away_is_noticed_and_the_old_code_is_removed(package):
     assert ask(package) == (6, 0)
     (package / "unrelated.py").write_text("FACTOR = 4")

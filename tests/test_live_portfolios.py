@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 import tailgauge
-from streams.kafka.topics import home_partition
+from streams.hosts.kafka.broker.topics import home_partition
 from tests.support.books import direct, positions_file, wide
 from tests.support.hosts import Embedded, Kafka
 from tests.support.prices import daily_tape, write

@@ -8,7 +8,7 @@ import math
 import polars as pl
 from scipy import special
 
-from backtest.compiled import Floats
+from forecasters.protocol import Floats
 
 SIGNIFICANCES = (0.01, 0.025, 0.05)
 AE_GAP = (1.0 - pl.col("ae")).abs()

@@ -7,10 +7,10 @@ from functools import lru_cache
 import numpy as np
 
 from backtest.assessment import Forecasted
-from backtest.compiled import Floats, Ints
 from backtest.scores import quantile_score
 from backtest.simulation import SEED
 from backtest.untestable import UntestableError
+from forecasters.protocol import Floats, Ints
 
 SIZE = 0.1
 RESAMPLES = 1000

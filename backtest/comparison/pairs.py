@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from backtest.compiled import Floats
 from backtest.scores import fz0, quantile_score
+from forecasters.protocol import Floats
 
 
 class Pair(NamedTuple):

@@ -22,11 +22,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from backtest.assessment import Design, Forecasted
-from backtest.compiled import Floats, Ints
 from backtest.coverage import tail_of
 from backtest.running import FEWEST_BARS
 from backtest.scores import breached
 from backtest.traffic_light import zone_history
+from forecasters.protocol import Floats, Ints
 
 STEP = 0.002
 MOST_POINTS = 20_000

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from backtest.compiled import Floats
 from backtest.scores import breached
 from backtest.shortfall.residuals import FEWEST_BREACHES
 from backtest.untestable import UntestableError
+from forecasters.protocol import Floats
 
 
 class Calibration(NamedTuple):

@@ -10,7 +10,8 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from backtest.compiled import Floats, kernel
+from forecasters.compiled import kernel
+from forecasters.protocol import Floats
 
 SMALLEST, LARGEST = 2.0**-40, 0.5
 _SHIFT = 52 - 7

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from backtest.compiled import Floats, kernel
 from backtest.scores import breached
 from backtest.simulation import SEED, simulated_p
 from backtest.twister import BLOCK, draw_block, seeded
 from backtest.untestable import UntestableError
+from forecasters.compiled import kernel
+from forecasters.protocol import Floats
 
 RESAMPLES = 1000
 FEWEST_BREACHES = 5

@@ -6,10 +6,11 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from backtest.compiled import Floats, kernel
 from backtest.scores import breached, ordered_sum
 from backtest.simulation import SEED, simulated_p
 from backtest.untestable import UntestableError
+from forecasters.compiled import kernel
+from forecasters.protocol import Floats
 
 PATHS = 20_000
 DEGREES = np.array([2.5, 3.0, 4.0, 5.0, 7.0, 12.0, 1000.0])

@@ -16,11 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from backtest.compiled import Floats, kernel
 from backtest.shortfall.normal_scores import normal_scores
 from backtest.simulation import SEED, affordable_paths, simulated_p
 from backtest.untestable import UntestableError
 from backtest.verdicts import SIGNIFICANCE
+from forecasters.compiled import kernel
+from forecasters.protocol import Floats
 
 RUNGS = np.r_[-7.0, -6.0, -5.0, -4.5, -4.25, np.arange(-4.0, -1.4, 0.125), -1.25, -1.0, -0.5, 0.5]
 """Closest where the worst outcomes fall, and a fat tail bends the most."""

@@ -17,13 +17,13 @@ from kafka import KafkaConsumer, TopicPartition
 from benchmarks.speed.command import Timing
 from deploy.kafka.node import Node, single_node
 from forecasters.protocol import Floats
-from streams.core.gate import Share
+from streams.core.ingest.ticks import Ticks
+from streams.core.ingest.validator import Share
 from streams.core.messages import Outputs
 from streams.core.partition import LEDGER_KEY, SYMBOL_KEY, Partition
-from streams.core.ticks import Ticks
 from streams.core.times import SECOND
-from streams.kafka.cluster import Cluster
-from streams.kafka.topics import ensure_topics, home_partition
+from streams.hosts.kafka.broker.cluster import Cluster
+from streams.hosts.kafka.broker.topics import ensure_topics, home_partition
 from tailgauge.settings import Settings
 from tests.support.driven import stored
 from tests.support.prices import log_returns

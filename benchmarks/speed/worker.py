@@ -17,11 +17,11 @@ import pandas as pd
 
 from benchmarks.markdown import show
 from benchmarks.speed.rig import RULES, Rig, Sent, feed, rigged, trained
-from streams.core import codec
+from streams.core.ingest.ticks import Ticks
 from streams.core.messages import Outputs
-from streams.core.resident import ResidentState
+from streams.core.state import codec
 from streams.core.symbol import SymbolMonitor
-from streams.core.ticks import Ticks
+from streams.core.symbol_state import ResidentState
 from tests.support.processes import Service
 
 SYMBOLS, TICKS_A_BAR = 1000, 600

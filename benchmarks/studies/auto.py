@@ -11,8 +11,8 @@ from benchmarks.markdown import show
 from benchmarks.studies.data import reference_file
 from benchmarks.studies.goel import LEVELS, SCORED
 from streams.core.times import parse_time
-from streams.tapes.hints import Hints
-from streams.tapes.reader import read_tape
+from streams.files.hints import Hints
+from streams.files.readers.prices.reader import read_tape
 
 PANEL = "panels/us_largecap_adjclose_2005_2023.csv.gz"
 FEWEST_EARLIER = 750

@@ -10,21 +10,21 @@ from typing import NamedTuple
 
 import msgspec
 
-from streams.core import codec
-from streams.core.batch import Batch, Lines
-from streams.core.gate import Gate, Share
-from streams.core.halt import REMEDY, resumption
-from streams.core.ledger import Ledger
-from streams.core.lines import Line, Message, Run
+from streams.core.config import Rules
+from streams.core.forecasting.runner import describe
+from streams.core.ingest.batch import Batch, Lines
+from streams.core.ingest.conflation import Routine, SymbolClock, Waiting, Woken
+from streams.core.ingest.lines import Line, Message, Run
+from streams.core.ingest.quota import Place
+from streams.core.ingest.ticks import Kind, Ticks
+from streams.core.ingest.validator import Gate, Share
 from streams.core.messages import Alert, Outputs, Rejection
-from streams.core.places import Place
-from streams.core.resident import AFRESH, Resident, ResidentState
-from streams.core.routine import Routine, SymbolClock, Waiting, Woken
-from streams.core.rules import Rules
+from streams.core.quarantine import REMEDY, resumption
+from streams.core.state import codec
+from streams.core.state.counters import Ledger
 from streams.core.symbol import SymbolView
-from streams.core.ticks import Kind, Ticks
+from streams.core.symbol_state import AFRESH, Resident, ResidentState
 from streams.core.times import parse_time
-from streams.core.track import describe
 from streams.errors import TailgaugeError
 
 SYMBOL_KEY = "symbol/"

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecasters.protocol import Floats, Ints
-from streams.core.alarms.watch import Raised
-from streams.core.bars import Bars
+from streams.core.alarms.evaluator import Raised
+from streams.core.bars.builder import Bars
+from streams.core.config import Rules
 from streams.core.messages import Alert, Forecast, Risk, ScoredForecast, or_none
-from streams.core.record import Judged, TrackStep
-from streams.core.rules import Rules
+from streams.core.scoring.backtest_state import Judged, TrackStep
 from streams.core.times import format_time
 
 

@@ -10,21 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecasters.protocol import Floats
-from streams.core.alarms.watch import Watch, WatchState
-from streams.core.answers import Answer
-from streams.core.bars import BarBuilder, Bars, Moves
-from streams.core.codec import Array, pack, unpack
-from streams.core.lineup import Change, Lineup, LineupState
+from streams.core.alarms.evaluator import Watch, WatchState
+from streams.core.bars.builder import BarBuilder, Bars, Moves
+from streams.core.config import Rules
+from streams.core.forecasting.model_set import Change, Lineup, LineupState
+from streams.core.ingest.answers import Answer
+from streams.core.ingest.conflation import Zone
+from streams.core.ingest.reports import Failure, Silence
+from streams.core.ingest.ticks import Ticks
 from streams.core.messages import Alert, Outputs, Risk
 from streams.core.portfolio.figures import Figures
-from streams.core.record import TrackView, TrackViews
-from streams.core.reports import Failure, Silence
-from streams.core.routine import Zone
-from streams.core.rules import Rules
+from streams.core.scoring.backtest_state import TrackView, TrackViews
+from streams.core.scoring.forecast_history import Trail
+from streams.core.state.codec import Array, pack, unpack
 from streams.core.step import Step, forecasts_of
-from streams.core.ticks import Ticks
 from streams.core.times import BEFORE_ALL, format_time, parse_time
-from streams.core.trail import Trail
 
 _NO_TICKS = Ticks(np.empty(0, np.int64), np.empty(0), np.empty(0, np.uint8))
 

@@ -9,12 +9,12 @@ from contextlib import contextmanager, suppress
 import msgspec
 from aiohttp import web
 
-from streams.alerts.follow import KEEP_ALIVE_SECONDS, STREAM
-from streams.alerts.log import Entry
-from streams.alerts.selection import FILTERS, Selection, parse_selection
-from streams.alerts.subscriber import make_test_alert
+from streams.delivery.follow import KEEP_ALIVE_SECONDS, STREAM
+from streams.delivery.log import Entry
+from streams.delivery.selection import FILTERS, Selection, parse_selection
+from streams.delivery.subscriber import make_test_alert
 from streams.errors import TailgaugeError
-from streams.live.host import Host, now
+from streams.hosts.host import Host, now
 from streams.web.replies import paging, query, reply, require_ready, unavailable
 
 MOST_STREAMS = 500

@@ -7,7 +7,7 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from streams.core.lines import LARGEST_MESSAGE
+from streams.core.ingest.lines import LARGEST_MESSAGE
 from streams.errors import StoreError
 from streams.web.replies import unavailable
 

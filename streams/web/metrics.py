@@ -16,7 +16,7 @@ from streams.core.messages import AlertKind, Reason
 from streams.core.partition import Partition
 from streams.core.symbol import SymbolView
 from streams.core.times import SECOND
-from streams.live.host import Host, views_of
+from streams.hosts.host import Host, views_of
 from streams.web.limits import REASONS
 from streams.web.pacing import paced
 from streams.web.symbol_series import Sample, allot

@@ -9,7 +9,7 @@ from aiohttp import web
 from streams.core.portfolio.positions import decode_positions
 from streams.core.symbol import SymbolView
 from streams.core.times import format_duration, format_time
-from streams.live.host import Host
+from streams.hosts.host import Host
 from streams.web.replies import query, reply, require_ready
 from streams.web.workers import Workers, unreached
 

@@ -7,7 +7,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from forecasters.registry import suggest
-from streams.live.host import Host
+from streams.hosts.host import Host
 
 LARGEST_PAGE = 1000
 

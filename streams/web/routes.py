@@ -8,10 +8,10 @@ import msgspec
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from streams.core.lines import LARGEST_MESSAGE
-from streams.core.reading import readings
+from streams.core.ingest.lines import LARGEST_MESSAGE
+from streams.core.scoring.reading import readings
 from streams.core.symbol import SymbolView
-from streams.live.host import Host
+from streams.hosts.host import Host
 from streams.web.alert_routes import AlertRoutes
 from streams.web.guard import Access, guard
 from streams.web.limits import limit_bodies
@@ -20,6 +20,7 @@ from streams.web.pacing import paced
 from streams.web.page.routes import FILES, PageRoutes
 from streams.web.portfolio_routes import PortfolioRoutes
 from streams.web.replies import errors_as_json, query, reply, require_ready
+from streams.web.tick_routes import tick_routes
 from streams.web.workers import Workers
 
 
@@ -59,7 +60,7 @@ def make_app(host: Host, access: Access) -> web.Application:
             *PortfolioRoutes(host, workers).routes(),
             *PageRoutes(host, access, workers).routes(),
             *workers.routes(),
-            *host.routes(),
+            *tick_routes(host),
         ]
     )
     return app

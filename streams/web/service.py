@@ -10,10 +10,10 @@ from typing import Any
 
 from aiohttp import web
 
+from streams.address import http_url
 from streams.errors import TailgaugeError
-from streams.live.address import http_url
-from streams.live.host import Host
-from streams.live.notices import log
+from streams.hosts.host import Host
+from streams.hosts.notices import log
 from streams.web.guard import Access
 from streams.web.limits import IDLE_SECONDS, Admission
 from streams.web.routes import make_app

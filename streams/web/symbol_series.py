@@ -8,10 +8,10 @@ from typing import NamedTuple
 from backtest.coverage import ZONES
 from backtest.running import SPANS
 from forecasters.portfolio import LABELS
+from streams.core.config import Rules
 from streams.core.messages import RANKS, Alert
 from streams.core.portfolio.figures import Figures
-from streams.core.record import TrackView
-from streams.core.rules import Rules
+from streams.core.scoring.backtest_state import TrackView
 from streams.core.symbol import SymbolView
 from streams.core.times import SECOND
 

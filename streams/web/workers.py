@@ -12,10 +12,10 @@ import aiohttp
 import msgspec
 from aiohttp import web
 
+from streams.core.ingest.ticks import LONGEST_SYMBOL
 from streams.core.symbol import SymbolView
-from streams.core.ticks import LONGEST_SYMBOL
-from streams.live.group import Worker, name_partitions
-from streams.live.host import Host, views_of
+from streams.hosts.group import Worker, name_partitions
+from streams.hosts.host import Host, views_of
 from streams.web.guard import Access
 from streams.web.replies import reply
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from streams.errors import TailgaugeError
-from streams.tapes.hints import Hints
+from streams.files.hints import Hints
 from tailgauge.cli.flags import (
     Bar,
     BatchSize,

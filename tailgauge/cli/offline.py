@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from streams.tapes.hints import ForecastHints, Hints
+from streams.files.hints import ForecastHints, Hints
 from tailgauge.cli.flags import (
     Bar,
     BatchSize,

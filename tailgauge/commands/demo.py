@@ -15,13 +15,13 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from streams.core.messages import Alert
-from streams.core.record import TrackView
+from streams.core.scoring.backtest_state import TrackView
 from streams.core.symbol import SymbolView
 from streams.core.times import SECOND, show_time
-from streams.embedded.host import EmbeddedHost
-from streams.live.host import Plan
-from streams.live.publish import batches
-from streams.tapes.series import Prices, Series
+from streams.files.series import Prices, Series
+from streams.hosts.embedded.host import EmbeddedHost
+from streams.hosts.host import Plan
+from streams.hosts.publish import batches
 from streams.web.guard import Access
 from streams.web.service import listen, serve, url_of
 from tailgauge.commands.terminal import out, say

@@ -15,7 +15,7 @@ import numpy as np
 from forecasters.protocol import Floats
 from streams.core.times import SECOND, format_duration, format_time
 from streams.errors import TailgaugeError
-from streams.live.notices import log
+from streams.hosts.notices import log
 from tailgauge.commands.terminal import start_logging
 from tailgauge.connections import cluster_of
 from tailgauge.settings import Settings
@@ -29,8 +29,8 @@ def run(settings: Settings, heartbeat: Path | None) -> None:
     start_logging()
     if not settings.kafka:
         raise TailgaugeError("Say where the ticks go: pass --kafka HOST:PORT.")
-    from streams.kafka.sender import KafkaSender
-    from streams.kafka.topics import has_ticks
+    from streams.hosts.kafka.broker.topics import has_ticks
+    from streams.hosts.kafka.sender import KafkaSender
 
     bar, cluster = settings.bar_length(), cluster_of(settings)
     step, paths, sender = bar // TICKS_A_BAR, load_paths(), KafkaSender(cluster)

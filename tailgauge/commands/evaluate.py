@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from streams.core.levels import parse_levels
-from streams.replay.evaluate import evaluate_forecasts
-from streams.replay.period import Period
-from streams.replay.result import make_folder
-from streams.tapes.forecasts import read_forecasts
-from streams.tapes.hints import ForecastHints
+from streams.files.hints import ForecastHints
+from streams.files.period import Period
+from streams.files.readers.forecasts import read_forecasts
+from streams.hosts.replay.evaluate import evaluate_forecasts
+from streams.hosts.replay.result import make_folder
 from tailgauge import __version__
 from tailgauge.commands.results import finish
 from tailgauge.commands.terminal import progress, say

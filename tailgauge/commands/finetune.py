@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from forecasters.timesfm.forecaster import GOOGLES_WEIGHTS, MISSING_EXTRA, is_installed
 from streams.core.times import parse_time, show_time
-from streams.engines.timesfm.examples import split_tape
-from streams.engines.timesfm.finetune import FineTuning
-from streams.engines.timesfm.head_files import Card
-from streams.engines.timesfm.weights import locate
 from streams.errors import TailgaugeError
-from streams.replay.result import make_folder, unwritable
-from streams.tapes.hints import Hints
-from streams.tapes.reading import name_some
+from streams.files.hints import Hints
+from streams.files.reading import name_some
+from streams.hosts.replay.result import make_folder, unwritable
+from streams.inference.timesfm.examples import split_tape
+from streams.inference.timesfm.finetune import FineTuning
+from streams.inference.timesfm.head_files import Card
+from streams.inference.timesfm.weights import locate
 from tailgauge.commands.terminal import progress, say, say_readings, warn
 from tailgauge.settings import Settings, parse_period
 

@@ -9,11 +9,11 @@ from rich import box
 from rich.table import Column, Table
 
 from streams.core.times import format_duration, format_time, show_time
-from streams.tapes.checks import Summary
-from streams.tapes.headers import listed
-from streams.tapes.hints import Hints
-from streams.tapes.reader import Tape
-from streams.tapes.reading import FileReading, show_spacing
+from streams.files.hints import Hints
+from streams.files.readers.prices.checks import Summary
+from streams.files.readers.prices.reader import Tape
+from streams.files.reading import FileReading, show_spacing
+from streams.files.schema.headers import listed
 from tailgauge.commands.terminal import out, say, warn
 from tailgauge.settings import Settings
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from streams.core.times import format_duration, parse_duration
 from streams.errors import TailgaugeError
-from streams.live.publish import HttpSender, Sender, batches, publish
-from streams.tapes.hints import Hints
+from streams.files.hints import Hints
+from streams.hosts.publish import HttpSender, Sender, batches, publish
 from tailgauge.commands.terminal import progress, say, say_readings, start_logging, warn
 from tailgauge.connections import address_of, cluster_of
 from tailgauge.settings import Settings
@@ -58,6 +58,6 @@ def run(
 
 
 def _kafka_sender(settings: Settings) -> Sender:
-    from streams.kafka.sender import KafkaSender
+    from streams.hosts.kafka.sender import KafkaSender
 
     return KafkaSender(cluster_of(settings))

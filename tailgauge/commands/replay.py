@@ -3,12 +3,12 @@
 from functools import partial
 from pathlib import Path
 
-from streams.engines.roster import Roster
-from streams.replay.batched import BatchedReplay
-from streams.replay.period import Period
-from streams.replay.result import make_folder
-from streams.replay.run import replay_tape
-from streams.tapes.hints import Hints
+from streams.files.hints import Hints
+from streams.files.period import Period
+from streams.hosts.replay.batched import BatchedReplay
+from streams.hosts.replay.result import make_folder
+from streams.hosts.replay.run import replay_tape
+from streams.inference.roster import Roster
 from tailgauge import __version__
 from tailgauge.commands.results import finish
 from tailgauge.commands.terminal import progress, say, say_readings

@@ -10,8 +10,8 @@ from backtest.findings import Findings
 from backtest.report.books import book_tables
 from backtest.report.shown import cells
 from backtest.verdicts import HOLDS_FROM, MIXED_FROM, SIGNIFICANCE, Verdict, conclusion, percent
-from streams.replay.portfolios import Books
-from streams.replay.result import Backtest
+from streams.hosts.replay.portfolios import Books
+from streams.hosts.replay.result import Backtest
 from tailgauge.commands.terminal import out, say, warn
 
 STYLES = {"holds": "green", "mixed": "yellow", "fails": "red", "untested": "dim"}

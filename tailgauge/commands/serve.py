@@ -6,16 +6,16 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from streams.core.times import DAY, SECOND, format_duration, show_time
-from streams.embedded.host import EmbeddedHost
-from streams.engines.dispatch import Dispatcher
-from streams.engines.roster import Roster
 from streams.errors import TailgaugeError
-from streams.kafka.environment import hidden_from_faust
-from streams.live.host import Host, Plan, now
-from streams.live.notices import log
-from streams.tapes.hints import Hints
-from streams.tapes.out_of_hours import out_of_hours
-from streams.tapes.reading import name_some
+from streams.files.hints import Hints
+from streams.files.readers.prices.out_of_hours import out_of_hours
+from streams.files.reading import name_some
+from streams.hosts.embedded.host import EmbeddedHost
+from streams.hosts.host import Host, Plan, now
+from streams.hosts.kafka.consumer.environment import hidden_from_faust
+from streams.hosts.notices import log
+from streams.inference.dispatch import Dispatcher
+from streams.inference.roster import Roster
 from streams.web.guard import Access, is_loopback
 from streams.web.service import listen, serve, url_of
 from tailgauge.alerting import make_subscribers
@@ -98,8 +98,8 @@ async def _serve(
         session = settings.positive_duration("kafka_session_timeout") / SECOND
         address = advertised(settings, listener, cluster)
         with hidden_from_faust():
-            from streams.kafka.host import KafkaHost
-            from streams.kafka.member import Identity
+            from streams.hosts.kafka.consumer.member import Identity
+            from streams.hosts.kafka.host import KafkaHost
 
             host = KafkaHost(plan, cluster, Identity(settings.worker_id, session, address))
         source = f"ticks from {cluster.topic('ticks')} at {cluster.servers}"

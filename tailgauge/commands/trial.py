@@ -6,8 +6,8 @@ import time
 
 import msgspec
 
-from streams.alerts.digest import Digest, make_digest
-from streams.alerts.subscriber import TIMEOUT_SECONDS, DeliveryError, Subscriber, make_test_alert
+from streams.delivery.digest import Digest, make_digest
+from streams.delivery.subscriber import TIMEOUT_SECONDS, DeliveryError, Subscriber, make_test_alert
 from streams.errors import TailgaugeError
 from tailgauge.alerting import make_subscribers
 from tailgauge.commands.terminal import say

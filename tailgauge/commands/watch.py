@@ -8,9 +8,9 @@ from contextlib import suppress
 import msgspec
 from rich.text import Text
 
-from streams.alerts.follow import follow
-from streams.alerts.selection import parse_selection
 from streams.core.messages import Alert
+from streams.delivery.follow import follow
+from streams.delivery.selection import parse_selection
 from tailgauge.commands.terminal import err, out, start_logging
 from tailgauge.connections import address_of, cluster_of
 from tailgauge.settings import Settings
@@ -30,7 +30,7 @@ def run(
     selection = parse_selection(filters)
     alerts: Iterator[Alert]
     if settings.kafka and not url:
-        from streams.kafka.watcher import follow_topic
+        from streams.hosts.kafka.watcher import follow_topic
 
         alerts = follow_topic(cluster_of(settings), _notice, from_start=from_start)
     else:

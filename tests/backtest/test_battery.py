@@ -186,6 +186,6 @@ def test_dq_of_a_long_record_is_statsmodels_regression():
 def test_z3_of_a_long_ladder_in_single_precision_is_that_in_double(monkeypatch):
     tape, models = daily_tape(first="1999-01-01").filter(symbol="SP500"), ["ewma", "ewma:dist=t"]
     exact = tailgauge.replay(tape, models=models).summary["z3"]
-    monkeypatch.setattr("streams.replay.scored.MOST_EXACT_BARS", 0)
+    monkeypatch.setattr("streams.hosts.replay.scored.MOST_EXACT_BARS", 0)
     rounded = tailgauge.replay(tape, models=models).summary["z3"]
     assert 0 < (rounded - exact).abs().max() < 1e-5

@@ -81,7 +81,8 @@ def test_a_write_that_too_few_replicas_can_take_is_reported_as_that(three_broker
     topics.create("ticks", min_insync_replicas=1)
     topics.create("rejected", min_insync_replicas=3)
     impatient = (
-        "import streams.kafka.host as host, streams.kafka.health as health, tailgauge.cli as cli;"
+        "import streams.hosts.kafka.host as host, streams.hosts.kafka.health as health;"
+        "import tailgauge.cli as cli;"
         "host.BROKER_PATIENCE_SECONDS, health.SLOW_SECONDS, host.STOP_SECONDS = 15, 8, 3;"
         "cli.main()"
     )

@@ -7,12 +7,12 @@ import os
 import signal
 from pathlib import Path
 
-from streams.core.routine import Routine
-from streams.embedded.store import Store
-from streams.kafka import faust_fixes
-from streams.kafka.changelog import Changelog
-from streams.kafka.compacted import StateTopic
-from streams.kafka.outbox import Outbox
+from streams.core.ingest.conflation import Routine
+from streams.hosts.embedded.store import Store
+from streams.hosts.kafka.consumer import faust_fixes
+from streams.hosts.kafka.outbox import Outbox
+from streams.hosts.kafka.state.changelog import Changelog
+from streams.hosts.kafka.state.compacted import StateTopic
 from tailgauge.cli import main
 
 KAFKA_STEPS = (

@@ -9,7 +9,7 @@ from scipy import special
 from forecasters.llm import digits, samples
 from forecasters.llm.forecaster import flat_answer
 from forecasters.registry import parse_model
-from streams.engines.roster import Roster
+from streams.inference.roster import Roster
 from tailgauge.settings import Settings
 
 SCORES = special.ndtri((np.arange(5000) + 0.5) / 5000)

@@ -2,7 +2,7 @@
 
 import json
 
-from streams.core.lines import Message
+from streams.core.ingest.lines import Message
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
 from tests.support.ticks import rules

@@ -2,7 +2,7 @@
 
 import itertools
 
-from streams.kafka.member import Member
+from streams.hosts.kafka.consumer.member import Member
 from tailgauge.cli import main
 
 turns = itertools.count()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from forecasters.ewma import Ewma
 from forecasters.registry import FORECASTERS
-from streams.live.host import Host
+from streams.hosts.host import Host
 from tailgauge.cli import main
 
 

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import msgspec
 
-from streams.alerts.courier import Bookmark
-from streams.core import codec
-from streams.core.lines import Message
+from streams.core.ingest.lines import Message
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
-from streams.embedded.store import FILE_NAME, Store
-from streams.kafka.changelog import Changelog
+from streams.core.state import codec
+from streams.delivery.worker import Bookmark
+from streams.hosts.embedded.store import FILE_NAME, Store
+from streams.hosts.kafka.state.changelog import Changelog
 from tests.support.driven import add
 from tests.support.prices import closes
 from tests.support.ticks import START, rules

@@ -8,8 +8,8 @@ import numpy as np
 import xlsxwriter
 
 from streams.core.times import show_time
-from streams.tapes.hints import Hints
-from streams.tapes.reader import read_tape
+from streams.files.hints import Hints
+from streams.files.readers.prices.reader import read_tape
 
 PLAIN = "date,close\n2024-01-12,10.5\n2024-01-15,11\n"
 READ = [("2024-01-12", 10.5), ("2024-01-15", 11.0)]

@@ -22,7 +22,7 @@ from pathlib import Path
 
 # Nothing here may start a pool of threads, which a fork would lose: not JAX, and no polars query.
 PRELOADED = (
-    *("tailgauge.cli", "streams.kafka.host", "streams.kafka.sender"),
+    *("tailgauge.cli", "streams.hosts.kafka.host", "streams.hosts.kafka.sender"),
     *(f"tailgauge.commands.{name}" for name in ("serve", "publish", "replay", "watch")),
 )
 READ_AT_START = ("PYTHON", "NUMBA_", "POLARS_", "OPENBLAS_", "LANG", "LC_", "TZ", "COLUMNS")

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tailgauge
-from streams.tapes.positions import read_positions
+from streams.files.readers.positions import read_positions
 from tests.support.books import direct, positions_file, wide
 from tests.support.prices import daily_tape, write
 from tests.support.processes import in_process

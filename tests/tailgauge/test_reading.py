@@ -10,9 +10,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import tailgauge
-from streams.replay import scored
-from streams.tapes import series
-from streams.tapes.files import text
+from streams.files import series
+from streams.files.formats import text
+from streams.hosts.replay import scored
 from tests.support.prices import daily_tape, tick_tape, write
 from tests.support.processes import COMMAND, in_process
 from tests.support.tapes import PLAIN, daily, workbook

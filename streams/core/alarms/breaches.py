@@ -5,14 +5,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from backtest.compiled import Flags
 from forecasters.compiled import kernel
-from forecasters.protocol import Floats, Ints
+from forecasters.protocol import Flags, Floats, Ints
 from streams.core.alarms.alarm import Alarm, id_of
 from streams.core.alarms.crossings import CONFIRMED, PROVISIONAL, WITHDRAWN, Crossings
-from streams.core.bars import Bars, Moves
+from streams.core.bars.builder import Bars, Moves
+from streams.core.config import Rules
 from streams.core.messages import Alert
-from streams.core.rules import Rules
 from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time
 
 WARNS_FROM = 0.99

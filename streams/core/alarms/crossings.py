@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.compiled import Flags
 from backtest.verdicts import percent
-from forecasters.protocol import Floats
+from forecasters.protocol import Flags, Floats
 from streams.core.alarms.alarm import Alarm, share
-from streams.core.bars import Moves
+from streams.core.bars.builder import Moves
+from streams.core.config import Rules
 from streams.core.messages import Alert, Status
-from streams.core.rules import Rules
 from streams.core.times import show_time
 
 _STATUSES: tuple[Status, ...] = ("provisional", "confirmed", "withdrawn")

@@ -5,9 +5,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streams.core.alarms.alarm import Alarm, status_of
-from streams.core.bars import Bars, Fate
+from streams.core.bars.builder import Bars, Fate
+from streams.core.ingest.ticks import Kind, Ticks
 from streams.core.messages import Alert
-from streams.core.ticks import Kind, Ticks
 from streams.core.times import BEFORE_ALL, SECOND, show_length, show_time
 
 

@@ -7,7 +7,7 @@ import msgspec
 from forecasters.protocol import Ints
 from streams.core.alarms.alarm import Alarm
 from streams.core.messages import Alert
-from streams.core.record import TrackStep
+from streams.core.scoring.backtest_state import TrackStep
 
 LOOK_BACK = 10
 MOST_MISSES = 2

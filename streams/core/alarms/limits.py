@@ -7,9 +7,9 @@ import numpy as np
 from backtest.verdicts import percent
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.alarm import Alarm, id_of, share, status_of
+from streams.core.config import Rules
 from streams.core.messages import Alert
 from streams.core.patterns import matches
-from streams.core.rules import Rules
 from streams.core.times import show_time
 
 RESOLVE_AT = 0.9

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from backtest.compiled import Ints
 from backtest.coverage import tail_of
 from backtest.drift import DriftChange
 from backtest.running import FIRE_BELOW, RESOLVE_FROM, AlarmChange
 from backtest.verdicts import percent, show_p
+from forecasters.protocol import Ints
 from streams.core.alarms.alarm import Alarm, status_of
 from streams.core.messages import Alert
 from streams.core.times import show_length

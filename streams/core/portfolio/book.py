@@ -13,17 +13,17 @@ import numpy as np
 from forecasters.portfolio import simulate
 from forecasters.protocol import Floats, Ints, tails_of
 from forecasters.seasonal import Seasonal
-from streams.core.bars import Bars
-from streams.core.codec import Array, pack, unpack
+from streams.core.bars.builder import Bars
+from streams.core.config import Rules
 from streams.core.messages import Alert, Outputs, Risk
-from streams.core.portfolio.agenda import Agenda, digest, first_bar
+from streams.core.portfolio.closing import Closing, next_closing
 from streams.core.portfolio.figures import Figures
 from streams.core.portfolio.legs import Aligned, Leg, LegState, align
+from streams.core.portfolio.position_schedule import Agenda, digest, first_bar
 from streams.core.portfolio.positions import Positions
 from streams.core.portfolio.records import Call, Delivery, Record, encode
-from streams.core.portfolio.schedule import Closing, next_closing
 from streams.core.portfolio.staleness import Staleness, stale_alerts, staleness
-from streams.core.rules import Rules
+from streams.core.state.codec import Array, pack, unpack
 from streams.core.step import Step
 from streams.core.symbol import BookView, SymbolMonitor, SymbolState, SymbolView
 from streams.core.times import BEFORE_ALL, DAY, format_duration, format_time

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.compiled import Flags
 from forecasters.portfolio import LABELS
-from forecasters.protocol import Floats
+from forecasters.protocol import Flags, Floats
 from streams.core.messages import Forecast, Holding, Holdings, PortfolioForecast, or_none
 from streams.core.portfolio.positions import Positions
 

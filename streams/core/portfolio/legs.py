@@ -9,8 +9,8 @@ import numpy as np
 
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
-from streams.core.codec import Array, pack, unpack
 from streams.core.portfolio.records import Closes, Delivery
+from streams.core.state.codec import Array, pack, unpack
 from streams.core.times import BEFORE_ALL
 
 

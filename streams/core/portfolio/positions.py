@@ -10,7 +10,7 @@ import numpy as np
 
 from forecasters.portfolio import PortfolioOptions
 from forecasters.protocol import Floats
-from streams.core.ticks import check_symbol
+from streams.core.ingest.ticks import check_symbol
 from streams.core.times import parse_time
 
 MOST_POSITIONS = 2000

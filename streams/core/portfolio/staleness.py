@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.compiled import Flags
-from forecasters.protocol import Floats, Ints
+from forecasters.protocol import Flags, Floats, Ints
 from streams.core.alarms.alarm import Alarm
+from streams.core.bars.timetable import Timetable
 from streams.core.messages import Alert
 from streams.core.portfolio.legs import Aligned
-from streams.core.timetable import Timetable
 
 STALE_BARS = 5
 MOST_NAMED = 5

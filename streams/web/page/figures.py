@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import msgspec
 
 from forecasters.portfolio import FILTERED, PLAIN
-from streams.alerts.log import Entry
-from streams.alerts.selection import Selection
 from streams.core.alarms.alarm import share
+from streams.core.config import Rules
 from streams.core.messages import RANKS, Alert, or_none
 from streams.core.patterns import matches
 from streams.core.portfolio.figures import Figures as BookFigures
-from streams.core.record import TrackView
-from streams.core.rules import Rules
+from streams.core.scoring.backtest_state import TrackView
+from streams.core.scoring.forecast_history import BREACH, CHART_BARS
 from streams.core.symbol import SymbolView
 from streams.core.times import format_duration, format_time
-from streams.core.trail import BREACH, CHART_BARS
-from streams.live.cautions import symbol_cautions
-from streams.live.host import Host
+from streams.delivery.log import Entry
+from streams.delivery.selection import Selection
+from streams.hosts.cautions import symbol_cautions
+from streams.hosts.host import Host
 from streams.web.pacing import paced
 
 FEED_ALERTS = 50

@@ -10,11 +10,11 @@ from typing import Any
 
 from aiohttp import web
 
-from streams.alerts.selection import parse_selection
 from streams.core.symbol import SymbolView
+from streams.delivery.selection import parse_selection
 from streams.errors import TailgaugeError
-from streams.live.cautions import unmatched_limits
-from streams.live.host import Host, now
+from streams.hosts.cautions import unmatched_limits
+from streams.hosts.host import Host, now
 from streams.web.guard import CHALLENGE, Access
 from streams.web.page import figures
 from streams.web.replies import query, reply, require_ready

@@ -13,7 +13,7 @@ from forecasters.ewma import Ewma
 from forecasters.historical import Historical
 from forecasters.registry import FORECASTERS
 from streams.core.symbol import SymbolMonitor
-from streams.live.book_clock import BookClock
+from streams.hosts.book_clock import BookClock
 from streams.web.symbol_series import allot
 from tests.support.books import positions_file, ticks_of
 from tests.support.driven import Driven

@@ -1,8 +1,8 @@
 import msgspec
 import pytest
 
-from streams.core.gate import Share
-from streams.core.lines import Message
+from streams.core.ingest.lines import Message
+from streams.core.ingest.validator import Share
 from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.errors import TailgaugeError

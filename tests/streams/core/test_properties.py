@@ -12,13 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from streams.core import codec
-from streams.core.bars import BarBuilder, Fate
-from streams.core.batch import Batch, Lines
-from streams.core.lines import Message
+from streams.core.bars.builder import BarBuilder, Fate
+from streams.core.ingest.batch import Batch, Lines
+from streams.core.ingest.lines import Message
+from streams.core.ingest.ticks import Kind, Ticks, decode_tick
 from streams.core.partition import Partition
+from streams.core.state import codec
 from streams.core.symbol import SymbolMonitor
-from streams.core.ticks import Kind, Ticks, decode_tick
 from streams.core.times import BEFORE_ALL, EARLIEST, LATEST, SECOND
 from streams.errors import TailgaugeError
 from tests.support.driven import stored

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from streams.core import codec
-from streams.core.bars import Fate
+from streams.core.bars.builder import Fate
+from streams.core.ingest.ticks import Kind, Ticks
 from streams.core.messages import Outputs
+from streams.core.state import codec
 from streams.core.symbol import SymbolMonitor, SymbolState
-from streams.core.ticks import Kind, Ticks
 from streams.core.times import SECOND
 from tests.support.prices import closes
 from tests.support.ticks import rules

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from streams.core.lines import Message
+from streams.core.ingest.lines import Message
 from streams.core.partition import Partition
 from streams.web.symbol_series import allot
 from tailgauge.settings import make_settings

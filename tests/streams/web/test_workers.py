@@ -9,8 +9,8 @@ from playwright.sync_api import expect
 
 import tailgauge
 from streams.errors import TailgaugeError
-from streams.kafka.cluster import Cluster
-from streams.kafka.topics import home_partition
+from streams.hosts.kafka.broker.cluster import Cluster
+from streams.hosts.kafka.broker.topics import home_partition
 from tailgauge.connections import advertised
 from tailgauge.settings import Settings
 from tests.support.books import positions_file

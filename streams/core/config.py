@@ -1,0 +1,194 @@
+"""The settings that decide the numbers. Two hosts with equal rules and ticks agree exactly."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from backtest.coverage import tail_of
+from forecasters.portfolio import LABELS, Supplied
+from forecasters.protocol import Flags, Floats
+from forecasters.registry import Model
+from streams.core.bars.splits import Splits
+from streams.core.bars.timetable import ALWAYS, Calendar, Timetable
+from streams.core.messages import Measure, Severity
+from streams.core.patterns import matches
+from streams.core.portfolio.positions import Portfolios
+from streams.core.times import DAY, MINUTE, SECOND, YEAR, format_duration, show_time
+
+ReturnKind = Literal["log", "simple"]
+
+
+class Limit(NamedTuple):
+    """The most that VaR or ES may be, for the symbols and models that the patterns match."""
+
+    symbols: tuple[str, ...]
+    models: tuple[str, ...]
+    level: float
+    measure: Measure
+    most: float
+    severity: Severity
+
+
+class Columns(NamedTuple):
+    """A symbol's figures have a column for each level of each model."""
+
+    labels: tuple[str, ...]
+    levels: tuple[float, ...]
+    every_label: tuple[str, ...]
+    every_level: tuple[float, ...]
+    tails: Floats
+    reached: Flags
+    """Whether its model can forecast that level."""
+    in_turn: tuple[tuple[int, bool, tuple[int, ...]], ...]
+    """Each model, whether it is seasonal, and its members, which come before it."""
+    bar: str
+
+    def cells(self, model: int) -> slice:
+        return slice(model * len(self.levels), (model + 1) * len(self.levels))
+
+
+@dataclass(frozen=True)
+class Rules:
+    models: tuple[Model, ...]
+    levels: tuple[float, ...]
+    bar: int = MINUTE
+    returns: ReturnKind = "log"
+    test_window: int = 250
+    grace: int = SECOND
+    """How long past its end a bar stays open for ticks out of order."""
+    max_future: int = 10 * SECOND
+    """How far a tick may be dated after its arrival, to allow for clocks that differ."""
+    ladder: tuple[float, ...] = ()
+    """Further levels that trace each forecast distribution. Only a replay asks for them."""
+    false_alarm_every: int = 100 * YEAR
+    """On average, a correct model raises `drift` at one level of one symbol at most this often."""
+    breach_levels: tuple[float, ...] = ()
+    """The levels whose breaches are alerts."""
+    limits: tuple[Limit, ...] = ()
+    splits: Mapping[str, Splits] = field(default_factory=dict)
+    calendars: tuple[Calendar, ...] = ()
+    """A symbol has the first that matches it."""
+    portfolios: Portfolios = field(default_factory=Portfolios)
+    max_symbols: int = 20_000
+    """Of a live monitor, in equal shares on its partitions."""
+
+    @cached_property
+    def definitions(self) -> dict[str, str]:
+        """By label. A model's stored state is of use only under the same."""
+        own = {model.label: model.definition for model in self.models}
+        return {
+            model.label: " + ".join(
+                own[each] for each in (model.label, *model.options.member_labels)
+            )
+            for model in self.models
+        }
+
+    @cached_property
+    def columns(self) -> Columns:
+        labels = tuple(model.label for model in self.models)
+        cells = [(model, level) for model in self.models for level in self.levels]
+        turns = (
+            (i, self.is_seasonal(model), tuple(map(labels.index, model.options.member_labels)))
+            for i, model in enumerate(self.models)
+        )
+        return Columns(
+            labels,
+            self.levels,
+            tuple(model.label for model, _ in cells),
+            tuple(level for _, level in cells),
+            np.array([tail_of(level) for _, level in cells]),
+            np.array([model.reach is None or level in model.reach for model, level in cells]),
+            tuple(sorted(turns, key=lambda turn: bool(turn[2]))),
+            format_duration(self.bar),
+        )
+
+    def for_portfolios(self) -> "Rules":
+        """Only simple returns add up across positions, and turn into money by a product."""
+        options = self.portfolios.options
+        models = tuple(Model(label, label, options, unlisted=Supplied) for label in LABELS)
+        return replace(self, models=models, returns="simple", ladder=())
+
+    @property
+    def are_for_portfolios(self) -> bool:
+        return self.models[0].kind is Supplied
+
+    def calendar(self, symbol: str) -> Calendar | None:
+        return next((each for each in self.calendars if matches(each.symbols, symbol)), None)
+
+    def timetable(self, symbol: str) -> Timetable:
+        calendar = self.calendar(symbol)
+        return Timetable(self.bar, calendar.hours if calendar else ALWAYS)
+
+    def shared_timetable(self, symbols: Iterable[str]) -> Timetable:
+        """A portfolio's. It has a calendar only if all its symbols have the same."""
+        (one, *others) = self._timetables(symbols).values()
+        return Timetable(self.bar) if others else one
+
+    def check_bars_agree(self, symbols: Iterable[str]) -> None:
+        """Raise ValueError for bars that interleave, which would hide every correlation."""
+        timetables = self._timetables(symbols)
+        odd = sorted(name for name, own in timetables.items() if not own.is_on_the_clock)
+        if odd and len(timetables) > 1:
+            raise ValueError(
+                f"its symbols have different calendars, and the {format_duration(self.bar)} bars "
+                f"of {odd[0]} start at other minutes: use shorter bars, or one calendar"
+            )
+
+    def _timetables(self, symbols: Iterable[str]) -> dict[str, Timetable]:
+        found = {self.calendar(symbol) for symbol in symbols} if self.calendars else {None}
+        return {
+            each.name if each else "": Timetable(self.bar, each.hours if each else ALWAYS)
+            for each in found
+        }
+
+    def is_seasonal(self, model: Model) -> bool:
+        return self.bar < DAY and model.options.seasonal
+
+    def terms(self, symbol: str) -> dict[str, str]:
+        """What a symbol's stored state depends on, and so cannot change under it."""
+        calendar, book = self.calendar(symbol), self.portfolios.options
+        of_books = {"portfolio_window": str(book.window), "portfolio_decay": str(book.decay)}
+        return {
+            "bar": format_duration(self.bar),
+            "calendar": calendar.name if calendar else "none",
+            "returns": self.returns,
+            "levels": " ".join(map(str, self.levels)),
+            "test_window": str(self.test_window),
+            **(of_books if self.are_for_portfolios else {}),
+        }
+
+    def cautions(self) -> list[str]:
+        """Ways in which these rules will give figures that should not be trusted."""
+        cautions = (model.caution(max(self.levels)) for model in self.models)
+        return [caution for caution in cautions if caution] + self._portfolio_cautions()
+
+    def calendar_cautions(self, until: int) -> list[str]:
+        return [
+            f"The calendar {each.name} knows no holidays from {show_time(each.known_until)} on, so "
+            "every working day then counts as a session. Upgrade exchange-calendars."
+            for each in self.calendars
+            if each.known_until <= until
+        ]
+
+    def _portfolio_cautions(self) -> list[str]:
+        books, window, level = (
+            self.portfolios.books,
+            self.portfolios.options.window,
+            max(self.levels),
+        )
+        cautions = [
+            f"{book} holds a quantity of {symbol}, which has a split. Quantities are taken as "
+            "given, so give the new one from that date."
+            for book, own in books.items()
+            for symbol in self.splits
+            if len(own) == 1 and symbol in own[0].sizes and not own[0].are_weights
+        ]
+        if books and round(window * (1.0 - level), 6) < 1.0:
+            cautions.append(
+                f"A portfolio's {window:,} past returns are too few for level {level}, so its risk "
+                "is understated. Raise portfolio_window."
+            )
+        return cautions

@@ -1,0 +1,1 @@
+"""The model set, and the windows of returns that it is given."""

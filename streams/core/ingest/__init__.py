@@ -1,0 +1,1 @@
+"""Messages to ticks: decoding, validation and conflation."""

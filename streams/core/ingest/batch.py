@@ -1,0 +1,156 @@
+"""A batch of messages as columns, a row for each line. Plain ticks are read in bulk."""
+
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime, timedelta
+from itertools import chain, repeat
+from operator import sub
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from forecasters.protocol import Floats, Ints
+from streams.core.ingest.lines import LARGEST_MESSAGE, MOST_LINES, Line, Message, oversized
+from streams.core.ingest.ticks import DEEPEST, Ticks, is_too_deep
+from streams.core.messages import Rejection
+from streams.core.times import BEFORE_ALL, SECOND, parse_time
+
+_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_USUAL = (2 * 10**8 * SECOND, 4 * 10**9 * SECOND)
+"""From 1976 to 2096 an epoch's unit is clear, and a double holds its microseconds."""
+
+
+class Batch(NamedTuple):
+    """A `Message` in each row."""
+
+    offsets: Ints
+    received: Ints
+    bodies: Sequence[bytes]
+    stamps: Ints
+
+    @classmethod
+    def of(cls, messages: Iterable[Message]) -> "Batch":
+        offsets, received, bodies, stamps = list(zip(*messages, strict=True)) or [()] * 4
+        whole = np.array([offsets, received, stamps], np.int64)
+        return cls(whole[0], whole[1], bodies, whole[2])
+
+    def after(self, offset: int) -> "Batch":
+        first = int(self.offsets.searchsorted(offset, "right"))
+        return Batch._make(column[first:] for column in self) if first else self
+
+
+class _Plain(msgspec.Struct, gc=False):
+    symbol: str
+    ts: int | float | str
+    price: float | None = None
+    bid: float | None = None
+    ask: float | None = None
+
+
+_decode, _OTHER = msgspec.json.Decoder(_Plain).decode, _Plain("", 0)
+
+
+class Lines:
+    """Where a time is BEFORE_ALL or a price is NaN, it takes `decode_tick` to read the line."""
+
+    def __init__(self, batch: Batch, partition: int, rejections: list[Rejection]) -> None:
+        self._batch, self._partition = batch, partition
+        is_small = max(map(len, batch.bodies)) <= LARGEST_MESSAGE
+        split = list(map(bytes.splitlines, batch.bodies)) if is_small else []
+        counts = list(map(len, split))
+        if not is_small or min(counts) == 0 or max(counts) > MOST_LINES:
+            split = [self._split(i, rejections) for i in range(len(batch.bodies))]
+            counts = list(map(len, split))
+        self._texts, repeats = list(chain.from_iterable(split)), np.array(counts)
+        self._ends = repeats.cumsum()
+        self.offsets, self.received = batch.offsets.repeat(repeats), batch.received.repeat(repeats)
+        plain = _decode_all(self._texts)
+        self.symbols = [tick.symbol for tick in plain]
+        times = _times([tick.ts for tick in plain if tick is not _OTHER])
+        if len(times) < len(plain):
+            times, known = np.full(len(plain), BEFORE_ALL), times
+            times[[tick is not _OTHER for tick in plain]] = known
+        self.ticks = Ticks(times, _prices(plain), np.zeros(len(plain), np.uint8))
+
+    def line(self, i: int) -> Line:
+        message = int(self._ends.searchsorted(i, "right"))
+        number, text = i + 1 - (self._ends.item(message - 1) if message else 0), self._texts[i]
+        text = text.removeprefix(_BYTE_ORDER_MARK) if number == 1 else text
+        return Line(self._partition, self.offsets.item(i), number, text, self.received.item(i))
+
+    def is_filler(self, line: Line) -> bool:
+        """Blank lines are skipped, unless a message has nothing else."""
+        if line.text.strip() or line.number > 1:
+            return not line.text.strip()
+        body = self._batch.bodies[int(self._batch.offsets.searchsorted(line.offset))]
+        return bool(body.removeprefix(_BYTE_ORDER_MARK).strip())
+
+    def _split(self, i: int, rejections: list[Rejection]) -> list[bytes]:
+        offsets, received, bodies, _ = self._batch
+        texts = bodies[i].splitlines() if len(bodies[i]) <= LARGEST_MESSAGE else None
+        if texts is not None and len(texts) <= MOST_LINES:
+            return texts or [b""]
+        whole = Line(self._partition, offsets.item(i), 1, bodies[i], received.item(i))
+        rejections.append(oversized(whole, None if texts is None else len(texts)))
+        return []
+
+
+def _decode_all(texts: list[bytes]) -> list[_Plain]:
+    if max(map(len, texts), default=0) > 2 * DEEPEST:
+        texts = [b"" if is_too_deep(text) else text for text in texts]
+    plain: list[_Plain] = []
+    unread = iter(texts)
+    while len(plain) < len(texts):
+        try:
+            plain.extend(map(_decode, unread))
+        except ValueError:
+            plain.append(_OTHER)
+    return plain
+
+
+def _prices(plain: list[_Plain]) -> Floats:
+    prices = np.array([tick.price for tick in plain], np.float64)
+    if len(quoted := np.flatnonzero(np.isnan(prices))):
+        ticks = list(map(plain.__getitem__, quoted.tolist()))
+        bid = np.array([tick.bid for tick in ticks], np.float64)
+        ask = np.array([tick.ask for tick in ticks], np.float64)
+        with np.errstate(over="ignore"):
+            prices[quoted] = np.where((bid > 0.0) & (ask > 0.0), (bid + ask) / 2.0, np.nan)
+    return prices
+
+
+def _times(stamps: list[Any]) -> Ints:
+    """As `parse_time` gives them, or BEFORE_ALL."""
+    kinds = set(map(type, stamps))
+    try:
+        if kinds == {str}:
+            spans = map(sub, map(datetime.fromisoformat, stamps), repeat(_EPOCH))
+            times = np.rint(np.array(list(map(timedelta.total_seconds, spans))) * SECOND)
+        elif str not in kinds and len(stamps):
+            times = _epochs(np.array(stamps, np.int64 if kinds == {int} else np.float64), kinds)
+        else:
+            raise ValueError("they are mixed")
+        if _USUAL[0] <= times.min() and times.max() < _USUAL[1]:
+            return np.asarray(times, np.int64)
+    except (ValueError, TypeError, OverflowError):
+        pass
+    return np.array(list(map(_time, stamps)), np.int64)
+
+
+def _epochs(epochs: Any, kinds: set[type]) -> Any:
+    """In the unit of the largest. One in another unit comes out unusual."""
+    top, bottom = epochs.max(), epochs.min()
+    if bottom <= 0 or top >= 1e19 or (top >= 1e17 and len(kinds) > 1):
+        raise ValueError("they are out of range, or a double would round them")
+    if top >= 1e17:
+        return epochs // 1000 if kinds == {int} else np.rint(epochs * 0.001)
+    times = epochs * (SECOND if top < 1e11 else 1000 if top < 1e14 else 1)
+    return times if kinds == {int} else np.rint(times)
+
+
+def _time(stamp: str | float) -> int:
+    try:
+        return parse_time(stamp)
+    except ValueError:
+        return BEFORE_ALL

@@ -1,0 +1,154 @@
+"""The tick on the wire, and a block of one symbol's ticks in memory."""
+
+import re
+from enum import IntEnum
+from itertools import accumulate
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from forecasters.protocol import Floats, Ints
+from streams.core.bars.splits import Split, parse_ratio
+from streams.core.times import format_time, parse_time
+
+LONGEST_SYMBOL = 100
+# The ratio of any two prices in this range can be squared without overflow.
+LOWEST_PRICE = 1e-30
+HIGHEST_PRICE = 1e30
+DEEPEST = 64
+"""Left to the decoder, the limit would depend on the depth of the stack, which recovery changes."""
+EXAMPLE = '{"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}'
+
+
+class Kind(IntEnum):
+    PRICE = 0
+    CLOCK = 1
+    """Time has passed without a price."""
+    CLOSE_THROUGH = 2
+    """No more prices will come for the bar that holds this time, or for earlier bars."""
+    ANSWER = 3
+    """A batched model's forecast. It is taken out before the ticks become bars."""
+    REPORT = 4
+    """A host's word of a silence or a failure. It is taken out likewise."""
+    RETIRE = 5
+    """The symbol is no longer to be watched. It is taken out likewise."""
+    SPLIT = 6
+    """Its price is the ratio. It is taken out likewise."""
+    POSITIONS = 7
+    """What a portfolio holds."""
+    RELAYED = 8
+    """Between a portfolio and one of its symbols."""
+
+
+class Ticks(NamedTuple):
+    """One symbol's input, in order of arrival."""
+
+    time: Ints
+    price: Floats
+    kind: NDArray[np.uint8]
+
+    @classmethod
+    def of_prices(cls, time: Ints, price: Floats, *, close: bool) -> "Ticks":
+        """Prices in time order, and with `close` a last record that closes their bars."""
+        extra = min(int(close), len(time))
+        kind = np.zeros(len(time) + extra, dtype=np.uint8)
+        kind[len(time) :] = Kind.CLOSE_THROUGH
+        ends = slice(len(time) - extra, None)
+        return cls(np.append(time, time[ends]), np.append(price, price[ends]), kind)
+
+
+class _Wire(msgspec.Struct, gc=False):
+    symbol: str
+    ts: int | float | str | None = None
+    price: float | None = None
+    bid: float | None = None
+    ask: float | None = None
+    clock: msgspec.Raw = msgspec.Raw()
+    close_through: msgspec.Raw = msgspec.Raw()
+    forecast: msgspec.Raw = msgspec.Raw()
+    report: msgspec.Raw = msgspec.Raw()
+    retire: msgspec.Raw = msgspec.Raw()
+    split: msgspec.Raw = msgspec.Raw()
+    weights: msgspec.Raw = msgspec.Raw()
+    quantities: msgspec.Raw = msgspec.Raw()
+    closes: msgspec.Raw = msgspec.Raw()
+    call: msgspec.Raw = msgspec.Raw()
+
+
+_TEXT = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+_NO_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_decode = msgspec.json.Decoder(_Wire).decode
+_decode_scalar = msgspec.json.Decoder(int | float | str).decode
+
+
+def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
+    """Read one line as symbol, time, price and kind. A ValueError says what is wrong with it."""
+    if is_too_deep(line):
+        raise ValueError(f"the JSON is nested more than {DEEPEST} deep")
+    try:
+        tick = _decode(line)
+        check_symbol(tick.symbol)
+        if tick.price is None and tick.bid is None and (tick.weights or tick.quantities):
+            return tick.symbol, 0, 0.0, Kind.POSITIONS
+        if tick.ts is None:
+            if tick.clock:
+                return tick.symbol, parse_time(_decode_scalar(tick.clock)), 0.0, Kind.CLOCK
+            if tick.close_through:
+                time = parse_time(_decode_scalar(tick.close_through))
+                return tick.symbol, time, 0.0, Kind.CLOSE_THROUGH
+            if tick.forecast:
+                return tick.symbol, 0, 0.0, Kind.ANSWER
+            if tick.closes or tick.call:
+                return tick.symbol, 0, 0.0, Kind.RELAYED
+            if tick.report:
+                return tick.symbol, 0, 0.0, Kind.REPORT
+            if bytes(tick.retire) == b"true":
+                return tick.symbol, 0, 0.0, Kind.RETIRE
+            raise ValueError("there is no ts")
+        if tick.split and tick.price is None and tick.bid is None:
+            ratio = parse_ratio(_decode_scalar(tick.split))
+            return tick.symbol, parse_time(tick.ts), ratio, Kind.SPLIT
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise ValueError(str(error)) from None
+    if tick.price is not None:
+        price = tick.price
+    elif tick.bid is not None and tick.ask is not None:
+        # One side at zero would halve the mid and pass for a crash.
+        lowest = min(tick.bid, tick.ask)
+        price = (tick.bid + tick.ask) / 2.0 if lowest > 0.0 else lowest
+    else:
+        raise ValueError("there is no price, nor both a bid and an ask")
+    return tick.symbol, parse_time(tick.ts), price, Kind.PRICE
+
+
+def is_too_deep(line: bytes) -> bool:
+    if len(line) <= 2 * DEEPEST or line.count(b"[") + line.count(b"{") <= DEEPEST:
+        return False
+    brackets = _TEXT.sub(b"", line).translate(None, _NO_BRACKETS)
+    return any(depth > DEEPEST for depth in accumulate(1 if x in b"[{" else -1 for x in brackets))
+
+
+def check_symbol(symbol: str) -> None:
+    if not (
+        0 < len(symbol) <= LONGEST_SYMBOL and symbol.isprintable() and symbol == symbol.strip()
+    ):
+        raise ValueError(
+            f"a symbol is 1 to {LONGEST_SYMBOL} printable characters with no space at either end, "
+            f"and {symbol[:40]!r} is not"
+        )
+
+
+def encode_clock(symbol: str, time: int) -> bytes:
+    return msgspec.json.encode({"symbol": symbol, "clock": format_time(time)})
+
+
+def encode_close_through(symbol: str, time: int) -> bytes:
+    return msgspec.json.encode({"symbol": symbol, "close_through": format_time(time)})
+
+
+def encode_split(symbol: str, split: Split) -> bytes:
+    return msgspec.json.encode(
+        {"symbol": symbol, "ts": format_time(split.time), "split": split.ratio}
+    )

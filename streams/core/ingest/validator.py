@@ -1,0 +1,109 @@
+"""Which symbol of a partition each line is for, and which lines reach none."""
+
+from collections.abc import Callable
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from forecasters.protocol import Ints
+from streams.core.config import Rules
+from streams.core.ingest.batch import Lines
+from streams.core.ingest.conflation import Routine
+from streams.core.ingest.lines import Line
+from streams.core.ingest.quota import Place, Places
+from streams.core.ingest.ticks import EXAMPLE, Kind, decode_tick
+from streams.core.messages import Rejection
+from streams.core.times import BEFORE_ALL, format_time
+
+Decoded = tuple[str, int, float, Kind]
+
+
+class Share(NamedTuple):
+    """Which of the partitions this is, and where each symbol belongs."""
+
+    number: int = 0
+    of: int = 1
+    home_of: Callable[[str], int] = lambda symbol: 0
+
+
+class Gate:
+    def __init__(
+        self, rules: Rules, share: Share, names: dict[str, Place], routine: Routine
+    ) -> None:
+        self._rules, self._share, self._routine, books = rules, share, routine, rules.portfolios
+        exempt = set(books.books).union(*books.symbols.values())
+        self.places = Places(-(-rules.max_symbols // share.of), exempt, names)
+        self._known: dict[str, int] = {}
+        """The rows of symbols whose prices need no more than a look at their time."""
+
+    def sort_out(self, lines: Lines, rejections: list[Rejection]) -> Ints:
+        """Give each line's row in the routine, or -1. The ticks of `lines` are completed."""
+        time, price, kind = lines.ticks
+        rows = np.fromiter(map(self._known.get, lines.symbols, repeat(-1)), np.int64, len(time))
+        is_future = time > lines.received + self._rules.max_future
+        odd = np.flatnonzero(is_future | (time == BEFORE_ALL) | np.isnan(price))
+        read = {i: _read(lines, i) for i in odd.tolist()}
+        if retired := {
+            x[0] for _, x in read.values() if isinstance(x, tuple) and x[3] == Kind.RETIRE
+        }:
+            # Their prices may need a place again.
+            read |= {
+                i: _read(lines, i) for i, symbol in enumerate(lines.symbols) if symbol in retired
+            }
+        rows[list(read)] = -1
+        for i in np.flatnonzero(rows < 0).tolist():
+            if i not in read and lines.symbols[i] in self._known:  # Since an earlier line.
+                rows[i] = self._known[lines.symbols[i]]
+                continue
+            line, decoded = read.get(i) or _read(lines, i)
+            if isinstance(decoded, str):
+                if not lines.is_filler(line):
+                    why = f"This is not a tick: {decoded}. Send one a line, such as {EXAMPLE}."
+                    rejections.append(line.rejected("malformed", why))
+            elif rejection := self._refusal(line, decoded):
+                rejections.append(rejection)
+            else:
+                symbol, time[i], price[i], kind[i] = decoded
+                rows[i] = self._known[symbol] = self._routine.row_of(symbol)
+                if self.places.names.get(symbol) != "watched":
+                    del self._known[symbol]
+        return rows
+
+    def no_room(self, symbol: str) -> str:
+        share = f", or {self.places.most:,} on each partition" * (self._share.of > 1)
+        return (
+            f"There is no room for {symbol}: max_symbols is {self._rules.max_symbols:,}{share}. "
+            "Raise it, or retire other symbols."
+        )
+
+    def _refusal(self, line: Line, decoded: Decoded) -> Rejection | None:
+        (symbol, time, _, kind), places = decoded, self.places
+        if time > line.received + self._rules.max_future and kind != Kind.SPLIT:
+            why = (
+                f"It is dated {format_time(time)}, after it arrived. Check the sender's clock "
+                "and time zone, or raise max_future."
+            )
+            return line.rejected("future", why)
+        if (
+            symbol not in places.names
+            and (home := self._share.home_of(symbol)) != self._share.number
+        ):
+            why = (
+                f"{symbol} belongs on partition {home}. Key each message by its symbol, with "
+                "Kafka's murmur2 partitioner (murmur2_random in librdkafka)."
+            )
+            return line.rejected("wrong_partition", why)
+        if places.lacks_state(symbol, kind) and symbol not in self._rules.portfolios.books:
+            return line.unusable("its symbol has had no tick")
+        if not places.admit(symbol, kind):
+            return line.rejected("too_many_symbols", self.no_room(symbol))
+        return None
+
+
+def _read(lines: Lines, i: int) -> tuple[Line, Decoded | str]:
+    line = lines.line(i)
+    try:
+        return line, decode_tick(line.text)
+    except ValueError as error:
+        return line, str(error)

@@ -1,0 +1,1 @@
+"""Each forecast against its return: the running backtests and the forecast history."""

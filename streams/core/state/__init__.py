@@ -1,0 +1,1 @@
+"""The stored state: its records and their encoding."""

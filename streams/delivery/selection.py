@@ -1,0 +1,80 @@
+"""Which alerts a subscription wants. Streams, `watch` and subscribers all choose this way."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, get_args
+
+from forecasters.portfolio import LABELS
+from forecasters.registry import suggest
+from streams.core.config import Rules
+from streams.core.levels import parse_levels
+from streams.core.messages import RANKS, Alert, AlertKind
+from streams.core.patterns import matches
+from streams.errors import TailgaugeError
+
+FILTERS = ("symbol", "model", "level", "kind", "severity")
+KINDS: tuple[str, ...] = get_args(AlertKind)
+
+
+class Selection(NamedTuple):
+    """An empty filter passes everything."""
+
+    symbols: tuple[str, ...] = ()
+    models: tuple[str, ...] = ()
+    levels: tuple[float, ...] = ()
+    kinds: tuple[str, ...] = ()
+    least_rank: int = 0
+
+    def wants(self, alert: Alert) -> bool:
+        """An alert with no model or level, such as a stale feed, concerns them all."""
+        return alert.kind == "test" or (
+            RANKS[alert.severity] >= self.least_rank
+            and (not self.kinds or alert.kind in self.kinds)
+            and (not self.levels or alert.level is None or alert.level in self.levels)
+            and matches(self.symbols, alert.symbol)
+            and (alert.model is None or matches(self.models, alert.model))
+        )
+
+    def idle_part(self, rules: Rules) -> str | None:
+        """A filter that no alert of this monitor could pass, which is likely a slip."""
+        labels = [*(model.label for model in rules.models), *LABELS]
+        for pattern in self.models:
+            if not any(matches((pattern,), label) for label in labels):
+                return f"No model matches {pattern!r}. The models are {'; '.join(labels)}."
+        for level in self.levels:
+            if level not in rules.levels:
+                return f"{level} is not among the levels, {', '.join(map(str, rules.levels))}."
+        for pattern in self.symbols:
+            if "," in pattern:
+                return f"{pattern!r} is one pattern. List several apart, or write ? for a comma."
+        only_warn = self.kinds and not {"drift", "limit", "test"} & set(self.kinds)
+        if only_warn and self.least_rank == RANKS["critical"]:
+            return "Only drift and limit can be critical. Add one, or lower the severity."
+        return None
+
+
+def parse_selection(given: Mapping[str, Sequence[str]]) -> Selection:
+    """Each of FILTERS may have several values. Severity is a floor."""
+    symbols, models, levels, kinds, severities = (given.get(key, ()) for key in FILTERS)
+    if "" in (*symbols, *models):
+        raise TailgaugeError("A symbol or model pattern is empty. Write * for all.")
+    ranks = {str(name): rank for name, rank in RANKS.items()}
+    return Selection(
+        tuple(symbols),
+        tuple(models),
+        parse_levels(_split(levels)),
+        _among(kinds, KINDS, "kind of alert"),
+        min((ranks[name] for name in _among(severities, list(ranks), "severity")), default=0),
+    )
+
+
+def _split(values: Iterable[str]) -> list[str]:
+    """Not for symbols or models, in which a comma is text."""
+    return [part.strip() for value in values for part in value.split(",")]
+
+
+def _among(values: Iterable[str], known: Sequence[str], what: str) -> tuple[str, ...]:
+    names = _split(values)
+    for name in names:
+        if name not in known:
+            raise TailgaugeError(f"{name[:40]!r} is not a {what}. {suggest(name, known)}")
+    return tuple(names)

@@ -1,0 +1,1 @@
+"""Files and frames in; prices, positions and forecasts out."""

@@ -1,0 +1,79 @@
+"""What one cell looks like, before it is known how its column is spelt."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from typing import Literal
+
+from streams.files.cells.dates import CLOCK, PLAINER, is_day, split_zone
+
+Kind = Literal["empty", "number", "moment", "clock", "text"]
+
+MISSING = (
+    *(
+        "null",
+        "none",
+        "nil",
+        "nan",
+        "na",
+        "n/a",
+        "n.a.",
+        "n/d",
+        "nd",
+        "n.d.",
+        "k.a.",
+        "<na>",
+        "\\n",
+    ),
+    *(".", "..", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"),
+    # What spreadsheets, and their data add-ins, leave in a cell.
+    *("#n/a", "#n/a n/a", "#na", "#nv", "#n/d", "#n/b", "#value!", "#div/0!", "#ref!", "#num!"),
+)
+CURRENCY_CODES = (
+    *("USD", "EUR", "GBP", "GBX", "JPY", "CHF", "CAD", "AUD", "NZD", "SEK", "NOK", "DKK", "PLN"),
+    *("CZK", "HUF", "RON", "TRY", "RUB", "CNY", "HKD", "SGD", "INR", "KRW", "BRL", "MXN", "ZAR"),
+    "USDT",
+)
+_SIGNS = r"[A-Z]{0,2}\$|[€£¥₹₽₩₺₪¢฿₿]|zł|Kč|Ft|kr\.?|Fr\.|Rs\.?|GBp|TL"
+CURRENCY = rf"(?:{'|'.join(reversed(CURRENCY_CODES))}|{_SIGNS})"
+
+_NUMBER = re.compile(
+    rf"""=?"?[-+(\N{{MINUS SIGN}}]?\s*{CURRENCY}?\s*[-+\N{{MINUS SIGN}}]?[.,]?\d[\d.,'\u2019 ]*"""
+    rf"""(?:[eE][-+]?\d+)?\s*(?:{CURRENCY}|[%KMB])?[-)]?"?"""
+)
+_PLAIN_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d*)?")
+_CLOCK = re.compile(CLOCK)
+_PLAINER = [(re.compile(old), re.sub(r"\$\{(\d)\}", r"\\g<\1>", new)) for old, new in PLAINER]
+
+
+def kind_of(cell: str | None) -> Kind:
+    """A time that is written as one number, such as an epoch, is a number."""
+    text = unicodedata.normalize("NFKC", cell or "").strip()
+    if not text or text.lower() in MISSING:
+        return "empty"
+    if _PLAIN_NUMBER.fullmatch(text):
+        return "number"
+    if len(text) < 80:
+        if moment := _moment(text):
+            return moment
+        if _NUMBER.fullmatch(text):
+            return "number"
+    return "text"
+
+
+def usual_kind(kinds: Iterable[Kind]) -> Kind:
+    """The commonest among the cells that are not empty. Text loses a tie."""
+    counts = Counter(kind for kind in kinds if kind != "empty")
+    return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="empty")
+
+
+def _moment(text: str) -> Kind | None:
+    for pattern, plainer in _PLAINER:
+        text = pattern.sub(plainer, text)
+    if not (parts := _CLOCK.fullmatch(text)):
+        return None
+    rest = parts["before"] + " " + split_zone(parts["after"] or "")[0]
+    if parts["hour"] and rest.strip() in ("", "1899-12-30", "1899-12-31"):  # A spreadsheet's day 0.
+        return "clock"
+    return "moment" if is_day(rest, has_clock=bool(parts["hour"])) else None

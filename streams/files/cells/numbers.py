@@ -1,0 +1,133 @@
+"""A column of cells to numbers. A cell that is neither a number nor missing is an error."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import polars as pl
+
+from streams.files.cells.kinds import CURRENCY, MISSING
+from streams.files.hints import DECIMALS, Spelling
+from streams.files.schema.headers import with_role
+from streams.files.table import Sheet, Table
+
+MARKS = (".", ",")
+MARK_NAMES = {".": "point", ",": "comma"}
+MOST_NEIGHBOURS = 50
+
+
+def read_numbers(table: Table, name: str, mark: str, complaint: str) -> pl.Series:
+    """Floats, with null where one is missing. `complaint` is for a cell that is something else."""
+    cells = table.cells[name]
+    # One NaN or infinity would show in the sum.
+    if cells.dtype.is_float() and math.isfinite(cells.sum()):
+        return cells.cast(pl.Float64)
+    numbers = to_numbers(cells, mark)
+    if numbers.null_count() > cells.null_count() and not cells.dtype.is_numeric():
+        is_missing = cells.cast(pl.String, strict=False).str.to_lowercase().is_in(MISSING)
+        table.refuse(numbers.is_null() & ~is_missing.fill_null(True), cells, complaint)
+    table.refuse(numbers.is_infinite().fill_null(False), cells, complaint)
+    return numbers
+
+
+def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
+    """Null for whatever is no number. A sign for percent is passed over."""
+    if cells.dtype.is_numeric():
+        return cells.cast(pl.Float64).fill_nan(None)
+    text = cells.cast(pl.String, strict=False)
+    if mark == ".":
+        plain = text.cast(pl.Float64, strict=False)
+        if plain.null_count() == text.null_count():
+            return plain.fill_nan(None)
+    text = _bare(text)
+    digits = text.str.replace_all(_other(mark), "", literal=True).str.replace(
+        ",", ".", literal=True
+    )
+    return digits.cast(pl.Float64, strict=False).set(~_is_valid(text, mark), None)
+
+
+def settle_mark(sheet: Sheet, names: Sequence[str], hints: Spelling) -> str:
+    """The decimal mark of these columns. 1,234 and 1.234 can each be read in two ways."""
+    if hints.decimal is not None:
+        return DECIMALS[hints.decimal]
+    texts = [name for name in names if not sheet.first.cells[name].dtype.is_numeric()]
+    doubtful: tuple[Table, str, pl.Series] | None = None
+    for table in sheet.tables() if texts else ():
+        if mark := evident_mark(table.cells[name] for name in texts):
+            return mark
+        for name in texts if doubtful is None else ():
+            bare = _bare(table.cells[name])
+            if (unclear := bare.str.contains("[.,]") & _is_valid(bare, ".")).any():
+                doubtful = table, name, unclear
+                break
+    return _by_other_signs(sheet, *doubtful) if doubtful else "."
+
+
+def _by_other_signs(sheet: Sheet, table: Table, name: str, unclear: pl.Series) -> str:
+    cells, names = table.cells[name], table.cells.columns
+    readings = {mark: to_numbers(cells, mark).drop_nulls().to_numpy() for mark in MARKS}
+    steps = {mark: np.abs(np.diff(values)) for mark, values in readings.items()}
+    # 998 beside 1,002 makes the comma a thousand's.
+    roughness = {mark: _largest_leap(values) for mark, values in readings.items()}
+    if max(roughness.values()) > 100 * min(roughness.values()):
+        return min(MARKS, key=roughness.__getitem__)
+    if mark := evident_mark(table.cells[other] for other in names[:MOST_NEIGHBOURS]):
+        return mark
+    for other in with_role(names, "change"):
+        for mark in MARKS:
+            change = to_numbers(table.cells[other], mark).drop_nulls().abs().to_numpy()
+            sizes = steps[mark].sum() / change.sum() if change.sum() else 0.0
+            if (
+                0.3 < sizes < 3.0
+                and not table.cells[other].cast(pl.String).str.contains("[.,]").any()
+            ):
+                return mark
+    seen = "," if "," in cells.filter(unclear)[0] else "."
+    # Fields are parted by semicolons where the comma is the decimal mark.
+    if (seen == ",") == (sheet.separator == ";"):
+        return seen
+    problem = (
+        f"could have a decimal {MARK_NAMES[seen]} or a thousands {MARK_NAMES[seen]}, and nothing "
+        "in the file settles it. Pass --decimal point or --decimal comma."
+    )
+    raise table.refusal(unclear, cells, problem)
+
+
+def _largest_leap(values: np.ndarray) -> float:
+    positive = values[values > 0]
+    return float(np.exp(np.abs(np.diff(np.log(positive))).max(initial=0.0)))
+
+
+def evident_mark(columns: Iterable[pl.Series]) -> str | None:
+    """The mark that the most cells can only be read with. The others will be refused."""
+    texts = [column for column in columns if column.dtype == pl.String]
+    if not texts:
+        return None
+    bare = _bare(pl.concat(texts).drop_nulls().unique())
+    point, comma = (_is_valid(bare, mark) for mark in MARKS)
+    lead = int((point & ~comma).sum()) - int((comma & ~point).sum())
+    return "," if lead < 0 else "." if (point & ~comma).any() else None
+
+
+def _bare(text: pl.Series) -> pl.Series:
+    """Only a sign, digits, points, commas and an exponent should be left."""
+    return (
+        text.cast(pl.String, strict=False)
+        .str.normalize("NFKC")
+        .str.replace_all(rf'^="|"$|\s*{CURRENCY}\s*|\s*%$|^\+', "")
+        .str.replace_all("\N{MINUS SIGN}", "-")
+        .str.replace(r"^\((.*)\)$|^([\d.,]+)-$", "-${1}${2}")
+        .str.replace_all(r"[ '\u2019](\d{3})", "${1}")
+    )
+
+
+def _other(mark: str) -> str:
+    return "," if mark == "." else "."
+
+
+def _is_valid(bare: pl.Series, mark: str) -> pl.Series:
+    """Groups are of three digits, or of two as in India."""
+    group = f"[{_other(mark)}]"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}})"
+    pattern = rf"^-?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"
+    return bare.str.contains(pattern).fill_null(False)

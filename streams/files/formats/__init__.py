@@ -1,0 +1,1 @@
+"""CSV, Parquet, xlsx, JSON, archives and frames, each as rows of cells."""

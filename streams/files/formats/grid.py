@@ -1,0 +1,89 @@
+"""Rows of cells as a file has them, and what a row of its table looks like."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import polars as pl
+
+from streams.errors import TailgaugeError
+from streams.files.cells.kinds import Kind, kind_of, usual_kind
+from streams.files.table import trim
+
+HEAD_ROWS = 600
+"""The table must begin in about the first half of these."""
+JUDGED_COLUMNS = 200
+
+Row = tuple[int, list[str]]
+"""Its line, and its cells."""
+
+
+class NoTableError(TailgaugeError):
+    """There is text at most."""
+
+
+class Grid(Protocol):
+    head: list[Row]
+
+    def frames(self, first_line: int, width: int) -> Iterator[pl.DataFrame]:
+        """Text columns named from 0, `line`, and `fields`, which counts those of too long a row."""
+
+
+def as_frame(rows: Sequence[Row], width: int) -> pl.DataFrame:
+    columns = {
+        str(i): pl.Series(
+            [cells[i] if i < len(cells) else None for _, cells in rows], dtype=pl.String
+        )
+        for i in range(width)
+    }
+    fields = [len(cells) if any(map(trim, cells[width:])) else None for _, cells in rows]
+    return pl.DataFrame(columns).with_columns(
+        line=pl.Series([line for line, _ in rows], dtype=pl.Int64),
+        fields=pl.Series(fields, dtype=pl.Int64),
+    )
+
+
+class Shape(NamedTuple):
+    """What a row of the body looks like."""
+
+    kinds: list[Kind]
+    anchor: int
+    """The column of times, or else the first of numbers."""
+
+    def figures(self, cells: Sequence[str | None]) -> Counter[Kind]:
+        """The kinds of its cells in the other columns of numbers."""
+        pairs = enumerate(zip(self.kinds, cells, strict=False))
+        return Counter(kind_of(c) for i, (k, c) in pairs if k == "number" and i != self.anchor)
+
+    def anchor_of(self, cells: Sequence[str | None]) -> Kind:
+        return kind_of(cells[self.anchor] if self.anchor < len(cells) else None)
+
+    def fits(self, cells: Sequence[str | None]) -> bool:
+        return self.anchor_of(cells) == self.kinds[self.anchor]
+
+    def is_data(self, cells: Sequence[str | None]) -> bool:
+        """Whether it fits, or has figures and so may be a row with a fault in it."""
+        return self.fits(cells) or self.figures(cells)["number"] > 0
+
+
+def shape_of(rows: list[Row], label: str) -> Shape:
+    sample = rows if len(rows) < 100 else rows[len(rows) // 3 : -5 : len(rows) // 60] + rows[-5:]
+    judged = [[kind_of(cell) for cell in cells[:JUDGED_COLUMNS]] for _, cells in sample]
+    solid = [
+        kinds for kinds in judged if "number" in kinds and len(kinds) - kinds.count("empty") > 1
+    ]
+    dated = [kinds for kinds in judged if "moment" in kinds and len(kinds) > 1]
+    # Of a short table, the figures in its title may be the more.
+    body = [kinds for kinds in solid if "moment" in kinds]
+    body = body if 4 * len(body) > len(solid) or body[-2:] == solid[-2:] else solid
+    if not (body := body or dated):
+        raise NoTableError(
+            f"{label} has no rows of figures in two or more columns. Check the file, or pass "
+            "--separator or --encoding."
+        )
+    width = max(map(len, body))
+    kinds = [usual_kind(row[i] for row in body if i < len(row)) for i in range(width)]
+    filled = [sum(i < len(row) and row[i] != "empty" for row in body) for i in range(width)]
+    wanted = "moment" if "moment" in kinds else "number"
+    candidates = [i for i, kind in enumerate(kinds) if kind == wanted]
+    return Shape(kinds, max(candidates, key=filled.__getitem__, default=0))

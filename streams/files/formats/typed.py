@@ -1,0 +1,39 @@
+"""Columns that come with their types, from Parquet or a frame, as chunks of cells."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import polars as pl
+
+from streams.files.table import Head, Skipped, Table
+
+Batches = Callable[[list[int], int | None], Iterable[pl.DataFrame]]
+"""Gives the columns at these positions, trimmed. That at the last may be a Categorical."""
+
+
+class Typed:
+    def __init__(self, label: str, heads: list[Head], batches: Batches) -> None:
+        self._label, self._names, self._batches = label, [head.name for head in heads], batches
+
+    def __call__(self, skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
+        return self.coded(skipped, columns, None)
+
+    def coded(
+        self, skipped: Skipped, columns: Sequence[str] | None, labels: str | None
+    ) -> Iterator[Table]:
+        chosen = [i for i, name in enumerate(self._names) if not columns or name in columns]
+        first, coded = 1, self._names.index(labels) if labels else None
+        for cells in self._batches(chosen, coded) if chosen else ():
+            cells.columns = [self._names[i] for i in chosen]
+            if odd := [
+                n for n, kind in cells.schema.items() if kind.is_nested() or kind.is_object()
+            ]:
+                cells = cells.with_columns(pl.lit("a list or an object").alias(n) for n in odd)
+            lines = pl.int_range(first, first + cells.height, eager=True)
+            first += cells.height
+            if all(column.null_count() for column in cells):
+                filled = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+                empty = lines.filter(~filled)
+                skipped.note("empty", len(empty), empty[0] if len(empty) else 0)
+                cells, lines = cells.filter(filled), lines.filter(filled)
+            if cells.height:
+                yield Table(self._label, "row", cells, lines)

@@ -1,0 +1,80 @@
+"""A file or a frame to its tables. What it is goes by its content, not by its name."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from streams.errors import TailgaugeError
+from streams.files.formats.containers import File, Finder
+from streams.files.formats.delimited import NAMES, Delimited
+from streams.files.formats.frames import cells_of
+from streams.files.formats.grid import NoTableError
+from streams.files.formats.records import is_json, read_records
+from streams.files.formats.text import guess_encoding, open_text
+from streams.files.formats.typed import Typed
+from streams.files.formats.workbook import read_workbook
+from streams.files.hints import Spelling
+from streams.files.schema.framing import frame_table
+from streams.files.schema.heads import name_columns
+from streams.files.table import Chunks, Head, Sheet, trimmed
+
+
+def open_sheets(file: File, finder: Finder, hints: Spelling) -> Iterator[Sheet]:
+    start = file.start(8)
+    if not start:
+        raise TailgaugeError(f"{file.label} is empty. Check how it was made.")
+    if start.startswith(b"PAR1"):
+        from streams.files.formats.parquet import read_parquet  # pyarrow is slow to import.
+
+        yield _sheet(file, *read_parquet(finder.copied(file) if file.packing else file), "Parquet")
+    elif start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        yield from _workbook(file, finder, hints)
+    else:
+        yield _text(file, hints)
+
+
+def open_frame(frame: Any, name: str) -> Sheet:
+    cells = cells_of(frame)
+    heads = name_columns(cells.columns)
+    return Sheet(name, name, name, heads, Typed(name, heads, lambda at, _: [trimmed(cells[:, at])]))
+
+
+def _sheet(file: File, heads: list[Head], chunks: Chunks, *form: str) -> Sheet:
+    return Sheet(file.label, file.path.name, file.stem, heads, chunks, [*file.packing, *form])
+
+
+def _text(file: File, hints: Spelling) -> Sheet:
+    encoding = hints.encoding or guess_encoding(file)
+    with open_text(file, encoding) as text:
+        start = text.read(2**20)
+    if is_json(start):
+        heads, chunks, form = read_records(file, encoding, start, hints.sheet)
+        return _sheet(file, heads, chunks, encoding, form)
+    grid = Delimited(file, encoding, hints.delimiter)
+    parted = f"fields parted by {NAMES.get(grid.separator, repr(grid.separator))}"
+    sheet = _sheet(file, *frame_table(grid, file.label, "line", hints), encoding, parted)
+    sheet.separator = grid.separator
+    return sheet
+
+
+def _workbook(file: File, finder: Finder, hints: Spelling) -> list[Sheet]:
+    """Every sheet that has a column of dates, or else every one that has a table."""
+    sheets, others = {}, []
+    for name, grid in read_workbook(file, hints.sheet):
+        label = f"{file.label}, sheet {name!r}"
+        try:
+            sheets[name] = _sheet(file, *frame_table(grid, label, "row", hints), f"sheet {name!r}")
+            sheets[name].label = label
+        except NoTableError:
+            others.append(name)
+    if not sheets:
+        raise TailgaugeError(f"{file.label} has no sheet with rows of figures. Check the file.")
+    # A cover sheet often has a date or a figure or two.
+    longest = max(sheet.first.cells.height for sheet in sheets.values())
+    others += [
+        name for name, sheet in sheets.items() if sheet.first.cells.height < min(longest, 10)
+    ]
+    finder.passed_over += [f"sheet {name!r} of {file.path.name}" for name in others]
+    sheets = {name: sheet for name, sheet in sheets.items() if name not in others}
+    for name, sheet in sheets.items() if len(sheets) > 1 else ():
+        sheet.name, sheet.stem = f"{sheet.name}, sheet {name!r}", name.strip()
+    return list(sheets.values())

@@ -1,0 +1,51 @@
+"""The part of a tape that is scored, and one symbol's ticks and returns up to its end."""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from forecasters.protocol import Floats, Ints
+from forecasters.seasonal import Seasonal
+from streams.core.bars.builder import BarBuilder
+from streams.core.config import Rules
+from streams.core.ingest.ticks import Ticks
+from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
+from streams.files.readers.prices.thinning import thinned
+from streams.files.series import Series, as_ticks
+
+
+class Period(NamedTuple):
+    """The bars that are scored: those that start from `first` to `last`, inclusive."""
+
+    first: int = BEFORE_ALL
+    last: int = AFTER_ALL
+
+
+def ticks_of(symbol: str, series: Series, rules: Rules, last: int) -> Iterator[Ticks]:
+    """Up to the end of the last bar that starts by `last`, less some that change nothing."""
+    timetable = rules.timetable(symbol)
+    # With a calendar, a time is in a bar that starts later while the market is shut.
+    within = (timetable.bar_of(last - days * DAY) for days in count())
+    end = timetable.end_of(next(bar for bar in within if bar <= last))
+    while timetable.bar_of(end) <= last:
+        end = timetable.end_of(timetable.bar_of(end))
+    blocks = series.blocks(before=min(end, AFTER_ALL))
+    if not timetable.has_calendar and not rules.splits.get(symbol):
+        blocks = thinned(blocks, rules.bar, rules.grace)
+    return as_ticks(blocks, close=True)
+
+
+def returns_of(symbol: str, series: Series, rules: Rules, last: int) -> tuple[Ints, Floats]:
+    """The times and returns that a model would be given, by default."""
+    builder, times, returns = BarBuilder(rules, symbol), [np.empty(0, np.int64)], [np.empty(0)]
+    for ticks in ticks_of(symbol, series, rules, last):
+        bars, _ = builder.add(ticks)
+        times.append(bars.time)
+        returns.append(bars.returns.copy())
+    time, plain = np.concatenate(times)[1:], np.concatenate(returns)[1:]
+    if rules.bar >= DAY:
+        return time, plain
+    scales = Seasonal(rules.bar).scales(time, plain, builder.timetable.sessions(time))
+    return time, plain / scales[:-1]

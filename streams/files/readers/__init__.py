@@ -1,0 +1,1 @@
+"""Tables to prices, positions and forecasts."""

@@ -1,0 +1,1 @@
+"""Tables of prices or returns to a tape."""

@@ -1,0 +1,268 @@
+"""One table to the prices of its symbols, with a record of how it was read."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from forecasters.protocol import Floats, Ints
+from streams.core.config import ReturnKind
+from streams.core.ingest.ticks import check_symbol
+from streams.core.times import DAY, MINUTE
+from streams.files.cells.clock_changes import RepeatedHour
+from streams.files.cells.kinds import Kind
+from streams.files.cells.numbers import MARK_NAMES, read_numbers, settle_mark, to_numbers
+from streams.files.cells.times import read_times, settle_times
+from streams.files.formats.text import CODE_PAGES
+from streams.files.hints import Hints
+from streams.files.readers.prices.grouping import by_symbol, columns_of
+from streams.files.readers.prices.quotes import Book
+from streams.files.readers.prices.returns import settle_returns
+from streams.files.readers.prices.spacing import infer_spacing
+from streams.files.reading import FileReading
+from streams.files.schema.columns import choose_layout
+from streams.files.schema.headers import find, listed, with_role
+from streams.files.schema.layout import Layout, Quote
+from streams.files.schema.time_columns import require_time
+from streams.files.series import Prices, Run, Spool
+from streams.files.table import Sheet, Skipped, Table
+
+MOST_SYMBOLS = 200_000
+SPACING_ROWS = 300_000
+MOST_OUTSIDE = 0.25
+"""The share of closes that may lie outside their own bar before the columns are disbelieved."""
+
+
+@dataclass
+class Piece:
+    """One symbol's rows in one table."""
+
+    runs: list[Run] = field(default_factory=list)
+    opening: int | None = None
+    closing: int = 0
+    hour: RepeatedHour | None = None
+
+
+class Extraction:
+    def __init__(
+        self, sheet: Sheet, kinds: dict[str, Kind], hints: Hints, usual: ReturnKind, spool: Spool
+    ) -> None:
+        self._sheet, self._hints, self._spool = sheet, hints, spool
+        self._time = settle_times(sheet, require_time(sheet, kinds, hints), hints)
+        self._layout: Layout = choose_layout(sheet, kinds, self._time, hints)
+        prices = self._layout.prices
+        self._mark = settle_mark(sheet, prices, hints)
+        # On a day with no trade, CRSP gives the mid of the quote with a minus sign.
+        is_crsp = find(prices, ["prc", "altprc"]) and find(sheet.names, ["permno", "permco"])
+        self._is_signed = bool(is_crsp) and hints.values is None
+        self.returns = (
+            None if self._is_signed else settle_returns(sheet, prices, self._mark, hints, usual)
+        )
+        self._books: dict[Quote, Book] = defaultdict(Book)
+        self._filler = self._filler_columns() if hints.skip_flat else []
+        self.pieces: dict[str | None, Piece] = {}
+        """None is a lone series, which has no name in the table."""
+        self._skipped, self._outside = Skipped(), Skipped()
+        self._samples: list[np.ndarray] = []
+        self._rows = self._count = self._sampled = self._signed = 0
+
+    def read(self) -> FileReading:
+        layout, sheet = self._layout, self._sheet
+        used = [*self._time.names, *layout.prices, *([layout.symbol] if layout.symbol else [])]
+        needed = [*used, *(layout.span or ()), *self._filler]
+        labels = layout.symbol if needed.count(layout.symbol or "") == 1 else None
+        for table in sheet.tables(self._skipped, needed, labels):
+            self._take(table)
+        what = self.returns.describe() if self.returns else "prices"
+        columns = f"time from {self._time.describe()}, {layout.describe(what)}"
+        if self._mark != "." and not sheet.first.cells[layout.prices[0]].dtype.is_numeric():
+            columns += f" (decimal {MARK_NAMES[self._mark]})"
+        if carried := sum(book.carried for book in self._books.values()):
+            columns += f" (in {carried:,} rows with one side, the other is carried forward)"
+        if not self.pieces:
+            raise sheet.error(f"there are no prices ({columns}). Pass --price-column.")
+        newest_first = [self._turn(piece) for piece in self.pieces.values()]
+        runs = [run for piece in self.pieces.values() for run in piece.runs]
+        return FileReading(
+            name=sheet.name,
+            form=sheet.form,
+            columns=columns,
+            time_columns=list(self._time.names),
+            symbol_column=layout.symbol,
+            price_columns=layout.prices,
+            unused_columns=[name for name in sheet.names if name not in used],
+            values=what,
+            rows=self._rows,
+            count=self._count,
+            first=min(run.first for run in runs),
+            last=max(run.last for run in runs),
+            spacing=self._spacing(),
+            is_spacing_sure=self._sampled - len(self._samples) >= 10,
+            newest_first=any(newest_first),
+            unit=sheet.first.unit,
+            skipped=list(self._skipped.values()),
+            cautions=list(self._cautions()),
+        )
+
+    def _take(self, table: Table) -> None:
+        if self._rows == 0:
+            self._check_labels(table)
+        self._rows += table.cells.height
+        table = self._without_filler(table)
+        if table.cells.is_empty():
+            return
+        early, late = read_times(table, self._time)
+        for quote in self._layout.quotes:
+            price = self._price(table, quote, early)
+            rows = pl.DataFrame({"time": early, "price": price})
+            rows = rows if late is None else rows.with_columns(late=late)
+            if missing := price.null_count():
+                line = table.lines[int(price.is_null().arg_max() or 0)]
+                reason = "with no return, or a code for none" if self.returns else "with no price"
+                self._skipped.note(reason, missing, line)
+            if self._layout.symbol is None:
+                lone = quote.symbol or self._hints.symbol
+                self._keep(lone, *columns_of(rows.drop_nulls("price") if missing else rows))
+                continue
+            symbols = table.cells[self._layout.symbol]
+            if not isinstance(symbols.dtype, pl.Categorical):
+                symbols = symbols.cast(pl.String)
+            if symbols.null_count():
+                raise table.refusal(symbols.is_null(), symbols, "is not a symbol. Fill it in.")
+            if missing:
+                symbols, rows = symbols.filter(price.is_not_null()), rows.drop_nulls("price")
+            for symbol, columns in by_symbol(symbols, rows):
+                self._keep(symbol, *columns)
+
+    def _price(self, table: Table, quote: Quote, times: pl.Series) -> pl.Series:
+        remedy = "remove the column" if len(self._layout.quotes) > 1 else "pass --price-column"
+        complaint = (
+            f"is not a number with a decimal {MARK_NAMES[self._mark]}. Correct it, pass --decimal, "
+            f"or {remedy}."
+        )
+        if self.returns:
+            return self.returns.read(table, quote.names[0], self._mark, complaint)
+        price, *ask = (read_numbers(table, name, self._mark, complaint) for name in quote.names)
+        if ask:
+            symbols = table.cells[self._layout.symbol] if self._layout.symbol else None
+            return self._books[quote].mid(times, symbols, price, ask[0])
+        if self._is_signed:
+            self._signed += int((price < 0).sum())
+            price = price.abs()
+        if self._layout.span:
+            low, high = (to_numbers(table.cells[name], self._mark) for name in self._layout.span)
+            outside = (low > 0) & ((price < 0.995 * low) | (price > 1.005 * high))
+            if count := int(outside.sum()):
+                self._outside.note("", count, table.lines[int(outside.arg_true()[0])])
+        return price
+
+    def _keep(
+        self, symbol: str | None, times: Ints, prices: Floats, late: Ints | None = None
+    ) -> None:
+        if not len(times):
+            return
+        if (piece := self.pieces.get(symbol)) is None:
+            self._check_symbol(symbol)
+            piece = self.pieces[symbol] = Piece(opening=int(times[0]))
+            given = self._hints.newest_first
+            piece.hour = RepeatedHour(newest_first=times[0] > times[-1] if given is None else given)
+        if late is not None and piece.hour:
+            times = piece.hour.resolve(times, late)
+        piece.closing = int(times[-1])
+        piece.runs.append(self._spool.keep(Prices(times, prices)))
+        self._count += len(times)
+        if self._sampled < SPACING_ROWS:
+            self._samples.append(np.sort(times[: SPACING_ROWS // 3]))
+            self._sampled += len(self._samples[-1])
+
+    def _check_symbol(self, symbol: str | None) -> None:
+        if len(self.pieces) >= MOST_SYMBOLS:
+            raise self._sheet.error(
+                f"there are over {MOST_SYMBOLS:,} symbols. Check --symbol-column."
+            )
+        try:
+            check_symbol("-" if symbol is None else symbol)
+        except ValueError as error:
+            raise self._sheet.error(f"{error}. Rename it.") from None
+
+    def _turn(self, piece: Piece) -> bool:
+        """The order matters only among prices of one time, of which the last is the close."""
+        given = self._hints.newest_first
+        newest_first = (piece.opening or 0) > piece.closing if given is None else given
+        if newest_first:
+            piece.runs = [run.reversed() for run in reversed(piece.runs)]
+        return newest_first
+
+    def _spacing(self) -> int | None:
+        spacing = infer_spacing(self._samples)
+        # A price each second is a feed's pace. A close each second is a bar.
+        return None if spacing and spacing < MINUTE and not self._layout.is_bars else spacing
+
+    def _check_labels(self, table: Table) -> None:
+        """Stop at times that repeat, where a mix of series would still give a backtest."""
+        layout = self._layout
+        keys = pl.DataFrame({"time": read_times(table, self._time).early})
+        keys = keys.with_columns(symbol=table.cells[layout.symbol]) if layout.symbol else keys
+        if self._hints.symbol_column == "none" or keys.n_unique() >= 0.75 * keys.height - 1:
+            return
+        is_daily = (keys["time"] % DAY == 0).all()
+        if not (is_daily or layout.is_bars):
+            return
+        if keys.with_columns(price=table.cells[layout.prices[0]]).n_unique() == keys.n_unique():
+            return  # The same rows twice.
+        for column in table.cells.drop(*self._time.names, *layout.prices):
+            is_label = column.n_unique() <= keys.height / 2 and not column.null_count()
+            if is_label and not keys.with_columns(label=column).is_duplicated().any():
+                raise table.error(
+                    f"times repeat, once for each value of {column.name!r}. If that is the "
+                    f"symbol, pass --symbol-column {column.name!r}."
+                )
+        raise table.error(
+            f"many {'dates' if is_daily else 'times'} repeat with other prices, as if series were "
+            "mixed or the times cut short. Pass --symbol-column or --time-column, or "
+            "--symbol-column none to take the last of each."
+        )
+
+    def _filler_columns(self) -> list[str]:
+        volume = with_role(self._sheet.names, "volume")[:1]
+        names = self._sheet.names
+        span = self._layout.span or (*with_role(names, "low")[:1], *with_role(names, "high")[:1])
+        if len(span) != 2 or len(self._layout.quotes) > 1:
+            raise self._sheet.error("--skip-flat needs a low and a high. Remove the rows instead.")
+        return [*span, *volume]
+
+    def _without_filler(self, table: Table) -> Table:
+        if not self._filler:
+            return table
+        low, high, *volume = (to_numbers(table.cells[name], self._mark) for name in self._filler)
+        flat = ((low == high) & (volume[0].fill_null(0) == 0 if volume else True)).fill_null(False)
+        if count := int(flat.sum()):
+            self._skipped.note("flat, with no volume", count, table.lines.filter(flat)[0])
+        return table.without(flat)
+
+    def _cautions(self) -> Iterator[str]:
+        yield from self._layout.cautions
+        if self._signed:
+            yield (
+                f"{self._signed:,} prices have a minus sign, which is taken for CRSP's mark of a "
+                "quote's mid. To keep it, pass --values prices."
+            )
+        if outside := self._outside.get(""):
+            where = f"such as at {self._sheet.first.unit} {outside.first_line}"
+            what = (
+                f"{self._layout.prices[0]!r} lies outside its row's low and high {outside.count:,}"
+            )
+            if outside.count > max(MOST_OUTSIDE * self._count, 2):
+                raise self._sheet.error(
+                    f"{what} times, {where}, so the columns may be out of step with their headers. "
+                    "If it is right, name it as --price-column."
+                )
+            yield f"{what} times, {where}."
+        guessed = set(self._sheet.form) & set(CODE_PAGES) if not self._hints.encoding else None
+        if guessed and (odd := [name for name in self.pieces if name and not name.isascii()]):
+            yield f"As {guessed.pop()}, it has {listed(odd)}. If that is wrong, pass --encoding."
+        empty = [q.symbol for q in self._layout.quotes if q.symbol and q.symbol not in self.pieces]
+        if empty:
+            yield f"There are no prices for {listed(empty)}."

@@ -1,0 +1,39 @@
+"""SHA-256 of a tape's prices as read, whatever the files that held them."""
+
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import takewhile
+from threading import Event
+
+from streams.files.series import Series
+from streams.waiting import result_of
+
+
+def hash_prices(series: Mapping[str, Series]) -> str:
+    """Of each symbol in order: its name, a zero byte, and the hashes of its times and prices."""
+    stop, cores = Event(), os.cpu_count() or 1
+    # Each task goes through its series, so one is shared out only if a core would be idle.
+    shares = [("time",), ("price",)] if len(series) < cores else [("time", "price")]
+
+    def of_columns(own: Series, columns: Sequence[str]) -> bytes:
+        digests = [hashlib.sha256() for _ in columns]
+        for block in takewhile(lambda _: not stop.is_set(), own.blocks()):
+            for digest, column in zip(digests, columns, strict=True):
+                values = getattr(block, column)
+                digest.update(values.astype(values.dtype.newbyteorder("<"), copy=False).data)
+        return b"".join(digest.digest() for digest in digests)
+
+    total = hashlib.sha256()
+    with ThreadPoolExecutor(cores) as pool:
+        try:
+            tasks = {
+                name: [pool.submit(of_columns, series[name], share) for share in shares]
+                for name in sorted(series)
+            }
+            for name, own in tasks.items():
+                total.update(name.encode() + b"\0" + b"".join(map(result_of, own)))
+        finally:
+            stop.set()
+    return total.hexdigest()

@@ -1,0 +1,27 @@
+"""Prices that a calendar puts outside the hours of trading, which a wrong calendar makes many."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+from streams.core.config import Rules
+from streams.core.times import show_time
+from streams.files.series import Series
+
+
+def out_of_hours(series: Mapping[str, Series], rules: Rules) -> Iterator[str]:
+    """A caution for each calendar."""
+    shut, total, examples = Counter[str](), Counter[str](), dict[str, str]()
+    for symbol, own in series.items():
+        if calendar := rules.calendar(symbol):
+            for time, _ in own.blocks():
+                outside = time[rules.timetable(symbol).is_shut(time)]
+                shut[calendar.name] += len(outside)
+                total[calendar.name] += len(time)
+                if len(outside):
+                    examples.setdefault(calendar.name, f"{symbol} at {show_time(int(outside[0]))}")
+    for name, example in examples.items():
+        yield (
+            f"{shut[name]:,} of {total[name]:,} prices are from when {name} was shut, such as "
+            f"{example}. Each counts towards the next bar that opens. Unless they are trades out "
+            "of hours, check --calendar and --timezone."
+        )

@@ -1,0 +1,224 @@
+"""Read files and frames into one tape, saying how they were read and what was left out."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from backtest.report.origin import Source
+from streams.core.bars.splits import Splits
+from streams.core.config import ReturnKind
+from streams.core.ingest.ticks import check_symbol
+from streams.core.times import MINUTE, format_duration, show_time
+from streams.errors import TailgaugeError
+from streams.files.formats.containers import Finder
+from streams.files.hints import Hints, Spelling
+from streams.files.opening import open_frame, open_sheets
+from streams.files.readers.prices.checks import Summary, survey, warnings
+from streams.files.readers.prices.extract import Extraction, Piece
+from streams.files.readers.prices.hashes import hash_prices
+from streams.files.readers.prices.names import name_series
+from streams.files.readers.prices.returns import compound
+from streams.files.readers.prices.spacing import infer_spacing
+from streams.files.reading import FileReading, name_some
+from streams.files.schema.blocks import split_blocks
+from streams.files.schema.body import HEADER_AGAIN
+from streams.files.schema.headers import listed
+from streams.files.schema.merged import fill_merged
+from streams.files.schema.time_columns import column_kinds
+from streams.files.series import Series, Spool
+from streams.files.table import Sheet
+
+
+class Tape(NamedTuple):
+    series: dict[str, Series]
+    summaries: dict[str, Summary]
+    files: list[FileReading]
+    cautions: list[str]
+    sources: list[Source]
+
+    @property
+    def readings(self) -> list[str]:
+        """A line for each file on how it was read."""
+        return [file.line() for file in self.files]
+
+    @property
+    def sha256(self) -> str:
+        """Of the prices as read, whatever the files that held them. It goes through them all."""
+        return hash_prices(self.series)
+
+    def natural_bar(self) -> int:
+        """A tape of bars keeps its own spacing, and raw ticks get a minute."""
+        bars = {file.spacing or MINUTE for file in self.files}
+        if len(bars) > 1:
+            found = " and ".join(map(format_duration, sorted(bars)))
+            raise TailgaugeError(f"The tapes have different bars ({found}). Choose with --bar.")
+        return bars.pop()
+
+    @property
+    def coarsest_spacing(self) -> int:
+        return max(file.spacing or 0 for file in self.files)
+
+    def check_bar(self, bar: int) -> None:
+        """Refuse bars finer than the tape's: a day's return would pass for a minute's."""
+        if bar < self.coarsest_spacing:
+            length = format_duration(self.coarsest_spacing)
+            raise TailgaugeError(
+                f"The tape has a price every {length}, which cannot make {format_duration(bar)} "
+                f"bars. Pass --bar {length}, or use a finer tape."
+            )
+
+
+class _Read(NamedTuple):
+    path: PurePath
+    stem: str
+    pieces: dict[str | None, Piece]
+    reading: FileReading
+
+
+def read_tape(
+    files_or_frames: Sequence[Path | Any],
+    hints: Hints,
+    returns: ReturnKind = "log",
+    splits: Mapping[str, Splits] | None = None,
+) -> Tape:
+    """A symbol that is in several files is joined up; at equal times the later file wins.
+
+    A column of returns that does not say its kind is taken for `returns`. The prices are not
+    adjusted for `splits`, which the core does, but a split that is known is not warned of.
+    """
+    spool, read, splits = Spool(), [], splits or {}
+    with ExitStack() as scratch:
+        finder = Finder(scratch)
+        for path, sheet in each_sheet(files_or_frames, finder, hints):
+            with _minding_a_second_table(sheet):
+                for extraction in _extractions(sheet, hints, returns, spool):
+                    read.append(_Read(path, sheet.stem, extraction.pieces, extraction.read()))
+
+    parts = _by_symbol(read, hints.symbol)
+    series = {symbol: _join(symbol, own) for symbol, own in parts.items()}
+    files = [each.reading for each in read]
+    _settle_spacings(files, series)
+    summaries = {}
+    for symbol, own in parts.items():
+        spacing = own[0][1].spacing if len({file.spacing for _, file in own}) == 1 else None
+        if own[0][1].values != "prices":
+            series[symbol] = compound(symbol, series[symbol], spacing)
+        summaries[symbol] = survey(symbol, series[symbol], spacing, splits.get(symbol, Splits()))
+
+    cautions = [f"{file.name}: {caution}" for file in files for caution in file.cautions]
+    cautions += warnings(summaries)
+    if joined := [symbol for symbol, own in parts.items() if len(own) > 1]:
+        cautions.append(f"The files of {name_some(joined)} were joined in time order.")
+    if finder.passed_over:
+        cautions.append(f"Not read, as holding no tape: {listed(finder.passed_over)}.")
+    if absent := [symbol for symbol in splits if symbol not in series]:
+        cautions.append(f"Splits are given for {name_some(absent)}, which the tape does not have.")
+    return Tape(series, summaries, files, cautions, finder.sources)
+
+
+def each_sheet(
+    files_or_frames: Sequence[Path | Any], finder: Finder, hints: Spelling
+) -> Iterator[tuple[PurePath, Sheet]]:
+    """Each must be read before the next is asked for."""
+    for number, given in enumerate(files_or_frames, start=1):
+        if isinstance(given, Path):
+            for file in finder.files(given):
+                for sheet in open_sheets(file, finder, hints):
+                    yield file.path, sheet
+        else:
+            name = f"frame {number}" if len(files_or_frames) > 1 else "frame"
+            finder.sources.append(Source(name, None))
+            yield PurePath(name), open_frame(given, name)
+
+
+def _extractions(
+    sheet: Sheet, hints: Hints, returns: ReturnKind, spool: Spool
+) -> Iterator[Extraction]:
+    kinds = column_kinds(sheet)
+    blocks = split_blocks(sheet, kinds, hints)
+    if hints.symbol is not None and len(blocks) > 1:
+        raise sheet.error(
+            f"{len(blocks)} tables stand side by side, and --symbol names one series. Drop it, or "
+            "choose with --price-column."
+        )
+    for block, own in blocks:
+        own_kinds = {name: kinds[name] for name in block.names}
+        yield Extraction(fill_merged(block, own_kinds), own_kinds, own, returns, spool)
+
+
+@contextmanager
+def _minding_a_second_table(sheet: Sheet) -> Iterator[None]:
+    """Annual figures under monthly ones stop the read in ways that do not show the cause."""
+    again = sheet.asides.get(HEADER_AGAIN)
+    try:
+        yield
+    except TailgaugeError as error:
+        if again is None:
+            raise
+        raise TailgaugeError(
+            f"{error} The header comes again at {sheet.first.unit} {again.first_line}: if another "
+            f"table begins there, pass --last-line {again.first_line - 1} instead."
+        ) from None
+
+
+def _by_symbol(read: list[_Read], only: str | None) -> dict[str, list[tuple[Piece, FileReading]]]:
+    lone = [each for each in read if None in each.pieces]
+    names = iter(name_series([(each.path, each.stem) for each in lone]))
+    parts = defaultdict(list)
+    for _, _, pieces, reading in read:
+        if only is not None and len(pieces) > 1:
+            raise TailgaugeError(
+                f"{reading.name}: there are {len(pieces):,} series, and --symbol names one. "
+                "Drop it."
+            )
+        for own, piece in pieces.items():
+            symbol = next(names) if own is None else own
+            symbol = symbol if only is None else only
+            try:
+                check_symbol(symbol)
+            except ValueError as error:
+                raise TailgaugeError(f"{reading.name}: {error}. Pass --symbol.") from None
+            parts[symbol].append((piece, reading))
+            reading.symbols.append(symbol)
+    return parts
+
+
+def _join(symbol: str, parts: list[tuple[Piece, FileReading]]) -> Series:
+    """Files that overlap must agree, or they are not of one series."""
+    if len({file.values == "prices" for _, file in parts}) > 1:
+        raise TailgaugeError(
+            f"{symbol} has prices in one file and returns in another. Give one kind."
+        )
+    pieces = sorted(((Series(p.runs), file) for p, file in parts), key=lambda part: part[0].first)
+    for (earlier, one), (later, other) in pairwise(pieces):
+        if later.first > earlier.last or one.values != "prices":
+            continue
+        ours = next(block for block in earlier.blocks() if block.time[-1] >= later.first)
+        theirs = next(later.blocks())
+        shared = (theirs.time <= ours.time[-1]) & (theirs.price > 0)
+        beside = ours.price[np.searchsorted(ours.time, theirs.time[shared])]
+        if shared.sum() > 2 and np.median(np.abs(beside / theirs.price[shared] - 1.0)) > 0.01:
+            raise TailgaugeError(
+                f"{one.name} and {other.name} both have {symbol} from {show_time(later.first)}, "
+                "with different prices. Give the series different names, or drop one file."
+            )
+    return Series([run for piece, _ in parts for run in piece.runs])
+
+
+def _settle_spacings(files: list[FileReading], series: Mapping[str, Series]) -> None:
+    """A file of a few rows, such as one day's closes, has the spacing of its series as a whole."""
+    if len(files) == 1:
+        return
+    sure = {
+        symbol: file.spacing for file in files if file.is_spacing_sure for symbol in file.symbols
+    }
+    for file in (file for file in files if not file.is_spacing_sure):
+        symbol = file.symbols[0]
+        if symbol not in sure:
+            sure[symbol] = infer_spacing([series[symbol].whole().time])
+        file.spacing = sure[symbol]

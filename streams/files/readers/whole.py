@@ -1,0 +1,31 @@
+"""A file that is one small table, such as forecasts or positions, read at once."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from backtest.report.origin import Source
+from streams.files.formats.containers import Finder
+from streams.files.hints import Spelling
+from streams.files.readers.prices.reader import each_sheet
+from streams.files.table import Sheet, Skipped, Table
+
+
+def read_whole(given: Path | Any, hints: Spelling) -> tuple[Sheet, Table, Source, Skipped]:
+    """Its one table, in memory, and the rows around and within it that are not the table's."""
+    found, skipped = list[tuple[Sheet, Table]](), Skipped()
+    with ExitStack() as scratch:
+        finder = Finder(scratch)
+        for _, sheet in each_sheet([given], finder, hints):
+            if found:
+                raise sheet.error(
+                    "this is a second table, and only one is taken. Name a file or a --sheet."
+                )
+            parts = list(sheet.tables(skipped))
+            cells, lines = pl.concat(p.cells for p in parts), pl.concat(p.lines for p in parts)
+            found.append((sheet, replace(sheet.first, cells=cells, lines=lines)))
+    ((sheet, table),) = found
+    return replace(sheet, chunks=lambda *_: iter([table])), table, finder.sources[0], skipped

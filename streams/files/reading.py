@@ -1,0 +1,57 @@
+"""How a file was read, as a record and in words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from streams.core.times import format_duration, show_time
+from streams.files.formats.text import CODE_PAGES
+from streams.files.schema.headers import listed
+from streams.files.table import Skip
+
+
+@dataclass
+class FileReading:
+    name: str
+    form: list[str]
+    columns: str
+    time_columns: list[str]
+    symbol_column: str | None
+    price_columns: list[str]
+    unused_columns: list[str]
+    values: str
+    rows: int
+    count: int
+    first: int
+    last: int
+    spacing: int | None
+    """None for raw ticks."""
+    is_spacing_sure: bool
+    newest_first: bool
+    unit: str
+    skipped: list[Skip]
+    cautions: list[str]
+    symbols: list[str] = field(default_factory=list)
+
+    def line(self) -> str:
+        guessed = [part for part in self.form if part in CODE_PAGES]
+        unused = f"; not used: {listed(self.unused_columns)}" if self.unused_columns else ""
+        skipped = f"; {describe_skips(self.skipped)}" if self.skipped else ""
+        return (
+            f"{self.name}{f' ({guessed[0]})' if guessed else ''}: {name_some(self.symbols)}, "
+            f"{self.count:,} {'prices' if self.values == 'prices' else 'returns'}, "
+            f"{show_time(self.first)} to {show_time(self.last)}, {show_spacing(self.spacing)}; "
+            f"{self.columns}{unused}{skipped}."
+        )
+
+
+def describe_skips(skipped: Sequence[Skip]) -> str:
+    return "skipped: " + ", ".join(f"{skip.count:,} {skip.reason}" for skip in skipped)
+
+
+def show_spacing(spacing: int | None) -> str:
+    return f"{format_duration(spacing)} bars" if spacing else "raw ticks"
+
+
+def name_some(symbols: Sequence[str]) -> str:
+    """Such as `103 series (AAPL, ABBV, ABT, ...)`."""
+    return f"{len(symbols):,} series ({', '.join(symbols[:3])}{', ...' * (len(symbols) > 3)})"

@@ -1,0 +1,289 @@
+"""Which columns of a tape hold the prices and the symbols."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from streams.files.cells.kinds import CURRENCY_CODES, Kind
+from streams.files.cells.times import TimeSpelling
+from streams.files.hints import Hints
+from streams.files.schema.headers import (
+    PRICE_ROLES,
+    find,
+    is_ticker,
+    listed,
+    role_of,
+    unnumbered,
+    with_role,
+)
+from streams.files.schema.layout import Layout, Quote
+from streams.files.schema.sample import Sample
+from streams.files.schema.shapes import (
+    find_bar,
+    find_quote,
+    find_trade,
+    is_another_price,
+    is_tally,
+    price_like,
+)
+from streams.files.schema.symbol_columns import find_symbol, infer_symbol
+from streams.files.schema.tickers import (
+    are_tickers,
+    by_qualifier,
+    is_also_a_name,
+    split_headers,
+    twins,
+)
+from streams.files.table import Head, Sheet, is_unnamed
+
+JUDGED_FIGURES = 40
+"""More columns of figures than this are a wide tape, and not the fields of one series."""
+
+
+def choose_layout(sheet: Sheet, kinds: dict[str, Kind], time: TimeSpelling, hints: Hints) -> Layout:
+    return _Chooser(sheet, kinds, time, hints).layout()
+
+
+class _Chooser:
+    def __init__(
+        self, sheet: Sheet, kinds: dict[str, Kind], time: TimeSpelling, hints: Hints
+    ) -> None:
+        self._sheet, self._kinds, self._time, self._hints = sheet, kinds, time, hints
+        self._sample = Sample(sheet.first, time, hints)
+        self._symbol = self._named_symbol()
+        taken = (*time.names, self._symbol)
+        self._heads = [h for h in sheet.heads if h.name not in taken and not self._is_index(h)]
+        # A column that begins with nothing may be a stock that was listed later.
+        self._figures = [h.name for h in self._heads if kinds[h.name] in ("number", "empty")]
+
+    def layout(self) -> Layout:
+        hints = self._hints
+        if hints.wide:
+            names = self._sheet.columns(hints.price_column) if hints.price_column else self._figures
+            return self._wide(names)
+        layout = self._given() or self._by_ticker() or self._by_header() or self._by_content()
+        if len(layout.quotes) > 1:
+            return self._with_rivals(layout)
+        symbol = self._symbol or self._unnamed_symbol(layout.prices[0])
+        quotes = [layout.quotes[0]._replace(symbol=None)] if symbol else layout.quotes
+        return self._with_rivals(layout._replace(symbol=symbol, quotes=quotes))
+
+    def _with_rivals(self, layout: Layout) -> Layout:
+        """Name the columns that are left out although they may be series too."""
+        unused = [name for name in self._figures if name not in layout.prices]
+        if self._hints.price_column or layout.symbol or not self._sheet.is_headed or not unused:
+            return layout
+        rivals = twins(layout.prices[0], unused) if len(layout.prices) == 1 else []
+        is_one_thing = with_role(unused, "low") or any(head.ticker for head in self._heads)
+        if not is_one_thing and len(unused) <= JUDGED_FIGURES:
+            price, values = self._sample.values(layout.prices[0]), self._sample.values
+            unknown = [name for name in unused if not role_of(name) and not split_headers([name])]
+            unknown += [head.name for head in split_headers(unused) if _is_price(head.field)]
+            rivals += [name for name in unknown if is_another_price(values(name), price)]
+        if not rivals:
+            return layout
+        caution = (
+            f"Not read, though they may be prices too: {listed(rivals)}. To choose, pass "
+            "--price-column, with --wide for several."
+        )
+        return layout._replace(cautions=(*layout.cautions, caution))
+
+    def _named_symbol(self) -> str | None:
+        if self._hints.symbol_column is not None or self._hints.wide:
+            given = self._hints.symbol_column
+            return self._sheet.column(given) if given and given != "none" else None
+        return find_symbol(self._sheet, self._kinds)
+
+    def _is_index(self, head: Head) -> bool:
+        """The row numbers that pandas and R write, or a column that has nothing at all."""
+        cells = self._sheet.first.cells[head.name]
+        if not self._sheet.is_headed or not (is_unnamed(head.name) or head.name == "index"):
+            return False
+        steps = cells.cast(pl.String, strict=False).cast(pl.Int64, strict=False)
+        # In Parquet, pandas puts them last.
+        is_placed = head == self._sheet.heads[0] or "Parquet" in self._sheet.form
+        return not cells.count() or (is_placed and not steps.null_count())
+
+    def _given(self) -> Layout | None:
+        if not self._hints.price_column:
+            return None
+        names = self._sheet.columns(self._hints.price_column)
+        if len(names) > 2:
+            raise self._sheet.error(
+                "--price-column takes a price, or a bid and an ask. Add --wide."
+            )
+        ticker = self._sheet.heads[self._sheet.names.index(names[0])].ticker
+        return Layout([Quote(tuple(names), ticker)], is_bars=_is_close(names[0]))
+
+    def _by_ticker(self) -> Layout | None:
+        """Several fields for each of several tickers, in two rows of headers or in one."""
+        heads = [head for head in self._heads if head.ticker]
+        if not heads and not self._symbol:
+            heads = self._flattened()
+        by_ticker: dict[str, dict[str, str]] = {}
+        for head in heads:
+            by_ticker.setdefault(head.ticker or "", {})[head.field] = head.name
+        quotes = [
+            Quote(tuple(own[field] for field in fields), ticker)
+            for ticker, own in by_ticker.items()
+            if (fields := self._price_of(list(own), own) or self._last_resort(list(own), own))
+        ]
+        if heads and not quotes and all(len(own) == 1 for own in by_ticker.values()):
+            return None
+        if len(quotes) < len(by_ticker) and any(head.ticker for head in self._heads):
+            raise self._no_price()
+        return Layout(quotes, is_bars=True) if quotes else None
+
+    def _flattened(self) -> list[Head]:
+        """The headers, if most are a field and a ticker in one."""
+        if chosen := self._price_of(self._figures) or self._last_resort(self._figures):
+            if heads := by_qualifier(chosen, self._figures):
+                return heads
+            if self._price_of(self._figures):
+                return []
+        heads = split_headers(self._figures)
+        unknown = [name for name in self._figures if not role_of(name)]
+        # `Oil Price` beside `Copper` is only a name.
+        is_plainly_wide = len(heads) < len(unknown) and all(_is_price(h.field) for h in heads)
+        return heads if 2 * len(heads) > len(self._figures) and not is_plainly_wide else []
+
+    def _price_of(self, fields: Sequence[str], names: dict[str, str] | None = None) -> list[str]:
+        """The best of these headers that has figures under it: a price, or a bid and an ask."""
+        ranked = [field for role in PRICE_ROLES for field in with_role(fields, role)]
+        quote = with_role(fields, "bid")[:1] + with_role(fields, "ask")[:1]
+        # Beside an action on the book, a price is an order's, on either side and at any depth.
+        if (
+            len(quote) == 2
+            and find(self._sheet.names, ["action"])
+            and not with_role(fields, "close")
+        ):
+            return quote
+        has_choice = len(ranked) > 1 or len(quote) == 2
+        filled = (f for f in ranked if not has_choice or self._is_filled(names[f] if names else f))
+        if best := next(filled, None):
+            return [best]
+        kept = [f for f in ranked if self._kinds[names[f] if names else f] != "empty"]
+        return quote if len(quote) == 2 else (kept or ranked)[:1]
+
+    def _is_filled(self, name: str) -> bool:
+        """A feed that has only quotes writes zero for the last trade."""
+        if self._kinds[name] == "empty":
+            return False
+        cells = self._sheet.first.cells[name].drop_nulls().cast(pl.String, strict=False)
+        return 2 * cells.str.contains(r"^0*[.,]?0*$").sum() <= len(cells)
+
+    def _last_resort(self, fields: Sequence[str], names: dict[str, str] | None = None) -> list[str]:
+        return [field for role in ("value", "return") for field in with_role(fields, role)][:1]
+
+    def _by_header(self) -> Layout | None:
+        names = [head.name for head in self._heads if self._kinds[head.name] != "moment"]
+        known = [name for name in self._figures if role_of(name)]
+        if not self._symbol and are_tickers(known, self._figures):
+            return self._wide(self._figures)
+        if not (chosen := self._price_of(names) or self._last_resort(self._figures)):
+            return None
+        if self._is_among_names(chosen):
+            return self._wide(self._figures)
+        field = self._sheet.heads[self._sheet.names.index(chosen[0])].field
+        if (count := Counter(unnumbered(head.field) for head in self._heads)[field]) > 1:
+            raise self._sheet.error(
+                f"{count} columns are headed {field!r}. Pass the number of one as --price-column."
+            )
+        span = with_role(self._figures, "low")[:1] + with_role(self._figures, "high")[:1]
+        is_within = len(span) == 2 and len(chosen) == 1 and role_of(chosen[0]) in ("close", "price")
+        is_bars = len(span) == 2 or _is_close(chosen[0])
+        return Layout(
+            [Quote(tuple(chosen))], None, (span[0], span[1]) if is_within else None, is_bars
+        )
+
+    def _is_among_names(self, chosen: Sequence[str]) -> bool:
+        """As `Value` is among `Growth` and `Momentum`, with series under them all."""
+        others = [name for name in self._figures if name not in chosen]
+        if self._symbol or len(chosen) > 1 or not is_also_a_name(chosen[0]):
+            return False
+        if not others or any(role_of(name) or is_unnamed(name) for name in others):
+            return False
+        columns = [self._sample.values(name) for name in others[:JUDGED_FIGURES]]
+        moving = [c for c in columns if len(np.unique(c[~np.isnan(c)])) > 1 and not is_tally(c)]
+        return 2 * len(moving) > len(columns) and not self._is_long(chosen[0])
+
+    def _by_content(self) -> Layout:
+        is_headed, symbol = self._sheet.is_headed, self._symbol
+        filled = [name for name in self._figures if self._kinds[name] == "number"][:JUDGED_FIGURES]
+        unknown = [name for name in self._figures if not role_of(name)]
+        if is_headed and not symbol:
+            symbol = next(filter(None, map(self._unnamed_symbol, unknown[:1])), None)
+        columns = {name: self._sample.values(name, symbol) for name in filled}
+        if bar := find_bar(columns, needs_proof=is_headed):
+            return Layout([Quote(bar[2:])], None, bar[:2], is_bars=True)
+        is_few = len(self._figures) <= JUDGED_FIGURES
+        tallies = [
+            name for name in unknown if is_few and name in columns and is_tally(columns[name])
+        ]
+        is_wide = is_headed and not symbol and len(unknown) == len(self._figures)
+        if is_wide and unknown and not (len(unknown) > 1 and self._are_fields(unknown)):
+            return self._wide_without(unknown, tallies)
+        candidates = [name for name in unknown if name in columns]
+        if len(candidates) > 1:
+            candidates = price_like({name: columns[name] for name in candidates})
+        if not is_headed and (trade := find_trade(columns, candidates)):
+            return Layout([Quote((trade,))])
+        quote = None if is_headed else find_quote(columns, candidates)
+        if not quote and (len(candidates) != 1 or (is_headed and candidates[0] in tallies)):
+            raise self._no_price()
+        return Layout([Quote(tuple(quote or candidates))])
+
+    def _are_fields(self, names: Sequence[str]) -> bool:
+        """Whether each row names one ticker, so that the headers name something else."""
+        texts = [h.name for h in self._heads if self._kinds[h.name] == "text"]
+        words = [self._sample.words(name).drop_nulls().unique() for name in texts]
+        lone = [own[0] for own in words if len(own) == 1 and own[0] not in CURRENCY_CODES]
+        return any(len(w) > 1 and is_ticker(w) for w in lone) and not all(map(is_ticker, names))
+
+    def _wide_without(self, names: Sequence[str], tallies: Sequence[str]) -> Layout:
+        if not tallies or len(names) == 1:
+            return self._wide(names)
+        caution = (
+            f"Not read, as they look like ids or volumes: {listed(tallies)}. If they are prices, "
+            "pass --wide."
+        )
+        layout = self._wide([name for name in names if name not in tallies])
+        return layout._replace(cautions=(caution,))
+
+    def _is_long(self, price: str) -> bool:
+        return self._unnamed_symbol(price) is not None
+
+    def _wide(self, names: Sequence[str]) -> Layout:
+        heads = {head.name: head for head in self._sheet.heads}
+        for name in names:
+            if is_unnamed(name) and self._sheet.is_headed:
+                raise self._sheet.error(f"{name} has no header. Name its symbol.")
+            if name.endswith(")") and not heads[name].ticker and heads[name].field != name:
+                raise self._sheet.error(f"2 columns are headed {heads[name].field!r}. Rename one.")
+        if not names:
+            raise self._no_price()
+        if list(names) == ["0"]:  # What pandas calls a series that has no name.
+            return Layout([Quote(("0",))])
+        return Layout([Quote((name,), heads[name].ticker or name) for name in names])
+
+    def _unnamed_symbol(self, price: str) -> str | None:
+        if self._hints.symbol_column is not None:
+            return None
+        names = [head.name for head in self._heads]
+        return infer_symbol(self._sheet, self._kinds, names, self._sample, price)
+
+    def _no_price(self) -> Exception:
+        return self._sheet.error(
+            f"none of {listed(self._sheet.names)} is plainly the price. Pass --price-column, or "
+            "--wide if each is a symbol."
+        )
+
+
+def _is_close(name: str) -> bool:
+    return role_of(name) in ("adjusted", "close")
+
+
+def _is_price(field: str) -> bool:
+    return role_of(field) in (*PRICE_ROLES, "value")

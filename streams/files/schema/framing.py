@@ -1,0 +1,90 @@
+"""Where the table lies in a grid of cells: under a title and its headers, and above a note."""
+
+from collections.abc import Iterator, Sequence
+
+from streams.errors import TailgaugeError
+from streams.files.formats.grid import JUDGED_COLUMNS, Grid, Row, Shape, shape_of
+from streams.files.hints import Spelling
+from streams.files.schema.body import table_rows
+from streams.files.schema.headers import role_of
+from streams.files.schema.heads import choose_headers, heads_of, label_of
+from streams.files.table import Chunks, Head, Skipped, Table, trim, trimmed
+
+MOST_HEADER_ROWS = 6
+
+
+def frame_table(grid: Grid, label: str, unit: str, hints: Spelling) -> tuple[list[Head], Chunks]:
+    rows = [(line, [trim(cell) for cell in cells]) for line, cells in grid.head]
+    rows = [row for row in rows if any(row[1]) and row[0] <= (hints.last_line or row[0])]
+    shape = shape_of([row for row in rows if row[0] > (hints.header_line or 0)], label)
+    above, headers, body = _divide(rows, shape, hints.header_line)
+    if not body or (hints.header_line and not headers):
+        raise TailgaugeError(f"{label}: there is no table there. Correct --header-line.")
+    heads = heads_of([cells for _, cells in headers], shape, [cells for _, cells in body])
+    repeats = {tuple(filter(None, cells)) for _, cells in headers}
+    first_line = max((line + 1 for line, _ in (*above, *headers)), default=1)
+    # A header may take several lines.
+    first_line = next(line for line, _ in grid.head if line >= first_line)
+
+    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
+        for line, cells in above:
+            skipped.note("above the table", 1, line, " ".join(filter(None, cells)))
+        skipped.title = " ".join(cell for _, cells in above for cell in cells)
+        frames = grid.frames(first_line, len(heads))
+        for frame in table_rows(frames, shape, repeats, skipped, hints.last_line):
+            if frame["fields"].count():
+                line, fields = frame.drop_nulls("fields")["line", "fields"].row(0)
+                raise TailgaugeError(
+                    f"{label}, {unit} {line}: there are {fields} fields, and the table has "
+                    f"{len(heads)}. Quote a number with a comma in it, or pass --separator."
+                )
+            chosen = {
+                str(i): h.name for i, h in enumerate(heads) if not columns or h.name in columns
+            }
+            cells_chosen = trimmed(frame.select(*chosen)).rename(chosen)
+            yield Table(label, unit, cells_chosen, frame["line"])
+
+    return heads, chunks
+
+
+def _divide(
+    rows: list[Row], shape: Shape, header_line: int | None
+) -> tuple[list[Row], list[Row], list[Row]]:
+    """The rows above the table, its headers, and the start of its body."""
+    if header_line is not None:
+        below = [row for row in rows if row[0] > header_line]
+        start = next((i for i, (_, cells) in enumerate(below) if shape.is_data(cells)), 0)
+        above = [row for row in rows if row[0] < header_line] + below[:start]
+        return above, [row for row in rows if row[0] == header_line], below[start:]
+    solid = (i for i, (_, c) in enumerate(rows) if shape.fits(c) and shape.figures(c)["number"])
+    start = next(solid, next(i for i, (_, cells) in enumerate(rows) if shape.fits(cells)))
+
+    def is_header(at: int) -> bool:
+        """A row of figures is one only if no row before it names the time."""
+        is_under_one = any(label_of(row, shape) == "time" for row in rows[max(at - 1, 0) : at])
+        return _is_titled(rows[at][1], shape) and not is_under_one
+
+    # Rows with no prices, or with a fault, belong to the body too. Numbers can also be tickers.
+    while start and shape.is_data(rows[start - 1][1]) and not is_header(start - 1):
+        start -= 1
+    headers: list[Row] = []
+    others = len(shape.kinds) - shape.kinds.count("empty") - 1
+    for row in reversed(rows[:start][-MOST_HEADER_ROWS:]):
+        cells = row[1]
+        named = sum(bool(cell) for i, cell in enumerate(cells) if i != shape.anchor)
+        is_known = any(map(role_of, cells[:JUDGED_COLUMNS]))
+        # Under merged cells, or in a title, only some columns have a word.
+        is_whole = len(cells) >= len(shape.kinds) - 1 and (
+            named > others / 2 or (named and headers)
+        )
+        if len(cells) > 1 and (is_known or is_whole):
+            headers.insert(0, row)
+    headers = choose_headers(headers, shape)
+    return [row for row in rows[:start] if row not in headers], headers, rows[start:]
+
+
+def _is_titled(cells: Sequence[str], shape: Shape) -> bool:
+    """Whether the column of times has a header in this row, rather than a spoilt time."""
+    if shape.anchor_of(cells) == "empty":
+        return shape.anchor == 0 and all(c.isalnum() or c[:1].isalpha() for c in cells[1:] if c)
+    return shape.anchor_of(cells) == "text" and not any(c.isdigit() for c in cells[shape.anchor])

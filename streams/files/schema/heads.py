@@ -1,0 +1,125 @@
+"""The headers of a table's columns, from one row or from several."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from streams.files.formats.grid import JUDGED_COLUMNS, Row, Shape
+from streams.files.schema.headers import role_of
+from streams.files.table import Head, unnamed
+
+
+def choose_headers(candidates: list[Row], shape: Shape) -> list[Row]:
+    """The row that names the fields, then any of tickers, then any that names only the time."""
+
+    def merit(row: Row) -> tuple[object, ...]:
+        others = [cell for i, cell in enumerate(row[1]) if cell and i != shape.anchor]
+        columns = sum(kind != "empty" for kind in shape.kinds) - 1
+        known = sum(role_of(cell) is not None for cell in others)
+        is_dated = shape.anchor < len(row[1]) and role_of(row[1][shape.anchor]) == "time"
+        is_full = min(len(others), JUDGED_COLUMNS - 1) >= columns
+        label = label_of(row, shape)
+        is_named = label in ("symbol", "label")
+        # One of `Close, Close` over `AAPL, MSFT` is as good as the other. Either way both are used.
+        return (
+            bool(known) and (is_full or known > 1),
+            known and is_dated,
+            is_full,
+            known,
+            is_dated,
+            label != "other",  # Such as a row of currencies.
+            len(set(others)),
+            is_named,
+            -row[0] if is_named else row[0],
+        )
+
+    if not candidates:
+        return []
+    candidates = _without_title(candidates, shape)
+    best = max(candidates, key=merit)
+    width, rest = len(best[1]), [row for row in candidates if row is not best]
+    fields = [cell for i, cell in enumerate(_filled_in(best[1])) if i != shape.anchor]
+    is_repeated = len(set(fields)) < len(fields) and sum(map(bool, best[1])) < width + 1
+    tickers = [
+        row
+        for row in rest
+        if (label_of(row, shape) == "symbol" and any(row[1][shape.anchor + 1 :]))
+        or (is_repeated and _tells_apart(best[1], row[1], shape.anchor))
+    ]
+    timed = [row for row in rest if label_of(row, shape) == "time" and row not in tickers[-1:]]
+    return [best, *tickers[-1:], *(row for row in timed[-1:] if sum(map(bool, row[1])) == 1)]
+
+
+def _without_title(candidates: list[Row], shape: Shape) -> list[Row]:
+    """Above a row that names every column, those like `Level: Net` or past a gap are a title."""
+    line, cells = last = candidates[-1]
+    if label_of(last, shape) != "time" or sum(map(bool, cells)) < len(shape.kinds):
+        return candidates
+    return [
+        row
+        for above, row in zip(range(len(candidates) - 1, -1, -1), candidates, strict=True)
+        if not above
+        or label_of(row, shape) == "symbol"
+        or (row[0] == line - above and not row[1][0].endswith(":"))
+    ]
+
+
+def label_of(row: Row, shape: Shape) -> str | None:
+    return role_of(row[1][shape.anchor]) if shape.anchor < len(row[1]) else None
+
+
+def _filled_in(cells: Sequence[str]) -> list[str]:
+    """A merged cell has its text in the first of its columns."""
+    filled: list[str] = []
+    for cell in cells:
+        filled.append(cell or (filled[-1] if filled else ""))
+    return filled
+
+
+def _tells_apart(fields: list[str], tickers: list[str], anchor: int) -> bool:
+    tickers = [*tickers, *[""] * (len(fields) - len(tickers))]
+    used = [i for i in range(len(fields)) if i != anchor and (fields[i] or tickers[i])]
+    pairs = [(_filled_in(fields)[i], _filled_in(tickers)[i]) for i in used[:JUDGED_COLUMNS]]
+    return len(set(pairs)) == len(pairs) > len({field for field, _ in pairs})
+
+
+def heads_of(headers: list[list[str]], shape: Shape, body: list[list[str]]) -> list[Head]:
+    width = Counter(_used(cells) for cells in body if shape.fits(cells)).most_common(1)[0][0]
+    if not headers:
+        width = max(_used(cells) for cells in body if shape.fits(cells))
+        return [Head(unnamed(i), "") for i in range(width)]
+    fields, *others = headers
+    # R leaves out the header of its row names.
+    is_short = len(fields) == width - 1 and role_of(fields[0]) != "time"
+    if is_short or (len(fields) == width - 1 and shape.anchor == 1):
+        fields = ["", *fields]
+    width = max(map(len, (fields, *others)))
+    fields, *others = ([*cells, *[""] * (width - len(cells))] for cells in (fields, *others))
+    tickers = next((cells for cells in others if sum(map(bool, cells)) > 1), None)
+    if tickers:
+        used = [bool(field or ticker) for field, ticker in zip(fields, tickers, strict=True)]
+        fields, tickers = (
+            [cell if is_used else "" for cell, is_used in zip(_filled_in(cells), used, strict=True)]
+            for cells in (fields, tickers)
+        )
+    if others and shape.anchor < width:
+        stacked = [cells[shape.anchor] for cells in headers if shape.anchor < len(cells)]
+        fields[shape.anchor] = next((cell for cell in stacked if role_of(cell) == "time"), "")
+    return name_columns(fields, tickers, shape.anchor)
+
+
+def name_columns(
+    fields: Sequence[str], tickers: Sequence[str] | None = None, anchor: int = -1
+) -> list[Head]:
+    heads, taken = [], set()
+    for i, text in enumerate(fields):
+        field = " ".join(text.split())
+        field = "" if field.startswith(("Unnamed: ", "__index_level_")) else field
+        ticker = tickers[i] if tickers and i != anchor and tickers[i] else None
+        name = f"{field} {ticker}".strip() if ticker else field or unnamed(i)
+        heads.append(Head(f"{name} ({unnamed(i)})" if name in taken else name, field, ticker))
+        taken.add(name)
+    return heads
+
+
+def _used(cells: Sequence[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)

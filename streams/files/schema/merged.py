@@ -1,0 +1,42 @@
+"""A symbol or a date that is written once for all its rows, as in merged cells."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from streams.files.cells.kinds import Kind
+from streams.files.schema.headers import role_of
+from streams.files.table import Sheet, Skipped, Table
+
+LEAST_BLANK = 0.4
+"""A few blanks are faults, and filling them would give a row to the wrong series."""
+
+
+def fill_merged(sheet: Sheet, kinds: dict[str, Kind]) -> Sheet:
+    """The same sheet, unless its first column heads groups of rows that the second tells apart."""
+    if len(sheet.names) < 3:
+        return sheet
+    name, inner = sheet.names[:2]
+    cells = sheet.first.cells[name]
+    pairs = (("text", "moment"), ("moment", "text"), ("moment", "clock"))
+    if (kinds[name], kinds[inner]) not in pairs or sheet.first.cells[inner].null_count():
+        return sheet
+    is_sparse = cells[0] is not None and cells.null_count() >= LEAST_BLANK * len(cells)
+    if not is_sparse or cells.drop_nulls().is_duplicated().any():
+        return sheet
+    if kinds[name] == "text" and not _names_series(sheet, name, inner):
+        return sheet
+
+    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
+        last = cells[0]
+        for table in sheet.tables(skipped, columns and [name, *columns]):
+            filled = table.cells[name].forward_fill().fill_null(last)
+            last = filled[-1]
+            yield replace(table, cells=table.cells.with_columns(filled))
+
+    return replace(sheet, chunks=chunks, form=[*sheet.form, f"{name!r} filled in from above"])
+
+
+def _names_series(sheet: Sheet, name: str, dates: str) -> bool:
+    """As opposed to a remark on a few rows."""
+    is_headed = role_of(name) in ("symbol", "label", "identifier")
+    return is_headed or sheet.first.cells[dates].is_duplicated().any()

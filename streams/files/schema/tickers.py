@@ -1,0 +1,70 @@
+"""Headers that name a series, although they are or contain words that we know."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from streams.files.cells.kinds import CURRENCY_CODES
+from streams.files.schema.headers import (
+    PRICE_ROLES,
+    is_ticker,
+    meaning,
+    qualifier,
+    role_of,
+    split_header,
+    with_role,
+)
+from streams.files.table import Head
+
+_ALSO_TICKERS = (
+    *("LOW", "OPEN", "HIGH", "MID", "LAST", "BID", "ASK"),
+    *("NAV", "VOL", "RET", "PX", "NET"),
+)
+_NOT_FIGURES = ("time", "year", "month", "day", "symbol", "label")
+
+
+def are_tickers(known: Sequence[str], names: Sequence[str]) -> bool:
+    """Whether the few headers that are words we know, such as LOW, stand among tickers."""
+    are_short = all(name in _ALSO_TICKERS or len(name) <= 4 for name in known)
+    # A price's header is believed unless tickers outnumber such words. Two bar parts make a bar.
+    roles = Counter(map(role_of, known))
+    is_telling = {*PRICE_ROLES, "bid", "return"} & set(roles) or roles["low"] + roles["high"] > 1
+    fields = sum(count for role, count in roles.items() if role not in _NOT_FIGURES)
+    is_among = len(names) - len(known) > (fields if is_telling else 0)
+    return bool(known) and are_short and all(map(is_ticker, names)) and is_among
+
+
+def is_also_a_name(header: str) -> bool:
+    """Funds and factors are called `Value` and `Mid`, and none is called `Close`."""
+    return role_of(header) == "value" or header.lower() in ("mid", "px")
+
+
+def split_headers(names: Sequence[str]) -> list[Head]:
+    """Those that are a field and a ticker in one."""
+    pairs = {name: None if role_of(name) else split_header(name) for name in names}
+    return [Head(name, *pair) for name, pair in pairs.items() if pair]
+
+
+def twins(price: str, names: Sequence[str]) -> list[str]:
+    """The headers that say the same as this one, apart from a currency or brackets."""
+    return [name for name in names if role_of(name) and meaning(name) == meaning(price)]
+
+
+def by_qualifier(chosen: Sequence[str], names: Sequence[str]) -> list[Head]:
+    """A ticker for each, where only that tells `Close (AAPL)` from `Close (MSFT)`."""
+    alike = twins(chosen[0], names)
+    tickers = [qualifier(name) for name in alike]
+    if len(alike) < 2 or len(set(tickers) - {""}) < len(alike):
+        return []
+    if any(ticker.isdecimal() and len(ticker) < 3 for ticker in tickers):
+        return []  # The levels of a book.
+    if any(re.search(r"(?i)adjust|\badj\b|\braw\b", ticker) for ticker in tickers):
+        return []  # Two forms of one price.
+    are_units = all(
+        t in CURRENCY_CODES and f"({t})" in n for t, n in zip(tickers, alike, strict=True)
+    )
+    if are_units and with_role(names, "low"):
+        return []  # One bar, in two currencies.
+    fields = [name for one in chosen for name in twins(one, names)]
+    is_whole = are_units and len(chosen) == 1
+    return [Head(name, name, name if is_whole else qualifier(name)) for name in fields]

@@ -1,0 +1,150 @@
+"""One symbol's prices in time order. Those of a long tape wait on disk, so memory stays flat."""
+
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from forecasters.protocol import Floats, Ints
+from streams.core.ingest.ticks import Ticks
+from streams.core.times import AFTER_ALL
+from streams.errors import TailgaugeError
+
+IN_MEMORY = 1_000_000
+"""Prices, at 16 bytes each."""
+BLOCK = 65_536
+
+
+class Prices(NamedTuple):
+    """Zero and negative ones are kept, for the core to judge."""
+
+    time: Ints
+    price: Floats
+
+    @classmethod
+    def joined(cls, parts: Iterable["Prices"]) -> "Prices":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Run(NamedTuple):
+    """Some rows of a file, in its order or the reverse, with their earliest and latest time."""
+
+    first: int
+    last: int
+    load: Callable[[], Prices]
+
+    def reversed(self) -> "Run":
+        return self._replace(load=lambda: Prices(*(a[::-1] for a in self.load())))  # type: ignore[arg-type]
+
+
+class Spool:
+    """Its file has no name, and goes when the last of its runs does."""
+
+    def __init__(self) -> None:
+        self._room, self._size = IN_MEMORY, 0
+        self._file: IO[bytes] | None = None
+        self._turn = threading.Lock()
+
+    def keep(self, prices: Prices) -> Run:
+        first, last, count = int(prices.time.min()), int(prices.time.max()), len(prices.time)
+        if count <= self._room:
+            self._room -= count
+            return Run(first, last, lambda: prices)
+        start = self._size
+        try:
+            if self._file is None:
+                self._file = tempfile.TemporaryFile(prefix="tailgauge-")  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            with self._turn:
+                self._file.seek(start)
+                self._size += sum(self._file.write(np.ascontiguousarray(a).data) for a in prices)
+                self._file.flush()
+        except OSError as error:
+            raise TailgaugeError(
+                f"Cannot write to {tempfile.gettempdir()}: {error.strerror}. A long tape needs 16 "
+                "bytes a price there. Make room, or set TMPDIR."
+            ) from None
+        return Run(first, last, lambda: self._load(start, count))
+
+    def _load(self, start: int, count: int) -> Prices:
+        assert self._file is not None
+        both = np.empty(2 * count, np.int64)
+        with self._turn:
+            self._file.seek(start)
+            self._file.readinto(both.data)  # type: ignore[attr-defined]
+        return Prices(both[:count], both[count:].view(np.float64))
+
+
+class Series:
+    """Of prices with equal times, that of the later run or row comes later."""
+
+    def __init__(self, runs: Sequence[Run], *, is_index: bool = False) -> None:
+        self._runs = runs
+        self.first, self.last = min(run.first for run in runs), max(run.last for run in runs)
+        self.is_index = is_index
+        """Whether it was compounded from returns, so that its level means nothing."""
+
+    @classmethod
+    def of(cls, prices: Prices, *, is_index: bool = False) -> "Series":
+        run = Run(int(prices.time.min()), int(prices.time.max()), lambda: prices)
+        return cls([run], is_index=is_index)
+
+    def whole(self) -> Prices:
+        return Prices.joined(self.blocks())
+
+    def blocks(self, before: int = AFTER_ALL) -> Iterator[Prices]:
+        for time, price in self._merged():
+            count = int(time.searchsorted(before))
+            for start in range(0, count, BLOCK):
+                rows = slice(start, min(start + BLOCK, count))
+                yield Prices(time[rows], price[rows])
+            if count < len(time):
+                return
+
+    def ticks(self, before: int = AFTER_ALL, *, close: bool = True) -> Iterator[Ticks]:
+        return as_ticks(self.blocks(before), close=close)
+
+    def _merged(self) -> Iterator[Prices]:
+        """Only rows that a later run may come before are held, which is none if all is in order."""
+        ranks = sorted(range(len(self._runs)), key=lambda rank: self._runs[rank].first)
+        least_to_come = np.minimum.accumulate(ranks[::-1])[::-1].tolist()
+        held: list[tuple[int, Prices]] = []
+        for place, rank in enumerate(ranks):
+            held.append((rank, _in_order(self._runs[rank].load())))
+            ready = []
+            if place + 1 < len(ranks):
+                horizon = self._runs[ranks[place + 1]].first
+                may_tie = max(rank for rank, _ in held) < least_to_come[place + 1]
+            for i, (own, (time, price)) in enumerate(held):
+                end = len(time)
+                if place + 1 < len(ranks):
+                    end = int(np.searchsorted(time, horizon, "right" if may_tie else "left"))
+                ready.append((own, Prices(time[:end], price[:end])))
+                held[i] = own, Prices(time[end:], price[end:])
+            held = [(own, prices) for own, prices in held if len(prices.time)]
+            parts = [prices for _, prices in sorted(ready, key=lambda part: part[0])]
+            if len(parts) > 1:
+                parts = [_in_order(Prices.joined(parts))]
+            yield parts[0]
+
+
+def as_ticks(blocks: Iterable[Prices], *, close: bool) -> Iterator[Ticks]:
+    """For the core. With `close`, the last block also closes the last bar."""
+    held = None
+    for block in blocks:
+        if held:
+            yield Ticks.of_prices(*held, close=False)
+        held = block
+    if held:
+        yield Ticks.of_prices(*held, close=close)
+
+
+def _in_order(prices: Prices) -> Prices:
+    time, price = prices
+    if (time[1:] >= time[:-1]).all():
+        return Prices(np.ascontiguousarray(time), np.ascontiguousarray(price))
+    order = np.argsort(time, kind="stable")
+    return Prices(time[order], price[order])

@@ -1,0 +1,63 @@
+"""What is quietly amiss with a running monitor's limits and portfolios, for its log and page."""
+
+from collections.abc import Iterator, Sequence
+from itertools import compress
+
+from streams.core.config import Limit, Rules
+from streams.core.patterns import matches
+from streams.core.symbol import SymbolView
+from streams.core.times import BEFORE_ALL
+
+
+def unmatched_limits(rules: Rules, names: Sequence[str]) -> Iterator[str]:
+    """`names` are all of the monitor's symbols, or empty if they are not known."""
+    for symbols in dict.fromkeys(limit.symbols for limit in rules.limits):
+        if names and not any(matches(symbols, name) for name in names):
+            yield f"The limit on {', '.join(symbols)} matches no symbol so far. Letter case counts."
+
+
+def symbol_cautions(rules: Rules, views: Sequence[SymbolView]) -> list[str]:
+    return [*_limit_cautions(rules, views), *portfolio_cautions(views)]
+
+
+def _limit_cautions(rules: Rules, views: Sequence[SymbolView]) -> Iterator[str]:
+    """Limits that are silent where one might expect an alarm."""
+    over = [
+        view.symbol
+        for view in views
+        if rules.limits
+        and not view.trail.outcome[-1:].any()
+        and not any(alert.kind == "limit" for alert in view.firing)
+        and any(_is_over(limit, view, rules) for limit in rules.limits)
+    ]
+    if over:
+        yield (
+            f"Above a limit since the warm-up: {_some(over)}. "
+            "The alarm waits for the first live close."
+        )
+
+
+def portfolio_cautions(views: Sequence[SymbolView]) -> Iterator[str]:
+    """Until a portfolio's first live close, it has no bar at which to raise its alarm."""
+    for view in views:
+        if view.book is None or any(alert.kind == "stale_position" for alert in view.firing):
+            continue
+        figures = view.book.figures
+        lacking = list(compress(figures.positions.sizes, figures.stale & (figures.history == 0)))
+        if view.last_bar is None and view.book.front > BEFORE_ALL:
+            yield f"The portfolio {view.symbol} is waiting for {_some(sorted(view.book.behind))}."
+        elif lacking:
+            yield f"The portfolio {view.symbol} has no prices of {_some(lacking)} so far."
+
+
+def _some(symbols: Sequence[str]) -> str:
+    return ", ".join(symbols[:5]) + ", ..." * (len(symbols) > 5)
+
+
+def _is_over(limit: Limit, view: SymbolView, rules: Rules) -> bool:
+    j = rules.levels.index(limit.level)
+    return matches(limit.symbols, view.symbol) and any(
+        getattr(track, limit.measure)[j] > limit.most
+        for track in view.tracks
+        if matches(limit.models, track.model)
+    )

@@ -1,0 +1,189 @@
+"""The embedded host's SQLite file: a journal of input, the checkpoint, and recent outputs."""
+
+import sqlite3
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+
+from streams.core.ingest.lines import Message
+from streams.core.messages import Alert, Outputs, Risk
+from streams.core.partition import Checkpoint
+from streams.core.state.codec import damaged
+from streams.errors import StoreError, TailgaugeError
+from streams.hosts.embedded.receipts import KEPT_REJECTIONS, Receipt
+
+FILE_NAME = "state.sqlite"
+SCHEMA_VERSION = 1
+HISTORY_ROWS = 100_000
+UNDELIVERED_ROWS = 2_000_000
+"""Alerts are kept longer while a subscriber has not had them, up to about a gigabyte."""
+RECEIPT_ROWS = 100_000
+LEAST_ROOM = 2**20
+"""Bytes that a disk which was full must take before ticks are offered to it again."""
+
+History = Literal["risk", "alerts"]
+_HISTORIES: tuple[History, ...] = ("risk", "alerts")
+
+# AUTOINCREMENT, because an offset must never be used again after its row is deleted.
+_SCHEMA = [
+    "CREATE TABLE journal "
+    "(offset INTEGER PRIMARY KEY AUTOINCREMENT, received INTEGER, body BLOB, crc32 INTEGER)",
+    "CREATE TABLE receipts "
+    "(seq INTEGER PRIMARY KEY, key TEXT UNIQUE, offset INTEGER UNIQUE, crc32 INTEGER, json BLOB)",
+    "CREATE TABLE state (key TEXT PRIMARY KEY, record BLOB)",
+    *(
+        f"CREATE TABLE {name} (seq INTEGER PRIMARY KEY, id TEXT UNIQUE, symbol TEXT, json BLOB)"
+        for name in _HISTORIES
+    ),
+    f"PRAGMA user_version = {SCHEMA_VERSION}",
+]
+
+
+class Store:
+    """Used from one thread. It holds the file's lock for as long as it is open."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        with self._explained():
+            folder.mkdir(parents=True, exist_ok=True)
+            file = folder / FILE_NAME
+            self.was_emptied = file.exists() and file.stat().st_size == 0
+            self._db = sqlite3.connect(file, timeout=0)
+            try:
+                self._prepare()
+                self.last_alert = self._last("alerts")
+                """The position of the latest. Any thread may read it."""
+            except BaseException:
+                self._db.close()
+                raise
+
+    def append(self, received: int, body: bytes, key: str | None = None) -> Message:
+        """On disk by the time it returns."""
+        with self._explained(), self._db:
+            insert, crc32 = "INSERT INTO journal VALUES (NULL, ?, ?, ?)", zlib.crc32(body)
+            offset = self._db.execute(insert, (received, body, crc32)).lastrowid
+            if key:
+                insert = "INSERT INTO receipts VALUES (NULL, ?, ?, ?, NULL)"
+                self._db.execute(insert, (key, offset, crc32))
+        assert offset is not None
+        return Message(offset, received, body)
+
+    def receipt(self, key: str, body: bytes) -> Receipt | None:
+        with self._explained():
+            select = "SELECT crc32, json FROM receipts WHERE key = ?"
+            if (row := self._db.execute(select, (key,)).fetchone()) is None:
+                return None
+        receipt = msgspec.json.decode(row[1], type=Receipt)
+        receipt.is_of_another_body = row[0] != zlib.crc32(body)
+        return receipt
+
+    def journal(self) -> list[Message]:
+        """The input that came after the last checkpoint."""
+        with self._explained():
+            rows = self._db.execute("SELECT * FROM journal ORDER BY offset").fetchall()
+        if any(zlib.crc32(body) != crc32 for _, _, body, crc32 in rows):
+            raise damaged("the journal", "its checksum is wrong")
+        return [Message(*row[:3]) for row in rows]
+
+    def records(self) -> dict[str, bytes]:
+        with self._explained():
+            return dict(self._db.execute("SELECT key, record FROM state"))
+
+    def save(self, checkpoint: Checkpoint, undelivered_after: int) -> None:
+        """In one transaction: store a slice, and with the last drop the journal that it covers."""
+        records = {**checkpoint.symbols, **checkpoint.ledger}
+        with self._explained(), self._db:
+            self._db.executemany("INSERT OR REPLACE INTO state VALUES (?, ?)", records.items())
+            if not checkpoint.ledger:
+                return
+            self._db.execute("DELETE FROM journal WHERE offset <= ?", (checkpoint.offset,))
+            for name, kept in (("risk", HISTORY_ROWS), ("receipts", RECEIPT_ROWS)):
+                self._db.execute(f"DELETE FROM {name} WHERE seq <= ?", (self._last(name) - kept,))
+            needed_after = max(undelivered_after, self.last_alert - UNDELIVERED_ROWS)
+            expired = min(self.last_alert - HISTORY_ROWS, needed_after)
+            self._db.execute("DELETE FROM alerts WHERE seq <= ?", (expired,))
+
+    def put(self, key: str, record: bytes) -> None:
+        with self._explained(), self._db:
+            self._db.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", (key, record))
+
+    def try_room(self) -> None:
+        with self._explained():
+            with self._db:
+                self._db.execute("REPLACE INTO state VALUES ('room', randomblob(?))", (LEAST_ROOM,))
+            with self._db:
+                self._db.execute("DELETE FROM state WHERE key = 'room'")
+
+    def publish(self, offset: int, made: Outputs) -> None:
+        """Of the message at `offset`. What recovery makes again is here already, under its id."""
+        risk, alerts = made.risk, made.alerts
+        histories: dict[History, Sequence[Risk | Alert]] = {"risk": risk, "alerts": alerts}
+        receipt = msgspec.json.encode(Receipt.of(made, KEPT_REJECTIONS))
+        with self._explained(), self._db:
+            self._db.execute("UPDATE receipts SET json = ? WHERE offset = ?", (receipt, offset))
+            for name, outputs in histories.items():
+                self._db.executemany(
+                    f"INSERT OR IGNORE INTO {name} (id, symbol, json) VALUES (?, ?, ?)",
+                    ((output.id, output.symbol, msgspec.json.encode(output)) for output in outputs),
+                )
+            last = self._last("alerts") if alerts else self.last_alert
+        self.last_alert = last
+
+    def history(
+        self, name: History, after: int, symbol: str | None, limit: int
+    ) -> list[tuple[int, bytes]]:
+        """Outputs as JSON, oldest first, each with its place in the sequence."""
+        select = (
+            f"SELECT seq, json FROM {name} WHERE seq > ? AND symbol = coalesce(?, symbol) "
+            "ORDER BY seq LIMIT ?"
+        )
+        with self._explained():
+            return self._db.execute(select, (after, symbol, limit)).fetchall()
+
+    def close(self) -> None:
+        self._db.close()
+
+    def _last(self, name: str) -> int:
+        return int(self._db.execute(f"SELECT coalesce(max(seq), 0) FROM {name}").fetchone()[0])
+
+    def _prepare(self) -> None:
+        self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        (version,) = self._db.execute("PRAGMA user_version").fetchone()
+        if version > SCHEMA_VERSION:
+            raise TailgaugeError(
+                f"The state in {self._folder} has layout {version}, and this tailgauge reads up to "
+                f"{SCHEMA_VERSION}. Upgrade tailgauge."
+            )
+        if (finding := self._db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise damaged(str(self._folder), " ".join(finding.split()))
+        if version == 0 and self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
+            raise damaged(str(self._folder), f"{FILE_NAME} is another program's")
+        self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute("PRAGMA synchronous = FULL")
+        with self._db:
+            self._db.execute("BEGIN EXCLUSIVE")
+            for statement in _SCHEMA if version == 0 else ():
+                self._db.execute(statement)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, sqlite3.Error) as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+                raise damaged(str(self._folder), str(error)) from None
+            if code == sqlite3.SQLITE_BUSY:
+                raise StoreError(
+                    f"Another process is using the state in {self._folder}. Stop it, or pass "
+                    "another --state."
+                ) from None
+            cause = getattr(error, "strerror", None) or error
+            raise StoreError(
+                f"Cannot use the state in {self._folder}: {cause}. Check that the folder can be "
+                "written and that its disk has room, or pass another --state."
+            ) from None

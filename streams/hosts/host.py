@@ -1,0 +1,326 @@
+"""What every live host does: run the core off the event loop, keep time, and checkpoint."""
+
+import asyncio
+import gc
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar, TypeVarTuple
+
+import numpy as np
+from prometheus_client import Histogram
+
+from streams.core.config import Rules
+from streams.core.ingest.batch import Batch
+from streams.core.ingest.lines import LARGEST_MESSAGE, Message
+from streams.core.ingest.ticks import Ticks, encode_clock
+from streams.core.messages import Alert, Outputs
+from streams.core.partition import Checkpoint, Partition
+from streams.core.portfolio.positions import Portfolios
+from streams.core.symbol import SymbolView
+from streams.core.times import SECOND
+from streams.delivery.log import AlertLog
+from streams.delivery.subscriber import Subscriber
+from streams.delivery.worker import BOOKMARK_KEY, Courier, Save
+from streams.files.series import Series
+from streams.hosts.book_clock import BookClock
+from streams.hosts.cautions import symbol_cautions, unmatched_limits
+from streams.hosts.group import Group
+from streams.hosts.idle import Attention, IdleClock, StaleClock
+from streams.hosts.notices import Notices, log
+from streams.inference.dispatch import POLL_SECONDS, Dispatcher
+
+HEARTBEAT_SECONDS = 0.25
+
+Arguments = TypeVarTuple("Arguments")
+Result = TypeVar("Result")
+
+
+def now() -> int:
+    """The wall clock, in microseconds."""
+    return time.time_ns() // 1000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a live host is to do, wherever its ticks come from."""
+
+    rules: Rules
+    idle: int = 5 * SECOND
+    checkpoint: int = 5 * SECOND
+    warm_up: Mapping[str, Series] = field(default_factory=dict)
+    dispatcher: Dispatcher | None = None
+    """For batched models."""
+    stale_after: int = 0
+    subscribers: tuple[Subscriber, ...] = ()
+    max_series: int = 100_000
+    portfolio_wait: int = 5 * SECOND
+
+
+class Host(ABC):
+    """The partitions are only ever changed on one thread, the core's, which is not the loop's."""
+
+    alerts: AlertLog
+    largest_input = LARGEST_MESSAGE
+    """The bytes that a record of `write_input` may take."""
+    tick_topic = ""
+    """Empty where there is no broker."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.partitions: dict[int, Partition] = {}
+        self.recovered = False
+        """Whether the partitions hold the present, and not a checkpoint on its way there."""
+        self.stage = "compiling its models"
+        """What it is doing, while it has not recovered."""
+        self.trouble: str | None = None
+        """Why it is cut off from its broker or its disk, while it is."""
+        self.missed_messages = 0
+        self.refusals: Counter[str] = Counter()
+        """Of HTTP requests, by reason."""
+        self.batch_seconds = Histogram(
+            "tailgauge_batch_seconds",
+            "Time to run a batch of messages through the core, refits included.",
+            registry=None,
+        )
+        self.couriers: list[Courier] = []
+        """Empty while another worker serves the subscribers."""
+        self._deliveries: list[asyncio.Task[None]] = []
+        self._idle, self._stale = IdleClock(plan.idle), StaleClock(plan.stale_after, plan.rules)
+        self._books = BookClock(plan.rules, plan.idle, plan.portfolio_wait)
+        self._attention = Attention(now())
+        self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
+        self._failure: BaseException | None = None
+        self._notices = Notices()
+
+    @abstractmethod
+    async def start(self) -> None:
+        """Recover, and begin to take ticks. `recovered` may become true later."""
+
+    @abstractmethod
+    async def checkpoint(self) -> None:
+        """Store what has changed."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Let go of everything, storing nothing. Safe even if `start` failed."""
+
+    @abstractmethod
+    async def heartbeat(self) -> None:
+        """Write the clock records and reports that are due into the input."""
+
+    @abstractmethod
+    async def write_input(self, records: list[tuple[str, bytes]]) -> None:
+        """Append records of the host's own, each with its symbol, to the input."""
+
+    async def write_answers(self, records: list[tuple[str, bytes]]) -> None:
+        await self.write_input(records)
+
+    @abstractmethod
+    async def announce(self, alert: Alert) -> None:
+        """Add an alert that the core did not raise to the log."""
+
+    @abstractmethod
+    async def store_bookmark(self, key: str, record: bytes) -> None:
+        """Keep how far a subscriber has got, with the state."""
+
+    @property
+    def ready(self) -> bool:
+        return self.recovered and self.trouble is None
+
+    @property
+    def why_unready(self) -> str:
+        return self.trouble or f"The monitor is {self.stage}."
+
+    def note_trouble(self, trouble: str | None) -> None:
+        if trouble and not self.trouble:
+            log.warning(f"{trouble} No ticks are taken meanwhile.")
+        elif self.trouble and not trouble:
+            log.warning("Ticks are taken again.")
+        self.trouble = trouble
+
+    def lag(self) -> dict[int, int] | None:
+        """Messages that wait on each partition; None where there is no broker."""
+        return None
+
+    def group(self) -> Group:
+        return Group()
+
+    def present(self) -> dict[int, Partition]:
+        """The partitions that have recovered, and whose figures may therefore be shown."""
+        return dict(self.partitions) if self.recovered else {}
+
+    def cautions(self) -> list[str]:
+        """About this process's symbols."""
+        rules, views = self.plan.rules, list(self.views())
+        is_whole = len(self.partitions) == self.group().partitions
+        unmatched = unmatched_limits(rules, [view.symbol for view in views] if is_whole else [])
+        return [*rules.calendar_cautions(now()), *unmatched, *symbol_cautions(rules, views)]
+
+    def firing(self) -> list[Alert]:
+        """The open alerts, of every worker."""
+        return [alert for view in self.views() for alert in view.firing]
+
+    def views(self) -> Iterator[SymbolView]:
+        return views_of(self.partitions)
+
+    def waiting(self) -> Iterator[SymbolView]:
+        for partition in list(self.partitions.values()):
+            yield from partition.waiting.copy().values()
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Serve until `stop`, then checkpoint. After a failure nothing more is stored."""
+        await self.off_loop(_compile_kernels, self.plan.rules)
+        # A full collection would go through all that was imported, and stall the ticks.
+        gc.freeze()
+        self.stage = "recovering its state"
+        await self.start()
+        self._attention = Attention(now())
+        chores = list(
+            map(self.spawn, (self._keep_storing(stop), self._dispatch(), self._keep_pulse()))
+        )
+        try:
+            while not stop.is_set():
+                await asyncio.sleep(HEARTBEAT_SECONDS)
+                self.raise_failure()
+                await self.heartbeat()
+            await chores[0]  # A checkpoint that was cut short would leave a slice unstored.
+        finally:
+            for chore in chores:
+                chore.cancel()
+            self.stop_couriers()
+        self.recovered, self.stage = False, "stopping"
+        await self.checkpoint()
+
+    async def _keep_storing(self, stop: asyncio.Event) -> None:
+        while not stop.is_set():
+            try:
+                async with asyncio.timeout(max(self.plan.checkpoint / SECOND, HEARTBEAT_SECONDS)):
+                    await stop.wait()
+            except TimeoutError:
+                await self.checkpoint()
+
+    async def _dispatch(self) -> None:
+        """Not while recovering, when the input may yet bring the answers that seem to be due."""
+        if (dispatcher := self.plan.dispatcher) is None:
+            return
+        dispatcher.start()
+        while True:
+            await asyncio.sleep(POLL_SECONDS)
+            if self.ready and (records := dispatcher.exchange(self.waiting())):
+                await self.write_answers(records)
+
+    async def _keep_pulse(self) -> None:
+        while True:
+            self._attention.pulse(now(), is_cut_off=self.trouble is not None)
+            await asyncio.sleep(HEARTBEAT_SECONDS)
+
+    async def start_couriers(self, records: Mapping[str, bytes], enrol: Save) -> None:
+        """`records` are the stored state. `enrol` stores a bookmark while the host recovers."""
+        self.stop_couriers()
+        for subscriber in self.plan.subscribers:
+            stored = records.get(BOOKMARK_KEY + subscriber.name)
+            courier = Courier(subscriber, self.alerts, stored, self.store_bookmark)
+            if stored is None:  # Before any alert is raised that it could miss.
+                await enrol(*courier.record(courier.bookmark))
+            self.couriers.append(courier)
+            self._deliveries.append(self.spawn(courier.run()))
+
+    def stop_couriers(self) -> None:
+        for delivery in self._deliveries:
+            delivery.cancel()
+        self.couriers, self._deliveries = [], []
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """Run beside the host, which ends if `work` raises."""
+
+        def check(task: asyncio.Task[None]) -> None:
+            if not task.cancelled():
+                if error := task.exception():
+                    self.fail(error)
+            elif not task.cancelling():  # A library let the cancelling of its own task escape.
+                self.fail(RuntimeError(f"{work!r} was cancelled from within"))
+
+        task = asyncio.create_task(work)
+        task.add_done_callback(check)
+        return task
+
+    def fail(self, error: BaseException) -> None:
+        """Memory may now disagree with what was sent or stored, so the process must end."""
+        self.recovered, self.stage = False, "stopping after an error"
+        self._failure = self._failure or error
+
+    def raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    async def off_loop(self, work: Callable[[*Arguments], Result], *args: *Arguments) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(self._core, work, *args)
+
+    def apply(self, partition: Partition, messages: Batch | list[Message]) -> Outputs:
+        """On the core's thread."""
+        known = len(partition.views)
+        with self.batch_seconds.time():
+            outputs = partition.apply(messages)
+        self._idle.heard(outputs.accepted, now())
+        new = list(partition.views.values())[known:] if len(partition.views) > known else []
+        self._notices.note(outputs, [view.symbol for view in new if not view.book])
+        return outputs
+
+    def take_up(self, partition: Partition) -> Outputs:
+        """On the core's thread: warm up a partition's new symbols, and start its idle clock."""
+        moment, outputs = now(), partition.take_opening()
+        for change, symbols in partition.changes.items():
+            log.warning(f"The models have changed: {change}, on {symbols:,} symbols.")
+        recovered = _symbols(partition)
+        for symbol, series in self.plan.warm_up.items():
+            # A bar that is still running stays open for the live ticks.
+            timetable = self.plan.rules.timetable(symbol)
+            over = timetable.end_of(timetable.bar_of(series.last)) <= moment or series.is_index
+            partition.warm_up(symbol, series.ticks(close=over), outputs, is_index=series.is_index)
+        if _symbols(partition):
+            warmed = _symbols(partition) - recovered
+            log.info(
+                "Partition %d: %d symbols recovered, %d warmed up.",
+                partition.index,
+                recovered,
+                warmed,
+            )
+        self._idle.heard(partition.views, now())
+        self._stale.forget(partition.views)
+        self._books.forget(partition.views)
+        return outputs
+
+    def due_records(self, partition: Partition) -> list[tuple[str, bytes]]:
+        """On the core's thread, so that a batch being applied is not mistaken for silence."""
+        views, moment = partition.views.values(), now()
+        if not self._attention.is_paid(moment):
+            return []
+        clocks = partition.clocks()
+        idle, stale = self._idle.due(clocks, moment), self._stale.due(clocks, moment)
+        return [*idle.items(), *stale.items(), *self._books.due(views, moment)]
+
+
+def views_of(partitions: Mapping[int, Partition]) -> Iterator[SymbolView]:
+    """From any thread."""
+    for partition in list(partitions.values()):
+        yield from partition.views.copy().values()
+
+
+def next_slice(slices: Iterator[Checkpoint]) -> Checkpoint | None:
+    return next(slices, None)
+
+
+def _symbols(partition: Partition) -> int:
+    return sum(not view.book for view in partition.views.values())
+
+
+def _compile_kernels(rules: Rules) -> None:
+    """Run two bars through a spare partition, so that no real tick waits for the compiler."""
+    ticks = Ticks.of_prices(np.arange(2) * rules.bar, np.ones(2), close=True)
+    spare = Partition(replace(rules, portfolios=Portfolios()), {})
+    spare.warm_up("A", [ticks], Outputs.none())
+    spare.apply([Message(0, 0, encode_clock("A", 0))])

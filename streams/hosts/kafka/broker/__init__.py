@@ -1,0 +1,1 @@
+"""Reaching the brokers: connections, security, topics and the producer."""

@@ -1,0 +1,93 @@
+"""Write to the topics, in batches that each topic takes, and wait for the acknowledgements."""
+
+import asyncio
+import gzip
+import time
+from collections.abc import Iterator, Mapping
+
+from aiokafka import AIOKafkaProducer
+from aiokafka.errors import KafkaError
+from aiokafka.producer.message_accumulator import BatchBuilder
+from aiokafka.record.default_records import DefaultRecordBatch
+
+from streams.hosts.kafka.broker.cluster import Cluster
+from streams.hosts.kafka.broker.topics import Topic, outage
+from streams.waiting import patiently
+
+BATCH_BYTES = 2**19
+
+Keyed = tuple[bytes, bytes | None]
+
+
+class Producer:
+    """It is idempotent, so a request that comes late cannot undo the one after it."""
+
+    def __init__(self, cluster: Cluster, topics: Mapping[str, Topic], patience: int) -> None:
+        self._cluster, self.topics, self.patience = cluster, topics, patience
+        self._producer = AIOKafkaProducer(
+            **cluster.async_client(), enable_idempotence=True, request_timeout_ms=30_000
+        )
+        self.waiting: dict[tuple[str, int], float] = {}
+        """By topic and partition, since when a batch has awaited its acknowledgement."""
+
+    async def start(self) -> None:
+        try:
+            await patiently(self._producer.start(), self.patience)
+            # Or each request for metadata would be for every topic of the cluster.
+            self._producer.client.set_topics([topic.name for topic in self.topics.values()])
+        except (KafkaError, TimeoutError) as error:
+            raise self._cluster.trouble(error, f"write to {self._cluster.topic('*')}") from None
+
+    async def stop(self) -> None:
+        await self._producer.stop()
+
+    async def partitions(self, name: str, *, afresh: bool = False) -> int:
+        """Of the topic with this short name. `afresh` asks a broker, and may raise a KafkaError."""
+        if afresh and not await self._producer.client.force_metadata_update():
+            raise KafkaError("no broker answers")
+        known = self._producer.client.cluster.partitions_for_topic(self.topics[name].name)
+        return len(known) if known else self.topics[name].partitions
+
+    async def fits(self, name: str, value: bytes) -> bool:
+        """Whether the topic takes it as one record, compressed if need be."""
+        topic = self.topics[name]
+        if len(value) <= topic.room or not topic.takes_compression:
+            return len(value) <= topic.room
+        # The record's header moves the compressor's blocks, and so its result, a little.
+        return len(await asyncio.to_thread(gzip.compress, value)) <= 0.99 * topic.room
+
+    async def send(self, name: str, shares: Mapping[int, list[Keyed]]) -> None:
+        """Each partition's records go in order. A TailgaugeError names the topic and the cause."""
+        topic = self.topics[name]
+        try:
+            await asyncio.gather(*(self._send(topic, *share) for share in shares.items()))
+        except (KafkaError, TimeoutError) as error:
+            is_silence = isinstance(error, TimeoutError)  # The client retries, and does not tell.
+            cause = await asyncio.to_thread(outage, self._cluster, topic) if is_silence else None
+            raise self._cluster.trouble(cause or error, f"write to {topic.name}") from None
+
+    async def _send(self, topic: Topic, partition: int, records: list[Keyed]) -> None:
+        async def deliver(batch: BatchBuilder) -> None:
+            await (await self._producer.send_batch(batch, topic.name, partition=partition))
+
+        try:
+            for batch in _batches(topic, records):
+                self.waiting[topic.name, partition] = time.monotonic()
+                await patiently(deliver(batch), self.patience)
+        finally:
+            self.waiting.pop((topic.name, partition), None)
+
+
+def _batches(topic: Topic, records: list[Keyed]) -> Iterator[BatchBuilder]:
+    """Only a record that is too large without it is compressed. Every client reads gzip."""
+    batch, size = None, min(topic.limit, BATCH_BYTES)
+    for key, value in records:
+        if batch and batch.append(key=key, value=value, timestamp=None):
+            continue
+        if batch:
+            yield batch
+        is_large = len(value or b"") > topic.room
+        batch = BatchBuilder(size, DefaultRecordBatch.CODEC_GZIP if is_large else 0)
+        batch.append(key=key, value=value, timestamp=None)  # The first is always taken.
+    if batch:
+        yield batch

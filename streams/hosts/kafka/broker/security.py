@@ -1,0 +1,34 @@
+"""TLS and SASL, in the form that each of the Kafka clients takes."""
+
+import ssl
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    from streams.hosts.kafka.broker.oauth import Tokens
+
+Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"]
+
+
+@dataclass(frozen=True)
+class Security:
+    tls: ssl.SSLContext | None = None
+    mechanism: Mechanism | None = None
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    tokens: "Tokens | None" = None
+    """For OAUTHBEARER, in place of the name and the password."""
+
+    def options(self, *, is_async: bool = False) -> dict[str, Any]:
+        """kafka-python and aiokafka name them alike."""
+        transport = "SSL" if self.tls else "PLAINTEXT"
+        if self.mechanism is None:
+            return {"security_protocol": transport, "ssl_context": self.tls}
+        return {
+            "security_protocol": f"SASL_{transport}",
+            "ssl_context": self.tls,
+            "sasl_mechanism": self.mechanism,
+            "sasl_plain_username": self.username,
+            "sasl_plain_password": self.password,
+            "sasl_oauth_token_provider": self.tokens and self.tokens.provider(is_async=is_async),
+        }

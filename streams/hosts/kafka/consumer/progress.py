@@ -1,0 +1,59 @@
+"""How far a worker has read one partition of the ticks, and what it may conclude from that."""
+
+import time
+
+from streams.core.times import SECOND
+from streams.hosts.host import now
+from streams.hosts.idle import SETTLE, STALL
+from streams.hosts.kafka.consumer.fetcher import Cursor, Run
+
+
+class Progress:
+    """It goes by the consumer's position, since an offset need not hold a tick."""
+
+    def __init__(self, last_applied: int) -> None:
+        self._applied = self._end = last_applied + 1
+        # The last tick is read again. Its timestamp shows whether the topic is still the same.
+        self.position = max(last_applied, 0)
+        self.cursor: Cursor | None = None
+        """None while nothing is being fetched."""
+        self.recovered = False
+        """Whether it is back where its last owner may have been, so no figure goes backwards."""
+        self.silence = 0.0
+        """For how many seconds the partition's leader has not answered."""
+        self._end_at_recovery: int | None = None
+        self._caught_up_at, self._trusted_from = 0.0, 0
+
+    @property
+    def lag(self) -> int:
+        return max(self._end - self._applied, 0)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether a quiet symbol is really quiet, and not behind a backlog or an outage.
+
+        An open transaction is no backlog: some feeds always have one, and would never be stale.
+        """
+        is_recent = time.time() - self._caught_up_at <= STALL / SECOND
+        return self.cursor is not None and is_recent and now() >= self._trusted_from
+
+    def seek(self) -> None:
+        self._applied = max(self._applied, self.position)
+        self.cursor, self.silence, self._caught_up_at = Cursor(self.position), 0.0, 0.0
+
+    def observe(self, end: int) -> None:
+        self._end = max(self._end, end)
+
+    def advance(self, run: Run) -> None:
+        """The run has been applied, and its outputs sent."""
+        self.position, self._applied = run.end, max(self._applied, run.end)
+        self.silence = run.silence
+        if run.silence > STALL / SECOND:  # Producers need a while to find the next leader too.
+            self._trusted_from = now() + SETTLE
+        if run.answer is None:
+            return
+        if self._end_at_recovery is None:
+            self._end_at_recovery = run.answer.stable
+        self.recovered = self.recovered or run.end >= self._end_at_recovery
+        if run.end >= run.answer.stable:
+            self._caught_up_at = run.answer.time

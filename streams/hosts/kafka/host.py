@@ -1,0 +1,316 @@
+"""The monitor as a Faust worker, whose partitions come and go.
+
+The delivery guarantee is steps A to D below, which take a partition over, and 1 to 4 in `owned`.
+"""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager
+from functools import partial
+
+from streams.core.ingest.validator import Share
+from streams.core.messages import Alert
+from streams.core.partition import Partition
+from streams.core.portfolio.close_publisher import longest_record
+from streams.delivery.worker import BOOKMARK_KEY
+from streams.errors import TailgaugeError
+from streams.hosts.group import Group, Worker, name_partitions
+from streams.hosts.host import Host, Plan
+from streams.hosts.kafka.alert_log import TopicAlerts
+from streams.hosts.kafka.broker.cluster import Cluster
+from streams.hosts.kafka.broker.producer import Producer
+from streams.hosts.kafka.broker.topics import ALERT_PARTITION, ensure_topics, home_partition
+from streams.hosts.kafka.consumer.fetcher import Run
+from streams.hosts.kafka.consumer.member import Assignment, Identity, Member
+from streams.hosts.kafka.consumer.progress import Progress
+from streams.hosts.kafka.health import BrokerWatch
+from streams.hosts.kafka.outbox import Outbox
+from streams.hosts.kafka.owned import Owned
+from streams.hosts.kafka.state.changelog import Changelog, by_term, latest_records
+from streams.hosts.kafka.state.compacted import StateTopic, compacted_reader
+from streams.hosts.memory import give_back
+from streams.hosts.notices import log
+
+BROKER_PATIENCE_SECONDS = 60
+RETRY_SECONDS = 0.25
+RESTATE_SECONDS = 60
+STOP_SECONDS = 15
+COURIER_PARTITION = 0
+"""The worker that has this partition of the ticks also serves the subscribers."""
+
+
+class KafkaHost(Host):
+    alerts: TopicAlerts
+
+    def __init__(self, plan: Plan, cluster: Cluster, who: Identity) -> None:
+        super().__init__(plan)
+        topics = ensure_topics(cluster, longest_record(plan.rules.portfolios.options.window))
+        self._cluster, self._who, self._count = cluster, who, topics["ticks"].partitions
+        self.tick_topic = topics["ticks"].name
+        self._home_of = partial(home_partition, partitions=self._count)
+        self.alerts, self.largest_input = TopicAlerts(cluster), topics["ticks"].room
+        self._producer = Producer(cluster, topics, BROKER_PATIENCE_SECONDS)
+        self._outbox, self._state = Outbox(self._producer), StateTopic(self._producer)
+        self._member = Member(cluster, self._count, who, self)
+        self._turn = asyncio.Lock()
+        self._owned: dict[int, Owned] = {}
+        self._assignment: Assignment | None = None
+        """The latest, which still holds while the group rebalances. None if it has been lost."""
+        self._rebalancing_since: float | None = time.monotonic()
+        self._is_assigned = asyncio.Event()
+        self._committed: dict[int, int] = {}
+        self._bookmarks: dict[str, bytes] = {}
+        """The subscribers', as stored with the couriers' partition."""
+        self._restated = 0.0
+        self._chores: list[asyncio.Task[None]] = []
+
+    async def start(self) -> None:
+        self.stage = f"reading {self._cluster.topic('firing')} and {self._cluster.topic('alerts')}"
+        await self._producer.start()
+        async with compacted_reader(self._cluster, self._producer, "firing") as reader:
+            firing = await reader.read(ALERT_PARTITION)
+        await self.alerts.open(firing)
+        self._member.start()
+        watch = BrokerWatch(self._cluster, self._producer, self._member, self._progress)
+        self._chores = [
+            self.spawn(self._follow_group()),
+            self.spawn(self.alerts.follow()),
+            self.spawn(watch.run(self.note_trouble, BROKER_PATIENCE_SECONDS)),
+        ]
+
+    async def close(self) -> None:
+        for task in self._chores:
+            task.cancel()
+        stopping = (self.alerts.stop(), self._member.stop(), self._producer.stop())
+        await asyncio.wait(map(asyncio.create_task, stopping), timeout=STOP_SECONDS)
+
+    async def take(self, run: Run) -> None:
+        if (owned := self._owned.get(run.partition)) and run.answer:
+            owned.progress.observe(run.answer.end)
+        async with self._exclusive():
+            if owned is None or run.cursor != owned.progress.cursor:
+                return  # It was fetched before a rebalance or a seek, and will be again.
+            if run.start != owned.progress.position:  # Faust has dropped the run before it.
+                self._read_on([owned.progress])
+            elif run.is_out_of_range:
+                starts = await self._member.log_starts([run.partition])
+                await owned.pass_expired(run, starts[run.partition])
+                self._read_on([owned.progress])
+            else:
+                await owned.apply(run)
+
+    async def checkpoint(self) -> None:
+        """Ticks have their turn between slices."""
+        for index, owned in list(self._owned.items()):
+            has_more = True
+            while has_more:
+                async with self._exclusive():
+                    has_more = self._owned.get(index) is owned and await owned.store_slice()
+        # The group's offsets are only for whoever watches the lag.
+        offsets = {index: owned.stored for index, owned in self._owned.items()}
+        is_due = offsets and offsets != self._committed and self._rebalancing_since is None
+        if is_due and self._assignment and await self._member.commit(self._assignment, offsets):
+            self._committed = offsets
+
+    async def _take_over(self, assignment: Assignment) -> None:
+        """It gives up if the group rebalances meanwhile, and keeps what it has taken by then."""
+        await self._serve_subscribers(assignment)
+        # A. Build each new partition from its stored state. If that is refused, nothing is written.
+        gained = await self._recover(assignment, sorted({*assignment.partitions} - {*self._owned}))
+        # B. Begin a new term, which hides whatever an earlier owner may yet write.
+        if not await self._is_owner(assignment, gained):
+            return
+        await asyncio.gather(*(own.changelog.write(own.partition.claim) for own in gained.values()))
+        # C. If they are still ours, any later owner will see that term, and take a later one.
+        if not await self._is_owner(assignment, gained):
+            return
+        for index, owned in gained.items():
+            self.stage = f"warming up and storing partition {index}"
+            async with self._exclusive():
+                if not self._holds(assignment):
+                    return
+                await owned.take_up()
+                self._keep({**self._owned, index: owned})
+        await self._serve_subscribers(assignment)
+        await self._restate_firing()
+        if self._holds(assignment):
+            # D. Read on from each ledger's offset, whatever the group has committed.
+            self._read_on(owned.progress for owned in gained.values())
+            kept = sorted({*self._owned} - {*gained})
+            also = f" It kept {kept}." if kept else ""
+            log.info(f"This worker has partitions {sorted(self._owned)}.{also}")
+
+    async def _recover(self, assignment: Assignment, indices: list[int]) -> dict[int, Owned]:
+        if not indices:
+            return {}
+        self.stage = f"asking where the ticks of {name_partitions(indices)} start"
+        starts, gained = await self._member.log_starts(indices), {}
+        async with compacted_reader(self._cluster, self._producer, "state") as reader:
+            for i in indices:
+                if not self._holds(assignment):
+                    break
+                self.stage = f"reading the stored state of partition {i}"
+                found = by_term(await reader.values(i), i)
+                records, share = latest_records(found), Share(i, self._count, self._home_of)
+                built = await self.off_loop(Partition, self.plan.rules, records, share, starts[i])
+                changelog = Changelog(self._state, i, assignment.generation, found)
+                gained[i] = Owned(self, self._outbox, self.tick_topic, built, changelog)
+                if i == COURIER_PARTITION:
+                    self._bookmarks = {k: records[k] for k in records if k.startswith(BOOKMARK_KEY)}
+        return gained
+
+    async def _is_owner(self, assignment: Assignment, gained: Mapping[int, Owned]) -> bool:
+        """A broker takes a commit only from the group's present generation."""
+        offsets = {index: owned.stored for index, owned in gained.items()}
+        asking = self.stage = "asking the group's coordinator to confirm its partitions"
+        while self._holds(assignment) and offsets:
+            if await self._member.commit(assignment, offsets):
+                break
+            self.stage = f"{asking}, and gets {self._member.refusal}"
+            await asyncio.sleep(RETRY_SECONDS)
+        return self._holds(assignment)
+
+    async def on_rebalance(self, *, is_evicted: bool) -> None:
+        """Store what there is, so that a partition's next owner has nothing to redo."""
+        self._rebalancing_since = self._rebalancing_since or time.monotonic()
+        self.stop_couriers()
+        if is_evicted and self._assignment:
+            log.warning("The group went on without this worker, which gives up its partitions.")
+            self.recovered, self._assignment = False, None
+            self._keep({})
+        async with self._exclusive():
+            # A takeover that held the turn may have started couriers, or added a partition.
+            self.stop_couriers()
+            if self._assignment is None:
+                self._keep({})
+            for owned in self._owned.values():
+                owned.progress.cursor = None
+                await owned.store()
+            self._member.fetcher.cursors = {}
+
+    def on_assigned(self, assignment: Assignment) -> None:
+        is_unbroken = self._assignment and assignment.follows(self._assignment)
+        still_ours = assignment.partitions if is_unbroken else ()
+        self._keep({i: owned for i, owned in self._owned.items() if i in still_ours})
+        self._assignment, self._rebalancing_since, self._committed = assignment, None, {}
+        self.recovered = self.recovered and len(self._owned) == len(assignment.partitions)
+        self._read_on(self._progress().values())
+        self._is_assigned.set()
+
+    async def _follow_group(self) -> None:
+        while await self._is_assigned.wait():
+            self._is_assigned.clear()
+            if self._assignment:
+                await self._take_over(self._assignment)
+                await asyncio.to_thread(give_back)
+
+    def _holds(self, assignment: Assignment) -> bool:
+        return self._assignment is assignment and self._rebalancing_since is None
+
+    def _keep(self, owned: dict[int, Owned]) -> None:
+        self._owned, self.partitions = owned, {i: own.partition for i, own in owned.items()}
+
+    def _read_on(self, partitions: Iterable[Progress]) -> None:
+        """Have these fetched from their positions, whatever has been fetched already."""
+        for progress in partitions:
+            progress.seek()
+        cursors = {index: progress.cursor for index, progress in self._progress().items()}
+        self._member.fetcher.cursors = {i: cursor for i, cursor in cursors.items() if cursor}
+
+    def _progress(self) -> dict[int, Progress]:
+        return {index: owned.progress for index, owned in self._owned.items()}
+
+    async def heartbeat(self) -> None:
+        stage = self._awaited()
+        self.recovered, self.stage = stage is None, stage or self.stage
+        for owned in self._owned.values():
+            owned.is_shown |= self.recovered
+        if self.ready and self._rebalancing_since is None:
+            async with self._exclusive():
+                for owned in self._owned.values():
+                    await owned.write_due_records()
+            if time.monotonic() - self._restated >= RESTATE_SECONDS:
+                await self._restate_firing()
+
+    def _awaited(self) -> str | None:
+        """What it must do before it is ready. It stays ready through a short rebalance."""
+        group = f"the consumer group {self._cluster.prefix}"
+        if self._member.is_shut_out:
+            return f"kept out of {group} by another program, or by workers of an earlier release"
+        if self._assignment is None:
+            return f"joining {group}, which waits for members that have gone to time out"
+        if self._is_rebalance_overdue():
+            return f"waiting for the other members of {group} to rebalance"
+        if len(self._owned) < len(self._assignment.partitions):
+            return self.stage
+        behind = {i: own.lag for i, own in self._progress().items() if not own.recovered}
+        if behind:
+            return f"catching up on {sum(behind.values()):,} messages of {name_partitions(behind)}"
+        return None
+
+    def _is_rebalance_overdue(self) -> bool:
+        """The group may then have gone on without this worker, which would not have been told."""
+        since = self._rebalancing_since
+        return since is not None and time.monotonic() - since > self._who.session
+
+    async def write_input(self, records: list[tuple[str, bytes]]) -> None:
+        async with self._exclusive():
+            await self._outbox.input(records)
+
+    async def announce(self, alert: Alert) -> None:
+        async with self._exclusive():
+            await self._outbox.alerts([alert])
+
+    async def store_bookmark(self, key: str, record: bytes) -> None:
+        async with self._exclusive():
+            await self._write_bookmark(key, record)
+
+    def firing(self) -> list[Alert]:
+        return list(self.alerts.firing.values())
+
+    def present(self) -> dict[int, Partition]:
+        owned = {} if self._failure or self._is_rebalance_overdue() else self._owned
+        return {index: own.partition for index, own in owned.items() if own.is_shown}
+
+    def group(self) -> Group:
+        held = self._assignment
+        own, others = (held.partitions, held.others) if held else ((), ())
+        worker = Worker(self._who.address, own)
+        return Group(self._cluster.prefix, self._count, self._home_of, worker, others)
+
+    def lag(self) -> dict[int, int]:
+        progress = self._progress() if self.trouble is None else {}
+        return {index: each.lag for index, each in progress.items()}
+
+    @asynccontextmanager
+    async def _exclusive(self) -> AsyncIterator[None]:
+        """One step at a time, and none after a failure, which may have left outputs unsent."""
+        async with self._turn:
+            self.raise_failure()
+            try:
+                yield
+            except Exception as error:
+                self.fail(error)
+                self.raise_failure()
+
+    async def _restate_firing(self) -> None:
+        """The firing topic may be ahead of the checkpoint, or have had a woken worker's writes."""
+        async with self._exclusive():
+            self._restated = time.monotonic()
+            try:
+                await self.alerts.catch_up()
+            except TailgaugeError:
+                return  # The broker has gone, and may come back.
+            if self._rebalancing_since is None:
+                await self._outbox.restate(self.alerts.firing.values(), self.partitions)
+
+    async def _serve_subscribers(self, assignment: Assignment) -> None:
+        async with self._exclusive():
+            if COURIER_PARTITION in self._owned and self._holds(assignment) and not self.couriers:
+                await self.start_couriers(self._bookmarks, self._write_bookmark)
+
+    async def _write_bookmark(self, key: str, record: bytes) -> None:
+        if owned := self._owned.get(COURIER_PARTITION):
+            self._bookmarks[key] = record
+            await owned.changelog.write({key: record})

@@ -1,0 +1,96 @@
+"""A worker's outputs on their way to the topics. Each send returns once the broker has it."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+
+from msgspec.json import encode
+from msgspec.structs import replace
+
+from streams.core.messages import Alert, Forecast, Outputs, PortfolioForecast, Risk
+from streams.core.partition import Partition
+from streams.core.symbol import SymbolView
+from streams.hosts.kafka.alert_log import firing_records
+from streams.hosts.kafka.broker.producer import Keyed, Producer
+from streams.hosts.kafka.broker.topics import ALERT_PARTITION, home_partition
+
+
+class Outbox:
+    def __init__(self, producer: Producer) -> None:
+        self._producer = producer
+
+    async def outputs(self, outputs: Outputs, views: Mapping[str, SymbolView]) -> None:
+        await self._risk(outputs.risk)
+        await self.alerts(outputs.alerts)
+        await self.firing(outputs.alerts, views)
+        await self._send("rejected", ((bad.reason, encode(bad)) for bad in outputs.rejections))
+        await self.input(outputs.forwarded)
+
+    async def alerts(self, alerts: Iterable[Alert]) -> None:
+        await self._send("alerts", ((a.symbol, encode(a)) for a in alerts), ALERT_PARTITION)
+
+    async def firing(self, alerts: Iterable[Alert], views: Mapping[str, SymbolView]) -> None:
+        await self._send("firing", firing_records(alerts, views), ALERT_PARTITION)
+
+    async def restate(self, listed: Iterable[Alert], partitions: Mapping[int, Partition]) -> None:
+        """Correct the firing topic, which has `listed`, wherever these partitions differ."""
+        views = {s: view for own in partitions.values() for s, view in own.views.items()}
+        count = self._producer.topics["ticks"].partitions
+        told = {alert for alert in listed if home_partition(alert.symbol, count) in partitions}
+        await self.firing(told ^ {a for view in views.values() for a in view.firing}, views)
+
+    async def input(self, records: Iterable[tuple[str, bytes]]) -> None:
+        await self._send("ticks", records)
+
+    async def _risk(self, messages: Iterable[Risk]) -> None:
+        records, room = list[tuple[str, bytes]](), self._producer.topics["risk"].room
+        for risk in messages:
+            whole = encode(risk)
+            if risk.portfolio and not await self._producer.fits("risk", whole):
+                records += ((risk.symbol, part) for part in in_parts(risk, room))
+            else:
+                records.append((risk.symbol, whole))
+        await self._send("risk", records)
+
+    async def _send(
+        self, name: str, records: Iterable[tuple[str, bytes | None]], partition: int | None = None
+    ) -> None:
+        if not (keyed := list(records)):
+            return
+        shares, count = defaultdict[int, list[Keyed]](list), await self._producer.partitions(name)
+        for key, value in keyed:
+            home = home_partition(key, count) if partition is None else partition
+            shares[home].append((key.encode(), value))
+        await self._producer.send(name, shares)
+
+
+def in_parts(risk: Risk, room: int) -> list[bytes]:
+    """A portfolio's message as several, each with all the figures and some of the positions."""
+    assert risk.portfolio is not None
+    each = len(risk.portfolio.positions)
+    while True:
+        each = -(-each // 2)
+        parts = list(map(encode, _parts(risk, each)))
+        if each == 1 or max(map(len, parts)) <= room:
+            return parts
+
+
+def _parts(risk: Risk, each: int) -> Iterator[Risk]:
+    assert risk.portfolio is not None
+    starts = range(0, len(risk.portfolio.positions), each)
+    for number, start in enumerate(starts, start=1):
+        positions = risk.portfolio.positions[start : start + each]
+        symbols = [position.symbol for position in positions]
+        part = replace(
+            risk,
+            next=[_narrowed(forecast, symbols) for forecast in risk.next],
+            portfolio=replace(risk.portfolio, positions=positions),
+            part=(number, len(starts)),
+        )
+        # Only the first is scored, so that a reader counts each breach once.
+        later = {"id": f"{risk.id}/part-{number}", "scored": [], "follow_up": True}
+        yield part if number == 1 else replace(part, **later)
+
+
+def _narrowed(forecast: Forecast, symbols: list[str]) -> Forecast:
+    assert isinstance(forecast, PortfolioForecast)
+    return replace(forecast, contributions={s: forecast.contributions[s] for s in symbols})

@@ -1,0 +1,76 @@
+"""A partition that a worker has: its ticks in, and its outputs and state out, in steps 1 to 4."""
+
+from collections.abc import Iterator
+
+from streams.core.partition import Checkpoint, Partition
+from streams.hosts.host import Host, next_slice
+from streams.hosts.kafka.consumer.fetcher import Run
+from streams.hosts.kafka.consumer.intake import count_expired, read_run
+from streams.hosts.kafka.consumer.progress import Progress
+from streams.hosts.kafka.outbox import Outbox
+from streams.hosts.kafka.state.changelog import Changelog
+
+
+class Owned:
+    """The host calls one of its coroutines at a time, and none after one has raised."""
+
+    def __init__(
+        self, host: Host, outbox: Outbox, topic: str, partition: Partition, changelog: Changelog
+    ) -> None:
+        self._host, self._outbox, self._topic = host, outbox, topic
+        self.partition, self.changelog = partition, changelog
+        self.progress = Progress(partition.offset)
+        self.stored = partition.offset + 1
+        """The next offset after what is stored."""
+        self.is_shown = False
+        """Once the worker has been ready with it, its figures are served while others recover."""
+        self._slices: Iterator[Checkpoint] | None = None
+
+    async def take_up(self) -> None:
+        """Warm up its new symbols. The tick topic does not hold the warm-up, so store it now."""
+        outputs = await self._host.off_loop(self._host.take_up, self.partition)
+        await self._outbox.outputs(outputs, {})
+        await self.store()
+
+    async def apply(self, run: Run) -> None:
+        host, partition = self._host, self.partition
+        if run.records:
+            # 1. Apply the ticks. Those that the state already reflects change nothing.
+            batch = read_run(self._topic, run, partition)
+            outputs = await host.off_loop(host.apply, partition, batch)
+            # 2. Send the outputs, and await the broker's acknowledgement.
+            await self._outbox.outputs(outputs, partition.views)
+        if run.end - 1 > partition.offset:  # It ends with markers, or with aborted ticks.
+            await host.off_loop(partition.skip_to, run.end - 1)
+        self.progress.advance(run)
+
+    async def store_slice(self) -> bool:
+        """Begin a checkpoint, or go on with it. Give whether there are more slices."""
+        self._slices = self._slices or self.partition.checkpoint()
+        if checkpoint := await self._host.off_loop(next_slice, self._slices):
+            # 3. Store each changed symbol, with the offset that it reflects.
+            await self.changelog.write(checkpoint.symbols)
+            if not checkpoint.ledger:
+                return True
+            # 4. Only then store the offset before which nothing is needed again.
+            await self.changelog.write(checkpoint.ledger)
+            self.stored = checkpoint.offset + 1
+        self._slices = None
+        return False
+
+    async def store(self) -> None:
+        """A checkpoint that is under way has an earlier offset, and so is followed by another."""
+        for _ in range(2 if self._slices else 1):
+            while await self.store_slice():
+                pass
+
+    async def pass_expired(self, run: Run, log_start: int) -> None:
+        """For a run that is out of range: count what is lost, and move to the log's start."""
+        self._host.missed_messages += count_expired(self._topic, run, self.partition, log_start)
+        await self._host.off_loop(self.partition.skip_to, log_start - 1)
+        self.progress.position = log_start
+
+    async def write_due_records(self) -> None:
+        if self.progress.is_current:
+            due = await self._host.off_loop(self._host.due_records, self.partition)
+            await self._outbox.input(due)

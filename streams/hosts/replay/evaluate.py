@@ -1,0 +1,143 @@
+"""Backtest forecasts that were made elsewhere."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import msgspec
+import numpy as np
+import polars as pl
+
+from backtest.assessment import Assessment, Design, Forecasted, assess
+from backtest.drift import DriftDetector
+from backtest.findings import Findings
+from backtest.report.origin import Origin, digest
+from backtest.running import RunningBacktest
+from backtest.scores import breached
+from backtest.verdicts import percent
+from streams.core.alarms.evaluator import Raised
+from streams.core.alarms.statistical import Tested
+from streams.core.messages import Alert
+from streams.core.times import DAY, format_duration, parse_time, show_length
+from streams.files.readers.forecasts import ForecastFile
+from streams.files.readers.prices.spacing import infer_spacing
+from streams.hosts.replay.result import Backtest
+from streams.hosts.replay.scored import count_drifts
+from streams.hosts.replay.threads import map_series
+
+LEAK_CORRELATION = 0.3
+
+
+def evaluate_forecasts(
+    file: ForecastFile,
+    design: Design,
+    false_alarm_every: int,
+    version: str,
+    on_symbol: Callable[[], None] = lambda: None,
+) -> Backtest:
+    bar = _bar_of(file)
+
+    def evaluate(series: Forecasted) -> tuple[Assessment, Raised]:
+        alerts = _alerts(series, design, false_alarm_every, bar)
+        raised = Raised(None, list(map(_numbered, alerts) if file.time_kind == "row" else alerts))
+        assessment = assess(series, design, volatility=file.volatility.get(series.symbol))
+        count_drifts(assessment, [raised])
+        return assessment, raised
+
+    results = map_series(evaluate, file.series, on_symbol)
+    findings = Findings(design, [assessment for assessment, _ in results])
+    origin = Origin(
+        version=version,
+        command="evaluate",
+        subject="forecasts made elsewhere",
+        settings={
+            "false_alarm_every": f"{show_length(false_alarm_every)} of {format_duration(bar)} bars"
+        },
+        definitions={},
+        sources=[file.source],
+        data_sha256=digest(
+            (one.symbol, one.time, one.returns, one.var, one.es) for one in file.series
+        ),
+        time_kind=file.time_kind,
+        readings=file.readings,
+        cautions=[
+            *_holes(file),
+            *_leaks(file),
+            *_implausible(findings.summary),
+            *findings.cautions(),
+        ],
+    )
+    return Backtest(findings, origin, [raised for _, raised in results])
+
+
+def _alerts(series: Forecasted, design: Design, every: int, bar: int) -> Iterator[Alert]:
+    """The statistical alarms that a live monitor would have raised."""
+    for i, model in enumerate(design.models):
+        var, es = (np.ascontiguousarray(figures[i].T) for figures in (series.var, series.es))
+        returns, scored = np.array(series.returns), ~np.isnan(var)
+        backtest = RunningBacktest(design.levels, design.test_window)
+        changes = backtest.update(breached(returns[:, None], var), scored)
+        drifts = DriftDetector(design.levels, every / bar).update(returns, var, es, scored)
+        tested = Tested(series.symbol, model, design.levels, series.time)
+        yield from tested.alerts(changes, drifts, every)
+
+
+def _numbered(alert: Alert) -> Alert:
+    return msgspec.structs.replace(alert, time=str(parse_time(alert.time)))
+
+
+def _bar_of(file: ForecastFile) -> int:
+    """Rows with no times are taken for days."""
+    if file.time_kind != "time":
+        return DAY
+    steps = np.concatenate([np.diff(series.time) for series in file.series])
+    usual = int(np.median(steps)) if len(steps) else DAY
+    return infer_spacing(series.time for series in file.series) or max(usual, 1)
+
+
+def _holes(file: ForecastFile) -> Iterator[str]:
+    """A record that is blank on its worst days passes every test."""
+    for i, model in enumerate(file.models):
+        holes = breaches = 0
+        for series in file.series:
+            # At each bar, the last VaR of each level so far.
+            var = pl.DataFrame(series.var[i].T).fill_nan(None)
+            inside = var.select(pl.all().is_null() & pl.all().backward_fill().is_not_null())
+            held = np.where(inside.to_numpy(), var.fill_null(strategy="forward").to_numpy(), np.nan)
+            holes += int((~np.isnan(held)).any(axis=1).sum())
+            breaches += int(breached(series.returns[:, None], held).any(axis=1).sum())
+        if holes:
+            yield (
+                f"{model!r} has no VaR on {holes:,} bars between its first and last, so they are "
+                f"not scored. On {breaches:,} of them the loss was beyond the VaR before. Basel "
+                "counts a missing VaR as a breach."
+            )
+
+
+def _leaks(file: ForecastFile) -> Iterator[str]:
+    """A VaR that jumps on the very bar of a large return was made after it, and flatters itself."""
+    for i, model in enumerate(file.models):
+        for series in file.series:
+            if any(_moves_with(series.returns, var) for var in series.var[i]):
+                yield (
+                    f"On {series.symbol}, the forecast {model!r} rises in the same row as large "
+                    "returns, as if it had seen them. If a row has the next VaR, shift it down."
+                )
+                break
+
+
+def _moves_with(returns: np.ndarray, var: np.ndarray) -> bool:
+    usable = (var[1:] > 0.0) & (var[:-1] > 0.0)
+    rise = np.log(var[1:][usable] / var[:-1][usable])
+    surprise = np.abs(returns[1:][usable]) / var[1:][usable]
+    if len(rise) < 2 or rise.std() < 1e-9 or not surprise.std():
+        return False
+    return bool(np.corrcoef(rise, surprise)[0, 1] > max(LEAK_CORRELATION, 5 / math.sqrt(len(rise))))
+
+
+def _implausible(summary: pl.DataFrame) -> Iterator[str]:
+    far = summary.filter(~pl.col("ae").is_between(0.25, 4.0), pl.col("kupiec_p") < 1e-4)
+    for row in far.unique("model", keep="first", maintain_order=True).iter_rows(named=True):
+        yield (
+            f"{row['model']} on {row['symbol']} has {row['ae']:.2g} times the breaches of a "
+            f"{percent(row['level'])} VaR. Check the level, and the assumptions."
+        )

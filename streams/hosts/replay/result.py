@@ -1,0 +1,185 @@
+"""What a backtest found, and the files that it is written to."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from itertools import chain
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import polars as pl
+
+from backtest.assessment import Design, Forecasted
+from backtest.findings import Findings
+from backtest.report.origin import Origin
+from backtest.scores import breached
+from backtest.verdicts import Verdict, conclusion
+from forecasters.protocol import Floats
+from streams.core.alarms.evaluator import Raised, in_time_order
+from streams.core.messages import Alert
+from streams.errors import TailgaugeError
+from streams.hosts.replay.portfolios import Books, tabulate
+
+TABLES = ("summary", "league", "comparisons", "pairs")
+OF_BOOKS = ("portfolio-risk.csv", "portfolio-contributions.csv", "portfolio-report.html")
+"""Names that a user's own file of positions is unlikely to have."""
+ALERTS_AT_ONCE = 1000
+
+
+class Backtest:
+    """The tables are polars frames. A test that could not be computed is null in them."""
+
+    def __init__(
+        self,
+        findings: Findings,
+        origin: Origin,
+        raised: Sequence[Raised],
+        books: Books | None = None,
+    ) -> None:
+        self.findings, self.origin, self.books = findings, origin, books
+        self.readings, self.cautions = origin.readings, origin.cautions
+        self._books = books.results if books else []
+        self._parts = [findings, books.findings] if books else [findings]
+        self._raised = [*raised, *(block for book in self._books for block in book.raised)]
+        self.portfolios, self.positions = tabulate(self._books, findings.design.levels)
+        """The forecasts after the last bar, of each portfolio and of each of its positions."""
+
+    @cached_property
+    def alerts(self) -> list[Alert]:
+        """What a live monitor would have raised, in time order."""
+        blocks = (each.alerts() if each.crossings else each.others for each in self._raised)
+        return in_time_order(chain.from_iterable(blocks))
+
+    @cached_property
+    def forecasts(self) -> pl.DataFrame:
+        """A row for each scored forecast. If there are portfolios, also their figures in money."""
+        values = {book.assessment.series.symbol: book.values for book in self._books}
+        pieces = (
+            self._scored(series, part.design, values.get(series.symbol))
+            for part in self._parts
+            for series in part.series
+        )
+        return pl.concat(pieces, how="diagonal", rechunk=False)
+
+    @property
+    def summary(self) -> pl.DataFrame:
+        """A row for each symbol, model and level, with every test."""
+        unasked = [] if self.findings.design.choices.z2_breach_level else ["z2_pele"]
+        return pl.concat(part.summary for part in self._parts).drop(unasked)
+
+    @property
+    def league(self) -> pl.DataFrame:
+        """A row for each level and model: its verdict, and its rank among the others."""
+        return pl.concat(part.league for part in self._parts)
+
+    @property
+    def comparisons(self) -> pl.DataFrame:
+        """A row for each symbol, level and ordered pair of models."""
+        return pl.concat(part.comparisons for part in self._parts)
+
+    @property
+    def pairs(self) -> pl.DataFrame:
+        """A row for each level and ordered pair of models, across the symbols."""
+        return pl.concat(part.pairs for part in self._parts)
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        return [verdict for part in self._parts for verdict in part.verdicts]
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write report.html, the tables and the alerts, replacing any earlier ones."""
+        folder = make_folder(Path(folder))
+        try:
+            for name in OF_BOOKS:  # An earlier run's would pass for this one's.
+                (folder / name).unlink(missing_ok=True)
+            with ThreadPoolExecutor(2) as pool:  # polars, numpy and zlib let go of the GIL.
+                others = [
+                    pool.submit(f, folder) for f in (self._write_forecasts, self._write_alerts)
+                ]
+                self._write_tables(folder)
+                self._write_pages(folder)
+                for writing in others:
+                    writing.result()
+        except (OSError, pl.exceptions.PolarsError) as error:
+            raise unwritable(folder, error) from None
+
+    def __repr__(self) -> str:
+        levels = self.findings.design.levels
+        conclusions = [conclusion(self.findings.verdicts, level) for level in levels]
+        books = (conclusion(p.verdicts, level) for p in self._parts[1:] for level in levels)
+        conclusions += (f"Portfolios: {each}" for each in books)
+        cautions = (f"Caution: {caution}" for caution in self.cautions)
+        return "\n".join([*self.readings, *conclusions, self.findings.drift(), *cautions])
+
+    def _write_forecasts(self, folder: Path) -> None:
+        self.forecasts.write_parquet(folder / "forecasts.parquet")
+
+    def _write_alerts(self, folder: Path) -> None:
+        encoder = msgspec.json.Encoder()
+        with (folder / "alerts.jsonl").open("wb") as lines:
+            for start in range(0, len(self.alerts), ALERTS_AT_ONCE):
+                lines.write(encoder.encode_lines(self.alerts[start : start + ALERTS_AT_ONCE]))
+
+    def _write_tables(self, folder: Path) -> None:
+        # A spreadsheet would run a cell that starts like a formula.
+        as_text = pl.col("^(symbol|model|benchmark|position)$").str.replace(r"^([=+\-@])", "'$1")
+        tables = {f"{name}.csv": getattr(self, name) for name in TABLES}
+        if self.books:
+            tables |= dict(zip(OF_BOOKS, (self.portfolios, self.positions), strict=False))
+        for name, table in tables.items():
+            table.with_columns(as_text).write_csv(folder / name)
+
+    def _write_pages(self, folder: Path) -> None:
+        from backtest.report.page import render
+
+        books, pages = self.books, {}
+        if books and books.are_scored:
+            standing = (self.portfolios, self.positions)
+            link = ("report.html", "Symbols")
+            pages[OF_BOOKS[-1]] = render(books.findings, books.origin, link, standing)
+        other = (OF_BOOKS[-1], "Portfolios") if pages else None
+        pages["report.html"] = render(self.findings, self.origin, other)
+        for name, page in pages.items():
+            (folder / name).write_text(page, encoding="utf-8", errors="replace")
+
+    def _scored(self, series: Forecasted, design: Design, values: Floats | None) -> pl.DataFrame:
+        """In order of level, model and time."""
+        scored = ~np.isnan(series.var.swapaxes(0, 1))
+        var, es = (part.swapaxes(0, 1)[scored] for part in (series.var, series.es))
+        counts = scored.sum(axis=2)
+        rows = np.broadcast_to(np.arange(len(series.time)), scored.shape)[scored]
+        models = np.repeat(np.arange(counts.size) % len(design.models), counts.ravel())
+        time, returns = pl.Series(series.time[rows]), series.returns[rows]
+        if self.origin.time_kind != "row":
+            time = time.cast(pl.Datetime("us", "UTC"))
+        frame = pl.DataFrame(
+            {
+                "symbol": pl.Series([series.symbol]).new_from_index(0, len(rows)),
+                "time": time.dt.date() if self.origin.time_kind == "date" else time,
+                "model": pl.Series(design.models).gather(models),
+                "level": np.repeat(design.levels, counts.sum(axis=1)),
+                "var": var,
+                "es": pl.Series(es, nan_to_null=True),
+                "return": returns,
+                "breach": breached(returns, var),
+            }
+        )
+        if values is None:
+            return frame
+        value = pl.Series(values[rows], nan_to_null=True)
+        return frame.with_columns((pl.col("var", "es") * value).name.suffix("_money"))
+
+
+def make_folder(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise unwritable(folder, error) from None
+    return folder.resolve()
+
+
+def unwritable(folder: Path, error: Exception) -> TailgaugeError:
+    cause = getattr(error, "strerror", None) or error
+    return TailgaugeError(f"Cannot write to {folder}: {cause}. Choose another --out.")

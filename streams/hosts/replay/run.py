@@ -1,0 +1,194 @@
+"""Run each symbol of a tape through the core, and backtest what it forecast."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import polars as pl
+
+from backtest.assessment import Assessment, Design, assess
+from backtest.battery import Choices
+from backtest.findings import Findings
+from backtest.report.origin import Origin, Source
+from backtest.shortfall.z3 import LADDER_LEVELS
+from streams.core.alarms.evaluator import Raised
+from streams.core.config import Rules
+from streams.core.scoring.backtest_state import TrackViews
+from streams.core.symbol import SymbolMonitor
+from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_length, show_time
+from streams.errors import TailgaugeError
+from streams.files.period import Period, ticks_of
+from streams.files.readers.prices.out_of_hours import out_of_hours
+from streams.files.readers.prices.reader import Tape
+from streams.files.reading import name_some
+from streams.files.series import Series
+from streams.hosts.replay.batched import BatchedReplay
+from streams.hosts.replay.portfolios import Books, check_symbols, replay_book
+from streams.hosts.replay.result import Backtest
+from streams.hosts.replay.scored import Scored, note_standing
+from streams.hosts.replay.threads import map_series
+
+MOST_BARS_ABREAST = 50_000
+"""A lone series has its levels tested side by side, unless that would take much memory."""
+
+
+class _SymbolResult(NamedTuple):
+    assessment: Assessment
+    raised: list[Raised]
+    returns: int
+    tracks: TrackViews
+
+
+def replay_tape(
+    tape: Tape,
+    batched: BatchedReplay,
+    period: Period,
+    choices: Choices,
+    version: str,
+    on_symbol: Callable[[], None] = lambda: None,
+    on_forecast: Callable[[], None] = lambda: None,
+    *,
+    wants_alerts: bool = False,
+) -> Backtest:
+    """`batched` holds the rules. `on_forecast` is called for each answer of a batched model.
+
+    With `wants_alerts`, each series' alerts are put into words while the next is being fitted.
+    """
+    rules = batched.rules(on_forecast)
+    check_symbols(tape, rules)
+    readings = [*tape.readings, *rules.portfolios.readings, *batched.readings()]
+    design = Design(tuple(m.label for m in rules.models), rules.levels, rules.test_window, choices)
+    shut = list(out_of_hours(tape.series, rules))
+    traced = replace(rules, ladder=LADDER_LEVELS)
+
+    def work(item: tuple[str, Series]) -> _SymbolResult:
+        result = _replay_symbol(*item, traced, period, design, is_alone=len(tape.series) == 1)
+        if wants_alerts:
+            return result._replace(raised=[Raised(None, each.alerts()) for each in result.raised])
+        return result
+
+    results = map_series(work, tape.series.items(), on_symbol)
+    findings = Findings(design, [result.assessment for result in results])
+    errors = _error_cautions(dict(zip(tape.series, results, strict=True)), rules)
+    if not findings.summary["observations"].sum():
+        if errors:
+            raise TailgaugeError(f"Nothing to backtest. {' '.join(errors)}")
+        if batched.estimate.forecasts and findings.summary["missed"].sum():
+            raise TailgaugeError(f"Nothing to backtest. {' '.join(batched.cautions())}")
+        error = _nothing_to_score(rules, max(result.returns for result in results), period)
+        raise TailgaugeError(" ".join([str(error), *shut]))
+    books = [replay_book(name, tape, rules, period, design) for name in rules.portfolios.books]
+    bar, window = format_duration(rules.bar), rules.portfolios.options.window
+    origin = Origin(
+        version=version,
+        command="replay",
+        subject=f"forecasts of {bar} {rules.returns} returns",
+        settings={
+            "bar": bar,
+            "returns": rules.returns,
+            "from": "the start" if period.first == BEFORE_ALL else show_time(period.first),
+            "to": "the end" if period.last == AFTER_ALL else show_time(period.last),
+            **{f"calendar of {each.symbols[0]}": each.name for each in rules.calendars},
+            **({"splits": _shown_splits(rules)} if rules.splits else {}),
+            "false_alarm_every": show_length(rules.false_alarm_every),
+        },
+        definitions={model.label: model.definition for model in rules.models},
+        sources=tape.sources,
+        data_sha256=tape.sha256,
+        time_kind="time" if rules.bar % DAY else "date",
+        readings=readings,
+        cautions=[
+            *tape.cautions,
+            *shut,
+            *rules.cautions(),
+            *rules.calendar_cautions(max(series.last for series in tape.series.values())),
+            *batched.cautions(),
+            *errors,
+            *_model_cautions(findings.summary, rules),
+            *findings.cautions(),
+            *(caution for book in books for caution in book.cautions(window)),
+        ],
+    )
+    raised = [block for result in results for block in result.raised]
+    if not books:
+        return Backtest(findings, origin, raised)
+    own_origin = origin._replace(
+        sources=[*map(Source._make, rules.portfolios.sources), *tape.sources],
+        subject=f"forecasts of portfolios' {bar} simple returns",
+        settings=origin.settings | {"returns": "simple"},
+        definitions={model.label: model.definition for model in rules.for_portfolios().models},
+    )
+    return Backtest(findings, origin, raised, Books.of(books, design, own_origin))
+
+
+def _replay_symbol(
+    symbol: str, series: Series, rules: Rules, period: Period, design: Design, *, is_alone: bool
+) -> _SymbolResult:
+    monitor = SymbolMonitor(symbol, rules)
+    with Scored(symbol, rules, period.first) as scored:
+        for ticks in ticks_of(symbol, series, rules, period.last):
+            scored.add(monitor.feed(ticks, period.first))
+        spread = map_series if is_alone and scored.returns_seen <= MOST_BARS_ABREAST else map
+        assessment = assess(scored.forecasts(), design, scored.ladder, spread=spread)
+    note_standing(assessment, monitor.view(), rules.levels, scored.raised)
+    return _SymbolResult(assessment, scored.raised, scored.returns_seen, monitor.view().tracks)
+
+
+def _shown_splits(rules: Rules) -> str:
+    splits = ((symbol, split) for symbol, own in rules.splits.items() for split in own.all)
+    return "; ".join(f"{symbol},{show_time(time)},{ratio:g}" for symbol, (time, ratio) in splits)
+
+
+def _nothing_to_score(rules: Rules, most_returns: int, period: Period) -> TailgaugeError:
+    quickest = min(rules.models, key=lambda model: model.options.warmup)
+    needed = quickest.options.warmup + 2
+    if most_returns + 1 < needed:
+        longest = f"{most_returns + 1:,}" if most_returns else "1 or none"
+        limit = "" if period.last == AFTER_ALL else " up to --to"
+        return TailgaugeError(
+            f"Nothing to backtest: {quickest.label} needs {needed:,} bars of "
+            f"{format_duration(rules.bar)}, and the longest series has {longest}{limit}. Use a "
+            "longer tape, or a shorter warm-up, such as --model ewma:warmup=20."
+        )
+    if period != Period():
+        return TailgaugeError("Nothing to backtest: no forecast lies between --from and --to.")
+    return TailgaugeError(
+        "Nothing to backtest: no model could be fitted, as the prices hardly move. Use longer bars."
+    )
+
+
+def _error_cautions(results: dict[str, _SymbolResult], rules: Rules) -> list[str]:
+    cautions = []
+    for i, model in enumerate(rules.models):
+        if failed := {s: own.tracks[i] for s, own in results.items() if own.tracks[i].errors}:
+            symbol, track = next(iter(failed.items()))
+            cautions.append(
+                f"Model {model.label!r} failed on {symbol}: {track.last_error}. Its errors, on "
+                f"{name_some(list(failed))}, left {sum(t.missed for t in failed.values()):,} bars "
+                "with no forecast. Those are not scored, which may flatter it."
+            )
+    return cautions
+
+
+def _model_cautions(summary: pl.DataFrame, rules: Rules) -> list[str]:
+    cautions = []
+    for model in rules.models:
+        level = next(x for x in rules.levels if model.reach is None or x in model.reach)
+        rows = summary.filter(model=model.label, level=level)
+        if model.is_batched and (missed := rows["missed"].sum()):
+            cautions.append(
+                f"{model.label} missed {missed:,} bars at one level or more. They are not scored."
+            )
+        unscored = rows.filter(observations=0, missed=0)["symbol"]
+        if len(unscored):
+            cautions.append(
+                f"{model.label} needs {model.options.warmup + 2:,} bars, and scored none for "
+                f"{name_some(unscored.to_list())}."
+            )
+        if failures := rows["refit_failures"].sum():
+            cautions.append(
+                f"{model.label}: {failures:,} fits failed, so the last good parameters were kept. "
+                f"Bars left with no forecast: {rows['missed'].sum():,}. A fit fails if its search "
+                "does not converge, or if the price seldom moves."
+            )
+    return cautions

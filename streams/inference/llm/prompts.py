@@ -1,0 +1,44 @@
+"""What a language model is asked. A change here makes every cached reply unusable."""
+
+import zlib
+from typing import Any
+
+from forecasters.llm.forecaster import LlmOptions
+from streams.inference.llm.dialect import CONTINUING, TOP_TOKENS, UNTRIMMED
+
+DRAW_TOKENS = 6
+INSTRUCTIONS = {
+    "sample": "Continue the user's series of whole numbers. Reply with the next number alone.",
+    "logprobs": "Continue the user's series of two-digit numbers. Reply with the next one alone.",
+}
+
+
+def for_draws(options: LlmOptions, series: str, first: int, count: int) -> dict[str, Any]:
+    """Draws from number `first` on.
+
+    llama.cpp gives choice j the seed plus j, so seeds any closer than this would repeat draws.
+    """
+    return {
+        **_text(options, series, ""),
+        **UNTRIMMED,
+        "temperature": options.temperature,
+        "seed": (zlib.crc32(series.encode()) >> 2) + first,
+        "n": count,
+        "stop": [","],
+        "limit": DRAW_TOKENS,
+    }
+
+
+def for_top_tokens(options: LlmOptions, series: str, prefix: str) -> dict[str, Any]:
+    """The next token, after `prefix` of the answer."""
+    asks: dict[str, Any] = {"logprobs": TOP_TOKENS}
+    if options.api == "chat":
+        asks = {"logprobs": True, "top_logprobs": TOP_TOKENS, **(CONTINUING if prefix else {})}
+    return {**_text(options, series, prefix), **UNTRIMMED, **asks, "temperature": 1, "limit": 1}
+
+
+def _text(options: LlmOptions, series: str, prefix: str) -> dict[str, Any]:
+    if options.api == "completions":
+        return {"prompt": series + prefix}
+    turns = {"system": INSTRUCTIONS[options.method], "user": series, "assistant": prefix}
+    return {"messages": [{"role": role, "content": text} for role, text in turns.items() if text]}

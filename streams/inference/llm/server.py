@@ -1,0 +1,208 @@
+"""One request to the server: bounded, timed, charged, retried, and reworded if it is refused."""
+
+import asyncio
+import base64
+import math
+import os
+import random
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from typing import Any
+from urllib.parse import SplitResult, unquote, urlsplit
+
+import msgspec
+import openai
+
+from streams.errors import TailgaugeError
+from streams.inference.engine import Limits, UnavailableError
+from streams.inference.llm.budget import Budget
+from streams.inference.llm.dialect import SHAPING, Dialect
+from streams.inference.llm.replies import Reply, read_reply
+
+OPENAI_URL = "https://api.openai.com/v1"
+ATTEMPTS = 4
+FIRST_BACKOFF_SECONDS = 0.5
+LONGEST_WAIT_SECONDS = 120
+TEMPLATE_TOKENS = 64
+"""What a chat template may add to a prompt."""
+
+
+def most_tokens(body: Mapping[str, Any]) -> int:
+    """No token is shorter than a character."""
+    text = body.get("prompt") or "".join(message["content"] for message in body["messages"])
+    limit = next(body[k] for k in ("limit", "max_tokens", "max_completion_tokens") if k in body)
+    return len(text) + TEMPLATE_TOKENS + int(body.get("n", 1) * limit)
+
+
+class Server:
+    """Used from one event loop. No error of its making holds the key."""
+
+    def __init__(
+        self,
+        label: str,
+        model: str,
+        chat: bool,
+        limits: Limits,
+        budget: Budget,
+        counts: dict[str, float],
+    ) -> None:
+        self._label, self._model, self._budget, self._counts = label, model, budget, counts
+        self._timeout, self._slots = limits.timeout, asyncio.Semaphore(limits.concurrency)
+        self._dialect, self._quiet_until = Dialect(chat), 0.0
+        self._overrun = 1.0
+        """The most that it has billed over our bound, as by counting a prompt for each choice."""
+        url, key = (
+            os.environ.get(f"OPENAI_{name}", "").strip() for name in ("BASE_URL", "API_KEY")
+        )
+        if not (url or key):
+            raise TailgaugeError(
+                f"{label} has no server. Set OPENAI_BASE_URL to one, such as "
+                "http://127.0.0.1:8080/v1, or OPENAI_API_KEY to use OpenAI's."
+            )
+        if not re.fullmatch(r"[!-~]*", key):
+            raise TailgaugeError("OPENAI_API_KEY holds a space or an odd character. Set it again.")
+        parts = _parts(url or OPENAI_URL)
+        self.host, password = parts.netloc.rpartition("@")[2], unquote(parts.password or "")
+        self.address = self.host + parts.path.rstrip("/")
+        self._secrets = [secret for secret in (key, password) if len(secret) > 3]
+        # The HTTP library logs each address, so credentials are moved out of it.
+        login = base64.b64encode(f"{unquote(parts.username or '')}:{password}".encode()).decode()
+        self._client = openai.AsyncOpenAI(
+            base_url=parts._replace(netloc=self.host).geturl(),
+            api_key=key or "none",
+            default_headers={"Authorization": f"Basic {login}"} if "@" in parts.netloc else None,
+            max_retries=0,
+            timeout=None,
+        )
+
+    async def ask(self, wanted: dict[str, Any]) -> Reply:
+        async with self._slots:
+            for attempt in range(ATTEMPTS):
+                await self._keep_quiet()
+                try:
+                    return await self._negotiate(wanted)
+                except UnavailableError:
+                    if attempt == ATTEMPTS - 1:
+                        raise
+                await asyncio.sleep(FIRST_BACKOFF_SECONDS * 2**attempt * random.uniform(0.75, 1.25))
+        raise AssertionError
+
+    async def close(self) -> None:
+        await self._client.close()
+
+    async def _negotiate(self, wanted: dict[str, Any]) -> Reply:
+        """A dialect is kept only once it has worked, so a refusal for another cause costs none."""
+        dialect = before = self._dialect
+        guesses: Iterator[Dialect] | None = None
+        while True:
+            body = dialect.speak(wanted)
+            try:
+                reply = await self._send(body)
+            except (openai.BadRequestError, openai.UnprocessableEntityError) as error:
+                if self._dialect != before:  # Another request has found the way meanwhile.
+                    dialect, before, guesses = self._dialect, self._dialect, None
+                elif changed := dialect.without_named(body, _complaint(error)):
+                    dialect, guesses = changed, None
+                elif changed := next(guesses := guesses or iter(dialect.guesses()), None):
+                    dialect = changed
+                else:
+                    remedy = "method=sample" if "logprobs" in body else "the other api="
+                    raise TailgaugeError(
+                        self._explain(f"refused the request ({_complaint(error)})")
+                        + f" Check model= and window=, or try {remedy}."
+                    ) from None
+            else:
+                if dialect != before:
+                    self._dialect = dialect
+                return reply
+
+    async def _send(self, body: dict[str, Any]) -> Reply:
+        charged = math.ceil(self._overrun * most_tokens(body))
+        self._budget.charge(charged)
+        self._counts["model_calls"] += 1
+        # The client's own method for the second is deprecated, though local servers go on with it.
+        path = "/chat/completions" if self._dialect.chat else "/completions"
+        try:
+            async with asyncio.timeout(self._timeout):
+                content = await self._client.post(
+                    path, body={"model": self._model, **body}, cast_to=bytes
+                )
+            reply, cost = read_reply(content, [key for key in SHAPING if key not in body])
+        except (openai.BadRequestError, openai.UnprocessableEntityError):
+            self._budget.refund(charged)
+            raise
+        except openai.APIStatusError as error:
+            self._budget.refund(charged if error.status_code < 500 else 0)
+            raise self._failure(error) from None
+        except TimeoutError:
+            cause = f"did not answer in {self._timeout:g} s"
+            raise UnavailableError(
+                f"{self._explain(cause)} Check it, or raise llm_timeout."
+            ) from None
+        except openai.APIConnectionError:
+            cause = self._explain("cannot be reached")
+            raise UnavailableError(f"{cause} Start it, or check OPENAI_BASE_URL.") from None
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            cause = self._explain("sent something that is no completion")
+            raise UnavailableError(f"{cause} Check that OPENAI_BASE_URL ends in /v1.") from None
+        self._overrun = max(self._overrun, (cost or 0) / most_tokens(body))
+        self._budget.refund(charged - (cost or charged))
+        self._counts["llm_tokens"] += cost or charged
+        return reply
+
+    def _failure(self, error: openai.APIStatusError) -> TailgaugeError:
+        status = error.status_code
+        if status in (401, 403):  # The body may quote a part of the key, so it is not shown.
+            cause = self._explain(f"refused the key ({status})")
+            return TailgaugeError(f"{cause} Check OPENAI_API_KEY.")
+        cause = self._explain(f"answered {status} ({_complaint(error)})")
+        if status < 500 and status not in (408, 409, 429):
+            return TailgaugeError(f"{cause} Check model=, api= and OPENAI_BASE_URL.")
+        wait = retry_after(error.response.headers)
+        self._quiet_until = max(self._quiet_until, time.monotonic() + wait)
+        return UnavailableError(f"{cause} Check it, or lower llm_concurrency.")
+
+    async def _keep_quiet(self) -> None:
+        """A Retry-After holds back every request, not only the one that got it."""
+        while (wait := self._quiet_until - time.monotonic()) > 0.0:
+            if wait > LONGEST_WAIT_SECONDS:
+                cause = self._explain(f"wants no request for {wait:,.0f} s")
+                raise UnavailableError(f"{cause} Wait, or raise your quota.")
+            await asyncio.sleep(wait)
+
+    def _explain(self, cause: str) -> str:
+        for secret in self._secrets:
+            cause = cause.replace(secret, "***")
+        cause = re.sub(r"\bsk-[\w*.-]+", "***", cause)
+        cause = cause if len(cause) <= 250 else f"{cause[:250]}...)"
+        return f"{self._label}: the server at {self.host} {cause}."
+
+
+def retry_after(headers: Mapping[str, str]) -> float:
+    """In seconds, and zero if the server does not say."""
+    for name, unit in (("retry-after-ms", 1e-3), ("retry-after", 1.0)):
+        with suppress(KeyError, ValueError):
+            if math.isfinite(wait := float(headers[name]) * unit):
+                return wait
+    with suppress(KeyError, ValueError):
+        return parsedate_to_datetime(headers["retry-after"]).timestamp() - time.time()
+    return 0.0
+
+
+def _complaint(error: openai.APIStatusError) -> str:
+    """The message alone: the rest of a body may repeat the request, and so name every parameter."""
+    body = error.body
+    if isinstance(body, dict) and isinstance(body.get("message"), str):
+        body = f"{body['param']}: {body['message']}" if body.get("param") else body["message"]
+    return " ".join(str(body or "no reason given").split()).rstrip(".")
+
+
+def _parts(url: str) -> SplitResult:
+    with suppress(ValueError):
+        parts = urlsplit(url)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return parts
+    raise TailgaugeError("OPENAI_BASE_URL is no address. Write it as http://127.0.0.1:8080/v1.")

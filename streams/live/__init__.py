@@ -1,1 +1,0 @@
-"""What the two live hosts share: the host itself, its clocks, and feeding them a tape."""
