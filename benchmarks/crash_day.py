@@ -21,10 +21,10 @@ SYMBOLS, HISTORY, MINUTES = 500, 600, 390
 
 
 def alerts_by_second(settings: Settings) -> dict[int, list[Alert]]:
-    rules, random = settings.rules(), np.random.default_rng(1)
+    config, random = settings.config(), np.random.default_rng(1)
     closes, raised = sp500.load()["Adj Close"].to_numpy(), {}
     for index in range(SYMBOLS):
-        monitor, past = SymbolMonitor(f"S{index:03}", rules), closes[8 * index :][:HISTORY]
+        monitor, past = SymbolMonitor(f"S{index:03}", config), closes[8 * index :][:HISTORY]
         monitor.feed(Ticks.of_prices(np.arange(HISTORY) * DAY, past, close=True), HISTORY * DAY)
         steps = random.normal(-random.uniform(0.06, 0.2) / MINUTES, 0.001, MINUTES)
         for minute, price in enumerate(past[-1] * np.exp(steps.cumsum())):
@@ -40,7 +40,7 @@ if __name__ == "__main__":
         limits=[{"level": 0.99, "var": 0.06}],
         subscribers=[{"name": "desk", "apprise": "json://127.0.0.1"}],
     )
-    (desk,) = make_subscribers(chosen.subscribers, chosen.rules())
+    (desk,) = make_subscribers(chosen.subscribers, chosen.config())
     by_second, pacing = alerts_by_second(chosen), Pacing(desk.group_wait, desk.group_max)
     waiting, rows = [], []
     for second in range(60 * MINUTES + 7200):

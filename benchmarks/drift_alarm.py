@@ -25,14 +25,14 @@ CASES = (
 
 
 def measure(errors: Any, level: float, with_es: bool) -> list[str]:
-    rules, random = Settings(bar="1d").rules(), np.random.default_rng(2025)
+    config, random = Settings(bar="1d").config(), np.random.default_rng(2025)
     sigma = 0.01 * np.exp(0.3 * np.sin(np.arange(BARS) / 50))
     var = errors.ppf(level) * sigma[:, None]
     shortfall = errors.expect(lb=errors.ppf(level), conditional=True) if with_es else np.nan
     es, scored = shortfall * sigma[:, None], np.ones((BARS, 1), dtype=np.bool_)
 
     def first_alarm(returns: np.ndarray) -> float:
-        detector = DriftDetector([level], rules.false_alarm_every / rules.bar)
+        detector = DriftDetector([level], config.false_alarm_every / config.bar)
         changes = detector.update(returns, var, es, scored)
         return changes[0].row + 1 if changes else np.inf
 
@@ -40,7 +40,7 @@ def measure(errors: Any, level: float, with_es: bool) -> list[str]:
     for _ in range(PATHS):
         returns = sigma * errors.rvs(BARS, random_state=random)
         false.append(first_alarm(returns) < np.inf)
-        tests = RunningBacktest([level], rules.test_window).update(returns[:, None] < -var, scored)
+        tests = RunningBacktest([level], config.test_window).update(returns[:, None] < -var, scored)
         kupiec.append(any((c.alarm, c.span) == ("kupiec", "rolling") for c in tests))
         at_once.append(first_alarm(FACTOR * returns))
         returns[LATER:] *= FACTOR

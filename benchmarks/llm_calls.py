@@ -19,9 +19,9 @@ def measure(method: str) -> tuple[float, float]:
     text = f"llm:model=smollm2,api=completions,method={method}"
     settings = Settings(models=[text], cache="none", llm_timeout="10m")
     returns = np.diff(np.log(load_prices()["SP500"].whole().price))
-    with Roster(settings.rules(), settings.engine_limits(), live=False) as roster:
+    with Roster(settings.config(), settings.engine_limits(), live=False) as roster:
         (engine,) = roster.engines.values()
-        forecaster, costs = engine.model.build(roster.rules.levels), []
+        forecaster, costs = engine.model.build(roster.config.levels), []
         for day in range(FORECASTS + 1):
             forecaster.update(returns[day * WINDOW :][:WINDOW])
             calls, started = roster.budget.requests, time.perf_counter()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import msgspec
 
-from streams.core.config import Limit, Rules
+from streams.core.config import Config, Limit
 from streams.core.levels import parse_level
 from streams.core.messages import Measure, Severity
 from streams.core.times import SECOND, parse_duration
@@ -48,29 +48,29 @@ class SubscriberTable(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_
     group_max: str | None = None
 
 
-def make_limits(tables: Sequence[LimitTable], rules: Rules) -> Iterator[Limit]:
+def make_limits(tables: Sequence[LimitTable], config: Config) -> Iterator[Limit]:
     for number, table in enumerate(tables, start=1):
         try:
-            yield from _limits(table, rules)
+            yield from _limits(table, config)
         except TailgaugeError as error:
             raise TailgaugeError(f"Limit {number}: {error}") from None
 
 
-def make_subscribers(tables: Sequence[SubscriberTable], rules: Rules) -> Iterator["Subscriber"]:
+def make_subscribers(tables: Sequence[SubscriberTable], config: Config) -> Iterator["Subscriber"]:
     names = [table.name for table in tables]
     for table in tables:
         if names.count(table.name) > 1:
             raise TailgaugeError(f"Two subscribers are named {table.name!r}. Rename one.")
         try:
-            yield _subscriber(table, rules)
+            yield _subscriber(table, config)
         except (TailgaugeError, ValueError) as error:
             end = "" if str(error).endswith((".", "?")) else "."
             raise TailgaugeError(f"Subscriber {table.name}: {error}{end}") from None
 
 
-def _limits(table: LimitTable, rules: Rules) -> Iterator[Limit]:
+def _limits(table: LimitTable, config: Config) -> Iterator[Limit]:
     level = parse_level(table.level)
-    chosen = _checked({"symbol": table.symbols, "model": table.models, "level": level}, rules)
+    chosen = _checked({"symbol": table.symbols, "model": table.models, "level": level}, config)
     amounts: dict[Measure, str | float | None] = {"var": table.var, "es": table.es}
     if table.var is None and table.es is None:
         raise TailgaugeError("it limits nothing. Give var, es or both, such as var = 0.05.")
@@ -94,7 +94,7 @@ def _fraction(measure: str, amount: str | float) -> float:
     return most
 
 
-def _subscriber(table: SubscriberTable, rules: Rules) -> "Subscriber":
+def _subscriber(table: SubscriberTable, config: Config) -> "Subscriber":
     from streams.delivery.subscriber import Subscriber
 
     wait, longest, most = _FOR_PEOPLE if table.apprise else _FOR_PROGRAMS
@@ -112,7 +112,7 @@ def _subscriber(table: SubscriberTable, rules: Rules) -> "Subscriber":
         or ("warning" if table.apprise and not (table.kinds or table.levels) else "info"),
     }
     pace = group_wait, max(group_max, group_wait), most
-    return Subscriber(table.name, _channel(table), _checked(filters, rules), table.resolved, *pace)
+    return Subscriber(table.name, _channel(table), _checked(filters, config), table.resolved, *pace)
 
 
 def _channel(table: SubscriberTable) -> "Channel":
@@ -138,9 +138,9 @@ def _expanded(text: str) -> str:
     return re.sub(r"\$\{([A-Za-z_]\w*)\}", value, text)
 
 
-def _checked(filters: Mapping[str, object], rules: Rules) -> Selection:
+def _checked(filters: Mapping[str, object], config: Config) -> Selection:
     listed = {key: own if isinstance(own, list) else [own] for key, own in filters.items()}
     selection = parse_selection({key: list(map(str, own)) for key, own in listed.items()})
-    if idle := selection.idle_part(rules):
+    if idle := selection.idle_part(config):
         raise TailgaugeError(idle)
     return selection

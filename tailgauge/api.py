@@ -111,9 +111,9 @@ def replay(
     listed = tapes if isinstance(tapes, list | tuple) and tapes else [tapes]
     hints = _hints(Hints, reading)
     tape = settings.read_tape([_path_or_frame(data) for data in listed], hints)
-    rules = settings.rules(tape)
-    choices = settings.choices(rules.levels)
-    with Roster(rules, settings.engine_limits(), live=False) as roster:
+    config = settings.config(tape)
+    choices = settings.choices(config.levels)
+    with Roster(config, settings.engine_limits(), live=False) as roster:
         batched = BatchedReplay(tape, roster, period)
         if batched.estimate.requests:
             logging.getLogger("tailgauge").warning("This replay will send %s.", batched.estimate)

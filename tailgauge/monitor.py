@@ -87,13 +87,13 @@ class Monitor:
             max_tokens=max_tokens,
             cache=cache,
         )
-        self._roster = Roster(settings.rules(), settings.engine_limits(), live=True)
-        self._rules, self._dispatcher = self._roster.rules, Dispatcher(self._roster)
+        self._roster = Roster(settings.config(), settings.engine_limits(), live=True)
+        self._config, self._dispatcher = self._roster.config, Dispatcher(self._roster)
         self._dispatcher.start()
         self._untold: list[Update] = []
         self._closed = False
-        self._partition = Partition(self._rules, {})
-        self._books = BookClock(self._rules, 0, settings.portfolio_patience(self._rules.bar))
+        self._partition = Partition(self._config, {})
+        self._books = BookClock(self._config, 0, settings.portfolio_patience(self._config.bar))
 
     def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:
         """Take one or many ticks like {"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}."""
@@ -134,7 +134,7 @@ class Monitor:
     def risk(self) -> list[Reading]:
         """The current forecast and backtest of every symbol, model and level."""
         views = self._partition.views.values()
-        return [row for view in views for row in readings(view, self._rules)]
+        return [row for view in views for row in readings(view, self._config)]
 
     def _exchange(self) -> None:
         self._apply(_lines(self._dispatcher.exchange(self._partition.waiting.values())))

@@ -1,4 +1,4 @@
-"""Settings from flags, then TAILGAUGE_* variables, then a TOML file, made into rules."""
+"""Settings from flags, then TAILGAUGE_* variables, then a TOML file, made into a Config."""
 
 import os
 import re
@@ -17,7 +17,7 @@ from backtest.dynamic_quantile import LAGS
 from forecasters.portfolio import LABELS, PortfolioOptions
 from forecasters.registry import ModelError, check_members, parse_model, suggest
 from streams.core.bars.splits import Splits
-from streams.core.config import ReturnKind, Rules
+from streams.core.config import Config, ReturnKind
 from streams.core.levels import parse_level, parse_levels
 from streams.core.portfolio.positions import Portfolios
 from streams.core.times import DAY, MINUTE, SECOND, parse_duration, parse_time
@@ -168,7 +168,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
     def read_tape(self, files_or_frames: Sequence[Path | Any], hints: Hints) -> Tape:
         return read_tape(files_or_frames, hints, self.returns, self.known_splits())
 
-    def rules(self, tape: Tape | None = None) -> Rules:
+    def config(self, tape: Tape | None = None) -> Config:
         bar = self.bar_length(tape)
         if tape:
             tape.check_bar(bar)
@@ -196,7 +196,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             raise TailgaugeError(
                 f"breach_levels has {stray[0]}, which levels lacks. Add or drop it."
             )
-        rules = Rules(
+        config = Config(
             models=models,
             levels=levels,
             bar=bar,
@@ -211,15 +211,15 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
             portfolios=self.portfolios(),
             max_symbols=self.max_symbols,
         )
-        for book, own in rules.portfolios.books.items():
+        for book, own in config.portfolios.books.items():
             try:
                 for positions in own:
-                    rules.check_bars_agree(positions.sizes)
+                    config.check_bars_agree(positions.sizes)
             except ValueError as error:
                 raise TailgaugeError(f"The portfolio {book} cannot be used: {error}.") from None
-        if tape and (both := sorted(rules.portfolios.books.keys() & tape.series.keys())):
+        if tape and (both := sorted(config.portfolios.books.keys() & tape.series.keys())):
             raise TailgaugeError(f"The portfolio {both[0]} has the name of a symbol. Rename it.")
-        return replace(rules, limits=tuple(make_limits(self.limits, rules)))
+        return replace(config, limits=tuple(make_limits(self.limits, config)))
 
     def engine_limits(self) -> Limits:
         return Limits(

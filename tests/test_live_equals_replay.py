@@ -25,7 +25,7 @@ OTHER_MODELS = [
         for predictor in PREDICTORS
     ),
 ]
-RULES = [flag for model in MODELS for flag in ("--model", model)]
+CONFIG = [flag for model in MODELS for flag in ("--model", model)]
 KEY = ["symbol", "model", "level", "time"]
 REPLAYS = {}
 
@@ -35,14 +35,14 @@ pytestmark = pytest.mark.xdist_group("hosts")
 
 @pytest.fixture(params=[Embedded, Kafka])
 def host(request):
-    return request.param(request, *RULES)
+    return request.param(request, *CONFIG)
 
 
 def replay(tape, folder, *flags):
     whole = write(tape, folder / "whole.csv")
     if (key := (whole.read_bytes(), flags)) not in REPLAYS:
         REPLAYS[key] = folder / f"out-{len(REPLAYS)}"
-        in_process("replay", whole, *RULES, "--out", REPLAYS[key], *flags)
+        in_process("replay", whole, *CONFIG, "--out", REPLAYS[key], *flags)
     return REPLAYS[key]
 
 
@@ -181,7 +181,7 @@ def test_workers_that_join_and_leave_share_the_symbols(
 ):
     tape = daily_tape()
     out = replay(tape, tmp_path)
-    first, second = (service("serve", *RULES, "--bar", "1d", *topics.flags) for _ in range(2))
+    first, second = (service("serve", *CONFIG, "--bar", "1d", *topics.flags) for _ in range(2))
 
     def partitions(worker):
         return len(select(worker.samples(), "ticks_total"))

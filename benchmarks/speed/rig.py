@@ -20,7 +20,7 @@ from forecasters.protocol import Floats
 from streams.core.ingest.ticks import Ticks
 from streams.core.ingest.validator import Share
 from streams.core.messages import Outputs
-from streams.core.partition import LEDGER_KEY, SYMBOL_KEY, Partition
+from streams.core.partition import PARTITION_KEY, SYMBOL_KEY, Partition
 from streams.core.times import SECOND
 from streams.hosts.kafka.broker.cluster import Cluster
 from streams.hosts.kafka.broker.topics import ensure_topics, home_partition
@@ -29,7 +29,7 @@ from tests.support.driven import stored
 from tests.support.prices import log_returns
 from tests.support.processes import Service, free_port, wait_for, wait_until_shared
 
-RULES, PARTITIONS, PREFIX = Settings().rules(), 8, "tailgauge"
+CONFIG, PARTITIONS, PREFIX = Settings().config(), 8, "tailgauge"
 HISTORY, HISTORIES = 2600, 20
 """Bars, which fill every window, and how many different histories the symbols have."""
 LIVE = 1_700_000_040
@@ -49,7 +49,7 @@ def closes(symbol: int, live_bars: int) -> Floats:
 
 @cache
 def trained(history: int) -> bytes:
-    partition, times = Partition(RULES, {}), (LIVE + 60 * np.arange(-HISTORY, 0)) * SECOND
+    partition, times = Partition(CONFIG, {}), (LIVE + 60 * np.arange(-HISTORY, 0)) * SECOND
     partition.warm_up("A", [Ticks.of_prices(times, closes(history, 0), close=True)], Outputs.none())
     return stored(partition)[SYMBOL_KEY + "A"]
 
@@ -110,7 +110,7 @@ class Rig:
     def store_symbols(self, symbols: int) -> None:
         """As a warm-up would, in far less time."""
         records = [
-            (i, LEDGER_KEY, Partition(RULES, {}, Share(i, PARTITIONS)).claim[LEDGER_KEY])
+            (i, PARTITION_KEY, Partition(CONFIG, {}, Share(i, PARTITIONS)).claim[PARTITION_KEY])
             for i in range(PARTITIONS)
         ] + [
             (home_partition(f"S{i}", PARTITIONS), f"{SYMBOL_KEY}S{i}", trained(i % HISTORIES))

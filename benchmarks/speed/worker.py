@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.markdown import show
-from benchmarks.speed.rig import RULES, Rig, Sent, feed, rigged, trained
+from benchmarks.speed.rig import CONFIG, Rig, Sent, feed, rigged, trained
 from streams.core.ingest.ticks import Ticks
 from streams.core.messages import Outputs
 from streams.core.state import codec
@@ -33,7 +33,7 @@ def ticks_of(messages: list[Sent], key: bytes) -> list[dict[str, Any]]:
 
 def check_forecasts(worker: Service, messages: list[Sent]) -> None:
     """Against the symbol's ticks in one block, as a replay gives them."""
-    ticks, monitor = ticks_of(messages, b"S0"), SymbolMonitor("S0", RULES)
+    ticks, monitor = ticks_of(messages, b"S0"), SymbolMonitor("S0", CONFIG)
     monitor.restore(codec.decode(trained(0), ResidentState, "S0").state, Outputs.none())
     times = np.array([round(tick["ts"] * 1e6) for tick in ticks])
     monitor.feed(Ticks.of_prices(times, np.array([tick["price"] for tick in ticks]), close=False))

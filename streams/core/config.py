@@ -1,4 +1,4 @@
-"""The settings that decide the numbers. Two hosts with equal rules and ticks agree exactly."""
+"""The settings that decide the numbers. Two hosts with equal configs and ticks agree exactly."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -51,7 +51,7 @@ class Columns(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Rules:
+class Config:
     models: tuple[Model, ...]
     levels: tuple[float, ...]
     bar: int = MINUTE
@@ -105,7 +105,7 @@ class Rules:
             format_duration(self.bar),
         )
 
-    def for_portfolios(self) -> "Rules":
+    def for_portfolios(self) -> "Config":
         """Only simple returns add up across positions, and turn into money by a product."""
         options = self.portfolios.options
         models = tuple(Model(label, label, options, unlisted=Supplied) for label in LABELS)
@@ -161,7 +161,7 @@ class Rules:
         }
 
     def cautions(self) -> list[str]:
-        """Ways in which these rules will give figures that should not be trusted."""
+        """Ways in which this config will give figures that should not be trusted."""
         cautions = (model.caution(max(self.levels)) for model in self.models)
         return [caution for caution in cautions if caution] + self._portfolio_cautions()
 

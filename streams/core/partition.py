@@ -10,25 +10,25 @@ from typing import NamedTuple
 
 import msgspec
 
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.forecasting.runner import describe
 from streams.core.ingest.batch import Batch, Lines
 from streams.core.ingest.conflation import Routine, SymbolClock, Waiting, Woken
 from streams.core.ingest.lines import Line, Message, Run
 from streams.core.ingest.quota import Place
 from streams.core.ingest.ticks import Kind, Ticks
-from streams.core.ingest.validator import Gate, Share
+from streams.core.ingest.validator import Share, TickValidator
 from streams.core.messages import Alert, Outputs, Rejection
 from streams.core.quarantine import REMEDY, resumption
 from streams.core.state import codec
-from streams.core.state.counters import Ledger
+from streams.core.state.counters import Counters
 from streams.core.symbol import SymbolView
 from streams.core.symbol_state import AFRESH, Resident, ResidentState
 from streams.core.times import parse_time
 from streams.errors import TailgaugeError
 
 SYMBOL_KEY = "symbol/"
-LEDGER_KEY = "ledger"
+PARTITION_KEY = "ledger"
 SLICE_BYTES = 2**21
 """Of a checkpoint, so that memory stays flat and no tick waits for the whole."""
 
@@ -44,7 +44,7 @@ class Checkpoint(NamedTuple):
 
 class _PartitionRecord(msgspec.Struct):
     partitions: int
-    ledger: Ledger = msgspec.field(default_factory=Ledger)
+    ledger: Counters = msgspec.field(default_factory=Counters)
     latest_stamp: int = 0
     places: dict[str, Place] = {}
     waiting: dict[str, Waiting] = {}
@@ -59,7 +59,7 @@ class Partition:
 
     def __init__(
         self,
-        rules: Rules,
+        config: Config,
         records: Mapping[str, bytes],
         share: Share | None = None,
         first_offset: int = 0,
@@ -68,8 +68,8 @@ class Partition:
 
         With no records, it begins at `first_offset`.
         """
-        self._rules, self._share = rules, share or Share()
-        self.index, self._has_batched = self._share.number, any(m.is_batched for m in rules.models)
+        self._config, self._share = config, share or Share()
+        self.index, self._has_batched = self._share.number, any(m.is_batched for m in config.models)
         self.views: dict[str, SymbolView] = {}
         self.waiting: dict[str, SymbolView] = {}
         """The views in which a batched model awaits an answer."""
@@ -83,12 +83,12 @@ class Partition:
         """Their records are an earlier owner's, who may yet change them: see `changelog`."""
 
         record = self._own_record(records, first_offset)
-        self.claim = {LEDGER_KEY: codec.encode(record)}
+        self.claim = {PARTITION_KEY: codec.encode(record)}
         """The ledger as it was found, for a host to store as the sign that it has taken over."""
         self._ledger, self.latest_stamp = record.ledger, record.latest_stamp
         """The ledger counts only the rejections that reached no symbol."""
-        self._gate, self._stored = (
-            Gate(rules, self._share, record.places, self._routine),
+        self._validator, self._stored = (
+            TickValidator(config, self._share, record.places, self._routine),
             record.stored,
         )
         self.totals = self._ledger
@@ -112,7 +112,9 @@ class Partition:
         if not batch.bodies:
             return outputs
         lines = Lines(batch, self.index, unplaced)
-        woken = self._routine.sift(self._gate.sort_out(lines, unplaced), lines.ticks, lines.offsets)
+        woken = self._routine.sift(
+            self._validator.sort_out(lines, unplaced), lines.ticks, lines.offsets
+        )
         heard = list(map(self._routine.symbols.__getitem__, woken.heard.tolist()))
         routine = zip(heard, woken.routine[:, 0].tolist(), strict=True)
         outputs.accepted.update(pair for pair in routine if pair[1])
@@ -136,8 +138,8 @@ class Partition:
     ) -> None:
         """Train a symbol that has no state yet, scoring nothing."""
         if self._share.home_of(symbol) == self.index and self._resident(symbol).is_new:
-            if not self._gate.places.admit(symbol, Kind.PRICE):
-                why = self._gate.no_room(symbol)
+            if not self._validator.places.admit(symbol, Kind.PRICE):
+                why = self._validator.no_room(symbol)
                 raise TailgaugeError(f"The warm-up has too many symbols. {why}")
             self._resident(symbol).warm_up(blocks, outputs, is_index=is_index)
             self._show(self._resident(symbol))
@@ -154,7 +156,7 @@ class Partition:
         if not self._unsaved and self._saved_offset == self.offset:
             return
         halted = {symbol: self.views[symbol].firing for symbol in self._halted}
-        known = dict(self._gate.places.names), self._routine.save(), halted, self._stored
+        known = dict(self._validator.places.names), self._routine.save(), halted, self._stored
         record = _PartitionRecord(self._share.of, self._ledger, self.latest_stamp, *known)
         symbols, size = dict[str, bytes](), 0
         for symbol in sorted(self._unsaved):
@@ -170,15 +172,15 @@ class Partition:
             self._inherited.discard(symbol)
             size += len(stored)
         self._saved_offset = record.ledger.offset
-        yield Checkpoint(symbols, {LEDGER_KEY: codec.encode(record)}, record.ledger.offset)
+        yield Checkpoint(symbols, {PARTITION_KEY: codec.encode(record)}, record.ledger.offset)
 
     def _own_record(self, records: Mapping[str, bytes], first_offset: int) -> _PartitionRecord:
         name = f"partition {self.index}"
-        if LEDGER_KEY not in records:
+        if PARTITION_KEY not in records:
             if any(key.startswith(SYMBOL_KEY) for key in records):
                 raise codec.damaged(name, "its ledger is missing")
-            return _PartitionRecord(self._share.of, Ledger(first_offset - 1))
-        record = codec.decode(records[LEDGER_KEY], _PartitionRecord, name)
+            return _PartitionRecord(self._share.of, Counters(first_offset - 1))
+        record = codec.decode(records[PARTITION_KEY], _PartitionRecord, name)
         if record.partitions != self._share.of:
             raise TailgaugeError(
                 f"The stored state was built on {record.partitions} partitions, and there are now "
@@ -194,7 +196,7 @@ class Partition:
         for symbol, offset in self._stored.items():
             if symbol not in self._residents or self._residents[symbol].ledger.offset < offset:
                 raise codec.damaged(symbol, "its latest record is missing")
-        for book in self._rules.portfolios.books:
+        for book in self._config.portfolios.books:
             if self._share.home_of(book) == self.index:
                 self._show(self._resident(book))
         for symbol, told in own.halted.items():
@@ -207,7 +209,7 @@ class Partition:
             self.changes.update(changes)
             self._unsaved.add(symbol)
         if state.ledger.offset < 0:  # It came by a warm-up, and not by the input.
-            self._gate.places.give(symbol, "watched")
+            self._validator.places.give(symbol, "watched")
         self._show(resident)
         self._inherited.add(symbol)
         self.totals = self.totals.joined(state.ledger)
@@ -262,7 +264,7 @@ class Partition:
 
     def _resident(self, symbol: str) -> Resident:
         if symbol not in self._residents:
-            self._residents[symbol] = Resident(symbol, self._rules)
+            self._residents[symbol] = Resident(symbol, self._config)
         return self._residents[symbol]
 
     def _show(self, resident: Resident) -> None:

@@ -16,7 +16,7 @@ from streams.core.times import show_time
 REMEDY = "Restart its worker to resume it from its last checkpoint, or retire it to start afresh."
 
 
-def halt_alert(symbol: str, time: int, cause: str) -> Alert:
+def quarantine_alert(symbol: str, time: int, cause: str) -> Alert:
     message = f"{symbol} is halted, and has no VaR or ES, after this error: {cause}. {REMEDY}"
     return Alarm("symbol_halted", "critical", symbol).alert("firing", time, message)
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.evaluator import Raised
 from streams.core.bars.builder import Bars
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.messages import Alert, Forecast, Risk, ScoredForecast, or_none
 from streams.core.scoring.backtest_state import Judged, TrackStep
 from streams.core.times import format_time
@@ -21,7 +21,7 @@ class Step(NamedTuple):
     """There is a row for each closed bar that has a return."""
 
     symbol: str
-    rules: Rules
+    config: Config
     time: Ints
     price: Floats
     returns: Floats

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from forecasters.protocol import Floats
 from streams.core.alarms.evaluator import Watch, WatchState
 from streams.core.bars.builder import BarBuilder, Bars, Moves
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.forecasting.model_set import Change, Lineup, LineupState
 from streams.core.ingest.answers import Answer
 from streams.core.ingest.conflation import Zone
@@ -35,7 +35,7 @@ class LastBar(msgspec.Struct, frozen=True, gc=False):
     bar_return: float | None
 
 
-class BookView(NamedTuple):
+class PortfolioView(NamedTuple):
     """What a portfolio has beyond a symbol."""
 
     figures: Figures
@@ -56,7 +56,7 @@ class SymbolView(NamedTuple):
     last_bar: LastBar | None
     tracks: TrackViews
     firing: list[Alert]
-    book: BookView | None = None
+    book: PortfolioView | None = None
 
     @property
     def trail(self) -> Trail:
@@ -73,13 +73,13 @@ class SymbolState(msgspec.Struct):
 class SymbolMonitor:
     """How the ticks are cut into blocks changes no bar, forecast or alert."""
 
-    def __init__(self, symbol: str, rules: Rules) -> None:
-        self.symbol, self._rules = symbol, rules
-        self.bars = BarBuilder(rules, symbol)
-        self._lineup = Lineup(symbol, rules, self.bars.timetable)
+    def __init__(self, symbol: str, config: Config) -> None:
+        self.symbol, self._config = symbol, config
+        self.bars = BarBuilder(config, symbol)
+        self._lineup = Lineup(symbol, config, self.bars.timetable)
         self._views: TrackViews | None = None
         self._last_bar: LastBar | None = None
-        self._watch = Watch(symbol, rules)
+        self._watch = Watch(symbol, config)
 
     def feed(self, ticks: Ticks, score_from: int = BEFORE_ALL) -> Step:
         """Bars before `score_from` train the models, but are not scored and raise no alert."""
@@ -124,7 +124,7 @@ class SymbolMonitor:
             judged, self._views = self._lineup.step(time, returns, unscored, made), None
         var = judged.var if judged else self._lineup.standing[:1]
         raised = self._watch.follow(ticks, fates, bars, closes, judged, var, score_from)
-        return Step(self.symbol, self._rules, *closes, judged, raised, fates, bars)
+        return Step(self.symbol, self._config, *closes, judged, raised, fates, bars)
 
     def accept(self, answer: Answer) -> tuple[list[Risk], list[Alert]]:
         """Take a batched model's answer. A ValueError says why it cannot be one."""
@@ -175,10 +175,10 @@ class SymbolMonitor:
 
     def _follow_up(self, views: list[TrackView], occasion: str) -> list[Risk]:
         """The forecasts that these models have for the open bar, if any."""
-        levels = self._rules.levels
+        levels = self._config.levels
         coming = [x for v in views for x in forecasts_of(repeat(v.model), levels, v.var, v.es)]
         if not coming or (last := self._last_bar) is None or last.bar_return is None:
             return []
-        time, bar = format_time(last.time), self._rules.columns.bar
+        time, bar = format_time(last.time), self._config.columns.bar
         whose = (f"{self.symbol}@{time}/{occasion}", self.symbol, time, bar)
         return [Risk(*whose, last.price, last.bar_return, [], coming, follow_up=True)]

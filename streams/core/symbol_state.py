@@ -9,7 +9,7 @@ import numpy as np
 from streams.core.alarms.alarm import retirement
 from streams.core.bars.builder import Fate
 from streams.core.bars.splits import Split
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.ingest.answers import decode_answer
 from streams.core.ingest.conflation import Zone
 from streams.core.ingest.lines import Line, Run
@@ -17,11 +17,11 @@ from streams.core.ingest.reports import decode_report
 from streams.core.ingest.ticks import Kind, Ticks
 from streams.core.messages import Alert, Outputs, Rejection, Risk
 from streams.core.portfolio import records
-from streams.core.portfolio.book import Book, BookState
-from streams.core.portfolio.close_publisher import Relay, RelayState
+from streams.core.portfolio.book import PortfolioMonitor, PortfolioState
+from streams.core.portfolio.close_publisher import ClosePublisher, PublisherState
 from streams.core.portfolio.positions import EXAMPLE, decode_positions
-from streams.core.quarantine import halt_alert, halted_view
-from streams.core.state.counters import Ledger
+from streams.core.quarantine import halted_view, quarantine_alert
+from streams.core.state.counters import Counters
 from streams.core.symbol import SymbolMonitor, SymbolState, SymbolView
 from streams.core.times import AFTER_ALL, BEFORE_ALL, format_time
 from streams.errors import TailgaugeError
@@ -35,22 +35,24 @@ AFRESH = "start afresh with another --state or --topic-prefix, and --warm-up"
 
 class ResidentState(msgspec.Struct):
     terms: dict[str, str]
-    ledger: Ledger
+    ledger: Counters
     state: SymbolState | None
-    book: BookState | None
-    relay: RelayState
+    book: PortfolioState | None
+    relay: PublisherState
     is_retired: bool
 
 
 class Resident:
     """Its ledger outlives retirement, so that nothing is applied twice."""
 
-    def __init__(self, symbol: str, rules: Rules) -> None:
-        self.symbol, self._rules, self.ledger = symbol, rules, Ledger()
+    def __init__(self, symbol: str, config: Config) -> None:
+        self.symbol, self._config, self.ledger = symbol, config, Counters()
         self._monitor: SymbolMonitor | None = None
-        self._book = Book(symbol, rules) if symbol in rules.portfolios.books else None
-        portfolios = rules.portfolios
-        self._relay = Relay(symbol, portfolios.options.window, portfolios.holders_of(symbol))
+        self._book = PortfolioMonitor(symbol, config) if symbol in config.portfolios.books else None
+        portfolios = config.portfolios
+        self._relay = ClosePublisher(
+            symbol, portfolios.options.window, portfolios.holders_of(symbol)
+        )
         self._is_retired = False
         self._halted: SymbolView | None = None
 
@@ -91,8 +93,8 @@ class Resident:
 
     def halt(self, before: SymbolView | None, time: int, cause: str) -> Alert:
         """`before` is how it stood before the error."""
-        alert = halt_alert(self.symbol, time, cause)
-        before = before or SymbolMonitor(self.symbol, self._rules).view()
+        alert = quarantine_alert(self.symbol, time, cause)
+        before = before or SymbolMonitor(self.symbol, self._config).view()
         self._halted = halted_view(before, alert, before.trail.var.shape[1])
         self._monitor = self._book = None
         return alert
@@ -141,7 +143,9 @@ class Resident:
         self.ledger, self._is_retired = record.ledger, record.is_retired
         if record.book or record.is_retired:
             self._book = (
-                Book(self.symbol, self._rules, record.book.agenda.held) if record.book else None
+                PortfolioMonitor(self.symbol, self._config, record.book.agenda.held)
+                if record.book
+                else None
             )
         for term, now in self._terms().items() if record.state or record.book else ():
             if record.terms.get(term) != now:
@@ -162,11 +166,11 @@ class Resident:
         ]
 
     def _terms(self) -> dict[str, str]:
-        return (self._rules.for_portfolios() if self._book else self._rules).terms(self.symbol)
+        return (self._config.for_portfolios() if self._book else self._config).terms(self.symbol)
 
     def _watched(self) -> SymbolMonitor:
         if self._monitor is None:
-            self._monitor, self._is_retired = SymbolMonitor(self.symbol, self._rules), False
+            self._monitor, self._is_retired = SymbolMonitor(self.symbol, self._config), False
         return self._monitor
 
     def _feed_ticks(self, run: Run, outputs: Outputs) -> None:
@@ -226,7 +230,7 @@ class Resident:
             positions = decode_positions(line.text)
             if self._monitor:
                 raise ValueError(f"{self.symbol} is a symbol with prices, and no portfolio")
-            self._rules.check_bars_agree(positions.sizes)
+            self._config.check_bars_agree(positions.sizes)
             if self._book:
                 self._book.hold(positions, line.received)
         except ValueError as error:
@@ -234,14 +238,14 @@ class Resident:
             outputs.rejections.append(line.rejected("malformed", why))
             return
         self._book, self._is_retired = (
-            self._book or Book(self.symbol, self._rules, positions),
+            self._book or PortfolioMonitor(self.symbol, self._config, positions),
             False,
         )
         outputs.forwarded.extend(self._book.calls())
         self._advance_book(outputs)
 
     def _relayed(self, line: Line) -> records.Call | records.Delivery:
-        return records.decode(line.text, line.received + self._rules.bar)
+        return records.decode(line.text, line.received + self._config.bar)
 
     def _feed_relayed(self, content: records.Call | records.Delivery, outputs: Outputs) -> None:
         if isinstance(content, records.Call):

@@ -5,7 +5,7 @@ from typing import NamedTuple, get_args
 
 from forecasters.portfolio import LABELS
 from forecasters.registry import suggest
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.levels import parse_levels
 from streams.core.messages import RANKS, Alert, AlertKind
 from streams.core.patterns import matches
@@ -34,15 +34,15 @@ class Selection(NamedTuple):
             and (alert.model is None or matches(self.models, alert.model))
         )
 
-    def idle_part(self, rules: Rules) -> str | None:
+    def idle_part(self, config: Config) -> str | None:
         """A filter that no alert of this monitor could pass, which is likely a slip."""
-        labels = [*(model.label for model in rules.models), *LABELS]
+        labels = [*(model.label for model in config.models), *LABELS]
         for pattern in self.models:
             if not any(matches((pattern,), label) for label in labels):
                 return f"No model matches {pattern!r}. The models are {'; '.join(labels)}."
         for level in self.levels:
-            if level not in rules.levels:
-                return f"{level} is not among the levels, {', '.join(map(str, rules.levels))}."
+            if level not in config.levels:
+                return f"{level} is not among the levels, {', '.join(map(str, config.levels))}."
         for pattern in self.symbols:
             if "," in pattern:
                 return f"{pattern!r} is one pattern. List several apart, or write ? for a comma."

@@ -35,7 +35,7 @@ class Bookmark(msgspec.Struct, frozen=True):
     """Where the message under way ends, so that after a restart it is the same message."""
 
 
-class Courier:
+class DeliveryWorker:
     def __init__(
         self, subscriber: Subscriber, alerts: AlertLog, stored: bytes | None, save: Save
     ) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from forecasters.protocol import Floats, Ints
 from forecasters.seasonal import Seasonal
 from streams.core.bars.builder import BarBuilder
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.ingest.ticks import Ticks
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 from streams.files.readers.prices.thinning import thinned
@@ -23,29 +23,29 @@ class Period(NamedTuple):
     last: int = AFTER_ALL
 
 
-def ticks_of(symbol: str, series: Series, rules: Rules, last: int) -> Iterator[Ticks]:
+def ticks_of(symbol: str, series: Series, config: Config, last: int) -> Iterator[Ticks]:
     """Up to the end of the last bar that starts by `last`, less some that change nothing."""
-    timetable = rules.timetable(symbol)
+    timetable = config.timetable(symbol)
     # With a calendar, a time is in a bar that starts later while the market is shut.
     within = (timetable.bar_of(last - days * DAY) for days in count())
     end = timetable.end_of(next(bar for bar in within if bar <= last))
     while timetable.bar_of(end) <= last:
         end = timetable.end_of(timetable.bar_of(end))
     blocks = series.blocks(before=min(end, AFTER_ALL))
-    if not timetable.has_calendar and not rules.splits.get(symbol):
-        blocks = thinned(blocks, rules.bar, rules.grace)
+    if not timetable.has_calendar and not config.splits.get(symbol):
+        blocks = thinned(blocks, config.bar, config.grace)
     return as_ticks(blocks, close=True)
 
 
-def returns_of(symbol: str, series: Series, rules: Rules, last: int) -> tuple[Ints, Floats]:
+def returns_of(symbol: str, series: Series, config: Config, last: int) -> tuple[Ints, Floats]:
     """The times and returns that a model would be given, by default."""
-    builder, times, returns = BarBuilder(rules, symbol), [np.empty(0, np.int64)], [np.empty(0)]
-    for ticks in ticks_of(symbol, series, rules, last):
+    builder, times, returns = BarBuilder(config, symbol), [np.empty(0, np.int64)], [np.empty(0)]
+    for ticks in ticks_of(symbol, series, config, last):
         bars, _ = builder.add(ticks)
         times.append(bars.time)
         returns.append(bars.returns.copy())
     time, plain = np.concatenate(times)[1:], np.concatenate(returns)[1:]
-    if rules.bar >= DAY:
+    if config.bar >= DAY:
         return time, plain
-    scales = Seasonal(rules.bar).scales(time, plain, builder.timetable.sessions(time))
+    scales = Seasonal(config.bar).scales(time, plain, builder.timetable.sessions(time))
     return time, plain / scales[:-1]

@@ -7,9 +7,9 @@ is behind or down holds the portfolio up, and only one that really has no price 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from streams.core.config import Rules
-from streams.core.portfolio.records import Call, Record, encode
-from streams.core.symbol import BookView, SymbolView
+from streams.core.config import Config
+from streams.core.portfolio.records import Call, InputRecord, encode
+from streams.core.symbol import PortfolioView, SymbolView
 from streams.core.times import BEFORE_ALL, SECOND
 
 REPEAT_AFTER = 30 * SECOND
@@ -25,17 +25,17 @@ class _Wait:
 
 
 class BookClock:
-    def __init__(self, rules: Rules, idle: int, patience: int) -> None:
+    def __init__(self, config: Config, idle: int, patience: int) -> None:
         """A symbol has `patience` past the end of its bar, unless it missed the last one too."""
-        self._rules, self._idle, self._patience = rules, idle, patience
+        self._config, self._idle, self._patience = config, idle, patience
         self._waits: dict[str, _Wait] = {}
 
     def forget(self, symbols: Iterable[str]) -> None:
         for symbol in symbols:
             self._waits.pop(symbol, None)
 
-    def due(self, views: Iterable[SymbolView], now: int) -> list[Record]:
-        records: list[Record] = []
+    def due(self, views: Iterable[SymbolView], now: int) -> list[InputRecord]:
+        records: list[InputRecord] = []
         for view in views:
             if view.book and view.book.behind:
                 records += self._calls(view.symbol, view.book, now)
@@ -43,8 +43,8 @@ class BookClock:
                 self._waits.pop(view.symbol, None)
         return records
 
-    def _calls(self, name: str, book: BookView, now: int) -> Iterator[Record]:
-        latest = _Wait(book.front, self._rules.timetable(book.leader).end_of(book.front), now)
+    def _calls(self, name: str, book: PortfolioView, now: int) -> Iterator[InputRecord]:
+        latest = _Wait(book.front, self._config.timetable(book.leader).end_of(book.front), now)
         wait = self._waits.setdefault(name, latest)
         if not self._idle:
             wait.front, wait.ended = latest.front, latest.ended
@@ -54,7 +54,7 @@ class BookClock:
             call = Call(name, history=True)
             if through is not None:
                 moment = wait.ended + now - wait.since - (0 if was_stale else self._patience)
-                over = min(self._rules.timetable(symbol).bar_of(moment) - 1, wait.front)
+                over = min(self._config.timetable(symbol).bar_of(moment) - 1, wait.front)
                 if not has_waited or over <= max(through, BEFORE_ALL) or book.last >= over:
                     continue
                 call = Call(name, through=over)

@@ -3,32 +3,32 @@
 from collections.abc import Iterator, Sequence
 from itertools import compress
 
-from streams.core.config import Limit, Rules
+from streams.core.config import Config, Limit
 from streams.core.patterns import matches
 from streams.core.symbol import SymbolView
 from streams.core.times import BEFORE_ALL
 
 
-def unmatched_limits(rules: Rules, names: Sequence[str]) -> Iterator[str]:
+def unmatched_limits(config: Config, names: Sequence[str]) -> Iterator[str]:
     """`names` are all of the monitor's symbols, or empty if they are not known."""
-    for symbols in dict.fromkeys(limit.symbols for limit in rules.limits):
+    for symbols in dict.fromkeys(limit.symbols for limit in config.limits):
         if names and not any(matches(symbols, name) for name in names):
             yield f"The limit on {', '.join(symbols)} matches no symbol so far. Letter case counts."
 
 
-def symbol_cautions(rules: Rules, views: Sequence[SymbolView]) -> list[str]:
-    return [*_limit_cautions(rules, views), *portfolio_cautions(views)]
+def symbol_cautions(config: Config, views: Sequence[SymbolView]) -> list[str]:
+    return [*_limit_cautions(config, views), *portfolio_cautions(views)]
 
 
-def _limit_cautions(rules: Rules, views: Sequence[SymbolView]) -> Iterator[str]:
+def _limit_cautions(config: Config, views: Sequence[SymbolView]) -> Iterator[str]:
     """Limits that are silent where one might expect an alarm."""
     over = [
         view.symbol
         for view in views
-        if rules.limits
+        if config.limits
         and not view.trail.outcome[-1:].any()
         and not any(alert.kind == "limit" for alert in view.firing)
-        and any(_is_over(limit, view, rules) for limit in rules.limits)
+        and any(_is_over(limit, view, config) for limit in config.limits)
     ]
     if over:
         yield (
@@ -54,8 +54,8 @@ def _some(symbols: Sequence[str]) -> str:
     return ", ".join(symbols[:5]) + ", ..." * (len(symbols) > 5)
 
 
-def _is_over(limit: Limit, view: SymbolView, rules: Rules) -> bool:
-    j = rules.levels.index(limit.level)
+def _is_over(limit: Limit, view: SymbolView, config: Config) -> bool:
+    j = config.levels.index(limit.level)
     return matches(limit.symbols, view.symbol) and any(
         getattr(track, limit.measure)[j] > limit.most
         for track in view.tracks

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, TypeVarTuple
 import numpy as np
 from prometheus_client import Histogram
 
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.ingest.batch import Batch
 from streams.core.ingest.lines import LARGEST_MESSAGE, Message
 from streams.core.ingest.ticks import Ticks, encode_clock
@@ -24,7 +24,7 @@ from streams.core.symbol import SymbolView
 from streams.core.times import SECOND
 from streams.delivery.log import AlertLog
 from streams.delivery.subscriber import Subscriber
-from streams.delivery.worker import BOOKMARK_KEY, Courier, Save
+from streams.delivery.worker import BOOKMARK_KEY, DeliveryWorker, Save
 from streams.files.series import Series
 from streams.hosts.book_clock import BookClock
 from streams.hosts.cautions import symbol_cautions, unmatched_limits
@@ -48,7 +48,7 @@ def now() -> int:
 class Plan:
     """What a live host is to do, wherever its ticks come from."""
 
-    rules: Rules
+    config: Config
     idle: int = 5 * SECOND
     checkpoint: int = 5 * SECOND
     warm_up: Mapping[str, Series] = field(default_factory=dict)
@@ -86,11 +86,11 @@ class Host(ABC):
             "Time to run a batch of messages through the core, refits included.",
             registry=None,
         )
-        self.couriers: list[Courier] = []
+        self.delivery_workers: list[DeliveryWorker] = []
         """Empty while another worker serves the subscribers."""
         self._deliveries: list[asyncio.Task[None]] = []
-        self._idle, self._stale = IdleClock(plan.idle), StaleClock(plan.stale_after, plan.rules)
-        self._books = BookClock(plan.rules, plan.idle, plan.portfolio_wait)
+        self._idle, self._stale = IdleClock(plan.idle), StaleClock(plan.stale_after, plan.config)
+        self._books = BookClock(plan.config, plan.idle, plan.portfolio_wait)
         self._attention = Attention(now())
         self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
         self._failure: BaseException | None = None
@@ -155,10 +155,10 @@ class Host(ABC):
 
     def cautions(self) -> list[str]:
         """About this process's symbols."""
-        rules, views = self.plan.rules, list(self.views())
+        config, views = self.plan.config, list(self.views())
         is_whole = len(self.partitions) == self.group().partitions
-        unmatched = unmatched_limits(rules, [view.symbol for view in views] if is_whole else [])
-        return [*rules.calendar_cautions(now()), *unmatched, *symbol_cautions(rules, views)]
+        unmatched = unmatched_limits(config, [view.symbol for view in views] if is_whole else [])
+        return [*config.calendar_cautions(now()), *unmatched, *symbol_cautions(config, views)]
 
     def firing(self) -> list[Alert]:
         """The open alerts, of every worker."""
@@ -173,7 +173,7 @@ class Host(ABC):
 
     async def run(self, stop: asyncio.Event) -> None:
         """Serve until `stop`, then checkpoint. After a failure nothing more is stored."""
-        await self.off_loop(_compile_kernels, self.plan.rules)
+        await self.off_loop(_compile_kernels, self.plan.config)
         # A full collection would go through all that was imported, and stall the ticks.
         gc.freeze()
         self.stage = "recovering its state"
@@ -191,7 +191,7 @@ class Host(ABC):
         finally:
             for chore in chores:
                 chore.cancel()
-            self.stop_couriers()
+            self.stop_delivery()
         self.recovered, self.stage = False, "stopping"
         await self.checkpoint()
 
@@ -218,21 +218,21 @@ class Host(ABC):
             self._attention.pulse(now(), is_cut_off=self.trouble is not None)
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
-    async def start_couriers(self, records: Mapping[str, bytes], enrol: Save) -> None:
+    async def start_delivery(self, records: Mapping[str, bytes], enrol: Save) -> None:
         """`records` are the stored state. `enrol` stores a bookmark while the host recovers."""
-        self.stop_couriers()
+        self.stop_delivery()
         for subscriber in self.plan.subscribers:
             stored = records.get(BOOKMARK_KEY + subscriber.name)
-            courier = Courier(subscriber, self.alerts, stored, self.store_bookmark)
+            worker = DeliveryWorker(subscriber, self.alerts, stored, self.store_bookmark)
             if stored is None:  # Before any alert is raised that it could miss.
-                await enrol(*courier.record(courier.bookmark))
-            self.couriers.append(courier)
-            self._deliveries.append(self.spawn(courier.run()))
+                await enrol(*worker.record(worker.bookmark))
+            self.delivery_workers.append(worker)
+            self._deliveries.append(self.spawn(worker.run()))
 
-    def stop_couriers(self) -> None:
+    def stop_delivery(self) -> None:
         for delivery in self._deliveries:
             delivery.cancel()
-        self.couriers, self._deliveries = [], []
+        self.delivery_workers, self._deliveries = [], []
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """Run beside the host, which ends if `work` raises."""
@@ -278,7 +278,7 @@ class Host(ABC):
         recovered = _symbols(partition)
         for symbol, series in self.plan.warm_up.items():
             # A bar that is still running stays open for the live ticks.
-            timetable = self.plan.rules.timetable(symbol)
+            timetable = self.plan.config.timetable(symbol)
             over = timetable.end_of(timetable.bar_of(series.last)) <= moment or series.is_index
             partition.warm_up(symbol, series.ticks(close=over), outputs, is_index=series.is_index)
         if _symbols(partition):
@@ -318,9 +318,9 @@ def _symbols(partition: Partition) -> int:
     return sum(not view.book for view in partition.views.values())
 
 
-def _compile_kernels(rules: Rules) -> None:
+def _compile_kernels(config: Config) -> None:
     """Run two bars through a spare partition, so that no real tick waits for the compiler."""
-    ticks = Ticks.of_prices(np.arange(2) * rules.bar, np.ones(2), close=True)
-    spare = Partition(replace(rules, portfolios=Portfolios()), {})
+    ticks = Ticks.of_prices(np.arange(2) * config.bar, np.ones(2), close=True)
+    spare = Partition(replace(config, portfolios=Portfolios()), {})
     spare.warm_up("A", [ticks], Outputs.none())
     spare.apply([Message(0, 0, encode_clock("A", 0))])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.ingest.conflation import SymbolClock
 from streams.core.ingest.reports import encode_silence
 from streams.core.ingest.ticks import encode_clock
@@ -59,8 +59,8 @@ class StaleClock:
     With a calendar only the hours of trading count, and from a day up, a session counts as a day.
     """
 
-    def __init__(self, after: int, rules: Rules) -> None:
-        self._after, self._rules = after, rules
+    def __init__(self, after: int, config: Config) -> None:
+        self._after, self._config = after, config
         self._seen: dict[str, tuple[int, int]] = {}
         """The time of each symbol's latest price, and when the wait for the next began."""
 
@@ -82,5 +82,5 @@ class StaleClock:
     def _has_waited(self, symbol: str, since: int, now: int) -> bool:
         if now - since < self._after:
             return False
-        timetable = self._rules.timetable(symbol)
+        timetable = self._config.timetable(symbol)
         return timetable.time_open(since, now, in_sessions=self._after >= DAY) >= self._after

@@ -1,4 +1,4 @@
-"""The engines of one run, and its rules with what those engines can reach."""
+"""The engines of one run, and its config with what those engines can reach."""
 
 from dataclasses import replace
 from typing import Self
@@ -7,7 +7,7 @@ from backtest.verdicts import percent
 from forecasters.llm.forecaster import LlmOptions
 from forecasters.registry import Model
 from forecasters.timesfm.forecaster import TimesFmOptions
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.errors import TailgaugeError
 from streams.inference.engine import Engine, Limits
 from streams.inference.llm.budget import Budget
@@ -18,19 +18,19 @@ from streams.inference.timesfm.runner import Runners
 class Roster:
     """With no batched model it is empty, and nothing is imported, loaded or sent."""
 
-    def __init__(self, rules: Rules, limits: Limits, *, live: bool) -> None:
+    def __init__(self, config: Config, limits: Limits, *, live: bool) -> None:
         self.limits = limits
         self.budget = Budget(limits.max_requests, limits.max_tokens, daily=live)
         self._runners = Runners(limits)
-        self.engines = {m.label: self._engine(m, rules) for m in rules.models if m.is_batched}
+        self.engines = {m.label: self._engine(m, config) for m in config.models if m.is_batched}
         self._unreached = [
-            caution for engine in self.engines.values() if (caution := _unreached(engine, rules))
+            caution for engine in self.engines.values() if (caution := _unreached(engine, config))
         ]
         models = (
             replace(model, reach=self.engines[model.label].reach) if model.is_batched else model
-            for model in rules.models
+            for model in config.models
         )
-        self.rules = replace(rules, models=tuple(models))
+        self.config = replace(config, models=tuple(models))
 
     def cautions(self) -> list[str]:
         return self._unreached + [c for engine in self.engines.values() for c in engine.cautions()]
@@ -45,19 +45,19 @@ class Roster:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _engine(self, model: Model, rules: Rules) -> Engine:
+    def _engine(self, model: Model, config: Config) -> Engine:
         if isinstance(model.options, TimesFmOptions):
-            return TimesFmEngine(model, model.options, rules, self._runners)
+            return TimesFmEngine(model, model.options, config, self._runners)
         from streams.inference.llm.engine import LlmEngine
 
         assert isinstance(model.options, LlmOptions)
-        return LlmEngine(model, model.options, rules.levels, self.limits, self.budget)
+        return LlmEngine(model, model.options, config.levels, self.limits, self.budget)
 
 
-def _unreached(engine: Engine, rules: Rules) -> str | None:
-    beyond = [x for x in rules.levels if engine.reach is not None and x not in engine.reach]
+def _unreached(engine: Engine, config: Config) -> str | None:
+    beyond = [x for x in config.levels if engine.reach is not None and x not in engine.reach]
     levels = ", ".join(map(percent, beyond))
     text = f"{engine.model.label} gives no forecast at {levels}: {engine.beyond_reach}"
-    if len(beyond) == len(rules.levels):
+    if len(beyond) == len(config.levels):
         raise TailgaugeError(text)
     return text if beyond else None

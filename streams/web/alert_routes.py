@@ -77,7 +77,7 @@ class AlertRoutes:
             with _storage():
                 after = request.headers.get("Last-Event-ID") or request.query.get("after")
                 position, opening = await self._resume(after)
-            if idle := selection.idle_part(self._host.plan.rules):
+            if idle := selection.idle_part(self._host.plan.config):
                 opening += _notice(idle)
             headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
             response = web.StreamResponse(headers={"Content-Type": "text/event-stream", **headers})

@@ -106,7 +106,7 @@ class _StateCollector(Collector):
     def _samples(self) -> Iterator[Sample]:
         host, lag = self._host, self._host.lag()
         yield "ready", {}, host.ready
-        yield "bar_seconds", {}, host.plan.rules.bar / SECOND
+        yield "bar_seconds", {}, host.plan.config.bar / SECOND
         for index, waiting in (lag or {}).items():
             yield "consumer_lag_messages", {"partition": str(index)}, waiting
         yield "messages_missed_total", {}, None if lag is None else host.missed_messages
@@ -126,23 +126,23 @@ def _symbol_samples(host: Host, views: list[SymbolView]) -> Iterator[Sample]:
     firing = Counter(alert.kind for view in views for alert in view.firing)
     for kind in get_args(AlertKind):
         yield "alarms_firing", {"alarm": kind}, None if kind == "test" else firing[kind]
-    allowance = allot(views, host.plan.rules, host.plan.max_series)
+    allowance = allot(views, host.plan.config, host.plan.max_series)
     yield "symbols", {"exported": "all"}, len(allowance.whole)
     yield "symbols", {"exported": "figures"}, len(allowance.figures_only)
     yield "symbols", {"exported": "none"}, len(allowance.left_out)
     yield "alarms_unexported", {}, max(len(allowance.other_alarms()) - allowance.room, 0)
-    yield from allowance.samples(host.plan.rules)
+    yield from allowance.samples(host.plan.config)
 
 
 def _subscriber_samples(host: Host) -> Iterator[Sample]:
-    for courier in host.couriers:
-        labels = {"subscriber": courier.subscriber.name}
-        yield "subscriber_up", labels, courier.error is None
-        backlog = max(host.alerts.end - courier.bookmark.delivered, 0)
+    for worker in host.delivery_workers:
+        labels = {"subscriber": worker.subscriber.name}
+        yield "subscriber_up", labels, worker.error is None
+        backlog = max(host.alerts.end - worker.bookmark.delivered, 0)
         yield "subscriber_backlog_alerts", labels, backlog
-        yield "subscriber_messages_total", labels, courier.messages
-        yield "subscriber_failures_total", labels, courier.failures
-        yield "subscriber_lost_alerts_total", labels, courier.lost
+        yield "subscriber_messages_total", labels, worker.messages
+        yield "subscriber_failures_total", labels, worker.failures
+        yield "subscriber_lost_alerts_total", labels, worker.lost
 
 
 def _batched_samples(host: Host) -> Iterator[Sample]:

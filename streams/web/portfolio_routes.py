@@ -49,13 +49,13 @@ class PortfolioRoutes:
 
     def _shown(self, view: SymbolView) -> dict[str, Any]:
         assert view.book is not None
-        rules, figures = self._host.plan.rules, view.book.figures
+        config, figures = self._host.plan.config, view.book.figures
         return {
             "symbol": view.symbol,
-            "bar": format_duration(rules.bar),
+            "bar": format_duration(config.bar),
             "as_of": format_time(view.last_bar.time) if view.last_bar else None,
             **msgspec.structs.asdict(figures.holdings()),
-            "next": figures.forecasts(rules.levels),
+            "next": figures.forecasts(config.levels),
             "waiting_for": sorted(view.book.behind),
         }
 
@@ -70,7 +70,7 @@ class PortfolioRoutes:
             if given.setdefault("symbol", name) != name:
                 raise ValueError("its symbol is not the name in the address")
             sizes = decode_positions(line := msgspec.json.encode(given)).sizes
-            self._host.plan.rules.check_bars_agree(sizes)
+            self._host.plan.config.check_bars_agree(sizes)
             if held := [symbol for symbol in sizes if is_book.get(symbol)]:
                 raise ValueError(f"{held[0]} is a portfolio: list its symbols instead")
         except (ValueError, msgspec.DecodeError, RecursionError) as error:

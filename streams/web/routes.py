@@ -39,7 +39,7 @@ def make_app(host: Host, access: Access) -> web.Application:
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     def own_risk(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-        rows = (row for view in views for row in readings(view, host.plan.rules))
+        rows = (row for view in views for row in readings(view, host.plan.config))
         return list(paced(map(msgspec.structs.asdict, rows)))
 
     async def risk(request: web.Request) -> web.Response:

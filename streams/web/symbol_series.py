@@ -8,7 +8,7 @@ from typing import NamedTuple
 from backtest.coverage import ZONES
 from backtest.running import SPANS
 from forecasters.portfolio import LABELS
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.messages import RANKS, Alert
 from streams.core.portfolio.figures import Figures
 from streams.core.scoring.backtest_state import TrackView
@@ -32,11 +32,11 @@ class Allowance(NamedTuple):
     room: int
     """For firing alarms."""
 
-    def samples(self, rules: Rules) -> Iterator[Sample]:
+    def samples(self, config: Config) -> Iterator[Sample]:
         for view in (*self.whole, *self.figures_only):
-            yield from _figures(view, rules)
+            yield from _figures(view, config)
         for view in self.whole:
-            yield from _tests(view, rules)
+            yield from _tests(view, config)
         for alert in islice(self.other_alarms(), self.room):
             yield "alarm", _labels(alert), 1
 
@@ -48,7 +48,7 @@ class Allowance(NamedTuple):
         return sorted(distinct.values(), key=lambda alert: -RANKS[alert.severity])
 
 
-def allot(views: Iterable[SymbolView], rules: Rules, cap: int) -> Allowance:
+def allot(views: Iterable[SymbolView], config: Config, cap: int) -> Allowance:
     """Symbols with a forecast come first, so a flood of new names pushes out no working one."""
     ranked = sorted(
         views, key=lambda v: (all(x.warmup_left for x in v.tracks.statuses), not v.book, v.symbol)
@@ -56,8 +56,8 @@ def allot(views: Iterable[SymbolView], rules: Rules, cap: int) -> Allowance:
     spent, counts = 0, [len(ranked)]
     for part in (_figures, _tests):
         # Counted with those that are absent for now, so that a symbol's share never changes.
-        usual = next((len(list(part(view, rules))) for view in ranked if not view.book), 0)
-        costs = (len(list(part(v, rules))) if v.book else usual for v in ranked[: counts[-1]])
+        usual = next((len(list(part(view, config))) for view in ranked if not view.book), 0)
+        costs = (len(list(part(v, config))) if v.book else usual for v in ranked[: counts[-1]])
         totals = list(accumulate(costs, initial=spent))
         counts.append(max(bisect_right(totals, int(cap * (1.0 - ALARM_SHARE))) - 1, 0))
         spent = totals[counts[-1]]
@@ -78,7 +78,7 @@ def _labels(alert: Alert) -> dict[str, str]:
     return {name: str(value) for name, value in labels.items() if value is not None}
 
 
-def _figures(view: SymbolView, rules: Rules) -> Iterator[Sample]:
+def _figures(view: SymbolView, config: Config) -> Iterator[Sample]:
     symbol, last = {"symbol": view.symbol}, view.last_bar
     yield "return_ratio", symbol, last.bar_return if last else None
     yield "last_bar_timestamp_seconds", symbol, last.time / SECOND if last else None
@@ -91,7 +91,7 @@ def _figures(view: SymbolView, rules: Rules) -> Iterator[Sample]:
         yield "refit_failures_total", model, track.refit_failures
         yield "missed_forecasts_total", model, track.missed
         yield "model_errors_total", model, track.errors
-        for j, level in enumerate(rules.levels):
+        for j, level in enumerate(config.levels):
             series, tests = {**model, "level": str(level)}, track.standing.coverage(j, "all")
             yield "var_ratio", series, track.var[j]
             yield "es_ratio", series, track.es[j]
@@ -104,17 +104,17 @@ def _figures(view: SymbolView, rules: Rules) -> Iterator[Sample]:
             yield "breaches_total", series, tests.breaches
 
 
-def _tests(view: SymbolView, rules: Rules) -> Iterator[Sample]:
+def _tests(view: SymbolView, config: Config) -> Iterator[Sample]:
     symbol, firing = {"symbol": view.symbol}, {(a.kind, a.model, a.level) for a in view.firing}
     for kind in ("stale_position",) if view.book else ("bad_price", "stale_feed"):
         yield "alarm", {**symbol, "alarm": kind}, (kind, None, None) in firing
     if view.book:
-        yield from _positions(view.symbol, view.book.figures, rules)
+        yield from _positions(view.symbol, view.book.figures, config)
     for track in view.tracks:
         model = {**symbol, "model": track.model}
         failing = ("model_failing", track.model, None) in firing
         yield "alarm", {**model, "alarm": "model_failing"}, failing
-        for j, level in enumerate(rules.levels):
+        for j, level in enumerate(config.levels):
             series = {**model, "level": str(level)}
             for kind in ("breach", "drift"):
                 yield "alarm", {**series, "alarm": kind}, (kind, track.model, level) in firing
@@ -122,13 +122,13 @@ def _tests(view: SymbolView, rules: Rules) -> Iterator[Sample]:
             yield from _backtests(track, j, series)
 
 
-def _positions(book: str, figures: Figures, rules: Rules) -> Iterator[Sample]:
+def _positions(book: str, figures: Figures, config: Config) -> Iterator[Sample]:
     parts = figures.contributions.tolist()
     for k, position in enumerate(figures.positions.sizes):
         labels = {"symbol": book, "position": position}
         yield "position_weight_ratio", labels, float(figures.weights[k])
         for model, by_level in zip(LABELS, parts, strict=True):
-            for level, own in zip(rules.levels, by_level, strict=True):
+            for level, own in zip(config.levels, by_level, strict=True):
                 yield (
                     "es_contribution_ratio",
                     {**labels, "model": model, "level": str(level)},

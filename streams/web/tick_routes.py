@@ -57,7 +57,7 @@ class _EmbeddedRoutes:
             "accepted": receipt.accepted,
             "rejected": receipt.rejected,
             "reasons": receipt.reasons,
-            "bar": format_duration(self._host.plan.rules.bar),
+            "bar": format_duration(self._host.plan.config.bar),
             "resent": resent,
         }
         return reply(content, 422 if receipt.rejected and not receipt.accepted else 200)

@@ -155,8 +155,8 @@ class Workers:
             )
 
     def _monitor(self) -> str:
-        rules, models = self._host.plan.rules, self._host.plan.rules.models
-        terms = (rules.levels, rules.bar, rules.returns, rules.test_window)
+        config, models = self._host.plan.config, self._host.plan.config.models
+        terms = (config.levels, config.bar, config.returns, config.test_window)
         return repr((self._host.group().name, sorted(model.label for model in models), *terms))
 
 

@@ -6,7 +6,7 @@ from typer import Argument, Option
 
 from streams.errors import TailgaugeError
 from tailgauge.cli.flags import (
-    Config,
+    ConfigFile,
     Kafka,
     TokenFile,
     TopicPrefix,
@@ -36,7 +36,7 @@ def watch(
     as_json: Annotated[bool, Option("--json", help="Print each alert as a line of JSON.")] = False,
     token_file: TokenFile = None,
     topic_prefix: TopicPrefix = None,
-    config: Config = None,
+    config: ConfigFile = None,
 ) -> None:
     """Follow alerts, by default of the monitor on this machine."""
     from tailgauge.commands.watch import run
@@ -54,7 +54,7 @@ def trial(
     names: Annotated[
         list[str] | None, Argument(metavar="[NAME]...", help="Subscribers. [default: all]")
     ] = None,
-    config: Config = None,
+    config: ConfigFile = None,
     url: Url = None,
     token_file: TokenFile = None,
 ) -> None:

@@ -9,7 +9,7 @@ Tapes = Annotated[
     list[Path],
     Argument(metavar="TAPE...", help="Files or folders of prices, or - for standard input."),
 ]
-Config = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")]
+ConfigFile = Annotated[Path | None, Option(metavar="FILE", help="A TOML file of settings.")]
 Models = Annotated[
     list[str] | None,
     Option(metavar="M", help="A model, such as garch:dist=t. Repeat for more. See `models`."),

@@ -12,7 +12,7 @@ from tailgauge.cli.flags import (
     BatchSize,
     Cache,
     Calendar,
-    Config,
+    ConfigFile,
     FalseAlarmEvery,
     Kafka,
     Levels,
@@ -51,7 +51,7 @@ def demo(
 
 @with_hints
 def serve(
-    config: Config = None,
+    config: ConfigFile = None,
     kafka: Kafka = None,
     host: Annotated[
         str | None, Option(metavar="ADDRESS", help="Where HTTP listens. [default: 127.0.0.1]")
@@ -152,7 +152,7 @@ def publish(
     keep_open: Annotated[
         bool, Option("--keep-open", help="Leave the last bars open: more of them is to come.")
     ] = False,
-    config: Config = None,
+    config: ConfigFile = None,
     token_file: TokenFile = None,
     topic_prefix: TopicPrefix = None,
     split: Split = None,
@@ -184,7 +184,7 @@ def demo_feed(
     heartbeat: Annotated[
         Path | None, Option(metavar="FILE", help="Touched at each tick, for a health check.")
     ] = None,
-    config: Config = None,
+    config: ConfigFile = None,
 ) -> None:
     """Feed Kafka with history replayed as today's ticks, without end."""
     from tailgauge.commands.demo_feed import run

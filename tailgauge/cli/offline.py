@@ -13,7 +13,7 @@ from tailgauge.cli.flags import (
     BatchSize,
     Cache,
     Calendar,
-    Config,
+    ConfigFile,
     DqLags,
     DqSquaredReturn,
     FalseAlarmEvery,
@@ -39,7 +39,7 @@ def inspect(
     tapes: Tapes,
     as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
     returns: Returns = None,
-    config: Config = None,
+    config: ConfigFile = None,
     split: Split = None,
     splits_file: SplitsFile = None,
     *,
@@ -80,7 +80,7 @@ def replay(
     dq_lags: DqLags = None,
     dq_squared_return: DqSquaredReturn = None,
     z2_breach_level: Z2BreachLevel = None,
-    config: Config = None,
+    config: ConfigFile = None,
     split: Split = None,
     splits_file: SplitsFile = None,
     *,
@@ -135,7 +135,7 @@ def evaluate(
     dq_lags: DqLags = None,
     dq_squared_return: DqSquaredReturn = None,
     z2_breach_level: Z2BreachLevel = None,
-    config: Config = None,
+    config: ConfigFile = None,
     *,
     hints: ForecastHints,
 ) -> None:
@@ -178,7 +178,7 @@ def finetune(
     returns: Returns = None,
     calendar: Calendar = None,
     batch_size: BatchSize = None,
-    config: Config = None,
+    config: ConfigFile = None,
     split: Split = None,
     splits_file: SplitsFile = None,
     *,
@@ -206,7 +206,7 @@ def finetune(
     run(tapes, hints, settings, Recipe(weights, validate_from, last, stride, every, epochs), out)
 
 
-def models(plugin: Plugins = None, config: Config = None) -> None:
+def models(plugin: Plugins = None, config: ConfigFile = None) -> None:
     """List the models and their options."""
     from tailgauge.commands.models import run
     from tailgauge.settings import load_settings

@@ -63,7 +63,7 @@ async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: boo
     series = load_prices()
     span = max(own.last - own.first for own in series.values())
     speed = span / SECOND / seconds if seconds > 0 else None
-    host = EmbeddedHost(Plan(Settings(bar="1d", grace="0s").rules()), folder)
+    host = EmbeddedHost(Plan(Settings(bar="1d", grace="0s").config()), folder)
 
     async def stream(stop: asyncio.Event) -> None:
         started = shown = time.monotonic()
@@ -101,10 +101,10 @@ def _screen(host: EmbeddedHost, alert: Alert | None) -> Group:
     for view in views:
         for i, track in enumerate(view.tracks):
             table.add_row(view.symbol if i == 0 else "", track.model, *_figures(track))
-    rules = host.plan.rules
+    config = host.plan.config
     title = (
-        f"{_latest_day(views)}  Next day's {rules.levels[0]:.0%} VaR and ES; backtests over the "
-        f"last {rules.test_window} days"
+        f"{_latest_day(views)}  Next day's {config.levels[0]:.0%} VaR and ES; backtests over the "
+        f"last {config.test_window} days"
     )
     last_alert = f"Last alert, {alert.time[:10]}: {alert.message}" if alert else ""
     return Group(Text(title, "bold"), table, Text(last_alert, "dim"))

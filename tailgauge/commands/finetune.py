@@ -35,9 +35,9 @@ def run(paths: list[Path], hints: Hints, settings: Settings, recipe: Recipe, fol
     located = locate(recipe.weights or GOOGLES_WEIGHTS)
     period = parse_period(recipe.validate_from, recipe.last, "--validate-from")
     tape = settings.read_tape(paths, hints)
-    rules = settings.rules(tape)
+    config = settings.config(tape)
     validate_from = None if recipe.validate_from is None else period.first
-    split = split_tape(tape, rules, period.last, validate_from, recipe.stride, recipe.every)
+    split = split_tape(tape, config, period.last, validate_from, recipe.stride, recipe.every)
     counts = split.counts
     say_readings(tape.readings)
     say(
@@ -52,7 +52,7 @@ def run(paths: list[Path], hints: Hints, settings: Settings, recipe: Recipe, fol
     if split.flat:
         warn([f"Left out {split.flat:,} windows in which the price never moved."])
 
-    tuning = FineTuning(folder, split, rules, located)
+    tuning = FineTuning(folder, split, config, located)
     make_folder(folder)
     say([f"TimesFM ({tuning.backbone.size}) runs on the {tuning.backbone.device}."])
     if card := tuning.finished():

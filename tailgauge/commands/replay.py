@@ -18,14 +18,14 @@ from tailgauge.settings import Settings
 def run(
     paths: list[Path], hints: Hints, settings: Settings, period: Period, folder: Path | None
 ) -> None:
-    choices = settings.choices(settings.rules().levels)  # Reported before a long read, if wrong.
+    choices = settings.choices(settings.config().levels)  # Reported before a long read, if wrong.
     tape = settings.read_tape(paths, hints)
-    rules = settings.rules(tape)
-    with Roster(rules, settings.engine_limits(), live=False) as roster:
+    config = settings.config(tape)
+    with Roster(config, settings.engine_limits(), live=False) as roster:
         batched = BatchedReplay(tape, roster, period)
         if folder:
             make_folder(folder)
-        say_readings([*tape.readings, *rules.portfolios.readings])
+        say_readings([*tape.readings, *config.portfolios.readings])
         if roster.engines:
             say(["Loading the batched models."], "dim")
         say(batched.readings(), "dim")
@@ -40,6 +40,6 @@ def run(
         else:
             with progress("Series", len(tape.series)) as advance:
                 result = run(on_symbol=lambda: advance(1))
-    if any(model.family == "llm" for model in rules.models):
+    if any(model.family == "llm" for model in config.models):
         say([f"Sent {roster.budget.requests:,} requests, of {roster.budget.tokens:,} tokens."])
     finish(result, folder)

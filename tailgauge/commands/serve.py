@@ -29,7 +29,7 @@ LONG_GAP = 5 * DAY
 
 def run(settings: Settings, hints: Hints) -> None:
     start_logging()
-    settings.rules()  # A wrong option is reported before a port is taken or a tape read.
+    settings.config()  # A wrong option is reported before a port is taken or a tape read.
     access, cautions = choose_access(settings)
     with listen(settings.host, settings.port) as listener, ExitStack() as engines:
         plan, notes = _plan(settings, hints, engines)
@@ -54,37 +54,37 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
     tape = (
         settings.read_tape(list(map(Path, settings.warm_up)), hints) if settings.warm_up else None
     )
-    rules, series = settings.rules(tape), tape.series if tape else {}
+    config, series = settings.config(tape), tape.series if tape else {}
     for symbol, prices in series.items():
-        if prices.last > now() + rules.max_future:
+        if prices.last > now() + config.max_future:
             raise TailgaugeError(
                 f"The warm-up has {symbol} at {show_time(prices.last)}, in the future, "
                 "which would make live ticks late. Times with no offset are UTC: pass --timezone."
             )
-    roster = engines.enter_context(Roster(rules, settings.engine_limits(), live=True))
-    cautions = [*(tape.cautions if tape else []), *rules.cautions(), *roster.cautions()]
-    cautions += out_of_hours(series, rules)
+    roster = engines.enter_context(Roster(config, settings.engine_limits(), live=True))
+    cautions = [*(tape.cautions if tape else []), *config.cautions(), *roster.cautions()]
+    cautions += out_of_hours(series, config)
     if stale := [
-        s for s, p in series.items() if now() - p.last > LONG_GAP + rules.bar and not p.is_index
+        s for s, p in series.items() if now() - p.last > LONG_GAP + config.bar and not p.is_index
     ]:
         ends = show_time(series[stale[0]].last)
         cautions.append(
             f"The warm-up of {name_some(stale)} ends long ago, at {ends}. If the feed starts later "
             "than that, the whole gap will count as one bar's return and distort VaR."
         )
-    readings = [*(tape.readings if tape else []), *rules.portfolios.readings]
+    readings = [*(tape.readings if tape else []), *config.portfolios.readings]
     notes = [*readings, *(f"Caution: {caution}" for caution in cautions)]
     idle, checkpoint = settings.duration("idle"), settings.duration("checkpoint")
     plan = Plan(
-        roster.rules,
+        roster.config,
         idle,
         checkpoint,
         series,
         Dispatcher(roster) if roster.engines else None,
-        settings.stale_length(rules.bar),
-        tuple(make_subscribers(settings.subscribers, rules)),
+        settings.stale_length(config.bar),
+        tuple(make_subscribers(settings.subscribers, config)),
         settings.max_series,
-        settings.portfolio_patience(rules.bar),
+        settings.portfolio_patience(config.bar),
     )
     return plan, notes
 
@@ -110,8 +110,8 @@ async def _serve(
         log.info("%s", note)
 
     async def announce(stop: asyncio.Event) -> None:
-        models = ", ".join(model.label for model in plan.rules.models)
-        bar = format_duration(plan.rules.bar)
+        models = ", ".join(model.label for model in plan.config.models)
+        bar = format_duration(plan.config.bar)
         log.info("Ready at %s: %s bars, %s; %s.", url_of(listener), bar, models, source)
         for caution in host.cautions():
             log.warning("Caution: %s", caution)

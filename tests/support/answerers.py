@@ -40,7 +40,7 @@ def timesfm(text, tiny):
     settings = Settings(
         models=[with_options(text, more)], bar="1d", batch_size=128, batch_wait="2ms"
     )
-    roster = Roster(settings.rules(), settings.engine_limits(), live=False)
+    roster = Roster(settings.config(), settings.engine_limits(), live=False)
     (engine,) = roster.engines.values()
 
     def answer_all(requests):

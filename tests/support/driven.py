@@ -5,7 +5,7 @@ import json
 from streams.core.ingest.lines import Message
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
-from tests.support.ticks import rules
+from tests.support.ticks import make_config
 
 
 def stored(partition):
@@ -30,7 +30,9 @@ class Driven:
     def restart(self, **changes):
         """Give what it has to say as it starts."""
         self.store()
-        self.partition = Partition(rules(grace="0s", **self._settings | changes), self.records)
+        self.partition = Partition(
+            make_config(grace="0s", **self._settings | changes), self.records
+        )
         opening = self.partition.take_opening()
         add(self.told, opening)
         return opening

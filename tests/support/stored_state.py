@@ -21,7 +21,7 @@ from streams.hosts.embedded.store import FILE_NAME, Store
 from streams.hosts.kafka.state.changelog import Changelog
 from tests.support.driven import add
 from tests.support.prices import closes
-from tests.support.ticks import START, rules
+from tests.support.ticks import START, make_config
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SHORT = "window=100"
@@ -113,7 +113,7 @@ def write_fixture(folder):
             ([*MODELS, DROPPED], early),
             (MODELS, hours(200, 210) + b"\n" + hours(209, 210)),
         ):
-            partition = Partition(rules(models, **SETTINGS), records)
+            partition = Partition(make_config(models, **SETTINGS), records)
             told = feed(partition, body, lambda body: store.append(RECEIVED, body))
             routine = json.dumps({"symbol": "SP500", "ts": START + 3600 * 209 + 9, "price": 2000})
             if models is MODELS:

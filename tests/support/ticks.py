@@ -1,4 +1,4 @@
-"""Literal ticks, and small rules to run them under."""
+"""Literal ticks, and a small config to run them under."""
 
 import json
 
@@ -17,5 +17,5 @@ def rounds(seconds, symbols=20):
     return [(name.encode(), tick(t, 100 + t % 7, name)) for t in seconds for name in names]
 
 
-def rules(models=("ewma:warmup=2",), levels=(0.99,), **settings):
-    return Settings(models=list(models), levels=list(levels), **settings).rules()
+def make_config(models=("ewma:warmup=2",), levels=(0.99,), **settings):
+    return Settings(models=list(models), levels=list(levels), **settings).config()

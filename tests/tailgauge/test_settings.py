@@ -25,8 +25,8 @@ def test_flags_win_over_variables_and_variables_over_the_file(tmp_path, monkeypa
     monkeypatch.setenv("TAILGAUGE_MODELS", "garch:dist=t,refit=5; ewma")
     settings = load_settings(None, port=3, bar=None)
     assert (settings.port, settings.bar, settings.grace) == (3, "5m", "3s")
-    assert [model.label for model in settings.rules().models] == ["garch:dist=t,refit=5", "ewma"]
-    assert settings.rules().levels == (0.99, 0.95)
+    assert [model.label for model in settings.config().models] == ["garch:dist=t,refit=5", "ewma"]
+    assert settings.config().levels == (0.99, 0.95)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def test_flags_win_over_variables_and_variables_over_the_file(tmp_path, monkeypa
 def test_a_wrong_setting_is_named(tmp_path, toml, says):
     (tmp_path / "c.toml").write_text(toml)
     with pytest.raises(TailgaugeError, match=says):
-        load_settings(tmp_path / "c.toml").rules()
+        load_settings(tmp_path / "c.toml").config()
 
 
 def test_a_misspelt_variable_is_not_ignored(monkeypatch):
@@ -93,7 +93,7 @@ SIGNED = f'{HOOK}secret = "whsec_{"A" * 32}"\n'
 def test_a_slip_in_the_alerting_is_named_and_no_secret_is_quoted(tmp_path, text, says):
     def load():
         settings = load_settings(tmp_path / "config.toml")
-        return list(make_subscribers(settings.subscribers, settings.rules()))
+        return list(make_subscribers(settings.subscribers, settings.config()))
 
     (tmp_path / "config.toml").write_text(text)
     with pytest.raises(TailgaugeError, match=says) as raised:

@@ -10,7 +10,7 @@ from forecasters.protocol import Flags, Floats, Ints
 from streams.core.alarms.alarm import Alarm, id_of
 from streams.core.alarms.crossings import CONFIRMED, PROVISIONAL, WITHDRAWN, Crossings
 from streams.core.bars.builder import Bars, Moves
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.messages import Alert
 from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time
 
@@ -22,14 +22,14 @@ _NONE_MUTED = np.empty(0, np.int64)
 class BreachWatch:
     """A provisional breach stands until its bar closes, however often the price goes to and fro."""
 
-    def __init__(self, symbol: str, rules: Rules) -> None:
-        self._rules = rules
+    def __init__(self, symbol: str, config: Config) -> None:
+        self._config = config
         self._alarms = [
             Alarm("breach", "warning" if level >= WARNS_FROM else "info", symbol, m.label, level)
-            for m in rules.models
-            for level in rules.levels
+            for m in config.models
+            for level in config.levels
         ]
-        self._watched = np.array([a.level in rules.breach_levels for a in self._alarms])
+        self._watched = np.array([a.level in config.breach_levels for a in self._alarms])
         self._crossed = np.full(len(self._alarms), AFTER_ALL)
         """The bar in which each has a provisional breach."""
         self._open: dict[int, Alert] = {}
@@ -56,7 +56,7 @@ class BreachWatch:
         both = (np.concatenate(pair)[sources] for pair in zip(lows, closes, strict=True))
         crossings = Crossings(
             self._alarms,
-            self._rules,
+            self._config,
             found[:, 1:3].astype(np.int16),
             Moves(*both),
             var[rows, columns],

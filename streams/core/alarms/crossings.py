@@ -12,7 +12,7 @@ from backtest.verdicts import percent
 from forecasters.protocol import Flags, Floats
 from streams.core.alarms.alarm import Alarm, share
 from streams.core.bars.builder import Moves
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.messages import Alert, Status
 from streams.core.times import show_time
 
@@ -26,7 +26,7 @@ class Crossings(NamedTuple):
     """A block's breach events. A long replay has many, so they are put into words on demand."""
 
     alarms: list[Alarm]
-    rules: Rules
+    config: Config
     events: NDArray[np.int16]
     """A row for each: its index in `alarms`, and in the statuses."""
     moves: Moves
@@ -34,9 +34,9 @@ class Crossings(NamedTuple):
     var: Floats
 
     def alerts(self, chosen: Flags | slice = slice(None)) -> Iterator[Alert]:
-        kind, moves = "log return" if self.rules.returns == "log" else "return", self.moves
+        kind, moves = "log return" if self.config.returns == "log" else "return", self.moves
         whose = [f"the {percent(alarm.level or 0)} VaR of {alarm.model}" for alarm in self.alarms]
-        has_prices = not self.rules.are_for_portfolios
+        has_prices = not self.config.are_for_portfolios
         columns = (*self.events.T, moves.bar, moves.price, moves.returns, self.var)
         rows = zip(*(column[chosen].tolist() for column in columns), strict=True)
         last, opening = None, ""

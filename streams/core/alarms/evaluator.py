@@ -16,7 +16,7 @@ from streams.core.alarms.health import HealthState, HealthWatch
 from streams.core.alarms.limits import LimitWatch
 from streams.core.alarms.statistical import Tested
 from streams.core.bars.builder import Bars, Moves
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.forecasting.model_set import Change
 from streams.core.ingest.ticks import Ticks
 from streams.core.messages import Alert
@@ -53,11 +53,11 @@ class WatchState(msgspec.Struct):
 
 
 class Watch:
-    def __init__(self, symbol: str, rules: Rules) -> None:
-        self._symbol, self._rules = symbol, rules
+    def __init__(self, symbol: str, config: Config) -> None:
+        self._symbol, self._config = symbol, config
         self._feed = FeedWatch(symbol)
-        self._breaches, self._limits = BreachWatch(symbol, rules), LimitWatch(symbol, rules)
-        self._health = {model.label: HealthWatch(symbol, model.label) for model in rules.models}
+        self._breaches, self._limits = BreachWatch(symbol, config), LimitWatch(symbol, config)
+        self._health = {model.label: HealthWatch(symbol, model.label) for model in config.models}
         self._firing: dict[str, Alert] = {}
         self._is_unwell = True
         """False only if no model's health has anything to follow."""
@@ -146,10 +146,10 @@ class Watch:
         )
 
     def _of_model(self, step: TrackStep, time: Ints, unscored: int) -> list[Alert]:
-        whose, rules = Tested(self._symbol, step.model, self._rules.levels, time), self._rules
+        whose, config = Tested(self._symbol, step.model, self._config.levels, time), self._config
         forecasts = time[unscored:], step.var[1 + unscored :], step.es[1 + unscored :]
         return [
-            *whose.alerts(step.changes, step.drifts, rules.false_alarm_every),
+            *whose.alerts(step.changes, step.drifts, config.false_alarm_every),
             *self._limits.check(step.model, *forecasts, self._firing),
             *self._health[step.model].follow(time, step, unscored),
         ]

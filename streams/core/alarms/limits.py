@@ -7,7 +7,7 @@ import numpy as np
 from backtest.verdicts import percent
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.alarm import Alarm, id_of, share, status_of
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.messages import Alert
 from streams.core.patterns import matches
 from streams.core.times import show_time
@@ -21,12 +21,12 @@ _NAMES = {"var": "VaR", "es": "ES"}
 class LimitWatch:
     """Every limit that matches a symbol applies to it, as an alarm of its own."""
 
-    def __init__(self, symbol: str, rules: Rules) -> None:
-        self._levels = rules.levels
+    def __init__(self, symbol: str, config: Config) -> None:
+        self._levels = config.levels
         alarms = (
             Alarm("limit", x.severity, symbol, m.label, x.level, None, x.measure, x.most)
-            for x in rules.limits
-            for m in rules.models
+            for x in config.limits
+            for m in config.models
             if matches(x.symbols, symbol) and matches(x.models, m.label)
         )
         self._alarms = {id_of(alarm): alarm for alarm in alarms}

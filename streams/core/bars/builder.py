@@ -12,7 +12,7 @@ from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints, State
 from streams.core.bars.splits import MOST_SPLITS, Split, Splits
 from streams.core.bars.timetable import Hours, Timetable, bar_of
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.ingest.conflation import Zone
 from streams.core.ingest.ticks import HIGHEST_PRICE, LOWEST_PRICE, Kind, Ticks
 from streams.core.times import BEFORE_ALL, DAY
@@ -75,9 +75,9 @@ class BarBuilder:
     not exist.
     """
 
-    def __init__(self, rules: Rules, symbol: str) -> None:
-        self._rules, self._set = rules, rules.splits.get(symbol, _NO_SPLITS)
-        self.timetable = rules.timetable(symbol)
+    def __init__(self, config: Config, symbol: str) -> None:
+        self._config, self._set = config, config.splits.get(symbol, _NO_SPLITS)
+        self.timetable = config.timetable(symbol)
         self._splits, self._fed = self._set, _NO_SPLITS
         """All the splits, and those of them that came in the feed."""
         self._marks = np.array([BEFORE_ALL] * 3 + [0, 0], dtype=np.int64)
@@ -98,7 +98,7 @@ class BarBuilder:
 
     def add(self, ticks: Ticks) -> tuple[Bars, NDArray[np.uint8]]:
         """Give the bars that closed, and the Fate of each tick."""
-        rules, splits = self._rules, self._splits
+        config, splits = self._config, self._splits
         self._open, closed, lows, lows_after, priced, fates = _add(
             *ticks,
             *self._open,
@@ -107,9 +107,9 @@ class BarBuilder:
             *self.timetable.hours,
             splits.times,
             splits.products,
-            rules.bar,
-            rules.grace,
-            rules.returns == "log",
+            config.bar,
+            config.grace,
+            config.returns == "log",
         )
         return Bars._make((*closed, Moves._make(lows), lows_after, priced)), fates
 
@@ -120,10 +120,10 @@ class BarBuilder:
         if len(starts) == 0:
             return Zone(clock=clock, priced=priced, is_stale=is_stale)
         start, time, floor = starts.item(-1), times.item(-1), LOWEST_PRICE
-        closes_at = table.end_of(starts.item(0)) + self._rules.grace
+        closes_at = table.end_of(starts.item(0)) + self._config.grace
         first, end = time if table.has_calendar else start, min(table.end_of(start), closes_at)
         if len(starts) == 1 and least_var < math.inf:
-            is_log = self._rules.returns == "log"
+            is_log = self._config.returns == "log"
             share = math.exp(min(-least_var, 700.0)) if is_log else 1.0 - least_var
             # The margin covers rounding. With no close before, it is NaN and there is no floor.
             floor = max(floor, self._last_close.item() * (share + 1e-9 * max(share, 1.0)))

@@ -10,7 +10,7 @@ import numpy as np
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Forecasts, Ints, Series, State
 from streams.core.bars.timetable import Timetable
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.forecasting.return_window import Past
 from streams.core.forecasting.runner import Attempt, Track, TrackState
 from streams.core.ingest.answers import Answer
@@ -56,23 +56,23 @@ class Change(NamedTuple):
 
 
 class Lineup:
-    def __init__(self, symbol: str, rules: Rules, timetable: Timetable) -> None:
-        self._symbol, self._rules, self._columns = symbol, rules, rules.columns
+    def __init__(self, symbol: str, config: Config, timetable: Timetable) -> None:
+        self._symbol, self._config, self._columns = symbol, config, config.columns
         series = Series(symbol)
         self.tracks = [
             Track(
                 m,
-                rules.definitions[m.label],
-                rules.levels + rules.ladder * m.gives_distribution,
+                config.definitions[m.label],
+                config.levels + config.ladder * m.gives_distribution,
                 series,
             )
-            for m in rules.models
+            for m in config.models
         ]
-        self._past, self._record = Past(rules, timetable), Record(rules)
+        self._past, self._record = Past(config, timetable), Record(config)
         self.standing: Floats = np.full((2, len(self._columns.tails)), np.nan)
         """VaR and ES of the next bar, by column. It is replaced, never changed."""
         self._rungs = [
-            np.full((1, len(rules.ladder)), np.nan) for _ in rules.models if rules.ladder
+            np.full((1, len(config.ladder)), np.nan) for _ in config.models if config.ladder
         ]
         self._changes = 0
         self._shelf: list[_Shelved] = []
@@ -83,7 +83,7 @@ class Lineup:
         figures = np.empty((2, fresh + 1, self.standing.shape[1]))
         figures[:, 0] = self.standing
         attempts, due_from = dict[int, Attempt](), np.empty(len(self.tracks), np.int64)
-        ladders, levels = list[Floats](self._rungs), len(self._rules.levels)
+        ladders, levels = list[Floats](self._rungs), len(self._config.levels)
         for i, is_seasonal, members in self._columns.in_turn:
             track, own = self.tracks[i], scales if is_seasonal and scales is not None else _UNSCALED
             supplied = None if made is None else made[i, None]
@@ -124,7 +124,7 @@ class Lineup:
     def save(self) -> LineupState:
         return LineupState(
             {track.model.label: track.save() for track in self.tracks},
-            [model.label for model in self._rules.models if self._rules.is_seasonal(model)],
+            [model.label for model in self._config.models if self._config.is_seasonal(model)],
             pack(self._record.save() | {"standing": self.standing.T}),
             pack(self._past.save()),
             pack(self._record.trail._asdict()),
@@ -156,7 +156,7 @@ class Lineup:
             self.standing[:, self._columns.cells(i)] = shares[label]["standing"].T
         keys = shares[labels[0]]
         self._record.restore({k: np.concatenate([shares[x][k] for x in labels]) for k in keys})
-        levels = range(len(self._rules.levels))
+        levels = range(len(self._config.levels))
         columns = [
             None if x in joined else stored.index(x) * len(levels) + j
             for x in labels
@@ -171,8 +171,8 @@ class Lineup:
     def _join(self, i: int, reopened: list[Alert]) -> State:
         """Train it on the stored returns that it has not seen, and give its share of the record."""
         track, label = self.tracks[i], self._columns.labels[i]
-        history = self._history(self._rules.is_seasonal(track.model))
-        share, lacking = _shares(Record(self._rules).save(), len(self.tracks))[i], len(history)
+        history = self._history(self._config.is_seasonal(track.model))
+        share, lacking = _shares(Record(self._config).save(), len(self.tracks))[i], len(history)
         track.take_up(track.forecaster.save(), Series(self._symbol))
         if back := [x for x in self._shelf if x.label == label and self._has(label, x.track)]:
             self._shelf.remove(back[0])
@@ -186,7 +186,7 @@ class Lineup:
             supplied = None
             if members := next(own for k, _, own in self._columns.in_turn if k == i):
                 # What its members forecast in the past is not stored.
-                supplied = np.full((len(members), 2, lacking + 1, len(self._rules.levels)), np.nan)
+                supplied = np.full((len(members), 2, lacking + 1, len(self._config.levels)), np.nan)
                 supplied[:, :, -1:] = self._of(members, self.standing[:, None]) / self._scale(i)
             var, es, _, _ = track.advance(history, lacking, lacking, supplied)
             self._stand(i, Forecasts(var[-1:], es[-1:]))
@@ -203,7 +203,7 @@ class Lineup:
             ) from None
 
     def _has(self, label: str, stored: TrackState) -> bool:
-        return self._rules.definitions.get(label) == stored.definition
+        return self._config.definitions.get(label) == stored.definition
 
     def _history(self, is_seasonal: bool) -> Floats:
         return self._past.scaled if is_seasonal else self._past.plain
@@ -212,7 +212,7 @@ class Lineup:
         return self._past.seen - shelved.returns_seen <= len(self._history(shelved.is_seasonal))
 
     def _scale(self, i: int) -> float:
-        return self._past.scale if self._rules.is_seasonal(self.tracks[i].model) else 1.0
+        return self._past.scale if self._config.is_seasonal(self.tracks[i].model) else 1.0
 
     def _stand(self, i: int, forecasts: Forecasts) -> None:
         self.standing = self.standing.copy()

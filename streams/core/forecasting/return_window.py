@@ -5,7 +5,7 @@ import numpy as np
 from forecasters.protocol import Floats, Ints, State
 from forecasters.seasonal import Seasonal
 from streams.core.bars.timetable import Timetable
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.times import DAY
 
 FEWEST_STORED = 1000
@@ -13,12 +13,12 @@ FEWEST_STORED = 1000
 
 
 class Past:
-    def __init__(self, rules: Rules, timetable: Timetable) -> None:
-        self._timetable, can_change = timetable, not rules.are_for_portfolios
-        self._seasonal = Seasonal(rules.bar) if can_change and rules.bar < DAY else None
+    def __init__(self, config: Config, timetable: Timetable) -> None:
+        self._timetable, can_change = timetable, not config.are_for_portfolios
+        self._seasonal = Seasonal(config.bar) if can_change and config.bar < DAY else None
         longest = [FEWEST_STORED if can_change else 1] * 2
-        for model in rules.models if can_change else ():
-            kind = rules.is_seasonal(model)
+        for model in config.models if can_change else ():
+            kind = config.is_seasonal(model)
             longest[kind] = max(longest[kind], model.options.window, model.options.warmup)
         self._most_plain, self._most_scaled = longest
         self.plain: Floats = np.empty(0)

@@ -12,7 +12,7 @@ _NEED_STATE = (Kind.ANSWER, Kind.REPORT, Kind.RETIRE)
 _REVIVING = (Kind.PRICE, Kind.SPLIT, Kind.POSITIONS)
 
 
-class Places:
+class SymbolQuota:
     """It follows from the order of the input alone, so recovery refuses the very same lines."""
 
     def __init__(self, most: int, exempt: set[str], names: dict[str, Place]) -> None:

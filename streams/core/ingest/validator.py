@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from forecasters.protocol import Ints
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.ingest.batch import Lines
 from streams.core.ingest.conflation import Routine
 from streams.core.ingest.lines import Line
-from streams.core.ingest.quota import Place, Places
+from streams.core.ingest.quota import Place, SymbolQuota
 from streams.core.ingest.ticks import EXAMPLE, Kind, decode_tick
 from streams.core.messages import Rejection
 from streams.core.times import BEFORE_ALL, format_time
@@ -27,13 +27,13 @@ class Share(NamedTuple):
     home_of: Callable[[str], int] = lambda symbol: 0
 
 
-class Gate:
+class TickValidator:
     def __init__(
-        self, rules: Rules, share: Share, names: dict[str, Place], routine: Routine
+        self, config: Config, share: Share, names: dict[str, Place], routine: Routine
     ) -> None:
-        self._rules, self._share, self._routine, books = rules, share, routine, rules.portfolios
+        self._config, self._share, self._routine, books = config, share, routine, config.portfolios
         exempt = set(books.books).union(*books.symbols.values())
-        self.places = Places(-(-rules.max_symbols // share.of), exempt, names)
+        self.places = SymbolQuota(-(-config.max_symbols // share.of), exempt, names)
         self._known: dict[str, int] = {}
         """The rows of symbols whose prices need no more than a look at their time."""
 
@@ -41,7 +41,7 @@ class Gate:
         """Give each line's row in the routine, or -1. The ticks of `lines` are completed."""
         time, price, kind = lines.ticks
         rows = np.fromiter(map(self._known.get, lines.symbols, repeat(-1)), np.int64, len(time))
-        is_future = time > lines.received + self._rules.max_future
+        is_future = time > lines.received + self._config.max_future
         odd = np.flatnonzero(is_future | (time == BEFORE_ALL) | np.isnan(price))
         read = {i: _read(lines, i) for i in odd.tolist()}
         if retired := {
@@ -73,13 +73,13 @@ class Gate:
     def no_room(self, symbol: str) -> str:
         share = f", or {self.places.most:,} on each partition" * (self._share.of > 1)
         return (
-            f"There is no room for {symbol}: max_symbols is {self._rules.max_symbols:,}{share}. "
+            f"There is no room for {symbol}: max_symbols is {self._config.max_symbols:,}{share}. "
             "Raise it, or retire other symbols."
         )
 
     def _refusal(self, line: Line, decoded: Decoded) -> Rejection | None:
         (symbol, time, _, kind), places = decoded, self.places
-        if time > line.received + self._rules.max_future and kind != Kind.SPLIT:
+        if time > line.received + self._config.max_future and kind != Kind.SPLIT:
             why = (
                 f"It is dated {format_time(time)}, after it arrived. Check the sender's clock "
                 "and time zone, or raise max_future."
@@ -94,7 +94,7 @@ class Gate:
                 "Kafka's murmur2 partitioner (murmur2_random in librdkafka)."
             )
             return line.rejected("wrong_partition", why)
-        if places.lacks_state(symbol, kind) and symbol not in self._rules.portfolios.books:
+        if places.lacks_state(symbol, kind) and symbol not in self._config.portfolios.books:
             return line.unusable("its symbol has had no tick")
         if not places.admit(symbol, kind):
             return line.rejected("too_many_symbols", self.no_room(symbol))

@@ -14,25 +14,25 @@ from forecasters.portfolio import simulate
 from forecasters.protocol import Floats, Ints, tails_of
 from forecasters.seasonal import Seasonal
 from streams.core.bars.builder import Bars
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.messages import Alert, Outputs, Risk
 from streams.core.portfolio.closing import Closing, next_closing
 from streams.core.portfolio.figures import Figures
 from streams.core.portfolio.legs import Aligned, Leg, LegState, align
-from streams.core.portfolio.position_schedule import Agenda, digest, first_bar
+from streams.core.portfolio.position_schedule import PositionSchedule, digest, first_bar
 from streams.core.portfolio.positions import Positions
-from streams.core.portfolio.records import Call, Delivery, Record, encode
+from streams.core.portfolio.records import Call, Delivery, InputRecord, encode
 from streams.core.portfolio.staleness import Staleness, stale_alerts, staleness
 from streams.core.state.codec import Array, pack, unpack
 from streams.core.step import Step
-from streams.core.symbol import BookView, SymbolMonitor, SymbolState, SymbolView
+from streams.core.symbol import PortfolioView, SymbolMonitor, SymbolState, SymbolView
 from streams.core.times import BEFORE_ALL, DAY, format_duration, format_time
 
 FIRST_PRICE = 100.0
 """A portfolio's price is an index of its returns."""
 
 
-class BookStep(NamedTuple):
+class PortfolioStep(NamedTuple):
     step: Step
     figures: list[Figures]
     """For each row of the step."""
@@ -42,54 +42,58 @@ class BookStep(NamedTuple):
         first = min(int(self.step.time.searchsorted(score_from)), max(len(self.figures) - 1, 0))
         return [
             msgspec.structs.replace(
-                risk, next=own.forecasts(self.step.rules.levels), portfolio=own.holdings()
+                risk, next=own.forecasts(self.step.config.levels), portfolio=own.holdings()
             )
             for risk, own in zip(self.step.risk(first), self.figures[first:], strict=True)
         ]
 
 
-class BookState(msgspec.Struct):
+class PortfolioState(msgspec.Struct):
     series: SymbolState
     legs: dict[str, LegState]
     window: dict[str, Array]
     seasonal: dict[str, Array]
-    agenda: Agenda
+    agenda: PositionSchedule
     score_from: int
     told: list[str]
 
 
-class Book:
+class PortfolioMonitor:
     """How the closes are cut into records, and in what order symbols are heard, changes nothing."""
 
-    def __init__(self, name: str, rules: Rules, first: Positions | None = None) -> None:
+    def __init__(self, name: str, config: Config, first: Positions | None = None) -> None:
         """With no `first` positions it has those of the settings."""
-        self.symbol, self._rules = name, rules.for_portfolios()
-        self._options = rules.portfolios.options
-        self._series = SymbolMonitor(name, self._rules)
-        self._seasonal = Seasonal(rules.bar) if rules.bar < DAY else None
+        self.symbol, self._config = name, config.for_portfolios()
+        self._options = config.portfolios.options
+        self._series = SymbolMonitor(name, self._config)
+        self._seasonal = Seasonal(config.bar) if config.bar < DAY else None
         self._bars: Ints = np.empty(0, np.int64)
         """The last window's, and the one before them."""
         self._scales: Floats = np.ones(1)
         """Of each of their returns, and of the next."""
         self._legs: dict[str, Leg] = {}
         self._told: set[str] = set()
-        self._listed = rules.portfolios.symbols.get(name, set())
-        listed = rules.portfolios.books.get(name, ())
-        self._agenda = Agenda(first, settings=digest(listed)) if first else Agenda(listed[0])
+        self._listed = config.portfolios.symbols.get(name, set())
+        listed = config.portfolios.books.get(name, ())
+        self._agenda = (
+            PositionSchedule(first, settings=digest(listed))
+            if first
+            else PositionSchedule(listed[0])
+        )
         self._follow_settings()
         # Earlier bars fill the window, but the portfolio did not exist to be scored on them.
-        self.score_from = first_bar(self._held, rules) + 1
-        self._figures = Figures.unknown(self._held, len(rules.levels))
+        self.score_from = first_bar(self._held, config) + 1
+        self._figures = Figures.unknown(self._held, len(config.levels))
 
     @property
     def symbols(self) -> list[str]:
         return sorted(self._legs)
 
     def hold(self, positions: Positions, received: int) -> None:
-        self._agenda.add(positions, received, self._last, self._rules)
+        self._agenda.add(positions, received, self._last, self._config)
         self._legs = {symbol: Leg() for symbol in positions.sizes} | self._legs
 
-    def calls(self) -> list[Record]:
+    def calls(self) -> list[InputRecord]:
         lacking = (symbol for symbol in self.symbols if not self._legs[symbol].has_history)
         return [encode(symbol, Call(self.symbol, history=True)) for symbol in lacking]
 
@@ -110,7 +114,7 @@ class Book:
         leg.take(delivery, self._last if delivery.of in self._held.sizes else BEFORE_ALL)
         return True
 
-    def advance(self) -> Iterator[BookStep]:
+    def advance(self) -> Iterator[PortfolioStep]:
         """Close the bars that every symbol has spoken for."""
         while len((closing := self._next_closing()).bars):
             yield self._close(closing)
@@ -126,9 +130,9 @@ class Book:
         self._figures = figures
         occasion, time = f"positions-{self._agenda.updates}", format_time(last.time)
         whose = (f"{self.symbol}@{time}/{occasion}", self.symbol, time)
-        bar = (format_duration(self._rules.bar), last.price, last.bar_return)
+        bar = (format_duration(self._config.bar), last.price, last.bar_return)
         risk = Risk(
-            *whose, *bar, [], figures.forecasts(self._rules.levels), True, figures.holdings()
+            *whose, *bar, [], figures.forecasts(self._config.levels), True, figures.holdings()
         )
         stale = self._series.noted(self._stale_alerts(latest, self._bars[-1:], found, occasion))
         return [risk], stale + self._series.check_limits(self.view().tracks, occasion)
@@ -143,11 +147,11 @@ class Book:
             if not leg.has_history or (symbol in awaited and leg.through < front)
         }
         leader = min(symbol for symbol in awaited if self._legs[symbol].last == front)
-        book = BookView(self._figures, self._last, front, leader, behind)
+        book = PortfolioView(self._figures, self._last, front, leader, behind)
         return view._replace(tracks=tracks, book=book)
 
-    def save(self) -> BookState:
-        return BookState(
+    def save(self) -> PortfolioState:
+        return PortfolioState(
             self._series.save(),
             {symbol: self._legs[symbol].save() for symbol in self.symbols},
             pack({"bars": self._bars, "scales": self._scales}),
@@ -157,7 +161,7 @@ class Book:
             sorted(self._told),
         )
 
-    def restore(self, state: BookState) -> None:
+    def restore(self, state: PortfolioState) -> None:
         self._series.restore(state.series, Outputs.none())
         self._legs = {symbol: Leg.of(leg) for symbol, leg in state.legs.items()}
         self._bars, self._scales = (unpack(state.window)[key] for key in ("bars", "scales"))
@@ -168,7 +172,7 @@ class Book:
         if len(self._bars):
             self._figures = self._standing(self._known_latest() or self._held)[0]
         else:
-            self._figures = Figures.unknown(self._held, len(self._rules.levels))
+            self._figures = Figures.unknown(self._held, len(self._config.levels))
 
     @property
     def _held(self) -> Positions:
@@ -183,8 +187,8 @@ class Book:
         return latest if latest and all(self._legs[s].has_history for s in latest.sizes) else None
 
     def _follow_settings(self) -> None:
-        listed = self._rules.portfolios.books.get(self.symbol, ())
-        self._agenda.follow_settings(listed, self._last, self._rules)
+        listed = self._config.portfolios.books.get(self.symbol, ())
+        self._agenda.follow_settings(listed, self._last, self._config)
         self._track_symbols()
 
     def _track_symbols(self) -> None:
@@ -195,7 +199,7 @@ class Book:
     def _next_closing(self) -> Closing:
         return next_closing(self._last, self._held, self._agenda.coming, self._legs)
 
-    def _close(self, closing: Closing) -> BookStep:
+    def _close(self, closing: Closing) -> PortfolioStep:
         bars, before = np.concatenate((self._bars, closing.bars)), self._held
         fresh = min(len(closing.bars), len(bars) - 1)  # The very first bar has no return.
         aligned = self._aligned(before, bars)
@@ -203,7 +207,7 @@ class Book:
         scales = np.ones(fresh + 1)
         if self._seasonal:
             time = bars[len(bars) - fresh :]
-            sessions = self._rules.shared_timetable(before.sizes).sessions(time)
+            sessions = self._config.shared_timetable(before.sizes).sessions(time)
             scales = self._seasonal.scales(time, returns, sessions)
         scales = np.concatenate((self._scales[:-1], scales))
         self._agenda.closed(int(bars[-1]), closing.changes)
@@ -229,7 +233,7 @@ class Book:
             self._track_symbols()
         for leg in self._legs.values():
             leg.forget_before(int(self._bars[0]))
-        return BookStep(step, figures[len(figures) - fresh :])
+        return PortfolioStep(step, figures[len(figures) - fresh :])
 
     def _aligned(self, positions: Positions, bars: Ints) -> Aligned:
         return align([self._legs[symbol] for symbol in positions.sizes], bars)
@@ -251,10 +255,10 @@ class Book:
         """After each of the last `rows` bars."""
         prices, options = aligned.price[:, -rows:].T, self._options
         value, weights = positions.valued(prices)
-        tails, weights = tails_of(self._rules.levels), np.ascontiguousarray(weights)
+        tails, weights = tails_of(self._config.levels), np.ascontiguousarray(weights)
         weights[np.isnan(aligned.worth[:, -rows:]).all(axis=0)] = np.nan
         losses, parts = simulate(aligned.returns, scales, weights, options, tails)
-        timetables = [self._rules.timetable(symbol) for symbol in positions.sizes]
+        timetables = [self._config.timetable(symbol) for symbol in positions.sizes]
         found = staleness(
             aligned, bars, timetables, options.window, needs_price=not positions.are_weights
         )

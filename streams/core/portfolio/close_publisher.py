@@ -9,7 +9,7 @@ import numpy as np
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
 from streams.core.bars.builder import Bars
-from streams.core.portfolio.records import Call, Closes, Delivery, Record, encode
+from streams.core.portfolio.records import Call, Closes, Delivery, InputRecord, encode
 from streams.core.state.codec import Array, pack, unpack
 from streams.core.times import BEFORE_ALL
 
@@ -21,7 +21,7 @@ CLOSE_BYTES, RECORD_BYTES = 70, 2000
 """At most: of a close in a record, and of the rest of the record."""
 
 
-class RelayState(msgspec.Struct):
+class PublisherState(msgspec.Struct):
     closes: dict[str, Array]
     forgotten: int
     books: dict[str, bool]
@@ -55,7 +55,7 @@ def _join(
     return time, price, worth
 
 
-class Relay:
+class ClosePublisher:
     def __init__(self, symbol: str, window: int, holders: Iterable[str]) -> None:
         """`holders` are the portfolios of the settings, which need not ask."""
         self._symbol, self._kept, self._holders = symbol, window + 1 + SPARE_BARS, list(holders)
@@ -63,7 +63,7 @@ class Relay:
         self._books: dict[str, bool] = {}
         """Those that have been sent its history, and whether they still want its closes."""
 
-    def note(self, bars: Bars, *, is_history: bool = False) -> list[Record]:
+    def note(self, bars: Bars, *, is_history: bool = False) -> list[InputRecord]:
         """A warm-up `is_history`, and is sent on only by `introduce`."""
         if not len(bars.time):
             return []
@@ -79,14 +79,14 @@ class Relay:
         self._closes = Closes._make(map(np.copy, whole)) if over > 8 else whole
         return records
 
-    def introduce(self) -> list[Record]:
+    def introduce(self) -> list[InputRecord]:
         new = [book for book in self._holders if book not in self._books]
         return [record for book in new for record in self.answer(Call(book), None)]
 
-    def answer(self, call: Call, still_open: Bars | None) -> list[Record]:
+    def answer(self, call: Call, still_open: Bars | None) -> list[InputRecord]:
         """`still_open` are the bars up to `call.through` as they would close now."""
         was_sent, self._books[call.by] = self._books.get(call.by), not call.stop
-        records, last = list[Record](), self._closes.last
+        records, last = list[InputRecord](), self._closes.last
         if call.stop:
             return records
         if call.history or not was_sent:
@@ -99,16 +99,16 @@ class Relay:
     def forget_prices(self) -> None:
         self._closes.price[:] = np.nan
 
-    def save(self) -> RelayState:
-        return RelayState(pack(self._closes._asdict()), self._forgotten, self._books)
+    def save(self) -> PublisherState:
+        return PublisherState(pack(self._closes._asdict()), self._forgotten, self._books)
 
-    def restore(self, state: RelayState) -> None:
+    def restore(self, state: PublisherState) -> None:
         self._closes = Closes(**unpack(state.closes))
         self._forgotten, self._books = state.forgotten, state.books
 
     def _deliver(
         self, book: str, closes: Closes, after: int, through: int, *, history: bool = False
-    ) -> Iterator[Record]:
+    ) -> Iterator[InputRecord]:
         count = max(len(closes.time), 1)
         most = count if history else CLOSES_A_RECORD
         for start in range(0, count, most):

@@ -8,7 +8,7 @@ import numpy as np
 
 from forecasters.protocol import Ints
 from streams.core.portfolio.legs import Leg
-from streams.core.portfolio.position_schedule import Change
+from streams.core.portfolio.position_schedule import PositionChange
 from streams.core.portfolio.positions import Positions
 from streams.core.times import AFTER_ALL
 
@@ -24,7 +24,7 @@ class Closing(NamedTuple):
 
 
 def next_closing(
-    last: int, held: Positions, coming: list[Change], legs: Mapping[str, Leg]
+    last: int, held: Positions, coming: list[PositionChange], legs: Mapping[str, Leg]
 ) -> Closing:
     """A portfolio has a bar wherever one of its symbols has. A change is a closing of its own."""
     due, awaited = coming[0].bar if coming else AFTER_ALL, set(held.sizes)

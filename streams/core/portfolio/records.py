@@ -18,7 +18,7 @@ FARTHEST_AHEAD = 31 * DAY
 
 Time = Annotated[int, msgspec.Meta(ge=BEFORE_ALL, le=AFTER_ALL)]
 Positive = Annotated[float, msgspec.Meta(ge=1e-150, le=1e150)]
-Record = tuple[str, bytes]
+InputRecord = tuple[str, bytes]
 """The symbol that it is for, and its line."""
 
 
@@ -83,7 +83,7 @@ class _Wire(msgspec.Struct, omit_defaults=True):
     call: Call | None = None
 
 
-def encode(symbol: str, content: Delivery | Call) -> Record:
+def encode(symbol: str, content: Delivery | Call) -> InputRecord:
     wire = _Wire(symbol, call=content) if isinstance(content, Call) else _Wire(symbol, content)
     return symbol, msgspec.json.encode(wire)
 

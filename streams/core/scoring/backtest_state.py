@@ -13,7 +13,7 @@ from backtest.running_scores import RunningScores, Scores, read_scores
 from forecasters.batched import Request
 from forecasters.compiled import kernel
 from forecasters.protocol import Flags, Floats, Ints, State
-from streams.core.config import Columns, Rules
+from streams.core.config import Columns, Config
 from streams.core.forecasting.runner import Attempt, Status
 from streams.core.scoring.forecast_history import CHART_BARS, Trail
 
@@ -32,7 +32,7 @@ class TrackStep(NamedTuple):
     changes: list[AlarmChange]
     drifts: list[DriftChange]
     ladder: Floats
-    """The VaR at each of the rules' ladder levels, if the model has a distribution."""
+    """The VaR at each of the config's ladder levels, if the model has a distribution."""
 
 
 class Judged(NamedTuple):
@@ -88,16 +88,16 @@ class Judged(NamedTuple):
 
 
 class ScoreStanding(NamedTuple):
-    rules: Rules
+    config: Config
     first_column: int
     sums: Floats
     trail: Trail
 
     def scores(self, level_index: int, span: Span) -> Scores:
-        column, rules = self.first_column + level_index, self.rules
+        column, config = self.first_column + level_index, self.config
         if span == "all":
-            return read_scores(self.sums[column], float(rules.columns.tails[column]))
-        return self.trail.scores(column, rules.levels[level_index], rules.test_window)
+            return read_scores(self.sums[column], float(config.columns.tails[column]))
+        return self.trail.scores(column, config.levels[level_index], config.test_window)
 
 
 class TrackView(NamedTuple):
@@ -123,16 +123,16 @@ class TrackView(NamedTuple):
 class TrackViews(Sequence[TrackView]):
     """It never changes. Most are never read, so each view is made only when it is."""
 
-    __slots__ = ("_arrays", "_rules", "statuses", "trail")
+    __slots__ = ("_arrays", "_config", "statuses", "trail")
 
     def __init__(
-        self, rules: Rules, statuses: list[Status], trail: Trail, *arrays: Floats | Ints
+        self, config: Config, statuses: list[Status], trail: Trail, *arrays: Floats | Ints
     ) -> None:
-        self._rules, self.statuses, self.trail, self._arrays = rules, statuses, trail, arrays
+        self._config, self.statuses, self.trail, self._arrays = config, statuses, trail, arrays
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return self._rules.columns.labels
+        return self._config.columns.labels
 
     def __len__(self) -> int:
         return len(self.statuses)
@@ -152,21 +152,21 @@ class TrackViews(Sequence[TrackView]):
     def with_figures(self, figures: Floats) -> "TrackViews":
         """`figures` are VaR and ES by column. No answer is then awaited."""
         statuses = [msgspec.structs.replace(status, request=None) for status in self.statuses]
-        return TrackViews(self._rules, statuses, self.trail, figures, *self._arrays[1:])
+        return TrackViews(self._config, statuses, self.trail, figures, *self._arrays[1:])
 
     def _view(self, i: int) -> TrackView:
         arrays: tuple[Any, ...] = self._arrays
         figures, missed, tallies, sums, evidence = arrays
-        rules, status, levels = self._rules, self.statuses[i], len(self._rules.levels)
+        config, status, levels = self._config, self.statuses[i], len(self._config.levels)
         cells = slice(i * levels, (i + 1) * levels)
         var, es = figures[:, cells].tolist()
         return TrackView(
-            rules.columns.labels[i],
+            config.columns.labels[i],
             var,
             es,
-            Standing(rules.columns.tails[cells], tallies[cells]),
-            ScoreStanding(rules, cells.start, sums, self.trail),
-            drift_progress(evidence[cells], rules.false_alarm_every / rules.bar),
+            Standing(config.columns.tails[cells], tallies[cells]),
+            ScoreStanding(config, cells.start, sums, self.trail),
+            drift_progress(evidence[cells], config.false_alarm_every / config.bar),
             None if status.correction is None else status.correction[:levels].tolist(),
             status.warmup_left,
             status.refit_failures,
@@ -178,14 +178,14 @@ class TrackViews(Sequence[TrackView]):
 
 
 class Record:
-    def __init__(self, rules: Rules) -> None:
-        self._rules, self._columns = rules, rules.columns
+    def __init__(self, config: Config) -> None:
+        self._config, self._columns = config, config.columns
         levels = self._columns.every_level
-        self._backtest = RunningBacktest(levels, rules.test_window)
+        self._backtest = RunningBacktest(levels, config.test_window)
         self._scores = RunningScores(levels)
-        self._drift = DriftDetector(levels, rules.false_alarm_every / rules.bar)
-        self._missed = np.zeros(len(rules.models), np.int64)
-        self._trail_bars = max(rules.test_window, CHART_BARS)
+        self._drift = DriftDetector(levels, config.false_alarm_every / config.bar)
+        self._missed = np.zeros(len(config.models), np.int64)
+        self._trail_bars = max(config.test_window, CHART_BARS)
         self.trail = Trail.empty(len(levels))
 
     def judge(
@@ -210,7 +210,7 @@ class Record:
 
     def views(self, figures: Floats, statuses: list[Status]) -> TrackViews:
         tests = self._backtest.tallies(), self._scores.save()["sums"], self._drift.evidence()
-        return TrackViews(self._rules, statuses, self.trail, figures, self._missed.copy(), *tests)
+        return TrackViews(self._config, statuses, self.trail, figures, self._missed.copy(), *tests)
 
     def save(self) -> State:
         """The first axis of each array can be cut into a share for each model."""

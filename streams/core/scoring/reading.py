@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import msgspec
 
 from backtest.running import SPANS, Span
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.messages import or_none
 from streams.core.symbol import SymbolView
 from streams.core.times import format_duration, format_time
@@ -26,11 +26,11 @@ class Reading(msgspec.Struct, frozen=True):
     backtest: dict[Span, dict[str, float | str | None]]
 
 
-def readings(view: SymbolView, rules: Rules) -> Iterator[Reading]:
+def readings(view: SymbolView, config: Config) -> Iterator[Reading]:
     as_of = format_time(view.last_bar.time) if view.last_bar else None
-    bar = format_duration(rules.bar)
+    bar = format_duration(config.bar)
     for track in view.tracks:
-        for j, level in enumerate(rules.levels):
+        for j, level in enumerate(config.levels):
             var, es = or_none(track.var[j]), or_none(track.es[j])
             backtest = {
                 span: track.standing.coverage(j, span)._asdict()

@@ -12,7 +12,7 @@ from streams.errors import TailgaugeError
 
 FORMAT_VERSION = 1
 
-Record = TypeVar("Record")
+Stored = TypeVar("Stored")
 
 
 class _Version(msgspec.Struct):
@@ -57,7 +57,7 @@ def encode(record: msgspec.Struct) -> bytes:
     return msgspec.msgpack.encode(_Envelope(FORMAT_VERSION, zlib.crc32(body), body))
 
 
-def decode(stored: bytes, record_type: type[Record], name: str) -> Record:
+def decode(stored: bytes, record_type: type[Stored], name: str) -> Stored:
     """`name` says in an error which record this is."""
     try:
         version = msgspec.msgpack.decode(stored, type=_Version).version

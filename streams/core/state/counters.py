@@ -7,7 +7,7 @@ import msgspec
 from streams.core.messages import Reason, Rejection
 
 
-class Ledger(msgspec.Struct, frozen=True, gc=False):
+class Counters(msgspec.Struct, frozen=True, gc=False):
     offset: int = -1
     accepted: int = 0
     repeated: int = 0
@@ -15,17 +15,17 @@ class Ledger(msgspec.Struct, frozen=True, gc=False):
     """These two are among the accepted."""
     rejected: dict[Reason, int] = {}
 
-    def count(self, offset: int, rejections: list[Rejection]) -> "Ledger":
+    def count(self, offset: int, rejections: list[Rejection]) -> "Counters":
         rejected = self.rejected
         if rejections:
             rejected = dict(Counter(rejected) + Counter(each.reason for each in rejections))
-        return Ledger(offset, self.accepted, self.repeated, self.out_of_order, rejected)
+        return Counters(offset, self.accepted, self.repeated, self.out_of_order, rejected)
 
-    def using(self, accepted: int, repeated: int, out_of_order: int) -> "Ledger":
+    def using(self, accepted: int, repeated: int, out_of_order: int) -> "Counters":
         irregular = self.repeated + repeated, self.out_of_order + out_of_order
-        return Ledger(self.offset, self.accepted + accepted, *irregular, self.rejected)
+        return Counters(self.offset, self.accepted + accepted, *irregular, self.rejected)
 
-    def joined(self, other: "Ledger") -> "Ledger":
+    def joined(self, other: "Counters") -> "Counters":
         rejected = dict(Counter(self.rejected) + Counter(other.rejected))
         both = self.using(other.accepted, other.repeated, other.out_of_order)
         return msgspec.structs.replace(both, rejected=rejected)

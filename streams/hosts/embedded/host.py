@@ -7,7 +7,7 @@ from pathlib import Path
 
 from streams.core.ingest.lines import Message, bodies_of
 from streams.core.messages import Alert, Outputs
-from streams.core.partition import LEDGER_KEY, Checkpoint, Partition
+from streams.core.partition import PARTITION_KEY, Checkpoint, Partition
 from streams.errors import StoreError
 from streams.hosts.embedded.alert_log import StoredAlerts
 from streams.hosts.embedded.receipts import Receipt
@@ -35,11 +35,11 @@ class EmbeddedHost(Host):
         await self.alerts.open()
         # All is read, and may be refused, before anything is written.
         records = await self.off_loop(self._store.records)
-        partition = await self.off_loop(Partition, self.plan.rules, records)
+        partition = await self.off_loop(Partition, self.plan.config, records)
         journal = await self.off_loop(self._store.journal)
         if self._store.was_emptied:
             log.warning("The state file was empty, so the monitor starts afresh.")
-        await self.start_couriers(records, self.store_bookmark)
+        await self.start_delivery(records, self.store_bookmark)
         await self.off_loop(self._recover, partition, journal)
         await self.alerts.catch_up()
         self.recovered = True
@@ -128,7 +128,9 @@ class EmbeddedHost(Host):
 
     def _recover(self, partition: Partition, journal: list[Message]) -> None:
         self.partitions = {0: partition}
-        self._store.put(LEDGER_KEY, partition.claim[LEDGER_KEY])  # No symbol is stored without one.
+        self._store.put(
+            PARTITION_KEY, partition.claim[PARTITION_KEY]
+        )  # No symbol is stored without one.
         self._queue(-1, partition.take_opening())
         for message in journal:
             self._apply(message)
@@ -188,7 +190,9 @@ class EmbeddedHost(Host):
         await self.off_loop(self._store.close)
 
     def _undelivered_after(self) -> int:
-        """While stopping there are no couriers, and so no telling what may go."""
-        if len(self.couriers) < len(self.plan.subscribers):
+        """While stopping there are no delivery workers, and so no telling what may go."""
+        if len(self.delivery_workers) < len(self.plan.subscribers):
             return 0
-        return min([self.alerts.end, *(courier.bookmark.delivered for courier in self.couriers)])
+        return min(
+            [self.alerts.end, *(worker.bookmark.delivered for worker in self.delivery_workers)]
+        )

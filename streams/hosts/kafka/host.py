@@ -21,7 +21,7 @@ from streams.hosts.kafka.alert_log import TopicAlerts
 from streams.hosts.kafka.broker.cluster import Cluster
 from streams.hosts.kafka.broker.producer import Producer
 from streams.hosts.kafka.broker.topics import ALERT_PARTITION, ensure_topics, home_partition
-from streams.hosts.kafka.consumer.fetcher import Run
+from streams.hosts.kafka.consumer.fetcher import Fetch
 from streams.hosts.kafka.consumer.member import Assignment, Identity, Member
 from streams.hosts.kafka.consumer.progress import Progress
 from streams.hosts.kafka.health import BrokerWatch
@@ -36,7 +36,7 @@ BROKER_PATIENCE_SECONDS = 60
 RETRY_SECONDS = 0.25
 RESTATE_SECONDS = 60
 STOP_SECONDS = 15
-COURIER_PARTITION = 0
+DELIVERY_PARTITION = 0
 """The worker that has this partition of the ticks also serves the subscribers."""
 
 
@@ -45,7 +45,7 @@ class KafkaHost(Host):
 
     def __init__(self, plan: Plan, cluster: Cluster, who: Identity) -> None:
         super().__init__(plan)
-        topics = ensure_topics(cluster, longest_record(plan.rules.portfolios.options.window))
+        topics = ensure_topics(cluster, longest_record(plan.config.portfolios.options.window))
         self._cluster, self._who, self._count = cluster, who, topics["ticks"].partitions
         self.tick_topic = topics["ticks"].name
         self._home_of = partial(home_partition, partitions=self._count)
@@ -61,7 +61,7 @@ class KafkaHost(Host):
         self._is_assigned = asyncio.Event()
         self._committed: dict[int, int] = {}
         self._bookmarks: dict[str, bytes] = {}
-        """The subscribers', as stored with the couriers' partition."""
+        """The subscribers', as stored with the delivery workers' partition."""
         self._restated = 0.0
         self._chores: list[asyncio.Task[None]] = []
 
@@ -85,7 +85,7 @@ class KafkaHost(Host):
         stopping = (self.alerts.stop(), self._member.stop(), self._producer.stop())
         await asyncio.wait(map(asyncio.create_task, stopping), timeout=STOP_SECONDS)
 
-    async def take(self, run: Run) -> None:
+    async def take(self, run: Fetch) -> None:
         if (owned := self._owned.get(run.partition)) and run.answer:
             owned.progress.observe(run.answer.end)
         async with self._exclusive():
@@ -153,10 +153,10 @@ class KafkaHost(Host):
                 self.stage = f"reading the stored state of partition {i}"
                 found = by_term(await reader.values(i), i)
                 records, share = latest_records(found), Share(i, self._count, self._home_of)
-                built = await self.off_loop(Partition, self.plan.rules, records, share, starts[i])
+                built = await self.off_loop(Partition, self.plan.config, records, share, starts[i])
                 changelog = Changelog(self._state, i, assignment.generation, found)
                 gained[i] = Owned(self, self._outbox, self.tick_topic, built, changelog)
-                if i == COURIER_PARTITION:
+                if i == DELIVERY_PARTITION:
                     self._bookmarks = {k: records[k] for k in records if k.startswith(BOOKMARK_KEY)}
         return gained
 
@@ -174,14 +174,14 @@ class KafkaHost(Host):
     async def on_rebalance(self, *, is_evicted: bool) -> None:
         """Store what there is, so that a partition's next owner has nothing to redo."""
         self._rebalancing_since = self._rebalancing_since or time.monotonic()
-        self.stop_couriers()
+        self.stop_delivery()
         if is_evicted and self._assignment:
             log.warning("The group went on without this worker, which gives up its partitions.")
             self.recovered, self._assignment = False, None
             self._keep({})
         async with self._exclusive():
-            # A takeover that held the turn may have started couriers, or added a partition.
-            self.stop_couriers()
+            # A takeover that held the turn may have started delivery workers, or added a partition.
+            self.stop_delivery()
             if self._assignment is None:
                 self._keep({})
             for owned in self._owned.values():
@@ -307,10 +307,14 @@ class KafkaHost(Host):
 
     async def _serve_subscribers(self, assignment: Assignment) -> None:
         async with self._exclusive():
-            if COURIER_PARTITION in self._owned and self._holds(assignment) and not self.couriers:
-                await self.start_couriers(self._bookmarks, self._write_bookmark)
+            if (
+                DELIVERY_PARTITION in self._owned
+                and self._holds(assignment)
+                and not self.delivery_workers
+            ):
+                await self.start_delivery(self._bookmarks, self._write_bookmark)
 
     async def _write_bookmark(self, key: str, record: bytes) -> None:
-        if owned := self._owned.get(COURIER_PARTITION):
+        if owned := self._owned.get(DELIVERY_PARTITION):
             self._bookmarks[key] = record
             await owned.changelog.write({key: record})

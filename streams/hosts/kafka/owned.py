@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from streams.core.partition import Checkpoint, Partition
 from streams.hosts.host import Host, next_slice
-from streams.hosts.kafka.consumer.fetcher import Run
-from streams.hosts.kafka.consumer.intake import count_expired, read_run
+from streams.hosts.kafka.consumer.fetcher import Fetch
+from streams.hosts.kafka.consumer.intake import count_expired, read_fetch
 from streams.hosts.kafka.consumer.progress import Progress
 from streams.hosts.kafka.outbox import Outbox
 from streams.hosts.kafka.state.changelog import Changelog
@@ -32,11 +32,11 @@ class Owned:
         await self._outbox.outputs(outputs, {})
         await self.store()
 
-    async def apply(self, run: Run) -> None:
+    async def apply(self, run: Fetch) -> None:
         host, partition = self._host, self.partition
         if run.records:
             # 1. Apply the ticks. Those that the state already reflects change nothing.
-            batch = read_run(self._topic, run, partition)
+            batch = read_fetch(self._topic, run, partition)
             outputs = await host.off_loop(host.apply, partition, batch)
             # 2. Send the outputs, and await the broker's acknowledgement.
             await self._outbox.outputs(outputs, partition.views)
@@ -64,7 +64,7 @@ class Owned:
             while await self.store_slice():
                 pass
 
-    async def pass_expired(self, run: Run, log_start: int) -> None:
+    async def pass_expired(self, run: Fetch, log_start: int) -> None:
         """For a run that is out of range: count what is lost, and move to the log's start."""
         self._host.missed_messages += count_expired(self._topic, run, self.partition, log_start)
         await self._host.off_loop(self.partition.skip_to, log_start - 1)

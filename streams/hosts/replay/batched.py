@@ -10,7 +10,7 @@ import numpy as np
 
 from forecasters.batched import Request
 from forecasters.protocol import Floats
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.symbol import SymbolMonitor
 from streams.core.times import show_time
 from streams.errors import TailgaugeError
@@ -59,7 +59,7 @@ class BatchedReplay:
             self._readings = [engine.describe() for engine in self.roster.engines.values()]
         return self._readings
 
-    def rules(self, on_forecast: Callable[[], None]) -> Rules:
+    def config(self, on_forecast: Callable[[], None]) -> Config:
         return self._asking(lambda engine, requests: self._ask(engine, requests, on_forecast))
 
     def cautions(self) -> list[str]:
@@ -76,13 +76,13 @@ class BatchedReplay:
             ),
         ]
 
-    def _asking(self, ask: Callable[[Engine, list[Request]], list[Floats]]) -> Rules:
-        engines, rules = self.roster.engines, self.roster.rules
+    def _asking(self, ask: Callable[[Engine, list[Request]], list[Floats]]) -> Config:
+        engines, config = self.roster.engines, self.roster.config
         models = (
             replace(model, ask=partial(ask, engines[model.label])) if model.is_batched else model
-            for model in rules.models
+            for model in config.models
         )
-        return replace(rules, models=tuple(models))
+        return replace(config, models=tuple(models))
 
     def _rehearse(self, tape: Tape, period: Period) -> dict[str, list[Request]]:
         """Run the batched models with nothing to answer them, and keep what they ask."""
@@ -92,12 +92,12 @@ class BatchedReplay:
             asked[engine.model.label] += requests
             return [request.no_answer() for request in requests]
 
-        rules = self._asking(note)
-        rules = replace(rules, models=tuple(model for model in rules.models if model.is_batched))
+        config = self._asking(note)
+        config = replace(config, models=tuple(model for model in config.models if model.is_batched))
         for symbol, series in tape.series.items():
             monitor, blocks = (
-                SymbolMonitor(symbol, rules),
-                ticks_of(symbol, series, rules, period.last),
+                SymbolMonitor(symbol, config),
+                ticks_of(symbol, series, config, period.last),
             )
             times = (monitor.feed(ticks, period.first).time for ticks in blocks)
             time = np.concatenate([np.empty(0, np.int64), *times])
@@ -117,7 +117,7 @@ class BatchedReplay:
             raise TailgaugeError(
                 f"{label} was trained on bars up to {show_time(last)}, and this replay would score "
                 f"it from {show_time(first_scored)}. Pass --from "
-                f"{show_time(last + self.roster.rules.bar)}, or --in-sample to allow it."
+                f"{show_time(last + self.roster.config.bar)}, or --in-sample to allow it."
             )
         self._in_sample[label] = last
 

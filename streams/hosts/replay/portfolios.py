@@ -15,9 +15,9 @@ from forecasters.protocol import Floats
 from forecasters.registry import suggest
 from streams.core.alarms.evaluator import Raised
 from streams.core.bars.builder import BarBuilder
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.messages import PortfolioForecast
-from streams.core.portfolio.book import Book
+from streams.core.portfolio.book import PortfolioMonitor
 from streams.core.portfolio.close_publisher import closes_of
 from streams.core.portfolio.figures import Figures
 from streams.core.portfolio.records import Closes, Delivery
@@ -84,9 +84,9 @@ class Books(NamedTuple):
         return bool(self.findings.summary["observations"].sum())
 
 
-def check_symbols(tape: Tape, rules: Rules) -> None:
+def check_symbols(tape: Tape, config: Config) -> None:
     """Live, a symbol may be yet to come. On a tape, its risk would simply be missing."""
-    for book, symbols in rules.portfolios.symbols.items():
+    for book, symbols in config.portfolios.symbols.items():
         if absent := sorted(symbols - tape.series.keys()):
             nearest = suggest(absent[0], tape.series)
             hint = nearest if nearest.endswith("?") else "Add their prices. Cash needs no row."
@@ -94,7 +94,7 @@ def check_symbols(tape: Tape, rules: Rules) -> None:
                 f"The portfolio {book} holds {name_some(absent)}, which the tape does not have. "
                 + hint
             )
-        counted = {s for p in rules.portfolios.books[book] if not p.are_weights for s in p.sizes}
+        counted = {s for p in config.portfolios.books[book] if not p.are_weights for s in p.sizes}
         if unpriced := sorted(s for s in counted if tape.series[s].is_index):
             raise TailgaugeError(
                 f"The portfolio {book} holds quantities of {name_some(unpriced)}, and the tape has "
@@ -102,20 +102,22 @@ def check_symbols(tape: Tape, rules: Rules) -> None:
             )
 
 
-def replay_book(name: str, tape: Tape, rules: Rules, period: Period, design: Design) -> BookResult:
-    book, values = Book(name, rules), [np.nan]
+def replay_book(
+    name: str, tape: Tape, config: Config, period: Period, design: Design
+) -> BookResult:
+    book, values = PortfolioMonitor(name, config), [np.nan]
     book.score_from = max(book.score_from, period.first)
     for symbol in book.symbols:
-        columns = (own.tolist() for own in _closes(symbol, tape, rules, period.last))
+        columns = (own.tolist() for own in _closes(symbol, tape, config, period.last))
         book.take(Delivery(symbol, BEFORE_ALL, AFTER_ALL, BEFORE_ALL, *columns))
-    with Scored(name, rules.for_portfolios(), book.score_from) as scored:
+    with Scored(name, config.for_portfolios(), book.score_from) as scored:
         for closed in book.advance():
             scored.add(closed.step)
             values += [figures.value for figures in closed.figures]
         assessment = assess(scored.forecasts(), design._replace(models=LABELS))
     view = book.view()
     assert view.book is not None
-    note_standing(assessment, view, rules.levels, scored.raised)
+    note_standing(assessment, view, config.levels, scored.raised)
     before = np.array(values[len(values) - len(assessment.series.time) - 1 : -1])
     as_of = show_time(view.last_bar.time) if view.last_bar else ""
     return BookResult(assessment, scored.raised, before, as_of, view.book.figures)
@@ -144,8 +146,8 @@ def tabulate(
     return pl.DataFrame(portfolios, PORTFOLIOS_SCHEMA), pl.DataFrame(positions, POSITIONS_SCHEMA)
 
 
-def _closes(symbol: str, tape: Tape, rules: Rules, last: int) -> Closes:
-    builder, closes = BarBuilder(rules, symbol), Closes.none()
-    for ticks in ticks_of(symbol, tape.series[symbol], rules, last):
+def _closes(symbol: str, tape: Tape, config: Config, last: int) -> Closes:
+    builder, closes = BarBuilder(config, symbol), Closes.none()
+    for ticks in ticks_of(symbol, tape.series[symbol], config, last):
         closes = closes.joined(closes_of(builder.add(ticks)[0], closes))
     return closes

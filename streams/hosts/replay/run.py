@@ -12,7 +12,7 @@ from backtest.findings import Findings
 from backtest.report.origin import Origin, Source
 from backtest.shortfall.z3 import LADDER_LEVELS
 from streams.core.alarms.evaluator import Raised
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.scoring.backtest_state import TrackViews
 from streams.core.symbol import SymbolMonitor
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_length, show_time
@@ -50,16 +50,18 @@ def replay_tape(
     *,
     wants_alerts: bool = False,
 ) -> Backtest:
-    """`batched` holds the rules. `on_forecast` is called for each answer of a batched model.
+    """`batched` holds the config. `on_forecast` is called for each answer of a batched model.
 
     With `wants_alerts`, each series' alerts are put into words while the next is being fitted.
     """
-    rules = batched.rules(on_forecast)
-    check_symbols(tape, rules)
-    readings = [*tape.readings, *rules.portfolios.readings, *batched.readings()]
-    design = Design(tuple(m.label for m in rules.models), rules.levels, rules.test_window, choices)
-    shut = list(out_of_hours(tape.series, rules))
-    traced = replace(rules, ladder=LADDER_LEVELS)
+    config = batched.config(on_forecast)
+    check_symbols(tape, config)
+    readings = [*tape.readings, *config.portfolios.readings, *batched.readings()]
+    design = Design(
+        tuple(m.label for m in config.models), config.levels, config.test_window, choices
+    )
+    shut = list(out_of_hours(tape.series, config))
+    traced = replace(config, ladder=LADDER_LEVELS)
 
     def work(item: tuple[str, Series]) -> _SymbolResult:
         result = _replay_symbol(*item, traced, period, design, is_alone=len(tape.series) == 1)
@@ -69,42 +71,42 @@ def replay_tape(
 
     results = map_series(work, tape.series.items(), on_symbol)
     findings = Findings(design, [result.assessment for result in results])
-    errors = _error_cautions(dict(zip(tape.series, results, strict=True)), rules)
+    errors = _error_cautions(dict(zip(tape.series, results, strict=True)), config)
     if not findings.summary["observations"].sum():
         if errors:
             raise TailgaugeError(f"Nothing to backtest. {' '.join(errors)}")
         if batched.estimate.forecasts and findings.summary["missed"].sum():
             raise TailgaugeError(f"Nothing to backtest. {' '.join(batched.cautions())}")
-        error = _nothing_to_score(rules, max(result.returns for result in results), period)
+        error = _nothing_to_score(config, max(result.returns for result in results), period)
         raise TailgaugeError(" ".join([str(error), *shut]))
-    books = [replay_book(name, tape, rules, period, design) for name in rules.portfolios.books]
-    bar, window = format_duration(rules.bar), rules.portfolios.options.window
+    books = [replay_book(name, tape, config, period, design) for name in config.portfolios.books]
+    bar, window = format_duration(config.bar), config.portfolios.options.window
     origin = Origin(
         version=version,
         command="replay",
-        subject=f"forecasts of {bar} {rules.returns} returns",
+        subject=f"forecasts of {bar} {config.returns} returns",
         settings={
             "bar": bar,
-            "returns": rules.returns,
+            "returns": config.returns,
             "from": "the start" if period.first == BEFORE_ALL else show_time(period.first),
             "to": "the end" if period.last == AFTER_ALL else show_time(period.last),
-            **{f"calendar of {each.symbols[0]}": each.name for each in rules.calendars},
-            **({"splits": _shown_splits(rules)} if rules.splits else {}),
-            "false_alarm_every": show_length(rules.false_alarm_every),
+            **{f"calendar of {each.symbols[0]}": each.name for each in config.calendars},
+            **({"splits": _shown_splits(config)} if config.splits else {}),
+            "false_alarm_every": show_length(config.false_alarm_every),
         },
-        definitions={model.label: model.definition for model in rules.models},
+        definitions={model.label: model.definition for model in config.models},
         sources=tape.sources,
         data_sha256=tape.sha256,
-        time_kind="time" if rules.bar % DAY else "date",
+        time_kind="time" if config.bar % DAY else "date",
         readings=readings,
         cautions=[
             *tape.cautions,
             *shut,
-            *rules.cautions(),
-            *rules.calendar_cautions(max(series.last for series in tape.series.values())),
+            *config.cautions(),
+            *config.calendar_cautions(max(series.last for series in tape.series.values())),
             *batched.cautions(),
             *errors,
-            *_model_cautions(findings.summary, rules),
+            *_model_cautions(findings.summary, config),
             *findings.cautions(),
             *(caution for book in books for caution in book.cautions(window)),
         ],
@@ -113,41 +115,41 @@ def replay_tape(
     if not books:
         return Backtest(findings, origin, raised)
     own_origin = origin._replace(
-        sources=[*map(Source._make, rules.portfolios.sources), *tape.sources],
+        sources=[*map(Source._make, config.portfolios.sources), *tape.sources],
         subject=f"forecasts of portfolios' {bar} simple returns",
         settings=origin.settings | {"returns": "simple"},
-        definitions={model.label: model.definition for model in rules.for_portfolios().models},
+        definitions={model.label: model.definition for model in config.for_portfolios().models},
     )
     return Backtest(findings, origin, raised, Books.of(books, design, own_origin))
 
 
 def _replay_symbol(
-    symbol: str, series: Series, rules: Rules, period: Period, design: Design, *, is_alone: bool
+    symbol: str, series: Series, config: Config, period: Period, design: Design, *, is_alone: bool
 ) -> _SymbolResult:
-    monitor = SymbolMonitor(symbol, rules)
-    with Scored(symbol, rules, period.first) as scored:
-        for ticks in ticks_of(symbol, series, rules, period.last):
+    monitor = SymbolMonitor(symbol, config)
+    with Scored(symbol, config, period.first) as scored:
+        for ticks in ticks_of(symbol, series, config, period.last):
             scored.add(monitor.feed(ticks, period.first))
         spread = map_series if is_alone and scored.returns_seen <= MOST_BARS_ABREAST else map
         assessment = assess(scored.forecasts(), design, scored.ladder, spread=spread)
-    note_standing(assessment, monitor.view(), rules.levels, scored.raised)
+    note_standing(assessment, monitor.view(), config.levels, scored.raised)
     return _SymbolResult(assessment, scored.raised, scored.returns_seen, monitor.view().tracks)
 
 
-def _shown_splits(rules: Rules) -> str:
-    splits = ((symbol, split) for symbol, own in rules.splits.items() for split in own.all)
+def _shown_splits(config: Config) -> str:
+    splits = ((symbol, split) for symbol, own in config.splits.items() for split in own.all)
     return "; ".join(f"{symbol},{show_time(time)},{ratio:g}" for symbol, (time, ratio) in splits)
 
 
-def _nothing_to_score(rules: Rules, most_returns: int, period: Period) -> TailgaugeError:
-    quickest = min(rules.models, key=lambda model: model.options.warmup)
+def _nothing_to_score(config: Config, most_returns: int, period: Period) -> TailgaugeError:
+    quickest = min(config.models, key=lambda model: model.options.warmup)
     needed = quickest.options.warmup + 2
     if most_returns + 1 < needed:
         longest = f"{most_returns + 1:,}" if most_returns else "1 or none"
         limit = "" if period.last == AFTER_ALL else " up to --to"
         return TailgaugeError(
             f"Nothing to backtest: {quickest.label} needs {needed:,} bars of "
-            f"{format_duration(rules.bar)}, and the longest series has {longest}{limit}. Use a "
+            f"{format_duration(config.bar)}, and the longest series has {longest}{limit}. Use a "
             "longer tape, or a shorter warm-up, such as --model ewma:warmup=20."
         )
     if period != Period():
@@ -157,9 +159,9 @@ def _nothing_to_score(rules: Rules, most_returns: int, period: Period) -> Tailga
     )
 
 
-def _error_cautions(results: dict[str, _SymbolResult], rules: Rules) -> list[str]:
+def _error_cautions(results: dict[str, _SymbolResult], config: Config) -> list[str]:
     cautions = []
-    for i, model in enumerate(rules.models):
+    for i, model in enumerate(config.models):
         if failed := {s: own.tracks[i] for s, own in results.items() if own.tracks[i].errors}:
             symbol, track = next(iter(failed.items()))
             cautions.append(
@@ -170,10 +172,10 @@ def _error_cautions(results: dict[str, _SymbolResult], rules: Rules) -> list[str
     return cautions
 
 
-def _model_cautions(summary: pl.DataFrame, rules: Rules) -> list[str]:
+def _model_cautions(summary: pl.DataFrame, config: Config) -> list[str]:
     cautions = []
-    for model in rules.models:
-        level = next(x for x in rules.levels if model.reach is None or x in model.reach)
+    for model in config.models:
+        level = next(x for x in config.levels if model.reach is None or x in model.reach)
         rows = summary.filter(model=model.label, level=level)
         if model.is_batched and (missed := rows["missed"].sum()):
             cautions.append(

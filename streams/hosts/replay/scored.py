@@ -11,7 +11,7 @@ import numpy as np
 from backtest.assessment import Assessment, Forecasted
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.evaluator import Raised
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.step import Step
 from streams.core.symbol import SymbolView
 from streams.errors import TailgaugeError
@@ -25,14 +25,14 @@ MOST_EXACT_BARS = 200_000
 class Scored:
     """The ladders are several times the size of all else, and are needed one at a time."""
 
-    def __init__(self, symbol: str, rules: Rules, first: int) -> None:
-        self._symbol, self._rules, self._first = symbol, rules, first
+    def __init__(self, symbol: str, config: Config, first: int) -> None:
+        self._symbol, self._config, self._first = symbol, config, first
         self._times: list[Ints] = [np.empty(0, np.int64)]
         self._returns: list[Floats] = [np.empty(0)]
         self._files = ExitStack()
         self._kept = [
             [self._files.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY)) for _ in range(3)]  # noqa: SIM115
-            for _ in rules.models
+            for _ in config.models
         ]
         self.raised: list[Raised] = []
         self.returns_seen = 0
@@ -61,7 +61,7 @@ class Scored:
             ) from None
 
     def forecasts(self) -> Forecasted:
-        time, levels = np.concatenate(self._times), len(self._rules.levels)
+        time, levels = np.concatenate(self._times), len(self._config.levels)
         both = np.empty((2, len(self._kept), levels, len(time)))
         for part, model in np.ndindex(2, len(self._kept)):
             both[part, model] = self._read(model, part, levels).T
@@ -71,7 +71,7 @@ class Scored:
         """Quantiles of returns, if the model has a distribution."""
         if not self._kept[model][2].tell():
             return None
-        file, rungs = self._kept[model][2], len(self._rules.ladder)
+        file, rungs = self._kept[model][2], len(self._config.ladder)
         if (bars := file.tell() // (8 * rungs)) <= MOST_EXACT_BARS:
             return self._read(model, 2, rungs)
         ladder = np.empty((bars, rungs), np.float32)

@@ -13,7 +13,7 @@ from forecasters.protocol import Floats, tails_of
 from forecasters.registry import Model
 from forecasters.timesfm import head
 from forecasters.timesfm.forecaster import DECILE_LEVELS, GOOGLES_WEIGHTS, TimesFmOptions, zero_shot
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.times import format_duration, show_time
 from streams.errors import TailgaugeError
 from streams.inference.engine import Engine, UnavailableError
@@ -28,14 +28,14 @@ if TYPE_CHECKING:
 
 class TimesFmEngine(Engine):
     def __init__(
-        self, model: Model, options: TimesFmOptions, rules: Rules, runners: Runners
+        self, model: Model, options: TimesFmOptions, config: Config, runners: Runners
     ) -> None:
         super().__init__(model)
         self._options, self._weights = options, options.weights or GOOGLES_WEIGHTS
         self._head = read_head(Path(options.head).expanduser()) if options.head else None
         if self._head:
             card = self._head.card
-            self._check(self._head, rules)
+            self._check(self._head, config)
             self._weights = options.weights or card.weights
             self.reach, self.trained_through = tuple(card.levels), self._head.trained_through
             self.beyond_reach = (
@@ -72,9 +72,9 @@ class TimesFmEngine(Engine):
             return [f"The head of {self.model.label} learned nothing: its figures are a normal's."]
         return []
 
-    def _check(self, found: Head, rules: Rules) -> None:
+    def _check(self, found: Head, config: Config) -> None:
         card, where = found.card, f"The head in {self._options.head}"
-        if (card.bar, card.returns) != (format_duration(rules.bar), rules.returns):
+        if (card.bar, card.returns) != (format_duration(config.bar), config.returns):
             raise TailgaugeError(
                 f"{where} was trained on {card.bar} {card.returns} returns. Pass --bar {card.bar} "
                 f"--returns {card.returns}, or fine-tune another."

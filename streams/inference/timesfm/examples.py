@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from forecasters.batched import root_mean_square
 from forecasters.protocol import Floats, Ints
 from forecasters.timesfm.forecaster import CONTEXT
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.errors import TailgaugeError
 from streams.files.period import returns_of
 from streams.files.readers.prices.reader import Tape
@@ -53,12 +53,12 @@ class Split(NamedTuple):
 
 
 def split_tape(
-    tape: Tape, rules: Rules, last: int, validate_from: int | None, stride: int, every: int
+    tape: Tape, config: Config, last: int, validate_from: int | None, stride: int, every: int
 ) -> Split:
     """No outcome after `last` is used at all, and none from `validate_from` on for training."""
     usable, too_short = [], []
     for symbol, prices in tape.series.items():
-        time, returns = returns_of(symbol, prices, rules, last)
+        time, returns = returns_of(symbol, prices, config, last)
         if len(time) > CONTEXT:
             usable.append((time, returns))
         else:

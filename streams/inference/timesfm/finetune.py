@@ -11,7 +11,7 @@ import numpy as np
 
 from forecasters.protocol import tails_of
 from forecasters.timesfm.forecaster import CONTEXT
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.times import format_duration, format_time
 from streams.errors import TailgaugeError
 from streams.inference.timesfm import head_files, weights
@@ -25,10 +25,10 @@ PROGRESS, EMBEDDINGS = "progress.npz", "embeddings"
 
 
 class FineTuning:
-    def __init__(self, folder: Path, split: Split, rules: Rules, located: str) -> None:
-        self._folder, self._split, self._rules, self._located = folder, split, rules, located
+    def __init__(self, folder: Path, split: Split, config: Config, located: str) -> None:
+        self._folder, self._split, self._config, self._located = folder, split, config, located
         self.backbone = weights.load(located)
-        digest = hashlib.sha256(f"{self.backbone.sha256} {rules.levels} {rules.bar}".encode())
+        digest = hashlib.sha256(f"{self.backbone.sha256} {config.levels} {config.bar}".encode())
         for windows in split.series:
             for array in windows:
                 digest.update(np.asarray(array).tobytes())
@@ -61,7 +61,7 @@ class FineTuning:
         outcomes = np.concatenate([one.outcomes for one in series])
         later = np.concatenate([one.validates for one in series])
         train, validation = (Examples(embeddings[rows], outcomes[rows]) for rows in (~later, later))
-        return Trainer(train, validation, tails_of(self._rules.levels))
+        return Trainer(train, validation, tails_of(self._config.levels))
 
     def resume(self, trainer: "Trainer") -> "Progress":
         """From the last epoch of this run, or else from the start."""
@@ -89,11 +89,11 @@ class FineTuning:
             format=HEAD_FORMAT,
             weights=self._located,
             weights_sha256=self.backbone.sha256,
-            bar=format_duration(self._rules.bar),
-            returns=self._rules.returns,
+            bar=format_duration(self._config.bar),
+            returns=self._config.returns,
             window=CONTEXT,
             stride=self._split.series[0].outcomes.shape[1],
-            levels=list(self._rules.levels),
+            levels=list(self._config.levels),
             validated_from=format_time(self._split.validated_from),
             trained_through=format_time(self._split.trained_through),
             run=self._run,

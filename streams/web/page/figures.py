@@ -9,7 +9,7 @@ import msgspec
 
 from forecasters.portfolio import FILTERED, PLAIN
 from streams.core.alarms.alarm import share
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.messages import RANKS, Alert, or_none
 from streams.core.patterns import matches
 from streams.core.portfolio.figures import Figures as BookFigures
@@ -46,28 +46,28 @@ class Choice(NamedTuple):
         wanted = self.book_model if view.book else self.model
         return view.tracks.labels.index(wanted)
 
-    def given(self, rules: Rules) -> dict[str, str]:
+    def given(self, config: Config) -> dict[str, str]:
         """The parameters that make another worker choose the same."""
-        return self._asdict() | {"level": str(rules.levels[self.level])}
+        return self._asdict() | {"level": str(config.levels[self.level])}
 
 
-def choose(rules: Rules, given: Mapping[str, str]) -> Choice:
+def choose(config: Config, given: Mapping[str, str]) -> Choice:
     """The first, for one that this monitor lacks. The reply says which it is for."""
 
     def among(key: str, known: Sequence[str]) -> str:
         return given[key] if given.get(key) in known else known[0]
 
-    models, levels = [m.label for m in rules.models], [str(x) for x in rules.levels]
+    models, levels = [m.label for m in config.models], [str(x) for x in config.levels]
     level = levels.index(among("level", levels))
     return Choice(among("model", models), among("book_model", (FILTERED, PLAIN)), level)
 
 
-def rows(rules: Rules, views: list[SymbolView], choice: Choice) -> list[Figures]:
+def rows(config: Config, views: list[SymbolView], choice: Choice) -> list[Figures]:
     """One worker's part of the table."""
-    return [_row(rules, view, choice) for view in paced(views)]
+    return [_row(config, view, choice) for view in paced(views)]
 
 
-def board(rules: Rules, table: list[Figures], firing: list[Alert], choice: Choice) -> Figures:
+def board(config: Config, table: list[Figures], firing: list[Alert], choice: Choice) -> Figures:
     """`table` has the `rows` of every worker."""
     today = {alarm: figure for row in table for alarm, figure in row["limited"].items()}
     serious = [_updated(a, today.get(a.alarm_id)) for a in firing if a.severity != "info"]
@@ -78,14 +78,14 @@ def board(rules: Rules, table: list[Figures], firing: list[Alert], choice: Choic
     places = {symbol: len(by_symbol) - i for i, symbol in enumerate(by_symbol)}
     counts = Counter((alert.kind, alert.severity) for alert in sorted(serious, key=_urgency))
     return {
-        "models": [model.label for model in rules.models],
-        "levels": [str(level) for level in rules.levels],
+        "models": [model.label for model in config.models],
+        "levels": [str(level) for level in config.levels],
         "model": choice.model,
         "bookModel": choice.book_model if any(row["isBook"] for row in table) else None,
-        "level": str(rules.levels[choice.level]),
-        "bar": format_duration(rules.bar),
-        "returns": rules.returns,
-        "window": rules.test_window,
+        "level": str(config.levels[choice.level]),
+        "bar": format_duration(config.bar),
+        "returns": config.returns,
+        "window": config.test_window,
         "counts": [[*key, count] for key, count in reversed(counts.items())],
         "attention": [
             {"alert": alerts[0], "others": len(alerts) - 1}
@@ -107,9 +107,9 @@ def by_urgency(alerts: Iterable[Alert]) -> list[Alert]:
     return sorted(alerts, key=_urgency, reverse=True)
 
 
-def detail(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
-    trail, column = view.trail.latest(CHART_BARS), _column(rules, view, choice)
-    model, level = view.tracks[choice.track(view)].model, rules.levels[choice.level]
+def detail(config: Config, view: SymbolView, choice: Choice) -> Figures:
+    trail, column = view.trail.latest(CHART_BARS), _column(config, view, choice)
+    model, level = view.tracks[choice.track(view)].model, config.levels[choice.level]
     return {
         "chart": {
             "model": model,
@@ -117,17 +117,17 @@ def detail(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
             "time": [format_time(time) for time in trail.time.tolist()],
             "returns": trail.returns.tolist(),
             **{key: getattr(trail, key)[:, column].tolist() for key in ("var", "es", "outcome")},
-            "next": _coming(rules, view, choice),
+            "next": _coming(config, view, choice),
             "limits": [
                 [limit.measure, limit.most]
-                for limit in rules.limits
+                for limit in config.limits
                 if limit.level == level
                 and matches(limit.symbols, view.symbol)
                 and matches(limit.models, model)
             ],
         },
         "models": [
-            {"model": track.model, **_standing(rules, view, track, choice.level)}
+            {"model": track.model, **_standing(config, view, track, choice.level)}
             for track in view.tracks
         ],
         "book": _book(view.book.figures, choice.track(view), choice.level) if view.book else None,
@@ -147,19 +147,19 @@ def feed(recent: Sequence[Entry], wanted: Selection) -> list[Alert]:
 
 def notices(host: Host, views: list[SymbolView]) -> Iterator[str]:
     """What only this worker knows."""
-    yield from symbol_cautions(host.plan.rules, views)
-    for courier in host.couriers:
-        if courier.error:
-            yield f"Subscriber {courier.subscriber.name} is not getting alerts: {courier.error}."
+    yield from symbol_cautions(host.plan.config, views)
+    for worker in host.delivery_workers:
+        if worker.error:
+            yield f"Subscriber {worker.subscriber.name} is not getting alerts: {worker.error}."
 
 
-def _limited(rules: Rules, view: SymbolView) -> Iterator[tuple[str, float | None]]:
+def _limited(config: Config, view: SymbolView) -> Iterator[tuple[str, float | None]]:
     """For each limit that is firing, its alarm and the figure as it stands."""
     for alert in view.firing:
         if alert.kind == "limit" and alert.level is not None:
             track = next(track for track in view.tracks if track.model == alert.model)
             figures = track.es if alert.measure == "es" else track.var
-            yield alert.alarm_id, or_none(figures[rules.levels.index(alert.level)])
+            yield alert.alarm_id, or_none(figures[config.levels.index(alert.level)])
 
 
 def _updated(alert: Alert, figure: float | None) -> Alert:
@@ -178,10 +178,10 @@ def _urgency(alert: Alert) -> tuple[int, int, float, str]:
     return RANKS[alert.severity], _URGENCY.index(alert.kind), alert.size, alert.time
 
 
-def _coming(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
+def _coming(config: Config, view: SymbolView, choice: Choice) -> Figures:
     track = view.tracks[choice.track(view)]
     symbols = view.book.figures.positions.sizes if view.book else [view.symbol]
-    time = rules.shared_timetable(symbols).after(view.last_bar.time if view.last_bar else 0)
+    time = config.shared_timetable(symbols).after(view.last_bar.time if view.last_bar else 0)
     return {"time": format_time(time), "var": track.var[choice.level], "es": track.es[choice.level]}
 
 
@@ -202,25 +202,25 @@ def _book(figures: BookFigures, model: int, level: int) -> Figures:
     }
 
 
-def _column(rules: Rules, view: SymbolView, choice: Choice) -> int:
-    return choice.track(view) * len(rules.levels) + choice.level
+def _column(config: Config, view: SymbolView, choice: Choice) -> int:
+    return choice.track(view) * len(config.levels) + choice.level
 
 
-def _row(rules: Rules, view: SymbolView, choice: Choice) -> Figures:
-    last, outcomes = view.last_bar, view.trail.outcome[-1:, _column(rules, view, choice)]
+def _row(config: Config, view: SymbolView, choice: Choice) -> Figures:
+    last, outcomes = view.last_bar, view.trail.outcome[-1:, _column(config, view, choice)]
     return {
         "symbol": view.symbol,
         "isBook": view.book is not None,
         "time": format_time(last.time) if last else None,
         "change": last.bar_return if last else None,
         "breached": bool((outcomes == BREACH).any()),
-        "limited": dict(_limited(rules, view)),
-        **_standing(rules, view, view.tracks[choice.track(view)], choice.level),
+        "limited": dict(_limited(config, view)),
+        **_standing(config, view, view.tracks[choice.track(view)], choice.level),
     }
 
 
-def _standing(rules: Rules, view: SymbolView, track: TrackView, j: int) -> Figures:
-    drift = ("drift", track.model, rules.levels[j])
+def _standing(config: Config, view: SymbolView, track: TrackView, j: int) -> Figures:
+    drift = ("drift", track.model, config.levels[j])
     return {
         "var": track.var[j],
         "es": track.es[j],

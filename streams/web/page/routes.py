@@ -67,29 +67,29 @@ class PageRoutes:
             wanted = parse_selection({"severity": request.query.getall("severity", [])})
         except TailgaugeError as error:
             raise web.HTTPBadRequest(text=str(error)) from None
-        rules, choice = host.plan.rules, figures.choose(host.plan.rules, given)
-        shares, missing = await self._workers.ask("board", choice.given(rules), everyone=True)
+        config, choice = host.plan.config, figures.choose(host.plan.config, given)
+        shares, missing = await self._workers.ask("board", choice.given(config), everyone=True)
         rows = [row for share in shares for row in share["rows"]]
-        board = await asyncio.to_thread(figures.board, rules, rows, host.firing(), choice)
+        board = await asyncio.to_thread(figures.board, config, rows, host.firing(), choice)
         notices = [
             *(f"The table is incomplete. {each}" for each in missing),
-            *rules.calendar_cautions(now()),
-            *unmatched_limits(rules, [] if missing else [row["symbol"] for row in rows]),
+            *config.calendar_cautions(now()),
+            *unmatched_limits(config, [] if missing else [row["symbol"] for row in rows]),
             *(notice for share in shares for notice in share["notices"]),
         ]
         feed = figures.feed(host.alerts.recent, wanted)
         return reply({**board, "feed": feed, "notices": notices})
 
     def _own_board(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-        rules = self._host.plan.rules
-        rows = figures.rows(rules, views, figures.choose(rules, given))
+        config = self._host.plan.config
+        rows = figures.rows(config, views, figures.choose(config, given))
         return [{"rows": rows, "notices": list(figures.notices(self._host, views))}]
 
     async def _symbol(self, request: web.Request) -> web.Response:
         host, given = self._host, query(request, ["symbol", *CHOICES])
         require_ready(host)
-        symbol, rules = given.get("symbol", ""), host.plan.rules
-        asked = {"symbol": symbol, **figures.choose(rules, given).given(rules)}
+        symbol, config = given.get("symbol", ""), host.plan.config
+        asked = {"symbol": symbol, **figures.choose(config, given).given(config)}
         found, missing = await self._workers.ask("symbol", asked, everyone=True)
         why = str(missing[0]) if missing else "The monitor does not have this symbol."
         absent: figures.Figures = {"chart": None, "models": [], "book": None, "absence": why}
@@ -97,8 +97,8 @@ class PageRoutes:
         return reply({"symbol": symbol, "alarms": alarms, **(found[0] if found else absent)})
 
     def _own_symbol(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-        rules = self._host.plan.rules
-        return [figures.detail(rules, view, figures.choose(rules, given)) for view in views]
+        config = self._host.plan.config
+        return [figures.detail(config, view, figures.choose(config, given)) for view in views]
 
 
 async def _file(request: web.Request) -> web.Response:

@@ -18,7 +18,7 @@ from streams.web.symbol_series import allot
 from tests.support.books import positions_file, ticks_of
 from tests.support.driven import Driven
 from tests.support.prices import daily_tape
-from tests.support.ticks import rules
+from tests.support.ticks import make_config
 
 TAPE = daily_tape(first="2008-06-01", last="2009-03-31").filter(pl.col("symbol") != "NASDAQ")
 TICKS = ticks_of(TAPE)
@@ -49,7 +49,7 @@ def faulty(monkeypatch):
 
 
 def samples(driven, name):
-    settings, views = rules(**SETTINGS), driven.partition.views.values()
+    settings, views = make_config(**SETTINGS), driven.partition.views.values()
     return [(x[1], x[2]) for x in allot(views, settings, 10**5).samples(settings) if x[0] == name]
 
 
@@ -155,7 +155,7 @@ def test_a_symbols_error_halts_it_alone_and_withdraws_its_figures(halted):
 
 
 def test_a_portfolio_goes_on_without_a_halted_symbol_and_says_so(halted):
-    calls = BookClock(rules(**SETTINGS), 0, 0).due(halted.partition.views.values(), 0)
+    calls = BookClock(make_config(**SETTINGS), 0, 0).due(halted.partition.views.values(), 0)
     told = halted.send(json.loads(line) for _, line in calls)
     assert len([bar for bar in told.risk if bar.symbol == "BOOK"]) > 90
     assert "stale_position" in [alert.kind for alert in halted.partition.views["BOOK"].firing]

@@ -7,7 +7,7 @@ from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.errors import TailgaugeError
 from tests.support.driven import stored
-from tests.support.ticks import START, rules, tick
+from tests.support.ticks import START, make_config, tick
 
 ARRIVED = (START + 3600) * SECOND
 LOG = [
@@ -18,16 +18,16 @@ LOG = [
 
 @pytest.mark.parametrize("written", range(4))
 def test_a_crash_at_any_point_of_a_checkpoint_ends_in_the_same_state(written):
-    steady = Partition(rules(), {})
+    steady = Partition(make_config(), {})
     everything = steady.apply(LOG)
 
-    crashed = Partition(rules(), {})
+    crashed = Partition(make_config(), {})
     sent = crashed.apply(LOG[:3]).risk
     records = stored(crashed)
     sent += crashed.apply(LOG[3:7]).risk
     records.update(list(stored(crashed).items())[:written])
 
-    recovered = Partition(rules(), records)
+    recovered = Partition(make_config(), records)
     sent += recovered.apply(LOG).risk
     assert records | stored(recovered) == stored(steady)
     assert {msgspec.json.encode(bar) for bar in sent} == set(
@@ -37,7 +37,7 @@ def test_a_crash_at_any_point_of_a_checkpoint_ends_in_the_same_state(written):
 
 
 def test_a_checkpoint_holds_only_what_changed():
-    partition = Partition(rules(), {})
+    partition = Partition(make_config(), {})
     partition.apply(LOG[:2])
     stored(partition)
     partition.apply(LOG[:2])
@@ -49,7 +49,7 @@ def test_a_checkpoint_holds_only_what_changed():
 
 
 def test_a_future_tick_is_rejected_before_it_can_move_the_clock():
-    partition = Partition(rules(), {})
+    partition = Partition(make_config(), {})
     body = b"\n".join([tick(3611, 1), tick(0, 2), tick(3610, 3)])
     outputs = partition.apply([Message(0, ARRIVED, body)])
     assert [(r.line, r.reason) for r in outputs.rejections] == [(1, "future")]
@@ -58,13 +58,13 @@ def test_a_future_tick_is_rejected_before_it_can_move_the_clock():
 
 def test_one_symbol_can_be_backfilled_while_another_is_live():
     body = b"\r\n".join([tick(3000, 1, "LIVE"), tick(0, 2), tick(60, 3), tick(125, 4)])
-    outputs = Partition(rules(), {}).apply([Message(0, ARRIVED, b"\xef\xbb\xbf" + body)])
+    outputs = Partition(make_config(), {}).apply([Message(0, ARRIVED, b"\xef\xbb\xbf" + body)])
     assert ([bar.price for bar in outputs.risk], outputs.rejections) == ([3], [])
 
 
 @pytest.fixture
 def records():
-    partition = Partition(rules(models=["ewma:name=m"]), {})
+    partition = Partition(make_config(models=["ewma:name=m"]), {})
     partition.apply(LOG)
     return stored(partition)
 
@@ -80,7 +80,7 @@ def records():
 )
 def test_state_is_never_continued_under_other_rules(records, changed, says):
     with pytest.raises(TailgaugeError, match=f"{says}.*Go back to that value.*--warm-up"):
-        Partition(rules(**{"models": ["ewma:name=m"], **changed}), records)
+        Partition(make_config(**{"models": ["ewma:name=m"], **changed}), records)
 
 
 def test_damaged_or_newer_state_is_refused(records):
@@ -89,11 +89,11 @@ def test_damaged_or_newer_state_is_refused(records):
     newer = msgspec.msgpack.encode({"version": 2, "anything": []})
     for record, says in ((flipped, "checksum"), (good[:99], "damaged"), (newer, "Upgrade")):
         with pytest.raises(TailgaugeError, match=says):
-            Partition(rules(models=["ewma:name=m"]), records | {"symbol/A": record})
+            Partition(make_config(models=["ewma:name=m"]), records | {"symbol/A": record})
 
 
 def test_a_record_that_is_missing_or_older_than_its_ledger_says_is_refused():
-    partition = Partition(rules(), {})
+    partition = Partition(make_config(), {})
     partition.apply(LOG[:3])
     early = stored(partition)
     partition.apply(LOG)
@@ -101,14 +101,14 @@ def test_a_record_that_is_missing_or_older_than_its_ledger_says_is_refused():
     lacking = {key: record for key, record in late.items() if key != "symbol/A"}
     for records in (lacking, lacking | {"symbol/A": early["symbol/A"]}):
         with pytest.raises(TailgaugeError, match=r"of A is damaged .its latest record is missing"):
-            Partition(rules(), records)
+            Partition(make_config(), records)
 
 
 def test_symbols_with_no_ledger_are_refused(records):
     with pytest.raises(TailgaugeError, match="its ledger is missing"):
-        Partition(rules(models=["ewma:name=m"]), {"symbol/A": records["symbol/A"]})
+        Partition(make_config(models=["ewma:name=m"]), {"symbol/A": records["symbol/A"]})
 
 
 def test_state_from_another_number_of_partitions_is_refused(records):
     with pytest.raises(TailgaugeError, match=r"on 1 partitions, and there are now 2.*--warm-up"):
-        Partition(rules(models=["ewma:name=m"]), records, Share(0, 2))
+        Partition(make_config(models=["ewma:name=m"]), records, Share(0, 2))

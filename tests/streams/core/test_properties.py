@@ -23,7 +23,7 @@ from streams.core.times import BEFORE_ALL, EARLIEST, LATEST, SECOND
 from streams.errors import TailgaugeError
 from tests.support.driven import stored
 from tests.support.properties import seeded
-from tests.support.ticks import START, rules
+from tests.support.ticks import START, make_config
 
 PRICES = st.one_of(
     st.sampled_from([1.0, 2.0, 0.0, -1.0, math.nan, math.inf]), st.floats(1e-31, 1e31)
@@ -32,7 +32,7 @@ KINDS = st.sampled_from([Kind.PRICE] * 6 + [Kind.CLOCK, Kind.CLOSE_THROUGH])
 STEPS = st.lists(
     st.tuples(st.sampled_from([-70, -3, -1, 0, 0, 1, 7, 59, 60, 200]), PRICES, KINDS), max_size=40
 )
-GRACES = {grace: rules(grace=f"{grace}s") for grace in (0, 2, 90)}
+GRACES = {grace: make_config(grace=f"{grace}s") for grace in (0, 2, 90)}
 
 
 def plain_bars(ticks, grace):
@@ -204,7 +204,7 @@ WALKS = st.lists(
     max_size=120,
 )
 WALKED = [
-    rules(levels=[0.99, 0.6], **settings)
+    make_config(levels=[0.99, 0.6], **settings)
     for settings in (
         {},
         {"grace": "0s", "returns": "simple"},
@@ -274,7 +274,9 @@ RECORDS = st.one_of(
         JSON,
     ),
 )
-WHOLE = rules(models=["ewma:warmup=2", "historical:window=2"], portfolio_window=2, max_symbols=3)
+WHOLE = make_config(
+    models=["ewma:warmup=2", "historical:window=2"], portfolio_window=2, max_symbols=3
+)
 
 
 def run(log, crash=None):

@@ -15,7 +15,7 @@ from streams.core.state import codec
 from streams.core.symbol import SymbolMonitor, SymbolState
 from streams.core.times import SECOND
 from tests.support.prices import closes
-from tests.support.ticks import rules
+from tests.support.ticks import make_config
 
 
 def block(*ticks):
@@ -26,7 +26,7 @@ def block(*ticks):
 
 
 def feed(*ticks, **settings):
-    return SymbolMonitor("A", rules(**settings)).feed(block(*ticks))
+    return SymbolMonitor("A", make_config(**settings)).feed(block(*ticks))
 
 
 def bars(step):
@@ -38,7 +38,7 @@ def test_the_running_scores_are_those_of_the_window_and_of_all_bars(window):
     returns = 0.01 * np.random.default_rng(6).standard_t(4, 900)
     returns[:100], returns[100] = 1e-12, -0.01  # A breach of almost nothing, which must not linger.
     ticks = Ticks.of_prices(60 * SECOND * np.arange(900), np.exp(returns.cumsum()), close=True)
-    monitor = SymbolMonitor("A", rules(levels=[0.9], test_window=window))
+    monitor = SymbolMonitor("A", make_config(levels=[0.9], test_window=window))
     step = monitor.feed(ticks)
     for span, bars in (("rolling", slice(-window, None)), ("all", slice(2, None))):
         (track,), r = step.tracks, step.returns[bars]
@@ -51,7 +51,7 @@ def test_symbols_are_refitted_at_the_same_rate_and_on_different_bars():
     ticks = Ticks.of_prices(
         60 * SECOND * np.arange(400), closes("SP500").to_numpy()[:400], close=True
     )
-    settings = rules(models=["garch:window=100,refit=20"])
+    settings = make_config(models=["garch:window=100,refit=20"])
     fits = np.array(
         [SymbolMonitor(f"S{i}", settings).feed(ticks).tracks[0].fits for i in range(100)]
     )
@@ -119,7 +119,7 @@ def test_a_loss_equal_to_the_var_is_no_breach():
 
 
 def test_bars_that_a_model_could_not_forecast_are_counted_as_missed():
-    monitor = SymbolMonitor("A", rules(models=["garch:window=20,refit=0"], grace="0s"))
+    monitor = SymbolMonitor("A", make_config(models=["garch:window=20,refit=0"], grace="0s"))
     monitor.feed(block(*[(60 * i, 5) for i in range(32)]))
     (track,) = monitor.view().tracks
     assert (track.missed, track.refit_failures, track.warmup_left) == (10, 1, 0)
@@ -144,7 +144,7 @@ def untidy():
 
 
 def test_bars_are_what_pandas_makes_of_the_ticks_that_were_used(untidy):
-    step = SymbolMonitor("A", rules()).feed(untidy)
+    step = SymbolMonitor("A", make_config()).feed(untidy)
     assert set(step.fates) == set(Fate)
     used = pd.Series(untidy.price, pd.to_datetime(untidy.time, unit="us"))[step.fates == Fate.USED]
     expected = np.log(used.sort_index().resample("1min").last().dropna()).diff().dropna()
@@ -154,7 +154,7 @@ def test_bars_are_what_pandas_makes_of_the_ticks_that_were_used(untidy):
 
 @pytest.mark.parametrize("restart", [False, True], ids=["running", "restored at each block"])
 def test_blocks_and_restarts_change_no_message(untidy, restart):
-    settings = rules(models=["ewma:dist=edf", "garch:dist=t", "gas"], levels=[0.99, 0.9])
+    settings = make_config(models=["ewma:dist=edf", "garch:dist=t", "gas"], levels=[0.99, 0.9])
     whole = SymbolMonitor("A", settings).feed(untidy)
     monitor, risk, alerts, start = SymbolMonitor("A", settings), [], [], 0
     for size in itertools.cycle([1, 1, 2, 97, 5]):

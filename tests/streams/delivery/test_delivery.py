@@ -1,11 +1,11 @@
-"""Couriers and channels on an embedded host in this process, posting to a real server."""
+"""Delivery workers and channels on an embedded host in this process, posting to a real server."""
 
 import asyncio
 import json
 from contextlib import asynccontextmanager
 
 from streams.delivery import log
-from streams.delivery import worker as couriers
+from streams.delivery import worker as workers
 from streams.hosts.embedded import store
 from streams.hosts.embedded.host import EmbeddedHost
 from streams.hosts.host import Plan
@@ -20,8 +20,8 @@ MODELS = [f"ewma:warmup=2,decay={decay}" for decay in (0.9, 0.92, 0.94, 0.96)]
 @asynccontextmanager
 async def running(folder, *subscribers, **more):
     settings = make_settings(models=MODELS, grace="0s", subscribers=subscribers, **more)
-    rules = settings.rules()
-    plan = Plan(rules, subscribers=tuple(make_subscribers(settings.subscribers, rules)))
+    config = settings.config()
+    plan = Plan(config, subscribers=tuple(make_subscribers(settings.subscribers, config)))
     host = EmbeddedHost(plan, folder)
     await host.start()
     try:
@@ -29,7 +29,7 @@ async def running(folder, *subscribers, **more):
         host.raise_failure()
     finally:
         await host.checkpoint()
-        host.stop_couriers()
+        host.stop_delivery()
         await host.close()
 
 
@@ -56,7 +56,7 @@ def test_a_crash_of_500_symbols_is_one_message_to_a_person_and_whole_to_a_progra
                 for bar, price in enumerate([100, 101, 100, 88 - i / 50, 80])
             )
             alerts = (await host.submit(b"\n".join(ticks))).alerts
-            await until(lambda: all(c.bookmark.delivered == len(alerts) for c in host.couriers))
+            await until(lambda: all(c.bookmark.delivered == len(alerts) for c in host.delivery_workers))
             return alerts
 
     alerts = asyncio.run(scenario())
@@ -82,14 +82,14 @@ def test_a_dead_subscriber_is_tried_ever_more_seldom_and_never_redirected(
     async def scenario():
         async with running(tmp_path, receiver.webhook("hook")) as host:
             await bad_prices(host, "A")
-            await until(lambda: host.couriers[0].messages)
-            return host.couriers[0]
+            await until(lambda: host.delivery_workers[0].messages)
+            return host.delivery_workers[0]
 
-    courier = asyncio.run(scenario())
+    worker = asyncio.run(scenario())
     waits = [pause for pause in pauses if pause]
     assert [0.75 * 2**i <= wait <= 2**i for i, wait in enumerate(waits)] == [True] * 4
     assert len({post.headers["webhook-id"] for post in receiver.posts("/hook")}) == 1
-    assert (courier.failures, courier.error, receiver.posts("/elsewhere")) == (4, None, [])
+    assert (worker.failures, worker.error, receiver.posts("/elsewhere")) == (4, None, [])
     assert "hook has not had its alerts: it answered 500" in caplog.text
     assert receiver.address not in caplog.text
 
@@ -105,7 +105,7 @@ def test_alerts_are_kept_for_a_subscriber_that_is_away_and_any_loss_is_told(
         async with running(tmp_path, receiver.webhook("hook", group_wait="1h")) as host:
             await bad_prices(host, symbols)
         async with running(tmp_path, receiver.webhook("hook")) as host:
-            await until(lambda: host.couriers[0].bookmark.delivered == host.alerts.end)
+            await until(lambda: host.delivery_workers[0].bookmark.delivered == host.alerts.end)
 
     asyncio.run(away_then_back(range(20)))
     assert [int(alert["symbol"]) for alert in receiver.alerts("/hook")] == [*range(20)]
@@ -118,23 +118,23 @@ def test_alerts_are_kept_for_a_subscriber_that_is_away_and_any_loss_is_told(
 def test_neither_a_413_nor_a_full_disk_leaves_a_mark(receiver, tmp_path, monkeypatch):
     answers, put = iter([413, 413]), store.Store.put
     receiver.answers["/hook"] = lambda body: next(answers, 200)
-    monkeypatch.setattr(couriers, "REST_SECONDS", 0.05)
+    monkeypatch.setattr(workers, "REST_SECONDS", 0.05)
 
     def refuse(*_):
         raise store.StoreError("The disk is full.")
 
     async def scenario():
         async with running(tmp_path, receiver.webhook("hook", symbols="A*")) as host:
-            (courier,) = host.couriers
+            (worker,) = host.delivery_workers
             await bad_prices(host, ["A1", "A2", "A3", "A4"])
-            await until(lambda: courier.bookmark.delivered == 4)
+            await until(lambda: worker.bookmark.delivered == 4)
             monkeypatch.setattr(store.Store, "put", refuse)
             await bad_prices(host, ["unwanted"])
-            await until(lambda: courier.error)
+            await until(lambda: worker.error)
             monkeypatch.setattr(store.Store, "put", put)
-            await until(lambda: courier.error is None)
+            await until(lambda: worker.error is None)
             await bad_prices(host, [f"A{i}" for i in range(5, 55)])
-            await until(lambda: courier.bookmark.delivered == 55)
+            await until(lambda: worker.bookmark.delivered == 55)
 
     asyncio.run(scenario())
     sizes = [len(post.json["data"]["alerts"]) for post in receiver.posts("/hook")]
@@ -165,7 +165,7 @@ def test_a_symbol_stays_text_in_a_chat_message(receiver, tmp_path):
     async def scenario():
         async with running(tmp_path, chat, mail) as host:
             await bad_prices(host, [symbol])
-            await until(lambda: all(courier.messages for courier in host.couriers))
+            await until(lambda: all(worker.messages for worker in host.delivery_workers))
 
     asyncio.run(scenario())
     said = json.loads(receiver.posts("/hooks/abc")[0].body)["text"]

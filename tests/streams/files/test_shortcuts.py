@@ -210,13 +210,13 @@ def test_thinning_holds_for_any_grace(grace):
     frame = untidy(grace, 30_000, ["A"]).drop_nans().sort("time", maintain_order=True)
     prices = series.Prices(frame["time"].to_physical().to_numpy(), frame["price"].to_numpy())
     blocks = list(series.Series.of(prices).blocks())
-    rules = make_settings(
+    config = make_settings(
         models=["ewma:warmup=20"], levels=[0.9], breach_levels=[0.9], bar="1m"
-    ).rules()
-    rules = replace(rules, grace=grace)
+    ).config()
+    config = replace(config, grace=grace)
 
     def fed(blocks):
-        monitor = SymbolMonitor("A", rules)
+        monitor = SymbolMonitor("A", config)
         steps = [monitor.feed(ticks) for ticks in series.as_ticks(blocks, close=True)]
         alerts = in_time_order(alert for step in steps for alert in step.alerts)
         return [risk for step in steps for risk in step.risk()], alerts

@@ -11,13 +11,13 @@ from streams.core.times import SECOND
 from streams.files.series import Prices, Series
 from streams.hosts.idle import IdleClock
 from streams.hosts.publish import batches
-from tests.support.ticks import START, rules, tick
+from tests.support.ticks import START, make_config, tick
 
 WALL = (START + 1000) * SECOND
 
 
 def quiet_since(seconds, wall=WALL):
-    partition, clock = Partition(rules(), {}), IdleClock(idle=5 * SECOND)
+    partition, clock = Partition(make_config(), {}), IdleClock(idle=5 * SECOND)
     partition.apply([Message(0, wall, tick(seconds, 10))])
     clock.heard(["A"], wall)
     return lambda later: clock.due(partition.clocks(), wall + int(later * SECOND))

@@ -152,8 +152,8 @@ def test_weights_that_cannot_be_had_stop_no_other_model(service, tmp_path):
 class Core:
     """A partition with one batched model, fed by hand."""
 
-    def __init__(self, rules):
-        self.partition = Partition(rules, {})
+    def __init__(self, config):
+        self.partition = Partition(config, {})
 
     def send(self, *lines):
         body = b"\n".join(x if isinstance(x, bytes) else json.dumps(x).encode() for x in lines)
@@ -172,7 +172,7 @@ class Core:
 
 
 def test_the_order_of_the_input_alone_decides_whether_an_answer_is_scored():
-    on_time, late = (Core(Settings(models=[LLM], levels=[0.9]).rules()) for _ in range(2))
+    on_time, late = (Core(Settings(models=[LLM], levels=[0.9]).config()) for _ in range(2))
     for core in (on_time, late):
         core.send(*core.ticks("A", range(32)))
     answer, (tick,) = late.answer("A"), late.ticks("A", [32])
@@ -188,7 +188,7 @@ def test_the_order_of_the_input_alone_decides_whether_an_answer_is_scored():
 
 
 def test_a_forecast_record_that_is_not_the_monitors_is_rejected():
-    core = Core(Settings(models=[LLM, EWMA], levels=[0.9]).rules())
+    core = Core(Settings(models=[LLM, EWMA], levels=[0.9]).config())
     core.send(*core.ticks("A", range(32)))
     good = json.loads(core.answer("A"))
     changes = [{"model": EWMA}, {"model": "x"}, {"var": [[1, 2]]}, {"es": "a"}]
@@ -205,8 +205,8 @@ def test_under_overload_the_queue_is_bounded_and_every_symbol_takes_its_turn(
 ):
     """The engine answers the first three requests of each bar."""
     settings, symbols = Settings(models=[LLM], batch_size=batch_size), "ABCDEFGHIJKL"
-    with Roster(settings.rules(), settings.engine_limits(), live=True) as roster:
-        core, dispatcher, asked, answered = Core(roster.rules), Dispatcher(roster), [], []
+    with Roster(settings.config(), settings.engine_limits(), live=True) as roster:
+        core, dispatcher, asked, answered = Core(roster.config), Dispatcher(roster), [], []
 
         def submit(request):
             asked.append((request, Future()))

@@ -233,7 +233,7 @@ def test_no_training_outcome_lies_past_the_split_and_none_at_all_past_the_end():
         tape, day = read_tape([tape], Hints()), 86_400_000_000
         first = tape.series["S0"].first
         return split_tape(
-            tape, Settings().rules(tape), first + 1400 * day, first + 1000 * day, 21, 1
+            tape, Settings().config(tape), first + 1400 * day, first + 1000 * day, 21, 1
         )
 
     def changed_from(row):

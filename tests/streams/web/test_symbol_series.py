@@ -10,11 +10,11 @@ from streams.web.symbol_series import allot
 from tailgauge.settings import make_settings
 from tests.support.ticks import tick
 
-RULES = make_settings(
+CONFIG = make_settings(
     models=["ewma:warmup=2", "normal:window=2"],
     grace="0s",
     limits=[{"level": 0.99, "var": 0.1}, {"level": 0.99, "var": 0.11}],
-).rules()
+).config()
 
 
 @pytest.fixture(scope="module")
@@ -23,22 +23,22 @@ def views():
     paths = {f"S{i:02}": [100, 101, 100, 101, 100] for i in range(59)} | {"Z": [9, 9, 9, 5, 5]}
     paths |= {f"A{i}": [1] for i in range(100)}
     ticks = [tick(60 * t, price, name) for name in paths for t, price in enumerate(paths[name])]
-    partition = Partition(RULES, {})
+    partition = Partition(CONFIG, {})
     partition.apply([Message(0, 2**60, b"\n".join(ticks))])
     return list(partition.views.values())
 
 
 @pytest.mark.parametrize("cap", [0, 1, 100, 2000, 3000, 9000, 100_000])
 def test_no_cap_is_passed_and_no_series_is_there_twice(views, cap):
-    allowance = allot(views, RULES, cap)
-    series = Counter((name, *labels.items()) for name, labels, _ in allowance.samples(RULES))
+    allowance = allot(views, CONFIG, cap)
+    series = Counter((name, *labels.items()) for name, labels, _ in allowance.samples(CONFIG))
     assert (len(series) <= cap, max(series.values(), default=1)) == (True, 1)
     assert sum(map(len, allowance[:3])) == 160
 
 
 def test_figures_come_before_tests_working_symbols_before_new_ones_and_alarms_always(views):
     def having(cap, wanted):
-        samples = allot(views, RULES, cap).samples(RULES)
+        samples = allot(views, CONFIG, cap).samples(CONFIG)
         return {
             own["symbol"] for name, own, value in samples if name == wanted and (value or 0) > 0
         }

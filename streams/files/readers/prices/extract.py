@@ -18,7 +18,7 @@ from streams.files.cells.times import read_times, settle_times
 from streams.files.formats.text import CODE_PAGES
 from streams.files.hints import Hints
 from streams.files.readers.prices.grouping import by_symbol, columns_of
-from streams.files.readers.prices.quotes import Book
+from streams.files.readers.prices.quotes import LastQuotes
 from streams.files.readers.prices.returns import settle_returns
 from streams.files.readers.prices.spacing import infer_spacing
 from streams.files.reading import FileReading
@@ -60,7 +60,7 @@ class Extraction:
         self.returns = (
             None if self._is_signed else settle_returns(sheet, prices, self._mark, hints, usual)
         )
-        self._books: dict[Quote, Book] = defaultdict(Book)
+        self._books: dict[Quote, LastQuotes] = defaultdict(LastQuotes)
         self._filler = self._filler_columns() if hints.skip_flat else []
         self.pieces: dict[str | None, Piece] = {}
         """None is a lone series, which has no name in the table."""

@@ -3,18 +3,18 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from streams.core.config import Rules
+from streams.core.config import Config
 from streams.core.times import show_time
 from streams.files.series import Series
 
 
-def out_of_hours(series: Mapping[str, Series], rules: Rules) -> Iterator[str]:
+def out_of_hours(series: Mapping[str, Series], config: Config) -> Iterator[str]:
     """A caution for each calendar."""
     shut, total, examples = Counter[str](), Counter[str](), dict[str, str]()
     for symbol, own in series.items():
-        if calendar := rules.calendar(symbol):
+        if calendar := config.calendar(symbol):
             for time, _ in own.blocks():
-                outside = time[rules.timetable(symbol).is_shut(time)]
+                outside = time[config.timetable(symbol).is_shut(time)]
                 shut[calendar.name] += len(outside)
                 total[calendar.name] += len(time)
                 if len(outside):

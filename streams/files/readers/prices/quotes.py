@@ -9,7 +9,7 @@ LONGEST_STANDING = HOUR
 _SIDES = ("bid", "ask")
 
 
-class Book:
+class LastQuotes:
     """Holds each symbol's last sides from one chunk to the next."""
 
     def __init__(self) -> None:

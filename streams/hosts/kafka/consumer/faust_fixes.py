@@ -24,7 +24,7 @@ from faust.types import TP, StreamT
 from kafka.errors import FencedInstanceIdError
 
 from streams.errors import TailgaugeError
-from streams.hosts.kafka.consumer.fetcher import Run
+from streams.hosts.kafka.consumer.fetcher import Fetch
 from streams.hosts.kafka.consumer.headers import readable
 
 PRIVATE_NAMES = (
@@ -92,8 +92,8 @@ class TickApp:
         topic: str,
         session: float,
         make_consumer: Callable[[], AIOKafkaConsumer],
-        fetch: Callable[[AIOKafkaConsumer], Awaitable[list[Run]]],
-        handle: Callable[[Run], Awaitable[None]],
+        fetch: Callable[[AIOKafkaConsumer], Awaitable[list[Fetch]]],
+        handle: Callable[[Fetch], Awaitable[None]],
     ) -> None:
         check_private_names()
         _leave_records_bare(topic)
@@ -120,7 +120,7 @@ class TickApp:
         ticks = self.app.topic(topic, schema=_Undecoded(key_serializer="raw"), acks=False)
 
         @self.app.agent(ticks, name="monitor")
-        async def monitor(stream: StreamT[Run]) -> None:
+        async def monitor(stream: StreamT[Fetch]) -> None:
             async for run in stream:
                 # A run that was applied must also be sent, even if the agent is cancelled.
                 await asyncio.shield(handle(run))
@@ -134,7 +134,7 @@ class TickApp:
         self,
         topic: str,
         make_consumer: Callable[[], AIOKafkaConsumer],
-        fetch: Callable[[AIOKafkaConsumer], Awaitable[list[Run]]],
+        fetch: Callable[[AIOKafkaConsumer], Awaitable[list[Fetch]]],
     ) -> Any:
         outer, serials = self, itertools.count()
 
@@ -171,7 +171,7 @@ class TickApp:
         return Ticks
 
 
-def _carrier(topic: str, serial: int, run: Run) -> Any:
+def _carrier(topic: str, serial: int, run: Fetch) -> Any:
     return ConsumerRecord(topic, run.partition, serial, 0, 0, None, run, None, -1, 0, ())
 
 

@@ -33,7 +33,7 @@ class Answer(NamedTuple):
     time: float
 
 
-class Run(NamedTuple):
+class Fetch(NamedTuple):
     """What one fetch brought of one partition."""
 
     partition: int
@@ -68,7 +68,7 @@ class Fetcher:
         """By partition. The host replaces it whole, and empties it before a rebalance."""
         self._readings: dict[int, _Reading] = {}
 
-    async def fetch(self, consumer: AIOKafkaConsumer) -> list[Run]:
+    async def fetch(self, consumer: AIOKafkaConsumer) -> list[Fetch]:
         cursors = {TopicPartition(self._topic, i): cursor for i, cursor in self.cursors.items()}
         if not cursors:
             await asyncio.sleep(POLL_SECONDS / 5)
@@ -99,7 +99,7 @@ class Fetcher:
 
     async def _run(
         self, consumer: AIOKafkaConsumer, tp: TopicPartition, records: list[Any], is_lacking: bool
-    ) -> Run | None:
+    ) -> Fetch | None:
         reading, now = self._readings[tp.partition], time.time()
         start, reading.position = reading.position, await consumer.position(tp)
         if reading.position != start:
@@ -115,4 +115,4 @@ class Fetcher:
             answer = Answer(consumer.last_stable_offset(tp), consumer.highwater(tp), answered)
         silence = now - max(answered, reading.taken)
         place = (start, reading.position)
-        return Run(tp.partition, reading.cursor, records, *place, answer, silence, is_lacking)
+        return Fetch(tp.partition, reading.cursor, records, *place, answer, silence, is_lacking)

@@ -8,13 +8,13 @@ from streams.core.ingest.batch import Batch
 from streams.core.partition import Partition
 from streams.errors import TailgaugeError
 from streams.hosts.host import now
-from streams.hosts.kafka.consumer.fetcher import Run
+from streams.hosts.kafka.consumer.fetcher import Fetch
 from streams.hosts.notices import log
 
 LOG_APPEND_TIME = 1
 
 
-def read_run(topic: str, run: Run, partition: Partition) -> Batch:
+def read_fetch(topic: str, run: Fetch, partition: Partition) -> Batch:
     applied, moment = partition.offset, now()
     again = takewhile(lambda record: record.offset <= applied, run.records)
     if any(record.timestamp > partition.latest_stamp for record in again):
@@ -32,7 +32,7 @@ def read_run(topic: str, run: Run, partition: Partition) -> Batch:
     return Batch(offsets, received, bodies, stamps)
 
 
-def count_expired(topic: str, run: Run, partition: Partition, log_start: int) -> int:
+def count_expired(topic: str, run: Fetch, partition: Partition, log_start: int) -> int:
     """For a run that is out of range: how many offsets the log dropped before they were read."""
     if log_start <= run.start:
         raise _made_anew(topic, run, f"ends before offset {run.start}, where the stored state is")
@@ -45,7 +45,7 @@ def count_expired(topic: str, run: Run, partition: Partition, log_start: int) ->
     return missed
 
 
-def _made_anew(topic: str, run: Run, sign: str) -> TailgaugeError:
+def _made_anew(topic: str, run: Fetch, sign: str) -> TailgaugeError:
     return TailgaugeError(
         f"Partition {run.partition} of {topic} {sign}, so the topic was made anew, or its broker "
         "lost its end. Start afresh with another --topic-prefix, and --warm-up."

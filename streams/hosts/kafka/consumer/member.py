@@ -13,7 +13,7 @@ from streams.hosts.group import Worker
 from streams.hosts.kafka.broker.cluster import Cluster
 from streams.hosts.kafka.consumer import faust_fixes
 from streams.hosts.kafka.consumer.assignor import Assignor, Claim
-from streams.hosts.kafka.consumer.fetcher import Fetcher, Run
+from streams.hosts.kafka.consumer.fetcher import Fetch, Fetcher
 from streams.hosts.notices import log
 from streams.waiting import patiently
 
@@ -46,7 +46,7 @@ class Assignment(NamedTuple):
 class Listener(Protocol):
     """Called on the host's event loop."""
 
-    async def take(self, run: Run) -> None: ...
+    async def take(self, run: Fetch) -> None: ...
 
     async def on_rebalance(self, *, is_evicted: bool) -> None:
         """No partition moves until this returns, unless the worker has been evicted already."""
@@ -158,7 +158,7 @@ class Member:
         except errors.KafkaError as error:
             raise self._cluster.trouble(error, f"read {self._topic}") from None
 
-    async def _fetch(self, consumer: AIOKafkaConsumer) -> list[Run]:
+    async def _fetch(self, consumer: AIOKafkaConsumer) -> list[Fetch]:
         try:
             return await self.fetcher.fetch(consumer)
         except errors.InconsistentGroupProtocolError:
@@ -172,7 +172,7 @@ class Member:
                 self._loop.call_soon_threadsafe(self._host.fail, self._explained(error))
         return []
 
-    async def _take(self, run: Run) -> None:
+    async def _take(self, run: Fetch) -> None:
         """Left to Faust, an agent that raised would be started again at the next run."""
         try:
             await self._host.take(run)

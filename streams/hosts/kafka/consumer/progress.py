@@ -5,7 +5,7 @@ import time
 from streams.core.times import SECOND
 from streams.hosts.host import now
 from streams.hosts.idle import SETTLE, STALL
-from streams.hosts.kafka.consumer.fetcher import Cursor, Run
+from streams.hosts.kafka.consumer.fetcher import Cursor, Fetch
 
 
 class Progress:
@@ -44,7 +44,7 @@ class Progress:
     def observe(self, end: int) -> None:
         self._end = max(self._end, end)
 
-    def advance(self, run: Run) -> None:
+    def advance(self, run: Fetch) -> None:
         """The run has been applied, and its outputs sent."""
         self.position, self._applied = run.end, max(self._applied, run.end)
         self.silence = run.silence

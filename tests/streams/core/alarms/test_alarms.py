@@ -34,7 +34,7 @@ class Core:
         self.records, self.offset = {}, 0
 
     def partition(self):
-        return Partition(make_settings(**self.settings).rules(), self.records)
+        return Partition(make_settings(**self.settings).config(), self.records)
 
     def keep(self, partition):
         self.records |= stored(partition)
@@ -172,7 +172,7 @@ def test_a_warm_up_raises_nothing_whatever_is_in_it():
     assert core.view.firing == []
     assert core.view.tracks[0].drift == [pytest.approx(250 / (100 * 365.25 * 1440 + 250))]
     assert not core.view.trail.outcome.any()
-    (caution,) = symbol_cautions(make_settings(**core.settings).rules(), [core.view])
+    (caution,) = symbol_cautions(make_settings(**core.settings).config(), [core.view])
     assert caution.startswith("Above a limit since the warm-up: A.")
 
 

@@ -12,7 +12,7 @@ from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.errors import TailgaugeError
 from tests.support.driven import stored
-from tests.support.ticks import START, rules, tick
+from tests.support.ticks import START, make_config, tick
 
 ARRIVED = (START + 3600) * SECOND
 BEFORE, AFTER = [tick(0, 100), tick(70, 101), tick(100, 102)], [tick(130, 99), tick(190, 100)]
@@ -24,7 +24,9 @@ def priced(price):
 
 
 def run(*bodies, partition=None):
-    partition = partition or Partition(rules(), {}, Share(0, 2, lambda symbol: int(symbol == "B")))
+    partition = partition or Partition(
+        make_config(), {}, Share(0, 2, lambda symbol: int(symbol == "B"))
+    )
     first = partition.offset + 1
     outputs = partition.apply(Message(first + i, ARRIVED, body) for i, body in enumerate(bodies))
     totals = partition.totals
@@ -80,7 +82,7 @@ def test_a_tick_within_the_grace_reaches_its_own_bar():
 
 
 def test_a_flood_of_new_symbols_meets_the_limit_and_the_old_ones_go_on():
-    partition = Partition(rules(max_symbols=10), {}, Share(0, 2))
+    partition = Partition(make_config(max_symbols=10), {}, Share(0, 2))
     flood = b"\n".join(tick(0, 1, f"X{i}") for i in range(5000))
     outputs, counts = run(*BEFORE, flood, *AFTER, partition=partition)
     assert counts == {"too_many_symbols": 4996}
@@ -96,20 +98,20 @@ def test_a_flood_of_new_symbols_meets_the_limit_and_the_old_ones_go_on():
 
 def test_the_symbols_of_a_portfolio_in_the_settings_always_have_room(tmp_path):
     (tmp_path / "P.csv").write_text("symbol,weight\nZ,1\n")
-    partition = Partition(rules(max_symbols=1, positions=[str(tmp_path / "P.csv")]), {})
+    partition = Partition(make_config(max_symbols=1, positions=[str(tmp_path / "P.csv")]), {})
     run(tick(0, 1), tick(0, 1, "Y"), tick(0, 1, "Z"), partition=partition)
     assert sorted(partition.views) == ["A", "P", "Z"]
 
 
 def test_names_that_only_a_portfolio_has_asked_for_take_no_symbols_room():
-    partition = Partition(rules(max_symbols=3), {})
+    partition = Partition(make_config(max_symbols=3), {})
     calls = (b'{"symbol": "X%d", "call": {"by": "P"}}' % i for i in range(5))
     _, counts = run(*calls, *(tick(0, 1, s) for s in ("A", "X0", "C", "D")), partition=partition)
     assert (counts, sorted(partition.views)) == ({"too_many_symbols": 3}, ["A", "C", "X0"])
 
 
 def test_a_warm_up_of_too_many_symbols_is_refused():
-    partition = Partition(rules(max_symbols=1), {})
+    partition = Partition(make_config(max_symbols=1), {})
     partition.warm_up("A", [], Outputs.none())
     with pytest.raises(TailgaugeError, match="no room for B: max_symbols is 1"):
         partition.warm_up("B", [], Outputs.none())

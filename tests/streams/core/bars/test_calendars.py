@@ -11,13 +11,13 @@ from streams.core.partition import Partition
 from streams.core.times import AFTER_ALL, DAY, MINUTE, format_time, parse_time
 from streams.hosts.idle import IdleClock, StaleClock
 from tests.support.driven import stored
-from tests.support.ticks import rules
+from tests.support.ticks import make_config
 
 CALENDARS = ["NYSE", "*.T=xtks", "*.SS=XSHG", "BTC=24/7", "*.NZ=XNZE"]
 
 
 def timetable(bar, symbol="A"):
-    return rules(bar=bar, calendars=CALENDARS).timetable(symbol)
+    return make_config(bar=bar, calendars=CALENDARS).timetable(symbol)
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def fed(settings, prices):
 def test_a_daily_bar_ends_at_the_close_and_a_later_trade_counts_for_the_next():
     prices = {"2024-07-02T16:00-04:00": 100, "2024-07-02T17:00-04:00": 50}
     prices |= {"2024-07-03T13:00-04:00": 110, "2024-07-03T13:00:02-04:00": 500}
-    _, outputs = fed(rules(bar="1d", calendars=["XNYS"], returns="simple"), prices)
+    _, outputs = fed(make_config(bar="1d", calendars=["XNYS"], returns="simple"), prices)
     assert not outputs.rejections
     (risk,) = outputs.risk
     assert (risk.time, risk.price) == ("2024-07-03T00:00:00Z", 110)
@@ -74,7 +74,7 @@ def test_a_daily_bar_ends_at_the_close_and_a_later_trade_counts_for_the_next():
 
 def test_a_quiet_symbols_day_is_closed_at_the_bell():
     last = parse_time("2024-06-10T15:59-04:00")
-    partition, _ = fed(rules(bar="1d", calendars=["XNYS"]), {format_time(last): 100})
+    partition, _ = fed(make_config(bar="1d", calendars=["XNYS"]), {format_time(last): 100})
     clock = IdleClock(1)
     clock.heard(["A"], last)
     assert not clock.due(partition.clocks(), last + MINUTE)
@@ -89,7 +89,7 @@ def test_a_quiet_symbols_day_is_closed_at_the_bell():
     ],
 )
 def test_a_closed_market_is_not_a_stale_feed(after, still_fresh, stale):
-    settings, last = rules(calendars=["XNYS"]), "2024-07-03T12:59-04:00"
+    settings, last = make_config(calendars=["XNYS"]), "2024-07-03T12:59-04:00"
     views = fed(settings, {last: 100})[0].clocks()
     clock = StaleClock(after, settings)
     due = [bool(clock.due(views, parse_time(time))) for time in (last, still_fresh, stale)]
@@ -119,12 +119,12 @@ def test_a_replay_scores_up_to_a_dates_own_session(tmp_path):
 )
 def test_a_calendar_that_cannot_be_used_is_refused(settings, told):
     with pytest.raises(tailgauge.TailgaugeError, match=told):
-        rules(**settings)
+        make_config(**settings)
 
 
 def test_state_is_not_carried_to_another_calendar_and_unknown_holidays_are_said():
-    partition, _ = fed(rules(calendars=["XNYS"]), {"2024-06-10T15:00": 1})
+    partition, _ = fed(make_config(calendars=["XNYS"]), {"2024-06-10T15:00": 1})
     with pytest.raises(tailgauge.TailgaugeError, match="calendar = XNYS, and this run has none"):
-        Partition(rules(), stored(partition))
-    (caution,) = rules(calendars=CALENDARS).calendar_cautions(parse_time("2050-01-01"))
+        Partition(make_config(), stored(partition))
+    (caution,) = make_config(calendars=CALENDARS).calendar_cautions(parse_time("2050-01-01"))
     assert "XSHG knows no holidays" in caution

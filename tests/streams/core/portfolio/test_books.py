@@ -21,7 +21,7 @@ from tailgauge.alerting import LimitTable
 from tests.support.books import direct, positions_file, ticks_of, wide
 from tests.support.driven import stored
 from tests.support.prices import daily_tape
-from tests.support.ticks import rules
+from tests.support.ticks import make_config
 
 HOMES = {"BOOK": 0, "SP500": 1, "NASDAQ": 2, "WTI": 3}
 SETTINGS = {"models": ["ewma:warmup=20"], "levels": [0.95], "bar": "1d", "portfolio_window": 40}
@@ -32,14 +32,14 @@ CLOSE = {"of": "WTI", "after": 0, "through": 0, "history_until": None, "price": 
 
 class Cluster:
     def __init__(self, **settings):
-        self.rules = rules(**SETTINGS | settings)
+        self.config = make_config(**SETTINGS | settings)
         self.logs, self.stored = [[] for _ in range(4)], [{} for _ in range(4)]
         self.partitions = [self.recover(index) for index in range(4)]
-        self.clock, self.outputs = BookClock(self.rules, 5 * SECOND, HOUR), {}
+        self.clock, self.outputs = BookClock(self.config, 5 * SECOND, HOUR), {}
         self.rejections, self.now = [], parse_time("2025-01-01")
 
     def recover(self, index):
-        return Partition(self.rules, self.stored[index], Share(index, 4, HOMES.get))
+        return Partition(self.config, self.stored[index], Share(index, 4, HOMES.get))
 
     def send(self, *records):
         self.write((record["symbol"], json.dumps(record).encode()) for record in records)
@@ -243,7 +243,7 @@ def test_a_warm_up_fills_the_window_and_a_changed_file_is_taken_up_at_a_restart(
 
     cluster.checkpoint(0)
     file.write_text("symbol,weight\nWTI,-1\n")
-    cluster.rules = rules(**SETTINGS, positions=[str(file)])
+    cluster.config = make_config(**SETTINGS, positions=[str(file)])
     cluster.partitions[0] = cluster.recover(0)
     cluster.wait(0)
     expected = [

@@ -22,7 +22,7 @@ from tests.support.stored_state import (
     SETTINGS,
     sequel,
 )
-from tests.support.ticks import rules
+from tests.support.ticks import make_config
 
 
 @pytest.fixture(params=range(1, codec.FORMAT_VERSION + 1))
@@ -51,7 +51,7 @@ def from_topic(read, folder):
 def test_it_carries_on_with_every_model_count_and_alarm(read, load, tmp_path):
     records = load(read, tmp_path)
     assert codec.decode(records["subscriber/desk"], Bookmark, "desk") == Bookmark(3, 5)
-    partition = Partition(rules(MODELS, **SETTINGS), records)
+    partition = Partition(make_config(MODELS, **SETTINGS), records)
     assert not partition.changes
     found, expected = sequel(partition), json.loads(read("sequel.json"))
     ours, theirs = found.pop("forecasts"), expected.pop("forecasts")
@@ -62,5 +62,5 @@ def test_it_carries_on_with_every_model_count_and_alarm(read, load, tmp_path):
 
 
 def test_a_model_that_was_set_aside_in_it_comes_back_with_its_record(read, tmp_path):
-    partition = Partition(rules([DROPPED], **SETTINGS), from_topic(read, tmp_path))
+    partition = Partition(make_config([DROPPED], **SETTINGS), from_topic(read, tmp_path))
     assert partition.views["WTI"].tracks[0].standing.coverage(0, "all").observations == 198 - 100

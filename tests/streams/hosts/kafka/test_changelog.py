@@ -11,9 +11,9 @@ from streams.core.partition import Partition
 from streams.errors import TailgaugeError
 from streams.hosts.kafka.state.changelog import Changelog, by_term, latest_records
 from tests.support.properties import seeded
-from tests.support.ticks import rules, tick
+from tests.support.ticks import make_config, tick
 
-RULES = rules()
+CONFIG = make_config()
 SYMBOLS = "ABACCBAAAABC"
 LOG = [Message(i, 2**60, tick(13 * i, 100 + i, symbol)) for i, symbol in enumerate(SYMBOLS)]
 CLOSING = [Message(len(LOG) + i, 2**60, tick(999, 1, symbol)) for i, symbol in enumerate("ABC")]
@@ -47,7 +47,7 @@ async def own(table, generation, strides):
     """A worker's whole life. It never learns that another has taken over."""
     found = by_term(table.stored, 0)
     partition, changelog = (
-        Partition(RULES, latest_records(found)),
+        Partition(CONFIG, latest_records(found)),
         Changelog(table, 0, generation, found),
     )
     await changelog.write(partition.claim)
@@ -60,7 +60,7 @@ async def own(table, generation, strides):
 
 
 def counts(records):
-    partition = Partition(RULES, records)
+    partition = Partition(CONFIG, records)
     partition.apply(LOG + CLOSING)
     return partition.totals, {
         symbol: view.trail.returns.tolist() for symbol, view in partition.views.items()

@@ -17,7 +17,7 @@ from tests.support import stored_state
 from tests.support.brokers import Apache
 from tests.support.prices import daily_tape, write
 from tests.support.processes import in_process, select, wait_for
-from tests.support.ticks import rules, tick
+from tests.support.ticks import make_config, tick
 from tests.support.topics import Topics
 
 SERVE = ("serve", "--model", "ewma:warmup=2", "--worker-id", "one")
@@ -145,7 +145,9 @@ def test_a_worker_carries_on_from_the_state_topic_that_the_first_release_wrote(
 
     stored = msgspec.msgpack.decode(fixture("topic.msgpack"))
     models = [model for model in stored_state.MODELS if not model.startswith(("llm", "timesfm"))]
-    found = Partition(rules(models, **stored_state.SETTINGS), latest_records(by_term(stored, 0)))
+    found = Partition(
+        make_config(models, **stored_state.SETTINGS), latest_records(by_term(stored, 0))
+    )
     topics.create("ticks")
     topics.create("state", cleanup_policy="compact")
     topics.send(((key.encode(), value) for key, value in stored.items()), "state", partition=0)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from streams.core.portfolio.close_publisher import Relay, longest_record
+from streams.core.portfolio.close_publisher import ClosePublisher, longest_record
 from streams.core.portfolio.records import Closes
 from streams.errors import TailgaugeError
 from streams.hosts.kafka.broker.cluster import Cluster
@@ -94,7 +94,7 @@ def test_settings_that_lose_nothing_get_only_a_caution(topics, caplog):
 
 
 def test_the_tick_topic_must_take_a_symbols_longest_history(topics):
-    relay, longest = Relay("\N{BANK}" * 100, 5000, ()), -1.2345678901234567e-100
+    relay, longest = ClosePublisher("\N{BANK}" * 100, 5000, ()), -1.2345678901234567e-100
     figures = np.full(5051, longest)
     closes = Closes(np.full(5051, -(10**16)), figures, figures)
     ((_, record),) = relay._deliver("\N{BANK}" * 100, closes, -(10**16), -(10**16), history=True)
