@@ -14,7 +14,7 @@ from streams.files.formats.typed import Typed
 from streams.files.formats.workbook import read_workbook
 from streams.files.hints import Spelling
 from streams.files.schema.framing import frame_table
-from streams.files.schema.heads import name_columns
+from streams.files.schema.header_rows import name_columns
 from streams.files.table import Chunks, Head, Sheet, trimmed
 
 

@@ -13,7 +13,7 @@ from streams.errors import TailgaugeError
 from streams.files.formats.arrow import from_arrow
 from streams.files.formats.containers import FORMATS, File
 from streams.files.formats.typed import Typed
-from streams.files.schema.heads import name_columns
+from streams.files.schema.header_rows import name_columns
 from streams.files.table import Chunks, Head, check_width, trimmed
 
 BATCH_CELLS = 500_000

@@ -12,7 +12,7 @@ from streams.errors import TailgaugeError
 from streams.files.formats.containers import File
 from streams.files.formats.documents import Found, Record, find_table, flat, has_time
 from streams.files.formats.text import blocks, open_text
-from streams.files.schema.heads import name_columns
+from streams.files.schema.header_rows import name_columns
 from streams.files.table import Chunks, Head, Skipped, Table, check_width, trimmed
 
 LARGEST_DOCUMENT = 2**28

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -18,16 +19,6 @@ from streams.files.schema.headers import (
     unnumbered,
     with_role,
 )
-from streams.files.schema.layout import Layout, Quote
-from streams.files.schema.sample import Sample
-from streams.files.schema.shapes import (
-    find_bar,
-    find_quote,
-    find_trade,
-    is_another_price,
-    is_tally,
-    price_like,
-)
 from streams.files.schema.symbol_columns import find_symbol, infer_symbol
 from streams.files.schema.tickers import (
     are_tickers,
@@ -36,10 +27,46 @@ from streams.files.schema.tickers import (
     split_headers,
     twins,
 )
+from streams.files.schema.values import (
+    Sample,
+    find_bar,
+    find_quote,
+    find_trade,
+    is_another_price,
+    is_tally,
+    price_like,
+)
 from streams.files.table import Head, Sheet, is_unnamed
 
 JUDGED_FIGURES = 40
 """More columns of figures than this are a wide tape, and not the fields of one series."""
+
+
+class Quote(NamedTuple):
+    """The prices of one series, or of all those in a long tape."""
+
+    names: tuple[str, ...]
+    """One column, or a bid and an ask."""
+    symbol: str | None = None
+
+
+class Layout(NamedTuple):
+    quotes: list[Quote]
+    symbol: str | None = None
+    span: tuple[str, str] | None = None
+    """The low and the high, where the price is a close that must lie between them."""
+    is_bars: bool = False
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def prices(self) -> list[str]:
+        return [name for quote in self.quotes for name in quote.names]
+
+    def describe(self, what: str) -> str:
+        prices = " and ".join(map(repr, self.quotes[0].names))
+        prices = f"the mid of {prices}" if len(self.quotes[0].names) == 2 else prices
+        prices = f"a column for each symbol, like {prices}" if len(self.quotes) > 1 else prices
+        return (f"symbols from {self.symbol!r}, " if self.symbol else "") + f"{what} from {prices}"
 
 
 def choose_layout(sheet: Sheet, kinds: dict[str, Kind], time: TimeSpelling, hints: Hints) -> Layout:

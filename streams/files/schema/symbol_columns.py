@@ -7,8 +7,7 @@ import polars as pl
 from streams.core.times import DAY
 from streams.files.cells.kinds import Kind
 from streams.files.schema.headers import role_of, with_role
-from streams.files.schema.sample import Sample
-from streams.files.schema.shapes import FEWEST_ROWS, parts_series
+from streams.files.schema.values import FEWEST_ROWS, Sample, parts_series
 from streams.files.table import Sheet
 
 _NOT_SYMBOLS = r"(?i)^(true|false|buy|sell|bid|ask|b|s|a|y|n|t|f)$"

@@ -56,7 +56,9 @@ def test_a_crash_of_500_symbols_is_one_message_to_a_person_and_whole_to_a_progra
                 for bar, price in enumerate([100, 101, 100, 88 - i / 50, 80])
             )
             alerts = (await host.submit(b"\n".join(ticks))).alerts
-            await until(lambda: all(c.bookmark.delivered == len(alerts) for c in host.delivery_workers))
+            await until(
+                lambda: all(c.bookmark.delivered == len(alerts) for c in host.delivery_workers)
+            )
             return alerts
 
     alerts = asyncio.run(scenario())

@@ -22,9 +22,8 @@ from streams.files.readers.prices.quotes import LastQuotes
 from streams.files.readers.prices.returns import settle_returns
 from streams.files.readers.prices.spacing import infer_spacing
 from streams.files.reading import FileReading
-from streams.files.schema.columns import choose_layout
+from streams.files.schema.columns import Layout, Quote, choose_layout
 from streams.files.schema.headers import find, listed, with_role
-from streams.files.schema.layout import Layout, Quote
 from streams.files.schema.time_columns import require_time
 from streams.files.series import Prices, Run, Spool
 from streams.files.table import Sheet, Skipped, Table
