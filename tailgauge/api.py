@@ -14,7 +14,7 @@ from streams.core.config import ReturnKind
 from streams.core.levels import parse_levels
 from streams.errors import TailgaugeError
 from streams.files.formats.frames import is_frame
-from streams.files.hints import ForecastHints, Hints, Spelling
+from streams.files.hints import FileHints, ForecastHints, Hints
 from streams.files.period import Period
 from streams.files.readers.forecasts import read_forecasts
 from streams.hosts.replay.batched import BatchedReplay
@@ -38,7 +38,7 @@ __all__ = [
     "replay",
 ]
 
-HintsT = TypeVar("HintsT", bound=Spelling)
+HintsT = TypeVar("HintsT", bound=FileHints)
 
 Data = Any
 """The path of a file or a folder, a pandas frame or series, or a polars frame."""

@@ -14,7 +14,7 @@ DECIMALS = {"point": ".", "dot": ".", "comma": ",", ".": ".", ",": ","}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Spelling:
+class FileHints:
     """What the user has said about any file that is read."""
 
     time_column: str | None = None
@@ -59,7 +59,7 @@ class Spelling:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hints(Spelling):
+class Hints(FileHints):
     """What the user has said about a tape."""
 
     price_column: str | None = None
@@ -80,7 +80,7 @@ class Hints(Spelling):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ForecastHints(Spelling):
+class ForecastHints(FileHints):
     """What the user has said about a file of forecasts."""
 
     model_column: str | None = None

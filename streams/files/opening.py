@@ -4,21 +4,21 @@ from collections.abc import Iterator
 from typing import Any
 
 from streams.errors import TailgaugeError
-from streams.files.formats.containers import File, Finder
-from streams.files.formats.delimited import NAMES, Delimited
+from streams.files.formats.containers import File, FileFinder
+from streams.files.formats.delimited import NAMES, DelimitedGrid
 from streams.files.formats.frames import cells_of
 from streams.files.formats.grid import NoTableError
 from streams.files.formats.records import is_json, read_records
 from streams.files.formats.text import guess_encoding, open_text
-from streams.files.formats.typed import Typed
+from streams.files.formats.typed import TypedChunks
 from streams.files.formats.workbook import read_workbook
-from streams.files.hints import Spelling
+from streams.files.hints import FileHints
 from streams.files.schema.framing import frame_table
 from streams.files.schema.header_rows import name_columns
-from streams.files.table import Chunks, Head, Sheet, trimmed
+from streams.files.table import Chunks, Header, Sheet, trimmed
 
 
-def open_sheets(file: File, finder: Finder, hints: Spelling) -> Iterator[Sheet]:
+def open_sheets(file: File, finder: FileFinder, hints: FileHints) -> Iterator[Sheet]:
     start = file.start(8)
     if not start:
         raise TailgaugeError(f"{file.label} is empty. Check how it was made.")
@@ -34,29 +34,31 @@ def open_sheets(file: File, finder: Finder, hints: Spelling) -> Iterator[Sheet]:
 
 def open_frame(frame: Any, name: str) -> Sheet:
     cells = cells_of(frame)
-    heads = name_columns(cells.columns)
-    return Sheet(name, name, name, heads, Typed(name, heads, lambda at, _: [trimmed(cells[:, at])]))
+    headers = name_columns(cells.columns)
+    return Sheet(
+        name, name, name, headers, TypedChunks(name, headers, lambda at, _: [trimmed(cells[:, at])])
+    )
 
 
-def _sheet(file: File, heads: list[Head], chunks: Chunks, *form: str) -> Sheet:
-    return Sheet(file.label, file.path.name, file.stem, heads, chunks, [*file.packing, *form])
+def _sheet(file: File, headers: list[Header], chunks: Chunks, *form: str) -> Sheet:
+    return Sheet(file.label, file.path.name, file.stem, headers, chunks, [*file.packing, *form])
 
 
-def _text(file: File, hints: Spelling) -> Sheet:
+def _text(file: File, hints: FileHints) -> Sheet:
     encoding = hints.encoding or guess_encoding(file)
     with open_text(file, encoding) as text:
         start = text.read(2**20)
     if is_json(start):
-        heads, chunks, form = read_records(file, encoding, start, hints.sheet)
-        return _sheet(file, heads, chunks, encoding, form)
-    grid = Delimited(file, encoding, hints.delimiter)
+        headers, chunks, form = read_records(file, encoding, start, hints.sheet)
+        return _sheet(file, headers, chunks, encoding, form)
+    grid = DelimitedGrid(file, encoding, hints.delimiter)
     parted = f"fields parted by {NAMES.get(grid.separator, repr(grid.separator))}"
     sheet = _sheet(file, *frame_table(grid, file.label, "line", hints), encoding, parted)
     sheet.separator = grid.separator
     return sheet
 
 
-def _workbook(file: File, finder: Finder, hints: Spelling) -> list[Sheet]:
+def _workbook(file: File, finder: FileFinder, hints: FileHints) -> list[Sheet]:
     """Every sheet that has a column of dates, or else every one that has a table."""
     sheets, others = {}, []
     for name, grid in read_workbook(file, hints.sheet):

@@ -29,14 +29,14 @@ class Prices(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Run(NamedTuple):
+class Segment(NamedTuple):
     """Some rows of a file, in its order or the reverse, with their earliest and latest time."""
 
     first: int
     last: int
     load: Callable[[], Prices]
 
-    def reversed(self) -> "Run":
+    def reversed(self) -> "Segment":
         return self._replace(load=lambda: Prices(*(a[::-1] for a in self.load())))  # type: ignore[arg-type]
 
 
@@ -46,19 +46,19 @@ class Spool:
     def __init__(self) -> None:
         self._room, self._size = IN_MEMORY, 0
         self._file: IO[bytes] | None = None
-        self._turn = threading.Lock()
+        self._lock = threading.Lock()
 
-    def keep(self, prices: Prices) -> Run:
+    def keep(self, prices: Prices) -> Segment:
         first, last, count = int(prices.time.min()), int(prices.time.max()), len(prices.time)
         if count <= self._room:
             self._room -= count
-            return Run(first, last, lambda: prices)
+            return Segment(first, last, lambda: prices)
         start = self._size
         try:
             if self._file is None:
                 self._file = tempfile.TemporaryFile(prefix="tailgauge-")  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
-            with self._turn:
+            with self._lock:
                 self._file.seek(start)
                 self._size += sum(self._file.write(np.ascontiguousarray(a).data) for a in prices)
                 self._file.flush()
@@ -67,12 +67,12 @@ class Spool:
                 f"Cannot write to {tempfile.gettempdir()}: {error.strerror}. A long tape needs 16 "
                 "bytes a price there. Make room, or set TMPDIR."
             ) from None
-        return Run(first, last, lambda: self._load(start, count))
+        return Segment(first, last, lambda: self._load(start, count))
 
     def _load(self, start: int, count: int) -> Prices:
         assert self._file is not None
         both = np.empty(2 * count, np.int64)
-        with self._turn:
+        with self._lock:
             self._file.seek(start)
             self._file.readinto(both.data)  # type: ignore[attr-defined]
         return Prices(both[:count], both[count:].view(np.float64))
@@ -81,16 +81,19 @@ class Spool:
 class Series:
     """Of prices with equal times, that of the later run or row comes later."""
 
-    def __init__(self, runs: Sequence[Run], *, is_index: bool = False) -> None:
-        self._runs = runs
-        self.first, self.last = min(run.first for run in runs), max(run.last for run in runs)
+    def __init__(self, segments: Sequence[Segment], *, is_index: bool = False) -> None:
+        self._segments = segments
+        self.first, self.last = (
+            min(segment.first for segment in segments),
+            max(segment.last for segment in segments),
+        )
         self.is_index = is_index
         """Whether it was compounded from returns, so that its level means nothing."""
 
     @classmethod
     def of(cls, prices: Prices, *, is_index: bool = False) -> "Series":
-        run = Run(int(prices.time.min()), int(prices.time.max()), lambda: prices)
-        return cls([run], is_index=is_index)
+        segment = Segment(int(prices.time.min()), int(prices.time.max()), lambda: prices)
+        return cls([segment], is_index=is_index)
 
     def whole(self) -> Prices:
         return Prices.joined(self.blocks())
@@ -109,22 +112,22 @@ class Series:
 
     def _merged(self) -> Iterator[Prices]:
         """Only rows that a later run may come before are held, which is none if all is in order."""
-        ranks = sorted(range(len(self._runs)), key=lambda rank: self._runs[rank].first)
+        ranks = sorted(range(len(self._segments)), key=lambda rank: self._segments[rank].first)
         least_to_come = np.minimum.accumulate(ranks[::-1])[::-1].tolist()
         held: list[tuple[int, Prices]] = []
         for place, rank in enumerate(ranks):
-            held.append((rank, _in_order(self._runs[rank].load())))
+            held.append((rank, _in_order(self._segments[rank].load())))
             ready = []
             if place + 1 < len(ranks):
-                horizon = self._runs[ranks[place + 1]].first
+                horizon = self._segments[ranks[place + 1]].first
                 may_tie = max(rank for rank, _ in held) < least_to_come[place + 1]
-            for i, (own, (time, price)) in enumerate(held):
+            for i, (held_rank, (time, price)) in enumerate(held):
                 end = len(time)
                 if place + 1 < len(ranks):
                     end = int(np.searchsorted(time, horizon, "right" if may_tie else "left"))
-                ready.append((own, Prices(time[:end], price[:end])))
-                held[i] = own, Prices(time[end:], price[end:])
-            held = [(own, prices) for own, prices in held if len(prices.time)]
+                ready.append((held_rank, Prices(time[:end], price[:end])))
+                held[i] = held_rank, Prices(time[end:], price[end:])
+            held = [(held_rank, prices) for held_rank, prices in held if len(prices.time)]
             parts = [prices for _, prices in sorted(ready, key=lambda part: part[0])]
             if len(parts) > 1:
                 parts = [_in_order(Prices.joined(parts))]

@@ -69,7 +69,7 @@ class Table:
             raise self.refusal(wrong, values, problem)
 
 
-class Head(NamedTuple):
+class Header(NamedTuple):
     """A column's header."""
 
     name: str
@@ -84,7 +84,7 @@ Chunks = Callable[[Skipped, Sequence[str] | None], Iterator[Table]]
 
 
 @runtime_checkable
-class Coding(Protocol):
+class CodedChunks(Protocol):
     """Chunks that can give a column of `labels` as a Categorical, which spares their text."""
 
     def coded(
@@ -101,7 +101,7 @@ class Sheet:
     name: str
     stem: str
     """What to call a lone series."""
-    heads: list[Head]
+    headers: list[Header]
     chunks: Chunks
     form: list[str] = field(default_factory=list)
     """How it was opened, such as its encoding."""
@@ -109,7 +109,7 @@ class Sheet:
 
     @property
     def names(self) -> list[str]:
-        return [head.name for head in self.heads]
+        return [header.name for header in self.headers]
 
     @property
     def is_headed(self) -> bool:
@@ -143,7 +143,7 @@ class Sheet:
         elif skipped is None:
             yield self.first
             yield from islice(self.chunks(Skipped(), columns), 1, None)
-        elif isinstance(self.chunks, Coding):
+        elif isinstance(self.chunks, CodedChunks):
             yield from self.chunks.coded(skipped, columns, labels)
         else:
             yield from self.chunks(skipped, columns)
@@ -152,7 +152,7 @@ class Sheet:
         """By its header, or its number from 1."""
         if given in self.names:
             return given
-        if given.isdecimal() and 0 < int(given[:9]) <= len(self.heads):
+        if given.isdecimal() and 0 < int(given[:9]) <= len(self.headers):
             return self.names[int(given) - 1]
         from forecasters.registry import suggest
 

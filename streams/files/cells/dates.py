@@ -12,8 +12,8 @@ from typing import Literal
 from streams.core.times import MINUTE
 from streams.files.hints import is_zone
 
-Order = Literal["dmy", "mdy", "ymd", "ym"]
-ORDERS: tuple[Order, ...] = ("dmy", "mdy", "ymd", "ym")
+DateOrder = Literal["dmy", "mdy", "ymd", "ym"]
+ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd", "ym")
 
 # Both are read by Python's and by polars' regular expressions.
 CLOCK = (
@@ -109,7 +109,7 @@ def is_day(text: str, *, has_clock: bool) -> bool:
 
 
 @lru_cache(maxsize=65_536)
-def days_of(text: str) -> dict[Order, int]:
+def days_of(text: str) -> dict[DateOrder, int]:
     """Days since 1970, for each order of day, month and year in which it is a date."""
     days = {}
     for order, (year, month, day) in _shapes(text).items():
@@ -120,7 +120,7 @@ def days_of(text: str) -> dict[Order, int]:
     return days
 
 
-def likeliest(texts: Sequence[str], orders: Sequence[Order]) -> Order | None:
+def likeliest(texts: Sequence[str], orders: Sequence[DateOrder]) -> DateOrder | None:
     """Of orders in which all of a file's dates are valid, the one that their sequence bears out."""
     readings = {order: [days_of(text)[order] for text in texts] for order in orders}
     if all(days == readings[orders[0]] for days in readings.values()):
@@ -145,7 +145,7 @@ def likeliest(texts: Sequence[str], orders: Sequence[Order]) -> Order | None:
     return steady[0] if len(steady) == 1 and max(leaps.values()) > 50 else None
 
 
-def _days_or_months(days: list[int], months: list[int]) -> Order | None:
+def _days_or_months(days: list[int], months: list[int]) -> DateOrder | None:
     """200112 is a day of 2020, or a month of 2001. Read wrongly, either has gaps."""
     next_year = (date(datetime.now(UTC).year + 2, 1, 1) - date(1970, 1, 1)).days
     if min(months) < _EARLIEST_MONTH or max(months) >= next_year:
@@ -172,7 +172,7 @@ def _year(digits: str) -> int:
     return int(digits)
 
 
-def _shapes(text: str) -> dict[Order, tuple[str, str, str]]:
+def _shapes(text: str) -> dict[DateOrder, tuple[str, str, str]]:
     """The year, month and day in each order that its shape allows."""
     tokens = re.findall(r"[0-9]+|[^\W\d_]+", _plain(text))
     numbers = [token for token in tokens if token.isdigit()]
@@ -193,7 +193,7 @@ def _shapes(text: str) -> dict[Order, tuple[str, str, str]]:
             return dict.fromkeys(ORDERS, (numbers[0], numbers[1], numbers[2]))
         case None, [1 | 2, 1 | 2, 2 | 4 as size]:
             a, b, c = numbers
-            either: dict[Order, tuple[str, str, str]] = {"dmy": (c, b, a), "mdy": (c, a, b)}
+            either: dict[DateOrder, tuple[str, str, str]] = {"dmy": (c, b, a), "mdy": (c, a, b)}
             return either | {"ymd": (a, b, c)} if size == 2 else either
         case None, [4, 1 | 2] | [1 | 2, 4]:
             return dict.fromkeys(ORDERS, (max(numbers, key=len), min(numbers, key=len), "1"))

@@ -8,7 +8,7 @@ from typing import Literal
 
 from streams.files.cells.dates import CLOCK, PLAINER, is_day, split_zone
 
-Kind = Literal["empty", "number", "moment", "clock", "text"]
+CellKind = Literal["empty", "number", "moment", "clock", "text"]
 
 MISSING = (
     *(
@@ -47,7 +47,7 @@ _CLOCK = re.compile(CLOCK)
 _PLAINER = [(re.compile(old), re.sub(r"\$\{(\d)\}", r"\\g<\1>", new)) for old, new in PLAINER]
 
 
-def kind_of(cell: str | None) -> Kind:
+def kind_of(cell: str | None) -> CellKind:
     """A time that is written as one number, such as an epoch, is a number."""
     text = unicodedata.normalize("NFKC", cell or "").strip()
     if not text or text.lower() in MISSING:
@@ -62,13 +62,13 @@ def kind_of(cell: str | None) -> Kind:
     return "text"
 
 
-def usual_kind(kinds: Iterable[Kind]) -> Kind:
+def usual_kind(kinds: Iterable[CellKind]) -> CellKind:
     """The commonest among the cells that are not empty. Text loses a tie."""
     counts = Counter(kind for kind in kinds if kind != "empty")
     return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="empty")
 
 
-def _moment(text: str) -> Kind | None:
+def _moment(text: str) -> CellKind | None:
     for pattern, plainer in _PLAINER:
         text = pattern.sub(plainer, text)
     if not (parts := _CLOCK.fullmatch(text)):

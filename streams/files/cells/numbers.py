@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from streams.files.cells.kinds import CURRENCY, MISSING
-from streams.files.hints import DECIMALS, Spelling
+from streams.files.hints import DECIMALS, FileHints
 from streams.files.schema.headers import with_role
 from streams.files.table import Sheet, Table
 
@@ -46,7 +46,7 @@ def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
     return digits.cast(pl.Float64, strict=False).set(~_is_valid(text, mark), None)
 
 
-def settle_mark(sheet: Sheet, names: Sequence[str], hints: Spelling) -> str:
+def settle_mark(sheet: Sheet, names: Sequence[str], hints: FileHints) -> str:
     """The decimal mark of these columns. 1,234 and 1.234 can each be read in two ways."""
     if hints.decimal is not None:
         return DECIMALS[hints.decimal]

@@ -12,7 +12,7 @@ from streams.files.cells.dates import (
     ORDERS,
     PLAINER,
     UNCLEAR_ZONES,
-    Order,
+    DateOrder,
     days_of,
     likeliest,
     split_zone,
@@ -24,7 +24,7 @@ from streams.files.cells.epochs import (
     read_epochs,
     unit_of,
 )
-from streams.files.hints import Spelling
+from streams.files.hints import FileHints
 from streams.files.table import Sheet, Table
 
 _COMPACT = r"^(?:(?:1[6-9]|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6}|\d{9})?|\d{6}|\d{8})$"
@@ -34,13 +34,13 @@ _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first", "
 _UNIT_NAMES = {"excel": "a spreadsheet's days", **{u: f"epochs in {u}" for u in NANOSECONDS}}
 
 
-class TimeSpelling(NamedTuple):
+class TimeFormat(NamedTuple):
     names: Sequence[str]
     """One column; a date and a time of day; or a year, a month and a day."""
     form: str | None = None
     """A unit or a pattern, as --time-format takes them."""
     guessed: bool = True
-    order: Order | None = None
+    order: DateOrder | None = None
     """None where every date can be read in only one way."""
     zone: int | str | None = None
     """For times that name none."""
@@ -62,30 +62,32 @@ class Times(NamedTuple):
     late: pl.Series | None
 
 
-def settle_times(sheet: Sheet, names: Sequence[str], hints: Spelling) -> TimeSpelling:
+def settle_times(sheet: Sheet, names: Sequence[str], hints: FileHints) -> TimeFormat:
     cells = _cells(sheet.first, names)
     form, zone = hints.time_format, hints.timezone or split_zone(names[-1].replace("_", " "))[1]
-    spelling = TimeSpelling(names, form, form is None, zone=None if zone in UNCLEAR_ZONES else zone)
+    time_format = TimeFormat(
+        names, form, form is None, zone=None if zone in UNCLEAR_ZONES else zone
+    )
     if form is None and not cells.dtype.is_temporal():
         if _are_counts(cells) and (unit := unit_of(cells)):
-            spelling = spelling._replace(form=unit)
+            time_format = time_format._replace(form=unit)
             if unit == "excel":
                 check_serial_days(sheet.first, cells)
         else:
-            spelling = _settle_text(sheet, spelling, hints)
+            time_format = _settle_text(sheet, time_format, hints)
     for table in sheet.tables():
-        local, (utc, _) = _read(table, spelling)
+        local, (utc, _) = _read(table, time_format)
         if (local % DAY != 0).any():
-            return spelling
-        if spelling.zone is None and (local == utc).all() and not _has_zones(table, names):
-            return spelling  # They are the same either way.
-    return spelling._replace(are_dates=True)
+            return time_format
+        if time_format.zone is None and (local == utc).all() and not _has_zones(table, names):
+            return time_format  # They are the same either way.
+    return time_format._replace(are_dates=True)
 
 
-def read_times(table: Table, spelling: TimeSpelling) -> Times:
+def read_times(table: Table, time_format: TimeFormat) -> Times:
     """A time with no zone is UTC."""
-    local, times = _read(table, spelling)
-    return Times(local, None) if spelling.are_dates else times
+    local, times = _read(table, time_format)
+    return Times(local, None) if time_format.are_dates else times
 
 
 def are_milliclocks(cells: pl.Series) -> bool:
@@ -149,30 +151,30 @@ def _day_and_zone(rest: str) -> tuple[str, int | str | None]:
     return f"{before} {more}".strip(), zone
 
 
-def _settle_text(sheet: Sheet, spelling: TimeSpelling, hints: Spelling) -> TimeSpelling:
+def _settle_text(sheet: Sheet, time_format: TimeFormat, hints: FileHints) -> TimeFormat:
     said = None if hints.day_first is None else "dmy" if hints.day_first else "mdy"
     orders, dates = list(ORDERS), dict[str, None]()
     for table in sheet.tables():
-        cells = _cells(table, spelling.names)
+        cells = _cells(table, time_format.names)
         if not dates and _read_iso(cells) is not None:
-            return spelling
+            return time_format
         for day, zone in map(_day_and_zone, _parts(cells)["rest"].unique(maintain_order=True)):
             if isinstance(zone, str) and hints.timezone is None:
                 if zone in UNCLEAR_ZONES:
                     raise sheet.error(f"{zone} names several time zones. Pass --timezone.")
-                spelling = spelling._replace(zone=zone)
+                time_format = time_format._replace(zone=zone)
             # One that is no date in any order that is left will be refused with its line.
             if fitting := [order for order in orders if order in days_of(day)]:
                 orders, dates[day] = fitting, None
         if said or len(orders) in (1, len(ORDERS)):
             break
     if len(orders) == len(ORDERS):
-        return spelling
+        return time_format
     if said and {"dmy", "mdy"} & set(orders):
-        return spelling._replace(order="dmy" if hints.day_first else "mdy")
+        return time_format._replace(order="dmy" if hints.day_first else "mdy")
     if order := likeliest(list(dates), orders):
-        return spelling._replace(order=order)
-    cells = _cells(sheet.first, spelling.names)
+        return time_format._replace(order=order)
+    cells = _cells(sheet.first, time_format.names)
     unclear = [len(set(days_of(_day_and_zone(r)[0]).values())) > 1 for r in _parts(cells)["rest"]]
     problem = (
         "could be day first or month first, and no date in the file settles it. Pass --day-first "
@@ -186,10 +188,10 @@ def _settle_text(sheet: Sheet, spelling: TimeSpelling, hints: Spelling) -> TimeS
     raise sheet.first.refusal(pl.Series(unclear), cells, problem)
 
 
-def _read(table: Table, spelling: TimeSpelling) -> tuple[pl.Series, Times]:
+def _read(table: Table, time_format: TimeFormat) -> tuple[pl.Series, Times]:
     """The times as a local clock showed them, and in UTC."""
-    cells, form = _cells(table, spelling.names), spelling.form
-    if spelling.zone is None and (plain := _read_plain(cells)) is not None:
+    cells, form = _cells(table, time_format.names), time_format.form
+    if time_format.zone is None and (plain := _read_plain(cells)) is not None:
         return plain, Times(plain, None)
     table.refuse(cells.is_null(), cells, NOT_A_TIME)
     typed, offset = cells, None
@@ -202,12 +204,12 @@ def _read(table: Table, spelling: TimeSpelling) -> tuple[pl.Series, Times]:
         local = typed.dt.replace_time_zone(None).dt.epoch("us")
         offset = local - typed.dt.epoch("us") if getattr(typed.dtype, "time_zone", None) else None
     elif form:
-        local = read_epochs(table, cells, form, guessed=spelling.guessed)
+        local = read_epochs(table, cells, form, guessed=time_format.guessed)
         offset = None if form == "excel" else local * 0
     else:
-        local, offset = _read_text(table, cells, spelling.order)
+        local, offset = _read_text(table, cells, time_format.order)
     table.refuse(~local.is_between(EARLIEST, LATEST - 1).fill_null(False), cells, NOT_A_TIME)
-    return _place(table, cells, local, offset, spelling.zone)
+    return _place(table, cells, local, offset, time_format.zone)
 
 
 def _read_plain(cells: pl.Series) -> pl.Series | None:
@@ -283,7 +285,9 @@ def _read_iso(cells: pl.Series) -> pl.Series | None:
     return None if times.null_count() else times.dt.replace_time_zone("UTC" if first[2] else None)
 
 
-def _read_text(table: Table, cells: pl.Series, order: Order | None) -> tuple[pl.Series, pl.Series]:
+def _read_text(
+    table: Table, cells: pl.Series, order: DateOrder | None
+) -> tuple[pl.Series, pl.Series]:
     parts = _parts(cells)
     rests = parts["rest"].unique()
     days, offsets = [], []

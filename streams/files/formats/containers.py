@@ -74,7 +74,7 @@ class File(NamedTuple):
             return content.read(size)
 
 
-class Finder:
+class FileFinder:
     """Its copies of pipes and of packed archives last as long as `scratch`."""
 
     def __init__(self, scratch: ExitStack) -> None:
@@ -89,14 +89,14 @@ class Finder:
 
     def files(self, path: Path) -> Iterator[File]:
         paths = self._in_folder(path) if str(path) != "-" and path.is_dir() else [path]
-        for each in paths:
-            file = on_disk(each)
-            if str(each) == "-":
+        for file_path in paths:
+            file = on_disk(file_path)
+            if str(file_path) == "-":
                 if sys.stdin.isatty():
                     raise TailgaugeError("- is standard input. Pipe a file into it, or name one.")
                 file = self.copied(File(PurePath("stdin"), lambda stack: sys.stdin.buffer))
-            elif each.exists() and not each.is_file():  # A pipe can be read only once.
-                file = self.copied(file) if each.is_fifo() else _refuse_device(each)
+            elif file_path.exists() and not file_path.is_file():  # A pipe can be read only once.
+                file = self.copied(file) if file_path.is_fifo() else _refuse_device(file_path)
             digest = self._hasher.submit(self._sha256, file)
             yield from self._unpacked(file)
             self.sources.append(Source(file.path.name, result_of(digest)))
@@ -153,7 +153,7 @@ class Finder:
 
             def opened(stack: ExitStack) -> IO[bytes]:
                 packed = file.open(stack)
-                bounded = _Bounded(file.label, stack.enter_context(unpack(packed)), packed)
+                bounded = _BoundedReader(file.label, stack.enter_context(unpack(packed)), packed)
                 return io.BufferedReader(bounded)
 
             yield from self._unpacked(File(file.path, opened, (*file.packing, name)))
@@ -205,7 +205,7 @@ def check_unpacked(label: str, unpacked: int, packed: int) -> None:
         )
 
 
-class _Bounded(io.RawIOBase):
+class _BoundedReader(io.RawIOBase):
     def __init__(self, label: str, unpacked: IO[bytes], packed: IO[bytes]) -> None:
         self._label, self._unpacked, self._packed, self._given = label, unpacked, packed, 0
 

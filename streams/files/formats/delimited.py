@@ -10,7 +10,7 @@ import polars as pl
 from streams.errors import TailgaugeError
 from streams.files.cells.kinds import kind_of
 from streams.files.formats.containers import FORMATS, File
-from streams.files.formats.grid import HEAD_ROWS, Row, as_frame
+from streams.files.formats.grid import HEAD_ROWS, GridRow, as_frame
 from streams.files.formats.text import blocks, open_text, read_line
 from streams.files.table import LONGEST_LINE, check_width
 
@@ -21,7 +21,7 @@ MOST_LINES_IN_A_ROW = 10
 csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 
 
-class Delimited:
+class DelimitedGrid:
     def __init__(self, file: File, encoding: str, separator: str | None) -> None:
         self._file, self._encoding = file, encoding
         lines, size = list[str](), 0
@@ -77,7 +77,7 @@ class Delimited:
         return None
 
 
-def _split(lines: list[str], separator: str, first_line: int) -> list[Row]:
+def _split(lines: list[str], separator: str, first_line: int) -> list[GridRow]:
     """A quote that is never closed, as in a title, swallows no more than its own line."""
     if separator == " ":
         lines = [line.strip() + "\n" for line in lines]

@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 from streams.files.cells.kinds import kind_of
 from streams.files.schema.headers import is_ticker, listed, role_of
 
-Record = dict[str, Any] | list[Any]
+JsonRecord = dict[str, Any] | list[Any]
 Keys = tuple[str, ...]
 
 DEEPEST = 6
 
 
-class Found(NamedTuple):
+class JsonTable(NamedTuple):
     path: Keys
-    records: list[Record]
+    records: list[JsonRecord]
 
     @property
     def name(self) -> str:
         return ".".join(self.path)
 
 
-def find_table(document: Any, wanted: str | None) -> Found | None:
+def find_table(document: Any, wanted: str | None) -> JsonTable | None:
     """The one that has times, or that is `wanted`. Raises ValueError if several could be meant."""
     tables = list(_tables(document, ()))
     names = listed([table.name for table in tables])
@@ -32,19 +32,19 @@ def find_table(document: Any, wanted: str | None) -> Found | None:
             raise ValueError(f"has no list {wanted!r}. Choose from {names}")
     tables = [table for table in tables if has_time(table.records[0])] or tables
     if tables and all(_is_under_a_ticker(table, tables) for table in tables):
-        records: list[Record] = [
+        records: list[JsonRecord] = [
             {**flat(record), "symbol": table.path[-1]}
             for table in tables
             for record in table.records
         ]
-        return Found(tables[0].path[:-1], records)
+        return JsonTable(tables[0].path[:-1], records)
     priced = [t for t in tables if t.path and role_of(t.path[-1].removesuffix("s")) == "price"]
     if len(tables := priced or tables) > 1:
         raise ValueError(f"holds several lists: {names}. Choose one with --sheet")
     return tables[0] if tables else None
 
 
-def flat(record: Record, prefix: str = "") -> dict[Any, Any]:
+def flat(record: JsonRecord, prefix: str = "") -> dict[Any, Any]:
     """The keys of an object within are joined to its own, as in `mid.c`."""
     if isinstance(record, list):
         return dict(enumerate(record))
@@ -59,28 +59,28 @@ def flat(record: Record, prefix: str = "") -> dict[Any, Any]:
     return cells
 
 
-def _is_under_a_ticker(table: Found, tables: list[Found]) -> bool:
+def _is_under_a_ticker(table: JsonTable, tables: list[JsonTable]) -> bool:
     is_beside = table.path[:-1] == tables[0].path[:-1]
     is_key = len(table.path) > (len(tables) == 1) and is_ticker(table.path[-1])
     return is_beside and is_key
 
 
-def _tables(value: Any, path: Keys) -> Iterator[Found]:
+def _tables(value: Any, path: Keys) -> Iterator[JsonTable]:
     if not value or not isinstance(value, dict | list) or len(path) > DEEPEST:
         return
     if isinstance(value, list):
-        if all(isinstance(each, dict | list) for each in value):
+        if all(isinstance(item, dict | list) for item in value):
             inner = list(_tables(value[0], path)) if len(value) == 1 else []
             inner = [t for t in inner if has_time(t.records[0]) or not has_time(value[0])]
-            yield from inner or [Found(path, value)]
+            yield from inner or [JsonTable(path, value)]
     elif records := _from_split(value) or _from_keyed(value) or _from_arrays(value):
-        yield Found(path, records)
+        yield JsonTable(path, records)
     else:
-        for key, each in value.items():
-            yield from _tables(each, (*path, key))
+        for key, item in value.items():
+            yield from _tables(item, (*path, key))
 
 
-def _from_split(value: dict[str, Any]) -> list[Record]:
+def _from_split(value: dict[str, Any]) -> list[JsonRecord]:
     """The headers, the rows and perhaps an index, each in a list of its own."""
     names, rows = value.get("columns", value.get("column_names")), value.get("data")
     if not (isinstance(names, list) and isinstance(rows, list)):
@@ -96,39 +96,39 @@ def _from_split(value: dict[str, Any]) -> list[Record]:
     return _indexed(list(zip(index or (), records, strict=True))) if is_indexed else list(records)
 
 
-def _from_keyed(value: dict[str, Any]) -> list[Record]:
+def _from_keyed(value: dict[str, Any]) -> list[JsonRecord]:
     """Rows or cells under their times or numbers, which may in turn be under their columns."""
     # Tickers can be numbers too, so keys that are times decide.
     is_timed = _is_time(next(iter(value)))
-    if not is_timed and all(isinstance(own, dict) and _is_index(own) for own in value.values()):
-        cells = [cell for own in value.values() for cell in own.values()]
+    if not is_timed and all(isinstance(item, dict) and _is_index(item) for item in value.values()):
+        cells = [cell for item in value.values() for cell in item.values()]
         if any(isinstance(cell, dict | list) for cell in cells):
             return []
-        keys = dict.fromkeys(key for own in value.values() for key in own)
-        return _indexed([(k, {name: own.get(k) for name, own in value.items()}) for k in keys])
-    if not _is_index(value) or any(isinstance(own, list) for own in value.values()):
+        keys = dict.fromkeys(key for item in value.values() for key in item)
+        return _indexed([(k, {name: item.get(k) for name, item in value.items()}) for k in keys])
+    if not _is_index(value) or any(isinstance(item, list) for item in value.values()):
         return []
     return _indexed([(k, v if isinstance(v, dict) else {"value": v}) for k, v in value.items()])
 
 
-def _from_arrays(value: dict[str, Any]) -> list[Record]:
+def _from_arrays(value: dict[str, Any]) -> list[JsonRecord]:
     """A list of times, and at any depth beside it, lists that are as long."""
-    timed = (own for own in value.values() if _is_array(own) and _is_time(own[0]))
+    timed = (array for array in value.values() if _is_array(array) and _is_time(array[0]))
     if not (count := max(map(len, timed), default=0)):
         return []
     columns: dict[str, list[Any]] = {}
-    for key, own in _arrays(value, 0):
-        if len(own) == count and columns.setdefault(key, own) is not own:
+    for key, array in _arrays(value, 0):
+        if len(array) == count and columns.setdefault(key, array) is not array:
             raise ValueError(f"has several lists named {key!r}. Give each series a file")
     rows = zip(*columns.values(), strict=True) if len(columns) > 1 else ()
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
 def _arrays(value: dict[str, Any], depth: int) -> Iterator[tuple[str, list[Any]]]:
-    for key, own in value.items():
-        inner = own[0] if isinstance(own, list) and len(own) == 1 else own
-        if _is_array(own):
-            yield key, own
+    for key, item in value.items():
+        inner = item[0] if isinstance(item, list) and len(item) == 1 else item
+        if _is_array(item):
+            yield key, item
         elif isinstance(inner, dict) and depth < DEEPEST:
             yield from _arrays(inner, depth + 1)
 
@@ -137,7 +137,7 @@ def _is_array(value: Any) -> bool:
     return isinstance(value, list) and len(value) > 1 and not isinstance(value[0], dict | list)
 
 
-def _indexed(rows: list[tuple[Any, dict[str, Any]]]) -> list[Record]:
+def _indexed(rows: list[tuple[Any, dict[str, Any]]]) -> list[JsonRecord]:
     """An index that only numbers the rows is left out."""
     if not rows or not (_is_time(rows[0][0]) or _is_time(rows[-1][0])):
         return [record for _, record in rows]
@@ -150,7 +150,7 @@ def _is_index(value: dict[str, Any]) -> bool:
     return all(key.isdecimal() or _is_time(key) for key in ends)
 
 
-def has_time(record: Record) -> bool:
+def has_time(record: JsonRecord) -> bool:
     return any(map(_is_time, flat(record).values()))
 
 

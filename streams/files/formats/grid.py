@@ -7,14 +7,14 @@ from typing import NamedTuple, Protocol
 import polars as pl
 
 from streams.errors import TailgaugeError
-from streams.files.cells.kinds import Kind, kind_of, usual_kind
+from streams.files.cells.kinds import CellKind, kind_of, usual_kind
 from streams.files.table import trim
 
 HEAD_ROWS = 600
 """The table must begin in about the first half of these."""
 JUDGED_COLUMNS = 200
 
-Row = tuple[int, list[str]]
+GridRow = tuple[int, list[str]]
 """Its line, and its cells."""
 
 
@@ -23,13 +23,13 @@ class NoTableError(TailgaugeError):
 
 
 class Grid(Protocol):
-    head: list[Row]
+    head: list[GridRow]
 
     def frames(self, first_line: int, width: int) -> Iterator[pl.DataFrame]:
         """Text columns named from 0, `line`, and `fields`, which counts those of too long a row."""
 
 
-def as_frame(rows: Sequence[Row], width: int) -> pl.DataFrame:
+def as_frame(rows: Sequence[GridRow], width: int) -> pl.DataFrame:
     columns = {
         str(i): pl.Series(
             [cells[i] if i < len(cells) else None for _, cells in rows], dtype=pl.String
@@ -43,19 +43,19 @@ def as_frame(rows: Sequence[Row], width: int) -> pl.DataFrame:
     )
 
 
-class Shape(NamedTuple):
+class RowShape(NamedTuple):
     """What a row of the body looks like."""
 
-    kinds: list[Kind]
+    kinds: list[CellKind]
     anchor: int
     """The column of times, or else the first of numbers."""
 
-    def figures(self, cells: Sequence[str | None]) -> Counter[Kind]:
+    def figures(self, cells: Sequence[str | None]) -> Counter[CellKind]:
         """The kinds of its cells in the other columns of numbers."""
         pairs = enumerate(zip(self.kinds, cells, strict=False))
         return Counter(kind_of(c) for i, (k, c) in pairs if k == "number" and i != self.anchor)
 
-    def anchor_of(self, cells: Sequence[str | None]) -> Kind:
+    def anchor_of(self, cells: Sequence[str | None]) -> CellKind:
         return kind_of(cells[self.anchor] if self.anchor < len(cells) else None)
 
     def fits(self, cells: Sequence[str | None]) -> bool:
@@ -66,7 +66,7 @@ class Shape(NamedTuple):
         return self.fits(cells) or self.figures(cells)["number"] > 0
 
 
-def shape_of(rows: list[Row], label: str) -> Shape:
+def shape_of(rows: list[GridRow], label: str) -> RowShape:
     sample = rows if len(rows) < 100 else rows[len(rows) // 3 : -5 : len(rows) // 60] + rows[-5:]
     judged = [[kind_of(cell) for cell in cells[:JUDGED_COLUMNS]] for _, cells in sample]
     solid = [
@@ -86,4 +86,4 @@ def shape_of(rows: list[Row], label: str) -> Shape:
     filled = [sum(i < len(row) and row[i] != "empty" for row in body) for i in range(width)]
     wanted = "moment" if "moment" in kinds else "number"
     candidates = [i for i, kind in enumerate(kinds) if kind == wanted]
-    return Shape(kinds, max(candidates, key=filled.__getitem__, default=0))
+    return RowShape(kinds, max(candidates, key=filled.__getitem__, default=0))

@@ -12,9 +12,9 @@ from pyarrow.parquet import ParquetFile
 from streams.errors import TailgaugeError
 from streams.files.formats.arrow import from_arrow
 from streams.files.formats.containers import FORMATS, File
-from streams.files.formats.typed import Typed
+from streams.files.formats.typed import TypedChunks
 from streams.files.schema.header_rows import name_columns
-from streams.files.table import Chunks, Head, check_width, trimmed
+from streams.files.table import Chunks, Header, check_width, trimmed
 
 BATCH_CELLS = 500_000
 FEWEST_BATCH_ROWS = 1000
@@ -23,17 +23,17 @@ _CODABLE = {"PLAIN", "PLAIN_DICTIONARY", "RLE_DICTIONARY", "RLE", "BIT_PACKED"}
 """Arrow cannot read text in the other encodings as a dictionary."""
 
 
-def read_parquet(file: File) -> tuple[list[Head], Chunks]:
+def read_parquet(file: File) -> tuple[list[Header], Chunks]:
     with _reading(file) as content:
         metadata = (table := ParquetFile(content)).metadata
         if metadata.num_rows > MOST_ROWS:
             raise ValueError(f"it has over {MOST_ROWS:,} rows")
         schema = table.schema_arrow
-        heads = name_columns(from_arrow(schema.empty_table()).columns)
-    check_width(file.label, len(heads))
+        headers = name_columns(from_arrow(schema.empty_table()).columns)
+    check_width(file.label, len(headers))
 
     def batches(positions: list[int], coded: int | None) -> Iterator[pl.DataFrame]:
-        size = max(BATCH_CELLS // len(heads), FEWEST_BATCH_ROWS)
+        size = max(BATCH_CELLS // len(headers), FEWEST_BATCH_ROWS)
         fields = [schema.field(i) for i in positions]
         with _reading(file) as content, ThreadPoolExecutor(1) as decoder:
             is_coded = coded is not None and _is_codable(schema.field(coded), metadata)
@@ -52,7 +52,7 @@ def read_parquet(file: File) -> tuple[list[Head], Chunks]:
                 yield from _rejoined(_with_codes(read, labels[0]), size)
         pyarrow.default_memory_pool().release_unused()
 
-    return heads, Typed(file.label, heads, batches)
+    return headers, TypedChunks(file.label, headers, batches)
 
 
 @contextmanager

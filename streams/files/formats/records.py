@@ -10,15 +10,15 @@ import polars as pl
 
 from streams.errors import TailgaugeError
 from streams.files.formats.containers import File
-from streams.files.formats.documents import Found, Record, find_table, flat, has_time
+from streams.files.formats.documents import JsonRecord, JsonTable, find_table, flat, has_time
 from streams.files.formats.text import blocks, open_text
 from streams.files.schema.header_rows import name_columns
-from streams.files.table import Chunks, Head, Skipped, Table, check_width, trimmed
+from streams.files.table import Chunks, Header, Skipped, Table, check_width, trimmed
 
 LARGEST_DOCUMENT = 2**28
 """In characters. JSON that is not a record a line is held in memory."""
 
-Batch = tuple[list[int], list[Record]]
+NumberedRecords = tuple[list[int], list[JsonRecord]]
 
 # Numbers are kept as they are written, since a nanosecond epoch does not fit a float.
 _decode_strictly = msgspec.json.Decoder(float_hook=str).decode
@@ -38,33 +38,33 @@ def is_json(start: str) -> bool:
 
 def read_records(
     file: File, encoding: str, start: str, wanted: str | None
-) -> tuple[list[Head], Chunks, str]:
+) -> tuple[list[Header], Chunks, str]:
     """With the form in words. The keys are those of the first block of lines."""
     whole = None if _is_by_line(start) else _document(file, encoding, wanted)
     unit = "record" if whole else "line"
 
-    def batches(skipped: Skipped) -> Iterator[Batch]:
+    def batches(skipped: Skipped) -> Iterator[NumberedRecords]:
         if whole is None:
             return _lines(file, encoding, skipped)
         return iter([(list(range(1, len(whole.records) + 1)), whole.records)])
 
-    records = [record for _, own in islice(batches(Skipped()), 1) for record in own]
+    records = [record for _, batch in islice(batches(Skipped()), 1) for record in batch]
     keys = list(dict.fromkeys(key for record in records for key in flat(record)))
     check_width(file.label, len(keys))
-    heads = name_columns([key if isinstance(key, str) else "" for key in keys])
+    headers = name_columns([key if isinstance(key, str) else "" for key in keys])
 
     def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
-        for lines, own in batches(skipped):
-            rows = [flat(record) for record in own]
+        for lines, batch in batches(skipped):
+            rows = [flat(record) for record in batch]
             cells = [
-                pl.Series(head.name, [_text(row.get(key)) for row in rows], dtype=pl.String)
-                for key, head in zip(keys, heads, strict=True)
-                if not columns or head.name in columns
+                pl.Series(header.name, [_text(row.get(key)) for row in rows], dtype=pl.String)
+                for key, header in zip(keys, headers, strict=True)
+                if not columns or header.name in columns
             ]
             if lines and cells:
                 yield Table(file.label, unit, trimmed(pl.DataFrame(cells)), pl.Series(lines))
 
-    return heads, chunks, f"JSON under {whole.name!r}" if whole and whole.path else "JSON"
+    return headers, chunks, f"JSON under {whole.name!r}" if whole and whole.path else "JSON"
 
 
 def _text(value: Any) -> str | None:
@@ -80,7 +80,7 @@ def _is_by_line(start: str) -> bool:
     return bool(rest.strip())
 
 
-def _document(file: File, encoding: str, wanted: str | None) -> Found:
+def _document(file: File, encoding: str, wanted: str | None) -> JsonTable:
     with open_text(file, encoding) as text:
         content = text.read(LARGEST_DOCUMENT + 1)
     try:
@@ -100,14 +100,14 @@ def _document(file: File, encoding: str, wanted: str | None) -> Found:
             f"{file.label} is JSON with no table in it, as a failed download leaves. It begins "
             f"{' '.join(content[:400].split())[:100]!r}. Give it a list of records."
         )
-    return found or Found((), [document])
+    return found or JsonTable((), [document])
 
 
-def _lines(file: File, encoding: str, skipped: Skipped) -> Iterator[Batch]:
+def _lines(file: File, encoding: str, skipped: Skipped) -> Iterator[NumberedRecords]:
     number = 0
     with open_text(file, encoding) as text:
         for block in blocks(text, file.label):
-            batch: Batch = [], []
+            batch: NumberedRecords = [], []
             for line in block.split("\n")[:-1]:
                 number += 1
                 if not line or line.isspace():
@@ -118,7 +118,7 @@ def _lines(file: File, encoding: str, skipped: Skipped) -> Iterator[Batch]:
             yield batch
 
 
-def _record(file: File, number: int, line: str) -> Record:
+def _record(file: File, number: int, line: str) -> JsonRecord:
     try:
         record = _decode(line)
         if not isinstance(record, dict | list):

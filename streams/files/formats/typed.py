@@ -4,15 +4,19 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import polars as pl
 
-from streams.files.table import Head, Skipped, Table
+from streams.files.table import Header, Skipped, Table
 
 Batches = Callable[[list[int], int | None], Iterable[pl.DataFrame]]
 """Gives the columns at these positions, trimmed. That at the last may be a Categorical."""
 
 
-class Typed:
-    def __init__(self, label: str, heads: list[Head], batches: Batches) -> None:
-        self._label, self._names, self._batches = label, [head.name for head in heads], batches
+class TypedChunks:
+    def __init__(self, label: str, headers: list[Header], batches: Batches) -> None:
+        self._label, self._names, self._batches = (
+            label,
+            [header.name for header in headers],
+            batches,
+        )
 
     def __call__(self, skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
         return self.coded(skipped, columns, None)

@@ -17,7 +17,7 @@ LARGEST_WORKBOOK = 2 * 2**30
 MOST_CELLS = 100_000_000
 
 
-class Cells:
+class MemoryGrid:
     """A grid that is all in memory. Its first row is line 1."""
 
     def __init__(self, cells: pl.DataFrame) -> None:
@@ -35,7 +35,7 @@ class Cells:
         )
 
 
-def read_workbook(file: File, wanted: str | None) -> Iterator[tuple[str, Cells]]:
+def read_workbook(file: File, wanted: str | None) -> Iterator[tuple[str, MemoryGrid]]:
     """Each sheet with its name, or the one that is `wanted`, by name or by number from 1."""
     import fastexcel
 
@@ -55,7 +55,7 @@ def read_workbook(file: File, wanted: str | None) -> Iterator[tuple[str, Cells]]
             texts = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
             numbers = book.load_sheet(name, header_row=None, skip_rows=0, dtypes="float")
             check_width(file.label, texts.width)
-            yield name, Cells(_exact(texts.to_polars(), numbers.to_polars()))
+            yield name, MemoryGrid(_exact(texts.to_polars(), numbers.to_polars()))
     except fastexcel.FastExcelError as error:
         cause = str(error).partition("\n")[0]
         raise TailgaugeError(f"{file.label} cannot be read: {cause}. Save it again.") from None

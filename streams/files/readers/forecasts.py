@@ -59,8 +59,8 @@ def read_forecasts(
         raise table.error("no row has both a return and a VaR. Check the columns.")
 
     converted, assumed, position_used = [], defaultdict(list), False
-    for (model,), own in _with_usual(rows).partition_by("model", as_dict=True).items():
-        result = convert(table, own, hints)
+    for (model,), model_rows in _with_usual(rows).partition_by("model", as_dict=True).items():
+        result = convert(table, model_rows, hints)
         converted.append(result.rows)
         assumed[result.assumption].append(model)
         position_used |= result.uses_position
@@ -68,8 +68,8 @@ def read_forecasts(
     found = tuple(rows["level"].unique().sort(descending=True))
 
     series, volatility = [], {}
-    for own in pl.concat(converted).sort("line").partition_by("symbol"):
-        one, sigma = _to_arrays(table, own, models, found)
+    for symbol_rows in pl.concat(converted).sort("line").partition_by("symbol"):
+        one, sigma = _to_arrays(table, symbol_rows, models, found)
         series.append(one)
         if layout.volatility:
             volatility[one.symbol] = sigma
@@ -109,8 +109,8 @@ def _times(sheet: Sheet, table: Table, layout: ForecastLayout, hints: ForecastHi
         table.cells.select(*keys, **{" ": pl.int_range(pl.len())}),
         early.to_numpy().copy(),
     )
-    for own in numbered.partition_by(keys) if keys else [numbered]:
-        rows = own[" "].to_numpy()
+    for group in numbered.partition_by(keys) if keys else [numbered]:
+        rows = group[" "].to_numpy()
         hour = RepeatedHour(newest_first=times[rows[0]] > times[rows[-1]])
         times[rows] = hour.resolve(times[rows], late.to_numpy()[rows])
     return pl.Series(times)

@@ -8,13 +8,13 @@ import polars as pl
 from streams.errors import TailgaugeError
 from streams.files.cells.numbers import evident_mark, read_numbers
 from streams.files.cells.times import read_times, settle_times
-from streams.files.hints import Spelling
+from streams.files.hints import FileHints
 from streams.files.schema.headers import find, listed, with_role
 from streams.files.table import Sheet, Table
 
-Measure = Literal["weights", "quantities", "values"]
+SizeKind = Literal["weights", "quantities", "values"]
 
-SIZES: dict[Measure, tuple[str, ...]] = {
+SIZES: dict[SizeKind, tuple[str, ...]] = {
     "weights": ("weight", "weights", "allocation", "gewicht", "gewichtung", "poids", "peso"),
     "quantities": (
         *("quantity", "quantities", "qty", "shares", "units", "contracts", "position"),
@@ -30,10 +30,10 @@ SIDES = {"long": 1.0, "buy": 1.0, "l": 1.0, "b": 1.0, "short": -1.0, "sell": -1.
 TOTALS = ("total", "totals", "sum", "summe", "gesamt", "totale")
 
 
-class Columns(NamedTuple):
+class PositionColumns(NamedTuple):
     symbol: str
     size: str
-    measure: Measure
+    measure: SizeKind
     book: str | None
     time: str | None
     capital: str | None
@@ -42,7 +42,7 @@ class Columns(NamedTuple):
     currency: str | None
 
 
-def choose_columns(sheet: Sheet, table: Table) -> Columns:
+def choose_columns(sheet: Sheet, table: Table) -> PositionColumns:
     names = sheet.names
     sizes = {measure: name for measure, words in SIZES.items() if (name := find(names, words))}
     symbols = with_role(names, "symbol") or with_role(names, "label")
@@ -63,15 +63,17 @@ def choose_columns(sheet: Sheet, table: Table) -> Columns:
         sides, None
     )
     currency = find(names, ("currency", "ccy"))
-    return Columns(symbols[0], size, measure, book, time, capital, multiplier, side, currency)
+    return PositionColumns(
+        symbols[0], size, measure, book, time, capital, multiplier, side, currency
+    )
 
 
-def without_total(table: Table, columns: Columns, mark: str) -> Table:
+def without_total(table: Table, columns: PositionColumns, mark: str) -> Table:
     """A last row that is named as a total, and is one, is no position."""
     if str(table.cells[columns.symbol][-1]).lower().rstrip(":") not in TOTALS:
         return table
     *sizes, total = _numbers(table, columns.size, mark).fill_null(0.0).to_list()
-    if min(abs(sum(own) - total) for own in (sizes, map(abs, sizes))) > 0.01 * abs(total):
+    if min(abs(sum(terms) - total) for terms in (sizes, map(abs, sizes))) > 0.01 * abs(total):
         return table
     return Table(table.label, table.unit, table.cells[:-1], table.lines[:-1])
 
@@ -82,7 +84,7 @@ def decimal_mark(sheet: Sheet, table: Table) -> str:
     return evident_mark(texts) or ("," if sheet.separator == ";" else ".")
 
 
-def read_rows(sheet: Sheet, table: Table, columns: Columns, mark: str) -> pl.DataFrame:
+def read_rows(sheet: Sheet, table: Table, columns: PositionColumns, mark: str) -> pl.DataFrame:
     size = _numbers(table, columns.size, mark)
     table.refuse(size.is_null(), table.cells[columns.size], "is no size. Give 0, or drop the row.")
     is_percent = _text(table, columns.size).str.contains("%") | ("%" in columns.size)
@@ -121,7 +123,7 @@ def _signed(table: Table, size: pl.Series, side: str, *, is_dated: bool) -> pl.S
 
 def _times(sheet: Sheet, table: Table, name: str) -> pl.Series:
     try:
-        return read_times(table, settle_times(sheet, [name], Spelling())).early
+        return read_times(table, settle_times(sheet, [name], FileHints())).early
     except TailgaugeError as error:  # A tape's flags do not apply to this file.
         cause = re.split(r"(?<=\.) (?=[^.]*--)", str(error))[0]
         raise TailgaugeError(f"{cause} Write the dates as 2024-06-10.") from None

@@ -12,9 +12,9 @@ from streams.core.ingest.ticks import check_symbol
 from streams.core.portfolio.positions import Positions, make_positions
 from streams.core.times import show_time
 from streams.errors import TailgaugeError
-from streams.files.hints import Spelling
+from streams.files.hints import FileHints
 from streams.files.readers.position_rows import (
-    Measure,
+    SizeKind,
     choose_columns,
     decimal_mark,
     read_rows,
@@ -36,14 +36,14 @@ def read_positions(files: Sequence[Path]) -> PositionFiles:
     read = PositionFiles({}, [], [])
     for file in files:
         _add_file(file, read)
-    for name, own in read.books.items():
-        if held := sorted({s for positions in own for s in positions.sizes} & set(read.books)):
+    for name, schedule in read.books.items():
+        if held := sorted({s for positions in schedule for s in positions.sizes} & set(read.books)):
             raise TailgaugeError(f"{name} holds the portfolio {held[0]}. List its symbols instead.")
     return read
 
 
 def _add_file(file: Path, read: PositionFiles) -> None:
-    sheet, whole, source, skipped = read_whole(file, Spelling())
+    sheet, whole, source, skipped = read_whole(file, FileHints())
     columns, mark = choose_columns(sheet, whole), decimal_mark(sheet, whole)
     for reason in ("holding no figures", "below the table"):
         if skip := skipped.get(reason):  # In a tape it would be a note. Here it may be a position.
@@ -54,11 +54,11 @@ def _add_file(file: Path, read: PositionFiles) -> None:
     table = without_total(whole, columns, mark)
     skipped.note("as a total", len(whole.lines) - len(table.lines), whole.lines[-1])
     rows, books = read_rows(sheet, table, columns, mark).sort("time"), defaultdict(list)
-    for (name, time), own in rows.partition_by("book", "time", as_dict=True).items():
+    for (name, time), book_rows in rows.partition_by("book", "time", as_dict=True).items():
         try:
             if name in read.books:
                 raise ValueError("it is in an earlier file too: rename one")
-            books[name].append(_positions(name, time, own, columns.measure))
+            books[name].append(_positions(name, time, book_rows, columns.measure))
         except ValueError as error:
             when = "" if time is None else f" at {show_time(time)}"
             raise sheet.error(f"{name}{when} cannot be used: {error}.") from None
@@ -75,12 +75,12 @@ def _add_file(file: Path, read: PositionFiles) -> None:
         *([f"not used: {listed(unused)}"] if unused else []),
         *([describe_skips(list(skipped.values()))] if skipped else []),
     ]
-    read.books.update((name, tuple(own)) for name, own in books.items())
+    read.books.update((name, tuple(schedule)) for name, schedule in books.items())
     read.readings.append(f"{sheet.name}: {'; '.join(notes)}.")
     read.sources.append(source)
 
 
-def _positions(name: str, time: int | None, rows: pl.DataFrame, measure: Measure) -> Positions:
+def _positions(name: str, time: int | None, rows: pl.DataFrame, measure: SizeKind) -> Positions:
     check_symbol(name)
     capital, *others = rows["capital"].drop_nulls().unique().to_list() or [None]
     if others:

@@ -8,17 +8,17 @@ from typing import Any
 import polars as pl
 
 from backtest.report.origin import Source
-from streams.files.formats.containers import Finder
-from streams.files.hints import Spelling
+from streams.files.formats.containers import FileFinder
+from streams.files.hints import FileHints
 from streams.files.readers.prices.reader import each_sheet
 from streams.files.table import Sheet, Skipped, Table
 
 
-def read_whole(given: Path | Any, hints: Spelling) -> tuple[Sheet, Table, Source, Skipped]:
+def read_whole(given: Path | Any, hints: FileHints) -> tuple[Sheet, Table, Source, Skipped]:
     """Its one table, in memory, and the rows around and within it that are not the table's."""
     found, skipped = list[tuple[Sheet, Table]](), Skipped()
     with ExitStack() as scratch:
-        finder = Finder(scratch)
+        finder = FileFinder(scratch)
         for _, sheet in each_sheet([given], finder, hints):
             if found:
                 raise sheet.error(

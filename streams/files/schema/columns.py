@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from streams.files.cells.kinds import CURRENCY_CODES, Kind
-from streams.files.cells.times import TimeSpelling
+from streams.files.cells.kinds import CURRENCY_CODES, CellKind
+from streams.files.cells.times import TimeFormat
 from streams.files.hints import Hints
 from streams.files.schema.headers import (
     PRICE_ROLES,
@@ -28,7 +28,7 @@ from streams.files.schema.tickers import (
     twins,
 )
 from streams.files.schema.values import (
-    Sample,
+    RowSample,
     find_bar,
     find_quote,
     find_trade,
@@ -36,7 +36,7 @@ from streams.files.schema.values import (
     is_tally,
     price_like,
 )
-from streams.files.table import Head, Sheet, is_unnamed
+from streams.files.table import Header, Sheet, is_unnamed
 
 JUDGED_FIGURES = 40
 """More columns of figures than this are a wide tape, and not the fields of one series."""
@@ -69,21 +69,23 @@ class Layout(NamedTuple):
         return (f"symbols from {self.symbol!r}, " if self.symbol else "") + f"{what} from {prices}"
 
 
-def choose_layout(sheet: Sheet, kinds: dict[str, Kind], time: TimeSpelling, hints: Hints) -> Layout:
-    return _Chooser(sheet, kinds, time, hints).layout()
+def choose_layout(
+    sheet: Sheet, kinds: dict[str, CellKind], time: TimeFormat, hints: Hints
+) -> Layout:
+    return _LayoutChooser(sheet, kinds, time, hints).layout()
 
 
-class _Chooser:
+class _LayoutChooser:
     def __init__(
-        self, sheet: Sheet, kinds: dict[str, Kind], time: TimeSpelling, hints: Hints
+        self, sheet: Sheet, kinds: dict[str, CellKind], time: TimeFormat, hints: Hints
     ) -> None:
         self._sheet, self._kinds, self._time, self._hints = sheet, kinds, time, hints
-        self._sample = Sample(sheet.first, time, hints)
+        self._sample = RowSample(sheet.first, time, hints)
         self._symbol = self._named_symbol()
         taken = (*time.names, self._symbol)
-        self._heads = [h for h in sheet.heads if h.name not in taken and not self._is_index(h)]
+        self._headers = [h for h in sheet.headers if h.name not in taken and not self._is_index(h)]
         # A column that begins with nothing may be a stock that was listed later.
-        self._figures = [h.name for h in self._heads if kinds[h.name] in ("number", "empty")]
+        self._figures = [h.name for h in self._headers if kinds[h.name] in ("number", "empty")]
 
     def layout(self) -> Layout:
         hints = self._hints
@@ -103,11 +105,11 @@ class _Chooser:
         if self._hints.price_column or layout.symbol or not self._sheet.is_headed or not unused:
             return layout
         rivals = twins(layout.prices[0], unused) if len(layout.prices) == 1 else []
-        is_one_thing = with_role(unused, "low") or any(head.ticker for head in self._heads)
+        is_one_thing = with_role(unused, "low") or any(header.ticker for header in self._headers)
         if not is_one_thing and len(unused) <= JUDGED_FIGURES:
             price, values = self._sample.values(layout.prices[0]), self._sample.values
             unknown = [name for name in unused if not role_of(name) and not split_headers([name])]
-            unknown += [head.name for head in split_headers(unused) if _is_price(head.field)]
+            unknown += [header.name for header in split_headers(unused) if _is_price(header.field)]
             rivals += [name for name in unknown if is_another_price(values(name), price)]
         if not rivals:
             return layout
@@ -123,14 +125,14 @@ class _Chooser:
             return self._sheet.column(given) if given and given != "none" else None
         return find_symbol(self._sheet, self._kinds)
 
-    def _is_index(self, head: Head) -> bool:
+    def _is_index(self, header: Header) -> bool:
         """The row numbers that pandas and R write, or a column that has nothing at all."""
-        cells = self._sheet.first.cells[head.name]
-        if not self._sheet.is_headed or not (is_unnamed(head.name) or head.name == "index"):
+        cells = self._sheet.first.cells[header.name]
+        if not self._sheet.is_headed or not (is_unnamed(header.name) or header.name == "index"):
             return False
         steps = cells.cast(pl.String, strict=False).cast(pl.Int64, strict=False)
         # In Parquet, pandas puts them last.
-        is_placed = head == self._sheet.heads[0] or "Parquet" in self._sheet.form
+        is_placed = header == self._sheet.headers[0] or "Parquet" in self._sheet.form
         return not cells.count() or (is_placed and not steps.null_count())
 
     def _given(self) -> Layout | None:
@@ -141,40 +143,43 @@ class _Chooser:
             raise self._sheet.error(
                 "--price-column takes a price, or a bid and an ask. Add --wide."
             )
-        ticker = self._sheet.heads[self._sheet.names.index(names[0])].ticker
+        ticker = self._sheet.headers[self._sheet.names.index(names[0])].ticker
         return Layout([Quote(tuple(names), ticker)], is_bars=_is_close(names[0]))
 
     def _by_ticker(self) -> Layout | None:
         """Several fields for each of several tickers, in two rows of headers or in one."""
-        heads = [head for head in self._heads if head.ticker]
-        if not heads and not self._symbol:
-            heads = self._flattened()
+        headers = [header for header in self._headers if header.ticker]
+        if not headers and not self._symbol:
+            headers = self._flattened()
         by_ticker: dict[str, dict[str, str]] = {}
-        for head in heads:
-            by_ticker.setdefault(head.ticker or "", {})[head.field] = head.name
+        for header in headers:
+            by_ticker.setdefault(header.ticker or "", {})[header.field] = header.name
         quotes = [
-            Quote(tuple(own[field] for field in fields), ticker)
-            for ticker, own in by_ticker.items()
-            if (fields := self._price_of(list(own), own) or self._last_resort(list(own), own))
+            Quote(tuple(columns[field] for field in fields), ticker)
+            for ticker, columns in by_ticker.items()
+            if (
+                fields := self._price_of(list(columns), columns)
+                or self._last_resort(list(columns), columns)
+            )
         ]
-        if heads and not quotes and all(len(own) == 1 for own in by_ticker.values()):
+        if headers and not quotes and all(len(columns) == 1 for columns in by_ticker.values()):
             return None
-        if len(quotes) < len(by_ticker) and any(head.ticker for head in self._heads):
+        if len(quotes) < len(by_ticker) and any(header.ticker for header in self._headers):
             raise self._no_price()
         return Layout(quotes, is_bars=True) if quotes else None
 
-    def _flattened(self) -> list[Head]:
+    def _flattened(self) -> list[Header]:
         """The headers, if most are a field and a ticker in one."""
         if chosen := self._price_of(self._figures) or self._last_resort(self._figures):
-            if heads := by_qualifier(chosen, self._figures):
-                return heads
+            if headers := by_qualifier(chosen, self._figures):
+                return headers
             if self._price_of(self._figures):
                 return []
-        heads = split_headers(self._figures)
+        headers = split_headers(self._figures)
         unknown = [name for name in self._figures if not role_of(name)]
         # `Oil Price` beside `Copper` is only a name.
-        is_plainly_wide = len(heads) < len(unknown) and all(_is_price(h.field) for h in heads)
-        return heads if 2 * len(heads) > len(self._figures) and not is_plainly_wide else []
+        is_plainly_wide = len(headers) < len(unknown) and all(_is_price(h.field) for h in headers)
+        return headers if 2 * len(headers) > len(self._figures) and not is_plainly_wide else []
 
     def _price_of(self, fields: Sequence[str], names: dict[str, str] | None = None) -> list[str]:
         """The best of these headers that has figures under it: a price, or a bid and an ask."""
@@ -205,7 +210,7 @@ class _Chooser:
         return [field for role in ("value", "return") for field in with_role(fields, role)][:1]
 
     def _by_header(self) -> Layout | None:
-        names = [head.name for head in self._heads if self._kinds[head.name] != "moment"]
+        names = [header.name for header in self._headers if self._kinds[header.name] != "moment"]
         known = [name for name in self._figures if role_of(name)]
         if not self._symbol and are_tickers(known, self._figures):
             return self._wide(self._figures)
@@ -213,8 +218,8 @@ class _Chooser:
             return None
         if self._is_among_names(chosen):
             return self._wide(self._figures)
-        field = self._sheet.heads[self._sheet.names.index(chosen[0])].field
-        if (count := Counter(unnumbered(head.field) for head in self._heads)[field]) > 1:
+        field = self._sheet.headers[self._sheet.names.index(chosen[0])].field
+        if (count := Counter(unnumbered(header.field) for header in self._headers)[field]) > 1:
             raise self._sheet.error(
                 f"{count} columns are headed {field!r}. Pass the number of one as --price-column."
             )
@@ -264,9 +269,13 @@ class _Chooser:
 
     def _are_fields(self, names: Sequence[str]) -> bool:
         """Whether each row names one ticker, so that the headers name something else."""
-        texts = [h.name for h in self._heads if self._kinds[h.name] == "text"]
+        texts = [h.name for h in self._headers if self._kinds[h.name] == "text"]
         words = [self._sample.words(name).drop_nulls().unique() for name in texts]
-        lone = [own[0] for own in words if len(own) == 1 and own[0] not in CURRENCY_CODES]
+        lone = [
+            distinct[0]
+            for distinct in words
+            if len(distinct) == 1 and distinct[0] not in CURRENCY_CODES
+        ]
         return any(len(w) > 1 and is_ticker(w) for w in lone) and not all(map(is_ticker, names))
 
     def _wide_without(self, names: Sequence[str], tallies: Sequence[str]) -> Layout:
@@ -283,22 +292,24 @@ class _Chooser:
         return self._unnamed_symbol(price) is not None
 
     def _wide(self, names: Sequence[str]) -> Layout:
-        heads = {head.name: head for head in self._sheet.heads}
+        headers = {header.name: header for header in self._sheet.headers}
         for name in names:
             if is_unnamed(name) and self._sheet.is_headed:
                 raise self._sheet.error(f"{name} has no header. Name its symbol.")
-            if name.endswith(")") and not heads[name].ticker and heads[name].field != name:
-                raise self._sheet.error(f"2 columns are headed {heads[name].field!r}. Rename one.")
+            if name.endswith(")") and not headers[name].ticker and headers[name].field != name:
+                raise self._sheet.error(
+                    f"2 columns are headed {headers[name].field!r}. Rename one."
+                )
         if not names:
             raise self._no_price()
         if list(names) == ["0"]:  # What pandas calls a series that has no name.
             return Layout([Quote(("0",))])
-        return Layout([Quote((name,), heads[name].ticker or name) for name in names])
+        return Layout([Quote((name,), headers[name].ticker or name) for name in names])
 
     def _unnamed_symbol(self, price: str) -> str | None:
         if self._hints.symbol_column is not None:
             return None
-        names = [head.name for head in self._heads]
+        names = [header.name for header in self._headers]
         return infer_symbol(self._sheet, self._kinds, names, self._sample, price)
 
     def _no_price(self) -> Exception:

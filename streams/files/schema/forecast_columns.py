@@ -64,9 +64,9 @@ def choose_forecast_layout(
         k: sheet.column(v) for k, v in given.items() if v not in (None, "none")
     }
     hints = replace(hints, **named)
-    for head in sheet.heads:
-        if head.field and head.name != head.field and not head.ticker:
-            raise sheet.error(f"2 columns are headed {head.field!r}. Rename one.")
+    for header in sheet.headers:
+        if header.field and header.name != header.field and not header.ticker:
+            raise sheet.error(f"2 columns are headed {header.field!r}. Rename one.")
     outcome, gives_losses = _outcome(table, hints)
     var = hints.var_column or _at_level(table, VARS, levels, "--var-column", needed=True)
     if var is None:

@@ -6,11 +6,11 @@ import polars as pl
 
 from streams.errors import TailgaugeError
 from streams.files.cells.kinds import kind_of
-from streams.files.formats.grid import JUDGED_COLUMNS, Grid, Row, Shape, shape_of
-from streams.files.hints import Spelling
-from streams.files.schema.header_rows import choose_headers, heads_of, label_of
+from streams.files.formats.grid import JUDGED_COLUMNS, Grid, GridRow, RowShape, shape_of
+from streams.files.hints import FileHints
+from streams.files.schema.header_rows import choose_headers, headers_of, label_of
 from streams.files.schema.headers import role_of
-from streams.files.table import Chunks, Head, Skipped, Table, trim, trimmed
+from streams.files.table import Chunks, Header, Skipped, Table, trim, trimmed
 
 MOST_HEADER_ROWS = 6
 MOST_NOTES_WITH_FIGURES = 20
@@ -18,16 +18,16 @@ MOST_NOTES = 2000
 HEADER_AGAIN = "repeating the header"
 
 
-def frame_table(grid: Grid, label: str, unit: str, hints: Spelling) -> tuple[list[Head], Chunks]:
+def frame_table(grid: Grid, label: str, unit: str, hints: FileHints) -> tuple[list[Header], Chunks]:
     rows = [(line, [trim(cell) for cell in cells]) for line, cells in grid.head]
     rows = [row for row in rows if any(row[1]) and row[0] <= (hints.last_line or row[0])]
     shape = shape_of([row for row in rows if row[0] > (hints.header_line or 0)], label)
-    above, headers, body = _divide(rows, shape, hints.header_line)
-    if not body or (hints.header_line and not headers):
+    above, header_rows, body = _divide(rows, shape, hints.header_line)
+    if not body or (hints.header_line and not header_rows):
         raise TailgaugeError(f"{label}: there is no table there. Correct --header-line.")
-    heads = heads_of([cells for _, cells in headers], shape, [cells for _, cells in body])
-    repeats = {tuple(filter(None, cells)) for _, cells in headers}
-    first_line = max((line + 1 for line, _ in (*above, *headers)), default=1)
+    headers = headers_of([cells for _, cells in header_rows], shape, [cells for _, cells in body])
+    repeats = {tuple(filter(None, cells)) for _, cells in header_rows}
+    first_line = max((line + 1 for line, _ in (*above, *header_rows)), default=1)
     # A header may take several lines.
     first_line = next(line for line, _ in grid.head if line >= first_line)
 
@@ -35,26 +35,26 @@ def frame_table(grid: Grid, label: str, unit: str, hints: Spelling) -> tuple[lis
         for line, cells in above:
             skipped.note("above the table", 1, line, " ".join(filter(None, cells)))
         skipped.title = " ".join(cell for _, cells in above for cell in cells)
-        frames = grid.frames(first_line, len(heads))
+        frames = grid.frames(first_line, len(headers))
         for frame in table_rows(frames, shape, repeats, skipped, hints.last_line):
             if frame["fields"].count():
                 line, fields = frame.drop_nulls("fields")["line", "fields"].row(0)
                 raise TailgaugeError(
                     f"{label}, {unit} {line}: there are {fields} fields, and the table has "
-                    f"{len(heads)}. Quote a number with a comma in it, or pass --separator."
+                    f"{len(headers)}. Quote a number with a comma in it, or pass --separator."
                 )
             chosen = {
-                str(i): h.name for i, h in enumerate(heads) if not columns or h.name in columns
+                str(i): h.name for i, h in enumerate(headers) if not columns or h.name in columns
             }
             cells_chosen = trimmed(frame.select(*chosen)).rename(chosen)
             yield Table(label, unit, cells_chosen, frame["line"])
 
-    return heads, chunks
+    return headers, chunks
 
 
 def _divide(
-    rows: list[Row], shape: Shape, header_line: int | None
-) -> tuple[list[Row], list[Row], list[Row]]:
+    rows: list[GridRow], shape: RowShape, header_line: int | None
+) -> tuple[list[GridRow], list[GridRow], list[GridRow]]:
     """The rows above the table, its headers, and the start of its body."""
     if header_line is not None:
         below = [row for row in rows if row[0] > header_line]
@@ -72,7 +72,7 @@ def _divide(
     # Rows with no prices, or with a fault, belong to the body too. Numbers can also be tickers.
     while start and shape.is_data(rows[start - 1][1]) and not is_header(start - 1):
         start -= 1
-    headers: list[Row] = []
+    header_rows: list[GridRow] = []
     others = len(shape.kinds) - shape.kinds.count("empty") - 1
     for row in reversed(rows[:start][-MOST_HEADER_ROWS:]):
         cells = row[1]
@@ -80,15 +80,15 @@ def _divide(
         is_known = any(map(role_of, cells[:JUDGED_COLUMNS]))
         # Under merged cells, or in a title, only some columns have a word.
         is_whole = len(cells) >= len(shape.kinds) - 1 and (
-            named > others / 2 or (named and headers)
+            named > others / 2 or (named and header_rows)
         )
         if len(cells) > 1 and (is_known or is_whole):
-            headers.insert(0, row)
-    headers = choose_headers(headers, shape)
-    return [row for row in rows[:start] if row not in headers], headers, rows[start:]
+            header_rows.insert(0, row)
+    header_rows = choose_headers(header_rows, shape)
+    return [row for row in rows[:start] if row not in header_rows], header_rows, rows[start:]
 
 
-def _is_titled(cells: Sequence[str], shape: Shape) -> bool:
+def _is_titled(cells: Sequence[str], shape: RowShape) -> bool:
     """Whether the column of times has a header in this row, rather than a spoilt time."""
     if shape.anchor_of(cells) == "empty":
         return shape.anchor == 0 and all(c.isalnum() or c[:1].isalpha() for c in cells[1:] if c)
@@ -97,8 +97,8 @@ def _is_titled(cells: Sequence[str], shape: Shape) -> bool:
 
 def table_rows(
     frames: Iterator[pl.DataFrame],
-    shape: Shape,
-    headers: set[tuple[str, ...]],
+    shape: RowShape,
+    header_rows: set[tuple[str, ...]],
     skipped: Skipped,
     last_line: int | None,
 ) -> Iterator[pl.DataFrame]:
@@ -109,7 +109,7 @@ def table_rows(
             past = frame.filter(pl.col("line") > last_line)
             skipped.note("past --last-line", past.height, last_line + 1)
             frame = frame.head(frame.height - past.height)
-        frame = _without_asides(frame, shape, headers, skipped)
+        frame = _without_asides(frame, shape, header_rows, skipped)
         frame = frame if held is None else pl.concat([held, frame])
         # What ends this chunk is a note only if the table does not go on.
         end = frame.height - _count_notes(frame, shape)
@@ -120,13 +120,13 @@ def table_rows(
         skipped.note("below the table", 1, line, " ".join(filter(None, cells)))
 
 
-def _rows(frame: pl.DataFrame) -> Iterator[Row]:
+def _rows(frame: pl.DataFrame) -> Iterator[GridRow]:
     for *cells, line, _ in frame.iter_rows():
         yield line, [trim(cell) for cell in cells]
 
 
 def _without_asides(
-    frame: pl.DataFrame, shape: Shape, headers: set[tuple[str, ...]], skipped: Skipped
+    frame: pl.DataFrame, shape: RowShape, header_rows: set[tuple[str, ...]], skipped: Skipped
 ) -> pl.DataFrame:
     """Empty rows, comments, and the header again, as where files were joined."""
     anchor = pl.col(str(min(shape.anchor, frame.width - 3)))
@@ -140,7 +140,7 @@ def _without_asides(
     skipped.note("empty", len(dropped), dropped[0] if dropped else 0)
     odd = odd.filter(~is_empty.to_series()).with_columns(is_comment.alias("fields"))
     for (line, row), comment in zip(_rows(odd.head(MOST_NOTES)), odd["fields"], strict=False):
-        if tuple(filter(None, row)) in headers:
+        if tuple(filter(None, row)) in header_rows:
             reason = HEADER_AGAIN
         elif comment or not (shape.is_data(row) or "number" in map(kind_of, row[:JUDGED_COLUMNS])):
             reason = "holding no figures" if not comment else "commented out"
@@ -151,7 +151,7 @@ def _without_asides(
     return frame.filter(~pl.col("line").is_in(dropped))
 
 
-def _count_notes(frame: pl.DataFrame, shape: Shape) -> int:
+def _count_notes(frame: pl.DataFrame, shape: RowShape) -> int:
     """Rows at the end that have words where the table has times or numbers."""
     count = with_figures = 0
     for _, cells in _rows(frame.tail(MOST_NOTES).reverse()):

@@ -3,15 +3,15 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from streams.files.formats.grid import JUDGED_COLUMNS, Row, Shape
+from streams.files.formats.grid import JUDGED_COLUMNS, GridRow, RowShape
 from streams.files.schema.headers import role_of
-from streams.files.table import Head, unnamed
+from streams.files.table import Header, unnamed
 
 
-def choose_headers(candidates: list[Row], shape: Shape) -> list[Row]:
+def choose_headers(candidates: list[GridRow], shape: RowShape) -> list[GridRow]:
     """The row that names the fields, then any of tickers, then any that names only the time."""
 
-    def merit(row: Row) -> tuple[object, ...]:
+    def merit(row: GridRow) -> tuple[object, ...]:
         others = [cell for i, cell in enumerate(row[1]) if cell and i != shape.anchor]
         columns = sum(kind != "empty" for kind in shape.kinds) - 1
         known = sum(role_of(cell) is not None for cell in others)
@@ -49,7 +49,7 @@ def choose_headers(candidates: list[Row], shape: Shape) -> list[Row]:
     return [best, *tickers[-1:], *(row for row in timed[-1:] if sum(map(bool, row[1])) == 1)]
 
 
-def _without_title(candidates: list[Row], shape: Shape) -> list[Row]:
+def _without_title(candidates: list[GridRow], shape: RowShape) -> list[GridRow]:
     """Above a row that names every column, those like `Level: Net` or past a gap are a title."""
     line, cells = last = candidates[-1]
     if label_of(last, shape) != "time" or sum(map(bool, cells)) < len(shape.kinds):
@@ -63,7 +63,7 @@ def _without_title(candidates: list[Row], shape: Shape) -> list[Row]:
     ]
 
 
-def label_of(row: Row, shape: Shape) -> str | None:
+def label_of(row: GridRow, shape: RowShape) -> str | None:
     return role_of(row[1][shape.anchor]) if shape.anchor < len(row[1]) else None
 
 
@@ -82,12 +82,14 @@ def _tells_apart(fields: list[str], tickers: list[str], anchor: int) -> bool:
     return len(set(pairs)) == len(pairs) > len({field for field, _ in pairs})
 
 
-def heads_of(headers: list[list[str]], shape: Shape, body: list[list[str]]) -> list[Head]:
+def headers_of(
+    header_rows: list[list[str]], shape: RowShape, body: list[list[str]]
+) -> list[Header]:
     width = Counter(_used(cells) for cells in body if shape.fits(cells)).most_common(1)[0][0]
-    if not headers:
+    if not header_rows:
         width = max(_used(cells) for cells in body if shape.fits(cells))
-        return [Head(unnamed(i), "") for i in range(width)]
-    fields, *others = headers
+        return [Header(unnamed(i), "") for i in range(width)]
+    fields, *others = header_rows
     # R leaves out the header of its row names.
     is_short = len(fields) == width - 1 and role_of(fields[0]) != "time"
     if is_short or (len(fields) == width - 1 and shape.anchor == 1):
@@ -102,23 +104,23 @@ def heads_of(headers: list[list[str]], shape: Shape, body: list[list[str]]) -> l
             for cells in (fields, tickers)
         )
     if others and shape.anchor < width:
-        stacked = [cells[shape.anchor] for cells in headers if shape.anchor < len(cells)]
+        stacked = [cells[shape.anchor] for cells in header_rows if shape.anchor < len(cells)]
         fields[shape.anchor] = next((cell for cell in stacked if role_of(cell) == "time"), "")
     return name_columns(fields, tickers, shape.anchor)
 
 
 def name_columns(
     fields: Sequence[str], tickers: Sequence[str] | None = None, anchor: int = -1
-) -> list[Head]:
-    heads, taken = [], set()
+) -> list[Header]:
+    headers, taken = [], set()
     for i, text in enumerate(fields):
         field = " ".join(text.split())
         field = "" if field.startswith(("Unnamed: ", "__index_level_")) else field
         ticker = tickers[i] if tickers and i != anchor and tickers[i] else None
         name = f"{field} {ticker}".strip() if ticker else field or unnamed(i)
-        heads.append(Head(f"{name} ({unnamed(i)})" if name in taken else name, field, ticker))
+        headers.append(Header(f"{name} ({unnamed(i)})" if name in taken else name, field, ticker))
         taken.add(name)
-    return heads
+    return headers
 
 
 def _used(cells: Sequence[str]) -> int:

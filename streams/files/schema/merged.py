@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from streams.files.cells.kinds import Kind
+from streams.files.cells.kinds import CellKind
 from streams.files.schema.headers import role_of
 from streams.files.table import Sheet, Skipped, Table
 
@@ -11,7 +11,7 @@ LEAST_BLANK = 0.4
 """A few blanks are faults, and filling them would give a row to the wrong series."""
 
 
-def fill_merged(sheet: Sheet, kinds: dict[str, Kind]) -> Sheet:
+def fill_merged(sheet: Sheet, kinds: dict[str, CellKind]) -> Sheet:
     """The same sheet, unless its first column heads groups of rows that the second tells apart."""
     if len(sheet.names) < 3:
         return sheet

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import polars as pl
 
 from streams.core.times import DAY
-from streams.files.cells.kinds import Kind
+from streams.files.cells.kinds import CellKind
 from streams.files.schema.headers import role_of, with_role
-from streams.files.schema.values import FEWEST_ROWS, Sample, parts_series
+from streams.files.schema.values import FEWEST_ROWS, RowSample, parts_series
 from streams.files.table import Sheet
 
 _NOT_SYMBOLS = r"(?i)^(true|false|buy|sell|bid|ask|b|s|a|y|n|t|f)$"
 
 
-def find_symbol(sheet: Sheet, kinds: dict[str, Kind]) -> str | None:
+def find_symbol(sheet: Sheet, kinds: dict[str, CellKind]) -> str | None:
     """The column that is headed as one. Over numbers, `s` is a size or a standard deviation."""
     names = [name for name in with_role(sheet.names, "symbol") if sheet.first.cells[name].count()]
     names = [name for name in names if _can_name(sheet.first.cells[name], kinds[name])]
@@ -21,7 +21,7 @@ def find_symbol(sheet: Sheet, kinds: dict[str, Kind]) -> str | None:
 
 
 def infer_symbol(
-    sheet: Sheet, kinds: dict[str, Kind], names: Sequence[str], sample: Sample, price: str
+    sheet: Sheet, kinds: dict[str, CellKind], names: Sequence[str], sample: RowSample, price: str
 ) -> str | None:
     """Of these columns, one that is headed as a name or an id, or that parts the prices."""
     labels = [*with_role(names, "label"), *with_role(names, "identifier")]
@@ -51,7 +51,7 @@ def infer_symbol(
     return None
 
 
-def _can_name(cells: pl.Series, kind: Kind) -> bool:
+def _can_name(cells: pl.Series, kind: CellKind) -> bool:
     """Dates cannot, and over fractions a header like SYM is itself a ticker."""
     text = cells.drop_nulls().head(1000).cast(pl.String, strict=False)
     return kind != "moment" and not (kind == "number" and text.str.contains(r"[.,]0*[1-9]").any())

@@ -14,7 +14,7 @@ from streams.files.schema.headers import (
     split_header,
     with_role,
 )
-from streams.files.table import Head
+from streams.files.table import Header
 
 _ALSO_TICKERS = (
     *("LOW", "OPEN", "HIGH", "MID", "LAST", "BID", "ASK"),
@@ -39,10 +39,10 @@ def is_also_a_name(header: str) -> bool:
     return role_of(header) == "value" or header.lower() in ("mid", "px")
 
 
-def split_headers(names: Sequence[str]) -> list[Head]:
+def split_headers(names: Sequence[str]) -> list[Header]:
     """Those that are a field and a ticker in one."""
     pairs = {name: None if role_of(name) else split_header(name) for name in names}
-    return [Head(name, *pair) for name, pair in pairs.items() if pair]
+    return [Header(name, *pair) for name, pair in pairs.items() if pair]
 
 
 def twins(price: str, names: Sequence[str]) -> list[str]:
@@ -50,7 +50,7 @@ def twins(price: str, names: Sequence[str]) -> list[str]:
     return [name for name in names if role_of(name) and meaning(name) == meaning(price)]
 
 
-def by_qualifier(chosen: Sequence[str], names: Sequence[str]) -> list[Head]:
+def by_qualifier(chosen: Sequence[str], names: Sequence[str]) -> list[Header]:
     """A ticker for each, where only that tells `Close (AAPL)` from `Close (MSFT)`."""
     alike = twins(chosen[0], names)
     tickers = [qualifier(name) for name in alike]
@@ -67,4 +67,4 @@ def by_qualifier(chosen: Sequence[str], names: Sequence[str]) -> list[Head]:
         return []  # One bar, in two currencies.
     fields = [name for one in chosen for name in twins(one, names)]
     is_whole = are_units and len(chosen) == 1
-    return [Head(name, name, name if is_whole else qualifier(name)) for name in fields]
+    return [Header(name, name, name if is_whole else qualifier(name)) for name in fields]

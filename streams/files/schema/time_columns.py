@@ -7,9 +7,9 @@ import polars as pl
 
 from streams.files.cells.dates import days_of
 from streams.files.cells.epochs import NANOSECONDS, unit_of
-from streams.files.cells.kinds import Kind, kind_of, usual_kind
+from streams.files.cells.kinds import CellKind, kind_of, usual_kind
 from streams.files.cells.times import are_milliclocks
-from streams.files.hints import Spelling
+from streams.files.hints import FileHints
 from streams.files.schema.headers import listed, role_of, with_role
 from streams.files.table import Sheet
 
@@ -18,12 +18,12 @@ EARLIEST_UNNAMED_EPOCH = 631_152_000
 """1990. With no header to go by, a smaller number is more likely a volume or an id."""
 
 
-def column_kinds(sheet: Sheet) -> dict[str, Kind]:
-    kinds: dict[str, Kind] = {}
+def column_kinds(sheet: Sheet) -> dict[str, CellKind]:
+    kinds: dict[str, CellKind] = {}
     for column in sheet.first.cells:
         if column.dtype.is_numeric() or column.dtype.is_temporal():
-            moment: Kind = "clock" if column.dtype == pl.Time else "moment"
-            kind: Kind = "number" if column.dtype.is_numeric() else moment
+            moment: CellKind = "clock" if column.dtype == pl.Time else "moment"
+            kind: CellKind = "number" if column.dtype.is_numeric() else moment
             kinds[column.name] = kind if column.count() else "empty"
         else:
             cells = column.cast(pl.String, strict=False).drop_nulls()
@@ -32,7 +32,7 @@ def column_kinds(sheet: Sheet) -> dict[str, Kind]:
     return kinds
 
 
-def find_time(sheet: Sheet, kinds: dict[str, Kind], hints: Spelling) -> list[str]:
+def find_time(sheet: Sheet, kinds: dict[str, CellKind], hints: FileHints) -> list[str]:
     """One column; a date and a time of day; a year, a month and a day; or none."""
     if hints.time_column:
         if len(names := sheet.columns(hints.time_column)) > 3:
@@ -55,8 +55,8 @@ def find_time(sheet: Sheet, kinds: dict[str, Kind], hints: Spelling) -> list[str
     # Not a column that gives only the day of the download, or of the ticks.
     distinct = {name: cells[name].n_unique() for name in found}
     chosen = next(name for name in found if 2 * distinct[name] > max(distinct.values()))
-    field = sheet.heads[sheet.names.index(chosen)].field
-    if field and [head.field for head in sheet.heads].count(field) > 1:
+    field = sheet.headers[sheet.names.index(chosen)].field
+    if field and [header.field for header in sheet.headers].count(field) > 1:
         raise sheet.error(
             f"several columns are headed {field!r}, as if tables stood side by side. Save each "
             "on its own, or pass the number of one as --time-column."
@@ -64,7 +64,7 @@ def find_time(sheet: Sheet, kinds: dict[str, Kind], hints: Spelling) -> list[str
     return [chosen, *_time_of_day(sheet, kinds, chosen)]
 
 
-def require_time(sheet: Sheet, kinds: dict[str, Kind], hints: Spelling) -> list[str]:
+def require_time(sheet: Sheet, kinds: dict[str, CellKind], hints: FileHints) -> list[str]:
     if names := find_time(sheet, kinds, hints):
         return names
     if sum(kind_of(name) == "moment" for name in sheet.names[:10]) > 2:
@@ -72,7 +72,7 @@ def require_time(sheet: Sheet, kinds: dict[str, Kind], hints: Spelling) -> list[
     raise sheet.error(f"none of {listed(sheet.names)} is plainly the time. Pass --time-column.")
 
 
-def _time_of_day(sheet: Sheet, kinds: dict[str, Kind], date: str) -> list[str]:
+def _time_of_day(sheet: Sheet, kinds: dict[str, CellKind], date: str) -> list[str]:
     dates = sheet.first.cells[date].head(1000).cast(pl.String)
     if dates.str.contains(r":[0-5]\d|\d{9}").any() and not dates.str.contains(" 00:00:00").all():
         return []
@@ -119,7 +119,7 @@ def _are_months(text: pl.Series) -> bool:
     return text.n_unique() > 12 and is_month.all()
 
 
-def _unnamed_counts(sheet: Sheet, kinds: dict[str, Kind]) -> list[str]:
+def _unnamed_counts(sheet: Sheet, kinds: dict[str, CellKind]) -> list[str]:
     """Dates like 20240610, else the epochs of the finest unit, which ids are too small to be."""
     dates, epochs = [], {}
     for name in (name for name, kind in kinds.items() if kind == "number"):

@@ -9,11 +9,11 @@ import polars as pl
 
 from forecasters.protocol import Floats
 from streams.files.cells.numbers import evident_mark, to_numbers
-from streams.files.cells.times import TimeSpelling, read_times
-from streams.files.hints import DECIMALS, Spelling
+from streams.files.cells.times import TimeFormat, read_times
+from streams.files.hints import DECIMALS, FileHints
 from streams.files.table import Table
 
-Columns = Mapping[str, Floats]
+ColumnValues = Mapping[str, Floats]
 """Each in time order, with NaN where a value is missing."""
 
 NEARLY_ALL = 0.95
@@ -24,10 +24,10 @@ ROUGHEST_PRICE = 0.15
 SAMPLE_ROWS = 20_000
 
 
-class Sample:
+class RowSample:
     """The earliest rows of the first chunk, in time order."""
 
-    def __init__(self, table: Table, time: TimeSpelling, hints: Spelling) -> None:
+    def __init__(self, table: Table, time: TimeFormat, hints: FileHints) -> None:
         self._table, self._time = table, time
         self._mark = DECIMALS.get(hints.decimal or "")
 
@@ -54,7 +54,7 @@ class Sample:
         return to_numbers(cells, self._mark or evident_mark([cells]) or ".").to_numpy()
 
 
-def find_bar(columns: Columns, *, needs_proof: bool) -> tuple[str, str, str] | None:
+def find_bar(columns: ColumnValues, *, needs_proof: bool) -> tuple[str, str, str] | None:
     """The low, high and close among four neighbours. An open follows on from the close before.
 
     Four stocks can also keep their order for years, so under headers that must be seen.
@@ -82,7 +82,7 @@ def find_bar(columns: Columns, *, needs_proof: bool) -> tuple[str, str, str] | N
     return None
 
 
-def price_like(columns: Columns) -> list[str]:
+def price_like(columns: ColumnValues) -> list[str]:
     """Those that are positive and move smoothly, and are no running number or flag."""
     found = []
     for name, column in columns.items():
@@ -99,7 +99,7 @@ def price_like(columns: Columns) -> list[str]:
     return moving or found
 
 
-def find_quote(columns: Columns, names: Sequence[str]) -> list[str] | None:
+def find_quote(columns: ColumnValues, names: Sequence[str]) -> list[str] | None:
     """A bid and an ask, if these are two, close together, and one never above the other."""
     if len(names) != 2:
         return None
@@ -112,7 +112,7 @@ def find_quote(columns: Columns, names: Sequence[str]) -> list[str] | None:
     return None
 
 
-def find_trade(columns: Columns, names: Sequence[str]) -> str | None:
+def find_trade(columns: ColumnValues, names: Sequence[str]) -> str | None:
     """Of three columns, the one that lies between the other two, which are a quote."""
     if len(names) != 3:
         return None
@@ -139,12 +139,14 @@ def is_another_price(column: Floats, price: Floats) -> bool:
     both = (column > 0) & (price > 0)
     if both.sum() < FEWEST_ROWS or not price_like({"": column}):
         return False
-    own, theirs = np.diff(np.log(column[both])), np.diff(np.log(price[both]))
-    if (own == 0).mean() > 0.5 or not (own[1:].std() and own[:-1].std() and theirs.std()):
+    returns, price_returns = np.diff(np.log(column[both])), np.diff(np.log(price[both]))
+    if (returns == 0).mean() > 0.5 or not (
+        returns[1:].std() and returns[:-1].std() and price_returns.std()
+    ):
         return False
     is_near = np.median(np.abs(column[both] / price[both] - 1.0)) < 0.02
-    is_walk = abs(np.corrcoef(own[1:], own[:-1])[0, 1]) < 0.4
-    return bool(is_walk and not is_near and np.corrcoef(own, theirs)[0, 1] < NEARLY_ALL)
+    is_walk = abs(np.corrcoef(returns[1:], returns[:-1])[0, 1]) < 0.4
+    return bool(is_walk and not is_near and np.corrcoef(returns, price_returns)[0, 1] < NEARLY_ALL)
 
 
 def parts_series(labels: pl.Series, prices: Floats) -> bool:

@@ -83,7 +83,7 @@ def test_unknown_fields_of_one_ticker_are_not_symbols(read):
 
 
 def test_an_unknown_price_is_judged_within_one_symbol(read):
-    one, other = (table("", name, 1.23, own, VOLUMES) for name, own in (("A", A), ("B", B)))
+    one, other = (table("", name, 1.23, prices, VOLUMES) for name, prices in (("A", A), ("B", B)))
     lines = sorted((one + other).split())
     assert prices_of(read("\n".join(["date,ticker,aa,bb,cc", *lines]))) == {"A": A, "B": B}
 

@@ -66,9 +66,9 @@ def make_rows(pick, times, prices, write_time):
         order = [i for i in order if i != 1 or len(prices) > 1]
         header = [(date, symbol, close, volume)[i] for i in order]
         cells = [
-            (write_time(time), name, cell(own[i]), str(pick.randint(0, 9999)))
+            (write_time(time), name, cell(symbol_prices[i]), str(pick.randint(0, 9999)))
             for i, time in enumerate(times)
-            for name, own in prices.items()
+            for name, symbol_prices in prices.items()
         ]
         missing = pick.choice(["", "null", "N/A", "#N/A", "."])
         cells.append((write_time(times[-1] + timedelta(days=1)), next(iter(prices)), missing, "0"))
@@ -104,7 +104,7 @@ def check(read, seed):
     found = {
         name: [part.tolist() for part in series.whole()] for name, series in tape.series.items()
     }
-    assert found == {name: [stamps, own] for name, own in prices.items()}
+    assert found == {name: [stamps, symbol_prices] for name, symbol_prices in prices.items()}
 
 
 @pytest.mark.parametrize("seed", range(120))

@@ -58,8 +58,8 @@ def outcome(path, **hints):
         return str(error)
     blocks = [
         (symbol, time.tolist(), price.tolist())
-        for symbol, own in tape.series.items()
-        for time, price in own.blocks()
+        for symbol, series in tape.series.items()
+        for time, price in series.blocks()
     ]
     return blocks, tape.summaries, tape.files, tape.cautions, tape.sha256
 

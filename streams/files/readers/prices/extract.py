@@ -12,7 +12,7 @@ from streams.core.config import ReturnKind
 from streams.core.ingest.ticks import check_symbol
 from streams.core.times import DAY, MINUTE
 from streams.files.cells.clock_changes import RepeatedHour
-from streams.files.cells.kinds import Kind
+from streams.files.cells.kinds import CellKind
 from streams.files.cells.numbers import MARK_NAMES, read_numbers, settle_mark, to_numbers
 from streams.files.cells.times import read_times, settle_times
 from streams.files.formats.text import CODE_PAGES
@@ -25,7 +25,7 @@ from streams.files.reading import FileReading
 from streams.files.schema.columns import Layout, Quote, choose_layout
 from streams.files.schema.headers import find, listed, with_role
 from streams.files.schema.time_columns import require_time
-from streams.files.series import Prices, Run, Spool
+from streams.files.series import Prices, Segment, Spool
 from streams.files.table import Sheet, Skipped, Table
 
 MOST_SYMBOLS = 200_000
@@ -38,7 +38,7 @@ MOST_OUTSIDE = 0.25
 class Piece:
     """One symbol's rows in one table."""
 
-    runs: list[Run] = field(default_factory=list)
+    segments: list[Segment] = field(default_factory=list)
     opening: int | None = None
     closing: int = 0
     hour: RepeatedHour | None = None
@@ -46,7 +46,12 @@ class Piece:
 
 class Extraction:
     def __init__(
-        self, sheet: Sheet, kinds: dict[str, Kind], hints: Hints, usual: ReturnKind, spool: Spool
+        self,
+        sheet: Sheet,
+        kinds: dict[str, CellKind],
+        hints: Hints,
+        usual: ReturnKind,
+        spool: Spool,
     ) -> None:
         self._sheet, self._hints, self._spool = sheet, hints, spool
         self._time = settle_times(sheet, require_time(sheet, kinds, hints), hints)
@@ -59,7 +64,7 @@ class Extraction:
         self.returns = (
             None if self._is_signed else settle_returns(sheet, prices, self._mark, hints, usual)
         )
-        self._books: dict[Quote, LastQuotes] = defaultdict(LastQuotes)
+        self._last_quotes: dict[Quote, LastQuotes] = defaultdict(LastQuotes)
         self._filler = self._filler_columns() if hints.skip_flat else []
         self.pieces: dict[str | None, Piece] = {}
         """None is a lone series, which has no name in the table."""
@@ -78,12 +83,12 @@ class Extraction:
         columns = f"time from {self._time.describe()}, {layout.describe(what)}"
         if self._mark != "." and not sheet.first.cells[layout.prices[0]].dtype.is_numeric():
             columns += f" (decimal {MARK_NAMES[self._mark]})"
-        if carried := sum(book.carried for book in self._books.values()):
+        if carried := sum(quotes.carried for quotes in self._last_quotes.values()):
             columns += f" (in {carried:,} rows with one side, the other is carried forward)"
         if not self.pieces:
             raise sheet.error(f"there are no prices ({columns}). Pass --price-column.")
-        newest_first = [self._turn(piece) for piece in self.pieces.values()]
-        runs = [run for piece in self.pieces.values() for run in piece.runs]
+        newest_first = [self._put_oldest_first(piece) for piece in self.pieces.values()]
+        segments = [segment for piece in self.pieces.values() for segment in piece.segments]
         return FileReading(
             name=sheet.name,
             form=sheet.form,
@@ -95,8 +100,8 @@ class Extraction:
             values=what,
             rows=self._rows,
             count=self._count,
-            first=min(run.first for run in runs),
-            last=max(run.last for run in runs),
+            first=min(segment.first for segment in segments),
+            last=max(segment.last for segment in segments),
             spacing=self._spacing(),
             is_spacing_sure=self._sampled - len(self._samples) >= 10,
             newest_first=any(newest_first),
@@ -146,7 +151,7 @@ class Extraction:
         price, *ask = (read_numbers(table, name, self._mark, complaint) for name in quote.names)
         if ask:
             symbols = table.cells[self._layout.symbol] if self._layout.symbol else None
-            return self._books[quote].mid(times, symbols, price, ask[0])
+            return self._last_quotes[quote].mid(times, symbols, price, ask[0])
         if self._is_signed:
             self._signed += int((price < 0).sum())
             price = price.abs()
@@ -170,7 +175,7 @@ class Extraction:
         if late is not None and piece.hour:
             times = piece.hour.resolve(times, late)
         piece.closing = int(times[-1])
-        piece.runs.append(self._spool.keep(Prices(times, prices)))
+        piece.segments.append(self._spool.keep(Prices(times, prices)))
         self._count += len(times)
         if self._sampled < SPACING_ROWS:
             self._samples.append(np.sort(times[: SPACING_ROWS // 3]))
@@ -186,12 +191,12 @@ class Extraction:
         except ValueError as error:
             raise self._sheet.error(f"{error}. Rename it.") from None
 
-    def _turn(self, piece: Piece) -> bool:
+    def _put_oldest_first(self, piece: Piece) -> bool:
         """The order matters only among prices of one time, of which the last is the close."""
         given = self._hints.newest_first
         newest_first = (piece.opening or 0) > piece.closing if given is None else given
         if newest_first:
-            piece.runs = [run.reversed() for run in reversed(piece.runs)]
+            piece.segments = [segment.reversed() for segment in reversed(piece.segments)]
         return newest_first
 
     def _spacing(self) -> int | None:

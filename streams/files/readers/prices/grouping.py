@@ -10,15 +10,17 @@ from numpy.typing import NDArray
 from forecasters.compiled import kernel
 from forecasters.protocol import Ints
 
-Columns = list[NDArray[Any]]
+ColumnArrays = list[NDArray[Any]]
 
 
-def by_symbol(symbols: pl.Series, rows: pl.DataFrame) -> Iterator[tuple[str, Columns]]:
+def by_symbol(symbols: pl.Series, rows: pl.DataFrame) -> Iterator[tuple[str, ColumnArrays]]:
     """In the order in which the symbols first appear. No cell may be null."""
     if not isinstance(symbols.dtype, pl.Categorical):
         rows = rows.with_columns(symbol=symbols)
-        for (symbol,), own in rows.partition_by("symbol", as_dict=True, include_key=False).items():
-            yield str(symbol), columns_of(own)
+        for (symbol,), symbol_rows in rows.partition_by(
+            "symbol", as_dict=True, include_key=False
+        ).items():
+            yield str(symbol), columns_of(symbol_rows)
         return
     if symbols.is_empty():
         return
@@ -31,11 +33,11 @@ def by_symbol(symbols: pl.Series, rows: pl.DataFrame) -> Iterator[tuple[str, Col
     starts = np.append(0, ends[:-1])
     spans = [(start, end) for start, end in zip(starts, ends, strict=True) if start < end]
     for start, end in sorted(spans, key=lambda span: order[span[0]]):
-        own_rows = order[start:end]
-        yield symbols[int(own_rows[0])], [column.take(own_rows) for column in columns]
+        indices = order[start:end]
+        yield symbols[int(indices[0])], [column.take(indices) for column in columns]
 
 
-def columns_of(rows: pl.DataFrame) -> Columns:
+def columns_of(rows: pl.DataFrame) -> ColumnArrays:
     return [column.to_numpy() for column in rows]
 
 

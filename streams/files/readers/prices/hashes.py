@@ -17,9 +17,9 @@ def hash_prices(series: Mapping[str, Series]) -> str:
     # Each task goes through its series, so one is shared out only if a core would be idle.
     shares = [("time",), ("price",)] if len(series) < cores else [("time", "price")]
 
-    def of_columns(own: Series, columns: Sequence[str]) -> bytes:
+    def of_columns(prices: Series, columns: Sequence[str]) -> bytes:
         digests = [hashlib.sha256() for _ in columns]
-        for block in takewhile(lambda _: not stop.is_set(), own.blocks()):
+        for block in takewhile(lambda _: not stop.is_set(), prices.blocks()):
             for digest, column in zip(digests, columns, strict=True):
                 values = getattr(block, column)
                 digest.update(values.astype(values.dtype.newbyteorder("<"), copy=False).data)
@@ -32,8 +32,8 @@ def hash_prices(series: Mapping[str, Series]) -> str:
                 name: [pool.submit(of_columns, series[name], share) for share in shares]
                 for name in sorted(series)
             }
-            for name, own in tasks.items():
-                total.update(name.encode() + b"\0" + b"".join(map(result_of, own)))
+            for name, futures in tasks.items():
+                total.update(name.encode() + b"\0" + b"".join(map(result_of, futures)))
         finally:
             stop.set()
     return total.hexdigest()

@@ -17,7 +17,7 @@ def name_series(files: Sequence[tuple[PurePath, str]]) -> list[str]:
     """For each path and stem. Files that are one series cut by date get one name."""
     if len(files) == 1:
         return [files[0][1]]
-    names = [_own_name(path, stem, files) for path, stem in files]
+    names = [_name_of_file(path, stem, files) for path, stem in files]
     bases = [re.sub(_PERIOD, "", name).strip("-_. ") for name in names]
     counts = Counter(bases)
     return [
@@ -28,7 +28,7 @@ def name_series(files: Sequence[tuple[PurePath, str]]) -> list[str]:
     ]
 
 
-def _own_name(path: PurePath, stem: str, files: Sequence[tuple[PurePath, str]]) -> str:
+def _name_of_file(path: PurePath, stem: str, files: Sequence[tuple[PurePath, str]]) -> str:
     """Its folder's, where its own is only a date or a word like `data`."""
     for part in reversed(path.parts[:-1]):
         if match := re.fullmatch(r"(?i)(?:symbol|ticker|instrument)=(.+)", part):

@@ -11,9 +11,9 @@ from streams.files.series import Series
 def out_of_hours(series: Mapping[str, Series], config: Config) -> Iterator[str]:
     """A caution for each calendar."""
     shut, total, examples = Counter[str](), Counter[str](), dict[str, str]()
-    for symbol, own in series.items():
+    for symbol, prices in series.items():
         if calendar := config.calendar(symbol):
-            for time, _ in own.blocks():
+            for time, _ in prices.blocks():
                 outside = time[config.timetable(symbol).is_shut(time)]
                 shut[calendar.name] += len(outside)
                 total[calendar.name] += len(time)

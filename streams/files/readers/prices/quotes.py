@@ -50,4 +50,6 @@ class LastQuotes:
             both.drop_nulls(side).with_columns(pl.lit(None, pl.Float64).alias(other))
             for side, other in (_SIDES, _SIDES[::-1])
         )
-        self._held = [own.unique("symbol", keep="last") if is_long else own[-1:] for own in quoted]
+        self._held = [
+            quotes.unique("symbol", keep="last") if is_long else quotes[-1:] for quotes in quoted
+        ]

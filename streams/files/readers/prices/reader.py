@@ -15,8 +15,8 @@ from streams.core.config import ReturnKind
 from streams.core.ingest.ticks import check_symbol
 from streams.core.times import MINUTE, format_duration, show_time
 from streams.errors import TailgaugeError
-from streams.files.formats.containers import Finder
-from streams.files.hints import Hints, Spelling
+from streams.files.formats.containers import FileFinder
+from streams.files.hints import FileHints, Hints
 from streams.files.opening import open_frame, open_sheets
 from streams.files.readers.prices.checks import Summary, survey, warnings
 from streams.files.readers.prices.extract import Extraction, Piece
@@ -73,7 +73,7 @@ class Tape(NamedTuple):
             )
 
 
-class _Read(NamedTuple):
+class _TableRead(NamedTuple):
     path: PurePath
     stem: str
     pieces: dict[str | None, Piece]
@@ -93,26 +93,30 @@ def read_tape(
     """
     spool, read, splits = Spool(), [], splits or {}
     with ExitStack() as scratch:
-        finder = Finder(scratch)
+        finder = FileFinder(scratch)
         for path, sheet in each_sheet(files_or_frames, finder, hints):
-            with _minding_a_second_table(sheet):
+            with _suggesting_last_line(sheet):
                 for extraction in _extractions(sheet, hints, returns, spool):
-                    read.append(_Read(path, sheet.stem, extraction.pieces, extraction.read()))
+                    read.append(_TableRead(path, sheet.stem, extraction.pieces, extraction.read()))
 
     parts = _by_symbol(read, hints.symbol)
-    series = {symbol: _join(symbol, own) for symbol, own in parts.items()}
-    files = [each.reading for each in read]
+    series = {symbol: _join(symbol, symbol_parts) for symbol, symbol_parts in parts.items()}
+    files = [table.reading for table in read]
     _settle_spacings(files, series)
     summaries = {}
-    for symbol, own in parts.items():
-        spacing = own[0][1].spacing if len({file.spacing for _, file in own}) == 1 else None
-        if own[0][1].values != "prices":
+    for symbol, symbol_parts in parts.items():
+        spacing = (
+            symbol_parts[0][1].spacing
+            if len({file.spacing for _, file in symbol_parts}) == 1
+            else None
+        )
+        if symbol_parts[0][1].values != "prices":
             series[symbol] = compound(symbol, series[symbol], spacing)
         summaries[symbol] = survey(symbol, series[symbol], spacing, splits.get(symbol, Splits()))
 
     cautions = [f"{file.name}: {caution}" for file in files for caution in file.cautions]
     cautions += warnings(summaries)
-    if joined := [symbol for symbol, own in parts.items() if len(own) > 1]:
+    if joined := [symbol for symbol, symbol_parts in parts.items() if len(symbol_parts) > 1]:
         cautions.append(f"The files of {name_some(joined)} were joined in time order.")
     if finder.passed_over:
         cautions.append(f"Not read, as holding no tape: {listed(finder.passed_over)}.")
@@ -122,7 +126,7 @@ def read_tape(
 
 
 def each_sheet(
-    files_or_frames: Sequence[Path | Any], finder: Finder, hints: Spelling
+    files_or_frames: Sequence[Path | Any], finder: FileFinder, hints: FileHints
 ) -> Iterator[tuple[PurePath, Sheet]]:
     """Each must be read before the next is asked for."""
     for number, given in enumerate(files_or_frames, start=1):
@@ -146,13 +150,13 @@ def _extractions(
             f"{len(blocks)} tables stand side by side, and --symbol names one series. Drop it, or "
             "choose with --price-column."
         )
-    for block, own in blocks:
-        own_kinds = {name: kinds[name] for name in block.names}
-        yield Extraction(fill_merged(block, own_kinds), own_kinds, own, returns, spool)
+    for block, block_hints in blocks:
+        block_kinds = {name: kinds[name] for name in block.names}
+        yield Extraction(fill_merged(block, block_kinds), block_kinds, block_hints, returns, spool)
 
 
 @contextmanager
-def _minding_a_second_table(sheet: Sheet) -> Iterator[None]:
+def _suggesting_last_line(sheet: Sheet) -> Iterator[None]:
     """Annual figures under monthly ones stop the read in ways that do not show the cause."""
     again = sheet.asides.get(HEADER_AGAIN)
     try:
@@ -166,9 +170,11 @@ def _minding_a_second_table(sheet: Sheet) -> Iterator[None]:
         ) from None
 
 
-def _by_symbol(read: list[_Read], only: str | None) -> dict[str, list[tuple[Piece, FileReading]]]:
-    lone = [each for each in read if None in each.pieces]
-    names = iter(name_series([(each.path, each.stem) for each in lone]))
+def _by_symbol(
+    read: list[_TableRead], only: str | None
+) -> dict[str, list[tuple[Piece, FileReading]]]:
+    lone = [table for table in read if None in table.pieces]
+    names = iter(name_series([(table.path, table.stem) for table in lone]))
     parts = defaultdict(list)
     for _, _, pieces, reading in read:
         if only is not None and len(pieces) > 1:
@@ -176,8 +182,8 @@ def _by_symbol(read: list[_Read], only: str | None) -> dict[str, list[tuple[Piec
                 f"{reading.name}: there are {len(pieces):,} series, and --symbol names one. "
                 "Drop it."
             )
-        for own, piece in pieces.items():
-            symbol = next(names) if own is None else own
+        for name, piece in pieces.items():
+            symbol = next(names) if name is None else name
             symbol = symbol if only is None else only
             try:
                 check_symbol(symbol)
@@ -194,7 +200,9 @@ def _join(symbol: str, parts: list[tuple[Piece, FileReading]]) -> Series:
         raise TailgaugeError(
             f"{symbol} has prices in one file and returns in another. Give one kind."
         )
-    pieces = sorted(((Series(p.runs), file) for p, file in parts), key=lambda part: part[0].first)
+    pieces = sorted(
+        ((Series(p.segments), file) for p, file in parts), key=lambda part: part[0].first
+    )
     for (earlier, one), (later, other) in pairwise(pieces):
         if later.first > earlier.last or one.values != "prices":
             continue
@@ -207,7 +215,7 @@ def _join(symbol: str, parts: list[tuple[Piece, FileReading]]) -> Series:
                 f"{one.name} and {other.name} both have {symbol} from {show_time(later.first)}, "
                 "with different prices. Give the series different names, or drop one file."
             )
-    return Series([run for piece, _ in parts for run in piece.runs])
+    return Series([segment for piece, _ in parts for segment in piece.segments])
 
 
 def _settle_spacings(files: list[FileReading], series: Mapping[str, Series]) -> None:

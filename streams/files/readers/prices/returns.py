@@ -28,7 +28,7 @@ CRSP_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0)
 """Among fractions. In percent they can be real."""
 
 
-class Returns(NamedTuple):
+class ReturnFormat(NamedTuple):
     kind: ReturnKind
     percent: bool
 
@@ -52,7 +52,7 @@ class Returns(NamedTuple):
 
 def settle_returns(
     sheet: Sheet, names: Sequence[str], mark: str, hints: Hints, usual: ReturnKind
-) -> Returns | None:
+) -> ReturnFormat | None:
     """None for prices. Returns that nothing says more about are of the `usual` kind."""
     if hints.values == "prices":
         return None
@@ -60,7 +60,7 @@ def settle_returns(
     values = np.concatenate([to_numbers(column, mark).drop_nulls().to_numpy() for column in cells])
     values = values[np.isfinite(values) & ~np.isin(values.round(3), CODES + CRSP_CODES)]
     header = " ".join(names[:100]).lower()
-    is_named = role_of(sheet.heads[sheet.names.index(names[0])].field) == "return" or bool(
+    is_named = role_of(sheet.headers[sheet.names.index(names[0])].field) == "return" or bool(
         re.search(r"(?<![a-z])(returns?|ret)(?![a-z])", names[0].lower()) and not names[0].isupper()
     )
     size = float(np.sqrt(np.mean(values**2))) if len(values) else 0.0
@@ -77,7 +77,7 @@ def settle_returns(
         )
     said = f"{hints.values} " if hints.values not in (None, "returns") else header * is_named
     is_simple = re.search("simple|change|chg|var", said)
-    return Returns(
+    return ReturnFormat(
         "log" if re.search(r"log|\bln", said) else "simple" if is_simple else usual, percent
     )
 
