@@ -13,7 +13,7 @@ from streams.core.config import Config
 from streams.core.ingest.ticks import Ticks
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 from streams.files.readers.prices.thinning import thinned
-from streams.files.series import Series, as_ticks
+from streams.files.series import PriceSeries, as_ticks
 
 
 class Period(NamedTuple):
@@ -23,7 +23,7 @@ class Period(NamedTuple):
     last: int = AFTER_ALL
 
 
-def ticks_of(symbol: str, series: Series, config: Config, last: int) -> Iterator[Ticks]:
+def ticks_of(symbol: str, series: PriceSeries, config: Config, last: int) -> Iterator[Ticks]:
     """Up to the end of the last bar that starts by `last`, less some that change nothing."""
     timetable = config.timetable(symbol)
     # With a calendar, a time is in a bar that starts later while the market is shut.
@@ -37,7 +37,7 @@ def ticks_of(symbol: str, series: Series, config: Config, last: int) -> Iterator
     return as_ticks(blocks, close=True)
 
 
-def returns_of(symbol: str, series: Series, config: Config, last: int) -> tuple[Ints, Floats]:
+def returns_of(symbol: str, series: PriceSeries, config: Config, last: int) -> tuple[Ints, Floats]:
     """The times and returns that a model would be given, by default."""
     builder, times, returns = BarBuilder(config, symbol), [np.empty(0, np.int64)], [np.empty(0)]
     for ticks in ticks_of(symbol, series, config, last):

@@ -78,7 +78,7 @@ class Spool:
         return Prices(both[:count], both[count:].view(np.float64))
 
 
-class Series:
+class PriceSeries:
     """Of prices with equal times, that of the later run or row comes later."""
 
     def __init__(self, segments: Sequence[Segment], *, is_index: bool = False) -> None:
@@ -91,7 +91,7 @@ class Series:
         """Whether it was compounded from returns, so that its level means nothing."""
 
     @classmethod
-    def of(cls, prices: Prices, *, is_index: bool = False) -> "Series":
+    def of(cls, prices: Prices, *, is_index: bool = False) -> "PriceSeries":
         segment = Segment(int(prices.time.min()), int(prices.time.max()), lambda: prices)
         return cls([segment], is_index=is_index)
 

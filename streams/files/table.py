@@ -36,7 +36,7 @@ class Skipped(dict[str, Skip]):
 
 
 @dataclass(frozen=True)
-class Table:
+class TableChunk:
     """Some rows. Text cells are trimmed, and empty ones are null."""
 
     label: str
@@ -60,9 +60,9 @@ class Table:
             f"{self.label}, {self.unit} {self.lines[row]}: {value} in {column} {problem}"
         )
 
-    def without(self, rows: pl.Series, cells: pl.DataFrame | None = None) -> "Table":
+    def without(self, rows: pl.Series, cells: pl.DataFrame | None = None) -> "TableChunk":
         kept = (self.cells if cells is None else cells).filter(~rows)
-        return Table(self.label, self.unit, kept, self.lines.filter(~rows))
+        return TableChunk(self.label, self.unit, kept, self.lines.filter(~rows))
 
     def refuse(self, wrong: pl.Series, values: pl.Series, problem: str) -> None:
         if wrong.any():
@@ -79,7 +79,7 @@ class Header(NamedTuple):
     """From a second row of headers."""
 
 
-Chunks = Callable[[Skipped, Sequence[str] | None], Iterator[Table]]
+Chunks = Callable[[Skipped, Sequence[str] | None], Iterator[TableChunk]]
 """Reads from the start, noting what it skips. It may leave out the columns that are not named."""
 
 
@@ -89,7 +89,7 @@ class CodedChunks(Protocol):
 
     def coded(
         self, skipped: Skipped, columns: Sequence[str] | None, labels: str | None
-    ) -> Iterator[Table]: ...
+    ) -> Iterator[TableChunk]: ...
 
 
 @dataclass
@@ -116,11 +116,11 @@ class Sheet:
         return not all(map(is_unnamed, self.names))
 
     @property
-    def first(self) -> Table:
+    def first(self) -> TableChunk:
         return self._opening[0][0]
 
     @property
-    def asides(self) -> Skipped:
+    def first_skipped(self) -> Skipped:
         """What was left out of the first chunks."""
         return self._opening[1]
 
@@ -129,7 +129,7 @@ class Sheet:
         skipped: Skipped | None = None,
         columns: Sequence[str] | None = None,
         labels: str | None = None,
-    ) -> Iterator[Table]:
+    ) -> Iterator[TableChunk]:
         """Every chunk. A short table is parsed only once, however often it is gone through.
 
         The column `labels` may come as a Categorical, if it is text.
@@ -167,7 +167,7 @@ class Sheet:
         return TailgaugeError(f"{self.label}: {problem}")
 
     @cached_property
-    def _opening(self) -> tuple[list[Table], Skipped]:
+    def _opening(self) -> tuple[list[TableChunk], Skipped]:
         skipped = Skipped()
         if opening := list(islice(self.chunks(skipped, None), 2)):
             return opening, skipped

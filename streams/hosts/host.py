@@ -25,7 +25,7 @@ from streams.core.times import SECOND
 from streams.delivery.log import AlertLog
 from streams.delivery.subscriber import Subscriber
 from streams.delivery.worker import BOOKMARK_KEY, DeliveryWorker, Save
-from streams.files.series import Series
+from streams.files.series import PriceSeries
 from streams.hosts.book_clock import BookClock
 from streams.hosts.cautions import symbol_cautions, unmatched_limits
 from streams.hosts.group import Group
@@ -51,7 +51,7 @@ class Plan:
     config: Config
     idle: int = 5 * SECOND
     checkpoint: int = 5 * SECOND
-    warm_up: Mapping[str, Series] = field(default_factory=dict)
+    warm_up: Mapping[str, PriceSeries] = field(default_factory=dict)
     dispatcher: Dispatcher | None = None
     """For batched models."""
     stale_after: int = 0

@@ -16,7 +16,7 @@ from streams.core.bars.splits import Splits
 from streams.core.ingest.ticks import encode_close_through, encode_split
 from streams.core.times import AFTER_ALL, SECOND
 from streams.errors import TailgaugeError
-from streams.files.series import Series
+from streams.files.series import PriceSeries
 
 TICKS_PER_BATCH = 1000
 """With the longest symbols, this still keeps a message under Kafka's default limit of 1 MB."""
@@ -42,7 +42,7 @@ class Sender(Protocol):
 
 
 def batches(
-    series: Mapping[str, Series],
+    series: Mapping[str, PriceSeries],
     speed: float | None,
     *,
     close: bool,
@@ -81,7 +81,7 @@ def _records(bodies: dict[str, bytes], due: float) -> Iterator[Batch]:
         yield Batch(dict(pairs[start : start + TICKS_PER_BATCH]), 0, due)
 
 
-def _in_time_order(series: Mapping[str, Series]) -> Iterator[pl.DataFrame]:
+def _in_time_order(series: Mapping[str, PriceSeries]) -> Iterator[pl.DataFrame]:
     """Each round tops every symbol up, and gives the ticks that no unread one can come before."""
     readers = {symbol: own.blocks() for symbol, own in series.items()}
     schema = {"symbol": pl.String, "ts": pl.Int64, "price": pl.Float64}

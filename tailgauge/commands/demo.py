@@ -18,7 +18,7 @@ from streams.core.messages import Alert
 from streams.core.scoring.backtest_state import TrackView
 from streams.core.symbol import SymbolView
 from streams.core.times import SECOND, show_time
-from streams.files.series import Prices, Series
+from streams.files.series import Prices, PriceSeries
 from streams.hosts.embedded.host import EmbeddedHost
 from streams.hosts.host import Plan
 from streams.hosts.publish import batches
@@ -42,7 +42,7 @@ def run(port: int, seconds: float, *, stay: bool) -> None:
         asyncio.run(_demo(listener, Path(folder), seconds, stay))
 
 
-def load_prices() -> dict[str, Series]:
+def load_prices() -> dict[str, PriceSeries]:
     """The data sets that arch ships: the indices from Yahoo Finance, and WTI from FRED."""
     from arch.data import nasdaq, sp500, wti
 
@@ -55,7 +55,7 @@ def load_prices() -> dict[str, Series]:
     for symbol, column in columns.items():
         present = column.dropna()[FIRST_DAY:]
         times = present.index.to_numpy("datetime64[us]").astype(np.int64)
-        series[symbol] = Series.of(Prices(times, present.to_numpy(np.float64)))
+        series[symbol] = PriceSeries.of(Prices(times, present.to_numpy(np.float64)))
     return series
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from streams.core.times import DAY, SECOND, nanoseconds_per_unit
-from streams.files.table import Table
+from streams.files.table import TableChunk
 
 NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 NOT_A_TIME = "is not a time. Write times as 2024-06-10T14:30:00Z, or pass --time-format."
@@ -32,7 +32,7 @@ def unit_of(cells: pl.Series) -> str | None:
     return "excel" if SERIAL_DAYS[0] <= sizes.min() and sizes.max() <= SERIAL_DAYS[1] else None
 
 
-def check_serial_days(table: Table, cells: pl.Series) -> None:
+def check_serial_days(table: TableChunk, cells: pl.Series) -> None:
     """Stop where they may be seconds since midnight: 09:30 is 34200, and so is a day of 1993."""
     days = np.unique(_numbers(cells).drop_nulls().to_numpy())
     has_clocks = len(np.unique((days % 1).round(5))) > max(len(days) / 2, 2)
@@ -46,7 +46,7 @@ def check_serial_days(table: Table, cells: pl.Series) -> None:
         raise table.refusal(cells.is_not_null(), cells, problem)
 
 
-def read_epochs(table: Table, cells: pl.Series, unit: str, *, guessed: bool) -> pl.Series:
+def read_epochs(table: TableChunk, cells: pl.Series, unit: str, *, guessed: bool) -> pl.Series:
     """Microseconds. Those of a spreadsheet are local times, and the others UTC."""
     numbers = _numbers(cells)
     table.refuse(~numbers.is_finite().fill_null(False), cells, NOT_A_TIME)

@@ -9,14 +9,14 @@ import polars as pl
 from streams.files.cells.kinds import CURRENCY, MISSING
 from streams.files.hints import DECIMALS, FileHints
 from streams.files.schema.headers import with_role
-from streams.files.table import Sheet, Table
+from streams.files.table import Sheet, TableChunk
 
 MARKS = (".", ",")
 MARK_NAMES = {".": "point", ",": "comma"}
 MOST_NEIGHBOURS = 50
 
 
-def read_numbers(table: Table, name: str, mark: str, complaint: str) -> pl.Series:
+def read_numbers(table: TableChunk, name: str, mark: str, complaint: str) -> pl.Series:
     """Floats, with null where one is missing. `complaint` is for a cell that is something else."""
     cells = table.cells[name]
     # One NaN or infinity would show in the sum.
@@ -46,12 +46,12 @@ def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
     return digits.cast(pl.Float64, strict=False).set(~_is_valid(text, mark), None)
 
 
-def settle_mark(sheet: Sheet, names: Sequence[str], hints: FileHints) -> str:
+def infer_decimal_mark(sheet: Sheet, names: Sequence[str], hints: FileHints) -> str:
     """The decimal mark of these columns. 1,234 and 1.234 can each be read in two ways."""
     if hints.decimal is not None:
         return DECIMALS[hints.decimal]
     texts = [name for name in names if not sheet.first.cells[name].dtype.is_numeric()]
-    doubtful: tuple[Table, str, pl.Series] | None = None
+    doubtful: tuple[TableChunk, str, pl.Series] | None = None
     for table in sheet.tables() if texts else ():
         if mark := evident_mark(table.cells[name] for name in texts):
             return mark
@@ -63,7 +63,7 @@ def settle_mark(sheet: Sheet, names: Sequence[str], hints: FileHints) -> str:
     return _by_other_signs(sheet, *doubtful) if doubtful else "."
 
 
-def _by_other_signs(sheet: Sheet, table: Table, name: str, unclear: pl.Series) -> str:
+def _by_other_signs(sheet: Sheet, table: TableChunk, name: str, unclear: pl.Series) -> str:
     cells, names = table.cells[name], table.cells.columns
     readings = {mark: to_numbers(cells, mark).drop_nulls().to_numpy() for mark in MARKS}
     steps = {mark: np.abs(np.diff(values)) for mark, values in readings.items()}

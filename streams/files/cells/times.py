@@ -25,7 +25,7 @@ from streams.files.cells.epochs import (
     unit_of,
 )
 from streams.files.hints import FileHints
-from streams.files.table import Sheet, Table
+from streams.files.table import Sheet, TableChunk
 
 _COMPACT = r"^(?:(?:1[6-9]|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6}|\d{9})?|\d{6}|\d{8})$"
 _ISO = r"^\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(?:\.\d+)?(Z?)$"
@@ -62,7 +62,7 @@ class Times(NamedTuple):
     late: pl.Series | None
 
 
-def settle_times(sheet: Sheet, names: Sequence[str], hints: FileHints) -> TimeFormat:
+def infer_time_format(sheet: Sheet, names: Sequence[str], hints: FileHints) -> TimeFormat:
     cells = _cells(sheet.first, names)
     form, zone = hints.time_format, hints.timezone or split_zone(names[-1].replace("_", " "))[1]
     time_format = TimeFormat(
@@ -74,7 +74,7 @@ def settle_times(sheet: Sheet, names: Sequence[str], hints: FileHints) -> TimeFo
             if unit == "excel":
                 check_serial_days(sheet.first, cells)
         else:
-            time_format = _settle_text(sheet, time_format, hints)
+            time_format = _infer_text_format(sheet, time_format, hints)
     for table in sheet.tables():
         local, (utc, _) = _read(table, time_format)
         if (local % DAY != 0).any():
@@ -84,7 +84,7 @@ def settle_times(sheet: Sheet, names: Sequence[str], hints: FileHints) -> TimeFo
     return time_format._replace(are_dates=True)
 
 
-def read_times(table: Table, time_format: TimeFormat) -> Times:
+def read_times(table: TableChunk, time_format: TimeFormat) -> Times:
     """A time with no zone is UTC."""
     local, times = _read(table, time_format)
     return Times(local, None) if time_format.are_dates else times
@@ -97,7 +97,7 @@ def are_milliclocks(cells: pl.Series) -> bool:
     return is_clock.all() and not text.str.contains(r"^(?:19|20)\d{6}$").all()
 
 
-def _has_zones(table: Table, names: Sequence[str]) -> bool:
+def _has_zones(table: TableChunk, names: Sequence[str]) -> bool:
     """London's winter midnights are UTC's, and its summer ones are not."""
     cells = table.cells[names[-1]]
     if isinstance(cells.dtype, pl.Datetime):
@@ -112,7 +112,7 @@ def _are_counts(cells: pl.Series) -> bool:
     return is_number and not text.str.contains(_COMPACT).all()
 
 
-def _cells(table: Table, names: Sequence[str]) -> pl.Series:
+def _cells(table: TableChunk, names: Sequence[str]) -> pl.Series:
     if len(names) == 1:
         return table.cells[names[0]]
     first, *others = (_text(table.cells[name]) for name in names)
@@ -151,7 +151,7 @@ def _day_and_zone(rest: str) -> tuple[str, int | str | None]:
     return f"{before} {more}".strip(), zone
 
 
-def _settle_text(sheet: Sheet, time_format: TimeFormat, hints: FileHints) -> TimeFormat:
+def _infer_text_format(sheet: Sheet, time_format: TimeFormat, hints: FileHints) -> TimeFormat:
     said = None if hints.day_first is None else "dmy" if hints.day_first else "mdy"
     orders, dates = list(ORDERS), dict[str, None]()
     for table in sheet.tables():
@@ -188,7 +188,7 @@ def _settle_text(sheet: Sheet, time_format: TimeFormat, hints: FileHints) -> Tim
     raise sheet.first.refusal(pl.Series(unclear), cells, problem)
 
 
-def _read(table: Table, time_format: TimeFormat) -> tuple[pl.Series, Times]:
+def _read(table: TableChunk, time_format: TimeFormat) -> tuple[pl.Series, Times]:
     """The times as a local clock showed them, and in UTC."""
     cells, form = _cells(table, time_format.names), time_format.form
     if time_format.zone is None and (plain := _read_plain(cells)) is not None:
@@ -225,7 +225,7 @@ def _read_plain(cells: pl.Series) -> pl.Series | None:
 
 
 def _place(
-    table: Table,
+    table: TableChunk,
     cells: pl.Series,
     local: pl.Series,
     offset: pl.Series | None,
@@ -252,7 +252,7 @@ def _place(
     return local, Times(early, late.fill_null(early))
 
 
-def _by_pattern(table: Table, cells: pl.Series, form: str) -> pl.Series:
+def _by_pattern(table: TableChunk, cells: pl.Series, form: str) -> pl.Series:
     pattern, text = form.replace(".%f", "%.f"), _text(cells)
     # To polars a bare %f counts nanoseconds, so that 103 would not be 0.103.
     if fraction := re.search(r"([ ,:_-])%f$", pattern):
@@ -286,7 +286,7 @@ def _read_iso(cells: pl.Series) -> pl.Series | None:
 
 
 def _read_text(
-    table: Table, cells: pl.Series, order: DateOrder | None
+    table: TableChunk, cells: pl.Series, order: DateOrder | None
 ) -> tuple[pl.Series, pl.Series]:
     parts = _parts(cells)
     rests = parts["rest"].unique()

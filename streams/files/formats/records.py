@@ -13,7 +13,7 @@ from streams.files.formats.containers import File
 from streams.files.formats.documents import JsonRecord, JsonTable, find_table, flat, has_time
 from streams.files.formats.text import blocks, open_text
 from streams.files.schema.header_rows import name_columns
-from streams.files.table import Chunks, Header, Skipped, Table, check_width, trimmed
+from streams.files.table import Chunks, Header, Skipped, TableChunk, check_width, trimmed
 
 LARGEST_DOCUMENT = 2**28
 """In characters. JSON that is not a record a line is held in memory."""
@@ -53,7 +53,7 @@ def read_records(
     check_width(file.label, len(keys))
     headers = name_columns([key if isinstance(key, str) else "" for key in keys])
 
-    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
+    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
         for lines, batch in batches(skipped):
             rows = [flat(record) for record in batch]
             cells = [
@@ -62,7 +62,7 @@ def read_records(
                 if not columns or header.name in columns
             ]
             if lines and cells:
-                yield Table(file.label, unit, trimmed(pl.DataFrame(cells)), pl.Series(lines))
+                yield TableChunk(file.label, unit, trimmed(pl.DataFrame(cells)), pl.Series(lines))
 
     return headers, chunks, f"JSON under {whole.name!r}" if whole and whole.path else "JSON"
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import polars as pl
 
-from streams.files.table import Header, Skipped, Table
+from streams.files.table import Header, Skipped, TableChunk
 
 Batches = Callable[[list[int], int | None], Iterable[pl.DataFrame]]
 """Gives the columns at these positions, trimmed. That at the last may be a Categorical."""
@@ -18,12 +18,12 @@ class TypedChunks:
             batches,
         )
 
-    def __call__(self, skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
+    def __call__(self, skipped: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
         return self.coded(skipped, columns, None)
 
     def coded(
         self, skipped: Skipped, columns: Sequence[str] | None, labels: str | None
-    ) -> Iterator[Table]:
+    ) -> Iterator[TableChunk]:
         chosen = [i for i, name in enumerate(self._names) if not columns or name in columns]
         first, coded = 1, self._names.index(labels) if labels else None
         for cells in self._batches(chosen, coded) if chosen else ():
@@ -40,4 +40,4 @@ class TypedChunks:
                 skipped.note("empty", len(empty), empty[0] if len(empty) else 0)
                 cells, lines = cells.filter(filled), lines.filter(filled)
             if cells.height:
-                yield Table(self._label, "row", cells, lines)
+                yield TableChunk(self._label, "row", cells, lines)

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from streams.files.hints import ForecastHints
-from streams.files.table import Table
+from streams.files.table import TableChunk
 
 PLAINLY = 0.9
 """The share of one sign that settles it: a VaR can be a gain now and then."""
@@ -35,7 +35,7 @@ class Converted(NamedTuple):
     uses_position: bool
 
 
-def convert(table: Table, rows: pl.DataFrame, hints: ForecastHints) -> Converted:
+def convert(table: TableChunk, rows: pl.DataFrame, hints: ForecastHints) -> Converted:
     """`rows` are one model's, with `usual`: the size of return that a VaR should be near."""
     signs = {name: _sign(table, rows[name], hints) for name in ("var", "es")}
     rows = rows.with_columns(pl.col(name) * sign for name, sign in signs.items())
@@ -64,7 +64,7 @@ def convert(table: Table, rows: pl.DataFrame, hints: ForecastHints) -> Converted
     )
 
 
-def _sign(table: Table, figures: pl.Series, hints: ForecastHints) -> int:
+def _sign(table: TableChunk, figures: pl.Series, hints: ForecastHints) -> int:
     negative, positive = int((figures < 0).sum()), int((figures > 0).sum())
     if hints.var_sign and (figures.name == "var" or min(negative, positive) > 0):
         return 1 if hints.var_sign == "loss" else -1
@@ -78,7 +78,7 @@ def _sign(table: Table, figures: pl.Series, hints: ForecastHints) -> int:
 
 
 def _conversion(
-    table: Table, rows: pl.DataFrame, telling: pl.DataFrame, hints: ForecastHints
+    table: TableChunk, rows: pl.DataFrame, telling: pl.DataFrame, hints: ForecastHints
 ) -> Conversion:
     """The one reading that brings VaR near the returns. The nearest of several would flatter it."""
     usual, var = _median(telling, pl.col("usual")), _median(telling, pl.col("var"))
@@ -121,7 +121,7 @@ def _conversion(
     )
 
 
-def _only(table: Table, rows: pl.DataFrame, readings: list[Conversion]) -> Conversion:
+def _only(table: TableChunk, rows: pl.DataFrame, readings: list[Conversion]) -> Conversion:
     """Readings that come to the same figures, as percent and a position of 100 do, are one."""
     factors = [rows.with_columns(factor=one.factor)["factor"].drop_nulls() for one in readings]
     if all(len(f) == len(factors[0]) and np.allclose(f, factors[0], atol=0) for f in factors):
@@ -136,7 +136,7 @@ def _only(table: Table, rows: pl.DataFrame, readings: list[Conversion]) -> Conve
 
 
 def _by_position(
-    table: Table, rows: pl.DataFrame, hints: ForecastHints, var: float
+    table: TableChunk, rows: pl.DataFrame, hints: ForecastHints, var: float
 ) -> list[Conversion]:
     position = pl.col("position")
     lacking = rows.filter(pl.col("var").is_not_null() & ~(position > 0).fill_null(False))

@@ -15,14 +15,14 @@ from streams.core.levels import parse_level
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 from streams.errors import TailgaugeError
 from streams.files.cells.clock_changes import RepeatedHour
-from streams.files.cells.numbers import read_numbers, settle_mark, to_numbers
-from streams.files.cells.times import read_times, settle_times
+from streams.files.cells.numbers import infer_decimal_mark, read_numbers, to_numbers
+from streams.files.cells.times import infer_time_format, read_times
 from streams.files.hints import ForecastHints
 from streams.files.readers.forecast_units import convert
 from streams.files.readers.whole import read_whole
 from streams.files.reading import describe_skips
 from streams.files.schema.forecast_columns import ForecastLayout, choose_forecast_layout
-from streams.files.table import Sheet, Table
+from streams.files.table import Sheet, TableChunk
 
 MOST_MODELS = 100
 _KEY = ("symbol", "model", "level")
@@ -99,8 +99,10 @@ def read_forecasts(
     return ForecastFile(models, found, series, volatility, kind, source, readings)
 
 
-def _times(sheet: Sheet, table: Table, layout: ForecastLayout, hints: ForecastHints) -> pl.Series:
-    early, late = read_times(table, settle_times(sheet, layout.time, hints))
+def _times(
+    sheet: Sheet, table: TableChunk, layout: ForecastLayout, hints: ForecastHints
+) -> pl.Series:
+    early, late = read_times(table, infer_time_format(sheet, layout.time, hints))
     if late is None or (early == late).all():
         return early
     # Each model's rows go through a repeated hour on their own.
@@ -118,13 +120,13 @@ def _times(sheet: Sheet, table: Table, layout: ForecastLayout, hints: ForecastHi
 
 def _read_rows(
     sheet: Sheet,
-    table: Table,
+    table: TableChunk,
     layout: ForecastLayout,
     hints: ForecastHints,
     levels: Sequence[float],
 ) -> pl.DataFrame:
     figures = (layout.outcome, layout.var, layout.es, layout.volatility)
-    mark = settle_mark(sheet, [name for name in figures if name], hints)
+    mark = infer_decimal_mark(sheet, [name for name in figures if name], hints)
 
     def numbers(name: str | None) -> pl.Series | pl.Expr:
         if name is None:
@@ -165,7 +167,7 @@ def _read_rows(
     return rows.filter(pl.col("level").is_in(list(levels))) if levels else rows
 
 
-def _positions(table: Table, layout: ForecastLayout, mark: str) -> pl.Series | pl.Expr:
+def _positions(table: TableChunk, layout: ForecastLayout, mark: str) -> pl.Series | pl.Expr:
     """The column may never be needed, so a cell that is no number is refused only when it is."""
     if layout.position is None:
         return pl.lit(None, pl.Float64)
@@ -173,7 +175,9 @@ def _positions(table: Table, layout: ForecastLayout, mark: str) -> pl.Series | p
     return pl.when(sizes.is_finite()).then(sizes)
 
 
-def _levels(table: Table, layout: ForecastLayout, asked: Sequence[float]) -> pl.Series | pl.Expr:
+def _levels(
+    table: TableChunk, layout: ForecastLayout, asked: Sequence[float]
+) -> pl.Series | pl.Expr:
     if layout.level is None:
         if len(asked) != 1:
             raise table.error(
@@ -192,7 +196,7 @@ def _levels(table: Table, layout: ForecastLayout, asked: Sequence[float]) -> pl.
     return texts.replace_strict(known, return_dtype=pl.Float64)
 
 
-def _in_time_order(table: Table, layout: ForecastLayout, rows: pl.DataFrame) -> pl.DataFrame:
+def _in_time_order(table: TableChunk, layout: ForecastLayout, rows: pl.DataFrame) -> pl.DataFrame:
     """With no time column, a row's time is its number among its model's."""
     if not layout.time:
         counts = rows.group_by(_KEY).len().group_by("symbol").agg(pl.col("len").n_unique())
@@ -212,7 +216,7 @@ def _in_time_order(table: Table, layout: ForecastLayout, rows: pl.DataFrame) -> 
 
 
 def _within(
-    table: Table, layout: ForecastLayout, rows: pl.DataFrame, period: tuple[int, int]
+    table: TableChunk, layout: ForecastLayout, rows: pl.DataFrame, period: tuple[int, int]
 ) -> pl.DataFrame:
     if not layout.time and period != (BEFORE_ALL, AFTER_ALL):
         raise table.error("--from and --to need times. Pass --time-column, or drop them.")
@@ -232,7 +236,7 @@ def _with_usual(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def _to_arrays(
-    table: Table, rows: pl.DataFrame, models: Sequence[str], levels: Sequence[float]
+    table: TableChunk, rows: pl.DataFrame, models: Sequence[str], levels: Sequence[float]
 ) -> tuple[Forecasted, Floats]:
     time, first, bar = np.unique(rows["time"].to_numpy(), return_index=True, return_inverse=True)
     given = rows["return"].to_numpy()

@@ -7,10 +7,10 @@ import polars as pl
 
 from streams.errors import TailgaugeError
 from streams.files.cells.numbers import evident_mark, read_numbers
-from streams.files.cells.times import read_times, settle_times
+from streams.files.cells.times import infer_time_format, read_times
 from streams.files.hints import FileHints
 from streams.files.schema.headers import find, listed, with_role
-from streams.files.table import Sheet, Table
+from streams.files.table import Sheet, TableChunk
 
 SizeKind = Literal["weights", "quantities", "values"]
 
@@ -42,7 +42,7 @@ class PositionColumns(NamedTuple):
     currency: str | None
 
 
-def choose_columns(sheet: Sheet, table: Table) -> PositionColumns:
+def choose_columns(sheet: Sheet, table: TableChunk) -> PositionColumns:
     names = sheet.names
     sizes = {measure: name for measure, words in SIZES.items() if (name := find(names, words))}
     symbols = with_role(names, "symbol") or with_role(names, "label")
@@ -68,23 +68,23 @@ def choose_columns(sheet: Sheet, table: Table) -> PositionColumns:
     )
 
 
-def without_total(table: Table, columns: PositionColumns, mark: str) -> Table:
+def without_total(table: TableChunk, columns: PositionColumns, mark: str) -> TableChunk:
     """A last row that is named as a total, and is one, is no position."""
     if str(table.cells[columns.symbol][-1]).lower().rstrip(":") not in TOTALS:
         return table
     *sizes, total = _numbers(table, columns.size, mark).fill_null(0.0).to_list()
     if min(abs(sum(terms) - total) for terms in (sizes, map(abs, sizes))) > 0.01 * abs(total):
         return table
-    return Table(table.label, table.unit, table.cells[:-1], table.lines[:-1])
+    return TableChunk(table.label, table.unit, table.cells[:-1], table.lines[:-1])
 
 
-def decimal_mark(sheet: Sheet, table: Table) -> str:
+def decimal_mark(sheet: Sheet, table: TableChunk) -> str:
     """A tape's way would take 5 and 1,200 for neighbours, and so for 5 and 1.2."""
     texts = (column for column in table.cells if column.dtype == pl.String)
     return evident_mark(texts) or ("," if sheet.separator == ";" else ".")
 
 
-def read_rows(sheet: Sheet, table: Table, columns: PositionColumns, mark: str) -> pl.DataFrame:
+def read_rows(sheet: Sheet, table: TableChunk, columns: PositionColumns, mark: str) -> pl.DataFrame:
     size = _numbers(table, columns.size, mark)
     table.refuse(size.is_null(), table.cells[columns.size], "is no size. Give 0, or drop the row.")
     is_percent = _text(table, columns.size).str.contains("%") | ("%" in columns.size)
@@ -111,7 +111,7 @@ def _names_sides(cells: pl.Series) -> bool:
     return bool(words & {"short", "sell"}) or words in ({"l", "s"}, {"b", "s"})
 
 
-def _signed(table: Table, size: pl.Series, side: str, *, is_dated: bool) -> pl.Series:
+def _signed(table: TableChunk, size: pl.Series, side: str, *, is_dated: bool) -> pl.Series:
     words = _text(table, side)
     signs = words.str.to_lowercase().replace_strict(SIDES, default=None)
     table.refuse(signs.is_null(), words, "is no side. Write long or short.")
@@ -121,19 +121,19 @@ def _signed(table: Table, size: pl.Series, side: str, *, is_dated: bool) -> pl.S
     return size.abs() * signs
 
 
-def _times(sheet: Sheet, table: Table, name: str) -> pl.Series:
+def _times(sheet: Sheet, table: TableChunk, name: str) -> pl.Series:
     try:
-        return read_times(table, settle_times(sheet, [name], FileHints())).early
+        return read_times(table, infer_time_format(sheet, [name], FileHints())).early
     except TailgaugeError as error:  # A tape's flags do not apply to this file.
         cause = re.split(r"(?<=\.) (?=[^.]*--)", str(error))[0]
         raise TailgaugeError(f"{cause} Write the dates as 2024-06-10.") from None
 
 
-def _numbers(table: Table, name: str, mark: str) -> pl.Series:
+def _numbers(table: TableChunk, name: str, mark: str) -> pl.Series:
     return read_numbers(table, name, mark, "is not a number. Correct it.")
 
 
-def _text(table: Table, name: str) -> pl.Series:
+def _text(table: TableChunk, name: str) -> pl.Series:
     cells = table.cells[name].cast(pl.String)
     table.refuse(cells.is_null(), cells, "must be filled in, on every row.")
     return cells

@@ -11,12 +11,12 @@ from backtest.report.origin import Source
 from streams.files.formats.containers import FileFinder
 from streams.files.hints import FileHints
 from streams.files.readers.prices.reader import each_sheet
-from streams.files.table import Sheet, Skipped, Table
+from streams.files.table import Sheet, Skipped, TableChunk
 
 
-def read_whole(given: Path | Any, hints: FileHints) -> tuple[Sheet, Table, Source, Skipped]:
+def read_whole(given: Path | Any, hints: FileHints) -> tuple[Sheet, TableChunk, Source, Skipped]:
     """Its one table, in memory, and the rows around and within it that are not the table's."""
-    found, skipped = list[tuple[Sheet, Table]](), Skipped()
+    found, skipped = list[tuple[Sheet, TableChunk]](), Skipped()
     with ExitStack() as scratch:
         finder = FileFinder(scratch)
         for _, sheet in each_sheet([given], finder, hints):

@@ -12,7 +12,7 @@ from streams.files.hints import Hints
 from streams.files.schema.headers import PRICE_ROLES, Role, role_of, split_header, unnumbered
 from streams.files.schema.symbol_columns import find_symbol
 from streams.files.schema.time_columns import is_count
-from streams.files.table import Header, Sheet, Skipped, Table
+from streams.files.table import Header, Sheet, Skipped, TableChunk
 
 _READ = {*PRICE_ROLES, "value", "bid", "ask", "return"}
 
@@ -143,7 +143,7 @@ def _with_tickers(
 def _block(sheet: Sheet, headers: list[Header]) -> Sheet:
     names = [header.name for header in headers]
 
-    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
+    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
         for table in sheet.tables(skipped, names):
             cells = table.cells.select(names)
             blank = pl.DataFrame([_is_blank(column) for column in cells])

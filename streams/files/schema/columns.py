@@ -42,7 +42,7 @@ JUDGED_FIGURES = 40
 """More columns of figures than this are a wide tape, and not the fields of one series."""
 
 
-class Quote(NamedTuple):
+class PriceColumns(NamedTuple):
     """The prices of one series, or of all those in a long tape."""
 
     names: tuple[str, ...]
@@ -51,7 +51,7 @@ class Quote(NamedTuple):
 
 
 class Layout(NamedTuple):
-    quotes: list[Quote]
+    series: list[PriceColumns]
     symbol: str | None = None
     span: tuple[str, str] | None = None
     """The low and the high, where the price is a close that must lie between them."""
@@ -60,12 +60,12 @@ class Layout(NamedTuple):
 
     @property
     def prices(self) -> list[str]:
-        return [name for quote in self.quotes for name in quote.names]
+        return [name for columns in self.series for name in columns.names]
 
     def describe(self, what: str) -> str:
-        prices = " and ".join(map(repr, self.quotes[0].names))
-        prices = f"the mid of {prices}" if len(self.quotes[0].names) == 2 else prices
-        prices = f"a column for each symbol, like {prices}" if len(self.quotes) > 1 else prices
+        prices = " and ".join(map(repr, self.series[0].names))
+        prices = f"the mid of {prices}" if len(self.series[0].names) == 2 else prices
+        prices = f"a column for each symbol, like {prices}" if len(self.series) > 1 else prices
         return (f"symbols from {self.symbol!r}, " if self.symbol else "") + f"{what} from {prices}"
 
 
@@ -93,11 +93,11 @@ class _LayoutChooser:
             names = self._sheet.columns(hints.price_column) if hints.price_column else self._figures
             return self._wide(names)
         layout = self._given() or self._by_ticker() or self._by_header() or self._by_content()
-        if len(layout.quotes) > 1:
+        if len(layout.series) > 1:
             return self._with_rivals(layout)
         symbol = self._symbol or self._unnamed_symbol(layout.prices[0])
-        quotes = [layout.quotes[0]._replace(symbol=None)] if symbol else layout.quotes
-        return self._with_rivals(layout._replace(symbol=symbol, quotes=quotes))
+        series = [layout.series[0]._replace(symbol=None)] if symbol else layout.series
+        return self._with_rivals(layout._replace(symbol=symbol, series=series))
 
     def _with_rivals(self, layout: Layout) -> Layout:
         """Name the columns that are left out although they may be series too."""
@@ -144,7 +144,7 @@ class _LayoutChooser:
                 "--price-column takes a price, or a bid and an ask. Add --wide."
             )
         ticker = self._sheet.headers[self._sheet.names.index(names[0])].ticker
-        return Layout([Quote(tuple(names), ticker)], is_bars=_is_close(names[0]))
+        return Layout([PriceColumns(tuple(names), ticker)], is_bars=_is_close(names[0]))
 
     def _by_ticker(self) -> Layout | None:
         """Several fields for each of several tickers, in two rows of headers or in one."""
@@ -154,19 +154,19 @@ class _LayoutChooser:
         by_ticker: dict[str, dict[str, str]] = {}
         for header in headers:
             by_ticker.setdefault(header.ticker or "", {})[header.field] = header.name
-        quotes = [
-            Quote(tuple(columns[field] for field in fields), ticker)
+        series = [
+            PriceColumns(tuple(columns[field] for field in fields), ticker)
             for ticker, columns in by_ticker.items()
             if (
                 fields := self._price_of(list(columns), columns)
                 or self._last_resort(list(columns), columns)
             )
         ]
-        if headers and not quotes and all(len(columns) == 1 for columns in by_ticker.values()):
+        if headers and not series and all(len(columns) == 1 for columns in by_ticker.values()):
             return None
-        if len(quotes) < len(by_ticker) and any(header.ticker for header in self._headers):
+        if len(series) < len(by_ticker) and any(header.ticker for header in self._headers):
             raise self._no_price()
-        return Layout(quotes, is_bars=True) if quotes else None
+        return Layout(series, is_bars=True) if series else None
 
     def _flattened(self) -> list[Header]:
         """The headers, if most are a field and a ticker in one."""
@@ -227,7 +227,7 @@ class _LayoutChooser:
         is_within = len(span) == 2 and len(chosen) == 1 and role_of(chosen[0]) in ("close", "price")
         is_bars = len(span) == 2 or _is_close(chosen[0])
         return Layout(
-            [Quote(tuple(chosen))], None, (span[0], span[1]) if is_within else None, is_bars
+            [PriceColumns(tuple(chosen))], None, (span[0], span[1]) if is_within else None, is_bars
         )
 
     def _is_among_names(self, chosen: Sequence[str]) -> bool:
@@ -249,7 +249,7 @@ class _LayoutChooser:
             symbol = next(filter(None, map(self._unnamed_symbol, unknown[:1])), None)
         columns = {name: self._sample.values(name, symbol) for name in filled}
         if bar := find_bar(columns, needs_proof=is_headed):
-            return Layout([Quote(bar[2:])], None, bar[:2], is_bars=True)
+            return Layout([PriceColumns(bar[2:])], None, bar[:2], is_bars=True)
         is_few = len(self._figures) <= JUDGED_FIGURES
         tallies = [
             name for name in unknown if is_few and name in columns and is_tally(columns[name])
@@ -261,11 +261,11 @@ class _LayoutChooser:
         if len(candidates) > 1:
             candidates = price_like({name: columns[name] for name in candidates})
         if not is_headed and (trade := find_trade(columns, candidates)):
-            return Layout([Quote((trade,))])
+            return Layout([PriceColumns((trade,))])
         quote = None if is_headed else find_quote(columns, candidates)
         if not quote and (len(candidates) != 1 or (is_headed and candidates[0] in tallies)):
             raise self._no_price()
-        return Layout([Quote(tuple(quote or candidates))])
+        return Layout([PriceColumns(tuple(quote or candidates))])
 
     def _are_fields(self, names: Sequence[str]) -> bool:
         """Whether each row names one ticker, so that the headers name something else."""
@@ -303,8 +303,8 @@ class _LayoutChooser:
         if not names:
             raise self._no_price()
         if list(names) == ["0"]:  # What pandas calls a series that has no name.
-            return Layout([Quote(("0",))])
-        return Layout([Quote((name,), headers[name].ticker or name) for name in names])
+            return Layout([PriceColumns(("0",))])
+        return Layout([PriceColumns((name,), headers[name].ticker or name) for name in names])
 
     def _unnamed_symbol(self, price: str) -> str | None:
         if self._hints.symbol_column is not None:

@@ -10,7 +10,7 @@ from streams.files.hints import ForecastHints
 from streams.files.schema.headers import find, listed
 from streams.files.schema.symbol_columns import find_symbol
 from streams.files.schema.time_columns import column_kinds, find_time
-from streams.files.table import Sheet, Table
+from streams.files.table import Sheet, TableChunk
 
 RETURNS = (
     *("return", "returns", "ret", "logreturn", "realisedreturn", "realizedreturn", "actual"),
@@ -37,7 +37,7 @@ class ForecastLayout(NamedTuple):
     position: str | None
     volatility: str | None
 
-    def describe(self, table: Table, *, position_used: bool) -> str:
+    def describe(self, table: TableChunk, *, position_used: bool) -> str:
         roles: dict[str, Sequence[str | None]] = {
             "losses" if self.gives_losses else "returns": [self.outcome],
             "VaR": [self.var],
@@ -99,7 +99,7 @@ def choose_forecast_layout(
     )
 
 
-def _outcome(table: Table, hints: ForecastHints) -> tuple[str, bool]:
+def _outcome(table: TableChunk, hints: ForecastHints) -> tuple[str, bool]:
     """The column, and whether a loss is positive in it. The wrong sign tests the other tail."""
     if hints.loss_column:
         return hints.loss_column, True
@@ -120,7 +120,7 @@ def _outcome(table: Table, hints: ForecastHints) -> tuple[str, bool]:
 
 
 def _at_level(
-    table: Table, words: Sequence[str], levels: Sequence[float], flag: str, *, needed: bool
+    table: TableChunk, words: Sequence[str], levels: Sequence[float], flag: str, *, needed: bool
 ) -> str | None:
     """A header may state its level, as `VaR 99%` or `var_0.01` do. Then that must be the one asked.
 

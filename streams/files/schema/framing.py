@@ -10,7 +10,7 @@ from streams.files.formats.grid import JUDGED_COLUMNS, Grid, GridRow, RowShape, 
 from streams.files.hints import FileHints
 from streams.files.schema.header_rows import choose_headers, headers_of, label_of
 from streams.files.schema.headers import role_of
-from streams.files.table import Chunks, Header, Skipped, Table, trim, trimmed
+from streams.files.table import Chunks, Header, Skipped, TableChunk, trim, trimmed
 
 MOST_HEADER_ROWS = 6
 MOST_NOTES_WITH_FIGURES = 20
@@ -31,7 +31,7 @@ def frame_table(grid: Grid, label: str, unit: str, hints: FileHints) -> tuple[li
     # A header may take several lines.
     first_line = next(line for line, _ in grid.head if line >= first_line)
 
-    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
+    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
         for line, cells in above:
             skipped.note("above the table", 1, line, " ".join(filter(None, cells)))
         skipped.title = " ".join(cell for _, cells in above for cell in cells)
@@ -47,7 +47,7 @@ def frame_table(grid: Grid, label: str, unit: str, hints: FileHints) -> tuple[li
                 str(i): h.name for i, h in enumerate(headers) if not columns or h.name in columns
             }
             cells_chosen = trimmed(frame.select(*chosen)).rename(chosen)
-            yield Table(label, unit, cells_chosen, frame["line"])
+            yield TableChunk(label, unit, cells_chosen, frame["line"])
 
     return headers, chunks
 
@@ -109,7 +109,7 @@ def table_rows(
             past = frame.filter(pl.col("line") > last_line)
             skipped.note("past --last-line", past.height, last_line + 1)
             frame = frame.head(frame.height - past.height)
-        frame = _without_asides(frame, shape, header_rows, skipped)
+        frame = _drop_non_data_rows(frame, shape, header_rows, skipped)
         frame = frame if held is None else pl.concat([held, frame])
         # What ends this chunk is a note only if the table does not go on.
         end = frame.height - _count_notes(frame, shape)
@@ -125,7 +125,7 @@ def _rows(frame: pl.DataFrame) -> Iterator[GridRow]:
         yield line, [trim(cell) for cell in cells]
 
 
-def _without_asides(
+def _drop_non_data_rows(
     frame: pl.DataFrame, shape: RowShape, header_rows: set[tuple[str, ...]], skipped: Skipped
 ) -> pl.DataFrame:
     """Empty rows, comments, and the header again, as where files were joined."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from streams.files.cells.kinds import CellKind
 from streams.files.schema.headers import role_of
-from streams.files.table import Sheet, Skipped, Table
+from streams.files.table import Sheet, Skipped, TableChunk
 
 LEAST_BLANK = 0.4
 """A few blanks are faults, and filling them would give a row to the wrong series."""
@@ -26,7 +26,7 @@ def fill_merged(sheet: Sheet, kinds: dict[str, CellKind]) -> Sheet:
     if kinds[name] == "text" and not _names_series(sheet, name, inner):
         return sheet
 
-    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[Table]:
+    def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
         last = cells[0]
         for table in sheet.tables(skipped, columns and [name, *columns]):
             filled = table.cells[name].forward_fill().fill_null(last)

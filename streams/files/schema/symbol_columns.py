@@ -7,7 +7,7 @@ import polars as pl
 from streams.core.times import DAY
 from streams.files.cells.kinds import CellKind
 from streams.files.schema.headers import role_of, with_role
-from streams.files.schema.values import FEWEST_ROWS, RowSample, parts_series
+from streams.files.schema.values import FEWEST_ROWS, RowSample, separates_series
 from streams.files.table import Sheet
 
 _NOT_SYMBOLS = r"(?i)^(true|false|buy|sell|bid|ask|b|s|a|y|n|t|f)$"
@@ -44,8 +44,8 @@ def infer_symbol(
             or (is_named and is_few)
             or (leads and not words.str.contains(_NOT_SYMBOLS).all())
             or (name in labels and _is_stacked(sheet.first.cells[name]))
-            or (is_few and _parts_dates(words, sample.times))
-            or parts_series(words, sample.values(price))
+            or (is_few and _separates_dates(words, sample.times))
+            or separates_series(words, sample.values(price))
         ):
             return name
     return None
@@ -63,7 +63,7 @@ def _is_stacked(labels: pl.Series) -> bool:
     return 1 < distinct <= len(labels) / FEWEST_ROWS and len(labels.rle()) == distinct
 
 
-def _parts_dates(labels: pl.Series, times: pl.Series) -> bool:
+def _separates_dates(labels: pl.Series, times: pl.Series) -> bool:
     """Whether dates repeat, and once for each label."""
     if (times % DAY != 0).any() or times.n_unique() > 0.75 * len(times):
         return False

@@ -11,7 +11,7 @@ from forecasters.protocol import Floats
 from streams.files.cells.numbers import evident_mark, to_numbers
 from streams.files.cells.times import TimeFormat, read_times
 from streams.files.hints import DECIMALS, FileHints
-from streams.files.table import Table
+from streams.files.table import TableChunk
 
 ColumnValues = Mapping[str, Floats]
 """Each in time order, with NaN where a value is missing."""
@@ -27,7 +27,7 @@ SAMPLE_ROWS = 20_000
 class RowSample:
     """The earliest rows of the first chunk, in time order."""
 
-    def __init__(self, table: Table, time: TimeFormat, hints: FileHints) -> None:
+    def __init__(self, table: TableChunk, time: TimeFormat, hints: FileHints) -> None:
         self._table, self._time = table, time
         self._mark = DECIMALS.get(hints.decimal or "")
 
@@ -149,7 +149,7 @@ def is_another_price(column: Floats, price: Floats) -> bool:
     return bool(is_walk and not is_near and np.corrcoef(returns, price_returns)[0, 1] < NEARLY_ALL)
 
 
-def parts_series(labels: pl.Series, prices: Floats) -> bool:
+def separates_series(labels: pl.Series, prices: Floats) -> bool:
     """Whether prices, in time order, run far more smoothly within each label than across them."""
     rows = pl.DataFrame({"label": labels, "price": prices}).filter(pl.col("price").fill_nan(0) > 0)
     if not 1 < rows["label"].n_unique() <= rows.height / 2:

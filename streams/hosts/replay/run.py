@@ -21,7 +21,7 @@ from streams.files.period import Period, ticks_of
 from streams.files.readers.prices.out_of_hours import out_of_hours
 from streams.files.readers.prices.reader import Tape
 from streams.files.reading import name_some
-from streams.files.series import Series
+from streams.files.series import PriceSeries
 from streams.hosts.replay.batched import BatchedReplay
 from streams.hosts.replay.portfolios import Books, check_symbols, replay_book
 from streams.hosts.replay.result import Backtest
@@ -63,7 +63,7 @@ def replay_tape(
     shut = list(out_of_hours(tape.series, config))
     traced = replace(config, ladder=LADDER_LEVELS)
 
-    def work(item: tuple[str, Series]) -> _SymbolResult:
+    def work(item: tuple[str, PriceSeries]) -> _SymbolResult:
         result = _replay_symbol(*item, traced, period, design, is_alone=len(tape.series) == 1)
         if wants_alerts:
             return result._replace(raised=[Raised(None, each.alerts()) for each in result.raised])
@@ -124,7 +124,13 @@ def replay_tape(
 
 
 def _replay_symbol(
-    symbol: str, series: Series, config: Config, period: Period, design: Design, *, is_alone: bool
+    symbol: str,
+    series: PriceSeries,
+    config: Config,
+    period: Period,
+    design: Design,
+    *,
+    is_alone: bool,
 ) -> _SymbolResult:
     monitor = SymbolMonitor(symbol, config)
     with Scored(symbol, config, period.first) as scored:

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from streams.files.series import Prices, Series, Spool
+from streams.files.series import Prices, PriceSeries, Spool
 from tests.support.tapes import workbook, zipped
 
 HEADERS = [
@@ -124,7 +124,7 @@ def test_runs_in_any_order_merge_as_a_stable_sort_would(small_chunks, seed, diso
     time, price = np.arange(400) // 3 + draw.integers(0, disorder + 1, 400), np.arange(400.0)
     runs = np.split(np.arange(400), np.unique(draw.integers(1, 400, 12)))
     runs = [runs[i] for i in draw.permutation(len(runs))] if seed % 2 else runs
-    merged = Series([spool.keep(Prices(time[rows], price[rows])) for rows in runs]).whole()
+    merged = PriceSeries([spool.keep(Prices(time[rows], price[rows])) for rows in runs]).whole()
     written = np.concatenate(runs)
     assert (
         merged.price.tolist() == price[written[np.argsort(time[written], kind="stable")]].tolist()

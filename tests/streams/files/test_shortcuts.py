@@ -209,7 +209,7 @@ def test_thinned_ticks_give_the_forecasts_and_alerts_of_all(monkeypatch, seed, s
 def test_thinning_holds_for_any_grace(grace):
     frame = untidy(grace, 30_000, ["A"]).drop_nans().sort("time", maintain_order=True)
     prices = series.Prices(frame["time"].to_physical().to_numpy(), frame["price"].to_numpy())
-    blocks = list(series.Series.of(prices).blocks())
+    blocks = list(series.PriceSeries.of(prices).blocks())
     config = make_settings(
         models=["ewma:warmup=20"], levels=[0.9], breach_levels=[0.9], bar="1m"
     ).config()

@@ -8,7 +8,7 @@ import pytest
 from streams.core.ingest.lines import Message
 from streams.core.partition import Partition
 from streams.core.times import SECOND
-from streams.files.series import Prices, Series
+from streams.files.series import Prices, PriceSeries
 from streams.hosts.idle import IdleClock
 from streams.hosts.publish import batches
 from tests.support.ticks import START, make_config, tick
@@ -47,7 +47,7 @@ def test_a_tape_is_sent_in_time_order_at_its_pace_and_then_closed():
         "A": Prices(np.array([0, 20]) * SECOND, np.array([0.1 + 0.2, 2.0])),
         'B"': Prices(np.array([10 * SECOND + 1]), np.array([3e-9])),
     }
-    planned = list(batches({k: Series.of(v) for k, v in series.items()}, speed=10, close=True))
+    planned = list(batches({k: PriceSeries.of(v) for k, v in series.items()}, speed=10, close=True))
     assert [batch.due for batch in planned] == pytest.approx([0, 1, 2, 2])
     assert [json.loads(body) for batch in planned for body in batch.bodies.values()] == [
         {"symbol": "A", "ts": "1970-01-01T00:00:00Z", "price": 0.1 + 0.2},

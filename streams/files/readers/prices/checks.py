@@ -10,7 +10,7 @@ import numpy as np
 from forecasters.protocol import Floats, Ints
 from streams.core.bars.splits import Splits
 from streams.core.times import DAY, HOUR, show_length, show_time
-from streams.files.series import Prices, Series
+from streams.files.series import Prices, PriceSeries
 
 NAMED = 3
 LEAST_SPIKE, LEAST_JUMP = 0.02, math.log(1.4)
@@ -66,7 +66,7 @@ class Summary:
             self.note(kind, len(times), f"at {show_time(int(times[0]))}")
 
 
-def survey(symbol: str, series: Series, spacing: int | None, splits: Splits) -> Summary:
+def survey(symbol: str, series: PriceSeries, spacing: int | None, splits: Splits) -> Summary:
     summary = Summary(symbol, spacing)
     before = Prices(np.empty(0, np.int64), np.empty(0))
     gaps, flats, judged = _Gaps(summary), _Flats(summary), -math.inf

@@ -13,20 +13,20 @@ from streams.core.ingest.ticks import check_symbol
 from streams.core.times import DAY, MINUTE
 from streams.files.cells.clock_changes import RepeatedHour
 from streams.files.cells.kinds import CellKind
-from streams.files.cells.numbers import MARK_NAMES, read_numbers, settle_mark, to_numbers
-from streams.files.cells.times import read_times, settle_times
+from streams.files.cells.numbers import MARK_NAMES, infer_decimal_mark, read_numbers, to_numbers
+from streams.files.cells.times import infer_time_format, read_times
 from streams.files.formats.text import CODE_PAGES
 from streams.files.hints import Hints
 from streams.files.readers.prices.grouping import by_symbol, columns_of
 from streams.files.readers.prices.quotes import LastQuotes
-from streams.files.readers.prices.returns import settle_returns
+from streams.files.readers.prices.returns import infer_return_format
 from streams.files.readers.prices.spacing import infer_spacing
 from streams.files.reading import FileReading
-from streams.files.schema.columns import Layout, Quote, choose_layout
+from streams.files.schema.columns import Layout, PriceColumns, choose_layout
 from streams.files.schema.headers import find, listed, with_role
 from streams.files.schema.time_columns import require_time
 from streams.files.series import Prices, Segment, Spool
-from streams.files.table import Sheet, Skipped, Table
+from streams.files.table import Sheet, Skipped, TableChunk
 
 MOST_SYMBOLS = 200_000
 SPACING_ROWS = 300_000
@@ -35,7 +35,7 @@ MOST_OUTSIDE = 0.25
 
 
 @dataclass
-class Piece:
+class SymbolRows:
     """One symbol's rows in one table."""
 
     segments: list[Segment] = field(default_factory=list)
@@ -44,7 +44,7 @@ class Piece:
     hour: RepeatedHour | None = None
 
 
-class Extraction:
+class PriceExtractor:
     def __init__(
         self,
         sheet: Sheet,
@@ -54,19 +54,21 @@ class Extraction:
         spool: Spool,
     ) -> None:
         self._sheet, self._hints, self._spool = sheet, hints, spool
-        self._time = settle_times(sheet, require_time(sheet, kinds, hints), hints)
+        self._time = infer_time_format(sheet, require_time(sheet, kinds, hints), hints)
         self._layout: Layout = choose_layout(sheet, kinds, self._time, hints)
         prices = self._layout.prices
-        self._mark = settle_mark(sheet, prices, hints)
+        self._mark = infer_decimal_mark(sheet, prices, hints)
         # On a day with no trade, CRSP gives the mid of the quote with a minus sign.
         is_crsp = find(prices, ["prc", "altprc"]) and find(sheet.names, ["permno", "permco"])
         self._is_signed = bool(is_crsp) and hints.values is None
         self.returns = (
-            None if self._is_signed else settle_returns(sheet, prices, self._mark, hints, usual)
+            None
+            if self._is_signed
+            else infer_return_format(sheet, prices, self._mark, hints, usual)
         )
-        self._last_quotes: dict[Quote, LastQuotes] = defaultdict(LastQuotes)
+        self._last_quotes: dict[PriceColumns, LastQuotes] = defaultdict(LastQuotes)
         self._filler = self._filler_columns() if hints.skip_flat else []
-        self.pieces: dict[str | None, Piece] = {}
+        self.pieces: dict[str | None, SymbolRows] = {}
         """None is a lone series, which has no name in the table."""
         self._skipped, self._outside = Skipped(), Skipped()
         self._samples: list[np.ndarray] = []
@@ -110,7 +112,7 @@ class Extraction:
             cautions=list(self._cautions()),
         )
 
-    def _take(self, table: Table) -> None:
+    def _take(self, table: TableChunk) -> None:
         if self._rows == 0:
             self._check_labels(table)
         self._rows += table.cells.height
@@ -118,8 +120,8 @@ class Extraction:
         if table.cells.is_empty():
             return
         early, late = read_times(table, self._time)
-        for quote in self._layout.quotes:
-            price = self._price(table, quote, early)
+        for price_columns in self._layout.series:
+            price = self._price(table, price_columns, early)
             rows = pl.DataFrame({"time": early, "price": price})
             rows = rows if late is None else rows.with_columns(late=late)
             if missing := price.null_count():
@@ -127,7 +129,7 @@ class Extraction:
                 reason = "with no return, or a code for none" if self.returns else "with no price"
                 self._skipped.note(reason, missing, line)
             if self._layout.symbol is None:
-                lone = quote.symbol or self._hints.symbol
+                lone = price_columns.symbol or self._hints.symbol
                 self._keep(lone, *columns_of(rows.drop_nulls("price") if missing else rows))
                 continue
             symbols = table.cells[self._layout.symbol]
@@ -140,18 +142,20 @@ class Extraction:
             for symbol, columns in by_symbol(symbols, rows):
                 self._keep(symbol, *columns)
 
-    def _price(self, table: Table, quote: Quote, times: pl.Series) -> pl.Series:
-        remedy = "remove the column" if len(self._layout.quotes) > 1 else "pass --price-column"
+    def _price(self, table: TableChunk, price_columns: PriceColumns, times: pl.Series) -> pl.Series:
+        remedy = "remove the column" if len(self._layout.series) > 1 else "pass --price-column"
         complaint = (
             f"is not a number with a decimal {MARK_NAMES[self._mark]}. Correct it, pass --decimal, "
             f"or {remedy}."
         )
         if self.returns:
-            return self.returns.read(table, quote.names[0], self._mark, complaint)
-        price, *ask = (read_numbers(table, name, self._mark, complaint) for name in quote.names)
+            return self.returns.read(table, price_columns.names[0], self._mark, complaint)
+        price, *ask = (
+            read_numbers(table, name, self._mark, complaint) for name in price_columns.names
+        )
         if ask:
             symbols = table.cells[self._layout.symbol] if self._layout.symbol else None
-            return self._last_quotes[quote].mid(times, symbols, price, ask[0])
+            return self._last_quotes[price_columns].mid(times, symbols, price, ask[0])
         if self._is_signed:
             self._signed += int((price < 0).sum())
             price = price.abs()
@@ -169,7 +173,7 @@ class Extraction:
             return
         if (piece := self.pieces.get(symbol)) is None:
             self._check_symbol(symbol)
-            piece = self.pieces[symbol] = Piece(opening=int(times[0]))
+            piece = self.pieces[symbol] = SymbolRows(opening=int(times[0]))
             given = self._hints.newest_first
             piece.hour = RepeatedHour(newest_first=times[0] > times[-1] if given is None else given)
         if late is not None and piece.hour:
@@ -191,7 +195,7 @@ class Extraction:
         except ValueError as error:
             raise self._sheet.error(f"{error}. Rename it.") from None
 
-    def _put_oldest_first(self, piece: Piece) -> bool:
+    def _put_oldest_first(self, piece: SymbolRows) -> bool:
         """The order matters only among prices of one time, of which the last is the close."""
         given = self._hints.newest_first
         newest_first = (piece.opening or 0) > piece.closing if given is None else given
@@ -204,7 +208,7 @@ class Extraction:
         # A price each second is a feed's pace. A close each second is a bar.
         return None if spacing and spacing < MINUTE and not self._layout.is_bars else spacing
 
-    def _check_labels(self, table: Table) -> None:
+    def _check_labels(self, table: TableChunk) -> None:
         """Stop at times that repeat, where a mix of series would still give a backtest."""
         layout = self._layout
         keys = pl.DataFrame({"time": read_times(table, self._time).early})
@@ -233,11 +237,11 @@ class Extraction:
         volume = with_role(self._sheet.names, "volume")[:1]
         names = self._sheet.names
         span = self._layout.span or (*with_role(names, "low")[:1], *with_role(names, "high")[:1])
-        if len(span) != 2 or len(self._layout.quotes) > 1:
+        if len(span) != 2 or len(self._layout.series) > 1:
             raise self._sheet.error("--skip-flat needs a low and a high. Remove the rows instead.")
         return [*span, *volume]
 
-    def _without_filler(self, table: Table) -> Table:
+    def _without_filler(self, table: TableChunk) -> TableChunk:
         if not self._filler:
             return table
         low, high, *volume = (to_numbers(table.cells[name], self._mark) for name in self._filler)
@@ -267,6 +271,6 @@ class Extraction:
         guessed = set(self._sheet.form) & set(CODE_PAGES) if not self._hints.encoding else None
         if guessed and (odd := [name for name in self.pieces if name and not name.isascii()]):
             yield f"As {guessed.pop()}, it has {listed(odd)}. If that is wrong, pass --encoding."
-        empty = [q.symbol for q in self._layout.quotes if q.symbol and q.symbol not in self.pieces]
+        empty = [s.symbol for s in self._layout.series if s.symbol and s.symbol not in self.pieces]
         if empty:
             yield f"There are no prices for {listed(empty)}."

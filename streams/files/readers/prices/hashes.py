@@ -7,17 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import takewhile
 from threading import Event
 
-from streams.files.series import Series
+from streams.files.series import PriceSeries
 from streams.waiting import result_of
 
 
-def hash_prices(series: Mapping[str, Series]) -> str:
+def hash_prices(series: Mapping[str, PriceSeries]) -> str:
     """Of each symbol in order: its name, a zero byte, and the hashes of its times and prices."""
     stop, cores = Event(), os.cpu_count() or 1
     # Each task goes through its series, so one is shared out only if a core would be idle.
     shares = [("time",), ("price",)] if len(series) < cores else [("time", "price")]
 
-    def of_columns(prices: Series, columns: Sequence[str]) -> bytes:
+    def of_columns(prices: PriceSeries, columns: Sequence[str]) -> bytes:
         digests = [hashlib.sha256() for _ in columns]
         for block in takewhile(lambda _: not stop.is_set(), prices.blocks()):
             for digest, column in zip(digests, columns, strict=True):

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 
 from streams.core.config import Config
 from streams.core.times import show_time
-from streams.files.series import Series
+from streams.files.series import PriceSeries
 
 
-def out_of_hours(series: Mapping[str, Series], config: Config) -> Iterator[str]:
+def out_of_hours(series: Mapping[str, PriceSeries], config: Config) -> Iterator[str]:
     """A caution for each calendar."""
     shut, total, examples = Counter[str](), Counter[str](), dict[str, str]()
     for symbol, prices in series.items():

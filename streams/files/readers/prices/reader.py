@@ -19,7 +19,7 @@ from streams.files.formats.containers import FileFinder
 from streams.files.hints import FileHints, Hints
 from streams.files.opening import open_frame, open_sheets
 from streams.files.readers.prices.checks import Summary, survey, warnings
-from streams.files.readers.prices.extract import Extraction, Piece
+from streams.files.readers.prices.extract import PriceExtractor, SymbolRows
 from streams.files.readers.prices.hashes import hash_prices
 from streams.files.readers.prices.names import name_series
 from streams.files.readers.prices.returns import compound
@@ -30,12 +30,12 @@ from streams.files.schema.framing import HEADER_AGAIN
 from streams.files.schema.headers import listed
 from streams.files.schema.merged import fill_merged
 from streams.files.schema.time_columns import column_kinds
-from streams.files.series import Series, Spool
+from streams.files.series import PriceSeries, Spool
 from streams.files.table import Sheet
 
 
 class Tape(NamedTuple):
-    series: dict[str, Series]
+    series: dict[str, PriceSeries]
     summaries: dict[str, Summary]
     files: list[FileReading]
     cautions: list[str]
@@ -76,7 +76,7 @@ class Tape(NamedTuple):
 class _TableRead(NamedTuple):
     path: PurePath
     stem: str
-    pieces: dict[str | None, Piece]
+    pieces: dict[str | None, SymbolRows]
     reading: FileReading
 
 
@@ -96,13 +96,13 @@ def read_tape(
         finder = FileFinder(scratch)
         for path, sheet in each_sheet(files_or_frames, finder, hints):
             with _suggesting_last_line(sheet):
-                for extraction in _extractions(sheet, hints, returns, spool):
-                    read.append(_TableRead(path, sheet.stem, extraction.pieces, extraction.read()))
+                for extractor in _extractors(sheet, hints, returns, spool):
+                    read.append(_TableRead(path, sheet.stem, extractor.pieces, extractor.read()))
 
     parts = _by_symbol(read, hints.symbol)
     series = {symbol: _join(symbol, symbol_parts) for symbol, symbol_parts in parts.items()}
     files = [table.reading for table in read]
-    _settle_spacings(files, series)
+    _fill_in_spacings(files, series)
     summaries = {}
     for symbol, symbol_parts in parts.items():
         spacing = (
@@ -140,9 +140,9 @@ def each_sheet(
             yield PurePath(name), open_frame(given, name)
 
 
-def _extractions(
+def _extractors(
     sheet: Sheet, hints: Hints, returns: ReturnKind, spool: Spool
-) -> Iterator[Extraction]:
+) -> Iterator[PriceExtractor]:
     kinds = column_kinds(sheet)
     blocks = split_blocks(sheet, kinds, hints)
     if hints.symbol is not None and len(blocks) > 1:
@@ -152,13 +152,15 @@ def _extractions(
         )
     for block, block_hints in blocks:
         block_kinds = {name: kinds[name] for name in block.names}
-        yield Extraction(fill_merged(block, block_kinds), block_kinds, block_hints, returns, spool)
+        yield PriceExtractor(
+            fill_merged(block, block_kinds), block_kinds, block_hints, returns, spool
+        )
 
 
 @contextmanager
 def _suggesting_last_line(sheet: Sheet) -> Iterator[None]:
     """Annual figures under monthly ones stop the read in ways that do not show the cause."""
-    again = sheet.asides.get(HEADER_AGAIN)
+    again = sheet.first_skipped.get(HEADER_AGAIN)
     try:
         yield
     except TailgaugeError as error:
@@ -172,7 +174,7 @@ def _suggesting_last_line(sheet: Sheet) -> Iterator[None]:
 
 def _by_symbol(
     read: list[_TableRead], only: str | None
-) -> dict[str, list[tuple[Piece, FileReading]]]:
+) -> dict[str, list[tuple[SymbolRows, FileReading]]]:
     lone = [table for table in read if None in table.pieces]
     names = iter(name_series([(table.path, table.stem) for table in lone]))
     parts = defaultdict(list)
@@ -194,14 +196,14 @@ def _by_symbol(
     return parts
 
 
-def _join(symbol: str, parts: list[tuple[Piece, FileReading]]) -> Series:
+def _join(symbol: str, parts: list[tuple[SymbolRows, FileReading]]) -> PriceSeries:
     """Files that overlap must agree, or they are not of one series."""
     if len({file.values == "prices" for _, file in parts}) > 1:
         raise TailgaugeError(
             f"{symbol} has prices in one file and returns in another. Give one kind."
         )
     pieces = sorted(
-        ((Series(p.segments), file) for p, file in parts), key=lambda part: part[0].first
+        ((PriceSeries(p.segments), file) for p, file in parts), key=lambda part: part[0].first
     )
     for (earlier, one), (later, other) in pairwise(pieces):
         if later.first > earlier.last or one.values != "prices":
@@ -215,10 +217,10 @@ def _join(symbol: str, parts: list[tuple[Piece, FileReading]]) -> Series:
                 f"{one.name} and {other.name} both have {symbol} from {show_time(later.first)}, "
                 "with different prices. Give the series different names, or drop one file."
             )
-    return Series([segment for piece, _ in parts for segment in piece.segments])
+    return PriceSeries([segment for piece, _ in parts for segment in piece.segments])
 
 
-def _settle_spacings(files: list[FileReading], series: Mapping[str, Series]) -> None:
+def _fill_in_spacings(files: list[FileReading], series: Mapping[str, PriceSeries]) -> None:
     """A file of a few rows, such as one day's closes, has the spacing of its series as a whole."""
     if len(files) == 1:
         return

@@ -15,8 +15,8 @@ from streams.errors import TailgaugeError
 from streams.files.cells.numbers import read_numbers, to_numbers
 from streams.files.hints import Hints
 from streams.files.schema.headers import role_of
-from streams.files.series import Prices, Series
-from streams.files.table import Sheet, Table
+from streams.files.series import Prices, PriceSeries
+from streams.files.table import Sheet, TableChunk
 
 BASE = 100.0
 LARGEST_FRACTION, LEAST_PERCENT = 0.12, 0.3
@@ -35,7 +35,7 @@ class ReturnFormat(NamedTuple):
     def describe(self) -> str:
         return f"{self.kind} returns{' in percent' * self.percent}"
 
-    def read(self, table: Table, name: str, mark: str, complaint: str) -> pl.Series:
+    def read(self, table: TableChunk, name: str, mark: str, complaint: str) -> pl.Series:
         """Log returns, with null for a code that stands for none."""
         if (cells := table.cells[name]).dtype == pl.String:  # CRSP also has letters for codes.
             cells = cells.replace(list("ABCDE"), [None] * 5)
@@ -50,7 +50,7 @@ class ReturnFormat(NamedTuple):
         return fractions.log1p()
 
 
-def settle_returns(
+def infer_return_format(
     sheet: Sheet, names: Sequence[str], mark: str, hints: Hints, usual: ReturnKind
 ) -> ReturnFormat | None:
     """None for prices. Returns that nothing says more about are of the `usual` kind."""
@@ -99,7 +99,7 @@ def _are_returns(sheet: Sheet, name: str, values: Floats, size: float, *, is_nam
     if is_balanced and flips > 0.3 and size < LARGEST_FRACTION and not role_of(name):
         return True
     # Changes in price look like returns in percent, so those are believed only on the title's word.
-    is_titled = re.search(r"(?i)\breturns?\b", sheet.asides.title) and len(values) >= 20
+    is_titled = re.search(r"(?i)\breturns?\b", sheet.first_skipped.title) and len(values) >= 20
     if is_titled and flips > 0.2 and size < WILDEST_PERCENT and not role_of(name):
         return True
     raise sheet.error(
@@ -108,7 +108,7 @@ def _are_returns(sheet: Sheet, name: str, values: Floats, size: float, *, is_nam
     )
 
 
-def compound(symbol: str, log_returns: Series, spacing: int | None) -> Series:
+def compound(symbol: str, log_returns: PriceSeries, spacing: int | None) -> PriceSeries:
     """An index that stands at `BASE` one bar before the first return."""
     time, returns = log_returns.whole()
     if (repeats := np.flatnonzero(np.diff(time) == 0)).size:
@@ -122,6 +122,6 @@ def compound(symbol: str, log_returns: Series, spacing: int | None) -> Series:
             f"The returns of {symbol} compound to more than 1e26 or less than 1e-26. If they are "
             "in percent, pass --percent."
         )
-    return Series.of(
+    return PriceSeries.of(
         Prices(np.r_[time[0] - (spacing or DAY), time], BASE * np.exp(levels)), is_index=True
     )
