@@ -1,1 +1,1 @@
-"""Files and frames in; prices, positions and forecasts out."""
+"""Read prices, positions and forecasts from files and data frames."""

@@ -1,4 +1,4 @@
-"""The flags that override the reader's guesses. None leaves a thing to the reader."""
+"""The flags that override the reader's guesses. A value of None lets the reader guess."""
 
 import codecs
 import math
@@ -15,7 +15,7 @@ DECIMALS = {"point": ".", "dot": ".", "comma": ",", ".": ".", ",": ","}
 
 @dataclass(frozen=True, kw_only=True)
 class FileHints:
-    """What the user has said about any file that is read."""
+    """Holds the user's flags that apply to every kind of file."""
 
     time_column: str | None = None
     symbol_column: str | None = None
@@ -27,7 +27,7 @@ class FileHints:
     encoding: str | None = None
     sheet: str | None = None
     header_line: int | None = None
-    """0 for none."""
+    """0 means that the file has no header."""
     last_line: int | None = None
 
     def __post_init__(self) -> None:
@@ -60,11 +60,11 @@ class FileHints:
 
 @dataclass(frozen=True, kw_only=True)
 class Hints(FileHints):
-    """What the user has said about a tape."""
+    """Holds the user's flags for a tape."""
 
     price_column: str | None = None
     symbol: str | None = None
-    """The name for a tape of one series."""
+    """This names the series of a tape that has only one."""
     wide: bool | None = None
     values: str | None = None
     percent: bool | None = None
@@ -81,7 +81,7 @@ class Hints(FileHints):
 
 @dataclass(frozen=True, kw_only=True)
 class ForecastHints(FileHints):
-    """What the user has said about a file of forecasts."""
+    """Holds the user's flags for a file of forecasts."""
 
     model_column: str | None = None
     return_column: str | None = None

@@ -1,4 +1,4 @@
-"""A file or a frame to its tables. What it is goes by its content, not by its name."""
+"""Open a file or a frame as tables. The format is detected from the content, not the name."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -59,7 +59,7 @@ def _text(file: File, hints: FileHints) -> Sheet:
 
 
 def _workbook(file: File, finder: FileFinder, hints: FileHints) -> list[Sheet]:
-    """Every sheet that has a column of dates, or else every one that has a table."""
+    """Open every sheet that holds a table, except very short ones beside a longer one."""
     sheets, others = {}, []
     for name, grid in read_workbook(file, hints.sheet):
         label = f"{file.label}, sheet {name!r}"

@@ -1,4 +1,4 @@
-"""How a file was read, as a record and in words."""
+"""Record how a file was read, and describe that in words."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ class FileReading:
     first: int
     last: int
     spacing: int | None
-    """None for raw ticks."""
+    """This is the length of the bars, or None for raw ticks."""
     is_spacing_sure: bool
     newest_first: bool
     unit: str
@@ -53,5 +53,5 @@ def show_spacing(spacing: int | None) -> str:
 
 
 def name_some(symbols: Sequence[str]) -> str:
-    """Such as `103 series (AAPL, ABBV, ABT, ...)`."""
+    """Count the symbols and name a few, as in `103 series (AAPL, ABBV, ABT, ...)`."""
     return f"{len(symbols):,} series ({', '.join(symbols[:3])}{', ...' * (len(symbols) > 3)})"

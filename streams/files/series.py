@@ -1,4 +1,4 @@
-"""One symbol's prices in time order. Those of a long tape wait on disk, so memory stays flat."""
+"""Hold one symbol's prices in time order. A long tape spills to disk, so memory stays flat."""
 
 import tempfile
 import threading
@@ -14,12 +14,12 @@ from streams.core.times import AFTER_ALL
 from streams.errors import TailgaugeError
 
 IN_MEMORY = 1_000_000
-"""Prices, at 16 bytes each."""
+"""This many prices are kept in memory, at 16 bytes each."""
 BLOCK = 65_536
 
 
 class Prices(NamedTuple):
-    """Zero and negative ones are kept, for the core to judge."""
+    """Holds times and prices. Zero and negative prices are kept, for the core to reject."""
 
     time: Ints
     price: Floats
@@ -30,7 +30,7 @@ class Prices(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """Some rows of a file, in its order or the reverse, with their earliest and latest time."""
+    """Holds some rows of a file, in its order or reversed, with their earliest and latest time."""
 
     first: int
     last: int
@@ -41,7 +41,7 @@ class Segment(NamedTuple):
 
 
 class Spool:
-    """Its file has no name, and goes when the last of its runs does."""
+    """Stores segments in memory, then in an unnamed file that is deleted with the last of them."""
 
     def __init__(self) -> None:
         self._room, self._size = IN_MEMORY, 0
@@ -79,16 +79,14 @@ class Spool:
 
 
 class PriceSeries:
-    """Of prices with equal times, that of the later run or row comes later."""
+    """Merges segments into time order. At equal times, the later segment or row comes later."""
 
     def __init__(self, segments: Sequence[Segment], *, is_index: bool = False) -> None:
         self._segments = segments
-        self.first, self.last = (
-            min(segment.first for segment in segments),
-            max(segment.last for segment in segments),
-        )
+        self.first = min(segment.first for segment in segments)
+        self.last = max(segment.last for segment in segments)
         self.is_index = is_index
-        """Whether it was compounded from returns, so that its level means nothing."""
+        """True if the series was compounded from returns, so its level means nothing."""
 
     @classmethod
     def of(cls, prices: Prices, *, is_index: bool = False) -> "PriceSeries":
@@ -111,7 +109,7 @@ class PriceSeries:
         return as_ticks(self.blocks(before), close=close)
 
     def _merged(self) -> Iterator[Prices]:
-        """Only rows that a later run may come before are held, which is none if all is in order."""
+        """Merge the segments. Only rows that a later one may precede are held: none, if sorted."""
         ranks = sorted(range(len(self._segments)), key=lambda rank: self._segments[rank].first)
         least_to_come = np.minimum.accumulate(ranks[::-1])[::-1].tolist()
         held: list[tuple[int, Prices]] = []
@@ -135,7 +133,7 @@ class PriceSeries:
 
 
 def as_ticks(blocks: Iterable[Prices], *, close: bool) -> Iterator[Ticks]:
-    """For the core. With `close`, the last block also closes the last bar."""
+    """Convert blocks to the core's ticks. With `close`, the last block also closes the last bar."""
     held = None
     for block in blocks:
         if held:

@@ -1,4 +1,4 @@
-"""A file's table as a stream of chunks, with the means to point at any cell in an error."""
+"""Represent a file's table as a stream of chunks, whose errors can point at any cell."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,7 +11,7 @@ import polars as pl
 from streams.errors import TailgaugeError
 
 LONGEST_LINE = 4_000_000
-"""In characters, which is 200 for each of the most columns."""
+"""This allows 200 characters for each of MOST_COLUMNS columns."""
 MOST_COLUMNS = 20_000
 _SPACES = " \t\r\n\u00a0\u202f\u200b\u200e\u200f\ufeff"
 
@@ -25,10 +25,10 @@ class Skip:
 
 
 class Skipped(dict[str, Skip]):
-    """What was left out, by reason."""
+    """Counts the rows that were skipped, by reason."""
 
     title = ""
-    """All that stands above the table."""
+    """This is all the text above the table."""
 
     def note(self, reason: str, count: int, line: int, example: str = "") -> None:
         if count:
@@ -37,7 +37,7 @@ class Skipped(dict[str, Skip]):
 
 @dataclass(frozen=True)
 class TableChunk:
-    """Some rows. Text cells are trimmed, and empty ones are null."""
+    """Holds some rows of a table. Text cells are trimmed, and empty ones are null."""
 
     label: str
     unit: str
@@ -48,7 +48,7 @@ class TableChunk:
         return TailgaugeError(f"{self.label}: {problem}")
 
     def refusal(self, wrong: pl.Series, values: pl.Series, problem: str) -> TailgaugeError:
-        """For the first row that is `wrong`, quoting its value."""
+        """Build the error for the first row that is `wrong`, quoting its value."""
         row = wrong.arg_max() or 0
         try:
             cell = values[row]
@@ -73,19 +73,19 @@ class Header(NamedTuple):
     """A column's header."""
 
     name: str
-    """Unlike any other of its table."""
+    """This is unique within the table."""
     field: str
     ticker: str | None = None
-    """From a second row of headers."""
+    """This comes from a second row of headers."""
 
 
 Chunks = Callable[[Skipped, Sequence[str] | None], Iterator[TableChunk]]
-"""Reads from the start, noting what it skips. It may leave out the columns that are not named."""
+"""Reads a table from the start, noting what it skips. It may omit columns that are not named."""
 
 
 @runtime_checkable
 class CodedChunks(Protocol):
-    """Chunks that can give a column of `labels` as a Categorical, which spares their text."""
+    """Chunks that can give the column `labels` as a Categorical, to avoid a string for each row."""
 
     def coded(
         self, skipped: Skipped, columns: Sequence[str] | None, labels: str | None
@@ -97,14 +97,14 @@ class Sheet:
     """One table: a file, a member of a zip, a workbook's sheet, or a frame."""
 
     label: str
-    """Where it is, for errors."""
+    """This says where the table is, for error messages."""
     name: str
     stem: str
-    """What to call a lone series."""
+    """This is the default name of a single series."""
     headers: list[Header]
     chunks: Chunks
     form: list[str] = field(default_factory=list)
-    """How it was opened, such as its encoding."""
+    """These words describe how it was opened, such as its encoding."""
     separator: str | None = None
 
     @property
@@ -121,7 +121,7 @@ class Sheet:
 
     @property
     def first_skipped(self) -> Skipped:
-        """What was left out of the first chunks."""
+        """Return the rows that were skipped in the first chunks."""
         return self._opening[1]
 
     def tables(
@@ -130,7 +130,7 @@ class Sheet:
         columns: Sequence[str] | None = None,
         labels: str | None = None,
     ) -> Iterator[TableChunk]:
-        """Every chunk. A short table is parsed only once, however often it is gone through.
+        """Yield every chunk. A short table is parsed only once, however often it is iterated.
 
         The column `labels` may come as a Categorical, if it is text.
         """
@@ -149,7 +149,7 @@ class Sheet:
             yield from self.chunks(skipped, columns)
 
     def column(self, given: str) -> str:
-        """By its header, or its number from 1."""
+        """Find a column by its header, or by its number from 1."""
         if given in self.names:
             return given
         if given.isdecimal() and 0 < int(given[:9]) <= len(self.headers):
@@ -159,7 +159,7 @@ class Sheet:
         raise self.error(f"there is no column {given!r}. {suggest(given, self.names[:50])}")
 
     def columns(self, given: str) -> list[str]:
-        """One, or several with commas."""
+        """Find one column, or several that are separated by commas."""
         parts = [given] if given in self.names else given.split(",")
         return [self.column(part if part in self.names else part.strip()) for part in parts]
 

@@ -1,1 +1,1 @@
-"""From cells to numbers and times, in whatever way a column spells them."""
+"""Parse cells as numbers and times, in whichever format their column uses."""

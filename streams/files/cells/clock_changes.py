@@ -1,4 +1,4 @@
-"""The hour that is repeated when clocks go back, told apart by the order of the rows."""
+"""Resolve the hour that repeats when daylight saving ends, from the order of the rows."""
 
 import numpy as np
 
@@ -6,11 +6,11 @@ from forecasters.protocol import Ints
 from streams.core.times import HOUR, MINUTE
 
 _DISORDER = 5 * MINUTE
-"""A step back that is shorter than this is a tick out of order."""
+"""A step back that is shorter than this is an out-of-order tick, not a clock change."""
 
 
 class RepeatedHour:
-    """For one symbol's rows in the order of its file, a block at a time."""
+    """Resolves one symbol's ambiguous local times, a block at a time and in file order."""
 
     def __init__(self, *, newest_first: bool) -> None:
         self._sign = -1 if newest_first else 1

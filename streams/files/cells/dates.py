@@ -1,4 +1,4 @@
-"""Dates and time zones as people write them. A column has few distinct ones to go through."""
+"""Parse written dates and time zones. Plain Python will do, as a column has few distinct ones."""
 
 import re
 import statistics
@@ -15,7 +15,7 @@ from streams.files.hints import is_zone
 DateOrder = Literal["dmy", "mdy", "ymd", "ym"]
 ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd", "ym")
 
-# Both are read by Python's and by polars' regular expressions.
+# CLOCK and PLAINER must work as regular expressions of both Python and polars.
 CLOCK = (
     r"^(?P<before>.*?)(?:(?:^|[T\s,_@-])(?P<hour>\d\d?):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,:](?P<fraction>\d*))?)?\s*(?P<half>[AaPp]\.?[Mm]\b\.?)?"
@@ -30,6 +30,7 @@ PLAINER = (
     (r"^(\S+\d) (\d\d?)\.(\d\d)\.(\d\d)$", "${1} ${2}:${3}:${4}"),
     (r"^(\d+[-/.]\d+[-/.]\d+) (\d\d?)[.h](\d\d)$", "${1} ${2}:${3}"),
 )
+"""Each pattern and replacement rewrites an unusual time format into one that CLOCK matches."""
 
 _MONTHS = (
     "january januar jänner janvier enero gennaio janeiro januari styczeń stycznia января",
@@ -62,7 +63,7 @@ _HOURS = {
 }
 _PLACES = {"ET": "America/New_York", "CT": "America/Chicago", "PT": "America/Los_Angeles"}
 UNCLEAR_ZONES = ("CST", "IST")
-"""Chicago or China; India, Ireland or Israel."""
+"""These are ambiguous: CST is Chicago or China, and IST is India, Ireland or Israel."""
 
 
 def _plain(text: str) -> str:
@@ -83,7 +84,7 @@ _IGNORED = _starts(_WEEKDAYS, 2) | _FILLERS
 
 
 def split_zone(text: str) -> tuple[str, int | str | None]:
-    """What follows a time of day, less its zone, and the zone: an offset, or a name."""
+    """Split the text after a time of day into the rest and its zone: an offset or a name."""
     text = re.sub(r"\((?:[A-Z][a-z]+ )+Time\)", "", text)
     if offset := _OFFSET.search(text):
         minutes = int(offset[2]) * 60 + int(offset[3] or 0)
@@ -100,7 +101,7 @@ def split_zone(text: str) -> tuple[str, int | str | None]:
 
 
 def is_day(text: str, *, has_clock: bool) -> bool:
-    """Whether it has the shape of one, though it may be the 30th of February."""
+    """Return whether the text is shaped like a date, even an invalid one such as 30 February."""
     shapes = _shapes(text)
     is_bare = not has_clock and not re.search(
         r"\d[-/]\d|\d- \d+- \d|\d\.\s?\d+\.\s?\d|[^\W\d]", text
@@ -110,7 +111,7 @@ def is_day(text: str, *, has_clock: bool) -> bool:
 
 @lru_cache(maxsize=65_536)
 def days_of(text: str) -> dict[DateOrder, int]:
-    """Days since 1970, for each order of day, month and year in which it is a date."""
+    """Return the days since 1970 for each order of day, month and year that gives a date."""
     days = {}
     for order, (year, month, day) in _shapes(text).items():
         try:
@@ -121,7 +122,7 @@ def days_of(text: str) -> dict[DateOrder, int]:
 
 
 def likeliest(texts: Sequence[str], orders: Sequence[DateOrder]) -> DateOrder | None:
-    """Of orders in which all of a file's dates are valid, the one that their sequence bears out."""
+    """Choose the order that best fits the sequence of dates. All must be valid in each order."""
     readings = {order: [days_of(text)[order] for text in texts] for order in orders}
     if all(days == readings[orders[0]] for days in readings.values()):
         return orders[0]
@@ -129,7 +130,7 @@ def likeliest(texts: Sequence[str], orders: Sequence[DateOrder]) -> DateOrder | 
         return _days_or_months(readings["ymd"], readings["ym"])
     if in_order := [o for o, d in readings.items() if d in (sorted(d), sorted(d, reverse=True))]:
         readings = {order: readings[order] for order in in_order}
-    # A short year comes first only if that puts the dates closest together.
+    # A two-digit year is taken to come first only if that puts the dates closest together.
     spans = {order: max(days) - min(days) for order, days in readings.items()}
     if "ymd" in spans and len(spans) > 1:
         if all(spans["ymd"] < span for order, span in spans.items() if order != "ymd"):
@@ -138,7 +139,7 @@ def likeliest(texts: Sequence[str], orders: Sequence[DateOrder]) -> DateOrder | 
     if len({tuple(days) for days in readings.values()}) == 1:
         return next(iter(readings))
     if "dmy" in readings and all(re.match(r"\s*\d\d?\.\s?\d\d?\.", text) for text in texts):
-        return "dmy"  # Nowhere is the month put first with dots.
+        return "dmy"  # No locale puts the month first in a date with dots.
     # The first of each month, read the other way, is twelve days in a row and then a year's gap.
     leaps = {order: _leap(days) for order, days in readings.items()}
     steady = [order for order, leap in leaps.items() if leap <= 5]
@@ -146,7 +147,7 @@ def likeliest(texts: Sequence[str], orders: Sequence[DateOrder]) -> DateOrder | 
 
 
 def _days_or_months(days: list[int], months: list[int]) -> DateOrder | None:
-    """200112 is a day of 2020, or a month of 2001. Read wrongly, either has gaps."""
+    """Decide whether 200112 is a day of 2020 or a month of 2001. The wrong choice leaves gaps."""
     next_year = (date(datetime.now(UTC).year + 2, 1, 1) - date(1970, 1, 1)).days
     if min(months) < _EARLIEST_MONTH or max(months) >= next_year:
         return "ymd"
@@ -157,13 +158,13 @@ def _days_or_months(days: list[int], months: list[int]) -> DateOrder | None:
 
 
 def _leap(days: list[int]) -> float:
-    """The longest step, over the usual one."""
+    """Return the longest step between dates, divided by the median step."""
     steps = [later - earlier for earlier, later in pairwise(sorted(set(days)))] or [1]
     return max(steps) / statistics.median(steps)
 
 
 def _year(digits: str) -> int:
-    """Two digits are the latest such year that is not past next year."""
+    """Parse a year. Two digits mean the latest such year that is not past next year."""
     if len(digits) == 2:
         latest = datetime.now(UTC).year + 1
         return latest - (latest - int(digits)) % 100
@@ -173,7 +174,7 @@ def _year(digits: str) -> int:
 
 
 def _shapes(text: str) -> dict[DateOrder, tuple[str, str, str]]:
-    """The year, month and day in each order that its shape allows."""
+    """Return the year, month and day under each order that the text's shape allows."""
     tokens = re.findall(r"[0-9]+|[^\W\d_]+", _plain(text))
     numbers = [token for token in tokens if token.isdigit()]
     if any(not (t.isdigit() or t in _MONTH_OF or t in _IGNORED) for t in tokens):

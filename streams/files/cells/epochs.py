@@ -1,4 +1,4 @@
-"""Times that are written as one number: epochs, and a spreadsheet's count of days."""
+"""Parse times that are written as one number: Unix epochs and Excel serial dates."""
 
 import time
 
@@ -11,7 +11,7 @@ from streams.files.table import TableChunk
 NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 NOT_A_TIME = "is not a time. Write times as 2024-06-10T14:30:00Z, or pass --time-format."
 SERIAL_DAYS = (3000, 80_000)
-"""1908 to 2119. Anything lower is more likely a row's number, or a year."""
+"""These span 1908 to 2119. A lower value is more likely a row number or a year."""
 _SERIAL_OF_1970, _SERIAL_OF_2000 = 25_569, 36_526
 
 
@@ -23,7 +23,7 @@ def _numbers(cells: pl.Series) -> pl.Series:
 
 
 def unit_of(cells: pl.Series) -> str | None:
-    """One of NANOSECONDS or `excel`, by the size of the largest. None if they are too small."""
+    """Infer a key of NANOSECONDS, or `excel`, from the largest value. None means too small."""
     sizes = _numbers(cells).fill_nan(None).drop_nulls().abs().to_numpy()
     if not len(sizes):
         return None
@@ -33,7 +33,7 @@ def unit_of(cells: pl.Series) -> str | None:
 
 
 def check_serial_days(table: TableChunk, cells: pl.Series) -> None:
-    """Stop where they may be seconds since midnight: 09:30 is 34200, and so is a day of 1993."""
+    """Raise if the values may be seconds since midnight: 34200 is 09:30, and a day of 1993."""
     days = np.unique(_numbers(cells).drop_nulls().to_numpy())
     has_clocks = len(np.unique((days % 1).round(5))) > max(len(days) / 2, 2)
     is_sparse = has_clocks and (days[0] < _SERIAL_OF_2000 or np.median(np.diff(days)) > 0.25)
@@ -47,7 +47,7 @@ def check_serial_days(table: TableChunk, cells: pl.Series) -> None:
 
 
 def read_epochs(table: TableChunk, cells: pl.Series, unit: str, *, guessed: bool) -> pl.Series:
-    """Microseconds. Those of a spreadsheet are local times, and the others UTC."""
+    """Convert to microseconds. Excel serial dates are local times, and epochs are UTC."""
     numbers = _numbers(cells)
     table.refuse(~numbers.is_finite().fill_null(False), cells, NOT_A_TIME)
     if unit == "excel":  # A day's fraction has about a millisecond's precision.
@@ -55,7 +55,7 @@ def read_epochs(table: TableChunk, cells: pl.Series, unit: str, *, guessed: bool
         return (seconds * 1000).round().cast(pl.Int64, strict=False) * 1000
     size = NANOSECONDS[unit]
     if guessed:
-        # Only whole days are believed to be from around 1970, where other units look alike.
+        # Near 1970 the units look alike, so only whole days are accepted there.
         small = numbers.abs() < (1e17 / size if size < 10**9 else 1e7)
         if small.any():
             small &= numbers % (DAY * 1000 // size) != 0

@@ -1,4 +1,4 @@
-"""What one cell looks like, before it is known how its column is spelt."""
+"""Classify a single cell, before the format of its column is known."""
 
 import re
 import unicodedata
@@ -9,6 +9,7 @@ from typing import Literal
 from streams.files.cells.dates import CLOCK, PLAINER, is_day, split_zone
 
 CellKind = Literal["empty", "number", "moment", "clock", "text"]
+"""A "moment" is a date, with or without a time of day. A "clock" is a time of day alone."""
 
 MISSING = (
     *(
@@ -48,7 +49,10 @@ _PLAINER = [(re.compile(old), re.sub(r"\$\{(\d)\}", r"\\g<\1>", new)) for old, n
 
 
 def kind_of(cell: str | None) -> CellKind:
-    """A time that is written as one number, such as an epoch, is a number."""
+    """Classify a cell.
+
+    A time that is written as one number, such as an epoch, counts as a number.
+    """
     text = unicodedata.normalize("NFKC", cell or "").strip()
     if not text or text.lower() in MISSING:
         return "empty"
@@ -63,7 +67,7 @@ def kind_of(cell: str | None) -> CellKind:
 
 
 def usual_kind(kinds: Iterable[CellKind]) -> CellKind:
-    """The commonest among the cells that are not empty. Text loses a tie."""
+    """Return the commonest kind among the cells that are not empty. Text loses a tie."""
     counts = Counter(kind for kind in kinds if kind != "empty")
     return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="empty")
 

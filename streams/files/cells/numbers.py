@@ -1,4 +1,4 @@
-"""A column of cells to numbers. A cell that is neither a number nor missing is an error."""
+"""Parse a column as numbers. A cell that is neither a number nor missing is an error."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -17,7 +17,7 @@ MOST_NEIGHBOURS = 50
 
 
 def read_numbers(table: TableChunk, name: str, mark: str, complaint: str) -> pl.Series:
-    """Floats, with null where one is missing. `complaint` is for a cell that is something else."""
+    """Parse floats, with null for a missing value. Any other cell raises with `complaint`."""
     cells = table.cells[name]
     # One NaN or infinity would show in the sum.
     if cells.dtype.is_float() and math.isfinite(cells.sum()):
@@ -31,7 +31,7 @@ def read_numbers(table: TableChunk, name: str, mark: str, complaint: str) -> pl.
 
 
 def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
-    """Null for whatever is no number. A sign for percent is passed over."""
+    """Parse floats, with null for any cell that is not a number. A percent sign is ignored."""
     if cells.dtype.is_numeric():
         return cells.cast(pl.Float64).fill_nan(None)
     text = cells.cast(pl.String, strict=False)
@@ -47,7 +47,7 @@ def to_numbers(cells: pl.Series, mark: str) -> pl.Series:
 
 
 def infer_decimal_mark(sheet: Sheet, names: Sequence[str], hints: FileHints) -> str:
-    """The decimal mark of these columns. 1,234 and 1.234 can each be read in two ways."""
+    """Infer the decimal mark of these columns. Both 1,234 and 1.234 can be read in two ways."""
     if hints.decimal is not None:
         return DECIMALS[hints.decimal]
     texts = [name for name in names if not sheet.first.cells[name].dtype.is_numeric()]
@@ -67,7 +67,7 @@ def _by_other_signs(sheet: Sheet, table: TableChunk, name: str, unclear: pl.Seri
     cells, names = table.cells[name], table.cells.columns
     readings = {mark: to_numbers(cells, mark).drop_nulls().to_numpy() for mark in MARKS}
     steps = {mark: np.abs(np.diff(values)) for mark, values in readings.items()}
-    # 998 beside 1,002 makes the comma a thousand's.
+    # 998 next to 1,002 shows that the comma separates thousands.
     roughness = {mark: _largest_leap(values) for mark, values in readings.items()}
     if max(roughness.values()) > 100 * min(roughness.values()):
         return min(MARKS, key=roughness.__getitem__)
@@ -83,7 +83,7 @@ def _by_other_signs(sheet: Sheet, table: TableChunk, name: str, unclear: pl.Seri
             ):
                 return mark
     seen = "," if "," in cells.filter(unclear)[0] else "."
-    # Fields are parted by semicolons where the comma is the decimal mark.
+    # Locales with a decimal comma separate fields with semicolons.
     if (seen == ",") == (sheet.separator == ";"):
         return seen
     problem = (
@@ -99,7 +99,7 @@ def _largest_leap(values: np.ndarray) -> float:
 
 
 def evident_mark(columns: Iterable[pl.Series]) -> str | None:
-    """The mark that the most cells can only be read with. The others will be refused."""
+    """Return the mark that the most cells require. Cells that need the other are refused later."""
     texts = [column for column in columns if column.dtype == pl.String]
     if not texts:
         return None
@@ -110,7 +110,7 @@ def evident_mark(columns: Iterable[pl.Series]) -> str | None:
 
 
 def _bare(text: pl.Series) -> pl.Series:
-    """Only a sign, digits, points, commas and an exponent should be left."""
+    """Strip a number down to its sign, digits, points, commas and exponent."""
     return (
         text.cast(pl.String, strict=False)
         .str.normalize("NFKC")
@@ -126,7 +126,10 @@ def _other(mark: str) -> str:
 
 
 def _is_valid(bare: pl.Series, mark: str) -> pl.Series:
-    """Groups are of three digits, or of two as in India."""
+    """Test each cell against this decimal mark.
+
+    Digits are grouped in threes, or twos as in India.
+    """
     group = f"[{_other(mark)}]"
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}})"
     pattern = rf"^-?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?$"

@@ -1,4 +1,4 @@
-"""Columns of cells to times. How they are spelt is settled first, from as much as it takes."""
+"""Parse columns as times. Their format is inferred first, from as many rows as that takes."""
 
 import re
 from collections.abc import Sequence
@@ -36,16 +36,16 @@ _UNIT_NAMES = {"excel": "a spreadsheet's days", **{u: f"epochs in {u}" for u in 
 
 class TimeFormat(NamedTuple):
     names: Sequence[str]
-    """One column; a date and a time of day; or a year, a month and a day."""
+    """The time is in one column, in a date and a time of day, or in a year, a month and a day."""
     form: str | None = None
-    """A unit or a pattern, as --time-format takes them."""
+    """This is a unit or a pattern, as --time-format takes them."""
     guessed: bool = True
     order: DateOrder | None = None
-    """None where every date can be read in only one way."""
+    """This is None if every date can be read in only one way."""
     zone: int | str | None = None
-    """For times that name none."""
+    """This applies to times that state no zone."""
     are_dates: bool = False
-    """Whether all are local midnights, so that the zone is of no account."""
+    """True if all the times are local midnights, so the zone does not matter."""
 
     def describe(self) -> str:
         zone = f"in {self.zone}" if isinstance(self.zone, str) and not self.are_dates else None
@@ -56,7 +56,7 @@ class TimeFormat(NamedTuple):
 
 
 class Times(NamedTuple):
-    """Microseconds in UTC. The two differ for a local time in the hour that clocks repeat."""
+    """Holds microseconds in UTC. The two differ for a local time in the hour that clocks repeat."""
 
     early: pl.Series
     late: pl.Series | None
@@ -85,20 +85,20 @@ def infer_time_format(sheet: Sheet, names: Sequence[str], hints: FileHints) -> T
 
 
 def read_times(table: TableChunk, time_format: TimeFormat) -> Times:
-    """A time with no zone is UTC."""
+    """Parse the times of one chunk. A time with no zone is taken as UTC."""
     local, times = _read(table, time_format)
     return Times(local, None) if time_format.are_dates else times
 
 
 def are_milliclocks(cells: pl.Series) -> bool:
-    """Whether all are times of day like 093000125. Eight digits alone may be a date."""
+    """Return whether all cells are times of day like 093000125. Eight digits may be a date."""
     text = _text(cells)
     is_clock = text.str.contains(r"^(?:[01]?\d|2[0-3])[0-5]\d[0-5]\d{4}$")
     return is_clock.all() and not text.str.contains(r"^(?:19|20)\d{6}$").all()
 
 
 def _has_zones(table: TableChunk, names: Sequence[str]) -> bool:
-    """London's winter midnights are UTC's, and its summer ones are not."""
+    """Return whether the cells state zones. London's midnights equal UTC's only in winter."""
     cells = table.cells[names[-1]]
     if isinstance(cells.dtype, pl.Datetime):
         return cells.dtype.time_zone is not None
@@ -106,7 +106,7 @@ def _has_zones(table: TableChunk, names: Sequence[str]) -> bool:
 
 
 def _are_counts(cells: pl.Series) -> bool:
-    """As opposed to 20240610, which is a date."""
+    """Return whether the cells are epochs or serial dates, and not compact dates like 20240610."""
     text = _text(cells.head(1000)).drop_nulls()
     is_number = text.head(1).str.contains(r"^-?\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?$").any()
     return is_number and not text.str.contains(_COMPACT).all()
@@ -135,7 +135,7 @@ def _text(cells: pl.Series) -> pl.Series:
 
 
 def _parts(cells: pl.Series) -> pl.DataFrame:
-    """The fields of the time of day, and in `rest` what stands before and after it."""
+    """Extract the fields of the time of day. `rest` holds the text before and after it."""
     text = _text(cells).str.normalize("NFKC")
     text = text.str.replace(r"^(\d{8})(\d{4}|\d{6}|\d{9})$", "${1} ${2}")
     for old, new in PLAINER:
@@ -163,7 +163,7 @@ def _infer_text_format(sheet: Sheet, time_format: TimeFormat, hints: FileHints) 
                 if zone in UNCLEAR_ZONES:
                     raise sheet.error(f"{zone} names several time zones. Pass --timezone.")
                 time_format = time_format._replace(zone=zone)
-            # One that is no date in any order that is left will be refused with its line.
+            # A date that fits none of the remaining orders is refused later, with its line.
             if fitting := [order for order in orders if order in days_of(day)]:
                 orders, dates[day] = fitting, None
         if said or len(orders) in (1, len(ORDERS)):
@@ -189,7 +189,7 @@ def _infer_text_format(sheet: Sheet, time_format: TimeFormat, hints: FileHints) 
 
 
 def _read(table: TableChunk, time_format: TimeFormat) -> tuple[pl.Series, Times]:
-    """The times as a local clock showed them, and in UTC."""
+    """Return the times as the local clock showed them, and in UTC."""
     cells, form = _cells(table, time_format.names), time_format.form
     if time_format.zone is None and (plain := _read_plain(cells)) is not None:
         return plain, Times(plain, None)
@@ -213,7 +213,7 @@ def _read(table: TableChunk, time_format: TimeFormat) -> tuple[pl.Series, Times]
 
 
 def _read_plain(cells: pl.Series) -> pl.Series | None:
-    """Timestamps in UTC or in no zone need no conversion, if there is none to refuse."""
+    """Take the fast path for UTC or naive timestamps. Return None unless all are valid."""
     kind = cells.dtype
     if not isinstance(kind, pl.Datetime) or kind.time_zone not in (None, "UTC"):
         return None
@@ -231,7 +231,7 @@ def _place(
     offset: pl.Series | None,
     zone: int | str | None,
 ) -> tuple[pl.Series, Times]:
-    """`offset` is null, or None, where a time names no zone."""
+    """Convert local times to UTC. `offset` is null, or None, where a time states no zone."""
     if not isinstance(zone, str):
         shift = zone or 0
         return local, Times(local - (shift if offset is None else offset.fill_null(shift)), None)
@@ -274,7 +274,7 @@ def _by_pattern(table: TableChunk, cells: pl.Series, form: str) -> pl.Series:
 
 
 def _read_iso(cells: pl.Series) -> pl.Series | None:
-    """The commonest spellings, at ten times the speed of the general way."""
+    """Parse the commonest ISO 8601 formats, ten times as fast as the general parser does."""
     if cells.dtype == pl.String and re.match(_ISO_DATE, cells[0] or ""):
         days = cells.str.to_date("%Y-%m-%d", strict=False, cache=False)
         return None if days.null_count() or not cells.str.contains(_ISO_DATE).all() else days

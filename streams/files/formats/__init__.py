@@ -1,1 +1,1 @@
-"""CSV, Parquet, xlsx, JSON, archives and frames, each as rows of cells."""
+"""Read CSV, Parquet, xlsx, JSON, archives and data frames as rows of cells."""

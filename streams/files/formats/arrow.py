@@ -1,4 +1,4 @@
-"""Arrow's columns as polars', with pandas' periods as the times at which they begin."""
+"""Convert Arrow columns to polars. A pandas period becomes the time at which it begins."""
 
 import json
 from typing import Any
@@ -13,7 +13,7 @@ _STEPS = {
 
 
 def from_arrow(table: Any) -> pl.DataFrame:
-    """Of a table or a batch. Any other extension type is read as the type that stores it."""
+    """Convert a table or a batch. Other extension types are read as their storage type."""
     import pyarrow
 
     columns, steps = [], {}
@@ -33,7 +33,7 @@ def from_arrow(table: Any) -> pl.DataFrame:
 
 
 def _starts(name: str, frequency: str) -> pl.Expr:
-    """A period is stored as its count since 1970."""
+    """Return the start of each period. pandas stores a period as a count since 1970."""
     if frequency not in _STEPS:
         raise ValueError(f"{name!r} has periods of {frequency}, which need pandas' to_timestamp()")
     count, unit = int(_STEPS[frequency][0]), _STEPS[frequency][1:]

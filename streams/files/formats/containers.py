@@ -1,4 +1,4 @@
-"""Paths to the files that they stand for: folders, archives and standard input are opened up."""
+"""Expand paths into files, by opening folders, archives and standard input."""
 
 import bz2
 import gzip
@@ -25,7 +25,7 @@ from streams.errors import TailgaugeError
 from streams.waiting import result_of
 
 MOST_RATIO = 200
-"""Unpacked over packed size. Prices pack by 3 to 30, and a file made to exhaust a disk by 1,000."""
+"""This caps the compression ratio. Prices compress 3 to 30 times, and a zip bomb 1,000."""
 ANY_RATIO_BELOW = 64 * 2**20
 MOST_UNPACKED = 500 * 2**30
 MOST_FILES = 100_000
@@ -45,10 +45,10 @@ _UNPACKERS: dict[bytes, tuple[str, Callable[[IO[bytes]], Any]]] = {
 
 
 class File(NamedTuple):
-    """Bytes that can be read from the start as often as need be."""
+    """A source of bytes that can be read from the start any number of times."""
 
     path: PurePath
-    """A member's goes on from its archive's."""
+    """The path of an archive's member continues the path of the archive."""
     open: Callable[[ExitStack], IO[bytes]]
     packing: tuple[str, ...] = ()
 
@@ -75,16 +75,20 @@ class File(NamedTuple):
 
 
 class FileFinder:
-    """Its copies of pipes and of packed archives last as long as `scratch`."""
+    """Finds the files under a path.
+
+    Copies of pipes and packed archives last as long as `scratch`.
+    """
 
     def __init__(self, scratch: ExitStack) -> None:
         self._scratch = scratch
         self._hasher, self._stop = scratch.enter_context(ThreadPoolExecutor(1)), Event()
         scratch.callback(self._stop.set)
         self.sources: list[Source] = []
-        """Each is hashed while it is being read, and listed after."""
+        """Each file is hashed while it is being read, and is added here afterwards."""
         self.passed_over: list[str] = []
-        """Files in folders and archives whose names are not those of data."""
+        """These files in folders and archives were skipped, since their names do not suggest data.
+        """
         self._count = 0
 
     def files(self, path: Path) -> Iterator[File]:
@@ -109,7 +113,7 @@ class FileFinder:
         return digest.hexdigest()
 
     def copied(self, file: File) -> File:
-        """On disk, where any part can be read."""
+        """Copy the file to disk, where it can be read at any position."""
         folder = self._scratch.enter_context(tempfile.TemporaryDirectory(prefix="tailgauge-"))
         copy = Path(folder, "copy")
         with file.reading() as content, copy.open("wb") as out:
@@ -163,7 +167,7 @@ class FileFinder:
             yield file
 
     def _members(self, file: File) -> Iterator[File]:
-        """The archive is open for as long as its members are being read."""
+        """Yield the members of a zip archive, which stays open while they are read."""
         with file.reading() as content, zipfile.ZipFile(content) as archive:
             yield from self._in_archive(file, archive)
 

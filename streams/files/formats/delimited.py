@@ -1,4 +1,4 @@
-"""Text with a separator between its fields, as a grid of cells."""
+"""Read delimited text, such as CSV, as a grid of cells."""
 
 import csv
 import re
@@ -66,7 +66,7 @@ class DelimitedGrid:
                 first_line += count
 
     def _parse_quickly(self, block: str, width: int, lines: int) -> pl.DataFrame | None:
-        """None if a row is too long, or is not one line."""
+        """Parse with polars. Return None if a row has too many fields, or spans several lines."""
         ruler = self.separator.join("-" * width) + "\n"
         schema = dict.fromkeys(map(str, range(width)), pl.String)
         with suppress(pl.exceptions.PolarsError):
@@ -78,7 +78,10 @@ class DelimitedGrid:
 
 
 def _split(lines: list[str], separator: str, first_line: int) -> list[GridRow]:
-    """A quote that is never closed, as in a title, swallows no more than its own line."""
+    """Split lines into cells.
+
+    A quote that is never closed, as in a title, affects only its line.
+    """
     if separator == " ":
         lines = [line.strip() + "\n" for line in lines]
     rows, at = [], 0
@@ -100,7 +103,7 @@ def _split(lines: list[str], separator: str, first_line: int) -> list[GridRow]:
 
 
 def _guess_separator(lines: list[str]) -> str:
-    """The one that leaves the most cells that are numbers or times."""
+    """Choose the separator that yields the most cells that are numbers or times."""
     filled = [line[:2000] for line in lines if line.strip()]
     # A short table may be all in the last lines, under a long title.
     sample = (

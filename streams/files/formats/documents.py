@@ -1,4 +1,4 @@
-"""Where the table is in a JSON document, and its rows as records."""
+"""Find the table in a JSON document, and give its rows as records."""
 
 import re
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ class JsonTable(NamedTuple):
 
 
 def find_table(document: Any, wanted: str | None) -> JsonTable | None:
-    """The one that has times, or that is `wanted`. Raises ValueError if several could be meant."""
+    """Find the table that is `wanted`, or that has times. Raise ValueError if several fit."""
     tables = list(_tables(document, ()))
     names = listed([table.name for table in tables])
     if wanted is not None and len(tables) > 1:
@@ -45,7 +45,7 @@ def find_table(document: Any, wanted: str | None) -> JsonTable | None:
 
 
 def flat(record: JsonRecord, prefix: str = "") -> dict[Any, Any]:
-    """The keys of an object within are joined to its own, as in `mid.c`."""
+    """Flatten a record. The keys of a nested object are joined to its key, as in `mid.c`."""
     if isinstance(record, list):
         return dict(enumerate(record))
     if not prefix and dict not in map(type, record.values()):
@@ -81,7 +81,7 @@ def _tables(value: Any, path: Keys) -> Iterator[JsonTable]:
 
 
 def _from_split(value: dict[str, Any]) -> list[JsonRecord]:
-    """The headers, the rows and perhaps an index, each in a list of its own."""
+    """Read pandas' "split" layout: separate lists of headers, rows and perhaps an index."""
     names, rows = value.get("columns", value.get("column_names")), value.get("data")
     if not (isinstance(names, list) and isinstance(rows, list)):
         return []
@@ -97,7 +97,7 @@ def _from_split(value: dict[str, Any]) -> list[JsonRecord]:
 
 
 def _from_keyed(value: dict[str, Any]) -> list[JsonRecord]:
-    """Rows or cells under their times or numbers, which may in turn be under their columns."""
+    """Read rows or cells that are keyed by time or number, and perhaps first by column."""
     # Tickers can be numbers too, so keys that are times decide.
     is_timed = _is_time(next(iter(value)))
     if not is_timed and all(isinstance(item, dict) and _is_index(item) for item in value.values()):
@@ -112,7 +112,7 @@ def _from_keyed(value: dict[str, Any]) -> list[JsonRecord]:
 
 
 def _from_arrays(value: dict[str, Any]) -> list[JsonRecord]:
-    """A list of times, and at any depth beside it, lists that are as long."""
+    """Read a list of times, and the lists of the same length that are beside it at any depth."""
     timed = (array for array in value.values() if _is_array(array) and _is_time(array[0]))
     if not (count := max(map(len, timed), default=0)):
         return []
@@ -138,7 +138,7 @@ def _is_array(value: Any) -> bool:
 
 
 def _indexed(rows: list[tuple[Any, dict[str, Any]]]) -> list[JsonRecord]:
-    """An index that only numbers the rows is left out."""
+    """Add the index to each record, unless it only numbers the rows."""
     if not rows or not (_is_time(rows[0][0]) or _is_time(rows[-1][0])):
         return [record for _, record in rows]
     name = "index" if "time" in rows[0][1] else "time"

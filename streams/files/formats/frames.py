@@ -1,4 +1,4 @@
-"""pandas and polars frames as cells, to be read as a file's are."""
+"""Convert pandas and polars frames to cells, which are then read like a file's."""
 
 import sys
 from typing import Any
@@ -11,14 +11,14 @@ _CLOSES = ("Adj Close", "Close")
 
 
 def is_frame(value: object) -> bool:
-    """pandas is slow to import, and whoever has one of its frames has imported it."""
+    """Test without importing pandas, which is slow. Anyone with a pandas frame has imported it."""
     pandas = sys.modules.get("pandas")
     kinds = (pl.DataFrame, pl.LazyFrame, *((pandas.DataFrame, pandas.Series) if pandas else ()))
     return isinstance(value, kinds)
 
 
 def cells_of(frame: Any) -> pl.DataFrame:
-    """A pandas index becomes columns, unless it only numbers the rows."""
+    """Convert a frame. A pandas index becomes columns, unless it only numbers the rows."""
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
         return frame.lazy().collect()
     import pandas as pd
@@ -50,7 +50,7 @@ def cells_of(frame: Any) -> pl.DataFrame:
 
 
 def _closes(frame: Any) -> Any:
-    """From columns of field and ticker, as yfinance gives them."""
+    """Select the closes from columns indexed by field and ticker, as yfinance gives them."""
     for field in _CLOSES:
         for level in range(frame.columns.nlevels):
             if frame.columns.nlevels == 2 and field in frame.columns.get_level_values(level):

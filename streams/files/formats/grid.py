@@ -1,4 +1,4 @@
-"""Rows of cells as a file has them, and what a row of its table looks like."""
+"""Represent a file's raw rows, and infer what a row of its table looks like."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,22 +11,26 @@ from streams.files.cells.kinds import CellKind, kind_of, usual_kind
 from streams.files.table import trim
 
 HEAD_ROWS = 600
-"""The table must begin in about the first half of these."""
+"""The table must begin within about the first half of this many rows."""
 JUDGED_COLUMNS = 200
 
 GridRow = tuple[int, list[str]]
-"""Its line, and its cells."""
+"""A row is its line number and its cells."""
 
 
 class NoTableError(TailgaugeError):
-    """There is text at most."""
+    """The file holds nothing but text."""
 
 
 class Grid(Protocol):
     head: list[GridRow]
 
     def frames(self, first_line: int, width: int) -> Iterator[pl.DataFrame]:
-        """Text columns named from 0, `line`, and `fields`, which counts those of too long a row."""
+        """Yield the rows from `first_line` on, as text columns named from 0.
+
+        The column `line` has each row's line, and `fields` the number of fields of a row that has
+        too many.
+        """
 
 
 def as_frame(rows: Sequence[GridRow], width: int) -> pl.DataFrame:
@@ -44,14 +48,14 @@ def as_frame(rows: Sequence[GridRow], width: int) -> pl.DataFrame:
 
 
 class RowShape(NamedTuple):
-    """What a row of the body looks like."""
+    """Describes a typical data row: the kind of cell in each column."""
 
     kinds: list[CellKind]
     anchor: int
-    """The column of times, or else the first of numbers."""
+    """This is the column of times, or else the first column of numbers."""
 
     def figures(self, cells: Sequence[str | None]) -> Counter[CellKind]:
-        """The kinds of its cells in the other columns of numbers."""
+        """Count the kinds of a row's cells in the numeric columns, apart from the anchor."""
         pairs = enumerate(zip(self.kinds, cells, strict=False))
         return Counter(kind_of(c) for i, (k, c) in pairs if k == "number" and i != self.anchor)
 
@@ -62,7 +66,7 @@ class RowShape(NamedTuple):
         return self.anchor_of(cells) == self.kinds[self.anchor]
 
     def is_data(self, cells: Sequence[str | None]) -> bool:
-        """Whether it fits, or has figures and so may be a row with a fault in it."""
+        """Return whether the row fits, or has numbers and so may be a faulty data row."""
         return self.fits(cells) or self.figures(cells)["number"] > 0
 
 
@@ -73,7 +77,7 @@ def shape_of(rows: list[GridRow], label: str) -> RowShape:
         kinds for kinds in judged if "number" in kinds and len(kinds) - kinds.count("empty") > 1
     ]
     dated = [kinds for kinds in judged if "moment" in kinds and len(kinds) > 1]
-    # Of a short table, the figures in its title may be the more.
+    # Above a short table, the title may have more rows with numbers than the table has.
     body = [kinds for kinds in solid if "moment" in kinds]
     body = body if 4 * len(body) > len(solid) or body[-2:] == solid[-2:] else solid
     if not (body := body or dated):

@@ -1,4 +1,4 @@
-"""A Parquet file, a batch of rows at a time."""
+"""Read a Parquet file, a batch of rows at a time."""
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -66,7 +66,7 @@ def _reading(file: File) -> Iterator[IO[bytes]]:
 
 
 def _ahead(batches: Iterator[Any], decoder: ThreadPoolExecutor) -> Iterator[Any]:
-    """Each is decoded while the one before is worked on."""
+    """Prefetch the batches: each is decoded while the caller works on the one before."""
     coming = decoder.submit(next, batches, None)
     while (batch := coming.result()) is not None:
         coming = decoder.submit(next, batches, None)
@@ -84,7 +84,7 @@ def _is_codable(field: Any, metadata: Any) -> bool:
 
 
 def _with_codes(batches: Iterable[Any], name: str) -> Iterator[pl.DataFrame]:
-    """The text of this column is converted and trimmed once for each value, not for each row."""
+    """Read column `name` as a Categorical, converting and trimming each distinct value once."""
     kind, known = pl.Categorical(pl.Categories.random()), None
     for batch in batches:
         column = batch.column(name)
@@ -99,8 +99,11 @@ def _with_codes(batches: Iterable[Any], name: str) -> Iterator[pl.DataFrame]:
 
 
 def _rejoined(parts: Iterable[pl.DataFrame], size: int) -> Iterator[pl.DataFrame]:
-    """Arrow cuts a batch where its dictionary changes. The checks judge a move by its chunk, so
-    the chunks must be those that plain text would give."""
+    """Rejoin the batches that Arrow cut where a dictionary changed.
+
+    The price checks judge a move against its chunk, so the chunks must be the same as they would be
+    without dictionaries.
+    """
     held: list[pl.DataFrame] = []
     rows = 0
     for part in parts:

@@ -1,4 +1,4 @@
-"""JSON as a table: a record on each line, or one document."""
+"""Read JSON as a table, from JSON Lines or from one document."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from streams.files.schema.header_rows import name_columns
 from streams.files.table import Chunks, Header, Skipped, TableChunk, check_width, trimmed
 
 LARGEST_DOCUMENT = 2**28
-"""In characters. JSON that is not a record a line is held in memory."""
+"""This limit is in characters. A document is held in memory, unlike JSON Lines."""
 
 NumberedRecords = tuple[list[int], list[JsonRecord]]
 
@@ -39,7 +39,7 @@ def is_json(start: str) -> bool:
 def read_records(
     file: File, encoding: str, start: str, wanted: str | None
 ) -> tuple[list[Header], Chunks, str]:
-    """With the form in words. The keys are those of the first block of lines."""
+    """Return the headers, the chunks and the format's name. The first block sets the keys."""
     whole = None if _is_by_line(start) else _document(file, encoding, wanted)
     unit = "record" if whole else "line"
 

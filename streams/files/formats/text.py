@@ -1,4 +1,4 @@
-"""A file's bytes as lines of text, whatever their encoding and line ends."""
+"""Decode a file into lines of text, whatever its encoding and line endings."""
 
 import codecs
 import io
@@ -25,7 +25,7 @@ CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac-roman", "cp850", "cp1254", "cp1
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """A file can be ASCII for longer than the sample, and then end in a note with a stray byte."""
+    """Decode stray bytes as cp1252. A file can be ASCII past the sample, and have one in a note."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -34,7 +34,7 @@ codecs.register_error("tailgauge.cp1252", _as_windows)
 
 
 def guess_encoding(file: File) -> str:
-    """Of the code pages, the one in which the most headers are words that we know."""
+    """Guess the encoding. Among code pages, choose the one that gives the most known headers."""
     sample = file.start(SAMPLE_BYTES)
     if marked := next((name for mark, name in _MARKS.items() if sample.startswith(mark)), None):
         return marked
@@ -76,7 +76,7 @@ def read_line(text: TextIO, label: str) -> str:
 
 
 def blocks(text: TextIO, label: str) -> Iterator[str]:
-    """Whole lines, each ending in a line feed."""
+    """Yield blocks of whole lines, each ending in a line feed."""
     while block := text.read(BLOCK_CHARACTERS):
         block += "" if block.endswith("\n") else read_line(text, label)
         # A quoted cell may hold line breaks.

@@ -1,4 +1,4 @@
-"""Columns that come with their types, from Parquet or a frame, as chunks of cells."""
+"""Turn typed columns, from Parquet or a frame, into chunks of cells."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -7,16 +7,13 @@ import polars as pl
 from streams.files.table import Header, Skipped, TableChunk
 
 Batches = Callable[[list[int], int | None], Iterable[pl.DataFrame]]
-"""Gives the columns at these positions, trimmed. That at the last may be a Categorical."""
+"""Yields the trimmed columns at these positions. The second argument's may be a Categorical."""
 
 
 class TypedChunks:
     def __init__(self, label: str, headers: list[Header], batches: Batches) -> None:
-        self._label, self._names, self._batches = (
-            label,
-            [header.name for header in headers],
-            batches,
-        )
+        self._label, self._batches = label, batches
+        self._names = [header.name for header in headers]
 
     def __call__(self, skipped: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
         return self.coded(skipped, columns, None)

@@ -1,4 +1,4 @@
-"""A spreadsheet's sheets, as grids of cells."""
+"""Read the sheets of a workbook as grids of cells."""
 
 import re
 import zipfile
@@ -13,12 +13,12 @@ from streams.files.formats.grid import HEAD_ROWS
 from streams.files.table import check_width
 
 LARGEST_WORKBOOK = 2 * 2**30
-"""Unpacked. A workbook is held in memory."""
+"""This limits the unpacked bytes, since a workbook is held in memory."""
 MOST_CELLS = 100_000_000
 
 
 class MemoryGrid:
-    """A grid that is all in memory. Its first row is line 1."""
+    """A grid that is held in memory. Its first row is line 1."""
 
     def __init__(self, cells: pl.DataFrame) -> None:
         self._cells = cells.rename({name: str(i) for i, name in enumerate(cells.columns)})
@@ -36,7 +36,7 @@ class MemoryGrid:
 
 
 def read_workbook(file: File, wanted: str | None) -> Iterator[tuple[str, MemoryGrid]]:
-    """Each sheet with its name, or the one that is `wanted`, by name or by number from 1."""
+    """Yield each sheet with its name, or only the one `wanted`, by name or by number from 1."""
     import fastexcel
 
     with file.reading() as stream:
@@ -62,7 +62,10 @@ def read_workbook(file: File, wanted: str | None) -> Iterator[tuple[str, MemoryG
 
 
 def _exact(texts: pl.DataFrame, numbers: pl.DataFrame) -> pl.DataFrame:
-    """As text, fastexcel rounds a number to nine decimals, which spoils a small price."""
+    """Restore the digits that fastexcel drops.
+
+    Its text has nine decimals, too few for tiny prices.
+    """
     columns = []
     for text, number in zip(texts, numbers, strict=True):
         rounded = text.cast(pl.Float64, strict=False)
@@ -72,7 +75,7 @@ def _exact(texts: pl.DataFrame, numbers: pl.DataFrame) -> pl.DataFrame:
 
 
 def _check_size(label: str, content: bytes) -> None:
-    """One cell in a far corner would make the reader set aside room for all before it."""
+    """Refuse a huge workbook. One cell in a far corner makes the reader allocate all before it."""
     size, cells = len(content), 0
     if content.startswith(b"PK"):
         with zipfile.ZipFile(BytesIO(content)) as archive:

@@ -1,1 +1,1 @@
-"""Tables to prices, positions and forecasts."""
+"""Read tables as prices, positions and forecasts."""

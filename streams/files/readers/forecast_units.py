@@ -1,4 +1,4 @@
-"""Someone's VaR and ES, brought to positive losses in the units of their returns.
+"""Convert a user's VaR and ES to positive losses, in the units of their returns.
 
 Only signs, factors of 100 and a stated position are recognised. A scale estimated from the data
 would make any model's breach rate come out right.
@@ -13,14 +13,15 @@ from streams.files.hints import ForecastHints
 from streams.files.table import TableChunk
 
 PLAINLY = 0.9
-"""The share of one sign that settles it: a VaR can be a gain now and then."""
+"""This share of values must have one sign to decide the convention, as VaR can be a gain."""
 NEAR = 3.0
+"""A converted VaR must be within this factor of the tail of the returns."""
 FARTHEST = 10.0
-"""How many times the returns' own tail a converted VaR may be from it, and an unconverted one."""
+"""An unconverted VaR must be within this factor of the tail of the returns."""
 LARGEST_FRACTION = 0.5
 LARGEST_PERCENT = 50.0
 LOWEST_TELLING_LEVEL = 0.75
-"""Towards the median VaR nears zero in any units, so its size says nothing."""
+"""Towards the median, VaR nears zero in any units, so its size does not reveal them."""
 
 
 class Conversion(NamedTuple):
@@ -36,7 +37,10 @@ class Converted(NamedTuple):
 
 
 def convert(table: TableChunk, rows: pl.DataFrame, hints: ForecastHints) -> Converted:
-    """`rows` are one model's, with `usual`: the size of return that a VaR should be near."""
+    """Convert one model's rows.
+
+    Their column `usual` is the size of return that VaR should be near.
+    """
     signs = {name: _sign(table, rows[name], hints) for name in ("var", "es")}
     rows = rows.with_columns(pl.col(name) * sign for name, sign in signs.items())
     has_es = rows["es"].count() > 0
@@ -80,7 +84,10 @@ def _sign(table: TableChunk, figures: pl.Series, hints: ForecastHints) -> int:
 def _conversion(
     table: TableChunk, rows: pl.DataFrame, telling: pl.DataFrame, hints: ForecastHints
 ) -> Conversion:
-    """The one reading that brings VaR near the returns. The nearest of several would flatter it."""
+    """Find the only conversion that brings VaR near the returns.
+
+    Picking the nearest of several would flatter the model.
+    """
     usual, var = _median(telling, pl.col("usual")), _median(telling, pl.col("var"))
     if usual < LARGEST_FRACTION:
         same = Conversion(pl.lit(1.0), "in the units of the returns")
@@ -122,7 +129,10 @@ def _conversion(
 
 
 def _only(table: TableChunk, rows: pl.DataFrame, readings: list[Conversion]) -> Conversion:
-    """Readings that come to the same figures, as percent and a position of 100 do, are one."""
+    """Return the conversion, or raise if there are several that differ.
+
+    Two can give the same figures, as percent and a position of 100 do.
+    """
     factors = [rows.with_columns(factor=one.factor)["factor"].drop_nulls() for one in readings]
     if all(len(f) == len(factors[0]) and np.allclose(f, factors[0], atol=0) for f in factors):
         return readings[0]
@@ -156,7 +166,7 @@ def _by_position(
 
 
 def _median(rows: pl.DataFrame, figure: pl.Expr) -> float:
-    """Of the sizes that are finite and not zero; 1 if there are none."""
+    """Return the median of the absolute values that are finite and not zero, or 1 if none is."""
     sizes = rows.select(figure.abs()).to_series().to_numpy()
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     return float(np.median(sizes)) if len(sizes) else 1.0

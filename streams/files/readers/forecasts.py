@@ -1,4 +1,4 @@
-"""Read someone's forecasts, saying how they were read and what was assumed."""
+"""Read a user's forecasts, and report how they were read and what was assumed."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ class ForecastFile(NamedTuple):
 def read_forecasts(
     given: Path | Any, hints: ForecastHints, levels: Sequence[float], period: tuple[int, int]
 ) -> ForecastFile:
-    """With a column of levels, `levels` picks among them, and none picks all.
+    """Read the file. If it has a column of levels, `levels` selects some, or all if it is empty.
 
     `period` is the first and the last time that is scored.
     """
@@ -105,7 +105,7 @@ def _times(
     early, late = read_times(table, infer_time_format(sheet, layout.time, hints))
     if late is None or (early == late).all():
         return early
-    # Each model's rows go through a repeated hour on their own.
+    # The hour that clocks repeat is resolved separately for each symbol, model and level.
     keys = [name for name in (layout.symbol, layout.model, layout.level) if name]
     numbered, times = (
         table.cells.select(*keys, **{" ": pl.int_range(pl.len())}),
@@ -168,7 +168,7 @@ def _read_rows(
 
 
 def _positions(table: TableChunk, layout: ForecastLayout, mark: str) -> pl.Series | pl.Expr:
-    """The column may never be needed, so a cell that is no number is refused only when it is."""
+    """Read the position sizes. They may never be needed, so a bad cell is refused only on use."""
     if layout.position is None:
         return pl.lit(None, pl.Float64)
     sizes = to_numbers(table.cells[layout.position], mark)
@@ -197,7 +197,7 @@ def _levels(
 
 
 def _in_time_order(table: TableChunk, layout: ForecastLayout, rows: pl.DataFrame) -> pl.DataFrame:
-    """With no time column, a row's time is its number among its model's."""
+    """Refuse repeated times. With no time column, number each model's rows as their times."""
     if not layout.time:
         counts = rows.group_by(_KEY).len().group_by("symbol").agg(pl.col("len").n_unique())
         if (counts["len"] > 1).any():

@@ -1,4 +1,4 @@
-"""Which columns of a file of positions mean what, and its rows with signed sizes."""
+"""Identify the columns of a file of positions, and read its rows with signed sizes."""
 
 import re
 from typing import Literal, NamedTuple
@@ -23,7 +23,7 @@ SIZES: dict[SizeKind, tuple[str, ...]] = {
     "values": ("marketvalue", "exposure", "notional", "value"),
 }
 BOOKS = ("portfolio", "book", "account")
-# Not a lot's trade date, which is not when the whole portfolio stood so.
+# A lot's trade date is left out, since it does not date a snapshot of the whole portfolio.
 DATES = ("date", "time", "ts", "asof", "asofdate", "datum", "fecha")
 MULTIPLIERS = ("multiplier", "contractsize", "pointvalue")
 SIDES = {"long": 1.0, "buy": 1.0, "l": 1.0, "b": 1.0, "short": -1.0, "sell": -1.0, "s": -1.0}
@@ -57,7 +57,7 @@ def choose_columns(sheet: Sheet, table: TableChunk) -> PositionColumns:
     measure, size = next(iter(sizes.items()))
     book, time, capital = (find(names, words) for words in (BOOKS, DATES, ("capital",)))
     multiplier = find(names, MULTIPLIERS) if measure == "quantities" else None
-    # A short that passes for a long is the worst misreading, so the cells count as well.
+    # Reading a short as a long is the worst mistake, so a side column is also found by its cells.
     sides = (n for n in names if n not in (symbols[0], book) and _names_sides(table.cells[n]))
     side = find(names, ("side", "direction", "longshort", "buysell", "ls", "bs")) or next(
         sides, None
@@ -69,7 +69,7 @@ def choose_columns(sheet: Sheet, table: TableChunk) -> PositionColumns:
 
 
 def without_total(table: TableChunk, columns: PositionColumns, mark: str) -> TableChunk:
-    """A last row that is named as a total, and is one, is no position."""
+    """Drop the last row if it is labelled as a total and equals the sum of the others."""
     if str(table.cells[columns.symbol][-1]).lower().rstrip(":") not in TOTALS:
         return table
     *sizes, total = _numbers(table, columns.size, mark).fill_null(0.0).to_list()
@@ -79,7 +79,10 @@ def without_total(table: TableChunk, columns: PositionColumns, mark: str) -> Tab
 
 
 def decimal_mark(sheet: Sheet, table: TableChunk) -> str:
-    """A tape's way would take 5 and 1,200 for neighbours, and so for 5 and 1.2."""
+    """Infer the decimal mark.
+
+    A tape's rule assumes a smooth series: it reads 5, 1,200 as 5, 1.2.
+    """
     texts = (column for column in table.cells if column.dtype == pl.String)
     return evident_mark(texts) or ("," if sheet.separator == ";" else ".")
 

@@ -27,7 +27,7 @@ from streams.files.schema.headers import listed
 
 class PositionFiles(NamedTuple):
     books: dict[str, tuple[Positions, ...]]
-    """Each portfolio's positions, in time order."""
+    """This maps each portfolio to its positions, in time order."""
     readings: list[str]
     sources: list[Source]
 

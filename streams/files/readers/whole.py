@@ -1,4 +1,4 @@
-"""A file that is one small table, such as forecasts or positions, read at once."""
+"""Read a file that holds one small table, such as forecasts or positions, all at once."""
 
 from contextlib import ExitStack
 from dataclasses import replace
@@ -15,7 +15,7 @@ from streams.files.table import Sheet, Skipped, TableChunk
 
 
 def read_whole(given: Path | Any, hints: FileHints) -> tuple[Sheet, TableChunk, Source, Skipped]:
-    """Its one table, in memory, and the rows around and within it that are not the table's."""
+    """Return the sheet, its whole table in memory, its source, and the rows that were skipped."""
     found, skipped = list[tuple[Sheet, TableChunk]](), Skipped()
     with ExitStack() as scratch:
         finder = FileFinder(scratch)

@@ -1,1 +1,1 @@
-"""Where the table is among the cells, and what each of its columns holds."""
+"""Find the table among the cells, and infer what each of its columns holds."""

@@ -1,4 +1,4 @@
-"""Tables that stand side by side in one sheet, each with its own column of dates."""
+"""Split a sheet whose tables stand side by side, each with its own column of dates."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -20,7 +20,7 @@ _READ = {*PRICE_ROLES, "value", "bid", "ask", "return"}
 def split_blocks(
     sheet: Sheet, kinds: dict[str, CellKind], hints: Hints
 ) -> list[tuple[Sheet, Hints]]:
-    """Each block as a sheet, with the flags that concern it. Most sheets are one block."""
+    """Return each block as a sheet, with the flags that apply to it. Most sheets are one block."""
     if not (blocks := _find(sheet, kinds, hints)):
         return [(sheet, hints)]
     times, prices, symbols = (
@@ -53,7 +53,10 @@ def split_blocks(
 def _find(
     sheet: Sheet, kinds: dict[str, CellKind], hints: Hints
 ) -> list[tuple[Header, list[Header]]]:
-    """The time and the columns of each. A second date is more often an expiry or a bar's end."""
+    """Find each block's time column and headers.
+
+    A second date column is more often an expiry or a bar's end than the start of another block.
+    """
     headers, cells = sheet.headers, sheet.first.cells
     times = [
         i
@@ -101,13 +104,13 @@ def _are_alike(figures: list[list[Header]], *, is_headed: bool) -> bool:
     if not is_headed:
         return len({len(block) for block in figures}) == 1
     roles = [{_role(header) for header in block if header.field} for block in figures]
-    # What each would be read by: the headers of prices, or else those that may be symbols.
+    # Compare the columns that would be read: those headed as prices, or else possible symbols.
     read = {frozenset(block & _READ or block & {None}) for block in roles}
     return len(read) == 1 and all(read)
 
 
 def _is_axis(cells: pl.Series) -> bool:
-    """Whether nearly every row has a time of its own, down to where the column ends."""
+    """Return whether nearly every row has a distinct time, down to where the column ends."""
     filled = np.flatnonzero(~_is_blank(cells).to_numpy())
     return len(filled) > 0 and cells.gather(filled).n_unique() > 0.9 * (filled[-1] - filled[0] + 1)
 
@@ -117,7 +120,7 @@ def _is_blank(cells: pl.Series) -> pl.Series:
 
 
 def _name(sheet: Sheet, time: Header, number: int) -> str:
-    """For a block whose own headers name no series. `Date AAPL` does."""
+    """Name a block by the ticker in its time header, as in `Date AAPL`, or else by its number."""
     field = unnumbered(time.field)
     named = None if role_of(field) else split_header(field)
     return named[1] if named else f"{sheet.stem} {number}"

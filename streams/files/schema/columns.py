@@ -1,4 +1,4 @@
-"""Which columns of a tape hold the prices and the symbols."""
+"""Choose which columns of a tape hold the prices and the symbols."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -39,14 +39,14 @@ from streams.files.schema.values import (
 from streams.files.table import Header, Sheet, is_unnamed
 
 JUDGED_FIGURES = 40
-"""More columns of figures than this are a wide tape, and not the fields of one series."""
+"""A table with more numeric columns than this is a wide tape, not the fields of one series."""
 
 
 class PriceColumns(NamedTuple):
-    """The prices of one series, or of all those in a long tape."""
+    """Says where the prices of one series are, or those of every series in a long tape."""
 
     names: tuple[str, ...]
-    """One column, or a bid and an ask."""
+    """These name one column, or a bid and an ask."""
     symbol: str | None = None
 
 
@@ -54,7 +54,7 @@ class Layout(NamedTuple):
     series: list[PriceColumns]
     symbol: str | None = None
     span: tuple[str, str] | None = None
-    """The low and the high, where the price is a close that must lie between them."""
+    """These name the low and the high, if the price is a close that must lie between them."""
     is_bars: bool = False
     cautions: tuple[str, ...] = ()
 
@@ -100,7 +100,7 @@ class _LayoutChooser:
         return self._with_rivals(layout._replace(symbol=symbol, series=series))
 
     def _with_rivals(self, layout: Layout) -> Layout:
-        """Name the columns that are left out although they may be series too."""
+        """Add a caution that names the unused columns which may be price series too."""
         unused = [name for name in self._figures if name not in layout.prices]
         if self._hints.price_column or layout.symbol or not self._sheet.is_headed or not unused:
             return layout
@@ -126,7 +126,7 @@ class _LayoutChooser:
         return find_symbol(self._sheet, self._kinds)
 
     def _is_index(self, header: Header) -> bool:
-        """The row numbers that pandas and R write, or a column that has nothing at all."""
+        """Detect an unnamed column that is empty, or has the row numbers of pandas or R."""
         cells = self._sheet.first.cells[header.name]
         if not self._sheet.is_headed or not (is_unnamed(header.name) or header.name == "index"):
             return False
@@ -147,7 +147,7 @@ class _LayoutChooser:
         return Layout([PriceColumns(tuple(names), ticker)], is_bars=_is_close(names[0]))
 
     def _by_ticker(self) -> Layout | None:
-        """Several fields for each of several tickers, in two rows of headers or in one."""
+        """Detect several fields for each of several tickers, in one or two rows of headers."""
         headers = [header for header in self._headers if header.ticker]
         if not headers and not self._symbol:
             headers = self._flattened()
@@ -169,7 +169,7 @@ class _LayoutChooser:
         return Layout(series, is_bars=True) if series else None
 
     def _flattened(self) -> list[Header]:
-        """The headers, if most are a field and a ticker in one."""
+        """Split the headers into field and ticker, if most of them combine the two."""
         if chosen := self._price_of(self._figures) or self._last_resort(self._figures):
             if headers := by_qualifier(chosen, self._figures):
                 return headers
@@ -182,10 +182,10 @@ class _LayoutChooser:
         return headers if 2 * len(headers) > len(self._figures) and not is_plainly_wide else []
 
     def _price_of(self, fields: Sequence[str], names: dict[str, str] | None = None) -> list[str]:
-        """The best of these headers that has figures under it: a price, or a bid and an ask."""
+        """Choose the best header that has values under it: a price, or a bid and an ask."""
         ranked = [field for role in PRICE_ROLES for field in with_role(fields, role)]
         quote = with_role(fields, "bid")[:1] + with_role(fields, "ask")[:1]
-        # Beside an action on the book, a price is an order's, on either side and at any depth.
+        # In order-book events, the price is that of an order, on either side and at any depth.
         if (
             len(quote) == 2
             and find(self._sheet.names, ["action"])
@@ -200,7 +200,10 @@ class _LayoutChooser:
         return quote if len(quote) == 2 else (kept or ranked)[:1]
 
     def _is_filled(self, name: str) -> bool:
-        """A feed that has only quotes writes zero for the last trade."""
+        """Return whether most values are not zero.
+
+        A feed of quotes writes zero for the last trade.
+        """
         if self._kinds[name] == "empty":
             return False
         cells = self._sheet.first.cells[name].drop_nulls().cast(pl.String, strict=False)
@@ -231,7 +234,7 @@ class _LayoutChooser:
         )
 
     def _is_among_names(self, chosen: Sequence[str]) -> bool:
-        """As `Value` is among `Growth` and `Momentum`, with series under them all."""
+        """Return whether the price's header names a series, like `Value` beside `Growth`."""
         others = [name for name in self._figures if name not in chosen]
         if self._symbol or len(chosen) > 1 or not is_also_a_name(chosen[0]):
             return False
@@ -268,7 +271,7 @@ class _LayoutChooser:
         return Layout([PriceColumns(tuple(quote or candidates))])
 
     def _are_fields(self, names: Sequence[str]) -> bool:
-        """Whether each row names one ticker, so that the headers name something else."""
+        """Return whether a column holds one ticker throughout, so the headers are not symbols."""
         texts = [h.name for h in self._headers if self._kinds[h.name] == "text"]
         words = [self._sample.words(name).drop_nulls().unique() for name in texts]
         lone = [

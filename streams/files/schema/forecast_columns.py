@@ -1,4 +1,4 @@
-"""Which columns of a table hold someone's forecasts and their outcomes."""
+"""Choose which columns of a table hold a user's forecasts and their outcomes."""
 
 import math
 import re
@@ -33,7 +33,7 @@ class ForecastLayout(NamedTuple):
     var: str
     es: str | None
     es_elsewhere: str | None
-    """A column of ES that is left unused for the level in its header."""
+    """This ES column is not used, because its header states another level."""
     position: str | None
     volatility: str | None
 
@@ -100,7 +100,7 @@ def choose_forecast_layout(
 
 
 def _outcome(table: TableChunk, hints: ForecastHints) -> tuple[str, bool]:
-    """The column, and whether a loss is positive in it. The wrong sign tests the other tail."""
+    """Return the outcome column and whether losses are positive. A wrong sign tests the gains."""
     if hints.loss_column:
         return hints.loss_column, True
     if name := hints.return_column:
@@ -122,7 +122,7 @@ def _outcome(table: TableChunk, hints: ForecastHints) -> tuple[str, bool]:
 def _at_level(
     table: TableChunk, words: Sequence[str], levels: Sequence[float], flag: str, *, needed: bool
 ) -> str | None:
-    """A header may state its level, as `VaR 99%` or `var_0.01` do. Then that must be the one asked.
+    """Find a column. If its header states a level, as `VaR 99%` or `var_0.01` do, it must match.
 
     One that is not `needed` is left unused at another level. A single letter is the last resort,
     since `q` may be a quantity.
@@ -147,13 +147,13 @@ def _at_level(
 
 
 def _stated(names: Sequence[str], words: Sequence[str]) -> dict[str, str]:
-    """The headers that are one of the words and a number, with that number."""
+    """Map each header that is one of the words followed by a number to that number."""
     pattern = re.compile(rf"(?:{'|'.join(words)})[\W_]*(\d+(?:[._,]\d+)?)[\W_]*", re.IGNORECASE)
     return {name: match[1] for name in names if (match := pattern.fullmatch(name))}
 
 
 def _is_confidence(number: str) -> bool:
-    """Unlike the 10 of `VaR10`, which may be a horizon."""
+    """Return whether the number is clearly a level. The 10 of `VaR10` may be a horizon."""
     return bool(re.match(r"0[._,]|9\d", number))
 
 

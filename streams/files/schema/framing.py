@@ -1,4 +1,4 @@
-"""Where the table lies in a grid of cells: under a title and its headers, and above a note."""
+"""Find the table in a grid of cells: below its title and headers, and above any footnotes."""
 
 from collections.abc import Iterator, Sequence
 
@@ -55,7 +55,7 @@ def frame_table(grid: Grid, label: str, unit: str, hints: FileHints) -> tuple[li
 def _divide(
     rows: list[GridRow], shape: RowShape, header_line: int | None
 ) -> tuple[list[GridRow], list[GridRow], list[GridRow]]:
-    """The rows above the table, its headers, and the start of its body."""
+    """Split the rows into those above the table, its headers, and the start of its body."""
     if header_line is not None:
         below = [row for row in rows if row[0] > header_line]
         start = next((i for i, (_, cells) in enumerate(below) if shape.is_data(cells)), 0)
@@ -65,7 +65,7 @@ def _divide(
     start = next(solid, next(i for i, (_, cells) in enumerate(rows) if shape.fits(cells)))
 
     def is_header(at: int) -> bool:
-        """A row of figures is one only if no row before it names the time."""
+        """A row of numbers is a header only if the row before it does not name the time."""
         is_under_one = any(label_of(row, shape) == "time" for row in rows[max(at - 1, 0) : at])
         return _is_titled(rows[at][1], shape) and not is_under_one
 
@@ -89,7 +89,7 @@ def _divide(
 
 
 def _is_titled(cells: Sequence[str], shape: RowShape) -> bool:
-    """Whether the column of times has a header in this row, rather than a spoilt time."""
+    """Return whether this row has a header in the time column, rather than a malformed time."""
     if shape.anchor_of(cells) == "empty":
         return shape.anchor == 0 and all(c.isalnum() or c[:1].isalpha() for c in cells[1:] if c)
     return shape.anchor_of(cells) == "text" and not any(c.isdigit() for c in cells[shape.anchor])
@@ -102,7 +102,7 @@ def table_rows(
     skipped: Skipped,
     last_line: int | None,
 ) -> Iterator[pl.DataFrame]:
-    """Rows that are not the table's are left out and noted. One that may be a fault is kept."""
+    """Yield the data rows, and note the others as skipped. A row that may be bad data is kept."""
     held = None
     for frame in frames:
         if last_line is not None:
@@ -111,7 +111,7 @@ def table_rows(
             frame = frame.head(frame.height - past.height)
         frame = _drop_non_data_rows(frame, shape, header_rows, skipped)
         frame = frame if held is None else pl.concat([held, frame])
-        # What ends this chunk is a note only if the table does not go on.
+        # The rows that end this chunk are footnotes only if no data follows them.
         end = frame.height - _count_notes(frame, shape)
         held = frame[end:]
         if end:
@@ -128,7 +128,7 @@ def _rows(frame: pl.DataFrame) -> Iterator[GridRow]:
 def _drop_non_data_rows(
     frame: pl.DataFrame, shape: RowShape, header_rows: set[tuple[str, ...]], skipped: Skipped
 ) -> pl.DataFrame:
-    """Empty rows, comments, and the header again, as where files were joined."""
+    """Drop empty rows, comments, and repeats of the header, as where files were joined."""
     anchor = pl.col(str(min(shape.anchor, frame.width - 3)))
     is_comment = pl.col("0").str.contains(r"^\s*(?:#[^A-Z]|#$|//)").fill_null(False)
     odd = frame.filter(~anchor.str.contains(r"\d").fill_null(False) | is_comment)
@@ -152,7 +152,7 @@ def _drop_non_data_rows(
 
 
 def _count_notes(frame: pl.DataFrame, shape: RowShape) -> int:
-    """Rows at the end that have words where the table has times or numbers."""
+    """Count the footnotes: final rows that have words where the table has times or numbers."""
     count = with_figures = 0
     for _, cells in _rows(frame.tail(MOST_NOTES).reverse()):
         figures = shape.figures(cells)["number"]

@@ -1,4 +1,4 @@
-"""The headers of a table's columns, from one row or from several."""
+"""Build the headers of a table's columns from one header row or several."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from streams.files.table import Header, unnamed
 
 
 def choose_headers(candidates: list[GridRow], shape: RowShape) -> list[GridRow]:
-    """The row that names the fields, then any of tickers, then any that names only the time."""
+    """Choose the row of field names, then any row of tickers, then any that names only the time."""
 
     def merit(row: GridRow) -> tuple[object, ...]:
         others = [cell for i, cell in enumerate(row[1]) if cell and i != shape.anchor]
@@ -19,7 +19,7 @@ def choose_headers(candidates: list[GridRow], shape: RowShape) -> list[GridRow]:
         is_full = min(len(others), JUDGED_COLUMNS - 1) >= columns
         label = label_of(row, shape)
         is_named = label in ("symbol", "label")
-        # One of `Close, Close` over `AAPL, MSFT` is as good as the other. Either way both are used.
+        # With `Close, Close` above `AAPL, MSFT`, either row may win, since both are then used.
         return (
             bool(known) and (is_full or known > 1),
             known and is_dated,
@@ -50,7 +50,7 @@ def choose_headers(candidates: list[GridRow], shape: RowShape) -> list[GridRow]:
 
 
 def _without_title(candidates: list[GridRow], shape: RowShape) -> list[GridRow]:
-    """Above a row that names every column, those like `Level: Net` or past a gap are a title."""
+    """Drop title rows above a full header row: those like `Level: Net`, or beyond a gap."""
     line, cells = last = candidates[-1]
     if label_of(last, shape) != "time" or sum(map(bool, cells)) < len(shape.kinds):
         return candidates
@@ -68,7 +68,7 @@ def label_of(row: GridRow, shape: RowShape) -> str | None:
 
 
 def _filled_in(cells: Sequence[str]) -> list[str]:
-    """A merged cell has its text in the first of its columns."""
+    """Fill the blanks from the left, since a merged cell has its text in its first column."""
     filled: list[str] = []
     for cell in cells:
         filled.append(cell or (filled[-1] if filled else ""))

@@ -1,4 +1,4 @@
-"""What a column's header says that it holds, in the main European languages."""
+"""Infer what a column holds from its header, in the main European languages."""
 
 import re
 import unicodedata
@@ -14,7 +14,7 @@ Role = Literal[
 ]  # fmt: skip
 
 PRICE_ROLES: tuple[Role, ...] = ("adjusted", "close", "price")
-"""The best first."""
+"""These are in order of preference."""
 
 # Within a role, the earlier word is preferred.
 _VOCABULARY: dict[Role, str] = {
@@ -78,7 +78,7 @@ _VOCABULARY: dict[Role, str] = {
         prevclose previousclose bidsize asksize spread side exchange currency tradeid
         sharesoutstanding netassets totalnetassets aum""",
 }
-# As Polygon's and Binance's JSON have them. In capitals they are tickers.
+# Polygon's and Binance's JSON use these keys. In capitals they are tickers.
 _LETTERS: dict[str, Role] = {
     **{"t": "time", "s": "symbol", "p": "price", "q": "volume", "v": "volume"},
     **{"o": "open", "h": "high", "l": "low", "c": "close", "n": "other", "vw": "other"},
@@ -104,7 +104,7 @@ _RANKS: dict[str, tuple[Role, int]] = {
 
 @lru_cache(maxsize=65_536)
 def meaning(name: str) -> tuple[Role | None, int]:
-    """Its role, and its rank among that role's words. Units and numbering are passed over."""
+    """Return a header's role, and its rank among that role's words. Ignore units and numbering."""
     if name in _LETTERS:
         return _LETTERS[name], 99
     bare = _words(re.sub(r"^\d{1,2}\.\s|[(\[][^)\]]*[)\]]", " ", name[:200]))
@@ -120,12 +120,12 @@ def role_of(name: str) -> Role | None:
 
 
 def with_role(names: Sequence[str], role: Role) -> list[str]:
-    """The preferred first."""
+    """Return the headers that have this role, in order of preference."""
     return sorted((name for name in names if role_of(name) == role), key=lambda n: meaning(n)[1])
 
 
 def split_header(name: str) -> tuple[str, str] | None:
-    """A field and a ticker, from `AAPL.Close`, `Close_AAPL` or `('Close', 'AAPL')`."""
+    """Split `AAPL.Close`, `Close_AAPL` or `('Close', 'AAPL')` into a field and a ticker."""
     text = name.replace("', '", "_").strip("()'")
     cuts = [match.span() for match in re.finditer(r"[ ._:|-]+", text[:200])]
     # The longest field first, so that `Adj Close` is not taken for the close of `Adj`.
@@ -138,7 +138,7 @@ def split_header(name: str) -> tuple[str, str] | None:
 
 
 def qualifier(name: str) -> str:
-    """What `meaning` passed over, as in `Close (AAPL)` and `EUR Rate`. Empty if nothing was."""
+    """Return the part that `meaning` ignores, as in `Close (AAPL)` and `EUR Rate`, if any."""
     if bracketed := re.search(r"[(\[]\s*([^)\]]*?)\s*[)\]]", name):
         return bracketed[1]
     return next(
@@ -147,7 +147,7 @@ def qualifier(name: str) -> str:
 
 
 def unnumbered(name: str) -> str:
-    """pandas tells a repeated header from the first by `.1`."""
+    """Remove a suffix like `.1`, which pandas adds to a repeated header."""
     return re.sub(r"(?<=\D)\.\d{1,3}$", "", name)
 
 
@@ -156,7 +156,7 @@ def is_ticker(name: str) -> bool:
 
 
 def find(names: Sequence[str], wanted: Sequence[str]) -> str | None:
-    """The first of these words that a header is, apart from case and punctuation."""
+    """Return the header that matches the earliest `wanted` word, ignoring case and punctuation."""
     plain = {re.sub(r"[\W_]", "", name.lower()): name for name in reversed(names)}
     return next((plain[word] for word in wanted if word in plain), None)
 

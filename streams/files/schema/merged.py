@@ -1,4 +1,4 @@
-"""A symbol or a date that is written once for all its rows, as in merged cells."""
+"""Fill in a symbol or a date that is written once for many rows, as in merged cells."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,11 +8,11 @@ from streams.files.schema.headers import role_of
 from streams.files.table import Sheet, Skipped, TableChunk
 
 LEAST_BLANK = 0.4
-"""A few blanks are faults, and filling them would give a row to the wrong series."""
+"""A smaller share of blanks is bad data, and filling it would put rows in the wrong series."""
 
 
 def fill_merged(sheet: Sheet, kinds: dict[str, CellKind]) -> Sheet:
-    """The same sheet, unless its first column heads groups of rows that the second tells apart."""
+    """Fill the first column forward, if it heads groups of rows that the second tells apart."""
     if len(sheet.names) < 3:
         return sheet
     name, inner = sheet.names[:2]
@@ -37,6 +37,6 @@ def fill_merged(sheet: Sheet, kinds: dict[str, CellKind]) -> Sheet:
 
 
 def _names_series(sheet: Sheet, name: str, dates: str) -> bool:
-    """As opposed to a remark on a few rows."""
+    """Return whether the column names series, rather than holding remarks on a few rows."""
     is_headed = role_of(name) in ("symbol", "label", "identifier")
     return is_headed or sheet.first.cells[dates].is_duplicated().any()

@@ -1,4 +1,4 @@
-"""Which column of a table says whose price each row has."""
+"""Choose the column that holds each row's symbol."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ _NOT_SYMBOLS = r"(?i)^(true|false|buy|sell|bid|ask|b|s|a|y|n|t|f)$"
 
 
 def find_symbol(sheet: Sheet, kinds: dict[str, CellKind]) -> str | None:
-    """The column that is headed as one. Over numbers, `s` is a size or a standard deviation."""
+    """Find a column headed as the symbol. Above numbers, `s` is a size or a standard deviation."""
     names = [name for name in with_role(sheet.names, "symbol") if sheet.first.cells[name].count()]
     names = [name for name in names if _can_name(sheet.first.cells[name], kinds[name])]
     return next((name for name in names if len(name) > 1 or kinds[name] == "text"), None)
@@ -23,7 +23,7 @@ def find_symbol(sheet: Sheet, kinds: dict[str, CellKind]) -> str | None:
 def infer_symbol(
     sheet: Sheet, kinds: dict[str, CellKind], names: Sequence[str], sample: RowSample, price: str
 ) -> str | None:
-    """Of these columns, one that is headed as a name or an id, or that parts the prices."""
+    """Find a column that is headed as a name or an id, or that splits the prices into series."""
     labels = [*with_role(names, "label"), *with_role(names, "identifier")]
     labels = [name for name in labels if _can_name(sheet.first.cells[name], kinds[name])]
     texts = [name for name in names if kinds[name] == "text"]
@@ -35,7 +35,7 @@ def infer_symbol(
             continue
         distinct = words.n_unique()
         is_few = 2 * distinct <= max(len(words), 2)
-        # A market is as often an exchange, and an id a trade's.
+        # `market` is just as often an exchange, and `id` a trade id.
         is_named = name in labels and name in texts and name.lower() not in ("id", "market")
         is_before = sheet.names.index(name) < sheet.names.index(price)
         leads = not sheet.is_headed and name in texts and is_before and distinct == 1
@@ -52,19 +52,22 @@ def infer_symbol(
 
 
 def _can_name(cells: pl.Series, kind: CellKind) -> bool:
-    """Dates cannot, and over fractions a header like SYM is itself a ticker."""
+    """Return whether the cells can be symbols.
+
+    Dates cannot, and SYM above fractions is a ticker.
+    """
     text = cells.drop_nulls().head(1000).cast(pl.String, strict=False)
     return kind != "moment" and not (kind == "number" and text.str.contains(r"[.,]0*[1-9]").any())
 
 
 def _is_stacked(labels: pl.Series) -> bool:
-    """Whether there are several, and the many rows of each stand together."""
+    """Return whether there are several labels, each with many rows that are all adjacent."""
     distinct = labels.n_unique()
     return 1 < distinct <= len(labels) / FEWEST_ROWS and len(labels.rle()) == distinct
 
 
 def _separates_dates(labels: pl.Series, times: pl.Series) -> bool:
-    """Whether dates repeat, and once for each label."""
+    """Return whether dates repeat, but never within one label."""
     if (times % DAY != 0).any() or times.n_unique() > 0.75 * len(times):
         return False
     return not pl.DataFrame({"time": times, "label": labels}).is_duplicated().any()

@@ -1,4 +1,4 @@
-"""Headers that name a series, although they are or contain words that we know."""
+"""Recognise headers that name a series, although they are or contain known field names."""
 
 import re
 from collections import Counter
@@ -24,9 +24,9 @@ _NOT_FIGURES = ("time", "year", "month", "day", "symbol", "label")
 
 
 def are_tickers(known: Sequence[str], names: Sequence[str]) -> bool:
-    """Whether the few headers that are words we know, such as LOW, stand among tickers."""
+    """Return whether the few headers that are known words, such as LOW, stand among tickers."""
     are_short = all(name in _ALSO_TICKERS or len(name) <= 4 for name in known)
-    # A price's header is believed unless tickers outnumber such words. Two bar parts make a bar.
+    # A price header, or a low and a high, is taken as a field unless tickers outnumber fields.
     roles = Counter(map(role_of, known))
     is_telling = {*PRICE_ROLES, "bid", "return"} & set(roles) or roles["low"] + roles["high"] > 1
     fields = sum(count for role, count in roles.items() if role not in _NOT_FIGURES)
@@ -35,29 +35,29 @@ def are_tickers(known: Sequence[str], names: Sequence[str]) -> bool:
 
 
 def is_also_a_name(header: str) -> bool:
-    """Funds and factors are called `Value` and `Mid`, and none is called `Close`."""
+    """Return whether it may name a series. Funds are called `Value` and `Mid`, never `Close`."""
     return role_of(header) == "value" or header.lower() in ("mid", "px")
 
 
 def split_headers(names: Sequence[str]) -> list[Header]:
-    """Those that are a field and a ticker in one."""
+    """Split the headers that combine a field and a ticker, and leave out the others."""
     pairs = {name: None if role_of(name) else split_header(name) for name in names}
     return [Header(name, *pair) for name, pair in pairs.items() if pair]
 
 
 def twins(price: str, names: Sequence[str]) -> list[str]:
-    """The headers that say the same as this one, apart from a currency or brackets."""
+    """Return the headers that mean the same as `price`, apart from a currency or brackets."""
     return [name for name in names if role_of(name) and meaning(name) == meaning(price)]
 
 
 def by_qualifier(chosen: Sequence[str], names: Sequence[str]) -> list[Header]:
-    """A ticker for each, where only that tells `Close (AAPL)` from `Close (MSFT)`."""
+    """Take tickers from qualifiers, where only those tell `Close (AAPL)` from `Close (MSFT)`."""
     alike = twins(chosen[0], names)
     tickers = [qualifier(name) for name in alike]
     if len(alike) < 2 or len(set(tickers) - {""}) < len(alike):
         return []
     if any(ticker.isdecimal() and len(ticker) < 3 for ticker in tickers):
-        return []  # The levels of a book.
+        return []  # These are the levels of an order book.
     if any(re.search(r"(?i)adjust|\badj\b|\braw\b", ticker) for ticker in tickers):
         return []  # Two forms of one price.
     are_units = all(

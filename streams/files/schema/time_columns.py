@@ -1,4 +1,4 @@
-"""Which columns of a table hold the time: by headers that their cells bear out, or by content."""
+"""Choose the time columns, by headers that their cells confirm, or else by content."""
 
 import time
 
@@ -15,7 +15,7 @@ from streams.files.table import Sheet
 
 SAMPLE_CELLS = 20
 EARLIEST_UNNAMED_EPOCH = 631_152_000
-"""1990. With no header to go by, a smaller number is more likely a volume or an id."""
+"""This is 1990. With no header, a smaller number is more likely a volume or an id."""
 
 
 def column_kinds(sheet: Sheet) -> dict[str, CellKind]:
@@ -33,7 +33,7 @@ def column_kinds(sheet: Sheet) -> dict[str, CellKind]:
 
 
 def find_time(sheet: Sheet, kinds: dict[str, CellKind], hints: FileHints) -> list[str]:
-    """One column; a date and a time of day; a year, a month and a day; or none."""
+    """Return one column; a date and a time of day; a year, a month and a day; or none."""
     if hints.time_column:
         if len(names := sheet.columns(hints.time_column)) > 3:
             raise sheet.error("--time-column takes a time, a date and a time, or year,month,day.")
@@ -50,9 +50,9 @@ def find_time(sheet: Sheet, kinds: dict[str, CellKind], hints: FileHints) -> lis
     if not found and not headed:
         found = _unnamed_counts(sheet, kinds)
     if not found:
-        # So that the error quotes the cell. In a wide tape, TS further along is a ticker.
+        # Choose one anyway, so that the error quotes its cell. A later TS may be a ticker.
         return sorted(headed, key=sheet.names.index)[:1]
-    # Not a column that gives only the day of the download, or of the ticks.
+    # Skip a column that gives only the day of the download, or of the ticks.
     distinct = {name: cells[name].n_unique() for name in found}
     chosen = next(name for name in found if 2 * distinct[name] > max(distinct.values()))
     field = sheet.headers[sheet.names.index(chosen)].field
@@ -90,12 +90,12 @@ def _time_of_day(sheet: Sheet, kinds: dict[str, CellKind], date: str) -> list[st
 
 
 def _is_clock(text: pl.Series) -> bool:
-    """93000 and 9.30 are, and a spreadsheet's 45303 beside its date is not."""
+    """Accept times of day like 93000 and 9.30, but not an Excel serial date like 45303."""
     return text.str.contains(r"(?:^\d?|[0-5]\d)$").all()
 
 
 def is_count(cells: pl.Series) -> bool:
-    """Whether numbers can be epochs, a spreadsheet's days, or dates like 20240610."""
+    """Return whether the numbers can be epochs, Excel serial dates, or dates like 20240610."""
     text = cells.drop_nulls().head(200).cast(pl.String, strict=False).str.replace(r"\.0+$", "")
     if text.is_empty() or kind_of(text[0]) != "number":
         return False
@@ -108,19 +108,19 @@ def is_count(cells: pl.Series) -> bool:
 
 
 def _rises(text: pl.Series) -> bool:
-    """Whether they go one way throughout, as times do."""
+    """Return whether the values nearly always move in one direction, as times do."""
     steps = np.diff(text.cast(pl.Float64, strict=False).fill_null(0).to_numpy())
     return bool(min((steps < 0).sum(), (steps > 0).sum()) <= 0.05 * len(steps))
 
 
 def _are_months(text: pl.Series) -> bool:
-    """Like 202406. It takes more than a year of them to differ from a running number."""
+    """Detect months like 202406. It takes over a year of them to differ from a counter."""
     is_month = text.str.contains(r"^(18|19|20)\d\d(0[1-9]|1[0-2])$")
     return text.n_unique() > 12 and is_month.all()
 
 
 def _unnamed_counts(sheet: Sheet, kinds: dict[str, CellKind]) -> list[str]:
-    """Dates like 20240610, else the epochs of the finest unit, which ids are too small to be."""
+    """Find dates like 20240610, or else the epochs with the finest unit, as ids are smaller."""
     dates, epochs = [], {}
     for name in (name for name, kind in kinds.items() if kind == "number"):
         text = sheet.first.cells[name].drop_nulls().head(1000).cast(pl.String)

@@ -1,4 +1,4 @@
-"""Which columns are prices or symbols, told from their values where headers do not say."""
+"""Identify price and symbol columns from their values, when the headers do not say."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -14,18 +14,18 @@ from streams.files.hints import DECIMALS, FileHints
 from streams.files.table import TableChunk
 
 ColumnValues = Mapping[str, Floats]
-"""Each in time order, with NaN where a value is missing."""
+"""Each column is in time order, with NaN where a value is missing."""
 
 NEARLY_ALL = 0.95
 FEWEST_ROWS = 20
-"""In fewer, a price may only rise, or stand still."""
+"""In fewer rows than this, a real price may only rise, or stand still."""
 ROUGHEST_PRICE = 0.15
-"""The median change from row to row. That of a volume is several times as large."""
+"""A price usually changes by less than this between rows. A volume changes far more."""
 SAMPLE_ROWS = 20_000
 
 
 class RowSample:
-    """The earliest rows of the first chunk, in time order."""
+    """Holds the earliest rows of the first chunk, in time order."""
 
     def __init__(self, table: TableChunk, time: TimeFormat, hints: FileHints) -> None:
         self._table, self._time = table, time
@@ -47,7 +47,11 @@ class RowSample:
         return self._table.cells[name].gather(self._rows).cast(pl.String, strict=False)
 
     def values(self, name: str, symbol: str | None = None) -> Floats:
-        """Given the column of symbols, those of the commonest only, since prices leap between."""
+        """Return a column's numbers.
+
+        Given a symbol column, keep only the commonest symbol's rows, since prices jump from one
+        symbol to the next.
+        """
         cells = self._table.cells[name].gather(self._rows)
         if symbol is not None and (symbols := self.words(symbol)).count():
             cells = cells.filter(symbols == symbols.drop_nulls().mode().min())
@@ -55,9 +59,10 @@ class RowSample:
 
 
 def find_bar(columns: ColumnValues, *, needs_proof: bool) -> tuple[str, str, str] | None:
-    """The low, high and close among four neighbours. An open follows on from the close before.
+    """Find the low, high and close among four adjacent columns.
 
-    Four stocks can also keep their order for years, so under headers that must be seen.
+    The open is the one that follows on from the previous close. Four stocks can also keep their
+    order for years, so `needs_proof`, for columns with headers, requires that to be seen.
     """
     names = list(columns)[:12]
     for start in range(len(names) - 3):
@@ -83,7 +88,7 @@ def find_bar(columns: ColumnValues, *, needs_proof: bool) -> tuple[str, str, str
 
 
 def price_like(columns: ColumnValues) -> list[str]:
-    """Those that are positive and move smoothly, and are no running number or flag."""
+    """Return the columns that are positive and move smoothly, and are not counters or flags."""
     found = []
     for name, column in columns.items():
         values = column[~np.isnan(column)]
@@ -100,7 +105,7 @@ def price_like(columns: ColumnValues) -> list[str]:
 
 
 def find_quote(columns: ColumnValues, names: Sequence[str]) -> list[str] | None:
-    """A bid and an ask, if these are two, close together, and one never above the other."""
+    """Return two columns as bid and ask, if they are close and the bid is almost never higher."""
     if len(names) != 2:
         return None
     for bid, ask in pairwise([*names, names[0]]):
@@ -113,7 +118,7 @@ def find_quote(columns: ColumnValues, names: Sequence[str]) -> list[str] | None:
 
 
 def find_trade(columns: ColumnValues, names: Sequence[str]) -> str | None:
-    """Of three columns, the one that lies between the other two, which are a quote."""
+    """Return the one of three columns that lies between the other two, if those are a quote."""
     if len(names) != 3:
         return None
     for name in names:
@@ -125,7 +130,7 @@ def find_trade(columns: ColumnValues, names: Sequence[str]) -> str | None:
 
 
 def is_tally(column: Floats) -> bool:
-    """Whether whole numbers stand still, only count, or leap about: an id, a flag or a volume."""
+    """Detect an id, a flag or a volume: whole numbers that are constant, count, or jump about."""
     values = column[~np.isnan(column)]
     if len(values) < FEWEST_ROWS or (values < 0).any() or (values != values.round()).any():
         return False
@@ -135,7 +140,7 @@ def is_tally(column: Floats) -> bool:
 
 
 def is_another_price(column: Floats, price: Floats) -> bool:
-    """Whether it walks as a price does, and is neither an average nor a multiple of this one."""
+    """Return whether the column is a random walk, and not an average or a multiple of `price`."""
     both = (column > 0) & (price > 0)
     if both.sum() < FEWEST_ROWS or not price_like({"": column}):
         return False
@@ -150,7 +155,7 @@ def is_another_price(column: Floats, price: Floats) -> bool:
 
 
 def separates_series(labels: pl.Series, prices: Floats) -> bool:
-    """Whether prices, in time order, run far more smoothly within each label than across them."""
+    """Return whether time-ordered prices are far smoother within each label than across labels."""
     rows = pl.DataFrame({"label": labels, "price": prices}).filter(pl.col("price").fill_nan(0) > 0)
     if not 1 < rows["label"].n_unique() <= rows.height / 2:
         return False

@@ -1,1 +1,1 @@
-"""Tables of prices or returns to a tape."""
+"""Read tables of prices or returns as a tape."""

@@ -1,4 +1,4 @@
-"""Go through a series once, for its summary and for what would poison a backtest."""
+"""Scan a series once, to summarise it and to find bad data that would distort a backtest."""
 
 import math
 import time
@@ -15,7 +15,7 @@ from streams.files.series import Prices, PriceSeries
 NAMED = 3
 LEAST_SPIKE, LEAST_JUMP = 0.02, math.log(1.4)
 UNUSUAL = 8.0
-"""Times the size that one move in ten exceeds."""
+"""A move is unusual at this many times the 90th percentile of the moves' sizes."""
 FLAT_DAYS, FLAT_BARS = 10, 120
 _OVERLAP = 4
 
@@ -47,7 +47,7 @@ class Finding:
 
 @dataclass
 class Summary:
-    """Of the usable prices: those above zero."""
+    """Summarises the usable prices of a series, which are those above zero."""
 
     symbol: str
     spacing: int | None
@@ -98,7 +98,7 @@ def survey(symbol: str, series: PriceSeries, spacing: int | None, splits: Splits
 
 
 def warnings(summaries: Mapping[str, Summary]) -> Iterator[str]:
-    """A sentence for each kind, over all the symbols."""
+    """Yield one warning for each kind of finding, over all the symbols."""
     for kind, what in WARNINGS.items():
         found = [s.findings[kind] for s in summaries.values() if kind in s.findings]
         if found:
@@ -113,7 +113,7 @@ def warnings(summaries: Mapping[str, Summary]) -> Iterator[str]:
 def _jumps(
     summary: Summary, times: Ints, prices: Floats, splits: Splits, judged: float, *, is_last: bool
 ) -> float:
-    """Judge the moves after the time `judged`, and give the time reached."""
+    """Check the moves after the time `judged` for spikes and jumps. Return the time reached."""
     # The last few wait for the next block, which shows whether they revert.
     end = len(times) - 1 if is_last else max(len(times) - _OVERLAP, 0)
     reached = max(judged, int(times[end])) if end else judged
@@ -150,7 +150,7 @@ def _jumps(
 
 
 def _is_quiet(prices: Floats) -> bool:
-    """Whether no move can be a spike, found without logarithms, since ln(1 + x) is below x."""
+    """Return whether no move can be a spike. It needs no logarithms, since ln(1 + x) is below x."""
     with np.errstate(over="ignore", under="ignore"):
         if prices.max() / prices.min() < 1 + LEAST_SPIKE:
             return True
@@ -175,7 +175,7 @@ def _note_jump(summary: Summary, move: float, is_calm: bool, time: int, where: s
 
 
 class _Gaps:
-    """Nights and weekends are no gaps. A pause is one if it is long, and unlike the usual ones."""
+    """Finds pauses that are both long and unusual, so nights and weekends do not count."""
 
     def __init__(self, summary: Summary) -> None:
         self._summary = summary
@@ -187,7 +187,7 @@ class _Gaps:
         steps = np.diff(times)
         if not self._step and (forward := steps[steps > 0]).size:
             self._step = int(np.median(forward))
-        if steps.max(initial=0) <= HOUR:  # No day is passed over, and no pause is long.
+        if steps.max(initial=0) <= HOUR:  # No day is skipped, and no pause is long.
             self._days += int(times[-1] // DAY - times[0] // DAY)
             return
         self._days += int(np.count_nonzero(np.diff(times // DAY)))
@@ -209,7 +209,7 @@ class _Gaps:
 
 
 class _Flats:
-    """Long runs of one price, and weekends that a daily tape fills in."""
+    """Finds long runs of one price, and weekends that a daily tape has filled forward."""
 
     def __init__(self, summary: Summary) -> None:
         self._summary = summary

@@ -1,4 +1,4 @@
-"""One table to the prices of its symbols, with a record of how it was read."""
+"""Extract each symbol's prices from one table, and record how the table was read."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -31,12 +31,12 @@ from streams.files.table import Sheet, Skipped, TableChunk
 MOST_SYMBOLS = 200_000
 SPACING_ROWS = 300_000
 MOST_OUTSIDE = 0.25
-"""The share of closes that may lie outside their own bar before the columns are disbelieved."""
+"""If a larger share of closes lies outside their bar's range, the columns are refused."""
 
 
 @dataclass
 class SymbolRows:
-    """One symbol's rows in one table."""
+    """Holds one symbol's rows from one table."""
 
     segments: list[Segment] = field(default_factory=list)
     opening: int | None = None
@@ -69,7 +69,7 @@ class PriceExtractor:
         self._last_quotes: dict[PriceColumns, LastQuotes] = defaultdict(LastQuotes)
         self._filler = self._filler_columns() if hints.skip_flat else []
         self.pieces: dict[str | None, SymbolRows] = {}
-        """None is a lone series, which has no name in the table."""
+        """The key None is for a single series that the table does not name."""
         self._skipped, self._outside = Skipped(), Skipped()
         self._samples: list[np.ndarray] = []
         self._rows = self._count = self._sampled = self._signed = 0
@@ -196,7 +196,10 @@ class PriceExtractor:
             raise self._sheet.error(f"{error}. Rename it.") from None
 
     def _put_oldest_first(self, piece: SymbolRows) -> bool:
-        """The order matters only among prices of one time, of which the last is the close."""
+        """Reverse rows that run newest first, and return whether they did.
+
+        The order matters only among prices with the same time, of which the last is the close.
+        """
         given = self._hints.newest_first
         newest_first = (piece.opening or 0) > piece.closing if given is None else given
         if newest_first:
@@ -205,11 +208,11 @@ class PriceExtractor:
 
     def _spacing(self) -> int | None:
         spacing = infer_spacing(self._samples)
-        # A price each second is a feed's pace. A close each second is a bar.
+        # Prices under a minute apart are raw ticks, unless the columns are those of bars.
         return None if spacing and spacing < MINUTE and not self._layout.is_bars else spacing
 
     def _check_labels(self, table: TableChunk) -> None:
-        """Stop at times that repeat, where a mix of series would still give a backtest."""
+        """Raise if times repeat. Several series mixed together would still give a backtest."""
         layout = self._layout
         keys = pl.DataFrame({"time": read_times(table, self._time).early})
         keys = keys.with_columns(symbol=table.cells[layout.symbol]) if layout.symbol else keys

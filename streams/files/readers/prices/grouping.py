@@ -1,4 +1,4 @@
-"""The rows of a chunk, parted by symbol."""
+"""Group the rows of a chunk by symbol."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,7 +14,7 @@ ColumnArrays = list[NDArray[Any]]
 
 
 def by_symbol(symbols: pl.Series, rows: pl.DataFrame) -> Iterator[tuple[str, ColumnArrays]]:
-    """In the order in which the symbols first appear. No cell may be null."""
+    """Yield each symbol's columns, in order of first appearance. No cell may be null."""
     if not isinstance(symbols.dtype, pl.Categorical):
         rows = rows.with_columns(symbol=symbols)
         for (symbol,), symbol_rows in rows.partition_by(
@@ -43,7 +43,11 @@ def columns_of(rows: pl.DataFrame) -> ColumnArrays:
 
 @kernel
 def _sort_by_count(codes: NDArray[np.uint32], order: Ints, ends: Ints) -> None:
-    """Fill in the rows in a stable order of their codes, and where each code's rows end."""
+    """Run a stable counting sort of the rows by code.
+
+    `codes` and `order` have shape (rows,), and `ends` (highest code + 1,) starts as zeros. `order`
+    receives the sorted rows, and `ends` the position at which each code's rows end.
+    """
     for code in codes:
         ends[code] += 1
     start = 0

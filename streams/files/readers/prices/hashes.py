@@ -1,4 +1,4 @@
-"""SHA-256 of a tape's prices as read, whatever the files that held them."""
+"""Compute the SHA-256 of a tape's parsed prices, which does not depend on the file format."""
 
 import hashlib
 import os
@@ -12,9 +12,9 @@ from streams.waiting import result_of
 
 
 def hash_prices(series: Mapping[str, PriceSeries]) -> str:
-    """Of each symbol in order: its name, a zero byte, and the hashes of its times and prices."""
+    """Hash, for each symbol in order, its name, a zero byte and its time and price hashes."""
     stop, cores = Event(), os.cpu_count() or 1
-    # Each task goes through its series, so one is shared out only if a core would be idle.
+    # Each task reads its whole series, so a series is split in two only if a core would be idle.
     shares = [("time",), ("price",)] if len(series) < cores else [("time", "price")]
 
     def of_columns(prices: PriceSeries, columns: Sequence[str]) -> bytes:

@@ -1,4 +1,4 @@
-"""What to call a series that its table does not name."""
+"""Name a series after its file, when its table does not name it."""
 
 import re
 from collections import Counter
@@ -14,7 +14,7 @@ _GENERIC = (
 
 
 def name_series(files: Sequence[tuple[PurePath, str]]) -> list[str]:
-    """For each path and stem. Files that are one series cut by date get one name."""
+    """Return a name for each path and stem. Files that split one series by date get one name."""
     if len(files) == 1:
         return [files[0][1]]
     names = [_name_of_file(path, stem, files) for path, stem in files]
@@ -29,7 +29,7 @@ def name_series(files: Sequence[tuple[PurePath, str]]) -> list[str]:
 
 
 def _name_of_file(path: PurePath, stem: str, files: Sequence[tuple[PurePath, str]]) -> str:
-    """Its folder's, where its own is only a date or a word like `data`."""
+    """Use the file's stem, or its folder if the stem is only a date or a word like `data`."""
     for part in reversed(path.parts[:-1]):
         if match := re.fullmatch(r"(?i)(?:symbol|ticker|instrument)=(.+)", part):
             return match[1]

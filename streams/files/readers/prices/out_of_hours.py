@@ -1,4 +1,4 @@
-"""Prices that a calendar puts outside the hours of trading, which a wrong calendar makes many."""
+"""Count the prices outside a calendar's trading hours. Many suggest the wrong calendar."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -9,7 +9,7 @@ from streams.files.series import PriceSeries
 
 
 def out_of_hours(series: Mapping[str, PriceSeries], config: Config) -> Iterator[str]:
-    """A caution for each calendar."""
+    """Yield one caution for each calendar that has such prices."""
     shut, total, examples = Counter[str](), Counter[str](), dict[str, str]()
     for symbol, prices in series.items():
         if calendar := config.calendar(symbol):

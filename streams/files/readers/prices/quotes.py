@@ -1,11 +1,11 @@
-"""A bid and an ask to their mid, where a row may give only the side that changed."""
+"""Compute the mid of a bid and an ask, where a row may give only the side that changed."""
 
 import polars as pl
 
 from streams.core.times import HOUR
 
 LONGEST_STANDING = HOUR
-"""Past this a side is not believed to stand, so yesterday's is never mixed with today's."""
+"""A side expires after this long, so yesterday's is never mixed with today's."""
 _SIDES = ("bid", "ask")
 
 

@@ -43,16 +43,16 @@ class Tape(NamedTuple):
 
     @property
     def readings(self) -> list[str]:
-        """A line for each file on how it was read."""
+        """Return a line for each file that says how it was read."""
         return [file.line() for file in self.files]
 
     @property
     def sha256(self) -> str:
-        """Of the prices as read, whatever the files that held them. It goes through them all."""
+        """Hash the parsed prices, whichever files held them. This reads them all."""
         return hash_prices(self.series)
 
     def natural_bar(self) -> int:
-        """A tape of bars keeps its own spacing, and raw ticks get a minute."""
+        """Return the default bar: the spacing of a tape of bars, or a minute for raw ticks."""
         bars = {file.spacing or MINUTE for file in self.files}
         if len(bars) > 1:
             found = " and ".join(map(format_duration, sorted(bars)))
@@ -86,7 +86,7 @@ def read_tape(
     returns: ReturnKind = "log",
     splits: Mapping[str, Splits] | None = None,
 ) -> Tape:
-    """A symbol that is in several files is joined up; at equal times the later file wins.
+    """Read a tape. A symbol's files are joined, and at equal times the later file wins.
 
     A column of returns that does not say its kind is taken for `returns`. The prices are not
     adjusted for `splits`, which the core does, but a split that is known is not warned of.
@@ -105,12 +105,10 @@ def read_tape(
     _fill_in_spacings(files, series)
     summaries = {}
     for symbol, symbol_parts in parts.items():
-        spacing = (
-            symbol_parts[0][1].spacing
-            if len({file.spacing for _, file in symbol_parts}) == 1
-            else None
-        )
-        if symbol_parts[0][1].values != "prices":
+        first_file = symbol_parts[0][1]
+        is_uniform = len({file.spacing for _, file in symbol_parts}) == 1
+        spacing = first_file.spacing if is_uniform else None
+        if first_file.values != "prices":
             series[symbol] = compound(symbol, series[symbol], spacing)
         summaries[symbol] = survey(symbol, series[symbol], spacing, splits.get(symbol, Splits()))
 
@@ -128,7 +126,7 @@ def read_tape(
 def each_sheet(
     files_or_frames: Sequence[Path | Any], finder: FileFinder, hints: FileHints
 ) -> Iterator[tuple[PurePath, Sheet]]:
-    """Each must be read before the next is asked for."""
+    """Yield every table. The caller must finish reading each before it asks for the next."""
     for number, given in enumerate(files_or_frames, start=1):
         if isinstance(given, Path):
             for file in finder.files(given):
@@ -159,7 +157,11 @@ def _extractors(
 
 @contextmanager
 def _suggesting_last_line(sheet: Sheet) -> Iterator[None]:
-    """Annual figures under monthly ones stop the read in ways that do not show the cause."""
+    """Suggest --last-line in an error if the header repeats.
+
+    A second table, such as annual figures under monthly ones, causes errors that do not point to
+    it.
+    """
     again = sheet.first_skipped.get(HEADER_AGAIN)
     try:
         yield
@@ -197,7 +199,7 @@ def _by_symbol(
 
 
 def _join(symbol: str, parts: list[tuple[SymbolRows, FileReading]]) -> PriceSeries:
-    """Files that overlap must agree, or they are not of one series."""
+    """Join a symbol's parts. Files that overlap must agree, or they hold different series."""
     if len({file.values == "prices" for _, file in parts}) > 1:
         raise TailgaugeError(
             f"{symbol} has prices in one file and returns in another. Give one kind."
@@ -221,7 +223,7 @@ def _join(symbol: str, parts: list[tuple[SymbolRows, FileReading]]) -> PriceSeri
 
 
 def _fill_in_spacings(files: list[FileReading], series: Mapping[str, PriceSeries]) -> None:
-    """A file of a few rows, such as one day's closes, has the spacing of its series as a whole."""
+    """Give a file of a few rows, such as one day's closes, the spacing of its whole series."""
     if len(files) == 1:
         return
     sure = {

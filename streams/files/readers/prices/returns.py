@@ -1,4 +1,4 @@
-"""Columns that hold returns. They are compounded into an index, since the core takes prices."""
+"""Read columns of returns, and compound them into an index, since the core takes prices."""
 
 import re
 from collections.abc import Sequence
@@ -20,12 +20,15 @@ from streams.files.table import Sheet, TableChunk
 
 BASE = 100.0
 LARGEST_FRACTION, LEAST_PERCENT = 0.12, 0.3
-"""Of the root mean square. Between them lie a wild monthly series, and a calm one in percent."""
+"""These bound the root mean square of fractions and of percentages.
+
+Between them, a series could be volatile monthly fractions or calm percentages.
+"""
 WILDEST_PERCENT = 30.0
 CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
-"""What data libraries write for a return that is missing."""
+"""Data vendors write these codes for a missing return."""
 CRSP_CODES = (-44.0, -55.0, -66.0, -77.0, -88.0)
-"""Among fractions. In percent they can be real."""
+"""These are codes only among fractions. In percent they can be real returns."""
 
 
 class ReturnFormat(NamedTuple):
@@ -36,7 +39,7 @@ class ReturnFormat(NamedTuple):
         return f"{self.kind} returns{' in percent' * self.percent}"
 
     def read(self, table: TableChunk, name: str, mark: str, complaint: str) -> pl.Series:
-        """Log returns, with null for a code that stands for none."""
+        """Read the column as log returns, with null for a missing-value code."""
         if (cells := table.cells[name]).dtype == pl.String:  # CRSP also has letters for codes.
             cells = cells.replace(list("ABCDE"), [None] * 5)
         values = read_numbers(replace(table, cells=cells.to_frame()), name, mark, complaint)
@@ -53,7 +56,7 @@ class ReturnFormat(NamedTuple):
 def infer_return_format(
     sheet: Sheet, names: Sequence[str], mark: str, hints: Hints, usual: ReturnKind
 ) -> ReturnFormat | None:
-    """None for prices. Returns that nothing says more about are of the `usual` kind."""
+    """Return None for prices. Returns that do not state their kind are of the `usual` kind."""
     if hints.values == "prices":
         return None
     cells = [sheet.first.cells[name] for name in names[:100]]
@@ -98,7 +101,7 @@ def _are_returns(sheet: Sheet, name: str, values: Floats, size: float, *, is_nam
     flips = np.mean(np.diff(np.sign(values[values != 0])) != 0)
     if is_balanced and flips > 0.3 and size < LARGEST_FRACTION and not role_of(name):
         return True
-    # Changes in price look like returns in percent, so those are believed only on the title's word.
+    # Price changes look like returns in percent, so those are accepted only if the title says so.
     is_titled = re.search(r"(?i)\breturns?\b", sheet.first_skipped.title) and len(values) >= 20
     if is_titled and flips > 0.2 and size < WILDEST_PERCENT and not role_of(name):
         return True
@@ -109,7 +112,7 @@ def _are_returns(sheet: Sheet, name: str, values: Floats, size: float, *, is_nam
 
 
 def compound(symbol: str, log_returns: PriceSeries, spacing: int | None) -> PriceSeries:
-    """An index that stands at `BASE` one bar before the first return."""
+    """Compound the returns into an index that is `BASE` one bar before the first return."""
     time, returns = log_returns.whole()
     if (repeats := np.flatnonzero(np.diff(time) == 0)).size:
         raise TailgaugeError(

@@ -1,4 +1,4 @@
-"""Whether a tape holds bars, and of what length, or raw ticks."""
+"""Infer whether a tape holds raw ticks or bars, and the length of the bars."""
 
 from collections.abc import Iterable
 
@@ -9,7 +9,7 @@ from streams.core.times import DAY, HOUR, MINUTE, SECOND
 
 
 def infer_spacing(times_by_symbol: Iterable[Ints]) -> int | None:
-    """The length of the bars, or None for raw ticks. Each array is in time order.
+    """Return the length of the bars, or None for raw ticks. Each array is in time order.
 
     Weekly and monthly prices count as daily bars with gaps, which gives the same returns.
     """
