@@ -14,7 +14,7 @@ class UnreachableError(TailgaugeError):
     """Nothing answered, or the answer was cut short."""
 
 
-class _Refusal(msgspec.Struct):
+class _ErrorReply(msgspec.Struct):
     error: str
 
 
@@ -63,7 +63,7 @@ class Address:
 
     def refusal(self, status: int, body: bytes) -> str:
         try:
-            cause = msgspec.json.decode(body, type=_Refusal).error
+            cause = msgspec.json.decode(body, type=_ErrorReply).error
         except msgspec.DecodeError:
             cause = "Check that --url is the monitor's address."
         return f"{self} answered {status}: {cause}"

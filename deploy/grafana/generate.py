@@ -255,15 +255,15 @@ def portfolios() -> Any:
 
 
 def pipeline_health() -> Any:
-    own = 'job="tailgauge", instance=~"$instance"'
+    selector = 'job="tailgauge", instance=~"$instance"'
 
     def rate(metric: str, labels: str) -> str:
-        return f"sum by ({labels}) (rate({metric}{{{own}}}[$__rate_interval]))"
+        return f"sum by ({labels}) (rate({metric}{{{selector}}}[$__rate_interval]))"
 
     def total(metric: str, labels: str, more: str = "") -> str:
-        return f"sum by ({labels}) (tailgauge_{metric}{{{own}{more}}})"
+        return f"sum by ({labels}) (tailgauge_{metric}{{{selector}{more}}})"
 
-    unready = f"count(up{{{own}}}) - (sum(tailgauge_ready{{{own}}}) or vector(0))"
+    unready = f"count(up{{{selector}}}) - (sum(tailgauge_ready{{{selector}}}) or vector(0))"
     batches = rate("tailgauge_batch_seconds_bucket", "instance, le")
     return board(
         "pipeline-health",
@@ -329,25 +329,25 @@ def pipeline_health() -> Any:
             chart(
                 "Memory",
                 "Resident.",
-                {"{{instance}}": f"process_resident_memory_bytes{{{own}}}"},
+                {"{{instance}}": f"process_resident_memory_bytes{{{selector}}}"},
                 "bytes",
                 span=8,
             ),
-            _services("Subscribers", "subscriber", "subscriber_backlog_alerts", own),
-            _services("TimesFM and language models", "model", "pending_forecasts", own),
+            _services("Subscribers", "subscriber", "subscriber_backlog_alerts", selector),
+            _services("TimesFM and language models", "model", "pending_forecasts", selector),
         ],
     )
 
 
-def _services(title: str, label: str, backlog: str, own: str) -> Any:
-    state = f"min by ({label}) (tailgauge_{label}_up{{{own}}})"
-    failures = f"increase(tailgauge_{label}_failures_total{{{own}}}[$__range])"
+def _services(title: str, label: str, backlog: str, selector: str) -> Any:
+    state = f"min by ({label}) (tailgauge_{label}_up{{{selector}}})"
+    failures = f"increase(tailgauge_{label}_failures_total{{{selector}}}[$__range])"
     return listing(
         title,
         "Empty if none is configured. The worker's log says why one is failing.",
         [
             Column("State", state, colours=[(None, "red"), (1, "green")], words=["failing", "up"]),
-            Column("Waiting", f"sum by ({label}) (tailgauge_{backlog}{{{own}}})"),
+            Column("Waiting", f"sum by ({label}) (tailgauge_{backlog}{{{selector}}})"),
             Column("Failures in range", f"sum by ({label}) ({failures})", decimals=0),
         ],
     )

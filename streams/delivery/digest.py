@@ -99,7 +99,7 @@ def _sections(alerts: Iterable[Alert]) -> list[_Section]:
         heading = _NAMES[alert.kind] + ("" if alert.kind == "test" else f" {state}")
         # Of one that came and went unseen, it is the firing that has the numbers.
         groups[alert.is_relief, heading].append(fired[alert.alarm_id] if passed else alert)
-    return [_Section(*key, own) for key, own in groups.items()]
+    return [_Section(*key, members) for key, members in groups.items()]
 
 
 def _summary(section: _Section) -> str:

@@ -26,7 +26,7 @@ HTTP_TIMEOUT_SECONDS = 120
 READY_WAIT_SECONDS = 120
 
 
-class Batch(NamedTuple):
+class SendBatch(NamedTuple):
     bodies: dict[str, bytes]
     """For each symbol, its ticks, one a line."""
     ticks: int
@@ -47,17 +47,17 @@ def batches(
     *,
     close: bool,
     splits: Mapping[str, Splits] | None = None,
-) -> Iterator[Batch]:
+) -> Iterator[SendBatch]:
     """At `speed` times the tape's own pace, or all due at once. `close` ends each symbol's bars."""
     yield from _records(
         {
-            s: b"\n".join(encode_split(s, x) for x in own.all)
-            for s, own in (splits or {}).items()
+            s: b"\n".join(encode_split(s, x) for x in symbol_splits.all)
+            for s, symbol_splits in (splits or {}).items()
             if s in series
         },
         0.0,
     )
-    began, pace = min(own.first for own in series.values()), SECOND * (speed or np.inf)
+    began, pace = min(prices.first for prices in series.values()), SECOND * (speed or np.inf)
     # ISO 8601, because an epoch from around 1970 is too small to show its unit.
     stamp = pl.col("ts").cast(pl.Datetime("us")).dt.to_string("%Y-%m-%dT%H:%M:%S%.fZ")
     line = pl.struct("symbol", stamp, "price").struct.json_encode().alias("line")
@@ -67,23 +67,27 @@ def batches(
             end = min(start + TICKS_PER_BATCH, int(np.searchsorted(due, due[start] + PACE_SECONDS)))
             lines = frame[start:end].select("symbol", line).group_by("symbol", maintain_order=True)
             joined = lines.agg(pl.col("line").str.join("\n")).iter_rows()
-            yield Batch({s: text.encode() for s, text in joined}, end - start, float(due[end - 1]))
+            yield SendBatch(
+                {s: text.encode() for s, text in joined}, end - start, float(due[end - 1])
+            )
             start = end
     if close:
-        ended = max(own.last for own in series.values())
-        closes = {symbol: encode_close_through(symbol, own.last) for symbol, own in series.items()}
+        ended = max(prices.last for prices in series.values())
+        closes = {
+            symbol: encode_close_through(symbol, prices.last) for symbol, prices in series.items()
+        }
         yield from _records(closes, (ended - began) / pace)
 
 
-def _records(bodies: dict[str, bytes], due: float) -> Iterator[Batch]:
+def _records(bodies: dict[str, bytes], due: float) -> Iterator[SendBatch]:
     pairs = list(bodies.items())
     for start in range(0, len(pairs), TICKS_PER_BATCH):
-        yield Batch(dict(pairs[start : start + TICKS_PER_BATCH]), 0, due)
+        yield SendBatch(dict(pairs[start : start + TICKS_PER_BATCH]), 0, due)
 
 
 def _in_time_order(series: Mapping[str, PriceSeries]) -> Iterator[pl.DataFrame]:
     """Each round tops every symbol up, and gives the ticks that no unread one can come before."""
-    readers = {symbol: own.blocks() for symbol, own in series.items()}
+    readers = {symbol: prices.blocks() for symbol, prices in series.items()}
     schema = {"symbol": pl.String, "ts": pl.Int64, "price": pl.Float64}
     held, quota = (
         {symbol: pl.DataFrame(schema=schema) for symbol in series},
@@ -107,7 +111,7 @@ def _in_time_order(series: Mapping[str, PriceSeries]) -> Iterator[pl.DataFrame]:
         held = {symbol: held[symbol][end:] for symbol, end in ends.items()}
 
 
-def publish(planned: Iterator[Batch], sender: Sender) -> Iterator[int]:
+def publish(planned: Iterator[SendBatch], sender: Sender) -> Iterator[int]:
     """Send each batch when it is due, and yield how many ticks it held."""
     started = time.monotonic()
     for batch in planned:
@@ -117,14 +121,14 @@ def publish(planned: Iterator[Batch], sender: Sender) -> Iterator[int]:
     sender.finish()
 
 
-class _Refusal(msgspec.Struct):
+class _RejectedTick(msgspec.Struct):
     reason: str
     message: str
 
 
-class _Answer(msgspec.Struct):
+class _TicksReply(msgspec.Struct):
     accepted: int = 0
-    rejected: list[_Refusal] = []
+    rejected: list[_RejectedTick] = []
     reasons: dict[str, int] = {}
     error: str | None = None
     bar: str | None = None
@@ -154,7 +158,7 @@ class HttpSender:
     def finish(self) -> None:
         """Each post was acknowledged as it was sent."""
 
-    def _deliver(self, body: bytes) -> tuple[int, _Answer]:
+    def _deliver(self, body: bytes) -> tuple[int, _TicksReply]:
         """A monitor that has answered before is given time to come back."""
         key, deadline = uuid.uuid4().hex, time.monotonic() + READY_WAIT_SECONDS
         while True:
@@ -167,8 +171,8 @@ class HttpSender:
                     raise
             time.sleep(0.25)
 
-    def _post(self, body: bytes, key: str) -> tuple[int, _Answer]:
+    def _post(self, body: bytes, key: str) -> tuple[int, _TicksReply]:
         headers = {"Content-Type": "application/x-ndjson", "Idempotency-Key": key}
         request = ("POST", "/v1/ticks", body, headers)
         with self._address.request(*request, HTTP_TIMEOUT_SECONDS) as response:
-            return response.status, msgspec.json.decode(response.read(), type=_Answer)
+            return response.status, msgspec.json.decode(response.read(), type=_TicksReply)

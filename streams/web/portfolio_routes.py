@@ -19,7 +19,7 @@ BODY = '{"quantities": {"AAPL": 100, "MSFT": -40}}'
 class PortfolioRoutes:
     def __init__(self, host: Host, workers: Workers) -> None:
         self._host, self._workers = host, workers
-        workers.offer("portfolios", self._own)
+        workers.offer("portfolios", self._local_portfolios)
         workers.offer("names", _names)
 
     def routes(self) -> list[web.RouteDef]:
@@ -44,7 +44,7 @@ class PortfolioRoutes:
             raise web.HTTPNotFound(text="There is no such portfolio. PUT its positions here.")
         return reply(found[0])
 
-    def _own(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
+    def _local_portfolios(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
         return [self._shown(view) for view in views if view.book]
 
     def _shown(self, view: SymbolView) -> dict[str, Any]:

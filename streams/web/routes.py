@@ -38,7 +38,7 @@ def make_app(host: Host, access: Access) -> web.Application:
         body = await asyncio.to_thread(generate_latest, registry)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
-    def own_risk(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
+    def local_risk(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
         rows = (row for view in views for row in readings(view, host.plan.config))
         return list(paced(map(msgspec.structs.asdict, rows)))
 
@@ -46,7 +46,7 @@ def make_app(host: Host, access: Access) -> web.Application:
         require_ready(host)
         return await workers.listing("risk", query(request, ["symbol", "scope"]))
 
-    workers.offer("risk", own_risk)
+    workers.offer("risk", local_risk)
     unguarded = frozenset({"/", "/healthz", "/readyz", *FILES})
     middlewares = [errors_as_json, guard(access, unguarded), limit_bodies(host.refusals)]
     app = web.Application(client_max_size=LARGEST_MESSAGE + 1, middlewares=middlewares)

@@ -66,8 +66,8 @@ def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, apache, rece
 
     def paged():
         alerts = [alert for post in receiver.posts("/pager") for alert in post.json["alerts"]]
-        own = [a for a in alerts if a["labels"].get("symbol") == SYMBOL]
-        found = {(a["labels"]["alertname"], a["labels"]["model"]): a for a in own}
+        symbol_alerts = [a for a in alerts if a["labels"].get("symbol") == SYMBOL]
+        found = {(a["labels"]["alertname"], a["labels"]["model"]): a for a in symbol_alerts}
         return {("TailgaugeDrift", "ewma"), ("TailgaugeLimit", "ewma")} <= set(found) and found
 
     page = wait_for(paged, "the pages")["TailgaugeLimit", "ewma"]

@@ -63,7 +63,7 @@ class BrokerWatch:
         if self._member.silence > max(self._member.session, SLOW_SECONDS):
             return f"The coordinator of the consumer group {self._cluster.prefix} does not answer."
         progress = self._progress()
-        if silent := [i for i, own in progress.items() if own.silence > SLOW_SECONDS]:
+        if silent := [i for i, partition in progress.items() if partition.silence > SLOW_SECONDS]:
             return f"No broker answers for {name_partitions(silent)} of {ticks}."
         # While the core is held up nothing is fetched, and the lag would seem to stand still.
         with suppress(TailgaugeError, TimeoutError):

@@ -50,9 +50,9 @@ def put(worker, name, **weights):
 
 def test_routes_reach_the_owner_and_lists_cover_the_group_or_say_what_is_missing(pair):
     owner, other, replayed = pair
-    own = [worker.get("/v1/risk") for worker in (owner, other)]
-    assert ([list(each) for each in own], all(map(symbols, own))) == ([["risk"]] * 2, True)
-    assert sorted(symbols(own[0]) + symbols(own[1])) == NAMES
+    local = [worker.get("/v1/risk") for worker in (owner, other)]
+    assert ([list(each) for each in local], all(map(symbols, local))) == ([["risk"]] * 2, True)
+    assert sorted(symbols(local[0]) + symbols(local[1])) == NAMES
     whole = other.get("/v1/risk?scope=group")
     assert (symbols(whole), whole["missing"]) == (NAMES, [])
     assert whole == owner.get("/v1/risk?scope=group")
@@ -81,7 +81,7 @@ def test_routes_reach_the_owner_and_lists_cover_the_group_or_say_what_is_missing
         owner.process.send_signal(number)
         part = other.get("/v1/risk?scope=group")
         (missing,) = part.pop("missing")
-        assert (part, "does not answer" in missing.pop("reason"), missing) == (own[1], True, lost)
+        assert (part, "does not answer" in missing.pop("reason"), missing) == (local[1], True, lost)
     for path in ("/v1/portfolios/BOOK", "/v1/risk?symbol=BOOK", "/v1/portfolios?symbol=BOOK"):
         status, answer = other.request(path)
         assert (status, answer["missing"][0]["partitions"]) == (503, [home_partition("BOOK", 8)])
@@ -99,12 +99,12 @@ def test_the_page_of_any_worker_has_every_symbol_and_says_when_it_lacks_some(pai
     expect(rows).to_have_count(4, timeout=60_000)
     rows.filter(has_text="BOOK").click()
     expect(page.locator("#chosen")).to_have_text("BOOK: portfolio-filtered at 99%", timeout=60_000)
-    own = {"symbol": "BOOK", "model": "portfolio-filtered", "level": 0.99}
-    var = replayed.summary.filter(**own)["next_var"].item()
+    selected = {"symbol": "BOOK", "model": "portfolio-filtered", "level": 0.99}
+    var = replayed.summary.filter(**selected)["next_var"].item()
     assert f"{100 * var:#.3g}%" in rows.filter(has_text="BOOK").inner_text()
     page.wait_for_function("() => chart.data")
     traces = {trace["name"]: trace for trace in page.evaluate("chart.data")}
-    returns = replayed.forecasts.filter(**own)["return"].to_list()
+    returns = replayed.forecasts.filter(**selected)["return"].to_list()
     assert traces["return"]["y"][-len(returns) :] == returns
     assert page.inner_text("#notices") == ""
     assert other.get("/page/board")["attention"] == owner.get("/page/board")["attention"]

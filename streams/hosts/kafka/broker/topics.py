@@ -112,9 +112,9 @@ def outage(cluster: Cluster, topic: Topic) -> BaseException | None:
     ):
         (found,) = admin.describe_topics([topic.name])
         codes, least = [found["error_code"]], int(topic.settings.get("min.insync.replicas", 1))
-        for own in found["partitions"]:
-            is_short = len(own["isr_nodes"]) < least
-            codes.append(own["error_code"] or is_short * errors.NotEnoughReplicasError.errno)
+        for partition in found["partitions"]:
+            is_short = len(partition["isr_nodes"]) < least
+            codes.append(partition["error_code"] or is_short * errors.NotEnoughReplicasError.errno)
         return next((errors.for_code(code)() for code in codes if code), None)
     return None
 
@@ -168,7 +168,7 @@ def _ensure(admin: KafkaAdminClient, cluster: Cluster, short: str, partitions: i
             raise cluster.trouble(error(), f"describe {name}")
         time.sleep(0.1)
         (found,) = admin.describe_topics([name])
-    topic = Topic(name, [own["replica_nodes"] for own in found["partitions"]], settings)
+    topic = Topic(name, [partition["replica_nodes"] for partition in found["partitions"]], settings)
     _check_cleanup(cluster, short, topic)
     return topic
 
@@ -182,7 +182,9 @@ def _settings(admin: KafkaAdminClient, name: str) -> dict[str, str]:
         described = admin.describe_configs([ConfigResource("TOPIC", name)], config_filter="all")
     except errors.IncompatibleBrokerVersion:
         return {}
-    return {key: own["value"] for key, own in described["topic"][name].items() if own["value"]}
+    return {
+        key: entry["value"] for key, entry in described["topic"][name].items() if entry["value"]
+    }
 
 
 def _create(admin: KafkaAdminClient, cluster: Cluster, short: str, partitions: int) -> None:
@@ -237,7 +239,9 @@ def _mend(cluster: Cluster, topic: Topic, setting: str) -> str:
 def _cautions(topics: Mapping[str, Topic]) -> Iterator[str]:
     """Settings that work, until something else goes wrong."""
     vital = [topics["ticks"], topics["state"]]
-    brokers = len({node for topic in topics.values() for own in topic.replicas for node in own})
+    brokers = len(
+        {node for topic in topics.values() for replicas in topic.replicas for node in replicas}
+    )
     risks = {
         "The broker does not show the settings of {}, so they are not checked. Grant "
         "DescribeConfigs.": [t for t in topics.values() if not t.settings],

@@ -24,7 +24,7 @@ class Claim(msgspec.Struct, frozen=True):
     generation: int = -1
 
 
-class Roster(NamedTuple):
+class MemberList(NamedTuple):
     workers: tuple[Worker, ...]
     you: int
     """Which of them it is sent to."""
@@ -56,22 +56,25 @@ class Assignor(AbstractPartitionAssignor):  # type: ignore[misc]
     def __init__(self, topic: str, partitions: int, address: str) -> None:
         self._topic, self._partitions = topic, partitions
         self.claim = Claim(address)
-        self.roster = Roster((), 0)
+        self.member_list = MemberList((), 0)
 
     def metadata(self, topics: Iterable[str]) -> Any:
         return ConsumerProtocolMemberMetadata(0, sorted(topics), msgspec.json.encode(self.claim))
 
     def assign(self, cluster: Any, members: Mapping[str, Any]) -> dict[str, Any]:
         """The count of partitions is our own, since `cluster` may not yet show a new topic."""
-        claims = {m: msgspec.json.decode(own.user_data, type=Claim) for m, own in members.items()}
+        claims = {
+            m: msgspec.json.decode(metadata.user_data, type=Claim)
+            for m, metadata in members.items()
+        }
         shares = share_out(claims, self._partitions)
         workers = tuple(Worker(claims[m].address, tuple(share)) for m, share in shares.items())
         return {
             member: ConsumerProtocolMemberAssignment(
-                0, [(self._topic, share)], msgspec.json.encode(Roster(workers, i))
+                0, [(self._topic, share)], msgspec.json.encode(MemberList(workers, i))
             )
             for i, (member, share) in enumerate(shares.items())
         }
 
     def on_assignment(self, assignment: Any) -> None:
-        self.roster = msgspec.json.decode(assignment.user_data, type=Roster)
+        self.member_list = msgspec.json.decode(assignment.user_data, type=MemberList)

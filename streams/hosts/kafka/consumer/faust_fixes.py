@@ -121,9 +121,9 @@ class TickApp:
 
         @self.app.agent(ticks, name="monitor")
         async def monitor(stream: StreamT[Fetch]) -> None:
-            async for run in stream:
+            async for fetched in stream:
                 # A run that was applied must also be sent, even if the agent is cancelled.
-                await asyncio.shield(handle(run))
+                await asyncio.shield(handle(fetched))
 
     async def on_its_thread(self, work: Coroutine[Any, Any, Result]) -> Result:
         """Faust's own way has two workers, which a fetch and a request can fill."""
@@ -149,9 +149,10 @@ class TickApp:
 
                 Its offset is a serial number, since Faust drops a message that goes back.
                 """
-                runs = await self.call_thread(fetch, outer.consumer)
+                fetches = await self.call_thread(fetch, outer.consumer)
                 return {
-                    TP(topic, run.partition): [_carrier(topic, next(serials), run)] for run in runs
+                    TP(topic, fetched.partition): [_carrier(topic, next(serials), fetched)]
+                    for fetched in fetches
                 }
 
             def highwater(self, tp: TP) -> int:
@@ -171,8 +172,8 @@ class TickApp:
         return Ticks
 
 
-def _carrier(topic: str, serial: int, run: Fetch) -> Any:
-    return ConsumerRecord(topic, run.partition, serial, 0, 0, None, run, None, -1, 0, ())
+def _carrier(topic: str, serial: int, fetched: Fetch) -> Any:
+    return ConsumerRecord(topic, fetched.partition, serial, 0, 0, None, fetched, None, -1, 0, ())
 
 
 def _leave_records_bare(topic: str) -> None:

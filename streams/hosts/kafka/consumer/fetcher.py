@@ -24,7 +24,7 @@ class Cursor:
     offset: int
 
 
-class Answer(NamedTuple):
+class LeaderOffsets(NamedTuple):
     """What a partition's leader last said."""
 
     stable: int
@@ -42,7 +42,7 @@ class Fetch(NamedTuple):
     start: int
     end: int
     """The consumer's position before and after. Markers and aborted ticks move it too."""
-    answer: Answer | None = None
+    answer: LeaderOffsets | None = None
     silence: float = 0.0
     """For how many seconds the leader has been asked and has not answered."""
     is_out_of_range: bool = False
@@ -85,19 +85,19 @@ class Fetcher:
             fetched, lacking = {}, error.args[0]
         except NoOffsetForPartitionError:
             return []  # It was under way during a rebalance. The host's new cursors will seek.
-        runs = [
-            await self._run(consumer, tp, fetched.get(tp, []), tp in lacking)
+        fetches = [
+            await self._report(consumer, tp, fetched.get(tp, []), tp in lacking)
             for tp, cursor in cursors.items()
             if self.cursors.get(tp.partition) == cursor
         ]
-        return [run for run in runs if run]
+        return [fetch for fetch in fetches if fetch]
 
     def rewind(self) -> None:
         """After a fetch that raised, and so may have moved positions past records that it lost."""
         for reading in self._readings.values():
             reading.is_sought = False
 
-    async def _run(
+    async def _report(
         self, consumer: AIOKafkaConsumer, tp: TopicPartition, records: list[Any], is_lacking: bool
     ) -> Fetch | None:
         reading, now = self._readings[tp.partition], time.time()
@@ -112,7 +112,9 @@ class Fetcher:
         reading.is_answered = reading.is_answered or answered >= reading.began
         if reading.is_answered:
             reading.reported = now
-            answer = Answer(consumer.last_stable_offset(tp), consumer.highwater(tp), answered)
+            answer = LeaderOffsets(
+                consumer.last_stable_offset(tp), consumer.highwater(tp), answered
+            )
         silence = now - max(answered, reading.taken)
         place = (start, reading.position)
         return Fetch(tp.partition, reading.cursor, records, *place, answer, silence, is_lacking)

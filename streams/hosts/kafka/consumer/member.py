@@ -46,7 +46,7 @@ class Assignment(NamedTuple):
 class Listener(Protocol):
     """Called on the host's event loop."""
 
-    async def take(self, run: Fetch) -> None: ...
+    async def take(self, fetched: Fetch) -> None: ...
 
     async def on_rebalance(self, *, is_evicted: bool) -> None:
         """No partition moves until this returns, unless the worker has been evicted already."""
@@ -172,10 +172,10 @@ class Member:
                 self._loop.call_soon_threadsafe(self._host.fail, self._explained(error))
         return []
 
-    async def _take(self, run: Fetch) -> None:
+    async def _take(self, fetched: Fetch) -> None:
         """Left to Faust, an agent that raised would be started again at the next run."""
         try:
-            await self._host.take(run)
+            await self._host.take(fetched)
         except Exception as error:
             self._host.fail(error)
 
@@ -193,7 +193,7 @@ class Member:
             await self._host.on_rebalance(is_evicted=not self._coordinator.member_id)
 
     async def _on_assigned(self, *_: Any, **__: Any) -> None:
-        group, (workers, you) = self._coordinator, self._assignor.roster
+        group, (workers, you) = self._coordinator, self._assignor.member_list
         self._assignor.claim = Claim(self._who.address, workers[you].partitions, group.generation)
         self.is_shut_out, self._is_joining, self._heard = False, False, time.monotonic()
         others = workers[:you] + workers[you + 1 :]

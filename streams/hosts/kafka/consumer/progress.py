@@ -44,16 +44,16 @@ class Progress:
     def observe(self, end: int) -> None:
         self._end = max(self._end, end)
 
-    def advance(self, run: Fetch) -> None:
+    def advance(self, fetched: Fetch) -> None:
         """The run has been applied, and its outputs sent."""
-        self.position, self._applied = run.end, max(self._applied, run.end)
-        self.silence = run.silence
-        if run.silence > STALL / SECOND:  # Producers need a while to find the next leader too.
+        self.position, self._applied = fetched.end, max(self._applied, fetched.end)
+        self.silence = fetched.silence
+        if fetched.silence > STALL / SECOND:  # Producers need a while to find the next leader too.
             self._trusted_from = now() + SETTLE
-        if run.answer is None:
+        if fetched.answer is None:
             return
         if self._end_at_recovery is None:
-            self._end_at_recovery = run.answer.stable
-        self.recovered = self.recovered or run.end >= self._end_at_recovery
-        if run.end >= run.answer.stable:
-            self._caught_up_at = run.answer.time
+            self._end_at_recovery = fetched.answer.stable
+        self.recovered = self.recovered or fetched.end >= self._end_at_recovery
+        if fetched.end >= fetched.answer.stable:
+            self._caught_up_at = fetched.answer.time

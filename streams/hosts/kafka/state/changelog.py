@@ -16,7 +16,7 @@ from streams.hosts.kafka.state.parts import is_part, joined, split, whole_name
 _KEY = re.compile(r"([0-9]+)/([0-9]+)\.([0-9]+)/(.+)", re.DOTALL)
 
 
-class Table(Protocol):
+class StateWriter(Protocol):
     @property
     def largest(self) -> int:
         """The bytes that one record's value may take."""
@@ -53,8 +53,8 @@ def latest_records(found: Found) -> dict[str, bytes]:
 
 
 class Changelog:
-    def __init__(self, table: Table, partition: int, generation: int, found: Found) -> None:
-        self._table, self._partition = table, partition
+    def __init__(self, writer: StateWriter, partition: int, generation: int, found: Found) -> None:
+        self._writer, self._partition = writer, partition
         self._term = Term(max((term.number for term in found), default=0) + 1, generation)
         self._sides: dict[str, str] = {}
         self._earlier: dict[str, list[str]] = defaultdict(list)
@@ -64,11 +64,11 @@ class Changelog:
                 self._earlier[whole_name(name)].append(self._key(term, name))
 
     async def write(self, records: Mapping[str, bytes]) -> None:
-        for group in split(records, self._sides, self._table.largest):
+        for group in split(records, self._sides, self._writer.largest):
             keyed = {self._key(self._term, name): value for name, value in group.items()}
-            await self._table.write(self._partition, keyed)
+            await self._writer.write(self._partition, keyed)
         replaced = [key for name in records for key in self._earlier.pop(name, ())]
-        await self._table.write(self._partition, dict.fromkeys(replaced))
+        await self._writer.write(self._partition, dict.fromkeys(replaced))
 
     def _key(self, term: Term, name: str) -> str:
         return f"{self._partition}/{term.number}.{term.generation}/{name}"

@@ -43,7 +43,7 @@ class Compacted:
         return latest_records(by_term(self.stored, 0))
 
 
-async def own(table, generation, strides):
+async def run_worker(table, generation, strides):
     """A worker's whole life. It never learns that another has taken over."""
     found = by_term(table.stored, 0)
     partition, changelog = (
@@ -76,7 +76,7 @@ def test_whenever_old_owners_wake_and_write_recovery_is_whole(strides, turns):
     table, lives = Compacted(), {}
     for worker, writes in turns:
         if worker not in lives:
-            lives[worker] = own(table, len(lives), strides[worker]).__await__()
+            lives[worker] = run_worker(table, len(lives), strides[worker]).__await__()
             writes += 1  # A takeover counts only once its claim is written.
         for _ in range(writes):
             if next(lives[worker], "ended"):
@@ -89,7 +89,7 @@ def test_whenever_old_owners_wake_and_write_recovery_is_whole(strides, turns):
 def test_an_earlier_term_leaves_nothing_behind():
     table = Compacted()
     for generation in (7, 1):
-        asyncio.run(own(table, generation, [6]))
+        asyncio.run(run_worker(table, generation, [6]))
     names = ("ledger", "symbol/A", "symbol/B", "symbol/C")
     assert sorted(table.stored) == [f"0/2.1/{name}" for name in names]
 

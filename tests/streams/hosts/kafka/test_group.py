@@ -30,7 +30,7 @@ def terms(topics):
     """By partition, the terms under which its ledger has been written."""
     keys = (record.key.decode().split("/") for record in topics.records("state"))
     found = {(int(partition), term) for partition, term, *name in keys if name == ["ledger"]}
-    return {index: {term for own, term in found if own == index} for index, _ in found}
+    return {index: {term for partition, term in found if partition == index} for index, _ in found}
 
 
 def test_workers_that_start_at_one_instant_with_no_topics_all_become_ready(service, topics):
@@ -79,7 +79,7 @@ def test_a_rebalance_redoes_nothing_and_rebuilds_only_what_moves(service, topics
 
     assert first.total("ticks_total") == 80
     assert len(topics.read("risk")) == 20
-    owners = {index: len(own) for index, own in terms(topics).items()}
+    owners = {index: len(partition_terms) for index, partition_terms in terms(topics).items()}
     assert owners == dict.fromkeys(kept, 1) | dict.fromkeys(moved, 3)
 
 

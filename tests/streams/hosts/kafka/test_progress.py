@@ -2,12 +2,12 @@
 
 import time
 
-from streams.hosts.kafka.consumer.fetcher import Answer, Fetch
+from streams.hosts.kafka.consumer.fetcher import Fetch, LeaderOffsets
 from streams.hosts.kafka.consumer.progress import Progress
 
 
 def read(progress, end, stable, *, age=0.0, silence=0.0):
-    answer = Answer(stable, stable, time.time() - age)
+    answer = LeaderOffsets(stable, stable, time.time() - age)
     progress.observe(stable)
     progress.advance(Fetch(0, progress.cursor, [], progress.position, end, answer, silence))
     return progress.recovered, progress.is_current, progress.lag

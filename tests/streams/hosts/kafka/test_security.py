@@ -173,10 +173,10 @@ def test_a_worker_outlives_its_oauth_tokens(
     user = settings["kafka_username"]
     if source == "file":
         settings = {k: v for k, v in settings.items() if not re.search("username|password|url", k)}
-    own = (
+    source_settings = (
         {"kafka_oauth_token_file": str(file)} if source == "file" else {"kafka_oauth_scope": "a b"}
     )
-    settings |= {**own, "kafka_oauth_extensions": ["logicalCluster=lkc-1"]}
+    settings |= {**source_settings, "kafka_oauth_extensions": ["logicalCluster=lkc-1"]}
     worker, sent, asked = (
         service(*SERVE, *as_file(settings, tmp_path)),
         0,

@@ -133,9 +133,9 @@ def run_a_book(service, topics, monkeypatch, tmp_path, names):
     before = worker.get("/v1/portfolios/BOOK")
     assert worker.stop() == 0
     assert worker.start().get("/v1/portfolios/BOOK") == before
-    own = [m for m in topics.read("risk") if m["id"].startswith("BOOK@2024-01-05")]
+    book_messages = [m for m in topics.read("risk") if m["id"].startswith("BOOK@2024-01-05")]
     var, _, parts = direct(prices, 0.001, 0.01, window=3)
-    return own, var, dict(zip(names, parts, strict=True))
+    return book_messages, var, dict(zip(names, parts, strict=True))
 
 
 def plain_99(message):
@@ -170,7 +170,9 @@ def test_on_small_topics_a_book_comes_in_parts_that_add_up(
     assert [plain_99(message)["var"] for message in messages] == pytest.approx([var] * count)
     found = [pair for message in messages for pair in plain_99(message)["contributions"].items()]
     assert (dict(found), len(found)) == (pytest.approx(parts), 400)
-    held = [own["symbol"] for message in messages for own in message["portfolio"]["positions"]]
+    held = [
+        position["symbol"] for message in messages for position in message["portfolio"]["positions"]
+    ]
     assert held == sorted(names)
 
 
