@@ -42,14 +42,14 @@ GRIDS = {
 """Stored state holds positions in these grids and in `SHAPES`, so their order is fixed."""
 
 
-class Shape(NamedTuple):
+class DataShape(NamedTuple):
     window: int
     train_percent: int
     lags: int
 
 
 SHAPES = [
-    Shape(window, percent, lags)
+    DataShape(window, percent, lags)
     for window in (100, 150, 200, 250, 300)
     for percent in (60, 65, 70, 75, 80)
     for lags in (1, 3, 5, 7, 9)
@@ -123,7 +123,7 @@ class Ensemble(Predictor):
         return min(candidates, key=squared_error)
 
     def _choose_parameters(
-        self, sample: Floats, shape: Shape, random: np.random.Generator
+        self, sample: Floats, shape: DataShape, random: np.random.Generator
     ) -> list[int]:
         """Step two: for each regressor, the grid point with the least validation error."""
         lagged, following = _table(sample, shape.lags)

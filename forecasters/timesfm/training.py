@@ -26,7 +26,7 @@ class Examples(NamedTuple):
     """The returns that followed, over the context's RMS. NaN where they lie past the split."""
 
 
-class Progress(NamedTuple):
+class TrainingState(NamedTuple):
     """All that is needed to go on after an epoch."""
 
     weights: head.Weights
@@ -57,23 +57,23 @@ class Trainer:
         self._score = jax.jit(lambda weights, examples: self._losses(weights, examples)[0])
         self._descend = jax.jit(self._descend_through)
 
-    def start(self) -> Progress:
+    def start(self) -> TrainingState:
         first, zero = self._first, np.zeros((), np.int32)
         loss = np.array([float(self._score(first, self._validation))])
-        return Progress(first, self._optimiser.init(first), first, zero, first, zero, loss)
+        return TrainingState(first, self._optimiser.init(first), first, zero, first, zero, loss)
 
-    def epoch(self, progress: Progress) -> Progress:
+    def epoch(self, state: TrainingState) -> TrainingState:
         """The order is seeded by the epoch, so a run that is resumed ends as one that was not."""
-        epoch, count = progress.epochs + 1, len(self._train.outcomes)
+        epoch, count = state.epochs + 1, len(self._train.outcomes)
         order = np.random.default_rng(epoch).permutation(count)
         batches = np.resize(order, (-(-count // BATCH), BATCH))
-        weights, optimiser, averaged, steps = self._descend(progress[:4], self._train, batches)
+        weights, optimiser, averaged, steps = self._descend(state[:4], self._train, batches)
         loss = float(self._score(averaged, self._validation))
-        best = progress.best, progress.best_epoch
-        if loss < progress.losses[int(progress.best_epoch)]:
+        best = state.best, state.best_epoch
+        if loss < state.losses[int(state.best_epoch)]:
             best = averaged, np.array(epoch, np.int32)
-        losses = np.append(progress.losses, loss)
-        return Progress(weights, optimiser, averaged, steps, *best, losses)
+        losses = np.append(state.losses, loss)
+        return TrainingState(weights, optimiser, averaged, steps, *best, losses)
 
     def _descend_through(self, start: Any, train: Examples, batches: Any) -> Any:
         def step(carried: Any, rows: Any) -> tuple[Any, None]:

@@ -87,7 +87,9 @@ def test_both_steps_try_the_whole_grid_or_a_budget_of_it(monkeypatch, search, sh
     """Only lags of 3 and the largest C can learn these returns, and a full search finds both."""
     grid = ParameterGrid({"C": [1e-5, 1e-4, 1, 1e-3, 1e-6]})
     monkeypatch.setattr(ensemble, "GRIDS", {ensemble.SVR: grid})
-    monkeypatch.setattr(ensemble, "SHAPES", [ensemble.Shape(100, 70, lags) for lags in (1, 3, 2)])
+    monkeypatch.setattr(
+        ensemble, "SHAPES", [ensemble.DataShape(100, 70, lags) for lags in (1, 3, 2)]
+    )
     trained, train = [], ensemble._train
     monkeypatch.setattr(ensemble, "_train", lambda *fit: trained.append(fit) or train(*fit))
     returns = signal.lfilter([1], [1, 0, 0, -0.9], RETURNS)[200:300]

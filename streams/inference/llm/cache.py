@@ -22,7 +22,7 @@ class Cache:
         self._folder, self._lock = folder, threading.Lock()
         self._db: sqlite3.Connection | None = None
         if folder:
-            with self._turn():
+            with self._locked():
                 folder.mkdir(parents=True, exist_ok=True)
                 self._db = sqlite3.connect(
                     folder / FILE_NAME, timeout=30, isolation_level=None, check_same_thread=False
@@ -33,25 +33,25 @@ class Cache:
 
     def get(self, question: object) -> bytes | None:
         select = "SELECT json FROM replies WHERE key = ?"
-        with self._turn():
+        with self._locked():
             row = self._db.execute(select, (_key(question),)).fetchone() if self._db else None
         return row[0] if row else None
 
     def keep(self, question: object, reply: bytes) -> bytes:
         """Give what is now stored. Of two replies to one question the first stays, and is used."""
         insert = "INSERT OR IGNORE INTO replies VALUES (?, ?)"
-        with self._turn():
+        with self._locked():
             if self._db:
                 self._db.execute(insert, (_key(question), reply))
         return self.get(question) or reply
 
     def close(self) -> None:
-        with self._turn():
+        with self._locked():
             if self._db:
                 self._db.close()
 
     @contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _locked(self) -> Iterator[None]:
         try:
             with self._lock:
                 yield

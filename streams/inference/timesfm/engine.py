@@ -17,7 +17,7 @@ from streams.core.config import Config
 from streams.core.times import format_duration, show_time
 from streams.errors import TailgaugeError
 from streams.inference.engine import Engine, UnavailableError
-from streams.inference.timesfm.head_files import Head, read_head
+from streams.inference.timesfm.head_files import TrainedHead, read_head
 from streams.inference.timesfm.runner import Runners
 from streams.inference.timesfm.weights import Backbone, locate
 from streams.waiting import result_of
@@ -72,7 +72,7 @@ class TimesFmEngine(Engine):
             return [f"The head of {self.model.label} learned nothing: its figures are a normal's."]
         return []
 
-    def _check(self, found: Head, config: Config) -> None:
+    def _check(self, found: TrainedHead, config: Config) -> None:
         card, where = found.card, f"The head in {self._options.head}"
         if (card.bar, card.returns) != (format_duration(config.bar), config.returns):
             raise TailgaugeError(

@@ -38,7 +38,7 @@ class Windows(NamedTuple):
     validates: NDArray[np.bool_]
 
 
-class Split(NamedTuple):
+class TrainingSplit(NamedTuple):
     series: list[Windows]
     validated_from: int
     trained_through: int
@@ -54,7 +54,7 @@ class Split(NamedTuple):
 
 def split_tape(
     tape: Tape, config: Config, last: int, validate_from: int | None, stride: int, every: int
-) -> Split:
+) -> TrainingSplit:
     """No outcome after `last` is used at all, and none from `validate_from` on for training."""
     usable, too_short = [], []
     for symbol, prices in tape.series.items():
@@ -84,7 +84,7 @@ def split_tape(
         outcomes = np.where(crosses, np.nan, ahead / scales[:, None])
         outcomes = np.clip(outcomes, -LARGEST_OUTCOME, LARGEST_OUTCOME).astype(np.float32)
         series.append(Windows(returns, ends, outcomes, ends >= border))
-    split = Split(series, validate_from, int(times[-1]), too_short, flat)
+    split = TrainingSplit(series, validate_from, int(times[-1]), too_short, flat)
     counts = split.counts
     if min(counts) < FEWEST_EXAMPLES:
         raise TailgaugeError(

@@ -15,17 +15,17 @@ from streams.core.config import Config
 from streams.core.times import format_duration, format_time
 from streams.errors import TailgaugeError
 from streams.inference.timesfm import head_files, weights
-from streams.inference.timesfm.examples import Split, embed
+from streams.inference.timesfm.examples import TrainingSplit, embed
 from streams.inference.timesfm.head_files import CARD, HEAD_FORMAT, Card
 
 if TYPE_CHECKING:
-    from forecasters.timesfm.training import Progress, Trainer
+    from forecasters.timesfm.training import Trainer, TrainingState
 
 PROGRESS, EMBEDDINGS = "progress.npz", "embeddings"
 
 
 class FineTuning:
-    def __init__(self, folder: Path, split: Split, config: Config, located: str) -> None:
+    def __init__(self, folder: Path, split: TrainingSplit, config: Config, located: str) -> None:
         self._folder, self._split, self._config, self._located = folder, split, config, located
         self.backbone = weights.load(located)
         digest = hashlib.sha256(f"{self.backbone.sha256} {config.levels} {config.bar}".encode())
@@ -63,7 +63,7 @@ class FineTuning:
         train, validation = (Examples(embeddings[rows], outcomes[rows]) for rows in (~later, later))
         return Trainer(train, validation, tails_of(self._config.levels))
 
-    def resume(self, trainer: "Trainer") -> "Progress":
+    def resume(self, trainer: "Trainer") -> "TrainingState":
         """From the last epoch of this run, or else from the start."""
         import jax
 
@@ -76,7 +76,11 @@ class FineTuning:
         return progress
 
     def train(
-        self, trainer: "Trainer", progress: "Progress", epochs: int, on_epoch: Callable[[], None]
+        self,
+        trainer: "Trainer",
+        progress: "TrainingState",
+        epochs: int,
+        on_epoch: Callable[[], None],
     ) -> Card:
         import jax
 

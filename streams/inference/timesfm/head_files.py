@@ -18,11 +18,11 @@ HEAD_FORMAT = 1
 CARD, NUMBERS = "head.json", "head.npz"
 
 
-class _Version(msgspec.Struct):
+class _CardFormat(msgspec.Struct):
     format: int
 
 
-class Card(_Version, kw_only=True):
+class Card(_CardFormat, kw_only=True):
     """docs/timesfm.md says what each field is."""
 
     weights: str
@@ -40,7 +40,7 @@ class Card(_Version, kw_only=True):
     sha256: str = ""
 
 
-class Head(NamedTuple):
+class TrainedHead(NamedTuple):
     card: Card
     weights: Weights
     trained_through: int
@@ -54,7 +54,7 @@ def write_head(folder: Path, card: Card, weights: Weights) -> None:
     replace_file(folder / CARD, msgspec.json.format(msgspec.json.encode(card)) + b"\n")
 
 
-def read_head(folder: Path) -> Head:
+def read_head(folder: Path) -> TrainedHead:
     if not (folder / CARD).is_file():
         raise TailgaugeError(
             f"There is no head in {folder}. Make one, or finish it, with `tailgauge finetune TAPE "
@@ -62,7 +62,7 @@ def read_head(folder: Path) -> Head:
         )
     try:
         text = (folder / CARD).read_bytes().removeprefix(b"\xef\xbb\xbf")
-        if (version := msgspec.json.decode(text, type=_Version).format) > HEAD_FORMAT:
+        if (version := msgspec.json.decode(text, type=_CardFormat).format) > HEAD_FORMAT:
             raise TailgaugeError(
                 f"The head in {folder} has format {version}, and this tailgauge reads up to "
                 f"{HEAD_FORMAT}. Upgrade tailgauge."
@@ -73,7 +73,7 @@ def read_head(folder: Path) -> Head:
         weights = dict(np.load(io.BytesIO(numbers)))
         if weights["es_bias"].shape != (card.stride, len(card.levels)):
             raise ValueError(f"the stride or the levels in {CARD} were changed")
-        return Head(card, weights, parse_time(card.trained_through))
+        return TrainedHead(card, weights, parse_time(card.trained_through))
     except (OSError, ValueError, msgspec.DecodeError) as error:
         raise TailgaugeError(
             f"The head in {folder} is damaged ({error}). Restore it, or run `finetune` again into "

@@ -69,17 +69,17 @@ def test_on_time_each_host_gives_the_replays_forecasts(host, tiny, scripted, tmp
     expected = tailgauge.replay(TAPE, models=models, start=live[0], end=live[-1])
     risk, standing, scored = host.outputs("risk"), {}, []
     for message in risk:
-        own = standing.setdefault(message["symbol"], [])
+        forecasts = standing.setdefault(message["symbol"], [])
         if not message.get("follow_up"):
             # What was published ahead of the bar is what it is scored on.
             ahead = [{k: v for k, v in row.items() if k != "breach"} for row in message["scored"]]
-            assert sorted(ahead, key=str) == sorted(own, key=str)
+            assert sorted(ahead, key=str) == sorted(forecasts, key=str)
             scored += [
                 (message["symbol"], message["time"][:10], *r.values()) for r in message["scored"]
             ]
-            own.clear()
+            forecasts.clear()
         restated = {row["model"] for row in message["next"]}
-        own[:] = [row for row in own if row["model"] not in restated] + message["next"]
+        forecasts[:] = [row for row in forecasts if row["model"] not in restated] + message["next"]
     rows = expected.forecasts.with_columns(pl.col("time").cast(str)).drop("return").rows()
     assert sorted(scored) == sorted(rows)
     assert len({message["id"] for message in risk}) == len(risk)
