@@ -18,7 +18,7 @@ class Group(NamedTuple):
     name: str = ""
     partitions: int = 1
     home_of: Callable[[str], int] = lambda symbol: 0
-    own: Worker = Worker("this address", (0,))
+    local: Worker = Worker("this address", (0,))
     others: tuple[Worker, ...] = ()
 
 

@@ -82,13 +82,13 @@ class Workers:
             if not (wanted := [index for index in worker.partitions if home in (None, index)]):
                 return Answers([], [])
             question = _Question(name, dict(given), wanted, self._monitor())
-            is_own = worker is group.own
+            is_own = worker is group.local
             answer = await (self._answer(question) if is_own else self._send(worker, question))
             lacking = sorted({*wanted} - {*answer.partitions})
             missing = [Missing(worker.address, lacking, answer.error)] if lacking else []
             return Answers(answer.found, missing)
 
-        asked = (group.own, *group.others) if everyone else (group.own,)
+        asked = (group.local, *group.others) if everyone else (group.local,)
         answers = await asyncio.gather(*map(put_to, asked))
         missing = sorted((m for own in answers for m in own.missing), key=lambda m: m.partitions)
         return Answers([item for own in answers for item in own.found], missing)
