@@ -1,4 +1,4 @@
-"""A monitor's HTTP interface, as the commands reach it."""
+"""Make the commands' HTTP requests to a monitor."""
 
 import http.client
 from collections.abc import Iterator, Mapping
@@ -46,7 +46,7 @@ class Address:
     def request(
         self, method: str, path: str, body: bytes | None, headers: Mapping[str, str], seconds: float
     ) -> Iterator[http.client.HTTPResponse]:
-        """A failure while the response is read, or decoded, is an UnreachableError too."""
+        """Yield the response. A failure to connect, read or decode raises UnreachableError."""
         secure = self._url.scheme == "https"
         connect = http.client.HTTPSConnection if secure else http.client.HTTPConnection
         connection = connect(self._url.hostname or "", self._url.port, timeout=seconds)

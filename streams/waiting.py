@@ -1,4 +1,4 @@
-"""Ways to wait: one that Ctrl-C can end, and one that a pause of this process does not."""
+"""Wait for results in ways that respond to Ctrl-C, and that survive a pause of this process."""
 
 import asyncio
 from collections.abc import Awaitable
@@ -10,7 +10,10 @@ Result = TypeVar("Result")
 
 
 def result_of(future: Future[Result]) -> Result:
-    """polars has the system restart a wait after SIGINT, so one with no timeout never sees it."""
+    """Wait for a future in short steps, so that Ctrl-C works.
+
+    polars makes the system restart a wait after SIGINT, so a wait with no timeout never sees it.
+    """
     while not future.done():
         with suppress(TimeoutError):
             future.exception(timeout=0.2)
@@ -18,7 +21,7 @@ def result_of(future: Future[Result]) -> Result:
 
 
 async def patiently(work: Awaitable[Result], seconds: int) -> Result:
-    """With a timeout that is counted second by second, so a long freeze counts as one."""
+    """Await `work` with a timeout counted in one-second steps, so a long freeze counts as one."""
     task = asyncio.ensure_future(work)
     try:
         for _ in range(seconds):

@@ -1,1 +1,1 @@
-"""Getting alerts to those who want them: the log, filters, grouping and delivery."""
+"""Deliver alerts to subscribers: the alert log, filters, grouping and channels."""

@@ -1,4 +1,4 @@
-"""A group of alerts as one message that a person can read."""
+"""Summarise a group of alerts as one message that a person can read."""
 
 import hashlib
 from collections import defaultdict
@@ -28,11 +28,11 @@ _NAMES = {
 
 class Digest(NamedTuple):
     id: str
-    """The same whenever the same alerts are sent."""
+    """This is the same whenever the same alerts are sent."""
     title: str
     text: str
     severity: Severity | None
-    """The highest among the alerts, or None if they all say that something is over."""
+    """This is the highest among the alerts, or None if they all say that something has resolved."""
     alerts: Sequence[Alert]
     lost: int
 
@@ -48,13 +48,13 @@ class _Section(NamedTuple):
 
     @property
     def symbols(self) -> list[str]:
-        """The worst first."""
+        """Return the symbols, worst first."""
         ranked = sorted(self.alerts, key=lambda alert: alert.size, reverse=True)
         return list(dict.fromkeys(alert.symbol for alert in ranked))
 
 
 def make_digest(alerts: Sequence[Alert], lost: int = 0) -> Digest:
-    """`lost` alerts expired before they could be sent."""
+    """Build the message. `lost` counts the alerts that expired before they could be sent."""
     sections = sorted(
         _sections(alerts), key=lambda s: (s.is_over, -RANKS[s.worst.severity], -len(s.alerts))
     )
@@ -85,7 +85,7 @@ def make_digest(alerts: Sequence[Alert], lost: int = 0) -> Digest:
 
 
 def _sections(alerts: Iterable[Alert]) -> list[_Section]:
-    """Of each alarm only the latest word counts, so that nothing over is shown as going on."""
+    """Group each alarm's latest alert only, so a resolved alarm is never shown as firing."""
     latest: dict[tuple[str, str], Alert] = {}
     fired: dict[str, Alert] = {}
     for alert in alerts:
@@ -97,7 +97,7 @@ def _sections(alerts: Iterable[Alert]) -> list[_Section]:
         passed = alert.is_relief and alert.alarm_id in fired
         state = "fired, and has resolved" if passed else alert.status
         heading = _NAMES[alert.kind] + ("" if alert.kind == "test" else f" {state}")
-        # Of one that came and went unseen, it is the firing that has the numbers.
+        # If an alarm fired and resolved within one message, its firing alert has the numbers.
         groups[alert.is_relief, heading].append(fired[alert.alarm_id] if passed else alert)
     return [_Section(*key, members) for key, members in groups.items()]
 

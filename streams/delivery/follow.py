@@ -22,7 +22,7 @@ def follow(
     after: str | None,
     notice: Callable[[str], None],
 ) -> Iterator[Alert]:
-    """`after` is an event's id. If the first connection fails, that is an error."""
+    """Yield the alerts after the event id `after`. Raise only if the first connection fails."""
     path, is_lost, was_reached = f"{STREAM}?{urlencode(filters, doseq=True)}", False, False
     while True:
         headers = {} if after is None else {"Last-Event-ID": after}
@@ -48,7 +48,10 @@ def follow(
 
 
 def _check(address: Address, response: http.client.HTTPResponse) -> None:
-    """An error of the server's own, or of a proxy before it, passes when the monitor is back."""
+    """Raise on a refusal.
+
+    A 5xx from the server or a proxy is retried, as it ends with the outage.
+    """
     if response.status >= http.client.INTERNAL_SERVER_ERROR:
         return
     if not response.getheader("Content-Type", "").startswith("text/event-stream"):
@@ -56,7 +59,7 @@ def _check(address: Address, response: http.client.HTTPResponse) -> None:
 
 
 def _events(response: http.client.HTTPResponse) -> Iterator[dict[str, str]]:
-    """An event that the connection cut short is dropped, and comes again."""
+    """Parse server-sent events. A truncated one is dropped, and is resent after reconnecting."""
     event: dict[str, str] = {}
     for line in response:
         if line == b"\n":

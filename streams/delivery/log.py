@@ -1,4 +1,4 @@
-"""Every alert of a monitor in one order, which each reader follows at its own pace."""
+"""Keep a monitor's alerts in one ordered log, which each reader follows at its own pace."""
 
 import asyncio
 from abc import ABC, abstractmethod
@@ -14,25 +14,25 @@ PAGE = 1000
 
 class Entry(NamedTuple):
     position: int
-    """From 1."""
+    """Positions count from 1."""
     alert: Alert
 
 
 class Page(NamedTuple):
     entries: list[Entry]
     through: int
-    """The position to read on from."""
+    """The next read continues after this position."""
     lost: int = 0
-    """How many alerts before these have expired."""
+    """This many alerts before these entries have expired."""
 
 
 class AlertLog(ABC):
-    """Used on the event loop. Nothing is queued for a reader, so none can hold up another."""
+    """The log is used on the event loop. Readers have no queues, so none can block another."""
 
     def __init__(self) -> None:
         self.end = 0
         self.opened_at: int | None = None
-        """The end when this process began, which is where a new subscriber starts."""
+        """This was the end of the log when this process began. A new subscriber starts there."""
         self.closed = False
         self.recent: list[Entry] = []
         self._recent_after = 0
@@ -44,10 +44,10 @@ class AlertLog(ABC):
 
     @abstractmethod
     async def _fetch(self, after: int, limit: int) -> Page:
-        """Read from storage. A TailgaugeError if it cannot be reached."""
+        """Read from storage. Raise a TailgaugeError if it cannot be reached."""
 
     async def read(self, after: int, limit: int = PAGE) -> Page:
-        await asyncio.sleep(0)  # A reader with a long way to go gives the others their turn.
+        await asyncio.sleep(0)  # A reader with a long backlog yields to the others.
         if after < self._recent_after:
             return await self._fetch(after, limit)
         start = bisect_right(self.recent, after, key=lambda entry: entry.position)

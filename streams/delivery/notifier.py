@@ -1,4 +1,4 @@
-"""A channel to people, through Apprise: Slack, e-mail, PagerDuty and the rest."""
+"""Notify people through Apprise: Slack, e-mail, PagerDuty and the rest."""
 
 import asyncio
 import logging
@@ -14,13 +14,13 @@ from streams.delivery.subscriber import TIMEOUT_SECONDS, DeliveryError
 
 _TYPES = {"critical": "failure", "warning": "warning", "info": "info", None: "success"}
 
-# Its log may quote a URL, and with it a password.
+# Apprise's log may quote a URL, and with it a password.
 logging.getLogger("apprise").propagate = False
 
 
 class AppriseChannel:
     def __init__(self, url: str) -> None:
-        """A ValueError if Apprise cannot use the URL."""
+        """Raise ValueError if Apprise cannot use the URL."""
         asset = apprise.AppriseAsset(app_id="tailgauge", app_desc="tailgauge", image_url_mask="")
         service: Any = apprise.Apprise.instantiate(url, asset=asset)
         if service is None or not service.enabled:
@@ -33,7 +33,7 @@ class AppriseChannel:
         self._url, self._apprise = url, apprise.Apprise(service, asset=asset)
 
     async def send(self, digest: Digest) -> None:
-        """On a thread of its own, since one that hangs must delay no other, nor the exit."""
+        """Send on a new thread, so a call that hangs delays neither other sends nor the exit."""
         outcome: Future[str | None] = Future()
 
         def notify() -> None:
@@ -48,7 +48,7 @@ class AppriseChannel:
             raise DeliveryError(cause)
 
     def _notify(self, digest: Digest) -> str | None:
-        """Why it failed, if it did."""
+        """Send the message. Return the cause of a failure, or None."""
         with self._apprise.notify(
             _inert(digest.text),
             _inert(digest.title),

@@ -1,4 +1,4 @@
-"""When a subscriber's next message is due: soon at first, then ever more seldom in a storm."""
+"""Decide when a subscriber's next message is due, backing off during an alert storm."""
 
 import math
 
@@ -26,10 +26,11 @@ class _Lane:
 
 
 class Pacing:
-    """Times are seconds. Critical alerts have their own pace, so warnings never delay them.
+    """Schedules messages. Critical alerts have their own pace, so warnings never delay them.
 
-    A message waits `wait` for company. The pause before the next grows with each message up to
-    `longest`, and starts over after a calm of that length.
+    Times are in seconds. A message waits `wait` for more alerts to group with it. The pause before
+    the next grows with each message up to `longest`, and is reset after a quiet period of that
+    length.
     """
 
     def __init__(self, wait: float, longest: float) -> None:
@@ -39,7 +40,7 @@ class Pacing:
 
     @property
     def due(self) -> float:
-        """Infinite while nothing waits."""
+        """Return when the next message is due, or infinity if no alert is waiting."""
         return -math.inf if self._at_once else min(self._ordinary.due, self._critical.due)
 
     def note(self, alert: Alert, now: float) -> None:
@@ -51,7 +52,7 @@ class Pacing:
         lane.waiting_since = min(lane.waiting_since, now)
 
     def sent(self, now: float) -> None:
-        """A message takes along all that waits."""
+        """Record that a message was sent. It carried every waiting alert, critical or not."""
         self._at_once = False
         self._ordinary.sent(now)
         self._critical.sent(now)

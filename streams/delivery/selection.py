@@ -1,4 +1,4 @@
-"""Which alerts a subscription wants. Streams, `watch` and subscribers all choose this way."""
+"""Filter the alerts for a subscription. Streams, `watch` and subscribers all use this."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, get_args
@@ -16,7 +16,7 @@ KINDS: tuple[str, ...] = get_args(AlertKind)
 
 
 class Selection(NamedTuple):
-    """An empty filter passes everything."""
+    """Holds a subscription's filters. An empty filter passes everything."""
 
     symbols: tuple[str, ...] = ()
     models: tuple[str, ...] = ()
@@ -25,7 +25,7 @@ class Selection(NamedTuple):
     least_rank: int = 0
 
     def wants(self, alert: Alert) -> bool:
-        """An alert with no model or level, such as a stale feed, concerns them all."""
+        """Apply the filters. An alert with no model or level, such as a stale feed, matches any."""
         return alert.kind == "test" or (
             RANKS[alert.severity] >= self.least_rank
             and (not self.kinds or alert.kind in self.kinds)
@@ -35,7 +35,7 @@ class Selection(NamedTuple):
         )
 
     def idle_part(self, config: Config) -> str | None:
-        """A filter that no alert of this monitor could pass, which is likely a slip."""
+        """Describe a filter that no alert of this monitor could pass, which is likely a mistake."""
         labels = [*(model.label for model in config.models), *LABELS]
         for pattern in self.models:
             if not any(matches((pattern,), label) for label in labels):
@@ -53,7 +53,7 @@ class Selection(NamedTuple):
 
 
 def parse_selection(given: Mapping[str, Sequence[str]]) -> Selection:
-    """Each of FILTERS may have several values. Severity is a floor."""
+    """Parse the filters. Each of FILTERS may have several values, and severity is a minimum."""
     symbols, models, levels, kinds, severities = (given.get(key, ()) for key in FILTERS)
     if "" in (*symbols, *models):
         raise TailgaugeError("A symbol or model pattern is empty. Write * for all.")
@@ -68,7 +68,7 @@ def parse_selection(given: Mapping[str, Sequence[str]]) -> Selection:
 
 
 def _split(values: Iterable[str]) -> list[str]:
-    """Not for symbols or models, in which a comma is text."""
+    """Split values at commas. Symbols and models are not split, since they may contain commas."""
     return [part.strip() for value in values for part in value.split(",")]
 
 

@@ -1,4 +1,4 @@
-"""A subscriber from the settings, and what its channel must do."""
+"""Define a configured subscriber, and the interface of its channel."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -13,7 +13,7 @@ TIMEOUT_SECONDS = 20.0
 
 
 class DeliveryError(Exception):
-    """Its text says why, and never holds the address, which may be a secret."""
+    """A delivery failed. The text says why, and never holds the address, which may be secret."""
 
     def __init__(self, cause: str, *, retry_after: float = 0.0, too_large: bool = False) -> None:
         super().__init__(cause)
@@ -22,7 +22,7 @@ class DeliveryError(Exception):
 
 class Channel(Protocol):
     async def send(self, digest: Digest) -> None:
-        """Return once it has been taken, or raise a DeliveryError."""
+        """Return once the receiver has accepted the message, or raise a DeliveryError."""
 
 
 @dataclass(frozen=True)
@@ -31,17 +31,17 @@ class Subscriber:
     channel: Channel
     selection: Selection
     resolved: bool
-    """Whether it is also told when something is over."""
+    """True if the subscriber is also told when an alarm resolves."""
     group_wait: float
     group_max: float
     most_alerts: int
-    """In one message."""
+    """One message holds at most this many alerts."""
 
     def wants(self, alert: Alert) -> bool:
         return (self.resolved or not alert.is_relief) and self.selection.wants(alert)
 
 
 def make_test_alert(now: int) -> Alert:
-    """It is critical, so that it takes the way of a real page."""
+    """Build a test alert. It is critical, so it is routed like a real page."""
     message = f"This is a test, sent at {format_time(now)}. Nothing is wrong."
     return Alarm("test", "critical", "TEST").alert("firing", now, message)

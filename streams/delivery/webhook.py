@@ -1,4 +1,4 @@
-"""A channel to a program: JSON by POST, signed as Standard Webhooks lays down."""
+"""Deliver alerts to a program as a JSON POST, signed as Standard Webhooks specifies."""
 
 import base64
 import os
@@ -18,7 +18,7 @@ SHORTEST_KEY = 16
 
 class WebhookChannel:
     def __init__(self, url: str, secret: str) -> None:
-        """A ValueError says which of the two is unusable, without quoting it."""
+        """Raise ValueError if the URL or the secret is unusable. The message quotes neither."""
         try:
             self._url = URL(url)
             usable = self._url.scheme in ("http", "https") and bool(self._url.host)
@@ -69,7 +69,7 @@ class WebhookChannel:
 
 
 def _cause(error: Exception) -> str:
-    """aiohttp's own text may quote the address."""
+    """Describe the error without aiohttp's text, which may quote the address."""
     if isinstance(error, aiohttp.ClientSSLError):
         return "its certificate or its TLS was refused"
     if isinstance(error, aiohttp.ClientConnectorDNSError):

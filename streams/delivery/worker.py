@@ -1,4 +1,4 @@
-"""Carry the log's alerts to one subscriber, at least once. `_round` is the whole guarantee."""
+"""Deliver the log's alerts to one subscriber, at least once. `_round` is the whole guarantee."""
 
 import asyncio
 import itertools
@@ -30,9 +30,9 @@ Save = Callable[[str, bytes], Awaitable[None]]
 
 class Bookmark(msgspec.Struct, frozen=True):
     delivered: int
-    """The position in the log up to which the subscriber has had all that it wants."""
+    """The subscriber has received every alert that it wants up to this log position."""
     sending: int | None = None
-    """Where the message under way ends, so that after a restart it is the same message."""
+    """The message in flight ends at this position, so a restart resends the same message."""
 
 
 class DeliveryWorker:
@@ -42,7 +42,7 @@ class DeliveryWorker:
         self.subscriber, self._alerts, self._save = subscriber, alerts, save
         self.messages = self.failures = self.lost = 0
         self.error: str | None = None
-        """Why the latest attempt failed, until one succeeds."""
+        """This says why the latest attempt failed, until one succeeds."""
         self.bookmark = Bookmark(alerts.opened_at or 0)
         if stored is not None:
             self.bookmark = codec.decode(stored, Bookmark, f"subscriber {subscriber.name}")
@@ -69,17 +69,17 @@ class DeliveryWorker:
         if alerts or lost:
             # 2. Store where the message ends.
             await self._mark(Bookmark(self.bookmark.delivered, through))
-            # 3. Send it until it is taken.
+            # 3. Send it until it is accepted.
             if not await self._send(make_digest(alerts, lost)):
                 self._most, through = len(alerts) // 2, self.bookmark.delivered
             else:
                 self._pacing.sent(time.monotonic())
                 self.messages, self.lost = self.messages + 1, self.lost + lost
-        # 4. Only then move on.
+        # 4. Only then advance the bookmark.
         await self._mark(Bookmark(through))
 
     async def _gather(self) -> tuple[list[Alert], int, int]:
-        """The alerts, how many had expired, and the position reached."""
+        """Return the next message's alerts, how many had expired, and the position reached."""
         source, (position, last) = self._alerts, await self._bounds()
         wanted: dict[str, Alert] = {}  # By id, since a worker's recovery repeats some.
         lost, rest_until = 0, time.monotonic() + REST_SECONDS
@@ -117,7 +117,10 @@ class DeliveryWorker:
         return delivered, math.inf if sending is None else sending
 
     async def _send(self, digest: Digest) -> bool:
-        """False if it must be split."""
+        """Retry until the message is accepted.
+
+        Return False if it is too large and must be split.
+        """
         for attempt in itertools.count():
             try:
                 await self.subscriber.channel.send(digest)

@@ -1,4 +1,4 @@
-"""The processes that make up one monitor, and which of them has a symbol."""
+"""Describe the workers that make up one monitor, and which of them owns a symbol."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -8,12 +8,12 @@ import msgspec
 
 class Worker(msgspec.Struct, frozen=True):
     address: str
-    """Where the others reach its HTTP server."""
+    """The other workers reach its HTTP server here."""
     partitions: tuple[int, ...]
 
 
 class Group(NamedTuple):
-    """As one process sees it. The defaults are those of a monitor with no broker."""
+    """Describes the group as one worker sees it. The defaults suit a monitor with no broker."""
 
     name: str = ""
     partitions: int = 1

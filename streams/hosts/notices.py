@@ -1,4 +1,4 @@
-"""What a live host tells its operator of the input and of faults: a few times, not each tick."""
+"""Log new symbols, faults and rejected ticks for the operator, a few times and not every tick."""
 
 import logging
 

@@ -27,11 +27,13 @@ READY_WAIT_SECONDS = 120
 
 
 class SendBatch(NamedTuple):
+    """Holds the ticks of one send, and when it is due."""
+
     bodies: dict[str, bytes]
-    """For each symbol, its ticks, one a line."""
+    """This maps each symbol to its ticks, one on each line."""
     ticks: int
     due: float
-    """Seconds after the start at which to send it."""
+    """The batch is sent this many seconds after the start."""
 
 
 class Sender(Protocol):
@@ -48,7 +50,10 @@ def batches(
     close: bool,
     splits: Mapping[str, Splits] | None = None,
 ) -> Iterator[SendBatch]:
-    """At `speed` times the tape's own pace, or all due at once. `close` ends each symbol's bars."""
+    """Plan the sends, at `speed` times the pace of the tape, or all at once if that is None.
+
+    `close` adds messages that close the last bar of each symbol.
+    """
     yield from _records(
         {
             s: b"\n".join(encode_split(s, x) for x in symbol_splits.all)
@@ -86,7 +91,7 @@ def _records(bodies: dict[str, bytes], due: float) -> Iterator[SendBatch]:
 
 
 def _in_time_order(series: Mapping[str, PriceSeries]) -> Iterator[pl.DataFrame]:
-    """Each round tops every symbol up, and gives the ticks that no unread one can come before."""
+    """Merge the symbols. Each round refills them, and yields ticks that no unread one precedes."""
     readers = {symbol: prices.blocks() for symbol, prices in series.items()}
     schema = {"symbol": pl.String, "ts": pl.Int64, "price": pl.Float64}
     held, quota = (
@@ -156,10 +161,10 @@ class HttpSender:
             self.first_messages.setdefault(refusal.reason, refusal.message)
 
     def finish(self) -> None:
-        """Each post was acknowledged as it was sent."""
+        """Do nothing, since each post was acknowledged when it was sent."""
 
     def _deliver(self, body: bytes) -> tuple[int, _TicksReply]:
-        """A monitor that has answered before is given time to come back."""
+        """Post with retries. A monitor that has answered before is given time to come back."""
         key, deadline = uuid.uuid4().hex, time.monotonic() + READY_WAIT_SECONDS
         while True:
             try:

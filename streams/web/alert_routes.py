@@ -1,4 +1,4 @@
-"""Alerts over HTTP: those that are firing, the past ones, and a stream of server-sent events."""
+"""Serve alerts over HTTP: those that are firing, past ones, and a stream of server-sent events."""
 
 import asyncio
 import re
@@ -19,9 +19,9 @@ from streams.web.replies import paging, query, reply, require_ready, unavailable
 
 MOST_STREAMS = 500
 STALL_SECONDS = 60.0
-"""A client that takes nothing for this long is dropped. It can resume."""
+"""A client that reads nothing for this long is dropped. It can resume."""
 _CHECK = 8
-"""An event's id is its position and this much of its alert's id, to tell another log's apart."""
+"""An event id ends with this much of its alert's id, to detect an id from another log."""
 
 
 class AlertRoutes:
@@ -90,7 +90,7 @@ class AlertRoutes:
             self._streams -= 1
 
     async def _resume(self, last_id: str | None) -> tuple[int, bytes]:
-        """Where to start, and the stream's first lines."""
+        """Return the position to start from, and the stream's first lines."""
         await self._log.catch_up()
         if last_id is None:
             # With an id from the start, a client that is cut off before any alert misses none.
@@ -131,7 +131,7 @@ class AlertRoutes:
 
 
 def _listed(request: web.Request, **content: object) -> web.Response:
-    """Alerts come from the log and not from the workers, so none is ever `missing`."""
+    """Reply with alerts. They come from the log, not the workers, so `missing` is always empty."""
     return reply({**content, **({"missing": []} if "scope" in request.query else {})})
 
 

@@ -1,4 +1,4 @@
-"""Who may use the HTTP interface."""
+"""Control who may use the HTTP interface."""
 
 import hmac
 import ipaddress
@@ -14,7 +14,7 @@ CHALLENGE = {"WWW-Authenticate": 'Bearer realm="tailgauge"'}
 class Access(NamedTuple):
     token: str | None = None
     open_to_all: bool = False
-    """With no token, whether the user has chosen to be reached under any name."""
+    """True if the user lets a monitor with no token be reached under any host name."""
 
     def admits(self, request: web.Request) -> bool:
         if self.token is None:
@@ -32,7 +32,7 @@ def is_loopback(name: str) -> bool:
 
 
 def guard(access: Access, unguarded: frozenset[str]) -> Middleware:
-    """`unguarded` are the paths that hold no figure, and so need no token."""
+    """Build the access middleware. The `unguarded` paths show no risk figures, so need no token."""
 
     @web.middleware
     async def middleware(request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -51,7 +51,11 @@ def guard(access: Access, unguarded: frozenset[str]) -> Middleware:
 
 
 def _refuse_other_sites(request: web.Request, access: Access) -> None:
-    """A browser lets any site post to 127.0.0.1, and read it under a name of its own."""
+    """Refuse cross-site requests and DNS rebinding.
+
+    A browser lets any site post to 127.0.0.1, and read from it under a host name that the site
+    controls.
+    """
     host, origin = request.headers.get("Host"), request.headers.get("Origin")
     if origin is not None and origin.partition("://")[2] != host:
         raise web.HTTPForbidden(text="A page of another site may not use a monitor with no token.")

@@ -1,4 +1,4 @@
-"""How much the HTTP server takes on at once. Past that it refuses at once, and counts it."""
+"""Limit the load on the HTTP server. Anything over a limit is refused at once, and counted."""
 
 import asyncio
 from collections import Counter
@@ -12,7 +12,7 @@ from streams.errors import StoreError
 from streams.web.replies import unavailable
 
 MOST_CONNECTIONS = 800
-"""Under the usual limit of 1,024 open files."""
+"""This stays under the usual limit of 1,024 open files."""
 MOST_WAITING_BYTES = 4 * LARGEST_MESSAGE
 IDLE_SECONDS = 75.0
 BODY_SECONDS = 60.0
@@ -21,7 +21,7 @@ REASONS = ("too_large", "busy", "slow", "connections", "disk", "resent")
 
 
 def limit_bodies(refusals: Counter[str]) -> Middleware:
-    """A body counts from before it is read until it is answered."""
+    """Cap the bytes of pending bodies. Each counts from before it is read until it is answered."""
     waiting = 0
 
     @web.middleware
@@ -68,7 +68,7 @@ async def _read(request: web.Request, size: int, refusals: Counter[str]) -> None
 
 
 class Admission(asyncio.Protocol):
-    """Hands a new connection to the server, if that has room."""
+    """Hands a new connection to the server, or answers 503 if the server has too many."""
 
     def __init__(self, server: web.Server, refusals: Counter[str]) -> None:
         self._server, self._refusals = server, refusals

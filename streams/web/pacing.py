@@ -1,6 +1,6 @@
-"""Long work for a request, done so that the ticks do not wait for it.
+"""Throttle long work for a request, so that ticks do not wait for it.
 
-A thread that never rests keeps the interpreter from the core, which gives it up at every kernel.
+The core releases the GIL at every kernel call, and a thread that never sleeps would keep it.
 """
 
 import time
@@ -13,7 +13,7 @@ Item = TypeVar("Item")
 
 
 def paced(items: Iterable[Item]) -> Iterator[Item]:
-    """Not for the event loop."""
+    """Yield the items, with short sleeps between them. Do not call this on the event loop."""
     until = time.perf_counter() + WORK_SECONDS
     for item in items:
         yield item

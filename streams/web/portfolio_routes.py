@@ -1,4 +1,4 @@
-"""Read the portfolios, and change what they hold."""
+"""Serve the routes that read portfolios and change their positions."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -60,7 +60,7 @@ class PortfolioRoutes:
         }
 
     async def _put(self, request: web.Request) -> web.Response:
-        """It is answered once the positions are in the input, and so cannot be lost."""
+        """Replace the positions. The reply waits until they are in the input, so cannot be lost."""
         name, body = request.match_info["name"], await request.read()
         require_ready(self._host)
         found, missing = await self._workers.ask("names", {"name": name}, everyone=True)
@@ -90,6 +90,6 @@ class PortfolioRoutes:
 
 
 def _names(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-    """Those that a portfolio's name or positions could clash with, and which are portfolios."""
+    """List the names that a PUT could clash with, and whether each is a portfolio."""
     name = given.get("name")
     return [(view.symbol, bool(view.book)) for view in views if view.book or view.symbol == name]

@@ -1,4 +1,4 @@
-"""What every route shares: reading its query, and answering in JSON."""
+"""Parse queries and reply in JSON, for every route."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,10 @@ def reply(content: object, status: int = 200) -> web.Response:
 
 
 def query(request: web.Request, known: Sequence[str]) -> dict[str, str]:
-    """A misspelt filter is refused, since ignoring it would answer another question."""
+    """Return the parameters.
+
+    An unknown one is refused, as ignoring it would change the question.
+    """
     for key in request.query:
         if key not in known:
             raise web.HTTPBadRequest(text=f"There is no parameter {key!r}. {suggest(key, known)}")
@@ -26,7 +29,7 @@ def query(request: web.Request, known: Sequence[str]) -> dict[str, str]:
 
 
 def paging(given: dict[str, str]) -> tuple[int, int]:
-    """A history's `after` and `limit`."""
+    """Parse the `after` and `limit` parameters of a history route."""
     after = _whole_number(given, "after", 0, range(2**62))
     return after, _whole_number(given, "limit", LARGEST_PAGE, range(1, LARGEST_PAGE + 1))
 

@@ -1,4 +1,4 @@
-"""The HTTP application that both live hosts serve."""
+"""Build the HTTP application that both live hosts serve."""
 
 import asyncio
 from collections.abc import Mapping

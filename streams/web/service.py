@@ -1,4 +1,4 @@
-"""A live host as a process: its socket, its HTTP server, and an orderly stop on a signal."""
+"""Run a live host as a process, with its socket, its HTTP server and a clean stop on a signal."""
 
 import asyncio
 import errno
@@ -51,7 +51,7 @@ async def serve(
     stop = asyncio.Event()
 
     def on_signal(number: int) -> None:
-        """A second signal ends the process at once, which loses nothing."""
+        """Begin a clean stop. A second signal ends the process at once, which loses nothing."""
         stop.set()
         if not host.ready:
             log.warning("Stopping after this step. To stop at once, press Ctrl-C again.")

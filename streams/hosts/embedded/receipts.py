@@ -1,4 +1,4 @@
-"""What became of a batch of ticks, kept so that one sent again under its key is not applied."""
+"""Record the outcome of a batch of ticks, so a resend with its idempotency key is not applied."""
 
 from collections import Counter
 

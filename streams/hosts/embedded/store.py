@@ -1,4 +1,4 @@
-"""The embedded host's SQLite file: a journal of input, the checkpoint, and recent outputs."""
+"""Keep the embedded host's input journal, checkpoint and recent outputs in one SQLite file."""
 
 import sqlite3
 import zlib
@@ -23,7 +23,7 @@ UNDELIVERED_ROWS = 2_000_000
 """Alerts are kept longer while a subscriber has not had them, up to about a gigabyte."""
 RECEIPT_ROWS = 100_000
 LEAST_ROOM = 2**20
-"""Bytes that a disk which was full must take before ticks are offered to it again."""
+"""After the disk was full, it must accept this many bytes before ticks are taken again."""
 
 History = Literal["risk", "alerts"]
 _HISTORIES: tuple[History, ...] = ("risk", "alerts")
@@ -44,7 +44,7 @@ _SCHEMA = [
 
 
 class Store:
-    """Used from one thread. It holds the file's lock for as long as it is open."""
+    """One thread uses the store. It holds the file's lock for as long as it is open."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -56,13 +56,13 @@ class Store:
             try:
                 self._prepare()
                 self.last_alert = self._last("alerts")
-                """The position of the latest. Any thread may read it."""
+                """This is the position of the latest alert. Any thread may read it."""
             except BaseException:
                 self._db.close()
                 raise
 
     def append(self, received: int, body: bytes, key: str | None = None) -> Message:
-        """On disk by the time it returns."""
+        """Add input to the journal. It is on disk by the time this returns."""
         with self._explained(), self._db:
             insert, crc32 = "INSERT INTO journal VALUES (NULL, ?, ?, ?)", zlib.crc32(body)
             offset = self._db.execute(insert, (received, body, crc32)).lastrowid
@@ -82,7 +82,7 @@ class Store:
         return receipt
 
     def journal(self) -> list[Message]:
-        """The input that came after the last checkpoint."""
+        """Return the input that came after the last checkpoint."""
         with self._explained():
             rows = self._db.execute("SELECT * FROM journal ORDER BY offset").fetchall()
         if any(zlib.crc32(body) != crc32 for _, _, body, crc32 in rows):
@@ -94,7 +94,7 @@ class Store:
             return dict(self._db.execute("SELECT key, record FROM state"))
 
     def save(self, checkpoint: Checkpoint, undelivered_after: int) -> None:
-        """In one transaction: store a slice, and with the last drop the journal that it covers."""
+        """Store one slice of a checkpoint in a transaction. The last also truncates the journal."""
         records = {**checkpoint.symbols, **checkpoint.ledger}
         with self._explained(), self._db:
             self._db.executemany("INSERT OR REPLACE INTO state VALUES (?, ?)", records.items())
@@ -112,6 +112,7 @@ class Store:
             self._db.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", (key, record))
 
     def try_room(self) -> None:
+        """Raise a StoreError unless the disk has room for LEAST_ROOM bytes."""
         with self._explained():
             with self._db:
                 self._db.execute("REPLACE INTO state VALUES ('room', randomblob(?))", (LEAST_ROOM,))
@@ -119,7 +120,10 @@ class Store:
                 self._db.execute("DELETE FROM state WHERE key = 'room'")
 
     def publish(self, offset: int, made: Outputs) -> None:
-        """Of the message at `offset`. What recovery makes again is here already, under its id."""
+        """Store the outputs of the message at `offset`.
+
+        Those that recovery repeats are ignored, since their ids are here already.
+        """
         risk, alerts = made.risk, made.alerts
         histories: dict[History, Sequence[Risk | Alert]] = {"risk": risk, "alerts": alerts}
         receipt = msgspec.json.encode(Receipt.of(made, KEPT_REJECTIONS))
@@ -136,7 +140,7 @@ class Store:
     def history(
         self, name: History, after: int, symbol: str | None, limit: int
     ) -> list[tuple[int, bytes]]:
-        """Outputs as JSON, oldest first, each with its place in the sequence."""
+        """Return outputs as JSON, oldest first, each with its sequence number."""
         select = (
             f"SELECT seq, json FROM {name} WHERE seq > ? AND symbol = coalesce(?, symbol) "
             "ORDER BY seq LIMIT ?"

@@ -1,4 +1,4 @@
-"""Notice that the brokers have stopped serving a worker. The clients retry, and tell nobody."""
+"""Detect that the brokers have stopped serving a worker. The clients only retry silently."""
 
 import asyncio
 import time
@@ -18,7 +18,7 @@ from streams.waiting import patiently
 
 PROBE_SECONDS = 1
 SLOW_SECONDS = 15
-"""Longer than Kafka takes by default to replace a leader that has died."""
+"""This is longer than Kafka takes by default to replace a leader that has died."""
 
 
 class BrokerWatch:
@@ -59,7 +59,7 @@ class BrokerWatch:
         for (topic, index), since in self._producer.waiting.items():
             if time.monotonic() - since > SLOW_SECONDS:
                 return f"Kafka does not acknowledge a write to partition {index} of {topic}."
-        # By now it may have been evicted, and would work on beside its partitions' next owner.
+        # The worker may have been evicted by now, and would run beside its partitions' new owner.
         if self._member.silence > max(self._member.session, SLOW_SECONDS):
             return f"The coordinator of the consumer group {self._cluster.prefix} does not answer."
         progress = self._progress()

@@ -13,7 +13,7 @@ DELIVERY_TIMEOUT_MS = 30_000
 
 
 class KafkaSender:
-    """At most one batch is in flight, so memory is flat and a dead broker shows at once."""
+    """Keeps at most one batch in flight, so memory is flat and a dead broker shows at once."""
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster

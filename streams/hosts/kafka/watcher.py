@@ -15,7 +15,7 @@ from streams.hosts.kafka.broker.topics import ALERT_PARTITION
 def follow_topic(
     cluster: Cluster, notice: Callable[[str], None], *, from_start: bool
 ) -> Iterator[Alert]:
-    """It joins no group, and creates no topic."""
+    """Yield the topic's alerts, without joining a group or creating a topic."""
     topic = TopicPartition(cluster.topic("alerts"), ALERT_PARTITION)
     options = cluster.client() | {
         "auto_offset_reset": "earliest",

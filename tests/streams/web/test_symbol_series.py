@@ -40,7 +40,9 @@ def test_figures_come_before_tests_working_symbols_before_new_ones_and_alarms_al
     def having(cap, wanted):
         samples = allot(views, CONFIG, cap).samples(CONFIG)
         return {
-            own["symbol"] for name, own, value in samples if name == wanted and (value or 0) > 0
+            labels["symbol"]
+            for name, labels, value in samples
+            if name == wanted and (value or 0) > 0
         }
 
     working = {view.symbol for view in views if not view.symbol.startswith("A")}

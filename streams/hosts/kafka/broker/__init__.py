@@ -1,1 +1,1 @@
-"""Reaching the brokers: connections, security, topics and the producer."""
+"""Connect to the brokers: addresses, security, topics and the producer."""

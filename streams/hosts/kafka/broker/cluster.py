@@ -1,4 +1,4 @@
-"""The broker's address, the topics' names, and its errors in words that say what to do."""
+"""Hold the brokers' addresses and the topics' names, and explain Kafka's errors to the user."""
 
 import re
 from collections.abc import Iterator
@@ -40,7 +40,7 @@ _REFUSALS = {
         "Correct this machine's clock, or the topic's message.timestamp settings.",
     ),
 }
-"""A cause and a remedy for each error code, which is the same in aiokafka and kafka-python."""
+"""This maps an error code to a cause and a remedy. aiokafka and kafka-python share the codes."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Cluster:
     servers: str
     prefix: str
     partitions: int
-    """For a tick topic that has to be created. One that exists keeps its own."""
+    """This applies if the tick topic has to be created. An existing topic keeps its count."""
     security: Security = field(default_factory=Security)
 
     def __post_init__(self) -> None:
@@ -70,17 +70,17 @@ class Cluster:
         return [server.strip() for server in self.servers.split(",")]
 
     def client(self) -> dict[str, Any]:
-        """What every kafka-python client is made with."""
+        """Return the options for every kafka-python client."""
         reach = {"bootstrap_servers": self.bootstrap, "bootstrap_timeout_ms": CONNECT_TIMEOUT_MS}
         return reach | self.security.options()
 
     def async_client(self) -> dict[str, Any]:
-        """What every aiokafka client is made with."""
+        """Return the options for every aiokafka client."""
         reach = {"bootstrap_servers": self.bootstrap, "client_id": "tailgauge"}
         return reach | self.security.options(is_async=True)
 
     def async_consumer(self) -> dict[str, Any]:
-        """What every aiokafka consumer is made with. None sees an aborted transaction."""
+        """Return the options for every aiokafka consumer. They hide aborted transactions."""
         reading = {"enable_auto_commit": False, "isolation_level": "read_committed"}
         return self.async_client() | reading
 
@@ -96,7 +96,7 @@ class Cluster:
             raise self.trouble(error, action) from None
 
     def trouble(self, error: BaseException, action: str | None = None) -> TailgaugeError:
-        """`action` is what was being done, such as "write to tailgauge.risk"."""
+        """Build the user's error. `action` is what was tried, such as "write to tailgauge.risk"."""
         code = None if isinstance(error, OSError) else getattr(error, "errno", None)
         said = " ".join(str(error).split())[:200] or type(error).__name__
         if code in _REFUSALS:

@@ -1,4 +1,4 @@
-"""Bearer tokens for SASL/OAUTHBEARER: from a file, or from OAuth 2's client credentials grant."""
+"""Get SASL/OAUTHBEARER tokens from a file, or from OAuth 2's client credentials grant."""
 
 import asyncio
 import base64
@@ -22,13 +22,13 @@ from streams.hosts.notices import log
 
 TIMEOUT_SECONDS = 10
 RENEW_AT = 0.5
-"""Of a token's life. The rest allows for an outage of the token endpoint."""
+"""A token is renewed after this share of its life. The rest allows for an endpoint outage."""
 RETRY_SECONDS = 5.0
 LONGEST_REPLY = 2**20
 
 
 class Tokens:
-    """`source` gives a token, or raises a TailgaugeError. It is asked for each new connection."""
+    """Calls `source` for each new connection. It returns a token, or raises a TailgaugeError."""
 
     def __init__(self, source: Callable[[], str], extensions: Mapping[str, str]) -> None:
         self._source, self.extensions = source, dict(extensions)
@@ -43,7 +43,10 @@ class Tokens:
         return token
 
     def for_connection(self) -> str:
-        """The clients retry after a ConnectionError. Any other error would end their tasks."""
+        """Return a token or raise ConnectionError, the one error that the clients retry after.
+
+        Any other error would end their tasks.
+        """
         try:
             token, self._last_warning = self.current(), ""
         except TailgaugeError as error:
@@ -82,18 +85,18 @@ class _ForAiokafka(AsyncProvider):  # type: ignore[misc]
 class _Grant(msgspec.Struct):
     access_token: str
     expires_in: float = 60.0
-    """Seconds. An endpoint need not say."""
+    """This is in seconds. An endpoint may leave it out."""
 
 
 class _NoRedirects(HTTPRedirectHandler):
-    """A redirect would carry the secret to another address."""
+    """Refuses redirects, which would carry the secret to another address."""
 
     def redirect_request(self, *_: Any, **__: Any) -> None:
         return None
 
 
 class ClientCredentials:
-    """A source of tokens, as in RFC 6749, section 4.4. Several threads may call it."""
+    """Fetches and caches tokens, as in RFC 6749, section 4.4. It is thread-safe."""
 
     def __init__(
         self, url: str, client: str, secret: str, scope: str | None, tls: ssl.SSLContext

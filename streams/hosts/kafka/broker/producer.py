@@ -1,4 +1,4 @@
-"""Write to the topics, in batches that each topic takes, and wait for the acknowledgements."""
+"""Write to the topics in batches within their size limits, and wait for the acknowledgements."""
 
 import asyncio
 import gzip
@@ -20,7 +20,7 @@ Keyed = tuple[bytes, bytes | None]
 
 
 class Producer:
-    """It is idempotent, so a request that comes late cannot undo the one after it."""
+    """An idempotent producer, so a delayed request cannot overwrite the one after it."""
 
     def __init__(self, cluster: Cluster, topics: Mapping[str, Topic], patience: int) -> None:
         self._cluster, self.topics, self.patience = cluster, topics, patience
@@ -28,12 +28,13 @@ class Producer:
             **cluster.async_client(), enable_idempotence=True, request_timeout_ms=30_000
         )
         self.waiting: dict[tuple[str, int], float] = {}
-        """By topic and partition, since when a batch has awaited its acknowledgement."""
+        """This maps a topic and partition to the time at which its unacknowledged batch was sent.
+        """
 
     async def start(self) -> None:
         try:
             await patiently(self._producer.start(), self.patience)
-            # Or each request for metadata would be for every topic of the cluster.
+            # Otherwise each metadata request would cover every topic of the cluster.
             self._producer.client.set_topics([topic.name for topic in self.topics.values()])
         except (KafkaError, TimeoutError) as error:
             raise self._cluster.trouble(error, f"write to {self._cluster.topic('*')}") from None
@@ -42,14 +43,17 @@ class Producer:
         await self._producer.stop()
 
     async def partitions(self, name: str, *, afresh: bool = False) -> int:
-        """Of the topic with this short name. `afresh` asks a broker, and may raise a KafkaError."""
+        """Count a topic's partitions. `afresh` asks a broker, and may raise a KafkaError.
+
+        `name` is the topic's short name, without the prefix.
+        """
         if afresh and not await self._producer.client.force_metadata_update():
             raise KafkaError("no broker answers")
         known = self._producer.client.cluster.partitions_for_topic(self.topics[name].name)
         return len(known) if known else self.topics[name].partitions
 
     async def fits(self, name: str, value: bytes) -> bool:
-        """Whether the topic takes it as one record, compressed if need be."""
+        """Return whether the topic accepts the value as one record, compressed if need be."""
         topic = self.topics[name]
         if len(value) <= topic.room or not topic.takes_compression:
             return len(value) <= topic.room
@@ -57,12 +61,15 @@ class Producer:
         return len(await asyncio.to_thread(gzip.compress, value)) <= 0.99 * topic.room
 
     async def send(self, name: str, shares: Mapping[int, list[Keyed]]) -> None:
-        """Each partition's records go in order. A TailgaugeError names the topic and the cause."""
+        """Send each partition's records in order.
+
+        A TailgaugeError names the topic and the cause.
+        """
         topic = self.topics[name]
         try:
             await asyncio.gather(*(self._send(topic, *share) for share in shares.items()))
         except (KafkaError, TimeoutError) as error:
-            is_silence = isinstance(error, TimeoutError)  # The client retries, and does not tell.
+            is_silence = isinstance(error, TimeoutError)  # The client retries silently.
             cause = await asyncio.to_thread(outage, self._cluster, topic) if is_silence else None
             raise self._cluster.trouble(cause or error, f"write to {topic.name}") from None
 
@@ -79,7 +86,7 @@ class Producer:
 
 
 def _batches(topic: Topic, records: list[Keyed]) -> Iterator[BatchBuilder]:
-    """Only a record that is too large without it is compressed. Every client reads gzip."""
+    """Pack records into batches. Only an oversized record is gzipped, which every client reads."""
     batch, size = None, min(topic.limit, BATCH_BYTES)
     for key, value in records:
         if batch and batch.append(key=key, value=value, timestamp=None):

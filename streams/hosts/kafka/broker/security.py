@@ -1,4 +1,4 @@
-"""TLS and SASL, in the form that each of the Kafka clients takes."""
+"""Hold the TLS and SASL settings, and give them in the form that each Kafka client takes."""
 
 import ssl
 from dataclasses import dataclass, field
@@ -17,10 +17,10 @@ class Security:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tokens: "Tokens | None" = None
-    """For OAUTHBEARER, in place of the name and the password."""
+    """OAUTHBEARER uses these in place of the user name and the password."""
 
     def options(self, *, is_async: bool = False) -> dict[str, Any]:
-        """kafka-python and aiokafka name them alike."""
+        """Return the client options, which have the same names in kafka-python and aiokafka."""
         transport = "SSL" if self.tls else "PLAINTEXT"
         if self.mechanism is None:
             return {"security_protocol": transport, "ssl_context": self.tls}

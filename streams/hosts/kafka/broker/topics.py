@@ -15,13 +15,13 @@ from streams.hosts.kafka.broker.cluster import Cluster
 from streams.hosts.notices import log
 
 ALERT_PARTITION = 0
-"""Alerts go to one partition, so they have one order, and a number says how far a reader is."""
+"""Alerts go to one partition, so they have one order, and one offset locates a reader."""
 USUAL_LIMIT = 1_000_000
-"""Bytes in a batch. Kafka's default allows a little more, and we never use more."""
+"""We never put more bytes than this in a batch. Kafka's default allows a little more."""
 SMALLEST_LIMIT = 2**16
-"""What we write can be cut to fit this."""
+"""Everything that we write can be split to fit this many bytes."""
 OVERHEAD = 1000
-"""Bytes that are enough for the headers of a batch and of a record, and the longest key."""
+"""This many bytes cover the headers of a batch and of a record, and the longest key."""
 PATIENCE_SECONDS = 30
 
 _ONE_PARTITION = ("alerts", "firing")
@@ -44,9 +44,9 @@ _FORBIDDEN = (
 class Topic(NamedTuple):
     name: str
     replicas: list[list[int]]
-    """For each partition, the brokers that hold it."""
+    """This lists the brokers that hold each partition."""
     settings: Mapping[str, str]
-    """Empty if the broker does not show them to this user."""
+    """This is empty if the broker does not show the settings to this user."""
 
     @property
     def partitions(self) -> int:
@@ -54,23 +54,23 @@ class Topic(NamedTuple):
 
     @property
     def limit(self) -> int:
-        """The bytes that a batch may take."""
+        """Return the largest size of a batch, in bytes."""
         return min(int(self.settings.get("max.message.bytes") or USUAL_LIMIT), USUAL_LIMIT)
 
     @property
     def room(self) -> int:
-        """The bytes that a value may take, alone in its batch."""
+        """Return the largest size of a value that is alone in its batch, in bytes."""
         return self.limit - OVERHEAD
 
     @property
     def takes_compression(self) -> bool:
-        """Whether the limit applies to the bytes as we send them. A broker may unpack them."""
+        """Return whether the limit applies to our compressed bytes. A broker may unpack them."""
         return self.settings.get("compression.type", "producer") in ("producer", "gzip")
 
 
 @lru_cache(maxsize=2**15)
 def home_partition(symbol: str, partitions: int) -> int:
-    """Where Kafka's own default partitioner puts a message keyed by `symbol`."""
+    """Return the partition that Kafka's default partitioner chooses for the key `symbol`."""
     return int(murmur2(symbol.encode()) & 0x7FFFFFFF) % partitions
 
 
@@ -79,7 +79,10 @@ def ensure_tick_topic(cluster: Cluster) -> Topic:
 
 
 def ensure_topics(cluster: Cluster, longest_input: int = 0) -> dict[str, Topic]:
-    """A worker's, by short name. `longest_input` is the bytes that it may write to the ticks."""
+    """Create and check a worker's topics, and return them by short name.
+
+    `longest_input` is the most bytes that the worker may write to the tick topic in one message.
+    """
     topics = _ensure_each(cluster, ["risk", "rejected", "state", *_ONE_PARTITION])
     ticks = topics["ticks"]
     if topics["state"].partitions != ticks.partitions:
@@ -105,7 +108,7 @@ def partitions_changed(cluster: Cluster, ticks: int, state: int) -> TailgaugeErr
 
 
 def outage(cluster: Cluster, topic: Topic) -> BaseException | None:
-    """Why the brokers take no write to a topic, if its metadata shows it."""
+    """Return why the brokers accept no writes to a topic, if its metadata shows the cause."""
     with (
         suppress(errors.KafkaError, OSError),
         closing(KafkaAdminClient(**cluster.client(), request_timeout_ms=5000)) as admin,
@@ -120,7 +123,7 @@ def outage(cluster: Cluster, topic: Topic) -> BaseException | None:
 
 
 def has_ticks(cluster: Cluster) -> bool:
-    """Whether the tick topic has any. A worker's portfolios write to it before a tick has come."""
+    """Return whether the tick topic holds a tick. Portfolios write other records to it earlier."""
     topic, options = cluster.topic("ticks"), {"isolation_level": "read_committed"}
     with (
         cluster.explained(f"read {topic}"),
@@ -138,7 +141,7 @@ def has_ticks(cluster: Cluster) -> bool:
 
 
 def _ensure_each(cluster: Cluster, others: list[str]) -> dict[str, Topic]:
-    """Any broker may be asked, and one that has died is listed until the cluster notices."""
+    """Retry on failure: any broker may be asked, and a dead one stays listed for a while."""
     deadline = time.monotonic() + PATIENCE_SECONDS
     while True:
         with cluster.explained(), closing(KafkaAdminClient(**cluster.client())) as admin:
@@ -188,7 +191,7 @@ def _settings(admin: KafkaAdminClient, name: str) -> dict[str, str]:
 
 
 def _create(admin: KafkaAdminClient, cluster: Cluster, short: str, partitions: int) -> None:
-    """A managed Kafka may forbid some settings. Those that are optional are then left out."""
+    """Create a topic. If a managed Kafka forbids an optional setting, leave that one out."""
     name, optional = cluster.topic(short), _OPTIONAL.get(short, {})
     needed = {"cleanup.policy": "compact"} if short in _COMPACTED else {}
 
@@ -237,7 +240,7 @@ def _mend(cluster: Cluster, topic: Topic, setting: str) -> str:
 
 
 def _cautions(topics: Mapping[str, Topic]) -> Iterator[str]:
-    """Settings that work, until something else goes wrong."""
+    """Yield a caution for each setting that works only until something else goes wrong."""
     vital = [topics["ticks"], topics["state"]]
     brokers = len(
         {node for topic in topics.values() for replicas in topic.replicas for node in replicas}

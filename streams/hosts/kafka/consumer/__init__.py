@@ -1,1 +1,1 @@
-"""Ticks in: membership of the consumer group, fetching, and offsets."""
+"""Consume ticks: membership of the consumer group, fetching, and offsets."""

@@ -17,7 +17,7 @@ from streams.hosts.group import Worker
 
 
 class Claim(msgspec.Struct, frozen=True):
-    """What a worker says as it joins: its address, and what it had in which generation."""
+    """A joining worker sends this: its address, and its partitions in its last generation."""
 
     address: str
     partitions: tuple[int, ...] = ()
@@ -25,13 +25,15 @@ class Claim(msgspec.Struct, frozen=True):
 
 
 class MemberList(NamedTuple):
+    """The leader sends this to each worker with its assignment."""
+
     workers: tuple[Worker, ...]
     you: int
-    """Which of them it is sent to."""
+    """This is the recipient's index in `workers`."""
 
 
 def share_out(claims: Mapping[str, Claim], partitions: int) -> dict[str, list[int]]:
-    """As evenly as can be, moving as few as can be. Of two claims, the later generation's holds."""
+    """Balance the partitions, moving as few as possible. The later generation wins a conflict."""
     free, shares = set(range(partitions)), dict[str, list[int]]()
     for member in sorted(claims, key=lambda member: (-claims[member].generation, member)):
         shares[member] = sorted(free.intersection(claims[member].partitions))
@@ -49,7 +51,7 @@ def share_out(claims: Mapping[str, Claim], partitions: int) -> dict[str, list[in
 
 
 class Assignor(AbstractPartitionAssignor):  # type: ignore[misc]
-    """A broker lets only members with the same `name` into a group."""
+    """A sticky assignor. A broker admits to a group only members with the same assignor `name`."""
 
     name = "tailgauge"
 
@@ -62,7 +64,7 @@ class Assignor(AbstractPartitionAssignor):  # type: ignore[misc]
         return ConsumerProtocolMemberMetadata(0, sorted(topics), msgspec.json.encode(self.claim))
 
     def assign(self, cluster: Any, members: Mapping[str, Any]) -> dict[str, Any]:
-        """The count of partitions is our own, since `cluster` may not yet show a new topic."""
+        """Assign by our own count of partitions, since `cluster` may not yet show a new topic."""
         claims = {
             m: msgspec.json.decode(metadata.user_data, type=Claim)
             for m, metadata in members.items()

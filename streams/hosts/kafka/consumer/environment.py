@@ -1,4 +1,4 @@
-"""Keep Faust from the variables that it reads as it is imported, or as an app is made."""
+"""Hide the environment variables that Faust reads on import, or when an app is created."""
 
 import os
 from collections.abc import Iterator
@@ -10,7 +10,10 @@ _NAMES = ("DJANGO_SETTINGS_MODULE", "DEVLOG")
 
 @contextmanager
 def hidden_from_faust() -> Iterator[None]:
-    """They may be meant for another program. They could change the event loop, or fail to parse."""
+    """Unset the variables within the block.
+
+    They may be meant for another program, and could change the event loop or fail to parse.
+    """
     names = [name for name in os.environ if name.startswith(_PREFIXES) or name in _NAMES]
     hidden = {name: os.environ.pop(name) for name in names}
     try:

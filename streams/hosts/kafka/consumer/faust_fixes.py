@@ -1,4 +1,4 @@
-"""The parts of Faust and aiokafka that we replace, each with the fault that this avoids.
+"""Replace parts of Faust and aiokafka. Each replacement states the fault that it avoids.
 
 Only this module uses their private names, which is why their versions are capped.
 """
@@ -34,18 +34,18 @@ PRIVATE_NAMES = (
     (GroupCoordinator, "_send_req", "_do_heartbeat"),
     (PartitionRecords, "_consumer_record", "_unpack_records"),
 )
-"""Each with its class, and a method of that class that must still use it."""
+"""Each entry is a class, a private name, and a method of the class that must still use it."""
 REPLACED = (
     *((AIOKafkaConsumerThread, name) for name in ("getmany", "highwater", "verify_event_path")),
     *((Consumer, "perform_seek"), (faust.App, "on_first_start"), (fetcher, "MemoryRecords")),
 )
-"""The public names that we replace."""
+"""These are the public names that we replace."""
 
 Result = TypeVar("Result")
 
 
 def check_private_names() -> None:
-    """A method that we replace could be renamed, and our replacement never called."""
+    """Raise if a name that we rely on is gone, since our replacement would never be called."""
     gone = [(owner, name) for owner, name in REPLACED if not hasattr(owner, name)]
     for owner, name, user in PRIVATE_NAMES:
         is_there = hasattr(owner, name) or _mentions(owner, "__init__", name)
@@ -64,7 +64,7 @@ def _mentions(owner: type, method: str, name: str) -> bool:
 
 
 class _Undecoded(faust.Schema):  # type: ignore[type-arg]
-    """Faust skips a message that it cannot decode, without a word. We decode ticks ourselves."""
+    """Faust silently skips a message that it cannot decode, so we decode ticks ourselves."""
 
     def loads_value(self, app: Any, message: Any, **_: Any) -> Any:
         return message.value
@@ -81,9 +81,9 @@ class _App(faust.App):
 
 
 class TickApp:
-    """A Faust app with one agent, which is given the runs that `fetch` brings.
+    """A Faust app with one agent, which receives each result of `fetch`.
 
-    Faust may drop a run at a rebalance. The agent sees the gap, and asks for those ticks again.
+    Faust may drop a fetch at a rebalance. The agent sees the gap, and asks for those ticks again.
     """
 
     def __init__(
@@ -98,7 +98,7 @@ class TickApp:
         check_private_names()
         _leave_records_bare(topic)
         self.consumer: Any = None
-        """aiokafka's, once the app has started. Use it only `on_its_thread`."""
+        """This is aiokafka's consumer, once the app has started. Use it only `on_its_thread`."""
         self._loop: asyncio.AbstractEventLoop | None = None
         self.app = _App(
             group,
@@ -108,7 +108,7 @@ class TickApp:
             broker="aiokafka://",
             # Its own web server listens on every interface.
             web_enabled=False,
-            # The queue counts runs, each of up to a megabyte. When it is full, fetching waits.
+            # The queue counts fetches of up to a megabyte each. When it is full, fetching waits.
             stream_buffer_maxsize=8,
             topic_disable_leader=True,
             topic_allow_declare=False,
@@ -116,17 +116,20 @@ class TickApp:
         )
         transport: Any = self.app.transport
         transport.Consumer = self._consumer_class(topic, make_consumer, fetch)
-        # Faust's acks are off. It would ack a run that raised, and commit past it.
+        # Faust's acks are off. It would ack a fetch that raised, and commit past it.
         ticks = self.app.topic(topic, schema=_Undecoded(key_serializer="raw"), acks=False)
 
         @self.app.agent(ticks, name="monitor")
         async def monitor(stream: StreamT[Fetch]) -> None:
             async for fetched in stream:
-                # A run that was applied must also be sent, even if the agent is cancelled.
+                # The outputs of an applied fetch must be sent, even if the agent is cancelled.
                 await asyncio.shield(handle(fetched))
 
     async def on_its_thread(self, work: Coroutine[Any, Any, Result]) -> Result:
-        """Faust's own way has two workers, which a fetch and a request can fill."""
+        """Run `work` on the consumer's thread.
+
+        Faust's own method has only two workers, which a fetch and a request can fill.
+        """
         assert self._loop is not None
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._loop))
 
@@ -140,12 +143,12 @@ class TickApp:
 
         class Thread(AIOKafkaConsumerThread):
             def _create_consumer(self, loop: asyncio.AbstractEventLoop) -> AIOKafkaConsumer:
-                """Faust's would read aborted transactions, and has no setting against that."""
+                """Use our consumer. Faust's reads aborted transactions, and no setting stops it."""
                 outer.consumer, outer._loop = make_consumer(), loop
                 return outer.consumer
 
             async def getmany(self, active_partitions: Any, timeout: float) -> Any:  # noqa: ASYNC109
-                """A run is one event, since Faust spends 100 us or more on each.
+                """Pass each fetch as one event, since Faust spends 100 us or more on an event.
 
                 Its offset is a serial number, since Faust drops a message that goes back.
                 """
@@ -156,18 +159,18 @@ class TickApp:
                 }
 
             def highwater(self, tp: TP) -> int:
-                """For Faust's statistics, which raise if the partition has just been revoked."""
+                """Return a dummy for Faust's statistics, which raise just after a revocation."""
                 return 0
 
             def verify_event_path(self, now: float, tp: TP) -> None:
-                """Faust's watch for a stalled partition raises in the same way. We keep our own."""
+                """Skip Faust's check for a stalled partition, which raises too. We have our own."""
 
         class Ticks(Consumer):
             def _new_consumer_thread(self) -> AIOKafkaConsumerThread:
                 return Thread(self, loop=self.loop, beacon=self.beacon)
 
             async def perform_seek(self) -> None:
-                """Not to the group's commits, which can be behind the state or ahead of it."""
+                """Do not seek to the group's commits, which can be behind or ahead of the state."""
 
         return Ticks
 
@@ -177,7 +180,7 @@ def _carrier(topic: str, serial: int, fetched: Fetch) -> Any:
 
 
 def _leave_records_bare(topic: str) -> None:
-    """aiokafka copies each record into a dataclass, which costs more than the core's work on it."""
+    """Stop aiokafka copying each tick into a dataclass, which costs more than processing it."""
     wrap = PartitionRecords._consumer_record
 
     def bare(self: Any, tp: TP, record: Any) -> Any:
@@ -187,7 +190,7 @@ def _leave_records_bare(topic: str) -> None:
 
 
 def mend_headers() -> bool:
-    """From now on, and at the cost of parsing each batch twice. False if they are already."""
+    """Repair bad headers from now on, which parses each batch twice. Return False if already on."""
     was_mending, fetcher.MemoryRecords = fetcher.MemoryRecords is readable, readable
     return not was_mending
 
@@ -211,17 +214,17 @@ class _StaticHeartbeat(Request[_HeartbeatV3]):  # type: ignore[misc]
 
 
 def coordinator_of(consumer: AIOKafkaConsumer) -> Any:
-    """None until the consumer has started."""
+    """Return the group coordinator, or None until the consumer has started."""
     return consumer._coordinator
 
 
 def watch_heartbeats(
     coordinator: Any, worker_id: str | None, heard: Callable[[], None], fenced: Callable[[], None]
 ) -> None:
-    """aiokafka does not say when heartbeats stop being answered, or that a worker's id was taken.
+    """Call `heard` after each answered heartbeat, and `fenced` if another worker takes the id.
 
-    Its heartbeats leave out the id. So a worker is told only that it is unknown, joins again, and
-    takes the id back.
+    aiokafka reports neither. Its heartbeats leave out the worker's id, so a fenced worker would be
+    told only that it is unknown, and would join again and take the id back.
     """
     send = coordinator._send_req
 

@@ -1,6 +1,6 @@
-"""Fetch ticks from where the host asks, and say with each fetch how far the log goes.
+"""Fetch ticks from the offsets that the host asks for, and report where the log ends.
 
-This runs on the consumer's thread. What it gives reaches the host through Faust's queue.
+This runs on the consumer's thread. Its results reach the host through Faust's queue.
 """
 
 import asyncio
@@ -14,39 +14,43 @@ from aiokafka.errors import NoOffsetForPartitionError, OffsetOutOfRangeError
 
 POLL_SECONDS = 0.25
 REPORT_SECONDS = 0.45
-"""A partition with no ticks gets an empty run this often."""
+"""A partition with no new ticks yields an empty fetch this often."""
 
 
 @dataclass(frozen=True, eq=False)
 class Cursor:
-    """A request to read from an offset. A new one makes the fetcher seek, even to the same."""
+    """A request to read from an offset. Each new cursor causes a seek, even to the same offset."""
 
     offset: int
 
 
 class LeaderOffsets(NamedTuple):
-    """What a partition's leader last said."""
+    """Holds the offsets that a partition's leader last reported, and when it did."""
 
     stable: int
-    """The offset before which every transaction has ended."""
+    """This is the last stable offset: every transaction before it has ended."""
     end: int
+    """This is the high-water mark."""
     time: float
 
 
 class Fetch(NamedTuple):
-    """What one fetch brought of one partition."""
+    """Holds the result of one fetch from one partition."""
 
     partition: int
     cursor: Cursor
     records: list[Any]
     start: int
     end: int
-    """The consumer's position before and after. Markers and aborted ticks move it too."""
+    """`start` and `end` are the consumer's position before and after.
+
+    Transaction markers and aborted ticks move it too.
+    """
     answer: LeaderOffsets | None = None
     silence: float = 0.0
-    """For how many seconds the leader has been asked and has not answered."""
+    """The leader has left a request unanswered for this many seconds."""
     is_out_of_range: bool = False
-    """The log does not have `start`."""
+    """True if the log does not contain the offset `start`."""
 
 
 @dataclass
@@ -57,7 +61,7 @@ class _Reading:
     is_answered: bool = False
     began: float = field(default_factory=time.time)
     taken: float = field(default_factory=time.time)
-    """When records were last taken. aiokafka does not ask for more until then."""
+    """Records were last taken at this time. aiokafka fetches no more until they are taken."""
     reported: float = 0.0
 
 
@@ -65,7 +69,7 @@ class Fetcher:
     def __init__(self, topic: str) -> None:
         self._topic = topic
         self.cursors: Mapping[int, Cursor] = {}
-        """By partition. The host replaces it whole, and empties it before a rebalance."""
+        """The host replaces this map of partitions to cursors whole, and clears it to rebalance."""
         self._readings: dict[int, _Reading] = {}
 
     async def fetch(self, consumer: AIOKafkaConsumer) -> list[Fetch]:
@@ -93,7 +97,7 @@ class Fetcher:
         return [fetch for fetch in fetches if fetch]
 
     def rewind(self) -> None:
-        """After a fetch that raised, and so may have moved positions past records that it lost."""
+        """Seek again after a fetch that raised, which may have moved past records that it lost."""
         for reading in self._readings.values():
             reading.is_sought = False
 
@@ -108,7 +112,7 @@ class Fetcher:
             return None
         # aiokafka rounds the time of the last answer down to a millisecond.
         answered, answer = ((consumer.last_poll_timestamp(tp) or 0) + 1) / 1000, None
-        # One from before the seek does not show that the log has this position.
+        # An answer from before the seek does not show that the log has this position.
         reading.is_answered = reading.is_answered or answered >= reading.began
         if reading.is_answered:
             reading.reported = now

@@ -1,4 +1,4 @@
-"""Mend record headers whose names are not UTF-8. A broker takes them, and aiokafka raises.
+"""Repair record headers whose names are not UTF-8. A broker accepts them, but aiokafka raises.
 
 We use no header, so such a name is overwritten with question marks. The layout is Kafka's record
 batch, version 2.
@@ -12,7 +12,7 @@ from aiokafka.record.memory_records import MemoryRecords
 from aiokafka.record.util import calc_crc32c, decode_varint
 
 _LENGTH, _BODY, _CRC, _ATTRIBUTES, _RECORDS = 8, 12, 17, 21, 61
-"""Where these begin in a batch."""
+"""These are the byte offsets of the fields in a batch."""
 _CODEC_BITS = 0b111
 _DECODERS: tuple[Callable[[bytes], bytes], ...] = (
     *(bytes, codec.gzip_decode, codec.snappy_decode),
@@ -21,13 +21,13 @@ _DECODERS: tuple[Callable[[bytes], bytes], ...] = (
 
 
 def readable(fetched: bytes) -> MemoryRecords:
-    """Of one partition's part of a fetch."""
+    """Parse one partition's part of a fetch, after repairing any bad header names."""
     batches = (_mended(batch) if _has_bad_name(batch) else batch for batch in _batches(fetched))
     return MemoryRecords(b"".join(batches))
 
 
 def _batches(fetched: bytes) -> Iterator[bytes]:
-    """The last may be cut short."""
+    """Split the bytes into record batches. The last may be truncated."""
     start = 0
     while start < len(fetched):
         end = start + _BODY + int.from_bytes(fetched[start + _LENGTH : start + _BODY])
@@ -64,6 +64,6 @@ def _mended(batch: bytes) -> bytes:
 
 
 def _field(records: bytearray, at: int) -> slice:
-    """Bytes that follow their length, which is -1 for none."""
+    """Locate a length-prefixed field. A length of -1 means null."""
     length, start = decode_varint(records, at)
     return slice(start, start + max(length, 0))

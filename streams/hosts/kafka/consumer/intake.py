@@ -1,4 +1,4 @@
-"""Kafka records to the core's messages, checking that they follow on from the stored state."""
+"""Convert Kafka records to the core's messages, and check that they follow the stored state."""
 
 from itertools import takewhile
 
@@ -25,7 +25,7 @@ def read_fetch(topic: str, fetched: Fetch, partition: Partition) -> Batch:
     offsets = np.array([record.offset for record in fetched.records])
     stamps = np.array([record.timestamp for record in fetched.records])
     # The record's timestamp gives the same verdict on a future tick when it is read again.
-    # One that the sender set is believed only as far as our own clock.
+    # A timestamp that the sender set is capped at our own clock.
     received = np.where(stamps > 0, np.minimum(stamps, moment // 500) * 1000, moment)
     if len(ahead := np.flatnonzero(received > moment)):
         is_theirs = [fetched.records[i].timestamp_type != LOG_APPEND_TIME for i in ahead.tolist()]
@@ -35,7 +35,7 @@ def read_fetch(topic: str, fetched: Fetch, partition: Partition) -> Batch:
 
 
 def count_expired(topic: str, fetched: Fetch, partition: Partition, log_start: int) -> int:
-    """For a run that is out of range: how many offsets the log dropped before they were read."""
+    """After an out-of-range fetch, count the offsets that expired before they were read."""
     if log_start <= fetched.start:
         raise _made_anew(
             topic, fetched, f"ends before offset {fetched.start}, where the stored state is"

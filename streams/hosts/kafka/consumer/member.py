@@ -1,4 +1,4 @@
-"""A worker as a member of its consumer group: its assignments, its commits and its ticks."""
+"""Run a worker's membership of its consumer group: assignments, commits and fetching."""
 
 import asyncio
 import time
@@ -23,13 +23,13 @@ _DENIED = {errors.GroupAuthorizationFailedError.errno, errors.TopicAuthorization
 
 
 class Identity(NamedTuple):
-    """How a worker belongs to its group."""
+    """Holds the settings with which a worker joins its group."""
 
     id: str | None
     session: float
-    """Seconds of silence after which its partitions go to the others."""
+    """After this many seconds of silence, its partitions go to the other workers."""
     address: str
-    """Where the other workers reach its HTTP server."""
+    """The other workers reach its HTTP server here."""
 
 
 class Assignment(NamedTuple):
@@ -39,12 +39,12 @@ class Assignment(NamedTuple):
     others: tuple[Worker, ...]
 
     def follows(self, earlier: "Assignment") -> bool:
-        """Whether no other worker can have had, in between, a partition that is in both."""
+        """Return whether no other worker can have owned a partition between the two assignments."""
         return self.member == earlier.member and 0 <= self.generation - earlier.generation <= 1
 
 
 class Listener(Protocol):
-    """Called on the host's event loop."""
+    """The host implements these callbacks, which are called on its event loop."""
 
     async def take(self, fetched: Fetch) -> None: ...
 
@@ -64,9 +64,9 @@ class Member:
         self._assignor = Assignor(self._topic, partitions, who.address)
         self.fetcher = Fetcher(self._topic)
         self.is_shut_out = False
-        """Whether the group has members that share partitions out in another way."""
+        """True if the group has members that use another assignor."""
         self.refusal = ""
-        """Why the last commit was not taken, or nothing."""
+        """This says why the last commit was refused, and is empty if it was accepted."""
         self._heard = 0.0
         self._is_joining = True
         self._faust = faust_fixes.TickApp(
@@ -78,7 +78,7 @@ class Member:
 
     @property
     def silence(self) -> float:
-        """Seconds since the coordinator last confirmed its membership. Zero while it joins."""
+        """Return the seconds since the coordinator confirmed membership, or zero while joining."""
         return 0.0 if self._is_joining else time.monotonic() - self._heard
 
     def start(self) -> None:
@@ -90,7 +90,10 @@ class Member:
             await self._faust.app.stop()
 
     async def check(self) -> None:
-        """Raise what has gone wrong. aiokafka raises it only in a fetch, which no standby makes."""
+        """Raise any pending error.
+
+        aiokafka does so only in a fetch, and a standby never fetches.
+        """
         starting, app = self._starting, self._faust.app
         if starting and starting.done() and not starting.cancelled() and starting.exception():
             raise self._explained(starting.exception())
@@ -100,7 +103,10 @@ class Member:
             await self._faust.on_its_thread(self._check_group())
 
     async def commit(self, assignment: Assignment, offsets: Mapping[int, int]) -> bool:
-        """Whether the broker took it, as it does only from the group's present generation."""
+        """Commit, and return whether the broker accepted.
+
+        It accepts only the current generation.
+        """
         whose = (assignment.generation, assignment.member, self._topic)
         try:
             sent = faust_fixes.commit(self._coordinator, *whose, offsets)
@@ -138,7 +144,7 @@ class Member:
             partition_assignment_strategy=[self._assignor],
             # An offset that the log lacks is reported, and not replaced in silence.
             auto_offset_reset="none",
-            # A longer run would hold up the other partitions.
+            # A larger fetch would hold up the other partitions.
             max_poll_records=20_000,
             # aiokafka leaves the group for good if nothing is fetched for this long, and nothing is
             # while a worker has no partitions, or warms up.
@@ -173,7 +179,7 @@ class Member:
         return []
 
     async def _take(self, fetched: Fetch) -> None:
-        """Left to Faust, an agent that raised would be started again at the next run."""
+        """Pass a fetch to the host, and fail on an error. Faust would restart the agent instead."""
         try:
             await self._host.take(fetched)
         except Exception as error:
@@ -201,7 +207,7 @@ class Member:
             Assignment(group.generation, group.member_id, workers[you].partitions, others)
         )
         if workers[you].address != self._who.address:
-            # It has taken the place of a worker with its id. A rebalance tells the others where.
+            # It has replaced a worker with the same id. A rebalance tells the others its address.
             await self._faust.on_its_thread(self._rejoin())
 
     async def _rejoin(self) -> None:

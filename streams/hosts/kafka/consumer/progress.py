@@ -1,4 +1,4 @@
-"""How far a worker has read one partition of the ticks, and what it may conclude from that."""
+"""Track how far a worker has read one partition of the ticks, and whether it has caught up."""
 
 import time
 
@@ -9,18 +9,18 @@ from streams.hosts.kafka.consumer.fetcher import Cursor, Fetch
 
 
 class Progress:
-    """It goes by the consumer's position, since an offset need not hold a tick."""
+    """Tracks the consumer's position, since not every offset holds a tick."""
 
     def __init__(self, last_applied: int) -> None:
         self._applied = self._end = last_applied + 1
         # The last tick is read again. Its timestamp shows whether the topic is still the same.
         self.position = max(last_applied, 0)
         self.cursor: Cursor | None = None
-        """None while nothing is being fetched."""
+        """This is None while nothing is being fetched."""
         self.recovered = False
-        """Whether it is back where its last owner may have been, so no figure goes backwards."""
+        """True once it is as far as the last owner can have been, so no figure goes backwards."""
         self.silence = 0.0
-        """For how many seconds the partition's leader has not answered."""
+        """The partition's leader has not answered for this many seconds."""
         self._end_at_recovery: int | None = None
         self._caught_up_at, self._trusted_from = 0.0, 0
 
@@ -30,7 +30,7 @@ class Progress:
 
     @property
     def is_current(self) -> bool:
-        """Whether a quiet symbol is really quiet, and not behind a backlog or an outage.
+        """Return whether a quiet symbol is really quiet, and not behind a backlog or an outage.
 
         An open transaction is no backlog: some feeds always have one, and would never be stale.
         """
@@ -45,7 +45,7 @@ class Progress:
         self._end = max(self._end, end)
 
     def advance(self, fetched: Fetch) -> None:
-        """The run has been applied, and its outputs sent."""
+        """Move past a fetch that has been applied, and whose outputs have been sent."""
         self.position, self._applied = fetched.end, max(self._applied, fetched.end)
         self.silence = fetched.silence
         if fetched.silence > STALL / SECOND:  # Producers need a while to find the next leader too.

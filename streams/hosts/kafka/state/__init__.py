@@ -1,1 +1,1 @@
-"""State in a compacted topic."""
+"""Store a worker's state in a compacted topic."""

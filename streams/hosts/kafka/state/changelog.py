@@ -1,8 +1,8 @@
-"""One partition's stored state, kept safe from a worker that has lost it and does not know.
+"""Store one partition's state, fenced against a zombie worker that has lost the partition.
 
 Kafka fences writers only inside transactions. So no two owners share a key: each writes under its
-own term, and of two records with one name the later term's counts. A woken worker's writes are
-then either hidden, or true of a later offset than the ledger's, which recovery allows for.
+own term, and if two records have one name, the later term wins. A zombie's writes are then either
+hidden, or describe a later offset than the ledger's, which recovery allows for.
 """
 
 import re
@@ -17,26 +17,30 @@ _KEY = re.compile(r"([0-9]+)/([0-9]+)\.([0-9]+)/(.+)", re.DOTALL)
 
 
 class StateWriter(Protocol):
+    """Writes records to the state topic."""
+
     @property
     def largest(self) -> int:
-        """The bytes that one record's value may take."""
+        """Return the largest size of one record's value, in bytes."""
 
     async def write(self, partition: int, records: Mapping[str, bytes | None]) -> None:
-        """Return once the broker has acknowledged them all. None deletes."""
+        """Return once the broker has acknowledged every record. A value of None deletes its key."""
 
 
 class Term(NamedTuple):
+    """Identifies one owner's tenure of a partition, and acts as its fencing token."""
+
     number: int
-    """One more than any that its owner found."""
+    """This is one more than the highest that the owner found in the topic."""
     generation: int
-    """The consumer group's, which settles a tie. It starts again if the group expires."""
+    """The consumer group's generation breaks a tie. It starts again if the group expires."""
 
 
 Found = dict[Term, dict[str, bytes]]
 
 
 def by_term(records: Mapping[str, bytes], partition: int) -> Found:
-    """`records` are what compaction would leave of one partition of the state topic."""
+    """Group records by term. They are what compaction would leave of one state partition."""
     found: Found = defaultdict(dict)
     for key, value in records.items():
         if not (match := _KEY.fullmatch(key)):
@@ -58,7 +62,8 @@ class Changelog:
         self._term = Term(max((term.number for term in found), default=0) + 1, generation)
         self._sides: dict[str, str] = {}
         self._earlier: dict[str, list[str]] = defaultdict(list)
-        """By name, the keys of other terms, which are deleted once this term has a record."""
+        """This maps a name to its keys in other terms, which are deleted once this term writes it.
+        """
         for term, records in found.items():
             for name in records:
                 self._earlier[whole_name(name)].append(self._key(term, name))

@@ -1,4 +1,4 @@
-"""The compacted topics: reading a partition to its end, and writing state."""
+"""Read a partition of a compacted topic to its end, and write to the state topic."""
 
 import asyncio
 from collections.abc import AsyncIterator, Mapping
@@ -17,7 +17,7 @@ STUCK_POLLS = 2 * POLLS_A_SECOND
 
 class Latest(NamedTuple):
     records: dict[bytes, Any]
-    """Each key's last record, unless that is a tombstone."""
+    """This holds each key's last record, unless that is a tombstone."""
     position: int
 
 
@@ -26,15 +26,18 @@ class CompactedReader:
         self._consumer, self._producer, self._name = consumer, producer, name
 
     async def values(self, partition: int) -> dict[str, bytes]:
-        """It reads on until the end stands still.
+        """Return each key's latest value, reading until the end offset stops moving.
 
-        The cleaner may remove a record that is yet to be read, for one past the end as first seen.
+        The log cleaner may remove an unread record in favour of one past the end as first seen.
         """
         latest = (await self.read(partition, to_a_still_end=True)).records
         return {key.decode(errors="replace"): record.value for key, record in latest.items()}
 
     async def read(self, partition: int, *, to_a_still_end: bool = False) -> Latest:
-        """The end is reached when the consumer's position is, whatever the last offset holds."""
+        """Read until the consumer's position reaches the end.
+
+        The last offset may hold no record.
+        """
         consumer, name, latest, stuck = self._consumer, self._name, dict[bytes, Any](), 0
         tp = TopicPartition(self._producer.topics[name].name, partition)
         consumer.assign([tp])
@@ -65,7 +68,7 @@ class CompactedReader:
 async def compacted_reader(
     cluster: Cluster, producer: Producer, name: str
 ) -> AsyncIterator[CompactedReader]:
-    """Of the topic with the short name `name`. An error becomes one line that names it."""
+    """Open a reader of the topic with the short name `name`. A Kafka error will name the topic."""
     options = {"auto_offset_reset": "earliest", "fetch_max_wait_ms": 10}
     consumer = AIOKafkaConsumer(**cluster.async_consumer(), **options)
     try:
@@ -79,7 +82,7 @@ async def compacted_reader(
 
 
 class StateTopic:
-    """Where a `Changelog` writes."""
+    """Writes a `Changelog`'s records to Kafka."""
 
     def __init__(self, producer: Producer) -> None:
         self._producer = producer

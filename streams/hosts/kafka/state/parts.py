@@ -1,4 +1,4 @@
-"""State that is too large for one Kafka record, such as a portfolio's, as several.
+"""Split state that is too large for one Kafka record, such as a portfolio's, into several.
 
 The parts go first, and then a head that names them. Two sets of keys are used in turn, so a crash
 before the head leaves the last whole version as it was.
@@ -9,15 +9,15 @@ from collections.abc import Mapping
 from streams.core.state.codec import damaged
 
 _PART, _HEAD = "part/", b"parts "
-"""No msgpack map begins like a head."""
+"""No msgpack map begins with `_HEAD`, so a head cannot be mistaken for state."""
 
 
 def split(
     records: Mapping[str, bytes], sides: dict[str, str], largest: int
 ) -> tuple[dict[str, bytes], dict[str, bytes]]:
-    """What to write first, and what only once that is acknowledged.
+    """Return the parts to write first, and the records to write once those are acknowledged.
 
-    `sides` has the set of keys that each record last used, and is brought up to date.
+    `sides` says which set of keys each record last used, and is updated in place.
     """
     parts, heads = {}, dict(records)
     for name, value in records.items():
