@@ -1,4 +1,4 @@
-"""Fit a GARCH to one window: where the search starts, which ARMA order wins, what is a fit."""
+"""Fit a GARCH to one window: choose starting points and the ARMA order, and reject bad fits."""
 
 import math
 
@@ -21,14 +21,16 @@ from forecasters.normal import moments
 from forecasters.protocol import Floats
 
 COLD_STARTS = ((0.08, 0.97), (0.25, 0.5), (0.015, 0.997))
-"""Alpha and share. Stock returns often give the likelihood a short- and a long-memory peak."""
+"""Each is alpha and share. Stocks often give the likelihood a short- and a long-memory peak."""
 ARMA_STARTS = ((0.1, 0.0), (0.75, 0.7), (-0.55, -0.5))
-"""The first partial autocorrelations. Where they are equal AR and MA cancel, along a ridge that
-can have a peak towards either end."""
+"""Each is the first partial autocorrelations of the AR and the MA part.
+
+Where they are equal, AR and MA cancel, along a ridge that can have a peak towards either end.
+"""
 COLD_TOLERANCE = 1e-10
 WARM_TOLERANCE = 1e-6
 MARGIN = 1e-4
-"""Stops rounding from choosing between two routes to the same peak."""
+"""A fit must be better by this much, so rounding cannot choose between two routes to a peak."""
 LONGEST_FLAT_RUN = 5
 MOST_ZEROS_FOR_STUDENT = 0.3
 """With a larger share of zero returns, a t becomes a spike on them, and VaR is far too small."""
@@ -56,7 +58,7 @@ def fit(window: Floats, predictions: Floats, form: Form, point: Floats, explore:
     """Replace `point` (in the returns' own units) by the estimate; give the first variance.
 
     The search starts from `point` unless that is NaN. If nothing converges, `point` is untouched
-    and the result is NaN.
+    and the result is NaN. `window` has shape (n,), and `predictions` (n + 1,).
     """
     mean, scale = moments(window)
     if not scale > 1e-9 * abs(mean):
@@ -107,10 +109,10 @@ def best_peak(
 
 @kernel
 def _best_order(sample: Sample, form: Form, point: Floats, explore: bool) -> float:
-    """As `best_peak`, over ARMA orders, and giving half the BIC. Only `explore` changes the order.
+    """Run `best_peak` over ARMA orders, and return half the BIC. Only `explore` changes the order.
 
-    A lower order is the same point with its last partial autocorrelations pinned at zero. Flags
-    are passed as numpy's, since numba compiles a callee anew for each literal.
+    A lower order is the same point with its last partial autocorrelations pinned at zero. Flags are
+    passed as `np.bool_`, since numba compiles a callee again for each literal.
     """
     most_ar, per_lag = form.terms.ar, 0.5 * math.log(len(sample.returns))
     best_value = math.inf

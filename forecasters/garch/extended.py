@@ -1,4 +1,4 @@
-"""The likelihood with every optional term: an ARMA mean, a predictor, GJR, score-driven news.
+"""Compute the likelihood with every option: an ARMA mean, a predictor, GJR, score-driven news.
 
 It is several times slower than the plain one, whose derivatives all fit in registers.
 """
@@ -31,7 +31,7 @@ from forecasters.protocol import Floats
 def extended_likelihood(
     sample: Sample, point: Floats, gradient: Floats, information: Floats
 ) -> float:
-    """As `negative_log_likelihood`, for an extended point."""
+    """Compute `negative_log_likelihood` for an extended point."""
     size, student = len(point), sample.terms.student
     alpha, share, lean = point[ALPHA], point[SHARE], point[LEAN]
     beta, df = share * (1.0 - alpha), 1.0 / point[INVERSE_DF]
@@ -97,7 +97,10 @@ def extended_likelihood(
 
 @kernel
 def _errors(sample: Sample, point: Floats) -> tuple[Floats, Floats]:
-    """Each error and its derivatives. Deviations and errors before the window are zero."""
+    """Return the residuals, of shape (n,), and their derivatives, of shape (n, len(point)).
+
+    Deviations and residuals before the window are zero.
+    """
     ar, lags, n = sample.terms.ar, len(point) - LAGS, len(sample.returns)
     weights, weight_slopes = lag_weights(point, sample.terms)
     deviations, errors, slopes = np.empty(n), np.empty(n), np.zeros((n, len(point)))

@@ -1,4 +1,4 @@
-"""What the GARCH models share: a form is fitted and filtered, and its errors give the tail."""
+"""Define the base GARCH model, which fits, filters, and takes the tail from its errors."""
 
 from abc import abstractmethod
 from functools import cache, cached_property
@@ -48,7 +48,7 @@ class GarchFamily(PredictingForecaster[OptionsT]):
     def schedule(self) -> Schedule: ...
 
     def choose_windows(self, history: Floats, fresh: int) -> Ints:
-        """As `Block.windows`."""
+        """Return the estimation windows, in the form of `Block.windows`."""
         return _NO_WINDOWS
 
     @cached_property
@@ -57,7 +57,7 @@ class GarchFamily(PredictingForecaster[OptionsT]):
 
     @property
     def parameters(self) -> Parameters:
-        """The last good fit; NaN before the first."""
+        """Return the last successful fit, which is NaN before the first."""
         point, terms = self.carried["point"], self.form.terms
         padded = [*point.tolist(), 0.0, 0.0, 0.0][:LAGS]
         mu, omega, alpha, share, inverse_df, skew, lean, slope, load = padded
@@ -101,7 +101,10 @@ class GarchFamily(PredictingForecaster[OptionsT]):
         return Forecasts(losses[0], losses[1])
 
     def _predicted(self, history: Floats, fresh: int) -> Floats:
-        """A fit is given the predictions as they were made at the time, never fitted values."""
+        """Return the predictions as they were made at the time.
+
+        A fit never sees in-sample values.
+        """
         latest = self.predictions(history, fresh)
         if latest is None:
             return np.zeros(len(history) + 1)
@@ -136,7 +139,7 @@ def _walk_block(
     tail: Floats,
     memory: Floats,
 ) -> tuple[Floats, Ints, Floats, Floats, int]:
-    """`walk`, with bare arguments, since a call with records costs more than one bar's work."""
+    """Call `walk` with plain arguments, since passing records costs more than one bar's work."""
     moments, counts = np.empty((2, fresh)), np.zeros((2, fresh), np.int64)
     points, tails = np.empty((most_fits + 1, len(point))), np.empty((most_fits + 1, *tail.shape))
     for i in range(len(point)):
@@ -156,6 +159,11 @@ def _walk_block(
 
 @kernel
 def _losses(moments: Floats, counts: Ints, tails: Floats) -> Floats:
+    """Return VaR and ES as positive losses, of shape (2, bars, levels).
+
+    `moments` (2, bars) holds the mean and the volatility, `counts[0]` each bar's fit, and `tails`
+    (fits, 2, levels) each fit's standardised quantile and tail mean.
+    """
     losses = np.empty((2, moments.shape[1], tails.shape[2]))
     for part, row, j in np.ndindex(losses.shape):
         losses[part, row, j] = -(moments[0, row] + moments[1, row] * tails[counts[0, row], part, j])

@@ -1,4 +1,4 @@
-"""The likelihoods of the default models, GARCH and GJR with normal errors and a constant mean.
+"""Compute the default likelihoods: GARCH and GJR, with normal errors and a constant mean.
 
 They take most of a replay's fitting, so their sums are kept in tuples, which stay in registers.
 """
@@ -21,7 +21,7 @@ _PLACES = (MU, OMEGA, ALPHA, SHARE, LEAN)
 def normal_likelihood(
     sample: Sample, point: Floats, gradient: Floats, information: Floats
 ) -> float:
-    """As `negative_log_likelihood`, for a plain point."""
+    """Compute `negative_log_likelihood` for a plain point with normal errors."""
     mu, omega, alpha, share = point[MU], point[OMEGA], point[ALPHA], point[SHARE]
     beta = share * (1.0 - alpha)
     h, before = first_variance(sample, point)
@@ -73,7 +73,7 @@ def normal_likelihood(
 
 @kernel
 def is_normal_gjr(sample: Sample, point: Floats) -> bool:
-    """Whether the lean is the only optional term at work."""
+    """Return whether GJR's asymmetry, the lean, is the only optional term in use."""
     if sample.terms.student or sample.terms.score_driven or len(point) != LAGS:
         return False
     predicted = 0
@@ -84,7 +84,7 @@ def is_normal_gjr(sample: Sample, point: Floats) -> bool:
 
 @kernel
 def gjr_likelihood(sample: Sample, point: Floats, gradient: Floats, information: Floats) -> float:
-    """What `extended_likelihood` gives, to the last bit, where `is_normal_gjr`."""
+    """Compute the same as `extended_likelihood`, to the last bit, when `is_normal_gjr` holds."""
     mu, omega, alpha, share, lean = point[MU], point[OMEGA], point[ALPHA], point[SHARE], point[LEAN]
     beta = share * (1.0 - alpha)
     h, before = first_variance(sample, point)
@@ -133,7 +133,7 @@ def gjr_likelihood(sample: Sample, point: Floats, gradient: Floats, information:
         for j in range(len(_PLACES) if informed else 0):
             information[_PLACES[i], _PLACES[j]] = rows[i][j]
     total = 0.0
-    for t in range(bars):  # Apart, since a call to `log` would empty the registers at each bar.
+    for t in range(bars):  # A call to `log` in the main loop would spill the registers at each bar.
         total += 0.5 * (math.log(2.0 * math.pi * variances[t]) + squares[t])
     return total
 

@@ -1,4 +1,4 @@
-"""The GARCH(1,1) likelihood with its analytic gradient, in one pass over the returns."""
+"""Compute the GARCH(1,1) likelihood and its analytic gradient, in one pass over the returns."""
 
 import math
 
@@ -24,8 +24,9 @@ from forecasters.protocol import Floats
 def negative_log_likelihood(
     sample: Sample, point: Floats, gradient: Floats, information: Floats
 ) -> float:
-    """Give minus the log-likelihood, and fill `gradient` and (unless it is empty) `information`.
+    """Return minus the log-likelihood, and fill `gradient` and `information`.
 
+    `point` and `gradient` have shape (k,). `information` has shape (k, k), or is empty to skip it.
     That estimate of the Hessian is Fisher's information for normal errors, where it holds even if
     the true tails are fat, and the outer product of the scores for Student errors.
     """
@@ -94,7 +95,7 @@ def _student_likelihood(
 
 @kernel
 def _add_outer(matrix: Floats, vector: tuple[float, ...]) -> None:
-    """Add to the upper triangle only."""
+    """Add the vector's outer product to the upper triangle of the matrix."""
     for i in range(len(vector)):
         for j in range(i, len(vector)):
             matrix[i, j] += vector[i] * vector[j]

@@ -1,4 +1,4 @@
-"""Climb the GARCH likelihood from one starting point, inside bounds."""
+"""Maximise the GARCH likelihood from one starting point, within bounds."""
 
 import math
 
@@ -13,7 +13,7 @@ MOST_STEPS = 200
 MOST_HALVINGS = 25
 RESCORE_EVERY = 12
 CLOSE_ENOUGH = 1e-3
-"""A search that can go no further has still converged if it expected to gain less than this."""
+"""A search that stalls still counts as converged if it expected to gain less than this."""
 
 
 @kernel
@@ -22,7 +22,7 @@ def climb(sample: Sample, point: Floats, lower: Floats, upper: Floats, tolerance
 
     The first step is Fisher scoring, and BFGS then corrects the curvature. Every step is halved
     until the likelihood rises, since plain scoring diverges on some windows. The search ends when
-    a full step promises less than `tolerance` in log-likelihood.
+    a full step promises less than `tolerance` in log-likelihood. The arrays all have shape (k,).
     """
     size = len(point)
     for i in range(size):
@@ -116,7 +116,10 @@ def _bounded_newton_step(
 
 @kernel
 def _newton_move(gradient: Floats, curvature: Floats, step: Floats, free: Floats) -> Floats:
-    """From `step` to the model's minimum over the free coordinates, by Gaussian elimination."""
+    """Return the move from `step` to the quadratic model's minimum over the free coordinates.
+
+    It solves by Gaussian elimination.
+    """
     size = len(step)
     matrix, move = np.empty((size, size)), np.empty(size)
     for i in range(size):

@@ -1,4 +1,4 @@
-"""Fit GAS at one level: the best of several starts, a smoothed loss, then the true loss."""
+"""Fit GAS at one level: choose the best start, minimise a smoothed loss, then the true loss."""
 
 import math
 from typing import NamedTuple
@@ -10,8 +10,8 @@ from forecasters.distributions import empirical_tail
 from forecasters.gas.recursion import Dynamics, Stops, find_stops, leap, run
 from forecasters.protocol import Floats
 
-# A point is log(1 - beta), log(jump), and the resting log VaR in steps of LEVEL_UNIT from the
-# window's own. A window holds few breaches, and without these bounds the fit chases them.
+# A point is log(1 - beta), log(jump), and the long-run log VaR, in steps of LEVEL_UNIT from the
+# window's historical log VaR. A window holds few breaches, and without these bounds they overfit.
 MEMORY_BOUNDS = (math.log(0.001), math.log(0.1))
 JUMP_BOUNDS = (math.log(0.05), math.log(0.5))
 LEVEL_UNIT = 0.2
@@ -33,7 +33,7 @@ class _Problem(NamedTuple):
     stops: Stops
     tail: float
     start: float
-    """The log of the window's historical VaR, at which the recursion starts."""
+    """The recursion starts from this log of the window's historical VaR."""
     rough_ratio: float
 
 
@@ -41,8 +41,8 @@ class _Problem(NamedTuple):
 def fit(logged_losses: Floats, ordered: Floats, tail: float, state: Floats) -> bool:
     """Refit a level's `state` on a window, or leave it untouched and give False.
 
-    `ordered` is the window's returns in ascending order. The model needs B < A < 0, so a window
-    whose quantile is no loss cannot be fitted.
+    `logged_losses` and `ordered`, the returns in ascending order, have shape (window,), and `state`
+    (SIZE,). The model needs B < A < 0, so a window whose quantile is not a loss cannot be fitted.
     """
     quantile, tail_mean = empirical_tail(ordered, tail)
     if quantile >= 0.0:
@@ -75,7 +75,7 @@ def fit(logged_losses: Floats, ordered: Floats, tail: float, state: Floats) -> b
 
 @kernel
 def _dynamics(problem: _Problem, point: Floats) -> Dynamics:
-    """The drift offsets the expected jump, so that the three coordinates act nearly alone."""
+    """Convert a point. The drift offsets the expected jump, which nearly decouples the three."""
     forgetting, jump = math.exp(point[0]), math.exp(point[1])
     resting = problem.start + LEVEL_UNIT * point[2]
     drift = forgetting * resting - jump * problem.tail * problem.rough_ratio
@@ -95,7 +95,7 @@ def _loss(problem: _Problem, point: Floats, blur: float) -> float:
 
 @kernel
 def _nelder_mead(problem: _Problem, start: Floats, blur: float, size: float) -> Floats:
-    """Minimise without derivatives, which the loss lacks. Corner 0 is kept the best."""
+    """Minimise the loss, which has no derivatives. Corner 0 of the simplex is kept the best."""
     corners, values = [start.copy() for _ in range(4)], np.empty(4)
     for i in range(4):
         if i:

@@ -1,1 +1,1 @@
-"""Pele et al.'s LLM-VaR and LLM-ES: returns to text, and answers to a distribution."""
+"""Pele et al.'s LLM-VaR and LLM-ES: encode returns as text, and read answers as a distribution."""

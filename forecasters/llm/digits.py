@@ -1,4 +1,4 @@
-"""`method=logprobs`: a two-digit code, and its distribution from the tree of next tokens."""
+"""`method=logprobs`: encode returns as two digits, and read the next from token probabilities."""
 
 import re
 from collections.abc import Mapping
@@ -14,23 +14,23 @@ CODES = 100
 SPAN = 7.0
 """The codes cover this many root mean squares on either side of zero."""
 FEWEST_NUMBERS = 0.5
-"""With less of its probability on codes than this, a model is not doing the task."""
+"""A model that puts less probability than this on valid codes gets no forecast."""
 MOST_HIDDEN = 0.5
-"""The share of a level's tail that codes missing from the lists of top tokens may amount to."""
+"""Codes missing from the top tokens may hold at most this share of a level's tail."""
 
 Tokens = Mapping[str, float]
-"""The likeliest next tokens, with their probabilities."""
+"""Maps the likeliest next tokens to their probabilities."""
 
 
 class Distribution(NamedTuple):
     mass: Floats
-    """Of each code. What is left of 1 is lost: text that is no code, or was not listed."""
+    """This is each code's probability. The rest is on text that is no code, or was not listed."""
     hidden: float
-    """The most that codes which were not listed can have."""
+    """This is an upper bound on the probability of the codes that were not listed."""
 
 
 def encode(context: Floats) -> Encoded:
-    """Code c is the bin that starts at `floor + c * step`. Not for a context of zeros."""
+    """Encode returns that are not all zero. Code c is the bin that starts at `floor + c * step`."""
     floor = -SPAN * root_mean_square(context)
     step = -2.0 * floor / CODES
     codes = np.clip(np.floor(np.round((context - floor) / step, 9)), 0, CODES - 1).astype(int)
@@ -38,12 +38,12 @@ def encode(context: Floats) -> Encoded:
 
 
 def first_digits(first: Tokens) -> list[str]:
-    """The tokens that need a second call. Some tokenisers give both digits at once."""
+    """Return the tokens that need a second call. Some tokenisers give both digits at once."""
     return [token for token in first if re.fullmatch(r" ?[0-9]", token)]
 
 
 def distribution(first: Tokens, seconds: Mapping[str, Tokens]) -> Distribution:
-    """`seconds` holds what follows each of `first_digits`."""
+    """Combine the token probabilities. `seconds` holds what follows each of `first_digits`."""
     mass = np.zeros(CODES)
     whole = [token for token in first if re.fullmatch(r" ?[0-9]{2}", token)]
     for token in whole:
@@ -59,7 +59,10 @@ def distribution(first: Tokens, seconds: Mapping[str, Tokens]) -> Distribution:
 
 
 def binned_tail(found: Distribution, encoded: Encoded, tails: Floats) -> Floats:
-    """VaR and ES, by level, given that the answer is a code. Each bin's mass is spread evenly."""
+    """Return VaR and ES, of shape (2, levels), given that the answer is a valid code.
+
+    Each bin's mass is spread evenly across it.
+    """
     figures, total = np.full((2, len(tails)), np.nan), float(found.mass.sum())
     if total < FEWEST_NUMBERS:
         return figures
@@ -75,5 +78,5 @@ def binned_tail(found: Distribution, encoded: Encoded, tails: Floats) -> Floats:
 
 
 def _hidden(tokens: Tokens, missing: int) -> float:
-    """No token that is left out is likelier than the last one listed."""
+    """Bound the probability of `missing` unlisted tokens. None is likelier than the last listed."""
     return min(max(1.0 - sum(tokens.values()), 0.0), missing * min(tokens.values(), default=1.0))

@@ -1,4 +1,4 @@
-"""`llm`: its options, and the one answer that needs no model."""
+"""Define the `llm` model and its options, and answer flat prices without calling a server."""
 
 from collections.abc import Collection
 from importlib.util import find_spec
@@ -42,6 +42,6 @@ class Llm(BatchedForecaster[LlmOptions]):
 
 
 def flat_answer(request: Request) -> Floats | None:
-    """Equal returns cannot be scaled, and leave nothing to ask."""
+    """Return the forecast for constant returns, which cannot be scaled. Otherwise return None."""
     context = request.context
     return None if np.ptp(context) else np.full_like(request.no_answer(), -context[0])

@@ -1,4 +1,4 @@
-"""`method=sample`: LLMTime's encoding, and the tail of the next values that a model draws."""
+"""`method=sample`: encode returns as LLMTime does, and take the tail of the model's draws."""
 
 import re
 from collections.abc import Iterable
@@ -35,7 +35,10 @@ class Draw(NamedTuple):
 
 
 def encode(context: Floats) -> Encoded:
-    """The floor is 0.3 ranges below the least return, and 100 is the 95% quantile. Not if flat."""
+    """Encode returns that are not constant.
+
+    Code 0 is 0.3 ranges below the lowest return, and code 100 is the 95% quantile.
+    """
     floor = float(context.min() - FLOOR_MARGIN * np.ptp(context))
     step = float(np.quantile(context - floor, 0.95)) / 100.0
     codes = np.rint((context - floor) / step).astype(int).tolist()
@@ -43,7 +46,7 @@ def encode(context: Floats) -> Encoded:
 
 
 def read_codes(draws: Iterable[Draw]) -> list[int]:
-    """The first number of each draw that starts with one. Later ones are not of the next bar."""
+    """Return the number that starts each draw, if any. Later numbers are for later bars."""
     matches = ((_NUMBER.match(draw.text), draw.finished) for draw in draws)
     return [int(m[1]) for m, finished in matches if m and (finished or m[2] in (",", "\n"))]
 
@@ -53,7 +56,7 @@ def reaches(count: int, tail: float) -> bool:
 
 
 def sample_tail(codes: ArrayLike, encoded: Encoded, tails: Floats) -> Floats:
-    """VaR and ES, by level."""
+    """Return the empirical VaR and ES, of shape (2, levels)."""
     ordered = np.sort(np.array(codes, dtype=np.float64))
     figures = np.full((2, len(tails)), np.nan)
     for j, tail in enumerate(tails.tolist()):

@@ -25,12 +25,16 @@ SHORTEST_SIDE = 12
 TOLERANCE = 1e-3
 
 Noise = NDArray[np.float32]
-"""Each bootstrap weight less one: a row for each return, a column for each draw."""
+"""Holds each bootstrap weight minus one, with shape (returns, draws)."""
 
 
 @kernel
 def unbroken_length(returns: Floats, form: Form, noise: Noise, confidence: float) -> int:
-    """How many of the last `returns` belong together. Halts are not searched, but they count."""
+    """Return the length of the latest window with no break in it.
+
+    `returns` has shape (n,), and `noise` at least n rows. Long runs of zero returns are left out of
+    the search, but count towards the length.
+    """
     nothing = np.zeros(len(returns) + 1)
     moving = without_halts(returns, nothing)[0]
     k = 1
@@ -57,7 +61,7 @@ def _length(k: int) -> int:
 def _has_break(
     returns: Floats, form: Form, noise: Noise, newest: int, oldest: int, confidence: float
 ) -> bool:
-    """Test for a break from `newest` up to `oldest` bars ago. What cannot be fitted shows none."""
+    """Test for a break from `newest` up to `oldest` bars ago. If the fit fails, there is none."""
     mean, scale = moments(returns)
     if not scale > 1e-9 * abs(mean):
         return False
@@ -85,7 +89,11 @@ def _has_break(
 
 @kernel
 def _split(sample: Sample, whole: Floats, cut: int) -> tuple[Sample, Sample]:
-    """The later side starts from the joint fit's variance, so equal parameters gain nothing."""
+    """Split the sample at `cut`.
+
+    The later side starts from the joint fit's variance, so that equal parameters on both sides gain
+    nothing.
+    """
     returns, beta = sample.returns, whole[SHARE] * (1.0 - whole[ALPHA])
     h, start = first_variance(sample, whole)
     for t in range(cut):
@@ -100,7 +108,7 @@ def _split(sample: Sample, whole: Floats, cut: int) -> tuple[Sample, Sample]:
 
 @kernel
 def _refit(side: Sample, form: Form, point: Floats, whole: Floats) -> float:
-    """Start from the last cut's fit, which is near, and failing that from the joint one."""
+    """Fit one side, starting from the previous cut's nearby fit, or else from the joint fit."""
     value = climb(side, point, form.lower, form.upper, TOLERANCE)
     if value == math.inf:
         for i in range(PLAIN_SIZE):
@@ -111,7 +119,10 @@ def _refit(side: Sample, form: Form, point: Floats, whole: Floats) -> float:
 
 @kernel
 def _scores(side: Sample, point: Floats, noise: Noise) -> tuple[Noise, Floats]:
-    """Each draw's weighted score by omega, alpha and beta at a side's fit, and the information."""
+    """Return a side's bootstrap scores, of shape (3, draws), and its information, (3, 3).
+
+    Both are by omega, alpha and beta, at the side's fit.
+    """
     alpha, beta = point[ALPHA], point[SHARE] * (1.0 - point[ALPHA])
     h, before = first_variance(side, point)
     slopes = (1.0, before, before)
@@ -151,7 +162,10 @@ def _raise_to_gain(
 
 @kernel
 def _gain(scores: Noise, h: Floats, draw: int) -> float:
-    """By elimination. The ridge is for alpha = 0, where omega and beta do the same job."""
+    """Return g' inv(H) g / 2 for one draw, by Gaussian elimination.
+
+    The ridge is for alpha = 0, where omega and beta cannot be told apart.
+    """
     ridge = 1.0 + 1e-6
     first, pivot = float(scores[0, draw]), h[0, 0] * ridge
     second = scores[1, draw] - first * h[0, 1] / pivot

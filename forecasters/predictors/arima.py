@@ -1,4 +1,4 @@
-"""ARIMA(p, 0, q) with a constant, by statsmodels' exact maximum likelihood."""
+"""Predict with ARIMA(p, 0, q) and a constant, fitted by statsmodels' exact maximum likelihood."""
 
 import numpy as np
 from statsmodels.tsa.arima.model import ARIMA
@@ -52,7 +52,10 @@ class Arima(Predictor):
         return np.array([scale * self._one_ahead(w / scale, parameters) for w in windows])
 
     def _one_ahead(self, sample: Floats, parameters: Floats) -> float:
-        """Were the next return the mean, its innovation would be the mean less the prediction."""
+        """Predict the next return.
+
+        If it equalled the mean, its innovation would be the mean minus the prediction.
+        """
         mean, ar, ma = parameters[0], parameters[1 : 1 + self._p], parameters[1 + self._p :]
         if not parameters[1:].any():
             return float(mean)

@@ -1,4 +1,4 @@
-"""The average of gradient boosting, SVR and a random forest on lagged returns.
+"""Predict with the average of gradient boosting, SVR and a random forest on lagged returns.
 
 Bagheri et al. (2023) tune it in two steps. The first picks the shape of the data (their Table 2) by
 walking the whole procedure forward over the recent past. The second picks each regressor's own
@@ -61,7 +61,7 @@ FEWEST_TRAINING_BARS = 75
 
 
 class Ensemble(Predictor):
-    """`budget` is how many points of each grid are tried, drawn at random. None tries them all."""
+    """Tries `budget` random points of each grid, or all of them if that is None."""
 
     def __init__(self, refit: int, seed: int, budget: int | None) -> None:
         super().__init__(refit, seed)
@@ -69,7 +69,7 @@ class Ensemble(Predictor):
         self._trained: list[Any] = []
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
-        """Trees are not stored. They grow again, the same, from the stored sample and choices."""
+        """Restore the state. Trees are not stored, but are retrained identically from it."""
         super().restore(state)
         self._trained = []
 
@@ -103,7 +103,7 @@ class Ensemble(Predictor):
         return scale * _average(self._trained, sliding_window_view(recent, lags))
 
     def _choose_shape(self, history: Floats, random: np.random.Generator) -> int:
-        """Step one: the shape whose tuned ensembles best predicted the last few months."""
+        """Step one: choose the shape whose tuned ensembles best predicted the last few months."""
         candidates, scale = self._draw(len(SHAPES), random), scale_of(history)
         if len(candidates) == 1 or not scale:
             return candidates[0]
@@ -125,7 +125,7 @@ class Ensemble(Predictor):
     def _choose_parameters(
         self, sample: Floats, shape: DataShape, random: np.random.Generator
     ) -> list[int]:
-        """Step two: for each regressor, the grid point with the least validation error."""
+        """Step two: choose each regressor's grid point with the least validation error."""
         lagged, following = _table(sample, shape.lags)
         cut = len(following) * shape.train_percent // 100
 
@@ -144,7 +144,7 @@ class Ensemble(Predictor):
 
 
 def _table(sample: Floats, lags: int) -> tuple[Floats, Floats]:
-    """Each run of `lags` returns, and the return that followed it."""
+    """Return each window of `lags` returns, and the return that followed it."""
     return sliding_window_view(sample[:-1], lags), sample[lags:]
 
 

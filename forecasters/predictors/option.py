@@ -1,4 +1,4 @@
-"""The `predictor=` option: its keys, and the base of the models that take it."""
+"""Define the `predictor=` option, and the base class of the models that take it."""
 
 from collections.abc import Collection, Mapping, Sequence
 from importlib.util import find_spec
@@ -64,7 +64,7 @@ class PredictingForecaster(Forecaster[OptionsT]):
         self._failures_counted = 0
 
     def predictions(self, history: Floats, fresh: int) -> Floats | None:
-        """The prediction made after each fresh return. Call it once for each block."""
+        """Return the prediction made after each new return. Call this once for each block."""
         if self.predictor is None:
             return None
         predictions = self.predictor.predict(self.seen, history[len(history) - fresh :])
@@ -86,7 +86,10 @@ class PredictingForecaster(Forecaster[OptionsT]):
 
 
 def _shared_predictor(options: PredictingOptions, series: Series) -> Predictor:
-    """statsmodels and scikit-learn take seconds to import, so only a user of theirs pays."""
+    """Get the series' predictor.
+
+    statsmodels and scikit-learn take seconds to import, so they are imported only here.
+    """
     key: tuple[Any, ...]
     if options.predictor == "arima":
         from forecasters.predictors.arima import Arima

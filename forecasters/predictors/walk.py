@@ -1,4 +1,4 @@
-"""What every predictor is: refitted by bar count, and computed once for all who share it."""
+"""Define the base predictor, which is refitted by bar count and shared among a series' models."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 from forecasters.protocol import Floats, State
 
 FIRST_FIT = 100
-"""Returns before the first prediction: the shortest window of the paper's Table 2."""
+"""The first prediction needs this many returns: the shortest window of the paper's Table 2."""
 KEPT = 400
-"""Returns that a predictor can look back on."""
+"""A predictor can look back on this many returns."""
 SENSIBLE = (0.01, 0.99)
-"""The quantiles of those that a prediction is held between. A fit to a flat stretch or to one bad
-price can predict any size."""
+"""A prediction is clipped to these quantiles of the kept returns.
+
+A fit to a flat stretch or to one bad price can predict a return of any size.
+"""
 
 
 class Predictor(ABC):
@@ -68,7 +70,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def _fit(self, history: Floats, earlier_fits: int) -> bool:
-        """Replace `self.fitted`, or leave it and give False."""
+        """Replace `self.fitted` and return True, or leave it unchanged and return False."""
 
     @abstractmethod
     def _predict(self, history: Floats, count: int) -> Floats:
@@ -76,15 +78,15 @@ class Predictor(ABC):
 
 
 def standardise(returns: Floats, scale: float) -> Floats:
-    """In units of `scale`, to six places.
+    """Divide the returns by `scale`, and round them to six decimal places.
 
-    Trees and a 25-parameter search turn a last bit into a different answer. Rounding gives them the
-    very same input whatever the units of the returns.
+    Trees and a 25-parameter search can turn a change in the last bit into a different answer.
+    Rounding gives them exactly the same input whatever the units of the returns.
     """
     return np.round(returns / scale, 6)
 
 
 def scale_of(returns: Floats) -> float:
-    """The standard deviation, or zero if the returns are constant but for rounding."""
+    """Return the standard deviation, or zero if the returns are constant apart from rounding."""
     deviation = float(np.std(returns))
     return deviation if deviation > 1e-9 * abs(float(np.mean(returns))) else 0.0

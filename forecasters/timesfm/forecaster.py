@@ -1,4 +1,4 @@
-"""`timesfm`: its options, and what can be read from its deciles without a head."""
+"""Define the `timesfm` model and its options, and read zero-shot forecasts from its deciles."""
 
 from collections.abc import Collection
 from importlib.util import find_spec
@@ -16,7 +16,7 @@ CONTEXT = 512
 PATCH = 32
 LONGEST_CONTEXT = 16_256
 LONGEST_STRIDE = 128
-"""What one pass of the network forecasts."""
+"""One pass of the network forecasts this many bars."""
 DECILE_LEVELS = (0.9, 0.8, 0.7, 0.6)
 MISSING_EXTRA = 'TimesFM is not installed. In the source folder, run pip install ".[timesfm]"'
 
@@ -65,10 +65,10 @@ class TimesFm(BatchedForecaster[TimesFmOptions]):
 
 
 def zero_shot(deciles: Floats, tails: Floats, options: TimesFmOptions) -> Floats:
-    """VaR and ES from the first five deciles of each bar ahead, as a request's answer.
+    """Return VaR and ES, of shape (bars, 2, levels), from `deciles` of shape (bars, 5).
 
-    Deciles give no ES, and nothing beyond 10%. `tail=` draws that curve through the median and the
-    first decile.
+    The first five deciles give no ES, and no VaR beyond 10%. `tail=` extends them with a normal or
+    t distribution that is fitted through the median and the first decile.
     """
     answer = np.full((len(deciles), 2, len(tails)), np.nan)
     if options.tail == "none":

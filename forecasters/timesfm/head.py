@@ -1,4 +1,4 @@
-"""The tail head: TimesFM's last embedding in, VaR and ES out, in units of the context's RMS.
+"""The tail head maps TimesFM's last embedding to VaR and ES, in units of the context's RMS.
 
 One hidden layer feeds two outputs. Both are zero before training, which gives a normal
 distribution. Training runs this code on JAX, and forecasting on numpy.
@@ -14,13 +14,13 @@ from forecasters.protocol import Floats
 
 HIDDEN = 64
 REACH = 3.0
-"""The bound on each log factor, so that an embedding unlike any in training gives a finite VaR."""
+"""This bounds each log factor, so an embedding unlike any in training gives a finite VaR."""
 
 Weights = dict[str, Any]
 
 
 def untrained(embeddings: Any, stride: int, levels: int) -> Weights:
-    """`centre` and `spread` standardise the embedding, and are not trained."""
+    """Return initial weights. `centre` and `spread` standardise the embedding, and stay fixed."""
     width = embeddings.shape[1]
     weights = {
         "centre": embeddings.mean(axis=0, dtype=np.float64),
@@ -43,7 +43,7 @@ def apply(
     hold: Callable[[Any], Any] = lambda value: value,
     kept: Any = 1.0,
 ) -> tuple[Any, Any]:
-    """VaR and ES, by embedding, bar ahead and level. `tails` ascend.
+    """Return VaR and ES, each of shape (embeddings, stride, levels). `tails` must ascend.
 
     In training, `hold` stops a gradient and `kept` is the dropout.
 

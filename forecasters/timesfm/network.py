@@ -1,4 +1,4 @@
-"""TimesFM's forward pass, at one fixed shape so that JAX compiles it once."""
+"""Run TimesFM's forward pass at one fixed shape, so that JAX compiles it once."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,9 +21,9 @@ _FIRST_DECILE, _MEDIAN = 1, 5
 class Output(NamedTuple):
     embedding: NDArray[np.float32]
     scale: float
-    """The context's root mean square, which is the unit of a head's figures."""
+    """This is the context's root mean square, which is the unit of a head's outputs."""
     deciles: Floats
-    """For each bar ahead, the first to the fifth, as returns."""
+    """These are the first five deciles of the return of each bar ahead."""
 
 
 class Network:
@@ -40,7 +40,7 @@ class Network:
         self._forward = jax.jit(forward)
 
     def run(self, contexts: Sequence[Floats]) -> list[Output]:
-        """At most a batch. Short contexts and spare rows are padded, and no row affects another."""
+        """Run up to one batch. Short contexts and spare rows are padded. No row affects another."""
         values, masks = np.zeros(self.shape, np.float32), np.zeros(self.shape, bool)
         scales = [root_mean_square(context) for context in contexts]
         for row, (context, scale) in enumerate(zip(contexts, scales, strict=True)):
@@ -55,10 +55,11 @@ class Network:
 
 
 def _forward(module: Any, values: Any, masks: Any) -> tuple[Any, Any]:
-    """The package's `forecast` hides the embedding, and projects every patch, not just the last.
+    """Return the embedding and the deciles of the last patch.
 
-    The deciles are its own with the continuous quantile head and crossings mended, and without
-    flip invariance, which would erase skew.
+    The package's `forecast` hides the embedding, and projects every patch. These deciles equal its
+    own with the continuous quantile head and quantile crossing fixed, and without flip invariance,
+    which would erase skew.
     """
     batch = len(values)
     values, masks = values.reshape(batch, -1, PATCH), masks.reshape(batch, -1, PATCH)

@@ -14,7 +14,7 @@ from forecasters.timesfm import head
 BATCH = 128
 PATIENCE = 5
 DROPOUT = 0.5
-"""Not in the paper. Without it a head learns its few breaches by heart, and VaR is too small."""
+"""The paper has none. Without dropout a head memorises its few breaches, and VaR is too small."""
 FIRST_RATE, LAST_RATE, DECAY_STEPS = 1e-3, 1e-4, 40_000
 LARGEST_GRADIENT = 100.0
 LONGEST_AVERAGE = 0.9999
@@ -23,11 +23,11 @@ LONGEST_AVERAGE = 0.9999
 class Examples(NamedTuple):
     embeddings: NDArray[np.float32]
     outcomes: NDArray[np.float32]
-    """The returns that followed, over the context's RMS. NaN where they lie past the split."""
+    """These are the next returns, divided by the context's RMS. They are NaN past the split."""
 
 
 class TrainingState(NamedTuple):
-    """All that is needed to go on after an epoch."""
+    """Holds everything that is needed to resume training after an epoch."""
 
     weights: head.Weights
     optimiser: Any
@@ -36,7 +36,7 @@ class TrainingState(NamedTuple):
     best: head.Weights
     best_epoch: Any
     losses: Any
-    """On the validation set: before training, then after each epoch."""
+    """These are the validation losses: before training, then after each epoch."""
 
     @property
     def epochs(self) -> int:
@@ -63,7 +63,7 @@ class Trainer:
         return TrainingState(first, self._optimiser.init(first), first, zero, first, zero, loss)
 
     def epoch(self, state: TrainingState) -> TrainingState:
-        """The order is seeded by the epoch, so a run that is resumed ends as one that was not."""
+        """Train one epoch. Its number seeds the shuffle, so resuming does not change the result."""
         epoch, count = state.epochs + 1, len(self._train.outcomes)
         order = np.random.default_rng(epoch).permutation(count)
         batches = np.resize(order, (-(-count // BATCH), BATCH))
@@ -94,7 +94,7 @@ class Trainer:
     def _losses(
         self, weights: head.Weights, examples: Examples, kept: Any = 1.0
     ) -> tuple[Any, Any]:
-        """The mean pinball loss of VaR, and the mean FZ0 loss of ES given that VaR."""
+        """Return the mean pinball loss of VaR, and the mean FZ0 loss of ES given that VaR."""
         hold, tails = jax.lax.stop_gradient, self._tails
         var, es = head.apply(weights, examples.embeddings, tails, jnp, hold, kept)
         known = ~jnp.isnan(examples.outcomes)[..., None]

@@ -1,1 +1,1 @@
-"""What answers the requests of batched models, away from the core and the event loop."""
+"""Run the slow, batched models outside the core and the event loop."""

@@ -1,4 +1,4 @@
-"""What every engine is: a request goes in at once, and its answer comes later."""
+"""Define the interface of an engine, which accepts a request at once and answers it later."""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -14,7 +14,7 @@ from streams.errors import TailgaugeError
 
 
 class Limits(NamedTuple):
-    """How engines work. Stored state does not depend on any of it. docs/settings.md has each."""
+    """Holds the engines' settings, listed in docs/settings.md. Stored state depends on none."""
 
     batch_size: int
     batch_wait: float
@@ -27,41 +27,41 @@ class Limits(NamedTuple):
 
 
 class UnavailableError(TailgaugeError):
-    """One request failed, in a way that the next may not."""
+    """One request failed, but the next may succeed."""
 
 
 class Engine(ABC):
-    """Of one model. Making it is quick, and refuses what is plainly wrong."""
+    """Answers one model's requests. Construction is quick, and rejects obviously wrong options."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.counts: dict[str, float] = defaultdict(int, model_calls=0)
-        """Since the process began. Each name is that of a metric."""
+        """These count from the start of the process. Each key is the name of a metric."""
         self.reach: tuple[float, ...] | None = None
-        """The only levels that it can forecast, if not all."""
+        """These are the only levels that it can forecast. None means all levels."""
         self.beyond_reach = ""
-        """Why not others, with the remedy."""
+        """This says why it cannot forecast other levels, and what to do."""
         self.trained_through: int | None = None
-        """The last bar whose return it was trained on."""
+        """This is the time of the last bar whose return it was trained on."""
         self.device: str | None = None
-        """Where it runs, once that is known."""
+        """This says where the model runs, once that is known."""
 
     @abstractmethod
     def describe(self) -> str:
-        """What answers and where. It waits for the loading, and raises if that fails."""
+        """Say which model answers, and where. Wait for it to load, and raise if that fails."""
 
     @abstractmethod
     def submit(self, request: Request) -> Future[Floats]:
-        """Never waits. The caller bounds how many are open, and may cancel one."""
+        """Queue a request without blocking. The caller limits those pending, and may cancel one."""
 
     @abstractmethod
     def close(self) -> None:
-        """Drop whatever is open."""
+        """Drop every pending request."""
 
     def bill(self, requests: Sequence[Request]) -> tuple[int, int]:
-        """The paid requests and the tokens that these would take."""
+        """Estimate the paid requests and the tokens that these forecasts would take."""
         return 0, 0
 
     def cautions(self) -> list[str]:
-        """What a reader of its figures so far should know."""
+        """Return the cautions that apply to its forecasts so far."""
         return []

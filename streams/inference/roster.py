@@ -1,4 +1,4 @@
-"""The engines of one run, and its config with what those engines can reach."""
+"""Create the engines of one run, and restrict its config to the levels that they can forecast."""
 
 from dataclasses import replace
 from typing import Self
@@ -16,7 +16,7 @@ from streams.inference.timesfm.runner import Runners
 
 
 class Roster:
-    """With no batched model it is empty, and nothing is imported, loaded or sent."""
+    """Holds a run's engines. With no batched model, nothing is imported, loaded or sent."""
 
     def __init__(self, config: Config, limits: Limits, *, live: bool) -> None:
         self.limits = limits

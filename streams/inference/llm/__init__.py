@@ -1,1 +1,1 @@
-"""A language model behind an OpenAI-compatible server."""
+"""Query a language model on an OpenAI-compatible server."""

@@ -1,4 +1,4 @@
-"""The hard cap on what is sent to language models, shared by all those of a run."""
+"""Cap the requests and tokens that are sent to language models. A run's models share one cap."""
 
 import threading
 import time
@@ -9,7 +9,7 @@ DAY_SECONDS = 86_400
 
 
 class Budget:
-    """A request is charged before it is sent, at the most that it can cost."""
+    """Charges each request before it is sent, at the most that it can cost."""
 
     def __init__(self, max_requests: int, max_tokens: int | None, *, daily: bool) -> None:
         self.requests = self.tokens = 0
@@ -17,7 +17,7 @@ class Budget:
         self._since, self._lock = time.monotonic(), threading.Lock()
 
     def excess(self, requests: int, tokens: int) -> str | None:
-        """The cap that so much more would break."""
+        """Return the flag of the cap that this much more use would exceed, or None."""
         if self.requests + requests > self._max_requests:
             return f"--max-requests {self._max_requests}"
         if self._max_tokens is not None and self.tokens + tokens > self._max_tokens:

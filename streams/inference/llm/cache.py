@@ -1,4 +1,4 @@
-"""Every reply of a server, on disk under a hash of its question. No key or prompt is stored."""
+"""Cache a server's replies on disk, by a hash of the request. No API key or prompt is stored."""
 
 import hashlib
 import sqlite3
@@ -12,11 +12,11 @@ import msgspec
 from streams.errors import TailgaugeError
 
 FILE_NAME = "llm-1.sqlite"
-"""The number is the format's."""
+"""The number is the version of the format."""
 
 
 class Cache:
-    """Threads and processes can share it. With no folder it keeps nothing."""
+    """Threads and processes can share the cache. With no folder, it keeps nothing."""
 
     def __init__(self, folder: Path | None) -> None:
         self._folder, self._lock = folder, threading.Lock()
@@ -38,7 +38,7 @@ class Cache:
         return row[0] if row else None
 
     def keep(self, question: object, reply: bytes) -> bytes:
-        """Give what is now stored. Of two replies to one question the first stays, and is used."""
+        """Store a reply and return the stored one. If a request has two replies, the first wins."""
         insert = "INSERT OR IGNORE INTO replies VALUES (?, ?)"
         with self._locked():
             if self._db:

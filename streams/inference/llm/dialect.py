@@ -1,4 +1,4 @@
-"""The parameters that a server accepts, learned from its refusals."""
+"""Learn from a server's refusals which parameters it accepts."""
 
 import re
 from dataclasses import dataclass, replace
@@ -23,7 +23,10 @@ class Dialect:
     dropped: frozenset[str] = frozenset()
 
     def speak(self, wanted: dict[str, Any]) -> dict[str, Any]:
-        """`wanted` has `limit` for the most tokens of a reply, under whichever name."""
+        """Build a request body.
+
+        `limit` in `wanted` becomes this server's name for the token limit.
+        """
         body = {key: value for key, value in wanted.items() if key not in self.dropped}
         body.pop("limit", None)
         body[_LIMITS[not self.chat or "limit" in self.dropped]] = wanted["limit"]
@@ -32,7 +35,7 @@ class Dialect:
         return body
 
     def without_named(self, sent: dict[str, Any], complaint: str) -> "Dialect | None":
-        """What to try next, if the complaint names something that can be given up."""
+        """Return the dialect to try next, if the server's error names a parameter that can go."""
         named = {key for key in sent if re.search(rf"(?<![\w\\]){key}(?!\w)", complaint)}
         if optional := named.intersection(_OPTIONAL):
             return replace(self, dropped=self.dropped | optional)
@@ -43,7 +46,7 @@ class Dialect:
         return None
 
     def guesses(self) -> list["Dialect"]:
-        """For a refusal that names nothing: the same again, each change alone, then all of them.
+        """List what to try after a vague refusal: the same, each change alone, then all changes.
 
         A change that is not needed must not stay, since it can cost the tails or many requests.
         """

@@ -1,4 +1,4 @@
-"""The engine of one `llm` model: each forecast is a few requests, on an event loop of its own."""
+"""Run one `llm` model on a private event loop. Each forecast takes a few requests."""
 
 import asyncio
 import threading
@@ -84,7 +84,10 @@ class LlmEngine(Engine):
         self._cache.close()
 
     def bill(self, requests: Sequence[Request]) -> tuple[int, int]:
-        """If the server takes every parameter. A forecast that is partly cached counts whole."""
+        """Assume that the server accepts every parameter.
+
+        A partly cached forecast counts in full.
+        """
         texts = {self._encode(r.context).text for r in requests if flat_answer(r) is None}
         count = tokens = 0
         for text in texts:
@@ -152,7 +155,7 @@ class LlmEngine(Engine):
         return samples.sample_tail(codes, encoded, tails)
 
     async def _draw(self, text: str, first: int, count: int) -> list[Draw]:
-        """A server may give fewer than it is asked for."""
+        """Collect `count` draws, asking again if the server gives fewer than requested."""
         draws: list[Draw] = []
         while (missing := count - len(draws)) > 0:
             reply = await self._ask(
@@ -172,7 +175,7 @@ class LlmEngine(Engine):
 
         first = await after("")
         prefixes = digits.first_digits(first.top_tokens or {})
-        # In turn, a server reuses its work on the prompt. At once, each slot would repeat it.
+        # Sequential requests reuse the server's prompt cache. Parallel ones would each redo it.
         replies = [await after(prefix) for prefix in prefixes]
         seconds = {
             prefix: (reply.top_tokens or {}) if self._continued(first, reply) else {}
@@ -184,7 +187,11 @@ class LlmEngine(Engine):
         return digits.binned_tail(found, encoded, tails)
 
     def _continued(self, first: Reply, second: Reply) -> bool:
-        """A chat that starts a new turn gives a first digit again, after a longer prompt."""
+        """Return whether the server continued our prefix.
+
+        A chat server that starts a new turn instead gives a first digit again, after a longer
+        prompt.
+        """
         counts = first.prompt_tokens, second.prompt_tokens
         if self._options.api == "completions":
             return True
@@ -199,7 +206,7 @@ class LlmEngine(Engine):
                 if "logprobs" not in wanted or reply.top_tokens:
                     break
             else:
-                return reply  # Not kept, so that mending the server is enough.
+                return reply  # It is not cached, so fixing the server is enough.
             stored = self._cache.keep(question, msgspec.json.encode(reply))
         reply = msgspec.json.decode(stored, type=Reply)
         self._refused = self._refused.union(reply.refused)
@@ -209,20 +216,20 @@ class LlmEngine(Engine):
         return samples.encode(context) if self._sampling else digits.encode(context)
 
     def _runs(self) -> list[tuple[int, int]]:
-        """The first draw and the number of draws of each request."""
+        """Return the first draw and the number of draws of each request."""
         total = self._options.samples
         return [
             (first, min(MOST_CHOICES, total - first)) for first in range(0, total, MOST_CHOICES)
         ]
 
     def _whole(self, text: str) -> object:
-        """The cache's note that it has every reply of a forecast."""
+        """Return the cache key which marks that every reply of a forecast is cached."""
         o = self._options
         return [self._server.address, o.model, o.api, o.method, o.samples, o.temperature, text]
 
 
 async def _together(work: Iterable[Coroutine[Any, Any, Result]]) -> list[Result]:
-    """The first failure ends the rest, and is raised."""
+    """Run the coroutines concurrently. The first failure cancels the rest, and is raised."""
     try:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(one) for one in work]

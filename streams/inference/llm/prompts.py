@@ -1,4 +1,4 @@
-"""What a language model is asked. A change here makes every cached reply unusable."""
+"""Build the requests to a language model. A change here invalidates every cached reply."""
 
 import zlib
 from typing import Any
@@ -14,7 +14,7 @@ INSTRUCTIONS = {
 
 
 def for_draws(options: LlmOptions, series: str, first: int, count: int) -> dict[str, Any]:
-    """Draws from number `first` on.
+    """Request `count` draws, starting from draw number `first`.
 
     llama.cpp gives choice j the seed plus j, so seeds any closer than this would repeat draws.
     """
@@ -30,7 +30,7 @@ def for_draws(options: LlmOptions, series: str, first: int, count: int) -> dict[
 
 
 def for_top_tokens(options: LlmOptions, series: str, prefix: str) -> dict[str, Any]:
-    """The next token, after `prefix` of the answer."""
+    """Request the probabilities of the token that follows `prefix` of the answer."""
     asks: dict[str, Any] = {"logprobs": TOP_TOKENS}
     if options.api == "chat":
         asks = {"logprobs": True, "top_logprobs": TOP_TOKENS, **(CONTINUING if prefix else {})}

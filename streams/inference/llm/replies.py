@@ -1,4 +1,4 @@
-"""A server's reply, in any of its forms, cut down to what is used and cached."""
+"""Parse a server's reply, in any of its forms, down to the part that is used and cached."""
 
 import math
 from typing import Annotated
@@ -11,10 +11,10 @@ from forecasters.llm.samples import Draw
 class Reply(msgspec.Struct):
     draws: list[Draw]
     top_tokens: dict[str, float] | None
-    """The probabilities of the likeliest first tokens."""
+    """These are the probabilities of the likeliest first tokens."""
     prompt_tokens: int | None
     refused: list[str]
-    """The parameters that shape the distribution, for which the server used its own values."""
+    """The server used its own values for these parameters, which shape the distribution."""
 
 
 class _Candidate(msgspec.Struct):
@@ -27,7 +27,7 @@ class _Position(msgspec.Struct):
 
 
 class _Logprobs(msgspec.Struct):
-    """llama.cpp gives those of a completion in the form of a chat's."""
+    """Accepts both forms, since llama.cpp uses the chat form for a completion too."""
 
     content: list[_Position] | None = None
     top_logprobs: list[dict[str, float | None] | None] | None = None
@@ -55,7 +55,10 @@ class _Body(msgspec.Struct):
 
 
 def read_reply(content: bytes, refused: list[str]) -> tuple[Reply, int | None]:
-    """Also the tokens that it cost, if the server says. Raises msgspec.DecodeError."""
+    """Return the reply and its cost in tokens, if stated.
+
+    Raise msgspec.DecodeError if malformed.
+    """
     body = msgspec.json.decode(content, type=_Body)
     draws = [
         # A number has at most four characters. The rest is of no use, so it is not kept.

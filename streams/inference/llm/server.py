@@ -1,4 +1,4 @@
-"""One request to the server: bounded, timed, charged, retried, and reworded if it is refused."""
+"""Send requests within the limits and the budget, with retries, and reword any that is refused."""
 
 import asyncio
 import base64
@@ -27,18 +27,18 @@ ATTEMPTS = 4
 FIRST_BACKOFF_SECONDS = 0.5
 LONGEST_WAIT_SECONDS = 120
 TEMPLATE_TOKENS = 64
-"""What a chat template may add to a prompt."""
+"""A chat template may add this many tokens to a prompt."""
 
 
 def most_tokens(body: Mapping[str, Any]) -> int:
-    """No token is shorter than a character."""
+    """Return an upper bound on a request's tokens, given that a token is at least a character."""
     text = body.get("prompt") or "".join(message["content"] for message in body["messages"])
     limit = next(body[k] for k in ("limit", "max_tokens", "max_completion_tokens") if k in body)
     return len(text) + TEMPLATE_TOKENS + int(body.get("n", 1) * limit)
 
 
 class Server:
-    """Used from one event loop. No error of its making holds the key."""
+    """One event loop uses this client. Its errors never contain the API key."""
 
     def __init__(
         self,
@@ -53,7 +53,10 @@ class Server:
         self._timeout, self._slots = limits.timeout, asyncio.Semaphore(limits.concurrency)
         self._dialect, self._quiet_until = Dialect(chat), 0.0
         self._overrun = 1.0
-        """The most that it has billed over our bound, as by counting a prompt for each choice."""
+        """This is the highest ratio seen of billed tokens to `most_tokens`.
+
+        A server may, for example, bill the prompt once for each choice.
+        """
         url, key = (
             os.environ.get(f"OPENAI_{name}", "").strip() for name in ("BASE_URL", "API_KEY")
         )
@@ -94,7 +97,10 @@ class Server:
         await self._client.close()
 
     async def _negotiate(self, wanted: dict[str, Any]) -> Reply:
-        """A dialect is kept only once it has worked, so a refusal for another cause costs none."""
+        """Try dialects until one works.
+
+        Only that is kept, so an unrelated refusal changes nothing.
+        """
         dialect = before = self._dialect
         guesses: Iterator[Dialect] | None = None
         while True:
@@ -102,7 +108,7 @@ class Server:
             try:
                 reply = await self._send(body)
             except (openai.BadRequestError, openai.UnprocessableEntityError) as error:
-                if self._dialect != before:  # Another request has found the way meanwhile.
+                if self._dialect != before:  # Another request has found a dialect meanwhile.
                     dialect, before, guesses = self._dialect, self._dialect, None
                 elif changed := dialect.without_named(body, _complaint(error)):
                     dialect, guesses = changed, None
@@ -123,7 +129,7 @@ class Server:
         charged = math.ceil(self._overrun * most_tokens(body))
         self._budget.charge(charged)
         self._counts["model_calls"] += 1
-        # The client's own method for the second is deprecated, though local servers go on with it.
+        # The client's method for /completions is deprecated, but local servers still serve it.
         path = "/chat/completions" if self._dialect.chat else "/completions"
         try:
             async with asyncio.timeout(self._timeout):
@@ -166,7 +172,7 @@ class Server:
         return UnavailableError(f"{cause} Check it, or lower llm_concurrency.")
 
     async def _keep_quiet(self) -> None:
-        """A Retry-After holds back every request, not only the one that got it."""
+        """Wait out a Retry-After. It holds back every request, not only the one that got it."""
         while (wait := self._quiet_until - time.monotonic()) > 0.0:
             if wait > LONGEST_WAIT_SECONDS:
                 cause = self._explain(f"wants no request for {wait:,.0f} s")
@@ -182,7 +188,7 @@ class Server:
 
 
 def retry_after(headers: Mapping[str, str]) -> float:
-    """In seconds, and zero if the server does not say."""
+    """Return the wait that the server asks for, in seconds, or zero if it does not say."""
     for name, unit in (("retry-after-ms", 1e-3), ("retry-after", 1.0)):
         with suppress(KeyError, ValueError):
             if math.isfinite(wait := float(headers[name]) * unit):
@@ -193,7 +199,10 @@ def retry_after(headers: Mapping[str, str]) -> float:
 
 
 def _complaint(error: openai.APIStatusError) -> str:
-    """The message alone: the rest of a body may repeat the request, and so name every parameter."""
+    """Return only the error's message.
+
+    The body may echo the request, and so name every parameter.
+    """
     body = error.body
     if isinstance(body, dict) and isinstance(body.get("message"), str):
         body = f"{body['param']}: {body['message']}" if body.get("param") else body["message"]

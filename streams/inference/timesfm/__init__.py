@@ -1,1 +1,1 @@
-"""TimesFM's files, and the thread that runs it."""
+"""Load TimesFM's weights and heads, fine-tune a head, and run the network on a thread."""

@@ -1,4 +1,4 @@
-"""The engine of one `timesfm` model: the shared network, then its own deciles or head."""
+"""Run one `timesfm` model: the shared network first, then this model's deciles or head."""
 
 from concurrent.futures import Future
 from functools import partial
@@ -50,7 +50,7 @@ class TimesFmEngine(Engine):
         self._runner = runners.get(locate(self._weights), options.window)
 
     def describe(self) -> str:
-        """The trial call also compiles the network."""
+        """Describe the model after a trial call, which also compiles the network."""
         backbone: Backbone = result_of(self._runner.submit(np.zeros(1), self._matching))
         text = (
             f"{self.model.label} runs on the {backbone.device}, with the weights {self._weights} "

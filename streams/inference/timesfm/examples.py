@@ -1,4 +1,4 @@
-"""A tape as examples for a head: windows and what followed them, split by date and embedded."""
+"""Turn a tape into examples for a head: windows and outcomes, split by date and embedded."""
 
 import hashlib
 import io
@@ -25,12 +25,12 @@ if TYPE_CHECKING:
 VALIDATION_SHARE = 0.3
 FEWEST_EXAMPLES = 250
 LARGEST_OUTCOME = 50.0
-"""After flat prices a return is any multiple of the window's size."""
+"""Outcomes are clipped, since after flat prices a return can be any multiple of the RMS."""
 WINDOWS_A_FILE = 256
 
 
 class Windows(NamedTuple):
-    """Of one series. Window i is the returns before `ends[i]`."""
+    """Holds one series' examples. Window i is the returns before `ends[i]`."""
 
     returns: Floats
     ends: Ints
@@ -47,7 +47,7 @@ class TrainingSplit(NamedTuple):
 
     @property
     def counts(self) -> tuple[int, int]:
-        """The windows to train on, and to validate on."""
+        """Return the numbers of training windows and of validation windows."""
         validates = np.concatenate([one.validates for one in self.series])
         return int(np.sum(~validates)), int(np.sum(validates))
 
@@ -55,7 +55,7 @@ class TrainingSplit(NamedTuple):
 def split_tape(
     tape: Tape, config: Config, last: int, validate_from: int | None, stride: int, every: int
 ) -> TrainingSplit:
-    """No outcome after `last` is used at all, and none from `validate_from` on for training."""
+    """Split by date. No outcome after `last` is used, and none from `validate_from` on trains."""
     usable, too_short = [], []
     for symbol, prices in tape.series.items():
         time, returns = returns_of(symbol, prices, config, last)
@@ -102,7 +102,7 @@ def embed(
     cache: Path,
     on_windows: Callable[[int], None],
 ) -> list[NDArray[np.float32]]:
-    """In pieces. Each is kept under a hash of its input, so any later run can use it."""
+    """Embed the windows in pieces. Each is cached by a hash of its input, for any later run."""
     pieces, batch = [], network.shape[0]
     for start in range(0, len(windows.ends), WINDOWS_A_FILE):
         ends = windows.ends[start : start + WINDOWS_A_FILE]

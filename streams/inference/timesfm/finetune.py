@@ -1,4 +1,4 @@
-"""Fine-tuning in a folder. Whatever interrupts it, the same command carries on from there."""
+"""Fine-tune a head in a folder. After any interruption, the same command resumes the work."""
 
 import hashlib
 import zipfile
@@ -35,7 +35,10 @@ class FineTuning:
         self._run = digest.hexdigest()[:32]
 
     def finished(self) -> Card | None:
-        """This very run's head, if the folder has it. Another's is never written over."""
+        """Return this run's head if the folder has it.
+
+        Raise rather than overwrite another run's.
+        """
         if not (self._folder / CARD).exists():
             return None
         card = head_files.read_head(self._folder).card
@@ -64,7 +67,7 @@ class FineTuning:
         return Trainer(train, validation, tails_of(self._config.levels))
 
     def resume(self, trainer: "Trainer") -> "TrainingState":
-        """From the last epoch of this run, or else from the start."""
+        """Return the state after this run's last saved epoch, or else the initial state."""
         import jax
 
         progress = trainer.start()

@@ -1,4 +1,4 @@
-"""A head on disk: head.json says what it is and what it saw, and head.npz holds its numbers."""
+"""Read and write a head: head.json describes it and its training, and head.npz has its weights."""
 
 import hashlib
 import io
@@ -23,7 +23,7 @@ class _CardFormat(msgspec.Struct):
 
 
 class Card(_CardFormat, kw_only=True):
-    """docs/timesfm.md says what each field is."""
+    """Describes a head. docs/timesfm.md says what each field is."""
 
     weights: str
     weights_sha256: str
@@ -47,7 +47,7 @@ class TrainedHead(NamedTuple):
 
 
 def write_head(folder: Path, card: Card, weights: Weights) -> None:
-    """The card goes last, so a folder with one is whole."""
+    """Write the weights and then the card, so a folder that has a card is complete."""
     numbers = to_npz(weights)
     replace_file(folder / NUMBERS, numbers)
     card = msgspec.structs.replace(card, sha256=hashlib.sha256(numbers).hexdigest())
@@ -88,7 +88,7 @@ def to_npz(arrays: Mapping[str, Any]) -> bytes:
 
 
 def replace_file(path: Path, content: bytes) -> None:
-    """An interruption leaves the old file or the new, never half of one."""
+    """Replace a file atomically: an interruption leaves either the old file or the new one."""
     partial = path.with_name(path.name + ".partial")
     partial.write_bytes(content)
     partial.replace(path)

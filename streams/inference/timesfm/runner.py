@@ -1,4 +1,4 @@
-"""The thread that gathers contexts from every symbol and model into calls of the network."""
+"""Batch the contexts of every symbol and model into calls of the network, on one thread."""
 
 import threading
 import time
@@ -25,7 +25,7 @@ class _Item(NamedTuple):
 
 
 class Runner:
-    """It loads the weights when first needed, and again after a failure."""
+    """Runs one network. It loads the weights when first needed, and tries again after a failure."""
 
     def __init__(
         self,
@@ -57,7 +57,7 @@ class Runner:
         return item.future
 
     def close(self) -> None:
-        """Waits for the call in hand, since JAX aborts a process that ends in the middle of one."""
+        """Stop after the current call, since JAX aborts a process that ends during one."""
         with self._lock:
             was_open, self._closed = not self._closed, True
             self._queue.put(None)
@@ -75,7 +75,7 @@ class Runner:
                     item.future.set_exception(error)
 
     def _gather(self) -> list[_Item]:
-        """Wait for one, then until the batch is full or `batch_wait` has passed."""
+        """Wait for one item, then until the batch is full or `batch_wait` has passed."""
         batch: list[_Item] = []
         deadline = 0.0
         with suppress(Empty):
@@ -114,7 +114,7 @@ class Runner:
 
 
 class Runners:
-    """Models with the same weights share them, and with the same window their batches too."""
+    """Shares weights among models, and batches among those that also have the same window."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits, self._lock = limits, threading.Lock()

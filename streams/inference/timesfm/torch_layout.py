@@ -1,4 +1,4 @@
-"""Google's PyTorch checkpoint, read into the JAX model. It needs no PyTorch."""
+"""Read Google's PyTorch checkpoint into the JAX model, without PyTorch."""
 
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ _STACK, _FUSED = "stacked_xf", ("query", "key", "value")
 
 
 def size_of(file: Path) -> tuple[int, int, int]:
-    """Layers, width and heads."""
+    """Return the number of layers, the width and the number of attention heads."""
     with _opened(file) as stored:
         names = stored.keys()
         layers = sum(name.endswith(".pre_attn_ln.scale") for name in names)
@@ -23,7 +23,7 @@ def size_of(file: Path) -> tuple[int, int, int]:
 
 
 def fill(module: Any, file: Path) -> None:
-    """Set every number of `module`, or raise."""
+    """Set every parameter of `module` from the file, or raise."""
     import jax.numpy as jnp
     from flax import nnx
 
@@ -38,7 +38,7 @@ def fill(module: Any, file: Path) -> None:
 
 
 def _read(stored: Any, path: tuple[Any, ...]) -> NDArray[Any]:
-    """PyTorch keeps a matrix transposed, and attention's three as one."""
+    """Read one tensor. PyTorch transposes matrices, and fuses the query, key and value."""
     *owner, name = path
     if name != "kernel":
         return np.asarray(stored.get_tensor(".".join(path)))

@@ -1,4 +1,4 @@
-"""TimesFM's weights, from a folder or the hub, as Google saves them for PyTorch or for JAX."""
+"""Load TimesFM's weights from a folder or the hub, in Google's PyTorch or JAX format."""
 
 import dataclasses
 import hashlib
@@ -13,24 +13,24 @@ from streams.errors import TailgaugeError
 from streams.inference.timesfm import torch_layout
 
 FULL_SIZE = (20, 1280, 16)
-"""Layers, width and heads."""
+"""Google's model has these layers, width and attention heads."""
 _HUB_ID = re.compile(r"(\w[\w.-]*)/[\w.-]+(@[\w./-]+)?")
 
 
 class Backbone(NamedTuple):
     module: Any
     sha256: str
-    """Of the numbers, so it is the same wherever they are kept."""
+    """This hashes the parameters, so it is the same wherever they are stored."""
     size: str
     device: str
 
 
 def locate(weights: str) -> str:
-    """A folder as an absolute path, or a hub id as it is."""
+    """Return a folder as an absolute path, or a hub id unchanged."""
     folder, hub_id = Path(weights).expanduser(), _HUB_ID.fullmatch(weights)
     if folder.is_dir():
         return str(folder.resolve())
-    # A slip in a folder's name must not fetch a stranger's weights.
+    # A typo in a folder's name must not fetch a stranger's weights.
     if hub_id and not Path(hub_id[1]).is_dir():
         return weights
     raise TailgaugeError(
@@ -40,7 +40,7 @@ def locate(weights: str) -> str:
 
 
 def load(located: str, folder: str | None = None) -> Backbone:
-    """Every number comes from the checkpoint, or this raises. `folder` is what `fetch` gave."""
+    """Load every parameter from the checkpoint, or raise. `folder` is the result of `fetch`."""
     folder = folder or fetch(located)
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # Its errors are raised as well.
     import jax
@@ -84,7 +84,7 @@ def _read(folder: str) -> Any:
 
 
 def architecture(layers: int, width: int, heads: int) -> Any:
-    """The package's model at some size, with the random numbers that a checkpoint replaces."""
+    """Build the package's model at this size, with random weights for a checkpoint to replace."""
     from timesfm.timesfm_2p5 import timesfm_2p5_flax as package
 
     # Importing the package builds a spare model, of a gigabyte.
@@ -107,7 +107,10 @@ def architecture(layers: int, width: int, heads: int) -> Any:
 
 
 def _size_of(stored: Any) -> tuple[int, int, int]:
-    """If the checkpoint does not say, the loader is tried at Google's size, and checks it."""
+    """Read the size from the checkpoint.
+
+    If it has none, assume Google's, which the loader checks.
+    """
     try:
         layers, width, heads, _ = stored["stacked_xf"]["attn"]["query"]["kernel"]["value"].shape
     except (KeyError, TypeError, AttributeError):
@@ -116,7 +119,7 @@ def _size_of(stored: Any) -> tuple[int, int, int]:
 
 
 def fetch(located: str) -> str:
-    """The folder that holds them. The hub keeps what it has downloaded."""
+    """Return the folder of the weights, downloading them unless the hub has cached them."""
     return located if Path(located).is_absolute() else _download(located)
 
 
