@@ -1,4 +1,4 @@
-"""The dashboards. `make dashboards` writes their JSON, which is committed.
+"""Define the dashboards. `make dashboards` writes their JSON, which is committed.
 
 Queries on symbols drop the instance, so a line goes on when its symbol moves to another worker.
 """
@@ -354,7 +354,7 @@ def _services(title: str, label: str, backlog: str, selector: str) -> Any:
 
 
 def dashboards() -> dict[str, str]:
-    """Each file's name and text."""
+    """Return each dashboard's JSON, by file name."""
     encoder = JSONEncoder(sort_keys=True, indent=2)
     return {
         f"{make.__name__.replace('_', '-')}.json": encoder.encode(make().build()) + "\n"

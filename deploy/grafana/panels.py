@@ -1,4 +1,4 @@
-"""The few kinds of panel and variable that the dashboards are made of."""
+"""Build the few kinds of panel and variable that the dashboards use."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ SOURCE = kinds.DataSourceRef(type_val="prometheus", uid="prometheus")
 SHARE = "percentunit"
 
 Steps = Sequence[tuple[float | None, str]]
-"""Each colour, and the value from which it holds."""
+"""Each step is a threshold, and the colour that applies from it upwards."""
 
 
 class Column(NamedTuple):
@@ -22,7 +22,7 @@ class Column(NamedTuple):
     decimals: int | None = None
     colours: Steps = ()
     words: Sequence[str] = ()
-    """Shown for 0, 1, 2 and so on."""
+    """These are shown in place of the values 0, 1, 2 and so on."""
 
 
 def board(
@@ -50,7 +50,10 @@ def board(
 def variable(
     name: str, metric: str, *, several: bool = False, label: str = ""
 ) -> dashboard.QueryVariable:
-    """Match one that takes `several` with =~, for which Grafana escapes its values, else with =."""
+    """Build a dashboard variable.
+
+    Match one that takes `several` with =~, since Grafana escapes its values, and any other with =.
+    """
     query = f"label_values({metric}, {label or name})"
     deepest_first = name == "level"
     order = models.VariableSort
@@ -70,7 +73,10 @@ def variable(
 
 
 def figure(column: Column, about: str, span: int = 4) -> stat.Panel:
-    """Instant, so that a monitor that has gone shows no data, and not its last good figure."""
+    """Build a stat panel.
+
+    Its query is instant, so a monitor that has gone shows no data, and not its last good value.
+    """
     panel = (
         stat.Panel()
         .title(column.title)
@@ -96,7 +102,7 @@ def chart(
     span: int = 12,
     line_at: float | None = None,
 ) -> timeseries.Panel:
-    """`queries` are by legend."""
+    """Build a time series panel. `queries` maps each legend to its query."""
     panel = (
         timeseries.Panel()
         .title(title)
@@ -118,7 +124,10 @@ def chart(
 
 
 def listing(title: str, about: str, columns: Sequence[Column], *, span: int = 12) -> table.Panel:
-    """A row for each set of labels, which the columns' queries must share. Sorted by the first."""
+    """Build a table with a row for each set of labels, sorted by the first column.
+
+    The columns' queries must all have the same labels.
+    """
     names = {f"Value #{_letter(i)}": column.title for i, column in enumerate(columns)}
     # Grafana numbers the value fields only when several queries gave data.
     tidy = {"excludeByName": {"Time": True}, "renameByName": names | {"Value": columns[0].title}}

@@ -17,7 +17,7 @@ DEPLOY = Path(__file__).parents[1]
 
 
 class Demo:
-    """With the settings and the portfolio of the Compose stack. Its processes end in reverse."""
+    """Runs the Compose stack's settings and portfolio. Processes are stopped in reverse order."""
 
     def __init__(self, folder: Path, running: ExitStack) -> None:
         self._folder, self._running = folder, running
@@ -30,7 +30,10 @@ class Demo:
         self._running.enter_context(closing(node)).launch().wait_until_started()
 
     def start(self, name: str, *words: str | Path) -> None:
-        """The user's own settings are left out: they might name a real topic or subscriber."""
+        """Start a tailgauge command.
+
+        The user's own settings are left out, since they might name a real topic or subscriber.
+        """
         shared = ("--kafka", self.broker, "--config", DEPLOY / "tailgauge.toml")
         variables = {k: v for k, v in os.environ.items() if not k.startswith("TAILGAUGE_")}
         with (self._folder / f"{name}.log").open("wb") as log:
@@ -42,7 +45,7 @@ class Demo:
         self._running.callback(stop_process, process)
 
     def pause(self) -> None:
-        """End the demo if one of its processes has ended."""
+        """Sleep briefly, and end the demo if one of its processes has exited."""
         time.sleep(0.25)
         for name, process in self._processes.items():
             if process.poll() is not None:

@@ -21,11 +21,11 @@ INSTALL = (
 
 
 class KafkaUnavailableError(Exception):
-    """Its message is one line: why Kafka cannot be run, and what to do."""
+    """Kafka cannot be run. The message says why and what to do, in one line."""
 
 
 def java_command(*words: str | Path, heap: str = "512m") -> list[str]:
-    """`words` are options of Java's, a class of Kafka's, and its arguments."""
+    """Build a Java command. `words` are Java options, a Kafka class, and its arguments."""
     java, classes = find_java(), fetch_jars() / "*"
     # The quick compiler and the serial collector start sooner, and leave more of a small machine.
     tuning = (f"-Xmx{heap}", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData")
@@ -52,7 +52,7 @@ def find_java() -> str:
 
 
 def fetch_jars() -> Path:
-    """The folder is named after the pins, and appears only once it is whole."""
+    """Return the jars' folder. It is named after the pinned versions, and appears only complete."""
     folder = TOOLS / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
     if folder.is_dir():
         return folder

@@ -19,7 +19,7 @@ STARTED = "Kafka Server started"
 
 
 class Node:
-    """A process of Kafka's, with its settings, data and log in `folder`."""
+    """Runs a Kafka process, with its settings, data and log in `folder`."""
 
     def __init__(
         self, folder: Path, settings: Mapping[str, object], *, shielded: bool = False
@@ -31,7 +31,7 @@ class Node:
         self.process: subprocess.Popen[bytes] | None = None
 
     def launch(self, java_options: Sequence[str] = ()) -> "Node":
-        """Start the process, on storage that is formatted the first time."""
+        """Start the process. Its storage is formatted the first time."""
         properties = self.folder / "server.properties"
         logging = ("showDateTime=true", "log.kafka.server.KafkaRaftServer=info")
         options = (f"-Dorg.slf4j.simpleLogger.{option}" for option in logging)
@@ -68,7 +68,7 @@ class Node:
         self.stop()
 
     def _check_folder_is_free(self) -> None:
-        """Kafka would find out too, but only after its log and settings had been overwritten."""
+        """Raise if another Kafka uses the folder, before its log and settings are overwritten."""
         with suppress(FileNotFoundError), (self.folder / "data" / ".lock").open("r+") as lock:
             try:
                 fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -85,7 +85,7 @@ class Node:
 
 
 def single_node(port: int) -> dict[str, object]:
-    """The settings of a broker that is its own controller, with one replica of everything."""
+    """Return settings for a broker that is its own controller, with one replica of everything."""
     controller = f"127.0.0.1:{free_port()}"
     return {
         "process.roles": "broker,controller",
@@ -106,7 +106,7 @@ def single_node(port: int) -> dict[str, object]:
 
 
 def free_port(port: int = 0) -> int:
-    """`port` if nothing listens on it, or with 0 any that is free."""
+    """Return `port` if nothing listens on it, or any free port if it is 0."""
     try:
         with socket.create_server(("127.0.0.1", port)) as listener:
             return int(listener.getsockname()[1])
@@ -127,7 +127,7 @@ def stop_process(process: subprocess.Popen[bytes], number: int = signal.SIGTERM)
 
 
 def end_on_signals() -> None:
-    """Each is taken as Ctrl-C, but only once, so that no process is left behind."""
+    """Treat the first stop signal as Ctrl-C and ignore the rest, so no process is left behind."""
     numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
     def interrupt(*_: object) -> None:
@@ -140,7 +140,7 @@ def end_on_signals() -> None:
 
 
 def _escaped(text: str) -> str:
-    """As Java reads a properties file: in Latin-1, with backslashes for the rest."""
+    """Escape a value for a Java properties file, which is Latin-1 with backslash escapes."""
     units = text.encode("utf-16-be")
     codes = (int.from_bytes(units[i : i + 2]) for i in range(0, len(units), 2))
     return "".join(chr(c) if 32 <= c < 127 and c != ord("\\") else f"\\u{c:04x}" for c in codes)
