@@ -5,15 +5,14 @@ often once there are many breaches. So each also has a p-value from simulated co
 """
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from backtest.coverage import kupiec, p_value_1df
-from backtest.simulation import SEED, affordable_paths, simulated_p
-from backtest.twister import BLOCK, draw_block, seeded
+from backtest.simulation import affordable_paths, simulate_rows, simulated_p
 from backtest.untestable import UntestableError
 from forecasters.compiled import kernel
 from forecasters.protocol import Flags, Floats, Ints
@@ -137,33 +136,37 @@ def _observe(breach: Flags, tail: float) -> Floats:
 @lru_cache(maxsize=256)
 def _simulate(bars: int, tail: float) -> Floats:
     figures = np.zeros((affordable_paths(PATHS, bars * tail), 6))
-    _fill(figures, bars, tail, SEED)
-    return figures
+    return simulate_rows(partial(_simulate_paths, bars, tail), figures)
 
 
 @kernel
-def _fill(figures: Floats, bars: int, tail: float, seed: int) -> None:
-    twister, uniforms, used = seeded(seed), np.empty(BLOCK), BLOCK
+def _simulate_paths(bars: int, tail: float, uniforms: Floats, figures: Floats) -> tuple[int, int]:
+    """Write the figures of a correct model's breaches, for `simulate_rows`.
+
+    `figures` is (paths, 6). Each uniform gives one gap.
+    """
     hits, tally = np.empty(bars, dtype=np.int64), np.zeros(bars + 1, dtype=np.int64)
     # Most narrow cells of uniforms give a single gap, which saves the logarithm. The rest hold 0.
     log_quiet, known = math.log(1.0 - tail), np.zeros(_CELLS, dtype=np.int64)
+    lower = 1
     for cell in range(_CELLS - 1):
-        if _gap(cell / _CELLS, log_quiet) == _gap((cell + 1) / _CELLS, log_quiet):
-            known[cell] = _gap(cell / _CELLS, log_quiet)
+        upper = _gap((cell + 1) / _CELLS, log_quiet)
+        known[cell], lower = upper if upper == lower else 0, upper
+    used = 0
     for path in range(len(figures)):
         count = bar = 0
-        while True:
-            if used == BLOCK:
-                draw_block(twister, uniforms)
-                used = 0
-            uniform, used = uniforms[used], used + 1
+        for uniform in uniforms[used:]:
             bar += known[np.uint32(uniform * _CELLS)] or _gap(uniform, log_quiet)
             if bar > bars:
                 break
             hits[count] = bar
             count += 1
+        if bar <= bars:  # The uniforms ran out before the path's end.
+            return path, used
+        used += count + 1
         if count:
             _measure(hits[:count], bars, tail, tally, figures[path])
+    return len(figures), used
 
 
 @kernel

@@ -1,14 +1,14 @@
 """McNeil and Frey's (2000) test that, at the breaches, the loss is ES on average."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from backtest.scores import breached
-from backtest.simulation import SEED, simulated_p
-from backtest.twister import BLOCK, draw_block, seeded
+from backtest.simulation import simulate_rows, simulated_p
 from backtest.untestable import UntestableError
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats
@@ -37,7 +37,7 @@ def residual_test(
     if not spread > 1e-12 * float(np.abs(residuals).max()):
         raise UntestableError("every breach is the same")
     statistic = float(residuals.mean()) / spread * math.sqrt(len(residuals))
-    resampled = _bootstrap(residuals / spread, SEED)
+    resampled = _bootstrap(residuals / spread)
     centred = resampled - resampled.mean()
     return ResidualTest(
         float(special.ndtr(-statistic)),
@@ -46,26 +46,29 @@ def residual_test(
     )
 
 
+def _bootstrap(residuals: Floats) -> Floats:
+    """Return the t-statistic of each resample that is not constant."""
+    total, squares = simulate_rows(partial(_sum_resamples, residuals), np.empty((RESAMPLES, 2))).T
+    n = len(residuals)
+    variance = (squares - total * total / n) / (n - 1)
+    varies = variance > 1e-9
+    statistics: Floats = total[varies] / np.sqrt(variance[varies] * n)
+    return statistics
+
+
 @kernel
-def _bootstrap(residuals: Floats, seed: int) -> Floats:
-    """The t-statistic of each resample that is not constant."""
-    twister, uniforms, used = seeded(seed), np.empty(BLOCK), BLOCK
-    statistics, kept, n = np.empty(RESAMPLES), 0, len(residuals)
-    for _ in range(RESAMPLES):
+def _sum_resamples(residuals: Floats, uniforms: Floats, sums: Floats) -> tuple[int, int]:
+    """Write each resample's sum and sum of squares, for `simulate_rows`.
+
+    `residuals` is (n,) and `sums` is (resamples, 2). Each uniform picks one residual.
+    """
+    n = len(residuals)
+    resamples = min(len(sums), len(uniforms) // n)
+    for row in range(resamples):
         total = squares = 0.0
-        wanted = n
-        while wanted:
-            if used == BLOCK:
-                draw_block(twister, uniforms)
-                used = 0
-            taken = min(wanted, BLOCK - used)
-            for i in range(taken):
-                value = residuals[np.uint32(uniforms[np.uint32(used + i)] * n)]
-                total += value
-                squares += value * value
-            used, wanted = used + taken, wanted - taken
-        variance = (squares - total * total / n) / (n - 1)
-        if variance > 1e-9:
-            statistics[kept] = total / math.sqrt(variance * n)
-            kept += 1
-    return statistics[:kept]
+        for uniform in uniforms[row * n : (row + 1) * n]:
+            value = residuals[np.uint32(uniform * n)]
+            total += value
+            squares += value * value
+        sums[row, 0], sums[row, 1] = total, squares
+    return resamples, resamples * n

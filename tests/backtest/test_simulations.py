@@ -15,23 +15,23 @@ from backtest.simulation import SEED
 from backtest.untestable import UntestableError
 
 
-@pytest.mark.parametrize("count", [7, 312, 700])
+@pytest.mark.parametrize("count", [7, 700, 1777])
 def test_the_bootstrap_resamples_by_numpys_mersenne_twister(count):
+    """The largest sample needs more uniforms than are cached."""
     sample = np.random.default_rng(0).exponential(size=count)
     picks = (np.random.RandomState(SEED).random((residuals.RESAMPLES, count)) * count).astype(int)
     expected = stats.ttest_1samp(sample[picks], 0.0, axis=1).statistic
-    assert_allclose(residuals._bootstrap(sample, SEED), expected, rtol=1e-9)
+    assert_allclose(residuals._bootstrap(sample), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("tail", [0.001, 0.05, 0.4])
 def test_the_simulated_breaches_have_numpys_geometric_gaps(tail):
-    random, counts = np.random.RandomState(SEED), []
-    for _ in range(50):
-        count, bar = 0, random.geometric(tail)
-        while bar <= 3000:
-            count, bar = count + 1, bar + random.geometric(tail)
-        counts.append(count)
-    assert_array_equal(gaps._simulate(3000, tail)[:50, 0], counts)
+    """The largest tail needs more uniforms than are cached."""
+    waits, counts = np.random.RandomState(SEED).geometric(tail, 2_500_000), []
+    for _ in range(gaps.PATHS):
+        counts.append(np.count_nonzero(waits[:3001].cumsum() <= 3000))
+        waits = waits[counts[-1] + 1 :]
+    assert_array_equal(gaps._simulate(3000, tail)[:, 0], counts)
 
 
 def test_the_tabulated_normal_quantile_is_scipys_inside_the_table_and_out():
