@@ -99,18 +99,18 @@ def _record(
     chosen: Flags,
 ) -> Record:
     level, deeper = design.levels[j], design.choices.z2_breach_level
-    # Most records have every bar after a warm-up, which needs no copy of the ladder.
-    start = len(chosen) - int(chosen.sum())
+    # Most samples have every bar after a warm-up. A slice selects those without copying.
+    start = len(chosen) - np.count_nonzero(chosen)
     bars = slice(start, None) if chosen[start:].all() else chosen
     return Record(
         level,
-        series.returns[chosen],
-        series.var[i, j, chosen],
-        series.es[i, j, chosen],
+        series.returns[bars],
+        series.var[i, j, bars],
+        series.es[i, j, bars],
         design.choices,
         None if ladder is None else Ladder(*(part[bars] for part in ladder)),
-        None if volatility is None else volatility[chosen],
-        series.var[i, design.levels.index(deeper), chosen] if deeper and deeper > level else None,
+        None if volatility is None else volatility[bars],
+        series.var[i, design.levels.index(deeper), bars] if deeper and deeper > level else None,
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from backtest import gaps, traffic_light
-from backtest.coverage import tail_of
+from backtest.coverage import Coverage, tail_of
 from backtest.dynamic_quantile import LAGS, DynamicQuantile, dynamic_quantile
 from backtest.running import whole_coverage
 from backtest.scores import breached, fz0, ordered_sum, quantile_score
@@ -55,6 +55,10 @@ class Record:
         return breached(self.returns, self.var)
 
     @cached_property
+    def coverage(self) -> Coverage:
+        return whole_coverage(self.breach, self.level)
+
+    @cached_property
     def es(self) -> Floats:
         if missing := int(np.count_nonzero(np.isnan(self.given_es))):
             every = missing == len(self.var)
@@ -65,7 +69,7 @@ class Record:
 
 
 def _independence(record: Record) -> tuple[float]:
-    if (p := whole_coverage(record.breach, record.level).independence_p) is None:
+    if (p := record.coverage.independence_p) is None:
         raise UntestableError(
             "every bar is a breach" if record.breach.any() else "there is no breach"
         )
@@ -153,7 +157,7 @@ TESTS: dict[str, Test] = {
 
 def run_tests(record: Record, tests: Mapping[str, Test] = TESTS) -> Row:
     """A test that cannot be computed has no entry, and `untested` says why."""
-    row: Row = whole_coverage(record.breach, record.level)._asdict()
+    row: Row = record.coverage._asdict()
     if not len(record.returns):
         return row | {"untested": "all: there is no forecast"}
     scores = quantile_score(record.returns, record.var, record.tail)

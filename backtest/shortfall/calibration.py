@@ -29,21 +29,21 @@ def calibration_test(
     if np.count_nonzero(breach) < FEWEST_BREACHES:
         raise UntestableError(f"there are fewer than {FEWEST_BREACHES} breaches")
     rate, size = tail - breach.astype(np.float64), var - es - breach * (returns + var) / tail
-    joint = apart = [rate, size]
-    if volatility is not None:
-        joint = [((es - var) / tail * rate + size) / volatility]
-        apart = [rate, np.abs(var) * rate, size, size / volatility]
+    if volatility is None:
+        moments = one_sided = _unit_rows([rate, size])
+    else:
+        moments = _unit_rows([((es - var) / tail * rate + size) / volatility])
+        one_sided = _unit_rows([rate, np.abs(var) * rate, size, size / volatility])
 
-    moments = _unit_rows(joint)
     means, products = moments.mean(axis=1), np.einsum("it,jt->ij", moments, moments) / len(returns)
     if np.linalg.det(products) < 1e-10:
         raise UntestableError("every breach is the same")
     wald = len(returns) * float(means @ np.linalg.solve(products, means))
 
-    each = np.sort(special.ndtr(-math.sqrt(len(returns)) * _unit_rows(apart).mean(axis=1)))
+    each = np.sort(special.ndtr(-math.sqrt(len(returns)) * one_sided.mean(axis=1)))
     ranks = np.arange(1, len(each) + 1)
     hommel = len(each) * float(np.sum(1.0 / ranks) * np.min(each / ranks))
-    return Calibration(float(special.chdtrc(len(joint), wald)), min(hommel, 1.0))
+    return Calibration(float(special.chdtrc(len(moments), wald)), min(hommel, 1.0))
 
 
 def _unit_rows(rows: list[Floats]) -> Floats:

@@ -4,6 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from backtest.scores import breached, ordered_sum
@@ -71,16 +72,25 @@ def _excesses(tail: float, df: float) -> Floats:
 
 @lru_cache(maxsize=256)
 def _paths(bars: int, tail: float, df: float) -> tuple[Floats, Floats]:
-    random = np.random.default_rng(SEED)
-    breaches = random.binomial(bars, tail, PATHS).astype(np.float64)
-    # Each random word is cut into four picks.
-    words = random.bit_generator.random_raw(int(np.minimum(breaches, MOST_DRAWS).sum()) // 4 + 1)
-    picks = words.astype("<u8", copy=False).view("<u2")
+    """Return each simulated path's number of breaches, and the sum of their excesses."""
+    breaches, picks = _draws(bars, tail)
     return breaches, _sum_excesses(breaches, _excesses(tail, df), picks)
 
 
+@lru_cache(maxsize=8)
+def _draws(bars: int, tail: float) -> tuple[Floats, NDArray[np.uint16]]:
+    """Draw each path's number of breaches, and 16 random bits for each excess.
+
+    The models of a series share these. They take up to 6 MB, so few are cached.
+    """
+    random = np.random.default_rng(SEED)
+    breaches = random.binomial(bars, tail, PATHS).astype(np.float64)
+    words = random.bit_generator.random_raw(int(np.minimum(breaches, MOST_DRAWS).sum()) // 4 + 1)
+    return breaches, words.astype("<u8", copy=False).view("<u2")
+
+
 @kernel
-def _sum_excesses(breaches: Floats, excesses: Floats, picks: np.ndarray) -> Floats:
+def _sum_excesses(breaches: Floats, excesses: Floats, picks: NDArray[np.uint16]) -> Floats:
     sums, used = np.zeros(len(breaches)), 0
     for path in range(len(breaches)):
         draws, total = min(int(breaches[path]), MOST_DRAWS), 0.0
