@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from backtest.battery import TESTS, Choices, Record, Row, run_tests
+from backtest.battery import TESTS, BacktestSample, Choices, ResultRow, run_tests
 from backtest.comparison.pairs import compare_pairs
 from backtest.coverage import tail_of
 from backtest.shortfall.z3 import Ladder, rank_outcomes
@@ -43,10 +43,10 @@ class Forecasted(NamedTuple):
 
 class Assessment(NamedTuple):
     series: Forecasted
-    own: list[Row]
-    shared: list[Row]
+    own: list[ResultRow]
+    shared: list[ResultRow]
     """Rows only for the levels at which the shared bars are enough to tell anything."""
-    pairs: list[Row]
+    pairs: list[ResultRow]
 
 
 def assess(
@@ -63,19 +63,19 @@ def assess(
     levels = range(len(design.levels))
     sharing = [series.shared_bars(j) for j in levels]
     comparable = [is_long_enough(int(sharing[j][1].sum()), design.levels[j]) for j in levels]
-    own: dict[tuple[int, int], Row] = {}
-    shared: dict[tuple[int, int], Row] = {}
+    own: dict[tuple[int, int], ResultRow] = {}
+    shared: dict[tuple[int, int], ResultRow] = {}
 
     def test(i: int, ladder: Ladder | None, j: int) -> None:
         key = {"symbol": series.symbol, "model": design.models[i], "level": design.levels[j]}
         scale = None if volatility is None else volatility[i]
-        record = partial(_record, series, design, i, j, ladder, scale)
+        sample = partial(_sample, series, design, i, j, ladder, scale)
         scored, (present, common) = ~np.isnan(series.var[i, j]), sharing[j]
-        own[j, i] = key | run_tests(record(scored))
+        own[j, i] = key | run_tests(sample(scored))
         if comparable[j] and i in present:
             same = np.array_equal(scored, common)
             shared[j, i] = (
-                dict(own[j, i]) if same else key | run_tests(record(common), SHARED_TESTS)
+                dict(own[j, i]) if same else key | run_tests(sample(common), SHARED_TESTS)
             )
 
     for i in range(len(design.models)):
@@ -89,7 +89,7 @@ def assess(
     )
 
 
-def _record(
+def _sample(
     series: Forecasted,
     design: Design,
     i: int,
@@ -97,12 +97,12 @@ def _record(
     ladder: Ladder | None,
     volatility: Floats | None,
     chosen: Flags,
-) -> Record:
-    level, deeper = design.levels[j], design.choices.z2_breach_level
+) -> BacktestSample:
+    level, z2_level = design.levels[j], design.choices.z2_breach_level
     # Most samples have every bar after a warm-up. A slice selects those without copying.
     start = len(chosen) - np.count_nonzero(chosen)
     bars = slice(start, None) if chosen[start:].all() else chosen
-    return Record(
+    return BacktestSample(
         level,
         series.returns[bars],
         series.var[i, j, bars],
@@ -110,13 +110,15 @@ def _record(
         design.choices,
         None if ladder is None else Ladder(*(part[bars] for part in ladder)),
         None if volatility is None else volatility[bars],
-        series.var[i, design.levels.index(deeper), bars] if deeper and deeper > level else None,
+        series.var[i, design.levels.index(z2_level), bars]
+        if z2_level and z2_level > level
+        else None,
     )
 
 
 def _pairs(
     series: Forecasted, design: Design, j: int, present: Sequence[int], shared: Flags
-) -> list[Row]:
+) -> list[ResultRow]:
     var, es = (part[present, j].compress(shared, axis=1) for part in (series.var, series.es))
     models, level = [design.models[i] for i in present], design.levels[j]
     pairs = compare_pairs(models, series.returns[shared], var, es, tail_of(level))

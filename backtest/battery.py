@@ -20,7 +20,7 @@ from backtest.shortfall.z3 import Ladder, RankTest, rank_test
 from backtest.untestable import UntestableError
 from forecasters.protocol import Flags, Floats
 
-Row = dict[str, Any]
+ResultRow = dict[str, Any]
 
 
 class Choices(NamedTuple):
@@ -33,7 +33,7 @@ class Choices(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Record:
+class BacktestSample:
     """Scored forecasts and their outcomes. ES is NaN where there is none."""
 
     level: float
@@ -43,7 +43,7 @@ class Record:
     choices: Choices = field(default_factory=Choices)
     ladder: Ladder | None = None
     volatility: Floats | None = None
-    deeper_var: Floats | None = None
+    z2_breach_var: Floats | None = None
     """The VaR at `choices.z2_breach_level`."""
 
     @cached_property
@@ -68,106 +68,106 @@ class Record:
         return self.given_es
 
 
-def _independence(record: Record) -> tuple[float]:
-    if (p := record.coverage.independence_p) is None:
+def _independence(sample: BacktestSample) -> tuple[float]:
+    if (p := sample.coverage.independence_p) is None:
         raise UntestableError(
-            "every bar is a breach" if record.breach.any() else "there is no breach"
+            "every bar is a breach" if sample.breach.any() else "there is no breach"
         )
     return (p,)
 
 
-def _dq(record: Record) -> DynamicQuantile:
-    lags, squared = record.choices.dq_lags, record.choices.dq_squared_return
+def _dq(sample: BacktestSample) -> DynamicQuantile:
+    lags, squared = sample.choices.dq_lags, sample.choices.dq_squared_return
     return dynamic_quantile(
-        record.returns, record.var, record.tail, lags=lags, squared_return=squared
+        sample.returns, sample.var, sample.tail, lags=lags, squared_return=squared
     )
 
 
-def _multiplier(record: Record) -> tuple[float | None]:
-    is_basel = record.tail == traffic_light.BASEL_TAIL
-    return (traffic_light.basel_multiplier(record.breach) if is_basel else None,)
+def _multiplier(sample: BacktestSample) -> tuple[float | None]:
+    is_basel = sample.tail == traffic_light.BASEL_TAIL
+    return (traffic_light.basel_multiplier(sample.breach) if is_basel else None,)
 
 
-def _excess(record: Record) -> tuple[float, float]:
+def _excess(sample: BacktestSample) -> tuple[float, float]:
     """How far the losses went beyond VaR."""
-    if not record.breach.any():
+    if not sample.breach.any():
         raise UntestableError("there is no breach")
-    excess = -(record.returns + record.var)[record.breach]
+    excess = -(sample.returns + sample.var)[sample.breach]
     return float(excess.mean()), float(excess.max())
 
 
-def _fz0(record: Record) -> tuple[float]:
-    if not (record.es > 0.0).all():
+def _fz0(sample: BacktestSample) -> tuple[float]:
+    if not (sample.es > 0.0).all():
         raise UntestableError("ES is not always above zero")
-    return (float(fz0(record.returns, record.var, record.es, record.tail).mean()),)
+    return (float(fz0(sample.returns, sample.var, sample.es, sample.tail).mean()),)
 
 
-def _z2(record: Record) -> tuple[float, float]:
-    statistic = z2(record.returns, record.var, record.es, record.tail)
-    return statistic, z2_p(statistic, record.var, record.es, record.tail)
+def _z2(sample: BacktestSample) -> tuple[float, float]:
+    statistic = z2(sample.returns, sample.var, sample.es, sample.tail)
+    return statistic, z2_p(statistic, sample.var, sample.es, sample.tail)
 
 
-def _z2_pele(record: Record) -> tuple[float | None]:
-    if record.deeper_var is None:
+def _z2_pele(sample: BacktestSample) -> tuple[float | None]:
+    if sample.z2_breach_var is None:
         return (None,)
-    if np.isnan(record.deeper_var).any():
+    if np.isnan(sample.z2_breach_var).any():
         raise UntestableError("some bars have no VaR at the breach level")
-    return (z2(record.returns, record.deeper_var, record.es, record.tail),)
+    return (z2(sample.returns, sample.z2_breach_var, sample.es, sample.tail),)
 
 
-def _z3(record: Record) -> RankTest:
-    if record.ladder is None:
+def _z3(sample: BacktestSample) -> RankTest:
+    if sample.ladder is None:
         raise UntestableError("there is no forecast distribution")
-    return rank_test(record.ladder, record.tail)
+    return rank_test(sample.ladder, sample.tail)
 
 
 class Test(NamedTuple):
     columns: tuple[str, ...]
-    run: Callable[[Record], tuple[float | None, ...]]
+    run: Callable[[BacktestSample], tuple[float | None, ...]]
 
 
 TESTS: dict[str, Test] = {
     "independence": Test(("independence_p",), _independence),
     "binomial": Test(
-        traffic_light.Binomial._fields, lambda r: traffic_light.binomial_test(r.breach, r.tail)
+        traffic_light.Binomial._fields, lambda s: traffic_light.binomial_test(s.breach, s.tail)
     ),
     "basel_multiplier": Test(("basel_multiplier",), _multiplier),
     "dq": Test(DynamicQuantile._fields, _dq),
     "tuff": Test(
-        gaps.FirstFailure._fields, lambda r: gaps.time_until_first_failure(r.breach, r.tail)
+        gaps.FirstFailure._fields, lambda s: gaps.time_until_first_failure(s.breach, s.tail)
     ),
     "tbf": Test(
-        gaps.BetweenFailures._fields, lambda r: gaps.time_between_failures(r.breach, r.tail)
+        gaps.BetweenFailures._fields, lambda s: gaps.time_between_failures(s.breach, s.tail)
     ),
-    "duration": Test(gaps.Duration._fields, lambda r: gaps.duration_test(r.breach, r.tail)),
+    "duration": Test(gaps.Duration._fields, lambda s: gaps.duration_test(s.breach, s.tail)),
     "excess": Test(("excess_mean", "excess_max"), _excess),
     "fz0": Test(("fz0",), _fz0),
     "z2": Test(("z2", "z2_p"), _z2),
     "z2_pele": Test(("z2_pele",), _z2_pele),
     "z3": Test(RankTest._fields, _z3),
     "mcneil_frey": Test(
-        ResidualTest._fields, lambda r: residual_test(r.returns, r.var, r.es, r.volatility)
+        ResidualTest._fields, lambda s: residual_test(s.returns, s.var, s.es, s.volatility)
     ),
     "calibration": Test(
         Calibration._fields,
-        lambda r: calibration_test(r.returns, r.var, r.es, r.tail, r.volatility),
+        lambda s: calibration_test(s.returns, s.var, s.es, s.tail, s.volatility),
     ),
 }
 
 
-def run_tests(record: Record, tests: Mapping[str, Test] = TESTS) -> Row:
+def run_tests(sample: BacktestSample, tests: Mapping[str, Test] = TESTS) -> ResultRow:
     """A test that cannot be computed has no entry, and `untested` says why."""
-    row: Row = record.coverage._asdict()
-    if not len(record.returns):
+    row: ResultRow = sample.coverage._asdict()
+    if not len(sample.returns):
         return row | {"untested": "all: there is no forecast"}
-    scores = quantile_score(record.returns, record.var, record.tail)
+    scores = quantile_score(sample.returns, sample.var, sample.tail)
     row["quantile_score"] = ordered_sum(scores) / len(scores)
     reasons: dict[str, list[str]] = defaultdict(list)
     if row["christoffersen_p"] is None:
         reasons["there is only one bar"].append("christoffersen")
     for name, test in tests.items():
         try:
-            row.update(zip(test.columns, test.run(record), strict=True))
+            row.update(zip(test.columns, test.run(sample), strict=True))
         except UntestableError as reason:
             reasons[str(reason)].append(name)
     untested = "; ".join(f"{', '.join(names)}: {reason}" for reason, names in reasons.items())

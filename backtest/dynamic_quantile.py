@@ -46,7 +46,7 @@ def dynamic_quantile(
     for start in range(0, len(hits) - lags, ROWS_AT_ONCE):
         part = np.array([c[start : start + ROWS_AT_ONCE] for c in (*columns, hits[lags:])])
         part /= scales[:, None]
-        _absorb(triangle, part)
+        _update_qr(triangle, part)
     design = triangle[:, :-1]
     slopes, _, rank, _ = np.linalg.lstsq(design, triangle[:, -1], rcond=1e-10)
     statistic = float(np.sum((design @ slopes) ** 2)) / (tail * (1.0 - tail))
@@ -54,7 +54,7 @@ def dynamic_quantile(
 
 
 @kernel
-def _absorb(triangle: Floats, columns: Floats) -> None:
+def _update_qr(triangle: Floats, columns: Floats) -> None:
     """Fold more rows into the triangle by Householder reflections, using up `columns`.
 
     LAPACK would start threads for so few columns, which only spin while other series wait.

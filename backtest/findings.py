@@ -6,13 +6,13 @@ from functools import cached_property
 import polars as pl
 
 from backtest.assessment import Assessment, Design
-from backtest.battery import TESTS, Row
+from backtest.battery import TESTS, ResultRow
 from backtest.comparison.assets import AE_GAP, across_pairs
 from backtest.comparison.confidence_set import SIZE, confidence_set_p, pooled_losses
 from backtest.comparison.pairs import Pair
 from backtest.coverage import Coverage, tail_of
 from backtest.untestable import UntestableError
-from backtest.verdicts import SIGNIFICANCE, Record, Verdict, is_long_enough, judge
+from backtest.verdicts import SIGNIFICANCE, SeriesResult, Verdict, is_long_enough, judge
 
 _FIRST = ["ae", "kupiec_p", "christoffersen_p", "dq_p", "quantile_score", "independence_p"]
 SUMMARY_SCHEMA = pl.Schema(
@@ -62,12 +62,12 @@ class Findings:
         shared = _frame([row for one in assessments for row in one.shared], SUMMARY_SCHEMA)
 
         # A series is compared only if it has every model that forecast anything at that level.
-        entered = self.summary.filter(pl.col("observations") > 0)
-        field = entered.group_by("level").agg(field=pl.col("model").n_unique())
+        scored = self.summary.filter(pl.col("observations") > 0)
+        model_count = scored.group_by("level").agg(model_count=pl.col("model").n_unique())
         self.shared = (
-            shared.join(field, on="level", maintain_order="left")
-            .filter(pl.len().over("symbol", "level") == pl.col("field"))
-            .drop("field")
+            shared.join(model_count, on="level", maintain_order="left")
+            .filter(pl.len().over("symbol", "level") == pl.col("model_count"))
+            .drop("model_count")
         )
         """The summary of the series that are compared, on the bars that all models forecast."""
 
@@ -79,11 +79,11 @@ class Findings:
         bars = self.summary.filter(pl.col("observations") > 0).group_by("model", "level")
         totals = bars.agg(pl.col("observations").sum()).sort("observations", "model")
         for level in self.design.levels:
-            own = totals.filter(level=level)["model", "observations"].rows()
-            if own and 2 * own[0][1] < own[-1][1]:
+            rows = totals.filter(level=level)["model", "observations"].rows()
+            if rows and 2 * rows[0][1] < rows[-1][1]:
                 return [
-                    f"The verdict on {own[0][0]} is from {own[0][1]:,} bars, and that on "
-                    f"{own[-1][0]} from {own[-1][1]:,}. Pass --from to judge them on the same."
+                    f"The verdict on {rows[0][0]} is from {rows[0][1]:,} bars, and that on "
+                    f"{rows[-1][0]} from {rows[-1][1]:,}. Pass --from to judge them on the same."
                 ]
         return []
 
@@ -104,7 +104,7 @@ class Findings:
         scores = {(symbol, model, level): ratio for symbol, model, level, ratio in relative.rows()}
         rows = self.summary.select("symbol", "model", "level", *Coverage._fields).rows()
         return judge(
-            Record(model, level, Coverage(*coverage), scores.get((symbol, model, level)))
+            SeriesResult(model, level, Coverage(*coverage), scores.get((symbol, model, level)))
             for symbol, model, level, *coverage in rows
         )
 
@@ -123,7 +123,7 @@ class Findings:
         ranked = _frame(rows, LEAGUE_SCHEMA).with_columns(rank=rank)
         return ranked.sort(-pl.col("level"), "rank", nulls_last=True, maintain_order=True)
 
-    def _league_rows(self, level_index: int) -> list[Row]:
+    def _league_rows(self, level_index: int) -> list[ResultRow]:
         level = self.design.levels[level_index]
         shared = self.shared.filter(level=level)
         means = shared.group_by("model", maintain_order=True).agg(
@@ -152,13 +152,13 @@ class Findings:
             if verdict.level == level
         ]
 
-    def _z2_counts(self, model: str, level: float) -> Row:
+    def _z2_counts(self, model: str, level: float) -> ResultRow:
         """For ES what the verdict's counts are for VaR: on the model's own bars, if enough."""
         rows = self.summary.filter(model=model, level=level)["observations", "z2_p"].drop_nulls()
         tested = [p for bars, p in rows.rows() if is_long_enough(bars, level)]
         return {"z2_passed": sum(p >= SIGNIFICANCE for p in tested), "z2_tested": len(tested)}
 
 
-def _frame(rows: list[Row], schema: pl.Schema) -> pl.DataFrame:
+def _frame(rows: list[ResultRow], schema: pl.Schema) -> pl.DataFrame:
     columns = {name: [row.get(name) for row in rows] for name in schema}
     return pl.DataFrame(columns, schema=schema).fill_nan(None)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from backtest.coverage import kupiec, p_value_1df
-from backtest.simulation import affordable_paths, simulate_rows, simulated_p
+from backtest.simulation import path_count, simulate_rows, simulated_p
 from backtest.untestable import UntestableError
 from forecasters.compiled import kernel
 from forecasters.protocol import Flags, Floats, Ints
@@ -73,9 +73,9 @@ def time_between_failures(breach: Flags, tail: float) -> BetweenFailures:
         raise UntestableError("there is no breach")
     figures = []
     nulls = _haas_null(len(breach), tail)
-    for ours, null in zip(_haas(_observe(breach, tail)), nulls, strict=True):
-        p = simulated_p(null, -float(_normal_score(*ours)))
-        figures += [float(ours[1]), float(special.chdtrc(*ours)), p]
+    for observed, null in zip(_haas(_observe(breach, tail)), nulls, strict=True):
+        p = simulated_p(null, -float(_normal_score(*observed)))
+        figures += [float(observed[1]), float(special.chdtrc(*observed)), p]
     gaps = np.diff(np.flatnonzero(breach), prepend=-1)
     middles = np.arange(len(gaps)) + 0.5  # `np.quantile` would take longer than the test.
     quartiles = np.interp(_QUARTERS * len(gaps), middles, np.sort(gaps)).tolist()
@@ -97,12 +97,12 @@ def duration_test(breach: Flags, tail: float) -> Duration:
 
 @lru_cache(maxsize=256)
 def _haas_null(bars: int, tail: float) -> list[Floats]:
-    return [-_normal_score(*each) for each in _haas(_correct_records(bars, tail, 1).T)]
+    return [-_normal_score(*each) for each in _haas(_usable_paths(bars, tail, 1).T)]
 
 
 @lru_cache(maxsize=256)
 def _duration_null(bars: int, tail: float) -> Floats:
-    null = _correct_records(bars, tail, FEWEST_FOR_DURATION)
+    null = _usable_paths(bars, tail, FEWEST_FOR_DURATION)
     return -2.0 * (null[:, _WEIBULL] - null[:, _EXPONENTIAL])
 
 
@@ -118,7 +118,7 @@ def _normal_score(df: Floats, statistic: Floats) -> Floats:
     return np.asarray((np.cbrt(statistic / df) - 1.0 + variance) / np.sqrt(variance))
 
 
-def _correct_records(bars: int, tail: float, fewest_breaches: int) -> Floats:
+def _usable_paths(bars: int, tail: float, fewest_breaches: int) -> Floats:
     """The simulated records on which the test can be computed."""
     simulated = _simulate(bars, tail)
     usable = simulated[simulated[:, _BREACHES] >= fewest_breaches]
@@ -135,7 +135,7 @@ def _observe(breach: Flags, tail: float) -> Floats:
 
 @lru_cache(maxsize=256)
 def _simulate(bars: int, tail: float) -> Floats:
-    figures = np.zeros((affordable_paths(PATHS, bars * tail), 6))
+    figures = np.zeros((path_count(PATHS, bars * tail), 6))
     return simulate_rows(partial(_simulate_paths, bars, tail), figures)
 
 
@@ -145,67 +145,69 @@ def _simulate_paths(bars: int, tail: float, uniforms: Floats, figures: Floats) -
 
     `figures` is (paths, 6). Each uniform gives one gap.
     """
-    hits, tally = np.empty(bars, dtype=np.int64), np.zeros(bars + 1, dtype=np.int64)
+    breach_bars, gap_counts = np.empty(bars, dtype=np.int64), np.zeros(bars + 1, dtype=np.int64)
     # Most narrow cells of uniforms give a single gap, which saves the logarithm. The rest hold 0.
-    log_quiet, known = math.log(1.0 - tail), np.zeros(_CELLS, dtype=np.int64)
+    log_level, cell_gaps = math.log(1.0 - tail), np.zeros(_CELLS, dtype=np.int64)
     lower = 1
     for cell in range(_CELLS - 1):
-        upper = _gap((cell + 1) / _CELLS, log_quiet)
-        known[cell], lower = upper if upper == lower else 0, upper
+        upper = _gap((cell + 1) / _CELLS, log_level)
+        cell_gaps[cell], lower = upper if upper == lower else 0, upper
     used = 0
     for path in range(len(figures)):
         count = bar = 0
         for uniform in uniforms[used:]:
-            bar += known[np.uint32(uniform * _CELLS)] or _gap(uniform, log_quiet)
+            bar += cell_gaps[np.uint32(uniform * _CELLS)] or _gap(uniform, log_level)
             if bar > bars:
                 break
-            hits[count] = bar
+            breach_bars[count] = bar
             count += 1
         if bar <= bars:  # The uniforms ran out before the path's end.
             return path, used
         used += count + 1
         if count:
-            _measure(hits[:count], bars, tail, tally, figures[path])
+            _measure(breach_bars[:count], bars, tail, gap_counts, figures[path])
     return len(figures), used
 
 
 @kernel
-def _gap(uniform: float, log_quiet: float) -> int:
-    """The geometric distribution's quantile. `log_quiet` is log(1 - a)."""
-    return max(math.ceil(math.log(1.0 - uniform) / log_quiet), 1)
+def _gap(uniform: float, log_level: float) -> int:
+    """The geometric distribution's quantile. `log_level` is log(1 - a)."""
+    return max(math.ceil(math.log(1.0 - uniform) / log_level), 1)
 
 
 @kernel
-def _measure(hits: Ints, bars: int, tail: float, tally: Ints, figures: Floats) -> None:
-    """`hits` are the bars of the breaches, from 1. `tally` is zeros, and is left so."""
-    lengths, distinct = np.empty(len(hits), dtype=np.int64), 0
-    for i in range(1, len(hits)):
-        gap = hits[i] - hits[i - 1]
-        if tally[gap] == 0:
+def _measure(breach_bars: Ints, bars: int, tail: float, gap_counts: Ints, figures: Floats) -> None:
+    """`breach_bars` are the bars of the breaches, from 1. `gap_counts` is zeros, and is left so."""
+    lengths, distinct = np.empty(len(breach_bars), dtype=np.int64), 0
+    for i in range(1, len(breach_bars)):
+        gap = breach_bars[i] - breach_bars[i - 1]
+        if gap_counts[gap] == 0:
             lengths[distinct] = gap
             distinct += 1
-        tally[gap] += 1
+        gap_counts[gap] += 1
     logs, counts = np.zeros(distinct + 2), np.zeros(distinct + 2)
-    ratio, log_total = kupiec(hits[0], 1, tail), 0.0
+    ratio, log_total = kupiec(breach_bars[0], 1, tail), 0.0
     for i in range(distinct):
-        logs[i], counts[i], tally[lengths[i]] = math.log(lengths[i]), tally[lengths[i]], 0
+        logs[i], counts[i], gap_counts[lengths[i]] = math.log(lengths[i]), gap_counts[lengths[i]], 0
         ratio += counts[i] * kupiec(lengths[i], 1, tail)
         log_total += counts[i] * logs[i]
-    if hits[0] > 1:
-        logs[-2], counts[-2] = math.log(hits[0]), 1.0
-    if hits[-1] < bars:
-        logs[-1], counts[-1] = math.log(bars - hits[-1]), 1.0
-    figures[_BREACHES], figures[_TBFI] = len(hits), ratio
-    figures[_KUPIEC] = kupiec(bars, len(hits), tail)
-    if len(hits) > 1:
-        _fit_weibull(logs, counts, len(hits) - 1, log_total, figures)
+    if breach_bars[0] > 1:
+        logs[-2], counts[-2] = math.log(breach_bars[0]), 1.0
+    if breach_bars[-1] < bars:
+        logs[-1], counts[-1] = math.log(bars - breach_bars[-1]), 1.0
+    figures[_BREACHES], figures[_TBFI] = len(breach_bars), ratio
+    figures[_KUPIEC] = kupiec(bars, len(breach_bars), tail)
+    if len(breach_bars) > 1:
+        _fit_weibull(logs, counts, len(breach_bars) - 1, log_total, figures)
 
 
 @kernel
-def _fit_weibull(logs: Floats, counts: Floats, whole: int, log_total: float, out: Floats) -> None:
+def _fit_weibull(
+    logs: Floats, counts: Floats, uncensored: int, log_total: float, out: Floats
+) -> None:
     """With the scale solved for, and S the sum of every gap^b, the log-likelihood is concave in b:
 
-    whole * (log(whole / S) + log(b) - 1) + (b - 1) * the sum of the whole gaps' logs
+    uncensored * (log(uncensored / S) + log(b) - 1) + (b - 1) * the sum of the whole gaps' logs
     """
     shape = 1.0
     for step in range(100):
@@ -215,13 +217,15 @@ def _fit_weibull(logs: Floats, counts: Floats, whole: int, log_total: float, out
             total += term
             first += term * logs[i]
             second += term * logs[i] ** 2
-        value = whole * (math.log(whole * shape / total) - 1.0) + (shape - 1.0) * log_total
+        value = (
+            uncensored * (math.log(uncensored * shape / total) - 1.0) + (shape - 1.0) * log_total
+        )
         out[_SHAPE], out[_WEIBULL] = shape, value
         if step == 0:
             out[_EXPONENTIAL] = value
-        slope = log_total / whole + 1.0 / shape - first / total
-        bend = 1.0 / shape**2 + second / total - (first / total) ** 2
-        moved = min(max(shape + slope / bend, shape / 2.0), 10.0)  # rugarch's upper bound
+        slope = log_total / uncensored + 1.0 / shape - first / total
+        curvature = 1.0 / shape**2 + second / total - (first / total) ** 2
+        moved = min(max(shape + slope / curvature, shape / 2.0), 10.0)  # rugarch's upper bound
         if abs(moved - shape) < 1e-8:
             return
         shape = moved

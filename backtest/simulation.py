@@ -19,7 +19,7 @@ def simulated_p(simulated: Floats, observed: float) -> float:
     return (1 + int(np.count_nonzero(simulated <= observed))) / (1 + len(simulated))
 
 
-def affordable_paths(most: int, draws_each: float) -> int:
+def path_count(most: int, draws_each: float) -> int:
     """Fewer paths on a very long tape, but enough to tell 5% from 2.5%."""
     return int(min(most, max(500, 2e7 / max(draws_each, 1.0))))
 

@@ -13,11 +13,11 @@ FEWEST_EXPECTED_BREACHES = 2.5
 HOLDS_FROM = 0.75
 MIXED_FROM = 0.5
 
-Word = Literal["holds", "mixed", "fails", "untested"]
+VerdictWord = Literal["holds", "mixed", "fails", "untested"]
 Fault = Literal["too many", "too few", "clustered"]
 
 
-class Record(NamedTuple):
+class SeriesResult(NamedTuple):
     """One model's result on one series at one level."""
 
     model: str
@@ -30,7 +30,7 @@ class Record(NamedTuple):
 class Verdict(NamedTuple):
     model: str
     level: float
-    word: Word
+    word: VerdictWord
     passed: int
     tested: int
     fault: Fault | None
@@ -39,23 +39,23 @@ class Verdict(NamedTuple):
     relative_score: float | None
 
 
-def judge(records: Iterable[Record]) -> list[Verdict]:
+def judge(results: Iterable[SeriesResult]) -> list[Verdict]:
     """A series passes if neither Kupiec's nor Christoffersen's test rejects the model.
 
     A correct model passes on about 93% of series, and series in one market fail together, so
     "holds" asks for less than that.
     """
-    groups: dict[tuple[str, float], list[Record]] = defaultdict(list)
-    for record in records:
-        groups[record.model, record.level].append(record)
+    groups: dict[tuple[str, float], list[SeriesResult]] = defaultdict(list)
+    for result in results:
+        groups[result.model, result.level].append(result)
 
     verdicts = []
     for (model, level), group in groups.items():
-        tested = [record for record in group if is_long_enough(record.coverage.observations, level)]
-        faults = [fault for record in tested if (fault := _fault(record.coverage))]
+        tested = [result for result in group if is_long_enough(result.coverage.observations, level)]
+        faults = [fault for result in tested if (fault := _fault(result.coverage))]
         passed = len(tested) - len(faults)
-        ratios = [record.coverage.ae for record in tested if record.coverage.ae is not None]
-        scores = [record.relative_score for record in tested if record.relative_score is not None]
+        ratios = [result.coverage.ae for result in tested if result.coverage.ae is not None]
+        scores = [result.relative_score for result in tested if result.relative_score is not None]
         verdicts.append(
             Verdict(
                 model,
@@ -103,7 +103,7 @@ def _fault(coverage: Coverage) -> Fault | None:
     return "too many" if (coverage.ae or 0.0) > 1.0 else "too few"
 
 
-def _word(passed: int, tested: int) -> Word:
+def _word(passed: int, tested: int) -> VerdictWord:
     if tested == 0:
         return "untested"
     if passed >= HOLDS_FROM * tested:

@@ -6,7 +6,7 @@ Returns are Student t(5) with a volatility that drifts, and the model knows both
 import numpy as np
 from scipy import stats
 
-from backtest.battery import Record, run_tests
+from backtest.battery import BacktestSample, run_tests
 from backtest.shortfall.z3 import LADDER_LEVELS, rank_outcomes
 from benchmarks.markdown import show
 
@@ -37,7 +37,7 @@ def rates(bars: int, level: float, factor: float) -> list[str]:
         returns = sigma * random.standard_t(5, bars)
         ladder = rank_outcomes(returns, quantiles)
         forecasts = factor * sigma * var, factor * sigma * es
-        rows.append(run_tests(Record(level, returns, *forecasts, ladder=ladder)))
+        rows.append(run_tests(BacktestSample(level, returns, *forecasts, ladder=ladder)))
     return [
         f"{np.mean([row[column] < 0.05 for row in rows if column in row]):.1%}"
         for column in COLUMNS

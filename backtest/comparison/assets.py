@@ -30,7 +30,7 @@ PAIRS_SCHEMA = pl.Schema(
 )
 
 
-def spread(shared: pl.DataFrame, figure: pl.Expr) -> pl.DataFrame:
+def summary_statistics(shared: pl.DataFrame, figure: pl.Expr) -> pl.DataFrame:
     """A figure's range over the series, and how often each model has the lowest (Tables 2, 7)."""
     value = pl.col("value")
     rank = value.round_sig_figs(12).rank("min").over("symbol", "level")
@@ -74,21 +74,21 @@ def across_pairs(shared: pl.DataFrame, comparisons: pl.DataFrame) -> pl.DataFram
     )
     pairs = []
     for row in rows.iter_rows(named=True):
-        ours, theirs = (gaps[row["level"], row[side]] for side in ("model", "benchmark"))
-        row["ae_gap_difference"] = float(ours.mean() - theirs.mean())
-        row["ae_gap_p"] = t_test_p(ours, theirs)
+        model, benchmark = (gaps[row["level"], row[side]] for side in ("model", "benchmark"))
+        row["ae_gap_difference"] = float(model.mean() - benchmark.mean())
+        row["ae_gap_p"] = t_test_p(model, benchmark)
         if row["ae_gap_p"] is None:
-            reason = "there is only one series" if len(ours) < 2 else "A/E does not vary"
+            reason = "there is only one series" if len(model) < 2 else "A/E does not vary"
             row["untested"] = f"ae_gap: {reason}"
         pairs.append(row)
     return pl.DataFrame(pairs, schema=PAIRS_SCHEMA)
 
 
-def t_test_p(ours: Floats, theirs: Floats) -> float | None:
+def t_test_p(model: Floats, benchmark: Floats) -> float | None:
     """The two-sample t-test, on equally many values, that our mean is the lower."""
-    count = len(ours)
-    variance = float(ours.var(ddof=1) + theirs.var(ddof=1)) if count > 1 else 0.0
+    count = len(model)
+    variance = float(model.var(ddof=1) + benchmark.var(ddof=1)) if count > 1 else 0.0
     if variance < 1e-24:
         return None
-    statistic = float(ours.mean() - theirs.mean()) / math.sqrt(variance / count)
+    statistic = float(model.mean() - benchmark.mean()) / math.sqrt(variance / count)
     return float(special.stdtr(2 * count - 2, statistic))

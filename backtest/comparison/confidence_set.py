@@ -44,14 +44,14 @@ def confidence_set_p(losses: Floats) -> Floats:
     # Runs of bars are summed on a long tape. They are shorter than the bootstrap's own blocks.
     losses = np.add.reduceat(losses, np.arange(0, len(losses), -(-len(losses) // MOST_POINTS)))
     # The test divides by the variance of a difference, so models that forecast alike go in once.
-    twins = [
+    first_equal = [
         next(j for j in range(i + 1) if np.allclose(column, losses[:, j], rtol=1e-9, atol=0.0))
         for i, column in enumerate(losses.T)
     ]
-    distinct = sorted(set(twins))
+    distinct = sorted(set(first_equal))
     if len(distinct) < 2:
         raise UntestableError("the models' losses are the same")
-    return _eliminate(losses[:, distinct])[[distinct.index(twin) for twin in twins]]
+    return _eliminate(losses[:, distinct])[[distinct.index(i) for i in first_equal]]
 
 
 def _eliminate(losses: Floats) -> Floats:
@@ -60,21 +60,21 @@ def _eliminate(losses: Floats) -> Floats:
     A model's p-value is the largest of those of the tests up to the one that drops it.
     """
     # Models share most of their loss. Left in, it would swamp a small difference in rounding.
-    apart = losses - losses.mean(axis=1, keepdims=True)
-    means = apart.mean(axis=0)
-    resampled = _resampled_means(apart - means)
+    relative = losses - losses.mean(axis=1, keepdims=True)
+    means = relative.mean(axis=0)
+    resampled = _resampled_means(relative - means)
     errors = resampled[:, :, None] - resampled[:, None, :]
-    spread = np.sqrt(np.mean(errors**2, axis=0))
-    np.fill_diagonal(spread, np.inf)
-    if not spread.min() > 1e-14 * np.abs(losses).mean():
+    deviation = np.sqrt(np.mean(errors**2, axis=0))
+    np.fill_diagonal(deviation, np.inf)
+    if not deviation.min() > 1e-14 * np.abs(losses).mean():
         raise UntestableError("two models' losses differ by a constant")
-    observed, simulated = (means[:, None] - means) / spread, errors / spread
-    left, p_values, p = list(range(len(means))), np.ones(len(means)), 0.0
-    while len(left) > 1:
-        statistics = observed[left][:, left]
-        largest = simulated[:, left][:, :, left].max(axis=(1, 2))
+    observed, simulated = (means[:, None] - means) / deviation, errors / deviation
+    remaining, p_values, p = list(range(len(means))), np.ones(len(means)), 0.0
+    while len(remaining) > 1:
+        statistics = observed[remaining][:, remaining]
+        largest = simulated[:, remaining][:, :, remaining].max(axis=(1, 2))
         p = max(p, float(np.mean(largest > statistics.max())))
-        p_values[left.pop(int(statistics.max(axis=1).argmax()))] = p
+        p_values[remaining.pop(int(statistics.max(axis=1).argmax()))] = p
     return p_values
 
 
@@ -96,9 +96,9 @@ def _blocks(bars: int) -> tuple[Ints, Ints, Ints]:
     """
     random, starts, ends = np.random.default_rng(SEED), [], []
     for _ in range(RESAMPLES):
-        places, fresh = random.integers(bars, size=bars), random.random(bars)
-        fresh[0] = 0.0
-        cuts = np.flatnonzero(fresh <= 1.0 / math.isqrt(bars))
-        starts.append(places[cuts])
+        indices, uniforms = random.integers(bars, size=bars), random.random(bars)
+        uniforms[0] = 0.0
+        cuts = np.flatnonzero(uniforms <= 1.0 / math.isqrt(bars))
+        starts.append(indices[cuts])
         ends.append(starts[-1] + np.concatenate((cuts[1:], (bars,))) - cuts)
     return np.concatenate(starts), np.concatenate(ends), np.cumsum([0, *map(len, starts[:-1])])

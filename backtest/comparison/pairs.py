@@ -66,17 +66,17 @@ def diebold_mariano(losses: Floats) -> Floats:
     bars = losses.shape[1]
     lags = min(math.floor(4.0 * (bars / 100.0) ** (2.0 / 9.0)), bars - 1)
     # Models share most of their loss. Left in, it would swamp a small difference in rounding.
-    apart = losses - losses.mean(axis=0)
-    means = apart.mean(axis=1)
-    apart -= means[:, None]
+    relative = losses - losses.mean(axis=0)
+    means = relative.mean(axis=1)
+    relative -= means[:, None]
     # Bartlett's weights count how often two bars fall in the same run of lags + 1.
     runs = np.zeros((len(losses), bars + lags))
     for lag in range(lags + 1):
-        runs[:, lag : lag + bars] += apart
+        runs[:, lag : lag + bars] += relative
     covariance = np.einsum("it,jt->ij", runs, runs) / (lags + 1.0)
-    own = np.diag(covariance)
-    variance = own[:, None] + own - 2.0 * covariance
-    noise = 1e-12 * (own[:, None] + own) + 1e-20 * float(np.sum(losses**2))
+    diagonal = np.diag(covariance)
+    variance = diagonal[:, None] + diagonal - 2.0 * covariance
+    noise = 1e-12 * (diagonal[:, None] + diagonal) + 1e-20 * float(np.sum(losses**2))
     statistics: Floats = (
         bars * (means[:, None] - means) / np.sqrt(np.where(variance > noise, variance, np.nan))
     )

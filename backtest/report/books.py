@@ -5,44 +5,52 @@ from collections.abc import Iterator
 import polars as pl
 
 from backtest.report.shown import Cell
-from backtest.report.tables import Table
+from backtest.report.tables import ReportTable
 from backtest.verdicts import percent
 
 
-def risk_table(portfolios: pl.DataFrame) -> Table:
+def risk_table(portfolios: pl.DataFrame) -> ReportTable:
     """Of one portfolio: a row for each model's VaR and ES, and a column for each level."""
     first, rows = portfolios.row(0, named=True), []
-    for (model,), own in portfolios.partition_by("model", as_dict=True).items():
+    for (model,), group in portfolios.partition_by("model", as_dict=True).items():
         for name, column in (("VaR", "var"), ("ES", "es")):
-            cells = [_amount(*pair) for pair in own[column, f"{column}_money"].rows()]
+            cells = [_amount(*pair) for pair in group[column, f"{column}_money"].rows()]
             rows.append((f"{name}, {model}", cells))
     worth = "" if first["value"] is None else f", on a value of {money(first['value'])}"
     title = f"{first['symbol']} after {first['as_of']}{worth}"
     header = [percent(level) for level in portfolios["level"].unique(maintain_order=True)]
-    return Table(
+    return ReportTable(
         title, "The loss over the next bar, as a simple return and in money.", header, rows
     )
 
 
-def position_table(positions: pl.DataFrame, level: float) -> Table:
+def position_table(positions: pl.DataFrame, level: float) -> ReportTable:
     """Of one portfolio, the riskiest position first."""
     at_level, rows = positions.filter(level=level), []
     models = at_level["model"].unique(maintain_order=True).to_list()
-    for (position,), own in at_level.partition_by("position", as_dict=True).items():
-        first = own.row(0, named=True)
-        cells = [_amount(*pair) for pair in own["contribution", "contribution_money"].rows()]
+    for (position,), group in at_level.partition_by("position", as_dict=True).items():
+        first = group.row(0, named=True)
+        cells = [_amount(*pair) for pair in group["contribution", "contribution_money"].rows()]
         label = f"{position} (stale)" if first["stale"] else position
         rows.append(
-            (own["contribution"][-1], label, [_amount(first["weight"], first["exposure"]), *cells])
+            (
+                group["contribution"][-1],
+                label,
+                [_amount(first["weight"], first["exposure"]), *cells],
+            )
         )
     ranked = [(label, cells) for _, label, cells in sorted(rows, key=lambda row: -row[0])]
     title = f"Contributions to the {percent(level)} ES of {positions['symbol'][0]}"
-    return Table(title, "They sum to the ES. A hedge's is negative.", ["weight", *models], ranked)
+    return ReportTable(
+        title, "They sum to the ES. A hedge's is negative.", ["weight", *models], ranked
+    )
 
 
-def book_tables(portfolios: pl.DataFrame, positions: pl.DataFrame, level: float) -> Iterator[Table]:
-    for (book,), own in portfolios.partition_by("symbol", as_dict=True).items():
-        yield risk_table(own)
+def book_tables(
+    portfolios: pl.DataFrame, positions: pl.DataFrame, level: float
+) -> Iterator[ReportTable]:
+    for (book,), group in portfolios.partition_by("symbol", as_dict=True).items():
+        yield risk_table(group)
         yield position_table(positions.filter(symbol=book), level)
 
 

@@ -42,7 +42,7 @@ def pack_all(series: Sequence[Forecasted], design: Design, tables: Sequence[Any]
         statuses = list(pool.map(_status, series, repeat(design)))
         while True:
             parts = zip(series, statuses, tables, strict=True)
-            packing = [pool.submit(_pack, *own, points) for own in parts]
+            packing = [pool.submit(_pack, *part, points) for part in parts]
             packed = [each.result() for each in packing]
             excess = sum(map(len, packed)) / MOST_BYTES
             if excess <= 1.0 or points <= 100:
@@ -58,8 +58,8 @@ def _status(series: Forecasted, design: Design) -> NDArray[np.uint8]:
     for i, j in np.ndindex(status.shape[:2]):
         bars = np.flatnonzero(scored[i, j])
         zones = zone_history(breach[i, j, bars], tail_of(design.levels[j]), design.test_window)
-        settled = min(FEWEST_BARS, design.test_window) - 1
-        status[i, j, bars[settled:]] += ZONE * (zones[settled:] + 1)
+        first_zone = min(FEWEST_BARS, design.test_window) - 1
+        status[i, j, bars[first_zone:]] += ZONE * (zones[first_zone:] + 1)
     return status
 
 
@@ -86,8 +86,8 @@ def _pack(series: Forecasted, status: NDArray[np.uint8], table: Any, points: int
     )
     zigzag = (curves.astype(np.int16) << 1) ^ (curves.astype(np.int16) >> 15)
 
-    facts = {"bars": len(bars), "stride": stride, "unit": unit, "step": STEP, "table": table}
-    header = json.dumps(facts, separators=(",", ":")).encode()
+    fields = {"bars": len(bars), "stride": stride, "unit": unit, "step": STEP, "table": table}
+    header = json.dumps(fields, separators=(",", ":")).encode()
     steps = np.diff(series.time[bars], prepend=0)
     parts = (_planes(steps.astype("<i8")), _planes(zigzag.astype("<i2")), shown.tobytes())
     body = len(header).to_bytes(4, "little") + header + b"".join(parts)

@@ -40,7 +40,7 @@ def render(
         shares=(f"{HOLDS_FROM:.0%}", f"{MIXED_FROM:.0%}"),
         verdicts=tables.verdict_table(findings),
         levels=[_level(findings, level) for level in design.levels],
-        tests=shown.TESTS,
+        tests=shown.DISPLAYED_TESTS,
         settings={**origin.settings, **_test_settings(findings)},
         symbols=[one.symbol for one in findings.series],
         packed=pack_all(findings.series, design, tests),

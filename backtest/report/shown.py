@@ -2,19 +2,19 @@
 
 from typing import Literal, NamedTuple
 
-from backtest.battery import Row, reasons_of
+from backtest.battery import ResultRow, reasons_of
 from backtest.verdicts import SIGNIFICANCE, is_long_enough, show_p
 
 Outcome = Literal["pass", "reject", "untested", "figure", "green", "amber", "red"]
 
 
-class Shown(NamedTuple):
+class DisplayedTest(NamedTuple):
     label: str
     test: str
     """Its name in `untested`."""
     p: str
     statistic: str | None
-    asks: str
+    question: str
 
 
 class Cell(NamedTuple):
@@ -23,24 +23,25 @@ class Cell(NamedTuple):
     detail: str = ""
 
 
-TESTS = (
-    Shown("Kupiec", "kupiec", "kupiec_p", None, "Is the number of breaches right?"),
-    Shown("Binomial", "binomial", "binomial_p", "binomial_z", "The same, by a normal z-score."),
-    Shown("Independence", "independence", "independence_p", None, "Does one breach bring another?"),
-    Shown("Christoffersen", "christoffersen", "christoffersen_p", None, "Number and independence."),
-    Shown("DQ", "dq", "dq_p", "dq", "Can breaches be predicted from VaR and past breaches?"),
-    Shown("TUFF", "tuff", "tuff_p", "tuff", "Did the first breach come too soon or too late?"),
-    Shown("TBFI", "tbf", "tbfi_simulated_p", "tbfi", "Are the gaps between breaches as expected?"),
-    Shown("TBF", "tbf", "tbf_simulated_p", "tbf", "Gaps and number."),
-    Shown("Duration", "duration", "duration_simulated_p", "duration", "Do the gaps have memory?"),
-    Shown("Z2", "z2", "z2_p", "z2", "Are breaches more frequent or larger than ES says?"),
-    Shown("Z3", "z3", "z3_p", "z3", "Is the forecast distribution's tail too thin?"),
-    Shown("McNeil-Frey", "mcneil_frey", "mcneil_frey_bootstrap_p", None, "Do breaches exceed ES?"),
-    Shown("Calibration", "calibration", "calibration_p", None, "Are VaR and ES jointly right?"),
+_DISPLAYED = (
+    ("Kupiec", "kupiec", "kupiec_p", None, "Is the number of breaches right?"),
+    ("Binomial", "binomial", "binomial_p", "binomial_z", "The same, by a normal z-score."),
+    ("Independence", "independence", "independence_p", None, "Does one breach bring another?"),
+    ("Christoffersen", "christoffersen", "christoffersen_p", None, "Number and independence."),
+    ("DQ", "dq", "dq_p", "dq", "Can breaches be predicted from VaR and past breaches?"),
+    ("TUFF", "tuff", "tuff_p", "tuff", "Did the first breach come too soon or too late?"),
+    ("TBFI", "tbf", "tbfi_simulated_p", "tbfi", "Are the gaps between breaches as expected?"),
+    ("TBF", "tbf", "tbf_simulated_p", "tbf", "Gaps and number."),
+    ("Duration", "duration", "duration_simulated_p", "duration", "Do the gaps have memory?"),
+    ("Z2", "z2", "z2_p", "z2", "Are breaches more frequent or larger than ES says?"),
+    ("Z3", "z3", "z3_p", "z3", "Is the forecast distribution's tail too thin?"),
+    ("McNeil-Frey", "mcneil_frey", "mcneil_frey_bootstrap_p", None, "Do breaches exceed ES?"),
+    ("Calibration", "calibration", "calibration_p", None, "Are VaR and ES jointly right?"),
 )
+DISPLAYED_TESTS = tuple(map(DisplayedTest._make, _DISPLAYED))
 
 
-def cells(row: Row) -> dict[str, Cell]:
+def cells(row: ResultRow) -> dict[str, Cell]:
     """One row of the summary, by label.
 
     On too few bars a test can reject, but not pass. Nor can Christoffersen's, with no breach.
@@ -73,7 +74,7 @@ def cells(row: Row) -> dict[str, Cell]:
         shown["Basel multiplier"] = figure("basel_multiplier", ".2f", "basel_multiplier")
         if row["basel_multiplier"] is not None:
             shown["Basel multiplier"] = shown["Basel multiplier"]._replace(detail="last 250 bars")
-    for test in TESTS:
+    for test in DISPLAYED_TESTS:
         if (p := row[test.p]) is None:
             shown[test.label] = absent(test.test)
         elif p >= SIGNIFICANCE and not enough:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import polars as pl
 
-from backtest.battery import Row, reasons_of
-from backtest.comparison.assets import AE_GAP, pass_counts, spread
+from backtest.battery import ResultRow, reasons_of
+from backtest.comparison.assets import AE_GAP, pass_counts, summary_statistics
 from backtest.findings import Findings
-from backtest.report.shown import TESTS, Cell, Outcome
+from backtest.report.shown import DISPLAYED_TESTS, Cell, Outcome
 from backtest.verdicts import SIGNIFICANCE, show_p
 
 VERDICTS: dict[str, Outcome] = {
@@ -20,7 +20,7 @@ VERDICTS: dict[str, Outcome] = {
 COUNTED = ("Kupiec", "Christoffersen", "DQ", "TBF", "Duration", "Z2", "Z3")
 
 
-class Table(NamedTuple):
+class ReportTable(NamedTuple):
     title: str
     note: str
     header: list[str]
@@ -35,7 +35,7 @@ def verdict_table(findings: Findings) -> list[tuple[str, list[Cell]]]:
     return list(rows.items())
 
 
-def league_table(findings: Findings, level: float) -> Table:
+def league_table(findings: Findings, level: float) -> ReportTable:
     rows = []
     for row in findings.league.filter(level=level).iter_rows(named=True):
         reason = next(iter(reasons_of(row["untested"]).values()), "")
@@ -65,17 +65,17 @@ def league_table(findings: Findings, level: float) -> Table:
         "over series. Lower is better throughout. The confidence set holds the models that the "
         "data cannot tell from the best. A high rank does not mean that a model holds up."
     )
-    return Table("League table", note, header, rows)
+    return ReportTable("League table", note, header, rows)
 
 
-def asset_tables(findings: Findings, level: float) -> list[Table]:
+def asset_tables(findings: Findings, level: float) -> list[ReportTable]:
     shared, pairs = findings.shared.filter(level=level), findings.pairs.filter(level=level)
     if shared.is_empty():
         return []
     tables, several = [_passes(shared)], shared["symbol"].n_unique() > 1
     if several:
-        tables.append(_spread(shared, AE_GAP, ".3f", "Distance of A/E from one"))
-        tables.append(_spread(shared, pl.col("quantile_score"), ".4g", "Quantile score"))
+        tables.append(_summary_table(shared, AE_GAP, ".3f", "Distance of A/E from one"))
+        tables.append(_summary_table(shared, pl.col("quantile_score"), ".4g", "Quantile score"))
     if pairs.height:
         note = (
             "The column's quantile score over the row's, averaged over series: below 1, the column "
@@ -93,7 +93,7 @@ def asset_tables(findings: Findings, level: float) -> list[Table]:
     return tables
 
 
-def _verdict(row: Row, *, with_es: bool = False) -> Cell:
+def _verdict(row: ResultRow, *, with_es: bool = False) -> Cell:
     if not row["tested"]:
         return Cell("untested", "untested", "too few bars")
     count = f": {row['passed']} of {row['tested']} pass" if row["tested"] > 1 else ""
@@ -113,11 +113,11 @@ def _figure(value: float | None, form: str) -> Cell:
     return Cell("-", "untested") if value is None else Cell(format(value, form))
 
 
-def _passes(shared: pl.DataFrame) -> Table:
+def _passes(shared: pl.DataFrame) -> ReportTable:
     rows: dict[str, list[Cell]] = {
         model: [] for model in shared["model"].unique(maintain_order=True)
     }
-    tests = [test for test in TESTS if test.label in COUNTED]
+    tests = [test for test in DISPLAYED_TESTS if test.label in COUNTED]
     both = pl.col("christoffersen_p")  # With no breach it can reject, but not pass.
     shared = shared.with_columns(
         pl.when(pl.col("independence_p").is_not_null() | (both < SIGNIFICANCE)).then(both)
@@ -138,27 +138,29 @@ def _passes(shared: pl.DataFrame) -> Table:
         "Beneath, the same count at 2.5% | 1%. A correct model passes on about 95%, but "
         "DQ on about 90% when breaches are few."
     )
-    return Table("Series that pass", note, [test.label for test in tests], list(rows.items()))
+    return ReportTable("Series that pass", note, [test.label for test in tests], list(rows.items()))
 
 
-def _spread(shared: pl.DataFrame, figure: pl.Expr, form: str, title: str) -> Table:
+def _summary_table(shared: pl.DataFrame, figure: pl.Expr, form: str, title: str) -> ReportTable:
     rows = [
         (model, [*(_figure(x, form) for x in figures), Cell(str(best)), Cell(str(top_two))])
-        for _, model, *figures, best, top_two in spread(shared, figure).rows()
+        for _, model, *figures, best, top_two in summary_statistics(shared, figure).rows()
     ]
     header = ["Min", "Mean", "Median", "Max", "SD", "Best", "Top two"]
     note = "Over the series. The last two columns count those on which it is lowest, ties too."
-    return Table(title, note, header, rows)
+    return ReportTable(title, note, header, rows)
 
 
-def _matrix(pairs: pl.DataFrame, title: str, note: str, show: Callable[[Row], Cell]) -> Table:
+def _matrix(
+    pairs: pl.DataFrame, title: str, note: str, show: Callable[[ResultRow], Cell]
+) -> ReportTable:
     models = pairs["model"].unique(maintain_order=True).to_list()
     cells = {(row["benchmark"], row["model"]): show(row) for row in pairs.iter_rows(named=True)}
     rows = [(row, [cells.get((row, column), Cell("")) for column in models]) for row in models]
-    return Table(title, note, models, rows)
+    return ReportTable(title, note, models, rows)
 
 
-def _skill(row: Row) -> Cell:
+def _skill(row: ResultRow) -> Cell:
     if row["skill_ratio"] is None:
         return Cell("not tested", "untested", "the benchmark has no loss")
     stars = "*" * sum(2 * row[f"dm_wins_{size}"] > row["series"] for size in ("5", "2.5", "1"))
@@ -166,7 +168,7 @@ def _skill(row: Row) -> Cell:
     return Cell(f"{row['skill_ratio']:.3f}{stars}", detail=wins)
 
 
-def _t_test(row: Row) -> Cell:
+def _t_test(row: ResultRow) -> Cell:
     p, reason = row["ae_gap_p"], reasons_of(row["untested"]).get("ae_gap", "")
     difference = f"{0.0 - row['ae_gap_difference']:+.3f}"
     return Cell(difference, detail=f"not tested: {reason}" if p is None else f"p {show_p(p)}")

@@ -33,8 +33,8 @@ def _cubics() -> Floats:
     scores = special.ndtri(edges)
     slopes = math.sqrt(2.0 * math.pi) * np.exp(0.5 * scores**2)
     rise, left, right = np.diff(scores), slopes[:-1] * np.diff(edges), slopes[1:] * np.diff(edges)
-    bend, twist = 3.0 * rise - 2.0 * left - right, left + right - 2.0 * rise
-    return np.column_stack((scores[:-1], left, bend, twist))
+    quadratic, cubic = 3.0 * rise - 2.0 * left - right, left + right - 2.0 * rise
+    return np.column_stack((scores[:-1], left, quadratic, cubic))
 
 
 @kernel

@@ -33,11 +33,11 @@ def residual_test(
     residuals = residuals[breached(returns, var)]
     if len(residuals) < FEWEST_BREACHES:
         raise UntestableError(f"there are fewer than {FEWEST_BREACHES} breaches")
-    spread = float(residuals.std(ddof=1))
-    if not spread > 1e-12 * float(np.abs(residuals).max()):
+    deviation = float(residuals.std(ddof=1))
+    if not deviation > 1e-12 * float(np.abs(residuals).max()):
         raise UntestableError("every breach is the same")
-    statistic = float(residuals.mean()) / spread * math.sqrt(len(residuals))
-    resampled = _bootstrap(residuals / spread)
+    statistic = float(residuals.mean()) / deviation * math.sqrt(len(residuals))
+    resampled = _bootstrap(residuals / deviation)
     centred = resampled - resampled.mean()
     return ResidualTest(
         float(special.ndtr(-statistic)),

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from backtest.shortfall.normal_scores import normal_scores
-from backtest.simulation import SEED, affordable_paths, simulated_p
+from backtest.simulation import SEED, path_count, simulated_p
 from backtest.untestable import UntestableError
 from backtest.verdicts import SIGNIFICANCE
 from forecasters.compiled import kernel
@@ -82,7 +82,7 @@ def _expected_weights(bars: int, worst: int) -> Floats:
 def _simulated_weights(bars: int, worst: int) -> Floats:
     """Given the next rank, which is Beta(k + 1, n - k), the k lowest are uniform below it."""
     random = np.random.default_rng(SEED)
-    ceilings = random.beta(worst + 1, bars - worst, affordable_paths(PATHS, worst))
+    ceilings = random.beta(worst + 1, bars - worst, path_count(PATHS, worst))
     weights, paths = np.zeros((len(ceilings), len(RUNGS))), max(DRAWS_AT_ONCE // worst, 1)
     for first in range(0, len(ceilings), paths):
         tops = ceilings[first : first + paths, None]

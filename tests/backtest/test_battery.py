@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 from statsmodels.api import OLS
 
 import tailgauge
-from backtest.battery import TESTS, Record, reasons_of, run_tests
+from backtest.battery import TESTS, BacktestSample, reasons_of, run_tests
 from backtest.dynamic_quantile import dynamic_quantile
 from backtest.gaps import time_between_failures
 from backtest.report.shown import cells
@@ -32,7 +32,7 @@ def rejections(errors, bars, level, factor=1.0, paths=1000):
     var, quantiles = law.ppf(level), np.outer(factor * sigma, law.isf(LADDER_LEVELS))
     forecasts = np.outer([var, law.expect(lb=var, conditional=True)], factor * sigma)
     rows = [
-        run_tests(Record(level, r, *forecasts, ladder=rank_outcomes(r, quantiles)), CHOSEN)
+        run_tests(BacktestSample(level, r, *forecasts, ladder=rank_outcomes(r, quantiles)), CHOSEN)
         for r in sigma * law.rvs((paths, bars), random_state=random)
     ]
     return {key: np.mean([row[key] < 0.05 for row in rows]) for key in rows[0] if key[-2:] == "_p"}
@@ -91,7 +91,7 @@ def test_a_replay_gives_z3_for_each_model_that_has_a_distribution():
     assert reasons_of(gas["untested"]) == {"z3": "there is no forecast distribution"}
 
 
-def awkward_records():
+def awkward_samples():
     random = np.random.default_rng(5)
     normal, ones = random.standard_normal(400), np.ones(400)
     return {
@@ -108,11 +108,11 @@ def awkward_records():
     }
 
 
-@pytest.mark.parametrize("case", awkward_records())
+@pytest.mark.parametrize("case", awkward_samples())
 def test_every_test_gives_a_number_or_a_reason_and_never_both(case):
-    returns, var, es = awkward_records()[case]
+    returns, var, es = awkward_samples()[case]
     ladder = rank_outcomes(returns, np.outer(var, stats.norm.isf(LADDER_LEVELS)))
-    row = run_tests(Record(0.99, returns, var, es, ladder=ladder))
+    row = run_tests(BacktestSample(0.99, returns, var, es, ladder=ladder))
     reasons = reasons_of(row["untested"])
     for name, test in TESTS.items():
         figures = [row.get(column) for column in test.columns]
@@ -123,9 +123,11 @@ def test_every_test_gives_a_number_or_a_reason_and_never_both(case):
 
 
 def test_with_no_breach_nothing_that_needs_one_passes():
-    row = run_tests(Record(0.99, np.zeros(250), np.ones(250), 2 * np.ones(250)))
+    row = run_tests(BacktestSample(0.99, np.zeros(250), np.ones(250), 2 * np.ones(250)))
     assert {"independence", "dq", "tuff", "tbf", "duration"} <= reasons_of(row["untested"]).keys()
-    assert run_tests(Record(0.99, np.zeros(900), np.ones(900), np.ones(900)))["tuff_p"] < 0.05
+    assert (
+        run_tests(BacktestSample(0.99, np.zeros(900), np.ones(900), np.ones(900)))["tuff_p"] < 0.05
+    )
 
 
 def test_with_no_breach_christoffersen_is_shown_to_reject_but_never_to_pass():
@@ -149,9 +151,9 @@ def test_the_gap_tests_still_reject_on_a_tape_so_long_that_their_chi_squared_p_i
     assert max(clustered.tbfi_simulated_p, clustered.tbf_simulated_p) < 0.01
 
 
-def test_a_p_value_is_not_simulated_from_a_handful_of_records():
+def test_a_p_value_is_not_simulated_from_a_handful_of_paths():
     returns = np.where(np.arange(100) < 6, -2.0, 0.0)
-    row = run_tests(Record(0.9999, returns, np.ones(100), np.ones(100)))
+    row = run_tests(BacktestSample(0.9999, returns, np.ones(100), np.ones(100)))
     reasons = reasons_of(row["untested"])
     assert reasons["tbf"] == reasons["duration"]
     assert "seldom has enough breaches" in reasons["tbf"]
@@ -173,7 +175,7 @@ def test_the_zone_history_is_what_the_live_test_showed_after_each_bar():
     assert [("green", "amber", "red")[zone] for zone in zone_history(breach, 0.01, 250)] == zones
 
 
-def test_dq_of_a_long_record_is_statsmodels_regression():
+def test_dq_of_a_long_sample_is_statsmodels_regression():
     random = np.random.default_rng(0)
     var = 2 + random.random(120_000)
     returns = random.standard_normal(120_000)

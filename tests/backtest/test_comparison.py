@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import tailgauge
-from backtest.comparison.assets import AE_GAP, pass_counts, spread, t_test_p
+from backtest.comparison.assets import AE_GAP, pass_counts, summary_statistics, t_test_p
 from backtest.comparison.confidence_set import confidence_set_p
 from backtest.report.tables import asset_tables
 
@@ -115,7 +115,7 @@ def test_counts_of_passes_and_of_best_places():
         }
     )
     assert pass_counts(shared, "p").rows() == [(0.99, "x", 2, 1, 1, 3), (0.99, "y", 2, 2, 1, 2)]
-    assert spread(shared, AE_GAP)["best"].to_list() == [2, 2]  # A is a tie.
+    assert summary_statistics(shared, AE_GAP)["best"].to_list() == [2, 2]  # A is a tie.
 
 
 def test_a_series_that_lacks_a_model_is_left_out_of_the_comparison_but_not_of_the_verdict():

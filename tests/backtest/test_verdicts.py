@@ -1,25 +1,25 @@
 import pytest
 
 from backtest.coverage import Coverage
-from backtest.verdicts import Record, judge
+from backtest.verdicts import SeriesResult, judge
 
 
-def record(kupiec_p=0.5, christoffersen_p=0.5, observations=250):
+def result(kupiec_p=0.5, christoffersen_p=0.5, observations=250):
     coverage = Coverage(observations, 3, 1.2, kupiec_p, 0.5, christoffersen_p, "green")
-    return Record("ewma", 0.99, coverage, 1.0)
+    return SeriesResult("ewma", 0.99, coverage, 1.0)
 
 
 @pytest.mark.parametrize(
-    ("records", "word", "passed", "tested"),
+    ("results", "word", "passed", "tested"),
     [
-        ([record()] * 3 + [record(kupiec_p=0.04)], "holds", 3, 4),
-        ([record(), record(christoffersen_p=0.04)], "mixed", 1, 2),
-        ([record(kupiec_p=0.04), record(observations=249)], "fails", 0, 1),
-        ([record(observations=249)], "untested", 0, 0),
+        ([result()] * 3 + [result(kupiec_p=0.04)], "holds", 3, 4),
+        ([result(), result(christoffersen_p=0.04)], "mixed", 1, 2),
+        ([result(kupiec_p=0.04), result(observations=249)], "fails", 0, 1),
+        ([result(observations=249)], "untested", 0, 0),
     ],
 )
-def test_a_model_holds_only_on_series_long_enough_to_tell(records, word, passed, tested):
-    (verdict,) = judge(records)
+def test_a_model_holds_only_on_series_long_enough_to_tell(results, word, passed, tested):
+    (verdict,) = judge(results)
     assert (verdict.word, verdict.passed, verdict.tested) == (word, passed, tested)
 
 
@@ -29,4 +29,4 @@ def test_a_model_holds_only_on_series_long_enough_to_tell(records, word, passed,
 )
 def test_a_failure_says_what_was_wrong_with_the_breaches(ae, kupiec_p, independence_p, fault):
     coverage = Coverage(250, round(2.5 * ae), ae, kupiec_p, independence_p, 0.04, "green")
-    assert judge([Record("ewma", 0.99, coverage, None)])[0].fault == fault
+    assert judge([SeriesResult("ewma", 0.99, coverage, None)])[0].fault == fault
