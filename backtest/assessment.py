@@ -9,7 +9,7 @@ import numpy as np
 from backtest.battery import TESTS, BacktestSample, Choices, ResultRow, run_tests
 from backtest.comparison.pairs import compare_pairs
 from backtest.coverage import tail_of
-from backtest.shortfall.z3 import Ladder, rank_outcomes
+from backtest.shortfall.z3 import QuantileGrid, rank_outcomes
 from backtest.verdicts import is_long_enough
 from forecasters.protocol import Flags, Floats, Ints
 
@@ -25,7 +25,7 @@ class Design(NamedTuple):
     choices: Choices = Choices()
 
 
-class Forecasted(NamedTuple):
+class SeriesForecasts(NamedTuple):
     """A series and its scored forecasts, indexed by model, level and bar. NaN is no forecast."""
 
     symbol: str
@@ -42,59 +42,59 @@ class Forecasted(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    series: Forecasted
-    own: list[ResultRow]
+    series: SeriesForecasts
+    summary: list[ResultRow]
     shared: list[ResultRow]
     """Rows only for the levels at which the shared bars are enough to tell anything."""
     pairs: list[ResultRow]
 
 
 def assess(
-    series: Forecasted,
+    series: SeriesForecasts,
     design: Design,
     quantiles: Callable[[int], Floats | None] = lambda model: None,
     volatility: Floats | None = None,
-    spread: Callable[..., Iterable[None]] = map,
+    map_levels: Callable[..., Iterable[None]] = map,
 ) -> Assessment:
-    """`quantiles` gives a model's ladder, if it has one. `volatility` is by model.
+    """`quantiles` gives a model's grid, if it has one. `volatility` is by model.
 
-    `spread` maps over the levels, and may use threads.
+    `map_levels` maps over the levels, and may use threads.
     """
     levels = range(len(design.levels))
     sharing = [series.shared_bars(j) for j in levels]
     comparable = [is_long_enough(int(sharing[j][1].sum()), design.levels[j]) for j in levels]
-    own: dict[tuple[int, int], ResultRow] = {}
+    summary: dict[tuple[int, int], ResultRow] = {}
     shared: dict[tuple[int, int], ResultRow] = {}
 
-    def test(i: int, ladder: Ladder | None, j: int) -> None:
+    def test(i: int, grid: QuantileGrid | None, j: int) -> None:
         key = {"symbol": series.symbol, "model": design.models[i], "level": design.levels[j]}
         scale = None if volatility is None else volatility[i]
-        sample = partial(_sample, series, design, i, j, ladder, scale)
+        sample = partial(_sample, series, design, i, j, grid, scale)
         scored, (present, common) = ~np.isnan(series.var[i, j]), sharing[j]
-        own[j, i] = key | run_tests(sample(scored))
+        summary[j, i] = key | run_tests(sample(scored))
         if comparable[j] and i in present:
             same = np.array_equal(scored, common)
             shared[j, i] = (
-                dict(own[j, i]) if same else key | run_tests(sample(common), SHARED_TESTS)
+                dict(summary[j, i]) if same else key | run_tests(sample(common), SHARED_TESTS)
             )
 
     for i in range(len(design.models)):
-        rungs = quantiles(i)
-        ladder = None if rungs is None else rank_outcomes(series.returns, rungs)
-        list(spread(partial(test, i, ladder), levels))
-        del rungs, ladder  # Before the next is loaded.
+        model_quantiles = quantiles(i)
+        grid = None if model_quantiles is None else rank_outcomes(series.returns, model_quantiles)
+        list(map_levels(partial(test, i, grid), levels))
+        del model_quantiles, grid  # Before the next is loaded.
     pairs = [row for j in levels if comparable[j] for row in _pairs(series, design, j, *sharing[j])]
     return Assessment(
-        series, [own[k] for k in sorted(own)], [shared[k] for k in sorted(shared)], pairs
+        series, [summary[k] for k in sorted(summary)], [shared[k] for k in sorted(shared)], pairs
     )
 
 
 def _sample(
-    series: Forecasted,
+    series: SeriesForecasts,
     design: Design,
     i: int,
     j: int,
-    ladder: Ladder | None,
+    grid: QuantileGrid | None,
     volatility: Floats | None,
     chosen: Flags,
 ) -> BacktestSample:
@@ -102,22 +102,23 @@ def _sample(
     # Most samples have every bar after a warm-up. A slice selects those without copying.
     start = len(chosen) - np.count_nonzero(chosen)
     bars = slice(start, None) if chosen[start:].all() else chosen
+    z2_breach_var = None
+    if z2_level and z2_level > level:
+        z2_breach_var = series.var[i, design.levels.index(z2_level), bars]
     return BacktestSample(
         level,
         series.returns[bars],
         series.var[i, j, bars],
         series.es[i, j, bars],
         design.choices,
-        None if ladder is None else Ladder(*(part[bars] for part in ladder)),
+        None if grid is None else QuantileGrid(*(part[bars] for part in grid)),
         None if volatility is None else volatility[bars],
-        series.var[i, design.levels.index(z2_level), bars]
-        if z2_level and z2_level > level
-        else None,
+        z2_breach_var,
     )
 
 
 def _pairs(
-    series: Forecasted, design: Design, j: int, present: Sequence[int], shared: Flags
+    series: SeriesForecasts, design: Design, j: int, present: Sequence[int], shared: Flags
 ) -> list[ResultRow]:
     var, es = (part[present, j].compress(shared, axis=1) for part in (series.var, series.es))
     models, level = [design.models[i] for i in present], design.levels[j]

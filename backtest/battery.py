@@ -16,7 +16,7 @@ from backtest.scores import breached, fz0, ordered_sum, quantile_score
 from backtest.shortfall.calibration import Calibration, calibration_test
 from backtest.shortfall.residuals import ResidualTest, residual_test
 from backtest.shortfall.z2 import z2, z2_p
-from backtest.shortfall.z3 import Ladder, RankTest, rank_test
+from backtest.shortfall.z3 import QuantileGrid, RankTest, rank_test
 from backtest.untestable import UntestableError
 from forecasters.protocol import Flags, Floats
 
@@ -41,7 +41,7 @@ class BacktestSample:
     var: Floats
     given_es: Floats
     choices: Choices = field(default_factory=Choices)
-    ladder: Ladder | None = None
+    grid: QuantileGrid | None = None
     volatility: Floats | None = None
     z2_breach_var: Floats | None = None
     """The VaR at `choices.z2_breach_level`."""
@@ -116,9 +116,9 @@ def _z2_pele(sample: BacktestSample) -> tuple[float | None]:
 
 
 def _z3(sample: BacktestSample) -> RankTest:
-    if sample.ladder is None:
+    if sample.grid is None:
         raise UntestableError("there is no forecast distribution")
-    return rank_test(sample.ladder, sample.tail)
+    return rank_test(sample.grid, sample.tail)
 
 
 class Test(NamedTuple):

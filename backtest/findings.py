@@ -57,7 +57,7 @@ class Findings:
     def __init__(self, design: Design, assessments: Sequence[Assessment]) -> None:
         self.design = design
         self.series = [one.series for one in assessments]
-        self.summary = _frame([row for one in assessments for row in one.own], SUMMARY_SCHEMA)
+        self.summary = _frame([row for one in assessments for row in one.summary], SUMMARY_SCHEMA)
         self.comparisons = _frame([r for one in assessments for r in one.pairs], COMPARISONS_SCHEMA)
         shared = _frame([row for one in assessments for row in one.shared], SUMMARY_SCHEMA)
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from backtest.battery import BacktestSample, run_tests
-from backtest.shortfall.z3 import LADDER_LEVELS, rank_outcomes
+from backtest.shortfall.z3 import GRID_LEVELS, rank_outcomes
 from benchmarks.markdown import show
 
 PATHS = 2000
@@ -31,13 +31,13 @@ def rates(bars: int, level: float, factor: float) -> list[str]:
     sigma = np.exp(0.3 * np.sin(np.arange(bars) / 50))
     var = errors.ppf(level)
     es = errors.expect(lb=var, conditional=True)
-    quantiles = np.outer(factor * sigma, errors.isf(LADDER_LEVELS))
+    quantiles = np.outer(factor * sigma, errors.isf(GRID_LEVELS))
     rows = []
     for _ in range(PATHS):
         returns = sigma * random.standard_t(5, bars)
-        ladder = rank_outcomes(returns, quantiles)
+        grid = rank_outcomes(returns, quantiles)
         forecasts = factor * sigma * var, factor * sigma * es
-        rows.append(run_tests(BacktestSample(level, returns, *forecasts, ladder=ladder)))
+        rows.append(run_tests(BacktestSample(level, returns, *forecasts, grid=grid)))
     return [
         f"{np.mean([row[column] < 0.05 for row in rows if column in row]):.1%}"
         for column in COLUMNS

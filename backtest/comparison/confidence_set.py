@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from backtest.assessment import Forecasted
+from backtest.assessment import SeriesForecasts
 from backtest.scores import quantile_score
 from backtest.simulation import SEED
 from backtest.untestable import UntestableError
@@ -18,7 +18,7 @@ FEWEST_BARS = 50
 MOST_POINTS = 10_000
 
 
-def pooled_losses(series: Sequence[Forecasted], level_index: int, tail: float) -> Floats:
+def pooled_losses(series: Sequence[SeriesForecasts], level_index: int, tail: float) -> Floats:
     """Each model's quantile score at each time, summed over the series: a column for each model.
 
     A series' scores are divided by their mean over models, so that a volatile one counts no more.

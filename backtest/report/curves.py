@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.assessment import Design, Forecasted
+from backtest.assessment import Design, SeriesForecasts
 from backtest.coverage import tail_of
 from backtest.running import FEWEST_BARS
 from backtest.scores import breached
@@ -35,7 +35,7 @@ SCORED, HAS_ES, BREACH, ZONE = 1, 2, 4, 8
 """The status bits. From ZONE up it is 0 for none yet, then green, amber and red."""
 
 
-def pack_all(series: Sequence[Forecasted], design: Design, tables: Sequence[Any]) -> list[str]:
+def pack_all(series: Sequence[SeriesForecasts], design: Design, tables: Sequence[Any]) -> list[str]:
     """Halve the points of every chart until all fit. Each series takes its table of tests along."""
     points = min(max(len(one.time) for one in series), MOST_POINTS)
     with ThreadPoolExecutor(2) as pool:  # numpy and zlib let go of the GIL.
@@ -50,7 +50,7 @@ def pack_all(series: Sequence[Forecasted], design: Design, tables: Sequence[Any]
             points = max(int(points / max(2.0, excess)), 100)
 
 
-def _status(series: Forecasted, design: Design) -> NDArray[np.uint8]:
+def _status(series: SeriesForecasts, design: Design) -> NDArray[np.uint8]:
     scored, breach = ~np.isnan(series.var), breached(series.returns, series.var)
     status: NDArray[np.uint8] = (
         SCORED * scored + HAS_ES * ~np.isnan(series.es) + BREACH * breach
@@ -63,7 +63,7 @@ def _status(series: Forecasted, design: Design) -> NDArray[np.uint8]:
     return status
 
 
-def _pack(series: Forecasted, status: NDArray[np.uint8], table: Any, points: int) -> str:
+def _pack(series: SeriesForecasts, status: NDArray[np.uint8], table: Any, points: int) -> str:
     stride = max(math.ceil(len(series.time) / points), 1)
     bars = _worst_of_each_run(series.returns, stride)
     shown = status[..., bars]

@@ -8,10 +8,11 @@ import polars as pl
 from plotly.offline import get_plotlyjs
 
 from backtest.findings import Findings
-from backtest.report import shown, tables
-from backtest.report.books import book_tables
+from backtest.report import tables
+from backtest.report.cells import DISPLAYED_TESTS, Cell, cells
 from backtest.report.curves import pack_all
 from backtest.report.origin import Origin
+from backtest.report.portfolios import portfolio_tables
 from backtest.verdicts import HOLDS_FROM, MIXED_FROM, conclusion, percent
 
 MOST_NAMED = 12
@@ -21,9 +22,9 @@ def render(
     findings: Findings,
     origin: Origin,
     link: tuple[str, str] | None = None,
-    books: tuple[pl.DataFrame, pl.DataFrame] | None = None,
+    portfolios: tuple[pl.DataFrame, pl.DataFrame] | None = None,
 ) -> str:
-    """`link` is a file beside it, and its title. `books` are the portfolios and their positions."""
+    """`link` is a file beside it, and its title. `portfolios` holds their risk and positions."""
     design, folder = findings.design, files(__package__)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -33,14 +34,14 @@ def render(
     return environment.from_string((folder / "report.html").read_text("utf-8")).render(
         origin=origin,
         link=link,
-        books=[list(book_tables(*books, level)) for level in design.levels] if books else [],
+        portfolios=portfolios and [list(portfolio_tables(*portfolios, x)) for x in design.levels],
         scope=origin.scope(findings),
         conclusions=[conclusion(findings.verdicts, level) for level in design.levels],
         drift=findings.drift(),
         shares=(f"{HOLDS_FROM:.0%}", f"{MIXED_FROM:.0%}"),
         verdicts=tables.verdict_table(findings),
         levels=[_level(findings, level) for level in design.levels],
-        tests=shown.DISPLAYED_TESTS,
+        tests=DISPLAYED_TESTS,
         settings={**origin.settings, **_test_settings(findings)},
         symbols=[one.symbol for one in findings.series],
         packed=pack_all(findings.series, design, tests),
@@ -75,9 +76,9 @@ def _series_tests(summary: pl.DataFrame) -> list[list[Any]]:
     """For each level, rows of a label and then each model's cell."""
     by_level = []
     for rows in summary.partition_by("level"):
-        columns = [shown.cells(row) for row in rows.iter_rows(named=True)]
+        columns = [cells(row) for row in rows.iter_rows(named=True)]
         labels = dict.fromkeys(label for column in columns for label in column)
-        blank = shown.Cell("")
+        blank = Cell("")
         by_level.append([[label, *(c.get(label, blank) for c in columns)] for label in labels])
     return by_level
 

@@ -8,7 +8,7 @@ import polars as pl
 from backtest.battery import ResultRow, reasons_of
 from backtest.comparison.assets import AE_GAP, pass_counts, summary_statistics
 from backtest.findings import Findings
-from backtest.report.shown import DISPLAYED_TESTS, Cell, Outcome
+from backtest.report.cells import DISPLAYED_TESTS, Cell, Outcome
 from backtest.verdicts import SIGNIFICANCE, show_p
 
 VERDICTS: dict[str, Outcome] = {

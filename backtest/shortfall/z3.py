@@ -4,8 +4,8 @@ With U those ranks, Q_t the forecast's quantile function and k = floor(n a), bar
 as minus the mean of Q_t over the k lowest U. Then Z3 = 1 - mean(that estimate / its expectation),
 which is negative if the tail is too thin (Pele et al. 2025, equations 15 to 17).
 
-A distribution is given as a ladder: its quantiles at the normal scores `RUNGS`, joined by straight
-lines, which is exact for a normal. Every term is then a weighted sum of rungs, and the weights of a
+A distribution is given as a grid: its quantiles at the normal scores `NODES`, joined by straight
+lines, which is exact for a normal. Every term is then a weighted sum of nodes, and the weights of a
 correct model can be simulated once for all series of the same length.
 """
 
@@ -23,20 +23,20 @@ from backtest.verdicts import SIGNIFICANCE
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats
 
-RUNGS = np.r_[-7.0, -6.0, -5.0, -4.5, -4.25, np.arange(-4.0, -1.4, 0.125), -1.25, -1.0, -0.5, 0.5]
+NODES = np.r_[-7.0, -6.0, -5.0, -4.5, -4.25, np.arange(-4.0, -1.4, 0.125), -1.25, -1.0, -0.5, 0.5]
 """Closest where the worst outcomes fall, and a fat tail bends the most."""
-LADDER_LEVELS: tuple[float, ...] = tuple(special.ndtr(-RUNGS).tolist())
+GRID_LEVELS: tuple[float, ...] = tuple(special.ndtr(-NODES).tolist())
 PATHS = 2000
 TIE = 1e-9
 DRAWS_AT_ONCE = 2**15
 _STEP = 0.125
-"""Every rung is a multiple of this, so a score's step tells which two rungs it lies between."""
-_BELOW = np.searchsorted(RUNGS[:-1], np.arange(RUNGS[0], RUNGS[-1], _STEP), side="right") - 1
+"""Every node is a multiple of this, so a score's step tells which two nodes it lies between."""
+_BELOW = np.searchsorted(NODES[:-1], np.arange(NODES[0], NODES[-1], _STEP), side="right") - 1
 
 
-class Ladder(NamedTuple):
+class QuantileGrid(NamedTuple):
     quantiles: Floats
-    """Returns, so the tail is negative: a row for each bar, a column for each rung."""
+    """Returns, so the tail is negative: a row for each bar, a column for each node."""
     scores: Floats
     """The normal score of each outcome's rank."""
 
@@ -46,23 +46,23 @@ class RankTest(NamedTuple):
     z3_p: float
 
 
-def rank_outcomes(returns: Floats, quantiles: Floats) -> Ladder:
+def rank_outcomes(returns: Floats, quantiles: Floats) -> QuantileGrid:
     quantiles = np.ascontiguousarray(quantiles)
-    return Ladder(quantiles, _scores(returns, quantiles, RUNGS))
+    return QuantileGrid(quantiles, _scores(returns, quantiles, NODES))
 
 
-def rank_test(ladder: Ladder, tail: float) -> RankTest:
+def rank_test(grid: QuantileGrid, tail: float) -> RankTest:
     """The p-value is one-sided: the chance that a correct model gets a Z3 this low."""
-    bars = len(ladder.scores)
+    bars = len(grid.scores)
     worst = math.floor(round(bars * tail, 9))
     if worst == 0:
         raise UntestableError("less than one breach is expected")
-    expected = -np.einsum("tg,g->t", ladder.quantiles, _expected_weights(bars, worst))
+    expected = -np.einsum("tg,g->t", grid.quantiles, _expected_weights(bars, worst))
     if not (expected > 0.0).all():
         raise UntestableError("ES is not always above zero")
-    average = np.einsum("t,tg->g", 1.0 / expected, ladder.quantiles) / bars
-    lowest = np.partition(ladder.scores, worst - 1)[:worst]
-    statistic = 1.0 + float(_weights(lowest, np.ones(worst), RUNGS) @ average)
+    average = np.einsum("t,tg->g", 1.0 / expected, grid.quantiles) / bars
+    lowest = np.partition(grid.scores, worst - 1)[:worst]
+    statistic = 1.0 + float(_weights(lowest, np.ones(worst), NODES) @ average)
     null = 1.0 + np.einsum("pg,g->p", _simulated_weights(bars, worst), average)
     # A distribution with a worst value, as a sample has, puts a floor under the statistic.
     if simulated_p(null, 1.0 + float(average[0]) + TIE) >= SIGNIFICANCE:
@@ -75,7 +75,7 @@ def _expected_weights(bars: int, worst: int) -> Floats:
     """Equation 17: one of the k lowest of n ranks has a density proportional to I_(1-p)(n-k, k)."""
     scores = np.linspace(-9.0, 6.0, 7501)
     density = special.betainc(bars - worst, worst, special.ndtr(-scores)) * np.exp(-0.5 * scores**2)
-    return _weights(scores, density, RUNGS)
+    return _weights(scores, density, NODES)
 
 
 @lru_cache(maxsize=256)
@@ -83,7 +83,7 @@ def _simulated_weights(bars: int, worst: int) -> Floats:
     """Given the next rank, which is Beta(k + 1, n - k), the k lowest are uniform below it."""
     random = np.random.default_rng(SEED)
     ceilings = random.beta(worst + 1, bars - worst, path_count(PATHS, worst))
-    weights, paths = np.zeros((len(ceilings), len(RUNGS))), max(DRAWS_AT_ONCE // worst, 1)
+    weights, paths = np.zeros((len(ceilings), len(NODES))), max(DRAWS_AT_ONCE // worst, 1)
     for first in range(0, len(ceilings), paths):
         tops = ceilings[first : first + paths, None]
         ranks = random.random((len(tops), worst))
@@ -100,45 +100,45 @@ def _add_equal_weights(scores: Floats, weights: Floats) -> None:
     counts, sums = np.zeros(steps), np.zeros(steps)
     for path in range(len(scores)):
         for i in range(draws):
-            place = (scores[path, i] - RUNGS[0]) / _STEP
+            place = (scores[path, i] - NODES[0]) / _STEP
             step = np.uint32(min(max(place, 0.0), steps - 1.0))
             counts[step] += 1.0
             sums[step] += scores[path, i]
         for k in range(steps):
-            rung = _BELOW[k]
-            share = (sums[k] - counts[k] * RUNGS[rung]) / (RUNGS[rung + 1] - RUNGS[rung])
-            weights[path, rung + 1] += share / draws
-            weights[path, rung] += (counts[k] - share) / draws
+            node = _BELOW[k]
+            share = (sums[k] - counts[k] * NODES[node]) / (NODES[node + 1] - NODES[node])
+            weights[path, node + 1] += share / draws
+            weights[path, node] += (counts[k] - share) / draws
             counts[k] = sums[k] = 0.0
 
 
 @kernel
-def _weights(scores: Floats, masses: Floats, rungs: Floats) -> Floats:
-    """The weights on the rungs that give a ladder's mean at these scores."""
-    weights, total = np.zeros(len(rungs)), 0.0
+def _weights(scores: Floats, masses: Floats, nodes: Floats) -> Floats:
+    """The weights on the nodes that give a grid's mean at these scores."""
+    weights, total = np.zeros(len(nodes)), 0.0
     for i in range(len(scores)):
-        upper = len(rungs) - 1
-        while upper > 1 and rungs[upper - 1] > scores[i]:
+        upper = len(nodes) - 1
+        while upper > 1 and nodes[upper - 1] > scores[i]:
             upper -= 1
-        share = (scores[i] - rungs[upper - 1]) / (rungs[upper] - rungs[upper - 1])
+        share = (scores[i] - nodes[upper - 1]) / (nodes[upper] - nodes[upper - 1])
         weights[upper] += masses[i] * share
         weights[upper - 1] += masses[i] * (1.0 - share)
         total += masses[i]
-    for rung in range(len(rungs)):
-        weights[rung] /= total
+    for node in range(len(nodes)):
+        weights[node] /= total
     return weights
 
 
 @kernel
-def _scores(returns: Floats, quantiles: Floats, rungs: Floats) -> Floats:
-    scores, top = np.empty(len(returns)), len(rungs) - 1
+def _scores(returns: Floats, quantiles: Floats, nodes: Floats) -> Floats:
+    scores, top = np.empty(len(returns)), len(nodes) - 1
     for t in range(len(returns)):
-        ladder, upper = quantiles[t], top
-        while upper > 1 and ladder[upper - 1] > returns[t]:
+        grid, upper = quantiles[t], top
+        while upper > 1 and grid[upper - 1] > returns[t]:
             upper -= 1
-        slope = (ladder[upper] - ladder[upper - 1]) / (rungs[upper] - rungs[upper - 1])
-        if not ladder[0] <= returns[t] < ladder[top]:
+        slope = (grid[upper] - grid[upper - 1]) / (nodes[upper] - nodes[upper - 1])
+        if not grid[0] <= returns[t] < grid[top]:
             # A historical distribution ends flat, and a loss beyond it must still get a score.
-            slope = max(slope, (ladder[top] - ladder[0]) / (rungs[top] - rungs[0]))
-        scores[t] = rungs[upper - 1] + (returns[t] - ladder[upper - 1]) / slope
+            slope = max(slope, (grid[top] - grid[0]) / (nodes[top] - nodes[0]))
+        scores[t] = nodes[upper - 1] + (returns[t] - grid[upper - 1]) / slope
     return scores

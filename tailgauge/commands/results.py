@@ -7,8 +7,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from backtest.findings import Findings
-from backtest.report.books import book_tables
-from backtest.report.shown import cells
+from backtest.report.cells import cells
+from backtest.report.portfolios import portfolio_tables
 from backtest.verdicts import HOLDS_FROM, MIXED_FROM, SIGNIFICANCE, Verdict, conclusion, percent
 from streams.hosts.replay.portfolios import Books
 from streams.hosts.replay.result import Backtest
@@ -65,7 +65,9 @@ def _show_books(result: Backtest, books: Books) -> None:
     if books.are_scored:
         say(["", books.origin.scope(books.findings)])
         _show_verdicts(books.findings)
-    for shown in book_tables(result.portfolios, result.positions, books.findings.design.levels[0]):
+    for shown in portfolio_tables(
+        result.portfolios, result.positions, books.findings.design.levels[0]
+    ):
         table = _table(
             Column("", overflow="fold"), *(Column(x, justify="right") for x in shown.header)
         )

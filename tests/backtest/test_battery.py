@@ -12,10 +12,10 @@ import tailgauge
 from backtest.battery import TESTS, BacktestSample, reasons_of, run_tests
 from backtest.dynamic_quantile import dynamic_quantile
 from backtest.gaps import time_between_failures
-from backtest.report.shown import cells
+from backtest.report.cells import cells
 from backtest.report.tables import asset_tables
 from backtest.running import RunningBacktest
-from backtest.shortfall.z3 import LADDER_LEVELS, rank_outcomes, rank_test
+from backtest.shortfall.z3 import GRID_LEVELS, rank_outcomes, rank_test
 from backtest.traffic_light import zone_history
 from tests.support.prices import daily_tape
 
@@ -29,10 +29,10 @@ def rejections(errors, bars, level, factor=1.0, paths=1000):
     """The model knows a drifting volatility and the errors, and scales them by `factor`."""
     random, law = np.random.default_rng(8), ERRORS[errors]
     sigma = np.exp(0.3 * np.sin(np.arange(bars) / 50))
-    var, quantiles = law.ppf(level), np.outer(factor * sigma, law.isf(LADDER_LEVELS))
+    var, quantiles = law.ppf(level), np.outer(factor * sigma, law.isf(GRID_LEVELS))
     forecasts = np.outer([var, law.expect(lb=var, conditional=True)], factor * sigma)
     rows = [
-        run_tests(BacktestSample(level, r, *forecasts, ladder=rank_outcomes(r, quantiles)), CHOSEN)
+        run_tests(BacktestSample(level, r, *forecasts, grid=rank_outcomes(r, quantiles)), CHOSEN)
         for r in sigma * law.rvs((paths, bars), random_state=random)
     ]
     return {key: np.mean([row[key] < 0.05 for row in rows]) for key in rows[0] if key[-2:] == "_p"}
@@ -65,7 +65,7 @@ def test_the_one_sided_tests_pass_a_forecast_that_is_too_large():
 
 @pytest.mark.parametrize(("errors", "tolerance"), [("normal", 1e-5), ("t", 2e-3)])
 def test_z3_is_equations_15_to_17_of_pele_taken_literally(errors, tolerance):
-    """A ladder is exact for a normal. For a t its straight lines cost a little."""
+    """A grid is exact for a normal. For a t its straight lines cost a little."""
     random, law, bars, worst = np.random.default_rng(2), ERRORS[errors], 530, 13
     mean, sigma = 0.2 * random.standard_normal(bars), np.exp(0.3 * random.standard_normal(bars))
     returns = mean + 1.2 * sigma * law.rvs(bars, random_state=random)
@@ -74,7 +74,7 @@ def test_z3_is_equations_15_to_17_of_pele_taken_literally(errors, tolerance):
         lambda p: special.betainc(bars - worst, worst, 1 - p) * law.ppf(p), 0, 0.2, limit=200
     )[0]
     ratios = (mean + sigma * law.ppf(lowest).mean()) / (mean + sigma * integral * bars / worst)
-    quantiles = mean[:, None] + np.outer(sigma, law.isf(LADDER_LEVELS))
+    quantiles = mean[:, None] + np.outer(sigma, law.isf(GRID_LEVELS))
     z3 = rank_test(rank_outcomes(returns, quantiles), 0.025).z3
     assert z3 == pytest.approx(1 - ratios.mean(), abs=tolerance)
 
@@ -111,8 +111,8 @@ def awkward_samples():
 @pytest.mark.parametrize("case", awkward_samples())
 def test_every_test_gives_a_number_or_a_reason_and_never_both(case):
     returns, var, es = awkward_samples()[case]
-    ladder = rank_outcomes(returns, np.outer(var, stats.norm.isf(LADDER_LEVELS)))
-    row = run_tests(BacktestSample(0.99, returns, var, es, ladder=ladder))
+    grid = rank_outcomes(returns, np.outer(var, stats.norm.isf(GRID_LEVELS)))
+    row = run_tests(BacktestSample(0.99, returns, var, es, grid=grid))
     reasons = reasons_of(row["untested"])
     for name, test in TESTS.items():
         figures = [row.get(column) for column in test.columns]
@@ -185,7 +185,7 @@ def test_dq_of_a_long_sample_is_statsmodels_regression():
     assert dynamic_quantile(returns, var, 0.01)[0] == pytest.approx((fitted**2).sum() / 0.0099)
 
 
-def test_z3_of_a_long_ladder_in_single_precision_is_that_in_double(monkeypatch):
+def test_z3_of_a_long_quantile_grid_in_single_precision_is_that_in_double(monkeypatch):
     tape, models = daily_tape(first="1999-01-01").filter(symbol="SP500"), ["ewma", "ewma:dist=t"]
     exact = tailgauge.replay(tape, models=models).summary["z3"]
     monkeypatch.setattr("streams.hosts.replay.scored.MOST_EXACT_BARS", 0)

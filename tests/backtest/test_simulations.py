@@ -39,12 +39,12 @@ def test_the_tabulated_normal_quantile_is_scipys_inside_the_table_and_out():
     assert_allclose(normal_scores(probabilities), special.ndtri(probabilities), rtol=0, atol=1e-10)
 
 
-def test_simulated_outcomes_weigh_the_rungs_as_real_ones_do():
+def test_simulated_outcomes_weigh_the_grids_nodes_as_real_ones_do():
     scores = np.random.default_rng(0).uniform(-9.0, 2.0, (3, 500))
-    scores[0, : len(z3.RUNGS)] = z3.RUNGS
-    weights = np.zeros((3, len(z3.RUNGS)))
+    scores[0, : len(z3.NODES)] = z3.NODES
+    weights = np.zeros((3, len(z3.NODES)))
     z3._add_equal_weights(scores, weights)
-    assert_allclose(weights, [z3._weights(s, np.ones(500), z3.RUNGS) for s in scores], atol=1e-13)
+    assert_allclose(weights, [z3._weights(s, np.ones(500), z3.NODES) for s in scores], atol=1e-13)
 
 
 @pytest.mark.parametrize(("bars", "models"), [(50, 2), (777, 5)])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from backtest.shortfall.z3 import LADDER_LEVELS
+from backtest.shortfall.z3 import GRID_LEVELS
 from forecasters.lpa import forecaster as lpa
 from forecasters.predictors import arima, ensemble
 from forecasters.predictors import option as predicting
@@ -193,7 +193,7 @@ def test_breaches_come_at_roughly_the_stated_rate(model):
 
 def test_a_model_with_a_distribution_can_be_asked_for_more_levels_at_no_change(model):
     more = forecast(
-        model, RETURNS[:600], LEVELS + LADDER_LEVELS if model.gives_distribution else LEVELS
+        model, RETURNS[:600], LEVELS + GRID_LEVELS if model.gives_distribution else LEVELS
     )
     assert_array_equal(more[..., : len(LEVELS)], usual(model)[:, :600])
     # Only the deepest may be missing, where a model's samples do not reach.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from backtest.assessment import Forecasted
+from backtest.assessment import SeriesForecasts
 from backtest.report.origin import Source, TimeKind
 from forecasters.protocol import Floats
 from streams.core.levels import parse_level
@@ -31,7 +31,7 @@ _KEY = ("symbol", "model", "level")
 class ForecastFile(NamedTuple):
     models: tuple[str, ...]
     levels: tuple[float, ...]
-    series: list[Forecasted]
+    series: list[SeriesForecasts]
     volatility: dict[str, Floats]
     time_kind: TimeKind
     source: Source
@@ -237,7 +237,7 @@ def _with_usual(rows: pl.DataFrame) -> pl.DataFrame:
 
 def _to_arrays(
     table: TableChunk, rows: pl.DataFrame, models: Sequence[str], levels: Sequence[float]
-) -> tuple[Forecasted, Floats]:
+) -> tuple[SeriesForecasts, Floats]:
     time, first, bar = np.unique(rows["time"].to_numpy(), return_index=True, return_inverse=True)
     given = rows["return"].to_numpy()
     differs = np.abs(given - given[first][bar]) > 0.01 * np.abs(given).mean()
@@ -257,4 +257,4 @@ def _to_arrays(
     es[model, level, bar] = rows["es"].to_numpy()
     sigma, known = np.full((len(models), len(time)), np.nan), rows["var"].is_not_null().to_numpy()
     sigma[model[known], bar[known]] = rows["volatility"].to_numpy()[known]
-    return Forecasted(rows["symbol"][0], time, given[first], var, es), sigma
+    return SeriesForecasts(rows["symbol"][0], time, given[first], var, es), sigma

@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import polars as pl
 
-from backtest.assessment import Assessment, Design, Forecasted, assess
+from backtest.assessment import Assessment, Design, SeriesForecasts, assess
 from backtest.drift import DriftDetector
 from backtest.findings import Findings
 from backtest.report.origin import Origin, digest
@@ -36,7 +36,7 @@ def evaluate_forecasts(
 ) -> Backtest:
     bar = _bar_of(file)
 
-    def evaluate(series: Forecasted) -> tuple[Assessment, Raised]:
+    def evaluate(series: SeriesForecasts) -> tuple[Assessment, Raised]:
         alerts = _alerts(series, design, false_alarm_every, bar)
         raised = Raised(None, list(map(_numbered, alerts) if file.time_kind == "row" else alerts))
         assessment = assess(series, design, volatility=file.volatility.get(series.symbol))
@@ -69,7 +69,7 @@ def evaluate_forecasts(
     return Backtest(findings, origin, [raised for _, raised in results])
 
 
-def _alerts(series: Forecasted, design: Design, every: int, bar: int) -> Iterator[Alert]:
+def _alerts(series: SeriesForecasts, design: Design, every: int, bar: int) -> Iterator[Alert]:
     """The statistical alarms that a live monitor would have raised."""
     for i, model in enumerate(design.models):
         var, es = (np.ascontiguousarray(figures[i].T) for figures in (series.var, series.es))

@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 import polars as pl
 
-from backtest.assessment import Design, Forecasted
+from backtest.assessment import Design, SeriesForecasts
 from backtest.findings import Findings
 from backtest.report.origin import Origin
 from backtest.scores import breached
@@ -144,7 +144,9 @@ class Backtest:
         for name, page in pages.items():
             (folder / name).write_text(page, encoding="utf-8", errors="replace")
 
-    def _scored(self, series: Forecasted, design: Design, values: Floats | None) -> pl.DataFrame:
+    def _scored(
+        self, series: SeriesForecasts, design: Design, values: Floats | None
+    ) -> pl.DataFrame:
         """In order of level, model and time."""
         scored = ~np.isnan(series.var.swapaxes(0, 1))
         var, es = (part.swapaxes(0, 1)[scored] for part in (series.var, series.es))

@@ -10,7 +10,7 @@ from backtest.assessment import Assessment, Design, assess
 from backtest.battery import Choices
 from backtest.findings import Findings
 from backtest.report.origin import Origin, Source
-from backtest.shortfall.z3 import LADDER_LEVELS
+from backtest.shortfall.z3 import GRID_LEVELS
 from streams.core.alarms.evaluator import Raised
 from streams.core.config import Config
 from streams.core.scoring.backtest_state import TrackViews
@@ -61,7 +61,7 @@ def replay_tape(
         tuple(m.label for m in config.models), config.levels, config.test_window, choices
     )
     shut = list(out_of_hours(tape.series, config))
-    traced = replace(config, ladder=LADDER_LEVELS)
+    traced = replace(config, ladder=GRID_LEVELS)
 
     def work(item: tuple[str, PriceSeries]) -> _SymbolResult:
         result = _replay_symbol(*item, traced, period, design, is_alone=len(tape.series) == 1)
@@ -137,7 +137,7 @@ def _replay_symbol(
         for ticks in ticks_of(symbol, series, config, period.last):
             scored.add(monitor.feed(ticks, period.first))
         spread = map_series if is_alone and scored.returns_seen <= MOST_BARS_ABREAST else map
-        assessment = assess(scored.forecasts(), design, scored.ladder, spread=spread)
+        assessment = assess(scored.forecasts(), design, scored.ladder, map_levels=spread)
     note_standing(assessment, monitor.view(), config.levels, scored.raised)
     return _SymbolResult(assessment, scored.raised, scored.returns_seen, monitor.view().tracks)
 

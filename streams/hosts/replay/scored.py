@@ -8,7 +8,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from backtest.assessment import Assessment, Forecasted
+from backtest.assessment import Assessment, SeriesForecasts
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.evaluator import Raised
 from streams.core.config import Config
@@ -60,12 +60,12 @@ class Scored:
                 "TMPDIR."
             ) from None
 
-    def forecasts(self) -> Forecasted:
+    def forecasts(self) -> SeriesForecasts:
         time, levels = np.concatenate(self._times), len(self._config.levels)
         both = np.empty((2, len(self._kept), levels, len(time)))
         for part, model in np.ndindex(2, len(self._kept)):
             both[part, model] = self._read(model, part, levels).T
-        return Forecasted(self._symbol, time, np.concatenate(self._returns), both[0], both[1])
+        return SeriesForecasts(self._symbol, time, np.concatenate(self._returns), both[0], both[1])
 
     def ladder(self, model: int) -> Floats | None:
         """Quantiles of returns, if the model has a distribution."""
@@ -93,7 +93,7 @@ def note_standing(
 ) -> None:
     """Add to each row how its model stood at the end."""
     tracks = {track.model: track for track in view.tracks}
-    for row in assessment.own:
+    for row in assessment.summary:
         track, j = tracks[row["model"]], levels.index(row["level"])
         row.update(refit_failures=track.refit_failures, missed=track.missed)
         row.update(next_var=track.var[j], next_es=track.es[j])
@@ -104,5 +104,5 @@ def note_standing(
 def count_drifts(assessment: Assessment, raised: Sequence[Raised]) -> None:
     others = (alert for block in raised for alert in block.others)
     fired = Counter((a.model, a.level) for a in others if a.kind == "drift" and a.is_open)
-    for row in assessment.own:
+    for row in assessment.summary:
         row["drift_alarms"] = fired[row["model"], row["level"]]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from backtest.report.shown import Cell
+from backtest.report.cells import Cell
 from backtest.report.tables import ReportTable
 from backtest.verdicts import percent
 
@@ -32,13 +32,8 @@ def position_table(positions: pl.DataFrame, level: float) -> ReportTable:
         first = group.row(0, named=True)
         cells = [_amount(*pair) for pair in group["contribution", "contribution_money"].rows()]
         label = f"{position} (stale)" if first["stale"] else position
-        rows.append(
-            (
-                group["contribution"][-1],
-                label,
-                [_amount(first["weight"], first["exposure"]), *cells],
-            )
-        )
+        weight = _amount(first["weight"], first["exposure"])
+        rows.append((group["contribution"][-1], label, [weight, *cells]))
     ranked = [(label, cells) for _, label, cells in sorted(rows, key=lambda row: -row[0])]
     title = f"Contributions to the {percent(level)} ES of {positions['symbol'][0]}"
     return ReportTable(
@@ -46,12 +41,12 @@ def position_table(positions: pl.DataFrame, level: float) -> ReportTable:
     )
 
 
-def book_tables(
+def portfolio_tables(
     portfolios: pl.DataFrame, positions: pl.DataFrame, level: float
 ) -> Iterator[ReportTable]:
-    for (book,), group in portfolios.partition_by("symbol", as_dict=True).items():
+    for (symbol,), group in portfolios.partition_by("symbol", as_dict=True).items():
         yield risk_table(group)
-        yield position_table(positions.filter(symbol=book), level)
+        yield position_table(positions.filter(symbol=symbol), level)
 
 
 def money(amount: float) -> str:
