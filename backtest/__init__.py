@@ -1,1 +1,1 @@
-"""Forecasts and outcomes in, verdicts out."""
+"""Backtests of VaR and ES forecasts, comparisons of models, and the report."""

@@ -1,4 +1,4 @@
-"""All the models of one series: each tested on its own bars, then on the bars that they share."""
+"""Backtest each model of one series on all its bars, then on the bars that the models share."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
@@ -17,7 +17,7 @@ SHARED_TESTS = {name: TESTS[name] for name in ("dq", "tbf", "duration", "fz0", "
 
 
 class Design(NamedTuple):
-    """What is tested, and how."""
+    """The models and levels to backtest, and the options of the tests."""
 
     models: tuple[str, ...]
     levels: tuple[float, ...]
@@ -35,17 +35,20 @@ class SeriesForecasts(NamedTuple):
     es: Floats
 
     def shared_bars(self, level_index: int) -> tuple[list[int], Flags]:
-        """The models that forecast this series at all, and the bars that they all forecast."""
+        """Return the models that have any forecast, and the bars that all of them forecast."""
         scored = ~np.isnan(self.var[:, level_index])
         present = np.flatnonzero(scored.any(axis=1))
         return present.tolist(), scored[present].sum(axis=0) == max(len(present), 1)
 
 
 class Assessment(NamedTuple):
+    """The backtests of one series."""
+
     series: SeriesForecasts
     summary: list[ResultRow]
+    """A row for each level and model, on all the bars that the model forecast."""
     shared: list[ResultRow]
-    """Rows only for the levels at which the shared bars are enough to tell anything."""
+    """The same on the shared bars. A level with too few of those has no rows."""
     pairs: list[ResultRow]
 
 
@@ -56,9 +59,10 @@ def assess(
     volatility: Floats | None = None,
     map_levels: Callable[..., Iterable[None]] = map,
 ) -> Assessment:
-    """`quantiles` gives a model's grid, if it has one. `volatility` is by model.
+    """Run every test of every model at every level, and compare each pair of models.
 
-    `map_levels` maps over the levels, and may use threads.
+    `quantiles(model)` returns a model's quantiles at `z3.GRID_LEVELS`, or None if it has no
+    distribution. `volatility` is (models, bars). `map_levels` is `map`, or a threaded equivalent.
     """
     levels = range(len(design.levels))
     sharing = [series.shared_bars(j) for j in levels]
@@ -82,7 +86,7 @@ def assess(
         model_quantiles = quantiles(i)
         grid = None if model_quantiles is None else rank_outcomes(series.returns, model_quantiles)
         list(map_levels(partial(test, i, grid), levels))
-        del model_quantiles, grid  # Before the next is loaded.
+        del model_quantiles, grid  # Free them before loading the next model's.
     pairs = [row for j in levels if comparable[j] for row in _pairs(series, design, j, *sharing[j])]
     return Assessment(
         series, [summary[k] for k in sorted(summary)], [shared[k] for k in sorted(shared)], pairs
@@ -98,6 +102,7 @@ def _sample(
     volatility: Floats | None,
     chosen: Flags,
 ) -> BacktestSample:
+    """Select the `chosen` bars of model `i` at level `j`."""
     level, z2_level = design.levels[j], design.choices.z2_breach_level
     # Most samples have every bar after a warm-up. A slice selects those without copying.
     start = len(chosen) - np.count_nonzero(chosen)

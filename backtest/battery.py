@@ -1,4 +1,4 @@
-"""Every test of one model on one series at one level, as a row of the summary."""
+"""Run every test of one model on one series at one level, giving a row of the summary."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -24,7 +24,7 @@ ResultRow = dict[str, Any]
 
 
 class Choices(NamedTuple):
-    """Where the literature offers more than one form of a test."""
+    """The options of tests that have more than one form in the literature."""
 
     dq_lags: int = LAGS
     dq_squared_return: bool = False
@@ -34,7 +34,7 @@ class Choices(NamedTuple):
 
 @dataclass(frozen=True)
 class BacktestSample:
-    """Scored forecasts and their outcomes. ES is NaN where there is none."""
+    """One model's forecasts at one level, and their returns. ES is NaN where there is none."""
 
     level: float
     returns: Floats
@@ -60,6 +60,7 @@ class BacktestSample:
 
     @cached_property
     def es(self) -> Floats:
+        """The ES forecasts. Raises `UntestableError` if any is missing or below VaR."""
         if missing := int(np.count_nonzero(np.isnan(self.given_es))):
             every = missing == len(self.var)
             raise UntestableError("there is no ES" if every else f"{missing:,} bars have no ES")
@@ -89,7 +90,7 @@ def _multiplier(sample: BacktestSample) -> tuple[float | None]:
 
 
 def _excess(sample: BacktestSample) -> tuple[float, float]:
-    """How far the losses went beyond VaR."""
+    """Return the mean and the largest loss beyond VaR."""
     if not sample.breach.any():
         raise UntestableError("there is no breach")
     excess = -(sample.returns + sample.var)[sample.breach]
@@ -122,6 +123,8 @@ def _z3(sample: BacktestSample) -> RankTest:
 
 
 class Test(NamedTuple):
+    """A test's columns in the summary, and the function that computes them."""
+
     columns: tuple[str, ...]
     run: Callable[[BacktestSample], tuple[float | None, ...]]
 
@@ -156,7 +159,7 @@ TESTS: dict[str, Test] = {
 
 
 def run_tests(sample: BacktestSample, tests: Mapping[str, Test] = TESTS) -> ResultRow:
-    """A test that cannot be computed has no entry, and `untested` says why."""
+    """Return each test's columns. One that cannot be computed has none, and `untested` says why."""
     row: ResultRow = sample.coverage._asdict()
     if not len(sample.returns):
         return row | {"untested": "all: there is no forecast"}
@@ -175,6 +178,6 @@ def run_tests(sample: BacktestSample, tests: Mapping[str, Test] = TESTS) -> Resu
 
 
 def reasons_of(untested: str | None) -> dict[str, str]:
-    """An `untested` entry read back, by test. "all" stands for every test."""
+    """Parse an `untested` entry into a reason for each test. "all" stands for every test."""
     parts = (part.partition(": ") for part in untested.split("; ")) if untested else ()
     return {name: reason for names, _, reason in parts for name in names.split(", ")}

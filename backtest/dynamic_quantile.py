@@ -39,9 +39,9 @@ def dynamic_quantile(
     columns += [hits[lags - lag : -lag] for lag in range(1, lags + 1)]
     if squared_return:
         columns.append(returns[lags - 1 : -1] ** 2)
-    # Unit columns, so that the rank does not depend on the units of the returns.
+    # Scale the columns, so that the rank does not depend on the units of the returns.
     scales = np.array([*(np.abs(column).max() or 1.0 for column in columns), 1.0])
-    # The triangle of a QR decomposition stands for all the rows so far, and takes no room.
+    # Keep only R of a QR decomposition, so that memory does not grow with the number of bars.
     triangle = np.zeros((len(scales), len(scales)))
     for start in range(0, len(hits) - lags, ROWS_AT_ONCE):
         part = np.array([c[start : start + ROWS_AT_ONCE] for c in (*columns, hits[lags:])])
@@ -55,14 +55,15 @@ def dynamic_quantile(
 
 @kernel
 def _update_qr(triangle: Floats, columns: Floats) -> None:
-    """Fold more rows into the triangle by Householder reflections, using up `columns`.
+    """Add observations to a QR decomposition's R, by Householder reflections.
 
-    LAPACK would start threads for so few columns, which only spin while other series wait.
+    `triangle` is R, (k, k). `columns` is (k, observations), and is overwritten. LAPACK is not used
+    because its threads would take cores from the other series, and gain nothing on so few columns.
     """
     for j in range(len(columns)):
         pivot, column = triangle[j, j], columns[j]
         squares = _dot(column, column)
-        if squares < 1e-200:  # What rounding has left of a column that repeats the others.
+        if squares < 1e-200:  # The column is collinear with the earlier ones.
             continue
         triangle[j, j] = -math.copysign(math.sqrt(pivot * pivot + squares), pivot)
         head = pivot - triangle[j, j]
@@ -76,7 +77,7 @@ def _update_qr(triangle: Floats, columns: Floats) -> None:
 
 @kernel
 def _dot(left: Floats, right: Floats) -> float:
-    """In four running sums, since each addition must wait for the last of its own."""
+    """Return the dot product. Four independent sums let the processor overlap the additions."""
     a = b = c = d = 0.0
     for i in range(len(left) // 4):
         a += left[4 * i] * right[4 * i]

@@ -1,4 +1,4 @@
-"""The assessments of all series, gathered into tables."""
+"""Gather the assessments of all series into the summary, comparison and league tables."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -54,6 +54,8 @@ LEAGUE_SCHEMA = pl.Schema(
 
 
 class Findings:
+    """The results of a backtest of many series."""
+
     def __init__(self, design: Design, assessments: Sequence[Assessment]) -> None:
         self.design = design
         self.series = [one.series for one in assessments]
@@ -75,7 +77,7 @@ class Findings:
         return self.shared.filter(level=level)["symbol"].unique(maintain_order=True).to_list()
 
     def cautions(self) -> list[str]:
-        """A short record passes more easily, so verdicts on unlike records are no comparison."""
+        """Warn if one model has under half the bars of another: a short sample passes easily."""
         bars = self.summary.filter(pl.col("observations") > 0).group_by("model", "level")
         totals = bars.agg(pl.col("observations").sum()).sort("observations", "model")
         for level in self.design.levels:
@@ -88,7 +90,7 @@ class Findings:
         return []
 
     def drift(self) -> str:
-        """How often the drift alarm would have paged, in a sentence."""
+        """Say in a sentence how often the drift alarm would have paged."""
         counts = self.summary.group_by("model", maintain_order=True).agg(pl.sum("drift_alarms"))
         if not counts["drift_alarms"].sum():
             return "The drift alarm would have paged nobody."
@@ -117,7 +119,7 @@ class Findings:
 
     @cached_property
     def league(self) -> pl.DataFrame:
-        """At each level, the models in order of their quantile score."""
+        """The models at each level, ranked by quantile score."""
         rows = [row for j in range(len(self.design.levels)) for row in self._league_rows(j)]
         rank = pl.col("relative_score").round(9).rank("min").over("level").cast(pl.Int64)
         ranked = _frame(rows, LEAGUE_SCHEMA).with_columns(rank=rank)
@@ -153,7 +155,7 @@ class Findings:
         ]
 
     def _z2_counts(self, model: str, level: float) -> ResultRow:
-        """For ES what the verdict's counts are for VaR: on the model's own bars, if enough."""
+        """Count the series that are long enough to test, and those of them that pass Z2."""
         rows = self.summary.filter(model=model, level=level)["observations", "z2_p"].drop_nulls()
         tested = [p for bars, p in rows.rows() if is_long_enough(bars, level)]
         return {"z2_passed": sum(p >= SIGNIFICANCE for p in tested), "z2_tested": len(tested)}

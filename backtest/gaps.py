@@ -53,9 +53,9 @@ class Duration(NamedTuple):
 
 
 def time_until_first_failure(breach: Flags, tail: float) -> FirstFailure:
-    """Kupiec's ratio for one breach in the bars up to the first, chi-squared(1).
+    """TUFF is Kupiec's ratio for one breach in the bars up to the first, chi-squared(1).
 
-    With no breach yet, the test rejects if even one on the next bar would be too late, as MATLAB's.
+    With no breach, it rejects if even one on the next bar would be too late, as in MATLAB.
     """
     wait = int(breach.argmax()) + 1 if breach.any() else len(breach) + 1
     ratio = kupiec(wait, 1, tail)
@@ -65,7 +65,7 @@ def time_until_first_failure(breach: Flags, tail: float) -> FirstFailure:
 
 
 def time_between_failures(breach: Flags, tail: float) -> BetweenFailures:
-    """TBFI sums that ratio over every gap, chi-squared(breaches). TBF adds Kupiec's own.
+    """TBFI sums TUFF's ratio over every gap, chi-squared(breaches). TBF adds Kupiec's ratio.
 
     The first gap runs from the start. The quartiles are MATLAB's (Hazen's).
     """
@@ -107,19 +107,22 @@ def _duration_null(bars: int, tail: float) -> Floats:
 
 
 def _haas(figures: Floats) -> list[tuple[Floats, Floats]]:
-    """The degrees of freedom and the statistic, of TBFI and of TBF."""
+    """Return the degrees of freedom and the statistic of TBFI, and those of TBF."""
     breaches, ratio = figures[_BREACHES], figures[_TBFI]
     return [(breaches, ratio), (breaches + 1, ratio + figures[_KUPIEC])]
 
 
 def _normal_score(df: Floats, statistic: Floats) -> Floats:
-    """Wilson and Hilferty's, to rank records by. On a long tape all their p-values would be 0."""
+    """Turn a chi-squared statistic into a normal score, by Wilson and Hilferty's approximation.
+
+    Paths are ranked by this score, since on a long tape all their p-values would be 0.
+    """
     variance = 2.0 / (9.0 * df)
     return np.asarray((np.cbrt(statistic / df) - 1.0 + variance) / np.sqrt(variance))
 
 
 def _usable_paths(bars: int, tail: float, fewest_breaches: int) -> Floats:
-    """The simulated records on which the test can be computed."""
+    """Return the figures of the simulated paths that have enough breaches for the test."""
     simulated = _simulate(bars, tail)
     usable = simulated[simulated[:, _BREACHES] >= fewest_breaches]
     if len(usable) < FEWEST_PATHS:
@@ -146,7 +149,8 @@ def _simulate_paths(bars: int, tail: float, uniforms: Floats, figures: Floats) -
     `figures` is (paths, 6). Each uniform gives one gap.
     """
     breach_bars, gap_counts = np.empty(bars, dtype=np.int64), np.zeros(bars + 1, dtype=np.int64)
-    # Most narrow cells of uniforms give a single gap, which saves the logarithm. The rest hold 0.
+    # Tabulate the gap for each narrow cell of uniforms, which saves most of the logarithms.
+    # A cell that spans several gaps holds 0.
     log_level, cell_gaps = math.log(1.0 - tail), np.zeros(_CELLS, dtype=np.int64)
     lower = 1
     for cell in range(_CELLS - 1):
@@ -171,13 +175,17 @@ def _simulate_paths(bars: int, tail: float, uniforms: Floats, figures: Floats) -
 
 @kernel
 def _gap(uniform: float, log_level: float) -> int:
-    """The geometric distribution's quantile. `log_level` is log(1 - a)."""
+    """Return the geometric distribution's quantile. `log_level` is log(1 - a)."""
     return max(math.ceil(math.log(1.0 - uniform) / log_level), 1)
 
 
 @kernel
 def _measure(breach_bars: Ints, bars: int, tail: float, gap_counts: Ints, figures: Floats) -> None:
-    """`breach_bars` are the bars of the breaches, from 1. `gap_counts` is zeros, and is left so."""
+    """Write one path's breach count, likelihood ratios and Weibull fit to `figures`, (6,).
+
+    `breach_bars` is (breaches,) and counts bars from 1. `gap_counts` is scratch space of
+    (bars + 1,), which must be zeros and is left as zeros.
+    """
     lengths, distinct = np.empty(len(breach_bars), dtype=np.int64), 0
     for i in range(1, len(breach_bars)):
         gap = breach_bars[i] - breach_bars[i - 1]
@@ -202,12 +210,14 @@ def _measure(breach_bars: Ints, bars: int, tail: float, gap_counts: Ints, figure
 
 
 @kernel
-def _fit_weibull(
-    logs: Floats, counts: Floats, uncensored: int, log_total: float, out: Floats
-) -> None:
-    """With the scale solved for, and S the sum of every gap^b, the log-likelihood is concave in b:
+def _fit_weibull(logs: Floats, counts: Floats, events: int, log_total: float, out: Floats) -> None:
+    """Fit the Weibull shape b by Newton's method, and write it and both log-likelihoods to `out`.
 
-    uncensored * (log(uncensored / S) + log(b) - 1) + (b - 1) * the sum of the whole gaps' logs
+    `logs` are the logs of the distinct gaps, and `counts` how often each occurs. `events` counts
+    the uncensored gaps, and `log_total` sums their logs. With S the sum of every gap^b, the profile
+    log-likelihood is concave in b:
+
+    events * (log(events / S) + log(b) - 1) + (b - 1) * log_total
     """
     shape = 1.0
     for step in range(100):
@@ -217,13 +227,11 @@ def _fit_weibull(
             total += term
             first += term * logs[i]
             second += term * logs[i] ** 2
-        value = (
-            uncensored * (math.log(uncensored * shape / total) - 1.0) + (shape - 1.0) * log_total
-        )
+        value = events * (math.log(events * shape / total) - 1.0) + (shape - 1.0) * log_total
         out[_SHAPE], out[_WEIBULL] = shape, value
         if step == 0:
             out[_EXPONENTIAL] = value
-        slope = log_total / uncensored + 1.0 / shape - first / total
+        slope = log_total / events + 1.0 / shape - first / total
         curvature = 1.0 / shape**2 + second / total - (first / total) ** 2
         moved = min(max(shape + slope / curvature, shape / 2.0), 10.0)  # rugarch's upper bound
         if abs(moved - shape) < 1e-8:

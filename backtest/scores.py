@@ -28,5 +28,5 @@ def fz0(returns: Floats, var: Floats, es: Floats, tail: float) -> Floats:
 
 
 def ordered_sum(values: Floats) -> float:
-    """Added one by one, as a live monitor adds them, so that a replay agrees to the last bit."""
+    """Add the values one by one, as a live monitor does, so that a replay has the same bits."""
     return float(np.cumsum(values)[-1]) if len(values) else 0.0

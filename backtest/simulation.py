@@ -15,12 +15,12 @@ UNIFORMS_AT_ONCE = 2**18
 
 
 def simulated_p(simulated: Floats, observed: float) -> float:
-    """The chance of a statistic this low or lower. The observed one counts, so it is never zero."""
+    """Return the chance of a statistic this low. It counts the observed one, so is never zero."""
     return (1 + int(np.count_nonzero(simulated <= observed))) / (1 + len(simulated))
 
 
 def path_count(most: int, draws_each: float) -> int:
-    """Fewer paths on a very long tape, but enough to tell 5% from 2.5%."""
+    """Return how many paths to simulate: fewer on a long tape, but enough to tell 5% from 2.5%."""
     return int(min(most, max(500, 2e7 / max(draws_each, 1.0))))
 
 

@@ -1,4 +1,4 @@
-"""The Basel traffic light of a whole record: its probabilities, multiplier and history."""
+"""The Basel traffic light of a whole sample: its probabilities, multiplier and history."""
 
 import math
 from typing import NamedTuple
@@ -13,14 +13,14 @@ from forecasters.protocol import Flags
 
 BASEL_BARS, BASEL_TAIL = 250, 0.01
 MULTIPLIERS = (1.5, 1.5, 1.5, 1.5, 1.5, 1.7, 1.76, 1.83, 1.88, 1.92, 2.0)
-"""By breaches in the last 250 bars at 99%, up to ten or more."""
+"""The multiplier for each number of breaches in the last 250 bars at 99%, up to ten or more."""
 
 
 class Binomial(NamedTuple):
     binomial_z: float
     binomial_p: float
     traffic_light_probability: float
-    """Of at most this many breaches. It decides the zone."""
+    """The probability of at most this many breaches. It decides the zone."""
     traffic_light_normal: float
     """Its normal approximation, which Pele et al. use."""
 
@@ -34,14 +34,14 @@ def binomial_test(breach: Flags, tail: float) -> Binomial:
 
 
 def basel_multiplier(breach: Flags) -> float:
-    """For a record at 99%."""
+    """Return the capital multiplier for these breaches of 99% VaR."""
     if len(breach) < BASEL_BARS:
         raise UntestableError(f"there are fewer than {BASEL_BARS} bars")
     return MULTIPLIERS[min(int(np.count_nonzero(breach[-BASEL_BARS:])), len(MULTIPLIERS) - 1)]
 
 
 def zone_history(breach: Flags, tail: float, window: int) -> NDArray[np.uint8]:
-    """The index in ZONES after each bar, over the last `window`: what a live monitor showed."""
+    """Return the index in ZONES after each bar, over the last `window` bars, as shown live."""
     so_far = np.cumsum(breach, dtype=np.int64)
     counts = so_far.copy()
     counts[window:] -= so_far[:-window]

@@ -1,4 +1,4 @@
-"""How a test says that it cannot be computed."""
+"""The error that a test raises when it cannot be computed."""
 
 
 class UntestableError(Exception):

@@ -1,4 +1,4 @@
-"""From the tests of many series to one word for each model and level."""
+"""Reduce the tests of many series to one verdict for each model and level."""
 
 import statistics
 from collections import defaultdict
@@ -9,7 +9,7 @@ from backtest.coverage import Coverage
 
 SIGNIFICANCE = 0.05
 FEWEST_EXPECTED_BREACHES = 2.5
-"""Basel's sample, 250 bars at 99%. With less, passing a test shows nothing."""
+"""Basel's sample of 250 bars at 99% expects this many. With fewer, the tests have little power."""
 HOLDS_FROM = 0.75
 MIXED_FROM = 0.5
 
@@ -72,7 +72,7 @@ def judge(results: Iterable[SeriesResult]) -> list[Verdict]:
 
 
 def conclusion(verdicts: Iterable[Verdict], level: float) -> str:
-    """Which models hold up at a level, in a sentence."""
+    """Say in a sentence which models hold up at a level."""
     tested = [v for v in verdicts if v.level == level and v.word != "untested"]
     holding = [verdict.model for verdict in tested if verdict.word == "holds"]
     if len(holding) > 1:
@@ -112,5 +112,5 @@ def _word(passed: int, tested: int) -> VerdictWord:
 
 
 def show_p(p: float) -> str:
-    """Rounded down, so that a rejection never reads 0.050."""
+    """Format a p-value, rounding down so that a rejection never reads 0.050."""
     return "< 0.001" if p < 0.001 else f"{int(p * 1000 + 1e-9) / 1000:.3f}"

@@ -1,1 +1,1 @@
-"""Which model is better, always on the bars that all of them forecast."""
+"""Comparisons of models. Each uses only the bars that all the models forecast."""

@@ -1,6 +1,7 @@
-"""Models across many series, as in Goel et al.'s (2025) Tables 2 to 8.
+"""Compare models across many series, as in Goel et al.'s (2025) Tables 2 to 8.
 
-Each function takes the summary on shared bars, or the pairs, of the series that are compared.
+`shared` is the summary on the bars that all models forecast, and `comparisons` has a row for each
+series, level and pair of models.
 """
 
 import math
@@ -31,7 +32,7 @@ PAIRS_SCHEMA = pl.Schema(
 
 
 def summary_statistics(shared: pl.DataFrame, figure: pl.Expr) -> pl.DataFrame:
-    """A figure's range over the series, and how often each model has the lowest (Tables 2, 7)."""
+    """Summarise a figure over the series, and count where each model is lowest (Tables 2, 7)."""
     value = pl.col("value")
     rank = value.round_sig_figs(12).rank("min").over("symbol", "level")
     return (
@@ -51,7 +52,7 @@ def summary_statistics(shared: pl.DataFrame, figure: pl.Expr) -> pl.DataFrame:
 
 
 def pass_counts(shared: pl.DataFrame, column: str) -> pl.DataFrame:
-    """The series on which a p-value does not reject, at each significance (Tables 4 to 6)."""
+    """Count the series on which a test does not reject, at each significance (Tables 4 to 6)."""
     p = pl.col(column)
     return shared.group_by("level", "model", maintain_order=True).agg(
         *((p >= size).sum().alias(f"passed_{size * 100:g}") for size in SIGNIFICANCES),
@@ -60,7 +61,7 @@ def pass_counts(shared: pl.DataFrame, column: str) -> pl.DataFrame:
 
 
 def across_pairs(shared: pl.DataFrame, comparisons: pl.DataFrame) -> pl.DataFrame:
-    """The mean skill ratio and the Diebold-Mariano wins (Table 8), and the t-test (Table 3)."""
+    """Return each pair's mean skill ratio, Diebold-Mariano wins (Table 8) and t-test (Table 3)."""
     gaps = {
         key: rows.select(AE_GAP).to_series().to_numpy()
         for key, rows in shared.partition_by("level", "model", as_dict=True).items()
@@ -85,7 +86,7 @@ def across_pairs(shared: pl.DataFrame, comparisons: pl.DataFrame) -> pl.DataFram
 
 
 def t_test_p(model: Floats, benchmark: Floats) -> float | None:
-    """The two-sample t-test, on equally many values, that our mean is the lower."""
+    """Return the p-value of a t-test that `model` has the lower mean, for equal sample sizes."""
     count = len(model)
     variance = float(model.var(ddof=1) + benchmark.var(ddof=1)) if count > 1 else 0.0
     if variance < 1e-24:

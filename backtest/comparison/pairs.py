@@ -1,4 +1,4 @@
-"""Two models on one series: the skill ratio, and Diebold and Mariano's (1995) test."""
+"""Compare two models on one series by the skill ratio and by Diebold and Mariano's (1995) test."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ class Pair(NamedTuple):
 def compare_pairs(
     models: Sequence[str], returns: Floats, var: Floats, es: Floats, tail: float
 ) -> list[Pair]:
-    """`var` and `es` have a row for each model, with a VaR for every bar."""
+    """Compare each ordered pair. `var` and `es` are (models, bars), and no VaR may be missing."""
     if len(models) < 2:
         return []
     scores = quantile_score(returns, var, tail)
@@ -59,21 +59,22 @@ def compare_pairs(
 
 
 def diebold_mariano(losses: Floats) -> Floats:
-    """For each two rows, the mean of the first less the second, over its standard error.
+    """Return the (models, models) statistics of `losses`, which is (models, bars).
 
-    The variance is Newey and West's, with floor(4 (n / 100)^(2/9)) lags. NaN where it is zero.
+    Entry (i, j) is the mean of i's loss minus j's, over its standard error. The variance is Newey
+    and West's, with floor(4 (n / 100)^(2/9)) lags. The entry is NaN if that variance is zero.
     """
     bars = losses.shape[1]
     lags = min(math.floor(4.0 * (bars / 100.0) ** (2.0 / 9.0)), bars - 1)
-    # Models share most of their loss. Left in, it would swamp a small difference in rounding.
+    # Subtract the loss that the models share, or rounding would hide small differences.
     relative = losses - losses.mean(axis=0)
     means = relative.mean(axis=1)
     relative -= means[:, None]
-    # Bartlett's weights count how often two bars fall in the same run of lags + 1.
-    runs = np.zeros((len(losses), bars + lags))
+    # The products of moving sums of lags + 1 bars weight each autocovariance as Bartlett does.
+    moving_sums = np.zeros((len(losses), bars + lags))
     for lag in range(lags + 1):
-        runs[:, lag : lag + bars] += relative
-    covariance = np.einsum("it,jt->ij", runs, runs) / (lags + 1.0)
+        moving_sums[:, lag : lag + bars] += relative
+    covariance = np.einsum("it,jt->ij", moving_sums, moving_sums) / (lags + 1.0)
     diagonal = np.diag(covariance)
     variance = diagonal[:, None] + diagonal - 2.0 * covariance
     noise = 1e-12 * (diagonal[:, None] + diagonal) + 1e-20 * float(np.sum(losses**2))

@@ -1,1 +1,1 @@
-"""report.html: findings in, one page out that needs no network."""
+"""Render a backtest's findings as report.html, a single page that needs no network."""

@@ -1,4 +1,4 @@
-"""The tests as a person reads them, in the report and in the terminal."""
+"""Format the tests' results as table cells, for the report and the terminal."""
 
 from typing import Literal, NamedTuple
 
@@ -11,9 +11,11 @@ Outcome = Literal["pass", "reject", "untested", "figure", "green", "amber", "red
 class DisplayedTest(NamedTuple):
     label: str
     test: str
-    """Its name in `untested`."""
+    """The test's name in `untested`."""
     p: str
+    """The summary's column for its p-value."""
     statistic: str | None
+    """The column for its statistic, if that is shown."""
     question: str
 
 
@@ -42,9 +44,10 @@ DISPLAYED_TESTS = tuple(map(DisplayedTest._make, _DISPLAYED))
 
 
 def cells(row: ResultRow) -> dict[str, Cell]:
-    """One row of the summary, by label.
+    """Format one row of the summary as cells, keyed by label.
 
-    On too few bars a test can reject, but not pass. Nor can Christoffersen's, with no breach.
+    On too few bars a test can reject, but not pass. The same holds for Christoffersen's test when
+    there is no breach.
     """
     reasons = reasons_of(row["untested"])
     enough = is_long_enough(row["observations"], row["level"])

@@ -1,10 +1,10 @@
-"""Each series packed small enough for a page, which unpacks only the one that it shows.
+"""Compress each series' chart data for the report, which unpacks only the series that it shows.
 
-A hundred series of eight models hold thirty million numbers. So each is kept to 0.2% on a
-logarithmic scale, as its change from the last bar and from a like curve, and deflated. Breaches
-and zones are exact. report.js undoes this.
+A hundred series of eight models hold thirty million numbers. So each is rounded to 0.2% on a
+logarithmic scale, delta-encoded against the previous bar and the model's first curve, and deflated.
+Breaches and zones are exact. report.js decodes them.
 
-The layout: the length of a JSON header, that header, then 8-byte steps in time, 2-byte curves (the
+The layout is the length of a JSON header, the header, 8-byte steps in time, 2-byte curves (the
 returns, then each model's VaR and ES at each level) and a status byte for each model and level.
 Wider numbers are stored a byte plane at a time.
 """
@@ -32,13 +32,13 @@ STEP = 0.002
 MOST_POINTS = 20_000
 MOST_BYTES = 13_000_000
 SCORED, HAS_ES, BREACH, ZONE = 1, 2, 4, 8
-"""The status bits. From ZONE up it is 0 for none yet, then green, amber and red."""
+"""The status bits. status // ZONE is 0 for no zone yet, then 1 to 3 for green, amber and red."""
 
 
 def pack_all(series: Sequence[SeriesForecasts], design: Design, tables: Sequence[Any]) -> list[str]:
-    """Halve the points of every chart until all fit. Each series takes its table of tests along."""
+    """Pack each series with its table of tests, thinning all charts until they fit `MOST_BYTES`."""
     points = min(max(len(one.time) for one in series), MOST_POINTS)
-    with ThreadPoolExecutor(2) as pool:  # numpy and zlib let go of the GIL.
+    with ThreadPoolExecutor(2) as pool:  # numpy and zlib release the GIL.
         statuses = list(pool.map(_status, series, repeat(design)))
         while True:
             parts = zip(series, statuses, tables, strict=True)
@@ -76,7 +76,7 @@ def _pack(series: SeriesForecasts, status: NDArray[np.uint8], table: Any, points
     models, levels = series.var.shape[:2]
     risk = np.stack((series.var[..., bars], series.es[..., bars]), axis=2)
     scaled = _logarithmic(risk.reshape(models, 2 * levels, len(bars)), unit)
-    # Each curve is stored against the model's first, which it mostly follows.
+    # Each curve is stored as its difference from the model's first, which it mostly follows.
     first = np.rint(scaled[:, :1])
     offsets = np.rint(scaled - scaled[:, :1])
     offsets[:, :1] = first

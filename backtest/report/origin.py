@@ -1,4 +1,4 @@
-"""Where findings came from: enough to run the backtest again and know that it is the same."""
+"""A backtest's provenance: the version, settings and data hashes that are needed to repeat it."""
 
 import hashlib
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ TimeKind = Literal["date", "time", "row"]
 class Source(NamedTuple):
     name: str
     sha256: str | None
-    """Of the file's bytes. A frame has none."""
+    """The hash of the file's bytes, or None for a data frame."""
 
 
 class Origin(NamedTuple):
@@ -24,7 +24,7 @@ class Origin(NamedTuple):
     subject: str
     settings: dict[str, str]
     definitions: dict[str, str]
-    """Each model's label, and its text with every option spelt out."""
+    """Each model's full definition, with every option, by its label."""
     sources: list[Source]
     data_sha256: str
     time_kind: TimeKind
@@ -32,7 +32,7 @@ class Origin(NamedTuple):
     cautions: list[str]
 
     def scope(self, findings: Findings) -> str:
-        """What was scored, in a sentence."""
+        """Say in a sentence how many forecasts were scored, and over what period."""
         spans = [one.time[~np.isnan(one.var).all(axis=(0, 1))] for one in findings.series]
         ends = [int(time) for span in spans if len(span) for time in (span[0], span[-1])]
         first, last = (_show_moment(time, self.time_kind) for time in (min(ends), max(ends)))
@@ -42,7 +42,7 @@ class Origin(NamedTuple):
 
 
 def digest(series: Iterable[tuple[Any, ...]]) -> str:
-    """A hash of each symbol and its arrays, which does not depend on the file that held them."""
+    """Hash each symbol and its arrays. The hash does not depend on the format of the file."""
     total = hashlib.sha256()
     for symbol, *arrays in sorted(series, key=lambda one: one[0]):
         total.update(symbol.encode() + b"\0")

@@ -24,7 +24,11 @@ def render(
     link: tuple[str, str] | None = None,
     portfolios: tuple[pl.DataFrame, pl.DataFrame] | None = None,
 ) -> str:
-    """`link` is a file beside it, and its title. `portfolios` holds their risk and positions."""
+    """Return the report's HTML.
+
+    `link` is the file name and title of another report in the same folder. `portfolios` is the
+    table of the portfolios' risk and the table of their positions.
+    """
     design, folder = findings.design, files(__package__)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -73,7 +77,7 @@ def _level(findings: Findings, level: float) -> dict[str, Any]:
 
 
 def _series_tests(summary: pl.DataFrame) -> list[list[Any]]:
-    """For each level, rows of a label and then each model's cell."""
+    """Return a table for each level. A row holds a test's label and then each model's cell."""
     by_level = []
     for rows in summary.partition_by("level"):
         columns = [cells(row) for row in rows.iter_rows(named=True)]

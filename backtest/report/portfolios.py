@@ -1,4 +1,4 @@
-"""Portfolios as they stand after the last bar, as tables of text."""
+"""Tables of each portfolio's risk and positions after the last bar."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ from backtest.verdicts import percent
 
 
 def risk_table(portfolios: pl.DataFrame) -> ReportTable:
-    """Of one portfolio: a row for each model's VaR and ES, and a column for each level."""
+    """Tabulate one portfolio's VaR and ES by each model, with a column for each level."""
     first, rows = portfolios.row(0, named=True), []
     for (model,), group in portfolios.partition_by("model", as_dict=True).items():
         for name, column in (("VaR", "var"), ("ES", "es")):
@@ -25,7 +25,7 @@ def risk_table(portfolios: pl.DataFrame) -> ReportTable:
 
 
 def position_table(positions: pl.DataFrame, level: float) -> ReportTable:
-    """Of one portfolio, the riskiest position first."""
+    """Tabulate one portfolio's positions, with the largest contribution to ES first."""
     at_level, rows = positions.filter(level=level), []
     models = at_level["model"].unique(maintain_order=True).to_list()
     for (position,), group in at_level.partition_by("position", as_dict=True).items():

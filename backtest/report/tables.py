@@ -1,4 +1,4 @@
-"""The report's tables at one level, as text."""
+"""Build the report's verdict, league and cross-asset tables, as text."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -22,8 +22,8 @@ def calibration_test(
 ) -> Calibration:
     """Under a correct model, a - breach and VaR - ES + breach (loss - VaR) / a both average zero.
 
-    Two-sided, that is a Wald test. One-sided, Hommel's rule joins the tests that each is positive.
-    With `volatility` it is their general test, which weighs the two by the forecasts.
+    The two-sided test is a Wald test. The one-sided test combines a test of each mean by Hommel's
+    rule. With `volatility` it is their general test, which weights the two by the forecasts.
     """
     breach = breached(returns, var)
     if np.count_nonzero(breach) < FEWEST_BREACHES:

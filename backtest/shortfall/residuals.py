@@ -19,7 +19,7 @@ FEWEST_BREACHES = 5
 
 class ResidualTest(NamedTuple):
     mcneil_frey_p: float
-    """That ES is too small, from the normal: rugarch's ESTest."""
+    """One-sided against ES being too small, from the normal distribution: rugarch's ESTest."""
     mcneil_frey_bootstrap_p: float
     """The same by bootstrap: esback's er_backtest."""
     mcneil_frey_two_sided_p: float
@@ -28,7 +28,7 @@ class ResidualTest(NamedTuple):
 def residual_test(
     returns: Floats, var: Floats, es: Floats, volatility: Floats | None = None
 ) -> ResidualTest:
-    """The t-statistic of loss - ES over the breaches, each divided by its `volatility` if given."""
+    """Test the mean of loss - ES over the breaches, each divided by its `volatility` if given."""
     residuals = (-returns - es) / (1.0 if volatility is None else volatility)
     residuals = residuals[breached(returns, var)]
     if len(residuals) < FEWEST_BREACHES:

@@ -17,7 +17,7 @@ PATHS = 20_000
 DEGREES = np.array([2.5, 3.0, 4.0, 5.0, 7.0, 12.0, 1000.0])
 STRATA = 16_384
 MOST_DRAWS = 150
-"""A path with more breaches stretches the sum of this many to the right mean and variance."""
+"""A path with more breaches draws this many, and scales the sum to the right mean and variance."""
 
 
 def z2(returns: Floats, var: Floats, es: Floats, tail: float) -> float:
@@ -29,7 +29,7 @@ def z2(returns: Floats, var: Floats, es: Floats, tail: float) -> float:
 
 
 def z2_p(statistic: float, var: Floats, es: Floats, tail: float) -> float:
-    """One-sided: the chance that a correct model gets a Z2 this low."""
+    """Return the one-sided p-value: the chance that a correct model gets a Z2 this low."""
     positive = es > 0.0
     if not positive.any():
         raise UntestableError("ES is never above zero")
@@ -38,9 +38,9 @@ def z2_p(statistic: float, var: Floats, es: Floats, tail: float) -> float:
 
 
 def simulate_z2(bars: int, tail: float, ratio: float) -> Floats:
-    """Z2 under a correct model whose VaR is `ratio` times its ES.
+    """Simulate Z2 under a correct model whose VaR is `ratio` times its ES.
 
-    VaR and ES leave the tail's shape open. It is taken from the Student t with the nearest such
+    VaR and ES do not determine the tail's shape. It is taken from the Student t with the nearest
     ratio, so the test is the same for any model, and exact for a normal or a t.
     """
     breaches, excess = _paths(bars, tail, float(DEGREES[np.abs(_ratios(tail) - ratio).argmin()]))
@@ -49,7 +49,7 @@ def simulate_z2(bars: int, tail: float, ratio: float) -> Floats:
 
 @lru_cache(maxsize=64)
 def _ratios(tail: float) -> Floats:
-    """VaR over ES, for each of `DEGREES`."""
+    """Return VaR over ES for a Student t with each of `DEGREES`."""
     ratios: Floats = special.stdtrit(DEGREES, tail) / (_partial_mean(DEGREES, tail) / tail)
     return ratios
 
@@ -64,7 +64,7 @@ def _partial_mean(df: Floats | float, probability: Floats | float) -> Floats:
 
 @lru_cache(maxsize=64)
 def _excesses(tail: float, df: float) -> Floats:
-    """Equally likely losses beyond VaR, each the mean of its stratum, scaled to average one."""
+    """Return the mean loss beyond VaR in each equally likely stratum, scaled to average one."""
     edges = _partial_mean(df, np.linspace(0.0, tail, STRATA + 1)[1:])
     excess: Floats = special.stdtrit(df, tail) - np.diff(edges, prepend=0.0) * STRATA / tail
     return excess / float(excess.mean())
@@ -91,6 +91,7 @@ def _draws(bars: int, tail: float) -> tuple[Floats, NDArray[np.uint16]]:
 
 @kernel
 def _sum_excesses(breaches: Floats, excesses: Floats, picks: NDArray[np.uint16]) -> Floats:
+    """Sum each path's excesses. `breaches` is (paths,), and each pick chooses one excess."""
     sums, used = np.zeros(len(breaches)), 0
     for path in range(len(breaches)):
         draws, total = min(int(breaches[path]), MOST_DRAWS), 0.0

@@ -4,9 +4,9 @@ With U those ranks, Q_t the forecast's quantile function and k = floor(n a), bar
 as minus the mean of Q_t over the k lowest U. Then Z3 = 1 - mean(that estimate / its expectation),
 which is negative if the tail is too thin (Pele et al. 2025, equations 15 to 17).
 
-A distribution is given as a grid: its quantiles at the normal scores `NODES`, joined by straight
-lines, which is exact for a normal. Every term is then a weighted sum of nodes, and the weights of a
-correct model can be simulated once for all series of the same length.
+A distribution is given as a quantile grid: its quantiles at the normal scores `NODES`. Linear
+interpolation between those is exact for a normal. Every term is then a weighted sum of the
+quantiles, and a correct model's weights can be simulated once for all series of the same length.
 """
 
 import math
@@ -24,7 +24,7 @@ from forecasters.compiled import kernel
 from forecasters.protocol import Floats
 
 NODES = np.r_[-7.0, -6.0, -5.0, -4.5, -4.25, np.arange(-4.0, -1.4, 0.125), -1.25, -1.0, -0.5, 0.5]
-"""Closest where the worst outcomes fall, and a fat tail bends the most."""
+"""The nodes are closest where the worst outcomes fall, since a fat tail curves most there."""
 GRID_LEVELS: tuple[float, ...] = tuple(special.ndtr(-NODES).tolist())
 PATHS = 2000
 TIE = 1e-9
@@ -36,9 +36,9 @@ _BELOW = np.searchsorted(NODES[:-1], np.arange(NODES[0], NODES[-1], _STEP), side
 
 class QuantileGrid(NamedTuple):
     quantiles: Floats
-    """Returns, so the tail is negative: a row for each bar, a column for each node."""
+    """(bars, nodes). These are quantiles of returns, so a loss is negative."""
     scores: Floats
-    """The normal score of each outcome's rank."""
+    """(bars,). The normal score of each return's rank in its forecast distribution."""
 
 
 class RankTest(NamedTuple):
@@ -52,7 +52,7 @@ def rank_outcomes(returns: Floats, quantiles: Floats) -> QuantileGrid:
 
 
 def rank_test(grid: QuantileGrid, tail: float) -> RankTest:
-    """The p-value is one-sided: the chance that a correct model gets a Z3 this low."""
+    """Return Z3 and its one-sided p-value: the chance that a correct model gets one this low."""
     bars = len(grid.scores)
     worst = math.floor(round(bars * tail, 9))
     if worst == 0:
@@ -64,7 +64,7 @@ def rank_test(grid: QuantileGrid, tail: float) -> RankTest:
     lowest = np.partition(grid.scores, worst - 1)[:worst]
     statistic = 1.0 + float(_weights(lowest, np.ones(worst), NODES) @ average)
     null = 1.0 + np.einsum("pg,g->p", _simulated_weights(bars, worst), average)
-    # A distribution with a worst value, as a sample has, puts a floor under the statistic.
+    # A bounded distribution, such as a historical one, bounds the statistic too.
     if simulated_p(null, 1.0 + float(average[0]) + TIE) >= SIGNIFICANCE:
         raise UntestableError("the forecast distribution ends too soon for any loss to be rejected")
     return RankTest(statistic, simulated_p(null, statistic + TIE))
@@ -72,7 +72,10 @@ def rank_test(grid: QuantileGrid, tail: float) -> RankTest:
 
 @lru_cache(maxsize=256)
 def _expected_weights(bars: int, worst: int) -> Floats:
-    """Equation 17: one of the k lowest of n ranks has a density proportional to I_(1-p)(n-k, k)."""
+    """Return the nodes' expected weights under a correct model, by equation 17.
+
+    One of the k lowest of n ranks has a density proportional to I_(1-p)(n-k, k).
+    """
     scores = np.linspace(-9.0, 6.0, 7501)
     density = special.betainc(bars - worst, worst, special.ndtr(-scores)) * np.exp(-0.5 * scores**2)
     return _weights(scores, density, NODES)
@@ -80,7 +83,10 @@ def _expected_weights(bars: int, worst: int) -> Floats:
 
 @lru_cache(maxsize=256)
 def _simulated_weights(bars: int, worst: int) -> Floats:
-    """Given the next rank, which is Beta(k + 1, n - k), the k lowest are uniform below it."""
+    """Simulate the nodes' weights under a correct model, as (paths, nodes).
+
+    The (k + 1)th lowest rank is Beta(k + 1, n - k), and the k lowest are uniform below it.
+    """
     random = np.random.default_rng(SEED)
     ceilings = random.beta(worst + 1, bars - worst, path_count(PATHS, worst))
     weights, paths = np.zeros((len(ceilings), len(NODES))), max(DRAWS_AT_ONCE // worst, 1)
@@ -95,7 +101,11 @@ def _simulated_weights(bars: int, worst: int) -> Floats:
 
 @kernel
 def _add_equal_weights(scores: Floats, weights: Floats) -> None:
-    """As `_weights` for each row. A weight is linear in a step's scores, so they are summed."""
+    """Add what `_weights` gives for each row of `scores`, with equal masses, to `weights`.
+
+    `scores` is (paths, k) and `weights` is (paths, nodes). A weight is linear in the scores within
+    a step, so only their count and sum are needed.
+    """
     steps, draws = len(_BELOW), scores.shape[1]
     counts, sums = np.zeros(steps), np.zeros(steps)
     for path in range(len(scores)):
@@ -114,7 +124,10 @@ def _add_equal_weights(scores: Floats, weights: Floats) -> None:
 
 @kernel
 def _weights(scores: Floats, masses: Floats, nodes: Floats) -> Floats:
-    """The weights on the nodes that give a grid's mean at these scores."""
+    """Return the nodes' weights that give the mean of the interpolated quantiles at `scores`.
+
+    `scores` and their `masses` are (k,).
+    """
     weights, total = np.zeros(len(nodes)), 0.0
     for i in range(len(scores)):
         upper = len(nodes) - 1
@@ -131,6 +144,7 @@ def _weights(scores: Floats, masses: Floats, nodes: Floats) -> Floats:
 
 @kernel
 def _scores(returns: Floats, quantiles: Floats, nodes: Floats) -> Floats:
+    """Return the normal score of each return's rank. `quantiles` is (bars, nodes)."""
     scores, top = np.empty(len(returns)), len(nodes) - 1
     for t in range(len(returns)):
         grid, upper = quantiles[t], top
@@ -138,7 +152,7 @@ def _scores(returns: Floats, quantiles: Floats, nodes: Floats) -> Floats:
             upper -= 1
         slope = (grid[upper] - grid[upper - 1]) / (nodes[upper] - nodes[upper - 1])
         if not grid[0] <= returns[t] < grid[top]:
-            # A historical distribution ends flat, and a loss beyond it must still get a score.
+            # A historical distribution is flat at its ends, so extrapolate by the mean slope.
             slope = max(slope, (grid[top] - grid[0]) / (nodes[top] - nodes[0]))
         scores[t] = nodes[upper - 1] + (returns[t] - grid[upper - 1]) / slope
     return scores

@@ -65,7 +65,7 @@ def test_the_one_sided_tests_pass_a_forecast_that_is_too_large():
 
 @pytest.mark.parametrize(("errors", "tolerance"), [("normal", 1e-5), ("t", 2e-3)])
 def test_z3_is_equations_15_to_17_of_pele_taken_literally(errors, tolerance):
-    """A grid is exact for a normal. For a t its straight lines cost a little."""
+    """Interpolating the quantile grid is exact for a normal, and approximate for a t."""
     random, law, bars, worst = np.random.default_rng(2), ERRORS[errors], 530, 13
     mean, sigma = 0.2 * random.standard_normal(bars), np.exp(0.3 * random.standard_normal(bars))
     returns = mean + 1.2 * sigma * law.rvs(bars, random_state=random)

@@ -1,4 +1,4 @@
-"""The fast draws and sums, against numpy, scipy and arch doing the same plainly."""
+"""The simulations and fast sums give the same figures as numpy, SciPy and arch."""
 
 import numpy as np
 import pytest
