@@ -1,4 +1,8 @@
-"""Hansen, Lunde and Nason's (2011) model confidence set, over all series at once."""
+"""Hansen, Lunde and Nason's (2011) model confidence set, over all series at once.
+
+It gives the p-values of arch's `MCS`, which it replaces because importing `arch.bootstrap` alone
+would add about half to a short replay's time: see `benchmarks/speed/libraries.py`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,10 +23,10 @@ MOST_POINTS = 10_000
 
 
 def pooled_losses(series: Sequence[SeriesForecasts], level_index: int, tail: float) -> Floats:
-    """Each model's quantile score at each time, summed over the series: a column for each model.
+    """Sum each model's quantile scores over the series, into an array of (times, models).
 
-    A series' scores are divided by their mean over models, so that a volatile one counts no more.
-    Pooling by time keeps a market-wide crash one event, not one for each series.
+    Each series' scores are divided by their mean, so that all series have the same weight.
+    Summing by time makes a market-wide crash count as one event.
     """
     times, losses = [], []
     for one in series:
@@ -36,14 +40,14 @@ def pooled_losses(series: Sequence[SeriesForecasts], level_index: int, tail: flo
 
 
 def confidence_set_p(losses: Floats) -> Floats:
-    """Each column's p-value, as arch's `MCS` gives it. The set is those from `SIZE` up."""
+    """Return each column's p-value. A model is in the set if its p-value is at least `SIZE`."""
     if losses.shape[1] < 2:
         raise UntestableError("there is only one model")
     if len(losses) < FEWEST_BARS:
         raise UntestableError(f"there are fewer than {FEWEST_BARS} bars")
-    # Runs of bars are summed on a long tape. They are shorter than the bootstrap's own blocks.
+    # On a long tape, sum consecutive bars. Each sum spans less than a bootstrap block.
     losses = np.add.reduceat(losses, np.arange(0, len(losses), -(-len(losses) // MOST_POINTS)))
-    # The test divides by the variance of a difference, so models that forecast alike go in once.
+    # The test divides by the variance of a difference, so identical models are tested as one.
     first_equal = [
         next(j for j in range(i + 1) if np.allclose(column, losses[:, j], rtol=1e-9, atol=0.0))
         for i, column in enumerate(losses.T)
@@ -55,11 +59,12 @@ def confidence_set_p(losses: Floats) -> Floats:
 
 
 def _eliminate(losses: Floats) -> Floats:
-    """Drop the worst model until one is left. The statistic is the largest t of a difference.
+    """Drop the worst model until one is left, and return each model's p-value.
 
-    A model's p-value is the largest of those of the tests up to the one that drops it.
+    The range statistic is the largest t-statistic of a difference between two models.
+    A model's p-value is the largest p-value so far when it is dropped.
     """
-    # Models share most of their loss. Left in, it would swamp a small difference in rounding.
+    # Subtract the loss that the models share, or rounding would hide small differences.
     relative = losses - losses.mean(axis=1, keepdims=True)
     means = relative.mean(axis=0)
     resampled = _resampled_means(relative - means)
@@ -79,7 +84,7 @@ def _eliminate(losses: Floats) -> Floats:
 
 
 def _resampled_means(losses: Floats) -> Floats:
-    """A row for each resample. A block's sum is the difference of two running sums."""
+    """Return the mean losses as (resamples, models), summing each block from running sums."""
     starts, ends, firsts = _blocks(len(losses))
     running = np.cumsum(np.vstack((np.zeros_like(losses[:1]), losses, losses)), axis=0)
     sums = [np.add.reduceat(column[ends] - column[starts], firsts) for column in running.T]
@@ -91,8 +96,8 @@ def _resampled_means(losses: Floats) -> Floats:
 def _blocks(bars: int) -> tuple[Ints, Ints, Ints]:
     """Politis and Romano's (1994) stationary bootstrap, with blocks of sqrt(bars) on average.
 
-    Give each block's start and end, which may wrap around, and each resample's first block. The
-    draws are in arch's order, so that a test can require its very p-values.
+    Return each block's start and end, which may wrap around, and each resample's first block.
+    The draws are in arch's order, so that the p-values equal arch's.
     """
     random, starts, ends = np.random.default_rng(SEED), [], []
     for _ in range(RESAMPLES):

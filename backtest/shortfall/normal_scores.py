@@ -1,4 +1,8 @@
-"""The normal quantile from a table, for simulations that take tens of millions.
+"""The normal quantile function, interpolated from a table.
+
+It replaces SciPy's `ndtri` because Z3's simulations take tens of millions of quantiles, and the
+table is about ten times faster, which saves a tenth of a long replay. See
+`benchmarks/speed/libraries.py`.
 
 Each halving of the probability is cut into 128 cells, so a float's leading bits name its cell. In a
 cell the quantile is the cubic with the right values and slopes at both ends, good to 1e-10.
@@ -19,7 +23,7 @@ _FIRST, _LAST = (int(np.float64(end).view(np.int64)) >> _SHIFT for end in (SMALL
 
 
 def normal_scores(probabilities: Floats) -> Floats:
-    """Of a contiguous array. Those outside the table are left to scipy."""
+    """Return the normal quantiles of a contiguous array. SciPy computes any outside the table."""
     scores = np.empty_like(probabilities)
     if _look_up(probabilities.reshape(-1), _cubics(), scores.reshape(-1)):
         outside = np.isnan(scores)
@@ -39,7 +43,10 @@ def _cubics() -> Floats:
 
 @kernel
 def _look_up(probabilities: Floats, cubics: Floats, scores: Floats) -> bool:
-    """Give whether any is outside the table, and so has been left NaN."""
+    """Write the quantiles to `scores`, with NaN outside the table. Return whether any is NaN.
+
+    `probabilities` and `scores` are (n,), and `cubics` is (cells, 4).
+    """
     words, missed = probabilities.view(np.int64), False
     for i in range(len(words)):
         cell = (words[i] >> _SHIFT) - _FIRST
