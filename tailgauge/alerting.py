@@ -3,49 +3,22 @@
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated
-
-import msgspec
+from typing import TYPE_CHECKING
 
 from streams.core.config import Config, Limit
 from streams.core.levels import parse_level
-from streams.core.messages import Measure, Severity
+from streams.core.messages import Measure
 from streams.core.times import SECOND, parse_duration
 from streams.delivery.selection import Selection, parse_selection
 from streams.errors import TailgaugeError
+from tailgauge.settings_schema import LimitTable, SubscriberTable
 
 if TYPE_CHECKING:
     from streams.delivery.subscriber import Channel, Subscriber
 
-Texts = str | list[str]
-
 # The wait, the longest pause, and the alerts in a message.
 _FOR_PROGRAMS = ("1s", "10s", 5000)
 _FOR_PEOPLE = ("10s", "1h", 100_000)
-
-
-class LimitTable(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    level: str | float
-    var: str | float | None = None
-    es: str | float | None = None
-    symbols: Texts = []
-    models: Texts = []
-    severity: Severity = "critical"
-
-
-class SubscriberTable(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    name: Annotated[str, msgspec.Meta(pattern=r"\A[A-Za-z0-9._-]{1,64}\Z")]
-    webhook: str | None = None
-    secret: str | None = None
-    apprise: str | None = None
-    symbols: Texts = []
-    models: Texts = []
-    levels: str | float | list[str | float] = []
-    kinds: Texts = []
-    severity: Severity | None = None
-    resolved: bool = True
-    group_wait: str | None = None
-    group_max: str | None = None
 
 
 def make_limits(tables: Sequence[LimitTable], config: Config) -> Iterator[Limit]:

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 from forecasters.protocol import Forecaster, Options
 from forecasters.registry import suggest
-from streams.core.config import ReturnKind
 from streams.core.levels import parse_levels
 from streams.errors import TailgaugeError
 from streams.files.formats.frames import is_frame
@@ -23,9 +22,10 @@ from streams.hosts.replay.result import Backtest
 from streams.hosts.replay.run import replay_tape
 from streams.inference.roster import Roster
 from tailgauge import __version__
+from tailgauge.keywords import pop_settings, with_keywords
 from tailgauge.monitor import Monitor
+from tailgauge.periods import parse_period
 from tailgauge.plugins import register
-from tailgauge.settings import make_settings, parse_period
 
 __all__ = [
     "Backtest",
@@ -43,73 +43,31 @@ HintsT = TypeVar("HintsT", bound=FileHints)
 Data = Any
 """The path of a file or a folder, a pandas frame or series, or a polars frame."""
 
+_REPLAY_KEYWORDS = """
+    models levels bar returns test_window false_alarm_every start end dq_lags dq_squared_return
+    z2_breach_level limits breach_levels splits splits_file calendars positions portfolio_window
+    portfolio_decay batch_size batch_wait in_sample llm_concurrency llm_timeout max_requests
+    max_tokens cache
+"""
+_EVALUATE_KEYWORDS = "test_window false_alarm_every dq_lags dq_squared_return z2_breach_level"
 
+
+@with_keywords(_REPLAY_KEYWORDS, rest="reading")
 def replay(
     tapes: Data | Sequence[Data],
     *,
-    models: Sequence[str] | None = None,
-    levels: Sequence[float | str] | None = None,
-    bar: str | None = None,
-    returns: ReturnKind | None = None,
-    test_window: int | None = None,
-    false_alarm_every: str | None = None,
     start: str | date | None = None,
     end: str | date | None = None,
-    dq_lags: int | None = None,
-    dq_squared_return: bool | None = None,
-    z2_breach_level: float | str | None = None,
-    limits: Sequence[Mapping[str, object]] | None = None,
-    breach_levels: Sequence[float | str] | None = None,
-    splits: Sequence[str] | None = None,
-    splits_file: str | os.PathLike[str] | None = None,
-    calendars: Sequence[str] | None = None,
-    positions: str | os.PathLike[str] | None = None,
-    portfolio_window: int | None = None,
-    portfolio_decay: float | None = None,
-    batch_size: int | None = None,
-    batch_wait: str | None = None,
-    in_sample: bool | None = None,
-    llm_concurrency: int | None = None,
-    llm_timeout: str | None = None,
-    max_requests: int | None = None,
-    max_tokens: int | None = None,
-    cache: str | os.PathLike[str] | None = None,
-    **reading: Any,
+    **keywords: Any,
 ) -> Backtest:
     """Backtest as `tailgauge replay` does; `start` and `end` are its --from and --to.
 
     `reading` takes the flags that say how a tape is read, such as `price_column` and `timezone`.
     """
-    settings = make_settings(
-        models=models,
-        levels=levels,
-        bar=bar,
-        returns=returns,
-        test_window=test_window,
-        false_alarm_every=false_alarm_every,
-        dq_lags=dq_lags,
-        dq_squared_return=dq_squared_return,
-        z2_breach_level=z2_breach_level,
-        limits=limits,
-        breach_levels=breach_levels,
-        splits=splits,
-        splits_file=splits_file,
-        calendars=calendars,
-        positions=positions,
-        portfolio_window=portfolio_window,
-        portfolio_decay=portfolio_decay,
-        batch_size=batch_size,
-        batch_wait=batch_wait,
-        in_sample=in_sample,
-        llm_concurrency=llm_concurrency,
-        llm_timeout=llm_timeout,
-        max_requests=max_requests,
-        max_tokens=max_tokens,
-        cache=cache,
-    )
+    settings = pop_settings(_REPLAY_KEYWORDS, keywords)
     period = _period(start, end)
     listed = tapes if isinstance(tapes, list | tuple) and tapes else [tapes]
-    hints = _hints(Hints, reading)
+    hints = _hints(Hints, keywords)
     tape = settings.read_tape([_path_or_frame(data) for data in listed], hints)
     config = settings.config(tape)
     choices = settings.choices(config.levels)
@@ -120,32 +78,22 @@ def replay(
         return replay_tape(tape, batched, period, choices, __version__)
 
 
+@with_keywords(_EVALUATE_KEYWORDS, rest="reading")
 def evaluate(
     forecasts: Data,
     level: float | str | Sequence[float | str] | None = None,
     *,
     start: str | date | None = None,
     end: str | date | None = None,
-    test_window: int | None = None,
-    false_alarm_every: str | None = None,
-    dq_lags: int | None = None,
-    dq_squared_return: bool | None = None,
-    z2_breach_level: float | str | None = None,
-    **reading: Any,
+    **keywords: Any,
 ) -> Backtest:
     """Backtest forecasts made elsewhere, as `tailgauge evaluate` does.
 
     The result's `readings` say which signs and units were assumed. Printing it shows them.
     `reading` takes the flags that say how the file is read, such as `var_column` and `position`.
     """
-    settings = make_settings(
-        test_window=test_window,
-        false_alarm_every=false_alarm_every,
-        dq_lags=dq_lags,
-        dq_squared_return=dq_squared_return,
-        z2_breach_level=z2_breach_level,
-    )
-    hints = _hints(ForecastHints, reading)
+    settings = pop_settings(_EVALUATE_KEYWORDS, keywords)
+    hints = _hints(ForecastHints, keywords)
     asked = parse_levels(
         [] if level is None else [level] if isinstance(level, str | int | float) else level
     )

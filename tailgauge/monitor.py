@@ -1,16 +1,14 @@
 """A live monitor inside your own process."""
 
 import math
-import os
 import time
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from datetime import date
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import msgspec
 
-from streams.core.config import ReturnKind
 from streams.core.ingest.lines import Message, bodies_of
 from streams.core.messages import Alert, Rejection, Risk
 from streams.core.partition import Partition
@@ -19,7 +17,13 @@ from streams.errors import TailgaugeError
 from streams.hosts.book_clock import BookClock
 from streams.inference.dispatch import POLL_SECONDS, Dispatcher
 from streams.inference.roster import Roster
-from tailgauge.settings import make_settings
+from tailgauge.keywords import pop_settings, with_keywords
+
+_KEYWORDS = """
+    models levels bar returns test_window false_alarm_every grace max_symbols limits breach_levels
+    splits splits_file calendars positions portfolio_window portfolio_decay batch_size batch_wait
+    in_sample llm_concurrency llm_timeout max_requests max_tokens cache
+"""
 
 
 class Update(NamedTuple):
@@ -33,60 +37,12 @@ class Update(NamedTuple):
 class Monitor:
     """The live core, driven by you. It stores nothing, and only ticks move its clocks."""
 
-    def __init__(
-        self,
-        *,
-        models: Sequence[str] | None = None,
-        levels: Sequence[float | str] | None = None,
-        bar: str | None = None,
-        returns: ReturnKind | None = None,
-        test_window: int | None = None,
-        false_alarm_every: str | None = None,
-        grace: str | None = None,
-        max_symbols: int | None = None,
-        limits: Sequence[Mapping[str, object]] | None = None,
-        breach_levels: Sequence[float | str] | None = None,
-        splits: Sequence[str] | None = None,
-        splits_file: str | os.PathLike[str] | None = None,
-        calendars: Sequence[str] | None = None,
-        positions: str | os.PathLike[str] | None = None,
-        portfolio_window: int | None = None,
-        portfolio_decay: float | None = None,
-        batch_size: int | None = None,
-        batch_wait: str | None = None,
-        in_sample: bool | None = None,
-        llm_concurrency: int | None = None,
-        llm_timeout: str | None = None,
-        max_requests: int | None = None,
-        max_tokens: int | None = None,
-        cache: str | os.PathLike[str] | None = None,
-    ) -> None:
-        settings = make_settings(
-            models=models,
-            levels=levels,
-            bar=bar,
-            returns=returns,
-            test_window=test_window,
-            false_alarm_every=false_alarm_every,
-            grace=grace,
-            max_symbols=max_symbols,
-            limits=limits,
-            breach_levels=breach_levels,
-            splits=splits,
-            splits_file=splits_file,
-            calendars=calendars,
-            positions=positions,
-            portfolio_window=portfolio_window,
-            portfolio_decay=portfolio_decay,
-            batch_size=batch_size,
-            batch_wait=batch_wait,
-            in_sample=in_sample,
-            llm_concurrency=llm_concurrency,
-            llm_timeout=llm_timeout,
-            max_requests=max_requests,
-            max_tokens=max_tokens,
-            cache=cache,
-        )
+    @with_keywords(_KEYWORDS)
+    def __init__(self, **keywords: Any) -> None:
+        """Start a monitor with no symbols."""
+        if unknown := [key for key in keywords if key not in _KEYWORDS.split()]:
+            raise TypeError(f"Monitor.__init__() got an unexpected keyword argument {unknown[0]!r}")
+        settings = pop_settings(_KEYWORDS, keywords)
         self._roster = Roster(settings.config(), settings.engine_limits(), live=True)
         self._config, self._dispatcher = self._roster.config, Dispatcher(self._roster)
         self._dispatcher.start()

@@ -1,129 +1,38 @@
-"""Settings from flags, then TAILGAUGE_* variables, then a TOML file, made into a Config."""
+"""Builds the core's configuration from the settings. `settings_schema.py` declares them."""
 
 import os
-import re
-import tomllib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
-
-import msgspec
+from typing import Any
 
 from backtest.assessment import Design
 from backtest.battery import Choices
-from backtest.dynamic_quantile import LAGS
 from forecasters.portfolio import LABELS, PortfolioOptions
-from forecasters.registry import ModelError, check_members, parse_model, suggest
+from forecasters.registry import ModelError, check_members, parse_model
 from streams.core.bars.splits import Splits
-from streams.core.config import Config, ReturnKind
+from streams.core.config import Config
 from streams.core.levels import parse_level, parse_levels
 from streams.core.portfolio.positions import Portfolios
-from streams.core.times import DAY, MINUTE, SECOND, parse_duration, parse_time
+from streams.core.times import MINUTE, SECOND, parse_duration
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
-from streams.files.period import Period
 from streams.files.readers.positions import read_positions
 from streams.files.readers.prices.reader import Tape, read_tape
-from streams.hosts.kafka.broker.security import Mechanism
 from streams.inference.engine import Limits
-from tailgauge.alerting import LimitTable, SubscriberTable, make_limits
+from tailgauge.alerting import make_limits
 from tailgauge.calendars import read_calendars
 from tailgauge.known_splits import read_splits
 from tailgauge.plugins import load_plugin, try_out
+from tailgauge.settings_schema import SettingsSchema
+from tailgauge.settings_sources import merge_sources, validate
 
-PREFIX = "TAILGAUGE_"
-_NOT_SETTINGS = ("TAILGAUGE_CONFIG", "TAILGAUGE_REFERENCE_DATA", "TAILGAUGE_TEST_KAFKA")
-_LIST_SEPARATORS = {
-    "models": ";",
-    "levels": ",",
-    "breach_levels": ",",
-    "splits": ";",
-    "calendars": ";",
-    "kafka_oauth_extensions": ",",
-    "warm_up": os.pathsep,
-    "plugins": os.pathsep,
-    "positions": os.pathsep,
-}
-_TABLES = {"limits": LimitTable, "subscribers": SubscriberTable}
-_SECRETS = ("token", "kafka_password")
-_CHOICES = {
-    "returns": "Choose log or simple",
-    "severity": "Choose info, warning or critical",
-    **dict.fromkeys(
-        ("bar", "grace", "stale_after", "false_alarm_every", "group_wait", "group_max"),
-        'Write a length of time in quotes, such as "30s", "5m" or "1d"',
-    ),
-    "name": "Use up to 64 letters, digits, '.', '_' and '-'",
-    "kafka_sasl_mechanism": "Choose PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER",
-}
 STALE_BARS = 5
 
 
-class Settings(msgspec.Struct, frozen=True, kw_only=True):
-    """docs/settings.md says what each means."""
-
-    models: list[str] = msgspec.field(default_factory=lambda: ["auto", "garch", "gas", "ewma"])
-    levels: list[str | float] = msgspec.field(default_factory=lambda: [0.99, 0.975, 0.95, 0.9])
-    bar: str | None = None
-    returns: ReturnKind = "log"
-    test_window: Annotated[int, msgspec.Meta(ge=2, le=100_000)] = 250
-    false_alarm_every: str = "100y"
-    breach_levels: list[str | float] | None = None
-    limits: list[LimitTable] = []
-    stale_after: str | None = None
-    subscribers: list[SubscriberTable] = []
-    splits: list[str] = []
-    splits_file: str | None = None
-    calendars: list[str] = []
-    positions: list[str] = []
-    portfolio_window: Annotated[int, msgspec.Meta(ge=2, le=5000)] = 250
-    portfolio_decay: Annotated[float, msgspec.Meta(gt=0, lt=1)] = 0.94
-    portfolio_wait: str | None = None
-    dq_lags: Annotated[int, msgspec.Meta(ge=1, le=50)] = LAGS
-    dq_squared_return: bool = False
-    z2_breach_level: str | float | None = None
-    plugins: list[str] = []
-    batch_size: Annotated[int, msgspec.Meta(ge=1, le=4096)] = 32
-    batch_wait: str = "50ms"
-    in_sample: bool = False
-    llm_concurrency: Annotated[int, msgspec.Meta(ge=1, le=256)] = 8
-    llm_timeout: str = "60s"
-    max_requests: Annotated[int, msgspec.Meta(ge=0)] = 10_000
-    max_tokens: Annotated[int, msgspec.Meta(ge=0)] | None = None
-    cache: Annotated[str, msgspec.Meta(min_length=1)] = "tailgauge-cache"
-    grace: str = "1s"
-    max_future: str = "10s"
-    idle: str = "5s"
-    checkpoint: str = "5s"
-    warm_up: list[str] = []
-    host: Annotated[str, msgspec.Meta(min_length=1)] = "127.0.0.1"
-    port: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 8750
-    token: str | None = None
-    token_file: str | None = None
-    allow_unauthenticated: bool = False
-    max_series: Annotated[int, msgspec.Meta(ge=0)] = 100_000
-    max_symbols: Annotated[int, msgspec.Meta(ge=1)] = 20_000
-    state: str = "tailgauge-state"
-    kafka: str | None = None
-    kafka_tls: bool = False
-    kafka_ca_file: str | None = None
-    kafka_cert_file: str | None = None
-    kafka_key_file: str | None = None
-    kafka_sasl_mechanism: Mechanism | None = None
-    kafka_username: str | None = None
-    kafka_password: str | None = None
-    kafka_password_file: str | None = None
-    kafka_oauth_url: str | None = None
-    kafka_oauth_scope: str | None = None
-    kafka_oauth_token_file: str | None = None
-    kafka_oauth_extensions: list[str] = []
-    kafka_session_timeout: str = "20s"
-    topic_prefix: str = "tailgauge"
-    partitions: Annotated[int, msgspec.Meta(ge=1, le=10_000)] = 8
-    worker_id: Annotated[str, msgspec.Meta(pattern=r"^[A-Za-z0-9._-]{1,200}$")] | None = None
-    advertise: str | None = None
+class Settings(SettingsSchema, frozen=True, kw_only=True):
+    """The settings of a run. The methods return lengths of time in microseconds."""
 
     def duration(self, key: str) -> int:
         try:
@@ -247,107 +156,16 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def load_settings(config: Path | None, **flags: object) -> Settings:
-    """A flag that is None was not given."""
-    if config is None and os.environ.get("TAILGAUGE_CONFIG"):
-        config = Path(os.environ["TAILGAUGE_CONFIG"])
-    from_file = _checked(_read_toml(config), str(config)) if config else {}
-    from_flags = _checked({k: v for k, v in flags.items() if v is not None}, "The command line")
-    chosen: dict[str, Any] = {}
-    for source in (from_file, _from_environment(), from_flags):
-        for secret in _SECRETS:  # A secret and its file are one setting.
-            if source.keys() & (forms := {secret, f"{secret}_file"}):
-                chosen = {key: value for key, value in chosen.items() if key not in forms}
-        chosen |= source
-    return Settings(**chosen)
+    """Read the settings of a command. A flag that is None was not given."""
+    given = {key: value for key, value in flags.items() if value is not None}
+    return Settings(**merge_sources(config, given))
 
 
 def make_settings(**arguments: object) -> Settings:
-    """For the Python API, which reads no variables and no file."""
+    """Validate the keywords of the Python API, which reads no variables and no file."""
     given = {
         key: os.fspath(value) if isinstance(value, os.PathLike) else value
         for key, value in arguments.items()
         if value is not None
     }
-    return Settings(**_checked(given, "Arguments"))
-
-
-def parse_period(first: str | None, last: str | None, flag: str = "--from") -> Period:
-    """A date alone in `last` takes in the whole of that day."""
-    period = Period()
-    try:
-        if first is not None:
-            period = period._replace(first=parse_time(first))
-        if last is not None:
-            time = parse_time(last)
-            is_date = len(last) <= len("2024-06-10") and time % DAY == 0
-            period = period._replace(last=time + (DAY - 1 if is_date else 0))
-    except ValueError as error:
-        raise TailgaugeError(f"{error}. Write {flag} and --to as 2024-06-10.") from None
-    if period.first > period.last:
-        raise TailgaugeError(f"{flag} {first} is after --to {last}. Swap them.")
-    return period
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise TailgaugeError(
-            f"{path} cannot be read as UTF-8 TOML: {cause}. Check --config."
-        ) from None
-    return values
-
-
-def _from_environment() -> dict[str, Any]:
-    values = {}
-    known = [PREFIX + key.upper() for key in Settings.__struct_fields__]
-    for name, text in os.environ.items():
-        if not name.startswith(PREFIX) or name in _NOT_SETTINGS or not text:
-            continue
-        if name not in known:
-            raise TailgaugeError(f"{name} is not a setting. {suggest(name, known)}")
-        key = name.removeprefix(PREFIX).lower()
-        value = text.split(_LIST_SEPARATORS[key]) if key in _LIST_SEPARATORS else text
-        if key in _TABLES:
-            try:
-                value = msgspec.json.decode(text)
-            except msgspec.DecodeError:
-                raise TailgaugeError(
-                    f"{name} is not JSON. Write it as a list of objects."
-                ) from None
-        values.update(_checked({key: value}, name))
-    return values
-
-
-def _checked(values: Mapping[str, object], source: str) -> dict[str, Any]:
-    checked, known = {}, Settings.__struct_fields__
-    for key, value in values.items():
-        if key not in known:
-            raise TailgaugeError(f"{source}: {key!r} is not a setting. {suggest(key, known)}")
-        listed = (
-            [value] if key in _LIST_SEPARATORS and isinstance(value, str | float | int) else value
-        )
-        try:
-            checked[key] = getattr(msgspec.convert({key: listed}, Settings, strict=False), key)
-        except msgspec.ValidationError as error:
-            raise TailgaugeError(f"{source}: {_refusal(key, value, str(error))}") from None
-    return checked
-
-
-def _refusal(key: str, value: object, error: str) -> str:
-    """It never quotes a secret, nor a table, which may hold one."""
-    cause, _, path = error.replace("`", "").partition(" - at ")
-    place = re.fullmatch(rf"\$\.{key}\[(\d+)\]\.?(\w*).*", path)
-    field = place[2] if place else key
-    cause = _CHOICES.get(field, cause) + "."
-    if key not in _TABLES:
-        return f"{key} cannot be {'that' if key in _SECRETS else repr(value)}. {cause}"
-    if not place:
-        return f"{key} must be a list of tables, each headed [[{key}]]."
-    if unknown := re.search("unknown field (.*)\\.", cause):
-        hint = suggest(unknown[1], _TABLES[key].__struct_fields__)
-        if unknown[1] in Settings.__struct_fields__:
-            hint = f"If it is a setting of the monitor, move it above the first [[...]]. {hint}"
-        cause = f"{unknown[1]!r} is not one of its keys. {hint}"
-    return f"{key}, table {int(place[1]) + 1}{f', {field}' if field else ''}: {cause}"
+    return Settings(**validate(given, "Arguments"))

@@ -1,26 +1,22 @@
 """The flags of the commands that follow and test alerts."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from streams.errors import TailgaugeError
-from tailgauge.cli.flags import (
-    ConfigFile,
-    Kafka,
-    TokenFile,
-    TopicPrefix,
-    Url,
-)
+from tailgauge.cli.flags import ConfigFile, Url, with_flags
 
 
 def _filter(metavar: str, text: str) -> object:
     return Option(metavar=metavar, help=f"{text} Repeat for more.")
 
 
+@with_flags("""
+    url kafka symbol model level kind severity from_start as_json token_file topic_prefix config
+""")
 def watch(
     url: Url = None,
-    kafka: Kafka = None,
     symbol: Annotated[
         list[str] | None, _filter("P", "Symbols like 'BTC*', or not, '!BTC*'.")
     ] = None,
@@ -34,29 +30,29 @@ def watch(
         bool, Option("--from-start", help="Begin with the oldest alert that is kept.")
     ] = False,
     as_json: Annotated[bool, Option("--json", help="Print each alert as a line of JSON.")] = False,
-    token_file: TokenFile = None,
-    topic_prefix: TopicPrefix = None,
     config: ConfigFile = None,
+    **flags: Any,
 ) -> None:
     """Follow alerts, by default of the monitor on this machine."""
     from tailgauge.commands.watch import run
     from tailgauge.settings import load_settings
 
-    if url and kafka:
+    if url and flags["kafka"]:
         raise TailgaugeError("Alerts come from one place. Pass --kafka or --url, not both.")
-    settings = load_settings(config, kafka=kafka, topic_prefix=topic_prefix, token_file=token_file)
+    settings = load_settings(config, **flags)
     filters = {"symbol": symbol, "model": model, "level": level, "kind": kind}
     given = {key: values for key, values in filters.items() if values} | {"severity": [severity]}
     run(settings, url, given, from_start=from_start, as_json=as_json)
 
 
+@with_flags("token_file")
 def trial(
     names: Annotated[
         list[str] | None, Argument(metavar="[NAME]...", help="Subscribers. [default: all]")
     ] = None,
     config: ConfigFile = None,
     url: Url = None,
-    token_file: TokenFile = None,
+    **flags: Any,
 ) -> None:
     """Send a test alert to the subscribers, directly or through a monitor."""
     from tailgauge.commands.trial import send_directly, send_through
@@ -64,7 +60,7 @@ def trial(
 
     if url and names:
         raise TailgaugeError("A monitor sends its test to everyone. Drop the names, or --url.")
-    settings = load_settings(config, token_file=token_file)
+    settings = load_settings(config, **flags)
     if url:
         send_through(settings, url)
     else:

@@ -1,9 +1,5 @@
 """The flags that say how a file is to be read. Every command that reads one has them all."""
 
-import inspect
-from collections.abc import Callable
-from dataclasses import fields
-from functools import wraps
 from typing import Annotated, Any
 
 from typer import Option
@@ -25,7 +21,7 @@ def _column(of: str) -> Any:
     return _text("NAME", f"The column of {of}.")
 
 
-FLAGS = {
+READING_FLAGS = {
     "time_column": _text("NAME", "The column of times, or two like date,time. A number will do."),
     "symbol_column": _column("symbols, or `none`"),
     "price_column": _column("prices, or two like bid,ask"),
@@ -59,23 +55,3 @@ FLAGS = {
     "position_column": _column("the position's value before each bar"),
     "volatility_column": _column("volatility, to scale two ES tests by"),
 }
-
-
-def with_hints(command: Callable[..., None]) -> Callable[..., None]:
-    """Put a flag for each of its fields in place of a command's parameter `hints`."""
-    signature = inspect.signature(command)
-    kind = signature.parameters["hints"].annotation
-    names = sorted((field.name for field in fields(kind)), key=list(FLAGS).index)
-
-    @wraps(command)
-    def run(**given: Any) -> None:
-        command(hints=kind(**{name: given.pop(name) for name in names}), **given)
-
-    own = [each for each in signature.parameters.values() if each.name != "hints"]
-    keyword = inspect.Parameter.KEYWORD_ONLY
-    added = [
-        inspect.Parameter(name, keyword, default=None, annotation=FLAGS[name]) for name in names
-    ]
-    run.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
-    run.__annotations__ = {each.name: each.annotation for each in (*own, *added)}
-    return run

@@ -15,7 +15,8 @@ from streams.inference.timesfm.finetune import FineTuning
 from streams.inference.timesfm.head_files import Card
 from streams.inference.timesfm.weights import locate
 from tailgauge.commands.terminal import progress, say, say_readings, warn
-from tailgauge.settings import Settings, parse_period
+from tailgauge.periods import parse_period
+from tailgauge.settings import Settings
 
 
 class Recipe(NamedTuple):

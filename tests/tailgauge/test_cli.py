@@ -1,6 +1,8 @@
 """A user's mistake gives one clear line and a non-zero exit: no traceback, and no hang."""
 
 import socket
+import subprocess
+import sys
 
 import pytest
 
@@ -66,6 +68,14 @@ def test_an_unreachable_broker(run, line, listens):
 def test_an_unreachable_monitor(run):
     url = f"http://127.0.0.1:{free_port()}"
     assert_one_line(run(f"publish t.csv --url {url}"), url, "tailgauge serve")
+
+
+def test_help_imports_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-m", "tailgauge", "serve", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"numba", "numpy", "pandas", "polars", "scipy"}
 
 
 def test_models_lists_every_model_with_its_options():

@@ -1,8 +1,19 @@
-import pytest
+import inspect
+import re
+from pathlib import Path
 
+import pytest
+import typer
+
+import tailgauge
+from streams.core.levels import parse_level
 from streams.errors import TailgaugeError
 from tailgauge.alerting import make_subscribers
-from tailgauge.settings import load_settings, parse_level
+from tailgauge.cli import app
+from tailgauge.settings import Settings, load_settings
+from tailgauge.settings_schema import FLAGS
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.mark.parametrize("spelling", [0.975, "0.975", 97.5, "97.5", " 97.5% "])
@@ -52,6 +63,29 @@ def test_a_misspelt_variable_is_not_ignored(monkeypatch):
     monkeypatch.setenv("TAILGAUGE_MODEL", "ewma")
     with pytest.raises(TailgaugeError, match="Did you mean 'TAILGAUGE_MODELS'"):
         load_settings(None)
+
+
+def test_the_manual_has_every_setting_and_its_flag():
+    manual = (DOCS / "settings.md").read_text() + (DOCS / "kafka.md").read_text()
+    names = [*Settings.__struct_fields__, *(flag.name for flag in FLAGS.values())]
+    assert [name for name in names if not re.search(rf"`{name}[` ]", manual)] == []
+
+
+def test_every_declared_flag_is_offered_by_a_command():
+    commands = typer.main.get_command(app).commands.values()
+    assert set(FLAGS) <= {option.name for command in commands for option in command.params}
+
+
+def test_a_python_keyword_is_in_the_signature_and_the_docstring_with_its_default():
+    assert "test_window: int | None = None" in str(inspect.signature(tailgauge.Monitor))
+    assert re.search(r"test_window: .* \[default: 250\]", tailgauge.replay.__doc__)
+
+
+def test_a_function_refuses_a_setting_that_it_does_not_offer():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'port'"):
+        tailgauge.Monitor(port=9000)
+    with pytest.raises(TailgaugeError, match="There is no keyword 'models'"):
+        tailgauge.evaluate("forecasts.csv", models=["ewma"])
 
 
 HOOK = '[[subscribers]]\nname = "a"\nwebhook = "https://example.com/hunter2"\n'

@@ -1,0 +1,115 @@
+"""Reads and validates settings: flags, then TAILGAUGE_* variables, then a TOML file."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from forecasters.registry import suggest
+from streams.errors import TailgaugeError
+from tailgauge.settings_schema import (
+    SECRETS,
+    SEPARATORS,
+    LimitTable,
+    SettingsSchema,
+    SubscriberTable,
+)
+
+PREFIX = "TAILGAUGE_"
+_NOT_SETTINGS = ("TAILGAUGE_CONFIG", "TAILGAUGE_REFERENCE_DATA", "TAILGAUGE_TEST_KAFKA")
+_TABLES = {"limits": LimitTable, "subscribers": SubscriberTable}
+_ADVICE = {
+    "returns": "Choose log or simple",
+    "severity": "Choose info, warning or critical",
+    **dict.fromkeys(
+        ("bar", "grace", "stale_after", "false_alarm_every", "group_wait", "group_max"),
+        'Write a length of time in quotes, such as "30s", "5m" or "1d"',
+    ),
+    "name": "Use up to 64 letters, digits, '.', '_' and '-'",
+    "kafka_sasl_mechanism": "Choose PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 or OAUTHBEARER",
+}
+
+
+def merge_sources(config: Path | None, flags: Mapping[str, object]) -> dict[str, Any]:
+    """Return each setting that is given, from the source with the highest precedence."""
+    if config is None and os.environ.get("TAILGAUGE_CONFIG"):
+        config = Path(os.environ["TAILGAUGE_CONFIG"])
+    from_file = validate(_read_toml(config), str(config)) if config else {}
+    from_flags = validate(flags, "The command line")
+    chosen: dict[str, Any] = {}
+    for source in (from_file, _from_environment(), from_flags):
+        for secret in SECRETS:  # A secret and its file are one setting.
+            if source.keys() & (forms := {secret, f"{secret}_file"}):
+                chosen = {key: value for key, value in chosen.items() if key not in forms}
+        chosen |= source
+    return chosen
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise TailgaugeError(
+            f"{path} cannot be read as UTF-8 TOML: {cause}. Check --config."
+        ) from None
+    return values
+
+
+def _from_environment() -> dict[str, Any]:
+    values = {}
+    known = [PREFIX + key.upper() for key in SettingsSchema.__struct_fields__]
+    for name, text in os.environ.items():
+        if not name.startswith(PREFIX) or name in _NOT_SETTINGS or not text:
+            continue
+        if name not in known:
+            raise TailgaugeError(f"{name} is not a setting. {suggest(name, known)}")
+        key = name.removeprefix(PREFIX).lower()
+        value = text.split(SEPARATORS[key].text) if key in SEPARATORS else text
+        if key in _TABLES:
+            try:
+                value = msgspec.json.decode(text)
+            except msgspec.DecodeError:
+                raise TailgaugeError(
+                    f"{name} is not JSON. Write it as a list of objects."
+                ) from None
+        values.update(validate({key: value}, name))
+    return values
+
+
+def validate(values: Mapping[str, object], source: str) -> dict[str, Any]:
+    """Convert each value to its setting's type. An error names the `source`."""
+    checked, known = {}, SettingsSchema.__struct_fields__
+    for key, value in values.items():
+        if key not in known:
+            raise TailgaugeError(f"{source}: {key!r} is not a setting. {suggest(key, known)}")
+        listed = [value] if key in SEPARATORS and isinstance(value, str | float | int) else value
+        try:
+            checked[key] = getattr(
+                msgspec.convert({key: listed}, SettingsSchema, strict=False), key
+            )
+        except msgspec.ValidationError as error:
+            raise TailgaugeError(f"{source}: {_describe_error(key, value, str(error))}") from None
+    return checked
+
+
+def _describe_error(key: str, value: object, error: str) -> str:
+    """Reword msgspec's error. Never quote a secret, or a table, which may hold one."""
+    cause, _, path = error.replace("`", "").partition(" - at ")
+    place = re.fullmatch(rf"\$\.{key}\[(\d+)\]\.?(\w*).*", path)
+    field = place[2] if place else key
+    cause = _ADVICE.get(field, cause) + "."
+    if key not in _TABLES:
+        return f"{key} cannot be {'that' if key in SECRETS else repr(value)}. {cause}"
+    if not place:
+        return f"{key} must be a list of tables, each headed [[{key}]]."
+    if unknown := re.search("unknown field (.*)\\.", cause):
+        hint = suggest(unknown[1], _TABLES[key].__struct_fields__)
+        if unknown[1] in SettingsSchema.__struct_fields__:
+            hint = f"If it is a setting of the monitor, move it above the first [[...]]. {hint}"
+        cause = f"{unknown[1]!r} is not one of its keys. {hint}"
+    return f"{key}, table {int(place[1]) + 1}{f', {field}' if field else ''}: {cause}"
