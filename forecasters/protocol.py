@@ -34,7 +34,22 @@ class Forecasts(NamedTuple):
 
 
 class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """The keys that every model takes. A model subclasses this to add keys or change defaults."""
+    """The options that every model takes. A model subclasses this to add keys or change defaults.
+
+    A user sets them in the model's text, as in "mine:window=500,decay=0.9".
+
+    Args:
+        window: The number of returns kept for estimation.
+        warmup: The number of returns before the first forecast.
+        seasonal: Whether intraday returns are scaled by the time of day.
+
+    Example:
+        >>> import tailgauge
+        >>> class DecayOptions(tailgauge.Options, frozen=True, kw_only=True):
+        ...     decay: float = 0.94
+        >>> DecayOptions(window=500)
+        DecayOptions(window=500, warmup=250, seasonal=True, decay=0.94)
+    """
 
     window: Window = 250
     warmup: Warmup = 250
@@ -44,7 +59,7 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     @property
     def member_labels(self) -> tuple[str, ...]:
-        """The other models whose forecasts it is to be supplied with."""
+        """The labels of the other models whose forecasts this model needs."""
         return ()
 
     @property
@@ -54,11 +69,25 @@ class Options(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     @property
     def bias(self) -> str | None:
-        """How the model is known to be off, as a sentence that lacks only its subject."""
+        """The model's known bias, as a sentence without its subject, or None."""
         return None
 
     def problem(self, given: Collection[str]) -> str | None:
-        """Why these options cannot be used together. `given` has the keys that the user wrote."""
+        """Return why these options cannot be used together, or None if they can.
+
+        Args:
+            given: The keys that the user wrote.
+
+        Example:
+            >>> import tailgauge
+            >>> class LagOptions(tailgauge.Options, frozen=True, kw_only=True):
+            ...     lags: int = 5
+            ...
+            ...     def problem(self, given):
+            ...         return "lags must be below window" if self.lags >= self.window else None
+            >>> LagOptions(lags=300).problem(given=["lags"])
+            'lags must be below window'
+        """
         return None
 
 
@@ -88,7 +117,31 @@ class Forecaster(ABC, Generic[OptionsT]):
     """One model of one series.
 
     A subclass implements `forecast`, and keeps whatever must outlive a block in `self.carried`.
-    How the returns are cut into blocks must never change a result.
+    How the returns are cut into blocks must never change a result. Once the subclass is
+    registered, tailgauge constructs one for each symbol.
+
+    Args:
+        options: An instance of the class's `options_type`.
+        levels: The confidence levels. `self.tails` holds 1 - level for each.
+        series: What the symbol's models share. `self.series.seed` is a seed for the symbol.
+
+    Example:
+        This model's VaR is the worst loss so far. The methods' examples use it too.
+
+        >>> import numpy as np
+        >>> import tailgauge
+        >>> class WorstLoss(tailgauge.Forecaster):
+        ...     def initial_state(self):
+        ...         return {"worst": np.zeros(1)}
+        ...
+        ...     def forecast(self, history, fresh):
+        ...         var, worst = np.empty((fresh, len(self.tails))), self.carried["worst"]
+        ...         for row, latest in enumerate(history[len(history) - fresh :]):
+        ...             var[row] = worst[0] = max(worst[0], -latest)
+        ...         return var, 1.2 * var
+        >>> model = WorstLoss(tailgauge.Options(), levels=[0.99])
+        >>> model.tails
+        array([0.01])
     """
 
     options_type: ClassVar[type[Options]] = Options
@@ -113,7 +166,15 @@ class Forecaster(ABC, Generic[OptionsT]):
         self._history = _NO_RETURNS
 
     def update(self, returns: ArrayLike) -> Forecasts:
-        """Take n returns and give n forecasts: row i is for the return that follows returns[i]."""
+        """Take n returns and give n forecasts: row i is for the return that follows returns[i].
+
+        Args:
+            returns: The new returns, oldest first. All must be finite.
+
+        Example:
+            >>> model.update([-0.01, 0.02, -0.03]).var.tolist()
+            [[0.01], [0.01], [0.03]]
+        """
         block = np.asarray(returns, dtype=np.float64)
         if block.ndim != 1 or not np.isfinite(block).all():
             raise ValueError("returns must be one series of finite numbers: drop the missing ones")
@@ -124,7 +185,17 @@ class Forecaster(ABC, Generic[OptionsT]):
         return Forecasts(var + 0.0, es + 0.0)
 
     def advance(self, history: Floats, fresh: int) -> Forecasts:
-        """For a caller that keeps the history itself, as a symbol does once for all its models."""
+        """Do what `update` does, for a caller that keeps the history itself.
+
+        Args:
+            history: Past returns, oldest first, ending with the new ones.
+            fresh: How many of them are new.
+
+        Example:
+            >>> var, es = model.advance(np.array([-0.01, 0.02]), fresh=2)
+            >>> model.seen
+            2
+        """
         forecasts = self.forecast(history, fresh)
         self.seen += fresh
         return forecasts
@@ -135,7 +206,13 @@ class Forecaster(ABC, Generic[OptionsT]):
         return None
 
     def save(self) -> State:
-        """Everything that `restore` needs, as plain arrays."""
+        """Return everything that `restore` needs, as plain arrays.
+
+        Example:
+            >>> forecasts = model.update([-0.03])
+            >>> model.save()["worst"]
+            array([0.03])
+        """
         return {
             "counts": np.array([self.seen, self.refit_failures], dtype=np.int64),
             "history": self._history.copy(),
@@ -143,19 +220,44 @@ class Forecaster(ABC, Generic[OptionsT]):
         }
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
-        """Continue from what a forecaster with the same options and levels saved."""
+        """Continue from where a forecaster with the same options and levels stopped.
+
+        Args:
+            state: What its `save` returned.
+
+        Example:
+            >>> forecasts = model.update([-0.03])
+            >>> restarted = WorstLoss(tailgauge.Options(), levels=[0.99])
+            >>> restarted.restore(model.save())
+            >>> restarted.update([0.01]).var.tolist()
+            [[0.03]]
+        """
         self.seen, self.refit_failures = state["counts"].tolist()
         self._history = state["history"].copy()
         self.carried = {name: state[name].copy() for name in self.carried}
 
     def initial_state(self) -> State:
-        """The arrays in `self.carried`, before any return."""
+        """Return the arrays that `self.carried` holds before the first return.
+
+        Example:
+            >>> model.initial_state()
+            {'worst': array([0.])}
+        """
         return {}
 
     @abstractmethod
     def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        """Forecast after each of the last `fresh` returns of `history`.
+        """Return VaR and ES as positive losses, each of shape (fresh, levels). NaN is no forecast.
 
-        `self.seen` counts the returns before them. `history` reaches back at least a window and
-        a warm-up, or to the first return.
+        Row i is the forecast made after new return i. `self.seen` counts the earlier returns.
+
+        Args:
+            history: Past returns, oldest first, ending with the new ones. It reaches back at least
+                a window and a warm-up, or to the first return.
+            fresh: How many of them are new.
+
+        Example:
+            >>> var, es = model.forecast(np.array([-0.01, 0.02, -0.03]), fresh=3)
+            >>> var.shape
+            (3, 1)
         """

@@ -2,7 +2,18 @@
 
 
 class TailgaugeError(Exception):
-    """Its message is one line: what was wrong, where, and what to do."""
+    """An error that the user can fix, such as a wrong setting or an unreadable file.
+
+    Its message is one line: what was wrong, where, and what to do.
+
+    Example:
+        >>> import tailgauge
+        >>> try:
+        ...     tailgauge.Monitor(returns="percent")
+        ... except tailgauge.TailgaugeError as error:
+        ...     print(error)
+        Arguments: returns cannot be 'percent'. Choose log or simple.
+    """
 
 
 class StoreError(TailgaugeError):

@@ -60,9 +60,23 @@ def replay(
     end: str | date | None = None,
     **keywords: Any,
 ) -> Backtest:
-    """Backtest as `tailgauge replay` does; `start` and `end` are its --from and --to.
+    """Backtest models on historical prices, as `tailgauge replay` does.
 
-    `reading` takes the flags that say how a tape is read, such as `price_column` and `timezone`.
+    Args:
+        tapes: The path of a file or a folder, a pandas frame or series, a polars frame, or a list
+            of these.
+        start: The first date or time to score. Earlier bars still train the models.
+        end: The last date or time to score.
+        **reading: The command's flags that say how to read a tape, with `_` for `-`, such as
+            `price_column` and `timezone`.
+
+    Example:
+        >>> import tailgauge
+        >>> from arch.data import sp500
+        >>> prices = sp500.load()["Adj Close"].rename("SP500")
+        >>> result = tailgauge.replay(prices, models=["ewma"], levels=[0.99], start="2018-01-01")
+        >>> result.summary.select("symbol", "observations", "breaches").row(0)
+        ('SP500', 251, 8)
     """
     settings = pop_settings(_REPLAY_KEYWORDS, keywords)
     period = _period(start, end)
@@ -87,10 +101,29 @@ def evaluate(
     end: str | date | None = None,
     **keywords: Any,
 ) -> Backtest:
-    """Backtest forecasts made elsewhere, as `tailgauge evaluate` does.
+    """Backtest forecasts that were made elsewhere, as `tailgauge evaluate` does.
 
     The result's `readings` say which signs and units were assumed. Printing it shows them.
-    `reading` takes the flags that say how the file is read, such as `var_column` and `position`.
+
+    Args:
+        forecasts: The path of a file, or a pandas or polars frame. Each row has a bar's `return`,
+            the `var` that was forecast for it, and perhaps `es`, `time`, `symbol` and `model`.
+        level: The VaR's confidence level, unless a column or a header gives it. If the data has
+            several levels, one or a list selects among them.
+        start: The first date or time to score.
+        end: The last date or time to score.
+        **reading: The command's flags that say how to read the file, with `_` for `-`, such as
+            `var_column` and `position`.
+
+    Example:
+        >>> import polars as pl
+        >>> import tailgauge
+        >>> forecasts = pl.DataFrame({"return": [0.01, -0.01, 0.005, -0.03] * 250, "var": 0.02})
+        >>> result = tailgauge.evaluate(forecasts, 0.99)
+        >>> result.summary.select("observations", "breaches").row(0)
+        (1000, 250)
+        >>> result.verdicts[0].word
+        'fails'
     """
     settings = pop_settings(_EVALUATE_KEYWORDS, keywords)
     hints = _hints(ForecastHints, keywords)

@@ -27,7 +27,7 @@ _KEYWORDS = """
 
 
 class Update(NamedTuple):
-    """What some ticks led to: the messages that a worker would put on its three topics."""
+    """The messages that some ticks caused, which a worker would write to its three topics."""
 
     risk: list[Risk]
     alerts: list[Alert]
@@ -35,7 +35,22 @@ class Update(NamedTuple):
 
 
 class Monitor:
-    """The live core, driven by you. It stores nothing, and only ticks move its clocks."""
+    """A live monitor in your own process: you feed it ticks, and it returns forecasts and alerts.
+
+    It stores no state, and only ticks advance its clocks. Its keywords are settings, which
+    `__init__` lists.
+
+    Example:
+        >>> import tailgauge
+        >>> monitor = tailgauge.Monitor(models=["ewma:warmup=20"], levels=[0.99], bar="1m")
+        >>> ticks = [
+        ...     {"symbol": "AAPL", "ts": 1718000030 + 60 * i, "price": 100 + i % 2}
+        ...     for i in range(30)
+        ... ]
+        >>> update = monitor.feed(ticks)
+        >>> round(update.risk[-1].next[0].var, 4)
+        0.0231
+    """
 
     @with_keywords(_KEYWORDS)
     def __init__(self, **keywords: Any) -> None:
@@ -52,7 +67,22 @@ class Monitor:
         self._books = BookClock(self._config, 0, settings.portfolio_patience(self._config.bar))
 
     def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:
-        """Take one or many ticks like {"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}."""
+        """Process ticks, and return the `risk`, `alerts` and `rejected` messages that they cause.
+
+        An invalid tick is returned in `rejected`, and raises no exception.
+
+        Args:
+            ticks: One tick or several, each a mapping with `symbol`, `ts` and `price`.
+
+        Example:
+            >>> import tailgauge
+            >>> monitor = tailgauge.Monitor(models=["ewma"], bar="1m")
+            >>> monitor.feed({"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1})
+            Update(risk=[], alerts=[], rejected=[])
+            >>> update = monitor.feed({"symbol": "AAPL", "ts": 1718000001, "price": -1})
+            >>> update.rejected[0].reason
+            'bad_price'
+        """
         listed = [ticks] if isinstance(ticks, Mapping) else list(ticks)
         lines = list(map(msgspec.json.Encoder(enc_hook=_plain).encode, listed))
         self._exchange()
@@ -62,7 +92,20 @@ class Monitor:
         return self._tell()
 
     def wait(self, seconds: float = math.inf) -> Update:
-        """Wait for the batched models' forecasts, which `feed` never does. Raise if one fails."""
+        """Wait for the forecasts of batched models (TimesFM and LLMs), and return their messages.
+
+        `feed` never waits for them. Raise `TailgaugeError` if one of these models fails.
+
+        Args:
+            seconds: The longest time to wait.
+
+        Example:
+            With no forecast pending, it returns at once.
+
+            >>> import tailgauge
+            >>> tailgauge.Monitor(models=["ewma"]).wait(seconds=10)
+            Update(risk=[], alerts=[], rejected=[])
+        """
         deadline, lanes = time.monotonic() + seconds, self._dispatcher.lanes.values()
         if self._closed:
             raise TailgaugeError("This monitor is closed, so no forecast will come. Make another.")
@@ -77,7 +120,16 @@ class Monitor:
         return self._tell()
 
     def close(self) -> None:
-        """Stop the batched models' threads."""
+        """Stop the batched models' threads. Leaving a `with` block does the same.
+
+        Example:
+            >>> import tailgauge
+            >>> monitor = tailgauge.Monitor(models=["ewma"])
+            >>> monitor.close()
+            >>> monitor.wait()
+            Traceback (most recent call last):
+            streams.errors.TailgaugeError: This monitor is closed...
+        """
         self._closed = True
         self._roster.close()
 
@@ -88,7 +140,17 @@ class Monitor:
         self.close()
 
     def risk(self) -> list[Reading]:
-        """The current forecast and backtest of every symbol, model and level."""
+        """Return the current forecast and backtest of every symbol, model and level.
+
+        These are the rows of `GET /v1/risk`. `var` and `es` are None during the warm-up.
+
+        Example:
+            >>> import tailgauge
+            >>> monitor = tailgauge.Monitor(models=["ewma"], levels=[0.99], bar="1m")
+            >>> update = monitor.feed({"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1})
+            >>> [(row.symbol, row.var, row.warmup_bars_left) for row in monitor.risk()]
+            [('AAPL', None, 250)]
+        """
         views = self._partition.views.values()
         return [row for view in views for row in readings(view, self._config)]
 

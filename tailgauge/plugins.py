@@ -17,10 +17,26 @@ Custom = TypeVar("Custom", bound=Callable[..., Any])
 
 
 def register(name: str) -> Callable[[Custom], Custom]:
-    """A decorator that makes a function, or a subclass of `Forecaster`, the model `name`.
+    """Return a decorator that registers a function, or a subclass of `Forecaster`, as a model.
 
     The function is called after each bar as `f(returns, levels)`, with the window of past returns.
-    It gives an array with the VaR at each level, or a tuple of that and the ES, as positive losses.
+    It returns an array with the VaR at each level, or a tuple of that and the ES, as positive
+    losses. NaN means no forecast.
+
+    Args:
+        name: The model's name in `models=` and `--model`. Registering a name again replaces it.
+
+    Example:
+        >>> import numpy as np
+        >>> import tailgauge
+        >>> from arch.data import sp500
+        >>> @tailgauge.register("quantile")
+        ... def quantile(returns, levels):
+        ...     return -np.quantile(returns, 1 - levels)
+        >>> prices = sp500.load()["Adj Close"]["2016":]
+        >>> result = tailgauge.replay(prices, models=["quantile:window=500"], levels=[0.99])
+        >>> result.summary.select("model", "observations").row(0)
+        ('quantile:window=500', 253)
     """
     if not isinstance(name, str):
         raise TailgaugeError('Give the model a name, as in @tailgauge.register("mine").')

@@ -29,7 +29,27 @@ ALERTS_AT_ONCE = 1000
 
 
 class Backtest:
-    """The tables are polars frames. A test that could not be computed is null in them."""
+    """The result of `replay` or `evaluate`, which construct it. Printing it shows the verdicts.
+
+    The tables are polars frames. A test that could not be computed is null in them.
+
+    Attributes:
+        forecasts, summary, league, comparisons, pairs: The tables that `write` saves.
+        portfolios, positions: The forecasts after the last bar, of each portfolio and position.
+        verdicts, alerts: Lists of records.
+        readings: Sentences that say how the data was read, and what was assumed.
+        cautions: Sentences that warn of problems in the data or the results.
+
+    Example:
+        >>> import tailgauge
+        >>> from arch.data import sp500
+        >>> prices = sp500.load()["Adj Close"].rename("SP500")
+        >>> result = tailgauge.replay(prices, models=["ewma"], levels=[0.99])
+        >>> result.forecasts.columns
+        ['symbol', 'time', 'model', 'level', 'var', 'es', 'return', 'breach']
+        >>> [(verdict.model, verdict.word) for verdict in result.verdicts]
+        [('ewma', 'fails')]
+    """
 
     def __init__(
         self,
@@ -86,10 +106,24 @@ class Backtest:
 
     @property
     def verdicts(self) -> list[Verdict]:
+        """A record for each model and level, which says whether the model holds."""
         return [verdict for part in self._parts for verdict in part.verdicts]
 
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write report.html, the tables and the alerts, replacing any earlier ones."""
+        """Write report.html, the tables and the alerts, replacing any earlier ones.
+
+        Args:
+            folder: Where to write them. It is created if it does not exist.
+
+        Example:
+            With `result` from the class's example:
+
+            >>> import pathlib, tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     result.write(folder)
+            ...     pathlib.Path(folder, "report.html").exists()
+            True
+        """
         folder = make_folder(Path(folder))
         try:
             for name in OF_BOOKS:  # An earlier run's would pass for this one's.
