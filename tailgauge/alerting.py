@@ -1,9 +1,9 @@
-"""The [[limits]] and [[subscribers]] tables of the settings, and what they are made into."""
+"""Builds limits and subscribers from the [[limits]] and [[subscribers]] tables."""
 
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from streams.core.config import Config, Limit
 from streams.core.levels import parse_level
@@ -16,9 +16,17 @@ from tailgauge.settings_schema import LimitTable, SubscriberTable
 if TYPE_CHECKING:
     from streams.delivery.subscriber import Channel, Subscriber
 
-# The wait, the longest pause, and the alerts in a message.
-_FOR_PROGRAMS = ("1s", "10s", 5000)
-_FOR_PEOPLE = ("10s", "1h", 100_000)
+
+class _Grouping(NamedTuple):
+    """The defaults for grouping a subscriber's alerts into messages."""
+
+    wait: str
+    max_wait: str
+    max_alerts: int
+
+
+_WEBHOOK_GROUPING = _Grouping(wait="1s", max_wait="10s", max_alerts=5000)
+_APPRISE_GROUPING = _Grouping(wait="10s", max_wait="1h", max_alerts=100_000)
 
 
 def make_limits(tables: Sequence[LimitTable], config: Config) -> Iterator[Limit]:
@@ -43,36 +51,38 @@ def make_subscribers(tables: Sequence[SubscriberTable], config: Config) -> Itera
 
 def _limits(table: LimitTable, config: Config) -> Iterator[Limit]:
     level = parse_level(table.level)
-    chosen = _checked({"symbol": table.symbols, "model": table.models, "level": level}, config)
+    selection = _selection({"symbol": table.symbols, "model": table.models, "level": level}, config)
     amounts: dict[Measure, str | float | None] = {"var": table.var, "es": table.es}
     if table.var is None and table.es is None:
         raise TailgaugeError("it limits nothing. Give var, es or both, such as var = 0.05.")
     for measure, amount in amounts.items():
         if amount is not None:
-            most = _fraction(measure, amount)
-            yield Limit(chosen.symbols, chosen.models, level, measure, most, table.severity)
+            threshold = _fraction(measure, amount)
+            yield Limit(
+                selection.symbols, selection.models, level, measure, threshold, table.severity
+            )
 
 
 def _fraction(measure: str, amount: str | float) -> float:
-    """5 could mean 5% or 500%, and a limit of 500% would never fire."""
+    """Parse 0.05 or "5%". Refuse 5, which could mean 5% or a limit of 500% that never fires."""
     text = str(amount).strip()
     try:
-        most = float(f"{text[:-1].strip()}e-2" if text.endswith("%") else text)
+        threshold = float(f"{text[:-1].strip()}e-2" if text.endswith("%") else text)
     except ValueError:
-        most = 0.0
-    if not (0.0 < most < 1.0 or (most > 0.0 and text.endswith("%"))):
+        threshold = 0.0
+    if not (0.0 < threshold < 1.0 or (threshold > 0.0 and text.endswith("%"))):
         raise TailgaugeError(
             f'{measure} cannot be {amount!r}. For a loss of 5%, write 0.05 or "5%".'
         )
-    return most
+    return threshold
 
 
 def _subscriber(table: SubscriberTable, config: Config) -> "Subscriber":
     from streams.delivery.subscriber import Subscriber
 
-    wait, longest, most = _FOR_PEOPLE if table.apprise else _FOR_PROGRAMS
-    group_wait = parse_duration(table.group_wait or wait) / SECOND
-    group_max = parse_duration(table.group_max or longest) / SECOND
+    defaults = _APPRISE_GROUPING if table.apprise else _WEBHOOK_GROUPING
+    group_wait = parse_duration(table.group_wait or defaults.wait) / SECOND
+    group_max = parse_duration(table.group_max or defaults.max_wait) / SECOND
     if table.group_max and group_max < group_wait:
         raise ValueError("group_max is shorter than group_wait. Lengthen it, or shorten that")
     filters = {
@@ -80,28 +90,30 @@ def _subscriber(table: SubscriberTable, config: Config) -> "Subscriber":
         "model": table.models,
         "level": table.levels,
         "kind": table.kinds,
-        # Whoever names kinds or levels wants them, though breaches below 99% are only `info`.
+        # Breaches below 99% are `info`. A subscriber that names kinds or levels gets those too.
         "severity": table.severity
         or ("warning" if table.apprise and not (table.kinds or table.levels) else "info"),
     }
-    pace = group_wait, max(group_max, group_wait), most
-    return Subscriber(table.name, _channel(table), _checked(filters, config), table.resolved, *pace)
+    grouping = group_wait, max(group_max, group_wait), defaults.max_alerts
+    return Subscriber(
+        table.name, _channel(table), _selection(filters, config), table.resolved, *grouping
+    )
 
 
 def _channel(table: SubscriberTable) -> "Channel":
     if table.apprise and not (table.webhook or table.secret):
         from streams.delivery.notifier import AppriseChannel
 
-        return AppriseChannel(_expanded(table.apprise))
+        return AppriseChannel(_expand_variables(table.apprise))
     if table.webhook and table.secret and not table.apprise:
         from streams.delivery.webhook import WebhookChannel
 
-        return WebhookChannel(_expanded(table.webhook), _expanded(table.secret))
+        return WebhookChannel(_expand_variables(table.webhook), _expand_variables(table.secret))
     raise ValueError("give it either apprise, or both webhook and secret")
 
 
-def _expanded(text: str) -> str:
-    """${NAME} is that variable, which keeps a secret out of the file."""
+def _expand_variables(text: str) -> str:
+    """Replace ${NAME} with that environment variable, so that secrets stay out of the file."""
 
     def value(match: re.Match[str]) -> str:
         if not os.environ.get(match[1]):
@@ -111,9 +123,9 @@ def _expanded(text: str) -> str:
     return re.sub(r"\$\{([A-Za-z_]\w*)\}", value, text)
 
 
-def _checked(filters: Mapping[str, object], config: Config) -> Selection:
-    listed = {key: own if isinstance(own, list) else [own] for key, own in filters.items()}
-    selection = parse_selection({key: list(map(str, own)) for key, own in listed.items()})
-    if idle := selection.idle_part(config):
-        raise TailgaugeError(idle)
+def _selection(filters: Mapping[str, object], config: Config) -> Selection:
+    listed = {key: value if isinstance(value, list) else [value] for key, value in filters.items()}
+    selection = parse_selection({key: list(map(str, values)) for key, values in listed.items()})
+    if problem := selection.idle_part(config):
+        raise TailgaugeError(problem)
     return selection

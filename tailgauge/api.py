@@ -81,7 +81,7 @@ def replay(
     settings = pop_settings(_REPLAY_KEYWORDS, keywords)
     period = _period(start, end)
     listed = tapes if isinstance(tapes, list | tuple) and tapes else [tapes]
-    hints = _hints(Hints, keywords)
+    hints = _make_hints(Hints, keywords)
     tape = settings.read_tape([_path_or_frame(data) for data in listed], hints)
     config = settings.config(tape)
     choices = settings.choices(config.levels)
@@ -126,18 +126,18 @@ def evaluate(
         'fails'
     """
     settings = pop_settings(_EVALUATE_KEYWORDS, keywords)
-    hints = _hints(ForecastHints, keywords)
-    asked = parse_levels(
+    hints = _make_hints(ForecastHints, keywords)
+    levels = parse_levels(
         [] if level is None else [level] if isinstance(level, str | int | float) else level
     )
-    file = read_forecasts(_path_or_frame(forecasts), hints, asked, _period(start, end))
+    file = read_forecasts(_path_or_frame(forecasts), hints, levels, _period(start, end))
     design = settings.design(file.models, file.levels)
     return evaluate_forecasts(
         file, design, settings.positive_duration("false_alarm_every"), __version__
     )
 
 
-def _hints(kind: type[HintsT], given: Mapping[str, Any]) -> HintsT:
+def _make_hints(kind: type[HintsT], given: Mapping[str, Any]) -> HintsT:
     known = [field.name for field in fields(kind)]
     for key in given:
         if key not in known:

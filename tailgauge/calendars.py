@@ -1,4 +1,4 @@
-"""The exchange calendars that the settings name, as hours of trading."""
+"""Loads the trading hours of the exchange calendars that the settings name."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -12,11 +12,11 @@ from streams.core.times import DAY, format_duration
 from streams.errors import TailgaugeError
 
 FIRST, LAST = "1970-01-01", "2060-12-31"
-"""Fixed, so that no result depends on the day of a run."""
+"""The range is fixed, so that no result depends on the day of a run."""
 
 
 def read_calendars(texts: Sequence[str], bar: int) -> tuple[Calendar, ...]:
-    """Each is NAME or PATTERN=NAME. One with no pattern comes last, as it is for all the rest."""
+    """Parse texts like NAME or PATTERN=NAME. One with no pattern is the default, and goes last."""
     if texts and bar > DAY:
         raise TailgaugeError(
             f"A bar of {format_duration(bar)} is longer than a session. Drop --calendar, or pass "
@@ -46,25 +46,26 @@ def _resolve(given: str) -> str:
 
 @cache
 def _hours(name: str) -> tuple[Hours, int]:
+    """Return the trading hours, and the time until which the holidays are known."""
     import exchange_calendars
     import pandas as pd
 
-    kind = exchange_calendars.calendar_utils.global_calendar_dispatcher._calendar_factories[name]
-    first = max(filter(None, (pd.Timestamp(FIRST), kind.bound_min())))
-    last = min(filter(None, (pd.Timestamp(LAST), kind.bound_max())))
+    factory = exchange_calendars.calendar_utils.global_calendar_dispatcher._calendar_factories[name]
+    first = max(filter(None, (pd.Timestamp(FIRST), factory.bound_min())))
+    last = min(filter(None, (pd.Timestamp(LAST), factory.bound_max())))
     calendar = exchange_calendars.get_calendar(name, start=first, end=last)
     schedule = calendar.schedule[["open", "break_start", "break_end", "close"]]
     if last < pd.Timestamp(LAST):
-        schedule = pd.concat([schedule, _working_days(calendar, schedule, last)])
-    moments = np.array([own.dt.tz_localize(None) for _, own in schedule.items()], "M8[us]").T
+        schedule = pd.concat([schedule, _extend_schedule(calendar, schedule, last)])
+    moments = np.array([times.dt.tz_localize(None) for _, times in schedule.items()], "M8[us]").T
     dates = np.repeat(schedule.index.to_numpy("M8[us]"), (~np.isnat(moments)).sum(axis=1) // 2)
     opens, closes = moments[~np.isnat(moments)].reshape(-1, 2).T
     hours = Hours(*(np.ascontiguousarray(part).view(np.int64) for part in (opens, closes, dates)))
     return hours, last.value // 1000 + DAY
 
 
-def _working_days(calendar: Any, schedule: Any, last: Any) -> Any:
-    """Some exchanges publish their holidays only a year ahead. Go on with the usual hours."""
+def _extend_schedule(calendar: Any, schedule: Any, last: Any) -> Any:
+    """Extend a schedule with its usual hours. Some exchanges list holidays only a year ahead."""
     import pandas as pd
 
     recent = schedule[-20:]

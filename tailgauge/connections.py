@@ -1,4 +1,4 @@
-"""From the settings: the HTTP token, a worker's own address, and the way to the Kafka broker."""
+"""Builds the HTTP token, a worker's advertised URL and the Kafka connection from settings."""
 
 import ipaddress
 import re
@@ -44,16 +44,17 @@ def cluster_of(settings: Settings) -> "Cluster":
 
 
 def advertised(settings: Settings, listener: socket.socket, cluster: "Cluster") -> str:
-    """The URL at which the other workers reach this one."""
+    """Return the URL at which the other workers reach this one."""
     if settings.advertise is not None:
         url = settings.advertise if "://" in settings.advertise else f"http://{settings.advertise}"
         return _checked_url(url, "advertise", "http://worker-1:8750").rstrip("/")
     host, port = listener.getsockname()[:2]
     if ipaddress.ip_address(host).is_unspecified:
-        # Of all its addresses, the one that faces the broker. A datagram socket sends nothing.
-        host, (broker, _, its_port) = socket.gethostname(), cluster.bootstrap[0].rpartition(":")
+        # Find the local address that routes to the broker. Connecting over UDP sends nothing.
+        host = socket.gethostname()
+        broker, _, broker_port = cluster.bootstrap[0].rpartition(":")
         with suppress(OSError), socket.socket(listener.family, socket.SOCK_DGRAM) as probe:
-            probe.connect((broker.strip("[]"), int(its_port)))
+            probe.connect((broker.strip("[]"), int(broker_port)))
             host = probe.getsockname()[0]
     return http_url(host, port)
 
@@ -74,7 +75,7 @@ def _security(settings: Settings) -> Security:
 
 
 def _tokens(settings: Settings, secret: str | None) -> "Tokens":
-    """The first token is fetched now, so that a mistake is not taken for the broker's."""
+    """Fetch the first token now, so that a wrong OAuth setting is not blamed on the broker."""
     from streams.hosts.kafka.broker.oauth import ClientCredentials, Tokens
 
     url, client = settings.kafka_oauth_url, settings.kafka_username
@@ -109,18 +110,18 @@ def _checked_url(url: str, key: str, example: str) -> str:
 
 
 def _tls(settings: Settings) -> ssl.SSLContext | None:
-    """The broker's certificate and name are always checked."""
-    authority, own, key = settings.kafka_ca_file, settings.kafka_cert_file, settings.kafka_key_file
-    if key and not own:
+    """Build the TLS context, which always verifies the broker's certificate and host name."""
+    ca, cert, key = settings.kafka_ca_file, settings.kafka_cert_file, settings.kafka_key_file
+    if key and not cert:
         raise TailgaugeError("kafka_key_file is of no use without kafka_cert_file. Set that too.")
-    if not (settings.kafka_tls or authority or own):
+    if not (settings.kafka_tls or ca or cert):
         return None
-    source = f"kafka_ca_file {authority}"
+    source = f"kafka_ca_file {ca}"
     try:
-        context = ssl.create_default_context(cafile=authority)
-        if own:
-            source = f"kafka_cert_file {own} with its key"
-            context.load_cert_chain(own, key, password="")  # OpenSSL would ask at the terminal.
+        context = ssl.create_default_context(cafile=ca)
+        if cert:
+            source = f"kafka_cert_file {cert} with its key"
+            context.load_cert_chain(cert, key, password="")  # Or OpenSSL would prompt for one.
     except OSError as error:
         raise TailgaugeError(
             f"Cannot use {source} ({error.strerror or error}). It must be PEM, with no passphrase."

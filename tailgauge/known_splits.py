@@ -1,4 +1,4 @@
-"""The splits that the settings name, one by one or in a file."""
+"""Parses the stock splits that the settings list, or that a file lists."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -8,7 +8,7 @@ from streams.core.bars.splits import Split, Splits, parse_ratio
 from streams.core.times import parse_time
 from streams.errors import TailgaugeError
 
-HOW = "Write a split as SYMBOL,DATE,RATIO, such as AAPL,2020-08-31,4:1."
+FORMAT_ADVICE = "Write a split as SYMBOL,DATE,RATIO, such as AAPL,2020-08-31,4:1."
 
 
 def read_splits(texts: Sequence[str], file: str | None) -> dict[str, Splits]:
@@ -20,12 +20,12 @@ def read_splits(texts: Sequence[str], file: str | None) -> dict[str, Splits]:
                 raise ValueError(f"{text[:60]!r} is not a split")
             given[symbol].append(Split(parse_time(rest[0]), parse_ratio(rest[1])))
         except ValueError as error:
-            raise TailgaugeError(f"{where}: {error}. {HOW}") from None
-    return {symbol: Splits(own) for symbol, own in given.items()}
+            raise TailgaugeError(f"{where}: {error}. {FORMAT_ADVICE}") from None
+    return {symbol: Splits(splits) for symbol, splits in given.items()}
 
 
 def _lines(file: str) -> Iterator[tuple[str, str]]:
-    """A first line with no digit in it is a header."""
+    """Yield each split's location and text. A first line with no digit in it is a header."""
     from streams.files.formats.containers import on_disk
     from streams.files.formats.text import guess_encoding, open_text
 

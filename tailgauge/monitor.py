@@ -64,7 +64,7 @@ class Monitor:
         self._untold: list[Update] = []
         self._closed = False
         self._partition = Partition(self._config, {})
-        self._books = BookClock(self._config, 0, settings.portfolio_patience(self._config.bar))
+        self._books = BookClock(self._config, 0, settings.portfolio_wait_length(self._config.bar))
 
     def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:
         """Process ticks, and return the `risk`, `alerts` and `rejected` messages that they cause.
@@ -167,7 +167,7 @@ class Monitor:
             bodies.extend(bodies_of(_lines(outputs.forwarded)))
 
     def _tell(self) -> Update:
-        """Every message since the last call that returned."""
+        """Return the messages that the caller has not yet received."""
         updates, self._untold = self._untold, []
         return Update(
             [risk for update in updates for risk in update.risk],
@@ -181,7 +181,7 @@ def _lines(records: Iterable[tuple[str, bytes]]) -> list[bytes]:
 
 
 def _plain(value: object) -> object:
-    """Numbers from numpy and times from pandas, which JSON does not know."""
+    """Convert numpy numbers and pandas times, which the JSON encoder does not support."""
     if isinstance(value, date):
         return value.isoformat()
     if item := getattr(value, "item", None):

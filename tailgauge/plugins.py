@@ -1,4 +1,4 @@
-"""Users' own models: registering one, and loading the files that do so."""
+"""Registers and validates users' models, and loads the plugins that define them."""
 
 import runpy
 from collections.abc import Callable, Sequence
@@ -53,8 +53,8 @@ def register(name: str) -> Callable[[Custom], Custom]:
     return add
 
 
-def try_out(model: Model, levels: Sequence[float]) -> None:
-    """Our own models have a test suite. A user's gets the heart of it before it is trusted."""
+def validate_model(model: Model, levels: Sequence[float]) -> None:
+    """Run a user's model on simulated returns, and refuse a wrong sign or look-ahead."""
     if model.is_custom:
         try:
             audit(partial(model.build, levels))

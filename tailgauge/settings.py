@@ -24,7 +24,7 @@ from streams.inference.engine import Limits
 from tailgauge.alerting import make_limits
 from tailgauge.calendars import read_calendars
 from tailgauge.known_splits import read_splits
-from tailgauge.plugins import load_plugin, try_out
+from tailgauge.plugins import load_plugin, validate_model
 from tailgauge.settings_schema import SettingsSchema
 from tailgauge.settings_sources import merge_sources, validate
 
@@ -46,19 +46,19 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
         raise TailgaugeError(f"{key}: it must be longer than zero, such as 1m or 1d.")
 
     def bar_length(self, tape: Tape | None = None) -> int:
-        """With no `bar` set, a `tape` of bars lends its own spacing."""
+        """Default to the spacing of the `tape`, or to a minute if there is no tape."""
         if self.bar is not None:
             return self.positive_duration("bar")
         return tape.natural_bar() if tape else MINUTE
 
     def stale_length(self, bar: int) -> int:
-        """Five daily bars outlast a weekend with holidays."""
+        """Default to five bars, which for daily bars outlasts a weekend with holidays."""
         if self.stale_after is None:
             return max(STALE_BARS * bar, MINUTE)
         return self.duration("stale_after")
 
-    def portfolio_patience(self, bar: int) -> int:
-        """An hour for daily bars, whose closing prices can come minutes apart."""
+    def portfolio_wait_length(self, bar: int) -> int:
+        """Default to a 24th of a bar, since daily closing prices can arrive minutes apart."""
         if self.portfolio_wait is None:
             return max(bar // 24, self.duration("idle"))
         return self.duration("portfolio_wait")
@@ -78,6 +78,7 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
         return read_tape(files_or_frames, hints, self.returns, self.known_splits())
 
     def config(self, tape: Tape | None = None) -> Config:
+        """Load the plugins, and check the settings against each other and against the tape."""
         bar = self.bar_length(tape)
         if tape:
             tape.check_bar(bar)
@@ -95,15 +96,17 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             raise TailgaugeError(
                 f"Two models are labelled {label!r}. Drop one, or give it a name=."
             )
-        if taken := [model.label for model in models if model.label in LABELS]:
-            raise TailgaugeError(f"{taken[0]!r} labels a portfolio's model. Choose another name=.")
+        if reserved := [model.label for model in models if model.label in LABELS]:
+            raise TailgaugeError(
+                f"{reserved[0]!r} labels a portfolio's model. Choose another name=."
+            )
         levels = parse_levels(self.levels)
         for model in models:
-            try_out(model, levels)
-        alerted = levels if self.breach_levels is None else parse_levels(self.breach_levels)
-        if stray := [level for level in alerted if level not in levels]:
+            validate_model(model, levels)
+        breach_levels = levels if self.breach_levels is None else parse_levels(self.breach_levels)
+        if unknown := [level for level in breach_levels if level not in levels]:
             raise TailgaugeError(
-                f"breach_levels has {stray[0]}, which levels lacks. Add or drop it."
+                f"breach_levels has {unknown[0]}, which levels lacks. Add or drop it."
             )
         config = Config(
             models=models,
@@ -114,20 +117,20 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             grace=self.duration("grace"),
             max_future=self.duration("max_future"),
             false_alarm_every=self.positive_duration("false_alarm_every"),
-            breach_levels=alerted,
+            breach_levels=breach_levels,
             splits=self.known_splits(),
             calendars=read_calendars(self.calendars, bar),
             portfolios=self.portfolios(),
             max_symbols=self.max_symbols,
         )
-        for book, own in config.portfolios.books.items():
+        for name, schedule in config.portfolios.books.items():
             try:
-                for positions in own:
+                for positions in schedule:
                     config.check_bars_agree(positions.sizes)
             except ValueError as error:
-                raise TailgaugeError(f"The portfolio {book} cannot be used: {error}.") from None
-        if tape and (both := sorted(config.portfolios.books.keys() & tape.series.keys())):
-            raise TailgaugeError(f"The portfolio {both[0]} has the name of a symbol. Rename it.")
+                raise TailgaugeError(f"The portfolio {name} cannot be used: {error}.") from None
+        if tape and (clashes := sorted(config.portfolios.books.keys() & tape.series.keys())):
+            raise TailgaugeError(f"The portfolio {clashes[0]} has the name of a symbol. Rename it.")
         return replace(config, limits=tuple(make_limits(self.limits, config)))
 
     def engine_limits(self) -> Limits:
@@ -143,13 +146,13 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
         )
 
     def choices(self, levels: tuple[float, ...]) -> Choices:
-        deeper = None if self.z2_breach_level is None else parse_level(self.z2_breach_level)
-        if deeper is not None and deeper not in levels[:-1]:
+        level = None if self.z2_breach_level is None else parse_level(self.z2_breach_level)
+        if level is not None and level not in levels[:-1]:
             raise TailgaugeError(
-                f"z2_breach_level {deeper} must be one of the levels, with a lower one for the ES, "
-                f"as in --level {deeper} --level 0.975."
+                f"z2_breach_level {level} must be one of the levels, with a lower one for the ES, "
+                f"as in --level {level} --level 0.975."
             )
-        return Choices(self.dq_lags, self.dq_squared_return, deeper)
+        return Choices(self.dq_lags, self.dq_squared_return, level)
 
     def design(self, models: tuple[str, ...], levels: tuple[float, ...]) -> Design:
         return Design(models, levels, self.test_window, self.choices(levels))

@@ -4,7 +4,8 @@ A field of `SettingsSchema` is a key of the TOML file and a TAILGAUGE_* variable
 it as a flag if its `@with_flags` names it, and a Python function as a keyword if its
 `@with_keywords` does. docs/settings.md is the manual.
 
-`tailgauge --help` imports this module, so it must not import numpy or anything that does.
+`tailgauge --help` imports this module, so it must not import numpy or anything that does. That is
+why it repeats the core's `Literal` types. mypy checks that the core accepts them.
 """
 
 import os

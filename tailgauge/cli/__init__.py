@@ -1,4 +1,4 @@
-"""The command line: flags in, one line out for any error of the user's."""
+"""Runs the command line, and reports a user's error in one line."""
 
 import gc
 import io
@@ -13,8 +13,8 @@ import tailgauge
 from streams.errors import TailgaugeError
 from tailgauge.cli import alerts, live, offline
 
-COLLECT_AFTER = (50_000, 20, 100)
-"""Imports, fetches and backtests make objects by the ten thousand, few of them in a cycle."""
+GC_THRESHOLDS = (50_000, 20, 100)
+"""Collect rarely: imports, fetches and backtests make many objects, but few cycles."""
 
 app = typer.Typer(
     help="Live Value at Risk and Expected Shortfall, with backtest alarms.",
@@ -36,41 +36,35 @@ def _top(
 
 
 for _command in (
-    *(live.demo, live.serve, live.publish, alerts.watch, alerts.trial),
-    *(
-        offline.inspect,
-        offline.replay,
-        offline.evaluate,
-        offline.finetune,
-        offline.models,
-        live.demo_feed,
-    ),
+    *(live.demo, live.serve, live.publish, alerts.watch, alerts.send_test_alert),
+    *(offline.inspect, offline.replay, offline.evaluate, offline.finetune, offline.models),
+    live.demo_feed,
 ):
-    app.command("test-alert" if _command is alerts.trial else None)(_command)
+    app.command("test-alert" if _command is alerts.send_test_alert else None)(_command)
 
 
 def main() -> None:
-    # The matrices are small and series have their own threads, so a BLAS thread would only spin.
+    # The matrices are small and series have their own threads, so BLAS threads only waste CPU.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(*COLLECT_AFTER)
+    gc.set_threshold(*GC_THRESHOLDS)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A symbol may not fit the locale.
     try:
         sys.exit(app(prog_name="tailgauge", standalone_mode=False))
     except TailgaugeError as error:
-        _stop(str(error), 1)
+        _fail(str(error), 1)
     except typer.TyperException as error:
         command = getattr(getattr(error, "ctx", None), "command_path", "tailgauge")
         message = error.format_message()
-        _stop(f"{message}{'' if message[-1] in '.?)' else '.'} See `{command} --help`.", 2)
+        _fail(f"{message}{'' if message[-1] in '.?)' else '.'} See `{command} --help`.", 2)
     except (typer.Abort, KeyboardInterrupt):
-        _stop("Interrupted.", 130)
+        _fail("Interrupted.", 130)
     finally:
-        gc.freeze()  # Or the exit would go through every object, several times.
+        gc.freeze()  # Otherwise the collector scans every object several times at exit.
 
 
-def _stop(message: str, status: int) -> NoReturn:
-    """Escape what is not printable, since a message may quote a user's file."""
+def _fail(message: str, status: int) -> NoReturn:
+    """Print the error and exit. Escape unprintable text, since it may quote a user's file."""
     line = "".join(c if c.isprintable() else repr(c)[1:-1] for c in message)
     print(f"tailgauge: {line}", file=sys.stderr)
     sys.exit(status)

@@ -46,7 +46,7 @@ def watch(
 
 
 @with_flags("token_file")
-def trial(
+def send_test_alert(
     names: Annotated[
         list[str] | None, Argument(metavar="[NAME]...", help="Subscribers. [default: all]")
     ] = None,
@@ -55,7 +55,7 @@ def trial(
     **flags: Any,
 ) -> None:
     """Send a test alert to the subscribers, directly or through a monitor."""
-    from tailgauge.commands.trial import send_directly, send_through
+    from tailgauge.commands.send_test_alert import send_directly, send_through
     from tailgauge.settings import load_settings
 
     if url and names:

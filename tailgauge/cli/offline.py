@@ -45,7 +45,7 @@ def replay(
     **flags: Any,
 ) -> None:
     """Backtest models on tapes, exactly as they would run live."""
-    _collect_seldom()
+    _reduce_garbage_collection()
     from tailgauge.commands.replay import run
     from tailgauge.periods import parse_period
     from tailgauge.settings import load_settings
@@ -73,7 +73,7 @@ def evaluate(
     **flags: Any,
 ) -> None:
     """Backtest VaR and ES forecasts that were made elsewhere."""
-    _collect_seldom()
+    _reduce_garbage_collection()
     from tailgauge.commands.evaluate import run
     from tailgauge.periods import parse_period
     from tailgauge.settings import load_settings
@@ -105,14 +105,15 @@ def finetune(
     **flags: Any,
 ) -> None:
     """Train a tail head on the frozen TimesFM, for timesfm:head=DIR."""
-    from tailgauge.commands.finetune import Recipe, run
+    from tailgauge.commands.finetune import TrainingOptions, run
     from tailgauge.settings import load_settings
 
-    # A settings file's models are the monitor's, and may name the head that is yet to be made.
+    # Ignore the settings file's models, which may name the head that this run is about to train.
     settings = load_settings(
         config, models=["ewma"], limits=[], breach_levels=[], positions=[], **flags
     )
-    run(tapes, hints, settings, Recipe(weights, validate_from, last, stride, every, epochs), out)
+    options = TrainingOptions(weights, validate_from, last, stride, every, epochs)
+    run(tapes, hints, settings, options, out)
 
 
 @with_flags("plugins config")
@@ -124,7 +125,7 @@ def models(config: ConfigFile = None, **flags: Any) -> None:
     run(load_settings(config, **flags))
 
 
-def _collect_seldom() -> None:
-    """The libraries' objects all live to the end, and Python would search them again and again."""
+def _reduce_garbage_collection() -> None:
+    """Collect rarely. The libraries' objects live until exit, so scanning them wastes time."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

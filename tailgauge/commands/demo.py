@@ -1,4 +1,4 @@
-"""`tailgauge demo`: real daily prices through the embedded monitor, shown as they pass."""
+"""`tailgauge demo`: streams real daily prices through the embedded monitor, and shows them."""
 
 import asyncio
 import math
@@ -43,7 +43,7 @@ def run(port: int, seconds: float, *, stay: bool) -> None:
 
 
 def load_prices() -> dict[str, PriceSeries]:
-    """The data sets that arch ships: the indices from Yahoo Finance, and WTI from FRED."""
+    """Load the data that arch ships: the indices from Yahoo Finance, and WTI from FRED."""
     from arch.data import nasdaq, sp500, wti
 
     columns = {

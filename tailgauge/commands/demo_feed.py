@@ -1,4 +1,4 @@
-"""`tailgauge demo-feed`: real daily prices, replayed without end as the ticks of the present.
+"""`tailgauge demo-feed`: replays real daily prices in a loop, as ticks dated now.
 
 A day becomes a bar, and its open, high, low and close become four ticks. The price is a function of
 the clock alone, so a feed that is started again carries on the same path.
@@ -20,9 +20,9 @@ from tailgauge.commands.terminal import start_logging
 from tailgauge.connections import cluster_of
 from tailgauge.settings import Settings
 
-TICKS_A_BAR = 4
+TICKS_PER_BAR = 4
 HISTORY_BARS = 600
-"""Sent at once to an empty topic, so that the models forecast from the start."""
+"""An empty topic gets this many bars at once, so that the models forecast from the start."""
 
 
 def run(settings: Settings, heartbeat: Path | None) -> None:
@@ -33,10 +33,10 @@ def run(settings: Settings, heartbeat: Path | None) -> None:
     from streams.hosts.kafka.sender import KafkaSender
 
     bar, cluster = settings.bar_length(), cluster_of(settings)
-    step, paths, sender = bar // TICKS_A_BAR, load_paths(), KafkaSender(cluster)
+    step, paths, sender = bar // TICKS_PER_BAR, load_paths(), KafkaSender(cluster)
     first = time.time_ns() // 1000 // step + 1
     if not has_ticks(cluster):
-        sender.send(_bodies(paths, range(first - HISTORY_BARS * TICKS_A_BAR, first), step))
+        sender.send(_bodies(paths, range(first - HISTORY_BARS * TICKS_PER_BAR, first), step))
     log.info(f"Feeding {cluster.topic('ticks')}, a day in each bar of {format_duration(bar)}.")
     for tick in itertools.count(first):
         time.sleep(max(tick * step / SECOND - time.time(), 0.0))
@@ -51,7 +51,7 @@ def run(settings: Settings, heartbeat: Path | None) -> None:
 
 
 def load_paths() -> dict[str, Floats]:
-    """Each ends where it began, by a tilt of under 0.03% a day, and so can go round."""
+    """Detrend each price path, by under 0.03% a day, so that it ends where it began and loops."""
     from arch.data import nasdaq, sp500, wti
 
     days = {
@@ -59,11 +59,11 @@ def load_paths() -> dict[str, Floats]:
         for name, data in (("SP500", sp500), ("NASDAQ", nasdaq))
     }
     oil = wti.load()["DCOILWTICO"].dropna().to_numpy(np.float64)
-    days["WTI"] = np.repeat(oil[:, None], TICKS_A_BAR, axis=1)
+    days["WTI"] = np.repeat(oil[:, None], TICKS_PER_BAR, axis=1)
     paths = {}
     for name, prices in days.items():
-        tilt = np.geomspace(1.0, prices[0, -1] / prices[-1, -1], len(prices))
-        paths[f"DEMO-{name}"] = (prices * tilt[:, None])[1:].ravel()
+        detrend = np.geomspace(1.0, prices[0, -1] / prices[-1, -1], len(prices))
+        paths[f"DEMO-{name}"] = (prices * detrend[:, None])[1:].ravel()
     return paths
 
 

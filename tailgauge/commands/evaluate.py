@@ -1,4 +1,4 @@
-"""`tailgauge evaluate`."""
+"""`tailgauge evaluate`: backtests forecasts that were made elsewhere."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from streams.files.readers.forecasts import read_forecasts
 from streams.hosts.replay.evaluate import evaluate_forecasts
 from streams.hosts.replay.result import make_folder
 from tailgauge import __version__
-from tailgauge.commands.results import finish
+from tailgauge.commands.results import write_and_show
 from tailgauge.commands.terminal import progress, say
 from tailgauge.settings import Settings
 
@@ -22,13 +22,16 @@ def run(
     period: Period,
     folder: Path | None,
 ) -> None:
-    asked, rarity = parse_levels(levels), settings.positive_duration("false_alarm_every")
-    file = read_forecasts(path, hints, asked, period)
+    requested = parse_levels(levels)
+    false_alarm_every = settings.positive_duration("false_alarm_every")
+    file = read_forecasts(path, hints, requested, period)
     design = settings.design(file.models, file.levels)
     if folder:
         make_folder(folder)
     say(file.readings[:1], "dim")
     say(file.readings[1:])
     with progress("Series", len(file.series)) as advance:
-        result = evaluate_forecasts(file, design, rarity, __version__, lambda: advance(1))
-    finish(result, folder, detailed=True)
+        result = evaluate_forecasts(
+            file, design, false_alarm_every, __version__, lambda: advance(1)
+        )
+    write_and_show(result, folder, detailed=True)

@@ -1,4 +1,4 @@
-"""`tailgauge finetune`."""
+"""`tailgauge finetune`: trains a tail head on the frozen TimesFM."""
 
 import shlex
 from pathlib import Path
@@ -19,7 +19,7 @@ from tailgauge.periods import parse_period
 from tailgauge.settings import Settings
 
 
-class Recipe(NamedTuple):
+class TrainingOptions(NamedTuple):
     weights: str | None
     validate_from: str | None
     last: str | None
@@ -28,17 +28,19 @@ class Recipe(NamedTuple):
     epochs: int
 
 
-def run(paths: list[Path], hints: Hints, settings: Settings, recipe: Recipe, folder: Path) -> None:
+def run(
+    paths: list[Path], hints: Hints, settings: Settings, options: TrainingOptions, folder: Path
+) -> None:
     if not is_installed():
         raise TailgaugeError(f"{MISSING_EXTRA}.")
     if "," in str(folder):
         raise TailgaugeError("A model's text cannot name a folder with a comma. Change --out.")
-    located = locate(recipe.weights or GOOGLES_WEIGHTS)
-    period = parse_period(recipe.validate_from, recipe.last, "--validate-from")
+    located = locate(options.weights or GOOGLES_WEIGHTS)
+    period = parse_period(options.validate_from, options.last, "--validate-from")
     tape = settings.read_tape(paths, hints)
     config = settings.config(tape)
-    validate_from = None if recipe.validate_from is None else period.first
-    split = split_tape(tape, config, period.last, validate_from, recipe.stride, recipe.every)
+    validate_from = None if options.validate_from is None else period.first
+    split = split_tape(tape, config, period.last, validate_from, options.stride, options.every)
     counts = split.counts
     say_readings(tape.readings)
     say(
@@ -65,15 +67,15 @@ def run(paths: list[Path], hints: Hints, settings: Settings, recipe: Recipe, fol
             start = tuning.resume(trainer)
             if start.epochs:
                 say([f"Resuming after epoch {start.epochs}."])
-            with progress("Epochs", recipe.epochs) as advance:
+            with progress("Epochs", options.epochs) as advance:
                 advance(start.epochs)
-                card = tuning.train(trainer, start, recipe.epochs, lambda: advance(1))
+                card = tuning.train(trainer, start, options.epochs, lambda: advance(1))
         except OSError as error:
             raise unwritable(folder, error) from None
-    _conclude(card, folder)
+    _show_outcome(card, folder)
 
 
-def _conclude(card: Card, folder: Path) -> None:
+def _show_outcome(card: Card, folder: Path) -> None:
     losses = card.validation_losses
     if card.best_epoch:
         say(

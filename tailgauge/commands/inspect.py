@@ -1,4 +1,4 @@
-"""`tailgauge inspect`: how tapes are read, before anything is run on them."""
+"""`tailgauge inspect`: shows how tapes are read, without running a model."""
 
 import sys
 from dataclasses import asdict
@@ -17,7 +17,7 @@ from streams.files.schema.headers import listed
 from tailgauge.commands.terminal import out, say, warn
 from tailgauge.settings import Settings
 
-MOST_FILES, MOST_SYMBOLS = 10, 30
+MAX_FILES, MAX_SYMBOLS = 10, 30
 
 
 def run(paths: list[Path], hints: Hints, settings: Settings, *, as_json: bool) -> None:
@@ -25,17 +25,17 @@ def run(paths: list[Path], hints: Hints, settings: Settings, *, as_json: bool) -
     if as_json:
         sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(_record(tape))) + b"\n")
         return
-    for file in tape.files[:MOST_FILES]:
+    for file in tape.files[:MAX_FILES]:
         say([file.name], "bold")
         say(f"  {line}" for line in _lines(file))
     figures = (Column(name, justify="right") for name in ("prices", "first", "", "last", ""))
     table = Table(Column("symbol", overflow="fold"), *figures, box=box.SIMPLE_HEAD, pad_edge=False)
-    for summary in list(tape.summaries.values())[:MOST_SYMBOLS]:
+    for summary in list(tape.summaries.values())[:MAX_SYMBOLS]:
         ends = (end for end in (summary.first, summary.last) if end)
         cells = (text for time, price in ends for text in (show_time(time)[:19], f"{price:.8g}"))
         table.add_row(summary.symbol, f"{summary.prices:,}", *cells)
     out.print(table)
-    if len(tape.files) > MOST_FILES or len(tape.summaries) > MOST_SYMBOLS:
+    if len(tape.files) > MAX_FILES or len(tape.summaries) > MAX_SYMBOLS:
         say(
             [f"--json has all {len(tape.files):,} files and {len(tape.summaries):,} symbols."],
             "dim",

@@ -1,4 +1,4 @@
-"""`tailgauge models`."""
+"""`tailgauge models`: lists the models and their options."""
 
 from forecasters.portfolio import LABELS
 from forecasters.predictors.option import PredictingOptions

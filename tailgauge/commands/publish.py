@@ -1,4 +1,4 @@
-"""`tailgauge publish`."""
+"""`tailgauge publish`: sends tapes to a live monitor as ticks."""
 
 import math
 from pathlib import Path

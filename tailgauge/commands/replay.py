@@ -1,4 +1,4 @@
-"""`tailgauge replay`."""
+"""`tailgauge replay`: backtests models on tapes."""
 
 from functools import partial
 from pathlib import Path
@@ -10,7 +10,7 @@ from streams.hosts.replay.result import make_folder
 from streams.hosts.replay.run import replay_tape
 from streams.inference.roster import Roster
 from tailgauge import __version__
-from tailgauge.commands.results import finish
+from tailgauge.commands.results import write_and_show
 from tailgauge.commands.terminal import progress, say, say_readings
 from tailgauge.settings import Settings
 
@@ -18,7 +18,7 @@ from tailgauge.settings import Settings
 def run(
     paths: list[Path], hints: Hints, settings: Settings, period: Period, folder: Path | None
 ) -> None:
-    choices = settings.choices(settings.config().levels)  # Reported before a long read, if wrong.
+    choices = settings.choices(settings.config().levels)  # Validate before the slow read.
     tape = settings.read_tape(paths, hints)
     config = settings.config(tape)
     with Roster(config, settings.engine_limits(), live=False) as roster:
@@ -42,4 +42,4 @@ def run(
                 result = run(on_symbol=lambda: advance(1))
     if any(model.family == "llm" for model in config.models):
         say([f"Sent {roster.budget.requests:,} requests, of {roster.budget.tokens:,} tokens."])
-    finish(result, folder)
+    write_and_show(result, folder)

@@ -1,4 +1,4 @@
-"""A backtest on one screen: which models hold up."""
+"""Prints a backtest's verdicts on one screen."""
 
 from pathlib import Path
 
@@ -16,17 +16,17 @@ from tailgauge.commands.terminal import out, say, warn
 
 STYLES = {"holds": "green", "mixed": "yellow", "fails": "red", "untested": "dim"}
 OUTCOMES = {"pass": "green", "green": "green", "amber": "yellow", "reject": "red", "red": "red"}
-LEVELS_ABREAST = 4
-MOST_DETAILED = 3
-MOST_POSITIONS = 8
+LEVELS_PER_TABLE = 4
+MAX_DETAILED_ROWS = 3
+MAX_POSITIONS = 8
 
 
-def finish(result: Backtest, folder: Path | None, *, detailed: bool = False) -> None:
-    """Write the files, if asked, and show the verdicts. `detailed` shows a few rows' every test."""
+def write_and_show(result: Backtest, folder: Path | None, *, detailed: bool = False) -> None:
+    """Write to `folder`, if given, and print. `detailed` prints every test of a short summary."""
     if folder:
         result.write(folder)
     say([result.origin.scope(result.findings)])
-    if detailed and result.summary.height <= MOST_DETAILED:
+    if detailed and result.summary.height <= MAX_DETAILED_ROWS:
         _show_tests(result)
     else:
         _show_verdicts(result.findings)
@@ -35,7 +35,7 @@ def finish(result: Backtest, folder: Path | None, *, detailed: bool = False) -> 
     say((conclusion(verdicts, level) for level in levels), "bold")
     say([result.findings.drift()])
     if result.books:
-        _show_books(result, result.books)
+        _show_portfolios(result, result.books)
     warn(result.cautions)
     if folder:
         say([f"Wrote {folder / 'report.html'}, with the tables and alerts beside it."], "dim")
@@ -52,8 +52,8 @@ def _table(*columns: Column) -> Table:
 def _show_verdicts(findings: Findings) -> None:
     design = findings.design
     verdicts = {(verdict.model, verdict.level): verdict for verdict in findings.verdicts}
-    for start in range(0, len(design.levels), LEVELS_ABREAST):
-        levels = design.levels[start : start + LEVELS_ABREAST]
+    for start in range(0, len(design.levels), LEVELS_PER_TABLE):
+        levels = design.levels[start : start + LEVELS_PER_TABLE]
         headers = [Column(percent(level), no_wrap=True) for level in levels]
         table = _table(Column("model", overflow="fold"), *headers)
         for model in design.models:
@@ -61,7 +61,7 @@ def _show_verdicts(findings: Findings) -> None:
         out.print(table)
 
 
-def _show_books(result: Backtest, books: Books) -> None:
+def _show_portfolios(result: Backtest, books: Books) -> None:
     if books.are_scored:
         say(["", books.origin.scope(books.findings)])
         _show_verdicts(books.findings)
@@ -71,11 +71,11 @@ def _show_books(result: Backtest, books: Books) -> None:
         table = _table(
             Column("", overflow="fold"), *(Column(x, justify="right") for x in shown.header)
         )
-        for label, row in shown.rows[:MOST_POSITIONS]:
+        for label, row in shown.rows[:MAX_POSITIONS]:
             table.add_row(Text(label), *(Text(f"{c.text} {c.detail}".strip()) for c in row))
         say(["", f"{shown.title}:"], "bold")
         out.print(table)
-        if more := len(shown.rows[MOST_POSITIONS:]):
+        if more := len(shown.rows[MAX_POSITIONS:]):
             say([f"And {more:,} smaller."], "dim")
 
 

@@ -1,4 +1,4 @@
-"""`tailgauge serve`: choose the host, and run it."""
+"""`tailgauge serve`: runs the live monitor on the embedded host or on Kafka."""
 
 import asyncio
 import socket
@@ -24,7 +24,7 @@ from tailgauge.connections import advertised, cluster_of, token_of
 from tailgauge.settings import Settings
 
 LONG_GAP = 5 * DAY
-"""Longer than a weekend with holidays."""
+"""This is longer than a weekend with holidays."""
 
 
 def run(settings: Settings, hints: Hints) -> None:
@@ -37,7 +37,7 @@ def run(settings: Settings, hints: Hints) -> None:
 
 
 def choose_access(settings: Settings) -> tuple[Access, list[str]]:
-    """Decided before anything listens. Also give what to tell the user about it."""
+    """Decide who may use HTTP, before the port is opened. Also return cautions for the user."""
     access = Access(token_of(settings), settings.allow_unauthenticated)
     if access.token or is_loopback(settings.host):
         return access, []
@@ -50,7 +50,7 @@ def choose_access(settings: Settings) -> tuple[Access, list[str]]:
 
 
 def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, list[str]]:
-    """The plan, and what to tell the user about it."""
+    """Build the host's plan. Also return notes and cautions for the user."""
     tape = (
         settings.read_tape(list(map(Path, settings.warm_up)), hints) if settings.warm_up else None
     )
@@ -84,7 +84,7 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
         settings.stale_length(config.bar),
         tuple(make_subscribers(settings.subscribers, config)),
         settings.max_series,
-        settings.portfolio_patience(config.bar),
+        settings.portfolio_wait_length(config.bar),
     )
     return plan, notes
 

@@ -1,4 +1,4 @@
-"""How commands speak: results on standard output, progress and logs on standard error."""
+"""Prints results on standard output, and progress and logs on standard error."""
 
 import logging
 import threading
@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-MOST_READINGS = 3
+MAX_READINGS = 3
 
 # Markup and emoji codes are off because symbols and model labels are the user's text.
 out = Console(markup=False, emoji=False, highlight=False)
@@ -21,10 +21,10 @@ def say(lines: Iterable[str], style: str = "") -> None:
 
 
 def say_readings(readings: list[str]) -> None:
-    """How the first few files were read."""
-    say(readings[:MOST_READINGS], "dim")
-    if len(readings) > MOST_READINGS:
-        say([f"... and {len(readings) - MOST_READINGS} more files."], "dim")
+    """Print how the first few files were read."""
+    say(readings[:MAX_READINGS], "dim")
+    if len(readings) > MAX_READINGS:
+        say([f"... and {len(readings) - MAX_READINGS} more files."], "dim")
 
 
 def warn(cautions: Iterable[str]) -> None:
@@ -33,7 +33,7 @@ def warn(cautions: Iterable[str]) -> None:
 
 @contextmanager
 def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A bar, and the function that advances it. Outside a terminal only its last state is shown."""
+    """Show a progress bar, and yield a function to advance it. A pipe gets only its last state."""
     columns = (TextColumn(label), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     bar = Progress(*columns, console=err, transient=True)
     task = bar.add_task("", total=total)
@@ -47,15 +47,15 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     err.print(bar)
 
 
-class _OneLine(logging.Formatter):
+class _OneLineFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         message = " ".join(record.getMessage().split())[:500]
         source = "" if record.name == "tailgauge" else f"{record.name}: "
         return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {source}{message}"
 
 
-class _NoRepeats(logging.Filter):
-    """While a broker is down, the client logs the same two errors many times a second."""
+class _RepeatFilter(logging.Filter):
+    """Lets a library's log line through once a minute. A broker's outage causes many a second."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -67,7 +67,7 @@ class _NoRepeats(logging.Filter):
             "GroupCoordinatorNotAvailableError" in record.getMessage()
             and record.name != "tailgauge"
         ):
-            return False  # A new cluster says so until it has made its topic of offsets.
+            return False  # A new cluster reports this until its offsets topic exists.
         if record.name != "tailgauge" and record.created - self._last.get(origin, 0.0) < 60:
             return False
         self._last[origin] = record.created
@@ -75,12 +75,12 @@ class _NoRepeats(logging.Filter):
 
 
 def start_logging() -> None:
-    """Our own notes, and the libraries' errors. kafka-python's are raised as well, so not those."""
+    """Log tailgauge's notes and the libraries' errors, except kafka-python's, which it raises."""
     handler = logging.StreamHandler()
-    handler.setFormatter(_OneLine())
-    handler.addFilter(_NoRepeats())
+    handler.setFormatter(_OneLineFormatter())
+    handler.addFilter(_RepeatFilter())
     # Faust's consumer thread dies with a traceback when it is stopped without a broker.
-    threading.excepthook = lambda death: logging.getLogger("thread").error("%r", death.exc_value)
+    threading.excepthook = lambda args: logging.getLogger("thread").error("%r", args.exc_value)
     logging.basicConfig(level=logging.ERROR, handlers=[handler])
     logging.getLogger("tailgauge").setLevel(logging.INFO)
     logging.getLogger("kafka").setLevel(logging.CRITICAL + 1)

@@ -1,4 +1,4 @@
-"""`tailgauge watch`: alerts in the terminal, as they are raised."""
+"""`tailgauge watch`: prints alerts as they are raised."""
 
 import os
 import sys
@@ -36,11 +36,12 @@ def run(
     else:
         address = address_of(settings, url or f"http://127.0.0.1:{settings.port}")
         alerts = follow(address, filters, "0" if from_start else None, _notice)
-    with suppress(KeyboardInterrupt):  # It is how a watch ends.
+    with suppress(KeyboardInterrupt):  # Ctrl-C is the normal way to stop.
         for alert in filter(selection.wants, alerts):
             try:
                 _show(alert, as_json=as_json)
-            except BrokenPipeError:  # As after `| head`. Python would complain again as it exits.
+            except BrokenPipeError:
+                # The reader, such as `head`, has gone. Stop Python's last flush from failing too.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
                 return
 

@@ -57,10 +57,12 @@ def test_every_forecast_of_a_long_and_short_book_is_numpys(replay, model, decay)
         assert (standing["var"], standing["es_money"]) == pytest.approx(
             (var[-1], es[-1] * gross[-1])
         )
-        own = result.positions.filter(model=model, level=level)
-        assert own["position"].to_list() == SYMBOLS
-        assert_allclose(own["contribution"], parts[-1], rtol=1e-9)
-        assert own["contribution_money"].sum() == pytest.approx(standing["es_money"], rel=1e-12)
+        positions = result.positions.filter(model=model, level=level)
+        assert positions["position"].to_list() == SYMBOLS
+        assert_allclose(positions["contribution"], parts[-1], rtol=1e-9)
+        assert positions["contribution_money"].sum() == pytest.approx(
+            standing["es_money"], rel=1e-12
+        )
 
 
 def test_a_one_asset_book_is_that_assets_historical_simulation(replay):

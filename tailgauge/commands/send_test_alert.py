@@ -1,4 +1,4 @@
-"""`tailgauge test-alert`: find out now whether a real alert would arrive."""
+"""`tailgauge test-alert`: sends a test alert, to check that a real one would arrive."""
 
 import asyncio
 import http.client
@@ -15,7 +15,7 @@ from tailgauge.connections import address_of
 from tailgauge.settings import Settings
 
 
-class _Taken(msgspec.Struct):
+class _TestAlertResponse(msgspec.Struct):
     subscribers: list[str]
 
 
@@ -34,12 +34,11 @@ def send_directly(settings: Settings, names: list[str]) -> None:
     subscribers = list(make_subscribers(tables, settings.config()))
     digest = make_digest([make_test_alert(time.time_ns() // 1000)])
 
-    async def try_all() -> list[bool]:
-        return await asyncio.gather(*(_try(subscriber, digest) for subscriber in subscribers))
+    async def deliver_to_all() -> list[bool]:
+        return await asyncio.gather(*(_deliver(subscriber, digest) for subscriber in subscribers))
 
-    failed = [
-        s.name for s, took in zip(subscribers, asyncio.run(try_all()), strict=True) if not took
-    ]
+    delivered = asyncio.run(deliver_to_all())
+    failed = [s.name for s, arrived in zip(subscribers, delivered, strict=True) if not arrived]
     if failed:
         raise TailgaugeError(
             f"The test did not reach {', '.join(failed)}. Check each one's address."
@@ -51,12 +50,12 @@ def send_through(settings: Settings, url: str) -> None:
     with address.request("POST", "/v1/alerts/test", b"", {}, TIMEOUT_SECONDS) as response:
         if response.status != http.client.OK:
             raise TailgaugeError(address.refusal(response.status, response.read(2000)))
-        names = msgspec.json.decode(response.read(), type=_Taken).subscribers
+        names = msgspec.json.decode(response.read(), type=_TestAlertResponse).subscribers
     also = f", and is on its way to {', '.join(names)}" if names else ". It has no subscribers"
     say([f"The test alert is in the monitor's stream{also}."])
 
 
-async def _try(subscriber: Subscriber, digest: Digest) -> bool:
+async def _deliver(subscriber: Subscriber, digest: Digest) -> bool:
     try:
         await subscriber.channel.send(digest)
     except DeliveryError as error:
