@@ -10,15 +10,15 @@ correct model it grows by at most 1 a bar on average, so gaining A takes at leas
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from backtest.coverage import tail_of
-from forecasters.compiled import kernel
-from forecasters.protocol import Flags, Floats
+from forecasters.compiled import kernel, lean_kernel
+from forecasters.protocol import Flags, Floats, Ints
+from forecasters.rows import Rows
 
 STAKES = (0.01, 0.02, 0.04, 0.08)
 HEAD_START = 250.0
@@ -38,10 +38,10 @@ _FIRING, _AGE, _CUSUM, _BARS, _BREACHES, _LOSS_SUM, _ES_SUM, _SIZE = range(8)
 
 
 class DriftChange(NamedTuple):
-    """The alarm began or ceased to fire at a row of the block."""
+    """The alarm began or ceased to fire at a bar of the block."""
 
-    row: int
-    level_index: int
+    bar: int
+    column: int
     firing: bool
     evidence: float
     threshold: float
@@ -53,34 +53,37 @@ class DriftChange(NamedTuple):
 
 
 class DriftDetector:
-    """One model on one series, at each level. A false alarm takes `patience` bars on average."""
+    """A series is a row, with a column for each level given.
+
+    A false alarm takes `patience` bars on average.
+    """
 
     def __init__(self, levels: Sequence[float], patience: float) -> None:
         self._tails = np.array([tail_of(level) for level in levels])
         self._threshold = patience + HEAD_START
-        self._sums = np.full((len(levels), 2, len(STAKES)), HEAD_START)
-        self._tallies = np.zeros((len(levels), _SIZE))
+        self.state = Rows(
+            sums=np.full((len(levels), 2, len(STAKES)), HEAD_START),
+            tallies=np.zeros((len(levels), _SIZE)),
+        )
 
-    def update(self, returns: Floats, var: Floats, es: Floats, scored: Flags) -> list[DriftChange]:
-        """Take a row for each bar and a column for each level. Cells not `scored` are skipped."""
-        state = (self._tails, self._threshold, self._sums, self._tallies)
-        changes = _detect(returns, var, es, scored, *state).tolist()
-        return [self._change(int(row), int(j), evidence, t) for row, j, evidence, *t in changes]
+    def update(
+        self, returns: Floats, var: Floats, es: Floats, scored: Flags, rows: Ints | None = None
+    ) -> list[DriftChange]:
+        """Take forecasts by bar and column, and each bar's row. Cells not `scored` are skipped."""
+        rows = np.zeros(len(returns), np.int64) if rows is None else rows
+        terms = (self._tails, self._threshold, self.state["sums"], self.state["tallies"])
+        changes = _detect(rows, returns, var, es, scored, *terms).tolist()
+        return [self._change(int(bar), int(j), evidence, t) for bar, j, evidence, *t in changes]
 
-    def evidence(self) -> Floats:
-        """A row for each level, for `drift_progress`."""
-        return self._sums.copy()
+    def progress(self, rows: Ints) -> Floats:
+        """By row and column, the evidence as a share of the threshold."""
+        shares: Floats = self.state["sums"][rows].mean(axis=(2, 3)) / self._threshold
+        return shares
 
-    def save(self) -> dict[str, NDArray[Any]]:
-        return {"sums": self._sums.copy(), "tallies": self._tallies.copy()}
-
-    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
-        self._sums[:], self._tallies[:] = state["sums"], state["tallies"]
-
-    def _change(self, row: int, j: int, evidence: float, tally: list[float]) -> DriftChange:
+    def _change(self, bar: int, j: int, evidence: float, tally: list[float]) -> DriftChange:
         firing = bool(tally[_FIRING])
         return DriftChange(
-            row,
+            bar,
             j,
             firing,
             evidence,
@@ -91,14 +94,9 @@ class DriftDetector:
         )
 
 
-def drift_progress(evidence: Floats, patience: float) -> list[float]:
-    """For each level, the evidence as a share of the threshold."""
-    shares: list[float] = (evidence.mean(axis=(1, 2)) / (patience + HEAD_START)).tolist()
-    return shares
-
-
 @kernel
 def _detect(
+    rows: Ints,
     returns: Floats,
     var: Floats,
     es: Floats,
@@ -108,20 +106,20 @@ def _detect(
     sums: Floats,
     tallies: Floats,
 ) -> Floats:
-    """Give a row for each change of the alarm: row, level and evidence, then the tally."""
+    """Give a line for each change of the alarm: bar, column and evidence, then the tally."""
     changes = [0.0 for _ in range(0)]
-    for row in range(len(returns)):
+    for bar, row in enumerate(rows):
         for j in range(len(tails)):
-            if not scored[row, j]:
+            if not scored[bar, j]:
                 continue
-            excess, room = -returns[row] - var[row, j], es[row, j] - var[row, j]
+            excess, room = -returns[bar] - var[bar, j], es[bar, j] - var[bar, j]
             on_var = 1.0 / tails[j] if excess > 0.0 else 0.0
             # With no ES above VaR, the whole bet is on VaR.
-            on_es, allowed = on_var, max(room, LEAST_ROOM * abs(var[row, j])) * tails[j]
+            on_es, allowed = on_var, max(room, LEAST_ROOM * abs(var[bar, j])) * tails[j]
             if room > 0.0:
                 on_es = min(max(excess, 0.0) / allowed, _LARGEST_E) if allowed > 0.0 else on_var
-            evidence, tally = _bet(sums[j], on_var, on_es), tallies[j]
-            _date(tally, on_var, on_es, -returns[row], es[row, j])
+            evidence, tally = _bet(sums[row, j], on_var, on_es), tallies[row, j]
+            _date(tally, on_var, on_es, -returns[bar], es[bar, j])
 
             was_firing = tally[_FIRING]
             if evidence >= threshold:
@@ -129,17 +127,17 @@ def _detect(
             elif tally[_AGE] >= CALM_BARS and evidence <= HEAD_START:
                 tally[_FIRING] = 0.0
             if tally[_FIRING] != was_firing:
-                for value in (float(row), float(j), evidence):
+                for value in (float(bar), float(j), evidence):
                     changes.append(value)
                 for value in tally:
                     changes.append(value)
             if evidence >= threshold:
-                sums[j].fill(HEAD_START)
+                sums[row, j].fill(HEAD_START)
                 tally[_AGE:].fill(0.0)
     return np.array(changes).reshape(-1, 3 + _SIZE)
 
 
-@kernel
+@lean_kernel
 def _bet(sums: Floats, on_var: float, on_es: float) -> float:
     total = 0.0
     for i, e in enumerate((on_var, on_es)):
@@ -149,7 +147,7 @@ def _bet(sums: Floats, on_var: float, on_es: float) -> float:
     return total / sums.size
 
 
-@kernel
+@lean_kernel
 def _date(tally: Floats, on_var: float, on_es: float, loss: float, es: float) -> None:
     """Only the message uses the stretch. It has no say in whether the alarm fires."""
     if tally[_CUSUM] <= 0.0:

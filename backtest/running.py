@@ -1,7 +1,8 @@
 """Coverage tests kept up to date at constant cost a bar, and the alarms that they raise."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,19 +21,22 @@ from backtest.coverage import (
     tail_of,
     traffic_light,
 )
-from forecasters.compiled import kernel
+from forecasters.compiled import kernel, lean_kernel
 from forecasters.protocol import Flags, Floats, Ints
+from forecasters.rows import Rows
 
 Span = Literal["rolling", "all"]
-Alarm = Literal["kupiec", "christoffersen", "traffic_light"]
+BacktestAlarm = Literal["kupiec", "christoffersen", "traffic_light"]
 SPANS: tuple[Span, ...] = ("rolling", "all")
-ALARMS: tuple[Alarm, ...] = ("kupiec", "christoffersen", "traffic_light")
+ALARMS: tuple[BacktestAlarm, ...] = ("kupiec", "christoffersen", "traffic_light")
 
 FIRE_BELOW = 0.05
 RESOLVE_FROM = 0.10
 """The gap between the two p-values keeps an alarm from flapping on every bar."""
 FEWEST_BARS = 50
 """No alarm before this many scored bars (or a full window, if that is shorter)."""
+_QUIET = 2.5
+"""A statistic up to this has a p-value above both, which then need not be computed."""
 
 _ROLLING, _ALL = range(2)
 # A tally is the counts of one level over one span. `_PAIRS + 2 * i + j` is Christoffersen's nij,
@@ -41,72 +45,73 @@ _BARS, _BREACHES, _PAIRS, _ZONE, _FIRING, _TALLY_SIZE = 0, 1, 2, 6, 7, 10
 
 
 class AlarmChange(NamedTuple):
-    """An alarm began or ceased to fire at a row of the block, with the tests as they then stood."""
+    """An alarm began or ceased to fire at a bar of the block, with the tests as they then stood."""
 
-    row: int
-    level_index: int
+    bar: int
+    column: int
     span: Span
-    alarm: Alarm
+    alarm: BacktestAlarm
     firing: bool
     coverage: Coverage
 
 
-class Standing:
-    """The tests at one moment, safe to read from another thread."""
-
-    def __init__(self, tails: Floats, tallies: Ints) -> None:
-        self._tails, self._tallies = tails, tallies
-
-    def coverage(self, level_index: int, span: Span) -> Coverage:
-        tally = self._tallies[level_index, SPANS.index(span)].tolist()
-        return _read(tally, float(self._tails[level_index]))
-
-    def firing(self, level_index: int, span: Span) -> dict[Alarm, bool]:
-        flags = self._tallies[level_index, SPANS.index(span), _FIRING:].tolist()
-        return {alarm: bool(flag) for alarm, flag in zip(ALARMS, flags, strict=True)}
-
-
 class RunningBacktest:
-    """The record of one series, at each level of each model, over a window and since the start."""
+    """Over a window and since the start. A series is a row, with a column for each level given."""
 
     def __init__(self, levels: Sequence[float], window: int) -> None:
         self._tails = np.array([tail_of(level) for level in levels])
-        self._tallies = np.zeros((len(levels), len(SPANS), _TALLY_SIZE), dtype=np.int64)
-        self._at_most = np.ones((len(levels), len(SPANS)))
-        self._recent = np.zeros((len(levels), window), dtype=np.uint8)
+        self.state = Rows(
+            tallies=np.zeros((len(levels), len(SPANS), _TALLY_SIZE), np.int64),
+            at_most=np.ones((len(levels), len(SPANS))),
+            recent=np.zeros((len(levels), window), np.uint8),
+        )
 
-    def update(self, breach: Flags, scored: Flags) -> list[AlarmChange]:
-        """Take a row for each bar and a column for each level. Cells not `scored` are skipped."""
-        changes = _record(breach, scored, self._tails, self._tallies, self._at_most, self._recent)
+    def update(self, breach: Flags, scored: Flags, rows: Ints | None = None) -> list[AlarmChange]:
+        """Take flags by bar and column, and each bar's row. Cells not `scored` are skipped."""
+        rows = np.zeros(len(breach), np.int64) if rows is None else rows
         return [
             AlarmChange(
-                row,
-                level,
+                bar,
+                column,
                 SPANS[span],
                 ALARMS[alarm],
                 bool(tally[_FIRING + alarm]),
-                _read(tally, float(self._tails[level])),
+                read_coverage(tally, self._tails.item(column)),
             )
-            for row, level, span, alarm, *tally in changes.tolist()
+            for bar, column, span, alarm, *tally in _record(
+                rows, breach, scored, self._tails, *self.state.values()
+            ).tolist()
         ]
 
-    def standing(self) -> Standing:
-        return Standing(self._tails, self.tallies())
 
-    def tallies(self) -> Ints:
-        """A row for each level, from which a `Standing` can be made later."""
-        return self._tallies.copy()
+class CoverageColumns(NamedTuple):
+    """`Coverage` of many tallies at once, in their shape. NaN stands for None."""
 
-    def save(self) -> dict[str, NDArray[Any]]:
-        return {
-            "tallies": self._tallies.copy(),
-            "at_most": self._at_most.copy(),
-            "recent": self._recent.copy(),
-        }
+    tallies: Ints
 
-    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
-        self._tallies[:], self._at_most[:] = state["tallies"], state["at_most"]
-        self._recent[:] = state["recent"]
+    @property
+    def observations(self) -> Ints:
+        return self.tallies[..., _BARS]
+
+    @property
+    def breaches(self) -> Ints:
+        return self.tallies[..., _BREACHES]
+
+    @property
+    def zones(self) -> Floats:
+        """Each an index of ZONES."""
+        return np.where(self.observations > 0, self.tallies[..., _ZONE], np.nan)
+
+    @property
+    def firing(self) -> Ints:
+        """It has a further axis, for ALARMS."""
+        return self.tallies[..., _FIRING:]
+
+    def tests(self, tails: Floats) -> Floats:
+        """A/E and the three p-values, along a new first axis. `tails` is broadcast."""
+        shape = self.observations.shape
+        tallies, tails = self.tallies.reshape(-1, _TALLY_SIZE), np.broadcast_to(tails, shape)
+        return _test_each(tallies.copy(), tails.flatten()).reshape(-1, *shape)
 
 
 def whole_coverage(breach: Flags, level: float) -> Coverage:
@@ -114,27 +119,47 @@ def whole_coverage(breach: Flags, level: float) -> Coverage:
     bars, breaches, tail = len(breach), int(np.count_nonzero(breach)), tail_of(level)
     pairs = np.bincount(2 * breach[:-1] + breach[1:], minlength=4).tolist()
     zone = traffic_light(breaches, float(special.bdtr(breaches, bars, tail)))
-    return _read([bars, breaches, *pairs, zone], tail)
+    return read_coverage([bars, breaches, *pairs, zone], tail)
 
 
-def _read(tally: Sequence[int], tail: float) -> Coverage:
+def read_coverage(tally: Sequence[int], tail: float) -> Coverage:
     bars, breaches = tally[_BARS], tally[_BREACHES]
+    tests = _tests(bars, breaches, *tally[_PAIRS : _PAIRS + 4], tail)  # type: ignore[call-arg]
+    ae, kupiec_p, independence_p, both = (None if math.isnan(x) else x for x in tests)
+    zone = ZONES[tally[_ZONE]] if bars else None
+    return Coverage(bars, breaches, ae, kupiec_p, independence_p, both, zone)
+
+
+@kernel
+def _tests(
+    bars: int, breaches: int, n00: int, n01: int, n10: int, n11: int, tail: float
+) -> tuple[float, float, float, float]:
+    """A/E, and the p-values of Kupiec, independence and Christoffersen. NaN if there is none."""
     if bars == 0:
-        return Coverage(0, 0, None, None, None, None, None)
-    rate, clustering = kupiec(bars, breaches, tail), independence(*tally[_PAIRS : _PAIRS + 4])
-    return Coverage(
-        observations=bars,
-        breaches=breaches,
-        ae=breaches / (bars * tail),
-        kupiec_p=p_value_1df(rate),
-        independence_p=p_value_1df(clustering) if bars > 1 and 0 < breaches < bars else None,
-        christoffersen_p=p_value_2df(rate + clustering) if bars > 1 else None,
-        traffic_light=ZONES[tally[_ZONE]],
+        return math.nan, math.nan, math.nan, math.nan
+    rate, clustering = kupiec(bars, breaches, tail), independence(n00, n01, n10, n11)
+    return (
+        breaches / (bars * tail),
+        p_value_1df(rate),
+        p_value_1df(clustering) if bars > 1 and 0 < breaches < bars else math.nan,
+        p_value_2df(rate + clustering) if bars > 1 else math.nan,
     )
 
 
 @kernel
+def _test_each(tallies: Ints, tails: Floats) -> Floats:
+    found = np.empty((4, len(tails)))
+    for i, tail in enumerate(tails):
+        t = tallies[i]
+        pairs = t[_PAIRS], t[_PAIRS + 1], t[_PAIRS + 2], t[_PAIRS + 3]
+        for k, figure in enumerate(_tests(t[_BARS], t[_BREACHES], *pairs, tail)):
+            found[k, i] = figure
+    return found
+
+
+@kernel
 def _record(
+    rows: Ints,
     breach: Flags,
     scored: Flags,
     tails: Floats,
@@ -142,36 +167,53 @@ def _record(
     at_most: Floats,
     recent: NDArray[np.uint8],
 ) -> Ints:
-    """Give a row for each change of an alarm: row, level, span and alarm, then the tally."""
-    window = recent.shape[1]
-    changes = [0 for _ in range(0)]
-    for row in range(len(breach)):
-        for level in range(len(tails)):
-            if not scored[row, level]:
-                continue
-            is_still = _count(
-                1 if breach[row, level] else 0,
-                tails[level],
-                tallies[level],
-                at_most[level],
-                recent[level],
-            )
-            for span in range(_ALL if is_still else _ROLLING, 2):
-                tally = tallies[level, span]
-                # Until the window has filled, the two spans are the same bars: one alarm will do.
-                if tally[_BARS] < (window + 1 if span == _ALL else min(window, FEWEST_BARS)):
-                    continue
-                for alarm, firing in enumerate(_should_fire(tally, tails[level])):
-                    if firing != (tally[_FIRING + alarm] == 1):
-                        tally[_FIRING + alarm] = 1 if firing else 0
-                        for value in (row, level, span, alarm):
-                            changes.append(value)
-                        for value in tally:
-                            changes.append(value)
+    """Give a line for each change of an alarm: bar, column, span and alarm, then the tally."""
+    changes, flips = (
+        [0 for _ in range(0)],
+        np.empty((len(tails) * len(SPANS) * len(ALARMS), 3), np.int64),
+    )
+    for bar, row in enumerate(rows):
+        count = _take_bar(
+            breach[bar], scored[bar], tails, tallies[row], at_most[row], recent[row], flips
+        )
+        for k in range(count):
+            for value in (bar, flips[k, 0], flips[k, 1], flips[k, 2]):
+                changes.append(value)
+            for value in tallies[row, flips[k, 0], flips[k, 1]]:
+                changes.append(value)
     return np.array(changes).reshape(-1, 4 + _TALLY_SIZE)
 
 
-@kernel
+@lean_kernel
+def _take_bar(
+    breach: Flags,
+    scored: Flags,
+    tails: Floats,
+    tallies: Ints,
+    at_most: Floats,
+    recent: NDArray[np.uint8],
+    flips: Ints,
+) -> int:
+    """Put the column, span and alarm of each change into `flips`, and give their number."""
+    window, count = recent.shape[1], 0
+    for j, tail in enumerate(tails):
+        if not scored[j]:
+            continue
+        is_still = _count(1 if breach[j] else 0, tail, tallies[j], at_most[j], recent[j])
+        for span in range(_ALL if is_still else _ROLLING, 2):
+            tally = tallies[j, span]
+            # Until the window has filled, the two spans are the same bars: one alarm will do.
+            if tally[_BARS] < (window + 1 if span == _ALL else min(window, FEWEST_BARS)):
+                continue
+            for alarm, firing in enumerate(_should_fire(tally, tail)):
+                if firing != (tally[_FIRING + alarm] == 1):
+                    tally[_FIRING + alarm] = 1 if firing else 0
+                    flips[count, 0], flips[count, 1], flips[count, 2] = j, span, alarm
+                    count += 1
+    return count
+
+
+@lean_kernel
 def _count(hit: int, tail: float, tallies: Ints, at_most: Floats, ring: NDArray[np.uint8]) -> bool:
     """Add one bar to both spans, drop the rolling one's oldest, and say if that is unchanged.
 
@@ -203,14 +245,14 @@ def _count(hit: int, tail: float, tallies: Ints, at_most: Floats, ring: NDArray[
     return bool(is_still)
 
 
-@kernel
+@lean_kernel
 def _should_fire(tally: Ints, tail: float) -> tuple[bool, bool, bool]:
     """For each of ALARMS. The traffic light fires on red, and goes on until it is green again."""
     rate = kupiec(tally[_BARS], tally[_BREACHES], tail)
     pairs = tally[_PAIRS : _PAIRS + 4]
     both = rate + independence(pairs[0], pairs[1], pairs[2], pairs[3])
     return (
-        p_value_1df(rate) < (RESOLVE_FROM if tally[_FIRING] else FIRE_BELOW),
-        p_value_2df(both) < (RESOLVE_FROM if tally[_FIRING + 1] else FIRE_BELOW),
+        rate > _QUIET and p_value_1df(rate) < (RESOLVE_FROM if tally[_FIRING] else FIRE_BELOW),
+        both > _QUIET and p_value_2df(both) < (RESOLVE_FROM if tally[_FIRING + 1] else FIRE_BELOW),
         tally[_ZONE] != GREEN if tally[_FIRING + 2] else tally[_ZONE] == RED,
     )

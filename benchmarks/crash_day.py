@@ -10,7 +10,7 @@ from arch.data import sp500
 from benchmarks.markdown import show
 from streams.core.ingest.ticks import Ticks
 from streams.core.messages import Alert
-from streams.core.symbol import SymbolMonitor
+from streams.core.partition import Partition
 from streams.core.times import DAY, MINUTE
 from streams.delivery.digest import make_digest
 from streams.delivery.pacing import Pacing
@@ -24,13 +24,16 @@ def alerts_by_second(settings: Settings) -> dict[int, list[Alert]]:
     config, random = settings.config(), np.random.default_rng(1)
     closes, raised = sp500.load()["Adj Close"].to_numpy(), {}
     for index in range(SYMBOLS):
-        monitor, past = SymbolMonitor(f"S{index:03}", config), closes[8 * index :][:HISTORY]
-        monitor.feed(Ticks.of_prices(np.arange(HISTORY) * DAY, past, close=True), HISTORY * DAY)
+        name, partition, past = f"S{index:03}", Partition(config, {}), closes[8 * index :][:HISTORY]
+        partition.feed(
+            name, Ticks.of_prices(np.arange(HISTORY) * DAY, past, close=True), HISTORY * DAY
+        )
         steps = random.normal(-random.uniform(0.06, 0.2) / MINUTES, 0.001, MINUTES)
         for minute, price in enumerate(past[-1] * np.exp(steps.cumsum())):
             time, last = np.array([HISTORY * DAY + minute * MINUTE]), minute == MINUTES - 1
             ticks = Ticks.of_prices(time, np.array([price]), close=last)
-            raised.setdefault(60 * minute + index % 60, []).extend(monitor.feed(ticks).alerts)
+            alerts = partition.feed(name, ticks, HISTORY * DAY).raised.alerts()
+            raised.setdefault(60 * minute + index % 60, []).extend(alerts)
     return raised
 
 

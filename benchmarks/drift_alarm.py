@@ -34,7 +34,7 @@ def measure(errors: Any, level: float, with_es: bool) -> list[str]:
     def first_alarm(returns: np.ndarray) -> float:
         detector = DriftDetector([level], config.false_alarm_every / config.bar)
         changes = detector.update(returns, var, es, scored)
-        return changes[0].row + 1 if changes else np.inf
+        return changes[0].bar + 1 if changes else np.inf
 
     false, kupiec, at_once, later = [], [], [], []
     for _ in range(PATHS):

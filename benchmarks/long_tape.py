@@ -38,9 +38,9 @@ def ticks(rows: int, days: int, symbols: int) -> Iterator[pl.DataFrame]:
         levels = random.normal(0, 0.02 * (symbols * days / rows) ** 0.5, STEP)
         owners = random.integers(0, symbols, STEP)
         for symbol in range(symbols):
-            own = np.flatnonzero(owners == symbol)
-            levels[own] = reached[symbol] + levels[own].cumsum()
-            reached[symbol] = levels[own[-1]]
+            chosen = np.flatnonzero(owners == symbol)
+            levels[chosen] = reached[symbol] + levels[chosen].cumsum()
+            reached[symbol] = levels[chosen[-1]]
         moments = pl.Series(1_600_041_600_000_000 + times).cast(pl.Datetime("us"))
         prices = (100 * np.exp(levels)).round(4)
         yield pl.DataFrame({"time": moments, "symbol": names.gather(owners), "price": prices})

@@ -20,6 +20,16 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def lean_kernel(function: Function) -> Function:
+    """A kernel that makes no array, and calls no kernel that returns one.
+
+    It then need not count references, which in a short loop over views is most of the cost.
+    """
+    compiled = njit(nogil=True, error_model="numpy", _nrt=False)(function)  # type: ignore[call-overload]
+    keep_on_disk(compiled)
+    return cast(Function, compiled)
+
+
 def inlined_kernel(function: Function) -> Function:
     """A kernel that is the body of a hot loop, where a call would cost as much as its work."""
     return cast(Function, njit(nogil=True, error_model="numpy", inline="always")(function))

@@ -1,7 +1,10 @@
-"""Models of a user's own: a function or a class, held to what our own models are tested for."""
+"""Models of a user's own: a function or a class, checked as the built-in models are tested."""
 
 import inspect
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,8 +14,28 @@ from forecasters.protocol import Floats, Forecaster, Forecasts, Options
 Function = Callable[[Floats, Floats], Any]
 
 
+@dataclass(eq=False)
+class ModelCall:
+    model: str
+    symbol: str
+
+
+CALLS: dict[int, ModelCall] = {}
+"""By thread, the call of a user's model that is under way. A host watches it for one that hangs."""
+
+
+@contextmanager
+def calling(model: str, symbol: str) -> Iterator[None]:
+    """List this thread in CALLS while it runs a user's code."""
+    CALLS[thread := threading.get_ident()] = ModelCall(model, symbol)
+    try:
+        yield
+    finally:
+        del CALLS[thread]
+
+
 class FunctionForecaster(Forecaster[Options]):
-    """It shows its function only the past, so that cannot look ahead."""
+    """It gives its function only past returns, so the function cannot look ahead."""
 
     function: ClassVar[Function]
 
@@ -20,6 +43,8 @@ class FunctionForecaster(Forecaster[Options]):
         var, es = np.full((2, fresh, len(self.tails)), np.nan)
         for row in range(max(self.options.warmup - self.seen - 1, 0), fresh):
             window = history[: len(history) - fresh + row + 1][-self.options.window :]
+            if call := CALLS.get(thread := threading.get_ident()):
+                CALLS[thread] = replace(call)  # A long block is many calls, and no hang.
             answer = type(self).function(window.copy(), np.round(1.0 - self.tails, 15))
             parts = answer if isinstance(answer, tuple) else (answer,)
             if len(parts) > 2 or any(np.size(part) != len(self.tails) for part in parts):

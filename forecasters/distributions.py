@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from forecasters.compiled import kernel
+from forecasters.compiled import kernel, lean_kernel
 from forecasters.protocol import Floats
 
 
@@ -53,7 +53,7 @@ def skewt_constants(df: float, skew: float) -> tuple[float, float, float]:
     return log_peak, shift, math.sqrt(1.0 + 3.0 * skew * skew - shift * shift)
 
 
-@kernel
+@lean_kernel
 def empirical_tail(ordered: Floats, tail: float) -> tuple[float, float]:
     """The linearly interpolated quantile of an ascending sample, and the mean at or below it."""
     # Rounding keeps a rank that is whole on paper, such as 100 * 0.29, from falling just short.

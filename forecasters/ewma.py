@@ -1,18 +1,20 @@
 """RiskMetrics' exponentially weighted moving average of squared returns."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from msgspec import Meta
+from numpy.typing import NDArray
 
-from forecasters.compiled import kernel
-from forecasters.distributions import Tail, normal_tail, student_tail
-from forecasters.historical import rolling_tail
+from forecasters.compiled import inlined_kernel, lean_kernel
+from forecasters.distributions import empirical_tail, normal_tail, student_tail
 from forecasters.predictors.option import PredictingForecaster, PredictingOptions
-from forecasters.protocol import DegreesOfFreedom, Floats, Forecasts, State, Window, idle_key
+from forecasters.protocol import DegreesOfFreedom, Floats, Ints, State, Window, idle_key
+from forecasters.rows import Block, BlockResult, window_of
+from forecasters.sorted_window import ascending, make_window, pop_window, push
 
 LARGEST_RESIDUAL = 50.0
 """Flat prices decay the variance towards zero. Unclipped, the first move after them would be a
@@ -47,86 +49,87 @@ class Ewma(PredictingForecaster[EwmaOptions]):
     gives_distribution = True
 
     def initial_state(self) -> State:
-        return {"variance": np.zeros(1), "residuals": np.empty(0), "sigma": np.empty(0)}
+        return {"variance": np.zeros(1), "sigma": np.zeros(1), **self._residuals(None)}
 
-    def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        options, variance = self.options, self.carried["variance"]
-        predictions = self.predictions(history, fresh)
-        returns, waiting = start_filter(history, fresh, self.seen, options.warmup, variance)
-        if waiting == fresh:
-            nothing = np.full((fresh, len(self.tails)), np.nan)
-            return Forecasts(nothing, nothing)
+    def forecast_rows(self, block: Block, state: State, result: BlockResult) -> None:
+        options, predictions = self.options, self.predictions(block)
+        start_variances(block, options.warmup, state["variance"])
+        terms = (options.warmup, options.decay, self.tails, self._parametric_tail)
+        arrays = _EwmaState._make(map(state.__getitem__, _EwmaState._fields))
+        _forecast(block, predictions, *terms, arrays, result.losses)
 
-        last = self.carried["sigma"] if len(self.carried["sigma"]) else np.sqrt(variance)
-        path = _filter(returns, options.decay, variance)
-        if predictions is not None:
-            ready = path[len(path) - fresh + waiting :]
-            added = (1.0 - options.decay) * predictions[waiting:] ** 2
-            ready[:] = np.sqrt(options.decay * ready**2 + added)
-        self.carried["sigma"] = path[-1:].copy()
+    def save(self) -> State:
+        state = super().save()
+        sigma = state["sigma"][: int(self.seen >= self.options.warmup)]
+        residuals = pop_window(state)
+        return state | {"sigma": sigma, "residuals": residuals}
 
-        if options.empirical:
-            latest = _residuals(returns, np.concatenate((last, path)))
-            residuals = np.concatenate((self.carried["residuals"], latest))
-            self.carried["residuals"] = residuals[-options.window :].copy()
-            tail = rolling_tail(residuals, fresh, options.window, self.tails)
-        else:
-            tail = self._parametric_tail
-        losses = _losses(path, fresh, waiting, *tail)
-        return Forecasts(losses[0], losses[1])
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        sigma = state["sigma"] if len(state["sigma"]) else np.zeros(1)
+        super().restore({**state, "sigma": sigma, **self._residuals(state["residuals"])})
+
+    def _residuals(self, values: Floats | None) -> State:
+        return make_window(self.options.window if self.options.empirical else 0, values)
 
     @cached_property
-    def _parametric_tail(self) -> Tail:
-        """One row, for every bar."""
+    def _parametric_tail(self) -> Floats:
         is_t = self.options.dist == "t"
         tail = student_tail(self.tails, self.options.df) if is_t else normal_tail(self.tails)
-        return Tail(tail.quantile[None], tail.mean[None])
+        return np.array(tail)
 
 
-def start_filter(
-    history: Floats, fresh: int, seen: int, warmup: int, variance: Floats
-) -> tuple[Floats, int]:
-    """The returns to filter now, and how many fresh ones get no forecast.
-
-    Nothing is filtered until the warm-up is whole. Its mean square then starts the `variance`.
-    """
-    if seen + fresh < warmup:
-        return history[:0], fresh
-    if seen >= warmup:
-        return history[len(history) - fresh :], 0
-    variance[:] = math.fsum(history[:warmup] ** 2) / warmup
-    return history, warmup - seen - 1
+class _EwmaState(NamedTuple):
+    variance: Floats
+    sigma: Floats
+    """The volatility of the last forecast, with any predicted return in it."""
+    window: Floats
+    """The residuals, for `dist=edf`. Otherwise its size is zero."""
+    pushed: Ints
 
 
-@kernel
-def _filter(returns: Floats, decay: float, variance: Floats) -> Floats:
-    """The volatility after each return."""
-    sigma = np.empty(len(returns))
-    for t in range(len(returns)):
-        variance[0] = decay * variance[0] + (1.0 - decay) * returns[t] ** 2
-        sigma[t] = math.sqrt(variance[0])
-    return sigma
+def start_variances(block: Block, warmup: int, variances: Floats) -> None:
+    """Where a warm-up ends in this block, start its row's variance at its mean square."""
+    for bar in (block.seen == warmup).nonzero()[0].tolist():
+        returns = block.history[block.starts[bar] : block.ends[bar]][-warmup:]
+        variances[block.rows[bar]] = math.fsum(returns**2) / warmup
 
 
-@kernel
-def _losses(path: Floats, fresh: int, waiting: int, quantiles: Floats, means: Floats) -> Floats:
-    """VaR and ES after each of the last `fresh` volatilities, but for the first `waiting`."""
-    losses = np.full((2, fresh, means.shape[1]), np.nan)
-    for row in range(waiting, fresh):
-        sigma, own = path[len(path) - fresh + row], min(row, len(means) - 1)
-        for j in range(means.shape[1]):
-            losses[0, row, j], losses[1, row, j] = (
-                -sigma * quantiles[own, j],
-                -sigma * means[own, j],
-            )
-    return losses
+@inlined_kernel
+def unfiltered(block: Block, bar: int, warmup: int) -> Floats:
+    """The returns to filter at this bar: the whole warm-up at its end, and then one at a time."""
+    return window_of(block, bar, warmup if block.seen[bar] == warmup else 1)
 
 
-@kernel
-def _residuals(returns: Floats, sigma: Floats) -> Floats:
-    """Each return over the volatility that was forecast for it."""
-    residuals = np.empty(len(returns))
-    for t in range(len(returns)):
-        residual = 0.0 if returns[t] == 0.0 else returns[t] / sigma[t]
-        residuals[t] = min(max(residual, -LARGEST_RESIDUAL), LARGEST_RESIDUAL)
-    return residuals
+@lean_kernel
+def _forecast(
+    block: Block,
+    predictions: Floats,
+    warmup: int,
+    decay: float,
+    tails: Floats,
+    parametric_tail: Floats,
+    state: _EwmaState,
+    losses: Floats,
+) -> None:
+    is_empirical = state.window.size > 0
+    for bar, row in enumerate(block.rows):
+        if block.seen[bar] < warmup:
+            continue
+        variance = state.variance[row, 0]
+        sigma = math.sqrt(variance) if block.seen[bar] == warmup else state.sigma[row, 0]
+        for r in unfiltered(block, bar, warmup):
+            if is_empirical:
+                residual = 0.0 if r == 0.0 else r / sigma
+                residual = min(max(residual, -LARGEST_RESIDUAL), LARGEST_RESIDUAL)
+                push(state.window[row], state.pushed[row], residual)
+            variance = decay * variance + (1.0 - decay) * r**2
+            sigma = math.sqrt(variance)
+        if len(predictions):
+            sigma = math.sqrt(decay * sigma**2 + (1.0 - decay) * predictions[bar] ** 2)
+        state.variance[row, 0], state.sigma[row, 0] = variance, sigma
+        for j, tail in enumerate(tails):
+            quantile, mean = parametric_tail[0, j], parametric_tail[1, j]
+            if is_empirical:
+                residuals = ascending(state.window[row], state.pushed[row])
+                quantile, mean = empirical_tail(residuals, tail)
+            losses[bar, 0, j], losses[bar, 1, j] = -sigma * quantile, -sigma * mean

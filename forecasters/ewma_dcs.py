@@ -9,16 +9,9 @@ from msgspec import Meta
 
 from forecasters.compiled import kernel
 from forecasters.distributions import normal_tail, student_tail
-from forecasters.ewma import Decay, start_filter
-from forecasters.protocol import (
-    DegreesOfFreedom,
-    Floats,
-    Forecaster,
-    Forecasts,
-    Options,
-    State,
-    idle_key,
-)
+from forecasters.ewma import Decay, start_variances, unfiltered
+from forecasters.protocol import DegreesOfFreedom, Floats, Options, State, idle_key
+from forecasters.rows import Block, BlockResult, RowForecaster
 
 LEAST_SHARE = 1 / 25
 """Of plain EWMA's variance. The t score can raise the variance by only a third a bar, so without a
@@ -43,7 +36,7 @@ class EwmaDcsOptions(Options, frozen=True, kw_only=True):
         return idle_key(given, ["df"], "dist=t", self.dist == "t")
 
 
-class EwmaDcs(Forecaster[EwmaDcsOptions]):
+class EwmaDcs(RowForecaster[EwmaDcsOptions]):
     """Score-driven EWMA with zero mean: s2 <- decay * s2 + (1 - decay) * w * r^2.
 
     For the t, w = (df + 1) s2 / ((df - 2) s2 + r^2), which discounts outliers. For the normal the
@@ -56,28 +49,28 @@ class EwmaDcs(Forecaster[EwmaDcsOptions]):
     def initial_state(self) -> State:
         return {"variance": np.zeros(2)}
 
-    def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        options, variances = self.options, self.carried["variance"]
-        returns, waiting = start_filter(history, fresh, self.seen, options.warmup, variances)
-        student = options.dist == "t"
-        path = _filter(returns, options.decay, options.df if student else 0.0, variances)
-        sigma = np.full((fresh, 1), np.nan)
-        sigma[waiting:, 0] = path[len(path) - fresh + waiting :]
-        tail = student_tail(self.tails, options.df) if student else normal_tail(self.tails)
-        return Forecasts(-sigma * tail.quantile, -sigma * tail.mean)
+    def forecast_rows(self, block: Block, state: State, result: BlockResult) -> None:
+        options, df = self.options, self.options.df if self.options.dist == "t" else 0.0
+        start_variances(block, options.warmup, state["variance"])
+        sigma = _filter(block, options.warmup, options.decay, df, state["variance"])
+        tail = student_tail(self.tails, df) if df else normal_tail(self.tails)
+        result.losses[:] = -sigma[:, None, None] * np.array(tail)
 
 
 @kernel
-def _filter(returns: Floats, decay: float, df: float, variances: Floats) -> Floats:
-    """The volatility after each return. `variances` is ours and plain EWMA's; df 0 is normal."""
-    sigma = np.empty(len(returns))
-    for t in range(len(returns)):
-        variance, square, added = variances[0], returns[t] ** 2, 0.0
-        if square > 0.0 and df:
-            added = (1.0 - decay) * square * (df + 1.0) / (df - 2.0 + square / variance)
-        elif square > 0.0:
-            added = square * min((1.0 - decay) * square / variance, 1.0)
-        variances[1] = decay * variances[1] + (1.0 - decay) * square
-        variances[0] = max(decay * variance + added, LEAST_SHARE * variances[1])
-        sigma[t] = math.sqrt(variances[0])
+def _filter(block: Block, warmup: int, decay: float, df: float, variances: Floats) -> Floats:
+    """The volatility after each bar. A row has our variance and plain EWMA's; df 0 is normal."""
+    sigma = np.full(len(block.rows), np.nan)
+    for bar, row in enumerate(block.rows):
+        if block.seen[bar] < warmup:
+            continue
+        for r in unfiltered(block, bar, warmup):
+            variance, square, added = variances[row, 0], r**2, 0.0
+            if square > 0.0 and df:
+                added = (1.0 - decay) * square * (df + 1.0) / (df - 2.0 + square / variance)
+            elif square > 0.0:
+                added = square * min((1.0 - decay) * square / variance, 1.0)
+            variances[row, 1] = decay * variances[row, 1] + (1.0 - decay) * square
+            variances[row, 0] = max(decay * variance + added, LEAST_SHARE * variances[row, 1])
+        sigma[bar] = math.sqrt(variances[row, 0])
     return sigma

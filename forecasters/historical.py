@@ -1,11 +1,17 @@
 """Historical simulation: the tail of the last `window` returns."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from forecasters.compiled import kernel
-from forecasters.distributions import Tail, empirical_tail
+from forecasters.distributions import empirical_tail
 from forecasters.predictors.option import PredictingForecaster, PredictingOptions
-from forecasters.protocol import Floats, Forecasts
+from forecasters.protocol import Floats, Ints, State
+from forecasters.rows import Block, BlockResult
+from forecasters.sorted_window import ascending, make_window, pop_window, push
 
 
 class HistoricalOptions(PredictingOptions, frozen=True, kw_only=True):
@@ -23,75 +29,48 @@ class Historical(PredictingForecaster[HistoricalOptions]):
     options_type = HistoricalOptions
     gives_distribution = True
 
-    def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        predictions = self.predictions(history, fresh)
-        tail = rolling_tail(history, fresh, self.options.window, self.tails, predictions)
-        waiting = max(self.options.warmup - self.seen - 1, 0)
-        tail.quantile[:waiting] = tail.mean[:waiting] = np.nan
-        return Forecasts(-tail.quantile, -tail.mean)
+    def initial_state(self) -> State:
+        return make_window(self.options.window)
 
+    def forecast_rows(self, block: Block, state: State, result: BlockResult) -> None:
+        windows, pushed, size = state["window"], state["pushed"], self.options.window
+        for bar in np.flatnonzero((pushed[block.rows, 0] == 0) & (block.seen > 1)).tolist():
+            if bar == 0 or block.rows[bar - 1] != block.rows[bar]:
+                # The sorted window is not stored, so a restored row fills it from the returns.
+                earlier = block.history[block.starts[bar] : block.ends[bar] - 1]
+                for name, array in make_window(size, earlier[1 - block.seen[bar] :]).items():
+                    state[name][block.rows[bar]] = array
+        predictions, warmup = self.predictions(block), self.options.warmup
+        _forecast(block, predictions, warmup, self.tails, windows, pushed, result.losses)
 
-def rolling_tail(
-    values: Floats, fresh: int, window: int, tails: Floats, predictions: Floats | None = None
-) -> Tail:
-    """The empirical tail of the window that ends at each of the last `fresh` values."""
-    ordered, held = sorted_window(values, fresh, window)
-    tail = Tail(np.empty((fresh, len(tails))), np.empty((fresh, len(tails))))
-    _slide(values, np.empty(0) if predictions is None else predictions, ordered, held, tails, tail)
-    return tail
+    def save(self) -> State:
+        pop_window(state := super().save())
+        return state
 
-
-def sorted_window(values: Floats, fresh: int, window: int) -> tuple[Floats, int]:
-    """Room for a window, and how many values from before the `fresh` ones it holds, in order."""
-    first = len(values) - fresh
-    ordered, held = np.empty(min(window, len(values))), min(first, window)
-    ordered[:held] = values[first - held : first]
-    ordered[:held].sort()
-    return ordered, held
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        super().restore({**state, **make_window(self.options.window)})
 
 
 @kernel
-def admit(ordered: Floats, held: int, values: Floats, t: int) -> int:
-    """Put values[t] in its place, dropping the oldest of a full window. Give how many it holds."""
-    if held < len(ordered):
-        _settle(ordered[: held + 1], held, values[t])
-        return held + 1
-    _settle(ordered, _slot(ordered, values[t - held]), values[t])
-    return held
-
-
-@kernel
-def _slide(
-    values: Floats, predictions: Floats, ordered: Floats, held: int, tails: Floats, tail: Tail
+def _forecast(
+    block: Block,
+    predictions: Floats,
+    warmup: int,
+    tails: Floats,
+    windows: Floats,
+    pushed: Ints,
+    losses: Floats,
 ) -> None:
-    """Keep the window sorted as each new value replaces the oldest."""
-    first = len(values) - len(tail.mean)
-    for t in range(first, len(values)):
-        held = admit(ordered, held, values, t)
-        window, row = ordered[:held], t - first
+    for bar, row in enumerate(block.rows):
+        window, count = windows[row], pushed[row]
+        push(window, count, block.history[block.ends[bar] - 1])
+        if block.seen[bar] < warmup:
+            continue
         if len(predictions):
-            window = window.copy()
-            _settle(window, _slot(window, values[t + 1 - held]), predictions[row])
-        for j in range(len(tails)):
-            tail.quantile[row, j], tail.mean[row, j] = empirical_tail(window, tails[j])
-
-
-@kernel
-def _slot(ordered: Floats, value: float) -> int:
-    """Where a value that is in the window stands."""
-    slot = 0
-    while ordered[slot] != value:
-        slot += 1
-    return slot
-
-
-@kernel
-def _settle(ordered: Floats, slot: int, value: float) -> None:
-    """Overwrite a slot with `value`, and move that into its place."""
-    while slot > 0 and ordered[slot - 1] > value:
-        ordered[slot] = ordered[slot - 1]
-        slot -= 1
-    while slot < len(ordered) - 1 and ordered[slot + 1] < value:
-        ordered[slot] = ordered[slot + 1]
-        slot += 1
-    ordered[slot] = value
+            # In a copy that is exactly full, the prediction pushes out the oldest.
+            window, count = window[:, : min(count[0], window.shape[1])].copy(), count.copy()
+            push(window, count, predictions[bar])
+        ordered = ascending(window, count)
+        for j, tail in enumerate(tails):
+            quantile, mean = empirical_tail(ordered, tail)
+            losses[bar, 0, j], losses[bar, 1, j] = -quantile, -mean

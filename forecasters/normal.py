@@ -7,7 +7,8 @@ import numpy as np
 from forecasters.compiled import kernel
 from forecasters.distributions import normal_tail
 from forecasters.predictors.option import PredictingForecaster, PredictingOptions
-from forecasters.protocol import Floats, Forecasts
+from forecasters.protocol import Floats, State
+from forecasters.rows import Block, BlockResult, window_of
 
 
 class Normal(PredictingForecaster[PredictingOptions]):
@@ -19,16 +20,9 @@ class Normal(PredictingForecaster[PredictingOptions]):
     options_type = PredictingOptions
     gives_distribution = True
 
-    def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        mean, deviation = np.full((2, fresh, 1), np.nan)
-        waiting = max(self.options.warmup - self.seen - 1, 0)
-        predictions = self.predictions(history, fresh)
-        predicted = np.empty(0) if predictions is None else predictions[waiting:]
-        _rolling_moments(
-            history, predicted, self.options.window, mean[waiting:], deviation[waiting:]
-        )
-        tail = normal_tail(self.tails)
-        return Forecasts(-(mean + deviation * tail.quantile), -(mean + deviation * tail.mean))
+    def forecast_rows(self, block: Block, state: State, result: BlockResult) -> None:
+        options, tail = self.options, np.array(normal_tail(self.tails))
+        _forecast(block, self.predictions(block), options.window, options.warmup, tail, result)
 
 
 @kernel
@@ -45,13 +39,17 @@ def moments(sample: Floats) -> tuple[float, float]:
 
 
 @kernel
-def _rolling_moments(
-    history: Floats, predictions: Floats, window: int, mean: Floats, deviation: Floats
+def _forecast(
+    block: Block, predictions: Floats, window: int, warmup: int, tail: Floats, result: BlockResult
 ) -> None:
-    for row in range(len(mean)):
-        end = len(history) - len(mean) + row + 1
-        sample = history[max(end - window, 0) : end]
+    for bar in range(len(block.rows)):
+        if block.seen[bar] < warmup:
+            continue
+        sample = window_of(block, bar, window)
         if len(predictions):
             sample = sample.copy()
-            sample[0] = predictions[row]
-        mean[row, 0], deviation[row, 0] = moments(sample)
+            sample[0] = predictions[bar]
+        mean, deviation = moments(sample)
+        for part in range(2):
+            for j in range(tail.shape[1]):
+                result.losses[bar, part, j] = -(mean + deviation * tail[part, j])

@@ -76,8 +76,8 @@ def _simulate(
         if end < window or np.isnan(weights[row]).any():
             continue
         for i in range(len(returns)):
-            own = returns[i, end - window : end]
-            _scenarios(own, scales[end - window : end + 1], weights[row, i], decay, gains[:, i])
+            past = returns[i, end - window : end]
+            _scenarios(past, scales[end - window : end + 1], weights[row, i], decay, gains[:, i])
         for model in range(2):
             totals = np.zeros(window)
             for i in range(len(returns)):

@@ -26,18 +26,9 @@ Refit = Annotated[int, Meta(ge=0, le=MOST_RETURNS, description="bars between fit
 
 
 class Schedule(NamedTuple):
-    """The fitting plan, as seen from the start of a block."""
-
-    first: int
-    """Bars since the end of the warm-up at the block's first row; negative during it."""
+    warmup: int
     refit: int
     window: int
-    phase: int = 0
-    """From the symbol's name, so that symbols which close together are not refitted together."""
-
-    def most_fits(self, bars: int) -> int:
-        """An upper bound on the good fits in a block."""
-        return 3 + (bars // self.refit if self.refit else 0)
 
 
 class FittedOptions(Options, frozen=True, kw_only=True):
@@ -45,25 +36,29 @@ class FittedOptions(Options, frozen=True, kw_only=True):
     warmup: FitWarmup = 250
     refit: Refit = 20
 
-    def schedule(self, seen: int, seed: int) -> Schedule:
-        return Schedule(seen + 1 - self.warmup, self.refit, self.window, seed)
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.warmup, self.refit, self.window)
 
 
 @kernel
-def fit_is_due(schedule: Schedule, row: int, fitted: bool) -> bool:
-    """Whether to fit after the return in this row of the block."""
-    since = schedule.first + row
+def fit_is_due(schedule: Schedule, seen: int, seed: int, fitted: bool) -> bool:
+    """Whether to fit once `seen` returns have come.
+
+    The seed comes from the symbol's name, so symbols that close together are not refitted together.
+    """
+    since = seen - schedule.warmup
     if since <= 0:
         return since == 0
     if not fitted and since % RETRY_BARS == 0:
         return True
-    return schedule.refit > 0 and (since + schedule.phase) % schedule.refit == 0
+    return schedule.refit > 0 and (since + seed) % schedule.refit == 0
 
 
 @kernel
-def explore_is_due(schedule: Schedule, row: int) -> bool:
-    """Whether this row's fit is the first in its stretch of `EXPLORE_BARS`."""
-    return (schedule.first + row + schedule.phase) % EXPLORE_BARS < schedule.refit
+def explore_is_due(schedule: Schedule, seen: int, seed: int) -> bool:
+    """Whether this fit is the first in its stretch of `EXPLORE_BARS`."""
+    return (seen - schedule.warmup + seed) % EXPLORE_BARS < schedule.refit
 
 
 @kernel

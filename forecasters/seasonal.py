@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecasters.compiled import inlined_kernel, kernel
-from forecasters.protocol import Floats, Ints, State
+from forecasters.protocol import Flags, Floats, Ints
+from forecasters.rows import Rows
 
 _MINUTE = 60_000_000
 _HOUR, _DAY = 60 * _MINUTE, 1440 * _MINUTE
@@ -34,14 +35,15 @@ _LEVEL, _COUNT, _SCALE, _NIGHT_SUM, _NIGHTS, _NIGHT_GUESS = range(6)
 
 
 class Sessions(NamedTuple):
-    """What a calendar knows of each bar. Both are empty if there is none."""
+    """What a calendar knows of each bar. All are empty if no bar has one."""
 
+    has_calendar: Flags
     since_open: Ints
-    is_last: NDArray[np.bool_]
+    is_last: Flags
     """Whether the market shuts for the night after it."""
 
 
-NO_SESSIONS = Sessions(np.empty(0, np.int64), np.empty(0, np.bool_))
+NO_SESSIONS = Sessions(np.empty(0, np.bool_), np.empty(0, np.int64), np.empty(0, np.bool_))
 
 
 class _Memory(NamedTuple):
@@ -61,44 +63,33 @@ class Seasonal:
         slots = np.zeros((2, -(-_DAY // max(bar, _MINUTE))), np.float32)
         sizes = np.zeros(_NIGHT_GUESS + 1)
         sizes[_SCALE] = 1.0
-        self._memory = _Memory(
-            np.zeros(_PAUSES + 1, np.int64), sizes, slots, np.full((3, 2), -1, np.int64)
-        )
+        marks, closes = np.zeros(_PAUSES + 1, np.int64), np.full((3, 2), -1, np.int64)
+        self.state = Rows(marks=marks, sizes=sizes, slots=slots, closes=closes)
 
-    @property
-    def scale(self) -> float:
-        """Of the next return."""
-        return float(self._memory.sizes[_SCALE])
+    def scale(self, row: int = 0) -> float:
+        """The scale of the row's next return."""
+        return float(self.state["sizes"][row, _SCALE])
+
+    def update(self, rows: Ints, time: Ints, returns: Floats, sessions: Sessions) -> Floats:
+        """Give two scales for each bar: of its return, as that was forecast, and of the next."""
+        return _follow(rows, time, returns, sessions, self._bar, _Memory(**self.state))
 
     def scales(self, time: Ints, returns: Floats, sessions: Sessions = NO_SESSIONS) -> Floats:
-        """The scale of each return, as it was forecast, and then of the next."""
-        marks, sizes, slots, closes = self._memory
-        return _follow(time, returns, *sessions, self._bar, marks, sizes, slots, closes)
-
-    def save(self) -> State:
-        return self._memory._asdict()
-
-    def restore(self, state: State) -> None:
-        self._memory = _Memory(**state)
+        """For a single series: the scale of each return, and then of the next."""
+        first = self.scale()
+        return np.append(first, self.update(np.zeros_like(time), time, returns, sessions)[1])
 
 
 @kernel
 def _follow(
-    time: Ints,
-    returns: Floats,
-    since_open: Ints,
-    is_last: NDArray[np.bool_],
-    bar: int,
-    marks: Ints,
-    sizes: Floats,
-    slots: NDArray[np.float32],
-    closes: Ints,
+    rows: Ints, time: Ints, returns: Floats, sessions: Sessions, bar: int, state: _Memory
 ) -> Floats:
-    sessions, memory = Sessions(since_open, is_last), _Memory(marks, sizes, slots, closes)
-    width = max(bar, _MINUTE)
-    scales, has_calendar = np.empty(len(time) + 1), len(sessions.since_open) > 0
-    scales[0] = sizes[_SCALE]
-    for t, now in enumerate(time):
+    width, scales = max(bar, _MINUTE), np.empty((2, len(time)))
+    for t, row in enumerate(rows):
+        now, marks, sizes = time[t], state.marks[row], state.sizes[row]
+        memory = _Memory(marks, sizes, state.slots[row], state.closes[row])
+        has_calendar = len(sessions.has_calendar) > 0 and sessions.has_calendar[t]
+        scales[0, t] = sizes[_SCALE]
         if marks[_BARS] == 0:
             marks[_BEGAN] = marks[_OPENED] = now
         else:
@@ -116,7 +107,7 @@ def _follow(
             sizes[_SCALE] = _night(sizes)
         elif marks[_PAUSES] or now - marks[_BEGAN] >= _DAY:
             sizes[_SCALE] = _usual(memory.slots, marks[_SLOT], width)
-        scales[t + 1] = sizes[_SCALE]
+        scales[1, t] = sizes[_SCALE]
     return scales
 
 

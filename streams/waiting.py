@@ -1,7 +1,7 @@
 """Wait for results in ways that respond to Ctrl-C, and that survive a pause of this process."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import TypeVar
@@ -9,14 +9,15 @@ from typing import TypeVar
 Result = TypeVar("Result")
 
 
-def result_of(future: Future[Result]) -> Result:
-    """Wait for a future in short steps, so that Ctrl-C works.
+def result_of(future: Future[Result], meanwhile: Callable[[], None] = lambda: None) -> Result:
+    """Wait for a future in short steps, so that Ctrl-C works, and call `meanwhile` after each.
 
     polars makes the system restart a wait after SIGINT, so a wait with no timeout never sees it.
     """
     while not future.done():
         with suppress(TimeoutError):
             future.exception(timeout=0.2)
+        meanwhile()
     return future.result()
 
 

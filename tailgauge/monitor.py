@@ -61,7 +61,7 @@ class Monitor:
         self._roster = Roster(settings.config(), settings.engine_limits(), live=True)
         self._config, self._dispatcher = self._roster.config, Dispatcher(self._roster)
         self._dispatcher.start()
-        self._untold: list[Update] = []
+        self._unreturned: list[Update] = []
         self._closed = False
         self._partition = Partition(self._config, {})
         self._books = BookClock(self._config, 0, settings.portfolio_wait_length(self._config.bar))
@@ -88,8 +88,8 @@ class Monitor:
         self._exchange()
         self._apply(lines)
         self._exchange()
-        self._apply(_lines(self._books.due(self._partition.views.values(), 0)))
-        return self._tell()
+        self._apply(_lines(self._books.due(self._partition.portfolios(with_news=True), 0)))
+        return self._collect()
 
     def wait(self, seconds: float = math.inf) -> Update:
         """Wait for the forecasts of batched models (TimesFM and LLMs), and return their messages.
@@ -111,13 +111,13 @@ class Monitor:
             raise TailgaugeError("This monitor is closed, so no forecast will come. Make another.")
         failures = [lane.failures for lane in lanes]
         self._exchange()
-        while self._partition.waiting and time.monotonic() < deadline:
+        while self._partition.pending() and time.monotonic() < deadline:
             for lane, before in zip(lanes, failures, strict=True):
                 if lane.failures > before and lane.error:
                     raise TailgaugeError(lane.error)
             time.sleep(POLL_SECONDS / 10)
             self._exchange()
-        return self._tell()
+        return self._collect()
 
     def close(self) -> None:
         """Stop the batched models' threads. Leaving a `with` block does the same.
@@ -151,11 +151,10 @@ class Monitor:
             >>> [(row.symbol, row.var, row.warmup_bars_left) for row in monitor.risk()]
             [('AAPL', None, 250)]
         """
-        views = self._partition.views.values()
-        return [row for view in views for row in readings(view, self._config)]
+        return [row for view in self._partition.views() for row in readings(view)]
 
     def _exchange(self) -> None:
-        self._apply(_lines(self._dispatcher.exchange(self._partition.waiting.values())))
+        self._apply(_lines(self._dispatcher.exchange(self._partition.pending())))
 
     def _apply(self, lines: list[bytes]) -> None:
         bodies = deque(bodies_of(lines))
@@ -163,12 +162,12 @@ class Monitor:
             body = bodies.popleft()
             message = Message(self._partition.offset + 1, time.time_ns() // 1000, body)
             outputs = self._partition.apply([message])
-            self._untold.append(Update(outputs.risk, outputs.alerts, outputs.rejections))
+            self._unreturned.append(Update(outputs.risk, outputs.alerts, outputs.rejections))
             bodies.extend(bodies_of(_lines(outputs.forwarded)))
 
-    def _tell(self) -> Update:
+    def _collect(self) -> Update:
         """Return the messages that the caller has not yet received."""
-        updates, self._untold = self._untold, []
+        updates, self._unreturned = self._unreturned, []
         return Update(
             [risk for update in updates for risk in update.risk],
             [alert for update in updates for alert in update.alerts],

@@ -15,7 +15,7 @@ from streams.core.bars.splits import Splits
 from streams.core.config import Config
 from streams.core.levels import parse_level, parse_levels
 from streams.core.portfolio.positions import Portfolios
-from streams.core.times import MINUTE, SECOND, parse_duration
+from streams.core.times import MINUTE, SECOND, YEAR, parse_duration
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
 from streams.files.readers.positions import read_positions
@@ -47,9 +47,12 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
 
     def bar_length(self, tape: Tape | None = None) -> int:
         """Default to the spacing of the `tape`, or to a minute if there is no tape."""
-        if self.bar is not None:
-            return self.positive_duration("bar")
-        return tape.natural_bar() if tape else MINUTE
+        if self.bar is None:
+            return tape.natural_bar() if tape else MINUTE
+        # The start of a longer bar could fall before the year 1, which has no ISO date.
+        if (length := self.positive_duration("bar")) > 1000 * YEAR:
+            raise TailgaugeError("bar: it must be 1000y or less, such as 1m or 1d.")
+        return length
 
     def stale_length(self, bar: int) -> int:
         """Default to five bars, which for daily bars outlasts a weekend with holidays."""

@@ -81,22 +81,26 @@ def assert_same_as_replay(out, risk, alerts, samples, models=MODELS):
 
     for row in pl.read_csv(out / "summary.csv").iter_rows(named=True):
         labels = {"symbol": row["symbol"], "model": row["model"], "level": str(row["level"])}
-        own = [sample for sample in samples if labels.items() <= sample.labels.items()]
+        matching = [sample for sample in samples if labels.items() <= sample.labels.items()]
         (coming,) = (
             forecast
             for forecast in standing[row["symbol"]]
             if (forecast["model"], forecast["level"]) == (row["model"], row["level"])
         )
-        assert select(own, "var_ratio") == [coming["var"]] == [row["next_var"]]
-        assert select(own, "es_ratio") == [coming["es"]] == [row["next_es"]]
-        assert select(own, "correction_ratio") == [row["correction"]] * (row["model"] == "auto")
-        assert select(own, "observations_total") == [row["observations"]]
-        assert select(own, "breaches_total") == [row["breaches"]]
-        assert select(own, "ae_ratio", window="all") == [row["ae"]]
-        assert select(own, "quantile_score", window="all") == [row["quantile_score"]]
-        assert select(own, "z2", window="all") == [row["z2"]]
+        assert select(matching, "var_ratio") == [coming["var"]] == [row["next_var"]]
+        assert select(matching, "es_ratio") == [coming["es"]] == [row["next_es"]]
+        assert select(matching, "correction_ratio") == [row["correction"]] * (
+            row["model"] == "auto"
+        )
+        assert select(matching, "observations_total") == [row["observations"]]
+        assert select(matching, "breaches_total") == [row["breaches"]]
+        assert select(matching, "ae_ratio", window="all") == [row["ae"]]
+        assert select(matching, "quantile_score", window="all") == [row["quantile_score"]]
+        assert select(matching, "z2", window="all") == [row["z2"]]
         for test in ("kupiec", "christoffersen"):
-            assert select(own, "backtest_pvalue", window="all", test=test) == [row[f"{test}_p"]]
+            assert select(matching, "backtest_pvalue", window="all", test=test) == [
+                row[f"{test}_p"]
+            ]
 
 
 def assert_host_matches(host, out, ticks):

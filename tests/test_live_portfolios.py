@@ -28,7 +28,13 @@ def impatient(monkeypatch):
 def standing(*monitors):
     answers = (monitor.request("/v1/portfolios") for monitor in monitors)
     return next(
-        (book for status, own in answers if status == 200 for book in own["portfolios"]), {}
+        (
+            book
+            for status, each_answer in answers
+            if status == 200
+            for book in each_answer["portfolios"]
+        ),
+        {},
     )
 
 

@@ -5,8 +5,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
+
+ROOT = Path(__file__).parents[2]
 
 
 class Timing(NamedTuple):

@@ -67,8 +67,8 @@ def rows(ticks: int) -> Iterator[list[object]]:
             check(path)
             sides = partial(last_prices, path), partial(replay, path)
             rounds = np.array([[seconds(side) for side in sides] for _ in range(ROUNDS)])
-        for clock, own in zip(("CPU", "wall"), rounds.T, strict=True):
-            theirs, ours = map(statistics.median, own)
+        for clock, times in zip(("CPU", "wall"), rounds.T, strict=True):
+            theirs, ours = map(statistics.median, times)
             shown = (f"{figure:.2f} s" for figure in (theirs, ours))
             yield [symbols, clock, *shown, f"{ours / theirs:.1f}"]
 

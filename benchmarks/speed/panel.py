@@ -12,17 +12,17 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.markdown import show
-from benchmarks.speed.command import Timing, medians, timed
+from benchmarks.speed.command import ROOT, Timing, medians, timed
 from benchmarks.studies.data import reference_file
 
 ROUNDS = 3
 RESULTS = ("forecasts.parquet", "alerts.jsonl", "summary.csv", "comparisons.csv")
 
 
-def replay(cores: int, *arguments: object) -> Timing:
-    panel = reference_file("panels/us_largecap_adjclose_2005_2023.csv.gz")
+def replay(cores: int, *arguments: object, tree: Path = ROOT) -> Timing:
+    panel = reference_file("panels/us_largecap_adjclose_2005_2023.csv.gz").resolve()
     hold = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
-    return timed("replay", panel, *arguments, preexec_fn=hold)
+    return timed("replay", panel, *arguments, preexec_fn=hold, cwd=tree)
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -14,13 +15,14 @@ import numpy as np
 from aiokafka import AIOKafkaProducer
 from kafka import KafkaConsumer, TopicPartition
 
-from benchmarks.speed.command import Timing
+from benchmarks.speed.command import ROOT, Timing
 from deploy.kafka.node import Node, single_node
 from forecasters.protocol import Floats
 from streams.core.ingest.ticks import Ticks
 from streams.core.ingest.validator import Share
 from streams.core.messages import Outputs
-from streams.core.partition import PARTITION_KEY, SYMBOL_KEY, Partition
+from streams.core.partition import Partition
+from streams.core.state.checkpoints import PARTITION_KEY, SYMBOL_KEY
 from streams.core.times import SECOND
 from streams.hosts.kafka.broker.cluster import Cluster
 from streams.hosts.kafka.broker.topics import ensure_topics, home_partition
@@ -50,7 +52,7 @@ def closes(symbol: int, live_bars: int) -> Floats:
 @cache
 def trained(history: int) -> bytes:
     partition, times = Partition(CONFIG, {}), (LIVE + 60 * np.arange(-HISTORY, 0)) * SECOND
-    partition.warm_up("A", [Ticks.of_prices(times, closes(history, 0), close=True)], Outputs.none())
+    partition.warm_up("A", [Ticks.of_prices(times, closes(history, 0), close=True)], Outputs())
     return stored(partition)[SYMBOL_KEY + "A"]
 
 
@@ -92,8 +94,15 @@ async def send_with(producer: AIOKafkaProducer, name: str, messages: Iterable[Se
     await asyncio.gather(*pending)
 
 
+def serving(tree: Path, folder: Path, *flags: object) -> Service:
+    command = ("env", f"PYTHONPATH={tree}", sys.executable, "-m", "tailgauge")
+    return Service(folder, "serve", *flags, command=command, fresh=True)
+
+
 class Rig:
-    def __init__(self, folder: Path, address: str) -> None:
+    def __init__(self, folder: Path, address: str, tree: Path) -> None:
+        """The workers run the code in `tree`."""
+        self._tree = tree
         self.folder, self.address, self.workers = folder, address, list[Service]()
         ensure_topics(Cluster(self.address, PREFIX, PARTITIONS))
 
@@ -120,7 +129,7 @@ class Rig:
 
     def start_workers(self, count: int = 1) -> list[Service]:
         for _ in range(count):
-            self.workers.append(Service(self.folder, "serve", "--kafka", self.address, fresh=True))
+            self.workers.append(serving(self._tree, self.folder, "--kafka", self.address))
             self.workers[-1].start(ready=False)
         wait_for(lambda: all(each.is_ready() for each in self.workers), "the workers", 300)
         wait_until_shared(self.workers)
@@ -162,14 +171,14 @@ class Rig:
 
 
 @contextmanager
-def rigged() -> Iterator[Rig]:
+def rigged(tree: Path = ROOT) -> Iterator[Rig]:
     # The feed's minutes pass in moments, and its pauses are not the market's.
     os.environ.update(TAILGAUGE_IDLE="1h", TAILGAUGE_KAFKA_SESSION_TIMEOUT="5m")
     with TemporaryDirectory() as folder:
         port = free_port()
         with closing(Node(Path(folder) / "broker", single_node(port))) as broker:
             broker.launch().wait_until_started()
-            rig = Rig(Path(folder), f"127.0.0.1:{port}")
+            rig = Rig(Path(folder), f"127.0.0.1:{port}", tree)
             try:
                 yield rig
             finally:

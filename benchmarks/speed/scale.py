@@ -65,12 +65,15 @@ def show_loads() -> None:
     rows = [
         [
             f"{symbols:,}",
-            f"{own.cpu:.1f} s",
-            f"{own.megabytes:,.0f} MB",
-            f"{own.scrape:.1f} s",
-            *(f"{median(x) * 1e3:.0f}, {max(x) * 1e3:.0f} ms" for x in (own.quiet, own.scraped)),
+            f"{found.cpu:.1f} s",
+            f"{found.megabytes:,.0f} MB",
+            f"{found.scrape:.1f} s",
+            *(
+                f"{median(x) * 1e3:.0f}, {max(x) * 1e3:.0f} ms"
+                for x in (found.quiet, found.scraped)
+            ),
         ]
-        for symbols, own in ((1000, few), (10_000, many))
+        for symbols, found in ((1000, few), (10_000, many))
     ]
     header = ["symbols", "CPU", "memory", "a scrape", "tick to forecast", "during scrapes"]
     show("One worker. The last two columns have the median and the longest.", header, rows)
@@ -84,8 +87,8 @@ def show_loads() -> None:
 def show_workers() -> None:
     one, two = (medians([shared(count) for _ in range(ROUNDS)]) for count in (1, 2))
     rows = (
-        [count, f"{own.wall:.1f} s", f"{own.cpu:.1f} s", f"{one.wall / own.wall:.2f}x"]
-        for count, own in ((1, one), (2, two))
+        [count, f"{found.wall:.1f} s", f"{found.cpu:.1f} s", f"{one.wall / found.wall:.2f}x"]
+        for count, found in ((1, one), (2, two))
     )
     show("A backlog of 601,000 messages", ["workers", "wall time", "CPU time", "speed"], rows)
 

@@ -17,10 +17,9 @@ from pathlib import Path
 from arch.data import sp500
 
 from benchmarks.markdown import show
-from benchmarks.speed.command import medians, timed
+from benchmarks.speed.command import ROOT, medians, timed
 
 ROUNDS = 9
-ROOT = Path(__file__).parents[2]
 BOUND_BY_MODES = ("setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override")
 """Root could otherwise write to a read-only folder."""
 

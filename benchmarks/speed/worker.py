@@ -18,27 +18,27 @@ import pandas as pd
 from benchmarks.markdown import show
 from benchmarks.speed.rig import CONFIG, Rig, Sent, feed, rigged, trained
 from streams.core.ingest.ticks import Ticks
-from streams.core.messages import Outputs
-from streams.core.state import codec
-from streams.core.symbol import SymbolMonitor
-from streams.core.symbol_state import ResidentState
+from streams.core.partition import Partition
+from streams.core.state.checkpoints import SYMBOL_KEY
+from streams.core.times import BEFORE_ALL
 from tests.support.processes import Service
 
 SYMBOLS, TICKS_A_BAR = 1000, 600
 
 
 def ticks_of(messages: list[Sent], key: bytes) -> list[dict[str, Any]]:
-    return [json.loads(x) for _, own, body in messages if own == key for x in body.splitlines()]
+    return [json.loads(x) for _, name, body in messages if name == key for x in body.splitlines()]
 
 
 def check_forecasts(worker: Service, messages: list[Sent]) -> None:
     """Against the symbol's ticks in one block, as a replay gives them."""
-    ticks, monitor = ticks_of(messages, b"S0"), SymbolMonitor("S0", CONFIG)
-    monitor.restore(codec.decode(trained(0), ResidentState, "S0").state, Outputs.none())
+    records = Partition(CONFIG, {}).claim | {f"{SYMBOL_KEY}S0": trained(0)}
+    ticks, partition = ticks_of(messages, b"S0"), Partition(CONFIG, records)
     times = np.array([round(tick["ts"] * 1e6) for tick in ticks])
-    monitor.feed(Ticks.of_prices(times, np.array([tick["price"] for tick in ticks]), close=False))
+    prices = np.array([tick["price"] for tick in ticks])
+    partition.feed("S0", Ticks.of_prices(times, prices, close=False), BEFORE_ALL)
     shown = [row["var"] for row in worker.get("/v1/risk?symbol=S0")["risk"]]
-    assert shown == [var for track in monitor.view().tracks for var in track.var]
+    assert shown == [var for model in partition.views()[0].models for var in model.var]
 
 
 def ours(rig: Rig, messages: list[Sent], bars: int) -> float:
@@ -98,11 +98,11 @@ def main() -> None:
     rows = [
         (
             labels[name],
-            f"{own * 1e6:.2f} µs",
-            f"{own / medians['bare']:.2f}",
-            f"{own / medians['one']:.2f}",
+            f"{spent * 1e6:.2f} µs",
+            f"{spent / medians['bare']:.2f}",
+            f"{spent / medians['one']:.2f}",
         )
-        for name, own in medians.items()
+        for name, spent in medians.items()
     ]
     show("CPU time a tick", ["", "a tick", "over aiokafka's", "over tailgauge's"], rows)
 

@@ -96,6 +96,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is still recovering, is cut off from its broker, or has a full disk."
 
+      - alert: TailgaugeModelDown
+        expr: tailgauge_model_up == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.model }} hangs or does not answer on {{ $labels.instance }}. The worker's log says where."
+
       - alert: TailgaugeSubscriberDown
         expr: min by (subscriber) (tailgauge_subscriber_up) == 0
         for: 5m

@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from msgspec import Meta
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from forecasters.auto.blend import Blend, run_blend
-from forecasters.auto.tail import rolling_pareto
-from forecasters.auto.volatility import Filter, initial_filter, run_filter
-from forecasters.compiled import kernel
+from forecasters.auto.blend import blend
+from forecasters.auto.tail import pareto_tail
+from forecasters.auto.volatility import PRIOR, Filter, filter_return, initial_filter
+from forecasters.compiled import lean_kernel
 from forecasters.garch.forecaster import Garch, GarchOptions
-from forecasters.protocol import Floats, Forecaster, Forecasts, Ints, Options, Series, State
+from forecasters.protocol import Floats, Forecasts, Ints, Options, Series, State
+from forecasters.rows import Block, BlockResult, RowForecaster
 from forecasters.schedule import FitWarmup, FitWindow
+from forecasters.sorted_window import ascending, make_window, pop_window, push
 
 GJR = GarchOptions(dist="edf", asymmetric=True, refit=250)
 _GJR = "gjr "
@@ -40,7 +42,7 @@ class AutoOptions(Options, frozen=True, kw_only=True):
         return None
 
 
-class Auto(Forecaster[AutoOptions]):
+class Auto(RowForecaster[AutoOptions]):
     """The recommended model: a self-tuning filter with a Pareto tail, blended with GJR-GARCH.
 
     `members` adds other configured models to the blend. Its breach rate corrects its scale.
@@ -51,109 +53,122 @@ class Auto(Forecaster[AutoOptions]):
     def __init__(
         self, options: AutoOptions, levels: Sequence[float], series: Series | None = None
     ) -> None:
+        self._gjr = Garch(replace(GJR, window=options.window, warmup=options.warmup), levels)
         super().__init__(options, levels, series)
-        gjr = replace(GJR, window=options.window, warmup=options.warmup)
-        self._gjr = Garch(gjr, levels, self.series)
         self._shallow_first = np.argsort(-self.tails)
 
     @property
-    def correction(self) -> Floats:
-        return np.exp(self.carried["correction"])
+    def takes_many_rows(self) -> bool:
+        return not self.options.members
+
+    def corrections(self, state: State, rows: Ints) -> Floats:
+        factors: Floats = np.exp(state["correction"][rows])
+        return factors
 
     def initial_state(self) -> State:
-        blended, levels = 2 + len(self.options.member_labels), len(self.tails)
+        members, levels = 2 + len(self.options.member_labels), len(self.tails)
         return {
             **initial_filter(),
-            **Blend(np.zeros((blended, levels)), np.zeros(levels))._asdict(),
-            "residuals": np.empty(0),
+            **make_window(self.options.window),
+            **{_GJR + name: array for name, array in self._gjr.initial_state().items()},
+            "evidence": np.zeros((members, levels)),
+            "correction": np.zeros(levels),
             "standing": np.full((2, 2, 1, levels), np.nan),
         }
 
-    def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        carried, window = self.carried, self.options.window
-        state, returns = map(carried.__getitem__, Filter._fields), history[len(history) - fresh :]
-        sizes, lessons, known = _filter(returns, carried["residuals"], *state)
-        tails = rolling_pareto(known, len(known) - len(carried["residuals"]), window, self.tails)
-        carried["residuals"] = known[-window:].copy()
-        # It reads our history, so that only one copy is stored.
-        self._gjr.seen = self.seen
-        gjr, waiting = self._gjr.forecast(history, fresh), self.options.warmup - self.seen - 1
-        blended = self._blend(
-            _parts(carried["standing"], sizes, lessons, tails, *gjr, waiting), lessons
+    def forecast_rows(self, block: Block, state: State, result: BlockResult) -> None:
+        gjr = BlockResult.blank(len(block.rows), len(self.tails))
+        self._gjr.forecast_rows(block, {key: state[_GJR + key] for key in self._gjr.carried}, gjr)
+        filters = Filter._make(map(state.__getitem__, Filter._fields))
+        arrays = _AutoState._make(map(state.__getitem__, _AutoState._fields))
+        terms = (self.options.warmup, self.tails, self._shallow_first, self.options.gain)
+        count, figures = arrays.evidence.shape[1], (2, len(self.tails))
+        scratch = (
+            np.empty((count, *figures)),
+            np.empty(figures),
+            np.empty(count),
+            np.empty(len(PRIOR)),
         )
-        return Forecasts(blended[0, 1:], blended[1, 1:])
+        supplied = self._take_supplied()
+        _forecast(block, gjr.losses, supplied, *terms, filters, arrays, scratch, result.losses)
 
     def restate(self) -> Forecasts:
         """The forecast of the next return, once `supplied` holds a member's that has come late."""
-        var, es = self._blend(self.carried["standing"], np.empty(0)) + 0.0
-        return Forecasts(var, es)
+        carried, blended = self.carried, np.empty((2, len(self.tails)))
+        members = np.concatenate((carried["standing"], self._take_supplied()))[:, :, 0].copy()
+        terms = (self.tails, self._shallow_first, self.options.gain)
+        learnt = carried["evidence"], carried["correction"]
+        blend(members, math.nan, *terms, *learnt, blended, np.empty(len(members)))
+        return Forecasts(*(blended[:, None] + 0.0))
 
     def save(self) -> State:
-        return super().save() | {_GJR + k: array.copy() for k, array in self._gjr.carried.items()}
+        residuals = pop_window(state := super().save())
+        return state | {"residuals": residuals}
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
-        super().restore(state)
-        self._gjr.carried = {name: state[_GJR + name].copy() for name in self._gjr.carried}
+        super().restore({**state, **make_window(self.options.window, state["residuals"])})
 
-    def _blend(self, own: Floats, returns: Floats) -> Floats:
-        parts = own if self.supplied is None else np.concatenate((own, self.supplied))
-        self.supplied = None
-        state = self.carried["evidence"], self.carried["correction"]
-        return _blend(parts, returns, self.tails, self._shallow_first, self.options.gain, *state)
-
-
-# These take bare arrays, since a call with records costs more than one bar's work.
-@kernel
-def _filter(
-    returns: Floats,
-    earlier: Floats,
-    memory: Floats,
-    features: Floats,
-    weights: Floats,
-    covariance: Floats,
-    jumps: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """The sizes; the returns, with NaN for one that teaches nothing; and all the residuals."""
-    sizes, residuals = run_filter(returns, Filter(memory, features, weights, covariance, jumps))
-    is_idle = np.isnan(residuals)
-    return sizes, np.where(is_idle, np.nan, returns), np.concatenate((earlier, residuals[~is_idle]))
+    def _take_supplied(self) -> Floats:
+        supplied, self.supplied = self.supplied, None
+        if supplied is None:
+            return np.empty((0, 2, 1, len(self.tails)))
+        return np.ascontiguousarray(supplied)
 
 
-@kernel
-def _parts(
-    standing: Floats,
-    sizes: Floats,
-    lessons: Floats,
-    tails: Floats,
-    var: Floats,
-    es: Floats,
-    waiting: int,
-) -> Floats:
-    """Its own two members, as `run_blend` takes them. Their last row is left in `standing`."""
-    parts, taught = np.empty((2, 2, len(sizes) + 1, var.shape[1])), 0
-    for member, part, j in np.ndindex(2, 2, var.shape[1]):
-        parts[member, part, 0, j] = standing[member, part, 0, j]
-    for row, size in enumerate(sizes):
-        taught += not math.isnan(lessons[row])
-        for j in range(var.shape[1]):
-            for part in range(2):
-                parts[0, part, row + 1, j] = (
-                    size * tails[part, taught, j] if row >= waiting else np.nan
-                )
-            parts[1, 0, row + 1, j], parts[1, 1, row + 1, j] = var[row, j], es[row, j]
-    for member, part, j in np.ndindex(2, 2, var.shape[1]):
-        standing[member, part, 0, j] = parts[member, part, len(sizes), j]
-    return parts
+class _AutoState(NamedTuple):
+    window: Floats
+    """The filter's residuals."""
+    pushed: Ints
+    evidence: Floats
+    correction: Floats
+    standing: Floats
+    """The last forecasts of the filter and of GJR: by those two, VaR or ES, 1, and level."""
 
 
-@kernel
-def _blend(
-    parts: Floats,
-    returns: Floats,
+@lean_kernel
+def _forecast(
+    block: Block,
+    gjr: Floats,
+    supplied: Floats,
+    warmup: int,
     tails: Floats,
     shallow_first: Ints,
     gain: float,
-    evidence: Floats,
-    correction: Floats,
-) -> Floats:
-    return run_blend(parts, returns, tails, shallow_first, gain, Blend(evidence, correction))
+    filters: Filter,
+    state: _AutoState,
+    scratch: tuple[Floats, Floats, Floats, Floats],
+    losses: Floats,
+) -> None:
+    members, pareto, counted, kalman_gain = scratch
+    for bar, row in enumerate(block.rows):
+        memory, features, weights, covariance, jumps = filters
+        volatility = Filter(memory[row], features[row], weights[row], covariance[row], jumps[row])
+        window, pushed, standing = state.window[row], state.pushed[row], state.standing[row]
+        r = block.history[block.ends[bar] - 1]
+        size, residual = filter_return(r, volatility, kalman_gain)
+        if not math.isnan(residual):
+            push(window, pushed, residual)
+            # Learn from how the last forecasts did on this return.
+            _gather(standing, supplied, bar, members)
+            learnt = state.evidence[row], state.correction[row]
+            blend(members, r, tails, shallow_first, gain, *learnt, losses[bar], counted)
+        pareto_tail(ascending(window, pushed), tails, pareto)
+        for part in range(2):
+            for j in range(len(tails)):
+                is_ready = block.seen[bar] >= warmup
+                standing[0, part, 0, j] = size * pareto[part, j] if is_ready else math.nan
+                standing[1, part, 0, j] = gjr[bar, part, j]
+        _gather(standing, supplied, bar + 1, members)
+        learnt = state.evidence[row], state.correction[row]
+        blend(members, math.nan, tails, shallow_first, gain, *learnt, losses[bar], counted)
+
+
+@lean_kernel
+def _gather(standing: Floats, supplied: Floats, bar: int, members: Floats) -> None:
+    """Put every member's forecast of this bar's return into `members`."""
+    for k in range(len(members)):
+        for part in range(2):
+            for j in range(members.shape[2]):
+                members[k, part, j] = (
+                    standing[k, part, 0, j] if k < 2 else supplied[k - 2, part, bar, j]
+                )

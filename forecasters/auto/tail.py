@@ -10,11 +10,8 @@ large losses, so all three are drawn towards what is usual for residuals whose m
 
 import math
 
-import numpy as np
-
-from forecasters.compiled import kernel
+from forecasters.compiled import lean_kernel
 from forecasters.distributions import empirical_tail
-from forecasters.historical import admit, sorted_window
 from forecasters.protocol import Floats
 
 THRESHOLD = 0.1
@@ -24,25 +21,9 @@ TRUST, SHAPE_TRUST = 50.0, 100.0
 LIGHTEST, HEAVIEST = -0.5, 0.7
 
 
-def rolling_pareto(residuals: Floats, fresh: int, window: int, tails: Floats) -> Floats:
-    """VaR and ES by row and level: before the last `fresh` residuals, and after each of them."""
-    ordered, held = sorted_window(residuals, fresh, window)
-    losses = np.empty((2, fresh + 1, len(tails)))
-    _slide(residuals, ordered, held, tails, losses)
-    return losses
-
-
-@kernel
-def _slide(residuals: Floats, ordered: Floats, held: int, tails: Floats, losses: Floats) -> None:
-    first = len(residuals) - losses.shape[1] + 1
-    _read(ordered[:held], tails, losses, 0)
-    for t in range(first, len(residuals)):
-        held = admit(ordered, held, residuals, t)
-        _read(ordered[:held], tails, losses, t - first + 1)
-
-
-@kernel
-def _read(ordered: Floats, tails: Floats, losses: Floats, row: int) -> None:
+@lean_kernel
+def pareto_tail(ordered: Floats, tails: Floats, losses: Floats) -> None:
+    """From residuals in ascending order, fill in `losses`, by VaR or ES and level."""
     count = int(len(ordered) * THRESHOLD)
     seen = -ordered[count] if count else 0.0
     total = weighted = 0.0
@@ -64,4 +45,4 @@ def _read(ordered: Floats, tails: Floats, losses: Floats, row: int) -> None:
             quantile, mean = empirical_tail(ordered, tail)
             var = start - seen - quantile
             es = start - seen - mean + (excess - total / count) * THRESHOLD / tail
-        losses[0, row, j], losses[1, row, j] = var, max(es, var)
+        losses[0, j], losses[1, j] = var, max(es, var)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasters.compiled import inlined_kernel, kernel
+from forecasters.compiled import inlined_kernel, lean_kernel
 from forecasters.protocol import Floats, State
 
 SPANS = (10.0, 60.0, 1500.0)
@@ -71,31 +71,27 @@ def initial_filter() -> State:
     return start._asdict()
 
 
-@kernel
-def run_filter(returns: Floats, state: Filter) -> tuple[Floats, Floats]:
-    """The size expected after each return, and each return over the size expected of it.
+@lean_kernel
+def filter_return(r: float, state: Filter, gain: Floats) -> tuple[float, float]:
+    """Give the size expected of the next return, and this one over the size expected of it.
 
-    That residual is NaN for a return that teaches nothing.
+    That residual is NaN for a return that teaches nothing. `gain` is room for the Kalman gain.
     """
     memory = state.memory
-    sizes, residuals = np.empty(len(returns)), np.full(len(returns), np.nan)
-    gain = np.empty(_TERMS)
-    for t, r in enumerate(returns):
-        memory[_STILL] = memory[_STILL] + 1.0 if r == 0.0 else 0.0
-        moves = r != 0.0 or (memory[_COUNT] > 0.0 and memory[_STILL] <= LONGEST_STILL)
-        shock, jump = abs(r), 0.0
-        if moves and memory[_COUNT] >= SETTLING_BARS:
-            residuals[t] = min(max(r / memory[_SIZE], -LARGEST_RESIDUAL), LARGEST_RESIDUAL)
-            _learn(state, min(abs(residuals[t]), LARGEST_SURPRISE) - 1.0, gain)
-            jump = min(max(shock / memory[_BASE] - JUMP_FROM, 0.0), LARGEST_JUMP)
-            memory[_USUAL_JUMP] += (jump - memory[_USUAL_JUMP]) / JUMP_SPAN
-            shock = min(shock, math.sqrt(shock * SHOCK_FROM * memory[_BASE]))
-        state.jumps[int(memory[_BARS]) % _RING] = jump
-        memory[_BARS] += 1.0
-        if moves:
-            _advance(state, shock, shock if r < 0.0 else -shock)
-        sizes[t] = memory[_SIZE]
-    return sizes, residuals
+    memory[_STILL] = memory[_STILL] + 1.0 if r == 0.0 else 0.0
+    moves = r != 0.0 or (memory[_COUNT] > 0.0 and memory[_STILL] <= LONGEST_STILL)
+    shock, jump, residual = abs(r), 0.0, math.nan
+    if moves and memory[_COUNT] >= SETTLING_BARS:
+        residual = min(max(r / memory[_SIZE], -LARGEST_RESIDUAL), LARGEST_RESIDUAL)
+        _learn(state, min(abs(residual), LARGEST_SURPRISE) - 1.0, gain)
+        jump = min(max(shock / memory[_BASE] - JUMP_FROM, 0.0), LARGEST_JUMP)
+        memory[_USUAL_JUMP] += (jump - memory[_USUAL_JUMP]) / JUMP_SPAN
+        shock = min(shock, math.sqrt(shock * SHOCK_FROM * memory[_BASE]))
+    state.jumps[int(memory[_BARS]) % _RING] = jump
+    memory[_BARS] += 1.0
+    if moves:
+        _advance(state, shock, shock if r < 0.0 else -shock)
+    return memory[_SIZE], residual
 
 
 @inlined_kernel

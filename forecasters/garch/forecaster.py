@@ -68,10 +68,7 @@ class Garch(GarchFamily[GarchOptions]):
         )
 
     def schedule(self) -> Schedule:
-        options = self.options
-        return Schedule(
-            self.seen + 1 - options.warmup, options.refit, options.window, self.series.seed
-        )
+        return Schedule(self.options.warmup, self.options.refit, self.options.window)
 
 
 class GarchDcsOptions(FittedOptions, frozen=True, kw_only=True):
@@ -97,4 +94,4 @@ class GarchDcs(GarchFamily[GarchDcsOptions]):
         return make_form(constant_mean=False, dist=dist, df=fixed, score_driven=dist == "t")
 
     def schedule(self) -> Schedule:
-        return self.options.schedule(self.seen, self.series.seed)
+        return self.options.schedule

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from forecasters.compiled import kernel
+from forecasters.compiled import kernel, lean_kernel
 from forecasters.garch.errors import multiply_up
 from forecasters.garch.point import ALPHA, LAGS, LEAN, MU, OMEGA, SHARE, Sample, first_variance
 from forecasters.protocol import Floats
@@ -17,7 +17,7 @@ _ZEROS = (0.0, 0.0, 0.0, 0.0, 0.0)
 _PLACES = (MU, OMEGA, ALPHA, SHARE, LEAN)
 
 
-@kernel
+@lean_kernel
 def normal_likelihood(
     sample: Sample, point: Floats, gradient: Floats, information: Floats
 ) -> float:

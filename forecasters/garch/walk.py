@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasters.compiled import inlined_kernel, kernel
+from forecasters.compiled import inlined_kernel, kernel, lean_kernel
 from forecasters.distributions import empirical_tail
 from forecasters.garch.estimate import fit, without_halts
 from forecasters.garch.form import Form
@@ -18,11 +18,13 @@ from forecasters.garch.point import (
     OMEGA,
     PLAIN_SIZE,
     SHARE,
+    SKEW,
     SLOPE,
     Terms,
     lag_weights,
 )
 from forecasters.protocol import Floats, Ints
+from forecasters.rows import Block, BlockResult, window_of
 from forecasters.schedule import Schedule, explore_is_due, fit_is_due, has_enough_moves
 
 VARIANCE, MEAN, CENTRE, REACH, LAGGED = range(5)
@@ -30,62 +32,93 @@ VARIANCE, MEAN, CENTRE, REACH, LAGGED = range(5)
 largest prediction that the fit saw, then the last deviations and the last errors, newest first."""
 
 
-class Block(NamedTuple):
-    history: Floats
-    predictions: Floats
-    """Of each return of the history, and of the next."""
-    windows: Ints
-    """For each row, the returns that a fit there takes. Empty for the schedule's window."""
-
-
 class Path(NamedTuple):
-    """A block's forecasts and the fit in force at each bar. Fit 0 is the one carried in."""
+    """What the walk finds at each bar of a block."""
 
-    mean: Floats
-    sigma: Floats
-    fit: Ints
-    points: Floats
+    moments: Floats
+    """The next return's mean and volatility."""
+    shapes: Floats
+    """After a good fit, its 1 / df and its skew."""
     tails: Floats
-    outcome: Ints
-    """At each bar: 1 a good fit, -1 a failed one, or 0."""
+    """After a good fit, the quantile and tail mean of its errors, at each level."""
 
 
 @kernel
 def walk(
-    block: Block, schedule: Schedule, form: Form, edf_tails: Floats, memory: Floats, path: Path
-) -> tuple[int, int]:
-    """Fill `path`, and give the number of good and of failed fits."""
-    history, point = block.history, path.points[0].copy()
-    weights = lag_weights(point, form.terms)[0]
-    fits = failures = 0
-    for row in range(len(path.sigma)):
-        end = len(history) - len(path.sigma) + row + 1
-        _advance(memory, point, weights, form.terms, history[end - 1], block.predictions[end])
-        if fit_is_due(schedule, row, not math.isnan(point[MU])):
-            chosen = len(block.windows) > 0
-            start = max(end - (block.windows[row] if chosen else schedule.window), 0)
-            window, predictions = history[start:end], block.predictions[start : end + 1]
-            h = math.nan
+    block: Block,
+    predictions: Floats,
+    windows: Ints,
+    schedule: Schedule,
+    form: Form,
+    edf_tails: Floats,
+    points: Floats,
+    memories: Floats,
+    path: Path,
+    result: BlockResult,
+) -> None:
+    """Fill in `path`, and the fits of `result`. `points` and `memories` have a row for each series.
+
+    `predictions` are of each return of the history, and of the next. `windows` are the returns that
+    a fit at each bar takes, in place of the schedule's. Either may be empty.
+    """
+    is_chosen, bar = len(windows) > 0, 0
+    while bar < len(block.rows):
+        point, memory = points[block.rows[bar]], memories[block.rows[bar]]
+        weights = lag_weights(point, form.terms)[0] if len(memory) > LAGGED else memory[:0]
+        filtering = (memory, point, weights, form.terms, path.moments)
+        bar, is_due = _filter_to_next_fit(block, bar, predictions, schedule, *filtering)
+        if is_due:
+            seen, seed, end = block.seen[bar], block.seeds[bar], block.ends[bar]
+            window = window_of(block, bar, windows[bar] if is_chosen else schedule.window)
+            size, h = len(window), math.nan
+            predicted = (
+                predictions[end - size : end + 1] if len(predictions) else np.zeros(size + 1)
+            )
             if has_enough_moves(window):
-                window, predictions = without_halts(window, predictions)
-                h = fit(window, predictions, form, point, chosen or explore_is_due(schedule, row))
+                window, predicted = without_halts(window, predicted)
+                explores = is_chosen or explore_is_due(schedule, seen, seed)
+                h = fit(window, predicted, form, point, explores)
             if math.isnan(h):
-                failures += 1
-                path.outcome[row] = -1
+                result.fits[bar], result.failures[bar] = -1, 1
             else:
-                fits += 1
-                path.outcome[row] = 1
-                for i in range(len(point)):
-                    path.points[fits, i] = point[i]
+                result.fits[bar] = 1
+                path.shapes[bar, 0], path.shapes[bar, 1] = point[INVERSE_DF], point[SKEW]
                 weights = lag_weights(point, form.terms)[0]
-                residuals = _refilter(memory, point, weights, form.terms, window, predictions, h)
-                _read_tail(residuals, edf_tails, path.tails[fits])
-        path.mean[row], path.sigma[row] = memory[MEAN], math.sqrt(memory[VARIANCE])
-        path.fit[row] = fits
-    return fits, failures
+                residuals = np.empty(len(window))
+                _refilter(memory, point, weights, form.terms, window, predicted, h, residuals)
+                _read_tail(residuals, edf_tails, path.tails[bar])
+                path.moments[bar, 0], path.moments[bar, 1] = (
+                    memory[MEAN],
+                    math.sqrt(memory[VARIANCE]),
+                )
+        bar += 1
 
 
-@kernel
+@lean_kernel
+def _filter_to_next_fit(
+    block: Block,
+    bar: int,
+    predictions: Floats,
+    schedule: Schedule,
+    memory: Floats,
+    point: Floats,
+    weights: Floats,
+    terms: Terms,
+    moments: Floats,
+) -> tuple[int, bool]:
+    """Filter from `bar` until a fit is due or the row ends. Give that bar, and which it was."""
+    while True:
+        end = block.ends[bar]
+        prediction = predictions[end] if len(predictions) else 0.0
+        _advance(memory, point, weights, terms, block.history[end - 1], prediction)
+        moments[bar, 0], moments[bar, 1] = memory[MEAN], math.sqrt(memory[VARIANCE])
+        is_due = fit_is_due(schedule, block.seen[bar], block.seeds[bar], not math.isnan(point[MU]))
+        if is_due or bar + 1 == len(block.rows) or block.rows[bar + 1] != block.rows[bar]:
+            return bar, is_due
+        bar += 1
+
+
+@lean_kernel
 def _refilter(
     memory: Floats,
     point: Floats,
@@ -94,8 +127,9 @@ def _refilter(
     window: Floats,
     predictions: Floats,
     first_variance: float,
-) -> Floats:
-    """Run a new fit through its window, and give the standardised residuals."""
+    residuals: Floats,
+) -> None:
+    """Run a new fit through its window, and fill in the standardised residuals."""
     memory.fill(0.0)
     slope = point[SLOPE] if len(point) > PLAIN_SIZE else 0.0
     memory[VARIANCE] = first_variance
@@ -104,11 +138,9 @@ def _refilter(
     for t in range(len(window)):
         reach = max(reach, abs(predictions[t]))
     memory[REACH] = reach
-    residuals = np.empty(len(window))
     for t in range(len(window)):
         residuals[t] = (window[t] - memory[MEAN]) / math.sqrt(memory[VARIANCE])
         _advance(memory, point, weights, terms, window[t], predictions[t + 1])
-    return residuals
 
 
 @kernel

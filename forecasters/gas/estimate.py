@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasters.compiled import kernel
+from forecasters.compiled import kernel, lean_kernel
 from forecasters.distributions import empirical_tail
 from forecasters.gas.recursion import Dynamics, Stops, find_stops, leap, run
 from forecasters.protocol import Floats
@@ -27,6 +27,8 @@ SMALLEST_SIMPLEX = 0.02
 # The layout of a level's state: the point, then what the forecaster needs.
 DRIFT, BETA, JUMP, FLOOR, RATIO, LOG_VAR = range(3, 9)
 SIZE = 9
+
+Point = tuple[float, float, float]
 
 
 class _Problem(NamedTuple):
@@ -51,12 +53,11 @@ def fit(logged_losses: Floats, ordered: Floats, tail: float, state: Floats) -> b
     stops = find_stops(logged_losses, start + DEEPEST_FALL - BLUR)
     problem = _Problem(stops, tail, start, tail_mean / quantile)
 
-    point = state[:3].copy()
+    point = (state[0], state[1], state[2])
     lowest = _loss(problem, point, BLUR)
     for beta in START_BETAS:
         for jump in START_JUMPS:
-            trial = np.zeros(3)
-            trial[0], trial[1] = math.log(1.0 - beta), math.log(jump)
+            trial = (math.log(1.0 - beta), math.log(jump), 0.0)
             value = _loss(problem, trial, BLUR)
             if value < lowest:
                 point, lowest = trial, value
@@ -73,8 +74,8 @@ def fit(logged_losses: Floats, ordered: Floats, tail: float, state: Floats) -> b
     return True
 
 
-@kernel
-def _dynamics(problem: _Problem, point: Floats) -> Dynamics:
+@lean_kernel
+def _dynamics(problem: _Problem, point: Point) -> Dynamics:
     """Convert a point. The drift offsets the expected jump, which nearly decouples the three."""
     forgetting, jump = math.exp(point[0]), math.exp(point[1])
     resting = problem.start + LEVEL_UNIT * point[2]
@@ -82,8 +83,8 @@ def _dynamics(problem: _Problem, point: Floats) -> Dynamics:
     return Dynamics(drift, 1.0 - forgetting, jump, problem.start + DEEPEST_FALL)
 
 
-@kernel
-def _loss(problem: _Problem, point: Floats, blur: float) -> float:
+@lean_kernel
+def _loss(problem: _Problem, point: Point, blur: float) -> float:
     if not (
         MEMORY_BOUNDS[0] <= point[0] <= MEMORY_BOUNDS[1]
         and JUMP_BOUNDS[0] <= point[1] <= JUMP_BOUNDS[1]
@@ -94,12 +95,11 @@ def _loss(problem: _Problem, point: Floats, blur: float) -> float:
 
 
 @kernel
-def _nelder_mead(problem: _Problem, start: Floats, blur: float, size: float) -> Floats:
+def _nelder_mead(problem: _Problem, start: Point, blur: float, size: float) -> Point:
     """Minimise the loss, which has no derivatives. Corner 0 of the simplex is kept the best."""
-    corners, values = [start.copy() for _ in range(4)], np.empty(4)
+    x, y, z = start
+    corners, values = [start, (x + size, y, z), (x, y + size, z), (x, y, z + size)], np.empty(4)
     for i in range(4):
-        if i:
-            corners[i][i - 1] += size
         values[i] = _loss(problem, corners[i], blur)
     for _ in range(MOST_STEPS):
         if _rank(corners, values) < SMALLEST_SIMPLEX:
@@ -124,7 +124,7 @@ def _nelder_mead(problem: _Problem, start: Floats, blur: float, size: float) -> 
 
 
 @kernel
-def _rank(corners: list[Floats], values: Floats) -> float:
+def _rank(corners: list[Point], values: Floats) -> float:
     """Order the corners from best to worst, and give the simplex's extent."""
     for i in range(1, 4):
         for j in range(i, 0, -1):
@@ -139,8 +139,9 @@ def _rank(corners: list[Floats], values: Floats) -> float:
 
 
 @kernel
-def _along(origin: Floats, towards: Floats, fraction: float) -> Floats:
-    point = np.empty(3)
-    for k in range(3):
-        point[k] = origin[k] + fraction * (towards[k] - origin[k])
-    return point
+def _along(origin: Point, towards: Point, fraction: float) -> Point:
+    return (
+        origin[0] + fraction * (towards[0] - origin[0]),
+        origin[1] + fraction * (towards[1] - origin[1]),
+        origin[2] + fraction * (towards[2] - origin[2]),
+    )

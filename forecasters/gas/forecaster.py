@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from forecasters.compiled import kernel
+from forecasters.compiled import kernel, lean_kernel
 from forecasters.gas.estimate import BETA, DRIFT, FLOOR, JUMP, LOG_VAR, RATIO, SIZE, fit
 from forecasters.gas.recursion import Dynamics, advance, log_loss
-from forecasters.protocol import Floats, Forecaster, Forecasts, Ints, State
+from forecasters.protocol import Floats, State
+from forecasters.rows import Block, BlockResult, RowForecaster, window_of
 from forecasters.schedule import (
     FittedOptions,
     FitWarmup,
@@ -29,7 +30,7 @@ class GasOptions(FittedOptions, frozen=True, kw_only=True):
         return True
 
 
-class Gas(Forecaster[GasOptions]):
+class Gas(RowForecaster[GasOptions]):
     """One-factor score-driven VaR and ES, fitted by the FZ0 loss with no assumed distribution.
 
     Each level has its own fit, so two can cross. The forecasts of a bar are then sorted into order
@@ -41,50 +42,35 @@ class Gas(Forecaster[GasOptions]):
     def initial_state(self) -> State:
         return {"fits": np.full((len(self.tails), SIZE), np.nan)}
 
-    def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        var, es = np.empty((fresh, len(self.tails))), np.empty((fresh, len(self.tails)))
-        schedule = tuple(self.options.schedule(self.seen, self.series.seed))
-        self.fit_outcomes = outcomes = np.zeros(fresh, dtype=np.int64)
-        fits = self.carried["fits"]
-        self.refit_failures += _walk(history, schedule, self.tails, fits, var, es, outcomes)
-        return Forecasts(var, es)
+    def forecast_rows(self, block: Block, state: State, result: BlockResult) -> None:
+        _walk(block, self.options.schedule, self.tails, state["fits"], result)
 
 
 @kernel
 def _walk(
-    history: Floats,
-    plan: tuple[int, ...],
-    tails: Floats,
-    fits: Floats,
-    var: Floats,
-    es: Floats,
-    outcomes: Ints,
-) -> int:
-    """Fill `var`, `es` and `outcomes`, and give the number of failed fits."""
-    schedule, failures = Schedule(*plan), 0
-    for row in range(len(var)):
-        end = len(history) - len(var) + row + 1
-        latest = log_loss(history[end - 1])
-        logged_losses = ordered = history[:0]
+    block: Block, schedule: Schedule, tails: Floats, fits: Floats, result: BlockResult
+) -> None:
+    """`fits` is by row, level and parameter."""
+    for bar, row in enumerate(block.rows):
+        latest = log_loss(block.history[block.ends[bar] - 1])
+        logged_losses = ordered = block.history[:0]
+        var, es = result.losses[bar, 0], result.losses[bar, 1]
         for j in range(len(tails)):
-            state = fits[j]
+            state = fits[row, j]
             dynamics = Dynamics(state[DRIFT], state[BETA], state[JUMP], state[FLOOR])
             fitted = not math.isnan(state[LOG_VAR])
             if fitted:
                 state[LOG_VAR] = advance(state[LOG_VAR], latest, dynamics, 0.0)[0]
-            if fit_is_due(schedule, row, fitted):
+            if fit_is_due(schedule, block.seen[bar], block.seeds[bar], fitted):
                 if len(ordered) == 0:
-                    logged_losses, ordered = _prepare(history[max(end - schedule.window, 0) : end])
+                    logged_losses, ordered = _prepare(window_of(block, bar, schedule.window))
                 if not (has_enough_moves(ordered) and fit(logged_losses, ordered, tails[j], state)):
-                    failures += 1
-                    outcomes[row] = -1
-                elif outcomes[row] == 0:
-                    outcomes[row] = 1
-            var[row, j] = math.exp(state[LOG_VAR])
-            es[row, j] = var[row, j] * state[RATIO]
-        _uncross(var[row], tails)
-        _uncross(es[row], tails)
-    return failures
+                    result.failures[bar] += 1
+                result.fits[bar] = -1 if result.failures[bar] else 1
+            var[j] = math.exp(state[LOG_VAR])
+            es[j] = var[j] * state[RATIO]
+        _uncross(var, tails)
+        _uncross(es, tails)
 
 
 @kernel
@@ -96,7 +82,7 @@ def _prepare(window: Floats) -> tuple[Floats, Floats]:
     return logged_losses, ordered
 
 
-@kernel
+@lean_kernel
 def _uncross(losses: Floats, tails: Floats) -> None:
     """Give the larger loss to the smaller tail. A level with no forecast (NaN) stays as it is."""
     crossed = True

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasters.compiled import kernel
+from forecasters.compiled import kernel, lean_kernel
 from forecasters.protocol import Floats, Ints
 
 LARGEST_RISE = math.log(2.0)
@@ -69,7 +69,7 @@ def advance(x: float, logged_loss: float, dynamics: Dynamics, blur: float) -> tu
     return min(following + dynamics.jump * hit * size, ceiling), max(size - 1.0, 0.0)
 
 
-@kernel
+@lean_kernel
 def run(
     logged_losses: Floats, x: float, dynamics: Dynamics, tail: float, blur: float
 ) -> tuple[float, float, float]:
@@ -94,7 +94,7 @@ def find_stops(logged_losses: Floats, least: float) -> Stops:
     return Stops(bars[:count], losses[:count], np.empty(LONGEST_LEAP))
 
 
-@kernel
+@lean_kernel
 def leap(stops: Stops, x: float, dynamics: Dynamics, tail: float, blur: float) -> float:
     """The loss that `run` gives, to within rounding, from an `x` that is not below the floor.
 

@@ -10,7 +10,8 @@ from forecasters.garch.family import GarchFamily
 from forecasters.garch.form import Form, make_form
 from forecasters.garch.point import MU
 from forecasters.lpa.search import SHORTEST, unbroken_length
-from forecasters.protocol import Floats, Ints, State
+from forecasters.protocol import Ints, State
+from forecasters.rows import Block
 from forecasters.schedule import FittedOptions, Schedule, fit_is_due
 
 DRAWS = 100
@@ -32,6 +33,10 @@ class GarchLpa(GarchFamily[LpaOptions]):
     options_type = LpaOptions
 
     @property
+    def takes_many_rows(self) -> bool:
+        return False
+
+    @property
     def window_length(self) -> int:
         """The window that the last scheduled search chose; zero before the first."""
         return int(self.carried["window"][0])
@@ -40,22 +45,22 @@ class GarchLpa(GarchFamily[LpaOptions]):
         return make_form(constant_mean=False, dist=self.options.dist)
 
     def schedule(self) -> Schedule:
-        return self.options.schedule(self.seen, self.series.seed)
+        return self.options.schedule
 
     def initial_state(self) -> State:
         return {**super().initial_state(), "window": np.zeros(1, dtype=np.int64)}
 
-    def choose_windows(self, history: Floats, fresh: int) -> Ints:
-        """Search at every row where a fit may come. The draws depend on the symbol and the bar."""
-        schedule, windows = self.schedule(), np.zeros(fresh, dtype=np.int64)
+    def choose_windows(self, block: Block) -> Ints:
+        """Search at every bar where a fit may come. The draws depend on the symbol and the bar."""
+        schedule, seed, windows = self.schedule(), self.series.seed, np.zeros_like(block.seen)
         fitted = not math.isnan(self.carried["point"][MU])
         gaussian = make_form(constant_mean=False, dist="normal")
-        for row in range(fresh):
-            if fit_is_due(schedule, row, fitted):
-                recent = history[: len(history) - fresh + row + 1][-schedule.window :]
-                random = np.random.default_rng([self.series.seed, self.seen + row])
+        for bar, seen in enumerate(block.seen.tolist()):
+            if fit_is_due(schedule, seen, seed, fitted):
+                recent = block.history[: block.ends[bar]][-schedule.window :]
+                random = np.random.default_rng([seed, seen - 1])
                 noise = random.standard_exponential((len(recent), DRAWS), dtype=np.float32) - 1
-                windows[row] = unbroken_length(recent, gaussian, noise, self.options.confidence)
-                if schedule.first + row == 0 or fit_is_due(schedule, row, True):
-                    self.carried["window"][0] = windows[row]
+                windows[bar] = unbroken_length(recent, gaussian, noise, self.options.confidence)
+                if fit_is_due(schedule, seen, seed, True):
+                    self.carried["window"][0] = windows[bar]
         return windows

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from importlib.util import find_spec
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
@@ -11,13 +12,13 @@ from forecasters.predictors.walk import FIRST_FIT, Predictor
 from forecasters.protocol import (
     MOST_RETURNS,
     Floats,
-    Forecaster,
     Options,
     OptionsT,
     Series,
     State,
     idle_key,
 )
+from forecasters.rows import Block, RowForecaster
 
 _PREFIX = "predictor."
 
@@ -51,7 +52,7 @@ class PredictingOptions(Options, frozen=True, kw_only=True):
         )
 
 
-class PredictingForecaster(Forecaster[OptionsT]):
+class PredictingForecaster(RowForecaster[OptionsT]):
     """Models of one series that ask for the same predictor share it. Each stores a copy of it."""
 
     def __init__(
@@ -63,11 +64,15 @@ class PredictingForecaster(Forecaster[OptionsT]):
             self.predictor = _shared_predictor(options, self.series)
         self._failures_counted = 0
 
-    def predictions(self, history: Floats, fresh: int) -> Floats | None:
-        """Return the prediction made after each new return. Call this once for each block."""
+    @property
+    def takes_many_rows(self) -> bool:
+        return self.predictor is None
+
+    def predictions(self, block: Block) -> Floats:
+        """The prediction made after each bar; empty with no predictor. Call it once a block."""
         if self.predictor is None:
-            return None
-        predictions = self.predictor.predict(self.seen, history[len(history) - fresh :])
+            return np.empty(0)
+        predictions = self.predictor.predict(self.seen, block.history[block.ends - 1])
         self.refit_failures += self.predictor.failures - self._failures_counted
         self._failures_counted = self.predictor.failures
         return predictions

@@ -43,7 +43,8 @@ class Columns(NamedTuple):
     reached: Flags
     """Whether its model can forecast that level."""
     in_turn: tuple[tuple[int, bool, tuple[int, ...]], ...]
-    """Each model, whether it is seasonal, and its members, which come before it."""
+    """The order in which to run the models: each one's index, whether it is seasonal, and the
+    indices of its members, which come before it."""
     bar: str
 
     def cells(self, model: int) -> slice:
@@ -61,7 +62,7 @@ class Config:
     """How long past its end a bar stays open for ticks out of order."""
     max_future: int = 10 * SECOND
     """How far a tick may be dated after its arrival, to allow for clocks that differ."""
-    ladder: tuple[float, ...] = ()
+    grid: tuple[float, ...] = ()
     """Further levels that trace each forecast distribution. Only a replay asks for them."""
     false_alarm_every: int = 100 * YEAR
     """On average, a correct model raises `drift` at one level of one symbol at most this often."""
@@ -78,10 +79,10 @@ class Config:
     @cached_property
     def definitions(self) -> dict[str, str]:
         """By label. A model's stored state is of use only under the same."""
-        own = {model.label: model.definition for model in self.models}
+        single = {model.label: model.definition for model in self.models}
         return {
             model.label: " + ".join(
-                own[each] for each in (model.label, *model.options.member_labels)
+                single[each] for each in (model.label, *model.options.member_labels)
             )
             for model in self.models
         }
@@ -109,10 +110,10 @@ class Config:
         """Only simple returns add up across positions, and turn into money by a product."""
         options = self.portfolios.options
         models = tuple(Model(label, label, options, unlisted=Supplied) for label in LABELS)
-        return replace(self, models=models, returns="simple", ladder=())
+        return replace(self, models=models, returns="simple", grid=())
 
     @property
-    def are_for_portfolios(self) -> bool:
+    def is_for_portfolios(self) -> bool:
         return self.models[0].kind is Supplied
 
     def calendar(self, symbol: str) -> Calendar | None:
@@ -130,7 +131,7 @@ class Config:
     def check_bars_agree(self, symbols: Iterable[str]) -> None:
         """Raise ValueError for bars that interleave, which would hide every correlation."""
         timetables = self._timetables(symbols)
-        odd = sorted(name for name, own in timetables.items() if not own.is_on_the_clock)
+        odd = sorted(name for name, each in timetables.items() if not each.is_on_the_clock)
         if odd and len(timetables) > 1:
             raise ValueError(
                 f"its symbols have different calendars, and the {format_duration(self.bar)} bars "
@@ -157,7 +158,7 @@ class Config:
             "returns": self.returns,
             "levels": " ".join(map(str, self.levels)),
             "test_window": str(self.test_window),
-            **(of_books if self.are_for_portfolios else {}),
+            **(of_books if self.is_for_portfolios else {}),
         }
 
     def cautions(self) -> list[str]:
@@ -182,9 +183,9 @@ class Config:
         cautions = [
             f"{book} holds a quantity of {symbol}, which has a split. Quantities are taken as "
             "given, so give the new one from that date."
-            for book, own in books.items()
+            for book, dated in books.items()
             for symbol in self.splits
-            if len(own) == 1 and symbol in own[0].sizes and not own[0].are_weights
+            if len(dated) == 1 and symbol in dated[0].sizes and not dated[0].are_weights
         ]
         if books and round(window * (1.0 - level), 6) < 1.0:
             cautions.append(

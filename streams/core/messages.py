@@ -1,7 +1,9 @@
-"""What the monitor says to the world. Each has an `id` that is the same on every run."""
+"""The messages that the monitor sends out. Each has an `id` that is the same on every run."""
 
 import math
-from typing import Literal, NamedTuple
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import Literal, TypeVar, cast
 
 import msgspec
 
@@ -148,24 +150,43 @@ class Rejection(msgspec.Struct, frozen=True, gc=False):
     text: str
 
 
-class Outputs(NamedTuple):
-    risk: list[Risk]
-    alerts: list[Alert]
-    rejections: list[Rejection]
-    accepted: dict[str, int]
-    """For each symbol that was heard from, the prices that were used."""
-    forwarded: list[tuple[str, bytes]]
-    """Records between portfolios and their symbols, for the host to write into the input."""
+_Message = TypeVar("_Message", Risk, Alert)
 
-    @classmethod
-    def none(cls) -> "Outputs":
-        return cls([], [], [], {}, [])
 
-    def marks(self) -> tuple[int, int, int, int]:
-        return len(self.risk), len(self.alerts), len(self.rejections), len(self.forwarded)
+class Outputs:
+    """What some input led to. Messages are built only when `risk` or `alerts` is first read."""
 
-    def go_back(self, marks: tuple[int, int, int, int]) -> None:
-        """Drop what was added since `marks`."""
-        risk, alerts, rejections, forwarded = marks
-        del self.risk[risk:], self.alerts[alerts:]
-        del self.rejections[rejections:], self.forwarded[forwarded:]
+    def __init__(self, symbols: Sequence[str] = ()) -> None:
+        """If `symbols` are given, the messages are listed in their order."""
+        self.rejections: list[Rejection] = []
+        self.accepted: dict[str, int] = {}
+        """For each symbol that sent ticks, how many of its prices were used."""
+        self.forwarded: list[tuple[str, bytes]] = []
+        """Records between portfolios and their symbols, for the host to write into the input."""
+        self._symbols = symbols
+        self._risk: list[Iterable[Risk]] = [[]]
+        self._alerts: list[Iterable[Alert]] = [[]]
+
+    def add(self, risk: Iterable[Risk] = (), alerts: Iterable[Alert] = ()) -> None:
+        """Either may be a generator, which is not run until its messages are read."""
+        self._risk.append(risk)
+        self._alerts.append(alerts)
+
+    @property
+    def risk(self) -> list[Risk]:
+        return self._built(self._risk)
+
+    @property
+    def alerts(self) -> list[Alert]:
+        return self._built(self._alerts)
+
+    def _built(self, parts: list[Iterable[_Message]]) -> list[_Message]:
+        """The first part is the list of those that have been built."""
+        messages = cast(list[_Message], parts[0])
+        if len(parts) > 1:
+            messages.extend(chain.from_iterable(parts[1:]))
+            del parts[1:]
+            if len(self._symbols) > 1 and len(messages) > 1:
+                places = {symbol: place for place, symbol in enumerate(self._symbols)}
+                messages.sort(key=lambda message: places[message.symbol])
+        return messages

@@ -1,61 +1,34 @@
-"""The symbols fed by one ordered log of messages: a Kafka partition, or the embedded journal.
+"""The core's entry: the symbols that are fed by one ordered log of input.
 
-Every stored record carries the offset of the last message that it reflects. So records may be
-written one at a time, and a message that is delivered again changes nothing.
+That log is a Kafka partition, the embedded host's journal, or one series of a replayed tape.
 """
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
 
-import msgspec
+import numpy as np
 
 from streams.core.config import Config
-from streams.core.forecasting.runner import describe
 from streams.core.ingest.batch import Batch, Lines
-from streams.core.ingest.conflation import Routine, SymbolClock, Waiting, Woken
-from streams.core.ingest.lines import Line, Message, Run
-from streams.core.ingest.quota import Place
+from streams.core.ingest.lines import Message
 from streams.core.ingest.ticks import Kind, Ticks
 from streams.core.ingest.validator import Share, TickValidator
-from streams.core.messages import Alert, Outputs, Rejection
-from streams.core.quarantine import REMEDY, resumption
+from streams.core.messages import Alert, Outputs, Reason, Rejection, Risk
+from streams.core.portfolio.book import PortfolioMonitor
+from streams.core.quarantine import resumption
+from streams.core.router import Router
 from streams.core.state import codec
+from streams.core.state.checkpoints import PARTITION_KEY, Checkpoint, Checkpointer, read_ledger
 from streams.core.state.counters import Counters
-from streams.core.symbol import SymbolView
-from streams.core.symbol_state import AFRESH, Resident, ResidentState
-from streams.core.times import parse_time
+from streams.core.step import Step
+from streams.core.symbols import Symbols
+from streams.core.times import AFTER_ALL, parse_time
+from streams.core.views import PendingRequest, PortfolioView, Snapshot, SymbolClock, SymbolView
 from streams.errors import TailgaugeError
-
-SYMBOL_KEY = "symbol/"
-PARTITION_KEY = "ledger"
-SLICE_BYTES = 2**21
-"""Of a checkpoint, so that memory stays flat and no tick waits for the whole."""
-
-
-class Checkpoint(NamedTuple):
-    """Records to store. The ledger must not be stored before the symbols are."""
-
-    symbols: dict[str, bytes]
-    ledger: dict[str, bytes]
-    """Empty but in a checkpoint's last slice."""
-    offset: int
-
-
-class _PartitionRecord(msgspec.Struct):
-    partitions: int
-    ledger: Counters = msgspec.field(default_factory=Counters)
-    latest_stamp: int = 0
-    places: dict[str, Place] = {}
-    waiting: dict[str, Waiting] = {}
-    halted: dict[str, list[Alert]] = {}
-    """The open alarms of each."""
-    stored: dict[str, int] = {}
-    """The offset that each symbol's record must have reached, so that a lost write shows."""
 
 
 class Partition:
-    """One thread drives it. Others may read `views`, `waiting` and `totals`."""
+    """One thread drives it. Any may read `totals`, and call the methods from `names` on."""
 
     def __init__(
         self,
@@ -68,213 +41,142 @@ class Partition:
 
         With no records, it begins at `first_offset`.
         """
-        self._config, self._share = config, share or Share()
-        self.index, self._has_batched = self._share.number, any(m.is_batched for m in config.models)
-        self.views: dict[str, SymbolView] = {}
-        self.waiting: dict[str, SymbolView] = {}
-        """The views in which a batched model awaits an answer."""
-        self.changes: Counter[str] = Counter()
-        """Each change of model in words, with the number of symbols that it touched."""
-        self._opening, self._routine = Outputs.none(), Routine()
-        self._residents: dict[str, Resident] = {}
-        self._unsaved: set[str] = set()
-        self._halted: set[str] = set()
-        self._inherited: set[str] = set()
-        """Their records are an earlier owner's, who may yet change them: see `changelog`."""
-
-        record = self._own_record(records, first_offset)
-        self.claim = {PARTITION_KEY: codec.encode(record)}
+        self._share = share = share or Share()
+        self.index, self._symbols, self._opening = share.number, Symbols(config), Outputs()
+        symbols = self._symbols
+        self._ledger = ledger = read_ledger(records, share.number, share.of, first_offset - 1)
+        self.claim = {PARTITION_KEY: codec.encode(ledger)}
         """The ledger as it was found, for a host to store as the sign that it has taken over."""
-        self._ledger, self.latest_stamp = record.ledger, record.latest_stamp
-        """The ledger counts only the rejections that reached no symbol."""
-        self._validator, self._stored = (
-            TickValidator(config, self._share, record.places, self._routine),
-            record.stored,
-        )
-        self.totals = self._ledger
-        self._restore(records, record)
-        self._saved_offset = None if record.halted else self.offset
+        self._checkpointer = Checkpointer(symbols, ledger)
+        self.changes = self._checkpointer.restore(records, self._opening)
+        """Each change of model in words, with the number of symbols that it touched."""
+        self._validator = TickValidator(config, share, ledger.places, symbols.id_of)
+        for name in symbols.names:
+            if name not in ledger.places and symbols.state["offset"][symbols.ids[name]] < 0:
+                self._validator.quota.give(name, "watched")  # It came by a warm-up.
+        for name in config.portfolios.books:
+            if share.home_of(name) == self.index and symbols.is_new(name):
+                symbols.add_portfolio(PortfolioMonitor(name, config))
+        for name, open_alerts in ledger.quarantined.items():
+            time = next(parse_time(x.time) for x in open_alerts if x.kind == "symbol_halted")
+            self._opening.add(alerts=list(resumption(open_alerts, symbols.view(name), time)))
+        rejected = sum(symbols.rejected.values(), Counter[Reason](ledger.counters.rejected))
+        used = symbols.state["used"][: len(symbols.names)].sum(axis=0).tolist()
+        self.totals = Counters(self.offset, *used, dict(rejected))  # type: ignore[call-arg]
 
     @property
     def offset(self) -> int:
         """Of the last message applied, or the last offset skipped."""
-        return self._ledger.offset
+        return self._ledger.counters.offset
+
+    @property
+    def latest_stamp(self) -> int:
+        return self._ledger.latest_stamp
 
     def take_opening(self) -> Outputs:
-        """What there is to say of a change of settings, or of the end of a halt. Given once."""
-        opening, self._opening = self._opening, Outputs.none()
+        """The messages about a change of settings or the end of a quarantine. Given once."""
+        opening, self._opening = self._opening, Outputs()
         return opening
 
     def apply(self, messages: Batch | Iterable[Message]) -> Outputs:
         """Run messages through their symbols. A bad line is rejected, and its neighbours kept."""
         batch = (messages if isinstance(messages, Batch) else Batch.of(messages)).after(self.offset)
-        outputs, unplaced = Outputs.none(), list[Rejection]()
         if not batch.bodies:
-            return outputs
-        lines = Lines(batch, self.index, unplaced)
-        woken = self._routine.sift(
-            self._validator.sort_out(lines, unplaced), lines.ticks, lines.offsets
-        )
-        heard = list(map(self._routine.symbols.__getitem__, woken.heard.tolist()))
-        routine = zip(heard, woken.routine[:, 0].tolist(), strict=True)
-        outputs.accepted.update(pair for pair in routine if pair[1])
-        self._unsaved.update(self._inherited and self._inherited.intersection(heard))
-        used = woken.routine.sum(axis=0).tolist()
-        for group in woken.groups:
-            unplaced += self._wake(woken, group, lines, outputs, used)
-        self._ledger = self._ledger.count(batch.offsets.item(-1), unplaced)
-        self.latest_stamp = max(self.latest_stamp, int(batch.stamps.max()))
-        outputs.rejections.extend(unplaced)
+            return Outputs()
+        ledger, invalid = self._ledger, list[Rejection]()
+        lines = Lines(batch, self.index, invalid)
+        router = Router(self._symbols, lines, self._validator.validate(lines, invalid))
+        router.run()
+        if inherited := self._checkpointer.inherited:
+            self._symbols.unsaved.update(inherited.intersection(router.names))
+        outputs, uncounted = router.outputs, invalid + router.refused
+        ledger.counters = ledger.counters.count(batch.offsets.item(-1), uncounted)
+        ledger.latest_stamp = max(ledger.latest_stamp, int(batch.stamps.max()))
+        outputs.rejections += uncounted
         outputs.rejections.sort(key=lambda rejection: (rejection.offset, rejection.line))
-        self.totals = self.totals.using(*used).count(self.offset, outputs.rejections)
+        self.totals = self.totals.using(*router.used.tolist()).count(
+            self.offset, outputs.rejections
+        )
         return outputs
 
-    def skip_to(self, offset: int) -> None:
-        """Pass over the offsets up to this one, at which the log has no message to give."""
-        self._ledger = self._ledger.count(max(offset, self.offset), [])
+    def feed(self, symbol: str, ticks: Ticks, score_from: int) -> Step:
+        """Run one symbol's ticks from a file, by the path that `apply` takes once it has decoded.
+
+        Bars before `score_from` train the models, but are not scored and raise no alert.
+        """
+        symbols = self._symbols
+        symbols.watch(symbol)
+        ids, starts, stops = np.array([[symbols.ids[symbol]], [0], [len(ticks.time)]])
+        step = symbols.feed(ids, starts, stops, ticks, Outputs(), score_from)
+        for error in step.failures.values():
+            raise error
+        return step
 
     def warm_up(
         self, symbol: str, blocks: Iterable[Ticks], outputs: Outputs, *, is_index: bool = False
     ) -> None:
-        """Train a symbol that has no state yet, scoring nothing."""
-        if self._share.home_of(symbol) == self.index and self._resident(symbol).is_new:
-            if not self._validator.places.admit(symbol, Kind.PRICE):
-                why = self._validator.no_room(symbol)
-                raise TailgaugeError(f"The warm-up has too many symbols. {why}")
-            self._resident(symbol).warm_up(blocks, outputs, is_index=is_index)
-            self._show(self._resident(symbol))
-            self._unsaved.add(symbol)
+        """Train a symbol that has no state yet, scoring nothing, and give its standing forecast."""
+        symbols = self._symbols
+        if self._share.home_of(symbol) != self.index or not symbols.is_new(symbol):
+            return
+        if not self._validator.quota.admit(symbol, Kind.PRICE):
+            why = self._validator.no_room(symbol)
+            raise TailgaugeError(f"The warm-up has too many symbols. {why}")
+        row, risk = symbols.watch(symbol), list[Risk]()
+        for ticks in blocks:
+            risk = list(self.feed(symbol, ticks, AFTER_ALL).risk(slice(-1, None))) or risk
+        if is_index:
+            symbols.table.bars.forget_price(row)
+            symbols.publisher.forget_prices(symbols.ids[symbol])
+        symbols.unsaved.add(symbol)
+        outputs.add(risk)
+        outputs.forwarded += symbols.publisher.introduce(symbols.ids[symbol])
 
-    def clocks(self) -> list[SymbolClock]:
-        return self._routine.clocks()
+    def skip_to(self, offset: int) -> None:
+        """Pass over the offsets up to this one, at which the log has no message to give."""
+        self._ledger.counters = self._ledger.counters.count(max(offset, self.offset), [])
 
     def checkpoint(self) -> Iterator[Checkpoint]:
-        """What has changed since the last, in slices. The host must store each in turn, or end.
+        return self._checkpointer.checkpoint()
 
-        Messages may be applied between slices. A symbol's record is then ahead of the ledger.
-        """
-        if not self._unsaved and self._saved_offset == self.offset:
-            return
-        halted = {symbol: self.views[symbol].firing for symbol in self._halted}
-        known = dict(self._validator.places.names), self._routine.save(), halted, self._stored
-        record = _PartitionRecord(self._share.of, self._ledger, self.latest_stamp, *known)
-        symbols, size = dict[str, bytes](), 0
-        for symbol in sorted(self._unsaved):
-            if size >= SLICE_BYTES:
-                yield Checkpoint(symbols, {}, record.ledger.offset)
-                symbols, size = {}, 0
-            if (resident := self._residents[symbol]).is_halted:
-                record.waiting.pop(symbol, None)
-                continue
-            symbols[SYMBOL_KEY + symbol] = stored = codec.encode(resident.save())
-            self._stored[symbol] = min(resident.ledger.offset, record.ledger.offset)
-            self._unsaved.discard(symbol)
-            self._inherited.discard(symbol)
-            size += len(stored)
-        self._saved_offset = record.ledger.offset
-        yield Checkpoint(symbols, {PARTITION_KEY: codec.encode(record)}, record.ledger.offset)
+    def clocks(self) -> list[SymbolClock]:
+        table, quarantined = self._symbols.table, self._symbols.quarantined
+        return table.clocks([symbol for symbol in table.rows if symbol not in quarantined])
 
-    def _own_record(self, records: Mapping[str, bytes], first_offset: int) -> _PartitionRecord:
-        name = f"partition {self.index}"
-        if PARTITION_KEY not in records:
-            if any(key.startswith(SYMBOL_KEY) for key in records):
-                raise codec.damaged(name, "its ledger is missing")
-            return _PartitionRecord(self._share.of, Counters(first_offset - 1))
-        record = codec.decode(records[PARTITION_KEY], _PartitionRecord, name)
-        if record.partitions != self._share.of:
-            raise TailgaugeError(
-                f"The stored state was built on {record.partitions} partitions, and there are now "
-                f"{self._share.of}, which would part symbols from their state. Kafka cannot take "
-                f"partitions away, so {AFRESH}."
-            )
-        return record
+    def portfolios(self, *, with_news: bool = False) -> dict[str, PortfolioView]:
+        """A view visits each position, so a frequent caller asks only for those `with_news`."""
+        views = {}
+        for name, portfolio in self._symbols.portfolios.items():
+            if name not in self._symbols.quarantined and (portfolio.has_news or not with_news):
+                views[name], portfolio.has_news = portfolio.view(), False
+        return views
 
-    def _restore(self, records: Mapping[str, bytes], own: _PartitionRecord) -> None:
-        for key in records:
-            if key.startswith(SYMBOL_KEY):
-                self._restore_symbol(key.removeprefix(SYMBOL_KEY), records[key], own)
-        for symbol, offset in self._stored.items():
-            if symbol not in self._residents or self._residents[symbol].ledger.offset < offset:
-                raise codec.damaged(symbol, "its latest record is missing")
-        for book in self._config.portfolios.books:
-            if self._share.home_of(book) == self.index:
-                self._show(self._resident(book))
-        for symbol, told in own.halted.items():
-            view = self.views.get(symbol)
-            self._opening.alerts.extend(resumption(told, view, parse_time(told[-1].time)))
+    def names(self) -> list[str]:
+        """The symbols and portfolios that it watches, in the order in which they came."""
+        return list(self._symbols.watched)
 
-    def _restore_symbol(self, symbol: str, stored: bytes, own: _PartitionRecord) -> None:
-        resident, state = self._resident(symbol), codec.decode(stored, ResidentState, symbol)
-        if changes := resident.restore(state, self._opening):
-            self.changes.update(changes)
-            self._unsaved.add(symbol)
-        if state.ledger.offset < 0:  # It came by a warm-up, and not by the input.
-            self._validator.places.give(symbol, "watched")
-        self._show(resident)
-        self._inherited.add(symbol)
-        self.totals = self.totals.joined(state.ledger)
-        # A later record has taken these ticks in.
-        if (waiting := own.waiting.get(symbol)) and waiting.offset == state.ledger.offset:
-            self._routine.restore(symbol, waiting)
-            self.totals = self.totals.using(
-                waiting.accepted, waiting.repeated, waiting.out_of_order
-            )
+    def count(self) -> int:
+        return len(self._symbols.watched)
 
-    def _wake(
-        self, woken: Woken, group: list[int], lines: Lines, outputs: Outputs, used: list[int]
-    ) -> list[Rejection]:
-        """Add to the counts in `used`. Give the rejections of a symbol that is halted."""
-        row, start, end, offset, are_ticks, prices, *absorbed = group
-        symbol, cut, (time, price, kind) = (
-            self._routine.symbols[row],
-            slice(start, end),
-            woken.ticks,
-        )
-        ticks = Ticks(time[cut], price[cut], kind[cut])
-        run = Run(ticks, woken.line[cut], lines.line, prices if are_ticks else None, offset)
-        resident, refused = self._resident(symbol), list[Line]()
-        if resident.is_halted:
-            refused, run = resident.feed_halted(run, outputs)
-        marks, before = outputs.marks(), resident.ledger
-        try:
-            if len(run.places):
-                resident.feed(run, outputs)
-                stood_in = int(run.places.item(0) < 0)
-                after = resident.ledger
-                if run.is_heard:
-                    accepted = after.accepted - before.accepted - stood_in
-                    outputs.accepted[symbol] = outputs.accepted.get(symbol, 0) + accepted
-                    used[0] += accepted
-                    used[1] += after.repeated - before.repeated
-                    used[2] += after.out_of_order - before.out_of_order
-                resident.ledger = after.using(*absorbed)
-            self._show(resident)
-        except MemoryError:
-            raise
-        except Exception as error:
-            outputs.go_back(marks)
-            refused += run.lines()
-            outputs.alerts.append(
-                resident.halt(self.views.get(symbol), refused[-1].received, describe(error))
-            )
-            self._show(resident)
-        (self._halted.add if resident.is_halted else self._halted.discard)(symbol)
-        (self._unsaved.discard if resident.is_halted else self._unsaved.add)(symbol)
-        return [line.rejected("halted", f"{symbol} is halted. {REMEDY}") for line in refused]
+    def is_portfolio(self, name: str) -> bool:
+        return name in self._symbols.portfolios
 
-    def _resident(self, symbol: str) -> Resident:
-        if symbol not in self._residents:
-            self._residents[symbol] = Resident(symbol, self._config)
-        return self._residents[symbol]
+    def pending(self) -> list[PendingRequest]:
+        return [each for some in list(self._symbols.table.pending.values()) for each in some]
 
-    def _show(self, resident: Resident) -> None:
-        symbol, view = resident.symbol, resident.view()
-        self._routine.settle(self._routine.row_of(symbol), resident.ledger.offset, resident.zone())
-        if view:
-            self.views[symbol] = view
-        else:
-            self.views.pop(symbol, None)
-        if self._has_batched and view and any(status.request for status in view.tracks.statuses):
-            self.waiting[symbol] = view
-        else:
-            self.waiting.pop(symbol, None)
+    def firing(self, names: Iterable[str] | None = None) -> list[Alert]:
+        """The open alerts of these names, or of all."""
+        return self._symbols.firing(self.names() if names is None else names)
+
+    def snapshots(self, names: list[str], *, with_scores: bool = True) -> Iterator[Snapshot]:
+        return self._symbols.snapshots(names, with_scores=with_scores)
+
+    def views(self) -> list[SymbolView]:
+        names, views = self.names(), dict[str, SymbolView]()
+        for snapshot in self.snapshots(names):
+            views |= {name: SymbolView(snapshot, k) for k, name in enumerate(snapshot.symbols)}
+        return [views[name] for name in names if name in views]
+
+    def view(self, name: str) -> SymbolView | None:
+        """Unlike those of `views`, it has the history."""
+        return self._symbols.view(name)

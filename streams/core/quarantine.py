@@ -1,17 +1,15 @@
-"""A symbol whose own processing has raised an error. It is halted, and the others go on.
+"""The alerts of a symbol whose own processing has raised an error. The other symbols go on.
 
-Its memory may be half changed, so nothing more of it is stored. At the next recovery it carries on
-from its last checkpoint.
+A quarantined symbol's state may be half changed, so no more of it is stored. At the next recovery
+it carries on from its last checkpoint. Its messages call it halted.
 """
 
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
 from streams.core.alarms.alarm import Alarm, ended
 from streams.core.messages import Alert
-from streams.core.symbol import SymbolView
 from streams.core.times import show_time
+from streams.core.views import SymbolView
 
 REMEDY = "Restart its worker to resume it from its last checkpoint, or retire it to start afresh."
 
@@ -21,18 +19,14 @@ def quarantine_alert(symbol: str, time: int, cause: str) -> Alert:
     return Alarm("symbol_halted", "critical", symbol).alert("firing", time, message)
 
 
-def halted_view(before: SymbolView, alert: Alert, columns: int) -> SymbolView:
-    """With no figures, which would go out of date."""
-    tracks = before.tracks.with_figures(np.full((2, columns), np.nan))
-    return before._replace(tracks=tracks, firing=[*before.firing, alert], book=None)
-
-
-def resumption(told: Iterable[Alert], stored: SymbolView | None, time: int) -> Iterator[Alert]:
-    """End the alarms that were `told` while it was halted, and that its checkpoint lacks."""
+def resumption(
+    open_alerts: Iterable[Alert], stored: SymbolView | None, time: int
+) -> Iterator[Alert]:
+    """End the alarms that were open while it was quarantined, and that its checkpoint lacks."""
     kept = {alert.alarm_id for alert in (stored.firing if stored else ())}
     last = stored and stored.last_bar
     since = f"after the bar of {show_time(last.time)}" if last else "from the first"
-    for alert in told:
+    for alert in open_alerts:
         if alert.alarm_id not in kept:
             message = (
                 f"{alert.symbol} has resumed from its last checkpoint. Its ticks {since} are lost "

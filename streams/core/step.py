@@ -1,64 +1,58 @@
-"""What a block of one symbol's ticks led to, and that as messages."""
+"""What a block of ticks led to, as arrays, and the risk messages that are built from them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from forecasters.protocol import Floats, Ints
-from streams.core.alarms.evaluator import Raised
-from streams.core.bars.builder import Bars
+from streams.core.alarms.evaluator import BlockAlerts
+from streams.core.bars.builder import BuiltBars
 from streams.core.config import Config
-from streams.core.messages import Alert, Forecast, Risk, ScoredForecast, or_none
-from streams.core.scoring.backtest_state import Judged, TrackStep
+from streams.core.messages import Forecast, Risk, ScoredForecast, or_none
+from streams.core.scoring.backtest_state import ScoredBlock
 from streams.core.times import format_time
 
 
 class Step(NamedTuple):
-    """There is a row for each closed bar that has a return."""
-
-    symbol: str
     config: Config
-    time: Ints
-    price: Floats
-    returns: Floats
-    judged: Judged | None
-    raised: Raised
-    fates: NDArray[np.uint8]
-    bars: Bars
+    symbols: Mapping[int, str]
+    """By row."""
+    built: BuiltBars
+    scored: ScoredBlock | None
+    """None if no bar closed with a return."""
+    raised: BlockAlerts
+    failures: dict[int, Exception]
+    """By row, an error that has left that symbol's state in doubt. It has no messages."""
 
-    @property
-    def tracks(self) -> list[TrackStep]:
-        return list(self.judged.tracks()) if self.judged else []
-
-    @property
-    def alerts(self) -> list[Alert]:
-        return self.raised.alerts()
-
-    def risk(self, first_row: int = 0) -> list[Risk]:
-        """The rows as messages."""
-        if (judged := self.judged) is None:
-            return []
-        columns, messages = judged.columns, []
-        whose = columns.every_label, columns.every_level
-        var, es = judged.var[first_row].tolist(), judged.es[first_row].tolist()
-        for row in range(first_row, len(self.time)):
-            breach = judged.breach[row].tolist()
-            next_var, next_es = judged.var[row + 1].tolist(), judged.es[row + 1].tolist()
-            if judged.is_whole:
-                scored = list(map(ScoredForecast, *whose, var, es, breach))
-                coming = list(map(Forecast, *whose, next_var, next_es))
+    def risk(self, bars: slice = slice(None)) -> Iterator[Risk]:
+        """A message for each of these scored bars."""
+        if self.scored is None:
+            return
+        closed, forecasts, is_scored, breach, *_ = self.scored
+        held, coming, length = (
+            forecasts.held[:, bars],
+            forecasts.coming[:, bars],
+            self.config.columns.bar,
+        )
+        whose = self.config.columns.every_label, self.config.columns.every_level
+        is_whole = (is_scored[bars] & ~np.isnan(held + coming)).all(axis=(0, 2)).ravel().tolist()
+        columns = (closed.rows, closed.time, closed.close, closed.returns, breach, is_scored)
+        for i, (row, start, price, change, breached, kept) in enumerate(
+            zip(*(column[bars].tolist() for column in columns), strict=True)
+        ):
+            if row in self.failures:
+                continue
+            (var, es), following = held[:, i].tolist(), coming[:, i].tolist()
+            if is_whole[i]:
+                scored = list(map(ScoredForecast, *whose, var, es, breached))
+                later = list(map(Forecast, *whose, *following))
             else:
-                every = map(ScoredForecast, *whose, var, map(or_none, es), breach)
-                scored = list(compress(every, judged.scored[row].tolist()))
-                coming = forecasts_of(*whose, next_var, next_es)
-            time, var, es = format_time(self.time.item(row)), next_var, next_es
-            bar = (time, columns.bar, self.price.item(row), self.returns.item(row))
-            messages.append(Risk(f"{self.symbol}@{time}", self.symbol, *bar, scored, coming))
-        return messages
+                every = map(ScoredForecast, *whose, var, map(or_none, es), breached)
+                scored, later = list(compress(every, kept)), forecasts_of(*whose, *following)
+            symbol, time = self.symbols[row], format_time(start)
+            yield Risk(f"{symbol}@{time}", symbol, time, length, price, change, scored, later)
 
 
 def forecasts_of(

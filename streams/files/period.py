@@ -1,6 +1,6 @@
 """The part of a tape that is scored, and one symbol's ticks and returns up to its end."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import NamedTuple
 
@@ -10,10 +10,12 @@ from forecasters.protocol import Floats, Ints
 from forecasters.seasonal import Seasonal
 from streams.core.bars.builder import BarBuilder
 from streams.core.config import Config
-from streams.core.ingest.ticks import Ticks
+from streams.core.ingest.ticks import TickBlock, Ticks
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
-from streams.files.readers.prices.thinning import thinned
-from streams.files.series import PriceSeries, as_ticks
+from streams.files.series import Prices, PriceSeries, as_ticks
+
+GATHERED = 65_536
+"""Ticks. The core has a cost for each block, however short, so short ones are joined."""
 
 
 class Period(NamedTuple):
@@ -24,28 +26,37 @@ class Period(NamedTuple):
 
 
 def ticks_of(symbol: str, series: PriceSeries, config: Config, last: int) -> Iterator[Ticks]:
-    """Up to the end of the last bar that starts by `last`, less some that change nothing."""
+    """Up to the end of the last bar that starts by `last`."""
     timetable = config.timetable(symbol)
     # With a calendar, a time is in a bar that starts later while the market is shut.
     within = (timetable.bar_of(last - days * DAY) for days in count())
     end = timetable.end_of(next(bar for bar in within if bar <= last))
     while timetable.bar_of(end) <= last:
         end = timetable.end_of(timetable.bar_of(end))
-    blocks = series.blocks(before=min(end, AFTER_ALL))
-    if not timetable.has_calendar and not config.splits.get(symbol):
-        blocks = thinned(blocks, config.bar, config.grace)
-    return as_ticks(blocks, close=True)
+    return as_ticks(_gathered(series.blocks(before=min(end, AFTER_ALL))), close=True)
+
+
+def _gathered(blocks: Iterable[Prices]) -> Iterator[Prices]:
+    held, size = list[Prices](), 0
+    for block in blocks:
+        if held and size + len(block.time) > GATHERED:
+            yield Prices.joined(held) if held[1:] else held[0]
+            held, size = [], 0
+        held.append(block)
+        size += len(block.time)
+    if held:
+        yield Prices.joined(held)
 
 
 def returns_of(symbol: str, series: PriceSeries, config: Config, last: int) -> tuple[Ints, Floats]:
     """The times and returns that a model would be given, by default."""
-    builder, times, returns = BarBuilder(config, symbol), [np.empty(0, np.int64)], [np.empty(0)]
+    builder, times, returns = BarBuilder.of(symbol, config), [np.empty(0, np.int64)], [np.empty(0)]
     for ticks in ticks_of(symbol, series, config, last):
-        bars, _ = builder.add(ticks)
+        bars = builder.add(TickBlock.of(0, ticks)).bars
         times.append(bars.time)
-        returns.append(bars.returns.copy())
+        returns.append(bars.returns)
     time, plain = np.concatenate(times)[1:], np.concatenate(returns)[1:]
     if config.bar >= DAY:
         return time, plain
-    scales = Seasonal(config.bar).scales(time, plain, builder.timetable.sessions(time))
+    scales = Seasonal(config.bar).scales(time, plain, config.timetable(symbol).sessions(time))
     return time, plain / scales[:-1]

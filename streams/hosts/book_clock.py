@@ -4,13 +4,13 @@ The call is answered in its turn, after every tick that was sent before it. So a
 is behind or down holds the portfolio up, and only one that really has no price is left out.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from streams.core.config import Config
 from streams.core.portfolio.records import Call, InputRecord, encode
-from streams.core.symbol import PortfolioView, SymbolView
 from streams.core.times import BEFORE_ALL, SECOND
+from streams.core.views import PortfolioView
 
 REPEAT_AFTER = 30 * SECOND
 
@@ -34,13 +34,13 @@ class BookClock:
         for symbol in symbols:
             self._waits.pop(symbol, None)
 
-    def due(self, views: Iterable[SymbolView], now: int) -> list[InputRecord]:
+    def due(self, portfolios: Mapping[str, PortfolioView], now: int) -> list[InputRecord]:
         records: list[InputRecord] = []
-        for view in views:
-            if view.book and view.book.behind:
-                records += self._calls(view.symbol, view.book, now)
-            elif view.book:
-                self._waits.pop(view.symbol, None)
+        for name, book in portfolios.items():
+            if book.behind:
+                records += self._calls(name, book, now)
+            else:
+                self._waits.pop(name, None)
         return records
 
     def _calls(self, name: str, book: PortfolioView, now: int) -> Iterator[InputRecord]:

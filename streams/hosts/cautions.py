@@ -1,12 +1,12 @@
-"""What is quietly amiss with a running monitor's limits and portfolios, for its log and page."""
+"""Problems with limits and portfolios that raise no alarm, for the log and the live page."""
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
 
 from streams.core.config import Config, Limit
 from streams.core.patterns import matches
-from streams.core.symbol import SymbolView
 from streams.core.times import BEFORE_ALL
+from streams.core.views import SymbolView
 
 
 def unmatched_limits(config: Config, names: Sequence[str]) -> Iterator[str]:
@@ -26,7 +26,7 @@ def _limit_cautions(config: Config, views: Sequence[SymbolView]) -> Iterator[str
         view.symbol
         for view in views
         if config.limits
-        and not view.trail.outcome[-1:].any()
+        and not view.is_scored
         and not any(alert.kind == "limit" for alert in view.firing)
         and any(_is_over(limit, view, config) for limit in config.limits)
     ]
@@ -57,7 +57,7 @@ def _some(symbols: Sequence[str]) -> str:
 def _is_over(limit: Limit, view: SymbolView, config: Config) -> bool:
     j = config.levels.index(limit.level)
     return matches(limit.symbols, view.symbol) and any(
-        getattr(track, limit.measure)[j] > limit.most
-        for track in view.tracks
-        if matches(limit.models, track.model)
+        getattr(model, limit.measure)[j] > limit.most
+        for model in view.models
+        if matches(limit.models, model.label)
     )

@@ -18,10 +18,11 @@ from streams.core.ingest.batch import Batch
 from streams.core.ingest.lines import LARGEST_MESSAGE, Message
 from streams.core.ingest.ticks import Ticks, encode_clock
 from streams.core.messages import Alert, Outputs
-from streams.core.partition import Checkpoint, Partition
+from streams.core.partition import Partition
 from streams.core.portfolio.positions import Portfolios
-from streams.core.symbol import SymbolView
+from streams.core.state.checkpoints import Checkpoint
 from streams.core.times import SECOND
+from streams.core.views import PendingRequest, SymbolView
 from streams.delivery.log import AlertLog
 from streams.delivery.subscriber import Subscriber
 from streams.delivery.worker import BOOKMARK_KEY, DeliveryWorker, Save
@@ -29,8 +30,9 @@ from streams.files.series import PriceSeries
 from streams.hosts.book_clock import BookClock
 from streams.hosts.cautions import symbol_cautions, unmatched_limits
 from streams.hosts.group import Group
-from streams.hosts.idle import Attention, IdleClock, StaleClock
+from streams.hosts.idle import IdleClock, SilenceGuard, StaleClock
 from streams.hosts.notices import Notices, log
+from streams.hosts.watchdog import Watchdog
 from streams.inference.dispatch import POLL_SECONDS, Dispatcher
 
 HEARTBEAT_SECONDS = 0.25
@@ -91,10 +93,11 @@ class Host(ABC):
         self._deliveries: list[asyncio.Task[None]] = []
         self._idle, self._stale = IdleClock(plan.idle), StaleClock(plan.stale_after, plan.config)
         self._books = BookClock(plan.config, plan.idle, plan.portfolio_wait)
-        self._attention = Attention(now())
+        self._silence = SilenceGuard(now())
         self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
         self._failure: BaseException | None = None
         self._notices = Notices()
+        self.watchdog = Watchdog()
 
     @abstractmethod
     async def start(self) -> None:
@@ -155,30 +158,33 @@ class Host(ABC):
 
     def cautions(self) -> list[str]:
         """About this process's symbols."""
-        config, views = self.plan.config, list(self.views())
+        config, views = self.plan.config, views_of(self.partitions)
         is_whole = len(self.partitions) == self.group().partitions
         unmatched = unmatched_limits(config, [view.symbol for view in views] if is_whole else [])
         return [*config.calendar_cautions(now()), *unmatched, *symbol_cautions(config, views)]
 
     def firing(self) -> list[Alert]:
         """The open alerts, of every worker."""
-        return [alert for view in self.views() for alert in view.firing]
+        return [alert for each in list(self.partitions.values()) for alert in each.firing()]
 
-    def views(self) -> Iterator[SymbolView]:
-        return views_of(self.partitions)
-
-    def waiting(self) -> Iterator[SymbolView]:
-        for partition in list(self.partitions.values()):
-            yield from partition.waiting.copy().values()
+    def pending(self) -> list[PendingRequest]:
+        return [asked for each in list(self.partitions.values()) for asked in each.pending()]
 
     async def run(self, stop: asyncio.Event) -> None:
         """Serve until `stop`, then checkpoint. After a failure nothing more is stored."""
+        watching = self.spawn(self._watch_models())
+        try:
+            await self._serve(stop)
+        finally:
+            watching.cancel()
+
+    async def _serve(self, stop: asyncio.Event) -> None:
         await self.off_loop(_compile_kernels, self.plan.config)
         # A full collection would go through all that was imported, and stall the ticks.
         gc.freeze()
         self.stage = "recovering its state"
         await self.start()
-        self._attention = Attention(now())
+        self._silence = SilenceGuard(now())
         chores = list(
             map(self.spawn, (self._keep_storing(stop), self._dispatch(), self._keep_pulse()))
         )
@@ -210,12 +216,18 @@ class Host(ABC):
         dispatcher.start()
         while True:
             await asyncio.sleep(POLL_SECONDS)
-            if self.ready and (records := dispatcher.exchange(self.waiting())):
+            if self.ready and (records := dispatcher.exchange(self.pending())):
                 await self.write_answers(records)
+
+    async def _watch_models(self) -> None:
+        """From the very start, since a model that hung will hang again in recovery."""
+        while True:
+            self.watchdog.check()
+            await asyncio.sleep(HEARTBEAT_SECONDS)
 
     async def _keep_pulse(self) -> None:
         while True:
-            self._attention.pulse(now(), is_cut_off=self.trouble is not None)
+            self._silence.pulse(now(), is_cut_off=self.trouble is not None)
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
     async def start_delivery(self, records: Mapping[str, bytes], enrol: Save) -> None:
@@ -262,12 +274,12 @@ class Host(ABC):
 
     def apply(self, partition: Partition, messages: Batch | list[Message]) -> Outputs:
         """On the core's thread."""
-        known = len(partition.views)
+        known = partition.count()
         with self.batch_seconds.time():
             outputs = partition.apply(messages)
         self._idle.heard(outputs.accepted, now())
-        new = list(partition.views.values())[known:] if len(partition.views) > known else []
-        self._notices.note(outputs, [view.symbol for view in new if not view.book])
+        new = partition.names()[known:] if partition.count() > known else []
+        self._notices.note(outputs, [name for name in new if not partition.is_portfolio(name)])
         return outputs
 
     def take_up(self, partition: Partition) -> Outputs:
@@ -289,25 +301,25 @@ class Host(ABC):
                 recovered,
                 warmed,
             )
-        self._idle.heard(partition.views, now())
-        self._stale.forget(partition.views)
-        self._books.forget(partition.views)
+        self._idle.heard(names := partition.names(), now())
+        self._stale.forget(names)
+        self._books.forget(names)
         return outputs
 
     def due_records(self, partition: Partition) -> list[tuple[str, bytes]]:
         """On the core's thread, so that a batch being applied is not mistaken for silence."""
-        views, moment = partition.views.values(), now()
-        if not self._attention.is_paid(moment):
+        if not self._silence.is_trusted(moment := now()):
             return []
         clocks = partition.clocks()
         idle, stale = self._idle.due(clocks, moment), self._stale.due(clocks, moment)
-        return [*idle.items(), *stale.items(), *self._books.due(views, moment)]
+        return [*idle.items(), *stale.items(), *self._books.due(partition.portfolios(), moment)]
 
 
-def views_of(partitions: Mapping[int, Partition]) -> Iterator[SymbolView]:
-    """From any thread."""
-    for partition in list(partitions.values()):
-        yield from partition.views.copy().values()
+def views_of(partitions: Mapping[int, Partition], symbol: str | None = None) -> list[SymbolView]:
+    """All their symbols, or just one with its history. It may wait for the core's thread."""
+    if symbol is None:
+        return [view for partition in list(partitions.values()) for view in partition.views()]
+    return [view for partition in list(partitions.values()) if (view := partition.view(symbol))]
 
 
 def next_slice(slices: Iterator[Checkpoint]) -> Checkpoint | None:
@@ -315,12 +327,13 @@ def next_slice(slices: Iterator[Checkpoint]) -> Checkpoint | None:
 
 
 def _symbols(partition: Partition) -> int:
-    return sum(not view.book for view in partition.views.values())
+    return sum(not partition.is_portfolio(name) for name in partition.names())
 
 
 def _compile_kernels(config: Config) -> None:
     """Run two bars through a spare partition, so that no real tick waits for the compiler."""
     ticks = Ticks.of_prices(np.arange(2) * config.bar, np.ones(2), close=True)
     spare = Partition(replace(config, portfolios=Portfolios()), {})
-    spare.warm_up("A", [ticks], Outputs.none())
+    spare.warm_up("A", [ticks], Outputs())
     spare.apply([Message(0, 0, encode_clock("A", 0))])
+    spare.views()

@@ -3,17 +3,17 @@
 from collections.abc import Iterable
 
 from streams.core.config import Config
-from streams.core.ingest.conflation import SymbolClock
 from streams.core.ingest.reports import encode_silence
 from streams.core.ingest.ticks import encode_clock
 from streams.core.times import BEFORE_ALL, DAY, SECOND
+from streams.core.views import SymbolClock
 
 STALL = 2 * SECOND
 SETTLE = 5 * SECOND
 
 
-class Attention:
-    """Whether a silence is the market's. After a pause or an outage, ticks are on their way."""
+class SilenceGuard:
+    """It suspends the idle timers after a pause or an outage, while ticks are on their way."""
 
     def __init__(self, now: int) -> None:
         self._pulse, self._trusted_from = now, BEFORE_ALL
@@ -23,7 +23,7 @@ class Attention:
             self._trusted_from = now + SETTLE
         self._pulse = now
 
-    def is_paid(self, now: int) -> bool:
+    def is_trusted(self, now: int) -> bool:
         return now - self._pulse <= STALL and now >= self._trusted_from
 
 
@@ -44,10 +44,10 @@ class IdleClock:
     def due(self, clocks: Iterable[SymbolClock], now: int) -> dict[str, bytes]:
         """A clock record for each symbol that has been quiet for long enough to close a bar."""
         records = {}
-        for own in clocks:
-            quiet = now - self._heard.get(own.symbol, now)
-            if quiet >= self._idle and (clock := min(own.clock + quiet, now)) >= own.closes_at:
-                records[own.symbol] = encode_clock(own.symbol, clock)
+        for each in clocks:
+            quiet = now - self._heard.get(each.symbol, now)
+            if quiet >= self._idle and (clock := min(each.clock + quiet, now)) >= each.closes_at:
+                records[each.symbol] = encode_clock(each.symbol, clock)
         self.heard(records, now)
         return records
 
@@ -70,13 +70,13 @@ class StaleClock:
 
     def due(self, clocks: Iterable[SymbolClock], now: int) -> dict[str, bytes]:
         records = {}
-        for own in clocks if self._after else ():
-            priced, since = self._seen.get(own.symbol, (BEFORE_ALL, now))
-            if own.priced == priced and not self._has_waited(own.symbol, since, now):
+        for each in clocks if self._after else ():
+            priced, since = self._seen.get(each.symbol, (BEFORE_ALL, now))
+            if each.priced == priced and not self._has_waited(each.symbol, since, now):
                 continue
-            self._seen[own.symbol] = own.priced, now
-            if own.priced == priced != BEFORE_ALL and not own.is_stale:
-                records[own.symbol] = encode_silence(own.symbol, priced, self._after / SECOND)
+            self._seen[each.symbol] = each.priced, now
+            if each.priced == priced != BEFORE_ALL and not each.is_stale:
+                records[each.symbol] = encode_silence(each.symbol, priced, self._after / SECOND)
         return records
 
     def _has_waited(self, symbol: str, since: int, now: int) -> bool:

@@ -15,8 +15,8 @@ from forecasters.batched import Request
 from forecasters.protocol import Floats
 from streams.core.ingest.answers import encode_answer
 from streams.core.ingest.reports import encode_failure
-from streams.core.symbol import SymbolView
 from streams.core.times import show_time
+from streams.core.views import PendingRequest
 from streams.errors import TailgaugeError
 from streams.inference.engine import Engine, UnavailableError
 from streams.inference.roster import Roster
@@ -28,12 +28,6 @@ REPORT_SECONDS = 5.0
 """How long a model may fail before the symbols that wait for it raise an alarm."""
 
 log = logging.getLogger("tailgauge")
-
-
-class _Waiting(NamedTuple):
-    request: Request
-    last_bar: int
-    alarmed: bool
 
 
 class _Job(NamedTuple):
@@ -61,18 +55,11 @@ class Dispatcher:
         for lane in self.lanes.values():
             threading.Thread(target=lane.announce, daemon=True).start()
 
-    def exchange(self, views: Iterable[SymbolView]) -> list[tuple[str, bytes]]:
-        """`views` are the symbols that wait. Give the records to write, each with its symbol."""
-        waiting: dict[str, dict[str, _Waiting]] = {label: {} for label in self.lanes}
-        for view in views:
-            for track in view.tracks:
-                if track.request and view.last_bar:
-                    alarmed = any(
-                        (alert.kind, alert.model) == ("model_failing", track.model)
-                        for alert in view.firing
-                    )
-                    entry = _Waiting(track.request, view.last_bar.time, alarmed)
-                    waiting[track.model][view.symbol] = entry
+    def exchange(self, pending: Iterable[PendingRequest]) -> list[tuple[str, bytes]]:
+        """Give the records to write, each with its symbol."""
+        waiting: dict[str, dict[str, PendingRequest]] = {label: {} for label in self.lanes}
+        for asked in pending:
+            waiting[asked.model][asked.symbol] = asked
         return [
             record for label, lane in self.lanes.items() for record in lane.exchange(waiting[label])
         ]
@@ -104,7 +91,7 @@ class Lane:
         except Exception as error:
             self._fail(error)
 
-    def exchange(self, waiting: dict[str, _Waiting]) -> list[tuple[str, bytes]]:
+    def exchange(self, waiting: dict[str, PendingRequest]) -> list[tuple[str, bytes]]:
         records = []
         for symbol, (origin, future, began) in list(self._jobs.items()):
             if symbol not in waiting or waiting[symbol].request.origin != origin:
@@ -118,11 +105,11 @@ class Lane:
             self._submit(waiting)
         return records + self._report(waiting)
 
-    def _report(self, waiting: dict[str, _Waiting]) -> list[tuple[str, bytes]]:
+    def _report(self, waiting: dict[str, PendingRequest]) -> list[tuple[str, bytes]]:
         error, records = self.error, []
         if error is None or time.monotonic() - self._failing_since < REPORT_SECONDS:
             return []
-        for symbol, (request, _, alarmed) in waiting.items():
+        for symbol, _, request, _, alarmed in waiting.values():
             if not alarmed and self._reported.get(symbol) != request.origin:
                 self._reported[symbol], label = request.origin, self.engine.model.label
                 records.append((symbol, encode_failure(symbol, label, request.id, error)))
@@ -149,12 +136,12 @@ class Lane:
                 log.warning("Caution: %s", caution)
         return [(symbol, encode_answer(symbol, self.engine.model.label, request, future.result()))]
 
-    def _submit(self, waiting: dict[str, _Waiting]) -> None:
+    def _submit(self, waiting: dict[str, PendingRequest]) -> None:
         room = self._room - sum(job.future is not None for job in self._jobs.values())
         # Whoever has gone longest without an answer is first, so no symbol always misses.
         fresh = sorted(waiting.keys() - self._jobs.keys(), key=lambda s: self._served.get(s, 0.0))
         for symbol in fresh[:room]:
-            request, last_bar, _ = waiting[symbol]
+            _, _, request, last_bar, _ = waiting[symbol]
             if self._first_bar is not None and last_bar < self._first_bar:
                 future: Future[Floats] = Future()
                 future.set_result(request.no_answer())

@@ -3,23 +3,21 @@
 So a revoked partition's series vanish with it, and counters carry on after a restart.
 """
 
-import math
 from collections import Counter
 from collections.abc import Iterator
 from typing import get_args
 
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
-from prometheus_client.registry import Collector
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
-from streams.core.messages import AlertKind, Reason
+from streams.core.messages import Reason
 from streams.core.partition import Partition
-from streams.core.symbol import SymbolView
 from streams.core.times import SECOND
-from streams.hosts.host import Host, views_of
+from streams.hosts.host import Host
+from streams.web.exposition import Exposition, Labels
 from streams.web.limits import REASONS
-from streams.web.pacing import paced
-from streams.web.symbol_series import Sample, allot
+from streams.web.symbol_series import add_symbol_series
+
+Sample = tuple[str, Labels, float | None]
 
 DESCRIPTIONS = {
     "var_ratio": "Value at Risk for the next bar, as a positive fraction.",
@@ -53,7 +51,7 @@ DESCRIPTIONS = {
     "missed_forecasts_total": "Bars after the warm-up that lacked a forecast at some level.",
     "model_errors_total": "Errors that a model raised, each of which cost it a forecast or more.",
     "pending_forecasts": "Symbols for which a batched model's answer is awaited.",
-    "model_up": "0 from when a batched model fails or hangs until it next answers.",
+    "model_up": "0 from when a batched model fails, or any model hangs, until it next answers.",
     "model_info": "1, with where a batched model runs.",
     "model_failures_total": "Times that a batched model failed to load or to answer.",
     "model_calls_total": "Calls of TimesFM's network, or requests to a language model.",
@@ -76,62 +74,39 @@ DESCRIPTIONS = {
 }
 
 
-def make_registry(host: Host) -> CollectorRegistry:
-    registry = CollectorRegistry()
-    registry.register(_StateCollector(host))
-    registry.register(host.batch_seconds)
-    ProcessCollector(registry=registry)
-    return registry
-
-
-class _StateCollector(Collector):
+class Metrics:
     def __init__(self, host: Host) -> None:
-        self._host = host
+        self._host, self._registry = host, CollectorRegistry()
+        self._registry.register(host.batch_seconds)
+        ProcessCollector(registry=self._registry)
 
-    def collect(self) -> Iterator[Metric]:
-        families: dict[str, Metric] = {
-            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
-                f"tailgauge_{name}", description
-            )
-            for name, description in DESCRIPTIONS.items()
-        }
-        for name, labels, value in paced(self._samples()):
-            # A figure that does not exist yet is absent: a zero would read as no risk.
-            if value is not None and not math.isnan(value):
-                families[name].add_sample(f"tailgauge_{name}", labels, value)
-        for family in families.values():
-            family.samples = paced(family.samples)  # type: ignore[assignment]
-            yield family
-
-    def _samples(self) -> Iterator[Sample]:
-        host, lag = self._host, self._host.lag()
-        yield "ready", {}, host.ready
-        yield "bar_seconds", {}, host.plan.config.bar / SECOND
-        for index, waiting in (lag or {}).items():
-            yield "consumer_lag_messages", {"partition": str(index)}, waiting
-        yield "messages_missed_total", {}, None if lag is None else host.missed_messages
-        for reason in REASONS:
-            yield "requests_refused_total", {"reason": reason}, host.refusals[reason]
-        yield from _batched_samples(host)
-        yield from _subscriber_samples(host)
+    def render(self) -> bytes:
+        """Not for the event loop."""
+        host, text, present = self._host, Exposition(DESCRIPTIONS), self._host.present()
+        for sample in _host_samples(host, present):
+            text.add(*sample)
         # Prometheus would read the older counts of a partition that is recovering as a reset.
-        if not (present := host.present()) and not host.recovered:
-            return
-        for index, partition in present.items():
-            yield from _tick_samples(partition, {} if lag is None else {"partition": str(index)})
-        yield from _symbol_samples(host, list(views_of(present)))
+        if present or host.recovered:
+            add_symbol_series(text, list(present.values()), host.plan.max_series)
+        return text.text() + generate_latest(self._registry)
 
 
-def _symbol_samples(host: Host, views: list[SymbolView]) -> Iterator[Sample]:
-    firing = Counter(alert.kind for view in views for alert in view.firing)
-    for kind in get_args(AlertKind):
-        yield "alarms_firing", {"alarm": kind}, None if kind == "test" else firing[kind]
-    allowance = allot(views, host.plan.config, host.plan.max_series)
-    yield "symbols", {"exported": "all"}, len(allowance.whole)
-    yield "symbols", {"exported": "figures"}, len(allowance.figures_only)
-    yield "symbols", {"exported": "none"}, len(allowance.left_out)
-    yield "alarms_unexported", {}, max(len(allowance.other_alarms()) - allowance.room, 0)
-    yield from allowance.samples(host.plan.config)
+def _host_samples(host: Host, present: dict[int, Partition]) -> Iterator[Sample]:
+    lag = host.lag()
+    yield "ready", {}, host.ready
+    yield "bar_seconds", {}, host.plan.config.bar / SECOND
+    for index, waiting in (lag or {}).items():
+        yield "consumer_lag_messages", {"partition": str(index)}, waiting
+    yield "messages_missed_total", {}, None if lag is None else host.missed_messages
+    for reason in REASONS:
+        yield "requests_refused_total", {"reason": reason}, host.refusals[reason]
+    for model in host.plan.config.models:
+        if model.is_custom:
+            yield "model_up", {"model": model.label}, model.label not in host.watchdog.hangs
+    yield from _batched_samples(host)
+    yield from _subscriber_samples(host)
+    for index, partition in present.items():
+        yield from _tick_samples(partition, {} if lag is None else {"partition": str(index)})
 
 
 def _subscriber_samples(host: Host) -> Iterator[Sample]:
@@ -147,7 +122,7 @@ def _subscriber_samples(host: Host) -> Iterator[Sample]:
 
 def _batched_samples(host: Host) -> Iterator[Sample]:
     lanes = host.plan.dispatcher.lanes if host.plan.dispatcher else {}
-    pending = Counter(t.model for view in host.waiting() for t in view.tracks if t.request)
+    pending = Counter(asked.model for asked in host.pending())
     for label, lane in lanes.items():
         model = {"model": label}
         yield "pending_forecasts", model, pending[label]

@@ -7,8 +7,8 @@ import msgspec
 from aiohttp import web
 
 from streams.core.portfolio.positions import decode_positions
-from streams.core.symbol import SymbolView
 from streams.core.times import format_duration, format_time
+from streams.core.views import SymbolView
 from streams.hosts.host import Host
 from streams.web.replies import query, reply, require_ready
 from streams.web.workers import Workers, unreached

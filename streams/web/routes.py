@@ -6,16 +6,16 @@ from typing import Any
 
 import msgspec
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from streams.core.ingest.lines import LARGEST_MESSAGE
 from streams.core.scoring.reading import readings
-from streams.core.symbol import SymbolView
+from streams.core.views import SymbolView
 from streams.hosts.host import Host
 from streams.web.alert_routes import AlertRoutes
 from streams.web.guard import Access, guard
 from streams.web.limits import limit_bodies
-from streams.web.metrics import make_registry
+from streams.web.metrics import Metrics
 from streams.web.pacing import paced
 from streams.web.page.routes import FILES, PageRoutes
 from streams.web.portfolio_routes import PortfolioRoutes
@@ -25,7 +25,7 @@ from streams.web.workers import Workers
 
 
 def make_app(host: Host, access: Access) -> web.Application:
-    registry, workers = make_registry(host), Workers(host, access)
+    exported, workers = Metrics(host), Workers(host, access)
 
     async def healthz(request: web.Request) -> web.Response:
         return reply({"status": "alive"})
@@ -35,11 +35,11 @@ def make_app(host: Host, access: Access) -> web.Application:
         return reply({"status": "ready"})
 
     async def metrics(request: web.Request) -> web.Response:
-        body = await asyncio.to_thread(generate_latest, registry)
+        body = await asyncio.to_thread(exported.render)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     def local_risk(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-        rows = (row for view in views for row in readings(view, host.plan.config))
+        rows = (row for view in views for row in readings(view))
         return list(paced(map(msgspec.structs.asdict, rows)))
 
     async def risk(request: web.Request) -> web.Response:

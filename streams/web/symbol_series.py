@@ -1,71 +1,107 @@
-"""The metric series that name a symbol, and which of them fit under the cap."""
+"""The metric series that name a symbol, and which of them fit under the cap.
+
+They come in three tiers: the first model's VaR and ES, the other figures, and the tests. Every
+symbol gets a tier before any gets the next.
+"""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate, islice
-from typing import NamedTuple
+from typing import get_args
 
-from backtest.coverage import ZONES
-from backtest.running import SPANS
-from forecasters.portfolio import LABELS
-from streams.core.config import Config
-from streams.core.messages import RANKS, Alert
-from streams.core.portfolio.figures import Figures
-from streams.core.scoring.backtest_state import TrackView
-from streams.core.symbol import SymbolView
-from streams.core.times import SECOND
+import numpy as np
+
+from backtest.running import ALARMS, SPANS, CoverageColumns
+from streams.core.config import Columns
+from streams.core.messages import RANKS, Alert, AlertKind
+from streams.core.partition import Partition
+from streams.core.times import BEFORE_ALL, SECOND
+from streams.core.views import Snapshot
+from streams.web.exposition import Exposition, Labels, SeriesBlock
+from streams.web.pacing import paced
 
 ALARM_SHARE = 0.1
 """Of the cap, kept for firing alarms that the symbols' own series do not show."""
+EXPORTED = ("all", "figures", "first_model", "none")
 _RARE = ("limit", "symbol_halted")
 """These have no series while quiet."""
 
-Sample = tuple[str, dict[str, str], float | None]
+Tier = Callable[[Snapshot], Iterator[SeriesBlock]]
 
 
-class Allowance(NamedTuple):
-    """Every symbol gets its figures before any gets its tests."""
-
-    whole: list[SymbolView]
-    figures_only: list[SymbolView]
-    left_out: list[SymbolView]
-    room: int
-    """For firing alarms."""
-
-    def samples(self, config: Config) -> Iterator[Sample]:
-        for view in (*self.whole, *self.figures_only):
-            yield from _figures(view, config)
-        for view in self.whole:
-            yield from _tests(view, config)
-        for alert in islice(self.other_alarms(), self.room):
-            yield "alarm", _labels(alert), 1
-
-    def other_alarms(self) -> list[Alert]:
-        """The most severe first."""
-        alerts = [alert for view in self.whole for alert in view.firing if alert.kind in _RARE]
-        alerts += [alert for view in (*self.figures_only, *self.left_out) for alert in view.firing]
-        distinct = {tuple(_labels(alert).items()): alert for alert in alerts}
-        return sorted(distinct.values(), key=lambda alert: -RANKS[alert.severity])
-
-
-def allot(views: Iterable[SymbolView], config: Config, cap: int) -> Allowance:
-    """Symbols with a forecast come first, so a flood of new names pushes out no working one."""
-    ranked = sorted(
-        views, key=lambda v: (all(x.warmup_left for x in v.tracks.statuses), not v.book, v.symbol)
-    )
-    spent, counts = 0, [len(ranked)]
-    for part in (_figures, _tests):
-        # Counted with those that are absent for now, so that a symbol's share never changes.
-        usual = next((len(list(part(view, config))) for view in ranked if not view.book), 0)
-        costs = (len(list(part(v, config))) if v.book else usual for v in ranked[: counts[-1]])
-        totals = list(accumulate(costs, initial=spent))
-        counts.append(max(bisect_right(totals, int(cap * (1.0 - ALARM_SHARE))) - 1, 0))
+def add_symbol_series(text: Exposition, partitions: Sequence[Partition], cap: int) -> None:
+    taken = (x for each in partitions for x in each.snapshots(each.names(), with_scores=False))
+    snapshots = [snapshot for snapshot in paced(taken) if snapshot.symbols]
+    ranked, room = _rank(snapshots), int(cap * (1.0 - ALARM_SHARE))
+    counts, spent = [len(ranked)], 0
+    for tier in (_first_model, _other_figures, _tests):
+        totals = list(accumulate(_costs(tier, snapshots, ranked[: counts[-1]]), initial=spent))
+        counts.append(max(bisect_right(totals, room) - 1, 0))
         spent = totals[counts[-1]]
-    _, shown, whole = counts
-    return Allowance(ranked[:whole], ranked[whole:shown], ranked[shown:], cap - spent)
+    first, figures, whole = (set(ranked[:count]) for count in counts[1:])
+    for exported, count in zip(EXPORTED, np.diff([0, *counts[::-1]]).tolist(), strict=True):
+        text.add("symbols", {"exported": exported}, count)
+
+    _add_tier(text, _first_model, snapshots, first)
+    _add_tier(text, _other_figures, snapshots, figures)
+    for partition in partitions:
+        names = [name for name in partition.names() if name in whole]
+        _add_tier(text, _tests, partition.snapshots(names), whole)
+
+    firing = {
+        name: alerts for x in snapshots for name, alerts in zip(x.symbols, x.firing, strict=True)
+    }
+    alerts = [alert for name in ranked for alert in firing[name]]
+    kinds = Counter(alert.kind for alert in alerts)
+    for kind in get_args(AlertKind):
+        text.add("alarms_firing", {"alarm": kind}, None if kind == "test" else kinds[kind])
+    others = _distinct(x for x in alerts if x.kind in _RARE or x.symbol not in whole)
+    text.add("alarms_unexported", {}, max(len(others) - (cap - spent), 0))
+    for alert in paced(islice(others, cap - spent)):
+        text.add("alarm", _alarm_labels(alert), 1)
 
 
-def _labels(alert: Alert) -> dict[str, str]:
+def _rank(snapshots: list[Snapshot]) -> list[str]:
+    """Symbols with a forecast come first, so a flood of new names pushes out no working one."""
+    keys = (
+        (is_new, not snapshot.book, name)
+        for snapshot in snapshots
+        for name, is_new in zip(
+            snapshot.symbols, (snapshot.warmup_left.min(axis=1) > 0).tolist(), strict=True
+        )
+    )
+    return [name for _, _, name in sorted(keys)]
+
+
+def _costs(tier: Tier, snapshots: list[Snapshot], names: list[str]) -> list[int]:
+    """Series that are absent for now count too, so that a symbol's share never changes."""
+
+    def cost(snapshot: Snapshot) -> int:
+        return sum(len(block.labels) for block in tier(snapshot))
+
+    books = {x.symbols[0]: cost(x) for x in snapshots if x.config.is_for_portfolios}
+    usual = next((cost(x) for x in snapshots if not x.config.is_for_portfolios), 0)
+    return [books.get(name, usual) for name in names]
+
+
+def _add_tier(text: Exposition, tier: Tier, snapshots: Iterable[Snapshot], names: set[str]) -> None:
+    for snapshot in snapshots:
+        if chosen := [k for k, name in enumerate(snapshot.symbols) if name in names]:
+            for block in paced(tier(snapshot)):
+                text.add_block(block, snapshot.symbols, chosen)
+
+
+def _distinct(alerts: Iterable[Alert]) -> list[Alert]:
+    """One for each series, the most severe first. Two limits that differ in size share a series."""
+    by_series = {
+        (x.symbol, x.model, x.level, x.measure, x.severity) if x.kind == "limit" else x.alarm_id: x
+        for x in alerts
+    }
+    return sorted(by_series.values(), key=lambda alert: -RANKS[alert.severity])
+
+
+def _alarm_labels(alert: Alert) -> Labels:
     labels = {
         "symbol": alert.symbol,
         "model": alert.model,
@@ -78,73 +114,95 @@ def _labels(alert: Alert) -> dict[str, str]:
     return {name: str(value) for name, value in labels.items() if value is not None}
 
 
-def _figures(view: SymbolView, config: Config) -> Iterator[Sample]:
-    symbol, last = {"symbol": view.symbol}, view.last_bar
-    yield "return_ratio", symbol, last.bar_return if last else None
-    yield "last_bar_timestamp_seconds", symbol, last.time / SECOND if last else None
-    if view.book:
-        yield "portfolio_value", symbol, view.book.figures.value
-        yield "stale_positions", symbol, int(view.book.figures.stale.sum())
-    for track in view.tracks:
-        model = {**symbol, "model": track.model}
-        yield "warmup_bars_left", model, track.warmup_left
-        yield "refit_failures_total", model, track.refit_failures
-        yield "missed_forecasts_total", model, track.missed
-        yield "model_errors_total", model, track.errors
-        for j, level in enumerate(config.levels):
-            series, tests = {**model, "level": str(level)}, track.standing.coverage(j, "all")
-            yield "var_ratio", series, track.var[j]
-            yield "es_ratio", series, track.es[j]
-            if view.book:
-                yield "var_money", series, track.var[j] * view.book.figures.value
-                yield "es_money", series, track.es[j] * view.book.figures.value
-            if track.correction:
-                yield "correction_ratio", series, track.correction[j]
-            yield "observations_total", series, tests.observations
-            yield "breaches_total", series, tests.breaches
+def _cells(columns: Columns) -> list[dict[str, str]]:
+    pairs = zip(columns.every_label, columns.every_level, strict=True)
+    return [{"model": model, "level": str(level)} for model, level in pairs]
 
 
-def _tests(view: SymbolView, config: Config) -> Iterator[Sample]:
-    symbol, firing = {"symbol": view.symbol}, {(a.kind, a.model, a.level) for a in view.firing}
-    for kind in ("stale_position",) if view.book else ("bad_price", "stale_feed"):
-        yield "alarm", {**symbol, "alarm": kind}, (kind, None, None) in firing
-    if view.book:
-        yield from _positions(view.symbol, view.book.figures, config)
-    for track in view.tracks:
-        model = {**symbol, "model": track.model}
-        failing = ("model_failing", track.model, None) in firing
-        yield "alarm", {**model, "alarm": "model_failing"}, failing
-        for j, level in enumerate(config.levels):
-            series = {**model, "level": str(level)}
-            for kind in ("breach", "drift"):
-                yield "alarm", {**series, "alarm": kind}, (kind, track.model, level) in firing
-            yield "drift_evidence_ratio", series, track.drift[j]
-            yield from _backtests(track, j, series)
+def _first_model(snapshot: Snapshot) -> Iterator[SeriesBlock]:
+    return _var_and_es(snapshot, snapshot.config.columns.cells(0))
 
 
-def _positions(book: str, figures: Figures, config: Config) -> Iterator[Sample]:
-    parts = figures.contributions.tolist()
-    for k, position in enumerate(figures.positions.sizes):
-        labels = {"symbol": book, "position": position}
-        yield "position_weight_ratio", labels, float(figures.weights[k])
-        for model, by_level in zip(LABELS, parts, strict=True):
-            for level, own in zip(config.levels, by_level, strict=True):
-                yield (
-                    "es_contribution_ratio",
-                    {**labels, "model": model, "level": str(level)},
-                    own[k],
-                )
+def _var_and_es(snapshot: Snapshot, columns: slice) -> Iterator[SeriesBlock]:
+    cells, figures = _cells(snapshot.config.columns)[columns], snapshot.figures[:, :, columns]
+    for part, measure in enumerate(("var", "es")):
+        yield SeriesBlock(f"{measure}_ratio", cells, figures[:, part])
+        if snapshot.book:
+            yield SeriesBlock(
+                f"{measure}_money", cells, figures[:, part] * snapshot.book.figures.value
+            )
 
 
-def _backtests(track: TrackView, j: int, series: dict[str, str]) -> Iterator[Sample]:
-    for span in SPANS:
-        tests, labels = track.standing.coverage(j, span), {**series, "window": span}
-        scores, light = track.scores.scores(j, span), tests.traffic_light
-        yield "ae_ratio", labels, tests.ae
-        yield "quantile_score", labels, scores.quantile_score
-        yield "z2", labels, scores.z2
-        yield "backtest_pvalue", {**labels, "test": "kupiec"}, tests.kupiec_p
-        yield "backtest_pvalue", {**labels, "test": "christoffersen"}, tests.christoffersen_p
-        yield "traffic_light", labels, ZONES.index(light) if light else None
-        for alarm, firing in track.standing.firing(j, span).items():
-            yield "alarm", {**labels, "alarm": alarm}, firing
+def _other_figures(snapshot: Snapshot) -> Iterator[SeriesBlock]:
+    columns, times = snapshot.config.columns, snapshot.last_bars["time"]
+    cells, models = _cells(columns), [{"model": label} for label in columns.labels]
+    yield from _var_and_es(snapshot, slice(len(columns.levels), None))
+    yield SeriesBlock("return_ratio", [{}], snapshot.last_bars["change"])
+    seconds = np.where(times == BEFORE_ALL, np.nan, times / SECOND)
+    yield SeriesBlock("last_bar_timestamp_seconds", [{}], seconds)
+    if snapshot.book:
+        yield SeriesBlock("portfolio_value", [{}], np.array([snapshot.book.figures.value]))
+        yield SeriesBlock("stale_positions", [{}], np.array([snapshot.book.figures.stale.sum()]))
+    yield SeriesBlock("warmup_bars_left", models, snapshot.warmup_left)
+    yield SeriesBlock("refit_failures_total", models, snapshot.refit_failures)
+    yield SeriesBlock("missed_forecasts_total", models, snapshot.missed)
+    yield SeriesBlock("model_errors_total", models, snapshot.errors)
+    corrected = np.flatnonzero(~np.isnan(snapshot.corrections).all(axis=0))
+    yield SeriesBlock(
+        "correction_ratio", [cells[j] for j in corrected], snapshot.corrections[:, corrected]
+    )
+    since_start = CoverageColumns(snapshot.tallies[:, :, SPANS.index("all")])
+    yield SeriesBlock("observations_total", cells, since_start.observations)
+    yield SeriesBlock("breaches_total", cells, since_start.breaches)
+
+
+def _tests(snapshot: Snapshot) -> Iterator[SeriesBlock]:
+    columns, coverage = snapshot.config.columns, CoverageColumns(snapshot.tallies)
+    cells = _cells(columns)
+    spans = [cell | {"window": span} for cell in cells for span in SPANS]
+    ae, kupiec, _, christoffersen = coverage.tests(columns.tails[:, None])
+    scores = np.empty((*ae.shape, 2)) if snapshot.scores is None else snapshot.scores
+    yield _alarms(snapshot)
+    yield SeriesBlock(
+        "alarm", [x | {"alarm": name} for x in spans for name in ALARMS], coverage.firing
+    )
+    yield SeriesBlock("drift_evidence_ratio", cells, snapshot.drift)
+    yield SeriesBlock("ae_ratio", spans, ae)
+    yield SeriesBlock("quantile_score", spans, scores[..., 0])
+    yield SeriesBlock("z2", spans, scores[..., 1])
+    yield SeriesBlock("backtest_pvalue", [x | {"test": "kupiec"} for x in spans], kupiec)
+    yield SeriesBlock(
+        "backtest_pvalue", [x | {"test": "christoffersen"} for x in spans], christoffersen
+    )
+    yield SeriesBlock("traffic_light", spans, coverage.zones)
+    if snapshot.book:
+        figures = snapshot.book.figures
+        positions = [{"position": symbol} for symbol in figures.positions.sizes]
+        parts = [cell | position for cell in cells for position in positions]
+        yield SeriesBlock("position_weight_ratio", positions, figures.weights[None])
+        yield SeriesBlock("es_contribution_ratio", parts, figures.contributions[None])
+
+
+def _alarms(snapshot: Snapshot) -> SeriesBlock:
+    """The alarms that always have a series, other than those of the coverage tests."""
+    columns = snapshot.config.columns
+    of_feed = ("stale_position",) if snapshot.book else ("bad_price", "stale_feed")
+    cells = zip(columns.every_label, columns.every_level, strict=True)
+    alarms: list[tuple[str, str | None, float | None]] = [
+        *((kind, None, None) for kind in of_feed),
+        *(("model_failing", label, None) for label in columns.labels),
+        *((kind, *cell) for cell in cells for kind in ("breach", "drift")),
+    ]
+    places, values = (
+        {key: j for j, key in enumerate(alarms)},
+        np.zeros((len(snapshot.symbols), len(alarms))),
+    )
+    for k, firing in enumerate(snapshot.firing):
+        for alert in firing:
+            if (j := places.get((alert.kind, alert.model, alert.level))) is not None:
+                values[k, j] = 1.0
+    names = ("alarm", "model", "level")
+    labels = [
+        {x: str(y) for x, y in zip(names, key, strict=True) if y is not None} for key in alarms
+    ]
+    return SeriesBlock("alarm", labels, values)

@@ -13,7 +13,7 @@ import msgspec
 from aiohttp import web
 
 from streams.core.ingest.ticks import LONGEST_SYMBOL
-from streams.core.symbol import SymbolView
+from streams.core.views import SymbolView
 from streams.hosts.group import Worker, name_partitions
 from streams.hosts.host import Host, views_of
 from streams.web.guard import Access
@@ -90,8 +90,8 @@ class Workers:
 
         asked = (group.local, *group.others) if everyone else (group.local,)
         answers = await asyncio.gather(*map(put_to, asked))
-        missing = sorted((m for own in answers for m in own.missing), key=lambda m: m.partitions)
-        return Answers([item for own in answers for item in own.found], missing)
+        missing = sorted((m for each in answers for m in each.missing), key=lambda m: m.partitions)
+        return Answers([item for each in answers for item in each.found], missing)
 
     async def listing(self, name: str, given: Mapping[str, str]) -> web.Response:
         """Of this worker, unless `scope` says otherwise. A `symbol` is sought wherever it is.
@@ -117,9 +117,10 @@ class Workers:
             )
         present = {} if host.trouble else host.present()
         served = {index: present[index] for index in question.partitions if index in present}
-        symbol = question.given.get("symbol")
-        views = [view for view in views_of(served) if symbol in (None, view.symbol)]
-        found = await asyncio.to_thread(self._answerers[question.name], views, question.given)
+        answerer, given = self._answerers[question.name], question.given
+        found = await asyncio.to_thread(
+            lambda: answerer(views_of(served, given.get("symbol")), given)
+        )
         moved = "It does not have them: the group is rebalancing, or its --advertise is another's."
         return _Answer(found, list(served), moved if host.ready else host.why_unready)
 

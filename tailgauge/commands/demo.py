@@ -15,12 +15,11 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from streams.core.messages import Alert
-from streams.core.scoring.backtest_state import TrackView
-from streams.core.symbol import SymbolView
 from streams.core.times import SECOND, show_time
+from streams.core.views import ModelView, SymbolView
 from streams.files.series import Prices, PriceSeries
 from streams.hosts.embedded.host import EmbeddedHost
-from streams.hosts.host import Plan
+from streams.hosts.host import Plan, views_of
 from streams.hosts.publish import batches
 from streams.web.guard import Access
 from streams.web.service import listen, serve, url_of
@@ -61,7 +60,7 @@ def load_prices() -> dict[str, PriceSeries]:
 
 async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: bool) -> None:
     series = load_prices()
-    span = max(own.last - own.first for own in series.values())
+    span = max(prices.last - prices.first for prices in series.values())
     speed = span / SECOND / seconds if seconds > 0 else None
     host = EmbeddedHost(Plan(Settings(bar="1d", grace="0s").config()), folder)
 
@@ -97,10 +96,10 @@ def _screen(host: EmbeddedHost, alert: Alert | None) -> Group:
         pad_edge=False,
         collapse_padding=True,
     )
-    views = list(host.views())
+    views = views_of(host.partitions)
     for view in views:
-        for i, track in enumerate(view.tracks):
-            table.add_row(view.symbol if i == 0 else "", track.model, *_figures(track))
+        for i, model in enumerate(view.models):
+            table.add_row(view.symbol if i == 0 else "", model.label, *_figures(model))
     config = host.plan.config
     title = (
         f"{_latest_day(views)}  Next day's {config.levels[0]:.0%} VaR and ES; backtests over the "
@@ -115,13 +114,13 @@ def _latest_day(views: list[SymbolView]) -> str:
     return show_time(max(days)) if days else FIRST_DAY
 
 
-def _figures(track: TrackView) -> list[str | Text]:
-    if math.isnan(track.var[0]):
-        return ["-", "-", Text(f"in {track.warmup_left}d", "dim")]
-    tests = track.standing.coverage(0, "rolling")
+def _figures(model: ModelView) -> list[str | Text]:
+    if math.isnan(model.var[0]):
+        return ["-", "-", Text(f"in {model.warmup_left}d", "dim")]
+    tests = model.coverage(0, "rolling")
     return [
-        f"{track.var[0]:.2%}",
-        f"{track.es[0]:.2%}",
+        f"{model.var[0]:.2%}",
+        f"{model.es[0]:.2%}",
         f"{tests.breaches}/{tests.observations}",
         "-" if tests.ae is None else f"{tests.ae:.2f}",
         *("-" if p is None else f"{p:.3f}" for p in (tests.kupiec_p, tests.christoffersen_p)),

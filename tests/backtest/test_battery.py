@@ -17,6 +17,7 @@ from backtest.report.tables import asset_tables
 from backtest.running import RunningBacktest
 from backtest.shortfall.z3 import GRID_LEVELS, rank_outcomes, rank_test
 from backtest.traffic_light import zone_history
+from tests.support.backtests import coverage
 from tests.support.prices import daily_tape
 
 SIMULATED = ["z2_p", "z3_p", "tbfi_simulated_p", "tbf_simulated_p", "duration_simulated_p"]
@@ -170,7 +171,7 @@ def test_the_zone_history_is_what_the_live_test_showed_after_each_bar():
     live, zones = RunningBacktest([0.99], 250), []
     for hit in breach:
         live.update(np.array([[hit]]), np.array([[True]]))
-        zones.append(live.standing().coverage(0, "rolling").traffic_light)
+        zones.append(coverage(live, "rolling").traffic_light)
     assert len(set(zones)) == 3
     assert [("green", "amber", "red")[zone] for zone in zone_history(breach, 0.01, 250)] == zones
 

@@ -21,7 +21,7 @@ def detect(returns, es=ES, detector=None):
 
 def first_alarms(paths, **options):
     changes = (detect(path, **options) for path in paths)
-    return np.array([own[0].row + 1 if own else np.inf for own in changes])
+    return np.array([found[0].bar + 1 if found else np.inf for found in changes])
 
 
 def test_the_evidence_is_the_sum_over_every_start_of_the_product_of_the_bets():
@@ -37,7 +37,7 @@ def test_the_evidence_is_the_sum_over_every_start_of_the_product_of_the_bets():
         ]
     )
     alarm, row = detect(returns)[0], np.argmax(evidence >= PATIENCE + 250)
-    assert (alarm.row, alarm.evidence) == (row, pytest.approx(evidence[row]))
+    assert (alarm.bar, alarm.evidence) == (row, pytest.approx(evidence[row]))
     stretch = slice(row + 1 - alarm.bars, row + 1)
     assert alarm.breaches == (returns[stretch] < -VAR).sum()
     assert alarm.es_ratio == pytest.approx(-returns[stretch][returns[stretch] < -VAR].mean() / ES)
@@ -56,7 +56,7 @@ def test_a_false_alarm_takes_at_least_the_patience_on_average():
     random, waits = np.random.default_rng(2), []
     for _ in range(400):
         changes = detect(random.standard_normal(30_000), detector=DriftDetector([0.975], 1000))
-        waits.append(changes[0].row + 1)
+        waits.append(changes[0].bar + 1)
     assert np.mean(waits) >= 1000
 
 
@@ -73,8 +73,8 @@ def test_a_model_whose_figures_are_all_too_large_pages_nobody():
 
 def test_it_fires_once_while_the_trouble_lasts_and_resolves_after_a_calm():
     fired, resolved = detect([-2.5] * 300 + [0.0] * 1000)
-    assert (fired.firing, fired.row < 10) == (True, True)
-    assert (resolved.firing, 395 <= resolved.row < 700) == (False, True)
+    assert (fired.firing, fired.bar < 10) == (True, True)
+    assert (resolved.firing, 395 <= resolved.bar < 700) == (False, True)
 
 
 @pytest.mark.parametrize("es", [VAR, np.nextafter(VAR, 9)])

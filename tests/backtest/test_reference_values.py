@@ -12,6 +12,7 @@ from backtest.running import RunningBacktest
 from backtest.scores import breached
 from backtest.shortfall.z2 import simulate_z2, z2_p
 from backtest.traffic_light import basel_multiplier, binomial_test
+from tests.support.backtests import coverage
 
 
 @pytest.mark.parametrize(
@@ -172,6 +173,6 @@ def test_every_figure_of_rugarch_gas_segmgarch_and_esback(reference_data, first,
     backtest = RunningBacktest([0.975], window=last - first + 1)
     breach = breached(rows["r"].to_numpy(), -rows["q"].to_numpy())
     backtest.update(breach[:, None], np.ones((last, 1), dtype=bool))
-    result = backtest.standing().coverage(0, "rolling")
+    result = coverage(backtest, "rolling", 0.975)
     expected = (r_says["rugarch::VaRTest", name] for name in ("uc.LRp", "cc.LRp"))
     assert (result.kupiec_p, result.christoffersen_p) == pytest.approx(tuple(expected))

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from backtest.running import RunningBacktest
+from tests.support.backtests import coverage, firing
 
 
 def run(hits, level=0.99, window=250, backtest=None):
@@ -34,7 +35,7 @@ def test_every_bar_of_both_spans_equals_scipys_g_tests_computed_afresh():
             clusters = stats.chi2_contingency(pairs, correction=False, lambda_=0)
             both = stats.chi2.sf(rate.statistic + clusters.statistic, 2)
             expected = (n, x, x / (0.1 * n), rate.pvalue, clusters.pvalue, both, zone(seen, 0.1))
-            assert backtest.standing().coverage(0, span) == pytest.approx(expected)
+            assert coverage(backtest, span, 0.9) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -42,16 +43,16 @@ def test_every_bar_of_both_spans_equals_scipys_g_tests_computed_afresh():
 )
 def test_the_basel_zones(breaches, expected):
     backtest, _ = run(breaches_at(20 * np.arange(breaches), 250))
-    assert backtest.standing().coverage(0, "rolling").traffic_light == expected
+    assert coverage(backtest, "rolling").traffic_light == expected
 
 
 def test_a_few_quiet_bars_are_green():
-    assert run([False] * 3)[0].standing().coverage(0, "all").traffic_light == "green"
+    assert coverage(run([False] * 3)[0], "all").traffic_light == "green"
 
 
 def test_a_million_bars_neither_grow_the_state_nor_blur_the_zones():
     backtest, _ = run([False])
-    size = sum(array.nbytes for array in backtest.save().values())
+    size = sum(array.nbytes for array in backtest.state.values())
     hits = np.concatenate([[False], np.random.default_rng(2).random(999_999) < 0.01])
     run(hits[1:], backtest=backtest)
     seen = set()
@@ -59,25 +60,25 @@ def test_a_million_bars_neither_grow_the_state_nor_blur_the_zones():
         run([True], backtest=backtest)
         hits = np.append(hits, True)
         for span, part in (("rolling", hits[-250:]), ("all", hits)):
-            light = backtest.standing().coverage(0, span).traffic_light
+            light = coverage(backtest, span).traffic_light
             assert light == zone(part, 0.01)
         seen.add(light)
     assert seen == {"green", "amber", "red"}
-    assert sum(array.nbytes for array in backtest.save().values()) == size
+    assert sum(array.nbytes for array in backtest.state.values()) == size
 
 
 def test_nothing_scored_is_no_pass():
-    assert RunningBacktest([0.99], 250).standing().coverage(0, "all") == (0, 0, *[None] * 5)
+    assert coverage(RunningBacktest([0.99], 250), "all") == (0, 0, *[None] * 5)
 
 
 def test_bars_without_a_forecast_are_not_counted():
     backtest = RunningBacktest([0.99, 0.9], 250)
     backtest.update(np.ones((3, 2), dtype=bool), np.array([[0, 1], [0, 1], [1, 1]], dtype=bool))
-    assert [backtest.standing().coverage(j, "all").observations for j in (0, 1)] == [1, 3]
+    assert [coverage(backtest, "all", column=j).observations for j in (0, 1)] == [1, 3]
 
 
 def changes_of(changes, alarm, span="rolling"):
-    return [(c.row, c.firing) for c in changes if (c.alarm, c.span) == (alarm, span)]
+    return [(c.bar, c.firing) for c in changes if (c.alarm, c.span) == (alarm, span)]
 
 
 def test_kupiec_fires_at_seven_of_250_and_resolves_at_five_not_six():
@@ -90,13 +91,16 @@ def test_the_traffic_light_fires_on_red_and_resolves_on_green():
     rows = [100, *range(260, 340, 10), 345]
     backtest, changes = run(breaches_at(rows, 600))
     assert changes_of(changes, "traffic_light") == [(345, True), (550, False)]
-    assert not backtest.standing().firing(0, "rolling")["traffic_light"]
+    assert not firing(backtest, "rolling")["traffic_light"]
 
 
 def test_clustered_breaches_fire_christoffersen_alone():
     backtest, _ = run(breaches_at([100, 101, 102], 250))
-    firing = backtest.standing().firing(0, "rolling")
-    assert firing == {"kupiec": False, "christoffersen": True, "traffic_light": False}
+    assert firing(backtest, "rolling") == {
+        "kupiec": False,
+        "christoffersen": True,
+        "traffic_light": False,
+    }
 
 
 def test_alarms_wait_for_fifty_bars_and_those_since_the_start_for_a_full_window():

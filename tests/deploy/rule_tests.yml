@@ -108,6 +108,8 @@ tests:
       - { series: 'up{job="tailgauge", instance="2"}', values: 1x9 }
       - { series: 'tailgauge_ready{instance="2"}', values: 0x9 }
       - { series: 'tailgauge_ready{instance="3"}', values: 0 0 0 1x6 }
+      - { series: 'tailgauge_model_up{instance="2", model="mine"}', values: 0x9 }
+      - { series: 'tailgauge_model_up{instance="3", model="mine"}', values: 1 0 1x7 }
       - { series: 'tailgauge_subscriber_up{subscriber="desk"}', values: 0x9 }
       - { series: 'tailgauge_consumer_lag_messages{instance="2", partition="0"}', values: 6000x9 }
       - { series: 'tailgauge_consumer_lag_messages{instance="2", partition="1"}', values: 6000x9 }
@@ -129,6 +131,11 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: "2" }
             exp_annotations: { summary: "2 is still recovering, is cut off from its broker, or has a full disk." }
+      - alertname: TailgaugeModelDown
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: "2", model: mine }
+            exp_annotations: { summary: "mine hangs or does not answer on 2. The worker's log says where." }
       - alertname: TailgaugeSubscriberDown
         eval_time: 8m
         exp_alerts:

@@ -75,7 +75,9 @@ class Fleet:
         def is_past():
             assert all(worker.process.poll() is None for worker in self.workers), "a worker ended"
             commits = self._commits()
-            return commits and all(own > end for (own, _), end in zip(commits, ends, strict=True))
+            return commits and all(
+                committed > end for (committed, _), end in zip(commits, ends, strict=True)
+            )
 
         wait_for(is_past, "the workers to carry on")
 

@@ -62,7 +62,9 @@ class Market:
             self.error = error
 
     def _deliver(self, lines):
-        bodies = {symbol: "\n".join(map(json.dumps, own)).encode() for symbol, own in lines.items()}
+        bodies = {
+            symbol: "\n".join(map(json.dumps, sent)).encode() for symbol, sent in lines.items()
+        }
         with self.turn:
             self._send(bodies)
         self.bodies += bodies.values()

@@ -79,4 +79,4 @@ def test_a_monitor_that_is_killed_at_each_step_ends_as_the_replay(service, tmp_p
         monitor.get("/v1/alerts")["alerts"],
     )
     print(assert_equals_replay(tmp_path, market, counts, *outputs, monitor.samples()))
-    assert all(len({each["id"] for each in own}) == len(own) for own in outputs)
+    assert all(len({each["id"] for each in listed}) == len(listed) for listed in outputs)

@@ -7,7 +7,8 @@ import os
 import signal
 from pathlib import Path
 
-from streams.core.ingest.conflation import Routine
+from streams.core import router
+from streams.core.messages import Outputs
 from streams.hosts.embedded.store import Store
 from streams.hosts.kafka.consumer import faust_fixes
 from streams.hosts.kafka.outbox import Outbox
@@ -52,13 +53,14 @@ def wrap(owner, name):
 
 def rig_kafka():
     @wrap(Outbox, "outputs")
-    async def _(send, outbox, outputs, views):
+    async def _(send, outbox, outputs, partition):
         if outputs.risk:
             reach("applied")
         if outputs.alerts and is_set("amid outputs"):
-            await send(outbox, outputs._replace(alerts=[], forwarded=[]), views)
+            (first := Outputs()).add(outputs.risk)
+            await send(outbox, first, partition)
             reach("amid outputs")
-        await send(outbox, outputs, views)
+        await send(outbox, outputs, partition)
         if outputs.risk:
             reach("outputs sent")
 
@@ -112,9 +114,10 @@ def rig_embedded():
 
 
 def remove_the_offset_check():
-    @wrap(Routine, "settle")
-    def _(settle, routine, row, applied, zone):
-        settle(routine, row, -1, zone)
+    @wrap(router, "_group")
+    def _(group, *arguments):
+        *lines, applied, rows = arguments
+        return group(*lines, applied * 0 - 1, rows)
 
 
 def set_trap(folder, step, number=signal.SIGKILL):

@@ -8,7 +8,7 @@ from scipy import stats
 
 import tailgauge
 from forecasters.auto import tail
-from forecasters.auto.volatility import Filter, initial_filter, run_filter
+from forecasters.auto.volatility import Filter, filter_return, initial_filter
 from forecasters.registry import parse_model
 from tests.support.prices import daily_tape, garch_path, log_returns
 
@@ -55,7 +55,8 @@ def test_the_tail_is_scipys_generalised_pareto():
     worst = losses.isf((np.arange(100_000) + 0.5) / 100_000)
     residuals = np.concatenate([-worst, np.linspace(-2.0, 2.0, 900_000)])
     tails = np.array([0.001, 0.01, 0.05, 0.1, 0.55])
-    var, es = tail.rolling_pareto(residuals, 0, len(residuals), tails)[:, 0]
+    var, es = found = np.empty((2, len(tails)))
+    tail.pareto_tail(np.sort(residuals), tails, found)
     assert_allclose(var[:4], losses.isf(tails[:4] / 0.1), rtol=2e-3)
     assert_allclose(es[:4], [losses.expect(lb=x, conditional=True) for x in var[:4]], rtol=2e-3)
     assert (var[4], es[4]) == pytest.approx((0, -np.sort(residuals)[:550_000].mean()), abs=2e-3)
@@ -64,7 +65,8 @@ def test_the_tail_is_scipys_generalised_pareto():
 def test_it_expects_the_jump_of_a_company_that_reports_each_quarter():
     returns, is_report = np.random.default_rng(0).normal(0, 0.01, 6000), np.zeros(6000, bool)
     is_report[np.round(np.arange(1, 95) * 62.8).astype(int)] = True
-    sizes, _ = run_filter(returns * np.where(is_report, 6, 1), Filter(**initial_filter()))
+    state, returns = Filter(**initial_filter()), returns * np.where(is_report, 6, 1)
+    sizes = np.array([filter_return(r, state, np.empty(5))[0] for r in returns])
     expected, is_report = sizes[999:-1], is_report[1000:]
     assert np.median(expected[is_report]) > 1.5 * np.median(expected[~is_report])
 

@@ -65,8 +65,8 @@ def test_a_scale_depends_on_neither_later_returns_nor_blocks_nor_a_restore():
     assert_array_equal(scales_of(time, np.r_[returns[:500], 9 * returns[500:]])[:501], whole[:501])
     seasonal, pieces = Seasonal(BAR), []
     for rows in np.split(np.arange(len(time)), [1, 77, 78, 79, 400, 401]):
-        state, seasonal = seasonal.save(), Seasonal(BAR)
-        seasonal.restore(state)
+        state, seasonal = seasonal.state.save(), Seasonal(BAR)
+        seasonal.state.restore(state)
         pieces.append(seasonal.scales(time[rows], returns[rows])[:-1])
     assert_array_equal(np.concatenate(pieces), whole)
 

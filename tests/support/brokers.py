@@ -105,9 +105,11 @@ class ThreeBrokers:
         self.nodes = {
             number: Node(
                 folder / str(number),
-                single_node(0) | shared | {"node.id": number, "listeners": listeners.format(*own)},
+                single_node(0)
+                | shared
+                | {"node.id": number, "listeners": listeners.format(*entry)},
             )
-            for number, own in ports.items()
+            for number, entry in ports.items()
         }
 
     def start(self):
@@ -126,7 +128,9 @@ class ThreeBrokers:
     def leader(self, topic, partition):
         def find(admin):
             (found,) = admin.describe_topics([topic])
-            leaders = {own["partition_index"]: own["leader_id"] for own in found["partitions"]}
+            leaders = {
+                entry["partition_index"]: entry["leader_id"] for entry in found["partitions"]
+            }
             return max(leaders.get(partition, 0), 0)
 
         return wait_for(lambda: self.ask(find), "a leader")

@@ -50,7 +50,9 @@ class Stack:
                 self.addresses.setdefault(inner, f"127.0.0.1:{free_port()}")
 
     def address(self, name):
-        return next(own for inner, own in self.addresses.items() if inner.startswith(f"{name}:"))
+        return next(
+            outer for inner, outer in self.addresses.items() if inner.startswith(f"{name}:")
+        )
 
     def local(self, name, text):
         """`text` with the paths and addresses that a service would see."""

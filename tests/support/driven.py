@@ -10,7 +10,7 @@ from tests.support.ticks import make_config
 
 def stored(partition):
     """The records of a whole checkpoint, in the order of writing."""
-    slices = (own.symbols | own.ledger for own in partition.checkpoint())
+    slices = (each.symbols | each.ledger for each in partition.checkpoint())
     return {key: record for records in slices for key, record in records.items()}
 
 
@@ -21,7 +21,7 @@ def add(told, later):
 
 class Driven:
     def __init__(self, **settings):
-        self.records, self.told, self._settings, self.partition = {}, Outputs.none(), settings, None
+        self.records, self.told, self._settings, self.partition = {}, Outputs(), settings, None
         self.restart()
 
     def store(self):
@@ -38,7 +38,7 @@ class Driven:
         return opening
 
     def send(self, records):
-        told, lines = Outputs.none(), [json.dumps(record).encode() for record in records]
+        told, lines = Outputs(), [json.dumps(record).encode() for record in records]
         while lines:
             message = Message(self.partition.offset + 1, 2 * 10**15, b"\n".join(lines))
             add(told, outputs := self.partition.apply([message]))
@@ -47,15 +47,15 @@ class Driven:
         return told
 
     def scored(self, symbol, model):
-        own = (bar for bar in self.told.risk if bar.symbol == symbol)
-        return [(bar.time, x.var, x.es) for bar in own for x in bar.scored if x.model == model]
+        bars = (bar for bar in self.told.risk if bar.symbol == symbol)
+        return [(bar.time, x.var, x.es) for bar in bars for x in bar.scored if x.model == model]
 
-    def track(self, symbol, model):
-        return next(track for track in self.partition.views[symbol].tracks if track.model == model)
+    def model(self, symbol, label):
+        return self.partition.view(symbol).model(label)
 
     def assert_alarms_add_up(self):
         """Whoever has followed the alerts knows just what is firing."""
         assert len({alert.id for alert in self.told.alerts}) == len(self.told.alerts)
         latest = {alert.alarm_id: alert for alert in self.told.alerts}
-        firing = {alert for view in self.partition.views.values() for alert in view.firing}
+        firing = set(self.partition.firing())
         assert {alert for alert in latest.values() if alert.is_open} == firing

@@ -18,8 +18,8 @@ class Embedded:
 
     def send(self, records):
         """`records` are by symbol."""
-        for own in records.values():
-            assert self.monitor.request("/v1/ticks", _lines(own))[0] in (200, 422)
+        for ticks in records.values():
+            assert self.monitor.request("/v1/ticks", _lines(ticks))[0] in (200, 422)
 
     def outputs(self, name):
         return self.monitor.history(name)
@@ -38,7 +38,7 @@ class Kafka(Embedded):
         wait_for(lambda: self.monitor.is_ready() and not self.topics.uncommitted(), "the commits")
 
     def send(self, records):
-        self.topics.send((symbol.encode(), _lines(own)) for symbol, own in records.items())
+        self.topics.send((symbol.encode(), _lines(ticks)) for symbol, ticks in records.items())
 
     def outputs(self, name):
         return self.topics.read(name)

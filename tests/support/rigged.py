@@ -5,6 +5,7 @@ from pathlib import Path
 
 from forecasters.ewma import Ewma
 from forecasters.registry import FORECASTERS
+from streams.hosts import watchdog
 from streams.hosts.host import Host
 from tailgauge.cli import main
 
@@ -27,5 +28,5 @@ def apply(host, *arguments, sound=Host.apply):
 
 if __name__ == "__main__":
     FORECASTERS["rigged"] = Rigged
-    Host.apply = apply
+    Host.apply, watchdog.HANG_SECONDS = apply, 1
     main()

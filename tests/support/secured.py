@@ -140,10 +140,10 @@ class Secured:
             anything = acl.ResourcePatternFilter(
                 acl.ResourceType.ANY, None, acl.ACLResourcePatternType.ANY
             )
-            own = acl.ACLFilter(
+            wanted = acl.ACLFilter(
                 f"User:{name}", None, acl.ACLOperation.ANY, acl.ACLPermissionType.ANY, anything
             )
-            wait_for(lambda: len(admin.describe_acls(own)[0]) >= len(rules), "the ACLs")
+            wait_for(lambda: len(admin.describe_acls(wanted)[0]) >= len(rules), "the ACLs")
 
     def _settings(self):
         sasl = "listener.name.sasl"

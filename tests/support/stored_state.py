@@ -67,7 +67,7 @@ JOURNALLED, LATER = hours(210, 220), hours(220, 260)
 
 def feed(partition, body, append=None):
     """`append` puts a body in a journal."""
-    told = Outputs.none()
+    told = Outputs()
     while body:
         offset = partition.offset + 1
         add(
@@ -89,9 +89,9 @@ def sequel(partition):
         },
         "alerts": sorted(alert.id for alert in told.alerts),
         "records": {
-            f"{symbol} {track.model}": list(track.standing.coverage(0, "all")[:2])
-            for symbol, view in partition.views.items()
-            for track in view.tracks
+            f"{view.symbol} {standing.label}": list(standing.coverage(0, "all")[:2])
+            for view in partition.views()
+            for standing in view.models
         },
         "ticks": [partition.totals.accepted, partition.totals.repeated, partition.totals.rejected],
     }
@@ -118,13 +118,14 @@ def write_fixture(folder):
             routine = json.dumps({"symbol": "SP500", "ts": START + 3600 * 209 + 9, "price": 2000})
             if models is MODELS:
                 feed(partition, routine.encode(), lambda body: store.append(RECEIVED, body))
-            store.publish(-1, told._replace(risk=told.risk[-5:], alerts=told.alerts[-5:]))
+            del told.risk[:-5], told.alerts[:-5]
+            store.publish(-1, told)
             for checkpoint in partition.checkpoint():
                 store.save(checkpoint, 0)
                 records |= checkpoint.symbols | checkpoint.ledger
         records["subscriber/desk"] = codec.encode(Bookmark(3, 5))
         store.put("subscriber/desk", records["subscriber/desk"])
-        store.publish(store.append(RECEIVED, JOURNALLED, "key").offset, Outputs.none())
+        store.publish(store.append(RECEIVED, JOURNALLED, "key").offset, Outputs())
         store.close()
         sqlite = (Path(scratch) / FILE_NAME).read_bytes()
     topic = Topic()

@@ -53,8 +53,8 @@ def workbook(**sheets):
     with xlsxwriter.Workbook(content, {"default_date_format": "dd/mm/yyyy hh:mm"}) as book:
         for name, cells in sheets.items():
             sheet = book.add_worksheet(name)
-            for row, own in cells.items() if isinstance(cells, dict) else enumerate(cells):
-                sheet.write_row(row, 0, own)
+            for row, values in cells.items() if isinstance(cells, dict) else enumerate(cells):
+                sheet.write_row(row, 0, values)
     return content.getvalue()
 
 

@@ -51,7 +51,7 @@ class Topics:
             consumer.seek_to_beginning()
             records = []
             while any(consumer.position(tp) < end for tp, end in ends.items()):
-                records += [r for own in consumer.poll(timeout_ms=500).values() for r in own]
+                records += [r for polled in consumer.poll(timeout_ms=500).values() for r in polled]
             return records
 
     def read(self, name):

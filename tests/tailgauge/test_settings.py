@@ -48,6 +48,7 @@ def test_flags_win_over_variables_and_variables_over_the_file(tmp_path, monkeypa
         ('returns = "percent"', "log or simple"),
         ('bar = "1M"', "30s, 5m, 1h or 1d"),
         ('bar = "0s"', "longer than zero"),
+        ('bar = "3000y"', "1000y or less"),
         ("models = []", "at least one model"),
         ('models = ["ewma", "ewma"]', "Two models are labelled 'ewma'"),
         ("port = ", "TOML"),

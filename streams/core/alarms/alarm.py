@@ -38,19 +38,19 @@ class Alarm(NamedTuple):
         occasion: str = "",
     ) -> Alert:
         """`occasion` tells apart two alerts of one alarm with the same status and time."""
-        alarm_id = id_of(self)
+        (kind, severity, symbol, model, level, window, measure, _), alarm_id = self, id_of(self)
         return Alert(
             blake2b(f"{alarm_id} {status} {time} {occasion}".encode(), digest_size=16).hexdigest(),
-            self.kind,
-            self.severity,
+            kind,
+            severity,
             status,
-            self.symbol,
-            self.model,
-            self.level,
-            self.window,
+            symbol,
+            model,
+            level,
+            window,
             _stamp(time),
             message,
-            self.measure,
+            measure,
             value,
             threshold,
             alarm_id,
@@ -66,7 +66,7 @@ _stamp = lru_cache(maxsize=16_384)(format_time)
 
 
 def ended(was: Alert, time: int, message: str, occasion: str) -> Alert:
-    """The last word of an open alarm whose subject has gone."""
+    """The alert that ends an open alarm whose symbol or model has gone."""
     if was.kind == "breach":
         return Alarm.of(was).alert("withdrawn", parse_time(was.time), message, occasion=occasion)
     return Alarm.of(was).alert("resolved", time, message, occasion=occasion)

@@ -1,128 +1,206 @@
-"""Breaches: provisional when the live price crosses VaR, then confirmed or withdrawn."""
+"""Breaches: provisional when the live price crosses VaR, then confirmed or withdrawn at the close.
+
+A provisional breach stands until its bar closes, however often the price goes to and fro.
+"""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from backtest.verdicts import percent
 from forecasters.compiled import kernel
 from forecasters.protocol import Flags, Floats, Ints
-from streams.core.alarms.alarm import Alarm, id_of
-from streams.core.alarms.crossings import CONFIRMED, PROVISIONAL, WITHDRAWN, Crossings
-from streams.core.bars.builder import Bars, Moves
-from streams.core.config import Config
-from streams.core.messages import Alert
-from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time
+from forecasters.rows import Rows
+from streams.core.alarms.alarm import Alarm, share
+from streams.core.bars.builder import Bars
+from streams.core.bars.rules import Records
+from streams.core.config import Columns, Config
+from streams.core.messages import Alert, Severity, Status
+from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time, show_time
 
 WARNS_FROM = 0.99
 """A correct model is breached at lower levels too often for it to be a warning."""
-_NONE_MUTED = np.empty(0, np.int64)
+
+_STATUSES: tuple[Status, ...] = ("provisional", "confirmed", "withdrawn")
+_PROVISIONAL, _CONFIRMED, _WITHDRAWN = range(3)
+_EVENT = np.dtype(
+    [
+        *(("row", "i4"), ("column", "i4"), ("status", "i8"), ("bar", "i8")),
+        *(("price", "f8"), ("change", "f8"), ("var", "f8")),
+    ]
+)
+
+_shown = lru_cache(maxsize=16_384)(show_time)
 
 
-class BreachWatch:
-    """A provisional breach stands until its bar closes, however often the price goes to and fro."""
+class BreachEvents(NamedTuple):
+    """There are many, so they are kept as rows, and put into words only for a reader."""
 
-    def __init__(self, symbol: str, config: Config) -> None:
-        self._config = config
-        self._alarms = [
-            Alarm("breach", "warning" if level >= WARNS_FROM else "info", symbol, m.label, level)
-            for m in config.models
-            for level in config.levels
-        ]
-        self._watched = np.array([a.level in config.breach_levels for a in self._alarms])
-        self._crossed = np.full(len(self._alarms), AFTER_ALL)
-        """The bar in which each has a provisional breach."""
-        self._open: dict[int, Alert] = {}
-        self.muted: dict[str, int] = {}
-        """By model, a bar whose provisional breach was withdrawn by a change of settings. Another
-        in that bar would have the same id."""
-        self._muted = _NONE_MUTED
+    events: Records
+    symbols: Mapping[int, str]
+    """By row."""
+    config: Config
 
-    def least_var(self, figures: Floats) -> float:
-        """The smallest VaR whose breach would be news. `figures` are VaR and ES by column."""
-        return _least(figures, self._watched, self._crossed)
-
-    def provisional(self) -> list[Alert]:
-        return [self._open[column] for column in sorted(self._open)]
-
-    def follow(self, bars: Bars, closes: Moves, var: Floats, score_from: int) -> Crossings | None:
-        """`var` has a row for each close and one more, and a column for each model and level."""
-        lows, skipped = bars.lows, len(bars.time) - len(closes.bar)
-        moves = (lows.bar, lows.returns, bars.lows_after, skipped, closes.bar, closes.returns)
-        found = _cross(*moves, var, score_from, self._watched, self._crossed, self._muted)
-        if not len(found):
-            return None
-        rows, columns, statuses, sources = found.T
-        both = (np.concatenate(pair)[sources] for pair in zip(lows, closes, strict=True))
-        crossings = Crossings(
-            self._alarms,
-            self._config,
-            found[:, 1:3].astype(np.int16),
-            Moves(*both),
-            var[rows, columns],
+    def alerts(self) -> Iterator[Alert]:
+        config, columns = self.config, self.config.columns
+        kind, has_prices = (
+            "log return" if config.returns == "log" else "return",
+            not config.is_for_portfolios,
         )
-        self._open = {c: alert for c, alert in self._open.items() if self._crossed[c] != AFTER_ALL}
-        opened = (statuses == PROVISIONAL) & (crossings.moves.bar == self._crossed[columns])
-        self._open.update(zip(columns[opened].tolist(), crossings.alerts(opened), strict=True))
-        return crossings
+        alarms: dict[tuple[int, int], tuple[Alarm, str]] = {}
+        last, opening = None, ""
+        for row, column, status, bar, price, change, var in self.events.tolist():
+            if (known := alarms.get((row, column))) is None:
+                known = alarms[row, column] = _alarm(self.symbols[row], columns, column)
+            alarm, forecast = known
+            if math.isnan(var):  # A tick out of order gave its forecast to an earlier bar.
+                closed = f"closed the bar of {_shown(bar)}, which {alarm.model} had not forecast"
+                yield alarm.alert(_STATUSES[status], bar, f"{alarm.symbol} {closed}.", -change)
+                continue
+            # One move crosses several forecasts in a row, and is put into words once.
+            if last != (status, bar, price, change):
+                last = (status, bar, price, change)
+                move = f"{price:.8g}, " * has_prices + f"a {kind} of {share(change)}"
+                opening = _opening(status, bar, move)
+            message = f"{alarm.symbol} {opening} {forecast}, which is {share(var)}."
+            yield alarm.alert(_STATUSES[status], bar, message, -change, var)
 
-    def restore(self, provisional: Iterable[Alert], muted: dict[str, int]) -> None:
-        if muted:
-            self.muted = muted
-            self._muted = np.array([muted.get(x.model or "", BEFORE_ALL) for x in self._alarms])
-        columns = {id_of(alarm): column for column, alarm in enumerate(self._alarms)}
-        self._open = {columns[alert.alarm_id]: alert for alert in provisional}
-        self._crossed[:] = AFTER_ALL
-        for column, alert in self._open.items():
-            self._crossed[column] = parse_time(alert.time)
+
+class BreachAlarms:
+    def __init__(self, config: Config) -> None:
+        self._config, levels = config, config.columns.every_level
+        self._watched = np.array([level in config.breach_levels for level in levels])
+        provisional = np.zeros(len(levels), _EVENT)
+        provisional["bar"] = AFTER_ALL
+        self.state = Rows(provisional=provisional, muted=np.full(len(levels), BEFORE_ALL))
+        """By column: the open provisional breach, and the last bar in which none may be raised."""
+        self._worded: dict[tuple[int, int], tuple[int, Alert]] = {}
+        """By row and column, the bar and the alert of the last provisional breach that was read."""
+
+    def reset(self, row: int) -> None:
+        self.state.reset(row)
+        for column in range(len(self._watched)):
+            self._worded.pop((row, column), None)
+
+    def detect(
+        self,
+        lows: Records,
+        bars: Bars,
+        held: Floats,
+        standing: Floats,
+        score_from: int,
+        skipped: list[int],
+    ) -> Records:
+        """`held` is the VaR of each of the `bars`, and `standing` each row's figures after them."""
+        closes, provisional = (
+            (bars.rows, bars.time, bars.close, bars.returns, held),
+            self.state["provisional"],
+        )
+        before = provisional[skipped] if skipped else None
+        events = _cross(lows, *closes, standing, score_from, self._watched, *self.state.values())
+        if before is None:
+            return events
+        provisional[skipped] = before
+        kept: Records = events[~np.isin(events["row"], skipped)]
+        return kept
+
+    def provisional(self, symbols: Mapping[int, str]) -> Iterator[Alert]:
+        """The open ones of these rows."""
+        events = self.state["provisional"][list(symbols)]
+        events = events[events["bar"] != AFTER_ALL]
+        keys = list(zip(events["row"].tolist(), events["column"].tolist(), strict=True))
+        bars, worded = events["bar"].tolist(), self._worded
+        new = [i for i, key in enumerate(keys) if worded.get(key, (None,))[0] != bars[i]]
+        for i, alert in zip(
+            new, BreachEvents(events[new], symbols, self._config).alerts(), strict=True
+        ):
+            worded[keys[i]] = bars[i], alert
+        return (worded[key][1] for key in keys)
+
+    def restore(self, row: int, provisional: Iterable[Alert], muted: Mapping[str, int]) -> None:
+        columns = self._config.columns
+        cells = list(zip(columns.every_label, columns.every_level, strict=True))
+        self.state["muted"][row] = [muted.get(label, BEFORE_ALL) for label, _ in cells]
+        for alert in provisional:
+            column, bar = (
+                cells.index((alert.model or "", alert.level or 0.0)),
+                parse_time(alert.time),
+            )
+            self.state["provisional"][row, column] = row, column, _PROVISIONAL, bar, 0, 0, 0
+            self._worded[row, column] = bar, alert
 
 
-@kernel
-def _least(figures: Floats, watched: Flags, crossed: Ints) -> float:
-    least = math.inf
-    for column in range(len(watched)):
-        if watched[column] and crossed[column] == AFTER_ALL and figures[0, column] < least:
-            least = figures[0, column]
-    return least
+def _alarm(symbol: str, columns: Columns, column: int) -> tuple[Alarm, str]:
+    """A column's alarm, and its forecast in words."""
+    model, level = columns.every_label[column], columns.every_level[column]
+    severity: Severity = "warning" if level >= WARNS_FROM else "info"
+    return Alarm("breach", severity, symbol, model, level), _forecast(model, level)
+
+
+@lru_cache(maxsize=1024)
+def _forecast(model: str, level: float) -> str:
+    return f"the {percent(level)} VaR of {model}"
+
+
+def _opening(status: int, bar: int, move: str) -> str:
+    if status == _PROVISIONAL:
+        return f"is at {move} in the open bar of {_shown(bar)}. That is beyond"
+    verdict = "That breaches" if status == _CONFIRMED else "That is back within"
+    return f"closed the bar of {_shown(bar)} at {move}. {verdict}"
 
 
 @kernel
 def _cross(
-    low_bars: Ints,
-    falls: Floats,
-    lows_after: Ints,
-    skipped: int,
+    lows: Records,
+    rows: Ints,
     bars: Ints,
+    prices: Floats,
     returns: Floats,
-    var: Floats,
+    held: Floats,
+    standing: Floats,
     score_from: int,
     watched: Flags,
-    crossed: Ints,
+    provisional: Records,
     muted: Ints,
-) -> Ints:
-    """A row for each event: row, column, status, and its place among the lows and then closes."""
-    events = [0 for _ in range(0)]
-    low = 0
-    for row in range(len(var)):
-        while low < len(low_bars) and lows_after[low] - skipped <= row:
-            for column in range(len(watched)):
-                may = watched[column] and crossed[column] == AFTER_ALL
-                may = may and (len(muted) == 0 or low_bars[low] > muted[column])
-                if may and low_bars[low] >= score_from and falls[low] < -var[row, column]:
-                    crossed[column] = low_bars[low]
-                    for value in (row, column, PROVISIONAL, low):
-                        events.append(value)
-            low += 1
-        if row == len(bars) or bars[row] < score_from:
+) -> Records:
+    """Go through the lows and the closes in the order in which they happened."""
+    room = len(rows) + min(len(lows), len(rows) + len(provisional))
+    events, count, following = np.empty(room * len(watched), _EVENT), 0, 0
+    for i in range(len(rows) + 1):
+        while following < len(lows) and lows[following]["place"] <= i:
+            low, following = lows[following], following + 1
+            row, bar, change = low["row"], low["bar"], low["change"]
+            for j in range(len(watched)):
+                if not watched[j] or provisional[row, j]["bar"] != AFTER_ALL:
+                    continue
+                var = held[i, j] if i < len(rows) and rows[i] == row else standing[row, 0, j]
+                if change < -var and bar >= score_from and bar > muted[row, j]:
+                    _write(events[count], row, j, _PROVISIONAL, bar, low["price"], change, var)
+                    provisional[row, j] = events[count]
+                    count += 1
+        if i == len(rows) or bars[i] < score_from:
             continue
-        for column in range(len(watched)):
-            breach = returns[row] < -var[row, column]
-            # It may be a later bar's, if a tick out of order has since opened this one.
-            settles = crossed[column] == bars[row]
-            if settles or (breach and watched[column]):
-                status = CONFIRMED if breach else WITHDRAWN
-                for value in (row, column, status, len(low_bars) + row):
-                    events.append(value)
+        for j in range(len(watched)):
+            breach = returns[i] < -held[i, j]
+            # The open one may be a later bar's, if a tick out of order has since opened this bar.
+            settles = provisional[rows[i], j]["bar"] == bars[i]
+            if settles or (breach and watched[j]):
+                status = _CONFIRMED if breach else _WITHDRAWN
+                _write(
+                    events[count], rows[i], j, status, bars[i], prices[i], returns[i], held[i, j]
+                )
+                count += 1
             if settles:
-                crossed[column] = AFTER_ALL
-    return np.array(events).reshape(-1, 4)
+                provisional[rows[i], j]["bar"] = AFTER_ALL
+    return events[:count].copy()
+
+
+@kernel
+def _write(
+    event: Records, row: int, j: int, status: int, bar: int, price: float, change: float, var: float
+) -> None:
+    event["row"], event["column"], event["status"], event["bar"] = row, j, status, bar
+    event["price"], event["change"], event["var"] = price, change, var

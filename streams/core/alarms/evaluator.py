@@ -1,50 +1,62 @@
-"""All the alarms of one symbol, and which of them are firing."""
+"""All the alarms of a table's symbols, and which of them are firing.
 
-from collections.abc import Iterable
+Breaches are found by a kernel. The other alarms are rare, so the arrays only pick out the symbols
+that may have one, and Python then looks at each of those.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
+from backtest.drift import DriftChange
+from backtest.running import AlarmChange
 from forecasters.protocol import Floats, Ints
+from forecasters.rows import Rows, spans_of
 from streams.core.alarms.alarm import Alarm, ended
-from streams.core.alarms.breaches import BreachWatch
-from streams.core.alarms.crossings import Crossings
-from streams.core.alarms.feed import FeedState, FeedWatch
-from streams.core.alarms.health import HealthState, HealthWatch
-from streams.core.alarms.limits import LimitWatch
-from streams.core.alarms.statistical import Tested
-from streams.core.bars.builder import Bars, Moves
+from streams.core.alarms.breaches import BreachAlarms, BreachEvents
+from streams.core.alarms.feed import FeedAlarms, FeedState
+from streams.core.alarms.health import HealthAlarm, HealthState
+from streams.core.alarms.limits import LimitAlarms, no_bands
+from streams.core.alarms.statistical import statistical_alert
+from streams.core.bars.builder import BuiltBars
+from streams.core.bars.rules import REJECTED
 from streams.core.config import Config
-from streams.core.forecasting.model_set import Change
-from streams.core.ingest.ticks import Ticks
+from streams.core.ingest.ticks import TickBlock
 from streams.core.messages import Alert
-from streams.core.scoring.backtest_state import Judged, TrackStep, TrackView
+from streams.core.scoring.backtest_state import ScoredBlock
+from streams.core.state.model_changes import ModelChange
 from streams.core.times import parse_time
 
-_OF_THE_RECORD = ("kupiec", "christoffersen", "traffic_light", "drift")
+_STATISTICAL = ("kupiec", "christoffersen", "traffic_light", "drift")
 """A model's stored backtest has these as firing. The others are judged afresh."""
 
 
-class Raised(NamedTuple):
-    """The alerts of a block."""
-
-    crossings: Crossings | None
+class BlockAlerts(NamedTuple):
+    breaches: BreachEvents | None
     others: list[Alert]
 
-    def alerts(self) -> list[Alert]:
-        if self.crossings is None and not self.others:
-            return []
-        return in_time_order([*(self.crossings.alerts() if self.crossings else ()), *self.others])
+    def unordered(self) -> list[Alert]:
+        return [*(self.breaches.alerts() if self.breaches else ()), *self.others]
+
+    def alerts(self) -> Iterator[Alert]:
+        """In time order. They are put into words only when this is iterated."""
+        yield from in_time_order(self.unordered())
 
 
 def in_time_order(alerts: Iterable[Alert]) -> list[Alert]:
     """Those of one time keep their order. A time may also be a row's number."""
-    return sorted(alerts, key=lambda alert: alert.time.removesuffix("Z").zfill(12))
+    by_time: dict[str, list[Alert]] = defaultdict(list)
+    for alert in alerts:
+        by_time[alert.time].append(alert)
+    times = sorted(by_time, key=lambda time: time.removesuffix("Z").zfill(12))
+    return list(chain.from_iterable(map(by_time.__getitem__, times)))
 
 
-class WatchState(msgspec.Struct):
+class StoredAlarms(msgspec.Struct):
     feed: FeedState
     health: dict[str, HealthState]
     firing: list[Alert]
@@ -52,112 +64,192 @@ class WatchState(msgspec.Struct):
     muted: dict[str, int]
 
 
-class Watch:
+class SymbolAlarms:
+    """One symbol's alarms, other than its breaches."""
+
     def __init__(self, symbol: str, config: Config) -> None:
-        self._symbol, self._config = symbol, config
-        self._feed = FeedWatch(symbol)
-        self._breaches, self._limits = BreachWatch(symbol, config), LimitWatch(symbol, config)
-        self._health = {model.label: HealthWatch(symbol, model.label) for model in config.models}
-        self._firing: dict[str, Alert] = {}
-        self._is_unwell = True
-        """False only if no model's health has anything to follow."""
-        self._is_live = False
-        """Whether a bar has closed since the warm-up."""
+        self.symbol, self.feed, self.limits = (
+            symbol,
+            FeedAlarms(symbol),
+            LimitAlarms(symbol, config),
+        )
+        self.health = {model.label: HealthAlarm(symbol, model.label) for model in config.models}
+        self.firing: dict[str, Alert] = {}
+        self.muted: dict[str, int] = {}
+        """By model, a bar whose provisional breach was withdrawn by a change of settings. Another
+        in that bar would have the same id."""
 
-    @property
-    def feed(self) -> FeedState:
-        return self._feed.state
 
-    def least_var(self, figures: Floats) -> float:
-        return self._breaches.least_var(figures)
+class AlarmEvaluator:
+    def __init__(self, config: Config) -> None:
+        self._config, self.breaches = config, BreachAlarms(config)
+        self.symbols: dict[int, SymbolAlarms] = {}
+        bands = no_bands(len(config.columns.tails) * bool(config.limits))
+        self.state = Rows(is_live=False, is_stale=False, is_unsettled=False, bands=bands)
+        """A row `is_live` once a bar has closed since its warm-up. It `is_unsettled` while an alarm
+        needs to see every bar. A forecast within its `bands` neither fires nor resolves a limit."""
 
-    def firing(self) -> list[Alert]:
-        return [*self._firing.values(), *self._breaches.provisional()]
+    def reset(self, row: int, symbol: str) -> None:
+        self.state.reset(row)
+        self.breaches.reset(row)
+        self.symbols[row] = SymbolAlarms(symbol, self._config)
+        self.update_firing(row, [])
 
-    def follow(
-        self,
-        ticks: Ticks,
-        fates: NDArray[np.uint8],
-        bars: Bars,
-        closes: Moves,
-        judged: Judged | None,
-        var: Floats,
-        score_from: int,
-    ) -> Raised:
-        """`closes` are the `bars` that have a return. `var` is as `BreachWatch.follow` takes it."""
-        alerts = self._feed.follow(ticks, fates, bars, score_from)
-        if judged:
-            time, unscored = closes.bar, int(closes.bar.searchsorted(score_from))
-            if self._limits or self._is_unwell or judged.is_eventful:
-                for step in judged.tracks():
-                    alerts += self._of_model(step, time, unscored)
-                self._is_unwell = not all(health.is_calm for health in self._health.values())
-            if unscored < len(time):
-                self._is_live = True
-                alerts += self._limits.withdrawn(int(time[unscored]), self._firing)
-        return Raised(self._breaches.follow(bars, closes, var, score_from), self.noted(alerts))
+    def evaluate(
+        self, block: TickBlock, built: BuiltBars, scored: ScoredBlock | None, score_from: int
+    ) -> tuple[list[Alert], dict[int, Exception]]:
+        """Give the alerts other than breaches, and the errors by row. A row with one has none."""
+        is_picked = self.state["is_unsettled"][block.rows] | (built.tallies[:, REJECTED] > 0)
+        picked, changes = set(block.rows[is_picked].tolist()), defaultdict(list)
+        if scored:
+            self.state["is_live"][scored.bars.rows[scored.bars.time >= score_from]] = True
+            for change in scored.changes:
+                changes[scored.bars.rows.item(change.bar)].append(change)
+            picked.update(self._troubled_rows(scored).tolist())
+        alerts, failures = list[Alert](), dict(scored.forecasts.failures if scored else {})
+        if not (picked or changes):
+            return alerts, failures
+        places = {row: k for k, row in enumerate(block.rows.tolist())} if picked else {}
+        closed = dict(spans_of(built.bars.rows)) if picked else {}
+        spans = dict(spans_of(scored.bars.rows)) if scored and picked else {}
+        for row in (picked | changes.keys()) - failures.keys():
+            try:
+                found = self._statistical(row, scored, changes[row]) if scored else []
+                if row in picked:
+                    k, feed = places[row], self.symbols[row].feed
+                    ticks, bars = slice(block.starts[k], block.stops[k]), closed.get(row, slice(0))
+                    found += feed.check(block.ticks, ticks, built, bars, score_from)
+                    if scored and row in spans:
+                        found += self._of_models(row, scored, spans[row], score_from)
+                alerts += self.update_firing(row, sorted(found, key=self._sort_key))
+            except Exception as error:
+                failures[row] = error
+        return alerts, failures
 
-    def silence(self, since: int, seconds: float) -> list[Alert]:
-        return self.noted(self._feed.silence(since, seconds))
-
-    def unreachable(self, model: str, time: int, cause: str) -> list[Alert]:
-        self._is_unwell = True
-        return self.noted(self._health[model].unreachable(time, cause))
-
-    def answered(self, track: TrackView, time: int) -> list[Alert]:
-        """A batched model's forecast has come for the bar after the one at `time`."""
-        return self.noted(self._health[track.model].answered(time)) + self.restated(track, time)
-
-    def restated(self, track: TrackView, time: int, occasion: str = "") -> list[Alert]:
-        """The forecast for the bar after the one at `time` is new, though no bar has closed."""
-        if not self._is_live:
+    def check_limits(
+        self, row: int, models: Iterable[int], time: int, figures: Floats, occasion: str
+    ) -> list[Alert]:
+        """These models' `figures` for the bar after `time` are new, though no bar has closed."""
+        if not self.state["is_live"][row]:
             return []
-        forecast = np.array([time]), np.array([track.var]), np.array([track.es])
-        return self.noted(list(self._limits.check(track.model, *forecast, self._firing, occasion)))
-
-    def save(self) -> WatchState:
-        health = {model: watch.state for model, watch in self._health.items()}
-        return WatchState(
-            self._feed.state, health, self.firing(), self._is_live, self._breaches.muted
+        alarms, labels = self.symbols[row], self._config.columns.labels
+        forecast = (np.array([time]), figures[:, None], alarms.firing, occasion)
+        return self.update_firing(
+            row, [x for i in models for x in alarms.limits.check(labels[i], *forecast)]
         )
 
-    def restore(self, state: WatchState, change: Change | None, time: int) -> list[Alert]:
-        """End the alarms of models that have left, and reopen those of any that are back."""
-        left, _, reopened, occasion = change or Change([], [], [], "")
-        self._feed.state, self._is_live = state.feed, state.is_live
-        for model in (self._health.keys() & state.health.keys()).difference(left):
-            self._health[model].state = state.health[model]
-        kept = [alert for alert in state.firing if alert.model not in left]
-        withdrawn = (x for x in state.firing if x.kind == "breach" and x.model in left)
-        muted = state.muted | {alert.model or "": parse_time(alert.time) for alert in withdrawn}
-        self._breaches.restore((alert for alert in kept if alert.kind == "breach"), muted)
-        self._firing = {alert.alarm_id: alert for alert in kept if alert.kind != "breach"}
-        gone = "has been dropped from the settings, or redefined, which ends its alarms."
-        return [
-            ended(was, time, f"{self._symbol}: {was.model} {gone}", occasion)
-            for was in state.firing
-            if was.model in left
-        ] + self.noted(
-            [
-                Alarm.of(was).alert("firing", time, was.message, was.value, was.threshold, occasion)
-                for was in reopened
-                if was.kind in _OF_THE_RECORD
-            ]
-        )
-
-    def _of_model(self, step: TrackStep, time: Ints, unscored: int) -> list[Alert]:
-        whose, config = Tested(self._symbol, step.model, self._config.levels, time), self._config
-        forecasts = time[unscored:], step.var[1 + unscored :], step.es[1 + unscored :]
-        return [
-            *whose.alerts(step.changes, step.drifts, config.false_alarm_every),
-            *self._limits.check(step.model, *forecasts, self._firing),
-            *self._health[step.model].follow(time, step, unscored),
-        ]
-
-    def noted(self, alerts: list[Alert]) -> list[Alert]:
+    def update_firing(self, row: int, alerts: list[Alert]) -> list[Alert]:
+        """Every alert but a breach must pass through here, to be counted as firing or not."""
+        alarms, state = self.symbols[row], self.state
         for alert in alerts:
             if alert.is_open:
-                self._firing[alert.alarm_id] = alert
+                alarms.firing[alert.alarm_id] = alert
             else:
-                del self._firing[alert.alarm_id]
+                del alarms.firing[alert.alarm_id]
+        state["is_stale"][row] = alarms.feed.state.stale
+        state["is_unsettled"][row] = not (
+            alarms.feed.is_calm
+            and all(health.is_calm for health in alarms.health.values())
+            and not alarms.limits.dropped(alarms.firing)
+        )
+        if self._config.limits:
+            state["bands"][row] = alarms.limits.bands(alarms.firing)
         return alerts
+
+    def firing(self, rows: Iterable[int]) -> dict[str, list[Alert]]:
+        """The open alerts of each of these rows, by symbol."""
+        symbols = {row: self.symbols[row].symbol for row in rows}
+        found = {name: list(self.symbols[row].firing.values()) for row, name in symbols.items()}
+        for alert in self.breaches.provisional(symbols):
+            found[alert.symbol].append(alert)
+        return found
+
+    def save(self, row: int, priced: int) -> StoredAlarms:
+        alarms = self.symbols[row]
+        return StoredAlarms(
+            msgspec.structs.replace(alarms.feed.state, priced=priced),
+            {model: health.state for model, health in alarms.health.items()},
+            self.firing([row])[alarms.symbol],
+            bool(self.state["is_live"][row]),
+            alarms.muted,
+        )
+
+    def restore(
+        self, row: int, stored: StoredAlarms, change: ModelChange | None, time: int
+    ) -> list[Alert]:
+        """End the alarms of models that have left, and reopen those of any that are back."""
+        alarms, (left, _, reopened, occasion) = (
+            self.symbols[row],
+            change or ModelChange([], [], [], ""),
+        )
+        alarms.feed.state, self.state["is_live"][row] = stored.feed, stored.is_live
+        for model in (alarms.health.keys() & stored.health.keys()).difference(left):
+            alarms.health[model].state = stored.health[model]
+        kept = [alert for alert in stored.firing if alert.model not in left]
+        gone = [alert for alert in stored.firing if alert.model in left]
+        withdrawn = {x.model or "": parse_time(x.time) for x in gone if x.kind == "breach"}
+        alarms.muted = stored.muted | withdrawn
+        alarms.firing = {alert.alarm_id: alert for alert in kept if alert.kind != "breach"}
+        self.breaches.restore(row, (x for x in kept if x.kind == "breach"), alarms.muted)
+        why = "has been dropped from the settings, or redefined, which ends its alarms."
+        ends = [ended(was, time, f"{alarms.symbol}: {was.model} {why}", occasion) for was in gone]
+        again = [
+            Alarm.of(was).alert("firing", time, was.message, was.value, was.threshold, occasion)
+            for was in reopened
+            if was.kind in _STATISTICAL
+        ]
+        return ends + self.update_firing(row, again)
+
+    def _troubled_rows(self, scored: ScoredBlock) -> Ints:
+        """Those with a missed forecast, a failed fit, an error, or a figure outside its band."""
+        rows, forecasts = scored.bars.rows, scored.forecasts
+        is_troubled = np.logical_or.reduce(scored.missed | (forecasts.fits < 0))
+        for _, bar in forecasts.errors:
+            is_troubled[bar] = True
+        if self._config.limits:
+            bands, figures = self.state["bands"][rows], forecasts.coming.swapaxes(0, 1)
+            is_troubled |= ((figures <= bands[:, 0]) | (figures > bands[:, 1])).any(axis=(1, 2))
+        troubled: Ints = rows[is_troubled]
+        return troubled
+
+    def _statistical(
+        self, row: int, scored: ScoredBlock, changes: list[AlarmChange | DriftChange]
+    ) -> list[Alert]:
+        symbol, columns = self.symbols[row].symbol, self._config.columns
+        return [
+            statistical_alert(
+                symbol,
+                columns.every_label[change.column],
+                columns.every_level[change.column],
+                scored.bars.time.item(change.bar),
+                change,
+                self._config.false_alarm_every,
+            )
+            for change in changes
+        ]
+
+    def _of_models(
+        self, row: int, scored: ScoredBlock, bars: slice, score_from: int
+    ) -> Iterator[Alert]:
+        """The alerts of limits and of the models' health, on one row's `bars` of the block."""
+        alarms, forecasts, time = self.symbols[row], scored.forecasts, scored.bars.time[bars]
+        unscored = int(time.searchsorted(score_from))
+        figures = forecasts.coming[:, bars][:, unscored:]
+        for i, label in enumerate(self._config.columns.labels):
+            yield from alarms.limits.check(label, time[unscored:], figures, alarms.firing)
+            errors = (
+                [forecasts.errors.get((i, bar)) for bar in range(bars.start, bars.stop)]
+                if forecasts.errors
+                else []
+            )
+            outcomes = scored.missed[i, bars], forecasts.fits[i, bars], errors
+            yield from alarms.health[label].check(time, *outcomes, unscored)
+        if unscored < len(time):
+            yield from alarms.limits.withdraw(time.item(unscored), alarms.firing)
+
+    def _sort_key(self, alert: Alert) -> int:
+        """Of one time, the feed's alerts go first, then each model's, then dropped limits'."""
+        labels = self._config.columns.labels
+        if alert.kind == "limit" and alert.value is None:
+            return len(labels)
+        return labels.index(alert.model) if alert.model else -1

@@ -2,10 +2,10 @@
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
 from streams.core.alarms.alarm import Alarm, status_of
-from streams.core.bars.builder import Bars, Fate
+from streams.core.bars.builder import BuiltBars
+from streams.core.bars.rules import Fate
 from streams.core.ingest.ticks import Kind, Ticks
 from streams.core.messages import Alert
 from streams.core.times import BEFORE_ALL, SECOND, show_length, show_time
@@ -13,32 +13,46 @@ from streams.core.times import BEFORE_ALL, SECOND, show_length, show_time
 
 class FeedState(msgspec.Struct):
     priced: int = BEFORE_ALL
-    """The time of the latest price that was used."""
+    """The time of the latest price that was used. In memory it is kept only while `stale`."""
     stale: bool = False
     last_bad_price: int | None = None
     """While that alarm fires."""
 
 
-class FeedWatch:
-    def __init__(self, symbol: str, state: FeedState | None = None) -> None:
-        self._symbol, self.state = symbol, state or FeedState()
+class FeedAlarms:
+    def __init__(self, symbol: str) -> None:
+        self._symbol, self.state = symbol, FeedState()
 
-    def follow(
-        self, ticks: Ticks, fates: NDArray[np.uint8], bars: Bars, score_from: int
+    @property
+    def is_calm(self) -> bool:
+        return not self.state.stale and self.state.last_bad_price is None
+
+    def check(
+        self, ticks: Ticks, span: slice, built: BuiltBars, closed: slice, score_from: int
     ) -> list[Alert]:
-        alerts = self._bad_prices(ticks, fates, bars, score_from)
+        """This symbol has that `span` of the ticks, and the `closed` part of the bars."""
+        time, price, fates = ticks.time[span], ticks.price[span], built.fates[span]
+        bad = np.flatnonzero((fates == Fate.BAD_PRICE) & (time >= score_from)).tolist()
+        events = [(span.start + i, time.item(i), price.item(i), True) for i in bad]
+        if events or self.state.last_bad_price is not None:
+            bars = built.bars.part(closed)
+            closes = (bars.closed_by.tolist(), bars.time.tolist(), bars.close.tolist())
+            events += [(*close, False) for close in zip(*closes, strict=True)]
+        alerts = self._bad_prices(sorted(events))
         if self.state.stale:
-            used = (ticks.kind == Kind.PRICE) & (fates == Fate.USED)
-            for i in np.flatnonzero(used & (ticks.time > self.state.priced))[:1].tolist():
-                alerts.append(self._resumed(int(ticks.time[i]), float(ticks.price[i])))
-        self.state.priced = max(self.state.priced, bars.priced)
+            is_new = (
+                (ticks.kind[span] == Kind.PRICE) & (fates == Fate.USED) & (time > self.state.priced)
+            )
+            alerts += [
+                self._resumed(time.item(i), price.item(i)) for i in np.flatnonzero(is_new)[:1]
+            ]
         return alerts
 
-    def silence(self, since: int, seconds: float) -> list[Alert]:
-        """A host has seen no price later than `since`. It is void if one has come meanwhile."""
-        if self.state.stale or self.state.priced != since:
+    def silence(self, since: int, seconds: float, priced: int) -> list[Alert]:
+        """A host has seen no price later than `since`. That is void unless it is still `priced`."""
+        if self.state.stale or priced != since:
             return []
-        self.state.stale = True
+        self.state.stale, self.state.priced = True, priced
         message = (
             f"{self._symbol}: no usable price has come for {show_length(round(seconds * SECOND))}. "
             f"The last is dated {show_time(since - since % SECOND)}, so VaR and ES may be out of "
@@ -58,19 +72,13 @@ class FeedWatch:
         )
         return self._stale_feed().alert("resolved", time, message, gap / SECOND)
 
-    def _bad_prices(
-        self, ticks: Ticks, fates: NDArray[np.uint8], bars: Bars, score_from: int
-    ) -> list[Alert]:
-        """Fire at a first unusable price, and resolve when a bar after the last one has closed."""
-        state = self.state
-        if state.last_bad_price is None and not np.count_nonzero(fates):
-            return []
-        bad = np.flatnonzero((fates == Fate.BAD_PRICE) & (ticks.time >= score_from))
-        events = [(int(i), int(ticks.time[i]), float(ticks.price[i]), True) for i in bad]
-        closes = zip(bars.closed_by.tolist(), bars.time.tolist(), bars.close.tolist(), strict=True)
-        events += [(*close, False) for close in closes]
-        alerts = []
-        for _, time, price, is_bad in sorted(events):
+    def _bad_prices(self, events: list[tuple[int, int, float, bool]]) -> list[Alert]:
+        """Fire at a first unusable price, and resolve when a bar after the last one has closed.
+
+        An event is a tick's index, a time, a price, and whether that is unusable or a close.
+        """
+        state, alerts = self.state, []
+        for _, time, price, is_bad in events:
             last = state.last_bad_price
             if is_bad:
                 state.last_bad_price = time if last is None else max(last, time)

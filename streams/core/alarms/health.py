@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import msgspec
 
-from forecasters.protocol import Ints
+from forecasters.protocol import Flags, Ints
 from streams.core.alarms.alarm import Alarm
 from streams.core.messages import Alert
-from streams.core.scoring.backtest_state import TrackStep
 
 LOOK_BACK = 10
 MOST_MISSES = 2
@@ -28,32 +27,36 @@ class HealthState(msgspec.Struct):
 _CALM = HealthState()
 
 
-class HealthWatch:
-    def __init__(self, symbol: str, model: str, state: HealthState | None = None) -> None:
+class HealthAlarm:
+    def __init__(self, symbol: str, model: str) -> None:
         self._alarm = Alarm("model_failing", "warning", symbol, model)
-        self._who, self.state = f"{symbol}: {model}", state or HealthState()
+        self._who, self.state = f"{symbol}: {model}", HealthState()
 
     @property
     def is_calm(self) -> bool:
         return self.state == _CALM
 
-    def follow(self, time: Ints, step: TrackStep, unscored: int) -> Iterator[Alert]:
-        state, missed, fits, errors = self.state, step.missed, step.fits, step.errors
-        if state == _CALM and not errors and not missed.any() and fits.min() >= 0:
+    def check(
+        self, time: Ints, missed: Flags, fits: Ints, errors: list[str | None], unscored: int
+    ) -> Iterator[Alert]:
+        """Each has an entry for each bar, though `errors` is empty if there are none."""
+        state = self.state
+        if state == _CALM and not any(errors) and not missed.any() and fits.min() >= 0:
             return
-        for row, (miss, fit) in enumerate(zip(missed.tolist(), fits.tolist(), strict=True)):
+        for bar, (miss, fit) in enumerate(zip(missed.tolist(), fits.tolist(), strict=True)):
             state.misses = (2 * state.misses + miss) % 2**LOOK_BACK
             state.failed_fits = 0 if fit > 0 else state.failed_fits - fit
-            if row < unscored:
+            if bar < unscored:
                 continue
-            if state.firing and self._is_sound() and row not in errors:
-                yield self._resolved(int(time[row]), "")
-            elif not state.firing and (fault := self._fault(errors.get(row))):
+            error = errors[bar] if errors else None
+            if state.firing and self._is_sound() and not error:
+                yield self._resolved(time.item(bar), "")
+            elif not state.firing and (fault := self._fault(error)):
                 state.firing = True
-                yield self._alarm.alert("firing", int(time[row]), f"{self._who} {fault}")
+                yield self._alarm.alert("firing", time.item(bar), f"{self._who} {fault}")
 
     def unreachable(self, time: int, cause: str) -> list[Alert]:
-        """Its host cannot get a batched model's forecast, which need not wait for a close."""
+        """The host cannot get a batched model's forecast. The alarm need not wait for a close."""
         if self.state.firing:
             return []
         self.state.firing = True

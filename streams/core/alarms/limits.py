@@ -7,7 +7,7 @@ import numpy as np
 from backtest.verdicts import percent
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.alarm import Alarm, id_of, share, status_of
-from streams.core.config import Config
+from streams.core.config import Config, Limit
 from streams.core.messages import Alert
 from streams.core.patterns import matches
 from streams.core.times import show_time
@@ -18,52 +18,68 @@ RESOLVE_AT = 0.9
 _NAMES = {"var": "VaR", "es": "ES"}
 
 
-class LimitWatch:
+def no_bands(columns: int) -> Floats:
+    """By lower or upper bound, VaR or ES, and column."""
+    return np.array([np.full((2, columns), -np.inf), np.full((2, columns), np.inf)])
+
+
+class LimitAlarms:
     """Every limit that matches a symbol applies to it, as an alarm of its own."""
 
     def __init__(self, symbol: str, config: Config) -> None:
-        self._levels = config.levels
-        alarms = (
-            Alarm("limit", x.severity, symbol, m.label, x.level, None, x.measure, x.most)
-            for x in config.limits
-            for m in config.models
-            if matches(x.symbols, symbol) and matches(x.models, m.label)
-        )
-        self._alarms = {id_of(alarm): alarm for alarm in alarms}
+        self._columns = len(config.columns.tails)
+        self._limits: dict[str, tuple[Alarm, Limit, int, int]] = {}
+        """By alarm id: the alarm, its limit, and where its figure is, by VaR or ES and column."""
+        for x in config.limits:
+            for i, label in enumerate(config.columns.labels):
+                if matches(x.symbols, symbol) and matches(x.models, label):
+                    alarm = Alarm(
+                        "limit", x.severity, symbol, label, x.level, None, x.measure, x.most
+                    )
+                    column = config.columns.cells(i).start + config.levels.index(x.level)
+                    self._limits[id_of(alarm)] = alarm, x, int(x.measure == "es"), column
 
-    def __bool__(self) -> bool:
-        return bool(self._alarms)
+    def bands(self, firing: Mapping[str, Alert]) -> Floats:
+        """A figure above the lower bound, and not above the upper, changes no alarm."""
+        bands = no_bands(self._columns)
+        for alarm_id, (_, limit, part, j) in self._limits.items():
+            if alarm_id in firing:
+                bands[0, part, j] = max(bands[0, part, j], RESOLVE_AT * limit.most)
+            else:
+                bands[1, part, j] = min(bands[1, part, j], limit.most)
+        return bands
 
     def check(
         self,
         model: str,
         time: Ints,
-        var: Floats,
-        es: Floats,
+        figures: Floats,
         firing: Mapping[str, Alert],
         occasion: str = "",
     ) -> Iterator[Alert]:
-        """Row i of `var` and `es` was forecast after the bar at time[i]. NaN changes nothing."""
-        for alarm_id, alarm in self._alarms.items():
-            if alarm.model != model or alarm.level is None or alarm.limit is None:
+        """`figures` were made after each bar: by VaR or ES, bar and column. NaN is skipped."""
+        for alarm_id, (alarm, limit, part, j) in self._limits.items():
+            if alarm.model != model:
                 continue
-            figures = (var if alarm.measure == "var" else es)[:, self._levels.index(alarm.level)]
-            rows = np.flatnonzero((figures > alarm.limit) | (figures <= RESOLVE_AT * alarm.limit))
-            above = figures[rows] > alarm.limit
-            for row in rows[np.diff(above, prepend=alarm_id in firing)].tolist():
-                when, figure = int(time[row]), float(figures[row])
-                yield _alert(alarm, alarm.level, alarm.limit, when, figure, occasion)
-
-    def withdrawn(self, time: int, firing: Mapping[str, Alert]) -> Iterator[Alert]:
-        """Resolve what fires for a limit that is no longer in the settings."""
-        for was in firing.values():
-            if was.kind == "limit" and was.alarm_id not in self._alarms:
-                alarm = Alarm.of(was)
-                message = (
-                    f"{was.symbol}: the limit of {share(was.threshold or 0)} on the "
-                    f"{_figure(alarm, was.level or 0)} is no longer set."
+            path = figures[part, :, j]
+            bars = np.flatnonzero((path > limit.most) | (path <= RESOLVE_AT * limit.most))
+            for bar in bars[np.diff(path[bars] > limit.most, prepend=alarm_id in firing)].tolist():
+                yield _alert(
+                    alarm, limit.level, limit.most, time.item(bar), path.item(bar), occasion
                 )
-                yield alarm.alert("resolved", time, message, None, was.threshold)
+
+    def dropped(self, firing: Mapping[str, Alert]) -> list[Alert]:
+        """The open alerts of limits that are no longer in the settings."""
+        return [x for x in firing.values() if x.kind == "limit" and x.alarm_id not in self._limits]
+
+    def withdraw(self, time: int, firing: Mapping[str, Alert]) -> Iterator[Alert]:
+        for was in self.dropped(firing):
+            alarm = Alarm.of(was)
+            message = (
+                f"{was.symbol}: the limit of {share(was.threshold or 0)} on the "
+                f"{_figure(alarm, was.level or 0)} is no longer set."
+            )
+            yield alarm.alert("resolved", time, message, None, was.threshold)
 
 
 def _figure(alarm: Alarm, level: float) -> str:

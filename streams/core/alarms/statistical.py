@@ -1,36 +1,25 @@
 """The alerts of the running tests and of the drift detector. Their rules are in `backtest`."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
-
 from backtest.coverage import tail_of
 from backtest.drift import DriftChange
 from backtest.running import FIRE_BELOW, RESOLVE_FROM, AlarmChange
 from backtest.verdicts import percent, show_p
-from forecasters.protocol import Ints
 from streams.core.alarms.alarm import Alarm, status_of
 from streams.core.messages import Alert
 from streams.core.times import show_length
 
 
-class Tested(NamedTuple):
-    """One model on a block of one symbol's bars."""
-
-    symbol: str
-    model: str
-    levels: Sequence[float]
-    time: Ints
-
-    def alerts(
-        self, changes: Iterable[AlarmChange], drifts: Iterable[DriftChange], false_alarm_every: int
-    ) -> Iterator[Alert]:
-        for change in changes:
-            yield _backtest_alert(*self._where(change), change)
-        for drift in drifts:
-            yield _drift_alert(*self._where(drift), drift, false_alarm_every)
-
-    def _where(self, change: AlarmChange | DriftChange) -> tuple[str, str, float, int]:
-        return self.symbol, self.model, self.levels[change.level_index], int(self.time[change.row])
+def statistical_alert(
+    symbol: str,
+    model: str,
+    level: float,
+    time: int,
+    change: AlarmChange | DriftChange,
+    false_alarm_every: int,
+) -> Alert:
+    if isinstance(change, DriftChange):
+        return _drift_alert(symbol, model, level, time, change, false_alarm_every)
+    return _backtest_alert(symbol, model, level, time, change)
 
 
 def _backtest_alert(symbol: str, model: str, level: float, time: int, change: AlarmChange) -> Alert:

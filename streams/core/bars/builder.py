@@ -1,324 +1,204 @@
-"""One symbol's ticks to closed bars and their returns."""
+"""Each symbol's open bars, clock and splits. Ticks go in, and closed bars come out."""
 
-import math
-from copy import copy
-from enum import IntEnum
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from forecasters.compiled import kernel
-from forecasters.protocol import Floats, Ints, State
+from forecasters.protocol import Flags, Floats, Ints, State
+from forecasters.rows import Rows
+from forecasters.seasonal import NO_SESSIONS, Sessions
+from streams.core.bars.rules import MARKS, PRICE, SPLIT, TALLY_SIZE, BarTerms, Records, build_bars
 from streams.core.bars.splits import MOST_SPLITS, Split, Splits
-from streams.core.bars.timetable import Hours, Timetable, bar_of
+from streams.core.bars.timetable import ALWAYS, Hours, Timetable
 from streams.core.config import Config
-from streams.core.ingest.conflation import Zone
-from streams.core.ingest.ticks import HIGHEST_PRICE, LOWEST_PRICE, Kind, Ticks
-from streams.core.times import BEFORE_ALL, DAY
+from streams.core.ingest.ticks import Kind, TickBlock, Ticks
+from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 
-_NO_SPLITS, _NO_TIMES = Splits(), np.empty(0, np.int64)
-
-_CLOCK, _OPEN_FROM, _CLOSED, _REPEATS, _DISORDERED = range(5)
-"""`_CLOSED` is the time of the tick that was the latest close. The last two count ticks."""
-
-
-class Fate(IntEnum):
-    USED = 0
-    LATE = 1
-    BAD_PRICE = 2
-
-
-class Moves(NamedTuple):
-    """Prices within bars, each with its return since the close before."""
-
-    bar: Ints
-    price: Floats
-    returns: Floats
+_NO_SPLITS = Splits()
+_NONE = (_NO_SPLITS, _NO_SPLITS)
+_STORED_MARKS = ("clock", "open_from", "closed_at")
+_STORED_BARS = {"start": "bar", "time": "time", "price": "price"}
 
 
 class Bars(NamedTuple):
-    """The bars that a block of ticks closed."""
+    """Closed bars. Those of one row are adjacent, and in time order."""
 
+    rows: Ints
     time: Ints
     """The start of each bar."""
     close: Floats
     returns: Floats
-    """From the close before, however long ago. NaN for a symbol's very first bar.
-
-    Splits are taken out.
-    """
+    """From the close before, however long ago, with splits taken out. NaN for a very first bar."""
     growth: Floats
-    """The ratio of prices that each return is from."""
+    """The ratio of prices that each return comes from."""
     closed_by: Ints
-    """The position in the block of the tick that closed each bar."""
-    lows: Moves
-    """Each new low, within the block, of the latest price of the oldest open bar. No other open bar
-    has a forecast yet."""
-    lows_after: Ints
-    """For each low, how many of the block's bars had closed."""
-    priced: int
-    """The time of the latest price in the block's bars, open or closed."""
+    """The index of the tick that closed each bar."""
+
+    def part(self, chosen: Flags | slice) -> "Bars":
+        return Bars._make(column[chosen] for column in self)
+
+
+class BuiltBars(NamedTuple):
+    """What a block of ticks did, as `build_bars` gives it."""
+
+    bars: Bars
+    lows: Records
+    fates: NDArray[np.uint8]
+    tallies: Ints
 
     @classmethod
-    def of_closes(cls, time: Ints, close: Floats, returns: Floats) -> "Bars":
-        """Bars that no ticks made, with a simple return for each but a very first."""
-        returns = np.append(np.full(len(time) - len(returns), np.nan), returns)
-        no_lows, closed_by = Moves(time[:0], close[:0], close[:0]), np.zeros(len(time), np.int64)
-        return cls(time, close, returns, 1.0 + returns, closed_by, no_lows, time[:0], BEFORE_ALL)
+    def of_closes(cls, time: Ints, close: Floats, returns: Floats) -> "BuiltBars":
+        """Bars of row 0 that no ticks made, with a simple return for each but a very first."""
+        returns, zeros = np.append(np.full(len(time) - len(returns), np.nan), returns), 0 * time
+        bars, tallies = (
+            Bars(zeros, time, close, returns, 1.0 + returns, zeros),
+            np.zeros((1, TALLY_SIZE), np.int64),
+        )
+        return cls(bars, np.empty(0, PRICE), np.empty(0, np.uint8), tallies)
+
+    def with_returns(self) -> tuple[Bars, Records]:
+        """The bars that have a return, and the lows with their places among those."""
+        if not np.count_nonzero(is_first := np.isnan(self.bars.returns)):
+            return self.bars, self.lows
+        lows = self.lows.copy()
+        lows["place"] -= np.append(0, is_first.cumsum())[lows["place"]]
+        return self.bars.part(~is_first), lows
 
 
 class BarBuilder:
-    """A bar's close is its tick with the latest time; of equal times, the last to arrive.
-
-    It closes when the symbol's own clock reaches its end plus the grace. A bar with no ticks does
-    not exist.
-    """
-
-    def __init__(self, config: Config, symbol: str) -> None:
-        self._config, self._set = config, config.splits.get(symbol, _NO_SPLITS)
-        self.timetable = config.timetable(symbol)
-        self._splits, self._fed = self._set, _NO_SPLITS
-        """All the splits, and those of them that came in the feed."""
-        self._marks = np.array([BEFORE_ALL] * 3 + [0, 0], dtype=np.int64)
-        self._last_close = np.full(1, np.nan)
-        self._open: tuple[Ints, Ints, Floats] = (_NO_TIMES, _NO_TIMES, np.empty(0))
-        """In time order: each open bar's start, and the time and price of its latest tick."""
-
-    @property
-    def clock(self) -> int:
-        """The latest event time seen."""
-        return int(self._marks[_CLOCK])
-
-    @property
-    def irregular(self) -> list[int]:
-        """How many prices were used that repeated the latest, and how many were older than it."""
-        counts: list[int] = self._marks[_REPEATS:].tolist()
-        return counts
-
-    def add(self, ticks: Ticks) -> tuple[Bars, NDArray[np.uint8]]:
-        """Give the bars that closed, and the Fate of each tick."""
-        config, splits = self._config, self._splits
-        self._open, closed, lows, lows_after, priced, fates = _add(
-            *ticks,
-            *self._open,
-            self._marks,
-            self._last_close,
-            *self.timetable.hours,
-            splits.times,
-            splits.products,
-            config.bar,
-            config.grace,
-            config.returns == "log",
+    def __init__(self, config: Config) -> None:
+        self._config, hours = config, [ALWAYS, *(each.hours for each in config.calendars)]
+        self._timetables = [Timetable(config.bar, each) for each in hours]
+        joined = Hours._make(map(np.concatenate, zip(*hours, strict=True)))
+        bounds = np.cumsum([0, *(len(each.open) for each in hours)])
+        self._terms = BarTerms(config.bar, config.grace, config.returns == "log", joined, bounds)
+        blank = np.array(
+            (BEFORE_ALL, BEFORE_ALL, BEFORE_ALL, np.nan, BEFORE_ALL, 0, 0, 0, 0), MARKS
         )
-        return Bars._make((*closed, Moves._make(lows), lows_after, priced)), fates
+        self.state = Rows(marks=blank, opened=np.empty(0, PRICE))
+        self._splits: dict[int, tuple[Splits, Splits]] = {}
+        """By row: the splits of the settings, and those that came in the feed."""
+        self._split_table: Records | None = None
+        """All the rows' splits, end to end. None when it has to be built again."""
 
-    def zone(self, least_var: float, priced: int, *, is_stale: bool) -> Zone:
-        """`least_var` is the smallest whose breach would be news."""
-        (starts, times, prices), table = self._open, self.timetable
-        clock, _, closed_at = self._marks.tolist()[:3]
-        if len(starts) == 0:
-            return Zone(clock=clock, priced=priced, is_stale=is_stale)
-        start, time, floor = starts.item(-1), times.item(-1), LOWEST_PRICE
-        closes_at = table.end_of(starts.item(0)) + self._config.grace
-        first, end = time if table.has_calendar else start, min(table.end_of(start), closes_at)
-        if len(starts) == 1 and least_var < math.inf:
-            is_log = self._config.returns == "log"
-            share = math.exp(min(-least_var, 700.0)) if is_log else 1.0 - least_var
-            # The margin covers rounding. With no close before, it is NaN and there is no floor.
-            floor = max(floor, self._last_close.item() * (share + 1e-9 * max(share, 1.0)))
-        if is_stale or any(closed_at < split.time < end for split in self._splits.all):
-            end = first
-        return Zone(first, end, time, clock, closes_at, priced, is_stale, floor, prices.item(-1))
+    @classmethod
+    def of(cls, symbol: str, config: Config) -> "BarBuilder":
+        """A builder for one symbol, which has row 0."""
+        builder = cls(config)
+        builder.reset(0, symbol)
+        return builder
 
-    def still_open(self, through: int) -> Bars:
+    @property
+    def marks(self) -> Records:
+        return self.state["marks"]
+
+    def reset(self, row: int, symbol: str) -> None:
+        self.state.reset(row)
+        if calendar := self._config.calendar(symbol):
+            self.marks["calendar"][row] = self._config.calendars.index(calendar) + 1
+        self._set_splits(row, self._config.splits.get(symbol, _NO_SPLITS), _NO_SPLITS)
+
+    def add(self, block: TickBlock) -> BuiltBars:
+        state = self.state
+        closes, *rest, state["opened"] = build_bars(
+            block, self._terms, self.marks, state["opened"], self._all_splits()
+        )
+        columns = ("row", "bar", "price", "change", "growth", "place")
+        return BuiltBars(Bars._make(closes[name].copy() for name in columns), *rest)
+
+    def sessions(self, rows: Ints, time: Ints) -> Sessions:
+        """What each row's calendar says of the bar that starts at each time."""
+        if not self._config.calendars:
+            return NO_SESSIONS
+        sessions = Sessions._make(np.zeros(len(rows), kind.dtype) for kind in NO_SESSIONS)
+        for timetable, chosen in self._by_calendar(rows):
+            for column, part in zip(sessions, timetable.sessions(time[chosen]), strict=True):
+                column[chosen] = part
+        return sessions
+
+    def closing_times(self, rows: Ints) -> Ints:
+        """The event time at which each row's oldest open bar will close."""
+        times, is_open = np.full(len(rows), AFTER_ALL), self.marks["open"][rows] > 0
+        if is_open.any():
+            starts = self.state["opened"]["bar"][rows[is_open], 0]
+            ends = starts + self._config.bar
+            for timetable, chosen in self._by_calendar(rows[is_open]):
+                distinct, places = np.unique(starts[chosen], return_inverse=True)
+                ends[chosen] = np.array(list(map(timetable.end_of, distinct.tolist())))[places]
+            times[is_open] = ends + self._config.grace
+        return times
+
+    def latest(self, rows: Ints) -> Records:
+        """The latest price of each row's newest open bar."""
+        prices: Records = self.state["opened"][rows, self.marks["open"][rows] - 1]
+        return prices
+
+    def still_open(self, row: int, symbol: str, through: int) -> Bars:
         """The open bars up to this one, as they would close now. They stay open."""
-        twin = copy(self)
-        twin._marks, twin._last_close = self._marks.copy(), self._last_close.copy()
-        starts, times, _ = self._open
-        last = times[starts <= through][-1:].copy()
-        closing = np.full(len(last), Kind.CLOSE_THROUGH, np.uint8)
-        return twin.add(Ticks(last, np.zeros(len(last)), closing))[0]
+        twin, state = BarBuilder.of(symbol, self._config), self.save(row)
+        twin.restore(0, state, BEFORE_ALL)
+        last = state["time"][state["start"] <= through][-1:]
+        closing = Ticks(last, np.zeros(len(last)), np.full(len(last), Kind.CLOSE_THROUGH, np.uint8))
+        return twin.add(TickBlock.of(0, closing)).bars
 
-    def add_split(self, split: Split) -> bool:
-        """False if a return that it should have been taken out of has been scored."""
-        known = [own for own in self._splits.all if own.time // DAY == split.time // DAY]
-        if any(own.time <= self._marks[_CLOSED] for own in (split, *known)):
-            return [own.ratio for own in known] == [split.ratio]
-        if len(self._fed.all) >= MOST_SPLITS:
+    def add_split(self, row: int, split: Split) -> bool:
+        """Give False if it is too late: a return that it belongs in has been scored."""
+        listed, fed = self._splits.get(row, _NONE)
+        every = Splits([*listed.all, *fed.all]).all
+        known = [each for each in every if each.time // DAY == split.time // DAY]
+        if any(each.time <= self.marks["closed_at"][row] for each in (split, *known)):
+            return [each.ratio for each in known] == [split.ratio]
+        if len(fed.all) >= MOST_SPLITS:
             raise ValueError(f"its symbol has had {MOST_SPLITS:,} splits")
-        self._use([*self._fed.all, split])
+        self._set_splits(row, listed, Splits([*fed.all, split]))
         return True
 
-    def forget_price(self) -> None:
-        """The next close will have no return, as after a warm-up on returns."""
-        self._last_close[0] = np.nan
+    def forget_price(self, row: int) -> None:
+        """Give the next close no return, as is right after a warm-up on returns."""
+        self.marks["last_close"][row] = np.nan
 
-    def _use(self, fed: list[Split]) -> None:
-        if fed:
-            self._fed, self._splits = Splits(fed), Splits([*self._set.all, *fed])
-
-    def save(self) -> State:
+    def save(self, row: int) -> State:
+        mark, fed = self.marks[row], self._splits.get(row, _NONE)[1]
+        opened = self.state["opened"][row, : mark["open"]]
         return {
-            "marks": self._marks,
-            "last_close": self._last_close,
-            "split_times": self._fed.times,
-            "split_ratios": np.array([split.ratio for split in self._fed.all], np.float64),
-            **dict(zip(("start", "time", "price"), self._open, strict=True)),
+            "marks": np.array([*(mark[name] for name in _STORED_MARKS), 0, 0]),
+            "last_close": np.array([mark["last_close"]]),
+            "split_times": fed.times,
+            "split_ratios": np.array([split.ratio for split in fed.all], np.float64),
+            **{key: opened[name].copy() for key, name in _STORED_BARS.items()},
         }
 
-    def restore(self, state: State) -> None:
-        self._marks[:], self._last_close[:] = state["marks"], state["last_close"]
-        self._open = state["start"], state["time"], state["price"]
-        self._use(list(map(Split, state["split_times"].tolist(), state["split_ratios"].tolist())))
+    def restore(self, row: int, state: State, priced: int) -> None:
+        mark, count = self.marks[row], len(state["start"])
+        for name, value in zip(_STORED_MARKS, state["marks"].tolist(), strict=False):
+            mark[name] = value
+        mark["last_close"], mark["priced"], mark["open"] = state["last_close"][0], priced, count
+        self.state.widen("opened", count)
+        for key, name in _STORED_BARS.items():
+            self.state["opened"][name][row, :count] = state[key]
+        if len(state["split_times"]):
+            fed = map(Split, state["split_times"].tolist(), state["split_ratios"].tolist())
+            self._set_splits(row, self._splits.get(row, _NONE)[0], Splits(fed))
 
+    def _set_splits(self, row: int, listed: Splits, fed: Splits) -> None:
+        if listed or fed or row in self._splits:
+            self._splits[row], self._split_table = (listed, fed), None
 
-class _Prices(NamedTuple):
-    bar: Ints
-    time: Ints
-    price: Floats
-    place: Ints
-    """Of a bar, the tick that closed it. Of a low, how many bars had closed."""
+    def _all_splits(self) -> Records:
+        if self._split_table is None:
+            table: list[tuple[int, float]] = []
+            for row, (listed, fed) in self._splits.items():
+                every, mark = Splits([*listed.all, *fed.all]) if fed else listed, self.marks[row]
+                mark["first_split"], mark["end_of_splits"] = len(table), len(table) + len(every.all)
+                table += zip(every.times.tolist(), every.products[1:].tolist(), strict=True)
+            self._split_table = np.array(table, SPLIT)
+        return self._split_table
 
-
-@kernel
-def _add(
-    time: Ints,
-    price: Floats,
-    kind: NDArray[np.uint8],
-    open_bar: Ints,
-    open_time: Ints,
-    open_price: Floats,
-    marks: Ints,
-    last_close: Floats,
-    opens: Ints,
-    closes: Ints,
-    dates: Ints,
-    split_times: Ints,
-    products: Floats,
-    length: int,
-    grace: int,
-    is_log: bool,
-) -> Any:
-    """Its arguments are bare arrays, since a call with records costs more than one bar's work."""
-    bars, lows = _room(len(open_bar) + len(time)), _room(len(open_bar) + len(time))
-    for i in range(len(open_bar)):
-        bars.bar[i], bars.time[i], bars.price[i] = open_bar[i], open_time[i], open_price[i]
-    fates, timetable = np.zeros(len(time), np.uint8), Timetable(length, Hours(opens, closes, dates))
-    closed, total, found = _sort_into_bars(
-        Ticks(time, price, kind), timetable, grace, marks, bars, len(open_bar), fates, lows
-    )
-    # The value of one share from before every split, at the last close and then at each new one.
-    worth = np.empty(closed + 1)
-    worth[0] = last_close[0] * _factor(split_times, products, marks[_CLOSED])
-    growth, returns, falls = np.empty(closed), np.empty(closed), np.empty(found)
-    for i in range(closed):
-        worth[i + 1] = bars.price[i] * _factor(split_times, products, bars.time[i])
-        growth[i] = worth[i + 1] / worth[i]
-        returns[i] = _return(growth[i], is_log)
-        last_close[0], marks[_CLOSED] = bars.price[i], bars.time[i]
-    for i in range(found):
-        low = lows.price[i] * _factor(split_times, products, lows.time[i])
-        falls[i] = _return(low / worth[lows.place[i]], is_log)
-    return (
-        (
-            bars.bar[closed:total].copy(),
-            bars.time[closed:total].copy(),
-            bars.price[closed:total].copy(),
-        ),
-        (
-            bars.bar[:closed].copy(),
-            bars.price[:closed].copy(),
-            returns,
-            growth,
-            bars.place[:closed],
-        ),
-        (lows.bar[:found], lows.price[:found], falls),
-        lows.place[:found],
-        bars.time[total - 1] if total else BEFORE_ALL,
-        fates,
-    )
-
-
-@kernel
-def _sort_into_bars(
-    ticks: Ticks,
-    timetable: Timetable,
-    grace: int,
-    marks: Ints,
-    bars: _Prices,
-    total: int,
-    fates: NDArray[np.uint8],
-    found: _Prices,
-) -> tuple[int, int, int]:
-    """Of the `total` bars that result, the first `closed` are closed. Also give the lows' count."""
-    starts, times, prices, closed_by = bars
-    clock, open_from = marks[_CLOCK], marks[_OPEN_FROM]
-    closed = lows = 0
-    oldest, lowest = BEFORE_ALL, math.inf
-    # With no calendar, a time that is in the same bar as the last needs no division.
-    start, lagging, span = 0, 0, 0 if len(timetable.hours.open) else timetable.bar
-    for i in range(len(ticks.time) + 1):
-        if closed < total and (starts[closed] != oldest or prices[closed] < lowest):
-            oldest, lowest = starts[closed], prices[closed]
-            found.place[lows], found.bar[lows], found.price[lows] = closed, oldest, lowest
-            found.time[lows] = times[closed]
-            lows += 1
-        if i == len(ticks.time):
-            break
-        time, price = ticks.time[i], ticks.price[i]
-        if not start <= time < start + span:
-            start = _bar_of(time, timetable)
-        if ticks.kind[i] == Kind.PRICE:
-            if start < open_from:
-                fates[i] = Fate.LATE
-                continue
-            if not LOWEST_PRICE <= price <= HIGHEST_PRICE:
-                fates[i] = Fate.BAD_PRICE
-                continue
-            if total > closed and time <= times[total - 1]:
-                marks[_DISORDERED] += time < times[total - 1]
-                marks[_REPEATS] += time == times[total - 1] and price == prices[total - 1]
-            slot = total
-            while slot > closed and starts[slot - 1] >= start:
-                slot -= 1
-            if slot == total or starts[slot] != start:
-                for j in range(total, slot, -1):
-                    starts[j], times[j], prices[j] = starts[j - 1], times[j - 1], prices[j - 1]
-                starts[slot], times[slot] = start, time
-                total += 1
-            if time >= times[slot]:
-                times[slot], prices[slot] = time, price
-
-        if not lagging <= time - grace < lagging + span:
-            lagging = _bar_of(time - grace, timetable)
-        clock = max(clock, time)
-        open_from = max(open_from, start + 1 if ticks.kind[i] == Kind.CLOSE_THROUGH else lagging)
-        while closed < total and starts[closed] < open_from:
-            closed_by[closed] = i
-            closed += 1
-    marks[_CLOCK], marks[_OPEN_FROM] = clock, open_from
-    return closed, total, lows
-
-
-@kernel
-def _bar_of(time: int, timetable: Timetable) -> int:
-    """Not inlined, so that the loop's usual path counts no references to the calendar."""
-    return bar_of(time, timetable)
-
-
-@kernel
-def _room(size: int) -> _Prices:
-    bar, time, place = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
-    return _Prices(bar, time, np.empty(size), place)
-
-
-@kernel
-def _factor(split_times: Ints, products: Floats, time: int) -> float:
-    """As `Splits.factors`."""
-    return float(products[np.searchsorted(split_times, time, "right")]) if len(split_times) else 1.0
-
-
-@kernel
-def _return(ratio: float, logarithmic: bool) -> float:
-    return math.log(ratio) if logarithmic else ratio - 1.0
+    def _by_calendar(self, rows: Ints) -> Iterator[tuple[Timetable, Flags]]:
+        """Each calendar that is in use, and which of the rows have it."""
+        calendars = self.marks["calendar"][rows]
+        for index, timetable in enumerate(self._timetables[1:], start=1):
+            if (chosen := calendars == index).any():
+                yield timetable, chosen

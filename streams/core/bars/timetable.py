@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasters.compiled import inlined_kernel, kernel
+from forecasters.compiled import kernel, lean_kernel
 from forecasters.protocol import Flags, Floats, Ints
 from forecasters.seasonal import NO_SESSIONS, Sessions
 from streams.core.times import DAY
@@ -88,22 +88,23 @@ class Timetable(NamedTuple):
         i = (np.searchsorted(opens, bars, "right") - 1).clip(0, len(opens) - 2)
         shuts = (bars + self.bar >= closes[i]) & (opens[i + 1] > closes[i])
         first = np.searchsorted(dates, dates[i])
-        return Sessions(bars - opens[first], shuts & (dates[i + 1] > dates[i]))
+        is_last = shuts & (dates[i + 1] > dates[i])
+        return Sessions(np.ones_like(is_last), bars - opens[first], is_last)
 
     def time_open(self, since: int, until: int, *, in_sessions: bool) -> float:
         """How long the market was open. `in_sessions` counts a whole session as a day."""
         if not self.has_calendar:
             return until - since
         opens, closes, dates = self.hours
-        own = slice(np.searchsorted(closes, since), np.searchsorted(opens, until))
-        spans: Floats = 1.0 * (np.minimum(closes[own], until) - np.maximum(opens[own], since))
+        during = slice(np.searchsorted(closes, since), np.searchsorted(opens, until))
+        spans: Floats = 1.0 * (np.minimum(closes[during], until) - np.maximum(opens[during], since))
         if in_sessions:
-            first, end = (np.searchsorted(dates, dates[own], side) for side in ("left", "right"))
+            first, end = (np.searchsorted(dates, dates[during], side) for side in ("left", "right"))
             spans *= DAY / np.array([(closes[a:b] - opens[a:b]).sum() for a, b in zip(first, end)])  # noqa: B905
         return float(spans.sum())
 
 
-@inlined_kernel
+@lean_kernel
 def bar_of(time: int, timetable: Timetable) -> int:
     bar, (opens, closes, dates) = timetable
     if len(opens) == 0 or not opens[0] <= time <= closes[-1]:

@@ -1,186 +1,222 @@
-"""One model on one symbol. Its errors cost its own forecasts there, and nothing else."""
+"""Run one model on all the symbols of a block: as arrays if it can, or else symbol by symbol."""
 
-from collections.abc import Sequence
-from pathlib import PurePath
-from traceback import extract_tb
+from abc import ABC, abstractmethod
+from itertools import pairwise
 from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 
-from forecasters.auto.forecaster import Auto
-from forecasters.batched import BatchedForecaster, Request
-from forecasters.custom import FunctionForecaster, checked_advance
-from forecasters.protocol import Floats, Forecaster, Forecasts, Ints, Options, Series, State
+from forecasters.protocol import Flags, Floats, Ints, Series
 from forecasters.registry import Model
-from streams.core.ingest.answers import Answer
-from streams.core.ingest.reports import printable
-from streams.core.state.codec import Array, pack, unpack
+from forecasters.rows import Block, BlockResult, RowForecaster, Rows, first_bars, spans_of
+from streams.core.config import Config
+from streams.core.forecasting.series_model import SeriesModel, StoredModel, misfit, watched
+from streams.core.state.codec import pack, unpack
+from streams.core.threads import cores, spread
+
+FEWEST_ROWS_A_THREAD, MOST_ROWS_A_CALL = 32, 256
+"""Fewer rows would not repay the switch of threads. More would not stay in the CPU's cache."""
 
 
-class Attempt(NamedTuple):
-    """Row i is for the return that follows the block's return i."""
-
-    var: Floats
-    es: Floats
-    fits: Ints | None
-    """The forecaster's `fit_outcomes`."""
-    errors: dict[int, str]
-    """By row."""
+class Errors(NamedTuple):
+    by_bar: dict[int, str]
+    """What the model raised in forecasting, which costs it only its forecasts."""
+    by_row: dict[int, Exception]
+    """Any other error, after which that symbol's state is in doubt."""
 
 
-class Status(msgspec.Struct, frozen=True, gc=False):
-    correction: Floats | None
-    """The factor by which the model has corrected its own breach rate, if it does."""
-    warmup_left: int
-    refit_failures: int
-    errors: int
-    last_error: str | None
-    request: Request | None
-    """What a batched model is waiting to have answered."""
+class ModelRunner(ABC):
+    def __init__(self, model: Model, config: Config) -> None:
+        self.model, self._config = model, config
+        self.levels = config.levels + config.grid * model.gives_distribution
+        self._definition = config.definitions[model.label]
+        self.counts = Rows(seen=0, refit_failures=0, errors=0)
+        self.last_errors: dict[int, str | None] = {}
+        self._symbols: dict[int, str] = {}
+
+    def reset(self, row: int, series: Series) -> None:
+        self.counts.reset(row)
+        self.last_errors.pop(row, None)
+        self._symbols[row] = series.symbol
+
+    @abstractmethod
+    def advance(
+        self, block: Block, result: BlockResult, is_scored: Flags, supplied: Floats | None
+    ) -> Errors:
+        """Fill in `result`.
+
+        `supplied` is by held or coming, source, VaR or ES, bar and level.
+        """
+
+    @abstractmethod
+    def corrections(self, rows: Ints) -> Floats | None:
+        """By row and level, the factor by which the model has corrected its breach rate, if any."""
+
+    @abstractmethod
+    def save(self, row: int) -> StoredModel: ...
+
+    @abstractmethod
+    def restore(self, row: int, stored: StoredModel, series: Series) -> None: ...
+
+    def _count(self, row: int, seen: int, failures: int, errors: int, last: str | None) -> None:
+        for name, count in zip(self.counts, (seen, failures, errors), strict=True):
+            self.counts[name][row] = count
+        self.last_errors[row] = last
 
 
-class TrackState(msgspec.Struct):
-    definition: str
-    forecaster: dict[str, Array]
-    errors: int
-    last_error: str | None
+class AdapterRunner(ModelRunner):
+    """It keeps an object for each symbol, as users' models, batched models and predictors need."""
 
+    def __init__(self, model: Model, config: Config) -> None:
+        super().__init__(model, config)
+        self.models: dict[int, SeriesModel] = {}
+        self._corrections: dict[int, Floats | None] = {}
 
-class _Unbuilt(Forecaster[Options]):
-    """In the place of a model that could not be made for this symbol."""
-
-    error: BaseException
-
-    def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        raise self.error
-
-
-class Track:
-    """After an error a function goes on at the next bar. Any other model warms up again.
-
-    Carrying on from before the bar would give figures that had not seen its return, which is the
-    likeliest to have been a crash.
-    """
-
-    def __init__(
-        self, model: Model, definition: str, levels: Sequence[float], series: Series
-    ) -> None:
-        self.model, self.definition, self._levels, self._symbol = (
-            model,
-            definition,
-            levels,
-            series.symbol,
-        )
-        self._is_custom, self._is_batched = model.is_custom, model.is_batched
-        self.errors = 0
-        self._last_error: str | None = None
-        self.forecaster = self._build(series)
-
-    @property
-    def warmup_left(self) -> int:
-        return max(self.model.options.warmup - self.forecaster.seen, 0)
+    def reset(self, row: int, series: Series) -> None:
+        super().reset(row, series)
+        with watched(self.model, self._symbols[row]):
+            self.models[row] = SeriesModel(self.model, self._definition, self.levels, series)
+            self._read(row)
 
     def advance(
-        self, history: Floats, fresh: int, unscored: int, supplied: Floats | None
-    ) -> Attempt:
-        """`history` ends in `fresh` returns, of which the first `unscored` only train."""
-        if isinstance(self.forecaster, BatchedForecaster):  # A host reports its engine's errors.
-            self.forecaster.wanted_from = self.forecaster.seen + unscored
-            return self._attempt(history, fresh, supplied)
-        before = self.forecaster.save() if fresh > 1 else None
-        seen = self.forecaster.seen
-        try:
-            return self._attempt(history, fresh, supplied)
-        except (Exception, SystemExit) as error:
-            if isinstance(error, MemoryError) and not self._is_custom:
+        self, block: Block, result: BlockResult, is_scored: Flags, supplied: Floats | None
+    ) -> Errors:
+        errors = Errors({}, {})
+        for row, bars in spans_of(block.rows):
+            history, given = block.history[block.starts[bars.start] : block.ends[bars][-1]], None
+            if supplied is not None:
+                first, later = supplied[0, :, :, bars][:, :, :1], supplied[1, :, :, bars]
+                given = np.concatenate((first, later), axis=2)
+            unscored = bars.stop - bars.start - np.count_nonzero(is_scored[bars])
+            try:
+                with watched(self.model, self._symbols[row]):
+                    failed = self.models[row].advance(history, result.part(bars), unscored, given)
+                    self._read(row)
+                errors.by_bar.update({bars.start + bar: text for bar, text in failed.items()})
+            except MemoryError:
                 raise
-            if before is None:
-                return self._give_up(seen, error)
-        # Bar by bar, so that the same bar fails however the returns were cut into blocks.
-        self.take_up(before, Series(self._symbol))
-        first, attempts = len(history) - fresh, []
-        for i in range(fresh):
-            own = None if supplied is None else np.ascontiguousarray(supplied[:, :, i : i + 2])
-            attempts.append(self.advance(history[: first + i + 1], 1, 0, own))
-        return Attempt(
-            np.concatenate([each.var for each in attempts]),
-            np.concatenate([each.es for each in attempts]),
-            np.array([0 if each.fits is None else each.fits[0] for each in attempts]),
-            {i: each.errors[0] for i, each in enumerate(attempts) if each.errors},
-        )
+            except Exception as error:
+                errors.by_row[row] = error
+        return errors
 
-    def awaits(self, request: str) -> Request | None:
-        """The pending request, if it has this id."""
-        if not isinstance(self.forecaster, BatchedForecaster):
-            raise ValueError(f"{self.model.label} is not a batched model")
-        pending = self.forecaster.pending
-        return pending if pending and pending.id == request else None
-
-    def accept(self, answer: Answer) -> Forecasts | None:
-        """None if it is not the one awaited, as when its bar has closed. It is then never used."""
-        request, forecaster = self.awaits(answer.request), self.forecaster
-        if not (request and isinstance(forecaster, BatchedForecaster)):
+    def corrections(self, rows: Ints) -> Floats | None:
+        found = [self._corrections[row] for row in rows.tolist()]
+        if all(factors is None for factors in found):
             return None
-        return forecaster.accept(answer.figures(request))
+        return np.array([np.full(len(self.levels), np.nan) if x is None else x for x in found])
 
-    def restate(self, supplied: Floats) -> Forecasts:
-        """Forecast the next bar again, now that a member's forecast of it has come."""
-        assert isinstance(self.forecaster, Auto)
-        self.forecaster.supplied = supplied
-        return self.forecaster.restate()
+    def save(self, row: int) -> StoredModel:
+        with watched(self.model, self._symbols[row]):
+            return self.models[row].save()
 
-    def status(self) -> Status:
-        own: Any = self.forecaster
-        request = own.pending if self._is_batched else None
-        failures = (own.refit_failures, self.errors, self._last_error)
-        return Status(own.correction, self.warmup_left, *failures, request)
+    def restore(self, row: int, stored: StoredModel, series: Series) -> None:
+        with watched(self.model, self._symbols[row]):
+            self.models[row].restore(stored, series)
+            self._read(row)
 
-    def save(self) -> TrackState:
-        forecaster = pack(self.forecaster.save())
-        return TrackState(self.definition, forecaster, self.errors, self._last_error)
+    def _read(self, row: int) -> None:
+        """Copy what readers are shown, so that showing it runs none of the model's code."""
+        model = self.models[row]
+        forecaster = model.forecaster
+        self._count(row, forecaster.seen, forecaster.refit_failures, model.errors, model.last_error)
+        self._corrections[row] = forecaster.correction
 
-    def restore(self, state: TrackState, series: Series) -> None:
-        self.errors, self._last_error = state.errors, state.last_error
-        self.take_up(unpack(state.forecaster), series)
 
-    def take_up(self, state: State, series: Series) -> None:
-        """Only models that have seen the same returns may have one `series`."""
-        self.forecaster = self._build(series)
-        seen, self.forecaster.refit_failures = state["counts"].tolist()
-        if seen:
-            self.forecaster.restore(state)
+class ArrayRunner(ModelRunner):
+    """It keeps the model's state as arrays, a row for each symbol, and makes one call for all."""
 
-    def _attempt(self, history: Floats, fresh: int, supplied: Floats | None) -> Attempt:
-        forecaster = self.forecaster
-        forecaster.supplied = supplied
-        own = history[-min(forecaster.seen, forecaster.kept) - fresh :]
-        if self._is_custom:
-            return Attempt(*checked_advance(forecaster, own, fresh), forecaster.fit_outcomes, {})
-        return Attempt(*forecaster.advance(own, fresh), forecaster.fit_outcomes, {})
+    def __init__(self, model: Model, config: Config) -> None:
+        super().__init__(model, config)
+        forecaster = model.build(self.levels)
+        assert isinstance(forecaster, RowForecaster)
+        self._forecaster: RowForecaster[Any] = forecaster
+        self._state = Rows(**forecaster.initial_state())
 
-    def _give_up(self, seen: int, error: BaseException) -> Attempt:
-        failed, self.forecaster = self.forecaster, self._build(Series(self._symbol))
-        self.forecaster.refit_failures = failed.refit_failures
-        if isinstance(failed, FunctionForecaster):
-            self.forecaster.seen = seen + 1
-        self.errors, self._last_error = self.errors + 1, describe(error)
-        var, es = np.full((2, 1, len(self._levels)), np.nan)
-        return Attempt(var, es, None, {0: self._last_error})
+    def reset(self, row: int, series: Series) -> None:
+        super().reset(row, series)
+        self._state.reset(row)
 
-    def _build(self, series: Series) -> Forecaster[Any]:
+    def advance(
+        self, block: Block, result: BlockResult, is_scored: Flags, supplied: Floats | None
+    ) -> Errors:
+        parts, errors = _parts(block.rows), Errors({}, {})
+        if len(parts) == 1:
+            return (
+                errors if self._try(block, result) else self._one_by_one(block, result, is_scored)
+            )
+        outcomes = spread(lambda bars: self._try(block.part(bars), result.part(bars)), parts)
+        for bars, has_worked in zip(parts, outcomes, strict=True):
+            if not has_worked:
+                found = self._one_by_one(block.part(bars), result.part(bars), is_scored[bars])
+                errors.by_bar.update({bars.start + bar: x for bar, x in found.by_bar.items()})
+                errors.by_row.update(found.by_row)
+        return errors
+
+    def corrections(self, rows: Ints) -> Floats | None:
+        return self._forecaster.corrections(self._state, rows)
+
+    def save(self, row: int) -> StoredModel:
+        forecaster = self._forecaster
+        forecaster.seen, forecaster.refit_failures, errors = (
+            counts.item(row) for counts in self.counts.values()
+        )
+        forecaster.carried = {name: array[row] for name, array in self._state.items()}
+        arrays = pack(forecaster.save())
+        return StoredModel(self._definition, arrays, errors, self.last_errors.get(row))
+
+    def restore(self, row: int, stored: StoredModel, series: Series) -> None:
+        self._state.reset(row)
         try:
-            return self.model.build(self._levels, series)
-        except (Exception, SystemExit) as error:
-            if not self._is_custom:
-                raise
-            unbuilt = _Unbuilt(self.model.options, self._levels)
-            unbuilt.error = error
-            return unbuilt
+            state = unpack(stored.forecaster)
+            seen, failures = state["counts"].tolist()
+            if seen:
+                self._forecaster.restore(state)
+                self._state.restore(self._forecaster.carried, row)
+        except (KeyError, ValueError) as error:
+            raise misfit(self.model.label, series.symbol, error) from None
+        self._count(row, seen, failures, stored.errors, stored.last_error)
+
+    def _try(self, block: Block, result: BlockResult) -> bool:
+        """If the model raises, put its rows back as they were and give False."""
+        rows = block.rows[first_bars(block.rows)]
+        before = [array.take(rows, axis=0) for array in self._state.values()]
+        try:
+            self._forecaster.forecast_rows(block, self._state, result)
+        except MemoryError:
+            raise
+        except Exception:
+            for array, saved in zip(self._state.values(), before, strict=True):
+                array[rows] = saved
+            result.losses[:], result.fits[:] = np.nan, 0
+            return False
+        self.counts["seen"][block.rows] = block.seen
+        if np.count_nonzero(result.failures):
+            np.add.at(self.counts["refit_failures"], block.rows, result.failures)
+        return True
+
+    def _one_by_one(self, block: Block, result: BlockResult, is_scored: Flags) -> Errors:
+        """Find the symbols and bars at which the model raises. The others get their forecasts."""
+        adapter, rows = AdapterRunner(self.model, self._config), dict(spans_of(block.rows))
+        for row in rows:
+            adapter.reset(row, series := Series(self._symbols[row]))
+            adapter.restore(row, self.save(row), series)
+        errors = adapter.advance(block, result, is_scored, None)
+        for row in rows:
+            self.restore(row, adapter.save(row), Series(self._symbols[row]))
+        return errors
 
 
-def describe(error: BaseException) -> str:
-    """One line, with the place that raised it."""
-    place = extract_tb(error.__traceback__)[-1]
-    where = f"in {PurePath(place.filename).name}, line {place.lineno}"
-    return f"{printable(f'{type(error).__name__}: {error}').rstrip('. ')} ({where})"
+def make_runner(model: Model, config: Config) -> ModelRunner:
+    forecaster = None if model.is_custom else model.build(config.levels)
+    has_rows = isinstance(forecaster, RowForecaster) and forecaster.takes_many_rows
+    return (ArrayRunner if has_rows else AdapterRunner)(model, config)
+
+
+def _parts(rows: Ints) -> list[slice]:
+    """Cut a block between its rows, into a part for each call."""
+    if len(rows) < 2 * FEWEST_ROWS_A_THREAD:
+        return [slice(0, len(rows))]
+    firsts = first_bars(rows)
+    threads = max(min(cores(), len(firsts) // FEWEST_ROWS_A_THREAD), 1)
+    size = min(-(-len(firsts) // threads), MOST_ROWS_A_CALL)
+    return [slice(*bounds) for bounds in pairwise([*firsts[::size].tolist(), len(rows)])]

@@ -24,18 +24,18 @@ class Answer(msgspec.Struct):
         return np.array([self.var, self.es], dtype=np.float64).swapaxes(0, 1)
 
 
-class _Record(msgspec.Struct):
+class _AnswerLine(msgspec.Struct):
     symbol: str
     forecast: Answer
 
 
 def encode_answer(symbol: str, model: str, request: Request, figures: Floats) -> bytes:
     var, es = figures.swapaxes(0, 1).tolist()
-    return msgspec.json.encode(_Record(symbol, Answer(model, request.id, var, es)))
+    return msgspec.json.encode(_AnswerLine(symbol, Answer(model, request.id, var, es)))
 
 
 def decode_answer(line: bytes) -> Answer:
     try:
-        return msgspec.json.decode(line, type=_Record).forecast
+        return msgspec.json.decode(line, type=_AnswerLine).forecast
     except msgspec.DecodeError as error:
         raise ValueError(str(error)) from None

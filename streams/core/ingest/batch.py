@@ -17,6 +17,7 @@ from streams.core.times import BEFORE_ALL, SECOND, parse_time
 
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_FEWEST_IN_BULK = 8
 _USUAL = (2 * 10**8 * SECOND, 4 * 10**9 * SECOND)
 """From 1976 to 2096 an epoch's unit is clear, and a double holds its microseconds."""
 
@@ -111,8 +112,8 @@ def _decode_all(texts: list[bytes]) -> list[_Plain]:
 
 def _prices(plain: list[_Plain]) -> Floats:
     prices = np.array([tick.price for tick in plain], np.float64)
-    if len(quoted := np.flatnonzero(np.isnan(prices))):
-        ticks = list(map(plain.__getitem__, quoted.tolist()))
+    if quoted := [i for i in np.isnan(prices).nonzero()[0].tolist() if plain[i] is not _OTHER]:
+        ticks = list(map(plain.__getitem__, quoted))
         bid = np.array([tick.bid for tick in ticks], np.float64)
         ask = np.array([tick.ask for tick in ticks], np.float64)
         with np.errstate(over="ignore"):
@@ -122,6 +123,8 @@ def _prices(plain: list[_Plain]) -> Floats:
 
 def _times(stamps: list[Any]) -> Ints:
     """As `parse_time` gives them, or BEFORE_ALL."""
+    if len(stamps) < _FEWEST_IN_BULK:
+        return np.array(list(map(_time, stamps)), np.int64)
     kinds = set(map(type, stamps))
     try:
         if kinds == {str}:

@@ -1,10 +1,8 @@
 """A message of input, its lines, and where each was."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from forecasters.protocol import Ints
-from streams.core.ingest.ticks import Kind, Ticks
 from streams.core.messages import Reason, Rejection
 
 LONGEST_QUOTE = 500
@@ -49,36 +47,6 @@ class Line(NamedTuple):
         return self.rejected(
             "malformed", f"This record cannot be used: {cause}. A tick needs a ts."
         )
-
-
-class Run(NamedTuple):
-    """Lines of a batch that are for one symbol, in order."""
-
-    ticks: Ticks
-    places: Ints
-    """Each one's in the batch, or -1 for a tick that stands for earlier ones."""
-    line_at: Callable[[int], Line]
-    prices: int | None
-    """How many are prices, if none is a record that must be taken out of the ticks."""
-    offset: int
-    """Of the last."""
-
-    @property
-    def is_heard(self) -> bool:
-        """A host's own records do not end a market's silence."""
-        return self.prices is not None or bool(
-            (self.ticks.kind[self.places >= 0] <= Kind.CLOSE_THROUGH).any()
-        )
-
-    def line(self, i: int) -> Line:
-        return self.line_at(self.places.item(i))
-
-    def lines(self) -> list[Line]:
-        return [self.line_at(place) for place in self.places.tolist() if place >= 0]
-
-    def part(self, start: int, end: int | None = None) -> "Run":
-        ticks = Ticks._make(column[start:end] for column in self.ticks)
-        return self._replace(ticks=ticks, places=self.places[start:end], prices=None)
 
 
 def bodies_of(lines: Iterable[bytes], largest: int = LARGEST_MESSAGE) -> Iterator[bytes]:

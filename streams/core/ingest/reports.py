@@ -25,17 +25,17 @@ class Failure(msgspec.Struct, tag="failure", tag_field="of"):
     cause: Annotated[str, msgspec.Meta(max_length=LONGEST_CAUSE)]
 
 
-class _Record(msgspec.Struct):
+class _ReportLine(msgspec.Struct):
     symbol: str
     report: Silence | Failure
 
 
 def encode_silence(symbol: str, since: int, seconds: float) -> bytes:
-    return msgspec.json.encode(_Record(symbol, Silence(format_time(since), seconds)))
+    return msgspec.json.encode(_ReportLine(symbol, Silence(format_time(since), seconds)))
 
 
 def encode_failure(symbol: str, model: str, request: str, cause: str) -> bytes:
-    return msgspec.json.encode(_Record(symbol, Failure(model, request, printable(cause))))
+    return msgspec.json.encode(_ReportLine(symbol, Failure(model, request, printable(cause))))
 
 
 def printable(cause: str) -> str:
@@ -45,7 +45,7 @@ def printable(cause: str) -> str:
 def decode_report(line: bytes) -> Silence | Failure:
     """A ValueError says what is wrong with it."""
     try:
-        report = msgspec.json.decode(line, type=_Record).report
+        report = msgspec.json.decode(line, type=_ReportLine).report
     except msgspec.DecodeError as error:
         raise ValueError(str(error)) from None
     if isinstance(report, Silence):

@@ -1,4 +1,4 @@
-"""The tick on the wire, and a block of one symbol's ticks in memory."""
+"""The tick on the wire, and blocks of ticks in memory."""
 
 import re
 from enum import IntEnum
@@ -29,21 +29,21 @@ class Kind(IntEnum):
     CLOSE_THROUGH = 2
     """No more prices will come for the bar that holds this time, or for earlier bars."""
     ANSWER = 3
-    """A batched model's forecast. It is taken out before the ticks become bars."""
+    """A batched model's forecast. This kind and those after it are records, which make no bars."""
     REPORT = 4
-    """A host's word of a silence or a failure. It is taken out likewise."""
+    """A host's report of a silence or a failure."""
     RETIRE = 5
-    """The symbol is no longer to be watched. It is taken out likewise."""
+    """The symbol is no longer to be watched."""
     SPLIT = 6
-    """Its price is the ratio. It is taken out likewise."""
+    """Its price is the ratio."""
     POSITIONS = 7
     """What a portfolio holds."""
     RELAYED = 8
-    """Between a portfolio and one of its symbols."""
+    """A message between a portfolio and one of its symbols."""
 
 
 class Ticks(NamedTuple):
-    """One symbol's input, in order of arrival."""
+    """Input as columns, in order of arrival."""
 
     time: Ints
     price: Floats
@@ -59,7 +59,24 @@ class Ticks(NamedTuple):
         return cls(np.append(time, time[ends]), np.append(price, price[ends]), kind)
 
 
-class _Wire(msgspec.Struct, gc=False):
+class TickBlock(NamedTuple):
+    """The ticks of several symbols. The symbol in `rows[k]` has those from `starts[k]` on, up to
+    but not including `stops[k]`."""
+
+    rows: Ints
+    starts: Ints
+    stops: Ints
+    ticks: Ticks
+
+    @classmethod
+    def of(cls, row: int, ticks: Ticks) -> "TickBlock":
+        return cls(np.array([row]), np.array([0]), np.array([len(ticks.time)]), ticks)
+
+
+NO_TICKS = Ticks(np.empty(0, np.int64), np.empty(0), np.empty(0, np.uint8))
+
+
+class _TickLine(msgspec.Struct, gc=False):
     symbol: str
     ts: int | float | str | None = None
     price: float | None = None
@@ -79,7 +96,7 @@ class _Wire(msgspec.Struct, gc=False):
 
 _TEXT = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 _NO_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
-_decode = msgspec.json.Decoder(_Wire).decode
+_decode = msgspec.json.Decoder(_TickLine).decode
 _decode_scalar = msgspec.json.Decoder(int | float | str).decode
 
 

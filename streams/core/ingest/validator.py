@@ -1,4 +1,4 @@
-"""Which symbol of a partition each line is for, and which lines reach none."""
+"""Check each line of input, and find the symbol that it is for."""
 
 from collections.abc import Callable
 from itertools import repeat
@@ -9,7 +9,6 @@ import numpy as np
 from forecasters.protocol import Ints
 from streams.core.config import Config
 from streams.core.ingest.batch import Lines
-from streams.core.ingest.conflation import Routine
 from streams.core.ingest.lines import Line
 from streams.core.ingest.quota import Place, SymbolQuota
 from streams.core.ingest.ticks import EXAMPLE, Kind, decode_tick
@@ -29,20 +28,20 @@ class Share(NamedTuple):
 
 class TickValidator:
     def __init__(
-        self, config: Config, share: Share, names: dict[str, Place], routine: Routine
+        self, config: Config, share: Share, names: dict[str, Place], id_of: Callable[[str], int]
     ) -> None:
-        self._config, self._share, self._routine, books = config, share, routine, config.portfolios
+        self._config, self._share, self._id_of, books = config, share, id_of, config.portfolios
         exempt = set(books.books).union(*books.symbols.values())
-        self.places = SymbolQuota(-(-config.max_symbols // share.of), exempt, names)
+        self.quota = SymbolQuota(-(-config.max_symbols // share.of), exempt, names)
         self._known: dict[str, int] = {}
-        """The rows of symbols whose prices need no more than a look at their time."""
+        """The ids of the watched symbols. For their prices, only the time needs a check."""
 
-    def sort_out(self, lines: Lines, rejections: list[Rejection]) -> Ints:
-        """Give each line's row in the routine, or -1. The ticks of `lines` are completed."""
+    def validate(self, lines: Lines, rejections: list[Rejection]) -> Ints:
+        """Give the id of each line's symbol, or -1 if it is rejected. Fill in `lines.ticks`."""
         time, price, kind = lines.ticks
-        rows = np.fromiter(map(self._known.get, lines.symbols, repeat(-1)), np.int64, len(time))
+        ids = np.fromiter(map(self._known.get, lines.symbols, repeat(-1)), np.int64, len(time))
         is_future = time > lines.received + self._config.max_future
-        odd = np.flatnonzero(is_future | (time == BEFORE_ALL) | np.isnan(price))
+        odd = (is_future | (time == BEFORE_ALL) | np.isnan(price)).nonzero()[0]
         read = {i: _read(lines, i) for i in odd.tolist()}
         if retired := {
             x[0] for _, x in read.values() if isinstance(x, tuple) and x[3] == Kind.RETIRE
@@ -51,10 +50,11 @@ class TickValidator:
             read |= {
                 i: _read(lines, i) for i, symbol in enumerate(lines.symbols) if symbol in retired
             }
-        rows[list(read)] = -1
-        for i in np.flatnonzero(rows < 0).tolist():
+        if read:
+            ids[list(read)] = -1
+        for i in (ids < 0).nonzero()[0].tolist():
             if i not in read and lines.symbols[i] in self._known:  # Since an earlier line.
-                rows[i] = self._known[lines.symbols[i]]
+                ids[i] = self._known[lines.symbols[i]]
                 continue
             line, decoded = read.get(i) or _read(lines, i)
             if isinstance(decoded, str):
@@ -65,20 +65,20 @@ class TickValidator:
                 rejections.append(rejection)
             else:
                 symbol, time[i], price[i], kind[i] = decoded
-                rows[i] = self._known[symbol] = self._routine.row_of(symbol)
-                if self.places.names.get(symbol) != "watched":
+                ids[i] = self._known[symbol] = self._id_of(symbol)
+                if self.quota.names.get(symbol) != "watched":
                     del self._known[symbol]
-        return rows
+        return ids
 
     def no_room(self, symbol: str) -> str:
-        share = f", or {self.places.most:,} on each partition" * (self._share.of > 1)
+        share = f", or {self.quota.most:,} on each partition" * (self._share.of > 1)
         return (
             f"There is no room for {symbol}: max_symbols is {self._config.max_symbols:,}{share}. "
             "Raise it, or retire other symbols."
         )
 
     def _refusal(self, line: Line, decoded: Decoded) -> Rejection | None:
-        (symbol, time, _, kind), places = decoded, self.places
+        (symbol, time, _, kind), quota = decoded, self.quota
         if time > line.received + self._config.max_future and kind != Kind.SPLIT:
             why = (
                 f"It is dated {format_time(time)}, after it arrived. Check the sender's clock "
@@ -86,7 +86,7 @@ class TickValidator:
             )
             return line.rejected("future", why)
         if (
-            symbol not in places.names
+            symbol not in quota.names
             and (home := self._share.home_of(symbol)) != self._share.number
         ):
             why = (
@@ -94,9 +94,9 @@ class TickValidator:
                 "Kafka's murmur2 partitioner (murmur2_random in librdkafka)."
             )
             return line.rejected("wrong_partition", why)
-        if places.lacks_state(symbol, kind) and symbol not in self._config.portfolios.books:
+        if quota.lacks_state(symbol, kind) and symbol not in self._config.portfolios.books:
             return line.unusable("its symbol has had no tick")
-        if not places.admit(symbol, kind):
+        if not quota.admit(symbol, kind):
             return line.rejected("too_many_symbols", self.no_room(symbol))
         return None
 

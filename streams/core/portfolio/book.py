@@ -4,17 +4,19 @@ A bar's return is that of the positions at the close before, so the backtest is 
 profit and loss: trading within the bar neither causes a breach nor hides one.
 """
 
+import threading
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
-from forecasters.portfolio import simulate
+from forecasters.portfolio import LABELS, simulate
 from forecasters.protocol import Floats, Ints, tails_of
 from forecasters.seasonal import Seasonal
-from streams.core.bars.builder import Bars
+from streams.core.bars.builder import BuiltBars
 from streams.core.config import Config
+from streams.core.ingest.ticks import NO_TICKS, TickBlock
 from streams.core.messages import Alert, Outputs, Risk
 from streams.core.portfolio.closing import Closing, next_closing
 from streams.core.portfolio.figures import Figures
@@ -25,8 +27,9 @@ from streams.core.portfolio.records import Call, Delivery, InputRecord, encode
 from streams.core.portfolio.staleness import Staleness, stale_alerts, staleness
 from streams.core.state.codec import Array, pack, unpack
 from streams.core.step import Step
-from streams.core.symbol import PortfolioView, SymbolMonitor, SymbolState, SymbolView
+from streams.core.table import StoredRow, SymbolTable
 from streams.core.times import BEFORE_ALL, DAY, format_duration, format_time
+from streams.core.views import PortfolioView, Snapshot
 
 FIRST_PRICE = 100.0
 """A portfolio's price is an index of its returns."""
@@ -35,47 +38,56 @@ FIRST_PRICE = 100.0
 class PortfolioStep(NamedTuple):
     step: Step
     figures: list[Figures]
-    """For each row of the step."""
+    """For each scored bar of the step."""
 
-    def risk(self, score_from: int) -> list[Risk]:
-        """Of bars that only fill the window, just the last."""
-        first = min(int(self.step.time.searchsorted(score_from)), max(len(self.figures) - 1, 0))
-        return [
-            msgspec.structs.replace(
-                risk, next=own.forecasts(self.step.config.levels), portfolio=own.holdings()
-            )
-            for risk, own in zip(self.step.risk(first), self.figures[first:], strict=True)
-        ]
+    def risk(self, score_from: int) -> Iterator[Risk]:
+        """Of the bars that only fill the window, just the last has a message."""
+        if (scored := self.step.scored) is None:
+            return
+        first = min(int(scored.bars.time.searchsorted(score_from)), len(self.figures) - 1)
+        messages = self.step.risk(slice(first, None))
+        for risk, figures in zip(messages, self.figures[first:], strict=True):
+            forecasts = figures.forecasts(self.step.config.levels)
+            yield msgspec.structs.replace(risk, next=forecasts, portfolio=figures.holdings())
 
 
-class PortfolioState(msgspec.Struct):
-    series: SymbolState
+class StoredPortfolio(msgspec.Struct, rename={"schedule": "agenda", "named": "told"}):
+    series: StoredRow
     legs: dict[str, LegState]
     window: dict[str, Array]
     seasonal: dict[str, Array]
-    agenda: PositionSchedule
+    schedule: PositionSchedule
     score_from: int
-    told: list[str]
+    named: list[str]
 
 
 class PortfolioMonitor:
-    """How the closes are cut into records, and in what order symbols are heard, changes nothing."""
+    """How the closes are cut into records, and which symbol sends first, changes nothing."""
 
     def __init__(self, name: str, config: Config, first: Positions | None = None) -> None:
         """With no `first` positions it has those of the settings."""
         self.symbol, self._config = name, config.for_portfolios()
         self._options = config.portfolios.options
-        self._series = SymbolMonitor(name, self._config)
+        self.table = SymbolTable(self._config)
+        """Its own returns are scored like a symbol's, in row 0."""
+        self.table.add(name)
+        self.lock = threading.RLock()
+        """It is held while the portfolio is changed or read."""
+        self.has_news = True
+        """Whether it may now have to call a symbol. The host that makes the calls resets it."""
+        self._front = BEFORE_ALL
+        self._laggards: set[str] = set()
+        """The symbols at the lowest watermark. No bar can close until each has sent more."""
         self._seasonal = Seasonal(config.bar) if config.bar < DAY else None
         self._bars: Ints = np.empty(0, np.int64)
         """The last window's, and the one before them."""
         self._scales: Floats = np.ones(1)
         """Of each of their returns, and of the next."""
         self._legs: dict[str, Leg] = {}
-        self._told: set[str] = set()
+        self._named: set[str] = set()
         self._listed = config.portfolios.symbols.get(name, set())
         listed = config.portfolios.books.get(name, ())
-        self._agenda = (
+        self._schedule = (
             PositionSchedule(first, settings=digest(listed))
             if first
             else PositionSchedule(listed[0])
@@ -90,15 +102,17 @@ class PortfolioMonitor:
         return sorted(self._legs)
 
     def hold(self, positions: Positions, received: int) -> None:
-        self._agenda.add(positions, received, self._last, self._config)
-        self._legs = {symbol: Leg() for symbol in positions.sizes} | self._legs
+        with self.lock:
+            self._schedule.add(positions, received, self._last, self._config)
+            self._legs = {symbol: Leg() for symbol in positions.sizes} | self._legs
+            self._laggards, self.has_news = set(), True
 
     def calls(self) -> list[InputRecord]:
         lacking = (symbol for symbol in self.symbols if not self._legs[symbol].has_history)
         return [encode(symbol, Call(self.symbol, history=True)) for symbol in lacking]
 
     def is_routine(self, delivery: Delivery) -> bool:
-        """Whether it simply carries on from the last, and so is in time for its bars."""
+        """Whether it follows on from the symbol's last, and so is in time for its bars."""
         leg = self._legs.get(delivery.of)
         if leg is None or not leg.has_history or delivery.after != leg.last:
             return False
@@ -110,64 +124,87 @@ class PortfolioMonitor:
             return False
         if not (len(self._bars) or leg.has_history) and delivery.history_until is not None:
             self.score_from = max(self.score_from, delivery.history_until + 1)
-        # Only a symbol that was held can have been left out of a bar.
-        leg.take(delivery, self._last if delivery.of in self._held.sizes else BEFORE_ALL)
+        with self.lock:
+            if is_in_time := leg.is_in_time(delivery):
+                self._laggards.discard(delivery.of)
+            else:
+                self._laggards.clear()
+            # Only a symbol that was held can have been left out of a bar.
+            leg.take(delivery, self._last if delivery.of in self._held.sizes else BEFORE_ALL)
+            # A symbol that only catches up with the others changes what none of them is asked.
+            catches_up = is_in_time and leg.last <= self._front <= leg.through
+            self.has_news |= not catches_up or len(self._config.calendars) > 0
         return True
 
     def advance(self) -> Iterator[PortfolioStep]:
-        """Close the bars that every symbol has spoken for."""
-        while len((closing := self._next_closing()).bars):
-            yield self._close(closing)
+        """Close the bars up to the lowest watermark of the positions."""
+        while not self._laggards:
+            if not len((closing := self._next_closing()).bars):
+                lowest = min(self._legs[symbol].through for symbol in closing.awaited)
+                self._laggards = {s for s in self._held.sizes if self._legs[s].through == lowest}
+                return
+            with self.lock:
+                closed, self.has_news = self._close(closing), True
+            yield closed
 
     def restate(self) -> tuple[list[Risk], list[Alert]]:
         """Forecast on positions that came since the last close, once their symbols are known."""
-        if self._agenda.is_restated or (latest := self._known_latest()) is None:
+        if self._schedule.is_restated or (latest := self._known_latest()) is None:
             return [], []
-        if (last := self._series.view().last_bar) is None or last.bar_return is None:
+        if (last := self.table.last_bar(0)) is None or last.bar_return is None:
             return [], []
-        self._agenda.is_restated = True
+        self._schedule.is_restated = True
         figures, found = self._standing(latest)
-        self._figures = figures
-        occasion, time = f"positions-{self._agenda.updates}", format_time(last.time)
+        occasion, time = f"positions-{self._schedule.updates}", format_time(last.time)
         whose = (f"{self.symbol}@{time}/{occasion}", self.symbol, time)
         bar = (format_duration(self._config.bar), last.price, last.bar_return)
         risk = Risk(
             *whose, *bar, [], figures.forecasts(self._config.levels), True, figures.holdings()
         )
-        stale = self._series.noted(self._stale_alerts(latest, self._bars[-1:], found, occasion))
-        return [risk], stale + self._series.check_limits(self.view().tracks, occasion)
+        with self.lock, self.table.lock:
+            self._figures = figures
+            alerts = self.table.update_firing(
+                0, self._stale_alerts(latest, self._bars[-1:], found, occasion)
+            )
+            limited = (range(len(LABELS)), last.time, self._by_column(), occasion)
+            return [risk], alerts + self.table.alarms.check_limits(0, *limited)
 
-    def view(self) -> SymbolView:
-        view, awaited = self._series.view(), self._next_closing().awaited
-        tracks = view.tracks.with_figures(self._figures.losses.swapaxes(0, 1).reshape(2, -1))
-        front = max(self._legs[symbol].last for symbol in awaited)
+    def snapshot(self) -> Snapshot:
+        """Its figures are on the latest positions, though no bar may have closed on those."""
+        with self.lock:
+            snapshot = self.table.snapshot([self.symbol])
+            return snapshot._replace(figures=self._by_column()[None], book=self.view())
+
+    def view(self) -> PortfolioView:
+        awaited = self._next_closing().awaited
+        self._front = front = max(self._legs[symbol].last for symbol in awaited)
         behind = {
             symbol: (leg.through if leg.has_history else None, leg.last < self._last)
             for symbol, leg in self._legs.items()
             if not leg.has_history or (symbol in awaited and leg.through < front)
         }
         leader = min(symbol for symbol in awaited if self._legs[symbol].last == front)
-        book = PortfolioView(self._figures, self._last, front, leader, behind)
-        return view._replace(tracks=tracks, book=book)
+        return PortfolioView(self._figures, self._last, front, leader, behind)
 
-    def save(self) -> PortfolioState:
-        return PortfolioState(
-            self._series.save(),
+    def save(self) -> StoredPortfolio:
+        return StoredPortfolio(
+            self.table.save(0),
             {symbol: self._legs[symbol].save() for symbol in self.symbols},
             pack({"bars": self._bars, "scales": self._scales}),
-            pack(self._seasonal.save() if self._seasonal else {}),
-            self._agenda,
+            pack(self._seasonal.state.save() if self._seasonal else {}),
+            self._schedule,
             self.score_from,
-            sorted(self._told),
+            sorted(self._named),
         )
 
-    def restore(self, state: PortfolioState) -> None:
-        self._series.restore(state.series, Outputs.none())
+    def restore(self, state: StoredPortfolio) -> None:
+        self.table.restore(0, state.series, Outputs())
         self._legs = {symbol: Leg.of(leg) for symbol, leg in state.legs.items()}
         self._bars, self._scales = (unpack(state.window)[key] for key in ("bars", "scales"))
         if self._seasonal:
-            self._seasonal.restore(unpack(state.seasonal))
-        self._agenda, self.score_from, self._told = state.agenda, state.score_from, set(state.told)
+            self._seasonal.state.restore(unpack(state.seasonal))
+        self._schedule, self.score_from = state.schedule, state.score_from
+        self._named = set(state.named)
         self._follow_settings()
         if len(self._bars):
             self._figures = self._standing(self._known_latest() or self._held)[0]
@@ -176,28 +213,31 @@ class PortfolioMonitor:
 
     @property
     def _held(self) -> Positions:
-        return self._agenda.held
+        return self._schedule.held
 
     @property
     def _last(self) -> int:
         return int(self._bars[-1]) if len(self._bars) else BEFORE_ALL
 
+    def _by_column(self) -> Floats:
+        return self._figures.losses.swapaxes(0, 1).reshape(2, -1)
+
     def _known_latest(self) -> Positions | None:
-        latest = self._agenda.latest
+        latest = self._schedule.latest
         return latest if latest and all(self._legs[s].has_history for s in latest.sizes) else None
 
     def _follow_settings(self) -> None:
         listed = self._config.portfolios.books.get(self.symbol, ())
-        self._agenda.follow_settings(listed, self._last, self._config)
+        self._schedule.follow_settings(listed, self._last, self._config)
         self._track_symbols()
 
     def _track_symbols(self) -> None:
         """Those of the settings are kept even while not held, since they send without a call."""
-        wanted = sorted(self._listed | self._agenda.symbols())
+        wanted = sorted(self._listed | self._schedule.symbols())
         self._legs = {symbol: self._legs.get(symbol) or Leg() for symbol in wanted}
 
     def _next_closing(self) -> Closing:
-        return next_closing(self._last, self._held, self._agenda.coming, self._legs)
+        return next_closing(self._last, self._held, self._schedule.coming, self._legs)
 
     def _close(self, closing: Closing) -> PortfolioStep:
         bars, before = np.concatenate((self._bars, closing.bars)), self._held
@@ -210,22 +250,24 @@ class PortfolioMonitor:
             sessions = self._config.shared_timetable(before.sizes).sessions(time)
             scales = self._seasonal.scales(time, returns, sessions)
         scales = np.concatenate((self._scales[:-1], scales))
-        self._agenda.closed(int(bars[-1]), closing.changes)
+        self._schedule.closed(int(bars[-1]), closing.changes)
         if closing.changes:
             aligned = self._aligned(self._held, bars)
         figures, losses, found = self._forecast(
             self._held, aligned, bars, scales, len(closing.bars)
         )
 
-        last = self._series.view().last_bar
+        last = self.table.last_bar(0)
         prices = np.append(last.price if last else FIRST_PRICE, 1.0 + returns).cumprod()
         scored = slice(np.searchsorted(closing.bars, self.score_from), None)
         found = Staleness._make(part[scored] for part in found)
         alerts = self._stale_alerts(self._held, closing.bars[scored], found)
-        closed = Bars.of_closes(closing.bars, prices[-len(closing.bars) :], returns)
-        step = self._series.take(
-            closed, self.score_from, losses[:, :, len(figures) - fresh :], alerts
-        )
+        built = BuiltBars.of_closes(closing.bars, prices[-len(closing.bars) :], returns)
+        made = losses[:, :, len(figures) - fresh :]
+        step = self.table.take_bars(TickBlock.of(0, NO_TICKS), built, self.score_from, made)
+        for error in step.failures.values():
+            raise error
+        step.raised.others.extend(self.table.update_firing(0, alerts))
 
         kept = self._options.window + 1
         self._bars, self._scales, self._figures = bars[-kept:], scales[-kept:], figures[-1]
@@ -242,7 +284,7 @@ class PortfolioMonitor:
         self, positions: Positions, bars: Ints, found: Staleness, occasion: str = ""
     ) -> list[Alert]:
         whose, window = (self.symbol, list(positions.sizes)), self._options.window
-        return list(stale_alerts(*whose, bars, found, self._told, window, occasion))
+        return list(stale_alerts(*whose, bars, found, self._named, window, occasion))
 
     def _standing(self, positions: Positions) -> tuple[Figures, Staleness]:
         aligned = self._aligned(positions, self._bars)

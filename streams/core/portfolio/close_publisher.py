@@ -1,14 +1,16 @@
-"""A symbol's side of its portfolios: it keeps its last closes, and sends on each new one."""
+"""The symbols' side of portfolios: keep each symbol's last closes, and send on each new one."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import msgspec
 import numpy as np
 
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
+from forecasters.rows import Rows, oldest_first, spans_of
 from streams.core.bars.builder import Bars
+from streams.core.config import Config
 from streams.core.portfolio.records import Call, Closes, Delivery, InputRecord, encode
 from streams.core.state.codec import Array, pack, unpack
 from streams.core.times import BEFORE_ALL
@@ -21,7 +23,7 @@ CLOSE_BYTES, RECORD_BYTES = 70, 2000
 """At most: of a close in a record, and of the rest of the record."""
 
 
-class PublisherState(msgspec.Struct):
+class StoredCloses(msgspec.Struct):
     closes: dict[str, Array]
     forgotten: int
     books: dict[str, bool]
@@ -32,88 +34,161 @@ def longest_record(window: int) -> int:
     return RECORD_BYTES + CLOSE_BYTES * max(window + 1 + SPARE_BARS, CLOSES_A_RECORD)
 
 
-def closes_of(bars: Bars, before: Closes) -> Closes:
-    return _extended(before, bars).part(slice(len(before.time), None))
-
-
-def _extended(before: Closes, bars: Bars) -> Closes:
-    return Closes(*_join(*before, bars.time, bars.close, bars.growth))
-
-
-@kernel
-def _join(
-    time: Ints, price: Floats, worth: Floats, bars: Ints, closes: Floats, growth: Floats
-) -> tuple[Ints, Floats, Floats]:
-    """A symbol that was retired comes back with no return, and perhaps with bars that it had."""
-    known, first = len(time), np.searchsorted(bars, time[-1], "right") if len(time) else 0
-    time, price = np.concatenate((time, bars[first:])), np.concatenate((price, closes[first:]))
-    worth = np.concatenate((worth, growth[first:]))
-    for i in range(known, len(time)):
-        if i == known and i > 0 and math.isnan(worth[i]):
-            worth[i] = price[i] / price[i - 1]
-        worth[i] = (worth[i - 1] if i else 1.0) * (1.0 if math.isnan(worth[i]) else worth[i])
-    return time, price, worth
+def closes_after(before: Closes, bars: Bars) -> Closes:
+    """The closes that one symbol's bars add to those `before`."""
+    last = before.part(slice(-1, None)).joined(
+        Closes(*np.zeros((1, 1), np.int64), *np.zeros((2, 1)))
+    )
+    ring = last.time[None], last.price[None], last.worth[None], np.array([len(last.time) - 1])
+    ids = np.zeros_like(bars.time)
+    worth, _ = _append(ids, bars.time, bars.close, bars.growth, 1, *ring, np.zeros(1, np.int64))
+    return Closes(bars.time, bars.close, worth).part(~np.isnan(worth))
 
 
 class ClosePublisher:
-    def __init__(self, symbol: str, window: int, holders: Iterable[str]) -> None:
-        """`holders` are the portfolios of the settings, which need not ask."""
-        self._symbol, self._kept, self._holders = symbol, window + 1 + SPARE_BARS, list(holders)
-        self._closes, self._forgotten = Closes.none(), BEFORE_ALL
-        self._books: dict[str, bool] = {}
-        """Those that have been sent its history, and whether they still want its closes."""
+    """It has a ring buffer of closes for each symbol, by the symbol's id."""
 
-    def note(self, bars: Bars, *, is_history: bool = False) -> list[InputRecord]:
-        """A warm-up `is_history`, and is sent on only by `introduce`."""
-        if not len(bars.time):
-            return []
-        records = self.introduce() if self._holders and not is_history else []
-        whole, first = _extended(self._closes, bars), len(self._closes.time)
-        for book, wants in self._books.items():
-            if wants:
-                fresh = whole.part(slice(first, None))
-                records += self._deliver(book, fresh, self._closes.last, fresh.last)
-        if (over := len(whole.time) - self._kept) > 0:
-            self._forgotten, whole = whole.time.item(over - 1), whole.part(slice(over, None))
-        # A view would keep the whole of a long block in memory.
-        self._closes = Closes._make(map(np.copy, whole)) if over > 8 else whole
+    def __init__(self, config: Config) -> None:
+        self._portfolios, self._size = (
+            config.portfolios,
+            config.portfolios.options.window + 1 + SPARE_BARS,
+        )
+        self._state = Rows(**Closes.none()._asdict(), count=0, forgotten=BEFORE_ALL)
+        """`forgotten` is the bar of the last close that has left the buffer."""
+        self._symbols: dict[int, str] = {}
+        self._books: dict[int, dict[str, bool]] = {}
+        """The portfolios that have been sent its history, and whether they still want closes."""
+        self._holders: dict[int, list[str]] = {}
+        """The portfolios of the settings, which need not ask, until they have been introduced."""
+
+    def add(self, index: int, symbol: str) -> None:
+        self._state.reset(index)
+        self._symbols[index] = symbol
+        if holders := self._portfolios.holders_of(symbol):
+            self._holders[index] = holders
+
+    def publish(self, ids: Ints, bars: Bars, *, is_history: bool) -> list[InputRecord]:
+        """`ids` has the symbol of each bar. History is sent on only by `introduce`."""
+        records, state = list[InputRecord](), self._state
+        spans = spans_of(ids) if (self._books or self._holders) else []
+        for index, _ in spans if self._holders and not is_history else ():
+            records += self.introduce(index)
+        if len(ids) and state["time"].shape[1] < self._size:
+            self._widen(state["count"][ids].max() + np.bincount(ids).max())
+        worth, after = _append(ids, bars.time, bars.close, bars.growth, self._size, *state.values())
+        for index, span in spans:
+            for book, wants in self._books.get(index, {}).items():
+                if wants:
+                    fresh = Closes(bars.time, bars.close, worth).part(span)
+                    if math.isnan(fresh.worth.item(0)):
+                        fresh = fresh.part(~np.isnan(fresh.worth))
+                    records += self._deliver(index, book, fresh, after.item(span.start), fresh.last)
         return records
 
-    def introduce(self) -> list[InputRecord]:
-        new = [book for book in self._holders if book not in self._books]
-        return [record for book in new for record in self.answer(Call(book), None)]
+    def introduce(self, index: int) -> list[InputRecord]:
+        """Send a symbol's history to the portfolios of the settings that have not had it."""
+        new = [x for x in self._holders.pop(index, ()) if x not in self._books.get(index, ())]
+        return [record for book in new for record in self.answer(index, Call(book))]
 
-    def answer(self, call: Call, still_open: Bars | None) -> list[InputRecord]:
+    def answer(self, index: int, call: Call, still_open: Bars | None = None) -> list[InputRecord]:
         """`still_open` are the bars up to `call.through` as they would close now."""
-        was_sent, self._books[call.by] = self._books.get(call.by), not call.stop
-        records, last = list[InputRecord](), self._closes.last
+        books, closes, records = (
+            self._books.setdefault(index, {}),
+            self._closes(index),
+            list[InputRecord](),
+        )
+        was_sent, books[call.by] = books.get(call.by), not call.stop
         if call.stop:
             return records
         if call.history or not was_sent:
-            records += self._deliver(call.by, self._closes, self._forgotten, last, history=True)
+            forgotten = self._state["forgotten"].item(index)
+            records += self._deliver(index, call.by, closes, forgotten, closes.last, history=True)
         if call.through is not None:
-            early = closes_of(still_open, self._closes) if still_open else Closes.none()
-            records += self._deliver(call.by, early, last, call.through)
+            early = closes_after(closes, still_open) if still_open else Closes.none()
+            records += self._deliver(index, call.by, early, closes.last, call.through)
         return records
 
-    def forget_prices(self) -> None:
-        self._closes.price[:] = np.nan
+    def forget_prices(self, index: int) -> None:
+        self._state["price"][index] = np.nan
 
-    def save(self) -> PublisherState:
-        return PublisherState(pack(self._closes._asdict()), self._forgotten, self._books)
+    def save(self, index: int) -> StoredCloses:
+        closes, forgotten = self._closes(index)._asdict(), self._state["forgotten"].item(index)
+        return StoredCloses(pack(closes), forgotten, self._books.get(index, {}))
 
-    def restore(self, state: PublisherState) -> None:
-        self._closes = Closes(**unpack(state.closes))
-        self._forgotten, self._books = state.forgotten, state.books
+    def restore(self, index: int, stored: StoredCloses) -> None:
+        closes, state = Closes(**unpack(stored.closes)), self._state
+        count, dropped = min(len(closes.time), self._size), closes.time[: -self._size]
+        self._widen(count)
+        for name, column in closes._asdict().items():
+            state[name][index, :count] = column[len(dropped) :]
+        state["count"][index] = count
+        state["forgotten"][index] = dropped[-1] if len(dropped) else stored.forgotten
+        if stored.books:
+            self._books[index] = stored.books
+
+    def _closes(self, index: int) -> Closes:
+        count, rings = (
+            self._state["count"].item(index),
+            map(self._state.__getitem__, Closes._fields),
+        )
+        return Closes._make(oldest_first(ring[index], count, self._size) for ring in rings)
+
+    def _widen(self, closes: int) -> None:
+        for name in Closes._fields:
+            self._state.widen(name, closes, self._size)
 
     def _deliver(
-        self, book: str, closes: Closes, after: int, through: int, *, history: bool = False
+        self,
+        index: int,
+        book: str,
+        closes: Closes,
+        after: int,
+        through: int,
+        *,
+        history: bool = False,
     ) -> Iterator[InputRecord]:
-        count = max(len(closes.time), 1)
+        time, price, worth = (column.tolist() for column in closes)
+        count, until = max(len(time), 1), closes.last if history else None
         most = count if history else CLOSES_A_RECORD
         for start in range(0, count, most):
-            part = closes.part(slice(start, start + most))
-            reach = through if part.last == closes.last else part.last
-            until, columns = closes.last if history else None, (own.tolist() for own in part)
-            yield encode(book, Delivery(self._symbol, after, reach, until, *columns))
-            after = part.last
+            part = slice(start, start + most)
+            reach = through if part.stop >= count else time[part.stop - 1]
+            columns = time[part], price[part], worth[part]
+            yield encode(book, Delivery(self._symbols[index], after, reach, until, *columns))
+            after = reach
+
+
+@kernel
+def _append(
+    ids: Ints,
+    bars: Ints,
+    closes: Floats,
+    growth: Floats,
+    size: int,
+    time: Ints,
+    price: Floats,
+    worth: Floats,
+    counts: Ints,
+    forgotten: Ints,
+) -> tuple[Floats, Ints]:
+    """Give each bar's worth, and the bar of the close before it.
+
+    A symbol that was retired comes back with no return, and perhaps with bars that it had already.
+    Those are left out, and their worth is NaN.
+    """
+    worths, after = np.empty(len(ids)), np.empty_like(ids)
+    for i, index in enumerate(ids):
+        count, ratio = counts[index], growth[i]
+        last, slot = (count + size - 1) % size, count % size
+        after[i] = time[index, last] if count else BEFORE_ALL
+        if bars[i] <= after[i]:
+            worths[i] = math.nan
+            continue
+        if count and math.isnan(ratio):
+            ratio = closes[i] / price[index, last]
+        worths[i] = (worth[index, last] if count else 1.0) * (1.0 if math.isnan(ratio) else ratio)
+        if count >= size:
+            forgotten[index] = time[index, slot]
+        time[index, slot], price[index, slot], worth[index, slot] = bars[i], closes[i], worths[i]
+        counts[index] += 1
+    return worths, after

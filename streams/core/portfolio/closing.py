@@ -20,7 +20,7 @@ class Closing(NamedTuple):
     changes: int
     """How many of the coming changes have come in at the close of the last bar."""
     awaited: set[str]
-    """The symbols without whose word no further bar can close."""
+    """The symbols whose watermarks must pass a bar before it can close."""
 
 
 def next_closing(
@@ -51,5 +51,5 @@ def _through(legs: Mapping[str, Leg], symbols: Iterable[str]) -> int:
 def _bars(legs: Mapping[str, Leg], symbols: Iterable[str], after: int, through: int) -> Ints:
     if through <= after:
         return np.empty(0, np.int64)
-    own = [legs[symbol].bars(after, through)[:BARS_AT_ONCE] for symbol in symbols]
-    return np.unique(np.concatenate(own))[:BARS_AT_ONCE]
+    found = [legs[symbol].bars(after, through)[:BARS_AT_ONCE] for symbol in symbols]
+    return np.unique(np.concatenate(found))[:BARS_AT_ONCE]

@@ -1,4 +1,4 @@
-"""A portfolio's forecast in money and by position, as people and programs are told it."""
+"""A portfolio's forecast in money and by position, as the messages give it."""
 
 from typing import NamedTuple
 
@@ -35,7 +35,9 @@ class Figures(NamedTuple):
 
     def holdings(self) -> Holdings:
         columns = (self.weights, self.prices, self.stale, self.history)
-        rows = zip(self.positions.sizes.items(), *(own.tolist() for own in columns), strict=True)
+        rows = zip(
+            self.positions.sizes.items(), *(column.tolist() for column in columns), strict=True
+        )
         positions = [
             Holding(
                 symbol,

@@ -1,5 +1,6 @@
 """What a portfolio knows of each of its symbols, and those closes laid on the portfolio's bars."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -27,8 +28,15 @@ class Leg:
     last: int = BEFORE_ALL
     """The bar of its latest close."""
     through: int = BEFORE_ALL
+    """Its watermark: no more closes are to come for the bars up to here."""
     has_history: bool = False
-    """Until it has, other closes are of no use."""
+    """Until its history has come, other closes are of no use."""
+
+    def is_in_time(self, delivery: Delivery) -> bool:
+        """Whether it leaves no hole, and adds no close at or before the watermark."""
+        fresh = delivery.time[bisect_right(delivery.time, self.last) :][:1]
+        is_whole = self.has_history and delivery.after <= self.last
+        return is_whole and all(time > self.through for time in fresh)
 
     def take(self, delivery: Delivery, counted: int) -> None:
         """A close that comes after the bar `counted` was closed without it moves the next one."""
@@ -37,8 +45,7 @@ class Leg:
             self.through, self.has_history = BEFORE_ALL, False
         if not self.has_history and delivery.history_until is None:
             return
-        closes = delivery.closes()
-        fresh = closes.part(slice(np.searchsorted(closes.time, self.last, "right"), None))
+        fresh = delivery.closes().part(slice(bisect_right(delivery.time, self.last), None))
         self.last, self.through = max(self.last, fresh.last), max(self.through, delivery.through)
         if self.has_history:
             # No bar starts a microsecond after another.

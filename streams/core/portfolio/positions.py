@@ -75,7 +75,7 @@ def make_positions(
     return Positions(dict(sorted(sizes.items())), are_weights, capital, time)
 
 
-class _Wire(msgspec.Struct, forbid_unknown_fields=True):
+class _PositionsLine(msgspec.Struct, forbid_unknown_fields=True):
     """A misspelt `capital` would change every fraction, so no other field is allowed."""
 
     symbol: Annotated[str, msgspec.Meta(min_length=1)]
@@ -88,7 +88,7 @@ class _Wire(msgspec.Struct, forbid_unknown_fields=True):
 def decode_positions(line: bytes) -> Positions:
     """A ValueError says what is wrong with them."""
     try:
-        wire = msgspec.json.decode(line, type=_Wire)
+        wire = msgspec.json.decode(line, type=_PositionsLine)
     except msgspec.DecodeError as error:
         raise ValueError(str(error)) from None
     check_symbol(wire.symbol)
@@ -117,7 +117,7 @@ class Portfolios:
     @cached_property
     def symbols(self) -> dict[str, set[str]]:
         """All that each ever holds."""
-        return {book: {s for p in own for s in p.sizes} for book, own in self.books.items()}
+        return {book: {s for p in dated for s in p.sizes} for book, dated in self.books.items()}
 
     def holders_of(self, symbol: str) -> list[str]:
-        return [book for book, own in self.symbols.items() if symbol in own]
+        return [book for book, held in self.symbols.items() if symbol in held]

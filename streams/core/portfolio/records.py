@@ -1,4 +1,4 @@
-"""What a portfolio and its symbols say to each other, through the input.
+"""The records that a portfolio and its symbols exchange, through the input.
 
 Everything that a portfolio knows is thus in its own partition's log. Either record may be repeated.
 """
@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 import msgspec
 import numpy as np
 
-from forecasters.protocol import Floats, Ints
+from forecasters.protocol import Flags, Floats, Ints
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, EARLIEST
 
 FARTHEST_AHEAD = 31 * DAY
@@ -35,7 +35,7 @@ class Closes(NamedTuple):
     def none(cls) -> "Closes":
         return cls(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
-    def part(self, rows: slice) -> "Closes":
+    def part(self, rows: slice | Flags) -> "Closes":
         return Closes(self.time[rows], self.price[rows], self.worth[rows])
 
     def joined(self, later: "Closes") -> "Closes":
@@ -54,7 +54,7 @@ class Delivery(msgspec.Struct):
     after: Time
     """The close before them, so that a hole shows."""
     through: Time
-    """The portfolio need not wait for other bars up to here."""
+    """The symbol's watermark: the portfolio need not wait for other bars up to here."""
     history_until: Time | None
     """Given if these are all that the symbol has. Up to here they are from before it was held."""
     time: list[Time]
@@ -62,7 +62,7 @@ class Delivery(msgspec.Struct):
     worth: list[Positive]
 
     def closes(self) -> Closes:
-        figures = (np.array(own, np.float64) for own in (self.price, self.worth))
+        figures = (np.array(column, np.float64) for column in (self.price, self.worth))
         return Closes(np.array(self.time, np.int64), *figures)
 
 
@@ -73,38 +73,44 @@ class Call(msgspec.Struct, frozen=True, omit_defaults=True):
     history: bool = False
     """Send the earlier ones too."""
     through: Time | None = None
-    """Say what there is up to here, bars that are still open included."""
+    """Send the closes up to here, with those of bars that are still open."""
     stop: bool = False
 
 
-class _Wire(msgspec.Struct, omit_defaults=True):
+class _RelayedLine(msgspec.Struct, omit_defaults=True):
     symbol: str
     closes: Delivery | None = None
     call: Call | None = None
 
 
 def encode(symbol: str, content: Delivery | Call) -> InputRecord:
-    wire = _Wire(symbol, call=content) if isinstance(content, Call) else _Wire(symbol, content)
+    wire = (
+        _RelayedLine(symbol, call=content)
+        if isinstance(content, Call)
+        else _RelayedLine(symbol, content)
+    )
     return symbol, msgspec.json.encode(wire)
 
 
 def decode(line: bytes, now: int) -> Delivery | Call:
     """A ValueError says what is wrong with it."""
     try:
-        wire = msgspec.json.decode(line, type=_Wire)
+        wire = msgspec.json.decode(line, type=_RelayedLine)
     except msgspec.DecodeError as error:
         raise ValueError(str(error)) from None
     if wire.call:
         _check_times([wire.call.through or 0], now)
         return wire.call
-    if (own := wire.closes) is None or not len(own.time) == len(own.price) == len(own.worth):
+    if (delivery := wire.closes) is None or not len(delivery.time) == len(delivery.price) == len(
+        delivery.worth
+    ):
         raise ValueError("it must have a price and a worth for each time")
-    if any(later <= earlier for earlier, later in pairwise(own.time)):
+    if any(later <= earlier for earlier, later in pairwise(delivery.time)):
         raise ValueError("its times are not in order")
-    if own.time and own.time[0] < EARLIEST:
+    if delivery.time and delivery.time[0] < EARLIEST:
         raise ValueError("it is dated before 1600")
-    _check_times([own.through, own.history_until or 0, *own.time[-1:]], now)
-    return own
+    _check_times([delivery.through, delivery.history_until or 0, *delivery.time[-1:]], now)
+    return delivery
 
 
 def _check_times(times: list[int], now: int) -> None:

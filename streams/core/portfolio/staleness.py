@@ -21,7 +21,7 @@ class Staleness(NamedTuple):
     missing: Flags
     """It has no close for a bar in which its market was open."""
     quiet: Flags
-    """Nor for several."""
+    """It has had none for several bars."""
     unpriced: Flags
     history: Floats
     """How many of the window's returns it has."""
@@ -41,10 +41,10 @@ def staleness(
     for i, timetable in enumerate(timetables):
         if timetable.has_calendar and missing[i].any():
             for last in np.unique(aligned.time[i, missing[i]]).tolist():
-                own, due = aligned.time[i] == last, [last]
+                since, due = aligned.time[i] == last, [last]
                 for _ in range(STALE_BARS):
                     due.append(timetable.after(due[-1]))
-                missing[i, own], quiet[i, own] = bars[own] >= due[1], bars[own] >= due[-1]
+                missing[i, since], quiet[i, since] = bars[since] >= due[1], bars[since] >= due[-1]
     history = ((~np.isnan(aligned.worth)).cumsum(axis=1) - 1.0).clip(0, window)
     unpriced = np.isnan(aligned.price if needs_price else aligned.worth)
     short = (history < window) & (rows >= window)
@@ -56,17 +56,17 @@ def stale_alerts(
     symbols: Sequence[str],
     bars: Ints,
     found: Staleness,
-    told: set[str],
+    named: set[str],
     window: int,
     occasion: str,
 ) -> Iterator[Alert]:
-    """`told` has those that the open alarm has named, and is kept so. A new one fires it again."""
+    """Keep in `named` the positions that the open alarm has named. A new one fires it again."""
     alarm, quiet = Alarm("stale_position", "warning", book), found.quiet
     amiss, names = quiet | found.unpriced | found.short, np.array(symbols, dtype=object)
     changes = np.flatnonzero(np.diff(amiss, axis=0, prepend=~amiss[:1]).any(axis=1))
     for row in changes.tolist():
         now, bar = set(names[amiss[row]]), int(bars[row])
-        if now - told:
+        if now - named:
             priced = ~found.unpriced[row]
             faults = {
                 "no price at all, so left out": ~priced,
@@ -75,14 +75,14 @@ def stale_alerts(
                 f"fewer than {window:,} returns, and the rest taken as zero": found.short[row]
                 & priced,
             }
-            parts = (f"{_named(names[own])}: {why}." for why, own in faults.items() if own.any())
+            parts = (f"{_named(names[has])}: {why}." for why, has in faults.items() if has.any())
             message = f"{book}: its VaR and ES may be too low. {' '.join(parts)}"
             yield alarm.alert("firing", bar, message, len(now), occasion=occasion)
-            told |= now
-        elif told and not now:
+            named |= now
+        elif named and not now:
             message = f"{book}: every position has a recent price and a whole history again."
             yield alarm.alert("resolved", bar, message, 0, occasion=occasion)
-            told.clear()
+            named.clear()
 
 
 def _named(symbols: Sequence[str] | np.ndarray) -> str:

@@ -1,14 +1,14 @@
-"""A symbol's latest bars with their forecasts, for its chart and its rolling scores."""
+"""Each symbol's latest bars with their forecasts, for its chart and its rolling scores."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from backtest.running_scores import RunningScores, Scores
-from forecasters.compiled import kernel
+from backtest.running_scores import SUMS, add_to_sums
+from forecasters.compiled import kernel, lean_kernel
 from forecasters.protocol import Flags, Floats, Ints
+from forecasters.rows import Rows, oldest_first
 
 CHART_BARS = 250
 UNSCORED, WITHIN, BREACH = range(3)
@@ -16,8 +16,8 @@ UNSCORED, WITHIN, BREACH = range(3)
 Singles = NDArray[np.float32]
 
 
-class Trail(NamedTuple):
-    """A row for each bar and a column for each model and level. It is replaced, never changed."""
+class PastForecasts(NamedTuple):
+    """By bar and column, the oldest bar first. In a kernel each has a first axis of rows."""
 
     time: Ints
     returns: Floats
@@ -26,76 +26,95 @@ class Trail(NamedTuple):
     es: Singles
     outcome: NDArray[np.uint8]
 
-    @classmethod
-    def empty(cls, columns: int) -> "Trail":
-        figures = np.empty((0, columns), np.float32)
-        return cls(np.empty(0, np.int64), np.empty(0), figures, figures, figures.astype(np.uint8))
 
-    def extended(
-        self,
-        most: int,
-        time: Ints,
-        returns: Floats,
-        var: Floats,
-        es: Floats,
-        scored: Flags,
-        breach: Flags,
-    ) -> "Trail":
-        new = min(len(time), most)
-        kept = min(len(self.time), most - new)
-        shape, old = (kept + new, var.shape[1]), len(self.time) - kept
-        trail = Trail(
-            np.empty(kept + new, np.int64),
-            np.empty(kept + new),
-            np.empty(shape, np.float32),
-            np.empty(shape, np.float32),
-            np.empty(shape, np.uint8),
+class ForecastHistory:
+    """A ring buffer for each row."""
+
+    def __init__(self, tails: Floats, test_window: int) -> None:
+        self._tails, self._window, self._size = tails, test_window, max(test_window, CHART_BARS)
+        figures = np.empty((0, len(tails)), np.float32)
+        blank = PastForecasts(
+            np.empty(0, np.int64), np.empty(0), figures, figures, figures.astype(np.uint8)
         )
-        pairs: Iterable[tuple[Any, Any]] = zip(trail, self, strict=True)
-        for column, before in pairs:
-            column[:kept] = before[old:]
-        _append(time, returns, var, es, scored, breach, new, *trail)
-        return trail
+        self.state = Rows(**blank._asdict(), count=0)
 
-    def latest(self, bars: int) -> "Trail":
-        return Trail._make(column[-bars:] for column in self)
+    def append(
+        self, rows: Ints, time: Ints, returns: Floats, held: Floats, scored: Flags, breach: Flags
+    ) -> None:
+        if self.state["time"].shape[1] < self._size:
+            self._widen(self.state["count"][rows].max() + np.bincount(rows).max())
+        rings = (self._rings(), self.state["count"], self._size)
+        _append(rows, time, returns, held, scored, breach, *rings)
 
-    def scores(self, column: int, level: float, bars: int) -> Scores:
-        """Summed afresh: subtracting a huge term that has left the window would leave noise."""
-        cells, window = (slice(-bars, None), slice(column, column + 1)), RunningScores([level])
-        var, es, outcome = self.var[cells], self.es[cells], self.outcome[cells]
-        figures = var.astype(np.float64), es.astype(np.float64)
-        window.update(self.returns[-bars:], *figures, outcome != UNSCORED, outcome == BREACH)
-        return window.scores(0)
+    def rolling_sums(self, rows: Ints) -> Floats:
+        """The sums of the scores over the test window, by row and column.
 
-    def rearranged(self, columns: list[int | None]) -> "Trail":
-        """With these columns, in this order. None is one that forecast none of the bars."""
-        new, taken = [column is None for column in columns], [column or 0 for column in columns]
-        var, es, outcome = (own.take(taken, axis=1) for own in (self.var, self.es, self.outcome))
-        var[:, new], es[:, new], outcome[:, new] = np.nan, np.nan, UNSCORED
-        return Trail(self.time, self.returns, var, es, outcome)  # type: ignore[arg-type]
+        They are summed afresh: subtracting a huge term that had left the window would leave noise.
+        """
+        return _sum(rows, self._rings(), self.state["count"], self._size, self._window, self._tails)
+
+    def last_outcomes(self, rows: Ints) -> NDArray[np.uint8]:
+        outcomes = np.full((len(rows), len(self._tails)), UNSCORED, np.uint8)
+        has_bar = (counts := self.state["count"][rows]) > 0
+        outcomes[has_bar] = self.state["outcome"][rows[has_bar], (counts[has_bar] - 1) % self._size]
+        return outcomes
+
+    def get(self, row: int) -> PastForecasts:
+        count = self.state["count"].item(row)
+        return PastForecasts._make(oldest_first(x[row], count, self._size) for x in self._rings())
+
+    def put(self, row: int, past: PastForecasts) -> None:
+        self.state["count"][row] = count = len(past.time)
+        self._widen(count)
+        for name, column in past._asdict().items():
+            self.state[name][row, :count] = column
+
+    def _widen(self, bars: int) -> None:
+        for name in PastForecasts._fields:
+            self.state.widen(name, bars, self._size)
+
+    def _rings(self) -> PastForecasts:
+        return PastForecasts._make(map(self.state.__getitem__, PastForecasts._fields))
+
+
+@lean_kernel
+def _append(
+    rows: Ints,
+    time: Ints,
+    returns: Floats,
+    held: Floats,
+    scored: Flags,
+    breach: Flags,
+    rings: PastForecasts,
+    counts: Ints,
+    size: int,
+) -> None:
+    for bar, row in enumerate(rows):
+        slot = counts[row] % size
+        counts[row] += 1
+        rings.time[row, slot], rings.returns[row, slot] = time[bar], returns[bar]
+        for j in range(held.shape[2]):
+            rings.var[row, slot, j], rings.es[row, slot, j] = held[0, bar, j], held[1, bar, j]
+            outcome = BREACH if breach[bar, j] else WITHIN
+            rings.outcome[row, slot, j] = outcome if scored[bar, j] else UNSCORED
 
 
 @kernel
-def _append(
-    time: Ints,
-    returns: Floats,
-    var: Floats,
-    es: Floats,
-    scored: Flags,
-    breach: Flags,
-    new: int,
-    to_time: Ints,
-    to_returns: Floats,
-    to_var: Singles,
-    to_es: Singles,
-    to_outcome: NDArray[np.uint8],
-) -> None:
-    for back in range(new, 0, -1):
-        row, to = len(time) - back, len(to_time) - back
-        to_time[to], to_returns[to] = time[row], returns[row]
-        for j in range(var.shape[1]):
-            to_var[to, j], to_es[to, j] = var[row, j], es[row, j]
-            to_outcome[to, j] = (
-                (BREACH if breach[row, j] else WITHIN) if scored[row, j] else UNSCORED
-            )
+def _sum(
+    rows: Ints, rings: PastForecasts, counts: Ints, size: int, window: int, tails: Floats
+) -> Floats:
+    sums = np.zeros((len(rows), len(tails), SUMS))
+    for k, row in enumerate(rows):
+        for j, tail in enumerate(tails):
+            cell, first = sums[k, j], max(counts[row] - window, 0)
+            slot = first % size
+            for _ in range(first, counts[row]):
+                outcome = rings.outcome[row, slot, j]
+                if outcome != UNSCORED:
+                    var, es = (
+                        np.float64(rings.var[row, slot, j]),
+                        np.float64(rings.es[row, slot, j]),
+                    )
+                    add_to_sums(cell, rings.returns[row, slot], var, es, outcome == BREACH, tail)
+                slot = slot + 1 if slot + 1 < size else 0
+    return sums

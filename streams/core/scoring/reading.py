@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import msgspec
 
 from backtest.running import SPANS, Span
-from streams.core.config import Config
 from streams.core.messages import or_none
-from streams.core.symbol import SymbolView
-from streams.core.times import format_duration, format_time
+from streams.core.times import format_time
+from streams.core.views import SymbolView
 
 
 class Reading(msgspec.Struct, frozen=True):
@@ -26,17 +25,15 @@ class Reading(msgspec.Struct, frozen=True):
     backtest: dict[Span, dict[str, float | str | None]]
 
 
-def readings(view: SymbolView, config: Config) -> Iterator[Reading]:
-    as_of = format_time(view.last_bar.time) if view.last_bar else None
-    bar = format_duration(config.bar)
-    for track in view.tracks:
+def readings(view: SymbolView) -> Iterator[Reading]:
+    as_of, config = format_time(view.last_bar.time) if view.last_bar else None, view.snapshot.config
+    for model in view.models:
         for j, level in enumerate(config.levels):
-            var, es = or_none(track.var[j]), or_none(track.es[j])
+            var, es = or_none(model.var[j]), or_none(model.es[j])
             backtest = {
-                span: track.standing.coverage(j, span)._asdict()
-                | track.scores.scores(j, span)._asdict()
+                span: model.coverage(j, span)._asdict() | model.scores(j, span)._asdict()
                 for span in SPANS
             }
-            figures = (var, es, track.correction[j] if track.correction else None)
-            whose = (view.symbol, track.model, level, bar, as_of)
-            yield Reading(*whose, *figures, track.warmup_left, backtest)
+            figures = (var, es, model.correction[j] if model.correction else None)
+            whose = (view.symbol, model.label, level, config.columns.bar, as_of)
+            yield Reading(*whose, *figures, model.warmup_left, backtest)

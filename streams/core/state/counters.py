@@ -24,8 +24,3 @@ class Counters(msgspec.Struct, frozen=True, gc=False):
     def using(self, accepted: int, repeated: int, out_of_order: int) -> "Counters":
         irregular = self.repeated + repeated, self.out_of_order + out_of_order
         return Counters(self.offset, self.accepted + accepted, *irregular, self.rejected)
-
-    def joined(self, other: "Counters") -> "Counters":
-        rejected = dict(Counter(self.rejected) + Counter(other.rejected))
-        both = self.using(other.accepted, other.repeated, other.out_of_order)
-        return msgspec.structs.replace(both, rejected=rejected)

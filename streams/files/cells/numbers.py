@@ -103,7 +103,9 @@ def evident_mark(columns: Iterable[pl.Series]) -> str | None:
     texts = [column for column in columns if column.dtype == pl.String]
     if not texts:
         return None
-    bare = _bare(pl.concat(texts).drop_nulls().unique())
+    cells = pl.concat(texts).drop_nulls().unique()
+    is_bare = cells.str.contains(r"^[0-9.,]+$")  # Most are, and stripping is slow.
+    bare = pl.concat((cells.filter(is_bare), _bare(cells.filter(~is_bare))))
     point, comma = (_is_valid(bare, mark) for mark in MARKS)
     lead = int((point & ~comma).sum()) - int((comma & ~point).sum())
     return "," if lead < 0 else "." if (point & ~comma).any() else None

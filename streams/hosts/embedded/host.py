@@ -7,7 +7,8 @@ from pathlib import Path
 
 from streams.core.ingest.lines import Message, bodies_of
 from streams.core.messages import Alert, Outputs
-from streams.core.partition import PARTITION_KEY, Checkpoint, Partition
+from streams.core.partition import Partition
+from streams.core.state.checkpoints import PARTITION_KEY, Checkpoint
 from streams.errors import StoreError
 from streams.hosts.embedded.alert_log import StoredAlerts
 from streams.hosts.embedded.receipts import Receipt
@@ -101,7 +102,7 @@ class EmbeddedHost(Host):
         """Write all that waits. What portfolios and their symbols say is journalled as input."""
         self._publish()
         while self._unforwarded:
-            message = self._store.append(now(), self._unforwarded[0])
+            message = self._store.append_derived(now(), self._unforwarded[0])
             self._unforwarded.popleft()
             self._apply(message)
             self._publish()
@@ -171,7 +172,8 @@ class EmbeddedHost(Host):
             self._settle()
 
     async def announce(self, alert: Alert) -> None:
-        await self.off_loop(self._store.publish, -1, Outputs.none()._replace(alerts=[alert]))
+        (outputs := Outputs()).add(alerts=[alert])
+        await self.off_loop(self._store.publish, -1, outputs)
         await self.alerts.catch_up()
 
     async def store_bookmark(self, key: str, record: bytes) -> None:

@@ -11,7 +11,7 @@ import msgspec
 
 from streams.core.ingest.lines import Message
 from streams.core.messages import Alert, Outputs, Risk
-from streams.core.partition import Checkpoint
+from streams.core.state.checkpoints import Checkpoint
 from streams.core.state.codec import damaged
 from streams.errors import StoreError, TailgaugeError
 from streams.hosts.embedded.receipts import KEPT_REJECTIONS, Receipt
@@ -71,6 +71,18 @@ class Store:
                 self._db.execute(insert, (key, offset, crc32))
         assert offset is not None
         return Message(offset, received, body)
+
+    def append_derived(self, received: int, body: bytes) -> Message:
+        """Add input that recovery would make again if it were lost, without waiting for the disk.
+
+        The next write that does wait takes it along, so nothing that follows from it outlasts it.
+        """
+        with self._explained():
+            self._db.execute("PRAGMA synchronous = NORMAL")
+            try:
+                return self.append(received, body)
+            finally:
+                self._db.execute("PRAGMA synchronous = FULL")
 
     def receipt(self, key: str, body: bytes) -> Receipt | None:
         with self._explained():

@@ -1,7 +1,7 @@
 """All the workers' alerts, as each worker follows them on two topics."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
@@ -10,7 +10,6 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
 from streams.core.messages import Alert
-from streams.core.symbol import SymbolView
 from streams.delivery.log import PAGE, AlertLog, Entry, Page
 from streams.errors import TailgaugeError
 from streams.hosts.kafka.broker.cluster import Cluster
@@ -26,14 +25,12 @@ _decode = msgspec.json.Decoder(Alert).decode
 
 
 def firing_records(
-    alerts: Iterable[Alert], views: Mapping[str, SymbolView]
+    alerts: Iterable[Alert], still_open: Iterable[Alert]
 ) -> Iterator[tuple[str, bytes | None]]:
     """For the compacted topic: what is now open for each alert's alarm, or a tombstone."""
-    alarms = {alert.alarm_id: alert.symbol for alert in alerts}
-    touched = (views[symbol] for symbol in set(alarms.values()) if symbol in views)
-    still_open = {alert.alarm_id: alert for view in touched for alert in view.firing}
-    for alarm_id in alarms:
-        alert = still_open.get(alarm_id)
+    by_alarm = {alert.alarm_id: alert for alert in still_open}
+    for alarm_id in dict.fromkeys(alert.alarm_id for alert in alerts):
+        alert = by_alarm.get(alarm_id)
         yield alarm_id, msgspec.json.encode(alert) if alert else None
 
 

@@ -8,7 +8,6 @@ from msgspec.structs import replace
 
 from streams.core.messages import Alert, Forecast, Outputs, PortfolioForecast, Risk
 from streams.core.partition import Partition
-from streams.core.symbol import SymbolView
 from streams.hosts.kafka.alert_log import firing_records
 from streams.hosts.kafka.broker.producer import Keyed, Producer
 from streams.hosts.kafka.broker.topics import ALERT_PARTITION, home_partition
@@ -18,25 +17,26 @@ class Outbox:
     def __init__(self, producer: Producer) -> None:
         self._producer = producer
 
-    async def outputs(self, outputs: Outputs, views: Mapping[str, SymbolView]) -> None:
+    async def outputs(self, outputs: Outputs, partition: Partition) -> None:
         await self._risk(outputs.risk)
         await self.alerts(outputs.alerts)
-        await self.firing(outputs.alerts, views)
+        if alerts := outputs.alerts:
+            await self.firing(alerts, partition.firing({alert.symbol for alert in alerts}))
         await self._send("rejected", ((bad.reason, encode(bad)) for bad in outputs.rejections))
         await self.input(outputs.forwarded)
 
     async def alerts(self, alerts: Iterable[Alert]) -> None:
         await self._send("alerts", ((a.symbol, encode(a)) for a in alerts), ALERT_PARTITION)
 
-    async def firing(self, alerts: Iterable[Alert], views: Mapping[str, SymbolView]) -> None:
-        await self._send("firing", firing_records(alerts, views), ALERT_PARTITION)
+    async def firing(self, alerts: Iterable[Alert], still_open: Iterable[Alert]) -> None:
+        await self._send("firing", firing_records(alerts, still_open), ALERT_PARTITION)
 
     async def restate(self, listed: Iterable[Alert], partitions: Mapping[int, Partition]) -> None:
         """Correct the firing topic, which has `listed`, wherever these partitions differ."""
-        views = {s: view for own in partitions.values() for s, view in own.views.items()}
+        firing = {alert for partition in partitions.values() for alert in partition.firing()}
         count = self._producer.topics["ticks"].partitions
-        told = {alert for alert in listed if home_partition(alert.symbol, count) in partitions}
-        await self.firing(told ^ {a for view in views.values() for a in view.firing}, views)
+        ours = {alert for alert in listed if home_partition(alert.symbol, count) in partitions}
+        await self.firing(ours ^ firing, firing)
 
     async def input(self, records: Iterable[tuple[str, bytes]]) -> None:
         await self._send("ticks", records)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from streams.core.partition import Checkpoint, Partition
+from streams.core.partition import Partition
+from streams.core.state.checkpoints import Checkpoint
 from streams.hosts.host import Host, next_slice
 from streams.hosts.kafka.consumer.fetcher import Fetch
 from streams.hosts.kafka.consumer.intake import count_expired, read_fetch
@@ -29,20 +30,20 @@ class Owned:
     async def take_up(self) -> None:
         """Warm up its new symbols. The tick topic does not hold the warm-up, so store it now."""
         outputs = await self._host.off_loop(self._host.take_up, self.partition)
-        await self._outbox.outputs(outputs, {})
+        await self._outbox.outputs(outputs, self.partition)
         await self.store()
 
-    async def apply(self, run: Fetch) -> None:
+    async def apply(self, fetch: Fetch) -> None:
         host, partition = self._host, self.partition
-        if run.records:
+        if fetch.records:
             # 1. Apply the ticks. Those that the state already reflects change nothing.
-            batch = read_fetch(self._topic, run, partition)
+            batch = read_fetch(self._topic, fetch, partition)
             outputs = await host.off_loop(host.apply, partition, batch)
             # 2. Send the outputs, and await the broker's acknowledgement.
-            await self._outbox.outputs(outputs, partition.views)
-        if run.end - 1 > partition.offset:  # It ends with markers, or with aborted ticks.
-            await host.off_loop(partition.skip_to, run.end - 1)
-        self.progress.advance(run)
+            await self._outbox.outputs(outputs, partition)
+        if fetch.end - 1 > partition.offset:  # It ends with markers, or with aborted ticks.
+            await host.off_loop(partition.skip_to, fetch.end - 1)
+        self.progress.advance(fetch)
 
     async def store_slice(self) -> bool:
         """Begin a checkpoint, or go on with it. Give whether there are more slices."""
@@ -64,9 +65,9 @@ class Owned:
             while await self.store_slice():
                 pass
 
-    async def pass_expired(self, run: Fetch, log_start: int) -> None:
-        """For a run that is out of range: count what is lost, and move to the log's start."""
-        self._host.missed_messages += count_expired(self._topic, run, self.partition, log_start)
+    async def pass_expired(self, fetch: Fetch, log_start: int) -> None:
+        """For a fetch that is out of range: count what is lost, and move to the log's start."""
+        self._host.missed_messages += count_expired(self._topic, fetch, self.partition, log_start)
         await self._host.off_loop(self.partition.skip_to, log_start - 1)
         self.progress.position = log_start
 

@@ -11,7 +11,8 @@ import numpy as np
 from forecasters.batched import Request
 from forecasters.protocol import Floats
 from streams.core.config import Config
-from streams.core.symbol import SymbolMonitor
+from streams.core.partition import Partition
+from streams.core.portfolio.positions import Portfolios
 from streams.core.times import show_time
 from streams.errors import TailgaugeError
 from streams.files.period import Period, ticks_of
@@ -43,7 +44,7 @@ class BatchedReplay:
         self._last_error: dict[str, str] = {}
         self._readings: list[str] | None = None
         requests = self._rehearse(tape, period) if roster.engines else {}
-        bills = [roster.engines[label].bill(own) for label, own in requests.items()]
+        bills = [roster.engines[label].bill(asked) for label, asked in requests.items()]
         self.estimate = Estimate(
             sum(map(len, requests.values())), sum(b[0] for b in bills), sum(b[1] for b in bills)
         )
@@ -93,13 +94,12 @@ class BatchedReplay:
             return [request.no_answer() for request in requests]
 
         config = self._asking(note)
-        config = replace(config, models=tuple(model for model in config.models if model.is_batched))
+        models = tuple(model for model in config.models if model.is_batched)
+        config = replace(config, models=models, portfolios=Portfolios())
         for symbol, series in tape.series.items():
-            monitor, blocks = (
-                SymbolMonitor(symbol, config),
-                ticks_of(symbol, series, config, period.last),
-            )
-            times = (monitor.feed(ticks, period.first).time for ticks in blocks)
+            partition, blocks = Partition(config, {}), ticks_of(symbol, series, config, period.last)
+            steps = (partition.feed(symbol, ticks, period.first) for ticks in blocks)
+            times = (step.scored.bars.time for step in steps if step.scored)
             time = np.concatenate([np.empty(0, np.int64), *times])
             for engine in self.roster.engines.values():
                 scored = time[

@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 
 from backtest.assessment import Assessment, Design, SeriesForecasts, assess
-from backtest.drift import DriftDetector
+from backtest.drift import DriftChange, DriftDetector
 from backtest.findings import Findings
 from backtest.report.origin import Origin, digest
-from backtest.running import RunningBacktest
+from backtest.running import AlarmChange, RunningBacktest
 from backtest.scores import breached
 from backtest.verdicts import percent
-from streams.core.alarms.evaluator import Raised
-from streams.core.alarms.statistical import Tested
+from streams.core.alarms.evaluator import BlockAlerts
+from streams.core.alarms.statistical import statistical_alert
 from streams.core.messages import Alert
 from streams.core.times import DAY, format_duration, parse_time, show_length
 from streams.files.readers.forecasts import ForecastFile
@@ -36,9 +36,11 @@ def evaluate_forecasts(
 ) -> Backtest:
     bar = _bar_of(file)
 
-    def evaluate(series: SeriesForecasts) -> tuple[Assessment, Raised]:
+    def evaluate(series: SeriesForecasts) -> tuple[Assessment, BlockAlerts]:
         alerts = _alerts(series, design, false_alarm_every, bar)
-        raised = Raised(None, list(map(_numbered, alerts) if file.time_kind == "row" else alerts))
+        raised = BlockAlerts(
+            None, list(map(_numbered, alerts) if file.time_kind == "row" else alerts)
+        )
         assessment = assess(series, design, volatility=file.volatility.get(series.symbol))
         count_drifts(assessment, [raised])
         return assessment, raised
@@ -77,8 +79,10 @@ def _alerts(series: SeriesForecasts, design: Design, every: int, bar: int) -> It
         backtest = RunningBacktest(design.levels, design.test_window)
         changes = backtest.update(breached(returns[:, None], var), scored)
         drifts = DriftDetector(design.levels, every / bar).update(returns, var, es, scored)
-        tested = Tested(series.symbol, model, design.levels, series.time)
-        yield from tested.alerts(changes, drifts, every)
+        found: list[AlarmChange | DriftChange] = [*changes, *drifts]
+        for change in found:
+            when = design.levels[change.column], series.time.item(change.bar)
+            yield statistical_alert(series.symbol, model, *when, change, every)
 
 
 def _numbered(alert: Alert) -> Alert:

@@ -13,15 +13,17 @@ from backtest.report.origin import Origin
 from forecasters.portfolio import LABELS
 from forecasters.protocol import Floats
 from forecasters.registry import suggest
-from streams.core.alarms.evaluator import Raised
+from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.bars.builder import BarBuilder
 from streams.core.config import Config
+from streams.core.ingest.ticks import TickBlock
 from streams.core.messages import PortfolioForecast
 from streams.core.portfolio.book import PortfolioMonitor
-from streams.core.portfolio.close_publisher import closes_of
+from streams.core.portfolio.close_publisher import closes_after
 from streams.core.portfolio.figures import Figures
 from streams.core.portfolio.records import Closes, Delivery
 from streams.core.times import AFTER_ALL, BEFORE_ALL, show_time
+from streams.core.views import SymbolView
 from streams.errors import TailgaugeError
 from streams.files.period import Period, ticks_of
 from streams.files.readers.prices.reader import Tape
@@ -46,7 +48,7 @@ POSITIONS_SCHEMA = pl.Schema(
 
 class BookResult(NamedTuple):
     assessment: Assessment
-    raised: list[Raised]
+    raised: list[BlockAlerts]
     values: Floats
     """What each scored bar's fractions are of."""
     as_of: str
@@ -108,14 +110,14 @@ def replay_book(
     book, values = PortfolioMonitor(name, config), [np.nan]
     book.score_from = max(book.score_from, period.first)
     for symbol in book.symbols:
-        columns = (own.tolist() for own in _closes(symbol, tape, config, period.last))
+        columns = (column.tolist() for column in _closes(symbol, tape, config, period.last))
         book.take(Delivery(symbol, BEFORE_ALL, AFTER_ALL, BEFORE_ALL, *columns))
     with Scored(name, config.for_portfolios(), book.score_from) as scored:
         for closed in book.advance():
             scored.add(closed.step)
             values += [figures.value for figures in closed.figures]
         assessment = assess(scored.forecasts(), design._replace(models=LABELS))
-    view = book.view()
+    view = SymbolView(book.snapshot(), 0)
     assert view.book is not None
     note_standing(assessment, view, config.levels, scored.raised)
     before = np.array(values[len(values) - len(assessment.series.time) - 1 : -1])
@@ -147,7 +149,7 @@ def tabulate(
 
 
 def _closes(symbol: str, tape: Tape, config: Config, last: int) -> Closes:
-    builder, closes = BarBuilder(config, symbol), Closes.none()
+    builder, closes = BarBuilder.of(symbol, config), Closes.none()
     for ticks in ticks_of(symbol, tape.series[symbol], config, last):
-        closes = closes.joined(closes_of(builder.add(ticks)[0], closes))
+        closes = closes.joined(closes_after(closes, builder.add(TickBlock.of(0, ticks)).bars))
     return closes

@@ -17,7 +17,7 @@ from backtest.report.origin import Origin
 from backtest.scores import breached
 from backtest.verdicts import Verdict, conclusion
 from forecasters.protocol import Floats
-from streams.core.alarms.evaluator import Raised, in_time_order
+from streams.core.alarms.evaluator import BlockAlerts, in_time_order
 from streams.core.messages import Alert
 from streams.errors import TailgaugeError
 from streams.hosts.replay.portfolios import Books, tabulate
@@ -55,7 +55,7 @@ class Backtest:
         self,
         findings: Findings,
         origin: Origin,
-        raised: Sequence[Raised],
+        raised: Sequence[BlockAlerts],
         books: Books | None = None,
     ) -> None:
         self.findings, self.origin, self.books = findings, origin, books
@@ -69,8 +69,7 @@ class Backtest:
     @cached_property
     def alerts(self) -> list[Alert]:
         """What a live monitor would have raised, in time order."""
-        blocks = (each.alerts() if each.crossings else each.others for each in self._raised)
-        return in_time_order(chain.from_iterable(blocks))
+        return in_time_order(chain.from_iterable(each.unordered() for each in self._raised))
 
     @cached_property
     def forecasts(self) -> pl.DataFrame:
@@ -129,10 +128,8 @@ class Backtest:
             for name in OF_BOOKS:  # An earlier run's would pass for this one's.
                 (folder / name).unlink(missing_ok=True)
             with ThreadPoolExecutor(2) as pool:  # polars, numpy and zlib let go of the GIL.
-                others = [
-                    pool.submit(f, folder) for f in (self._write_forecasts, self._write_alerts)
-                ]
-                self._write_tables(folder)
+                parts = (self._write_forecasts, self._write_alerts, self._write_tables)
+                others = [pool.submit(write, folder) for write in parts]
                 self._write_pages(folder)
                 for writing in others:
                     writing.result()
@@ -148,7 +145,7 @@ class Backtest:
         return "\n".join([*self.readings, *conclusions, self.findings.drift(), *cautions])
 
     def _write_forecasts(self, folder: Path) -> None:
-        self.forecasts.write_parquet(folder / "forecasts.parquet")
+        self.forecasts.write_parquet(folder / "forecasts.parquet", compression_level=1)
 
     def _write_alerts(self, folder: Path) -> None:
         encoder = msgspec.json.Encoder()

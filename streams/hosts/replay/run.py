@@ -11,11 +11,13 @@ from backtest.battery import Choices
 from backtest.findings import Findings
 from backtest.report.origin import Origin, Source
 from backtest.shortfall.z3 import GRID_LEVELS
-from streams.core.alarms.evaluator import Raised
+from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.config import Config
-from streams.core.scoring.backtest_state import TrackViews
-from streams.core.symbol import SymbolMonitor
+from streams.core.ingest.ticks import NO_TICKS
+from streams.core.partition import Partition
+from streams.core.portfolio.positions import Portfolios
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_length, show_time
+from streams.core.views import ModelView
 from streams.errors import TailgaugeError
 from streams.files.period import Period, ticks_of
 from streams.files.readers.prices.out_of_hours import out_of_hours
@@ -34,9 +36,9 @@ MOST_BARS_ABREAST = 50_000
 
 class _SymbolResult(NamedTuple):
     assessment: Assessment
-    raised: list[Raised]
+    raised: list[BlockAlerts]
     returns: int
-    tracks: TrackViews
+    models: list[ModelView]
 
 
 def replay_tape(
@@ -61,12 +63,13 @@ def replay_tape(
         tuple(m.label for m in config.models), config.levels, config.test_window, choices
     )
     shut = list(out_of_hours(tape.series, config))
-    traced = replace(config, ladder=GRID_LEVELS)
+    traced = replace(config, grid=GRID_LEVELS, portfolios=Portfolios())
 
     def work(item: tuple[str, PriceSeries]) -> _SymbolResult:
         result = _replay_symbol(*item, traced, period, design, is_alone=len(tape.series) == 1)
         if wants_alerts:
-            return result._replace(raised=[Raised(None, each.alerts()) for each in result.raised])
+            worded = [BlockAlerts(None, each.unordered()) for each in result.raised]
+            return result._replace(raised=worded)
         return result
 
     results = map_series(work, tape.series.items(), on_symbol)
@@ -114,13 +117,13 @@ def replay_tape(
     raised = [block for result in results for block in result.raised]
     if not books:
         return Backtest(findings, origin, raised)
-    own_origin = origin._replace(
+    books_origin = origin._replace(
         sources=[*map(Source._make, config.portfolios.sources), *tape.sources],
         subject=f"forecasts of portfolios' {bar} simple returns",
         settings=origin.settings | {"returns": "simple"},
         definitions={model.label: model.definition for model in config.for_portfolios().models},
     )
-    return Backtest(findings, origin, raised, Books.of(books, design, own_origin))
+    return Backtest(findings, origin, raised, Books.of(books, design, books_origin))
 
 
 def _replay_symbol(
@@ -132,18 +135,20 @@ def _replay_symbol(
     *,
     is_alone: bool,
 ) -> _SymbolResult:
-    monitor = SymbolMonitor(symbol, config)
+    partition = Partition(config, {})
+    partition.feed(symbol, NO_TICKS, period.first)  # The period may hold none of its ticks.
     with Scored(symbol, config, period.first) as scored:
         for ticks in ticks_of(symbol, series, config, period.last):
-            scored.add(monitor.feed(ticks, period.first))
+            scored.add(partition.feed(symbol, ticks, period.first))
         spread = map_series if is_alone and scored.returns_seen <= MOST_BARS_ABREAST else map
-        assessment = assess(scored.forecasts(), design, scored.ladder, map_levels=spread)
-    note_standing(assessment, monitor.view(), config.levels, scored.raised)
-    return _SymbolResult(assessment, scored.raised, scored.returns_seen, monitor.view().tracks)
+        assessment = assess(scored.forecasts(), design, scored.grid, map_levels=spread)
+    (view,) = partition.views()
+    note_standing(assessment, view, config.levels, scored.raised)
+    return _SymbolResult(assessment, scored.raised, scored.returns_seen, view.models)
 
 
 def _shown_splits(config: Config) -> str:
-    splits = ((symbol, split) for symbol, own in config.splits.items() for split in own.all)
+    splits = ((symbol, split) for symbol, known in config.splits.items() for split in known.all)
     return "; ".join(f"{symbol},{show_time(time)},{ratio:g}" for symbol, (time, ratio) in splits)
 
 
@@ -168,10 +173,10 @@ def _nothing_to_score(config: Config, most_returns: int, period: Period) -> Tail
 def _error_cautions(results: dict[str, _SymbolResult], config: Config) -> list[str]:
     cautions = []
     for i, model in enumerate(config.models):
-        if failed := {s: own.tracks[i] for s, own in results.items() if own.tracks[i].errors}:
-            symbol, track = next(iter(failed.items()))
+        if failed := {s: x.models[i] for s, x in results.items() if x.models[i].errors}:
+            symbol, first = next(iter(failed.items()))
             cautions.append(
-                f"Model {model.label!r} failed on {symbol}: {track.last_error}. Its errors, on "
+                f"Model {model.label!r} failed on {symbol}: {first.last_error}. Its errors, on "
                 f"{name_some(list(failed))}, left {sum(t.missed for t in failed.values()):,} bars "
                 "with no forecast. Those are not scored, which may flatter it."
             )

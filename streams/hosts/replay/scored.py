@@ -10,20 +10,20 @@ import numpy as np
 
 from backtest.assessment import Assessment, SeriesForecasts
 from forecasters.protocol import Floats, Ints
-from streams.core.alarms.evaluator import Raised
+from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.config import Config
 from streams.core.step import Step
-from streams.core.symbol import SymbolView
+from streams.core.views import SymbolView
 from streams.errors import TailgaugeError
 
 IN_MEMORY = 2**22
-"""Bytes of each model's forecasts, and as many of its ladder. The rest wait on disk."""
+"""Bytes of each model's forecasts, and as many of its grid. The rest wait on disk."""
 MOST_EXACT_BARS = 200_000
-"""A longer ladder is read in single precision, which halves it and moves Z3 by under 1e-5."""
+"""A longer grid is read in single precision, which halves it and moves Z3 by under 1e-5."""
 
 
 class Scored:
-    """The ladders are several times the size of all else, and are needed one at a time."""
+    """The grids are several times the size of all else, and are needed one at a time."""
 
     def __init__(self, symbol: str, config: Config, first: int) -> None:
         self._symbol, self._config, self._first = symbol, config, first
@@ -34,8 +34,10 @@ class Scored:
             [self._files.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY)) for _ in range(3)]  # noqa: SIM115
             for _ in config.models
         ]
-        self.raised: list[Raised] = []
+        self.raised: list[BlockAlerts] = []
         self.returns_seen = 0
+        self._next_grids = [np.full((1, len(config.grid)), np.nan) for _ in config.models]
+        """Each model's grid for the next bar."""
 
     def __enter__(self) -> Self:
         return self
@@ -44,16 +46,20 @@ class Scored:
         self._files.close()
 
     def add(self, step: Step) -> None:
-        start = int(np.searchsorted(step.time, self._first))
         self.raised.append(step.raised)
-        self.returns_seen += len(step.time)
-        self._times.append(step.time[start:])
-        self._returns.append(step.returns[start:])
+        if step.scored is None:
+            return
+        bars, forecasts = step.scored.bars, step.scored.forecasts
+        start = int(np.searchsorted(bars.time, self._first))
+        self.returns_seen += len(bars.time)
+        self._times.append(bars.time[start:])
+        self._returns.append(bars.returns[start:])
         try:
-            for files, track in zip(self._kept, step.tracks, strict=False):
-                parts = track.var[start:-1], track.es[start:-1], -track.ladder[start:]
-                for file, part in zip(files, parts, strict=True):
-                    file.write(part.tobytes())
+            for i, (var, es, grid) in enumerate(self._kept):
+                for file, held in zip((var, es), forecasts.held, strict=True):
+                    file.write(held[start:, self._config.columns.cells(i)].tobytes())
+                if i in forecasts.grids:
+                    grid.write((-self._held_grid(i, forecasts.grids[i])[start:]).data)
         except OSError as error:
             raise TailgaugeError(
                 f"Cannot write to {tempfile.gettempdir()}: {error.strerror}. Make room, or set "
@@ -67,18 +73,28 @@ class Scored:
             both[part, model] = self._read(model, part, levels).T
         return SeriesForecasts(self._symbol, time, np.concatenate(self._returns), both[0], both[1])
 
-    def ladder(self, model: int) -> Floats | None:
+    def grid(self, model: int) -> Floats | None:
         """Quantiles of returns, if the model has a distribution."""
         if not self._kept[model][2].tell():
             return None
-        file, rungs = self._kept[model][2], len(self._config.ladder)
-        if (bars := file.tell() // (8 * rungs)) <= MOST_EXACT_BARS:
-            return self._read(model, 2, rungs)
-        ladder = np.empty((bars, rungs), np.float32)
+        file, points = self._kept[model][2], len(self._config.grid)
+        if (bars := file.tell() // (8 * points)) <= MOST_EXACT_BARS:
+            return self._read(model, 2, points)
+        grid = np.empty((bars, points), np.float32)
         file.seek(0)
-        for part in np.array_split(ladder, 100):
-            part[:] = np.frombuffer(file.read(8 * part.size)).reshape(-1, rungs)
-        return cast(Floats, ladder)
+        for part in np.array_split(grid, 100):
+            part[:] = np.frombuffer(file.read(8 * part.size)).reshape(-1, points)
+        return cast(Floats, grid)
+
+    def _held_grid(self, model: int, coming: Floats) -> Floats:
+        """Shift the grids that were made after each bar to the bars that they are for."""
+        grid, self._next_grids[model] = (
+            np.concatenate((self._next_grids[model], coming[:-1])),
+            coming[-1:] + 0.0,
+        )
+        if self._config.models[model].is_batched:  # Like `historical`, it is flat beyond its reach.
+            grid = np.fmax.accumulate(grid[:, ::-1], axis=1)[:, ::-1].copy()
+        return grid
 
     def _read(self, model: int, part: int, columns: int) -> Floats:
         file = self._kept[model][part]
@@ -89,19 +105,21 @@ class Scored:
 
 
 def note_standing(
-    assessment: Assessment, view: SymbolView, levels: tuple[float, ...], raised: Sequence[Raised]
+    assessment: Assessment,
+    view: SymbolView,
+    levels: tuple[float, ...],
+    raised: Sequence[BlockAlerts],
 ) -> None:
     """Add to each row how its model stood at the end."""
-    tracks = {track.model: track for track in view.tracks}
     for row in assessment.summary:
-        track, j = tracks[row["model"]], levels.index(row["level"])
-        row.update(refit_failures=track.refit_failures, missed=track.missed)
-        row.update(next_var=track.var[j], next_es=track.es[j])
-        row["correction"] = track.correction[j] if track.correction else None
+        model, j = view.model(row["model"]), levels.index(row["level"])
+        row.update(refit_failures=model.refit_failures, missed=model.missed)
+        row.update(next_var=model.var[j], next_es=model.es[j])
+        row["correction"] = model.correction[j] if model.correction else None
     count_drifts(assessment, raised)
 
 
-def count_drifts(assessment: Assessment, raised: Sequence[Raised]) -> None:
+def count_drifts(assessment: Assessment, raised: Sequence[BlockAlerts]) -> None:
     others = (alert for block in raised for alert in block.others)
     fired = Counter((a.model, a.level) for a in others if a.kind == "drift" and a.is_open)
     for row in assessment.summary:

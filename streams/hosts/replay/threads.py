@@ -1,10 +1,11 @@
 """Series are independent and the kernels release the GIL, so threads use every core."""
 
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from streams.core.threads import cores
+from streams.hosts.watchdog import Watchdog
 from streams.waiting import result_of
 
 Item = TypeVar("Item")
@@ -16,17 +17,12 @@ def map_series(
     items: Iterable[Item],
     on_done: Callable[[], None] = lambda: None,
 ) -> list[Result]:
-    results, pool = [], ThreadPoolExecutor(_cores())
+    results, pool, watchdog = [], ThreadPoolExecutor(cores()), Watchdog()
     try:
         for future in [pool.submit(work, item) for item in items]:
-            results.append(result_of(future))
+            results.append(result_of(future, watchdog.check))
             on_done()
     finally:
         # A thread that awaits an engine ends only when the caller closes that.
         pool.shutdown(wait=False, cancel_futures=True)
     return results
-
-
-def _cores() -> int | None:
-    """Those that this process may use, which in a container can be few of the machine's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

@@ -12,11 +12,10 @@ from streams.core.alarms.alarm import share
 from streams.core.config import Config
 from streams.core.messages import RANKS, Alert, or_none
 from streams.core.patterns import matches
-from streams.core.portfolio.figures import Figures as BookFigures
-from streams.core.scoring.backtest_state import TrackView
-from streams.core.scoring.forecast_history import BREACH, CHART_BARS
-from streams.core.symbol import SymbolView
+from streams.core.portfolio.figures import Figures
+from streams.core.scoring.forecast_history import BREACH, CHART_BARS, PastForecasts
 from streams.core.times import format_duration, format_time
+from streams.core.views import ModelView, SymbolView
 from streams.delivery.log import Entry
 from streams.delivery.selection import Selection
 from streams.hosts.cautions import symbol_cautions
@@ -33,7 +32,7 @@ _URGENCY = (
 )
 _ROUTINE = _URGENCY[:2]
 
-Figures = dict[str, Any]
+Shown = dict[str, Any]
 
 
 class Choice(NamedTuple):
@@ -42,9 +41,8 @@ class Choice(NamedTuple):
     """A portfolio has models of its own."""
     level: int
 
-    def track(self, view: SymbolView) -> int:
-        wanted = self.book_model if view.book else self.model
-        return view.tracks.labels.index(wanted)
+    def model_of(self, view: SymbolView) -> ModelView:
+        return view.model(self.book_model if view.snapshot.config.is_for_portfolios else self.model)
 
     def given(self, config: Config) -> dict[str, str]:
         """The parameters that make another worker choose the same."""
@@ -62,12 +60,12 @@ def choose(config: Config, given: Mapping[str, str]) -> Choice:
     return Choice(among("model", models), among("book_model", (FILTERED, PLAIN)), level)
 
 
-def rows(config: Config, views: list[SymbolView], choice: Choice) -> list[Figures]:
+def rows(config: Config, views: list[SymbolView], choice: Choice) -> list[Shown]:
     """One worker's part of the table."""
     return [_row(config, view, choice) for view in paced(views)]
 
 
-def board(config: Config, table: list[Figures], firing: list[Alert], choice: Choice) -> Figures:
+def board(config: Config, table: list[Shown], firing: list[Alert], choice: Choice) -> Shown:
     """`table` has the `rows` of every worker."""
     today = {alarm: figure for row in table for alarm, figure in row["limited"].items()}
     serious = [_updated(a, today.get(a.alarm_id)) for a in firing if a.severity != "info"]
@@ -107,16 +105,19 @@ def by_urgency(alerts: Iterable[Alert]) -> list[Alert]:
     return sorted(alerts, key=_urgency, reverse=True)
 
 
-def detail(config: Config, view: SymbolView, choice: Choice) -> Figures:
-    trail, column = view.trail.latest(CHART_BARS), _column(config, view, choice)
-    model, level = view.tracks[choice.track(view)].model, config.levels[choice.level]
+def detail(config: Config, view: SymbolView, choice: Choice) -> Shown:
+    assert view.history is not None
+    history = PastForecasts._make(column[-CHART_BARS:] for column in view.history)
+    model, level = choice.model_of(view).label, config.levels[choice.level]
+    index = view.snapshot.config.columns.labels.index(model)
+    column = index * len(config.levels) + choice.level
     return {
         "chart": {
             "model": model,
             "level": str(level),
-            "time": [format_time(time) for time in trail.time.tolist()],
-            "returns": trail.returns.tolist(),
-            **{key: getattr(trail, key)[:, column].tolist() for key in ("var", "es", "outcome")},
+            "time": [format_time(time) for time in history.time.tolist()],
+            "returns": history.returns.tolist(),
+            **{key: getattr(history, key)[:, column].tolist() for key in ("var", "es", "outcome")},
             "next": _coming(config, view, choice),
             "limits": [
                 [limit.measure, limit.most]
@@ -127,10 +128,10 @@ def detail(config: Config, view: SymbolView, choice: Choice) -> Figures:
             ],
         },
         "models": [
-            {"model": track.model, **_standing(config, view, track, choice.level)}
-            for track in view.tracks
+            {"model": each.label, **_standing(config, view, each, choice.level)}
+            for each in view.models
         ],
-        "book": _book(view.book.figures, choice.track(view), choice.level) if view.book else None,
+        "book": _book(view.book.figures, index, choice.level) if view.book else None,
     }
 
 
@@ -147,6 +148,7 @@ def feed(recent: Sequence[Entry], wanted: Selection) -> list[Alert]:
 
 def notices(host: Host, views: list[SymbolView]) -> Iterator[str]:
     """What only this worker knows."""
+    yield from host.watchdog.hangs.values()
     yield from symbol_cautions(host.plan.config, views)
     for worker in host.delivery_workers:
         if worker.error:
@@ -157,8 +159,8 @@ def _limited(config: Config, view: SymbolView) -> Iterator[tuple[str, float | No
     """For each limit that is firing, its alarm and the figure as it stands."""
     for alert in view.firing:
         if alert.kind == "limit" and alert.level is not None:
-            track = next(track for track in view.tracks if track.model == alert.model)
-            figures = track.es if alert.measure == "es" else track.var
+            model = view.model(alert.model or "")
+            figures = model.es if alert.measure == "es" else model.var
             yield alert.alarm_id, or_none(figures[config.levels.index(alert.level)])
 
 
@@ -178,14 +180,14 @@ def _urgency(alert: Alert) -> tuple[int, int, float, str]:
     return RANKS[alert.severity], _URGENCY.index(alert.kind), alert.size, alert.time
 
 
-def _coming(config: Config, view: SymbolView, choice: Choice) -> Figures:
-    track = view.tracks[choice.track(view)]
+def _coming(config: Config, view: SymbolView, choice: Choice) -> Shown:
+    model = choice.model_of(view)
     symbols = view.book.figures.positions.sizes if view.book else [view.symbol]
     time = config.shared_timetable(symbols).after(view.last_bar.time if view.last_bar else 0)
-    return {"time": format_time(time), "var": track.var[choice.level], "es": track.es[choice.level]}
+    return {"time": format_time(time), "var": model.var[choice.level], "es": model.es[choice.level]}
 
 
-def _book(figures: BookFigures, model: int, level: int) -> Figures:
+def _book(figures: Figures, model: int, level: int) -> Shown:
     """The riskiest position first."""
     holdings, (var, es) = figures.holdings(), figures.losses[model, :, level].tolist()
     parts = zip(holdings.positions, figures.contributions[model, level].tolist(), strict=True)
@@ -202,32 +204,28 @@ def _book(figures: BookFigures, model: int, level: int) -> Figures:
     }
 
 
-def _column(config: Config, view: SymbolView, choice: Choice) -> int:
-    return choice.track(view) * len(config.levels) + choice.level
-
-
-def _row(config: Config, view: SymbolView, choice: Choice) -> Figures:
-    last, outcomes = view.last_bar, view.trail.outcome[-1:, _column(config, view, choice)]
+def _row(config: Config, view: SymbolView, choice: Choice) -> Shown:
+    last, model = view.last_bar, choice.model_of(view)
     return {
         "symbol": view.symbol,
         "isBook": view.book is not None,
         "time": format_time(last.time) if last else None,
         "change": last.bar_return if last else None,
-        "breached": bool((outcomes == BREACH).any()),
+        "breached": model.outcomes[choice.level] == BREACH,
         "limited": dict(_limited(config, view)),
-        **_standing(config, view, view.tracks[choice.track(view)], choice.level),
+        **_standing(config, view, model, choice.level),
     }
 
 
-def _standing(config: Config, view: SymbolView, track: TrackView, j: int) -> Figures:
-    drift = ("drift", track.model, config.levels[j])
+def _standing(config: Config, view: SymbolView, model: ModelView, j: int) -> Shown:
+    drift = ("drift", model.label, config.levels[j])
     return {
-        "var": track.var[j],
-        "es": track.es[j],
-        "correction": track.correction[j] if track.correction else None,
-        "warmup": track.warmup_left,
-        "evidence": track.drift[j],
+        "var": model.var[j],
+        "es": model.es[j],
+        "correction": model.correction[j] if model.correction else None,
+        "warmup": model.warmup_left,
+        "evidence": model.drift[j],
         "drifting": any((alert.kind, alert.model, alert.level) == drift for alert in view.firing),
-        **track.standing.coverage(j, "rolling")._asdict(),
-        **track.scores.scores(j, "rolling")._asdict(),
+        **model.coverage(j, "rolling")._asdict(),
+        **model.scores(j, "rolling")._asdict(),
     }

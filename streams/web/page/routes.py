@@ -10,7 +10,7 @@ from typing import Any
 
 from aiohttp import web
 
-from streams.core.symbol import SymbolView
+from streams.core.views import SymbolView
 from streams.delivery.selection import parse_selection
 from streams.errors import TailgaugeError
 from streams.hosts.cautions import unmatched_limits
@@ -92,7 +92,7 @@ class PageRoutes:
         asked = {"symbol": symbol, **figures.choose(config, given).given(config)}
         found, missing = await self._workers.ask("symbol", asked, everyone=True)
         why = str(missing[0]) if missing else "The monitor does not have this symbol."
-        absent: figures.Figures = {"chart": None, "models": [], "book": None, "absence": why}
+        absent: figures.Shown = {"chart": None, "models": [], "book": None, "absence": why}
         alarms = figures.by_urgency(alert for alert in host.firing() if alert.symbol == symbol)
         return reply({"symbol": symbol, "alarms": alarms, **(found[0] if found else absent)})
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import time
 
 import numpy as np
 import polars as pl
@@ -12,11 +13,13 @@ from forecasters.custom import forecaster_of
 from forecasters.ewma import Ewma
 from forecasters.historical import Historical
 from forecasters.registry import FORECASTERS
-from streams.core.symbol import SymbolMonitor
+from streams.core.alarms.feed import FeedAlarms
+from streams.core.bars.builder import BarBuilder
+from streams.hosts import watchdog
 from streams.hosts.book_clock import BookClock
-from streams.web.symbol_series import allot
 from tests.support.books import positions_file, ticks_of
 from tests.support.driven import Driven
+from tests.support.exported import exported
 from tests.support.prices import daily_tape
 from tests.support.ticks import make_config
 
@@ -40,17 +43,16 @@ def function(returns, levels):
 
 @pytest.fixture(autouse=True)
 def faulty(monkeypatch):
-    def forecast(self, history, fresh, sound=Ewma.forecast):
-        refuse(history[-fresh:])
-        return sound(self, history, fresh)
+    def forecast_rows(self, block, state, result, sound=Ewma.forecast_rows):
+        sound(self, block, state, result)  # So the state of every row has changed by the error.
+        refuse(block.history[block.ends - 1])
 
-    monkeypatch.setattr(Ewma, "forecast", forecast)
+    monkeypatch.setattr(Ewma, "forecast_rows", forecast_rows)
     monkeypatch.setitem(FORECASTERS, "function", forecaster_of(function))
 
 
 def samples(driven, name):
-    settings, views = make_config(**SETTINGS), driven.partition.views.values()
-    return [(x[1], x[2]) for x in allot(views, settings, 10**5).samples(settings) if x[0] == name]
+    return [(labels, value) for x, labels, value in exported(driven.partition) if x == name]
 
 
 @pytest.mark.parametrize(("model", "missed"), [("ewma", 20), ("function", 1)])
@@ -66,10 +68,10 @@ def test_a_models_error_costs_only_its_own_forecasts_on_that_symbol(model, misse
 
     assert whole.scored("WTI", SOUND) == without.scored("WTI", SOUND)
     assert len(whole.scored("SP500", "m")) == len(whole.scored("SP500", SOUND))
-    days = [time for time, *_ in whole.scored("WTI", SOUND)]
-    lacking = sorted({*days} - {time for time, *_ in whole.scored("WTI", "m")})
+    days = [day for day, *_ in whole.scored("WTI", SOUND)]
+    lacking = sorted({*days} - {day for day, *_ in whole.scored("WTI", "m")})
     assert lacking == days[days.index(SPIKE) + 1 :][:missed]
-    assert (whole.track("WTI", "m").missed, whole.track("WTI", "m").errors) == (missed, 1)
+    assert (whole.model("WTI", "m").missed, whole.model("WTI", "m").errors) == (missed, 1)
     assert [x for x, count in samples(whole, "model_errors_total") if count] == [
         {"symbol": "WTI", "model": "m"}
     ]
@@ -90,7 +92,7 @@ def test_a_function_that_failed_on_a_return_still_has_it_in_its_window():
     driven = Driven(models=["function:window=20,name=m"], **SETTINGS)
     driven.send(TICKS)
     prices = TAPE.filter(pl.col("time") <= pl.date(2008, 9, 23), symbol="WTI")["price"]
-    (var,) = (var for time, var, _ in driven.scored("WTI", "m") if time.startswith("2008-09-24"))
+    (var,) = (var for day, var, _ in driven.scored("WTI", "m") if day.startswith("2008-09-24"))
     assert var == pytest.approx(0.9 * np.diff(np.log(prices))[-20:].std())
 
 
@@ -100,7 +102,7 @@ def test_a_users_model_that_cannot_be_made_for_one_symbol_fails_only_there(monke
         def initial_state(self):
             if self.series.symbol == "WTI":
                 raise fault("no such symbol")
-            return {"extra": np.ones(1)}
+            return super().initial_state() | {"extra": np.ones(1)}
 
     monkeypatch.setitem(FORECASTERS, "choosy", Choosy)
     driven = Driven(models=["choosy:window=20,name=m", SOUND], **SETTINGS)
@@ -117,19 +119,16 @@ def test_a_users_model_that_cannot_be_made_for_one_symbol_fails_only_there(monke
 def halted(monkeypatch, tmp_path):
     """WTI meets a bug of ours after 100 ticks."""
 
-    def feed(self, ticks, *rest, sound=SymbolMonitor.feed):
-        step = sound(self, ticks, *rest)
-        if 13.13 in ticks.price:
-            raise IndexError("a bug")
-        return step
+    def bad_price(self, time, price, **_):
+        raise IndexError("a bug")
 
-    monkeypatch.setattr(SymbolMonitor, "feed", feed)
+    monkeypatch.setattr(FeedAlarms, "_bad_price", bad_price)
     book = positions_file(tmp_path, "symbol,weight\nSP500,0.5\nWTI,0.5\n")
     driven = Driven(models=[SOUND], positions=[str(book)], portfolio_window=20, **SETTINGS)
     driven.send(TICKS[:100])
     driven.store()
     driven.before = driven.records["symbol/WTI"]
-    driven.send([{"symbol": "WTI", "ts": TICKS[100]["ts"], "price": 13.13}, *TICKS[100:200]])
+    driven.send([{"symbol": "WTI", "ts": TICKS[100]["ts"], "price": -1}, *TICKS[100:200]])
     driven.send(TICKS[200:300])
     return driven
 
@@ -141,6 +140,8 @@ def test_a_symbols_error_halts_it_alone_and_withdraws_its_figures(halted):
     refused = 1 + sum(tick["symbol"] == "WTI" for tick in TICKS[100:300])
     assert halted.partition.totals.rejected == {"halted": refused}
     assert len(halted.told.rejections) == refused
+    assert max(bar.time for bar in halted.told.risk if bar.symbol == "WTI") < TICKS[100]["ts"]
+    halted.assert_alarms_add_up()
 
     (alert,) = (alert for alert in halted.told.alerts if alert.kind == "symbol_halted")
     assert (alert.symbol, alert.severity, "IndexError: a bug" in alert.message) == (
@@ -149,23 +150,23 @@ def test_a_symbols_error_halts_it_alone_and_withdraws_its_figures(halted):
         True,
     )
     assert ({"symbol": "WTI", "alarm": "symbol_halted"}, 1) in samples(halted, "alarm")
-    assert math.isnan(halted.track("WTI", SOUND).var[0])
+    assert math.isnan(halted.model("WTI", SOUND).var[0])
     halted.store()
     assert halted.records["symbol/WTI"] == halted.before
 
 
 def test_a_portfolio_goes_on_without_a_halted_symbol_and_says_so(halted):
-    calls = BookClock(make_config(**SETTINGS), 0, 0).due(halted.partition.views.values(), 0)
+    calls = BookClock(make_config(**SETTINGS), 0, 0).due(halted.partition.portfolios(), 0)
     told = halted.send(json.loads(line) for _, line in calls)
     assert len([bar for bar in told.risk if bar.symbol == "BOOK"]) > 90
-    assert "stale_position" in [alert.kind for alert in halted.partition.views["BOOK"].firing]
+    assert "stale_position" in [alert.kind for alert in halted.partition.view("BOOK").firing]
 
 
 def test_a_halted_symbol_resumes_from_its_checkpoint_at_a_restart(halted):
     (resumed,) = halted.restart().alerts
     assert (resumed.kind, resumed.status) == ("symbol_halted", "resolved")
     assert not halted.send(TICKS[300:]).rejections
-    assert halted.track("WTI", SOUND).var[0] > 0
+    assert halted.model("WTI", SOUND).var[0] > 0
     assert not halted.restart().alerts
     halted.assert_alarms_add_up()
 
@@ -173,5 +174,59 @@ def test_a_halted_symbol_resumes_from_its_checkpoint_at_a_restart(halted):
 def test_a_halted_symbol_can_be_retired_and_start_afresh(halted):
     assert not halted.send([{"symbol": "WTI", "retire": True}, *TICKS[300:320]]).rejections
     assert not halted.restart().alerts
-    assert halted.track("WTI", SOUND).warmup_left > 10
+    assert halted.model("WTI", SOUND).warmup_left > 10
     halted.assert_alarms_add_up()
+
+
+def test_an_error_in_a_stage_that_all_share_halts_the_symbols_of_that_step_alone(monkeypatch):
+    driven = Driven(models=[SOUND], **SETTINGS)
+    driven.send(TICKS[:100])
+    with monkeypatch.context() as patch:
+        patch.setattr(BarBuilder, "add", lambda *_: 1 / 0)
+        failed = driven.send(tick for tick in TICKS[100:110] if tick["symbol"] == "WTI")
+    assert [(alert.kind, alert.symbol) for alert in failed.alerts] == [("symbol_halted", "WTI")]
+    assert {rejection.reason for rejection in failed.rejections} == {"halted"}
+    assert {bar.symbol for bar in driven.send(TICKS[110:120]).risk} == {"SP500"}
+    driven.assert_alarms_add_up()
+
+
+def test_a_users_model_that_hangs_in_a_replay_is_named(monkeypatch, caplog):
+    def slow(returns, levels):
+        deadline = time.monotonic() + 60
+        while (
+            returns[-1] > 0.15 and "not returned" not in caplog.text and time.monotonic() < deadline
+        ):
+            time.sleep(0.01)
+        return levels * returns.std()
+
+    monkeypatch.setitem(FORECASTERS, "slow", forecaster_of(slow))
+    monkeypatch.setattr(watchdog, "HANG_SECONDS", 0.1)
+    tailgauge.replay(TAPE.filter(symbol="WTI"), models=["slow:window=20,name=m"], **SETTINGS)
+    assert "The model m has not returned for over 0.1 s, on WTI." in caplog.text
+
+
+def test_an_error_around_a_users_forecast_halts_only_that_symbol_of_the_batch(monkeypatch):
+    class Unsaveable(Historical):
+        def save(self):
+            if self.series.symbol == "WTI" and self.seen:
+                raise OSError("cannot")
+            return super().save()
+
+    monkeypatch.setitem(FORECASTERS, "unsaveable", Unsaveable)
+    driven = Driven(models=["unsaveable:window=20,name=m"], **SETTINGS)
+    driven.send(TICKS[:100])
+    told = driven.send(TICKS[100:200])
+    assert [x.symbol for x in told.alerts if x.kind == "symbol_halted"] == ["WTI"]
+    assert {bar.symbol for bar in told.risk} == {"SP500"}
+    driven.assert_alarms_add_up()
+
+
+def test_a_halt_ends_at_its_own_time_though_a_breach_was_open(monkeypatch):
+    driven, last = Driven(models=[SOUND], **SETTINGS), TICKS[99]
+    driven.send([*TICKS[:100], last | {"price": last["price"] / 2}])
+    assert "breach" in {alert.kind for alert in driven.partition.firing([last["symbol"]])}
+    with monkeypatch.context() as patch:
+        patch.setattr(FeedAlarms, "check", lambda *_: 1 / 0)
+        (halt,) = driven.send([last | {"price": -1}]).alerts
+    (end,) = (alert for alert in driven.restart().alerts if alert.kind == "symbol_halted")
+    assert (end.status, end.time) == ("resolved", halt.time)

@@ -12,13 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from streams.core.bars.builder import BarBuilder, Fate
+from streams.core.bars.builder import BarBuilder
+from streams.core.bars.rules import ACCEPTED, OUT_OF_ORDER, REPEATED, Fate
 from streams.core.ingest.batch import Batch, Lines
 from streams.core.ingest.lines import Message
-from streams.core.ingest.ticks import Kind, Ticks, decode_tick
+from streams.core.ingest.ticks import Kind, TickBlock, Ticks, decode_tick
 from streams.core.partition import Partition
 from streams.core.state import codec
-from streams.core.symbol import SymbolMonitor
 from streams.core.times import BEFORE_ALL, EARLIEST, LATEST, SECOND
 from streams.errors import TailgaugeError
 from tests.support.driven import stored
@@ -64,15 +64,20 @@ def test_bars_follow_the_manual_however_the_ticks_are_cut_and_stored(steps, grac
     prices, kinds = (
         np.array([x[i] for x in steps], kind) for i, kind in ((1, float), (2, np.uint8))
     )
-    builder, closed, returns, fates = BarBuilder(GRACES[grace], "A"), [], [], []
+    builder, closed, returns, fates, tally = BarBuilder.of("A", GRACES[grace]), [], [], [], 0
     for block in np.split(np.arange(len(steps)), sorted(cuts)):
-        bars, own = builder.add(Ticks(times[block] * SECOND, prices[block], kinds[block]))
+        ticks = Ticks(times[block] * SECOND, prices[block], kinds[block])
+        bars, _, found, tallies = builder.add(TickBlock.of(0, ticks))
         closed += zip((bars.time // SECOND).tolist(), bars.close.tolist(), strict=True)
-        returns, fates = returns + bars.returns.tolist(), fates + own.tolist()
-        state, builder = codec.pack(builder.save()), BarBuilder(GRACES[grace], "A")
-        builder.restore(codec.unpack(state))
+        returns, fates, tally = (
+            returns + bars.returns.tolist(),
+            fates + found.tolist(),
+            tally + tallies[0],
+        )
+        state, builder = codec.pack(builder.save(0)), BarBuilder.of("A", GRACES[grace])
+        builder.restore(0, codec.unpack(state), BEFORE_ALL)
     ticks = zip(times.tolist(), prices.tolist(), kinds.tolist(), strict=True)
-    assert (closed, fates, tuple(builder.irregular)) == plain_bars(ticks, grace)
+    assert (closed, fates, (tally[REPEATED], tally[OUT_OF_ORDER])) == plain_bars(ticks, grace)
     assert returns[1:] == pytest.approx(np.diff(np.log([close for _, close in closed])), abs=1e-12)
 
 
@@ -148,7 +153,7 @@ QUOTES = st.dictionaries(st.sampled_from(["price", "bid", "ask"]), PRICES | st.n
     QUOTES,
 )
 def test_what_is_read_in_bulk_is_what_is_read_line_by_line(stamps, quote):
-    texts = [json.dumps({"symbol": "A", "ts": ts, **quote}).encode() for ts in stamps]
+    texts = [json.dumps({"symbol": "A", "ts": ts, **quote}).encode() for ts in stamps] * 8
     times, prices, _ = Lines(Batch.of([Message(0, 0, b"\n".join(texts))]), 0, []).ticks
     for text, time, price in zip(texts, times.tolist(), prices.tolist(), strict=True):
         if time != BEFORE_ALL and not math.isnan(price):
@@ -217,13 +222,15 @@ WALKED = [
 
 @seeded(120)
 @given(WALKS, st.sampled_from(WALKED))
-def test_routine_ticks_lead_to_just_what_they_would_one_by_one(walk, settings):
+def test_ticks_that_are_conflated_in_a_checkpoint_lead_to_what_they_do_in_a_replay(walk, settings):
     """From five minutes before New York's close."""
     steps, factors, events = zip(*walk, strict=True)
     times = 1_718_049_300 + np.cumsum(steps)
     prices = 100 * np.cumprod([factor or 1 for factor in factors]) * np.sign(factors)
-    plain = SymbolMonitor("A", settings)
-    step = plain.feed(Ticks.of_prices((times * SECOND).astype(np.int64), prices, close=False))
+    plain = Partition(settings, {})
+    step = plain.feed(
+        "A", Ticks.of_prices((times * SECOND).astype(np.int64), prices, close=False), BEFORE_ALL
+    )
 
     partition, records, batch, risk, alerts = Partition(settings, {}), {}, [], [], []
     for i, (time, price) in enumerate(zip(times.tolist(), prices.tolist(), strict=True)):
@@ -236,11 +243,10 @@ def test_routine_ticks_lead_to_just_what_they_would_one_by_one(walk, settings):
         if events[i] == "restart":
             records |= stored(partition)
             partition = Partition(settings, records)
-    assert (risk, set(alerts)) == (step.risk(), set(step.alerts))
-    totals, (clock,), zone = partition.totals, partition.clocks(), plain.zone()
-    counts = [np.count_nonzero(step.fates == Fate.USED), *plain.bars.irregular]
-    assert [totals.accepted, totals.repeated, totals.out_of_order] == counts
-    assert (clock.clock, clock.closes_at, clock.priced) == (zone.clock, zone.closes_at, zone.priced)
+    assert (risk, set(alerts)) == (list(step.risk()), set(step.raised.alerts()))
+    totals, counts = partition.totals, step.built.tallies[0, [ACCEPTED, REPEATED, OUT_OF_ORDER]]
+    assert [totals.accepted, totals.repeated, totals.out_of_order] == counts.tolist()
+    assert partition.clocks() == plain.clocks()
 
 
 NAMES, TIMES = st.sampled_from("ABCP"), st.integers(0, 900).map(lambda second: START + second)
@@ -292,8 +298,8 @@ def run(log, crash=None):
     if crash:
         for end, written in zip(sorted(crash[:2]), (None, crash[2]), strict=True):
             apply(log[:end])
-            own = list(stored(partition).items())
-            records |= own if written is None else own[:-1][:written]
+            changed = list(stored(partition).items())
+            records |= changed if written is None else changed[:-1][:written]
         partition = Partition(WHOLE, records)
     for batch in [log] if crash else [[message] for message in log]:
         apply(batch)

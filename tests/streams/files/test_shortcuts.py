@@ -2,7 +2,6 @@
 
 import hashlib
 import struct
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -10,18 +9,14 @@ import pyarrow as pa
 import pytest
 from pyarrow.parquet import read_metadata, write_table
 
-import tailgauge
-from streams.core.alarms.evaluator import in_time_order
-from streams.core.symbol import SymbolMonitor
 from streams.core.times import DAY, HOUR, MINUTE, SECOND
 from streams.errors import TailgaugeError
-from streams.files import period, series
+from streams.files import series
 from streams.files.cells import times
 from streams.files.formats import parquet
 from streams.files.hints import Hints
-from streams.files.readers.prices import checks, thinning
+from streams.files.readers.prices import checks
 from streams.files.readers.prices.reader import read_tape
-from tailgauge.settings import make_settings
 
 START, ROWS = 1_718_000_000 * SECOND, 6000
 NAMES = ["B", "A", " A ", "Ä", "C\u00a0"]
@@ -174,56 +169,6 @@ def test_the_hashes_are_of_every_price_and_every_byte(tmp_path):
     both = b"".join(hashlib.sha256(column).digest() for column in packed)
     assert tape.sha256 == hashlib.sha256(b"X\0" + both).hexdigest()
     assert tape.sources == [("X.parquet", hashlib.sha256(path.read_bytes()).hexdigest())]
-
-
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"bar": "1m"},
-        {"bar": "7s"},
-        {"bar": "1s"},
-        {"bar": "30s", "start": "2024-06-10 07:00:10", "end": "2024-06-16 17:00:10"},
-    ],
-    ids=str,
-)
-def test_thinned_ticks_give_the_forecasts_and_alerts_of_all(monkeypatch, seed, settings):
-    frame = untidy(seed, 30_000, ["A"])
-    monkeypatch.setattr(thinning, "DENSE", 0)
-    monkeypatch.setattr(thinning, "GATHERED", 500)
-
-    def replay():
-        return tailgauge.replay(
-            frame, models=["ewma:warmup=20"], levels=[0.9], breach_levels=[0.9], **settings
-        )
-
-    thin = replay()
-    monkeypatch.setattr(period, "thinned", lambda blocks, *_: blocks)
-    full = replay()
-    assert thin.forecasts.equals(full.forecasts)
-    assert thin.alerts == full.alerts
-    assert {"breach", "bad_price"} <= {alert.kind for alert in full.alerts}
-
-
-@pytest.mark.parametrize("grace", [0, SECOND, 20 * SECOND, MINUTE, 150 * SECOND])
-def test_thinning_holds_for_any_grace(grace):
-    frame = untidy(grace, 30_000, ["A"]).drop_nans().sort("time", maintain_order=True)
-    prices = series.Prices(frame["time"].to_physical().to_numpy(), frame["price"].to_numpy())
-    blocks = list(series.PriceSeries.of(prices).blocks())
-    config = make_settings(
-        models=["ewma:warmup=20"], levels=[0.9], breach_levels=[0.9], bar="1m"
-    ).config()
-    config = replace(config, grace=grace)
-
-    def fed(blocks):
-        monitor = SymbolMonitor("A", config)
-        steps = [monitor.feed(ticks) for ticks in series.as_ticks(blocks, close=True)]
-        alerts = in_time_order(alert for step in steps for alert in step.alerts)
-        return [risk for step in steps for risk in step.risk()], alerts
-
-    thin = list(thinning.thinned(blocks, MINUTE, grace))
-    assert sum(len(block.time) for block in thin) < len(frame) / 2
-    assert fed(thin) == fed(blocks)
 
 
 @pytest.mark.parametrize("zone", [None, "America/Sao_Paulo", "Asia/Tokyo"])

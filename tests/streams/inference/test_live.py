@@ -167,7 +167,7 @@ class Core:
         ]
 
     def answer(self, symbol, figure=0.5):
-        request = self.partition.waiting[symbol].tracks[0].request
+        (request,) = (x.request for x in self.partition.pending() if x.symbol == symbol)
         return encode_answer(symbol, "llm", request, np.full_like(request.no_answer(), figure))
 
 
@@ -182,8 +182,8 @@ def test_the_order_of_the_input_alone_decides_whether_an_answer_is_scored():
 
     outputs = late.send(tick, answer)
     assert [(risk.scored, risk.next) for risk in outputs.risk] == [([], [])]
-    (track,) = late.partition.views["A"].tracks
-    assert (track.missed, outputs.rejections, np.isnan(track.var[0])) == (1, [], True)
+    (standing,) = late.partition.view("A").models
+    assert (standing.missed, outputs.rejections, np.isnan(standing.var[0])) == (1, [], True)
     assert late.send(late.answer("A")).accepted == {}
 
 
@@ -195,7 +195,10 @@ def test_a_forecast_record_that_is_not_the_monitors_is_rejected():
     lines = [{**good, "forecast": good["forecast"] | change} for change in changes]
     outputs = core.send(*lines, {**good, "symbol": "B"}, {"symbol": "A", "forecast": 3})
     assert [rejection.reason for rejection in outputs.rejections] == ["malformed"] * 6
-    assert (list(core.partition.views), list(core.partition.waiting)) == (["A"], ["A"])
+    assert (list(core.partition.names()), [x.symbol for x in core.partition.pending()]) == (
+        ["A"],
+        ["A"],
+    )
     assert core.send({**core.ticks("A", [32])[0], "forecast": 3}).accepted == {"A": 1}
 
 
@@ -215,12 +218,12 @@ def test_under_overload_the_queue_is_bounded_and_every_symbol_takes_its_turn(
         monkeypatch.setattr(roster.engines["llm"], "submit", submit)
         for first, last in pairwise([0, *range(32, 40)]):
             core.send(*(tick for s in symbols for tick in core.ticks(s, range(first, last))))
-            dispatcher.exchange(core.partition.waiting.values())
+            dispatcher.exchange(core.partition.pending())
             still_open = [(request, future) for request, future in asked if not future.done()]
             assert len(still_open) == most_open
             for request, future in still_open[:3]:
                 future.set_result(request.no_answer())
-            answered += dict(dispatcher.exchange(core.partition.waiting.values()))
+            answered += dict(dispatcher.exchange(core.partition.pending()))
     assert set(answered) == set(symbols)
 
 

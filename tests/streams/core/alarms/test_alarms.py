@@ -38,7 +38,7 @@ class Core:
 
     def keep(self, partition):
         self.records |= stored(partition)
-        self.view = partition.views.get("A")
+        self.view, self.pending = partition.view("A"), partition.pending()
 
     def send(self, *lines, kind=None):
         partition, self.offset = self.partition(), self.offset + 1
@@ -49,7 +49,7 @@ class Core:
     def warm_up(self, prices):
         partition, times = self.partition(), (START + 60 * np.arange(-len(prices), 0)) * SECOND
         ticks = Ticks.of_prices(times, np.array(prices, dtype=float), close=True)
-        partition.warm_up("A", [ticks], Outputs.none())
+        partition.warm_up("A", [ticks], Outputs())
         self.keep(partition)
 
 
@@ -170,8 +170,8 @@ def test_a_warm_up_raises_nothing_whatever_is_in_it():
     core = Core(models=[EWMA, "garch:window=20"], limits=[{"level": 0.99, "var": 0.001}])
     core.warm_up([*[100] * 80, 0, *(100 * 0.9 ** np.arange(40) ** 1.5)])
     assert core.view.firing == []
-    assert core.view.tracks[0].drift == [pytest.approx(250 / (100 * 365.25 * 1440 + 250))]
-    assert not core.view.trail.outcome.any()
+    assert core.view.models[0].drift == [pytest.approx(250 / (100 * 365.25 * 1440 + 250))]
+    assert not core.view.history.outcome.any()
     (caution,) = symbol_cautions(make_settings(**core.settings).config(), [core.view])
     assert caution.startswith("Above a limit since the warm-up: A.")
 
@@ -211,7 +211,7 @@ def test_retiring_a_symbol_ends_its_alarms_and_only_a_price_brings_it_back():
     assert {a.alarm_id for a in ended if a.is_relief} == {a.alarm_id for a in raised}
     assert (len(ended), core.view, core.outputs.rejections) == (3, None, [])
     assert core.partition().totals.accepted == 4
-    assert (core.send(tick(0, 5)), core.view.tracks[0].warmup_left) == ([], 2)
+    assert (core.send(tick(0, 5)), core.view.models[0].warmup_left) == ([], 2)
 
 
 def minutes(prices, first=0):
@@ -232,7 +232,7 @@ def test_a_model_that_cannot_be_fitted_fails_until_it_can(model):
 def test_a_batched_model_that_is_out_of_reach_fails_before_the_close_and_is_then_judged():
     core = Core(models=["llm:model=x,name=llm"], limits=[{"level": 0.99, "es": 0.04}])
     core.send(*minutes(closes("SP500").to_numpy()[:31]), tick(60 * 31, 1000))
-    request = core.view.tracks[0].request
+    request = core.pending[0].request
     assert core.send(encode_failure("A", "llm", "another request", "No.")) == []
     (alert,) = core.send(encode_failure("A", "llm", request.id, "It refused\nthe key."))
     assert alert.message.endswith("has no forecast from it. It refused the key.")
@@ -253,7 +253,7 @@ def test_the_trail_holds_the_last_bars_as_scored_even_if_the_models_change_place
     core.send(*minutes(prices[300:], 300))
     risk = (risk + core.outputs.risk)[-250:]
     rows = [next(row for row in bar.scored if (row.model, row.level) == ("m", 0.9)) for bar in risk]
-    trail = core.view.trail
-    assert trail.returns.tolist() == [bar.bar_return for bar in risk]
-    assert trail.var[:, 3].tolist() == pytest.approx([row.var for row in rows], rel=1e-7)
-    assert trail.outcome[:, 3].tolist() == [1 + row.breach for row in rows]
+    history = core.view.history
+    assert history.returns.tolist() == [bar.bar_return for bar in risk]
+    assert history.var[:, 3].tolist() == pytest.approx([row.var for row in rows], rel=1e-7)
+    assert history.outcome[:, 3].tolist() == [1 + row.breach for row in rows]

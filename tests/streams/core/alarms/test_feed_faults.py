@@ -93,28 +93,28 @@ def test_a_flood_of_new_symbols_meets_the_limit_and_the_old_ones_go_on():
     assert len(stored(partition)) == 5 + 1
 
     run(b'{"symbol": "X0", "retire": true}', tick(0, 1, "Y"), tick(0, 1, "X0"), partition=partition)
-    assert sorted(partition.views) == ["A", "X1", "X2", "X3", "Y"]
+    assert sorted(partition.names()) == ["A", "X1", "X2", "X3", "Y"]
 
 
 def test_the_symbols_of_a_portfolio_in_the_settings_always_have_room(tmp_path):
     (tmp_path / "P.csv").write_text("symbol,weight\nZ,1\n")
     partition = Partition(make_config(max_symbols=1, positions=[str(tmp_path / "P.csv")]), {})
     run(tick(0, 1), tick(0, 1, "Y"), tick(0, 1, "Z"), partition=partition)
-    assert sorted(partition.views) == ["A", "P", "Z"]
+    assert sorted(partition.names()) == ["A", "P", "Z"]
 
 
 def test_names_that_only_a_portfolio_has_asked_for_take_no_symbols_room():
     partition = Partition(make_config(max_symbols=3), {})
     calls = (b'{"symbol": "X%d", "call": {"by": "P"}}' % i for i in range(5))
     _, counts = run(*calls, *(tick(0, 1, s) for s in ("A", "X0", "C", "D")), partition=partition)
-    assert (counts, sorted(partition.views)) == ({"too_many_symbols": 3}, ["A", "C", "X0"])
+    assert (counts, sorted(partition.names())) == ({"too_many_symbols": 3}, ["A", "C", "X0"])
 
 
 def test_a_warm_up_of_too_many_symbols_is_refused():
     partition = Partition(make_config(max_symbols=1), {})
-    partition.warm_up("A", [], Outputs.none())
+    partition.warm_up("A", [], Outputs())
     with pytest.raises(TailgaugeError, match="no room for B: max_symbols is 1"):
-        partition.warm_up("B", [], Outputs.none())
+        partition.warm_up("B", [], Outputs())
 
 
 def test_a_hosts_own_records_are_packed_under_the_limits():

@@ -33,20 +33,21 @@ def test_old_models_keep_their_state_and_new_ones_warm_up_from_the_stored_return
     steady, changed = run(OLD + new, ticks, bar=bar), run(OLD, ticks[:400], bar=bar)
     opening = changed.restart(models=new + OLD[::-1])
     assert changed.partition.changes["auto starts from the stored returns"] == 1
-    assert changed.track("SP500", "auto").standing.coverage(0, "all").observations == 0
+    assert changed.model("SP500", "auto").coverage(0, "all").observations == 0
     (announced,) = opening.risk
     assert (announced.follow_up, announced.id.endswith("/settings-1")) == (True, True)
 
     changed.send(ticks[400:])
     for model in OLD:
         assert changed.scored("SP500", model) == steady.scored("SP500", model)
-        ours, theirs = (each.track("SP500", model).standing for each in (changed, steady))
+        ours, theirs = (each.model("SP500", model) for each in (changed, steady))
         assert ours.coverage(0, "all") == theirs.coverage(0, "all")
     for model, first in zip(new, announced.next, strict=True):
         scored = changed.scored("SP500", model)
         assert scored == steady.scored("SP500", model)[-len(ticks[400:]) :]
         assert (first.model, first.var) == (model, scored[0][1])
-    assert changed.restart(models=OLD + new) == changed.restart(models=OLD + new)
+    again = changed.restart(models=OLD + new)
+    assert (again.risk, again.alerts) == ([], [])
     assert not changed.partition.changes
     changed.assert_alarms_add_up()
 
@@ -56,14 +57,14 @@ def test_a_new_model_has_the_last_thousand_returns_and_no_others():
     changed = run(["ewma"], ticks_of(tape[:1502]))
     changed.restart(models=["garch"])
     expected = tailgauge.replay(tape[500:1502], models=["garch"], levels=[0.99]).forecasts
-    assert changed.track("SP500", "garch").var == [expected["var"][-1]]
+    assert changed.model("SP500", "garch").var == [expected["var"][-1]]
 
 
 def test_the_chart_keeps_each_old_models_line_and_has_none_for_a_new_one():
     changed = run(OLD, DAYS[:400])
-    before = changed.partition.views["SP500"].trail
+    before = changed.partition.view("SP500").history
     changed.restart(models=["garch", "gas"])
-    after = changed.partition.views["SP500"].trail
+    after = changed.partition.view("SP500").history
     np.testing.assert_array_equal(after.var[:, 1], before.var[:, 1])
     assert (np.isnan(after.var[:, 0]).all(), after.outcome[:, 0].any()) == (True, False)
 
@@ -72,8 +73,8 @@ def test_a_redefined_model_starts_a_new_backtest_as_does_a_blend_of_it():
     models = ["ewma:name=m", "auto:members=m,name=blend", "garch"]
     changed = run(models, DAYS[:500])
     changed.restart(models=["ewma:name=m,decay=0.9", *models[1:]])
-    tracks = changed.partition.views["SP500"].tracks
-    assert [track.standing.coverage(0, "all").observations for track in tracks] == [0, 0, 248]
+    standings = changed.partition.view("SP500").models
+    assert [standing.coverage(0, "all").observations for standing in standings] == [0, 0, 248]
     changed.send(DAYS[500:])
     assert (
         changed.scored("SP500", "m")[248:]
@@ -86,7 +87,7 @@ def test_a_redefined_model_starts_a_new_backtest_as_does_a_blend_of_it():
 @pytest.mark.parametrize("away", [0, 30])
 def test_a_model_that_is_dropped_ends_its_alarms_and_can_come_back_with_its_record(away):
     changed = run(OLD, DAYS[:480])
-    firing = {a.alarm_id for a in changed.partition.views["SP500"].firing if a.model == "ewma"}
+    firing = {a.alarm_id for a in changed.partition.view("SP500").firing if a.model == "ewma"}
     assert firing
     ended = changed.restart(models=["gas"]).alerts
     assert {alert.alarm_id for alert in ended if alert.is_relief} == firing
@@ -95,10 +96,7 @@ def test_a_model_that_is_dropped_ends_its_alarms_and_can_come_back_with_its_reco
     changed.send(DAYS[480 + away :])
     expected = run(OLD).scored("SP500", "ewma")
     assert changed.scored("SP500", "ewma") == expected[:228] + expected[228 + away :]
-    assert (
-        changed.track("SP500", "ewma").standing.coverage(0, "all").observations
-        == len(expected) - away
-    )
+    assert changed.model("SP500", "ewma").coverage(0, "all").observations == len(expected) - away
     changed.assert_alarms_add_up()
 
 
@@ -140,8 +138,8 @@ def test_a_redefined_model_does_not_reuse_the_id_of_a_breach_that_was_withdrawn(
 def test_a_new_batched_model_asks_only_for_the_open_bar():
     changed = run(OLD, DAYS[:400])
     changed.restart(models=["ewma", "llm:model=any,name=llm", "auto:members=llm"])
-    assert changed.track("SP500", "llm").request.origin == 398
-    assert changed.track("SP500", "auto:members=llm").var[0] > 0
+    assert [x.request.origin for x in changed.partition.pending()] == [398]
+    assert changed.model("SP500", "auto:members=llm").var[0] > 0
 
 
 def test_a_users_model_whose_state_no_longer_fits_is_told_to_take_another_name(monkeypatch):

@@ -72,7 +72,7 @@ class Cluster:
 
     def wait(self, *moments):
         for moment in moments:
-            self.write(self.clock.due(self.partitions[0].views.values(), moment))
+            self.write(self.clock.due(self.partitions[0].portfolios(), moment))
             self.settle()
 
     def checkpoint(self, index):
@@ -94,7 +94,7 @@ class Cluster:
         assert (
             live == expected.select(pl.col("time").cast(str), "model", "var", "es", "return").rows()
         )
-        alerts = {key: own for key, own in self.outputs.items() if not hasattr(own, "scored")}
+        alerts = {key: item for key, item in self.outputs.items() if not hasattr(item, "scored")}
         assert alerts == {alert.id: alert for alert in result.alerts if alert.symbol == "BOOK"}
         assert not self.rejections
 
@@ -123,7 +123,7 @@ def test_a_symbol_whose_worker_is_down_is_waited_for_however_long(tmp_path):
     for moment in (0, 0, HOUR, DAY):
         cluster.step(HOMES["SP500"])
         cluster.step(0)
-        cluster.write(cluster.clock.due(cluster.partitions[0].views.values(), moment))
+        cluster.write(cluster.clock.due(cluster.partitions[0].portfolios(), moment))
     assert b'"call"' in cluster.logs[HOMES["WTI"]][-1].body
     assert len(cluster.risk) == 9
     cluster.settle()
@@ -142,7 +142,7 @@ def test_a_symbol_that_stops_with_a_bar_open_does_not_stop_the_book(tmp_path):
     cluster.wait(5 * SECOND, 6 * SECOND)
     cluster.assert_equals_replay(file, tape)
     assert [position.stale for position in cluster.risk[-1].portfolio.positions] == [False, True]
-    assert "stale_position" in {alert.kind for alert in cluster.partitions[0].views["BOOK"].firing}
+    assert "stale_position" in {alert.kind for alert in cluster.partitions[0].view("BOOK").firing}
     assert cluster.partitions[3].clocks()[0].closes_at < cluster.now
 
 
@@ -199,7 +199,7 @@ def test_new_positions_are_forecast_at_once_and_scored_from_the_next_close(tmp_p
 
     cluster.checkpoint(0)
     cluster.partitions[0] = cluster.recover(0)
-    assert cluster.partitions[0].views["BOOK"].tracks[0].var == [told.next[0].var]
+    assert cluster.partitions[0].view("BOOK").models[0].var == [told.next[0].var]
     cluster.publish(TAPE.filter(~before))
     cluster.settle()
     file.write_text(file.read_text() + "2008-11-03,NASDAQ,3\n")
@@ -224,7 +224,7 @@ def test_a_book_made_while_running_has_a_forecast_at_once_and_no_old_alerts():
     for day in ("02", "05"):
         cluster.publish(pl.DataFrame({"time": [f"2009-01-{day}"], "symbol": "WTI", "price": 9.0}))
         cluster.settle()
-    assert (len(cluster.logs[0]), cluster.partitions[0].views) == (sent + 1, {})
+    assert (len(cluster.logs[0]), cluster.partitions[0].names()) == (sent + 1, [])
 
 
 def test_a_warm_up_fills_the_window_and_a_changed_file_is_taken_up_at_a_restart(tmp_path):
@@ -234,7 +234,7 @@ def test_a_warm_up_fills_the_window_and_a_changed_file_is_taken_up_at_a_restart(
     for symbol in ("SP500", "WTI"):
         ticks, outputs = (
             Ticks.of_prices(time, prices[symbol].to_numpy(), close=True),
-            Outputs.none(),
+            Outputs(),
         )
         cluster.partitions[HOMES[symbol]].warm_up(symbol, [ticks], outputs)
         cluster.write(outputs.forwarded)
@@ -288,7 +288,7 @@ def test_the_python_monitor_gives_the_replay_tick_by_tick_on_intraday_bars(tmp_p
     settings = SETTINGS | {"bar": "10m", "positions": positions_file(tmp_path, HELD)}
     monitor = tailgauge.Monitor(**settings)
     risk = [risk for tick in ticks_of(tape) for risk in monitor.feed(tick).risk]
-    live = [row.var for own in risk for row in own.scored if row.model == "portfolio-filtered"]
+    live = [row.var for item in risk for row in item.scored if row.model == "portfolio-filtered"]
     expected = tailgauge.replay(tape, **settings).forecasts.filter(model="portfolio-filtered")
     assert len(live) > 190
     assert live == expected["var"].to_list()[: len(live)]
@@ -304,7 +304,7 @@ def running(tmp_path, text="symbol,weight\nSP500,1\n", **settings):
 
 def weights_of(cluster):
     cluster.settle()
-    return cluster.partitions[0].views["BOOK"].book.figures.weights.tolist()
+    return cluster.partitions[0].view("BOOK").book.figures.weights.tolist()
 
 
 def test_positions_with_no_time_replace_those_that_were_dated_before_they_came(tmp_path):
@@ -340,7 +340,7 @@ def test_a_new_book_says_whom_it_waits_for_and_then_whom_it_lacks(monkeypatch):
     cluster.send({"symbol": "BOOK", "weights": {"SP50": 1, "WTI": 1}})
     cluster.settle()
     for _ in range(2):
-        told += portfolio_cautions(list(cluster.partitions[0].views.values()))
+        told += portfolio_cautions(list(cluster.partitions[0].views()))
         cluster.wait(0, HOUR)
     assert told == [
         "The portfolio BOOK is waiting for SP50.",
@@ -353,8 +353,8 @@ def test_a_dead_symbols_alarm_outlasts_the_weekend_and_a_weekend_raises_none(tmp
     cluster = Cluster(positions=[str(file)], calendars=["SP500=XNYS"])
     days = pl.DataFrame({"time": pl.date_range(date(2024, 1, 2), date(2024, 4, 30), eager=True)})
     stock = days.filter(pl.col("time").dt.weekday() < 6, pl.col("time") <= date(2024, 3, 6))
-    for symbol, own in (("SP500", stock), ("WTI", days)):
-        cluster.publish(own.with_columns(symbol=pl.lit(symbol), price=pl.int_range(pl.len()) + 9))
+    for symbol, item in (("SP500", stock), ("WTI", days)):
+        cluster.publish(item.with_columns(symbol=pl.lit(symbol), price=pl.int_range(pl.len()) + 9))
     cluster.settle()
     cluster.wait(0, HOUR)
     told = [x for x in cluster.outputs.values() if getattr(x, "kind", "") == "stale_position"]

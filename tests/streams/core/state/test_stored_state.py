@@ -63,4 +63,4 @@ def test_it_carries_on_with_every_model_count_and_alarm(read, load, tmp_path):
 
 def test_a_model_that_was_set_aside_in_it_comes_back_with_its_record(read, tmp_path):
     partition = Partition(make_config([DROPPED], **SETTINGS), from_topic(read, tmp_path))
-    assert partition.views["WTI"].tracks[0].standing.coverage(0, "all").observations == 198 - 100
+    assert partition.view("WTI").models[0].coverage(0, "all").observations == 198 - 100

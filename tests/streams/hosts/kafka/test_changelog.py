@@ -22,7 +22,7 @@ CLOSING = [Message(len(LOG) + i, 2**60, tick(999, 1, symbol)) for i, symbol in e
 @pytest.fixture(autouse=True, scope="module")
 def a_slice_for_each_symbol():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("streams.core.partition.SLICE_BYTES", 1)
+        patch.setattr("streams.core.state.checkpoints.SLICE_BYTES", 1)
         yield
 
 
@@ -63,7 +63,7 @@ def counts(records):
     partition = Partition(CONFIG, records)
     partition.apply(LOG + CLOSING)
     return partition.totals, {
-        symbol: view.trail.returns.tolist() for symbol, view in partition.views.items()
+        name: partition.view(name).history.returns.tolist() for name in partition.names()
     }
 
 

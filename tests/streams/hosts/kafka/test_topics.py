@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from streams.core.portfolio.close_publisher import ClosePublisher, longest_record
-from streams.core.portfolio.records import Closes
+from streams.core.portfolio.close_publisher import longest_record
+from streams.core.portfolio.records import Delivery, encode
 from streams.errors import TailgaugeError
 from streams.hosts.kafka.broker.cluster import Cluster
 from streams.hosts.kafka.broker.topics import ensure_topics
@@ -94,10 +94,8 @@ def test_settings_that_lose_nothing_get_only_a_caution(topics, caplog):
 
 
 def test_the_tick_topic_must_take_a_symbols_longest_history(topics):
-    relay, longest = ClosePublisher("\N{BANK}" * 100, 5000, ()), -1.2345678901234567e-100
-    figures = np.full(5051, longest)
-    closes = Closes(np.full(5051, -(10**16)), figures, figures)
-    ((_, record),) = relay._deliver("\N{BANK}" * 100, closes, -(10**16), -(10**16), history=True)
+    name, time, longest = "\N{BANK}" * 100, -(10**16), [-1.2345678901234567e-100] * 5051
+    _, record = encode(name, Delivery(name, time, time, time, [time] * 5051, longest, longest))
     assert 0.9 * longest_record(5000) < len(record) <= longest_record(5000)
     topics.create("ticks", max_message_bytes=300_000)
     ensure(topics, longest_input=longest_record(250))

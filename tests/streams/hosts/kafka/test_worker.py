@@ -157,7 +157,7 @@ def test_a_commit_that_is_ahead_of_the_state_skips_no_tick(service, topics):
     assert worker.start().total("ticks_total") == 5
 
 
-def test_lag_grows_while_a_model_hangs(service, topics):
+def test_a_model_that_hangs_is_named_and_the_lag_grows(service, topics):
     rigged = (sys.executable, "-m", "tests.support.rigged")
     worker = service(*SERVE, "--model", "rigged", *topics.flags, command=rigged).start()
     (worker.folder / "hang").touch()
@@ -166,9 +166,14 @@ def test_lag_grows_while_a_model_hangs(service, topics):
     for sent in (1001, 2001):
         topics.send((b"A", tick(131, 51)) for _ in range(1000))
         wait_for(lambda sent=sent: worker.total("consumer_lag_messages") == sent, "the lag")
+    wait_for(lambda: worker.total("model_up") == 0, "the hang to show")
+    (notice,) = worker.get("/page/board")["notices"]
+    assert notice.startswith("The model rigged has not returned for over 1 s, on A.")
+    assert notice in worker.log
     (worker.folder / "hang").unlink()
     topics.drain(worker)
     assert (worker.total("ticks_total"), worker.total("consumer_lag_messages")) == (2003, 0)
+    wait_for(lambda: worker.total("model_up") == 1, "the model to be up again")
 
 
 def test_variables_that_are_meant_for_another_faust_app_change_nothing(

@@ -1,0 +1,277 @@
+"""The state of many symbols, with a row for each, and the one path that their ticks take.
+
+    ticks -> bars -> returns -> forecasts -> scores and backtests -> alarms
+
+Each stage makes one call for all the rows of a block. How the ticks are cut into blocks changes no
+bar, forecast or alert.
+"""
+
+import threading
+from collections.abc import Iterable
+
+import msgspec
+import numpy as np
+
+from backtest.running_scores import read_scores
+from forecasters.protocol import Floats
+from forecasters.rows import Rows
+from streams.core.alarms.breaches import BreachEvents
+from streams.core.alarms.evaluator import AlarmEvaluator, BlockAlerts, StoredAlarms
+from streams.core.bars.builder import BarBuilder, BuiltBars
+from streams.core.config import Config
+from streams.core.forecasting.model_set import ModelSet
+from streams.core.ingest.answers import Answer
+from streams.core.ingest.reports import Failure, Silence
+from streams.core.ingest.ticks import NO_TICKS, TickBlock
+from streams.core.messages import Alert, Forecast, Outputs, Risk
+from streams.core.scoring.backtest_state import BacktestState
+from streams.core.scoring.forecast_history import PastForecasts
+from streams.core.state.codec import Array, pack, unpack
+from streams.core.state.model_changes import (
+    ModelChange,
+    ShelvedModel,
+    StoredModels,
+    adapt,
+    still_usable,
+)
+from streams.core.step import Step, forecasts_of
+from streams.core.times import BEFORE_ALL, format_time, parse_time
+from streams.core.views import LastBar, PendingRequest, Snapshot, SymbolClock
+
+_LAST_BAR = np.dtype([("time", "i8"), ("price", "f8"), ("change", "f8")])
+
+
+class StoredRow(msgspec.Struct):
+    bars: dict[str, Array]
+    models: StoredModels
+    last_bar: LastBar | None
+    alarms: StoredAlarms
+
+
+class SymbolTable:
+    """One thread changes it. Others may call `snapshot` and `firing`, and read `pending`."""
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.bars, self.models = config, BarBuilder(config), ModelSet(config)
+        self.backtests, self.alarms = BacktestState(config), AlarmEvaluator(config)
+        self.rows: dict[str, int] = {}
+        self.pending: dict[str, list[PendingRequest]] = {}
+        self.lock = threading.RLock()
+        """It is held while what readers see is changed, and never while a model forecasts."""
+        self._state = Rows(last_bar=np.array((BEFORE_ALL, np.nan, np.nan), _LAST_BAR))
+        self._symbols: dict[int, str] = {}
+        self._free: list[int] = []
+        self._shelves: dict[int, tuple[list[ShelvedModel], int]] = {}
+        """By row, the models that have left the settings, and how often the models have changed."""
+        self._has_batched = any(model.is_batched for model in config.models)
+
+    def add(self, symbol: str) -> int:
+        row = self._free.pop() if self._free else len(self._symbols)
+        self._symbols[row], self._shelves[row] = symbol, ([], 0)
+        self._state.reset(row)
+        self.bars.reset(row, symbol)
+        self.models.reset(row, symbol)
+        self.backtests.reset(row)
+        self.alarms.reset(row, symbol)
+        self.rows[symbol] = row  # Only now can a reader find it.
+        return row
+
+    def remove(self, symbol: str) -> None:
+        with self.lock:
+            self._free.append(self.rows.pop(symbol))
+            self.pending.pop(symbol, None)
+
+    def feed(self, block: TickBlock, score_from: int = BEFORE_ALL) -> Step:
+        """Bars before `score_from` train the models, but are not scored and raise no alert."""
+        return self.take_bars(block, self.bars.add(block), score_from)
+
+    def take_bars(
+        self, block: TickBlock, built: BuiltBars, score_from: int, made: Floats | None = None
+    ) -> Step:
+        """Take the bars that were built. A portfolio brings its own, with forecasts `made`."""
+        (bars, lows), scored = built.with_returns(), None
+        symbols = {row: self._symbols[row] for row in block.rows.tolist()}
+        if len(bars.rows):
+            is_scored, sessions = bars.time >= score_from, self.bars.sessions(bars.rows, bars.time)
+            forecasts = self.models.forecast(bars, sessions, is_scored, made)
+        with self.lock:
+            if len(closed := built.bars.rows):
+                last = self._state["last_bar"]
+                _, last["time"][closed], last["price"][closed], last["change"][closed], *_ = (
+                    built.bars
+                )
+            if len(bars.rows):
+                self.models.publish(bars.rows, forecasts)
+                scored = self.backtests.score(bars, forecasts, is_scored)
+            others, failures = self.alarms.evaluate(block, built, scored, score_from)
+            standing = self.models.state["standing"]
+            held = scored.forecasts.held[0] if scored else standing[0, :0]
+            events = self.alarms.breaches.detect(
+                lows, bars, held, standing, score_from, [*failures]
+            )
+        if self._has_batched:
+            self._note_pending(set(bars.rows.tolist()))
+        raised = BlockAlerts(BreachEvents(events, symbols, self.config), others)
+        return Step(self.config, symbols, built, scored, raised, failures)
+
+    def accept(self, row: int, answer: Answer, outputs: Outputs) -> None:
+        """Take a batched model's answer. A ValueError says why it cannot be one."""
+        with self.lock:
+            restated = self.models.accept(row, answer)
+            if risk := self._follow_up(row, restated, answer.model):
+                time, figures = self._last_time(row), self.models.state["standing"][row]
+                health = self.alarms.symbols[row].health[answer.model]
+                alerts = self.alarms.update_firing(row, health.answered(time))
+                alerts += self.alarms.check_limits(row, restated[:1], time, figures, "")
+                alerts += self.alarms.check_limits(row, restated[1:], time, figures, answer.model)
+                outputs.add(risk, alerts)
+                # The open bar's price may be beyond this forecast already.
+                outputs.add(alerts=self.feed(TickBlock.of(row, NO_TICKS)).raised.alerts())
+        self._note_pending([row])
+
+    def take_report(self, row: int, report: Silence | Failure) -> list[Alert]:
+        """Take a host's report. A ValueError says why it cannot be one."""
+        alarms, alerts = self.alarms.symbols[row], []
+        if isinstance(report, Silence):
+            priced = self.bars.marks["priced"].item(row)
+            alerts = alarms.feed.silence(parse_time(report.since), report.seconds, priced)
+        elif (
+            asked := self.models.batched(row, report.model).request
+        ) and asked.id == report.request:
+            alerts = alarms.health[report.model].unreachable(self._last_time(row), report.cause)
+        self.update_firing(row, alerts)
+        self._note_pending([row])
+        return alerts
+
+    def update_firing(self, row: int, alerts: list[Alert]) -> list[Alert]:
+        """Count these among the row's open alerts, or end those that they resolve."""
+        with self.lock:
+            return self.alarms.update_firing(row, alerts)
+
+    def withdraw(self, row: int, alert: Alert) -> None:
+        """The row will take no more ticks, so its figures go before they are out of date."""
+        with self.lock:
+            self.models.state["standing"][row] = np.nan
+            self.alarms.symbols[row].firing[alert.alarm_id] = alert
+            self.pending.pop(alert.symbol, None)
+
+    def last_bar(self, row: int) -> LastBar | None:
+        return LastBar.of(*self._state["last_bar"].item(row))
+
+    def clocks(self, symbols: list[str]) -> list[SymbolClock]:
+        rows = np.array([self.rows[symbol] for symbol in symbols], np.int64)
+        marks, is_stale = self.bars.marks, self.alarms.state["is_stale"][rows]
+        columns = (
+            marks["clock"][rows],
+            self.bars.closing_times(rows),
+            marks["priced"][rows],
+            is_stale,
+        )
+        return list(map(SymbolClock, symbols, *(column.tolist() for column in columns)))
+
+    def firing(self, symbols: Iterable[str]) -> dict[str, list[Alert]]:
+        """The open alerts of those of these symbols that it has."""
+        with self.lock:
+            return self.alarms.firing(self.rows[name] for name in symbols if name in self.rows)
+
+    def snapshot(self, symbols: Iterable[str], *, with_scores: bool = True) -> Snapshot:
+        """Of those of these symbols that it has."""
+        models, tests, scores = self.models, self.backtests, None
+        warmups = [model.options.warmup for model in self.config.models]
+        with self.lock:
+            firing = self.firing(symbols)
+            rows = np.array([self.rows[symbol] for symbol in firing], np.int64)
+            seen, refit_failures, errors = (
+                np.stack([runner.counts[name][rows] for runner in models.runners], axis=1)
+                for name in ("seen", "refit_failures", "errors")
+            )
+            if with_scores:
+                sums = np.stack((tests.history.rolling_sums(rows), tests.scores["sums"][rows]), 2)
+                scores = np.moveaxis(read_scores(sums, self.config.columns.tails[:, None]), 0, -1)
+            return Snapshot(
+                self.config,
+                symbols=list(firing),
+                last_bars=self._state["last_bar"][rows],
+                figures=models.state["standing"][rows],
+                corrections=models.state["correction"][rows],
+                warmup_left=np.maximum(warmups - seen, 0),
+                refit_failures=refit_failures,
+                missed=tests.misses["missed"][rows],
+                errors=errors,
+                last_errors=[[x.last_errors.get(i) for x in models.runners] for i in rows.tolist()],
+                tallies=tests.coverage.state["tallies"][rows],
+                drift=tests.drift.progress(rows),
+                outcomes=tests.history.last_outcomes(rows),
+                firing=list(firing.values()),
+                scores=scores,
+            )
+
+    def save(self, row: int) -> StoredRow:
+        config, windows, (shelf, changes) = (
+            self.config,
+            self.models.windows.save(row),
+            self._shelves[row],
+        )
+        models = StoredModels(
+            self.models.save(row),
+            [model.label for model in config.models if config.is_seasonal(model)],
+            pack(self.backtests.save(row) | {"standing": self.models.state["standing"][row].T}),
+            pack(windows),
+            pack(self.backtests.history.get(row)._asdict()),
+            still_usable(shelf, windows),
+            changes,
+        )
+        with self.lock:
+            alarms = self.alarms.save(row, self.bars.marks["priced"].item(row))
+        return StoredRow(pack(self.bars.save(row)), models, self.last_bar(row), alarms)
+
+    def restore(self, row: int, stored: StoredRow, outputs: Outputs) -> ModelChange | None:
+        """If the models have changed, say how, and add what follows from that to `outputs`."""
+        symbol = self._symbols[row]
+        models, change = adapt(stored.models, symbol, self.config, stored.alarms.firing)
+        self.bars.restore(row, unpack(stored.bars), stored.alarms.feed.priced)
+        self.backtests.restore(row, backtests := unpack(models.backtests))
+        self.backtests.history.put(row, PastForecasts(**unpack(models.history)))
+        self.models.windows.restore(row, unpack(models.windows))
+        self.models.restore(row, symbol, models.models, figures := backtests["standing"].T)
+        self._shelves[row] = models.shelf, models.changes
+        if last := stored.last_bar:
+            change_since = np.nan if last.bar_return is None else last.bar_return
+            self._state["last_bar"][row] = last.time, last.price, change_since
+        time = self._last_time(row)
+        outputs.add(alerts=self.alarms.restore(row, stored.alarms, change, time))
+        if change:
+            joined = list(map(self.config.columns.labels.index, change.joined))
+            limits = self.alarms.check_limits(row, joined, time, figures, change.occasion)
+            outputs.add(self._follow_up(row, joined, change.occasion), limits)
+        self._note_pending([row])
+        return change
+
+    def _last_time(self, row: int) -> int:
+        return int(self._state["last_bar"]["time"][row])
+
+    def _follow_up(self, row: int, models: list[int], occasion: str) -> list[Risk]:
+        """A message with the forecasts that these models have for the open bar, if any."""
+        columns, (var, es) = self.config.columns, self.models.state["standing"][row].tolist()
+        labels, levels, coming = columns.every_label, columns.every_level, list[Forecast]()
+        for cells in map(columns.cells, models):
+            coming += forecasts_of(labels[cells], levels[cells], var[cells], es[cells])
+        if not coming or (last := self.last_bar(row)) is None or last.bar_return is None:
+            return []
+        symbol, time = self._symbols[row], format_time(last.time)
+        whose = (f"{symbol}@{time}/{occasion}", symbol, time, columns.bar)
+        return [Risk(*whose, last.price, last.bar_return, [], coming, follow_up=True)]
+
+    def _note_pending(self, rows: Iterable[int]) -> None:
+        for row in rows:
+            symbol, health = self._symbols[row], self.alarms.symbols[row].health
+            pending = [
+                PendingRequest(
+                    symbol, label, asked, self._last_time(row), health[label].state.firing
+                )
+                for label, asked in self.models.requests(row).items()
+            ]
+            if pending:
+                self.pending[symbol] = pending
+            else:
+                self.pending.pop(symbol, None)

@@ -1,0 +1,149 @@
+"""How symbols stand, for whoever asks. These are copies, so any thread may keep and read them."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from backtest.coverage import Coverage
+from backtest.running import SPANS, Span, read_coverage
+from backtest.running_scores import Scores
+from forecasters.batched import Request
+from forecasters.protocol import Floats, Ints
+from streams.core.config import Config
+from streams.core.messages import Alert, or_none
+from streams.core.portfolio.figures import Figures
+from streams.core.scoring.forecast_history import PastForecasts
+from streams.core.times import BEFORE_ALL
+
+
+class LastBar(msgspec.Struct, frozen=True, gc=False):
+    time: int
+    price: float
+    bar_return: float | None
+
+    @classmethod
+    def of(cls, time: int, price: float, bar_return: float) -> "LastBar | None":
+        return None if time == BEFORE_ALL else cls(time, price, or_none(bar_return))
+
+
+class SymbolClock(msgspec.Struct, frozen=True, gc=False):
+    symbol: str
+    clock: int
+    """The latest event time seen."""
+    closes_at: int
+    """The event time at which the oldest open bar closes."""
+    priced: int
+    """The time of the latest price that was used."""
+    is_stale: bool
+
+
+class PendingRequest(NamedTuple):
+    """What a batched model is waiting to have answered, for one symbol."""
+
+    symbol: str
+    model: str
+    request: Request
+    last_bar: int
+    is_alarmed: bool
+
+
+class PortfolioView(NamedTuple):
+    """What a portfolio has beyond a symbol."""
+
+    figures: Figures
+    last: int
+    """Its last closed bar."""
+    front: int
+    """The latest bar that any of its symbols has closed. The `leader` is that symbol."""
+    leader: str
+    behind: dict[str, tuple[int | None, bool]]
+    """The symbols that it waits for. Each has its watermark, or None before its history has come,
+    and whether it had no close in the last bar."""
+
+
+class Snapshot(NamedTuple):
+    """Some rows of a table at one moment. Every array has a first axis for the symbols.
+
+    The models' counts of returns, failed fits and errors may be a block ahead of the rest.
+    """
+
+    config: Config
+    symbols: list[str]
+    last_bars: NDArray[np.void]
+    """With the fields `time`, `price` and `change`. The time is BEFORE_ALL until a bar closes."""
+    figures: Floats
+    """For the next bar, by VaR or ES and column."""
+    corrections: Floats
+    """By column. NaN for a model that makes none."""
+    warmup_left: Ints
+    """By model, as are the next four."""
+    refit_failures: Ints
+    missed: Ints
+    errors: Ints
+    last_errors: list[list[str | None]]
+    tallies: Ints
+    """Those of the running backtests, by column and span."""
+    drift: Floats
+    """By column, the evidence of drift as a share of what raises the alarm."""
+    outcomes: NDArray[np.uint8]
+    """By column, of the last bar."""
+    firing: list[list[Alert]]
+    scores: Floats | None
+    """By column, span, and quantile score or Z2. None if they were not asked for."""
+    book: PortfolioView | None = None
+    """A portfolio has a snapshot to itself."""
+
+
+class ModelView:
+    """How a model stands on a symbol. The lists are by level, and are NaN where there is none."""
+
+    def __init__(self, snapshot: Snapshot, k: int, model: int) -> None:
+        columns = snapshot.config.columns
+        self._snapshot, self._k, self._cells = snapshot, k, columns.cells(model)
+        self.label = columns.labels[model]
+        self.var: list[float] = snapshot.figures[k, 0, self._cells].tolist()
+        self.es: list[float] = snapshot.figures[k, 1, self._cells].tolist()
+        self.drift: list[float] = snapshot.drift[k, self._cells].tolist()
+        factors = snapshot.corrections[k, self._cells]
+        self.correction: list[float] | None = None if np.isnan(factors[0]) else factors.tolist()
+        """The factor in `var` and `es` by which the model has corrected its own breach rate."""
+        self.outcomes: list[int] = snapshot.outcomes[k, self._cells].tolist()
+        self.warmup_left: int = snapshot.warmup_left.item(k, model)
+        self.refit_failures: int = snapshot.refit_failures.item(k, model)
+        self.missed: int = snapshot.missed.item(k, model)
+        self.errors: int = snapshot.errors.item(k, model)
+        self.last_error = snapshot.last_errors[k][model]
+
+    def coverage(self, level: int, span: Span) -> Coverage:
+        column, snapshot = self._cells.start + level, self._snapshot
+        tally = snapshot.tallies[self._k, column, SPANS.index(span)].tolist()
+        return read_coverage(tally, snapshot.config.columns.tails.item(column))
+
+    def scores(self, level: int, span: Span) -> Scores:
+        assert self._snapshot.scores is not None
+        both = self._snapshot.scores[self._k, self._cells.start + level, SPANS.index(span)]
+        return Scores(*map(or_none, both.tolist()))
+
+
+class SymbolView:
+    """One symbol of a snapshot."""
+
+    def __init__(self, snapshot: Snapshot, k: int, history: PastForecasts | None = None) -> None:
+        self.snapshot, self._k, self.history = snapshot, k, history
+        self.symbol, self.firing, self.book = snapshot.symbols[k], snapshot.firing[k], snapshot.book
+        self.last_bar = LastBar.of(*snapshot.last_bars.item(k))
+
+    @property
+    def is_scored(self) -> bool:
+        """Whether any forecast of its last bar was scored."""
+        return bool(self.snapshot.outcomes[self._k].any())
+
+    @cached_property
+    def models(self) -> list[ModelView]:
+        return list(map(self.model, self.snapshot.config.columns.labels))
+
+    def model(self, label: str) -> ModelView:
+        return ModelView(self.snapshot, self._k, self.snapshot.config.columns.labels.index(label))
