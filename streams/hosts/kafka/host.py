@@ -13,6 +13,7 @@ from streams.core.ingest.validator import Share
 from streams.core.messages import Alert
 from streams.core.partition import Partition
 from streams.core.portfolio.close_publisher import longest_record
+from streams.core.times import SECOND
 from streams.delivery.worker import BOOKMARK_KEY
 from streams.errors import TailgaugeError
 from streams.hosts.group import Group, Worker, name_partitions
@@ -36,6 +37,8 @@ BROKER_PATIENCE_SECONDS = 60
 RETRY_SECONDS = 0.25
 RESTATE_SECONDS = 60
 STOP_SECONDS = 15
+BURST_GAP_SECONDS = 0.03
+"""A burst of ticks is over once none has come or been applied for this long."""
 DELIVERY_PARTITION = 0
 """The worker that has this partition of the ticks also serves the subscribers."""
 
@@ -62,7 +65,7 @@ class KafkaHost(Host):
         self._committed: dict[int, int] = {}
         self._bookmarks: dict[str, bytes] = {}
         """The subscribers', as stored with the delivery workers' partition."""
-        self._restated = 0.0
+        self._restated = self._ticked = 0.0
         self._chores: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
@@ -85,26 +88,36 @@ class KafkaHost(Host):
         stopping = (self.alerts.stop(), self._member.stop(), self._producer.stop())
         await asyncio.wait(map(asyncio.create_task, stopping), timeout=STOP_SECONDS)
 
-    async def take(self, run: Fetch) -> None:
-        if (owned := self._owned.get(run.partition)) and run.answer:
-            owned.progress.observe(run.answer.end)
+    async def take(self, fetch: Fetch) -> None:
+        if (owned := self._owned.get(fetch.partition)) and fetch.answer:
+            owned.progress.observe(fetch.answer.end)
+        self._note_ticks(fetch)
         async with self._exclusive():
-            if owned is None or run.cursor != owned.progress.cursor:
+            if owned is None or fetch.cursor != owned.progress.cursor:
                 return  # It was fetched before a rebalance or a seek, and will be again.
-            if run.start != owned.progress.position:  # Faust has dropped the run before it.
+            if fetch.start != owned.progress.position:  # Faust has dropped the fetch before it.
                 self._read_on([owned.progress])
-            elif run.is_out_of_range:
-                starts = await self._member.log_starts([run.partition])
-                await owned.pass_expired(run, starts[run.partition])
+            elif fetch.is_out_of_range:
+                starts = await self._member.log_starts([fetch.partition])
+                await owned.pass_expired(fetch, starts[fetch.partition])
                 self._read_on([owned.progress])
             else:
-                await owned.apply(run)
+                await owned.apply(fetch)
+        self._note_ticks(fetch)
+
+    def _note_ticks(self, fetch: Fetch) -> None:
+        if fetch.records:
+            self._ticked = time.monotonic()
 
     async def checkpoint(self) -> None:
-        """Ticks have their turn between slices."""
+        """It gives way to bursts of ticks, for one interval in all. Then they take turns."""
+        patience = self.plan.checkpoint / SECOND
         for index, owned in list(self._owned.items()):
             has_more = True
             while has_more:
+                while patience > 0 and time.monotonic() - self._ticked < BURST_GAP_SECONDS:
+                    await asyncio.sleep(BURST_GAP_SECONDS)
+                    patience -= BURST_GAP_SECONDS
                 async with self._exclusive():
                     has_more = self._owned.get(index) is owned and await owned.store_slice()
         # The group's offsets are only for whoever watches the lag.
@@ -121,7 +134,9 @@ class KafkaHost(Host):
         # B. Begin a new term, which hides whatever an earlier owner may yet write.
         if not await self._is_owner(assignment, gained):
             return
-        await asyncio.gather(*(own.changelog.write(own.partition.claim) for own in gained.values()))
+        await asyncio.gather(
+            *(each.changelog.write(each.partition.claim) for each in gained.values())
+        )
         # C. If they are still ours, any later owner will see that term, and take a later one.
         if not await self._is_owner(assignment, gained):
             return
@@ -209,7 +224,7 @@ class KafkaHost(Host):
         return self._assignment is assignment and self._rebalancing_since is None
 
     def _keep(self, owned: dict[int, Owned]) -> None:
-        self._owned, self.partitions = owned, {i: own.partition for i, own in owned.items()}
+        self._owned, self.partitions = owned, {i: each.partition for i, each in owned.items()}
 
     def _read_on(self, partitions: Iterable[Progress]) -> None:
         """Have these fetched from their positions, whatever has been fetched already."""
@@ -244,7 +259,7 @@ class KafkaHost(Host):
             return f"waiting for the other members of {group} to rebalance"
         if len(self._owned) < len(self._assignment.partitions):
             return self.stage
-        behind = {i: own.lag for i, own in self._progress().items() if not own.recovered}
+        behind = {i: each.lag for i, each in self._progress().items() if not each.recovered}
         if behind:
             return f"catching up on {sum(behind.values()):,} messages of {name_partitions(behind)}"
         return None
@@ -271,12 +286,12 @@ class KafkaHost(Host):
 
     def present(self) -> dict[int, Partition]:
         owned = {} if self._failure or self._is_rebalance_overdue() else self._owned
-        return {index: own.partition for index, own in owned.items() if own.is_shown}
+        return {index: each.partition for index, each in owned.items() if each.is_shown}
 
     def group(self) -> Group:
         held = self._assignment
-        own, others = (held.partitions, held.others) if held else ((), ())
-        worker = Worker(self._who.address, own)
+        ours, others = (held.partitions, held.others) if held else ((), ())
+        worker = Worker(self._who.address, ours)
         return Group(self._cluster.prefix, self._count, self._home_of, worker, others)
 
     def lag(self) -> dict[int, int]:
