@@ -4,7 +4,7 @@ BIN := .venv/bin
 BENCHMARK := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 
-.PHONY: install demo kafka demo-kafka test faults lint bench dashboards constraints study-auto study-goel study-pele study-bagheri study-llm study-timesfm
+.PHONY: install demo kafka demo-kafka test test-slow faults lint bench dashboards constraints study-auto study-goel study-pele study-bagheri study-llm study-timesfm
 
 install: .venv/.installed-dev
 
@@ -22,6 +22,9 @@ demo-kafka: .venv/.installed
 test: install
 	$(BIN)/pytest --numprocesses 4 --dist loadgroup $(ARGS)
 
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow $(ARGS)
+
 FAULTS ?= 300
 faults: install
 	FAULTS=$(FAULTS) SEED=$(SEED) $(BIN)/pytest tests/faults --capture no --show-capture no $(ARGS)
@@ -32,7 +35,7 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-SPEED := $(addprefix speed.,garch worker long_parquet panel closing scale start_up)
+SPEED := $(addprefix speed.,garch worker long_parquet panel closing scale start_up libraries release)
 ONLY ?= $(SPEED) lpa_windows rejection_rates drift_alarm crash_day long_tape soak timesfm_batches llm_calls
 bench: install $(if $(filter speed.worker,$(ONLY)),.venv/quix/.installed)
 	set -e; for name in $(ONLY); do $(BENCHMARK).$$name; done

@@ -56,9 +56,13 @@ COMBINED = [
 
 
 def grouped(text):
-    """Those that can share results or a compiled network go to one process."""
+    """Those that can share results or a compiled network go to one process.
+
+    Of the models with a predictor, `make test` has only the one in COMBINED.
+    """
     group = "predictors" if "predictor=" in text else text.partition(":")[0]
-    return pytest.param(text, marks=pytest.mark.xdist_group(group))
+    is_slow = group == "predictors" and text not in COMBINED
+    return pytest.param(text, marks=[pytest.mark.xdist_group(group), *[pytest.mark.slow] * is_slow])
 
 
 MODELS = [text for family in FORECASTERS for text in variants(family)] + COMBINED
@@ -197,9 +201,9 @@ def test_a_model_with_a_distribution_can_be_asked_for_more_levels_at_no_change(m
     )
     assert_array_equal(more[..., : len(LEVELS)], usual(model)[:, :600])
     # Only the deepest may be missing, where a model's samples do not reach.
-    rungs = list(itertools.dropwhile(np.isnan, more[0, -1, len(LEVELS) :]))
-    assert (np.diff(rungs) <= 0).all()
-    assert len(rungs) > 10 or not model.gives_distribution
+    points = list(itertools.dropwhile(np.isnan, more[0, -1, len(LEVELS) :]))
+    assert (np.diff(points) <= 0).all()
+    assert len(points) > 10 or not model.gives_distribution
 
 
 def test_flat_prices_give_no_risk_or_no_forecast(model):
