@@ -65,6 +65,10 @@ class SymbolTable:
         """By row, the models that have left the settings, and how often the models have changed."""
         self._has_batched = any(model.is_batched for model in config.models)
 
+    def reserve(self, count: int) -> None:
+        """On an empty table: hand out its last row first, so the arrays grow once and exactly."""
+        self._free = list(range(count))
+
     def add(self, symbol: str) -> int:
         row = self._free.pop() if self._free else len(self._symbols)
         self._symbols[row], self._shelves[row] = symbol, ([], 0)

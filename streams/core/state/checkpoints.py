@@ -111,11 +111,13 @@ class Checkpointer:
     def restore(self, records: Mapping[str, bytes], outputs: Outputs) -> Counter[str]:
         """Give each change of model in words, with the number of symbols that it touched."""
         symbols, changes = self._symbols, Counter[str]()
-        for key in records:
-            if key.startswith(SYMBOL_KEY):
-                name = key.removeprefix(SYMBOL_KEY)
-                stored = codec.decode(records[key], StoredSymbol, name)
-                changes.update(self._restore_symbol(name, stored, outputs))
+        names = [key.removeprefix(SYMBOL_KEY) for key in records if key.startswith(SYMBOL_KEY)]
+        symbols.table.reserve(
+            sum(self._ledger.places.get(x, "watched") == "watched" for x in names)
+        )
+        for name in names:
+            stored = codec.decode(records[SYMBOL_KEY + name], StoredSymbol, name)
+            changes.update(self._restore_symbol(name, stored, outputs))
         for name, offset in self._ledger.stored.items():
             if name not in symbols.ids or symbols.state["offset"][symbols.ids[name]] < offset:
                 raise codec.damaged(name, "its latest record is missing")
