@@ -8,7 +8,6 @@ from functools import cached_property
 import pytest
 
 import tailgauge
-from forecasters.registry import FORECASTERS
 
 
 def public_members(name):
@@ -23,12 +22,7 @@ PUBLIC = EXPORTED | {key: member for key, member in MEMBERS.items() if inspect.i
 NOT_CONSTRUCTED_BY_USERS = ("Backtest", "TailgaugeError")
 
 
-@pytest.fixture(autouse=True)
-def _forget_registered_models():
-    before = set(FORECASTERS)
-    yield
-    for name in set(FORECASTERS) - before:
-        del FORECASTERS[name]
+pytestmark = pytest.mark.usefixtures("forget_registered_models")
 
 
 def run_examples(name, variables):

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tailgauge
-from forecasters.registry import FORECASTERS
 from tests.support.prices import daily_tape, write
 from tests.support.processes import assert_one_line, select, succeed
 from tests.support.processes import tailgauge as command
@@ -20,12 +19,7 @@ EXAMPLES = "\n".join(
 )
 
 
-@pytest.fixture(autouse=True)
-def _forget_registered_models():
-    before = set(FORECASTERS)
-    yield
-    for name in set(FORECASTERS) - before:
-        del FORECASTERS[name]
+pytestmark = pytest.mark.usefixtures("forget_registered_models")
 
 
 def test_the_manuals_function_and_class_are_models_like_any_other():
