@@ -15,9 +15,7 @@ def kernel(function: Function) -> Function:
 
     There is no `fastmath`: it may reorder sums, and results must not depend on block sizes.
     """
-    compiled = njit(nogil=True, error_model="numpy")(function)
-    keep_on_disk(compiled)
-    return cast(Function, compiled)
+    return _compiled(function, counts_references=True)
 
 
 def lean_kernel(function: Function) -> Function:
@@ -25,11 +23,15 @@ def lean_kernel(function: Function) -> Function:
 
     It then need not count references, which in a short loop over views is most of the cost.
     """
-    compiled = njit(nogil=True, error_model="numpy", _nrt=False)(function)  # type: ignore[call-overload]
-    keep_on_disk(compiled)
-    return cast(Function, compiled)
+    return _compiled(function, counts_references=False)
 
 
 def inlined_kernel(function: Function) -> Function:
     """A kernel that is the body of a hot loop, where a call would cost as much as its work."""
     return cast(Function, njit(nogil=True, error_model="numpy", inline="always")(function))
+
+
+def _compiled(function: Function, *, counts_references: bool) -> Function:
+    compiled = njit(nogil=True, error_model="numpy", _nrt=counts_references)(function)  # type: ignore[call-overload]
+    keep_on_disk(compiled)
+    return cast(Function, compiled)

@@ -70,7 +70,7 @@ class AdapterRunner(ModelRunner):
     def __init__(self, model: Model, config: Config) -> None:
         super().__init__(model, config)
         self.models: dict[int, SeriesModel] = {}
-        self._corrections: dict[int, Floats | None] = {}
+        self._corrections: dict[int, Floats] = {}
 
     def reset(self, row: int, series: Series) -> None:
         super().reset(row, series)
@@ -100,10 +100,7 @@ class AdapterRunner(ModelRunner):
         return errors
 
     def corrections(self, rows: Ints) -> Floats | None:
-        found = [self._corrections[row] for row in rows.tolist()]
-        if all(factors is None for factors in found):
-            return None
-        return np.array([np.full(len(self.levels), np.nan) if x is None else x for x in found])
+        return np.array([self._corrections[row] for row in rows.tolist()])
 
     def save(self, row: int) -> StoredModel:
         with watched(self.model, self._symbols[row]):
@@ -119,7 +116,8 @@ class AdapterRunner(ModelRunner):
         model = self.models[row]
         forecaster = model.forecaster
         self._count(row, forecaster.seen, forecaster.refit_failures, model.errors, model.last_error)
-        self._corrections[row] = forecaster.correction
+        factors = forecaster.correction
+        self._corrections[row] = np.full(len(self.levels), np.nan) if factors is None else factors
 
 
 class ArrayRunner(ModelRunner):

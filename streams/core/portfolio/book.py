@@ -112,7 +112,7 @@ class PortfolioMonitor:
         return [encode(symbol, Call(self.symbol, history=True)) for symbol in lacking]
 
     def is_routine(self, delivery: Delivery) -> bool:
-        """Whether it follows on from the symbol's last, and so is in time for its bars."""
+        """Whether it brings the symbol's next close, in time. Closing bars can then be put off."""
         leg = self._legs.get(delivery.of)
         if leg is None or not leg.has_history or delivery.after != leg.last:
             return False

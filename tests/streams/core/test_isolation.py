@@ -230,3 +230,17 @@ def test_a_halt_ends_at_its_own_time_though_a_breach_was_open(monkeypatch):
         (halt,) = driven.send([last | {"price": -1}]).alerts
     (end,) = (alert for alert in driven.restart().alerts if alert.kind == "symbol_halted")
     assert (end.status, end.time) == ("resolved", halt.time)
+
+
+def test_a_correction_that_a_users_model_stops_giving_is_no_longer_shown(monkeypatch):
+    class Corrected(forecaster_of(lambda returns, levels: levels)):
+        @property
+        def correction(self):
+            return np.array([1.5]) if self.seen < 5 else None
+
+    monkeypatch.setitem(FORECASTERS, "corrected", Corrected)
+    driven = Driven(models=["corrected:window=2,name=m"], **SETTINGS)
+    driven.send(TICKS[:8])
+    assert driven.model("WTI", "m").correction == [1.5]
+    driven.send(TICKS[8:20])
+    assert driven.model("WTI", "m").correction is None
