@@ -23,7 +23,7 @@ from streams.core.state.counters import Counters
 from streams.core.step import Step
 from streams.core.symbols import Symbols
 from streams.core.times import AFTER_ALL, parse_time
-from streams.core.views import PendingRequest, PortfolioView, Snapshot, SymbolClock, SymbolView
+from streams.core.views import PendingRequest, PortfolioView, SymbolClock, SymbolView, TableView
 from streams.errors import TailgaugeError
 
 
@@ -168,13 +168,13 @@ class Partition:
         """The open alerts of these names, or of all."""
         return self._symbols.firing(self.names() if names is None else names)
 
-    def snapshots(self, names: list[str], *, with_scores: bool = True) -> Iterator[Snapshot]:
-        return self._symbols.snapshots(names, with_scores=with_scores)
+    def table_views(self, names: list[str], *, with_scores: bool = True) -> Iterator[TableView]:
+        return self._symbols.table_views(names, with_scores=with_scores)
 
     def views(self) -> list[SymbolView]:
         names, views = self.names(), dict[str, SymbolView]()
-        for snapshot in self.snapshots(names):
-            views |= {name: SymbolView(snapshot, k) for k, name in enumerate(snapshot.symbols)}
+        for table in self.table_views(names):
+            views |= {name: SymbolView(table, k) for k, name in enumerate(table.symbols)}
         return [views[name] for name in names if name in views]
 
     def view(self, name: str) -> SymbolView | None:

@@ -23,9 +23,9 @@ from streams.core.quarantine import quarantine_alert
 from streams.core.step import Step
 from streams.core.table import SymbolTable
 from streams.core.times import BEFORE_ALL
-from streams.core.views import Snapshot, SymbolView
+from streams.core.views import SymbolView, TableView
 
-SNAPSHOT_ROWS = 500
+ROWS_A_VIEW = 500
 """The most that are copied at once, since the ticks wait meanwhile."""
 
 
@@ -132,19 +132,19 @@ class Symbols:
     def firing(self, names: Iterable[str]) -> list[Alert]:
         """The open alerts of these. This and the next two methods may be called from any thread."""
         names, found = list(names), dict[str, list[Alert]]()
-        for start in range(0, len(names), SNAPSHOT_ROWS):
-            found |= self.table.firing(names[start : start + SNAPSHOT_ROWS])
+        for start in range(0, len(names), ROWS_A_VIEW):
+            found |= self.table.firing(names[start : start + ROWS_A_VIEW])
         for name in self.portfolios.keys() & names:
             if portfolio := self.portfolios.get(name):
                 found |= portfolio.table.firing([name])
         return [alert for name in names for alert in found.get(name, ())]
 
-    def snapshots(self, names: list[str], *, with_scores: bool = True) -> Iterator[Snapshot]:
+    def table_views(self, names: list[str], *, with_scores: bool = True) -> Iterator[TableView]:
         """The portfolios among these, one by one, and then the symbols."""
         for portfolio in filter(None, map(self.portfolios.get, names)):
-            yield self._snapshot_of(portfolio)
-        for start in range(0, len(names), SNAPSHOT_ROWS):
-            yield self.table.snapshot(names[start : start + SNAPSHOT_ROWS], with_scores=with_scores)
+            yield self._view_of(portfolio)
+        for start in range(0, len(names), ROWS_A_VIEW):
+            yield self.table.table_view(names[start : start + ROWS_A_VIEW], with_scores=with_scores)
 
     def view(self, name: str) -> SymbolView | None:
         """One symbol or portfolio, with its history."""
@@ -153,10 +153,10 @@ class Symbols:
         with portfolio.lock if portfolio else table.lock:
             if (row := table.rows.get(name)) is None:
                 return None
-            snapshot = self._snapshot_of(portfolio) if portfolio else table.snapshot([name])
-            return SymbolView(snapshot, 0, table.backtests.history.get(row))
+            view = self._view_of(portfolio) if portfolio else table.table_view([name])
+            return SymbolView(view, 0, table.backtests.history.get(row))
 
-    def _snapshot_of(self, portfolio: PortfolioMonitor) -> Snapshot:
+    def _view_of(self, portfolio: PortfolioMonitor) -> TableView:
         if portfolio.symbol in self.quarantined:
-            return portfolio.table.snapshot([portfolio.symbol])
-        return portfolio.snapshot()
+            return portfolio.table.table_view([portfolio.symbol])
+        return portfolio.table_view()

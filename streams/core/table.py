@@ -36,7 +36,7 @@ from streams.core.state.model_changes import (
 )
 from streams.core.step import Step, forecasts_of
 from streams.core.times import BEFORE_ALL, format_time, parse_time
-from streams.core.views import LastBar, PendingRequest, Snapshot, SymbolClock
+from streams.core.views import LastBar, PendingRequest, SymbolClock, TableView
 
 _LAST_BAR = np.dtype([("time", "i8"), ("price", "f8"), ("change", "f8")])
 
@@ -49,7 +49,7 @@ class StoredRow(msgspec.Struct):
 
 
 class SymbolTable:
-    """One thread changes it. Others may call `snapshot` and `firing`, and read `pending`."""
+    """One thread changes it. Others may call `table_view` and `firing`, and read `pending`."""
 
     def __init__(self, config: Config) -> None:
         self.config, self.bars, self.models = config, BarBuilder(config), ModelSet(config)
@@ -178,7 +178,7 @@ class SymbolTable:
         with self.lock:
             return self.alarms.firing(self.rows[name] for name in symbols if name in self.rows)
 
-    def snapshot(self, symbols: Iterable[str], *, with_scores: bool = True) -> Snapshot:
+    def table_view(self, symbols: Iterable[str], *, with_scores: bool = True) -> TableView:
         """Of those of these symbols that it has."""
         models, tests, scores = self.models, self.backtests, None
         warmups = [model.options.warmup for model in self.config.models]
@@ -192,7 +192,7 @@ class SymbolTable:
             if with_scores:
                 sums = np.stack((tests.history.rolling_sums(rows), tests.scores["sums"][rows]), 2)
                 scores = np.moveaxis(read_scores(sums, self.config.columns.tails[:, None]), 0, -1)
-            return Snapshot(
+            return TableView(
                 self.config,
                 symbols=list(firing),
                 last_bars=self._state["last_bar"][rows],

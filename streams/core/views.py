@@ -64,7 +64,7 @@ class PortfolioView(NamedTuple):
     and whether it had no close in the last bar."""
 
 
-class Snapshot(NamedTuple):
+class TableView(NamedTuple):
     """Some rows of a table at one moment. Every array has a first axis for the symbols.
 
     The models' counts of returns, failed fits and errors may be a block ahead of the rest.
@@ -94,56 +94,56 @@ class Snapshot(NamedTuple):
     scores: Floats | None
     """By column, span, and quantile score or Z2. None if they were not asked for."""
     book: PortfolioView | None = None
-    """A portfolio has a snapshot to itself."""
+    """A portfolio has one to itself."""
 
 
 class ModelView:
     """How a model stands on a symbol. The lists are by level, and are NaN where there is none."""
 
-    def __init__(self, snapshot: Snapshot, k: int, model: int) -> None:
-        columns = snapshot.config.columns
-        self._snapshot, self._k, self._cells = snapshot, k, columns.cells(model)
+    def __init__(self, table: TableView, k: int, model: int) -> None:
+        columns = table.config.columns
+        self._table, self._k, self._cells = table, k, columns.cells(model)
         self.label = columns.labels[model]
-        self.var: list[float] = snapshot.figures[k, 0, self._cells].tolist()
-        self.es: list[float] = snapshot.figures[k, 1, self._cells].tolist()
-        self.drift: list[float] = snapshot.drift[k, self._cells].tolist()
-        factors = snapshot.corrections[k, self._cells]
+        self.var: list[float] = table.figures[k, 0, self._cells].tolist()
+        self.es: list[float] = table.figures[k, 1, self._cells].tolist()
+        self.drift: list[float] = table.drift[k, self._cells].tolist()
+        factors = table.corrections[k, self._cells]
         self.correction: list[float] | None = None if np.isnan(factors[0]) else factors.tolist()
         """The factor in `var` and `es` by which the model has corrected its own breach rate."""
-        self.outcomes: list[int] = snapshot.outcomes[k, self._cells].tolist()
-        self.warmup_left: int = snapshot.warmup_left.item(k, model)
-        self.refit_failures: int = snapshot.refit_failures.item(k, model)
-        self.missed: int = snapshot.missed.item(k, model)
-        self.errors: int = snapshot.errors.item(k, model)
-        self.last_error = snapshot.last_errors[k][model]
+        self.outcomes: list[int] = table.outcomes[k, self._cells].tolist()
+        self.warmup_left: int = table.warmup_left.item(k, model)
+        self.refit_failures: int = table.refit_failures.item(k, model)
+        self.missed: int = table.missed.item(k, model)
+        self.errors: int = table.errors.item(k, model)
+        self.last_error = table.last_errors[k][model]
 
     def coverage(self, level: int, span: Span) -> Coverage:
-        column, snapshot = self._cells.start + level, self._snapshot
-        tally = snapshot.tallies[self._k, column, SPANS.index(span)].tolist()
-        return read_coverage(tally, snapshot.config.columns.tails.item(column))
+        column, table = self._cells.start + level, self._table
+        tally = table.tallies[self._k, column, SPANS.index(span)].tolist()
+        return read_coverage(tally, table.config.columns.tails.item(column))
 
     def scores(self, level: int, span: Span) -> Scores:
-        assert self._snapshot.scores is not None
-        both = self._snapshot.scores[self._k, self._cells.start + level, SPANS.index(span)]
+        assert self._table.scores is not None
+        both = self._table.scores[self._k, self._cells.start + level, SPANS.index(span)]
         return Scores(*map(or_none, both.tolist()))
 
 
 class SymbolView:
-    """One symbol of a snapshot."""
+    """One symbol of a table view."""
 
-    def __init__(self, snapshot: Snapshot, k: int, history: PastForecasts | None = None) -> None:
-        self.snapshot, self._k, self.history = snapshot, k, history
-        self.symbol, self.firing, self.book = snapshot.symbols[k], snapshot.firing[k], snapshot.book
-        self.last_bar = LastBar.of(*snapshot.last_bars.item(k))
+    def __init__(self, table: TableView, k: int, history: PastForecasts | None = None) -> None:
+        self.table, self._k, self.history = table, k, history
+        self.symbol, self.firing, self.book = table.symbols[k], table.firing[k], table.book
+        self.last_bar = LastBar.of(*table.last_bars.item(k))
 
     @property
     def is_scored(self) -> bool:
         """Whether any forecast of its last bar was scored."""
-        return bool(self.snapshot.outcomes[self._k].any())
+        return bool(self.table.outcomes[self._k].any())
 
     @cached_property
     def models(self) -> list[ModelView]:
-        return list(map(self.model, self.snapshot.config.columns.labels))
+        return list(map(self.model, self.table.config.columns.labels))
 
     def model(self, label: str) -> ModelView:
-        return ModelView(self.snapshot, self._k, self.snapshot.config.columns.labels.index(label))
+        return ModelView(self.table, self._k, self.table.config.columns.labels.index(label))

@@ -17,7 +17,7 @@ from streams.core.config import Columns
 from streams.core.messages import RANKS, Alert, AlertKind
 from streams.core.partition import Partition
 from streams.core.times import BEFORE_ALL, SECOND
-from streams.core.views import Snapshot
+from streams.core.views import TableView
 from streams.web.exposition import Exposition, Labels, SeriesBlock
 from streams.web.pacing import paced
 
@@ -27,30 +27,30 @@ EXPORTED = ("all", "figures", "first_model", "none")
 _RARE = ("limit", "symbol_halted")
 """These have no series while quiet."""
 
-Tier = Callable[[Snapshot], Iterator[SeriesBlock]]
+Tier = Callable[[TableView], Iterator[SeriesBlock]]
 
 
 def add_symbol_series(text: Exposition, partitions: Sequence[Partition], cap: int) -> None:
-    taken = (x for each in partitions for x in each.snapshots(each.names(), with_scores=False))
-    snapshots = [snapshot for snapshot in paced(taken) if snapshot.symbols]
-    ranked, room = _rank(snapshots), int(cap * (1.0 - ALARM_SHARE))
+    taken = (x for each in partitions for x in each.table_views(each.names(), with_scores=False))
+    tables = [table for table in paced(taken) if table.symbols]
+    ranked, room = _rank(tables), int(cap * (1.0 - ALARM_SHARE))
     counts, spent = [len(ranked)], 0
     for tier in (_first_model, _other_figures, _tests):
-        totals = list(accumulate(_costs(tier, snapshots, ranked[: counts[-1]]), initial=spent))
+        totals = list(accumulate(_costs(tier, tables, ranked[: counts[-1]]), initial=spent))
         counts.append(max(bisect_right(totals, room) - 1, 0))
         spent = totals[counts[-1]]
     first, figures, whole = (set(ranked[:count]) for count in counts[1:])
     for exported, count in zip(EXPORTED, np.diff([0, *counts[::-1]]).tolist(), strict=True):
         text.add("symbols", {"exported": exported}, count)
 
-    _add_tier(text, _first_model, snapshots, first)
-    _add_tier(text, _other_figures, snapshots, figures)
+    _add_tier(text, _first_model, tables, first)
+    _add_tier(text, _other_figures, tables, figures)
     for partition in partitions:
         names = [name for name in partition.names() if name in whole]
-        _add_tier(text, _tests, partition.snapshots(names), whole)
+        _add_tier(text, _tests, partition.table_views(names), whole)
 
     firing = {
-        name: alerts for x in snapshots for name, alerts in zip(x.symbols, x.firing, strict=True)
+        name: alerts for x in tables for name, alerts in zip(x.symbols, x.firing, strict=True)
     }
     alerts = [alert for name in ranked for alert in firing[name]]
     kinds = Counter(alert.kind for alert in alerts)
@@ -62,34 +62,34 @@ def add_symbol_series(text: Exposition, partitions: Sequence[Partition], cap: in
         text.add("alarm", _alarm_labels(alert), 1)
 
 
-def _rank(snapshots: list[Snapshot]) -> list[str]:
+def _rank(tables: list[TableView]) -> list[str]:
     """Symbols with a forecast come first, so a flood of new names pushes out no working one."""
     keys = (
-        (is_new, not snapshot.book, name)
-        for snapshot in snapshots
+        (is_new, not table.book, name)
+        for table in tables
         for name, is_new in zip(
-            snapshot.symbols, (snapshot.warmup_left.min(axis=1) > 0).tolist(), strict=True
+            table.symbols, (table.warmup_left.min(axis=1) > 0).tolist(), strict=True
         )
     )
     return [name for _, _, name in sorted(keys)]
 
 
-def _costs(tier: Tier, snapshots: list[Snapshot], names: list[str]) -> list[int]:
+def _costs(tier: Tier, tables: list[TableView], names: list[str]) -> list[int]:
     """Series that are absent for now count too, so that a symbol's share never changes."""
 
-    def cost(snapshot: Snapshot) -> int:
-        return sum(len(block.labels) for block in tier(snapshot))
+    def cost(table: TableView) -> int:
+        return sum(len(block.labels) for block in tier(table))
 
-    books = {x.symbols[0]: cost(x) for x in snapshots if x.config.is_for_portfolios}
-    usual = next((cost(x) for x in snapshots if not x.config.is_for_portfolios), 0)
+    books = {x.symbols[0]: cost(x) for x in tables if x.config.is_for_portfolios}
+    usual = next((cost(x) for x in tables if not x.config.is_for_portfolios), 0)
     return [books.get(name, usual) for name in names]
 
 
-def _add_tier(text: Exposition, tier: Tier, snapshots: Iterable[Snapshot], names: set[str]) -> None:
-    for snapshot in snapshots:
-        if chosen := [k for k, name in enumerate(snapshot.symbols) if name in names]:
-            for block in paced(tier(snapshot)):
-                text.add_block(block, snapshot.symbols, chosen)
+def _add_tier(text: Exposition, tier: Tier, tables: Iterable[TableView], names: set[str]) -> None:
+    for table in tables:
+        if chosen := [k for k, name in enumerate(table.symbols) if name in names]:
+            for block in paced(tier(table)):
+                text.add_block(block, table.symbols, chosen)
 
 
 def _distinct(alerts: Iterable[Alert]) -> list[Alert]:
@@ -119,54 +119,54 @@ def _cells(columns: Columns) -> list[dict[str, str]]:
     return [{"model": model, "level": str(level)} for model, level in pairs]
 
 
-def _first_model(snapshot: Snapshot) -> Iterator[SeriesBlock]:
-    return _var_and_es(snapshot, snapshot.config.columns.cells(0))
+def _first_model(table: TableView) -> Iterator[SeriesBlock]:
+    return _var_and_es(table, table.config.columns.cells(0))
 
 
-def _var_and_es(snapshot: Snapshot, columns: slice) -> Iterator[SeriesBlock]:
-    cells, figures = _cells(snapshot.config.columns)[columns], snapshot.figures[:, :, columns]
+def _var_and_es(table: TableView, columns: slice) -> Iterator[SeriesBlock]:
+    cells, figures = _cells(table.config.columns)[columns], table.figures[:, :, columns]
     for part, measure in enumerate(("var", "es")):
         yield SeriesBlock(f"{measure}_ratio", cells, figures[:, part])
-        if snapshot.book:
+        if table.book:
             yield SeriesBlock(
-                f"{measure}_money", cells, figures[:, part] * snapshot.book.figures.value
+                f"{measure}_money", cells, figures[:, part] * table.book.figures.value
             )
 
 
-def _other_figures(snapshot: Snapshot) -> Iterator[SeriesBlock]:
-    columns, times = snapshot.config.columns, snapshot.last_bars["time"]
+def _other_figures(table: TableView) -> Iterator[SeriesBlock]:
+    columns, times = table.config.columns, table.last_bars["time"]
     cells, models = _cells(columns), [{"model": label} for label in columns.labels]
-    yield from _var_and_es(snapshot, slice(len(columns.levels), None))
-    yield SeriesBlock("return_ratio", [{}], snapshot.last_bars["change"])
+    yield from _var_and_es(table, slice(len(columns.levels), None))
+    yield SeriesBlock("return_ratio", [{}], table.last_bars["change"])
     seconds = np.where(times == BEFORE_ALL, np.nan, times / SECOND)
     yield SeriesBlock("last_bar_timestamp_seconds", [{}], seconds)
-    if snapshot.book:
-        yield SeriesBlock("portfolio_value", [{}], np.array([snapshot.book.figures.value]))
-        yield SeriesBlock("stale_positions", [{}], np.array([snapshot.book.figures.stale.sum()]))
-    yield SeriesBlock("warmup_bars_left", models, snapshot.warmup_left)
-    yield SeriesBlock("refit_failures_total", models, snapshot.refit_failures)
-    yield SeriesBlock("missed_forecasts_total", models, snapshot.missed)
-    yield SeriesBlock("model_errors_total", models, snapshot.errors)
-    corrected = np.flatnonzero(~np.isnan(snapshot.corrections).all(axis=0))
+    if table.book:
+        yield SeriesBlock("portfolio_value", [{}], np.array([table.book.figures.value]))
+        yield SeriesBlock("stale_positions", [{}], np.array([table.book.figures.stale.sum()]))
+    yield SeriesBlock("warmup_bars_left", models, table.warmup_left)
+    yield SeriesBlock("refit_failures_total", models, table.refit_failures)
+    yield SeriesBlock("missed_forecasts_total", models, table.missed)
+    yield SeriesBlock("model_errors_total", models, table.errors)
+    corrected = np.flatnonzero(~np.isnan(table.corrections).all(axis=0))
     yield SeriesBlock(
-        "correction_ratio", [cells[j] for j in corrected], snapshot.corrections[:, corrected]
+        "correction_ratio", [cells[j] for j in corrected], table.corrections[:, corrected]
     )
-    since_start = CoverageColumns(snapshot.tallies[:, :, SPANS.index("all")])
+    since_start = CoverageColumns(table.tallies[:, :, SPANS.index("all")])
     yield SeriesBlock("observations_total", cells, since_start.observations)
     yield SeriesBlock("breaches_total", cells, since_start.breaches)
 
 
-def _tests(snapshot: Snapshot) -> Iterator[SeriesBlock]:
-    columns, coverage = snapshot.config.columns, CoverageColumns(snapshot.tallies)
+def _tests(table: TableView) -> Iterator[SeriesBlock]:
+    columns, coverage = table.config.columns, CoverageColumns(table.tallies)
     cells = _cells(columns)
     spans = [cell | {"window": span} for cell in cells for span in SPANS]
     ae, kupiec, _, christoffersen = coverage.tests(columns.tails[:, None])
-    scores = np.empty((*ae.shape, 2)) if snapshot.scores is None else snapshot.scores
-    yield _alarms(snapshot)
+    scores = np.empty((*ae.shape, 2)) if table.scores is None else table.scores
+    yield _alarms(table)
     yield SeriesBlock(
         "alarm", [x | {"alarm": name} for x in spans for name in ALARMS], coverage.firing
     )
-    yield SeriesBlock("drift_evidence_ratio", cells, snapshot.drift)
+    yield SeriesBlock("drift_evidence_ratio", cells, table.drift)
     yield SeriesBlock("ae_ratio", spans, ae)
     yield SeriesBlock("quantile_score", spans, scores[..., 0])
     yield SeriesBlock("z2", spans, scores[..., 1])
@@ -175,18 +175,18 @@ def _tests(snapshot: Snapshot) -> Iterator[SeriesBlock]:
         "backtest_pvalue", [x | {"test": "christoffersen"} for x in spans], christoffersen
     )
     yield SeriesBlock("traffic_light", spans, coverage.zones)
-    if snapshot.book:
-        figures = snapshot.book.figures
+    if table.book:
+        figures = table.book.figures
         positions = [{"position": symbol} for symbol in figures.positions.sizes]
         parts = [cell | position for cell in cells for position in positions]
         yield SeriesBlock("position_weight_ratio", positions, figures.weights[None])
         yield SeriesBlock("es_contribution_ratio", parts, figures.contributions[None])
 
 
-def _alarms(snapshot: Snapshot) -> SeriesBlock:
+def _alarms(table: TableView) -> SeriesBlock:
     """The alarms that always have a series, other than those of the coverage tests."""
-    columns = snapshot.config.columns
-    of_feed = ("stale_position",) if snapshot.book else ("bad_price", "stale_feed")
+    columns = table.config.columns
+    of_feed = ("stale_position",) if table.book else ("bad_price", "stale_feed")
     cells = zip(columns.every_label, columns.every_level, strict=True)
     alarms: list[tuple[str, str | None, float | None]] = [
         *((kind, None, None) for kind in of_feed),
@@ -195,9 +195,9 @@ def _alarms(snapshot: Snapshot) -> SeriesBlock:
     ]
     places, values = (
         {key: j for j, key in enumerate(alarms)},
-        np.zeros((len(snapshot.symbols), len(alarms))),
+        np.zeros((len(table.symbols), len(alarms))),
     )
-    for k, firing in enumerate(snapshot.firing):
+    for k, firing in enumerate(table.firing):
         for alert in firing:
             if (j := places.get((alert.kind, alert.model, alert.level))) is not None:
                 values[k, j] = 1.0

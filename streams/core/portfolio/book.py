@@ -29,7 +29,7 @@ from streams.core.state.codec import Array, pack, unpack
 from streams.core.step import Step
 from streams.core.table import StoredRow, SymbolTable
 from streams.core.times import BEFORE_ALL, DAY, format_duration, format_time
-from streams.core.views import PortfolioView, Snapshot
+from streams.core.views import PortfolioView, TableView
 
 FIRST_PRICE = 100.0
 """A portfolio's price is an index of its returns."""
@@ -169,11 +169,11 @@ class PortfolioMonitor:
             limited = (range(len(LABELS)), last.time, self._by_column(), occasion)
             return [risk], alerts + self.table.alarms.check_limits(0, *limited)
 
-    def snapshot(self) -> Snapshot:
+    def table_view(self) -> TableView:
         """Its figures are on the latest positions, though no bar may have closed on those."""
         with self.lock:
-            snapshot = self.table.snapshot([self.symbol])
-            return snapshot._replace(figures=self._by_column()[None], book=self.view())
+            table = self.table.table_view([self.symbol])
+            return table._replace(figures=self._by_column()[None], book=self.view())
 
     def view(self) -> PortfolioView:
         awaited = self._next_closing().awaited

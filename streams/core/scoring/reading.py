@@ -26,7 +26,7 @@ class Reading(msgspec.Struct, frozen=True):
 
 
 def readings(view: SymbolView) -> Iterator[Reading]:
-    as_of, config = format_time(view.last_bar.time) if view.last_bar else None, view.snapshot.config
+    as_of, config = format_time(view.last_bar.time) if view.last_bar else None, view.table.config
     for model in view.models:
         for j, level in enumerate(config.levels):
             var, es = or_none(model.var[j]), or_none(model.es[j])

@@ -117,7 +117,7 @@ def replay_book(
             scored.add(closed.step)
             values += [figures.value for figures in closed.figures]
         assessment = assess(scored.forecasts(), design._replace(models=LABELS))
-    view = SymbolView(book.snapshot(), 0)
+    view = SymbolView(book.table_view(), 0)
     assert view.book is not None
     note_standing(assessment, view, config.levels, scored.raised)
     before = np.array(values[len(values) - len(assessment.series.time) - 1 : -1])

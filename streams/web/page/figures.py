@@ -42,7 +42,7 @@ class Choice(NamedTuple):
     level: int
 
     def model_of(self, view: SymbolView) -> ModelView:
-        return view.model(self.book_model if view.snapshot.config.is_for_portfolios else self.model)
+        return view.model(self.book_model if view.table.config.is_for_portfolios else self.model)
 
     def given(self, config: Config) -> dict[str, str]:
         """The parameters that make another worker choose the same."""
@@ -109,7 +109,7 @@ def detail(config: Config, view: SymbolView, choice: Choice) -> Shown:
     assert view.history is not None
     history = PastForecasts._make(column[-CHART_BARS:] for column in view.history)
     model, level = choice.model_of(view).label, config.levels[choice.level]
-    index = view.snapshot.config.columns.labels.index(model)
+    index = view.table.config.columns.labels.index(model)
     column = index * len(config.levels) + choice.level
     return {
         "chart": {

@@ -30,7 +30,7 @@ def run(ticks, config, symbol="A"):
     """Give the step, and how the first model then stands."""
     table = SymbolTable(config)
     step = table.feed(TickBlock.of(table.add(symbol), ticks))
-    return step, SymbolView(table.snapshot([symbol]), 0).models[0]
+    return step, SymbolView(table.table_view([symbol]), 0).models[0]
 
 
 def feed(*ticks, **settings):
