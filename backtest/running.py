@@ -22,7 +22,7 @@ from backtest.coverage import (
     traffic_light,
 )
 from forecasters.compiled import kernel, lean_kernel
-from forecasters.protocol import Flags, Floats, Ints
+from forecasters.protocol import Flags, Floats, Ints, State
 from forecasters.rows import Rows
 
 Span = Literal["rolling", "all"]
@@ -82,6 +82,39 @@ class RunningBacktest:
                 rows, breach, scored, self._tails, *self.state.values()
             ).tolist()
         ]
+
+
+def with_window(
+    state: State, outcomes: list[Flags], levels: Sequence[float], window: int
+) -> tuple[State, list[AlarmChange]]:
+    """Give one row's state with another window, and the alarms that then fire or cease to.
+
+    `outcomes` has each column's breaches, from as far back as they are known.
+    """
+    tallies, at_most, changes = state["tallies"].copy(), state["at_most"].copy(), []
+    recent = np.zeros((len(levels), window), np.uint8)
+    for j, level in enumerate(levels):
+        seen, ring = tallies[j, _ALL, _BARS], state["recent"][j]
+        in_ring = np.roll(ring, -seen)[len(ring) - tallies[j, _ROLLING, _BARS] :] == 1
+        known = max(outcomes[j][max(len(outcomes[j]) - seen, 0) :], in_ring, key=len)[:, None]
+        (afresh := RunningBacktest([level], window)).update(known.copy(), np.ones_like(known))
+        counted = afresh.state.save()
+        tallies[j, _ROLLING] = counted["tallies"][0, _ROLLING]
+        at_most[j, _ROLLING] = counted["at_most"][0, _ROLLING]
+        recent[j] = np.roll(counted["recent"][0], seen - len(known))
+        if len(known) == seen:
+            tallies[j, _ALL, _FIRING:] = counted["tallies"][0, _ALL, _FIRING:]
+        elif seen <= window:  # One alarm will do while the two spans are the same bars.
+            tallies[j, _ALL, _FIRING:] = 0
+    for j, span, k in np.argwhere(
+        tallies[..., _FIRING:] != state["tallies"][..., _FIRING:]
+    ).tolist():
+        tally = tallies[j, span].tolist()
+        coverage = read_coverage(tally, tail_of(levels[j]))
+        changes.append(
+            AlarmChange(0, j, SPANS[span], ALARMS[k], bool(tally[_FIRING + k]), coverage)
+        )
+    return {"tallies": tallies, "at_most": at_most, "recent": recent}, changes
 
 
 class CoverageColumns(NamedTuple):
@@ -222,9 +255,8 @@ def _count(hit: int, tail: float, tallies: Ints, at_most: Floats, ring: NDArray[
     """
     seen, window = tallies[_ALL, _BARS], len(ring)
     previous = ring[(seen + window - 1) % window]
-    is_still = (
-        seen >= window and ring[seen % window] == ring[(seen + 1) % window] == previous == hit
-    )
+    is_full = tallies[_ROLLING, _BARS] == window
+    is_still = is_full and ring[seen % window] == ring[(seen + 1) % window] == previous == hit
     for span in range(2):
         tally = tallies[span]
         bars, breaches = tally[_BARS], tally[_BREACHES]

@@ -24,7 +24,11 @@ def alerts_by_second(settings: Settings) -> dict[int, list[Alert]]:
     config, random = settings.config(), np.random.default_rng(1)
     closes, raised = sp500.load()["Adj Close"].to_numpy(), {}
     for index in range(SYMBOLS):
-        name, partition, past = f"S{index:03}", Partition(config, {}), closes[8 * index :][:HISTORY]
+        name, partition, past = (
+            f"S{index:03}",
+            Partition(config, None),
+            closes[8 * index :][:HISTORY],
+        )
         partition.feed(
             name, Ticks.of_prices(np.arange(HISTORY) * DAY, past, close=True), HISTORY * DAY
         )

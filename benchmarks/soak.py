@@ -1,4 +1,6 @@
-"""Ten million ticks through each live host, with the process's memory read as they go by.
+"""Ten million ticks through each live host, with its memory and its state read as they go by.
+
+The history and the windows are full after a tenth of them.
 
 The feed is faster than the monitor. Over HTTP it waits for each answer, and on Kafka it comes
 in bursts of 200,000 ticks.
@@ -7,20 +9,24 @@ in bursts of 200,000 ticks.
 import argparse
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.markdown import show
-from benchmarks.speed.rig import PARTITIONS, megabytes, rigged
+from benchmarks.speed.rig import PARTITIONS, PREFIX, megabytes, rigged
 from streams.hosts.kafka.broker.topics import home_partition
 from tests.support.processes import Service, wait_for
+from tests.support.topics import Topics
 
-SYMBOLS, TICKS_A_BAR, PARTS = 20, 100, 10
+SYMBOLS, TICKS_A_BAR, PARTS = 20, 16, 10
 FIRST_SECOND = 1_600_000_000
-BARS_A_MESSAGE, BURST = 2, 50
+BARS_A_MESSAGE, BURST = 25, 25
+
+Reading = tuple[float, float]
+"""Megabytes of memory, and of the state's folder or of what compaction leaves of its topic."""
 
 
 def feed(ticks: int) -> Iterator[dict[str, bytes]]:
@@ -39,20 +45,23 @@ def feed(ticks: int) -> Iterator[dict[str, bytes]]:
         yield bodies
 
 
-def embedded(folder: Path, ticks: int) -> list[float]:
+def embedded(folder: Path, ticks: int) -> list[Reading]:
     monitor, sent, readings = Service(folder, "serve", fresh=True).start(), 0, []
     try:
         for bodies in feed(ticks):
             sent += monitor.request("/v1/ticks", b"\n".join(bodies.values()))[1]["accepted"]
             if sent >= (len(readings) + 1) * ticks // PARTS:
                 assert monitor.total("ticks_total") == sent
-                readings.append(megabytes(monitor.process.pid))
+                files = (monitor.folder / "tailgauge-state").iterdir()
+                readings.append(
+                    (megabytes(monitor.process.pid), sum(x.stat().st_size for x in files) / 1e6)
+                )
         return readings
     finally:
         monitor.stop()
 
 
-def on_kafka(folder: Path, ticks: int) -> list[float]:
+def on_kafka(folder: Path, ticks: int) -> list[Reading]:
     with rigged() as rig:
         (monitor,), bodies, sent, readings = rig.start_workers(), feed(ticks), 0, []
         while burst := list(islice(bodies, BURST)):
@@ -61,7 +70,10 @@ def on_kafka(folder: Path, ticks: int) -> list[float]:
             sent += len(burst) * SYMBOLS * BARS_A_MESSAGE * TICKS_A_BAR
             wait_for(lambda n=sent: time.sleep(0.5) or monitor.total("ticks_total") == n, "ticks")
             if sent >= (len(readings) + 1) * ticks // PARTS:
-                readings.append(megabytes(monitor.process.pid))
+                latest = {
+                    x.key: len(x.value or b"") for x in Topics(rig.address, PREFIX).records("state")
+                }
+                readings.append((megabytes(monitor.process.pid), sum(latest.values()) / 1e6))
         return readings
 
 
@@ -69,15 +81,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ticks", type=int, default=10_000_000)
     ticks = parser.parse_args().ticks
-    hosts: dict[str, Callable[[Path, int], list[float]]] = {"embedded": embedded, "Kafka": on_kafka}
     rows = []
-    for name, soak in hosts.items():
+    for name, soak in (("embedded", embedded), ("Kafka", on_kafka)):
         with tempfile.TemporaryDirectory() as folder:
-            read = soak(Path(folder), ticks)
-        # By three tenths, every window is full.
-        rows.append([name, *(f"{x:.0f}" for x in read), f"{read[-1] / read[2]:.3f}"])
-    marks = [f"{(i + 1) * ticks / PARTS / 1e6:g}M" for i in range(PARTS)]
-    show("Resident megabytes after each number of ticks", ["host", *marks, "last / third"], rows)
+            readings = soak(Path(folder), ticks)
+        for what, read in zip(("memory", "state"), zip(*readings, strict=True), strict=True):
+            rows.append(
+                [f"{name}, {what}", *(f"{x:.0f}" for x in read), f"{read[-1] / read[1]:.2f}"]
+            )
+    marks = [f"{(i + 1) * ticks // PARTS // SYMBOLS // TICKS_A_BAR:,}" for i in range(PARTS)]
+    show("Megabytes after each number of bars", ["", *marks, "last / second"], rows)
 
 
 if __name__ == "__main__":

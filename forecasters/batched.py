@@ -55,9 +55,13 @@ class BatchedForecaster(Forecaster[OptionsT]):
 
     def accept(self, answer: Floats) -> Forecasts:
         """Take the answer to `pending`, and give the forecast that now stands."""
-        self.carried["answer"][:], self.carried["request"][_WAITING] = answer, 0
+        self.recall(answer)
         var, es = answer[self.seen - self.carried["request"][_ORIGIN], :, None] + 0.0
         return Forecasts(var, es)
+
+    def recall(self, answer: Floats) -> None:
+        """Keep the answer to its last request, and wait no longer."""
+        self.carried["answer"][:], self.carried["request"][_WAITING] = answer, 0
 
     def initial_state(self) -> State:
         return {

@@ -18,3 +18,11 @@ class TailgaugeError(Exception):
 
 class StoreError(TailgaugeError):
     """The embedded host's file could not be read or written. The transaction was rolled back."""
+
+
+class DamagedStateError(TailgaugeError):
+    """A stored record is missing, or is not what was written."""
+
+
+class UnreadableStateError(TailgaugeError):
+    """The disk or the broker would not give a stored record. No symbol is to blame."""

@@ -14,7 +14,7 @@ from streams.core.levels import parse_levels
 from streams.errors import TailgaugeError
 from streams.files.formats.frames import is_frame
 from streams.files.hints import FileHints, ForecastHints, Hints
-from streams.files.period import Period
+from streams.files.period import Period, parse_period
 from streams.files.readers.forecasts import read_forecasts
 from streams.hosts.replay.batched import BatchedReplay
 from streams.hosts.replay.evaluate import evaluate_forecasts
@@ -24,7 +24,6 @@ from streams.inference.roster import Roster
 from tailgauge import __version__
 from tailgauge.keywords import pop_settings, with_keywords
 from tailgauge.monitor import Monitor
-from tailgauge.periods import parse_period
 from tailgauge.plugins import register
 
 __all__ = [

@@ -63,7 +63,7 @@ class Monitor:
         self._dispatcher.start()
         self._unreturned: list[Update] = []
         self._closed = False
-        self._partition = Partition(self._config, {})
+        self._partition = Partition(self._config, None)
         self._books = BookClock(self._config, 0, settings.portfolio_wait_length(self._config.bar))
 
     def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:

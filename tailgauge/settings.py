@@ -125,6 +125,7 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             calendars=read_calendars(self.calendars, bar),
             portfolios=self.portfolios(),
             max_symbols=self.max_symbols,
+            history_bars=self.history_bars,
         )
         for name, schedule in config.portfolios.books.items():
             try:

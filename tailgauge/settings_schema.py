@@ -212,6 +212,11 @@ class SettingsSchema(Struct, frozen=True, kw_only=True):
     ] = False
     max_series: Annotated[int, Meta(ge=0)] = 100_000
     max_symbols: Annotated[int, Meta(ge=1), Keyword("The most symbols to monitor.")] = 20_000
+    history_bars: Annotated[
+        int,
+        Meta(ge=0, le=10_000_000),
+        Flag("--history-bars", "N", "Bars of history to keep for each symbol."),
+    ] = 2500
     state: Annotated[str, Flag("--state", "DIR", "State without Kafka.")] = "tailgauge-state"
 
     # Kafka

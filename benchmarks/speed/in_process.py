@@ -8,6 +8,7 @@ import gc
 import hashlib
 import json
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -21,12 +22,14 @@ from tailgauge.settings import make_settings
 
 try:
     from streams.core.ingest.lines import Message
+    from streams.hosts.embedded.store import Store
 except ImportError:  # It is the release.
     from streams.core.lines import Message
+    from streams.embedded.store import Store
 
 
-Round = tuple[float, str]
-"""CPU seconds, and what the two versions must agree on."""
+Round = tuple[Any, str]
+"""CPU seconds, or several figures, and what the two versions must agree on."""
 
 
 class Market:
@@ -38,11 +41,13 @@ class Market:
         given = msgspec.msgpack.decode(Path(folder, "market").read_bytes())
         states, self._second = given["states"], given["start"] + 30
         records = {f"symbol/S{i}": states[i % len(states)] for i in range(symbols)}
-        self.partition = Partition(self.config, Partition(self.config, {}).claim | records)
+        self.partition = Partition(self.config, given["ledger"] | records)
         self._paths = [np.array(given["returns"][i % len(states)]) for i in range(symbols)]
         self._prices = np.array([given["prices"][i % len(states)] for i in range(symbols)])
         self._random = np.random.default_rng(0)
         self.apply(self.ticks())
+        for _ in self.partition.checkpoint():
+            pass
         gc.freeze()  # As a worker does.
 
     def ticks(self) -> list[bytes]:
@@ -78,6 +83,27 @@ def with_messages(market: Market) -> Iterator[Round]:
     while ticks := market.ticks():
         seconds, messages = timed(lambda: market.settle(ticks))
         yield seconds, digest(messages)
+
+
+def with_checkpoints(market: Market) -> Iterator[Round]:
+    """CPU seconds without and with the store, and the bytes of the records and of its writes."""
+    with tempfile.TemporaryDirectory() as folder:
+        store = Store(Path(folder))
+        while ticks := market.ticks():
+            seconds, messages = timed(lambda: market.settle(ticks))
+            slices, size, storing, before = market.partition.checkpoint(), 0, 0.0, written()
+            while (made := timed(lambda x=slices: next(x, None)))[1]:
+                seconds += made[0]
+                size += sum(len(k) + len(x) for part in made[1][:2] for k, x in part.items())
+                storing += timed(lambda: store.save(made[1], 0))[0]
+            yield (
+                [seconds + made[0], seconds + made[0] + storing, size, written() - before],
+                digest(messages),
+            )
+
+
+def written() -> int:
+    return int(Path("/proc/self/io").read_text().partition("wchar:")[2].split()[0])
 
 
 def without_messages(market: Market) -> Iterator[Round]:

@@ -25,23 +25,30 @@ from benchmarks.markdown import show
 from benchmarks.speed import closing, panel, worker
 from benchmarks.speed.command import ROOT, medians, timed
 from benchmarks.speed.rig import (
-    CONFIG,
     HISTORIES,
     LIVE,
     closes,
     cpu_seconds,
     feed,
+    first_ledger,
     megabytes,
     message,
     rigged,
     serving,
     trained,
 )
-from streams.core.partition import Partition
-from streams.core.state.checkpoints import SYMBOL_KEY, Checkpoint
+from streams.core.state.bar_log import SNAPSHOT_BARS
+from streams.core.state.checkpoints import Checkpoint
+from streams.core.state.format_1 import SYMBOL_KEY
 from streams.hosts.embedded.store import Store
 
 RELEASE = "4c4f308"
+STORED = (
+    ("CPU a symbol-bar, with messages and a checkpoint at every bar", "µs"),
+    ("the same, and writing the state to SQLite", "µs"),
+    ("records for a symbol-bar, as a Kafka worker writes them", "bytes"),
+    ("what SQLite writes to its two files for them", "bytes"),
+)
 Line = tuple[str, float, float, str]
 """What was measured, the figure to compare with, ours, and their unit."""
 Trees = tuple[Path, Path]
@@ -55,6 +62,7 @@ def in_turn(
     paths = [closes(i, 0) for i in range(HISTORIES)]
     market = {
         "states": list(map(trained, range(HISTORIES))),
+        "ledger": first_ledger(),
         "start": LIVE,
         "prices": [path[-1].item() for path in paths],
         "returns": [np.diff(np.log(path[-101:])).tolist() for path in paths],
@@ -98,6 +106,15 @@ def close(trees: Trees) -> Iterator[Line]:
     yield work, *(per_symbol(rounds, 10_000) for rounds in both), "µs"
 
 
+def storage(trees: Trees) -> Iterator[Line]:
+    """Over as many bars as give every symbol a snapshot."""
+    old, new = in_turn([(tree, "with_checkpoints") for tree in trees], 1000, SNAPSHOT_BARS)
+    check_equal(old, new)
+    for k, (work, unit) in enumerate(STORED):
+        scale = 1e6 if unit == "µs" else 1
+        yield work, *(mean(x[0][k] for x in rounds) / 1000 * scale for rounds in (old, new)), unit
+
+
 def portfolio(trees: Trees) -> Iterator[Line]:
     jobs = [(tree, work) for tree in trees for work in ("one_by_one", "one_by_one_in_a_portfolio")]
     found = in_turn(jobs, 1000, 3)
@@ -119,7 +136,7 @@ def served_one_by_one(tree: Path, symbols: int = 1000, bars: int = 3) -> list[fl
         services = []
         for state in (Path(name, "alone"), Path(name, "held")):
             store = Store(state)
-            store.save(Checkpoint(records, Partition(CONFIG, {}).claim, -1), 0)
+            store.save(Checkpoint(records, first_ledger(), [], -1), 0)
             store.close()
             services.append(serving(tree, Path(name), "--state", state).start())
             stack.callback(services[-1].stop)
@@ -220,7 +237,7 @@ def _name(tree: Path) -> str:
 
 def main() -> None:
     every: list[Callable[[Trees], Iterator[Line]]]
-    every = [close, portfolio, latency, scale, ticks, replay, first_run]
+    every = [close, storage, portfolio, latency, scale, ticks, replay, first_run]
     release = ROOT / ".tools" / RELEASE  # It is kept, with its compiled kernels.
     if not release.exists():
         archive = subprocess.run(

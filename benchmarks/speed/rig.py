@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import msgspec
 import numpy as np
 from aiokafka import AIOKafkaProducer
 from kafka import KafkaConsumer, TopicPartition
@@ -19,10 +20,12 @@ from benchmarks.speed.command import ROOT, Timing
 from deploy.kafka.node import Node, single_node
 from forecasters.protocol import Floats
 from streams.core.ingest.ticks import Ticks
-from streams.core.ingest.validator import Share
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
-from streams.core.state.checkpoints import PARTITION_KEY, SYMBOL_KEY
+from streams.core.state import codec
+from streams.core.state.format_1 import SYMBOL_KEY, OldLedger
+from streams.core.state.reading import StoredPartition
+from streams.core.state.schema import LEDGER_KEY
 from streams.core.times import SECOND
 from streams.hosts.kafka.broker.cluster import Cluster
 from streams.hosts.kafka.broker.topics import ensure_topics, home_partition
@@ -51,9 +54,20 @@ def closes(symbol: int, live_bars: int) -> Floats:
 
 @cache
 def trained(history: int) -> bytes:
+    """A symbol's record in state format 1, which every version opens."""
     partition, times = Partition(CONFIG, {}), (LIVE + 60 * np.arange(-HISTORY, 0)) * SECOND
     partition.warm_up("A", [Ticks.of_prices(times, closes(history, 0), close=True)], Outputs())
-    return stored(partition)[SYMBOL_KEY + "A"]
+    ((_, state, _),) = StoredPartition(stored(partition, is_final=True), 0, None).names()
+    state.terms |= {"levels": " ".join(map(str, CONFIG.levels)), "test_window": "250"}
+    return _in_format_1(state)
+
+
+def first_ledger(partitions: int = 1) -> dict[str, bytes]:
+    return {LEDGER_KEY: _in_format_1(OldLedger(partitions))}
+
+
+def _in_format_1(record: msgspec.Struct) -> bytes:
+    return msgspec.msgpack.encode(msgspec.msgpack.decode(codec.encode(record)) | {"version": 1})
 
 
 def message(symbol: int, lines: Iterable[tuple[float, float]]) -> Sent:
@@ -119,8 +133,7 @@ class Rig:
     def store_symbols(self, symbols: int) -> None:
         """As a warm-up would, in far less time."""
         records = [
-            (i, PARTITION_KEY, Partition(CONFIG, {}, Share(i, PARTITIONS)).claim[PARTITION_KEY])
-            for i in range(PARTITIONS)
+            (i, LEDGER_KEY, first_ledger(PARTITIONS)[LEDGER_KEY]) for i in range(PARTITIONS)
         ] + [
             (home_partition(f"S{i}", PARTITIONS), f"{SYMBOL_KEY}S{i}", trained(i % HISTORIES))
             for i in range(symbols)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from benchmarks.markdown import show
 from benchmarks.speed.closing import Stopwatch
 from benchmarks.speed.command import Timing, medians
-from benchmarks.speed.rig import Rig, feed, megabytes, message, rigged, trained
+from benchmarks.speed.rig import Rig, feed, megabytes, message, rigged
 
 TICKS_A_BAR, ROUNDS, PROBES = 60, 3, 100
 
@@ -79,8 +79,7 @@ def show_loads() -> None:
     show("One worker. The last two columns have the median and the longest.", header, rows)
     print(
         f"\n{many.cpu / few.cpu:.1f}x the CPU and {many.megabytes / few.megabytes:.1f}x the "
-        f"memory. A symbol takes {(many.megabytes - few.megabytes) / 9:.0f} kB in memory, and "
-        f"{len(trained(0)) / 1e3:.0f} kB stored."
+        f"memory. A symbol takes {(many.megabytes - few.megabytes) / 9:.0f} kB in memory."
     )
 
 

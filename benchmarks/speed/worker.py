@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.markdown import show
-from benchmarks.speed.rig import CONFIG, Rig, Sent, feed, rigged, trained
+from benchmarks.speed.rig import CONFIG, Rig, Sent, feed, first_ledger, rigged, trained
 from streams.core.ingest.ticks import Ticks
 from streams.core.partition import Partition
-from streams.core.state.checkpoints import SYMBOL_KEY
+from streams.core.state.format_1 import SYMBOL_KEY
 from streams.core.times import BEFORE_ALL
 from tests.support.processes import Service
 
@@ -32,7 +32,7 @@ def ticks_of(messages: list[Sent], key: bytes) -> list[dict[str, Any]]:
 
 def check_forecasts(worker: Service, messages: list[Sent]) -> None:
     """Against the symbol's ticks in one block, as a replay gives them."""
-    records = Partition(CONFIG, {}).claim | {f"{SYMBOL_KEY}S0": trained(0)}
+    records = first_ledger() | {f"{SYMBOL_KEY}S0": trained(0)}
     ticks, partition = ticks_of(messages, b"S0"), Partition(CONFIG, records)
     times = np.array([round(tick["ts"] * 1e6) for tick in ticks])
     prices = np.array([tick["price"] for tick in ticks])

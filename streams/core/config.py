@@ -75,6 +75,8 @@ class Config:
     portfolios: Portfolios = field(default_factory=Portfolios)
     max_symbols: int = 20_000
     """Of a live monitor, in equal shares on its partitions."""
+    history_bars: int = 2500
+    """How many bars of each symbol a live monitor keeps as its history."""
 
     @cached_property
     def definitions(self) -> dict[str, str]:
@@ -150,16 +152,9 @@ class Config:
 
     def terms(self, symbol: str) -> dict[str, str]:
         """What a symbol's stored state depends on, and so cannot change under it."""
-        calendar, book = self.calendar(symbol), self.portfolios.options
-        of_books = {"portfolio_window": str(book.window), "portfolio_decay": str(book.decay)}
-        return {
-            "bar": format_duration(self.bar),
-            "calendar": calendar.name if calendar else "none",
-            "returns": self.returns,
-            "levels": " ".join(map(str, self.levels)),
-            "test_window": str(self.test_window),
-            **(of_books if self.is_for_portfolios else {}),
-        }
+        calendar = self.calendar(symbol)
+        name = calendar.name if calendar else "none"
+        return {"bar": format_duration(self.bar), "calendar": name, "returns": self.returns}
 
     def cautions(self) -> list[str]:
         """Ways in which this config will give figures that should not be trusted."""

@@ -18,6 +18,8 @@ Reason = Literal[
     "too_large",
     "too_many_symbols",
     "halted",
+    "bad_correction",
+    "unchanged",
 ]
 AlertKind = Literal[
     "breach",
@@ -31,6 +33,7 @@ AlertKind = Literal[
     "bad_price",
     "model_failing",
     "symbol_halted",
+    "correction",
     "test",
 ]
 Severity = Literal["info", "warning", "critical"]

@@ -3,13 +3,15 @@
 That log is a Kafka partition, the embedded host's journal, or one series of a replayed tape.
 """
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
+from streams.core.bars.timetable import Timetable
 from streams.core.config import Config
 from streams.core.ingest.batch import Batch, Lines
+from streams.core.ingest.corrections import OPENING, is_of
 from streams.core.ingest.lines import Message
 from streams.core.ingest.ticks import Kind, Ticks
 from streams.core.ingest.validator import Share, TickValidator
@@ -18,13 +20,21 @@ from streams.core.portfolio.book import PortfolioMonitor
 from streams.core.quarantine import resumption
 from streams.core.router import Router
 from streams.core.state import codec
-from streams.core.state.checkpoints import PARTITION_KEY, Checkpoint, Checkpointer, read_ledger
+from streams.core.state.bar_log import SYMBOL_REACH
+from streams.core.state.checkpoints import Checkpoint, Checkpointer
 from streams.core.state.counters import Counters
+from streams.core.state.entries import History
+from streams.core.state.reading import StoredPartition
+from streams.core.state.recovery import AFRESH, Recovery
+from streams.core.state.schema import LEDGER_KEY, AuditEntry, Ledger
 from streams.core.step import Step
 from streams.core.symbols import Symbols
 from streams.core.times import AFTER_ALL, parse_time
 from streams.core.views import PendingRequest, PortfolioView, SymbolClock, SymbolView, TableView
 from streams.errors import TailgaugeError
+
+KEPT_REFUSALS = 1000
+"""Of corrections, for the requests that are waiting to hear."""
 
 
 class Partition:
@@ -33,26 +43,36 @@ class Partition:
     def __init__(
         self,
         config: Config,
-        records: Mapping[str, bytes],
+        records: Mapping[str, bytes] | None,
         share: Share | None = None,
         first_offset: int = 0,
     ) -> None:
         """Take up this partition's stored `records`, and its share of the portfolios.
 
-        With no records, it begins at `first_offset`.
+        It goes on reading them, so they must come to hold what its checkpoints give. If they are
+        empty it begins at `first_offset`. If they are None it logs nothing, and has no checkpoints.
         """
         self._share = share = share or Share()
         self.index, self._symbols, self._opening = share.number, Symbols(config), Outputs()
-        symbols = self._symbols
-        self._ledger = ledger = read_ledger(records, share.number, share.of, first_offset - 1)
-        self.claim = {PARTITION_KEY: codec.encode(ledger)}
+        symbols, blank = self._symbols, Ledger(share.of, Counters(first_offset - 1))
+        stored = StoredPartition({} if records is None else records, share.number, blank)
+        self._ledger = ledger = stored.ledger
+        _check_partitions(ledger.partitions, share.of)
+        self.claim = {LEDGER_KEY: stored.claim or codec.encode(ledger)}
         """The ledger as it was found, for a host to store as the sign that it has taken over."""
-        self._checkpointer = Checkpointer(symbols, ledger)
-        self.changes = self._checkpointer.restore(records, self._opening)
-        """Each change of model in words, with the number of symbols that it touched."""
-        self._validator = TickValidator(config, share, ledger.places, symbols.id_of)
+        self.changes = Counter[str]()
+        """Each change of settings in words, with the number of symbols that it touched."""
+        self.is_migrating = stored.old_ledger is not None
+        if records is not None:
+            self.changes = Recovery(symbols, stored, self._opening).run()
+            stored.log.history_bars = config.history_bars
+        self._log, self._refusals = stored.log, deque[Rejection](maxlen=KEPT_REFUSALS)
+        self._checkpointer = Checkpointer(
+            symbols, stored.log, ledger, stored.places, stored.log_sizes
+        )
+        self._validator = TickValidator(config, share, stored.places, symbols.id_of)
         for name in symbols.names:
-            if name not in ledger.places and symbols.state["offset"][symbols.ids[name]] < 0:
+            if name not in stored.places and symbols.state["offset"][symbols.ids[name]] < 0:
                 self._validator.quota.give(name, "watched")  # It came by a warm-up.
         for name in config.portfolios.books:
             if share.home_of(name) == self.index and symbols.is_new(name):
@@ -87,13 +107,12 @@ class Partition:
         lines = Lines(batch, self.index, invalid)
         router = Router(self._symbols, lines, self._validator.validate(lines, invalid))
         router.run()
-        if inherited := self._checkpointer.inherited:
-            self._symbols.unsaved.update(inherited.intersection(router.names))
         outputs, uncounted = router.outputs, invalid + router.refused
         ledger.counters = ledger.counters.count(batch.offsets.item(-1), uncounted)
         ledger.latest_stamp = max(ledger.latest_stamp, int(batch.stamps.max()))
         outputs.rejections += uncounted
         outputs.rejections.sort(key=lambda rejection: (rejection.offset, rejection.line))
+        self._refusals.extend(x for x in outputs.rejections if x.text.startswith(OPENING))
         self.totals = self.totals.using(*router.used.tolist()).count(
             self.offset, outputs.rejections
         )
@@ -123,12 +142,17 @@ class Partition:
             why = self._validator.no_room(symbol)
             raise TailgaugeError(f"The warm-up has too many symbols. {why}")
         row, risk = symbols.watch(symbol), list[Risk]()
-        for ticks in blocks:
+        for ticks in _with_a_last_stretch(blocks, symbols.config.timetable(symbol)):
             risk = list(self.feed(symbol, ticks, AFTER_ALL).risk(slice(-1, None))) or risk
+            if symbols.log and is_index:
+                symbols.log.forget_prices(symbol)
+            if symbols.log and len(symbols.log.archives[symbol].entries) >= SYMBOL_REACH:
+                symbols.snapshot(symbol, seals=True)
         if is_index:
             symbols.table.bars.forget_price(row)
             symbols.publisher.forget_prices(symbols.ids[symbol])
-        symbols.unsaved.add(symbol)
+            if symbols.log:
+                symbols.snapshot(symbol, seals=True)
         outputs.add(risk)
         outputs.forwarded += symbols.publisher.introduce(symbols.ids[symbol])
 
@@ -136,8 +160,26 @@ class Partition:
         """Pass over the offsets up to this one, at which the log has no message to give."""
         self._ledger.counters = self._ledger.counters.count(max(offset, self.offset), [])
 
-    def checkpoint(self) -> Iterator[Checkpoint]:
-        return self._checkpointer.checkpoint()
+    def checkpoint(self, *, is_final: bool = False) -> Iterator[Checkpoint]:
+        """If it `is_final`, every symbol gets a snapshot, so the next start redoes no bar."""
+        return self._checkpointer.checkpoint(is_final=is_final)
+
+    def history(self, name: str, first: int, last: int) -> History:
+        """The entries of the bars that start from `first` to `last`."""
+        return self._log.history(name, first, last) if name in self._log.archives else ()
+
+    def audit(self, name: str | None = None) -> dict[str, list[AuditEntry]]:
+        """The corrections of this name, or of all that have had any."""
+        archives = self._log.archives
+        names = archives.keys() if name is None else archives.keys() & {name}
+        return {name: list(archives[name].audit) for name in names if archives[name].audit}
+
+    def refusal(self, correction_id: str) -> Rejection | None:
+        """Why this correction was refused, if it was, and lately."""
+        return next((x for x in self._refusals if is_of(x, correction_id)), None)
+
+    def retired(self) -> set[str]:
+        return set(self._symbols.retired)
 
     def clocks(self) -> list[SymbolClock]:
         table, quarantined = self._symbols.table, self._symbols.quarantined
@@ -180,3 +222,20 @@ class Partition:
     def view(self, name: str) -> SymbolView | None:
         """Unlike those of `views`, it has the history."""
         return self._symbols.view(name)
+
+
+def _check_partitions(stored: int, present: int) -> None:
+    if stored != present:
+        raise TailgaugeError(
+            f"The stored state was built on {stored} partitions, and there are now {present}, "
+            f"which would part symbols from their state. Kafka cannot take partitions away, so "
+            f"{AFRESH}."
+        )
+
+
+def _with_a_last_stretch(blocks: Iterable[Ticks], timetable: Timetable) -> Iterator[Ticks]:
+    """Cut each block before its last bars, where a snapshot lets those be corrected."""
+    for ticks in blocks:
+        starts = np.flatnonzero(np.diff(timetable.bars_of(ticks.time))) + 1
+        cuts = [starts[-SYMBOL_REACH - 2]] if len(starts) > 2 * SYMBOL_REACH else []
+        yield from map(Ticks, *(np.split(column, cuts) for column in ticks))

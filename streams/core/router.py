@@ -14,6 +14,9 @@ from forecasters.compiled import kernel
 from forecasters.protocol import Flags, Floats, Ints
 from streams.core.bars.rules import ACCEPTED, OUT_OF_ORDER, Fate
 from streams.core.bars.splits import Split
+from streams.core.corrections.closes import RefusedCorrectionError
+from streams.core.corrections.portfolio import restate_portfolio
+from streams.core.corrections.symbol import correct_symbol
 from streams.core.ingest.answers import decode_answer
 from streams.core.ingest.batch import Lines
 from streams.core.ingest.lines import Line
@@ -22,13 +25,16 @@ from streams.core.ingest.ticks import Kind, Ticks
 from streams.core.messages import Outputs, Rejection
 from streams.core.portfolio import records
 from streams.core.portfolio.book import PortfolioMonitor
+from streams.core.portfolio.inputs import Held
 from streams.core.portfolio.positions import EXAMPLE, decode_positions
 from streams.core.quarantine import REMEDY
 from streams.core.symbols import Symbols
 from streams.core.times import format_time
+from streams.errors import UnreadableStateError
 
 _LATE_SPLIT = (
-    "A bar after this split has closed, and its return stands. Send a split before its first close."
+    "A bar after this split has closed, and its return stands. Send a split before its first "
+    "close, or restate the bars with `tailgauge correct SYMBOL TIME --split RATIO`."
 )
 
 
@@ -47,6 +53,8 @@ class Router:
         """The lines of quarantined symbols. Those keep no counts, so the partition must."""
         self.used = np.zeros(3, np.int64)
         """The accepted, repeated and out-of-order prices."""
+        self._rights: list[records.Delivery] = []
+        """Corrected closes for one portfolio, which is run again once for all of a message's."""
 
     def run(self) -> None:
         starts, stops = self._bounds[:-1].copy(), self._bounds[1:].copy()
@@ -102,15 +110,23 @@ class Router:
                         stop += 1
                 else:
                     self._apply(name, i)
+                    if self._rights and not (i + 1 < end and self._is_restated_too(i + 1)):
+                        rights, self._rights = self._rights, []
+                        restate_portfolio(symbols, name, rights, self.outputs)
                     if i + 1 == end and name not in symbols.quarantined:
-                        self._advance_portfolio(name)
-            except MemoryError:
+                        symbols.settle(name, self.outputs)
+            except (MemoryError, UnreadableStateError):
                 raise
             except Exception as error:
                 self._quarantine(name, range(i, i + 1), error)
             if stop > i:
                 yield i, stop
             i = max(stop, i + 1)
+
+    def _is_restated_too(self, i: int) -> bool:
+        """Whether this line has corrected closes too, in the message of the one before it."""
+        line = self._line(i)
+        return line.offset == self._line(i - 1).offset and records.is_restatement(line.text)
 
     def _takes_tick(self, name: str, i: int) -> bool:
         symbols, kind = self._symbols, self._ticks.kind.item(i)
@@ -146,9 +162,14 @@ class Router:
             self._apply_relayed(name, self._relayed(line))
             return
         if name not in symbols.quarantined:
-            self._advance_portfolio(name)
+            symbols.settle(name, self.outputs)
         if kind == Kind.POSITIONS:
             self._hold(name, line)
+        elif kind == Kind.CORRECTION:
+            try:
+                correct_symbol(symbols, name, line, self.outputs)
+            except RefusedCorrectionError as refusal:
+                self._reject(name, line.rejected(refusal.reason, str(refusal)))
         elif kind == Kind.RETIRE:
             self.outputs.add(alerts=symbols.retire(name))
         elif name in symbols.portfolios:
@@ -173,15 +194,16 @@ class Router:
                 raise ValueError(f"{name} is a symbol with prices, and no portfolio")
             symbols.config.check_bars_agree(positions.sizes)
             if portfolio:
-                portfolio.hold(positions, line.received)
+                portfolio.schedule.check_room()
         except ValueError as error:
             why = f"These positions cannot be used: {error}. Write them as {EXAMPLE}."
             self._reject(name, line.rejected("malformed", why))
             return
-        if portfolio is None:
+        if portfolio:
+            symbols.give(name, Held(positions, line.received), self.outputs)
+        else:
             portfolio = symbols.add_portfolio(PortfolioMonitor(name, symbols.config, positions))
-        self.outputs.forwarded += portfolio.calls()
-        self._advance_portfolio(name)
+            self.outputs.forwarded += portfolio.calls()
 
     def _apply_relayed(self, name: str, content: records.Call | records.Delivery) -> None:
         symbols, table, forwarded = self._symbols, self._symbols.table, self.outputs.forwarded
@@ -191,24 +213,20 @@ class Router:
                 still_open = table.bars.still_open(table.rows[name], name, content.through)
             forwarded += symbols.publisher.answer(symbols.ids[name], content, still_open)
             return
-        # Closing bars once after a run of routine deliveries gives what closing after each would.
         portfolio = symbols.portfolios.get(name)
-        is_routine = portfolio is not None and portfolio.is_routine(content)
-        if not is_routine:
-            self._advance_portfolio(name)
-        if not (portfolio and portfolio.take(content)):
+        if not (portfolio and portfolio.is_routine(content)):
+            symbols.settle(name, self.outputs)
+        known = portfolio.corrections.get(content.of, 0) if portfolio else 0
+        if content.corrected is not None:
+            self._rights += [content] if portfolio else []
+        elif not (portfolio and portfolio.wants(content.of)):
             forwarded.append(records.encode(content.of, records.Call(name, stop=True)))
-        if not is_routine:
-            self._advance_portfolio(name)
-
-    def _advance_portfolio(self, name: str) -> None:
-        if portfolio := self._symbols.portfolios.get(name):
-            for closed in portfolio.advance():
-                self.outputs.add(closed.risk(portfolio.score_from), closed.step.raised.alerts())
-            self.outputs.add(*portfolio.restate())
+        elif content.corrections >= known:
+            symbols.give(name, content, self.outputs)
 
     def _quarantine(self, name: str, lines: range, error: Exception) -> None:
         """Also refuse the `lines` that it was being given."""
+        self._rights = []
         self.refused += (_halted(name, self._line(i)) for i in lines)
         time = self._line(lines[-1]).received
         self.outputs.add(alerts=[self._symbols.quarantine(name, time, error)])

@@ -12,6 +12,7 @@ from streams.core.bars.builder import BuiltBars
 from streams.core.config import Config
 from streams.core.messages import Forecast, Risk, ScoredForecast, or_none
 from streams.core.scoring.backtest_state import ScoredBlock
+from streams.core.state.entries import Entries, entries_of
 from streams.core.times import format_time
 
 
@@ -25,6 +26,13 @@ class Step(NamedTuple):
     raised: BlockAlerts
     failures: dict[int, Exception]
     """By row, an error that has left that symbol's state in doubt. It has no messages."""
+
+    def entries(self, score_from: int) -> Entries:
+        """Its closed bars, for the bar log."""
+        none = np.empty((2, 0, len(self.config.columns.tails)))
+        return entries_of(
+            self.built.bars, self.scored.forecasts.held if self.scored else none, score_from
+        )
 
     def risk(self, bars: slice = slice(None)) -> Iterator[Risk]:
         """A message for each of these scored bars."""

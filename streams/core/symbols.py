@@ -12,14 +12,21 @@ import numpy as np
 from forecasters.protocol import Ints
 from forecasters.rows import Rows
 from streams.core.alarms.alarm import retirement
-from streams.core.bars.rules import CLOSED, NEEDS_SAVING
+from streams.core.bars.rules import CLOSED
 from streams.core.config import Config
 from streams.core.forecasting.series_model import describe
 from streams.core.ingest.ticks import TickBlock, Ticks
 from streams.core.messages import Alert, Outputs, Reason
 from streams.core.portfolio.book import PortfolioMonitor
-from streams.core.portfolio.close_publisher import ClosePublisher
+from streams.core.portfolio.close_publisher import ClosePublisher, lengthened
+from streams.core.portfolio.inputs import PortfolioInput, give, settle
 from streams.core.quarantine import quarantine_alert
+from streams.core.state.bar_log import BarLog
+from streams.core.state.codec import pack_one, unpack_one
+from streams.core.state.counters import Counters
+from streams.core.state.entries import Entries, History, Setup
+from streams.core.state.model_changes import ModelChange
+from streams.core.state.schema import Answers, Status, StoredSymbol
 from streams.core.step import Step
 from streams.core.table import SymbolTable
 from streams.core.times import BEFORE_ALL
@@ -49,6 +56,10 @@ class Symbols:
         self.retired: set[str] = set()
         self.quarantined: set[str] = set()
         self.unsaved: set[str] = set()
+        """The names that have had a record, which may have changed more than their bars."""
+        self.log: BarLog | None = None
+        """None where nothing is stored, and while stored bars are applied again."""
+        self._setup = Setup.of(config)
 
     def id_of(self, name: str) -> int:
         if name not in self.ids:
@@ -69,13 +80,23 @@ class Symbols:
             self.state["row"][index] = self.table.add(symbol)
             self.watched[symbol] = None
             self.retired.discard(symbol)
+            self._begin_log(symbol)
         return self.table.rows[symbol]
 
     def add_portfolio(self, portfolio: PortfolioMonitor) -> PortfolioMonitor:
-        self.id_of(name := portfolio.symbol)
-        self.portfolios[name], self.watched[name] = portfolio, None
-        self.retired.discard(name)
+        self._keep_portfolio(portfolio)
+        self._begin_log(portfolio.symbol)
         return portfolio
+
+    def give(self, name: str, given: PortfolioInput, outputs: Outputs) -> None:
+        closed = give(self.portfolios[name], given, outputs)
+        if self.log:
+            self.log.add_input(name, given)
+        self._log_bars(name, closed)
+
+    def settle(self, name: str, outputs: Outputs) -> None:
+        if portfolio := self.portfolios.get(name):
+            self._log_bars(name, settle(portfolio, outputs))
 
     def feed(
         self,
@@ -91,17 +112,15 @@ class Symbols:
         With a `score_from`, the closes are history, which is kept for portfolios but not sent.
         """
         step = self.table.feed(TickBlock(self.state["row"][ids], starts, stops, ticks), score_from)
-        tallies, (breaches, others) = step.built.tallies, step.raised
-        self.unsaved.update(map(self.names.__getitem__, ids[tallies[:, NEEDS_SAVING] > 0].tolist()))
-        self.unsaved.update(alert.symbol for alert in others)
-        if breaches and len(breaches.events):
-            self.unsaved.update(map(step.symbols.__getitem__, breaches.events["row"].tolist()))
         if len(step.built.bars.rows):
-            closed, bars = ids.repeat(tallies[:, CLOSED]), step.built.bars
+            counts, bars = step.built.tallies[:, CLOSED], step.built.bars
+            closed, is_history = ids.repeat(counts), score_from != BEFORE_ALL
+            if self.log:  # Of a symbol that failed, nothing more is stored.
+                names = map(self.names.__getitem__, ids[counts > 0].tolist())
+                self.log.add(names, counts[counts > 0].tolist(), step.entries(score_from))
             if step.failures:
                 is_sound = ~np.isin(bars.rows, list(step.failures))
                 closed, bars = closed[is_sound], bars.part(is_sound)
-            is_history = score_from != BEFORE_ALL
             outputs.forwarded += self.publisher.publish(closed, bars, is_history=is_history)
         return step
 
@@ -117,6 +136,8 @@ class Symbols:
         self.portfolios.pop(name, None)
         self.quarantined.discard(name)
         self.retired.add(name)
+        if self.log:
+            self.log.rewind(name, self._setup)
         return retirement(name, firing, clock)
 
     def quarantine(self, name: str, time: int, error: Exception) -> Alert:
@@ -128,6 +149,91 @@ class Symbols:
         self.state["row"][self.ids[name]] = -1
         self.quarantined.add(name)
         return alert
+
+    def setup_of(self, name: str, *, is_portfolio: bool) -> Setup:
+        return Setup.of(self.config, name) if is_portfolio else self._setup
+
+    def take_unsaved(self) -> set[str]:
+        """Those that may have changed in more than their bars, other than the quarantined."""
+        tables = (self.table, *(portfolio.table for portfolio in self.portfolios.values()))
+        parts = [self.unsaved, self.publisher.unsaved, *(x.alarms.unsaved for x in tables)]
+        names = set[str]().union(*parts) - self.quarantined
+        for part in parts:
+            part.clear()
+        return names
+
+    def snapshot(self, name: str, *, seals: bool) -> None:
+        assert self.log is not None
+        if name not in self.log.archives:  # Only portfolios have asked for it.
+            self.log.rewind(name, self._setup)
+        self.log.snapshot(name, self.save(name), seals=seals)
+        if name in self.watched:
+            self.unsaved.discard(name)
+
+    def save(self, name: str) -> StoredSymbol:
+        index, row, portfolio = self.ids[name], self.table.rows.get(name), self.portfolios.get(name)
+        counts = self.state["offset"].item(index), *self.state["used"][index].tolist()
+        return StoredSymbol(
+            (portfolio.table if portfolio else self).config.terms(name),
+            Counters(*counts, dict(self.rejected.get(name, ()))),  # type: ignore[call-arg]
+            None if row is None else self.table.save(row),
+            portfolio.save() if portfolio else None,
+            self.publisher.save(index),
+            name in self.retired,
+        )
+
+    def restore(
+        self, name: str, stored: StoredSymbol, was: Setup, history: History, outputs: Outputs
+    ) -> list[str]:
+        """Give a name this state, in place of any. Say which settings are not as they were."""
+        index, counters, closes = self.id_of(name), stored.counters, stored.closes
+        self.state["offset"][index] = counters.offset
+        self.state["used"][index] = counters.accepted, counters.repeated, counters.out_of_order
+        if counters.rejected:
+            self.rejected[name] = Counter(counters.rejected)
+        if stored.row and was.portfolio_window < self.config.portfolios.options.window:
+            closes = lengthened(closes, history := list(history))
+        self.publisher.restore(index, closes)
+        if stored.is_retired:
+            self.retired.add(name)
+        if stored.portfolio:
+            portfolio = PortfolioMonitor(name, self.config, stored.portfolio.schedule.held)
+            words = portfolio.restore(stored.portfolio, was, history, outputs)
+            self._keep_portfolio(portfolio)
+            return words
+        if stored.row is None:
+            return []
+        with self.table.lock:
+            if name in self.table.rows:
+                self.table.reset(self.table.rows[name], name)
+            return self.table.restore(self.watch(name), stored.row, was, history, outputs)
+
+    def status(self, name: str) -> Status:
+        table, row = self._place_of(name)
+        books = self.publisher.books(self.ids[name])
+        return Status(table.alarms.save_without_breaches(row), table.bars.fed_splits(row), books)
+
+    def restore_status(self, name: str, status: Status) -> None:
+        table, row = self._place_of(name)
+        status.alarms.is_live |= bool(table.alarms.state["is_live"][row])
+        table.alarms.restore(row, status.alarms, ModelChange([], [], [], ""), BEFORE_ALL)
+        table.bars.put_fed_splits(row, status.splits)
+        table.note_pending([row])
+        self.publisher.put_books(self.ids[name], status.books)
+
+    def answers(self, name: str) -> Answers:
+        models, row = self.table.models, self.table.rows[name]
+        batched = {k: x if x is None else pack_one(x) for k, x in models.answers(row).items()}
+        return Answers(pack_one(models.state["standing"][row]), batched)
+
+    def restore_answers(self, name: str, answers: Answers, *, with_standing: bool) -> None:
+        models, row = self.table.models, self.table.rows[name]
+        for label, answer in answers.batched.items():
+            if answer is not None:
+                models.recall(row, label, unpack_one(answer))
+        if with_standing:
+            models.state["standing"][row] = unpack_one(answers.standing)
+        self.table.note_pending([row])
 
     def firing(self, names: Iterable[str]) -> list[Alert]:
         """The open alerts of these. This and the next two methods may be called from any thread."""
@@ -155,6 +261,26 @@ class Symbols:
                 return None
             view = self._view_of(portfolio) if portfolio else table.table_view([name])
             return SymbolView(view, 0, table.backtests.history.get(row))
+
+    def _place_of(self, name: str) -> tuple[SymbolTable, int]:
+        table = self.portfolios[name].table if name in self.portfolios else self.table
+        return table, table.rows[name]
+
+    def _keep_portfolio(self, portfolio: PortfolioMonitor) -> None:
+        self.id_of(name := portfolio.symbol)
+        self.portfolios[name], self.watched[name] = portfolio, None
+        self.retired.discard(name)
+
+    def _begin_log(self, name: str) -> None:
+        """Its first snapshot is of no bars at all, so that the very first can be corrected."""
+        if self.log:
+            self.log.rewind(name, self.setup_of(name, is_portfolio=name in self.portfolios))
+            self.snapshot(name, seals=True)
+
+    def _log_bars(self, name: str, closed: list[Entries]) -> None:
+        if self.log:
+            for entries in closed:
+                self.log.add([name], [len(entries)], entries)
 
     def _view_of(self, portfolio: PortfolioMonitor) -> TableView:
         if portfolio.symbol in self.quarantined:

@@ -19,7 +19,7 @@ from streams.core.alarms.breaches import BreachEvents
 from streams.core.alarms.evaluator import AlarmEvaluator, BlockAlerts, StoredAlarms
 from streams.core.bars.builder import BarBuilder, BuiltBars
 from streams.core.config import Config
-from streams.core.forecasting.model_set import ModelSet
+from streams.core.forecasting.model_set import ModelSet, Recorded
 from streams.core.ingest.answers import Answer
 from streams.core.ingest.reports import Failure, Silence
 from streams.core.ingest.ticks import NO_TICKS, TickBlock
@@ -27,13 +27,9 @@ from streams.core.messages import Alert, Forecast, Outputs, Risk
 from streams.core.scoring.backtest_state import BacktestState
 from streams.core.scoring.forecast_history import PastForecasts
 from streams.core.state.codec import Array, pack, unpack
-from streams.core.state.model_changes import (
-    ModelChange,
-    ShelvedModel,
-    StoredModels,
-    adapt,
-    still_usable,
-)
+from streams.core.state.entries import History, Setup
+from streams.core.state.level_changes import adapt_all
+from streams.core.state.model_changes import ShelvedModel, StoredModels, still_usable
 from streams.core.step import Step, forecasts_of
 from streams.core.times import BEFORE_ALL, format_time, parse_time
 from streams.core.views import LastBar, PendingRequest, SymbolClock, TableView
@@ -64,6 +60,8 @@ class SymbolTable:
         self._shelves: dict[int, tuple[list[ShelvedModel], int]] = {}
         """By row, the models that have left the settings, and how often the models have changed."""
         self._has_batched = any(model.is_batched for model in config.models)
+        self.has_answers = self._has_batched or any(model.is_custom for model in config.models)
+        """Whether some model might not give the same forecast if it were run again."""
 
     def reserve(self, count: int) -> None:
         """On an empty table: hand out its last row first, so the arrays grow once and exactly."""
@@ -71,14 +69,17 @@ class SymbolTable:
 
     def add(self, symbol: str) -> int:
         row = self._free.pop() if self._free else len(self._symbols)
+        self.reset(row, symbol)
+        self.rows[symbol] = row  # Only now can a reader find it.
+        return row
+
+    def reset(self, row: int, symbol: str) -> None:
         self._symbols[row], self._shelves[row] = symbol, ([], 0)
         self._state.reset(row)
         self.bars.reset(row, symbol)
         self.models.reset(row, symbol)
         self.backtests.reset(row)
         self.alarms.reset(row, symbol)
-        self.rows[symbol] = row  # Only now can a reader find it.
-        return row
 
     def remove(self, symbol: str) -> None:
         with self.lock:
@@ -90,14 +91,20 @@ class SymbolTable:
         return self.take_bars(block, self.bars.add(block), score_from)
 
     def take_bars(
-        self, block: TickBlock, built: BuiltBars, score_from: int, made: Floats | None = None
+        self,
+        block: TickBlock,
+        built: BuiltBars,
+        score_from: int,
+        made: Floats | None = None,
+        recorded: Recorded | None = None,
     ) -> Step:
         """Take the bars that were built. A portfolio brings its own, with forecasts `made`."""
         (bars, lows), scored = built.with_returns(), None
         symbols = {row: self._symbols[row] for row in block.rows.tolist()}
         if len(bars.rows):
-            is_scored, sessions = bars.time >= score_from, self.bars.sessions(bars.rows, bars.time)
-            forecasts = self.models.forecast(bars, sessions, is_scored, made)
+            is_scored = recorded.is_scored if recorded else bars.time >= score_from
+            sessions = self.bars.sessions(bars.rows, bars.time)
+            forecasts = self.models.forecast(bars, sessions, is_scored, made, recorded)
         with self.lock:
             if len(closed := built.bars.rows):
                 last = self._state["last_bar"]
@@ -107,6 +114,11 @@ class SymbolTable:
             if len(bars.rows):
                 self.models.publish(bars.rows, forecasts)
                 scored = self.backtests.score(bars, forecasts, is_scored)
+                self.alarms.state["is_live"][bars.rows[is_scored]] = True
+            if recorded and recorded.is_kept:  # The log has the alarms too.
+                failures = forecasts.failures if scored else {}
+                self.note_pending(symbols)
+                return Step(self.config, symbols, built, scored, BlockAlerts(None, []), failures)
             others, failures = self.alarms.evaluate(block, built, scored, score_from)
             standing = self.models.state["standing"]
             held = scored.forecasts.held[0] if scored else standing[0, :0]
@@ -114,7 +126,7 @@ class SymbolTable:
                 lows, bars, held, standing, score_from, [*failures]
             )
         if self._has_batched:
-            self._note_pending(set(bars.rows.tolist()))
+            self.note_pending(set(bars.rows.tolist()))
         raised = BlockAlerts(BreachEvents(events, symbols, self.config), others)
         return Step(self.config, symbols, built, scored, raised, failures)
 
@@ -122,7 +134,7 @@ class SymbolTable:
         """Take a batched model's answer. A ValueError says why it cannot be one."""
         with self.lock:
             restated = self.models.accept(row, answer)
-            if risk := self._follow_up(row, restated, answer.model):
+            if risk := self.follow_up(row, restated, answer.model):
                 time, figures = self._last_time(row), self.models.state["standing"][row]
                 health = self.alarms.symbols[row].health[answer.model]
                 alerts = self.alarms.update_firing(row, health.answered(time))
@@ -131,7 +143,7 @@ class SymbolTable:
                 outputs.add(risk, alerts)
                 # The open bar's price may be beyond this forecast already.
                 outputs.add(alerts=self.feed(TickBlock.of(row, NO_TICKS)).raised.alerts())
-        self._note_pending([row])
+        self.note_pending([row])
 
     def take_report(self, row: int, report: Silence | Failure) -> list[Alert]:
         """Take a host's report. A ValueError says why it cannot be one."""
@@ -144,7 +156,7 @@ class SymbolTable:
         ) and asked.id == report.request:
             alerts = alarms.health[report.model].unreachable(self._last_time(row), report.cause)
         self.update_firing(row, alerts)
-        self._note_pending([row])
+        self.note_pending([row])
         return alerts
 
     def update_firing(self, row: int, alerts: list[Alert]) -> list[Alert]:
@@ -229,32 +241,45 @@ class SymbolTable:
             alarms = self.alarms.save(row, self.bars.marks["priced"].item(row))
         return StoredRow(pack(self.bars.save(row)), models, self.last_bar(row), alarms)
 
-    def restore(self, row: int, stored: StoredRow, outputs: Outputs) -> ModelChange | None:
-        """If the models have changed, say how, and add what follows from that to `outputs`."""
-        symbol = self._symbols[row]
-        models, change = adapt(stored.models, symbol, self.config, stored.alarms.firing)
+    def restore(
+        self, row: int, stored: StoredRow, was: Setup, history: History, outputs: Outputs
+    ) -> list[str]:
+        """Say what differs from the settings that it `was` stored under, and add the messages."""
+        symbol, config = self._symbols[row], self.config
+        models, change, flips, words = adapt_all(
+            stored.models, symbol, was, config, stored.alarms.firing, history
+        )
         self.bars.restore(row, unpack(stored.bars), stored.alarms.feed.priced)
         self.backtests.restore(row, backtests := unpack(models.backtests))
         self.backtests.history.put(row, PastForecasts(**unpack(models.history)))
         self.models.windows.restore(row, unpack(models.windows))
         self.models.restore(row, symbol, models.models, figures := backtests["standing"].T)
-        self._shelves[row] = models.shelf, models.changes
+        self._shelves[row] = models.shelf, models.changes + bool(words)
         if last := stored.last_bar:
             change_since = np.nan if last.bar_return is None else last.bar_return
             self._state["last_bar"][row] = last.time, last.price, change_since
-        time = self._last_time(row)
+        time, occasion = self._last_time(row), change.occasion
         outputs.add(alerts=self.alarms.restore(row, stored.alarms, change, time))
-        if change:
-            joined = list(map(self.config.columns.labels.index, change.joined))
-            limits = self.alarms.check_limits(row, joined, time, figures, change.occasion)
-            outputs.add(self._follow_up(row, joined, change.occasion), limits)
-        self._note_pending([row])
-        return change
+        if words:
+            has_new_level = not set(config.levels) <= set(was.levels)
+            new = [
+                i
+                for i, x in enumerate(config.columns.labels)
+                if has_new_level or x in change.joined
+            ]
+            tests = self.alarms.announce(row, flips, time, occasion)
+            limits = self.alarms.check_limits(row, new, time, figures, occasion)
+            outputs.add(
+                [] if config.is_for_portfolios else self.follow_up(row, new, occasion),
+                tests + limits,
+            )
+        self.note_pending([row])
+        return words
 
     def _last_time(self, row: int) -> int:
         return int(self._state["last_bar"]["time"][row])
 
-    def _follow_up(self, row: int, models: list[int], occasion: str) -> list[Risk]:
+    def follow_up(self, row: int, models: list[int], occasion: str) -> list[Risk]:
         """A message with the forecasts that these models have for the open bar, if any."""
         columns, (var, es) = self.config.columns, self.models.state["standing"][row].tolist()
         labels, levels, coming = columns.every_label, columns.every_level, list[Forecast]()
@@ -266,7 +291,7 @@ class SymbolTable:
         whose = (f"{symbol}@{time}/{occasion}", symbol, time, columns.bar)
         return [Risk(*whose, last.price, last.bar_return, [], coming, follow_up=True)]
 
-    def _note_pending(self, rows: Iterable[int]) -> None:
+    def note_pending(self, rows: Iterable[int]) -> None:
         for row in rows:
             symbol, health = self._symbols[row], self.alarms.symbols[row].health
             pending = [

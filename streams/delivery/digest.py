@@ -22,6 +22,7 @@ _NAMES = {
     "bad_price": "Bad price",
     "model_failing": "Model failing",
     "symbol_halted": "Symbol halted",
+    "correction": "Correction",
     "test": "Test alert",
 }
 

@@ -11,7 +11,8 @@ from forecasters.seasonal import Seasonal
 from streams.core.bars.builder import BarBuilder
 from streams.core.config import Config
 from streams.core.ingest.ticks import TickBlock, Ticks
-from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
+from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, parse_time
+from streams.errors import TailgaugeError
 from streams.files.series import Prices, PriceSeries, as_ticks
 
 GATHERED = 65_536
@@ -60,3 +61,20 @@ def returns_of(symbol: str, series: PriceSeries, config: Config, last: int) -> t
         return time, plain
     scales = Seasonal(config.bar).scales(time, plain, config.timetable(symbol).sessions(time))
     return time, plain / scales[:-1]
+
+
+def parse_period(first: str | None, last: str | None, flag: str = "--from") -> Period:
+    """If `last` is a date with no time, the period includes that whole day."""
+    period = Period()
+    try:
+        if first is not None:
+            period = period._replace(first=parse_time(first))
+        if last is not None:
+            time = parse_time(last)
+            is_date = len(last) <= len("2024-06-10") and time % DAY == 0
+            period = period._replace(last=time + (DAY - 1 if is_date else 0))
+    except ValueError as error:
+        raise TailgaugeError(f"{error}. Write {flag} and --to as 2024-06-10.") from None
+    if period.first > period.last:
+        raise TailgaugeError(f"{flag} {first} is after --to {last}. Swap them.")
+    return period

@@ -1,6 +1,6 @@
 """Problems with limits and portfolios that raise no alarm, for the log and the live page."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
 
 from streams.core.config import Config, Limit
@@ -14,6 +14,20 @@ def unmatched_limits(config: Config, names: Sequence[str]) -> Iterator[str]:
     for symbols in dict.fromkeys(limit.symbols for limit in config.limits):
         if names and not any(matches(symbols, name) for name in names):
             yield f"The limit on {', '.join(symbols)} matches no symbol so far. Letter case counts."
+
+
+def retired_cautions(retired: set[str], warm_up: Iterable[str], config: Config) -> Iterator[str]:
+    """A restart does not undo a retirement, though the settings still have the name."""
+    if symbols := sorted(retired.intersection(warm_up)):
+        yield (
+            f"Retired, and so not warmed up: {_some(symbols)}. To bring one back with its history, "
+            "send its tape with `tailgauge publish`. Otherwise drop it from --warm-up."
+        )
+    if books := sorted(retired.intersection(config.portfolios.books)):
+        yield (
+            f"Retired, though still in --positions: {_some(books)}. To bring one back, PUT its "
+            "positions to /v1/portfolios/NAME. Otherwise drop it from the file."
+        )
 
 
 def symbol_cautions(config: Config, views: Sequence[SymbolView]) -> list[str]:

@@ -20,7 +20,6 @@ from streams.core.ingest.ticks import Ticks, encode_clock
 from streams.core.messages import Alert, Outputs
 from streams.core.partition import Partition
 from streams.core.portfolio.positions import Portfolios
-from streams.core.state.checkpoints import Checkpoint
 from streams.core.times import SECOND
 from streams.core.views import PendingRequest, SymbolView
 from streams.delivery.log import AlertLog
@@ -28,7 +27,7 @@ from streams.delivery.subscriber import Subscriber
 from streams.delivery.worker import BOOKMARK_KEY, DeliveryWorker, Save
 from streams.files.series import PriceSeries
 from streams.hosts.book_clock import BookClock
-from streams.hosts.cautions import symbol_cautions, unmatched_limits
+from streams.hosts.cautions import retired_cautions, symbol_cautions, unmatched_limits
 from streams.hosts.group import Group
 from streams.hosts.idle import IdleClock, SilenceGuard, StaleClock
 from streams.hosts.notices import Notices, log
@@ -36,6 +35,7 @@ from streams.hosts.watchdog import Watchdog
 from streams.inference.dispatch import POLL_SECONDS, Dispatcher
 
 HEARTBEAT_SECONDS = 0.25
+WARMED_AT_ONCE = 250
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
@@ -104,8 +104,8 @@ class Host(ABC):
         """Recover, and begin to take ticks. `recovered` may become true later."""
 
     @abstractmethod
-    async def checkpoint(self) -> None:
-        """Store what has changed."""
+    async def checkpoint(self, *, is_final: bool = False) -> None:
+        """Store what has changed. If it `is_final`, store a snapshot of every symbol too."""
 
     @abstractmethod
     async def close(self) -> None:
@@ -161,7 +161,16 @@ class Host(ABC):
         config, views = self.plan.config, views_of(self.partitions)
         is_whole = len(self.partitions) == self.group().partitions
         unmatched = unmatched_limits(config, [view.symbol for view in views] if is_whole else [])
-        return [*config.calendar_cautions(now()), *unmatched, *symbol_cautions(config, views)]
+        return [
+            *config.calendar_cautions(now()),
+            *unmatched,
+            *self.retired_cautions(),
+            *symbol_cautions(config, views),
+        ]
+
+    def retired_cautions(self) -> list[str]:
+        retired = {name for each in list(self.partitions.values()) for name in each.retired()}
+        return list(retired_cautions(retired, self.plan.warm_up, self.plan.config))
 
     def firing(self) -> list[Alert]:
         """The open alerts, of every worker."""
@@ -200,6 +209,8 @@ class Host(ABC):
             self.stop_delivery()
         self.recovered, self.stage = False, "stopping"
         await self.checkpoint()
+        # Applying the log again is exact only on the same versions, and an upgrade may follow.
+        await self.checkpoint(is_final=True)
 
     async def _keep_storing(self, stop: asyncio.Event) -> None:
         while not stop.is_set():
@@ -231,7 +242,7 @@ class Host(ABC):
             await asyncio.sleep(HEARTBEAT_SECONDS)
 
     async def start_delivery(self, records: Mapping[str, bytes], enrol: Save) -> None:
-        """`records` are the stored state. `enrol` stores a bookmark while the host recovers."""
+        """`records` are the stored bookmarks. `enrol` stores a bookmark while the host recovers."""
         self.stop_delivery()
         for subscriber in self.plan.subscribers:
             stored = records.get(BOOKMARK_KEY + subscriber.name)
@@ -282,17 +293,25 @@ class Host(ABC):
         self._notices.note(outputs, [name for name in new if not partition.is_portfolio(name)])
         return outputs
 
-    def take_up(self, partition: Partition) -> Outputs:
-        """On the core's thread: warm up a partition's new symbols, and start its idle clock."""
+    def take_up(self, partition: Partition) -> Iterator[Outputs]:
+        """On the core's thread: warm up a partition's new symbols, and start its idle clock.
+
+        The host sends each of the outputs and then stores the state, so that memory stays flat.
+        """
         moment, outputs = now(), partition.take_opening()
+        if partition.is_migrating:
+            log.info(f"Partition {partition.index}: its state is being stored again, in format 2.")
         for change, symbols in partition.changes.items():
             log.warning(f"The models have changed: {change}, on {symbols:,} symbols.")
-        recovered = _symbols(partition)
+        recovered, counted = _symbols(partition), partition.count()
         for symbol, series in self.plan.warm_up.items():
             # A bar that is still running stays open for the live ticks.
             timetable = self.plan.config.timetable(symbol)
             over = timetable.end_of(timetable.bar_of(series.last)) <= moment or series.is_index
             partition.warm_up(symbol, series.ticks(close=over), outputs, is_index=series.is_index)
+            if partition.count() >= counted + WARMED_AT_ONCE:
+                yield outputs
+                outputs, counted = Outputs(), partition.count()
         if _symbols(partition):
             warmed = _symbols(partition) - recovered
             log.info(
@@ -304,7 +323,7 @@ class Host(ABC):
         self._idle.heard(names := partition.names(), now())
         self._stale.forget(names)
         self._books.forget(names)
-        return outputs
+        yield outputs
 
     def due_records(self, partition: Partition) -> list[tuple[str, bytes]]:
         """On the core's thread, so that a batch being applied is not mistaken for silence."""
@@ -322,8 +341,12 @@ def views_of(partitions: Mapping[int, Partition], symbol: str | None = None) -> 
     return [view for partition in list(partitions.values()) if (view := partition.view(symbol))]
 
 
-def next_slice(slices: Iterator[Checkpoint]) -> Checkpoint | None:
-    return next(slices, None)
+def next_of(steps: Iterator[Result]) -> Result | None:
+    return next(steps, None)
+
+
+def bookmarks_in(records: Mapping[str, bytes]) -> dict[str, bytes]:
+    return {key: records[key] for key in records if key.startswith(BOOKMARK_KEY)}
 
 
 def _symbols(partition: Partition) -> int:

@@ -1,5 +1,6 @@
 """Parse queries and reply in JSON, for every route."""
 
+import re
 from collections.abc import Sequence
 
 import msgspec
@@ -31,7 +32,18 @@ def query(request: web.Request, known: Sequence[str]) -> dict[str, str]:
 def paging(given: dict[str, str]) -> tuple[int, int]:
     """Parse the `after` and `limit` parameters of a history route."""
     after = _whole_number(given, "after", 0, range(2**62))
-    return after, _whole_number(given, "limit", LARGEST_PAGE, range(1, LARGEST_PAGE + 1))
+    return after, page_limit(given)
+
+
+def page_limit(given: dict[str, str]) -> int:
+    return _whole_number(given, "limit", LARGEST_PAGE, range(1, LARGEST_PAGE + 1))
+
+
+def idempotency_key(request: web.Request) -> str | None:
+    key = request.headers.get("Idempotency-Key")
+    if key is not None and not re.fullmatch(r"[ -~]{1,200}", key):
+        raise web.HTTPBadRequest(text="Idempotency-Key must be 1 to 200 characters of ASCII.")
+    return key
 
 
 def require_ready(host: Host) -> None:

@@ -13,7 +13,9 @@ from streams.core.scoring.reading import readings
 from streams.core.views import SymbolView
 from streams.hosts.host import Host
 from streams.web.alert_routes import AlertRoutes
+from streams.web.correction_routes import CorrectionRoutes
 from streams.web.guard import Access, guard
+from streams.web.history_routes import HistoryRoutes
 from streams.web.limits import limit_bodies
 from streams.web.metrics import Metrics
 from streams.web.pacing import paced
@@ -58,6 +60,8 @@ def make_app(host: Host, access: Access) -> web.Application:
             web.get("/v1/risk", risk),
             *AlertRoutes(host).routes(),
             *PortfolioRoutes(host, workers).routes(),
+            *HistoryRoutes(host, workers).routes(),
+            *CorrectionRoutes(host, workers).routes(),
             *PageRoutes(host, access, workers).routes(),
             *workers.routes(),
             *tick_routes(host),

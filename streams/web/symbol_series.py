@@ -55,7 +55,11 @@ def add_symbol_series(text: Exposition, partitions: Sequence[Partition], cap: in
     alerts = [alert for name in ranked for alert in firing[name]]
     kinds = Counter(alert.kind for alert in alerts)
     for kind in get_args(AlertKind):
-        text.add("alarms_firing", {"alarm": kind}, None if kind == "test" else kinds[kind])
+        text.add(
+            "alarms_firing",
+            {"alarm": kind},
+            None if kind in ("correction", "test") else kinds[kind],
+        )
     others = _distinct(x for x in alerts if x.kind in _RARE or x.symbol not in whole)
     text.add("alarms_unexported", {}, max(len(others) - (cap - spent), 0))
     for alert in paced(islice(others, cap - spent)):

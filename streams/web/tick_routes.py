@@ -1,7 +1,5 @@
 """Take ticks over HTTP, and list past risk messages. Only the embedded host does either."""
 
-import re
-
 import msgspec
 from aiohttp import web
 
@@ -11,7 +9,7 @@ from streams.errors import StoreError
 from streams.hosts.embedded.host import EmbeddedHost
 from streams.hosts.embedded.receipts import Receipt
 from streams.hosts.host import Host
-from streams.web.replies import paging, query, reply, require_ready
+from streams.web.replies import idempotency_key, paging, query, reply, require_ready
 
 
 def tick_routes(host: Host) -> list[web.RouteDef]:
@@ -31,7 +29,7 @@ class _EmbeddedRoutes:
         self._host = host
 
     async def ticks(self, request: web.Request) -> web.Response:
-        host, body, key = self._host, await request.read(), _idempotency_key(request)
+        host, body, key = self._host, await request.read(), idempotency_key(request)
         if host.recovered and host.trouble:
             raise StoreError(host.trouble)
         require_ready(host)
@@ -61,10 +59,3 @@ class _EmbeddedRoutes:
             "resent": resent,
         }
         return reply(content, 422 if receipt.rejected and not receipt.accepted else 200)
-
-
-def _idempotency_key(request: web.Request) -> str | None:
-    key = request.headers.get("Idempotency-Key")
-    if key is not None and not re.fullmatch(r"[ -~]{1,200}", key):
-        raise web.HTTPBadRequest(text="Idempotency-Key must be 1 to 200 characters of ASCII.")
-    return key

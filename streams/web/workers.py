@@ -13,7 +13,9 @@ import msgspec
 from aiohttp import web
 
 from streams.core.ingest.ticks import LONGEST_SYMBOL
+from streams.core.partition import Partition
 from streams.core.views import SymbolView
+from streams.errors import TailgaugeError
 from streams.hosts.group import Worker, name_partitions
 from streams.hosts.host import Host, views_of
 from streams.web.guard import Access
@@ -25,6 +27,8 @@ BEGIN_SECONDS, END_SECONDS = 4, 120
 
 Answerer = Callable[[list[SymbolView], Mapping[str, str]], list[Any]]
 """Gives plain data about some symbols, from a request's parameters. It runs on a thread."""
+Reader = Callable[[Partition, Mapping[str, str]], list[Any]]
+"""Gives plain data from a partition's bar log. It runs on the core's thread."""
 
 
 class Missing(msgspec.Struct):
@@ -63,6 +67,7 @@ class _Answer(msgspec.Struct):
 class Workers:
     def __init__(self, host: Host, access: Access) -> None:
         self._host, self._answerers = host, dict[str, Answerer]()
+        self._readers: dict[str, Reader] = {}
         self._headers = {"Authorization": f"Bearer {access.token}"} if access.token else {}
 
     def routes(self) -> list[web.RouteDef]:
@@ -70,6 +75,9 @@ class Workers:
 
     def offer(self, name: str, answerer: Answerer) -> None:
         self._answerers[name] = answerer
+
+    def offer_stored(self, name: str, reader: Reader) -> None:
+        self._readers[name] = reader
 
     async def ask(self, name: str, given: Mapping[str, str], *, everyone: bool) -> Answers:
         """With a `symbol` among the parameters, only its partition and its view are concerned."""
@@ -110,17 +118,24 @@ class Workers:
 
     async def _answer(self, question: _Question) -> _Answer:
         host = self._host
-        if question.monitor != self._monitor() or question.name not in self._answerers:
+        is_known = question.name in self._answerers or question.name in self._readers
+        if question.monitor != self._monitor() or not is_known:
             return _Answer(
                 error="It has other settings or topics. Give every worker the same settings, and "
                 "an --advertise of its own."
             )
         present = {} if host.trouble else host.present()
         served = {index: present[index] for index in question.partitions if index in present}
-        answerer, given = self._answerers[question.name], question.given
-        found = await asyncio.to_thread(
-            lambda: answerer(views_of(served, given.get("symbol")), given)
-        )
+        name, given, found = question.name, question.given, []
+        if answerer := self._answerers.get(name):
+            found = await asyncio.to_thread(
+                lambda: answerer(views_of(served, given.get("symbol")), given)
+            )
+        try:
+            for partition in served.values() if name in self._readers else ():
+                found += await host.off_loop(self._readers[name], partition, given)
+        except TailgaugeError as error:
+            return _Answer(error=str(error))
         moved = "It does not have them: the group is rebalancing, or its --advertise is another's."
         return _Answer(found, list(served), moved if host.ready else host.why_unready)
 

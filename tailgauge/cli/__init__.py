@@ -11,7 +11,7 @@ from typer import Option
 
 import tailgauge
 from streams.errors import TailgaugeError
-from tailgauge.cli import alerts, live, offline
+from tailgauge.cli import alerts, history, live, offline
 
 GC_THRESHOLDS = (50_000, 20, 100)
 """Collect rarely: imports, fetches and backtests make many objects, but few cycles."""
@@ -37,6 +37,7 @@ def _top(
 
 for _command in (
     *(live.demo, live.serve, live.publish, alerts.watch, alerts.send_test_alert),
+    *(history.correct, history.export),
     *(offline.inspect, offline.replay, offline.evaluate, offline.finetune, offline.models),
     live.demo_feed,
 ):

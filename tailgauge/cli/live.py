@@ -29,8 +29,8 @@ def demo(
 
 @with_flags("""
     kafka host port token_file allow_unauthenticated state bar models plugins levels returns
-    test_window false_alarm_every stale_after grace warm_up topic_prefix worker_id advertise
-    batch_size max_requests max_tokens cache calendars positions splits splits_file
+    test_window false_alarm_every stale_after grace warm_up history_bars topic_prefix worker_id
+    advertise batch_size max_requests max_tokens cache calendars positions splits splits_file
 """)
 def serve(config: ConfigFile = None, *, hints: Hints, **flags: Any) -> None:
     """Run the live monitor, on its own or with --kafka."""

@@ -46,8 +46,8 @@ def replay(
 ) -> None:
     """Backtest models on tapes, exactly as they would run live."""
     _reduce_garbage_collection()
+    from streams.files.period import parse_period
     from tailgauge.commands.replay import run
-    from tailgauge.periods import parse_period
     from tailgauge.settings import load_settings
 
     run(tapes, hints, load_settings(config, **flags), parse_period(first, last), out)
@@ -74,8 +74,8 @@ def evaluate(
 ) -> None:
     """Backtest VaR and ES forecasts that were made elsewhere."""
     _reduce_garbage_collection()
+    from streams.files.period import parse_period
     from tailgauge.commands.evaluate import run
-    from tailgauge.periods import parse_period
     from tailgauge.settings import load_settings
 
     run(file, level or [], hints, load_settings(config, **flags), parse_period(first, last), out)

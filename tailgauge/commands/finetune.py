@@ -8,6 +8,7 @@ from forecasters.timesfm.forecaster import GOOGLES_WEIGHTS, MISSING_EXTRA, is_in
 from streams.core.times import parse_time, show_time
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
+from streams.files.period import parse_period
 from streams.files.reading import name_some
 from streams.hosts.replay.result import make_folder, unwritable
 from streams.inference.timesfm.examples import split_tape
@@ -15,7 +16,6 @@ from streams.inference.timesfm.finetune import FineTuning
 from streams.inference.timesfm.head_files import Card
 from streams.inference.timesfm.weights import locate
 from tailgauge.commands.terminal import progress, say, say_readings, warn
-from tailgauge.periods import parse_period
 from tailgauge.settings import Settings
 
 

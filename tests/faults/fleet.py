@@ -105,7 +105,14 @@ class Fleet:
         samples = [sample for worker in self.workers for sample in worker.samples()]
         firing = self.workers[0].get("/v1/alerts")["alerts"]
         told = assert_equals_replay(
-            self._folder, self.market, counts, risk, alerts, firing, samples
+            self._folder,
+            self.market,
+            counts,
+            risk,
+            alerts,
+            firing,
+            samples,
+            self.workers[0].forecasts(),
         )
         rejected = {rejection["id"] for rejection in self.topics.read("rejected")}
         assert len(rejected) == counts["malformed"] + counts["late"], "the rejections differ"

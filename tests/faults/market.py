@@ -11,8 +11,12 @@ import polars as pl
 import tailgauge
 from tests.support.processes import select
 
-SYMBOLS = ("AAA", "BBB", "CCC", "DDD", "EEE", "FFF")
-BOOK = "symbol,weight\nAAA,0.5\nDDD,0.7\nFFF,-0.2\n"
+SYMBOLS = ("AAA", "BBB", "CCC", "DDD", "EEE", "FFF", "WRONG")
+BOOK = (
+    "book,symbol,weight\nBOOK,AAA,0.5\nBOOK,DDD,0.7\nBOOK,FFF,-0.2\nHOLDER,BBB,1\nHOLDER,WRONG,1\n"
+)
+CORRECTED = ("WRONG", "HOLDER")
+"""Every fifth close of the first is wrong, and is corrected two days later."""
 SETTINGS = {
     "models": ["auto:window=40,warmup=20", "gas:window=40,warmup=20,refit=7"],
     "levels": [0.9],
@@ -29,6 +33,7 @@ def write_settings(folder, **more):
     """The feed's days pass in moments, so no silence may count as the market's."""
     (folder / "BOOK.csv").write_text(BOOK)
     live = {"positions": [str(folder / "BOOK.csv")], "idle": "1h", "stale_after": "0"}
+    live["history_bars"] = 1_000_000
     lines = (f"{key} = {json.dumps(value)}\n" for key, value in (SETTINGS | live | more).items())
     (folder / "settings.toml").write_text("".join(lines))
     return folder / "settings.toml"
@@ -40,6 +45,7 @@ class Market:
     def __init__(self, seed, send):
         self._random, self._send, self._ended = random.Random(seed), send, threading.Event()
         self._prices, self._time = dict.fromkeys(SYMBOLS, 100.0), FIRST_DAY
+        self._wrong, self.corrections = None, 0
         self.ticks, self.bodies, self.error = [], [], None
         self.turn = threading.Lock()
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -53,7 +59,8 @@ class Market:
 
     def _run(self):
         try:
-            while not self._ended.is_set() or self._time < FIRST_DAY + FEWEST_DAYS * DAY:
+            last = FIRST_DAY + FEWEST_DAYS * DAY
+            while not self._ended.is_set() or self._time < last or self._wrong:
                 self._time += DAY // 2
                 self._deliver({symbol: self._lines(symbol) for symbol in SYMBOLS})
                 self._ended.wait(1 / ROUNDS_A_SECOND)
@@ -77,12 +84,25 @@ class Market:
                 {"symbol": symbol, "ts": self._time + 3600 * hour, "price": self._prices[symbol]}
             )
         self.ticks += lines
+        if symbol == "WRONG":
+            return self._with_errors(lines)
         stray = [
             lines[-1],
             {**lines[0], "ts": self._time - 3 * DAY, "price": 1},
             f"junk {self._time}",
         ]
         return lines + [line for line in stray if chance() < 0.1]
+
+    def _with_errors(self, lines):
+        if self._time % (5 * DAY) == DAY // 2:
+            self._wrong = lines[-1]
+            return [*lines[:-1], lines[-1] | {"price": 1.0}]
+        if not self._wrong or self._time < self._wrong["ts"] + 2 * DAY:
+            return lines
+        change, self._wrong = {"ts": self._wrong["ts"], "price": self._wrong["price"]}, None
+        self.corrections += 1
+        correction = {"id": str(self._time), "reason": "A test", "changes": [change]}
+        return [*lines, {"symbol": "WRONG", "correction": correction}]
 
 
 def expected_counts(bodies):
@@ -104,7 +124,11 @@ def by_id(outputs):
     return unique
 
 
-def assert_equals_replay(folder, market, counts, risk, alerts, firing, samples):
+def uncorrected(alerts):
+    return by_id(alert for alert in alerts if alert["symbol"] not in CORRECTED)
+
+
+def assert_equals_replay(folder, market, counts, risk, alerts, firing, samples, history):
     """Give what was compared, in words."""
     counted = {
         r: sum(select(samples, "ticks_rejected_total", reason=r)) for r in ("malformed", "late")
@@ -121,14 +145,22 @@ def assert_equals_replay(folder, market, counts, risk, alerts, firing, samples):
         for row in bar["scored"]
     ]
     expected = result.forecasts.select("symbol", pl.col("time").cast(str), "return", *columns)
-    assert set(expected["symbol"]) == {*SYMBOLS, "BOOK"}
-    odd = sorted(set(live) ^ set(expected.rows()))
-    assert sorted(live) == sorted(expected.rows()), f"{len(odd)} forecasts differ: {odd[:4]}"
+    assert set(expected["symbol"]) == {*SYMBOLS, "BOOK", "HOLDER"}
+    ours, theirs = (
+        sorted(x for x in rows if x[0] not in CORRECTED) for rows in (live, expected.rows())
+    )
+    odd = sorted(set(ours) ^ set(theirs))
+    assert ours == theirs, f"{len(odd)} forecasts differ: {odd[:4]}"
+
+    kept = [(x["symbol"], x["time"][:10], x["return"], *map(x.get, columns)) for x in history]
+    assert sorted(kept) == sorted(expected.rows()), "the history differs"
 
     told = msgspec.to_builtins(result.alerts)
-    assert by_id(alerts) == by_id(told), "the alerts differ"
-    latest = {alert["alarm_id"]: alert for alert in told}.values()
-    assert by_id(firing) == by_id(alert for alert in latest if alert["status"] == "firing")
+    assert uncorrected(alerts) == uncorrected(told), "the alerts differ"
+    assert sum(x["kind"] == "correction" for x in by_id(alerts).values()) == market.corrections > 0
+    latest = [x for x in {x["alarm_id"]: x for x in told}.values() if x["status"] == "firing"]
+    assert uncorrected(firing) == uncorrected(latest)
+    assert {x["alarm_id"] for x in firing} == {x["alarm_id"] for x in latest}
 
     for row in result.summary.iter_rows(named=True):
         labels = {"symbol": row["symbol"], "model": row["model"]}
@@ -137,6 +169,7 @@ def assert_equals_replay(folder, market, counts, risk, alerts, firing, samples):
         assert select(samples, "var_ratio", **labels) == [row["next_var"]]
     repeats = len(risk) + len(alerts) - len(by_id(risk)) - len(by_id(alerts))
     return (
-        f"{sum(counted.values()):,.0f} lines, {len(live):,} forecasts, {len(told):,} alerts; "
+        f"{sum(counted.values()):,.0f} lines, {len(live):,} forecasts, {len(told):,} alerts, "
+        f"{market.corrections:,} corrections; "
         f"{repeats:,} outputs came again"
     )

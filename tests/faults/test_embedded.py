@@ -78,5 +78,9 @@ def test_a_monitor_that_is_killed_at_each_step_ends_as_the_replay(service, tmp_p
         monitor.history("alerts"),
         monitor.get("/v1/alerts")["alerts"],
     )
-    print(assert_equals_replay(tmp_path, market, counts, *outputs, monitor.samples()))
+    print(
+        assert_equals_replay(
+            tmp_path, market, counts, *outputs, monitor.samples(), monitor.forecasts()
+        )
+    )
     assert all(len({each["id"] for each in listed}) == len(listed) for listed in outputs)

@@ -33,12 +33,12 @@ KINDS = {
     "takeover after SIGTERM": partial(do.take_over, number=signal.SIGTERM),
     **{
         f"takeover at {s}": partial(do.take_over, step=s)
-        for s in ("amid symbols", "symbols stored")
+        for s in ("amid records", "records stored")
     },
     "freeze": do.pause,
     **{
         f"freeze at {s}": partial(do.pause, step=s)
-        for s in ("applied", "before symbols", "symbols stored")
+        for s in ("applied", "before records", "records stored", "before deleting obsolete")
     },
 }
 
@@ -98,7 +98,7 @@ def test_a_write_that_too_few_replicas_can_take_is_reported_as_that(three_broker
     )
 
 
-def test_the_harness_fails_without_the_offset_check(apache, make_fleet):
+def test_the_harness_fails_if_a_ledger_is_stored_before_its_records(apache, make_fleet):
     fleet = make_fleet(apache, ["one"], unchecked=True)
-    with pytest.raises(AssertionError, match="the counts differ"):
-        endure(fleet, [KINDS["kill at symbols stored"]] * 2)
+    with pytest.raises(AssertionError, match="is missing"):
+        endure(fleet, [KINDS["kill at before records"]] * 2)

@@ -1,14 +1,16 @@
 """The command, which signals itself at the step that the file `trap` in its folder names.
 
-With a file `unchecked` there, a symbol applies whatever it is given, whatever its offset.
+It takes a snapshot every few bars, so that a short run has many. With a file `unchecked` in its
+folder, it stores each ledger before the records that the ledger leads to.
 """
 
 import os
 import signal
 from pathlib import Path
 
-from streams.core import router
 from streams.core.messages import Outputs
+from streams.core.partition import Partition
+from streams.core.state import bar_log
 from streams.hosts.embedded.store import Store
 from streams.hosts.kafka.consumer import faust_fixes
 from streams.hosts.kafka.outbox import Outbox
@@ -17,8 +19,8 @@ from streams.hosts.kafka.state.compacted import StateTopic
 from tailgauge.cli import main
 
 KAFKA_STEPS = (
-    *("applied", "amid outputs", "outputs sent", "before symbols", "amid symbols"),
-    *("symbols stored", "ledger stored", "committed"),
+    *("applied", "amid outputs", "outputs sent", "before records", "amid records"),
+    *("records stored", "ledger stored", "committed", "before deleting obsolete"),
 )
 TAKEOVER_STEPS = ("claimed", "before deleting")
 EMBEDDED_STEPS = (
@@ -66,22 +68,27 @@ def rig_kafka():
 
     @wrap(Changelog, "write")
     async def _(write, changelog, records):
-        are_symbols, is_claim = "ledger" not in records, not hasattr(changelog, "claimed")
+        are_records, is_claim = "ledger" not in records, not hasattr(changelog, "claimed")
         changelog.claimed = True
-        if are_symbols and records:
-            reach("before symbols")
-        if are_symbols and len(records) > 1 and is_set("amid symbols"):
+        if are_records and records:
+            reach("before records")
+        if are_records and len(records) > 1 and is_set("amid records"):
             await write(changelog, dict([min(records.items())]))
-            reach("amid symbols")
+            reach("amid records")
         await write(changelog, records)
         if records:
-            reach("claimed" if is_claim else "symbols stored" if are_symbols else "ledger stored")
+            reach("claimed" if is_claim else "records stored" if are_records else "ledger stored")
 
     @wrap(StateTopic, "write")
     async def _(write, table, partition, records):
-        if any(value is None and "/symbol/" in key for key, value in records.items()):
+        if any(value is None and key.endswith("/ledger") for key, value in records.items()):
             reach("before deleting")
-        await write(table, partition, records)
+        return await write(table, partition, records)
+
+    @wrap(Changelog, "delete")
+    async def _(delete, changelog, names):
+        reach("before deleting obsolete")
+        await delete(changelog, names)
 
     @wrap(faust_fixes, "commit")
     async def _(commit, *arguments):
@@ -113,11 +120,16 @@ def rig_embedded():
         reach("state stored")
 
 
-def remove_the_offset_check():
-    @wrap(router, "_group")
-    def _(group, *arguments):
-        *lines, applied, rows = arguments
-        return group(*lines, applied * 0 - 1, rows)
+def store_the_ledger_first():
+    def checkpoint(partition, *, is_final, sound=Partition.checkpoint):
+        for each in sound(partition, is_final=is_final):
+            yield (
+                each._replace(records=each.ledger, ledger=each.records)
+                if each.ledger and each.records
+                else each
+            )
+
+    Partition.checkpoint = checkpoint
 
 
 def set_trap(folder, step, number=signal.SIGKILL):
@@ -126,8 +138,9 @@ def set_trap(folder, step, number=signal.SIGKILL):
 
 
 if __name__ == "__main__":
+    bar_log.SNAPSHOT_BARS, bar_log.SYMBOL_REACH, bar_log.PORTFOLIO_REACH = 5, 10, 10
     rig_kafka()
     rig_embedded()
     if Path("unchecked").exists():
-        remove_the_offset_check()
+        store_the_ledger_first()
     main()

@@ -8,10 +8,14 @@ from streams.core.partition import Partition
 from tests.support.ticks import make_config
 
 
-def stored(partition):
-    """The records of a whole checkpoint, in the order of writing."""
-    slices = (each.symbols | each.ledger for each in partition.checkpoint())
-    return {key: record for records in slices for key, record in records.items()}
+def stored(partition, records=None, **options):
+    """Make a checkpoint, and give `records` as a host would then have them."""
+    records = {} if records is None else records
+    for each in partition.checkpoint(**options):
+        records |= each.records | each.ledger
+        for key in each.obsolete:
+            del records[key]
+    return records
 
 
 def add(told, later):
@@ -22,19 +26,23 @@ def add(told, later):
 class Driven:
     def __init__(self, **settings):
         self.records, self.told, self._settings, self.partition = {}, Outputs(), settings, None
+        self.forwarded = []
         self.restart()
 
-    def store(self):
-        self.records |= stored(self.partition) if self.partition else {}
+    def store(self, **options):
+        if self.partition:
+            stored(self.partition, self.records, **options)
 
     def restart(self, **changes):
         """Give what it has to say as it starts."""
         self.store()
+        self.changes = changes
         self.partition = Partition(
             make_config(grace="0s", **self._settings | changes), self.records
         )
         opening = self.partition.take_opening()
         add(self.told, opening)
+        self.send(json.loads(line) for _, line in opening.forwarded)
         return opening
 
     def send(self, records):
@@ -43,8 +51,13 @@ class Driven:
             message = Message(self.partition.offset + 1, 2 * 10**15, b"\n".join(lines))
             add(told, outputs := self.partition.apply([message]))
             lines = [line for _, line in outputs.forwarded]
+            self.forwarded += map(json.loads, lines)
         add(self.told, told)
         return told
+
+    def latest_snapshot(self, symbol):
+        keys = (key for key in self.records if key.startswith(f"snapshot/{symbol}/"))
+        return self.records[max(keys, key=lambda key: int(key.rpartition("/")[2]))]
 
     def scored(self, symbol, model):
         bars = (bar for bar in self.told.risk if bar.symbol == symbol)

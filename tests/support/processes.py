@@ -134,7 +134,9 @@ class Service:
             text = response.read().decode()
         finally:
             connection.close()
-        return response.status, text if path in ("/", "/metrics") else json.loads(text)
+        return response.status, text if path in ("/", "/metrics") or (
+            "=csv" in path and response.status == 200
+        ) else json.loads(text)
 
     def get(self, path):
         status, content = self.request(path)
@@ -147,6 +149,14 @@ class Service:
             outputs += page[name]
             after = page["after"]
         return outputs
+
+    def forecasts(self, query=""):
+        """Every page of the history."""
+        rows, after = [], ""
+        while (page := self.get(f"/v1/history?{query}{after}"))["history"]:
+            rows += page["history"]
+            after = f"&after={page['after']}"
+        return rows
 
     def samples(self):
         assert self.process.poll() is None, self.log

@@ -12,13 +12,14 @@ from pathlib import Path
 
 import msgspec
 
+from streams.core.ingest.corrections import Change, Correction, encode_correction
 from streams.core.ingest.lines import Message
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
 from streams.core.state import codec
 from streams.delivery.worker import Bookmark
 from streams.hosts.embedded.store import FILE_NAME, Store
-from streams.hosts.kafka.state.changelog import Changelog
+from streams.hosts.kafka.state.changelog import Changelog, TopicRecords
 from tests.support.driven import add
 from tests.support.prices import closes
 from tests.support.ticks import START, make_config
@@ -62,6 +63,9 @@ OTHERS = [
     {"symbol": "WTI", "ts": START, "price": -1},
     "junk",
 ]
+CORRECTION = encode_correction(
+    "SP500", Correction("one", "A test", [Change(START + 3600 * 150, 1300)])
+)
 JOURNALLED, LATER = hours(210, 220), hours(220, 260)
 
 
@@ -98,10 +102,23 @@ def sequel(partition):
 
 
 class Topic(dict):
+    """One partition of the state topic, compacted as hard as Kafka ever could."""
+
     largest = 50_000
 
     async def write(self, partition, records):
-        self.update(records)
+        for key, value in records.items():
+            await asyncio.sleep(0)
+            self[key] = value
+            if value is None:
+                del self[key]
+        return 0
+
+    def records(self):
+        records = TopicRecords(0, lambda key, _: self[key])
+        for key, value in self.items():
+            records.take(key, value, 0)
+        return records
 
 
 def write_fixture(folder):
@@ -111,25 +128,28 @@ def write_fixture(folder):
         early = "\n".join(map(json.dumps, OTHERS)).encode() + b"\n" + hours(0, 200)
         for models, body in (
             ([*MODELS, DROPPED], early),
-            (MODELS, hours(200, 210) + b"\n" + hours(209, 210)),
+            (MODELS, hours(200, 205) + b"\n" + CORRECTION),
+            (MODELS, hours(205, 210) + b"\n" + hours(209, 210)),
         ):
             partition = Partition(make_config(models, **SETTINGS), records)
             told = feed(partition, body, lambda body: store.append(RECEIVED, body))
             routine = json.dumps({"symbol": "SP500", "ts": START + 3600 * 209 + 9, "price": 2000})
-            if models is MODELS:
+            if body.endswith(hours(209, 210)):
                 feed(partition, routine.encode(), lambda body: store.append(RECEIVED, body))
             del told.risk[:-5], told.alerts[:-5]
             store.publish(-1, told)
             for checkpoint in partition.checkpoint():
                 store.save(checkpoint, 0)
-                records |= checkpoint.symbols | checkpoint.ledger
+                records |= checkpoint.records | checkpoint.ledger
+                for key in checkpoint.obsolete:
+                    del records[key]
         records["subscriber/desk"] = codec.encode(Bookmark(3, 5))
         store.put("subscriber/desk", records["subscriber/desk"])
         store.publish(store.append(RECEIVED, JOURNALLED, "key").offset, Outputs())
         store.close()
         sqlite = (Path(scratch) / FILE_NAME).read_bytes()
     topic = Topic()
-    asyncio.run(Changelog(topic, 0, 1, {}).write(records))
+    asyncio.run(Changelog(topic, 1, topic.records()).write(records))
     contents = {
         FILE_NAME: sqlite,
         "topic.msgpack": msgspec.msgpack.encode(dict(topic)),

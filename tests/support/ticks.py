@@ -2,7 +2,7 @@
 
 import json
 
-from tailgauge.settings import Settings
+from tailgauge.settings import make_settings
 
 START = 1_717_999_980  # 2024-06-10T06:13:00Z, the start of a minute
 
@@ -18,4 +18,6 @@ def rounds(seconds, symbols=20):
 
 
 def make_config(models=("ewma:warmup=2",), levels=(0.99,), **settings):
-    return Settings(models=list(models), levels=list(levels), **settings).config()
+    return make_settings(
+        models=models and list(models), levels=levels and list(levels), **settings
+    ).config()

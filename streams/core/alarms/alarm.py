@@ -72,6 +72,12 @@ def ended(was: Alert, time: int, message: str, occasion: str) -> Alert:
     return Alarm.of(was).alert("resolved", time, message, occasion=occasion)
 
 
+def reissued(alert: Alert, time: int, occasion: str) -> Alert:
+    """The same news under an id that no bar could have given it."""
+    words = (alert.message, alert.value, alert.threshold)
+    return Alarm.of(alert).alert(alert.status, time, *words, occasion)
+
+
 def retirement(symbol: str, firing: Sequence[Alert], clock: int) -> list[Alert]:
     time = max([clock, *(parse_time(alert.time) for alert in firing)])
     message = f"{symbol} has been retired, which ends its alarms."

@@ -12,13 +12,13 @@ import numpy as np
 
 from backtest.verdicts import percent
 from forecasters.compiled import kernel
-from forecasters.protocol import Flags, Floats, Ints
+from forecasters.protocol import Flags, Floats, Ints, State
 from forecasters.rows import Rows
 from streams.core.alarms.alarm import Alarm, share
 from streams.core.bars.builder import Bars
 from streams.core.bars.rules import Records
 from streams.core.config import Columns, Config
-from streams.core.messages import Alert, Severity, Status
+from streams.core.messages import Alert, Status
 from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time, show_time
 
 WARNS_FROM = 0.99
@@ -32,6 +32,8 @@ _EVENT = np.dtype(
         *(("price", "f8"), ("change", "f8"), ("var", "f8")),
     ]
 )
+
+_STORED = ("column", "bar", "price", "change", "var")
 
 _shown = lru_cache(maxsize=16_384)(show_time)
 
@@ -123,7 +125,10 @@ class BreachAlarms:
     def restore(self, row: int, provisional: Iterable[Alert], muted: Mapping[str, int]) -> None:
         columns = self._config.columns
         cells = list(zip(columns.every_label, columns.every_level, strict=True))
-        self.state["muted"][row] = [muted.get(label, BEFORE_ALL) for label, _ in cells]
+        self.state["muted"][row] = [
+            max(muted.get(label, BEFORE_ALL), muted.get(column_key(label, level), BEFORE_ALL))
+            for label, level in cells
+        ]
         for alert in provisional:
             column, bar = (
                 cells.index((alert.model or "", alert.level or 0.0)),
@@ -132,12 +137,32 @@ class BreachAlarms:
             self.state["provisional"][row, column] = row, column, _PROVISIONAL, bar, 0, 0, 0
             self._worded[row, column] = bar, alert
 
+    def save_open(self, rows: Ints) -> State:
+        """Give the rows' provisional breaches, each with its row's place in `rows`."""
+        places, columns = np.nonzero(self.state["provisional"]["bar"][rows] != AFTER_ALL)
+        events = self.state["provisional"][rows[places], columns]
+        return {name: events[name] for name in _STORED} | {"place": places}
+
+    def restore_open(self, rows: Ints, events: State) -> None:
+        """These rows have just these provisional breaches, which have a column `row`."""
+        self.state["provisional"]["bar"][rows] = AFTER_ALL
+        for name in ("row", *_STORED):
+            self.state["provisional"][name][events["row"], events["column"]] = events[name]
+
+
+def column_key(model: str | None, level: float | None) -> str:
+    """It mutes one level of a model, as the label alone mutes all. No label has a tab."""
+    return f"{model}\t{level}"
+
 
 def _alarm(symbol: str, columns: Columns, column: int) -> tuple[Alarm, str]:
     """A column's alarm, and its forecast in words."""
     model, level = columns.every_label[column], columns.every_level[column]
-    severity: Severity = "warning" if level >= WARNS_FROM else "info"
-    return Alarm("breach", severity, symbol, model, level), _forecast(model, level)
+    return breach_alarm(symbol, model, level), _forecast(model, level)
+
+
+def breach_alarm(symbol: str, model: str, level: float) -> Alarm:
+    return Alarm("breach", "warning" if level >= WARNS_FROM else "info", symbol, model, level)
 
 
 @lru_cache(maxsize=1024)

@@ -16,8 +16,8 @@ from backtest.drift import DriftChange
 from backtest.running import AlarmChange
 from forecasters.protocol import Floats, Ints
 from forecasters.rows import Rows, spans_of
-from streams.core.alarms.alarm import Alarm, ended
-from streams.core.alarms.breaches import BreachAlarms, BreachEvents
+from streams.core.alarms.alarm import ended, reissued
+from streams.core.alarms.breaches import BreachAlarms, BreachEvents, column_key
 from streams.core.alarms.feed import FeedAlarms, FeedState
 from streams.core.alarms.health import HealthAlarm, HealthState
 from streams.core.alarms.limits import LimitAlarms, no_bands
@@ -76,14 +76,16 @@ class SymbolAlarms:
         self.health = {model.label: HealthAlarm(symbol, model.label) for model in config.models}
         self.firing: dict[str, Alert] = {}
         self.muted: dict[str, int] = {}
-        """By model, a bar whose provisional breach was withdrawn by a change of settings. Another
-        in that bar would have the same id."""
+        """By model or by `column_key`, a bar whose provisional breach was withdrawn by a change of
+        settings or a correction. Another in that bar would have the same id."""
 
 
 class AlarmEvaluator:
     def __init__(self, config: Config) -> None:
         self._config, self.breaches = config, BreachAlarms(config)
         self.symbols: dict[int, SymbolAlarms] = {}
+        self.unsaved: set[str] = set()
+        """The symbols whose alarms, other than breaches, may have changed."""
         bands = no_bands(len(config.columns.tails) * bool(config.limits))
         self.state = Rows(is_live=False, is_stale=False, is_unsettled=False, bands=bands)
         """A row `is_live` once a bar has closed since its warm-up. It `is_unsettled` while an alarm
@@ -102,9 +104,10 @@ class AlarmEvaluator:
         is_picked = self.state["is_unsettled"][block.rows] | (built.tallies[:, REJECTED] > 0)
         picked, changes = set(block.rows[is_picked].tolist()), defaultdict(list)
         if scored:
-            self.state["is_live"][scored.bars.rows[scored.bars.time >= score_from]] = True
             for change in scored.changes:
-                changes[scored.bars.rows.item(change.bar)].append(change)
+                changes[scored.bars.rows.item(change.bar)].append(
+                    (scored.bars.time.item(change.bar), change)
+                )
             picked.update(self._troubled_rows(scored).tolist())
         alerts, failures = list[Alert](), dict(scored.forecasts.failures if scored else {})
         if not (picked or changes):
@@ -114,7 +117,7 @@ class AlarmEvaluator:
         spans = dict(spans_of(scored.bars.rows)) if scored and picked else {}
         for row in (picked | changes.keys()) - failures.keys():
             try:
-                found = self._statistical(row, scored, changes[row]) if scored else []
+                found = [self._statistical(row, *change) for change in changes[row]]
                 if row in picked:
                     k, feed = places[row], self.symbols[row].feed
                     ticks, bars = slice(block.starts[k], block.stops[k]), closed.get(row, slice(0))
@@ -138,14 +141,22 @@ class AlarmEvaluator:
             row, [x for i in models for x in alarms.limits.check(labels[i], *forecast)]
         )
 
+    def announce(
+        self, row: int, changes: list[AlarmChange], time: int, occasion: str
+    ) -> list[Alert]:
+        """These alarms of the running tests have changed, though no bar has closed."""
+        alerts = (self._statistical(row, time, change) for change in changes)
+        return self.update_firing(row, [reissued(alert, time, occasion) for alert in alerts])
+
     def update_firing(self, row: int, alerts: list[Alert]) -> list[Alert]:
         """Every alert but a breach must pass through here, to be counted as firing or not."""
         alarms, state = self.symbols[row], self.state
+        self.unsaved.add(alarms.symbol)
         for alert in alerts:
             if alert.is_open:
                 alarms.firing[alert.alarm_id] = alert
             else:
-                del alarms.firing[alert.alarm_id]
+                alarms.firing.pop(alert.alarm_id, None)
         state["is_stale"][row] = alarms.feed.state.stale
         state["is_unsettled"][row] = not (
             alarms.feed.is_calm
@@ -165,38 +176,44 @@ class AlarmEvaluator:
         return found
 
     def save(self, row: int, priced: int) -> StoredAlarms:
-        alarms = self.symbols[row]
+        stored = self.save_without_breaches(row)
+        stored.feed = msgspec.structs.replace(stored.feed, priced=priced)
+        stored.firing += self.breaches.provisional({row: self.symbols[row].symbol})
+        return stored
+
+    def save_without_breaches(self, row: int) -> StoredAlarms:
+        alarms, is_live = self.symbols[row], bool(self.state["is_live"][row])
+        health = {model: health.state for model, health in alarms.health.items()}
         return StoredAlarms(
-            msgspec.structs.replace(alarms.feed.state, priced=priced),
-            {model: health.state for model, health in alarms.health.items()},
-            self.firing([row])[alarms.symbol],
-            bool(self.state["is_live"][row]),
-            alarms.muted,
+            alarms.feed.state, health, [*alarms.firing.values()], is_live, alarms.muted
         )
 
     def restore(
-        self, row: int, stored: StoredAlarms, change: ModelChange | None, time: int
+        self, row: int, stored: StoredAlarms, change: ModelChange, time: int
     ) -> list[Alert]:
-        """End the alarms of models that have left, and reopen those of any that are back."""
-        alarms, (left, _, reopened, occasion) = (
-            self.symbols[row],
-            change or ModelChange([], [], [], ""),
-        )
+        """End the alarms of models and levels that have left, and reopen those that are back."""
+        alarms, (left, _, reopened, occasion) = self.symbols[row], change
+        levels = (None, *self._config.levels)
         alarms.feed.state, self.state["is_live"][row] = stored.feed, stored.is_live
         for model in (alarms.health.keys() & stored.health.keys()).difference(left):
             alarms.health[model].state = stored.health[model]
-        kept = [alert for alert in stored.firing if alert.model not in left]
-        gone = [alert for alert in stored.firing if alert.model in left]
-        withdrawn = {x.model or "": parse_time(x.time) for x in gone if x.kind == "breach"}
+        gone = [x for x in stored.firing if x.model in left or x.level not in levels]
+        kept = [alert for alert in stored.firing if alert not in gone]
+        withdrawn = {
+            x.model if x.model and x.model in left else column_key(x.model, x.level): parse_time(
+                x.time
+            )
+            for x in gone
+            if x.kind == "breach"
+        }
         alarms.muted = stored.muted | withdrawn
         alarms.firing = {alert.alarm_id: alert for alert in kept if alert.kind != "breach"}
         self.breaches.restore(row, (x for x in kept if x.kind == "breach"), alarms.muted)
-        why = "has been dropped from the settings, or redefined, which ends its alarms."
-        ends = [ended(was, time, f"{alarms.symbol}: {was.model} {why}", occasion) for was in gone]
+        ends = [ended(was, time, _why_gone(was, left), occasion) for was in gone]
         again = [
-            Alarm.of(was).alert("firing", time, was.message, was.value, was.threshold, occasion)
+            reissued(was, time, occasion)
             for was in reopened
-            if was.kind in _STATISTICAL
+            if was.kind in _STATISTICAL and was.level in levels
         ]
         return ends + self.update_firing(row, again)
 
@@ -212,21 +229,10 @@ class AlarmEvaluator:
         troubled: Ints = rows[is_troubled]
         return troubled
 
-    def _statistical(
-        self, row: int, scored: ScoredBlock, changes: list[AlarmChange | DriftChange]
-    ) -> list[Alert]:
+    def _statistical(self, row: int, time: int, change: AlarmChange | DriftChange) -> Alert:
         symbol, columns = self.symbols[row].symbol, self._config.columns
-        return [
-            statistical_alert(
-                symbol,
-                columns.every_label[change.column],
-                columns.every_level[change.column],
-                scored.bars.time.item(change.bar),
-                change,
-                self._config.false_alarm_every,
-            )
-            for change in changes
-        ]
+        model, level = columns.every_label[change.column], columns.every_level[change.column]
+        return statistical_alert(symbol, model, level, time, change, self._config.false_alarm_every)
 
     def _of_models(
         self, row: int, scored: ScoredBlock, bars: slice, score_from: int
@@ -253,3 +259,11 @@ class AlarmEvaluator:
         if alert.kind == "limit" and alert.value is None:
             return len(labels)
         return labels.index(alert.model) if alert.model else -1
+
+
+def _why_gone(was: Alert, left: list[str]) -> str:
+    if was.model in left:
+        dropped = f"{was.model} has been dropped from the settings, or redefined"
+    else:
+        dropped = f"the level {was.level} has been dropped from the settings"
+    return f"{was.symbol}: {dropped}, which ends its alarms."

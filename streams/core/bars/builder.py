@@ -1,6 +1,6 @@
 """Each symbol's open bars, clock and splits. Ticks go in, and closed bars come out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 _NO_SPLITS = Splits()
 _NONE = (_NO_SPLITS, _NO_SPLITS)
 _STORED_MARKS = ("clock", "open_from", "closed_at")
+_OPEN_MARKS = ("clock", "open_from", "priced", "open")
 _STORED_BARS = {"start": "bar", "time": "time", "price": "price"}
 
 
@@ -33,6 +34,8 @@ class Bars(NamedTuple):
     """From the close before, however long ago, with splits taken out. NaN for a very first bar."""
     growth: Floats
     """The ratio of prices that each return comes from."""
+    closed_at: Ints
+    """The time of the tick that was each close."""
     closed_by: Ints
     """The index of the tick that closed each bar."""
 
@@ -52,10 +55,11 @@ class BuiltBars(NamedTuple):
     def of_closes(cls, time: Ints, close: Floats, returns: Floats) -> "BuiltBars":
         """Bars of row 0 that no ticks made, with a simple return for each but a very first."""
         returns, zeros = np.append(np.full(len(time) - len(returns), np.nan), returns), 0 * time
-        bars, tallies = (
-            Bars(zeros, time, close, returns, 1.0 + returns, zeros),
-            np.zeros((1, TALLY_SIZE), np.int64),
-        )
+        return cls.of_bars(Bars(zeros, time, close, returns, 1.0 + returns, time, zeros), 1)
+
+    @classmethod
+    def of_bars(cls, bars: Bars, symbols: int) -> "BuiltBars":
+        tallies = np.zeros((symbols, TALLY_SIZE), np.int64)
         return cls(bars, np.empty(0, PRICE), np.empty(0, np.uint8), tallies)
 
     def with_returns(self) -> tuple[Bars, Records]:
@@ -65,6 +69,17 @@ class BuiltBars(NamedTuple):
         lows = self.lows.copy()
         lows["place"] -= np.append(0, is_first.cumsum())[lows["place"]]
         return self.bars.part(~is_first), lows
+
+
+def last_close_of(saved: State) -> tuple[float, int]:
+    """Its price and time, from what `BarBuilder.save` gave."""
+    return saved["last_close"].item(), saved["marks"].item(_STORED_MARKS.index("closed_at"))
+
+
+def with_last_close(saved: State, price: float, time: int) -> State:
+    marks = saved["marks"].copy()
+    marks[_STORED_MARKS.index("closed_at")] = time
+    return saved | {"marks": marks, "last_close": np.array([price])}
 
 
 class BarBuilder:
@@ -105,7 +120,7 @@ class BarBuilder:
         closes, *rest, state["opened"] = build_bars(
             block, self._terms, self.marks, state["opened"], self._all_splits()
         )
-        columns = ("row", "bar", "price", "change", "growth", "place")
+        columns = ("row", "bar", "price", "change", "growth", "time", "place")
         return BuiltBars(Bars._make(closes[name].copy() for name in columns), *rest)
 
     def sessions(self, rows: Ints, time: Ints) -> Sessions:
@@ -130,11 +145,6 @@ class BarBuilder:
             times[is_open] = ends + self._config.grace
         return times
 
-    def latest(self, rows: Ints) -> Records:
-        """The latest price of each row's newest open bar."""
-        prices: Records = self.state["opened"][rows, self.marks["open"][rows] - 1]
-        return prices
-
     def still_open(self, row: int, symbol: str, through: int) -> Bars:
         """The open bars up to this one, as they would close now. They stay open."""
         twin, state = BarBuilder.of(symbol, self._config), self.save(row)
@@ -145,15 +155,29 @@ class BarBuilder:
 
     def add_split(self, row: int, split: Split) -> bool:
         """Give False if it is too late: a return that it belongs in has been scored."""
-        listed, fed = self._splits.get(row, _NONE)
-        every = Splits([*listed.all, *fed.all]).all
-        known = [each for each in every if each.time // DAY == split.time // DAY]
+        fed = self.fed_splits(row)
+        known = [each for each in self.splits(row).all if each.time // DAY == split.time // DAY]
         if any(each.time <= self.marks["closed_at"][row] for each in (split, *known)):
             return [each.ratio for each in known] == [split.ratio]
-        if len(fed.all) >= MOST_SPLITS:
+        if len(fed) >= MOST_SPLITS:
             raise ValueError(f"its symbol has had {MOST_SPLITS:,} splits")
-        self._set_splits(row, listed, Splits([*fed.all, split]))
+        self.put_fed_splits(row, [*fed, split])
         return True
+
+    def splits(self, row: int) -> Splits:
+        listed, fed = self._splits.get(row, _NONE)
+        return Splits([*listed.all, *fed.all])
+
+    def fed_splits(self, row: int) -> list[Split]:
+        return self._splits.get(row, _NONE)[1].all
+
+    def put_fed_splits(self, row: int, fed: Iterable[Split]) -> None:
+        self._set_splits(row, self._splits.get(row, _NONE)[0], Splits(fed))
+
+    def note_closes(self, bars: Bars) -> None:
+        """These bars have closed, though no ticks were given for them."""
+        self.marks["last_close"][bars.rows] = bars.close
+        self.marks["closed_at"][bars.rows] = bars.closed_at
 
     def forget_price(self, row: int) -> None:
         """Give the next close no return, as is right after a warm-up on returns."""
@@ -180,7 +204,24 @@ class BarBuilder:
             self.state["opened"][name][row, :count] = state[key]
         if len(state["split_times"]):
             fed = map(Split, state["split_times"].tolist(), state["split_ratios"].tolist())
-            self._set_splits(row, self._splits.get(row, _NONE)[0], Splits(fed))
+            self.put_fed_splits(row, fed)
+
+    def save_open(self, rows: Ints) -> tuple[State, State]:
+        """Give the rows' clocks, and their open bars, each with its row's place in `rows`."""
+        marks, opened = self.marks[rows], self.state["opened"]
+        places, slots = np.nonzero(np.arange(opened.shape[1]) < marks["open"][:, None])
+        bars = {name: opened[name][rows[places], slots] for name in _STORED_BARS.values()}
+        return {name: marks[name] for name in _OPEN_MARKS}, bars | {"place": places}
+
+    def restore_open(self, marks: State, bars: State) -> None:
+        """Each has a column `row`, and the bars are in the order of the marks."""
+        for name in _OPEN_MARKS:
+            self.marks[name][marks["row"]] = marks[name]
+        counts = marks["open"]
+        self.state.widen("opened", counts.max(initial=0))
+        slots = np.arange(counts.sum()) - (counts.cumsum() - counts).repeat(counts)
+        for name in _STORED_BARS.values():
+            self.state["opened"][name][bars["row"], slots] = bars[name]
 
     def _set_splits(self, row: int, listed: Splits, fed: Splits) -> None:
         if listed or fed or row in self._splits:

@@ -47,12 +47,9 @@ PRICE = np.dtype(
 SPLIT = np.dtype([("time", "i8"), ("factor", "f8")])
 """`factor` turns a price from this time on into the value of one share from before every split."""
 
-TALLY_SIZE = 6
-ACCEPTED, REPEATED, OUT_OF_ORDER, CLOSED, REJECTED, NEEDS_SAVING = range(TALLY_SIZE)
-"""The columns of a symbol's tally. Repeated and out-of-order prices are among the accepted.
-
-The last is zero if the ticks did no more than move the price in the newest open bar.
-"""
+TALLY_SIZE = 5
+ACCEPTED, REPEATED, OUT_OF_ORDER, CLOSED, REJECTED = range(TALLY_SIZE)
+"""The columns of a symbol's tally. Repeated and out-of-order prices are among the accepted."""
 
 
 class Fate(IntEnum):
@@ -176,12 +173,10 @@ def _sort_into_bars(
                 for j in range(total, slot, -1):
                     bars[j] = bars[j - 1]
                 bars[slot]["bar"], bars[slot]["time"] = start, time
-                total, tally[NEEDS_SAVING] = total + 1, 1
+                total += 1
             if time >= bars[slot]["time"]:
                 bars[slot]["time"], bars[slot]["price"] = time, price
             mark["priced"] = max(mark["priced"], bars[total - 1]["time"])
-        if kind != Kind.PRICE or start != bars[total - 1]["bar"]:
-            tally[NEEDS_SAVING] = 1
 
         if not lagging <= time - grace < lagging + span:
             lagging = bar_of(time - grace, timetable)
@@ -190,8 +185,6 @@ def _sort_into_bars(
         while closed < total and bars[closed]["bar"] < open_from:
             bars[closed]["place"] = i
             closed += 1
-    if open_from != mark["open_from"] or tally[REJECTED]:
-        tally[NEEDS_SAVING] = 1
     mark["clock"], mark["open_from"], mark["open"] = clock, open_from, total - closed
     return closed, found
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasters.batched import Request
+from forecasters.batched import BatchedForecaster, Request
 from forecasters.compiled import kernel, lean_kernel
 from forecasters.protocol import Flags, Floats, Forecasts, Ints, Series
 from forecasters.rows import Block, BlockResult, Rows, first_bars
@@ -16,7 +16,7 @@ from streams.core.forecasting.return_window import ReturnWindows
 from streams.core.forecasting.runner import AdapterRunner, make_runner
 from streams.core.forecasting.series_model import SeriesModel, StoredModel
 from streams.core.ingest.answers import Answer
-from streams.core.state.codec import unpack
+from streams.core.state.codec import unpack_one
 
 
 class BlockForecasts(NamedTuple):
@@ -38,6 +38,19 @@ class BlockForecasts(NamedTuple):
     """For each model that has a grid: by bar and grid level, the VaR of the next return."""
 
 
+class Recorded(NamedTuple):
+    """What the bar log has of a block's bars, when they are applied again."""
+
+    held: Floats
+    coming: Floats
+    """Both as in `BlockForecasts`."""
+    is_scored: Flags
+    models: set[int]
+    """Those that cannot be asked again, whose forecasts are taken from here."""
+    is_kept: bool
+    """Whether the other models too are scored on what they said then."""
+
+
 class ModelSet:
     def __init__(self, config: Config) -> None:
         self._config, self._columns = config, config.columns
@@ -57,7 +70,12 @@ class ModelSet:
         self._note_corrections(np.array([row]))
 
     def forecast(
-        self, bars: Bars, sessions: Sessions, is_scored: Flags, made: Floats | None = None
+        self,
+        bars: Bars,
+        sessions: Sessions,
+        is_scored: Flags,
+        made: Floats | None,
+        recorded: Recorded | None,
     ) -> BlockForecasts:
         """Run each model on these bars. Its forecasts do not stand until `publish` is called.
 
@@ -87,9 +105,14 @@ class ModelSet:
                 is_due[i, bar + 1 :] |= rows[bar + 1 :] == rows[bar]
             standing = self.state["standing"]
             _place(rows, counts, result.losses, scale, i * levels, levels, standing, figures)
+            if recorded and i in recorded.models:
+                cells = columns.cells(i)
+                figures[..., cells] = recorded.held[..., cells], recorded.coming[..., cells]
             fits[i] = result.fits
             if len(runner.levels) > levels:
                 grids[i] = result.losses[:, 0, levels:] * scale[1, :, None]
+        if recorded and recorded.is_kept:
+            figures[0] = recorded.held
         return BlockForecasts(figures[0], figures[1], is_due, fits, errors, failures, grids)
 
     def publish(self, rows: Ints, forecasts: BlockForecasts) -> None:
@@ -124,6 +147,15 @@ class ModelSet:
                 restated.append(i)
         return restated
 
+    def answers(self, row: int) -> dict[str, Floats | None]:
+        """By label, the answer to each batched model's last request, or None while it waits."""
+        models = {x.label: self.batched(row, x.label) for x in self._config.models if x.is_batched}
+        return {k: None if x.request else x.forecaster.carried["answer"] for k, x in models.items()}
+
+    def recall(self, row: int, label: str, answer: Floats) -> None:
+        if isinstance(forecaster := self.batched(row, label).forecaster, BatchedForecaster):
+            forecaster.recall(answer)
+
     def save(self, row: int) -> dict[str, StoredModel]:
         return {runner.model.label: runner.save(row) for runner in self.runners}
 
@@ -133,7 +165,7 @@ class ModelSet:
         by_seen: dict[int, Series] = defaultdict(lambda: Series(symbol))
         for i, _, _ in self._columns.in_turn:
             model = stored[self._columns.labels[i]]
-            seen = int(unpack({"": model.forecaster["counts"]})[""][0])
+            seen = int(unpack_one(model.forecaster["counts"])[0])
             self.runners[i].restore(row, model, by_seen[seen])
         self.state["standing"][row] = standing
         self._note_corrections(np.array([row]))

@@ -8,7 +8,7 @@ from streams.core.ingest.ticks import Kind
 Place = Literal["watched", "called", "retired"]
 """A name is `called` while only a portfolio has asked for it. Those have a limit of their own."""
 
-_NEED_STATE = (Kind.ANSWER, Kind.REPORT, Kind.RETIRE)
+_NEED_STATE = (Kind.ANSWER, Kind.REPORT, Kind.RETIRE, Kind.CORRECTION)
 _REVIVING = (Kind.PRICE, Kind.SPLIT, Kind.POSITIONS)
 
 

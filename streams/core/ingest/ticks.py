@@ -40,6 +40,8 @@ class Kind(IntEnum):
     """What a portfolio holds."""
     RELAYED = 8
     """A message between a portfolio and one of its symbols."""
+    CORRECTION = 9
+    """Changes to bars that have closed."""
 
 
 class Ticks(NamedTuple):
@@ -92,6 +94,7 @@ class _TickLine(msgspec.Struct, gc=False):
     quantities: msgspec.Raw = msgspec.Raw()
     closes: msgspec.Raw = msgspec.Raw()
     call: msgspec.Raw = msgspec.Raw()
+    correction: msgspec.Raw = msgspec.Raw()
 
 
 _TEXT = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
@@ -119,6 +122,8 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
                 return tick.symbol, 0, 0.0, Kind.ANSWER
             if tick.closes or tick.call:
                 return tick.symbol, 0, 0.0, Kind.RELAYED
+            if tick.correction:
+                return tick.symbol, 0, 0.0, Kind.CORRECTION
             if tick.report:
                 return tick.symbol, 0, 0.0, Kind.REPORT
             if bytes(tick.retire) == b"true":

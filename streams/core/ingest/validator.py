@@ -9,6 +9,7 @@ import numpy as np
 from forecasters.protocol import Ints
 from streams.core.config import Config
 from streams.core.ingest.batch import Lines
+from streams.core.ingest.corrections import unknown_symbol
 from streams.core.ingest.lines import Line
 from streams.core.ingest.quota import Place, SymbolQuota
 from streams.core.ingest.ticks import EXAMPLE, Kind, decode_tick
@@ -95,6 +96,8 @@ class TickValidator:
             )
             return line.rejected("wrong_partition", why)
         if quota.lacks_state(symbol, kind) and symbol not in self._config.portfolios.books:
+            if kind == Kind.CORRECTION:
+                return line.rejected("bad_correction", unknown_symbol(symbol))
             return line.unusable("its symbol has had no tick")
         if not quota.admit(symbol, kind):
             return line.rejected("too_many_symbols", self.no_room(symbol))

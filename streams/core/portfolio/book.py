@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from forecasters.portfolio import LABELS, simulate
 from forecasters.protocol import Floats, Ints, tails_of
@@ -26,6 +27,7 @@ from streams.core.portfolio.positions import Positions
 from streams.core.portfolio.records import Call, Delivery, InputRecord, encode
 from streams.core.portfolio.staleness import Staleness, stale_alerts, staleness
 from streams.core.state.codec import Array, pack, unpack
+from streams.core.state.entries import Entries, History, Setup
 from streams.core.step import Step
 from streams.core.table import StoredRow, SymbolTable
 from streams.core.times import BEFORE_ALL, DAY, format_duration, format_time
@@ -39,6 +41,13 @@ class PortfolioStep(NamedTuple):
     step: Step
     figures: list[Figures]
     """For each scored bar of the step."""
+    values: Floats
+    """For each too, the money that its return is a fraction of."""
+
+    def entries(self, score_from: int) -> Entries:
+        entries = self.step.entries(score_from)
+        entries["value"][len(entries) - len(self.values) :] = self.values
+        return entries
 
     def risk(self, score_from: int) -> Iterator[Risk]:
         """Of the bars that only fill the window, just the last has a message."""
@@ -48,7 +57,7 @@ class PortfolioStep(NamedTuple):
         messages = self.step.risk(slice(first, None))
         for risk, figures in zip(messages, self.figures[first:], strict=True):
             forecasts = figures.forecasts(self.step.config.levels)
-            yield msgspec.structs.replace(risk, next=forecasts, portfolio=figures.holdings())
+            yield replace(risk, next=forecasts, portfolio=figures.holdings())
 
 
 class StoredPortfolio(msgspec.Struct, rename={"schedule": "agenda", "named": "told"}):
@@ -59,6 +68,8 @@ class StoredPortfolio(msgspec.Struct, rename={"schedule": "agenda", "named": "to
     schedule: PositionSchedule
     score_from: int
     named: list[str]
+    corrections: dict[str, int] = {}
+    is_short: bool = False
 
 
 class PortfolioMonitor:
@@ -85,9 +96,13 @@ class PortfolioMonitor:
         """Of each of their returns, and of the next."""
         self._legs: dict[str, Leg] = {}
         self._named: set[str] = set()
+        self.corrections: dict[str, int] = {}
+        """By symbol, how many of its corrections the closes reflect."""
+        self._is_short = False
+        """The window has been lengthened, and the symbols are yet to send their earlier closes."""
         self._listed = config.portfolios.symbols.get(name, set())
         listed = config.portfolios.books.get(name, ())
-        self._schedule = (
+        self.schedule = (
             PositionSchedule(first, settings=digest(listed))
             if first
             else PositionSchedule(listed[0])
@@ -103,9 +118,14 @@ class PortfolioMonitor:
 
     def hold(self, positions: Positions, received: int) -> None:
         with self.lock:
-            self._schedule.add(positions, received, self._last, self._config)
+            self.schedule.add(positions, received, self._last, self._config)
             self._legs = {symbol: Leg() for symbol in positions.sizes} | self._legs
             self._laggards, self.has_news = set(), True
+
+    def replan(self, schedule: PositionSchedule) -> None:
+        self.schedule = schedule
+        self._track_symbols()
+        self._refresh_figures()
 
     def calls(self) -> list[InputRecord]:
         lacking = (symbol for symbol in self.symbols if not self._legs[symbol].has_history)
@@ -118,10 +138,14 @@ class PortfolioMonitor:
             return False
         return bool(delivery.time) and delivery.time[0] > leg.through
 
-    def take(self, delivery: Delivery) -> bool:
-        """False if it has no use for that symbol."""
+    def wants(self, symbol: str) -> bool:
+        return symbol in self._legs
+
+    def take(self, delivery: Delivery) -> None:
         if (leg := self._legs.get(delivery.of)) is None:
-            return False
+            return
+        if delivery.corrections:
+            self.corrections[delivery.of] = delivery.corrections
         if not (len(self._bars) or leg.has_history) and delivery.history_until is not None:
             self.score_from = max(self.score_from, delivery.history_until + 1)
         with self.lock:
@@ -134,10 +158,11 @@ class PortfolioMonitor:
             # A symbol that only catches up with the others changes what none of them is asked.
             catches_up = is_in_time and leg.last <= self._front <= leg.through
             self.has_news |= not catches_up or len(self._config.calendars) > 0
-        return True
 
     def advance(self) -> Iterator[PortfolioStep]:
         """Close the bars up to the lowest watermark of the positions."""
+        if self._is_short and all(self._legs[symbol].has_history for symbol in self._held.sizes):
+            self._lengthen()
         while not self._laggards:
             if not len((closing := self._next_closing()).bars):
                 lowest = min(self._legs[symbol].through for symbol in closing.awaited)
@@ -149,31 +174,39 @@ class PortfolioMonitor:
 
     def restate(self) -> tuple[list[Risk], list[Alert]]:
         """Forecast on positions that came since the last close, once their symbols are known."""
-        if self._schedule.is_restated or (latest := self._known_latest()) is None:
+        if self.schedule.is_restated or self._is_short or (latest := self._known_latest()) is None:
             return [], []
         if (last := self.table.last_bar(0)) is None or last.bar_return is None:
             return [], []
-        self._schedule.is_restated = True
+        self.schedule.is_restated = True
         figures, found = self._standing(latest)
-        occasion, time = f"positions-{self._schedule.updates}", format_time(last.time)
-        whose = (f"{self.symbol}@{time}/{occasion}", self.symbol, time)
-        bar = (format_duration(self._config.bar), last.price, last.bar_return)
-        risk = Risk(
-            *whose, *bar, [], figures.forecasts(self._config.levels), True, figures.holdings()
-        )
+        occasion = f"positions-{self.schedule.updates}"
         with self.lock, self.table.lock:
             self._figures = figures
             alerts = self.table.update_firing(
                 0, self._stale_alerts(latest, self._bars[-1:], found, occasion)
             )
             limited = (range(len(LABELS)), last.time, self._by_column(), occasion)
-            return [risk], alerts + self.table.alarms.check_limits(0, *limited)
+            return self.follow_up(occasion), alerts + self.table.alarms.check_limits(0, *limited)
+
+    def follow_up(self, occasion: str) -> list[Risk]:
+        """A message with the forecasts that stand for the open bar."""
+        if (last := self.table.last_bar(0)) is None or last.bar_return is None:
+            return []
+        time, figures = format_time(last.time), self._figures
+        whose = (f"{self.symbol}@{time}/{occasion}", self.symbol, time)
+        bar = (format_duration(self._config.bar), last.price, last.bar_return)
+        return [
+            Risk(*whose, *bar, [], figures.forecasts(self._config.levels), True, figures.holdings())
+        ]
 
     def table_view(self) -> TableView:
         """Its figures are on the latest positions, though no bar may have closed on those."""
         with self.lock:
             table = self.table.table_view([self.symbol])
-            return table._replace(figures=self._by_column()[None], book=self.view())
+            left = max(self._options.window - max(len(self._bars) - 1, 0), 0)
+            figures, warmup_left = self._by_column()[None], np.full_like(table.warmup_left, left)
+            return table._replace(figures=figures, warmup_left=warmup_left, book=self.view())
 
     def view(self) -> PortfolioView:
         awaited = self._next_closing().awaited
@@ -192,20 +225,68 @@ class PortfolioMonitor:
             {symbol: self._legs[symbol].save() for symbol in self.symbols},
             pack({"bars": self._bars, "scales": self._scales}),
             pack(self._seasonal.state.save() if self._seasonal else {}),
-            self._schedule,
+            self.schedule,
             self.score_from,
             sorted(self._named),
+            self.corrections,
+            self._is_short,
         )
 
-    def restore(self, state: StoredPortfolio) -> None:
-        self.table.restore(0, state.series, Outputs())
+    def restore(
+        self, state: StoredPortfolio, was: Setup, history: History, outputs: Outputs
+    ) -> list[str]:
+        """Say what differs from the settings that it `was` stored under, and add the messages."""
+        options, models = self._options, state.series.models
+        # Its models keep their backtests under another window or decay.
+        redefined = {
+            label: replace(model, definition=self._config.definitions.get(label, model.definition))
+            for label, model in models.models.items()
+        }
+        series = replace(state.series, models=replace(models, models=redefined))
+        words = self.table.restore(0, series, was, history, outputs)
         self._legs = {symbol: Leg.of(leg) for symbol, leg in state.legs.items()}
         self._bars, self._scales = (unpack(state.window)[key] for key in ("bars", "scales"))
         if self._seasonal:
             self._seasonal.state.restore(unpack(state.seasonal))
-        self._schedule, self.score_from = state.schedule, state.score_from
-        self._named = set(state.named)
+        self.schedule, self.score_from = state.schedule, state.score_from
+        self._named, self.corrections = set(state.named), dict(state.corrections)
+        self._is_short = state.is_short
         self._follow_settings()
+        if (was.portfolio_window, was.portfolio_decay) != (options.window, options.decay):
+            words.append(
+                f"portfolios now have a window of {options.window:,} and a decay of {options.decay}"
+            )
+            kept = options.window + 1
+            self._bars, self._scales = self._bars[-kept:], self._scales[-kept:]
+        if len(self._bars) and words:
+            self.schedule.restate()
+            self._stand_on_new_levels(was)
+        if options.window > was.portfolio_window and len(self._bars) > was.portfolio_window:
+            self._legs, self._is_short = {symbol: Leg() for symbol in self._legs}, True
+            outputs.forwarded += self.calls()
+        self._refresh_figures()
+        return words
+
+    def _stand_on_new_levels(self, was: Setup) -> None:
+        """The open bar will be scored at these too."""
+        is_new = ~np.isin(self._config.columns.every_level, was.levels)
+        self._figures = self._standing(self._held)[0]
+        self.table.models.state["standing"][0][:, is_new] = self._by_column()[:, is_new]
+
+    def _lengthen(self) -> None:
+        """Fill the front of the window with the bars that its symbols had before."""
+        legs, room = map(self._legs.__getitem__, self._held.sizes), self._options.window + 1
+        earlier = np.unique(np.concatenate([x.bars(BEFORE_ALL, self._bars[0] - 1) for x in legs]))
+        bars = np.concatenate((earlier, self._bars))[-room:]
+        scales = np.ones(len(bars) - len(self._bars))
+        if self._seasonal and len(scales):  # As a new portfolio would have had them.
+            returns, _ = _returns(self._held, self._aligned(self._held, bars), len(bars) - 1)
+            sessions = self._config.shared_timetable(self._held.sizes).sessions(bars[1:])
+            scales = Seasonal(self._config.bar).scales(bars[1:], returns, sessions)[: len(scales)]
+        with self.lock:
+            self._bars, self._scales, self._is_short = bars, np.append(scales, self._scales), False
+
+    def _refresh_figures(self) -> None:
         if len(self._bars):
             self._figures = self._standing(self._known_latest() or self._held)[0]
         else:
@@ -213,7 +294,7 @@ class PortfolioMonitor:
 
     @property
     def _held(self) -> Positions:
-        return self._schedule.held
+        return self.schedule.held
 
     @property
     def _last(self) -> int:
@@ -223,34 +304,34 @@ class PortfolioMonitor:
         return self._figures.losses.swapaxes(0, 1).reshape(2, -1)
 
     def _known_latest(self) -> Positions | None:
-        latest = self._schedule.latest
+        latest = self.schedule.latest
         return latest if latest and all(self._legs[s].has_history for s in latest.sizes) else None
 
     def _follow_settings(self) -> None:
         listed = self._config.portfolios.books.get(self.symbol, ())
-        self._schedule.follow_settings(listed, self._last, self._config)
+        self.schedule.follow_settings(listed, self._last, self._config)
         self._track_symbols()
 
     def _track_symbols(self) -> None:
         """Those of the settings are kept even while not held, since they send without a call."""
-        wanted = sorted(self._listed | self._schedule.symbols())
+        wanted = sorted(self._listed | self.schedule.symbols())
         self._legs = {symbol: self._legs.get(symbol) or Leg() for symbol in wanted}
 
     def _next_closing(self) -> Closing:
-        return next_closing(self._last, self._held, self._schedule.coming, self._legs)
+        return next_closing(self._last, self._held, self.schedule.coming, self._legs)
 
     def _close(self, closing: Closing) -> PortfolioStep:
         bars, before = np.concatenate((self._bars, closing.bars)), self._held
         fresh = min(len(closing.bars), len(bars) - 1)  # The very first bar has no return.
         aligned = self._aligned(before, bars)
-        returns = _returns(before, aligned, fresh)
+        returns, values = _returns(before, aligned, fresh)
         scales = np.ones(fresh + 1)
         if self._seasonal:
             time = bars[len(bars) - fresh :]
             sessions = self._config.shared_timetable(before.sizes).sessions(time)
             scales = self._seasonal.scales(time, returns, sessions)
         scales = np.concatenate((self._scales[:-1], scales))
-        self._schedule.closed(int(bars[-1]), closing.changes)
+        self.schedule.closed(int(bars[-1]), closing.changes)
         if closing.changes:
             aligned = self._aligned(self._held, bars)
         figures, losses, found = self._forecast(
@@ -275,7 +356,7 @@ class PortfolioMonitor:
             self._track_symbols()
         for leg in self._legs.values():
             leg.forget_before(int(self._bars[0]))
-        return PortfolioStep(step, figures[len(figures) - fresh :])
+        return PortfolioStep(step, figures[len(figures) - fresh :], values)
 
     def _aligned(self, positions: Positions, bars: Ints) -> Aligned:
         return align([self._legs[symbol] for symbol in positions.sizes], bars)
@@ -310,11 +391,11 @@ class PortfolioMonitor:
         return figures, losses, found
 
 
-def _returns(positions: Positions, aligned: Aligned, rows: int) -> Floats:
-    """Of the last `rows` bars, each on the weights at the close before."""
+def _returns(positions: Positions, aligned: Aligned, rows: int) -> tuple[Floats, Floats]:
+    """Of the last `rows` bars, each on the weights at the close before, and the values then."""
     start = aligned.price.shape[1] - rows - 1
-    weights = positions.valued(aligned.price[:, start:-1].T).weights
+    values, weights = positions.valued(aligned.price[:, start:-1].T)
     gains = np.nan_to_num(weights * aligned.returns[:, start:].T)
     # A running sum has one order, whatever the number of rows.
     total: Floats = gains.cumsum(axis=1)[:, -1] + 0.0
-    return total
+    return total, values

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
@@ -13,6 +14,7 @@ from streams.core.bars.builder import Bars
 from streams.core.config import Config
 from streams.core.portfolio.records import Call, Closes, Delivery, InputRecord, encode
 from streams.core.state.codec import Array, pack, unpack
+from streams.core.state.entries import History
 from streams.core.times import BEFORE_ALL
 
 SPARE_BARS = 50
@@ -27,6 +29,7 @@ class StoredCloses(msgspec.Struct):
     closes: dict[str, Array]
     forgotten: int
     books: dict[str, bool]
+    corrections: int = 0
 
 
 def longest_record(window: int) -> int:
@@ -45,6 +48,22 @@ def closes_after(before: Closes, bars: Bars) -> Closes:
     return Closes(bars.time, bars.close, worth).part(~np.isnan(worth))
 
 
+def lengthened(stored: StoredCloses, history: History) -> StoredCloses:
+    """Put earlier closes from the history in front, for a longer window."""
+    closes, parts = Closes(**unpack(stored.closes)), [entries for _, entries in history]
+    if not (len(closes.time) and parts):
+        return stored
+    time, price, growth = (
+        np.concatenate([x[k] for x in parts]) for k in ("bar", "price", "growth")
+    )
+    count = int(time.searchsorted(closes.time[0]))
+    if not 0 < count < len(time) or time[count] != closes.time[0]:
+        return stored
+    worth = closes.worth[0] / np.nan_to_num(growth[count:0:-1], nan=1.0).cumprod()[::-1]
+    closes = Closes(time[:count], price[:count], worth).joined(closes)
+    return replace(stored, closes=pack(closes._asdict()), forgotten=BEFORE_ALL)
+
+
 class ClosePublisher:
     """It has a ring buffer of closes for each symbol, by the symbol's id."""
 
@@ -60,6 +79,9 @@ class ClosePublisher:
         """The portfolios that have been sent its history, and whether they still want closes."""
         self._holders: dict[int, list[str]] = {}
         """The portfolios of the settings, which need not ask, until they have been introduced."""
+        self._corrections: dict[int, int] = {}
+        self.unsaved: set[str] = set()
+        """The symbols whose portfolios may have changed."""
 
     def add(self, index: int, symbol: str) -> None:
         self._state.reset(index)
@@ -69,13 +91,11 @@ class ClosePublisher:
 
     def publish(self, ids: Ints, bars: Bars, *, is_history: bool) -> list[InputRecord]:
         """`ids` has the symbol of each bar. History is sent on only by `introduce`."""
-        records, state = list[InputRecord](), self._state
+        records = list[InputRecord]()
         spans = spans_of(ids) if (self._books or self._holders) else []
         for index, _ in spans if self._holders and not is_history else ():
             records += self.introduce(index)
-        if len(ids) and state["time"].shape[1] < self._size:
-            self._widen(state["count"][ids].max() + np.bincount(ids).max())
-        worth, after = _append(ids, bars.time, bars.close, bars.growth, self._size, *state.values())
+        worth, after = self.remember(ids, bars)
         for index, span in spans:
             for book, wants in self._books.get(index, {}).items():
                 if wants:
@@ -84,6 +104,29 @@ class ClosePublisher:
                         fresh = fresh.part(~np.isnan(fresh.worth))
                     records += self._deliver(index, book, fresh, after.item(span.start), fresh.last)
         return records
+
+    def remember(self, ids: Ints, bars: Bars) -> tuple[Floats, Ints]:
+        """Keep these closes. Give each one's worth, and the bar of the close before it."""
+        state = self._state
+        if len(ids) and state["time"].shape[1] < self._size:
+            self._widen(state["count"][ids].max() + np.bincount(ids).max())
+        return _append(ids, bars.time, bars.close, bars.growth, self._size, *state.values())
+
+    def restate(
+        self, index: int, closes: Closes, after: int, through: int, corrected: list[int]
+    ) -> list[InputRecord]:
+        """Send corrected closes to every portfolio that has had any, even if it wants no more."""
+        columns = (column.tolist() for column in closes)
+        delivery = Delivery(self._symbols[index], after, through, None, *columns)
+        delivery.corrections, delivery.corrected = self._corrections[index], corrected
+        return [encode(book, delivery) for book in self.books(index)]
+
+    def books(self, index: int) -> dict[str, bool]:
+        return self._books.get(index, {})
+
+    def put_books(self, index: int, books: dict[str, bool]) -> None:
+        if books:
+            self._books[index] = books
 
     def introduce(self, index: int) -> list[InputRecord]:
         """Send a symbol's history to the portfolios of the settings that have not had it."""
@@ -98,6 +141,7 @@ class ClosePublisher:
             list[InputRecord](),
         )
         was_sent, books[call.by] = books.get(call.by), not call.stop
+        self.unsaved.add(self._symbols[index])
         if call.stop:
             return records
         if call.history or not was_sent:
@@ -113,7 +157,9 @@ class ClosePublisher:
 
     def save(self, index: int) -> StoredCloses:
         closes, forgotten = self._closes(index)._asdict(), self._state["forgotten"].item(index)
-        return StoredCloses(pack(closes), forgotten, self._books.get(index, {}))
+        return StoredCloses(
+            pack(closes), forgotten, self.books(index), self._corrections.get(index, 0)
+        )
 
     def restore(self, index: int, stored: StoredCloses) -> None:
         closes, state = Closes(**unpack(stored.closes)), self._state
@@ -123,8 +169,9 @@ class ClosePublisher:
             state[name][index, :count] = column[len(dropped) :]
         state["count"][index] = count
         state["forgotten"][index] = dropped[-1] if len(dropped) else stored.forgotten
-        if stored.books:
-            self._books[index] = stored.books
+        self.put_books(index, stored.books)
+        if stored.corrections:
+            self._corrections[index] = stored.corrections
 
     def _closes(self, index: int) -> Closes:
         count, rings = (
@@ -154,7 +201,8 @@ class ClosePublisher:
             part = slice(start, start + most)
             reach = through if part.stop >= count else time[part.stop - 1]
             columns = time[part], price[part], worth[part]
-            yield encode(book, Delivery(self._symbols[index], after, reach, until, *columns))
+            symbol, corrections = self._symbols[index], self._corrections.get(index, 0)
+            yield encode(book, Delivery(symbol, after, reach, until, *columns, corrections))
             after = reach
 
 

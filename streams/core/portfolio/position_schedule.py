@@ -47,10 +47,12 @@ class PositionSchedule(msgspec.Struct):
         elif self.coming[0].bar <= last:
             self._hold_now(self.coming[0].positions, BEFORE_ALL)
 
-    def add(self, positions: Positions, received: int, last: int, config: Config) -> None:
-        """Positions with no time take the place of all that were dated before they came."""
+    def check_room(self) -> None:
         if len(self.coming) >= MOST_CHANGES:
             raise ValueError(f"{MOST_CHANGES:,} changes of this portfolio are waiting already")
+
+    def add(self, positions: Positions, received: int, last: int, config: Config) -> None:
+        """Positions with no time take the place of all that were dated before they came."""
         if positions.time is None:
             self.coming = [each for each in self.coming if _time(each) > received]
         self._plan(positions, last, config)
@@ -65,6 +67,10 @@ class PositionSchedule(msgspec.Struct):
             self.held = self.coming[changes - 1].positions
             del self.coming[:changes]
         self.latest, self.is_restated = self.latest if bar < self.latest_until else None, False
+
+    def restate(self) -> None:
+        """Have the positions forecast again, though no bar closes."""
+        self._hold_now(self.latest or self.held, self.latest_until if self.latest else BEFORE_ALL)
 
     def _hold_now(self, positions: Positions, until: int) -> None:
         self.latest, self.latest_until, self.is_restated = positions, until, False

@@ -47,7 +47,7 @@ class Closes(NamedTuple):
         return int(self.time[-1]) if len(self.time) else BEFORE_ALL
 
 
-class Delivery(msgspec.Struct):
+class Delivery(msgspec.Struct, omit_defaults=True):
     """A symbol's closes, for a portfolio."""
 
     of: str
@@ -60,6 +60,10 @@ class Delivery(msgspec.Struct):
     time: list[Time]
     price: list[Positive | None]
     worth: list[Positive]
+    corrections: Annotated[int, msgspec.Meta(ge=0, le=2**31)] = 0
+    """How many the symbol has had, so that a repeat from before one can be told."""
+    corrected: list[Time] | None = None
+    """Given if these closes replace those that were sent. It has the bars whose prices changed."""
 
     def closes(self) -> Closes:
         figures = (np.array(column, np.float64) for column in (self.price, self.worth))
@@ -90,6 +94,11 @@ def encode(symbol: str, content: Delivery | Call) -> InputRecord:
         else _RelayedLine(symbol, content)
     )
     return symbol, msgspec.json.encode(wire)
+
+
+def is_restatement(line: bytes) -> bool:
+    """Whether `encode` made it of corrected closes."""
+    return line.endswith(b"]}}") and b',"corrected":[' in line
 
 
 def decode(line: bytes, now: int) -> Delivery | Call:

@@ -1,237 +1,192 @@
-"""A partition's state as stored records: one for each symbol, and a ledger for the partition.
+"""Write a partition's state: the snapshots that are due, one log record, and last the ledger."""
 
-Every record carries the offset of the last message that it reflects. So records may be written one
-at a time, and a message that is delivered again changes nothing. Most ticks only move the price in
-an open bar. Those are conflated into a few bytes of the ledger, and their symbol is not stored.
-"""
-
-from collections import Counter
+import math
+import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from itertools import groupby
 from typing import NamedTuple
 
 import msgspec
-import numpy as np
 
-from forecasters.rows import Rows
 from streams.core.ingest.quota import Place
-from streams.core.ingest.ticks import Ticks
-from streams.core.messages import Alert, Outputs
-from streams.core.portfolio.book import PortfolioMonitor, StoredPortfolio
-from streams.core.portfolio.close_publisher import StoredCloses
 from streams.core.state import codec
-from streams.core.state.counters import Counters
+from streams.core.state.bar_log import BarLog
+from streams.core.state.open_bars import save_open_bars, select_open_bars
+from streams.core.state.schema import (
+    LEDGER_KEY,
+    Answers,
+    Ledger,
+    LogRecord,
+    OpenBars,
+    Retired,
+    log_key,
+    retired_key,
+    retired_list_of,
+)
 from streams.core.symbols import Symbols
-from streams.core.table import StoredRow
-from streams.errors import TailgaugeError
 
-SYMBOL_KEY = "symbol/"
-PARTITION_KEY = "ledger"
 SLICE_BYTES = 2**20
 """Of a checkpoint, so that memory stays flat and no tick waits for the whole."""
-AFRESH = "start afresh with another --state or --topic-prefix, and --warm-up"
+SPARE_LOG_BYTES = 2**16
+"""For each name: how far the log may grow beyond twice the tails, before its oldest part goes."""
+LEAST_LOG_BYTES = 2**10
+"""What a small log record counts as, which bounds their number."""
 
 
 class Checkpoint(NamedTuple):
-    """Records to store. The ledger must not be stored before the symbols are."""
+    """One slice, to be stored in this order. Only the last has a ledger, and keys to delete."""
 
-    symbols: dict[str, bytes]
+    records: dict[str, bytes]
     ledger: dict[str, bytes]
-    """Empty but in a checkpoint's last slice."""
+    obsolete: list[str]
     offset: int
-
-
-class StoredSymbol(
-    msgspec.Struct,
-    rename={"counters": "ledger", "row": "state", "portfolio": "book", "closes": "relay"},
-):
-    terms: dict[str, str]
-    counters: Counters
-    row: StoredRow | None
-    portfolio: StoredPortfolio | None
-    closes: StoredCloses
-    is_retired: bool
-
-
-class ConflatedTicks(msgspec.Struct, array_like=True, gc=False):
-    """The ticks that a symbol has had since its record: the latest of them, and their counts."""
-
-    offset: int
-    """Of the record that they follow."""
-    time: int
-    price: float
-    accepted: int
-    repeated: int
-    out_of_order: int
-    has_moved: int = 1
-    """Older ledgers have 0 where the latest tick is still the record's own."""
-
-
-class Ledger(
-    msgspec.Struct,
-    rename={"counters": "ledger", "conflated": "waiting", "quarantined": "halted"},
-):
-    partitions: int
-    counters: Counters = msgspec.field(default_factory=Counters)
-    """It counts only the rejections that no symbol does."""
-    latest_stamp: int = 0
-    places: dict[str, Place] = {}
-    conflated: dict[str, ConflatedTicks] = {}
-    quarantined: dict[str, list[Alert]] = {}
-    """The open alerts of each."""
-    stored: dict[str, int] = {}
-    """The offset that each symbol's record must have reached, so that a lost write shows."""
-
-
-def read_ledger(records: Mapping[str, bytes], index: int, partitions: int, offset: int) -> Ledger:
-    """With no records, give a ledger that has got to `offset`."""
-    if PARTITION_KEY not in records:
-        if any(key.startswith(SYMBOL_KEY) for key in records):
-            raise codec.damaged(f"partition {index}", "its ledger is missing")
-        return Ledger(partitions, Counters(offset))
-    ledger = codec.decode(records[PARTITION_KEY], Ledger, f"partition {index}")
-    if ledger.partitions != partitions:
-        raise TailgaugeError(
-            f"The stored state was built on {ledger.partitions} partitions, and there are now "
-            f"{partitions}, which would part symbols from their state. Kafka cannot take "
-            f"partitions away, so {AFRESH}."
-        )
-    return ledger
 
 
 class Checkpointer:
-    def __init__(self, symbols: Symbols, ledger: Ledger) -> None:
-        self._symbols, self._ledger = symbols, ledger
-        self._saved = Rows(offset=-1, used=np.zeros(3, np.int64))
-        """By id, the counters in the symbol's stored record."""
+    def __init__(
+        self,
+        symbols: Symbols,
+        log: BarLog,
+        ledger: Ledger,
+        places: Mapping[str, Place],
+        log_sizes: dict[int, int],
+    ) -> None:
+        """`ledger` is kept up to date. `log_sizes` are of the stored log records, by number."""
+        self._symbols, self._log, self._ledger, self._places = symbols, log, ledger, places
+        self._log_sizes = {n: max(size, LEAST_LOG_BYTES) for n, size in sorted(log_sizes.items())}
         self._saved_offset = None if ledger.quarantined else ledger.counters.offset
-        self.inherited: set[str] = set()
-        """The restored symbols. Each is stored again after its first line, so that a late write
-        by the partition's former owner cannot take the place of its record."""
+        self._statuses: dict[str, int] = {}
+        """A hash of each name's latest in the log."""
+        self._frozen: dict[str, tuple[range, list[OpenBars]]] = {}
+        """Of each quarantined name, the log records that it needs and its last open bars."""
+        self._retired = set(symbols.retired if ledger.retired else ())
+        """The names in the stored lists of the retired."""
 
-    def restore(self, records: Mapping[str, bytes], outputs: Outputs) -> Counter[str]:
-        """Give each change of model in words, with the number of symbols that it touched."""
-        symbols, changes = self._symbols, Counter[str]()
-        names = [key.removeprefix(SYMBOL_KEY) for key in records if key.startswith(SYMBOL_KEY)]
-        symbols.table.reserve(
-            sum(self._ledger.places.get(x, "watched") == "watched" for x in names)
-        )
-        for name in names:
-            stored = codec.decode(records[SYMBOL_KEY + name], StoredSymbol, name)
-            changes.update(self._restore_symbol(name, stored, outputs))
-        for name, offset in self._ledger.stored.items():
-            if name not in symbols.ids or symbols.state["offset"][symbols.ids[name]] < offset:
-                raise codec.damaged(name, "its latest record is missing")
-        self._restore_conflated(outputs)
-        return changes
-
-    def checkpoint(self) -> Iterator[Checkpoint]:
+    def checkpoint(self, *, is_final: bool) -> Iterator[Checkpoint]:
         """What has changed since the last, in slices. The host must store each in turn, or end.
 
-        Messages may be applied between slices. A symbol's record is then ahead of the ledger.
+        Messages may be applied between slices. If it `is_final`, no log is left to apply.
         """
-        symbols, offset = self._symbols, self._ledger.counters.offset
-        if symbols.unsaved <= symbols.quarantined and self._saved_offset == offset:
+        symbols, log = self._symbols, self._log
+        symbols.unsaved = symbols.take_unsaved()
+        due = self._due(is_final=is_final)
+        is_still = self._saved_offset == self._ledger.counters.offset and not log.unwritten_bytes
+        if is_still and not (due or symbols.unsaved or log.unlogged.keys() - symbols.quarantined):
             return
-        ledger = msgspec.structs.replace(
-            self._ledger,
-            places=dict(self._ledger.places),
-            conflated=self._conflated(),
-            quarantined={name: symbols.firing([name]) for name in symbols.quarantined},
+        while due or log.unwritten_bytes > SLICE_BYTES:
+            if log.unwritten_bytes > SLICE_BYTES:
+                yield Checkpoint(log.take(SLICE_BYTES), {}, [], self._ledger.counters.offset)
+            elif (name := due.pop()) not in symbols.quarantined:
+                symbols.snapshot(name, seals=name in symbols.watched and log.archives[name].is_full)
+        # From here on no message is applied, so the records are all of one moment.
+        changed = symbols.take_unsaved()
+        for name in sorted(changed - symbols.watched.keys()):
+            symbols.snapshot(name, seals=False)
+        self._freeze_quarantined()
+        self._write_log([name for name in sorted(changed) if name in symbols.watched])
+        self._write_retired(changed)
+        ledger = codec.encode(self._update_ledger(), compress=True)
+        self._saved_offset = offset = self._ledger.counters.offset
+        obsolete, log.obsolete = sorted(log.obsolete), set()
+        yield Checkpoint(log.take(math.inf), {LEDGER_KEY: ledger}, obsolete, offset)
+
+    def _due(self, *, is_final: bool) -> list[str]:
+        """The names whose tails are full, and those that keep old log records from going."""
+        symbols, log = self._symbols, self._log
+        due = {name for name, archive in log.unlogged.items() if archive.is_full}
+        archives = {name: log.archives[name] for name in symbols.watched if name in log.archives}
+        if is_final:
+            due |= log.unlogged.keys() | (symbols.unsaved & archives.keys())
+        tails = sum(len(archive.tail) + archive.input_bytes for archive in archives.values())
+        room, oldest = 0 if is_final else 2 * tails + SPARE_LOG_BYTES * len(archives), log.next_log
+        for number, size in reversed(self._log_sizes.items()):
+            if (room := room - size) < 0:
+                break
+            oldest = number
+        due.update(
+            x for x, a in archives.items() if a.first_log is not None and a.first_log < oldest
         )
-        records, size = dict[str, bytes](), 0
-        for name in sorted(symbols.unsaved):
-            if size >= SLICE_BYTES:
-                yield Checkpoint(records, {}, offset)
-                records, size = {}, 0
-            if name not in symbols.quarantined:
-                records[SYMBOL_KEY + name] = record = codec.encode(stored := self._save(name))
-                ledger.stored[name] = min(stored.counters.offset, offset)
-                size += len(record)
-        self._saved_offset = offset
-        yield Checkpoint(records, {PARTITION_KEY: codec.encode(ledger)}, offset)
+        return sorted(due - symbols.quarantined, reverse=True)
 
-    def _save(self, name: str) -> StoredSymbol:
-        symbols, index = self._symbols, self._symbols.ids[name]
-        row, portfolio = symbols.table.rows.get(name), symbols.portfolios.get(name)
-        symbols.unsaved.discard(name)
-        self.inherited.discard(name)
-        return StoredSymbol(
-            (portfolio.table if portfolio else symbols).config.terms(name),
-            Counters(*self._note_saved(index), dict(symbols.rejected.get(name, ()))),
-            None if row is None else symbols.table.save(row),
-            portfolio.save() if portfolio else None,
-            symbols.publisher.save(index),
-            name in symbols.retired,
-        )
+    def _freeze_quarantined(self) -> None:
+        """A quarantined name keeps what the last ledger had of it."""
+        symbols, log = self._symbols, self._log
+        self._frozen = {x: kept for x, kept in self._frozen.items() if x in symbols.quarantined}
+        for name in sorted(symbols.quarantined & log.archives.keys()):
+            archive = log.archives[name]
+            log.unlogged.pop(name, None)
+            first = log.next_log if archive.first_log is None else archive.first_log
+            logs = self._frozen[name][0] if name in self._frozen else range(first, log.next_log)
+            earlier = self._frozen[name][1] if name in self._frozen else self._ledger.open_bars
+            self._frozen[name] = logs, [select_open_bars(x, [archive.snapshot]) for x in earlier]
 
-    def _restore_symbol(self, name: str, stored: StoredSymbol, outputs: Outputs) -> list[str]:
-        symbols, config, counters = self._symbols, self._symbols.config, stored.counters
-        if stored.row and name in config.portfolios.books:
-            raise TailgaugeError(
-                f"The portfolio {name} has the name of a stored symbol. Rename it."
-            )
-        if stored.row or stored.portfolio:
-            terms = (config.for_portfolios() if stored.portfolio else config).terms(name)
-            _check_terms(name, stored.terms, terms)
-        index = symbols.id_of(name)
-        symbols.state["offset"][index] = counters.offset
-        symbols.state["used"][index] = counters.accepted, counters.repeated, counters.out_of_order
-        if counters.rejected:
-            symbols.rejected[name].update(counters.rejected)
-        self._note_saved(index)
-        self.inherited.add(name)
-        symbols.publisher.restore(index, stored.closes)
-        if stored.is_retired:
-            symbols.retired.add(name)
-        if stored.portfolio:
-            portfolio = PortfolioMonitor(name, config, stored.portfolio.schedule.held)
-            symbols.add_portfolio(portfolio).restore(stored.portfolio)
-        if stored.row and (
-            change := symbols.table.restore(symbols.watch(name), stored.row, outputs)
-        ):
-            symbols.unsaved.add(name)
-            return change.describe()
-        return []
+    def _write_log(self, changed: list[str]) -> None:
+        symbols, log, statuses = self._symbols, self._log, dict[str, msgspec.Raw]()
+        for name in changed:
+            status = msgspec.msgpack.encode(symbols.status(name))
+            # After a snapshot, one that is the same as the last logged may yet be news.
+            if self._statuses.get(name) != (mark := hash((status, log.archives[name].snapshot))):
+                self._statuses[name], statuses[name] = mark, msgspec.Raw(status)
+        answers: dict[str, Answers] = {}
+        if symbols.table.has_answers:
+            names = (name for name in (*changed, *log.unlogged) if name in symbols.table.rows)
+            answers = {name: symbols.answers(name) for name in dict.fromkeys(names)}
+        if not (log.unlogged or statuses or answers):
+            return
+        entries, inputs = dict[str, bytes](), dict[str, list[msgspec.Raw]]()
+        for name, archive in log.unlogged.items():
+            entries[name] = bytes(archive.tail[archive.stored[0] :])
+            if archive.inputs:
+                inputs[name] = archive.inputs[archive.stored[1] :]
+            archive.stored = len(archive.tail), len(archive.inputs)
+        for name in (*entries, *statuses, *answers):
+            if (archive := log.archives[name]).first_log is None:
+                archive.first_log = log.next_log
+        packed = zlib.compress(msgspec.msgpack.encode(statuses), 1)
+        record = codec.encode(LogRecord(entries, inputs, answers, packed))
+        log.put(log_key(log.next_log), record)
+        self._log_sizes[log.next_log] = max(len(record), LEAST_LOG_BYTES)
+        log.next_log, log.unlogged = log.next_log + 1, {}
 
-    def _note_saved(self, index: int) -> tuple[int, int, int, int]:
-        state = self._symbols.state
-        self._saved.reset(index)
-        self._saved.restore({name: state[name][index] for name in self._saved}, index)
-        return state["offset"].item(index), *state["used"][index].tolist()
+    def _write_retired(self, changed: set[str]) -> None:
+        """Retired names are in lists of their own, which are written only when they change."""
+        log, retired, lists = self._log, self._symbols.retired, self._ledger.retired
+        moved = (changed & retired) | (self._retired ^ retired)
+        if not (stale := set(map(retired_list_of, moved))):
+            return
+        self._retired, members = set(retired), defaultdict(list)
+        for name in sorted(retired):
+            members[retired_list_of(name)].append(name)
+        for index in sorted(stale):
+            if index in lists:
+                log.drop([retired_key(lists.pop(index))])
+            if names := {
+                x: (log.archives[x].snapshot, self._places.get(x)) for x in members[index]
+            }:
+                lists[index] = log.next_serial()
+                log.put(retired_key(lists[index]), codec.encode(Retired(names), compress=True))
 
-    def _conflated(self) -> dict[str, ConflatedTicks]:
-        symbols, state, saved = self._symbols, self._symbols.state, self._saved
-        known = min(len(symbols.names), len(saved["used"]))
-        since = state["used"][:known] - saved["used"][:known]
-        ids = np.flatnonzero((since[:, 0] > 0) & (state["row"][:known] >= 0))
-        ids = ids[[symbols.names[index] not in symbols.unsaved for index in ids.tolist()]]
-        latest = symbols.table.bars.latest(state["row"][ids])
-        columns = (saved["offset"][ids], latest["time"], latest["price"], *since[ids].T)
-        conflated = map(ConflatedTicks, *(column.tolist() for column in columns))
-        return dict(zip(map(symbols.names.__getitem__, ids.tolist()), conflated, strict=True))
+    def _update_ledger(self) -> Ledger:
+        symbols, log, ledger, frozen = self._symbols, self._log, self._ledger, self._frozen
+        ledger.names = names = [name for name in symbols.names if name not in symbols.retired]
+        archives = list(map(log.archives.get, names))
+        ledger.snapshots = [archive.snapshot if archive else 0 for archive in archives]
+        ledger.places = {x: self._places.get(x) for x in names if self._places.get(x) != "watched"}
+        pairs = zip(names, ledger.snapshots, strict=True)
+        sound = {name: serial for name, serial in pairs if serial and name not in frozen}
+        kept = (part for _, parts in frozen.values() for part in parts)
+        ledger.open_bars = [save_open_bars(symbols, sound), *kept]
+        ledger.quarantined = {name: symbols.firing([name]) for name in sorted(symbols.quarantined)}
 
-    def _restore_conflated(self, outputs: Outputs) -> None:
-        symbols, state, moved = self._symbols, self._symbols.state, {}
-        for name, ticks in self._ledger.conflated.items():
-            # With another offset, a later record has taken these ticks in.
-            if name in symbols.table.rows and ticks.offset == state["offset"][symbols.ids[name]]:
-                state["offset"][index := symbols.ids[name]] = self._ledger.counters.offset
-                state["used"][index] += ticks.accepted, ticks.repeated, ticks.out_of_order
-                if ticks.has_moved:
-                    moved[index] = ticks.time, ticks.price
-        if moved:
-            time, price = map(np.array, zip(*moved.values(), strict=True))
-            starts, latest = np.arange(len(moved)), Ticks.of_prices(time, price, close=False)
-            step = symbols.feed(np.array(list(moved)), starts, starts + 1, latest, outputs)
-            outputs.add(step.risk(), step.raised.alerts())
-        self._ledger.conflated = {}
-
-
-def _check_terms(name: str, stored: dict[str, str], present: dict[str, str]) -> None:
-    for term, now in present.items():
-        if stored.get(term) != now:
-            flag = f" (--bar {stored[term]})" if term == "bar" else ""
-            raise TailgaugeError(
-                f"The stored state of {name} was built with {term} = {stored.get(term)}, and this "
-                f"run has {now}. Go back to that value{flag}, or {AFRESH}."
-            )
+        firsts = (log.archives[name].first_log for name in sound)
+        oldest = min((first for first in firsts if first is not None), default=log.next_log)
+        for number in [number for number in self._log_sizes if number < oldest]:
+            if not any(number in logs for logs, _ in frozen.values()):
+                del self._log_sizes[number]
+                log.drop([log_key(number)])
+        runs = groupby(enumerate(self._log_sizes), key=lambda pair: pair[1] - pair[0])
+        ledger.logs = [((run := list(pairs))[0][1], run[-1][1] + 1) for _, pairs in runs]
+        ledger.serial, ledger.next_log = log.serial, log.next_log
+        ledger.history_bars = log.history_bars
+        return ledger

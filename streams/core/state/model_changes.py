@@ -70,11 +70,11 @@ def still_usable(shelf: list[ShelvedModel], windows: State) -> list[ShelvedModel
 
 def adapt(
     stored: StoredModels, symbol: str, config: Config, firing: Sequence[Alert]
-) -> tuple[StoredModels, ModelChange | None]:
-    """Give the record as it would be under this config, and what has changed, if anything."""
+) -> tuple[StoredModels, ModelChange]:
+    """Give the record as it would be with this config's models, and what has changed."""
     definitions = {label: model.definition for label, model in stored.models.items()}
     if list(definitions.items()) == list(config.definitions.items()):
-        return stored, None
+        return stored, ModelChange([], [], [], f"settings-{stored.changes + 1}")
     labels, before, windows = config.columns.labels, list(definitions), unpack(stored.windows)
     left = [label for label in before if definitions[label] != config.definitions.get(label)]
     joined = [label for label in labels if label in left or label not in before]
@@ -96,24 +96,25 @@ def adapt(
                 reopened += back.firing
             given = [shares[labels[member]]["standing"].T for member in members]
             with watched(config.models[i], symbol):
-                models[label], shares[label] = _join(i, symbol, config, windows, back, given)
+                models[label], shares[label] = train(i, symbol, config, windows, back, given)
 
-    sources = [None if label in joined else before.index(label) for label in labels]
-    changes = stored.changes + bool(left or joined)
+    levels = range(len(config.levels))
+    columns = [
+        None if x in joined else before.index(x) * len(levels) + j for x in labels for j in levels
+    ]
     adapted = StoredModels(
         {label: models[label] for label in labels},
         stored.seasonal,
         pack({key: np.concatenate([shares[x][key] for x in labels]) for key in shares[labels[0]]}),
         pack(windows),
-        pack(_rearranged(unpack(stored.history), sources, len(config.levels))),
+        pack(rearranged(unpack(stored.history), columns)),
         shelf,
-        changes,
+        stored.changes,
     )
-    change = ModelChange(left, joined, reopened, f"settings-{changes}")
-    return adapted, change if left or joined else None
+    return adapted, ModelChange(left, joined, reopened, f"settings-{stored.changes + 1}")
 
 
-def _join(
+def train(
     i: int,
     symbol: str,
     config: Config,
@@ -146,10 +147,9 @@ def _join(
     return joining.save(), share
 
 
-def _rearranged(history: State, sources: list[int | None], levels: int) -> State:
-    """Give each model the columns of the stored one at its source, or blank ones if it has none."""
-    is_new = np.repeat([source is None for source in sources], levels)
-    columns = [(source or 0) * levels + j for source in sources for j in range(levels)]
+def rearranged(history: State, sources: list[int | None]) -> State:
+    """Give each column the stored one at its source, or a blank one if it has none."""
+    is_new, columns = [source is None for source in sources], [source or 0 for source in sources]
     for name, blank in (("var", np.nan), ("es", np.nan), ("outcome", UNSCORED)):
         history[name] = history[name].take(columns, axis=1)
         history[name][:, is_new] = blank

@@ -90,19 +90,19 @@ def decimal_mark(sheet: Sheet, table: TableChunk) -> str:
 def read_rows(sheet: Sheet, table: TableChunk, columns: PositionColumns, mark: str) -> pl.DataFrame:
     size = _numbers(table, columns.size, mark)
     table.refuse(size.is_null(), table.cells[columns.size], "is no size. Give 0, or drop the row.")
-    is_percent = _text(table, columns.size).str.contains("%") | ("%" in columns.size)
+    is_percent = read_text(table, columns.size).str.contains("%") | ("%" in columns.size)
     size = (size / 100.0).zip_with(is_percent, size)
     if columns.multiplier:
         size *= _numbers(table, columns.multiplier, mark).fill_null(1.0)
     if columns.side:
         size = _signed(table, size, columns.side, is_dated=columns.time is not None)
     if columns.currency:
-        codes = _text(table, columns.currency).str.to_uppercase()
+        codes = read_text(table, columns.currency).str.to_uppercase()
         why = f"is not {codes[0]}. A portfolio has one currency: convert the prices, or split it."
         table.refuse(codes != codes[0], codes, why)
-    return pl.DataFrame({"symbol": _text(table, columns.symbol), "size": size}).with_columns(
-        book=_text(table, columns.book) if columns.book else pl.lit(sheet.stem),
-        time=pl.lit(_times(sheet, table, columns.time) if columns.time else None, pl.Int64),
+    return pl.DataFrame({"symbol": read_text(table, columns.symbol), "size": size}).with_columns(
+        book=read_text(table, columns.book) if columns.book else pl.lit(sheet.stem),
+        time=pl.lit(read_dates(sheet, table, columns.time) if columns.time else None, pl.Int64),
         capital=pl.lit(
             _numbers(table, columns.capital, mark) if columns.capital else None, pl.Float64
         ),
@@ -115,7 +115,7 @@ def _names_sides(cells: pl.Series) -> bool:
 
 
 def _signed(table: TableChunk, size: pl.Series, side: str, *, is_dated: bool) -> pl.Series:
-    words = _text(table, side)
+    words = read_text(table, side)
     signs = words.str.to_lowercase().replace_strict(SIDES, default=None)
     table.refuse(signs.is_null(), words, "is no side. Write long or short.")
     table.refuse((signs > 0) & (size < 0), words, "has a negative size. Correct one of them.")
@@ -124,7 +124,7 @@ def _signed(table: TableChunk, size: pl.Series, side: str, *, is_dated: bool) ->
     return size.abs() * signs
 
 
-def _times(sheet: Sheet, table: TableChunk, name: str) -> pl.Series:
+def read_dates(sheet: Sheet, table: TableChunk, name: str) -> pl.Series:
     try:
         return read_times(table, infer_time_format(sheet, [name], FileHints())).early
     except TailgaugeError as error:  # A tape's flags do not apply to this file.
@@ -136,7 +136,7 @@ def _numbers(table: TableChunk, name: str, mark: str) -> pl.Series:
     return read_numbers(table, name, mark, "is not a number. Correct it.")
 
 
-def _text(table: TableChunk, name: str) -> pl.Series:
+def read_text(table: TableChunk, name: str) -> pl.Series:
     cells = table.cells[name].cast(pl.String)
     table.refuse(cells.is_null(), cells, "must be filled in, on every row.")
     return cells

@@ -8,12 +8,13 @@ from pathlib import Path
 from streams.core.ingest.lines import Message, bodies_of
 from streams.core.messages import Alert, Outputs
 from streams.core.partition import Partition
-from streams.core.state.checkpoints import PARTITION_KEY, Checkpoint
+from streams.core.state.checkpoints import Checkpoint
+from streams.core.state.schema import LEDGER_KEY
 from streams.errors import StoreError
 from streams.hosts.embedded.alert_log import StoredAlerts
 from streams.hosts.embedded.receipts import Receipt
 from streams.hosts.embedded.store import Store
-from streams.hosts.host import Host, Plan, next_slice, now
+from streams.hosts.host import Host, Plan, bookmarks_in, next_of, now
 from streams.hosts.notices import log
 
 
@@ -35,12 +36,12 @@ class EmbeddedHost(Host):
     async def start(self) -> None:
         await self.alerts.open()
         # All is read, and may be refused, before anything is written.
-        records = await self.off_loop(self._store.records)
+        records = self._store.records
         partition = await self.off_loop(Partition, self.plan.config, records)
         journal = await self.off_loop(self._store.journal)
         if self._store.was_emptied:
             log.warning("The state file was empty, so the monitor starts afresh.")
-        await self.start_delivery(records, self.store_bookmark)
+        await self.start_delivery(await self.off_loop(bookmarks_in, records), self.store_bookmark)
         await self.off_loop(self._recover, partition, journal)
         await self.alerts.catch_up()
         self.recovered = True
@@ -77,13 +78,13 @@ class EmbeddedHost(Host):
             self._settle_now()
         return outputs
 
-    def _store_slice(self) -> bool:
+    def _store_slice(self, is_final: bool = False) -> bool:
         """Whether there are more. One that the disk refused goes on from where it was."""
         with self._writing():
             self._settle()
-            # 4. Only then store the symbols, and last the ledger, which drops the journal.
-            self._slices = self._slices or self.partitions[0].checkpoint()
-            self._unstored = next_slice(self._slices)
+            # 4. Only then store the state, and last the ledger, which drops the journal.
+            self._slices = self._slices or self.partitions[0].checkpoint(is_final=is_final)
+            self._unstored = next_of(self._slices)
             if self._unstored is None or self._unstored.ledger:
                 self._slices = None
             self._settle()
@@ -129,17 +130,16 @@ class EmbeddedHost(Host):
 
     def _recover(self, partition: Partition, journal: list[Message]) -> None:
         self.partitions = {0: partition}
-        self._store.put(
-            PARTITION_KEY, partition.claim[PARTITION_KEY]
-        )  # No symbol is stored without one.
+        self._store.put(LEDGER_KEY, partition.claim[LEDGER_KEY])  # No record is stored without one.
         self._queue(-1, partition.take_opening())
         for message in journal:
             self._apply(message)
             self._publish()
-        self._queue(-1, self.take_up(partition))
         # The journal does not hold the warm-up, so no tick may be taken until it is stored.
-        while self._store_slice():
-            pass
+        for outputs in self.take_up(partition):
+            self._queue(-1, outputs)
+            while self._store_slice():
+                pass
 
     async def heartbeat(self) -> None:
         with suppress(StoreError):
@@ -179,11 +179,10 @@ class EmbeddedHost(Host):
     async def store_bookmark(self, key: str, record: bytes) -> None:
         await self.off_loop(self._store.put, key, record)
 
-    async def checkpoint(self) -> None:
+    async def checkpoint(self, *, is_final: bool = False) -> None:
         try:
-            for _ in range(1 + (self._slices is not None)):
-                while await self.off_loop(self._store_slice):
-                    pass
+            while await self.off_loop(self._store_slice, is_final):
+                pass
         except StoreError:
             if not self.recovered:  # It is stopping, and must not say that the state was saved.
                 raise

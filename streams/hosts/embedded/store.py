@@ -2,8 +2,8 @@
 
 import sqlite3
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
@@ -13,8 +13,9 @@ from streams.core.ingest.lines import Message
 from streams.core.messages import Alert, Outputs, Risk
 from streams.core.state.checkpoints import Checkpoint
 from streams.core.state.codec import damaged
-from streams.errors import StoreError, TailgaugeError
+from streams.errors import StoreError, TailgaugeError, UnreadableStateError
 from streams.hosts.embedded.receipts import KEPT_REJECTIONS, Receipt
+from streams.hosts.embedded.witness import Witness
 
 FILE_NAME = "state.sqlite"
 SCHEMA_VERSION = 1
@@ -48,21 +49,27 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        with self._explained():
+        with self._explained(), ExitStack() as opened:
             folder.mkdir(parents=True, exist_ok=True)
             file = folder / FILE_NAME
             self.was_emptied = file.exists() and file.stat().st_size == 0
-            self._db = sqlite3.connect(file, timeout=0)
-            try:
-                self._prepare()
-                self.last_alert = self._last("alerts")
-                """This is the position of the latest alert. Any thread may read it."""
-            except BaseException:
-                self._db.close()
-                raise
+            is_new = self.was_emptied or not file.exists()
+            self._db = opened.enter_context(closing(sqlite3.connect(file, timeout=0)))
+            self._witness = opened.enter_context(closing(Witness(folder)))
+            self._prepare(is_new=is_new)
+            self.last_alert = self._last("alerts")
+            """This is the position of the latest alert. Any thread may read it."""
+            self.records: Mapping[str, bytes] = _Records(self._db, folder)
+            self._opened = opened.pop_all()
 
     def append(self, received: int, body: bytes, key: str | None = None) -> Message:
         """Add input to the journal. It is on disk by the time this returns."""
+        message = self._insert(received, body, key)
+        with suppress(OSError):  # The input is safe, which must not be denied.
+            self._witness.note(message.offset)
+        return message
+
+    def _insert(self, received: int, body: bytes, key: str | None) -> Message:
         with self._explained(), self._db:
             insert, crc32 = "INSERT INTO journal VALUES (NULL, ?, ?, ?)", zlib.crc32(body)
             offset = self._db.execute(insert, (received, body, crc32)).lastrowid
@@ -80,7 +87,7 @@ class Store:
         with self._explained():
             self._db.execute("PRAGMA synchronous = NORMAL")
             try:
-                return self.append(received, body)
+                return self._insert(received, body, None)
             finally:
                 self._db.execute("PRAGMA synchronous = FULL")
 
@@ -101,17 +108,14 @@ class Store:
             raise damaged("the journal", "its checksum is wrong")
         return [Message(*row[:3]) for row in rows]
 
-    def records(self) -> dict[str, bytes]:
-        with self._explained():
-            return dict(self._db.execute("SELECT key, record FROM state"))
-
     def save(self, checkpoint: Checkpoint, undelivered_after: int) -> None:
         """Store one slice of a checkpoint in a transaction. The last also truncates the journal."""
-        records = {**checkpoint.symbols, **checkpoint.ledger}
+        records = {**checkpoint.records, **checkpoint.ledger}
         with self._explained(), self._db:
             self._db.executemany("INSERT OR REPLACE INTO state VALUES (?, ?)", records.items())
             if not checkpoint.ledger:
                 return
+            self._db.executemany("DELETE FROM state WHERE key = ?", zip(checkpoint.obsolete))
             self._db.execute("DELETE FROM journal WHERE offset <= ?", (checkpoint.offset,))
             for name, kept in (("risk", HISTORY_ROWS), ("receipts", RECEIPT_ROWS)):
                 self._db.execute(f"DELETE FROM {name} WHERE seq <= ?", (self._last(name) - kept,))
@@ -161,12 +165,12 @@ class Store:
             return self._db.execute(select, (after, symbol, limit)).fetchall()
 
     def close(self) -> None:
-        self._db.close()
+        self._opened.close()
 
     def _last(self, name: str) -> int:
         return int(self._db.execute(f"SELECT coalesce(max(seq), 0) FROM {name}").fetchone()[0])
 
-    def _prepare(self) -> None:
+    def _prepare(self, *, is_new: bool) -> None:
         self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
         (version,) = self._db.execute("PRAGMA user_version").fetchone()
         if version > SCHEMA_VERSION:
@@ -178,28 +182,59 @@ class Store:
             raise damaged(str(self._folder), " ".join(finding.split()))
         if version == 0 and self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
             raise damaged(str(self._folder), f"{FILE_NAME} is another program's")
+        select = "SELECT max(seq) FROM sqlite_sequence"
+        journalled = (self._db.execute(select).fetchone()[0] or 0) if version else 0
+        if not is_new:
+            self._witness.check(journalled, self._folder / FILE_NAME)
+        self._db.execute("PRAGMA secure_delete = OFF")  # Some builds would write zeros over each.
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = FULL")
         with self._db:
             self._db.execute("BEGIN EXCLUSIVE")
             for statement in _SCHEMA if version == 0 else ():
                 self._db.execute(statement)
+        self._witness.note(journalled)
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, sqlite3.Error) as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-                raise damaged(str(self._folder), str(error)) from None
-            if code == sqlite3.SQLITE_BUSY:
-                raise StoreError(
-                    f"Another process is using the state in {self._folder}. Stop it, or pass "
-                    "another --state."
-                ) from None
-            cause = getattr(error, "strerror", None) or error
-            raise StoreError(
-                f"Cannot use the state in {self._folder}: {cause}. Check that the folder can be "
-                "written and that its disk has room, or pass another --state."
+    def _explained(self) -> AbstractContextManager[None]:
+        return _explained(self._folder, StoreError)
+
+
+class _Records(Mapping[str, bytes]):
+    """The stored state, read only when it is asked for."""
+
+    def __init__(self, db: sqlite3.Connection, folder: Path) -> None:
+        self._db, self._folder = db, folder
+
+    def __getitem__(self, key: str) -> bytes:
+        with _explained(self._folder, UnreadableStateError):
+            row = self._db.execute("SELECT record FROM state WHERE key = ?", (key,)).fetchone()
+        if row is None:
+            raise KeyError(key)
+        record: bytes = row[0]
+        return record
+
+    def __iter__(self) -> Iterator[str]:
+        with _explained(self._folder, UnreadableStateError):
+            return iter([key for (key,) in self._db.execute("SELECT key FROM state")])
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+
+@contextmanager
+def _explained(folder: Path, kind: type[TailgaugeError]) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, sqlite3.Error) as error:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            raise damaged(str(folder), str(error)) from None
+        if code == sqlite3.SQLITE_BUSY:
+            raise kind(
+                f"Another process is using the state in {folder}. Stop it, or pass another --state."
             ) from None
+        cause = getattr(error, "strerror", None) or error
+        raise kind(
+            f"Cannot use the state in {folder}: {cause}. Check that the folder can be "
+            "written and that its disk has room, or pass another --state."
+        ) from None

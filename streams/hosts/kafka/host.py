@@ -1,6 +1,6 @@
 """The monitor as a Faust worker, whose partitions come and go.
 
-The delivery guarantee is steps A to D below, which take a partition over, and 1 to 4 in `owned`.
+The delivery guarantee is steps A to D below, which take a partition over, and 1 to 5 in `owned`.
 """
 
 import asyncio
@@ -14,10 +14,9 @@ from streams.core.messages import Alert
 from streams.core.partition import Partition
 from streams.core.portfolio.close_publisher import longest_record
 from streams.core.times import SECOND
-from streams.delivery.worker import BOOKMARK_KEY
 from streams.errors import TailgaugeError
 from streams.hosts.group import Group, Worker, name_partitions
-from streams.hosts.host import Host, Plan
+from streams.hosts.host import Host, Plan, bookmarks_in
 from streams.hosts.kafka.alert_log import TopicAlerts
 from streams.hosts.kafka.broker.cluster import Cluster
 from streams.hosts.kafka.broker.producer import Producer
@@ -28,8 +27,9 @@ from streams.hosts.kafka.consumer.progress import Progress
 from streams.hosts.kafka.health import BrokerWatch
 from streams.hosts.kafka.outbox import Outbox
 from streams.hosts.kafka.owned import Owned
-from streams.hosts.kafka.state.changelog import Changelog, by_term, latest_records
+from streams.hosts.kafka.state.changelog import Changelog, TopicRecords
 from streams.hosts.kafka.state.compacted import StateTopic, compacted_reader
+from streams.hosts.kafka.state.lookup import StateLookup
 from streams.hosts.memory import give_back
 from streams.hosts.notices import log
 
@@ -55,6 +55,7 @@ class KafkaHost(Host):
         self.alerts, self.largest_input = TopicAlerts(cluster), topics["ticks"].room
         self._producer = Producer(cluster, topics, BROKER_PATIENCE_SECONDS)
         self._outbox, self._state = Outbox(self._producer), StateTopic(self._producer)
+        self._lookup = StateLookup(cluster, BROKER_PATIENCE_SECONDS)
         self._member = Member(cluster, self._count, who, self)
         self._turn = asyncio.Lock()
         self._owned: dict[int, Owned] = {}
@@ -85,7 +86,12 @@ class KafkaHost(Host):
     async def close(self) -> None:
         for task in self._chores:
             task.cancel()
-        stopping = (self.alerts.stop(), self._member.stop(), self._producer.stop())
+        stopping = (
+            self.alerts.stop(),
+            self._member.stop(),
+            self._producer.stop(),
+            self.off_loop(self._lookup.close),
+        )
         await asyncio.wait(map(asyncio.create_task, stopping), timeout=STOP_SECONDS)
 
     async def take(self, fetch: Fetch) -> None:
@@ -109,7 +115,7 @@ class KafkaHost(Host):
         if fetch.records:
             self._ticked = time.monotonic()
 
-    async def checkpoint(self) -> None:
+    async def checkpoint(self, *, is_final: bool = False) -> None:
         """It gives way to bursts of ticks, for one interval in all. Then they take turns."""
         patience = self.plan.checkpoint / SECOND
         for index, owned in list(self._owned.items()):
@@ -119,12 +125,19 @@ class KafkaHost(Host):
                     await asyncio.sleep(BURST_GAP_SECONDS)
                     patience -= BURST_GAP_SECONDS
                 async with self._exclusive():
-                    has_more = self._owned.get(index) is owned and await owned.store_slice()
-        # The group's offsets are only for whoever watches the lag.
+                    is_ours = self._owned.get(index) is owned
+                    has_more = is_ours and await owned.store_slice(is_final=is_final)
+        # The group's offsets only show the lag. But a commit that is taken proves the ownership.
         offsets = {index: owned.stored for index, owned in self._owned.items()}
-        is_due = offsets and offsets != self._committed and self._rebalancing_since is None
+        obsolete = {owned: len(owned.obsolete) for owned in self._owned.values() if owned.obsolete}
+        is_due = (
+            offsets and (obsolete or offsets != self._committed) and not self._rebalancing_since
+        )
         if is_due and self._assignment and await self._member.commit(self._assignment, offsets):
             self._committed = offsets
+            for owned, count in obsolete.items():
+                async with self._exclusive():
+                    await owned.delete(count)
 
     async def _take_over(self, assignment: Assignment) -> None:
         """It gives up if the group rebalances meanwhile, and keeps what it has taken by then."""
@@ -166,13 +179,15 @@ class KafkaHost(Host):
                 if not self._holds(assignment):
                     break
                 self.stage = f"reading the stored state of partition {i}"
-                found = by_term(await reader.values(i), i)
-                records, share = latest_records(found), Share(i, self._count, self._home_of)
+                records = TopicRecords(i, partial(self._lookup.fetch, i))
+                await reader.read_state(records)
+                share = Share(i, self._count, self._home_of)
                 built = await self.off_loop(Partition, self.plan.config, records, share, starts[i])
-                changelog = Changelog(self._state, i, assignment.generation, found)
-                gained[i] = Owned(self, self._outbox, self.tick_topic, built, changelog)
                 if i == DELIVERY_PARTITION:
-                    self._bookmarks = {k: records[k] for k in records if k.startswith(BOOKMARK_KEY)}
+                    self._bookmarks = bookmarks_in(records)
+                records.forget_values()
+                changelog = Changelog(self._state, assignment.generation, records)
+                gained[i] = Owned(self, self._outbox, self.tick_topic, built, changelog)
         return gained
 
     async def _is_owner(self, assignment: Assignment, gained: Mapping[int, Owned]) -> bool:

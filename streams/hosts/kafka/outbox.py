@@ -2,12 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
 
 from msgspec.json import encode
 from msgspec.structs import replace
 
+from streams.core.ingest.lines import bodies_of
 from streams.core.messages import Alert, Forecast, Outputs, PortfolioForecast, Risk
 from streams.core.partition import Partition
+from streams.core.portfolio.records import is_restatement
 from streams.hosts.kafka.alert_log import firing_records
 from streams.hosts.kafka.broker.producer import Keyed, Producer
 from streams.hosts.kafka.broker.topics import ALERT_PARTITION, home_partition
@@ -39,7 +42,12 @@ class Outbox:
         await self.firing(ours ^ firing, firing)
 
     async def input(self, records: Iterable[tuple[str, bytes]]) -> None:
-        await self._send("ticks", records)
+        """Corrected closes in a row share a message, so that their portfolio runs again once."""
+        messages, room = list[tuple[str, bytes]](), self._producer.topics["ticks"].room
+        for (name, is_shared), run in groupby(records, lambda x: (x[0], is_restatement(x[1]))):
+            lines = (line for _, line in run)
+            messages += ((name, body) for body in (bodies_of(lines, room) if is_shared else lines))
+        await self._send("ticks", messages)
 
     async def _risk(self, messages: Iterable[Risk]) -> None:
         records, room = list[tuple[str, bytes]](), self._producer.topics["risk"].room

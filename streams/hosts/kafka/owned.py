@@ -1,10 +1,10 @@
-"""A partition that a worker has: its ticks in, and its outputs and state out, in steps 1 to 4."""
+"""A partition that a worker has: its ticks in, and its outputs and state out, in steps 1 to 5."""
 
 from collections.abc import Iterator
 
 from streams.core.partition import Partition
 from streams.core.state.checkpoints import Checkpoint
-from streams.hosts.host import Host, next_slice
+from streams.hosts.host import Host, next_of
 from streams.hosts.kafka.consumer.fetcher import Fetch
 from streams.hosts.kafka.consumer.intake import count_expired, read_fetch
 from streams.hosts.kafka.consumer.progress import Progress
@@ -25,13 +25,16 @@ class Owned:
         """The next offset after what is stored."""
         self.is_shown = False
         """Once the worker has been ready with it, its figures are served while others recover."""
+        self.obsolete: list[str] = []
+        """The records that the stored ledger no longer leads to."""
         self._slices: Iterator[Checkpoint] | None = None
 
     async def take_up(self) -> None:
         """Warm up its new symbols. The tick topic does not hold the warm-up, so store it now."""
-        outputs = await self._host.off_loop(self._host.take_up, self.partition)
-        await self._outbox.outputs(outputs, self.partition)
-        await self.store()
+        steps = self._host.take_up(self.partition)
+        while outputs := await self._host.off_loop(next_of, steps):
+            await self._outbox.outputs(outputs, self.partition)
+            await self.store()
 
     async def apply(self, fetch: Fetch) -> None:
         host, partition = self._host, self.partition
@@ -45,25 +48,31 @@ class Owned:
             await host.off_loop(partition.skip_to, fetch.end - 1)
         self.progress.advance(fetch)
 
-    async def store_slice(self) -> bool:
+    async def store_slice(self, *, is_final: bool = False) -> bool:
         """Begin a checkpoint, or go on with it. Give whether there are more slices."""
-        self._slices = self._slices or self.partition.checkpoint()
-        if checkpoint := await self._host.off_loop(next_slice, self._slices):
-            # 3. Store each changed symbol, with the offset that it reflects.
-            await self.changelog.write(checkpoint.symbols)
+        self._slices = self._slices or self.partition.checkpoint(is_final=is_final)
+        if checkpoint := await self._host.off_loop(next_of, self._slices):
+            # 3. Store the snapshots and the log record, which count for nothing yet.
+            await self.changelog.write(checkpoint.records)
             if not checkpoint.ledger:
                 return True
-            # 4. Only then store the offset before which nothing is needed again.
+            # 4. Only then store the ledger, with the offset before which nothing is needed again.
             await self.changelog.write(checkpoint.ledger)
             self.stored = checkpoint.offset + 1
+            self.obsolete += checkpoint.obsolete
         self._slices = None
         return False
 
     async def store(self) -> None:
-        """A checkpoint that is under way has an earlier offset, and so is followed by another."""
-        for _ in range(2 if self._slices else 1):
-            while await self.store_slice():
-                pass
+        """Finish the checkpoint that is under way, or make one."""
+        while await self.store_slice():
+            pass
+
+    async def delete(self, count: int) -> None:
+        """The group has confirmed this worker as the owner, since that many became obsolete."""
+        # 5. No later owner can need them, so they may go.
+        await self.changelog.delete(self.obsolete[:count])
+        del self.obsolete[:count]
 
     async def pass_expired(self, fetch: Fetch, log_start: int) -> None:
         """For a fetch that is out of range: count what is lost, and move to the log's start."""

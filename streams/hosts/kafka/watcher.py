@@ -23,11 +23,7 @@ def follow_topic(
         "isolation_level": "read_committed",
     }
     with cluster.explained(f"read {topic.topic}"), closing(KafkaConsumer(**options)) as consumer:
-        if topic.topic not in consumer.topics():
-            raise TailgaugeError(
-                f"{cluster.servers} has no topic {topic.topic} that this user may see. Start a "
-                "worker, or correct --topic-prefix or the ACLs."
-            )
+        partitions_of(cluster, consumer, topic.topic)
         consumer.assign([topic])
         edge = consumer.beginning_offsets if from_start else consumer.end_offsets
         consumer.seek(topic, edge([topic])[topic])
@@ -35,3 +31,12 @@ def follow_topic(
         while True:
             records = consumer.poll(timeout_ms=500).get(topic, ())
             yield from filter(None, map(read_alert, records))
+
+
+def partitions_of(cluster: Cluster, consumer: KafkaConsumer, topic: str) -> list[TopicPartition]:
+    if topic not in consumer.topics():
+        raise TailgaugeError(
+            f"{cluster.servers} has no topic {topic} that this user may see. Start a worker, or "
+            "correct --topic-prefix or the ACLs."
+        )
+    return [TopicPartition(topic, index) for index in sorted(consumer.partitions_for_topic(topic))]

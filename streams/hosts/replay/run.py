@@ -135,7 +135,7 @@ def _replay_symbol(
     *,
     is_alone: bool,
 ) -> _SymbolResult:
-    partition = Partition(config, {})
+    partition = Partition(config, None)
     partition.feed(symbol, NO_TICKS, period.first)  # The period may hold none of its ticks.
     with Scored(symbol, config, period.first) as scored:
         for ticks in ticks_of(symbol, series, config, period.last):

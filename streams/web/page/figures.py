@@ -149,6 +149,7 @@ def feed(recent: Sequence[Entry], wanted: Selection) -> list[Alert]:
 def notices(host: Host, views: list[SymbolView]) -> Iterator[str]:
     """What only this worker knows."""
     yield from host.watchdog.hangs.values()
+    yield from host.retired_cautions()
     yield from symbol_cautions(host.plan.config, views)
     for worker in host.delivery_workers:
         if worker.error:

@@ -20,6 +20,7 @@ from streams.hosts.book_clock import BookClock
 from tests.support.books import positions_file, ticks_of
 from tests.support.driven import Driven
 from tests.support.exported import exported
+from tests.support.monitors import history
 from tests.support.prices import daily_tape
 from tests.support.ticks import make_config
 
@@ -127,7 +128,7 @@ def halted(monkeypatch, tmp_path):
     driven = Driven(models=[SOUND], positions=[str(book)], portfolio_window=20, **SETTINGS)
     driven.send(TICKS[:100])
     driven.store()
-    driven.before = driven.records["symbol/WTI"]
+    driven.before = history(driven.partition, "WTI"), driven.partition.clocks()[1]
     driven.send([{"symbol": "WTI", "ts": TICKS[100]["ts"], "price": -1}, *TICKS[100:200]])
     driven.send(TICKS[200:300])
     return driven
@@ -151,8 +152,11 @@ def test_a_symbols_error_halts_it_alone_and_withdraws_its_figures(halted):
     )
     assert ({"symbol": "WTI", "alarm": "symbol_halted"}, 1) in samples(halted, "alarm")
     assert math.isnan(halted.model("WTI", SOUND).var[0])
-    halted.store()
-    assert halted.records["symbol/WTI"] == halted.before
+    for start in range(300, 400):  # The others' snapshots come and go, and so does the log.
+        halted.send(TICKS[start : start + 1])
+        halted.store(is_final=start % 40 == 0)
+    halted.restart()
+    assert (history(halted.partition, "WTI"), halted.partition.clocks()[1]) == halted.before
 
 
 def test_a_portfolio_goes_on_without_a_halted_symbol_and_says_so(halted):

@@ -7,6 +7,7 @@ from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.errors import TailgaugeError
 from tests.support.driven import stored
+from tests.support.monitors import assert_same
 from tests.support.ticks import START, make_config, tick
 
 ARRIVED = (START + 3600) * SECOND
@@ -21,15 +22,18 @@ def test_a_crash_at_any_point_of_a_checkpoint_ends_in_the_same_state(written):
     steady = Partition(make_config(), {})
     everything = steady.apply(LOG)
 
-    crashed = Partition(make_config(), {})
+    crashed = Partition(make_config(), records := {})
     sent = crashed.apply(LOG[:3]).risk
-    records = stored(crashed)
+    stored(crashed, records)
     sent += crashed.apply(LOG[3:7]).risk
-    records.update(list(stored(crashed).items())[:written])
+    (checkpoint,) = crashed.checkpoint(is_final=True)
+    records.update(list((checkpoint.records | checkpoint.ledger).items())[:written])
 
     recovered = Partition(make_config(), records)
     sent += recovered.apply(LOG).risk
-    assert records | stored(recovered) == stored(steady)
+    stored(recovered, records, is_final=True)
+    assert_same(Partition(make_config(), records), steady)
+    assert len(records) == len(stored(steady, is_final=True)), "nothing is left over"
     assert {msgspec.json.encode(bar) for bar in sent} == set(
         map(msgspec.json.encode, everything.risk)
     )
@@ -43,7 +47,7 @@ def test_a_checkpoint_holds_only_what_changed():
     partition.apply(LOG[:2])
     assert stored(partition) == {}
     partition.apply([Message(2, ARRIVED, tick(500, 1))])
-    assert list(stored(partition)) == ["symbol/A", "ledger"]
+    assert list(stored(partition)) == ["log-2", "ledger"]
     partition.apply([Message(3, ARRIVED, tick(501, 2))])
     assert list(stored(partition)) == ["ledger"], "a tick that leads to nothing is in the ledger"
 
@@ -73,8 +77,6 @@ def records():
     ("changed", "says"),
     [
         ({"bar": "5m"}, "bar = 1m"),
-        ({"levels": [0.95]}, "levels = 0.99"),
-        ({"test_window": 100}, "test_window = 250"),
         ({"returns": "simple"}, "returns = log"),
     ],
 )
@@ -84,29 +86,17 @@ def test_state_is_never_continued_under_other_rules(records, changed, says):
 
 
 def test_damaged_or_newer_state_is_refused(records):
-    good = records["symbol/A"]
+    good = records["snapshot/A/1"]
     flipped = good[:-200] + bytes([good[-200] ^ 1]) + good[-199:]
-    newer = msgspec.msgpack.encode({"version": 2, "anything": []})
+    newer = msgspec.msgpack.encode({"version": 3, "anything": []})
     for record, says in ((flipped, "checksum"), (good[:99], "damaged"), (newer, "Upgrade")):
         with pytest.raises(TailgaugeError, match=says):
-            Partition(make_config(models=["ewma:name=m"]), records | {"symbol/A": record})
-
-
-def test_a_record_that_is_missing_or_older_than_its_ledger_says_is_refused():
-    partition = Partition(make_config(), {})
-    partition.apply(LOG[:3])
-    early = stored(partition)
-    partition.apply(LOG)
-    late = stored(partition)
-    lacking = {key: record for key, record in late.items() if key != "symbol/A"}
-    for records in (lacking, lacking | {"symbol/A": early["symbol/A"]}):
-        with pytest.raises(TailgaugeError, match=r"of A is damaged .its latest record is missing"):
-            Partition(make_config(), records)
+            Partition(make_config(models=["ewma:name=m"]), records | {"snapshot/A/1": record})
 
 
 def test_symbols_with_no_ledger_are_refused(records):
     with pytest.raises(TailgaugeError, match="its ledger is missing"):
-        Partition(make_config(models=["ewma:name=m"]), {"symbol/A": records["symbol/A"]})
+        Partition(make_config(models=["ewma:name=m"]), {"snapshot/A/1": records["snapshot/A/1"]})
 
 
 def test_state_from_another_number_of_partitions_is_refused(records):

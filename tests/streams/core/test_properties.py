@@ -87,6 +87,7 @@ JSON = st.recursive(
     SCALARS, lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner), max_leaves=5
 )
 FIELDS = "ts price bid ask clock close_through forecast report retire split weights closes call"
+FIELDS += " correction"
 
 
 @seeded(200)
@@ -241,7 +242,7 @@ def test_ticks_that_are_conflated_in_a_checkpoint_lead_to_what_they_do_in_a_repl
             outputs, batch = partition.apply(batch), []
             risk, alerts = risk + outputs.risk, alerts + outputs.alerts
         if events[i] == "restart":
-            records |= stored(partition)
+            stored(partition, records)
             partition = Partition(settings, records)
     assert (risk, set(alerts)) == (list(step.risk()), set(step.raised.alerts()))
     totals, counts = partition.totals, step.built.tallies[0, [ACCEPTED, REPEATED, OUT_OF_ORDER]]
@@ -256,6 +257,16 @@ EXTREMES = st.sampled_from([1e-150, 1.0, 1e150])
 RECORDS = st.one_of(
     *[st.fixed_dictionaries({"symbol": NAMES, "ts": TIMES, "price": PRICES})] * 6,
     st.fixed_dictionaries({"symbol": NAMES, "close_through": TIMES}),
+    st.builds(
+        lambda symbol, key, ts, change: {
+            "symbol": symbol,
+            "correction": {"id": str(key), "reason": "why", "changes": [{"ts": ts, **change}]},
+        },
+        NAMES,
+        st.integers(0, 20),
+        TIMES,
+        st.sampled_from([{"price": 3}, {"price": 1e30}, {"remove": True}, {"split": 2}]),
+    ),
     st.fixed_dictionaries({"symbol": NAMES, "retire": st.just(True)}),
     st.fixed_dictionaries({"symbol": NAMES, "ts": TIMES, "split": st.sampled_from(["4:1", 1e-6])}),
     *(st.fixed_dictionaries({"symbol": NAMES, key: SIZES}) for key in ("weights", "quantities")),
@@ -286,8 +297,8 @@ WHOLE = make_config(
 
 
 def run(log, crash=None):
-    """A crash stores only some symbols of a checkpoint, and not its ledger."""
-    partition, records, told = Partition(WHOLE, {}), {}, {}
+    """A crash stores only some records of a checkpoint, and not its ledger."""
+    partition, told = Partition(WHOLE, records := {}), {}
     records |= partition.claim
 
     def apply(messages):
@@ -298,8 +309,12 @@ def run(log, crash=None):
     if crash:
         for end, written in zip(sorted(crash[:2]), (None, crash[2]), strict=True):
             apply(log[:end])
-            changed = list(stored(partition).items())
-            records |= changed if written is None else changed[:-1][:written]
+            if written is None:
+                stored(partition, records)
+            else:
+                records |= [x for each in partition.checkpoint() for x in each.records.items()][
+                    :written
+                ]
         partition = Partition(WHOLE, records)
     for batch in [log] if crash else [[message] for message in log]:
         apply(batch)

@@ -12,6 +12,7 @@ from streams.core.bars.rules import Fate
 from streams.core.ingest.ticks import Kind, TickBlock, Ticks
 from streams.core.messages import Outputs
 from streams.core.state import codec
+from streams.core.state.entries import Setup
 from streams.core.table import StoredRow, SymbolTable
 from streams.core.times import SECOND
 from streams.core.views import SymbolView
@@ -174,7 +175,8 @@ def test_blocks_and_restarts_change_no_message(untidy, restart):
             break
         if restart:
             stored, table = codec.encode(table.save(0)), SymbolTable(settings)
-            table.restore(table.add("A"), codec.decode(stored, StoredRow, "A"), Outputs())
+            row = codec.decode(stored, StoredRow, "A")
+            table.restore(table.add("A"), row, Setup.of(settings), (), Outputs())
     assert risk == list(whole.risk())
     assert set(alerts) == set(whole.raised.alerts())
     assert len({alert.id for alert in alerts}) == len(alerts) > 50

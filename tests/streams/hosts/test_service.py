@@ -9,7 +9,16 @@ from contextlib import closing
 
 import pytest
 
-from tests.support.processes import assert_one_line, free_port, select, tailgauge, wait_for
+from tests.support.books import positions_file
+from tests.support.prices import daily_tape, write
+from tests.support.processes import (
+    assert_one_line,
+    free_port,
+    in_process,
+    select,
+    tailgauge,
+    wait_for,
+)
 from tests.support.ticks import tick
 
 SERVE = ("serve", "--model", "ewma:warmup=2", "--level", "99")
@@ -152,3 +161,17 @@ def test_an_old_warm_up_a_cold_symbol_and_a_coarse_tape_are_pointed_out(service,
     cold = service(*SERVE).start()
     assert "Start it with --bar 1d" in tailgauge("publish", tape, "--url", cold.url).stdout
     assert "prices is new, with no warm-up" in cold.log
+
+
+def test_retired_names_that_are_still_in_the_settings_are_named_in_a_caution(service, tmp_path):
+    tape = write(daily_tape(first="2009-01-01"), tmp_path / "tape.csv")
+    book = positions_file(tmp_path, "symbol,weight\nSP500,1\n")
+    monitor = service("serve", "--model", "ewma", "--warm-up", tape, "--positions", book).start()
+    monitor.request("/v1/ticks", b'{"symbol":"WTI","retire":true}\n{"symbol":"BOOK","retire":true}')
+    monitor.stop()
+    assert "Retired" not in monitor.log
+    monitor.start()
+    for caution in ("Retired, and so not warmed up: WTI.", "still in --positions: BOOK."):
+        wait_for(lambda text=caution: text in monitor.log, "the caution")
+    in_process("publish", tape, "--url", monitor.url)
+    assert monitor.get("/v1/risk?symbol=WTI")["risk"][0]["as_of"]

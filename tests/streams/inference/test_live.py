@@ -17,8 +17,10 @@ from streams.core.partition import Partition
 from streams.inference.dispatch import Dispatcher
 from streams.inference.roster import Roster
 from tailgauge.settings import Settings
+from tests.support.driven import Driven
 from tests.support.hosts import Embedded, Kafka
 from tests.support.llm_servers import refusal
+from tests.support.monitors import assert_same
 from tests.support.prices import daily_tape, log_returns, write
 from tests.support.processes import select, wait_for
 
@@ -249,3 +251,27 @@ def test_waiting_in_python_ends_at_its_limit_or_with_the_failure(scripted):
             monitor.wait()
     with pytest.raises(tailgauge.TailgaugeError, match="closed"):
         monitor.wait()
+
+
+@pytest.mark.parametrize("crashes", [False, True])
+def test_a_batched_model_keeps_its_answers_through_crashes_and_a_correction(crashes):
+    def run(wrong):
+        driven = Driven(models=[LLM, "auto:warmup=20,members=llm"], levels=[0.9])
+        for bar, tick in enumerate(Core.ticks(None, "A", range(330))):
+            driven.send([tick | {"price": 1.0} if bar == wrong else tick])
+            for asked in driven.partition.pending() if bar % 7 else ():
+                figures = np.full_like(asked.request.no_answer(), 0.01 + bar / 1e5)
+                driven.send([json.loads(encode_answer("A", "llm", asked.request, figures))])
+            if bar % 3 == 0:
+                driven.store()
+            if crashes and wrong and bar % 50 in (0, 29):
+                driven.restart()
+        return driven
+
+    corrected, right = run(100), run(None)
+    (tick,) = Core.ticks(None, "A", [100])
+    change = {"ts": tick["ts"], "price": tick["price"]}
+    corrected.send([{"symbol": "A", "correction": {"id": "k", "reason": "x", "changes": [change]}}])
+    assert_same(corrected.partition, right.partition)
+    assert corrected.model("A", "llm").coverage(0, "all").observations > 200
+    assert len(corrected.partition.pending()) == len(right.partition.pending()) == 1

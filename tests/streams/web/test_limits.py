@@ -142,8 +142,8 @@ def test_a_pause_of_the_monitor_is_not_taken_for_a_quiet_market(service, monkeyp
 
 
 DAMAGE = {
-    "a record": "UPDATE state SET record = substr(record, 1, 999) WHERE key = 'symbol/A'",
-    "a lost record": "DELETE FROM state WHERE key = 'symbol/A'",
+    "a record": "UPDATE state SET record = substr(record, 1, 999) WHERE key LIKE 'snapshot/A/%'",
+    "a lost record": "DELETE FROM state WHERE key LIKE 'snapshot/A/%'",
     "the journal": "UPDATE journal SET body = CAST(replace(body, '101', '191') AS BLOB)",
     "a page": None,
 }
@@ -169,3 +169,27 @@ def test_damaged_state_is_refused_and_left_as_it_is(
     result = tailgauge(*SERVE, "--state", tmp_path, "--port", free_port())
     assert_one_line(result, "is damaged", "Restore it from a backup")
     assert file.read_bytes() == before
+
+
+@pytest.mark.parametrize("kept", [0.5, 0, None], ids=["cut short", "emptied", "missing"])
+@pytest.mark.parametrize("is_young", [False, True])
+def test_a_lost_write_ahead_log_is_refused_until_the_loss_is_accepted(
+    service, tmp_path, kept, is_young
+):
+    monitor, wal = service(*SERVE, "--state", tmp_path), tmp_path / "state.sqlite-wal"
+    if not is_young:
+        monitor.start().stop()
+    monitor.start()
+    for start in range(0, 2000, 200):
+        assert monitor.request("/v1/ticks", minutes(start))[0] == 200
+    ticks = monitor.total("ticks_total")
+    monitor.stop(signal.SIGKILL)
+    if kept is None:
+        wal.unlink()
+    else:
+        wal.write_bytes(wal.read_bytes()[: int(kept * wal.stat().st_size)])
+    for _ in range(2):
+        result = tailgauge(*SERVE, "--state", tmp_path, "--port", free_port())
+        assert_one_line(result, "that the monitor acknowledged", "state.sqlite-wal", "delete")
+    (tmp_path / "acknowledged").unlink()
+    assert monitor.start().total("ticks_total") < ticks

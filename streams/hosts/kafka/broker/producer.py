@@ -60,27 +60,30 @@ class Producer:
         # The record's header moves the compressor's blocks, and so its result, a little.
         return len(await asyncio.to_thread(gzip.compress, value)) <= 0.99 * topic.room
 
-    async def send(self, name: str, shares: Mapping[int, list[Keyed]]) -> None:
-        """Send each partition's records in order.
+    async def send(self, name: str, shares: Mapping[int, list[Keyed]]) -> list[int]:
+        """Send each partition's records in order. Give the offset of each one's first, or zero.
 
         A TailgaugeError names the topic and the cause.
         """
         topic = self.topics[name]
         try:
-            await asyncio.gather(*(self._send(topic, *share) for share in shares.items()))
+            return await asyncio.gather(*(self._send(topic, *share) for share in shares.items()))
         except (KafkaError, TimeoutError) as error:
             is_silence = isinstance(error, TimeoutError)  # The client retries silently.
             cause = await asyncio.to_thread(outage, self._cluster, topic) if is_silence else None
             raise self._cluster.trouble(cause or error, f"write to {topic.name}") from None
 
-    async def _send(self, topic: Topic, partition: int, records: list[Keyed]) -> None:
+    async def _send(self, topic: Topic, partition: int, records: list[Keyed]) -> int:
         async def deliver(batch: BatchBuilder) -> None:
-            await (await self._producer.send_batch(batch, topic.name, partition=partition))
+            sent = await (await self._producer.send_batch(batch, topic.name, partition=partition))
+            offsets.append(sent.offset)  # It is -1 if the broker knew the batch for a repeat.
 
+        offsets: list[int] = []
         try:
             for batch in _batches(topic, records):
                 self.waiting[topic.name, partition] = time.monotonic()
                 await patiently(deliver(batch), self.patience)
+            return max(min(offsets, default=0), 0)
         finally:
             self.waiting.pop((topic.name, partition), None)
 

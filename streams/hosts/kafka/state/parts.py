@@ -4,7 +4,7 @@ The parts go first, and then a head that names them. Two sets of keys are used i
 before the head leaves the last whole version as it was.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from streams.core.state.codec import damaged
 
@@ -38,12 +38,12 @@ def whole_name(name: str) -> str:
     return name.split("/", 2)[-1] if is_part(name) else name
 
 
-def joined(stored: Mapping[str, bytes], name: str) -> bytes:
-    value = stored[name]
+def joined(value_of: Callable[[str], bytes], name: str) -> bytes:
+    value = value_of(name)
     if not value.startswith(_HEAD):
         return value
     try:
         side, count = value.decode().split()[1:]
-        return b"".join(stored[f"{_PART}{side}{i}/{name}"] for i in range(int(count)))
+        return b"".join(value_of(f"{_PART}{side}{i}/{name}") for i in range(int(count)))
     except (KeyError, ValueError):
         raise damaged(name, "it lacks a part") from None

@@ -37,7 +37,7 @@ class Core:
         return Partition(make_settings(**self.settings).config(), self.records)
 
     def keep(self, partition):
-        self.records |= stored(partition)
+        stored(partition, self.records)
         self.view, self.pending = partition.view("A"), partition.pending()
 
     def send(self, *lines, kind=None):

@@ -90,7 +90,7 @@ def test_a_flood_of_new_symbols_meets_the_limit_and_the_old_ones_go_on():
         "X4: max_symbols is 10, or 5 on each partition. Raise it" in outputs.rejections[0].message
     )
     assert outputs.risk == run(*BEFORE, *AFTER)[0].risk
-    assert len(stored(partition)) == 5 + 1
+    assert sum(key.startswith("snapshot/") for key in stored(partition)) == 5
 
     run(b'{"symbol": "X0", "retire": true}', tick(0, 1, "Y"), tick(0, 1, "X0"), partition=partition)
     assert sorted(partition.names()) == ["A", "X1", "X2", "X3", "Y"]

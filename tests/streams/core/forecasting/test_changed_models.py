@@ -106,8 +106,8 @@ def test_a_dropped_model_is_forgotten_once_the_stored_returns_have_passed_it():
     changed.restart(models=["ewma"])
     for part, is_kept in ((ticks[300:1300], True), (ticks[1300:1301], False)):
         changed.send(part)
-        changed.store()
-        assert (b"gas:" in changed.records["symbol/SP500"]) == is_kept
+        changed.store(is_final=True)
+        assert (b"gas:" in changed.latest_snapshot("SP500")) == is_kept
 
 
 def test_models_with_one_predictor_can_join_and_return_at_different_bars():

@@ -76,7 +76,7 @@ class Cluster:
             self.settle()
 
     def checkpoint(self, index):
-        self.stored[index] |= stored(self.partitions[index])
+        stored(self.partitions[index], self.stored[index])
 
     @property
     def risk(self):

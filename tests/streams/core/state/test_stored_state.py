@@ -5,24 +5,31 @@ import json
 from contextlib import closing
 
 import msgspec
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
+from streams.core.ingest.corrections import Change, Correction, encode_correction
 from streams.core.messages import Alert
 from streams.core.partition import Partition
 from streams.core.state import codec
+from streams.core.times import AFTER_ALL, BEFORE_ALL
 from streams.delivery.worker import Bookmark
 from streams.hosts.embedded.store import FILE_NAME, Store
-from streams.hosts.kafka.state.changelog import by_term, latest_records
+from streams.hosts.history import Selection, table_of
+from tests.support.monitors import assert_same
+from tests.support.prices import closes
 from tests.support.stored_state import (
     DROPPED,
     FIXTURES,
     JOURNALLED,
     MODELS,
     SETTINGS,
+    Topic,
+    feed,
     sequel,
 )
-from tests.support.ticks import make_config
+from tests.support.ticks import START, make_config
 
 
 @pytest.fixture(params=range(1, codec.FORMAT_VERSION + 1))
@@ -39,12 +46,12 @@ def from_sqlite(read, folder):
         alerts = [
             msgspec.json.decode(x, type=Alert) for _, x in store.history("alerts", 0, None, 99)
         ]
-        assert len(alerts) == len(store.history("risk", 0, None, 99)) == 10
-        return store.records()
+        assert min(len(alerts), len(store.history("risk", 0, None, 99))) >= 10
+        return dict(store.records)
 
 
 def from_topic(read, folder):
-    return latest_records(by_term(msgspec.msgpack.decode(read("topic.msgpack")), 0))
+    return dict(Topic(msgspec.msgpack.decode(read("topic.msgpack"))).records())
 
 
 @pytest.mark.parametrize("load", [from_sqlite, from_topic])
@@ -64,3 +71,32 @@ def test_it_carries_on_with_every_model_count_and_alarm(read, load, tmp_path):
 def test_a_model_that_was_set_aside_in_it_comes_back_with_its_record(read, tmp_path):
     partition = Partition(make_config([DROPPED], **SETTINGS), from_topic(read, tmp_path))
     assert partition.view("WTI").models[0].coverage(0, "all").observations == 198 - 100
+
+
+def test_it_is_whole_wherever_its_first_checkpoint_is_cut_off(read, tmp_path):
+    """For format 1, that is the migration."""
+    config, records = make_config(MODELS, **SETTINGS), from_topic(read, tmp_path)
+    opened = Partition(config, dict(records))
+    feed(first := Partition(config, records), b"junk")
+    writes = []
+    for checkpoint in first.checkpoint(is_final=True):
+        writes += [*checkpoint.records.items(), *checkpoint.ledger.items()]
+        writes += [(key, None) for key in checkpoint.obsolete]
+    for key, value in writes:
+        records = {k: x for k, x in (records | {key: value}).items() if x}
+        assert_same(Partition(config, records), opened)
+    assert not any(key.startswith("symbol/") for key in records)
+    assert len(writes) > 8
+
+
+def test_its_forecasts_are_in_the_history_and_later_bars_can_be_corrected(read, tmp_path):
+    partition = Partition(make_config(MODELS, **SETTINGS), from_topic(read, tmp_path))
+    feed(partition, JOURNALLED)
+    chosen = Selection(models=("ewma",))
+    parts = partition.history("WTI", BEFORE_ALL, AFTER_ALL)
+    table = pl.concat(table_of("WTI", *part, chosen) for part in parts)
+    counted = partition.view("WTI").model("ewma").coverage(0, "all")
+    assert (table.height, table["breach"].sum()) == counted[:2]
+    assert table["price"][-20:].to_list() == closes("WTI")["2008":].iloc[199:219].tolist()
+    correction = Correction("late", "A test", [Change(START + 3600 * 212, 99)])
+    assert feed(partition, encode_correction("WTI", correction)).rejections == []

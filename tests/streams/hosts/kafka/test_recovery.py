@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import tailgauge
 from streams.core.partition import Partition
-from streams.hosts.kafka.state.changelog import by_term, latest_records
+from tests.faults.fleet import VICTIM
+from tests.faults.victim import set_trap
 from tests.support import stored_state
 from tests.support.brokers import Apache
 from tests.support.prices import daily_tape, write
@@ -146,7 +147,7 @@ def test_a_worker_carries_on_from_the_state_topic_that_the_first_release_wrote(
     stored = msgspec.msgpack.decode(fixture("topic.msgpack"))
     models = [model for model in stored_state.MODELS if not model.startswith(("llm", "timesfm"))]
     found = Partition(
-        make_config(models, **stored_state.SETTINGS), latest_records(by_term(stored, 0))
+        make_config(models, **stored_state.SETTINGS), stored_state.Topic(stored).records()
     )
     topics.create("ticks")
     topics.create("state", cleanup_policy="compact")
@@ -160,7 +161,12 @@ def test_a_worker_carries_on_from_the_state_topic_that_the_first_release_wrote(
     (tmp_path / "settings.toml").write_text(
         "".join(f"{key} = {json.dumps(value)}\n" for key, value in settings.items())
     )
-    worker = service("serve", "--config", tmp_path / "settings.toml", *topics.flags).start()
+    flags = ("--config", tmp_path / "settings.toml", "--worker-id", "one", *topics.flags)
+    worker = service("serve", *flags, command=VICTIM)
+    for step in ("amid records", "records stored", "before deleting obsolete"):  # Of the migration.
+        set_trap(worker.folder, step)
+        assert worker.start(ready=False).process.wait(100) == -signal.SIGKILL
+    worker.start()
     wait_for(lambda: not any(topics.uncommitted() for _ in range(2)), "the commits")
     ours = {
         f"{bar['id']} {row['model']}": [row["var"], row["es"]]
@@ -172,3 +178,9 @@ def test_a_worker_carries_on_from_the_state_topic_that_the_first_release_wrote(
     assert (sorted(ours), worker.total("ticks_total")) == (sorted(theirs), sequel["ticks"][0])
     # Another processor rounds differently, and a fit then stops at a slightly different point.
     assert_allclose([ours[key] for key in theirs], list(theirs.values()), rtol=1e-4)
+
+    def has_format_1():
+        latest = {record.key: record.value for record in topics.records("state")}
+        return any(b"/symbol/" in key for key in latest if latest[key])
+
+    wait_for(lambda: not has_format_1(), "the old records to go")

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import faust
 import pytest
-from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
+from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition
 
 from streams.core.ingest.lines import Message
 from streams.core.partition import Partition
@@ -135,8 +135,8 @@ def test_damaged_state_is_refused_and_nothing_is_written(service, topics):
     topics.drain(worker)
     worker.stop()
     home, state = home_partition("A", 8), f"{topics.prefix}.state"
-    with closing(KafkaProducer(bootstrap_servers=topics.address)) as producer:
-        producer.send(state, b"\x80", f"{home}/9.9/symbol/A".encode(), partition=home).get(60)
+    snapshots = {record.key for record in topics.records("state") if b"/snapshot/" in record.key}
+    topics.send(((key, b"\x80") for key in snapshots), "state", partition=home)
     with closing(KafkaConsumer(bootstrap_servers=topics.address)) as consumer:
         parts = [TopicPartition(state, index) for index in range(8)]
         ends = consumer.end_offsets(parts)

@@ -1,0 +1,68 @@
+"""What a portfolio is given, as the bar log keeps it. Its whole state follows from these."""
+
+import msgspec
+
+from streams.core.messages import Outputs
+from streams.core.portfolio.book import PortfolioMonitor
+from streams.core.portfolio.position_schedule import PositionSchedule
+from streams.core.portfolio.positions import Positions
+from streams.core.portfolio.records import Delivery
+from streams.core.state.entries import Entries
+
+
+class Held(msgspec.Struct, array_like=True, tag=1):
+    positions: Positions
+    received: int
+
+
+class Replanned(msgspec.Struct, array_like=True, tag=2):
+    """The schedule as a change of settings left it."""
+
+    schedule: PositionSchedule
+
+
+class _LoggedDelivery(Delivery, array_like=True, tag=0):
+    pass
+
+
+PortfolioInput = Delivery | Held | Replanned
+_decode = msgspec.msgpack.Decoder(_LoggedDelivery | Held | Replanned).decode
+
+
+def encode_input(given: PortfolioInput) -> msgspec.Raw:
+    if isinstance(given, Delivery):
+        given = _LoggedDelivery(*msgspec.structs.astuple(given))
+    return msgspec.Raw(msgspec.msgpack.encode(given))
+
+
+def decode_input(encoded: msgspec.Raw) -> PortfolioInput:
+    given: PortfolioInput = _decode(encoded)
+    return given
+
+
+def give(portfolio: PortfolioMonitor, given: PortfolioInput, outputs: Outputs) -> list[Entries]:
+    """Give the bars that close. `settle` must follow the last input of a batch."""
+    if isinstance(given, Replanned):
+        portfolio.replan(given.schedule)
+        return []
+    # Closing bars once after a run of routine deliveries gives what closing after each would.
+    if isinstance(given, Delivery) and portfolio.is_routine(given):
+        portfolio.take(given)
+        return []
+    closed = settle(portfolio, outputs)
+    if isinstance(given, Delivery):
+        portfolio.take(given)
+    else:
+        portfolio.hold(given.positions, given.received)
+        outputs.forwarded += portfolio.calls()
+    return closed + settle(portfolio, outputs)
+
+
+def settle(portfolio: PortfolioMonitor, outputs: Outputs) -> list[Entries]:
+    """Close the bars that can close, and forecast on any new positions."""
+    entries = []
+    for closed in portfolio.advance():
+        outputs.add(closed.risk(portfolio.score_from), closed.step.raised.alerts())
+        entries.append(closed.entries(portfolio.score_from))
+    outputs.add(*portfolio.restate())
+    return entries

@@ -1,0 +1,256 @@
+"""After a correction, everything is as if the right price had come in the first place."""
+
+import random
+
+import numpy as np
+import polars as pl
+import pytest
+
+import tailgauge
+from streams.core.ingest.ticks import Ticks
+from streams.core.messages import Outputs
+from streams.core.state import bar_log
+from streams.core.times import SECOND, format_time
+from tests.support.driven import Driven
+from tests.support.monitors import assert_same, history
+from tests.support.prices import closes
+
+MODELS = ["auto:window=60,warmup=30", "garch:window=60,warmup=30", "ewma:warmup=5"]
+SETTINGS = {"models": MODELS, "levels": [0.9, 0.99], "test_window": 60, "portfolio_window": 40}
+SETTINGS["limits"] = [{"level": 0.99, "var": 0.15}]
+FIRST, BARS = 1_700_000_040, 620
+PRICES = {symbol: closes(symbol)["2006":].tolist() for symbol in ("SP500", "WTI")}
+BOOK = {"symbol": "BOOK", "quantities": {"SP500": 1, "WTI": -9}, "ts": FIRST}
+
+
+def at(i):
+    return FIRST + 60 * i
+
+
+def run(prices=None, bars=BARS, first=(), restarts=(), **settings):
+    """`prices` replace WTI's, by bar. None is no tick."""
+    driven = Driven(**SETTINGS | settings)
+    driven.send([BOOK, *first])
+    feed(driven, range(bars), prices, restarts)
+    return driven
+
+
+def feed(driven, bars, prices=None, restarts=()):
+    for i in bars:
+        both = {"SP500": PRICES["SP500"][i], "WTI": (prices or {}).get(i, PRICES["WTI"][i])}
+        driven.send({"symbol": x, "ts": at(i), "price": both[x]} for x in both if both[x])
+        if i % 9 == 0:
+            driven.store()
+        if i in restarts:
+            driven.restart(**restarts[i])
+
+
+def correct(driven, *changes, symbol="WTI", key="k"):
+    correction = {"id": key, "reason": "The vendor erred.", "changes": list(changes)}
+    return driven.send([{"correction": correction, "symbol": symbol}])
+
+
+def assert_carry_on_alike(ours, theirs, bars=BARS):
+    assert_same(ours.partition, theirs.partition)
+    ours.restart(**ours.changes)
+    assert_same(ours.partition, theirs.partition)
+    for driven in (ours, theirs):
+        driven.assert_alarms_add_up()
+        driven.told = Outputs()
+        feed(driven, range(bars, bars + 20))
+    assert ours.told.risk == theirs.told.risk
+    assert_same(ours.partition, theirs.partition)
+
+
+@pytest.fixture(scope="module")
+def wrong():
+    """For tests that change nothing."""
+    return run({500: 10 * PRICES["WTI"][500]})
+
+
+@pytest.mark.parametrize("bar", [BARS - 251, 500, BARS - 2])
+@pytest.mark.parametrize("kind", ["replace", "add", "remove"])
+def test_a_symbol_and_its_portfolio_become_what_the_right_price_gives(bar, kind):
+    bar += kind == "add" and bar < 400  # It would be the 251st.
+    sent, right = {
+        "replace": (10 * PRICES["WTI"][bar], PRICES["WTI"][bar]),
+        "add": (None, PRICES["WTI"][bar]),
+        "remove": (1.0, None),
+    }[kind]
+    corrected = run({bar: sent})
+    told = correct(corrected, {"ts": at(bar), **({"price": right} if right else {"remove": True})})
+    assert (told.rejections, [x.kind for x in told.alerts].count("correction")) == ([], 1)
+    # With no close at all, the portfolio waits for that symbol's next.
+    bars = BARS + (kind == "remove")
+    feed(corrected, range(BARS, bars))
+    assert_carry_on_alike(corrected, run({bar: right}, bars), bars)
+
+
+def test_the_corrected_figures_are_those_of_a_replay_of_the_right_tape(tmp_path):
+    corrected = run({500: 1.0})
+    correct(corrected, {"ts": at(500), "price": PRICES["WTI"][500]})
+    rows = [(x, at(i), PRICES[x][i]) for i in range(BARS - 1) for x in PRICES]
+    tape = pl.DataFrame(rows, ["symbol", "ts", "price"], orient="row")
+    (tmp_path / "BOOK.csv").write_text("symbol,quantity\nSP500,1\nWTI,-9\n")
+    replayed = tailgauge.replay(tape, positions=tmp_path / "BOOK.csv", **SETTINGS).summary
+    for row in replayed.iter_rows(named=True):
+        model, j = corrected.model(row["symbol"], row["model"]), [0.99, 0.9].index(row["level"])
+        assert (model.var[j], model.coverage(j, "all").breaches) == (
+            row["next_var"],
+            row["breaches"],
+        )
+    assert replayed.height == 16
+
+
+def test_it_resolves_what_is_no_longer_true_and_repeats_nothing():
+    driven = run({600: 10 * PRICES["WTI"][600]})
+    earlier, were = {x.id for x in driven.told.alerts}, driven.partition.firing()
+    told = correct(driven, {"ts": at(600), "price": PRICES["WTI"][600]})
+    (alert,) = (x for x in told.alerts if x.kind == "correction")
+    assert (alert.symbol, alert.time, alert.is_open) == (
+        "WTI",
+        format_time(at(600) * SECOND),
+        False,
+    )
+    assert f"from {10 * PRICES['WTI'][600]:.10g} to {PRICES['WTI'][600]:.10g}" in alert.message
+    assert "Reason: The vendor erred." in alert.message
+    assert not earlier & {x.id for x in told.alerts}
+    resolved = {(x.symbol, x.kind) for x in told.alerts if x.status == "resolved"}
+    assert resolved >= {("WTI", "limit"), ("BOOK", "limit")}
+    assert not {x.alarm_id for x in were} & {x.alarm_id for x in told.alerts if x.is_open}
+    false_crash = format_time(at(601) * SECOND)
+    assert any(
+        (x.symbol, x.time, x.status) == ("WTI", false_crash, "withdrawn") for x in told.alerts
+    )
+    assert [(x.symbol, x.follow_up) for x in told.risk] == [("WTI", True), ("BOOK", True)]
+    assert told.risk[0].next[0].var == driven.model("WTI", MODELS[0]).var[0]
+
+
+def test_history_marks_what_was_restated_and_the_audit_trail_outlasts_restarts():
+    driven = run({500: 1.0})
+    correct(driven, {"ts": at(500) + 7, "price": 2.0})
+    feed(driven, range(BARS, BARS + 300), restarts={BARS + 5: {}, BARS + 299: {}})
+    marks = history(driven.partition, "WTI", "is_restated")
+    assert [bar for bar, (marked, _) in marks.items() if marked] == [
+        at(i) * SECOND for i in range(500, BARS - 1)
+    ]
+    (entry,) = driven.partition.audit()["WTI"]
+    assert (entry.time, entry.old_price, entry.new_price) == (at(500) * SECOND, 1.0, 2.0)
+    assert (entry.reason, entry.received) == ("The vendor erred.", 2 * 10**15)
+
+
+@pytest.mark.parametrize("is_listed_since", [False, True])
+def test_a_split_that_is_declared_late_is_as_one_that_came_in_time(is_listed_since):
+    halved = {i: PRICES["WTI"][i] / 2 for i in range(500, BARS)}
+    listed = {BARS - 1: {"splits": [f"WTI,{format_time(at(500) * SECOND)},2:1"]}}
+    late = run(halved, restarts=listed if is_listed_since else {})
+    assert correct(late, {"ts": at(500), "split": "2:1"}).rejections == []
+    assert_carry_on_alike(late, run(halved, first=[{"symbol": "WTI", "ts": at(500), "split": 2}]))
+    assert (
+        correct(late, {"ts": at(500), "split": 2}, key="again").rejections[0].reason == "unchanged"
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_corrections_in_any_order_and_across_changes_of_settings(seed, monkeypatch):
+    monkeypatch.setattr(bar_log, "SNAPSHOT_BARS", [256, 30, 11][seed])
+    monkeypatch.setattr(bar_log, "MOST_PORTFOLIO_SNAPSHOTS", 99)
+    chance = random.Random(seed)
+    changes = {
+        200: {"models": [*MODELS[1:], "gas:window=60,warmup=30"]},
+        230: {"levels": [0.95, 0.99], "test_window": 90, "portfolio_window": 80},
+        260: {"portfolio_decay": 0.9},
+        261: {},
+    }
+    # With no tick just before a restart, the bar before would close under the new settings.
+    bars = chance.sample([i for i in range(60, 298) if not {i, i + 1} & changes.keys()], 8)
+    sent, right = ({i: chance.choice([None, 1.0, PRICES["WTI"][i]]) for i in bars} for _ in "12")
+    corrected = run(sent, 300, restarts=changes)
+    for i in bars:
+        change = {"price": right[i]} if right[i] else {"remove": True}
+        told = correct(corrected, {"ts": at(i), **change}, key=str(i))
+        assert [x.reason for x in told.rejections] == ["unchanged"] * (sent[i] == right[i])
+        if chance.random() < 0.3:
+            corrected.restart()
+    assert_carry_on_alike(corrected, run(right, 300, restarts=changes), 300)
+
+
+def test_a_bar_of_the_warm_up_can_be_corrected_and_is_still_not_scored():
+    both = []
+    for price in (1.0, PRICES["WTI"][900]):
+        prices = np.array([*PRICES["WTI"][:900], price, *PRICES["WTI"][901:1000]])
+        both.append(driven := Driven(**SETTINGS))
+        ticks = Ticks.of_prices(at(np.arange(1000)) * SECOND, prices, close=True)
+        driven.partition.warm_up("WTI", [ticks], Outputs())
+        feed(driven, range(1000, 1010))
+    correct(both[0], {"ts": at(900), "price": PRICES["WTI"][900]})
+    assert both[0].model("WTI", MODELS[0]).coverage(0, "all").observations == 9
+    assert_carry_on_alike(*both, 1010)
+
+
+def test_a_provisional_breach_that_the_wrong_close_caused_is_withdrawn():
+    driven = run({98: 10 * PRICES["WTI"][98]}, 100, models=["historical:window=50"])
+    (provisional, _) = (x for x in driven.partition.firing(["WTI"]) if x.kind == "breach")
+    told = correct(driven, {"ts": at(98), "price": PRICES["WTI"][99]})
+    assert any(
+        (x.alarm_id, x.time, x.status) == (provisional.alarm_id, provisional.time, "withdrawn")
+        for x in told.alerts
+    )
+    assert [x for x in driven.partition.firing(["WTI"]) if x.kind == "breach"] == []
+
+
+def test_a_portfolio_ignores_closes_that_come_again_from_before_a_correction():
+    driven, right = run({97: 1.0}, 99), run({97: None}, 99)
+    (stale,) = (x for x in driven.forwarded if x.get("closes", {}).get("price") == [1.0])
+    correct(driven, {"ts": at(97), "price": 2.0}, key="first")
+    restated = driven.forwarded[-1]
+    correct(driven, {"ts": at(97), "remove": True}, key="second")
+    assert driven.send([stale, restated]).risk == []
+    for each in (driven, right):
+        feed(each, [99, 100])
+    assert_same(driven.partition, right.partition)
+
+
+def test_a_portfolio_with_no_snapshot_old_enough_has_its_window_mended_and_says_so(monkeypatch):
+    monkeypatch.setattr(bar_log, "PORTFOLIO_REACH", 5)
+    monkeypatch.setattr(bar_log, "SNAPSHOT_BARS", 5)
+    driven = run({70: 1.0}, 100, bar="1m")
+    told = correct(driven, {"ts": at(70), "price": PRICES["WTI"][70]})
+    assert "too old to restate" in next(
+        x.message for x in told.alerts if x.symbol == "BOOK" and x.kind == "correction"
+    )
+    assert driven.model("BOOK", "portfolio").var == run(None, 100).model("BOOK", "portfolio").var
+
+
+@pytest.mark.parametrize(
+    ("symbol", "changes", "says"),
+    [
+        ("WTI", [{"ts": at(BARS - 252), "price": 1}], "too old.*its last 250 bars.*retire"),
+        ("WTI", [{"ts": at(500), "price": 1}, {"ts": at(9), "remove": True}], "too old"),
+        ("WTI", [{"ts": at(9), "split": 2}], "too old"),
+        ("wti", [{"ts": at(500), "price": 1}], "does not watch wti.*Check the name"),
+        ("BOOK", [{"ts": at(500), "price": 1}], "is a portfolio. Correct its symbols"),
+        ("WTI", [{"ts": at(BARS - 1), "price": 1}], "has not closed.*as a tick"),
+        ("WTI", [{"ts": at(500), "price": 1}, {"ts": at(500) + 1, "price": 2}], "two changes"),
+        ("WTI", [{"ts": at(500), "price": 0}], "the price 0 is not from"),
+        ("WTI", [{"ts": at(500)}], "give one of a price, a split and remove"),
+        ("WTI", [{"ts": at(400), "price": PRICES["WTI"][400]}], "already as the correction says"),
+    ],
+)
+def test_one_that_cannot_be_made_is_refused_with_its_remedy_and_changes_nothing(
+    wrong, symbol, changes, says
+):
+    before = history(wrong.partition, "WTI"), wrong.partition.names()
+    told = correct(wrong, *changes, symbol=symbol)
+    (rejection,) = told.rejections
+    assert pl.Series([rejection.message]).str.contains(says).item(), rejection.message
+    assert (told.risk, told.alerts, wrong.partition.audit()) == ([], [], {})
+    assert (history(wrong.partition, "WTI"), wrong.partition.names()) == before
+
+
+def test_one_that_comes_again_changes_nothing():
+    driven = run(None, 50)
+    correct(driven, {"ts": at(9), "price": 1})
+    correct(driven, {"ts": at(9), "price": 2}, key="later")
+    again = correct(driven, {"ts": at(9), "price": 1})
+    assert (again.alerts, history(driven.partition, "WTI")[at(9) * SECOND][0]) == ([], 2)
