@@ -28,6 +28,7 @@ except ImportError:  # It is the release.
     from streams.embedded.store import Store
 
 
+HAS_LOG = hasattr(Partition, "history")
 Round = tuple[Any, str]
 """CPU seconds, or several figures, and what the two versions must agree on."""
 
@@ -89,6 +90,10 @@ def with_checkpoints(market: Market) -> Iterator[Round]:
     """CPU seconds without and with the store, and the bytes of the records and of its writes."""
     with tempfile.TemporaryDirectory() as folder:
         store = Store(Path(folder))
+        for _ in range(256):  # Until the log is as long as it gets. The release has none.
+            market.apply(market.ticks())
+            for each in market.partition.checkpoint() if HAS_LOG else ():
+                store.save(each, 0)
         while ticks := market.ticks():
             seconds, messages = timed(lambda: market.settle(ticks))
             slices, size, storing, before = market.partition.checkpoint(), 0, 0.0, written()

@@ -61,7 +61,7 @@ def build(folder: Path, share: Share, symbols: int, history: int) -> tuple[float
                 for i, x in paths.items()
             )
             offset = store.append(0, b"").offset
-            partition.apply([Message(offset, 2**60, b"\n".join(lines))])
+            partition.apply([Message(offset, 2**60, b"\n".join(lines), 2**60)])
             checkpoint()
         return warming, partition.views()[0].models[0].var[0]
 

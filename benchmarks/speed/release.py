@@ -107,7 +107,7 @@ def close(trees: Trees) -> Iterator[Line]:
 
 
 def storage(trees: Trees) -> Iterator[Line]:
-    """Over as many bars as give every symbol a snapshot."""
+    """Over as many bars as give every symbol one snapshot."""
     old, new = in_turn([(tree, "with_checkpoints") for tree in trees], 1000, SNAPSHOT_BARS)
     check_equal(old, new)
     for k, (work, unit) in enumerate(STORED):
