@@ -1,4 +1,4 @@
-"""The records of state format 2, and their keys. docs/architecture.md says how they fit together.
+"""The records of state format 2, and their keys. docs/storage.md says how they fit together.
 
 Only the ledger is ever rewritten. Every other record has a key that is used once, and counts only
 while the ledger leads to it. So writing the ledger commits a checkpoint.
