@@ -44,7 +44,8 @@ def risk_overview() -> Any:
     of_riskiest = f" and on (symbol) {riskiest}"
     age = f"time() - {by('symbol', 'last_bar_timestamp_seconds', symbols)}"
     serious = 'alarm!~"kupiec|christoffersen"'
-    breaches = f"increase(tailgauge_breaches_total{{{', '.join(one)}}}[$__rate_interval])"
+    # A correction can lower the count, which increase() would take for a reset.
+    breaches = f"delta(tailgauge_breaches_total{{{', '.join(one)}}}[$__rate_interval])"
     return board(
         "risk-overview",
         "Risk overview",

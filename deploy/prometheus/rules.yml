@@ -25,7 +25,8 @@ groups:
             at level {{ $labels.level }} went above its limit{{ if eq $value $value }}, and is {{ humanizePercentage $value }}{{ end }}.
 
       - alert: TailgaugeBreach
-        expr: max by (symbol, model, level) (increase(tailgauge_breaches_total{level=~"0\\.99.*"}[5m])) > 0
+        # A correction can lower the count, which increase() would take for a reset.
+        expr: max by (symbol, model, level) (delta(tailgauge_breaches_total{level=~"0\\.99.*"}[5m])) > 0
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.symbol }}: a loss was beyond the VaR of {{ $labels.model }} at level {{ $labels.level }}."

@@ -73,7 +73,7 @@ class Partition:
         self._validator = TickValidator(config, share, stored.places, symbols.id_of)
         for name in symbols.names:
             if name not in stored.places and symbols.state["offset"][symbols.ids[name]] < 0:
-                self._validator.quota.give(name, "watched")  # It came by a warm-up.
+                self._validator.quota.give(name, "watched")  # In format 1, from a warm-up.
         for name in config.portfolios.books:
             if share.home_of(name) == self.index and symbols.is_new(name):
                 symbols.add_portfolio(PortfolioMonitor(name, config))

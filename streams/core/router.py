@@ -29,7 +29,7 @@ from streams.core.portfolio.inputs import Held
 from streams.core.portfolio.positions import EXAMPLE, decode_positions
 from streams.core.quarantine import REMEDY
 from streams.core.symbols import Symbols
-from streams.core.times import format_time
+from streams.core.times import AFTER_ALL, format_time
 from streams.errors import UnreadableStateError
 
 _LATE_SPLIT = (
@@ -53,7 +53,7 @@ class Router:
         """The lines of quarantined symbols. Those keep no counts, so the partition must."""
         self.used = np.zeros(3, np.int64)
         """The accepted, repeated and out-of-order prices."""
-        self._rights: list[records.Delivery] = []
+        self._restated: list[records.Delivery] = []
         """Corrected closes for one portfolio, which is run again once for all of a message's."""
 
     def run(self) -> None:
@@ -99,8 +99,6 @@ class Router:
     def _runs(self, k: int) -> Iterator[tuple[int, int]]:
         """Apply one name's records. Pause at each run of ticks, and give its start and stop."""
         symbols, name, (i, end) = self._symbols, self.names[k], self._bounds[k : k + 2].tolist()
-        if i < end:
-            symbols.unsaved.add(name)
         while i < end:
             stop = i
             try:
@@ -110,11 +108,12 @@ class Router:
                         stop += 1
                 else:
                     self._apply(name, i)
-                    if self._rights and not (i + 1 < end and self._is_restated_too(i + 1)):
-                        rights, self._rights = self._rights, []
-                        restate_portfolio(symbols, name, rights, self.outputs)
+                    if self._restated and not (i + 1 < end and self._is_restated_too(i + 1)):
+                        restated, self._restated = self._restated, []
+                        restate_portfolio(symbols, name, restated, self.outputs)
                     if i + 1 == end and name not in symbols.quarantined:
                         symbols.settle(name, self.outputs)
+                    symbols.unsaved.add(name)
             except (MemoryError, UnreadableStateError):
                 raise
             except Exception as error:
@@ -218,15 +217,19 @@ class Router:
             symbols.settle(name, self.outputs)
         known = portfolio.corrections.get(content.of, 0) if portfolio else 0
         if content.corrected is not None:
-            self._rights += [content] if portfolio else []
+            self._restated += [content] if portfolio else []
         elif not (portfolio and portfolio.wants(content.of)):
             forwarded.append(records.encode(content.of, records.Call(name, stop=True)))
         elif content.corrections >= known:
+            if (
+                content.corrections > known
+            ):  # It has missed a correction, so it starts that leg anew.
+                content.after = AFTER_ALL
             symbols.give(name, content, self.outputs)
 
     def _quarantine(self, name: str, lines: range, error: Exception) -> None:
         """Also refuse the `lines` that it was being given."""
-        self._rights = []
+        self._restated = []
         self.refused += (_halted(name, self._line(i)) for i in lines)
         time = self._line(lines[-1]).received
         self.outputs.add(alerts=[self._symbols.quarantine(name, time, error)])

@@ -56,7 +56,8 @@ class Symbols:
         self.retired: set[str] = set()
         self.quarantined: set[str] = set()
         self.unsaved: set[str] = set()
-        """The names that have had a record, which may have changed more than their bars."""
+        """The names that may have changed in more than their bars. All the parts add to it."""
+        self.table.alarms.unsaved = self.publisher.unsaved = self.unsaved
         self.log: BarLog | None = None
         """None where nothing is stored, and while stored bars are applied again."""
         self._setup = Setup.of(config)
@@ -153,21 +154,12 @@ class Symbols:
     def setup_of(self, name: str, *, is_portfolio: bool) -> Setup:
         return Setup.of(self.config, name) if is_portfolio else self._setup
 
-    def take_unsaved(self) -> set[str]:
-        """Those that may have changed in more than their bars, other than the quarantined."""
-        tables = (self.table, *(portfolio.table for portfolio in self.portfolios.values()))
-        parts = [self.unsaved, self.publisher.unsaved, *(x.alarms.unsaved for x in tables)]
-        names = set[str]().union(*parts) - self.quarantined
-        for part in parts:
-            part.clear()
-        return names
-
     def snapshot(self, name: str, *, seals: bool) -> None:
         assert self.log is not None
         if name not in self.log.archives:  # Only portfolios have asked for it.
             self.log.rewind(name, self._setup)
         self.log.snapshot(name, self.save(name), seals=seals)
-        if name in self.watched:
+        if name in self.watched:  # A retired name's list is yet to be written.
             self.unsaved.discard(name)
 
     def save(self, name: str) -> StoredSymbol:
@@ -228,8 +220,9 @@ class Symbols:
 
     def restore_answers(self, name: str, answers: Answers, *, with_standing: bool) -> None:
         models, row = self.table.models, self.table.rows[name]
+        batched = {model.label for model in self.config.models if model.is_batched}
         for label, answer in answers.batched.items():
-            if answer is not None:
+            if answer is not None and label in batched:
                 models.recall(row, label, unpack_one(answer))
         if with_standing:
             models.state["standing"][row] = unpack_one(answers.standing)
@@ -268,6 +261,7 @@ class Symbols:
 
     def _keep_portfolio(self, portfolio: PortfolioMonitor) -> None:
         self.id_of(name := portfolio.symbol)
+        portfolio.table.alarms.unsaved = self.unsaved
         self.portfolios[name], self.watched[name] = portfolio, None
         self.retired.discard(name)
 

@@ -115,7 +115,7 @@ class SymbolTable:
                 self.models.publish(bars.rows, forecasts)
                 scored = self.backtests.score(bars, forecasts, is_scored)
                 self.alarms.state["is_live"][bars.rows[is_scored]] = True
-            if recorded and recorded.is_kept:  # The log has the alarms too.
+            if recorded and recorded.keeps_forecasts:  # The log has the alarms too.
                 failures = forecasts.failures if scored else {}
                 self.note_pending(symbols)
                 return Step(self.config, symbols, built, scored, BlockAlerts(None, []), failures)

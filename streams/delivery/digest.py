@@ -90,14 +90,15 @@ def _sections(alerts: Iterable[Alert]) -> list[_Section]:
     latest: dict[tuple[str, str], Alert] = {}
     fired: dict[str, Alert] = {}
     for alert in alerts:
-        latest[alert.alarm_id, alert.time if alert.kind == "breach" else ""] = alert
+        occasion = {"breach": alert.time, "correction": alert.id}.get(alert.kind, "")
+        latest[alert.alarm_id, occasion] = alert
         if alert.status == "firing":
             fired[alert.alarm_id] = alert
     groups = defaultdict(list)
     for alert in latest.values():
         passed = alert.is_relief and alert.alarm_id in fired
         state = "fired, and has resolved" if passed else alert.status
-        heading = _NAMES[alert.kind] + ("" if alert.kind == "test" else f" {state}")
+        heading = _NAMES[alert.kind] + ("" if alert.kind in ("correction", "test") else f" {state}")
         # If an alarm fired and resolved within one message, its firing alert has the numbers.
         groups[alert.is_relief, heading].append(fired[alert.alarm_id] if passed else alert)
     return [_Section(*key, members) for key, members in groups.items()]

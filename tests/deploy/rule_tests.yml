@@ -45,6 +45,7 @@ tests:
     input_series:
       - { series: 'tailgauge_breaches_total{symbol="A", model="m", level="0.99"}', values: 7 7 7 8x9 }
       - { series: 'tailgauge_breaches_total{symbol="A", model="m", level="0.9"}', values: 0+1x12 }
+      - { series: 'tailgauge_breaches_total{symbol="CORRECTED", model="m", level="0.99"}', values: 7 7 5x10 }
     alert_rule_test:
       - { alertname: TailgaugeBreach, eval_time: 2m }
       - alertname: TailgaugeBreach

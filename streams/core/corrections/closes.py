@@ -1,7 +1,9 @@
 """Make a correction's changes to a symbol's entries, or say why they cannot be made."""
 
 import math
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +17,11 @@ from streams.core.state.schema import AuditEntry
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, parse_time, show_time
 
 START_AGAIN = (
-    "To mend an older bar, retire the symbol and publish its corrected tape, or replay that tape "
-    "for a report."
+    "To mend an older bar, retire the symbol and publish its corrected tape. Its portfolios keep "
+    "the old close until that has left their window."
 )
 
-Made = tuple[int, float | None, float | None, float | None]
+AuditFields = tuple[int, float | None, float | None, float | None]
 """The time, old price, new price and split of an `AuditEntry`."""
 
 
@@ -43,11 +45,12 @@ class Edit:
 
     def __init__(self, symbol: str, parts: list[Entries], bounds: Bounds, splits: Splits) -> None:
         self._symbol, self.parts, self._bounds = symbol, [x.copy() for x in parts], bounds
+        self._before = parts, splits
         self.splits, self.new_splits = splits, list[Split]()
         self.audit: list[AuditEntry] = []
         self.bars: list[int] = []
         """Those whose close has been replaced, added or removed."""
-        self._spans: list[int] = []
+        self._split_times: list[int] = []
         """The times at which a split may have come or gone."""
         bars = self._column("bar")
         unpriced = bars[np.isnan(self._column("price"))].max(initial=bounds.after)
@@ -64,7 +67,7 @@ class Edit:
                     f"{self._symbol} has two changes at {show_time(time)}. Keep one."
                 )
             seen.add(key)
-            made: Made | None
+            made: AuditFields | None
             if change.split is not None:
                 made = self._split(Split(time, parse_ratio(change.split)))
             else:
@@ -78,28 +81,31 @@ class Edit:
     @property
     def first(self) -> int:
         """The earliest bar that may differ, or AFTER_ALL if none has closed that could."""
-        spanning = self._column("bar")[self._column("time") >= min(self._spans, default=AFTER_ALL)]
+        spanning = self._column("bar")[
+            self._column("time") >= min(self._split_times, default=AFTER_ALL)
+        ]
         return min([*self.bars, *spanning[:1].tolist()], default=AFTER_ALL)
 
-    def remeasure(self, first_part: int, close: float, closed_at: int, *, is_log: bool) -> None:
-        """Give the bars their new returns, as `build_bars` would. That close came before them."""
-        bars, times, first = self._column("bar"), self._column("time"), self.first
-        places = [*bars.searchsorted(self.bars), *bars.searchsorted(self.bars, "right")]
-        places += times.searchsorted(self._spans).tolist()
-        touched = {bars.item(place) for place in places if place < len(bars)}
-        worth = close * self.splits.factors(np.array([closed_at])).item()
-        for entries in self.parts[first_part:]:
-            worths = entries["price"] * self.splits.factors(entries["time"])
-            for entry, now in zip(entries, worths.tolist(), strict=True):
-                growth, worth = now / worth, now
-                # A later return changes only in its last digits. Any more is a split that was
-                # listed too late to count, and that this correction does not declare.
-                is_near = entry["bar"] > first and math.isclose(growth, entry["growth"])
-                if entry["bar"] in touched or is_near:
-                    entry["growth"] = growth
-                    entry["change"] = math.log(growth) if is_log else growth - 1.0
+    def remeasure(self, first_part: int, last_close: tuple[float, int], *, is_log: bool) -> None:
+        """Work out the returns again from that part on, as `build_bars` would.
 
-    def _close(self, time: int, price: float | None) -> Made | None:
+        `last_close` is the price and time of the close before that part.
+        """
+        (parts, splits), bars, first = self._before, self._column("bar"), self.first
+        # A return keeps the splits that it was measured with, though the settings may have gained
+        # or lost one since, unless this correction declares one there.
+        unlisted: dict[int, float] = defaultdict(lambda: 1.0)
+        for entry, growth in _growths(parts[first_part:], last_close, splits):
+            if math.isfinite(ratio := entry["growth"] / growth) and not math.isclose(ratio, 1.0):
+                unlisted[int(bars.searchsorted(entry["bar"]))] *= ratio
+        for place in self._column("time").searchsorted(self._split_times).tolist():
+            unlisted.pop(place, None)
+        for entry, growth in _growths(self.parts[first_part:], last_close, self.splits):
+            if entry["bar"] >= first:
+                entry["growth"] = ratio = growth * unlisted[int(bars.searchsorted(entry["bar"]))]
+                entry["change"] = math.log(ratio) if is_log else ratio - 1.0
+
+    def _close(self, time: int, price: float | None) -> AuditFields | None:
         timetable, symbol = self._bounds.timetable, self._symbol
         if timetable.has_calendar and timetable.is_shut(np.array([time]))[0]:
             raise RefusedCorrectionError(
@@ -133,7 +139,7 @@ class Edit:
         self.bars.append(bar)
         return bar, old, price, None
 
-    def _split(self, split: Split) -> Made | None:
+    def _split(self, split: Split) -> AuditFields | None:
         if len(self.splits.all) >= MOST_SPLITS:
             raise RefusedCorrectionError(f"{self._symbol} has had {MOST_SPLITS:,} splits.")
         known = [each for each in self.splits.all if each.time // DAY == split.time // DAY]
@@ -148,7 +154,7 @@ class Edit:
             spanning = self._column("bar")[times >= time][:1].tolist()
             bar = self._bounds.timetable.bar_of(time)
             self._check_age(bar if bar <= self._bounds.after else max([bar, *spanning]))
-            self._spans.append(time)
+            self._split_times.append(time)
         self.splits = Splits([*self.splits.all, split])
         self.new_splits.append(split)
         return split.time, None, None, split.ratio
@@ -161,8 +167,8 @@ class Edit:
             reach = f"its last {CORRECTABLE_BARS} bars, from {show_time(kept[0].item())} on"
         else:
             reach = (
-                f"its bars after {show_time(self._oldest - 1)}, as the earlier ones came from a "
-                "warm-up on returns or from an earlier release's state"
+                f"its bars after {show_time(self._oldest - 1)}, as no state is kept from before, "
+                "such as in a warm-up on returns or under an earlier release"
             )
         raise RefusedCorrectionError(
             f"The bar of {show_time(bar)} is too old to correct: {self._symbol} can be corrected "
@@ -171,3 +177,15 @@ class Edit:
 
     def _column(self, name: str) -> Entries:
         return np.concatenate([entries[name] for entries in self.parts])
+
+
+def _growths(
+    parts: list[Entries], last_close: tuple[float, int], splits: Splits
+) -> Iterator[tuple[Any, float]]:
+    """Each entry, with its ratio to the close before under these splits."""
+    worth = last_close[0] * splits.factors(np.array([last_close[1]])).item()
+    for entries in parts:
+        worths = entries["price"] * splits.factors(entries["time"])
+        for entry, now in zip(entries, worths.tolist(), strict=True):
+            yield entry, now / worth
+            worth = now

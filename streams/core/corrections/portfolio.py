@@ -17,24 +17,24 @@ from streams.core.state.entries import Entries
 from streams.core.state.recompute import redo_inputs
 from streams.core.state.schema import Snapshot
 from streams.core.symbols import Symbols
-from streams.core.times import BEFORE_ALL, parse_time
+from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time
 
 ClosesByBar = dict[int, tuple[float | None, float]]
 """A price and a worth."""
 
 
 def restate_portfolio(
-    symbols: Symbols, name: str, rights: list[Delivery], outputs: Outputs
+    symbols: Symbols, name: str, restated: list[Delivery], outputs: Outputs
 ) -> None:
-    """Each of the `rights` has a symbol's closes from the first that was corrected."""
+    """Each of the `restated` has a symbol's closes from the first that was corrected."""
     known = symbols.portfolios[name].corrections
-    rights = [right for right in rights if right.corrections > known.get(right.of, 0)]
-    if (log := symbols.log) is None or not rights:
+    restated = [new for new in restated if new.corrections > known.get(new.of, 0)]
+    if (log := symbols.log) is None or not restated:
         return
-    runs, start = _start(log, name, rights)
+    runs, start = _start(log, name, restated)
     assert start.state.portfolio is not None
     inputs = [list(map(decode_input, _inputs_of(log, name, run))) for run in runs]
-    if not (rights := _mend(inputs, start.state.portfolio.legs, rights)):
+    if not (restated := _mend(inputs, start.state.portfolio.legs, restated)):
         return
 
     def redo(spare: Symbols, k: int) -> tuple[Entries, list[msgspec.Raw]]:
@@ -45,63 +45,61 @@ def restate_portfolio(
     present, redone = symbols.save(name), done[-1].state.portfolio
     assert present.portfolio is not None
     assert redone is not None
-    occasion, before = (
-        f"correction-{rights[0].corrections}-{rights[0].of}",
-        present.portfolio.series,
-    )
+    occasion = f"correction-{restated[0].corrections}-{restated[0].of}"
+    before = present.portfolio.series
     time = max(x.last_bar.time if x.last_bar else BEFORE_ALL for x in (before, redone.series))
     time = max([time, *(parse_time(alert.time) for alert in before.alarms.firing)])
     firing, news = alerts.reconcile(
         before.alarms.firing, redone.series.alarms.firing, time, occasion
     )
     redone.series.alarms.firing, redone.series.models.changes = firing, before.models.changes
-    redone.corrections = known | {right.of: right.corrections for right in rights}
+    redone.corrections = known | {new.of: new.corrections for new in restated}
     symbols.restore(name, replace(present, portfolio=redone), done[-1].setup, (), outputs)
     rewrite_log(symbols, name, runs[0].start, done)
 
     gone = alerts.breaches_of(runs) - alerts.breaches_of(done)
     withdrawn = list(alerts.withdrawals(name, gone, symbols.config, occasion))
-    if too_old := [right.of for right in rights if _first(right) <= runs[0].start.last]:
+    if too_old := [new.of for new in restated if _first(new) <= runs[0].start.last]:
         news.append(alerts.partly_restated(name, too_old[0], runs[0].start.last, occasion))
     outputs.add(symbols.portfolios[name].follow_up(occasion), withdrawn + news)
 
 
-def _first(right: Delivery) -> int:
+def _first(new: Delivery) -> int:
     """The first bar that it changes."""
-    return min([*(right.corrected or ()), *right.time[:1]], default=right.through + 1)
+    return min([*(new.corrected or ()), *new.time[:1]], default=new.through + 1)
 
 
-def _start(log: BarLog, name: str, rights: list[Delivery]) -> tuple[list[Run], Snapshot]:
+def _start(log: BarLog, name: str, restated: list[Delivery]) -> tuple[list[Run], Snapshot]:
     """The latest snapshot from before any symbol got to a bar that changes, or else the oldest."""
     runs = runs_of(log, name)
     for k in reversed(range(1, len(runs))):
-        if runs[k].start.last < min(map(_first, rights)):
+        if runs[k].start.last < min(map(_first, restated)):
             snapshot = log.load(name, runs[k].start.serial)
             legs = snapshot.state.portfolio.legs if snapshot.state.portfolio else {}
-            reached = ((legs[x.of], _first(x)) for x in rights if x.of in legs)
+            reached = ((legs[x.of], _first(x)) for x in restated if x.of in legs)
             if all(max(leg.last, leg.through) < first for leg, first in reached):
                 return runs[k:], snapshot
     return runs, log.load(name, runs[0].start.serial)
 
 
 def _mend(
-    inputs: list[list[PortfolioInput]], legs: dict[str, LegState], rights: list[Delivery]
+    inputs: list[list[PortfolioInput]], legs: dict[str, LegState], restated: list[Delivery]
 ) -> list[Delivery]:
-    """Put the closes right in the inputs, and in the legs before them. Give the rights used."""
+    """Put the closes right in the inputs, and in the legs before them. Give those that it holds."""
     sent: dict[str, list[Delivery]] = defaultdict(list)
     for given in (given for run in inputs for given in run if isinstance(given, Delivery)):
         sent[given.of].append(given)
-    used = [right for right in rights if right.of in sent or right.of in legs]
-    for right in used:
-        leg, closes = legs.get(right.of), _by_bar(right)
-        reached = max([leg.through if leg else BEFORE_ALL, *(x.through for x in sent[right.of])])
-        if reached < right.through:  # A close was added after the last that it has had.
-            inputs[-1].append(last := Delivery(right.of, reached, right.through, None, [], [], []))
-            sent[right.of].append(last)
-        for given in sent[right.of]:
-            _put_right(given, right, closes)
-        if leg and leg.last >= _first(right):
-            legs[right.of] = _with_right_closes(Leg.of(leg), right).save()
+    used = [new for new in restated if new.of in sent or new.of in legs]
+    for new in used:
+        leg, closes = legs.get(new.of), _by_bar(new)
+        reached = max([leg.through if leg else BEFORE_ALL, *(x.through for x in sent[new.of])])
+        if reached < new.through:  # A close was added after the last that it has had.
+            inputs[-1].append(last := Delivery(new.of, reached, new.through, None, [], [], []))
+            sent[new.of].append(last)
+        for given in sent[new.of]:
+            _mend_delivery(given, new, closes)
+        if leg and leg.last >= _first(new):
+            legs[new.of] = _mend_leg(Leg.of(leg), new).save()
     return used
 
 
@@ -109,30 +107,30 @@ def _inputs_of(log: BarLog, name: str, run: Run) -> list[msgspec.Raw]:
     return log.archives[name].inputs if run.end is None else log.load(name, run.end).inputs
 
 
-def _put_right(given: Delivery, right: Delivery, rights: ClosesByBar) -> None:
+def _mend_delivery(given: Delivery, new: Delivery, restated: ClosesByBar) -> None:
     """Make a delivery what it would have been, had the symbol's prices been right."""
-    if given.through <= right.after:
+    if given.through <= new.after:
         return
-    corrected, closes = set(right.corrected or ()), _by_bar(given)
-    for bar in (closes.keys() & rights.keys()) - corrected:
+    corrected, closes = set(new.corrected or ()), _by_bar(given)
+    for bar in (closes.keys() & restated.keys()) - corrected:
         # It may have been sent early, at another price than the bar closed at.
-        (price, _), (closed_at, worth) = closes[bar], rights[bar]
+        (price, _), (closed_at, worth) = closes[bar], restated[bar]
         closes[bar] = price, worth * (price / closed_at if price and closed_at else 1.0)
     for bar in corrected:
         closes.pop(bar, None)
-        if bar in rights and given.after < bar <= given.through:
-            closes[bar] = rights[bar]
-    if given.after > right.after and given.after not in rights:
-        given.after = max([right.after, *(bar for bar in rights if bar < given.after)])
+        if bar in restated and given.after < bar <= given.through:
+            closes[bar] = restated[bar]
+    if new.after < given.after < AFTER_ALL and given.after not in restated:
+        given.after = max([new.after, *(bar for bar in restated if bar < given.after)])
     given.time = sorted(closes)
     given.price = [closes[bar][0] for bar in given.time]
     given.worth = [closes[bar][1] for bar in given.time]
 
 
-def _with_right_closes(leg: Leg, right: Delivery) -> Leg:
+def _mend_leg(leg: Leg, new: Delivery) -> Leg:
     time, price, worth = (column.tolist() for column in leg.closes)
-    sent = Delivery(right.of, time[0] - 1, leg.through, None, time, [*map(or_none, price)], worth)
-    _put_right(sent, right, _by_bar(right))
+    sent = Delivery(new.of, time[0] - 1, leg.through, None, time, [*map(or_none, price)], worth)
+    _mend_delivery(sent, new, _by_bar(new))
     return Leg(sent.closes(), sent.closes().last, leg.through, leg.has_history)
 
 

@@ -8,9 +8,10 @@ import msgspec
 import numpy as np
 
 from streams.core.messages import Outputs
+from streams.core.state import codec
 from streams.core.state.bar_log import BarLog
 from streams.core.state.entries import Entries, Setup
-from streams.core.state.recompute import Stand
+from streams.core.state.recompute import SpareSymbols
 from streams.core.state.schema import SegmentLink, StoredSymbol
 from streams.core.symbols import Symbols
 
@@ -23,7 +24,7 @@ class Run(NamedTuple):
     setup: Setup
     entries: Entries
     end: int | None
-    """The serial of its own segment and snapshot, or None for the tail."""
+    """The serial of its own segment and snapshot, or None for the open segment."""
 
 
 class Rerun(NamedTuple):
@@ -58,10 +59,11 @@ def rerun(
         history = []
         if run.setup != was:
             history = [*symbols.log.history(name, last=runs[0].start.last), *(x[:2] for x in done)]
-        stand = Stand(symbols.config, run.setup, [name])
-        stand.symbols.restore(name, state, was, history, Outputs())
-        entries, inputs = redo(stand.symbols, k)
-        state, was = stand.save(name, state), run.setup
+        spare = SpareSymbols(symbols.config, run.setup)
+        # A copy, since running on changes parts of it, and it is yet to be stored as it is.
+        spare.symbols.restore(name, codec.copy(state), was, history, Outputs())
+        entries, inputs = redo(spare.symbols, k)
+        state, was = spare.save(name, state), run.setup
         done.append(Rerun(run.setup, _marked(entries, run.entries), inputs, state))
     return done
 
@@ -73,7 +75,7 @@ def rewrite_log(symbols: Symbols, name: str, start: SegmentLink, done: list[Reru
     archive = log.archives[name]
     log.rewind(name, done[0].setup, archive.segments.index(start) + 1)
     for run in done:
-        archive.setup, archive.tail = run.setup, bytearray(run.entries.tobytes())
+        archive.setup, archive.unsealed = run.setup, bytearray(run.entries.tobytes())
         archive.inputs, archive.input_bytes = list(run.inputs), sum(map(len, run.inputs))
         if run is not done[-1]:
             log.snapshot(name, run.state, seals=True)

@@ -73,7 +73,7 @@ class _Corrected:
         self._runs, self._start = runs[first:], log.load(name, runs[first].start.serial)
         assert self._start.state.row is not None
         close = last_close_of(unpack(self._start.state.row.bars))
-        edit.remeasure(first, *close, is_log=config.returns == "log")
+        edit.remeasure(first, close, is_log=config.returns == "log")
         self._parts, self._answers = edit.parts[first:], symbols.answers(name)
         start = self._start.state, self._start.setup
         self._done = rerun(symbols, name, self._runs, start, self._redo)
@@ -137,7 +137,7 @@ class _Corrected:
     def _alarms(
         self, present: StoredRow, redone: StoredRow, splits: Splits, occasion: str
     ) -> tuple[StoredAlarms, list[Alert]]:
-        """No close decides the alarms of the feed, or whether a batched model answers."""
+        """The feed's alarms and the batched models' do not follow from closes, so they stay."""
         config, time = self._symbols.config, redone.last_bar.time if redone.last_bar else BEFORE_ALL
         batched = {model.label for model in config.models if model.is_batched}
 
@@ -148,6 +148,7 @@ class _Corrected:
         before, after = (list(filter(is_of_closes, x.alarms.firing)) for x in (present, redone))
         time = max([time, *(parse_time(alert.time) for alert in before)])
         firing, news = alerts.reconcile(before, after, time, occasion)
+        # By this factor, the correction changes the open bar's ratio to the last close.
         moved = _worth(present, splits) / _worth(redone, self._edit.splits)
         moved *= _factor(present, self._edit.splits) / _factor(present, splits)
         muted = dict(present.alarms.muted)

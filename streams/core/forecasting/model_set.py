@@ -47,7 +47,7 @@ class Recorded(NamedTuple):
     is_scored: Flags
     models: set[int]
     """Those that cannot be asked again, whose forecasts are taken from here."""
-    is_kept: bool
+    keeps_forecasts: bool
     """Whether the other models too are scored on what they said then."""
 
 
@@ -111,7 +111,7 @@ class ModelSet:
             fits[i] = result.fits
             if len(runner.levels) > levels:
                 grids[i] = result.losses[:, 0, levels:] * scale[1, :, None]
-        if recorded and recorded.is_kept:
+        if recorded and recorded.keeps_forecasts:
             figures[0] = recorded.held
         return BlockForecasts(figures[0], figures[1], is_due, fits, errors, failures, grids)
 

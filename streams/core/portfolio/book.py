@@ -26,7 +26,7 @@ from streams.core.portfolio.position_schedule import PositionSchedule, digest, f
 from streams.core.portfolio.positions import Positions
 from streams.core.portfolio.records import Call, Delivery, InputRecord, encode
 from streams.core.portfolio.staleness import Staleness, stale_alerts, staleness
-from streams.core.state.codec import Array, pack, unpack
+from streams.core.state.codec import Array, copy, pack, unpack
 from streams.core.state.entries import Entries, History, Setup
 from streams.core.step import Step
 from streams.core.table import StoredRow, SymbolTable
@@ -70,6 +70,7 @@ class StoredPortfolio(msgspec.Struct, rename={"schedule": "agenda", "named": "to
     named: list[str]
     corrections: dict[str, int] = {}
     is_short: bool = False
+    listed: list[str] = []
 
 
 class PortfolioMonitor:
@@ -100,7 +101,7 @@ class PortfolioMonitor:
         """By symbol, how many of its corrections the closes reflect."""
         self._is_short = False
         """The window has been lengthened, and the symbols are yet to send their earlier closes."""
-        self._listed = config.portfolios.symbols.get(name, set())
+        self.listed = config.portfolios.symbols.get(name, set())
         listed = config.portfolios.books.get(name, ())
         self.schedule = (
             PositionSchedule(first, settings=digest(listed))
@@ -122,8 +123,8 @@ class PortfolioMonitor:
             self._legs = {symbol: Leg() for symbol in positions.sizes} | self._legs
             self._laggards, self.has_news = set(), True
 
-    def replan(self, schedule: PositionSchedule) -> None:
-        self.schedule = schedule
+    def replan(self, schedule: PositionSchedule, listed: list[str]) -> None:
+        self.schedule, self.listed = copy(schedule), set(listed)
         self._track_symbols()
         self._refresh_figures()
 
@@ -230,6 +231,7 @@ class PortfolioMonitor:
             sorted(self._named),
             self.corrections,
             self._is_short,
+            sorted(self.listed),
         )
 
     def restore(
@@ -251,7 +253,10 @@ class PortfolioMonitor:
         self.schedule, self.score_from = state.schedule, state.score_from
         self._named, self.corrections = set(state.named), dict(state.corrections)
         self._is_short = state.is_short
-        self._follow_settings()
+        if self._config.portfolios.are_logged:
+            self.listed = set(state.listed)
+        else:
+            self._follow_settings()
         if (was.portfolio_window, was.portfolio_decay) != (options.window, options.decay):
             words.append(
                 f"portfolios now have a window of {options.window:,} and a decay of {options.decay}"
@@ -314,7 +319,7 @@ class PortfolioMonitor:
 
     def _track_symbols(self) -> None:
         """Those of the settings are kept even while not held, since they send without a call."""
-        wanted = sorted(self._listed | self.schedule.symbols())
+        wanted = sorted(self.listed | self.schedule.symbols())
         self._legs = {symbol: self._legs.get(symbol) or Leg() for symbol in wanted}
 
     def _next_closing(self) -> Closing:
@@ -352,7 +357,7 @@ class PortfolioMonitor:
 
         kept = self._options.window + 1
         self._bars, self._scales, self._figures = bars[-kept:], scales[-kept:], figures[-1]
-        if closing.changes and len(self._legs) > len(self._listed):
+        if closing.changes and len(self._legs) > len(self.listed):
             self._track_symbols()
         for leg in self._legs.values():
             leg.forget_before(int(self._bars[0]))

@@ -19,6 +19,8 @@ class Replanned(msgspec.Struct, array_like=True, tag=2):
     """The schedule as a change of settings left it."""
 
     schedule: PositionSchedule
+    listed: list[str]
+    """The symbols in its file of positions."""
 
 
 class _LoggedDelivery(Delivery, array_like=True, tag=0):
@@ -42,14 +44,14 @@ def decode_input(encoded: msgspec.Raw) -> PortfolioInput:
 
 def give(portfolio: PortfolioMonitor, given: PortfolioInput, outputs: Outputs) -> list[Entries]:
     """Give the bars that close. `settle` must follow the last input of a batch."""
-    if isinstance(given, Replanned):
-        portfolio.replan(given.schedule)
-        return []
     # Closing bars once after a run of routine deliveries gives what closing after each would.
     if isinstance(given, Delivery) and portfolio.is_routine(given):
         portfolio.take(given)
         return []
     closed = settle(portfolio, outputs)
+    if isinstance(given, Replanned):  # That was at a start, which settles nothing.
+        portfolio.replan(given.schedule, given.listed)
+        return closed
     if isinstance(given, Delivery):
         portfolio.take(given)
     else:

@@ -113,14 +113,13 @@ class Portfolios:
     """How their files were read."""
     sources: tuple[tuple[str, str | None], ...] = ()
     """Each file's name and hash."""
-    once_listed: Mapping[str, set[str]] = field(default_factory=dict)
-    """The symbols that a portfolio's file had, while its bars from then are applied again."""
+    are_logged: bool = False
+    """True while logged inputs are applied again, as those say what the files had then."""
 
     @cached_property
     def symbols(self) -> dict[str, set[str]]:
         """All that each ever holds."""
-        held = {book: {s for p in dated for s in p.sizes} for book, dated in self.books.items()}
-        return {**self.once_listed, **held}
+        return {book: {s for p in dated for s in p.sizes} for book, dated in self.books.items()}
 
     def holders_of(self, symbol: str) -> list[str]:
         return [book for book, held in self.symbols.items() if symbol in held]

@@ -1,7 +1,7 @@
 """The bar log: each name's closed bars, and the snapshots from which they can be applied again.
 
-Bars gather in a tail. Every SNAPSHOT_BARS or so the tail is sealed as a segment, with a snapshot of
-the state at its end. Only tails stay in memory. Segments are the history, and an older snapshot is
+Bars gather in an open segment. Every SNAPSHOT_BARS or so it is sealed, with a snapshot of the state
+at its end. Only open segments stay in memory. Sealed ones are the history, and an older snapshot is
 where a correction starts from.
 """
 
@@ -49,24 +49,24 @@ class Archive:
     segments: list[SegmentLink] = field(default_factory=list)
     sealed: int = 0
     audit: list[AuditEntry] = field(default_factory=list)
-    tail: bytearray = field(default_factory=bytearray)
+    unsealed: bytearray = field(default_factory=bytearray)
     inputs: list[msgspec.Raw] = field(default_factory=list)
-    """A portfolio's, which led to the bars of the tail."""
+    """A portfolio's, which led to the bars of the open segment."""
     input_bytes: int = 0
     stored: tuple[int, int] = (0, 0)
-    """How much of the tail and of the inputs is in the snapshot or in log records."""
+    """How much of the open segment and of the inputs is in the snapshot or in log records."""
     first_log: int | None = None
     """The oldest log record that it needs."""
     full_at: int = 0
-    """The length of the tail at which it is to be sealed."""
+    """The length of the open segment at which it is to be sealed."""
 
     @property
     def entries(self) -> Entries:
-        return np.frombuffer(bytes(self.tail), self.setup.entry_type)
+        return np.frombuffer(bytes(self.unsealed), self.setup.entry_type)
 
     @property
     def is_full(self) -> bool:
-        return len(self.tail) >= self.full_at or self.input_bytes >= MOST_INPUT_BYTES
+        return len(self.unsealed) >= self.full_at or self.input_bytes >= MOST_INPUT_BYTES
 
     def schedule(self, name: str) -> None:
         """Names are staggered, so that symbols which close together are not stored together."""
@@ -98,7 +98,7 @@ class BarLog:
         data, size, start = memoryview(entries.view(np.uint8).data), entries.itemsize, 0
         for name, count in zip(names, counts, strict=True):
             self.unlogged[name] = archive = self.archives[name]
-            archive.tail += data[start : (start := start + count * size)]
+            archive.unsealed += data[start : (start := start + count * size)]
 
     def add_input(self, name: str, given: PortfolioInput) -> None:
         self.unlogged[name] = archive = self.archives[name]
@@ -106,9 +106,9 @@ class BarLog:
         archive.input_bytes += len(encoded)
 
     def forget_prices(self, name: str) -> None:
-        """The tail's bars were made from returns, and have no real prices."""
+        """The open segment's bars were made from returns, and have no real prices."""
         archive = self.archives[name]
-        np.frombuffer(archive.tail, archive.setup.entry_type)["price"] = np.nan
+        np.frombuffer(archive.unsealed, archive.setup.entry_type)["price"] = np.nan
 
     def rewind(self, name: str, setup: Setup, segments: int = 0) -> Archive:
         """Keep only a name's first `segments`, and its audit trail. A snapshot must follow."""
@@ -116,12 +116,13 @@ class BarLog:
         before = archive.keys(name)
         archive.sealed -= sum(each.bars for each in archive.segments[segments:])
         del archive.segments[segments:]
-        archive.setup, archive.tail, archive.inputs, archive.input_bytes = setup, bytearray(), [], 0
+        archive.setup, archive.unsealed = setup, bytearray()
+        archive.inputs, archive.input_bytes = [], 0
         self.drop(before - archive.keys(name))
         return archive
 
     def snapshot(self, name: str, state: StoredSymbol, *, seals: bool) -> None:
-        """Store the state that the tail has led to. If it `seals`, a new tail begins."""
+        """Store the state that the open segment has led to. If it `seals`, a new segment begins."""
         archive, serial = self.archives[name], self.next_serial()
         before, entries, inputs = archive.keys(name), archive.entries, archive.inputs
         if seals:
@@ -130,7 +131,7 @@ class BarLog:
             end = last.last_bar.time if last and last.last_bar else BEFORE_ALL
             archive.segments.append(SegmentLink(serial, len(entries), end, has_snapshot=True))
             archive.sealed += len(entries)
-            archive.tail, archive.inputs, archive.input_bytes = bytearray(), [], 0
+            archive.unsealed, archive.inputs, archive.input_bytes = bytearray(), [], 0
             self._trim(archive, is_portfolio=state.portfolio is not None)
             entries = entries if segment.has_forecasts else entries[:0]
         state, omitted = _without_past(state, entries)
@@ -140,14 +141,14 @@ class BarLog:
             omitted,
             archive.segments,
             archive.sealed,
-            bytes(archive.tail),
+            bytes(archive.unsealed),
             inputs,
             archive.audit,
             self.next_log,
         )
         self.put(snapshot_key(name, serial), codec.encode(snapshot))
         archive.snapshot, archive.first_log = serial, None
-        archive.stored = len(archive.tail), len(archive.inputs)
+        archive.stored = len(archive.unsealed), len(archive.inputs)
         archive.schedule(name)
         self.unlogged.pop(name, None)
         self.drop(before - archive.keys(name))
@@ -175,12 +176,12 @@ class BarLog:
     ) -> Iterator[tuple[Setup, Entries]]:
         """Of the last `history_bars`, those that start from `first` to `last`, oldest first."""
         archive = self.archives[name]
-        links, tail = archive.segments, archive.entries
-        expired = sum(link.bars for link in links) + len(tail) - self.history_bars
+        links, unsealed = archive.segments, archive.entries
+        expired = sum(link.bars for link in links) + len(unsealed) - self.history_bars
         for link in (*links, None):
             if link is None or (link.bars > max(expired, 0) and link.last >= first):
                 segment = self.segment(name, link.serial) if link else None
-                entries = (segment.entries if segment else tail)[max(expired, 0) :]
+                entries = (segment.entries if segment else unsealed)[max(expired, 0) :]
                 is_wanted = (first <= entries["bar"]) & (entries["bar"] <= last)
                 yield (segment or archive).setup, entries[is_wanted]
             if link is None or link.last >= last:

@@ -4,7 +4,6 @@ import math
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from itertools import groupby
 from typing import NamedTuple
 
 import msgspec
@@ -29,7 +28,7 @@ from streams.core.symbols import Symbols
 SLICE_BYTES = 2**20
 """Of a checkpoint, so that memory stays flat and no tick waits for the whole."""
 SPARE_LOG_BYTES = 2**16
-"""For each name: how far the log may grow beyond twice the tails, before its oldest part goes."""
+"""For each name: how far the log may outgrow twice the open segments, before it is cut."""
 LEAST_LOG_BYTES = 2**10
 """What a small log record counts as, which bounds their number."""
 
@@ -69,7 +68,7 @@ class Checkpointer:
         Messages may be applied between slices. If it `is_final`, no log is left to apply.
         """
         symbols, log = self._symbols, self._log
-        symbols.unsaved = symbols.take_unsaved()
+        symbols.unsaved -= symbols.quarantined
         due = self._due(is_final=is_final)
         is_still = self._saved_offset == self._ledger.counters.offset and not log.unwritten_bytes
         if is_still and not (due or symbols.unsaved or log.unlogged.keys() - symbols.quarantined):
@@ -80,7 +79,8 @@ class Checkpointer:
             elif (name := due.pop()) not in symbols.quarantined:
                 symbols.snapshot(name, seals=name in symbols.watched and log.archives[name].is_full)
         # From here on no message is applied, so the records are all of one moment.
-        changed = symbols.take_unsaved()
+        changed = symbols.unsaved - symbols.quarantined
+        symbols.unsaved.clear()
         for name in sorted(changed - symbols.watched.keys()):
             symbols.snapshot(name, seals=False)
         self._freeze_quarantined()
@@ -92,14 +92,15 @@ class Checkpointer:
         yield Checkpoint(log.take(math.inf), {LEDGER_KEY: ledger}, obsolete, offset)
 
     def _due(self, *, is_final: bool) -> list[str]:
-        """The names whose tails are full, and those that keep old log records from going."""
+        """The names whose open segments are full, and those that hold up old log records."""
         symbols, log = self._symbols, self._log
         due = {name for name, archive in log.unlogged.items() if archive.is_full}
         archives = {name: log.archives[name] for name in symbols.watched if name in log.archives}
         if is_final:
             due |= log.unlogged.keys() | (symbols.unsaved & archives.keys())
-        tails = sum(len(archive.tail) + archive.input_bytes for archive in archives.values())
-        room, oldest = 0 if is_final else 2 * tails + SPARE_LOG_BYTES * len(archives), log.next_log
+        unsealed = sum(len(archive.unsealed) + archive.input_bytes for archive in archives.values())
+        room = 0 if is_final else 2 * unsealed + SPARE_LOG_BYTES * len(archives)
+        oldest = log.next_log
         for number, size in reversed(self._log_sizes.items()):
             if (room := room - size) < 0:
                 break
@@ -125,7 +126,7 @@ class Checkpointer:
         symbols, log, statuses = self._symbols, self._log, dict[str, msgspec.Raw]()
         for name in changed:
             status = msgspec.msgpack.encode(symbols.status(name))
-            # After a snapshot, one that is the same as the last logged may yet be news.
+            # A snapshot in between may have had another status, so its serial is hashed too.
             if self._statuses.get(name) != (mark := hash((status, log.archives[name].snapshot))):
                 self._statuses[name], statuses[name] = mark, msgspec.Raw(status)
         answers: dict[str, Answers] = {}
@@ -136,10 +137,10 @@ class Checkpointer:
             return
         entries, inputs = dict[str, bytes](), dict[str, list[msgspec.Raw]]()
         for name, archive in log.unlogged.items():
-            entries[name] = bytes(archive.tail[archive.stored[0] :])
+            entries[name] = bytes(archive.unsealed[archive.stored[0] :])
             if archive.inputs:
                 inputs[name] = archive.inputs[archive.stored[1] :]
-            archive.stored = len(archive.tail), len(archive.inputs)
+            archive.stored = len(archive.unsealed), len(archive.inputs)
         for name in (*entries, *statuses, *answers):
             if (archive := log.archives[name]).first_log is None:
                 archive.first_log = log.next_log
@@ -185,8 +186,10 @@ class Checkpointer:
             if not any(number in logs for logs, _ in frozen.values()):
                 del self._log_sizes[number]
                 log.drop([log_key(number)])
-        runs = groupby(enumerate(self._log_sizes), key=lambda pair: pair[1] - pair[0])
-        ledger.logs = [((run := list(pairs))[0][1], run[-1][1] + 1) for _, pairs in runs]
+        kept_logs = self._log_sizes.keys()
+        starts = (number for number in kept_logs if number - 1 not in kept_logs)
+        stops = (number + 1 for number in kept_logs if number + 1 not in kept_logs)
+        ledger.logs = list(zip(starts, stops, strict=True))
         ledger.serial, ledger.next_log = log.serial, log.next_log
         ledger.history_bars = log.history_bars
         return ledger

@@ -80,6 +80,11 @@ def encode(record: msgspec.Struct, *, compress: bool = False) -> bytes:
     return msgspec.msgpack.encode(_Envelope(FORMAT_VERSION, zlib.crc32(body), body, compress))
 
 
+def copy(record: Stored) -> Stored:
+    """One that shares nothing with it."""
+    return msgspec.msgpack.decode(msgspec.msgpack.encode(record), type=type(record))
+
+
 def version_of(stored: bytes, name: str) -> int:
     """`name` says in an error which record this is."""
     try:

@@ -45,17 +45,14 @@ class Setup(msgspec.Struct, frozen=True):
     false_alarm_every: int
     portfolio_window: int
     portfolio_decay: float
-    listed: tuple[str, ...] = ()
-    """Of a portfolio, the symbols in its file of positions."""
     positions: int = 0
-    """A digest of that file."""
+    """Of a portfolio, a digest of its rows in the file of positions."""
 
     @classmethod
     def of(cls, config: Config, portfolio: str | None = None) -> Self:
-        books, listed, positions = config.portfolios, set[str](), 0
+        books, positions = config.portfolios, 0
         if portfolio is not None:
-            config, listed = config.for_portfolios(), books.symbols.get(portfolio, listed)
-            positions = digest(books.books.get(portfolio, ()))
+            config, positions = config.for_portfolios(), digest(books.books.get(portfolio, ()))
         return cls(
             tuple(config.definitions.items()),
             config.levels,
@@ -63,7 +60,6 @@ class Setup(msgspec.Struct, frozen=True):
             config.false_alarm_every,
             books.options.window,
             books.options.decay,
-            tuple(sorted(listed)),
             positions,
         )
 

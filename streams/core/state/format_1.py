@@ -102,7 +102,7 @@ def archive_of(state: StoredSymbol) -> Archive:
     within = np.where(past.outcome == UNSCORED, var, np.maximum(var, loss))
     var = np.where(past.outcome == BREACH, np.minimum(var, np.nextafter(loss, -np.inf)), within)
     entries["held"] = np.stack((var, past.es), axis=1)
-    return Archive(setup, tail=bytearray(entries.tobytes()))
+    return Archive(setup, unsealed=bytearray(entries.tobytes()))
 
 
 def apply_conflated(symbols: Symbols, ledger: OldLedger, outputs: Outputs) -> None:

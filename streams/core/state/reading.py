@@ -95,12 +95,11 @@ class StoredPartition:
                     changes.answers = record.answers.pop(name, changes.answers)
                     changes.status = statuses.pop(name, changes.status)
             is_sealed = bool(archive.segments) and archive.segments[-1].serial == serial
-            archive.tail = bytearray(snapshot.entries) + changes.entries
-            archive.inputs = [
-                x.copy() for x in (*snapshot.inputs * (not is_sealed), *changes.inputs)
-            ]
+            archive.unsealed = bytearray(snapshot.entries) + changes.entries
+            unsealed = [] if is_sealed else snapshot.inputs
+            archive.inputs = [x.copy() for x in (*unsealed, *changes.inputs)]
             archive.input_bytes = sum(map(len, archive.inputs))
-            archive.stored = len(archive.tail), len(archive.inputs)
+            archive.stored = len(archive.unsealed), len(archive.inputs)
             archive.schedule(name)
             self.log.archives[name] = archive
             yield name, snapshot.state, changes

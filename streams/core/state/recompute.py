@@ -44,17 +44,16 @@ class _AbsentModel(Model):
         return self.text
 
 
-class Stand:
-    """Spare symbols on which these `names` can be run under the settings of an earlier `setup`."""
+class SpareSymbols:
+    """Symbols apart from the live ones, which run under the settings of an earlier `setup`."""
 
-    def __init__(self, config: Config, setup: Setup, names: list[str]) -> None:
+    def __init__(self, config: Config, setup: Setup) -> None:
         options = msgspec.structs.replace(
             config.portfolios.options,
             window=setup.portfolio_window,
             warmup=setup.portfolio_window,
             decay=setup.portfolio_decay,
         )
-        listed = {name: set(setup.listed) for name in names}
         models = tuple(_model(*model, config) for model in setup.models)
         self.symbols = Symbols(
             replace(
@@ -64,7 +63,7 @@ class Stand:
                 test_window=setup.test_window,
                 false_alarm_every=setup.false_alarm_every,
                 limits=tuple(limit for limit in config.limits if limit.level in setup.levels),
-                portfolios=Portfolios(options=options, once_listed=listed),
+                portfolios=Portfolios(options=options, are_logged=True),
             )
         )
         self._absent = [model.label for model in models if isinstance(model, _AbsentModel)]

@@ -13,7 +13,7 @@ from streams.core.state import format_1
 from streams.core.state.entries import Setup
 from streams.core.state.open_bars import OpenBarsReader
 from streams.core.state.reading import Changes, StoredPartition
-from streams.core.state.recompute import Stand, redo_bars, redo_inputs
+from streams.core.state.recompute import SpareSymbols, redo_bars, redo_inputs
 from streams.core.state.schema import StoredSymbol
 from streams.core.symbols import Symbols
 from streams.errors import TailgaugeError
@@ -45,7 +45,7 @@ class Recovery:
                 self._restore(setup, group)
         for name in stored.places:
             symbols.id_of(name)
-        symbols.take_unsaved()
+        symbols.unsaved.clear()
         symbols.log = self._log
         if stored.old_ledger:
             format_1.apply_conflated(symbols, stored.old_ledger, self._outputs)
@@ -74,19 +74,23 @@ class Recovery:
             self._catch_up(symbols, group)
             return
         if not self._stored.old_ledger:  # The log was made under the old settings.
-            stand = Stand(symbols.config, old, [name for name, _, _ in group])
-            self._catch_up(stand.symbols, group)
-            group = [(name, stand.save(name, state), x) for name, state, x in group]
+            spare = SpareSymbols(symbols.config, old)
+            self._catch_up(spare.symbols, group)
+            group = [(name, spare.save(name, state), x) for name, state, x in group]
         for name, state, _ in group:
-            if state.series:
+            archive, portfolio = log.archives[name], state.portfolio is not None
+            now = symbols.setup_of(name, is_portfolio=portfolio)
+            # A segment has one setup. But other positions are only one more input.
+            is_alike = replace(old, positions=now.positions) == now and not self._stored.old_ledger
+            if state.series and not is_alike:
                 log.snapshot(name, state, seals=True)
-            past = log.history(name)
-            self._changes.update(symbols.restore(name, state, old, past, self._outputs))
-            archive = log.archives[name]
-            archive.setup = symbols.setup_of(name, is_portfolio=state.portfolio is not None)
-            if state.portfolio:
-                log.add_input(name, Replanned(symbols.portfolios[name].schedule))
-            if archive.setup != old or not state.series:
+            self._changes.update(
+                symbols.restore(name, state, old, log.history(name), self._outputs)
+            )
+            archive.setup = now
+            if book := symbols.portfolios.get(name):
+                log.add_input(name, Replanned(book.schedule, sorted(book.listed)))
+            if now != old or not state.series:
                 log.snapshot(name, symbols.save(name), seals=False)
 
     def _catch_up(self, symbols: Symbols, group: list[Found]) -> None:

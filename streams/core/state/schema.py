@@ -89,14 +89,14 @@ class Snapshot(msgspec.Struct):
     setup: Setup
     state: StoredSymbol
     omitted: int
-    """How many of the forecast history's last bars are left out, as the entries have them."""
+    """The chart's last bars are left out of `state`, this many, since its entries repeat them."""
     segments: list[SegmentLink]
     sealed: int
     """The bars of all the segments that there have been."""
     entries: bytes
     """Those since the last segment."""
     inputs: list[msgspec.Raw]
-    """A portfolio's, since the last segment before this snapshot's own."""
+    """What a portfolio was given in the segment that ends here, or in `entries`."""
     audit: list[AuditEntry]
     next_log: int
     """What came after it is in this log record and the later ones."""

@@ -69,7 +69,7 @@ class Owned:
             pass
 
     async def delete(self, count: int) -> None:
-        """The group has confirmed this worker as the owner, since that many became obsolete."""
+        """Delete the first `count` obsolete records. A commit has been taken since their ledger."""
         # 5. No later owner can need them, so they may go.
         await self.changelog.delete(self.obsolete[:count])
         del self.obsolete[:count]

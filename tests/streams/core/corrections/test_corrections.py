@@ -1,5 +1,6 @@
 """After a correction, everything is as if the right price had come in the first place."""
 
+import json
 import random
 
 import numpy as np
@@ -7,10 +8,12 @@ import polars as pl
 import pytest
 
 import tailgauge
+from streams.core.ingest.lines import Message
 from streams.core.ingest.ticks import Ticks
 from streams.core.messages import Outputs
 from streams.core.state import bar_log
 from streams.core.times import SECOND, format_time
+from tests.support.books import direct, positions_file
 from tests.support.driven import Driven
 from tests.support.monitors import assert_same, history
 from tests.support.prices import closes
@@ -37,6 +40,8 @@ def run(prices=None, bars=BARS, first=(), restarts=(), **settings):
 
 def feed(driven, bars, prices=None, restarts=()):
     for i in bars:
+        if i % 70 == 69:
+            driven.send([BOOK | {"quantities": {"SP500": 1, "WTI": i % 9 - 12}, "ts": at(i)}])
         both = {"SP500": PRICES["SP500"][i], "WTI": (prices or {}).get(i, PRICES["WTI"][i])}
         driven.send({"symbol": x, "ts": at(i), "price": both[x]} for x in both if both[x])
         if i % 9 == 0:
@@ -89,9 +94,11 @@ def test_a_symbol_and_its_portfolio_become_what_the_right_price_gives(bar, kind)
 def test_the_corrected_figures_are_those_of_a_replay_of_the_right_tape(tmp_path):
     corrected = run({500: 1.0})
     correct(corrected, {"ts": at(500), "price": PRICES["WTI"][500]})
+    held = {0: -9} | {i: i % 9 - 12 for i in range(69, BARS, 70)}
+    book = (f"{at(i)},SP500,1\n{at(i)},WTI,{size}\n" for i, size in held.items())
     rows = [(x, at(i), PRICES[x][i]) for i in range(BARS - 1) for x in PRICES]
     tape = pl.DataFrame(rows, ["symbol", "ts", "price"], orient="row")
-    (tmp_path / "BOOK.csv").write_text("symbol,quantity\nSP500,1\nWTI,-9\n")
+    (tmp_path / "BOOK.csv").write_text("time,symbol,quantity\n" + "".join(book))
     replayed = tailgauge.replay(tape, positions=tmp_path / "BOOK.csv", **SETTINGS).summary
     for row in replayed.iter_rows(named=True):
         model, j = corrected.model(row["symbol"], row["model"]), [0.99, 0.9].index(row["level"])
@@ -254,3 +261,44 @@ def test_one_that_comes_again_changes_nothing():
     correct(driven, {"ts": at(9), "price": 2}, key="later")
     again = correct(driven, {"ts": at(9), "price": 1})
     assert (again.alerts, history(driven.partition, "WTI")[at(9) * SECOND][0]) == ([], 2)
+
+
+def test_a_new_file_of_positions_at_every_restart_does_not_shorten_a_portfolios_reach(tmp_path):
+    restarts = {}
+    for i in range(45, 95, 2):
+        (folder := tmp_path / str(i)).mkdir()
+        book = positions_file(folder, f"symbol,quantity\nSP500,{i}\nWTI,-9\n")
+        restarts[i] = {"positions": [str(book)]}
+    corrected = run({44: 1.0, 60: 1.0}, 100, restarts=restarts)
+    for i in (44, 60):
+        correct(corrected, {"ts": at(i), "price": PRICES["WTI"][i]}, key=str(i))
+    assert_carry_on_alike(corrected, run(None, 100, restarts=restarts), 100)
+
+
+def test_a_split_that_has_left_the_settings_still_counts_in_a_corrected_return():
+    halved = {i: PRICES["WTI"][i] / 2 for i in range(50, 80)}
+    listed = [f"WTI,{format_time(at(50) * SECOND)},2:1"]
+    driven = run(halved | {49: 1.0}, 80, restarts={70: {"splits": []}}, splits=listed)
+    correct(driven, {"ts": at(49), "price": PRICES["WTI"][49]})
+    change = history(driven.partition, "WTI", "change")[at(50) * SECOND][0]
+    assert change == pytest.approx(np.log(PRICES["WTI"][50] / PRICES["WTI"][49]))
+
+
+def test_a_portfolio_that_missed_a_correction_asks_for_the_symbols_closes_again():
+    driven = run({i: PRICES["WTI"][i] / 2 for i in range(50, 60)}, 60)
+    late = {"id": "k", "reason": "A split", "changes": [{"ts": at(50), "split": 2}]}
+    line = json.dumps({"symbol": "WTI", "correction": late}).encode()
+    driven.partition.apply([Message(driven.partition.offset + 1, 2 * 10**15, line)])
+    feed(driven, [60], {60: PRICES["WTI"][60] / 2})
+    assert driven.partition.portfolios()["BOOK"].behind["WTI"][0] is None
+    driven.send([{"symbol": "WTI", "call": {"by": "BOOK", "history": True}}])
+    assert driven.model("BOOK", "portfolio").var == pytest.approx(
+        direct(*_at_the_close(59), 0.01, 40)[:1] + direct(*_at_the_close(59), 0.1, 40)[:1]
+    )
+
+
+def _at_the_close(bar):
+    """The right prices, and the weights of the halved one."""
+    prices = np.array([series[: bar + 1] for series in PRICES.values()]).T
+    exposures = prices[-1] * [1, -9 / 2]
+    return prices, exposures / np.abs(exposures).sum()

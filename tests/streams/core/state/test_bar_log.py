@@ -164,3 +164,12 @@ def test_state_that_lacks_any_record_is_refused(kind):
     del driven.records[key := min(key for key in driven.records if key.startswith(kind))]
     with pytest.raises(TailgaugeError, match=f"damaged .the record {key} is missing"):
         Partition(make_config(**SETTINGS), driven.records)
+
+
+def test_what_follows_a_names_first_snapshot_in_the_same_batch_is_stored():
+    driven, split = Driven(**SETTINGS), {"symbol": "WTI", "ts": START + 60, "split": 2}
+    driven.send([BOOK, {"symbol": "BOOK", "retire": True}, *minute(0), split])
+    driven.restart()
+    assert driven.partition.retired() == {"BOOK"}
+    (bar,) = driven.send([*minute(1, ["WTI"]), *minute(2, ["WTI"])]).risk
+    assert bar.bar_return == pytest.approx(np.log(2 * PRICES["WTI"][1] / PRICES["WTI"][0]))
