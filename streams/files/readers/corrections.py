@@ -34,7 +34,8 @@ def read_corrections(file: Path) -> list[dict[str, Any]]:
             f"{listed(sheet.names)} are not the columns of corrections. Head them symbol, time and "
             "price, with split and reason if you need them."
         )
-    if unused := [x for x in sheet.names if x not in (symbol, time, price, split, reason)]:
+    filled = (name for name in sheet.names if table.cells[name].is_not_null().any())
+    if unused := [name for name in filled if name not in (symbol, time, price, split, reason)]:
         raise sheet.error(
             f"{listed(unused)} would not be used, and might be what is meant. Keep only symbol, "
             "time, price, split and reason."
@@ -47,7 +48,9 @@ def read_corrections(file: Path) -> list[dict[str, Any]]:
             )
     rows = pl.DataFrame(
         {"symbol": read_text(table, symbol), "ts": read_dates(sheet, table, time)}
-    ).with_columns(split=_texts(table, split), reason=_texts(table, reason))
+    ).with_columns(
+        split=_texts(table, split), reason=_texts(table, reason).str.replace_all(r"\s+", " ")
+    )
     removes = _texts(table, price).str.to_lowercase().eq_missing(REMOVE)
     prices = pl.repeat(None, len(removes), dtype=pl.Float64, eager=True)
     if price:
