@@ -101,6 +101,8 @@ def test_the_history_and_every_export_have_the_forecasts_of_a_replay(host, tmp_p
         ]
         assert sorted(x for x in counts[0].rows() if x[3]) == sorted(counts[1].rows())
     assert_as_replayed(pl.read_parquet(tmp_path / "stored.parquet"), host)
+    ranks = [x.league["level", "model", "rank"] for x in (tailgauge.evaluate(file), host.replayed)]
+    assert sorted(ranks[0].rows()) == sorted(ranks[1].drop_nulls().rows())
     assert (tmp_path / "stored.csv").read_text().splitlines()[1].startswith(f"'{FORMULA},")
     assert pl.read_excel(tmp_path / "stored.xlsx")["symbol"][0] == FORMULA  # A formula reads as 0.
 

@@ -14,12 +14,14 @@ from backtest.report.origin import Origin, digest
 from backtest.running import AlarmChange, RunningBacktest
 from backtest.scores import breached
 from backtest.verdicts import percent
+from forecasters.portfolio import LABELS
 from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.alarms.statistical import statistical_alert
 from streams.core.messages import Alert
 from streams.core.times import DAY, format_duration, parse_time, show_length
 from streams.files.readers.forecasts import ForecastFile
 from streams.files.readers.prices.spacing import infer_spacing
+from streams.hosts.replay.portfolios import BookResult, Books
 from streams.hosts.replay.result import Backtest
 from streams.hosts.replay.scored import count_drifts
 from streams.hosts.replay.threads import map_series
@@ -34,19 +36,27 @@ def evaluate_forecasts(
     version: str,
     on_symbol: Callable[[], None] = lambda: None,
 ) -> Backtest:
-    bar = _bar_of(file)
+    bar, books = _bar_of(file), _portfolios_in(file)
+    kept = tuple(model for model in design.models if not (books and model in LABELS))
 
     def evaluate(series: SeriesForecasts) -> tuple[Assessment, BlockAlerts]:
-        alerts = _alerts(series, design, false_alarm_every, bar)
+        models = LABELS if series.symbol in books else kept
+        chosen, its = (
+            [design.models.index(model) for model in models],
+            design._replace(models=models),
+        )
+        series = series._replace(var=series.var[chosen], es=series.es[chosen]) if books else series
+        alerts = _alerts(series, its, false_alarm_every, bar)
         raised = BlockAlerts(
             None, list(map(_numbered, alerts) if file.time_kind == "row" else alerts)
         )
-        assessment = assess(series, design, volatility=file.volatility.get(series.symbol))
+        assessment = assess(series, its, volatility=file.volatility.get(series.symbol))
         count_drifts(assessment, [raised])
         return assessment, raised
 
-    results = map_series(evaluate, file.series, on_symbol)
-    findings = Findings(design, [assessment for assessment, _ in results])
+    every = map_series(evaluate, file.series, on_symbol)
+    results = [x for x in every if x[0].series.symbol not in books]
+    findings = Findings(design._replace(models=kept), [assessment for assessment, _ in results])
     origin = Origin(
         version=version,
         command="evaluate",
@@ -68,7 +78,20 @@ def evaluate_forecasts(
             *findings.cautions(),
         ],
     )
-    return Backtest(findings, origin, [raised for _, raised in results])
+    of_books = [BookResult(x, [raised]) for x, raised in every if x.series.symbol in books]
+    books_origin = origin._replace(subject="forecasts of portfolios")
+    apart = Books.of(of_books, design, books_origin) if books else None
+    return Backtest(findings, origin, [raised for _, raised in results], apart)
+
+
+def _portfolios_in(file: ForecastFile) -> set[str]:
+    """The portfolios of an export or a replay. They share no model with its symbols."""
+    if not set(LABELS) < set(file.models):
+        return set()
+    is_theirs = np.isin(file.models, LABELS)
+    books = {x.symbol for x in file.series if not np.isnan(x.var[is_theirs]).all()}
+    symbols = {x.symbol for x in file.series if not np.isnan(x.var[~is_theirs]).all()}
+    return books if symbols and books.isdisjoint(symbols) else set()
 
 
 def _alerts(series: SeriesForecasts, design: Design, every: int, bar: int) -> Iterator[Alert]:

@@ -49,11 +49,11 @@ POSITIONS_SCHEMA = pl.Schema(
 class BookResult(NamedTuple):
     assessment: Assessment
     raised: list[BlockAlerts]
-    values: Floats
+    values: Floats | None = None
     """What each scored bar's fractions are of."""
-    as_of: str
-    figures: Figures
-    """After the last bar."""
+    as_of: str = ""
+    figures: Figures | None = None
+    """After the last bar. A file of forecasts has none, and no values."""
 
     def cautions(self, window: int) -> Iterator[str]:
         book = self.assessment.series.symbol
@@ -131,6 +131,8 @@ def tabulate(
     """The forecasts after the last bar: for each portfolio, and for each of its positions."""
     portfolios, positions = [], []
     for result in results:
+        if result.figures is None:
+            continue
         holdings, book = result.figures.holdings(), result.assessment.series.symbol
         for forecast in result.figures.forecasts(levels):
             assert isinstance(forecast, PortfolioForecast)

@@ -157,7 +157,7 @@ class Backtest:
         # A spreadsheet would run a cell that starts like a formula.
         as_text = pl.col("^(symbol|model|benchmark|position)$").str.replace(r"^([=+\-@])", "'$1")
         tables = {f"{name}.csv": getattr(self, name) for name in TABLES}
-        if self.books:
+        if any(book.figures for book in self._books):
             tables |= dict(zip(OF_BOOKS, (self.portfolios, self.positions), strict=False))
         for name, table in tables.items():
             table.with_columns(as_text).write_csv(folder / name)
@@ -167,7 +167,7 @@ class Backtest:
 
         books, pages = self.books, {}
         if books and books.are_scored:
-            standing = (self.portfolios, self.positions)
+            standing = (self.portfolios, self.positions) if self._books[0].figures else None
             link = ("report.html", "Symbols")
             pages[OF_BOOKS[-1]] = render(books.findings, books.origin, link, standing)
         other = (OF_BOOKS[-1], "Portfolios") if pages else None

@@ -38,7 +38,7 @@ async function get(path, parameters) {
 
 function alertLine(alert, bar, note = "") {
   const isOver = ["resolved", "withdrawn"].includes(alert.status);
-  const name = kindName(alert.kind) + (alert.status === "firing" ? "" : ` ${alert.status}`);
+  const name = kindName(alert.kind) + (alert.status === "firing" || alert.kind === "correction" ? "" : ` ${alert.status}`);
   const text = button("plain", alert.message, () => choose("symbol", alert.symbol));
   text.append(element("small", "", moment(alert.time, bar) + note));
   return element("li", "", element("span", "", tag(name, isOver ? "green" : alert.severity)), text);
