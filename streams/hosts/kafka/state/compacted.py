@@ -87,7 +87,8 @@ async def compacted_reader(
 ) -> AsyncIterator[CompactedReader]:
     """Open a reader of the topic with the short name `name`. A Kafka error will name the topic."""
     options = {"auto_offset_reset": "earliest", "fetch_max_wait_ms": 10}
-    consumer = AIOKafkaConsumer(**cluster.async_consumer(), **options)
+    # Each record of state has a checksum of its own, and Kafka's would double the time to read it.
+    consumer = AIOKafkaConsumer(**cluster.async_consumer(), **options, check_crcs=name != "state")
     try:
         await consumer.start()
         nudge = partial(producer.send, name) if producer else None
