@@ -15,6 +15,7 @@ from streams.hosts.embedded.alert_log import StoredAlerts
 from streams.hosts.embedded.receipts import Receipt
 from streams.hosts.embedded.store import Store
 from streams.hosts.host import Host, Plan, bookmarks_in, next_of, now
+from streams.hosts.memory import give_back
 from streams.hosts.notices import log
 
 
@@ -43,6 +44,7 @@ class EmbeddedHost(Host):
             log.warning("The state file was empty, so the monitor starts afresh.")
         await self.start_delivery(await self.off_loop(bookmarks_in, records), self.store_bookmark)
         await self.off_loop(self._recover, partition, journal)
+        await self.off_loop(give_back)
         await self.alerts.catch_up()
         self.recovered = True
 
