@@ -201,10 +201,8 @@ def _record(
     recent: NDArray[np.uint8],
 ) -> Ints:
     """Give a line for each change of an alarm: bar, column, span and alarm, then the tally."""
-    changes, flips = (
-        [0 for _ in range(0)],
-        np.empty((len(tails) * len(SPANS) * len(ALARMS), 3), np.int64),
-    )
+    changes = [0 for _ in range(0)]
+    flips = np.empty((len(tails) * len(SPANS) * len(ALARMS), 3), np.int64)
     for bar, row in enumerate(rows):
         count = _take_bar(
             breach[bar], scored[bar], tails, tallies[row], at_most[row], recent[row], flips

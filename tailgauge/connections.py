@@ -17,7 +17,7 @@ from tailgauge.settings import Settings
 
 if TYPE_CHECKING:
     from streams.hosts.kafka.broker.cluster import Cluster
-    from streams.hosts.kafka.broker.oauth import Tokens
+    from streams.hosts.kafka.broker.oauth import TokenProvider
 
 _OAUTH_KEYS = [key for key in Settings.__struct_fields__ if key.startswith("kafka_oauth_")]
 
@@ -74,9 +74,9 @@ def _security(settings: Settings) -> Security:
     return Security(_tls(settings), *sasl)
 
 
-def _tokens(settings: Settings, secret: str | None) -> "Tokens":
+def _tokens(settings: Settings, secret: str | None) -> "TokenProvider":
     """Fetch the first token now, so that a wrong OAuth setting is not blamed on the broker."""
-    from streams.hosts.kafka.broker.oauth import ClientCredentials, Tokens
+    from streams.hosts.kafka.broker.oauth import ClientCredentials, TokenProvider
 
     url, client = settings.kafka_oauth_url, settings.kafka_username
     source: Callable[[], str]
@@ -98,7 +98,9 @@ def _tokens(settings: Settings, secret: str | None) -> "Tokens":
             raise TailgaugeError(
                 f"kafka_oauth_extensions cannot have {pair!r}. Write each as logicalCluster=lkc-1."
             )
-    tokens = Tokens(source, dict(pair.split("=", 1) for pair in settings.kafka_oauth_extensions))
+    tokens = TokenProvider(
+        source, dict(pair.split("=", 1) for pair in settings.kafka_oauth_extensions)
+    )
     tokens.current()
     return tokens
 

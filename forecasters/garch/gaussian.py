@@ -124,10 +124,8 @@ def gjr_likelihood(sample: Sample, point: Floats, gradient: Floats, information:
 
     gradient.fill(0.0)
     information.fill(0.0)
-    slopes, rows = (
-        (g_mu, g_omega, g_alpha, g_share, g_lean),
-        (i_mu, i_omega, i_alpha, i_share, i_lean),
-    )
+    slopes = (g_mu, g_omega, g_alpha, g_share, g_lean)
+    rows = (i_mu, i_omega, i_alpha, i_share, i_lean)
     for i in range(len(_PLACES)):
         gradient[_PLACES[i]] = slopes[i]
         for j in range(len(_PLACES) if informed else 0):

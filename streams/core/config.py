@@ -170,11 +170,9 @@ class Config:
         ]
 
     def _portfolio_cautions(self) -> list[str]:
-        books, window, level = (
-            self.portfolios.books,
-            self.portfolios.options.window,
-            max(self.levels),
-        )
+        books = self.portfolios.books
+        window = self.portfolios.options.window
+        level = max(self.levels)
         cautions = [
             f"{book} holds a quantity of {symbol}, which has a split. Quantities are taken as "
             "given, so give the new one from that date."

@@ -221,9 +221,7 @@ class Router:
         elif not (portfolio and portfolio.wants(content.of)):
             forwarded.append(records.encode(content.of, records.Call(name, stop=True)))
         elif content.corrections >= known:
-            if (
-                content.corrections > known
-            ):  # It has missed a correction, so it starts that leg anew.
+            if content.corrections > known:  # It missed a correction, so it starts that leg anew.
                 content.after = AFTER_ALL
             symbols.give(name, content, self.outputs)
 

@@ -39,11 +39,9 @@ class Step(NamedTuple):
         if self.scored is None:
             return
         closed, forecasts, is_scored, breach, *_ = self.scored
-        held, coming, length = (
-            forecasts.held[:, bars],
-            forecasts.coming[:, bars],
-            self.config.columns.bar,
-        )
+        held = forecasts.held[:, bars]
+        coming = forecasts.coming[:, bars]
+        length = self.config.columns.bar
         whose = self.config.columns.every_label, self.config.columns.every_level
         is_whole = (is_scored[bars] & ~np.isnan(held + coming)).all(axis=(0, 2)).ravel().tolist()
         columns = (closed.rows, closed.time, closed.close, closed.returns, breach, is_scored)

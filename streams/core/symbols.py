@@ -26,7 +26,7 @@ from streams.core.state.codec import pack_one, unpack_one
 from streams.core.state.counters import Counters
 from streams.core.state.entries import Entries, History, Setup
 from streams.core.state.model_changes import ModelChange
-from streams.core.state.schema import Answers, Status, StoredSymbol
+from streams.core.state.schema import LoggedAnswers, LoggedStatus, StoredSymbol
 from streams.core.step import Step
 from streams.core.table import SymbolTable
 from streams.core.times import BEFORE_ALL
@@ -38,11 +38,9 @@ ROWS_A_VIEW = 500
 
 class Symbols:
     def __init__(self, config: Config) -> None:
-        self.config, self.table, self.publisher = (
-            config,
-            SymbolTable(config),
-            ClosePublisher(config),
-        )
+        self.config = config
+        self.table = SymbolTable(config)
+        self.publisher = ClosePublisher(config)
         self.names: list[str] = []
         """By id."""
         self.ids: dict[str, int] = {}
@@ -200,12 +198,14 @@ class Symbols:
                 self.table.reset(self.table.rows[name], name)
             return self.table.restore(self.watch(name), stored.row, was, history, outputs)
 
-    def status(self, name: str) -> Status:
+    def status(self, name: str) -> LoggedStatus:
         table, row = self._place_of(name)
         books = self.publisher.books(self.ids[name])
-        return Status(table.alarms.save_without_breaches(row), table.bars.fed_splits(row), books)
+        return LoggedStatus(
+            table.alarms.save_without_breaches(row), table.bars.fed_splits(row), books
+        )
 
-    def restore_status(self, name: str, status: Status) -> None:
+    def restore_status(self, name: str, status: LoggedStatus) -> None:
         table, row = self._place_of(name)
         status.alarms.is_live |= bool(table.alarms.state["is_live"][row])
         table.alarms.restore(row, status.alarms, ModelChange([], [], [], ""), BEFORE_ALL)
@@ -213,12 +213,12 @@ class Symbols:
         table.note_pending([row])
         self.publisher.put_books(self.ids[name], status.books)
 
-    def answers(self, name: str) -> Answers:
+    def answers(self, name: str) -> LoggedAnswers:
         models, row = self.table.models, self.table.rows[name]
         batched = {k: x if x is None else pack_one(x) for k, x in models.answers(row).items()}
-        return Answers(pack_one(models.state["standing"][row]), batched)
+        return LoggedAnswers(pack_one(models.state["standing"][row]), batched)
 
-    def restore_answers(self, name: str, answers: Answers, *, with_standing: bool) -> None:
+    def restore_answers(self, name: str, answers: LoggedAnswers, *, with_standing: bool) -> None:
         models, row = self.table.models, self.table.rows[name]
         batched = {model.label for model in self.config.models if model.is_batched}
         for label, answer in answers.batched.items():

@@ -108,9 +108,8 @@ class SymbolTable:
         with self.lock:
             if len(closed := built.bars.rows):
                 last = self._state["last_bar"]
-                _, last["time"][closed], last["price"][closed], last["change"][closed], *_ = (
-                    built.bars
-                )
+                last["time"][closed], last["price"][closed] = built.bars.time, built.bars.close
+                last["change"][closed] = built.bars.returns
             if len(bars.rows):
                 self.models.publish(bars.rows, forecasts)
                 scored = self.backtests.score(bars, forecasts, is_scored)
@@ -223,11 +222,9 @@ class SymbolTable:
             )
 
     def save(self, row: int) -> StoredRow:
-        config, windows, (shelf, changes) = (
-            self.config,
-            self.models.windows.save(row),
-            self._shelves[row],
-        )
+        config = self.config
+        windows = self.models.windows.save(row)
+        shelf, changes = self._shelves[row]
         models = StoredModels(
             self.models.save(row),
             [model.label for model in config.models if config.is_seasonal(model)],

@@ -29,30 +29,30 @@ class Prices(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Segment(NamedTuple):
+class SpooledPrices(NamedTuple):
     """Holds some rows of a file, in its order or reversed, with their earliest and latest time."""
 
     first: int
     last: int
     load: Callable[[], Prices]
 
-    def reversed(self) -> "Segment":
+    def reversed(self) -> "SpooledPrices":
         return self._replace(load=lambda: Prices(*(a[::-1] for a in self.load())))  # type: ignore[arg-type]
 
 
 class Spool:
-    """Stores segments in memory, then in an unnamed file that is deleted with the last of them."""
+    """Stores prices in memory, then in an unnamed file that is deleted with the last of them."""
 
     def __init__(self) -> None:
         self._room, self._size = IN_MEMORY, 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
 
-    def keep(self, prices: Prices) -> Segment:
+    def keep(self, prices: Prices) -> SpooledPrices:
         first, last, count = int(prices.time.min()), int(prices.time.max()), len(prices.time)
         if count <= self._room:
             self._room -= count
-            return Segment(first, last, lambda: prices)
+            return SpooledPrices(first, last, lambda: prices)
         start = self._size
         try:
             if self._file is None:
@@ -67,7 +67,7 @@ class Spool:
                 f"Cannot write to {tempfile.gettempdir()}: {error.strerror}. A long tape needs 16 "
                 "bytes a price there. Make room, or set TMPDIR."
             ) from None
-        return Segment(first, last, lambda: self._load(start, count))
+        return SpooledPrices(first, last, lambda: self._load(start, count))
 
     def _load(self, start: int, count: int) -> Prices:
         assert self._file is not None
@@ -79,19 +79,19 @@ class Spool:
 
 
 class PriceSeries:
-    """Merges segments into time order. At equal times, the later segment or row comes later."""
+    """Merges its parts into time order. At equal times, the later part or row comes later."""
 
-    def __init__(self, segments: Sequence[Segment], *, is_index: bool = False) -> None:
-        self._segments = segments
-        self.first = min(segment.first for segment in segments)
-        self.last = max(segment.last for segment in segments)
+    def __init__(self, spooled: Sequence[SpooledPrices], *, is_index: bool = False) -> None:
+        self._spooled = spooled
+        self.first = min(part.first for part in spooled)
+        self.last = max(part.last for part in spooled)
         self.is_index = is_index
         """True if the series was compounded from returns, so its level means nothing."""
 
     @classmethod
     def of(cls, prices: Prices, *, is_index: bool = False) -> "PriceSeries":
-        segment = Segment(int(prices.time.min()), int(prices.time.max()), lambda: prices)
-        return cls([segment], is_index=is_index)
+        part = SpooledPrices(int(prices.time.min()), int(prices.time.max()), lambda: prices)
+        return cls([part], is_index=is_index)
 
     def whole(self) -> Prices:
         return Prices.joined(self.blocks())
@@ -109,15 +109,15 @@ class PriceSeries:
         return as_ticks(self.blocks(before), close=close)
 
     def _merged(self) -> Iterator[Prices]:
-        """Merge the segments. Only rows that a later one may precede are held: none, if sorted."""
-        ranks = sorted(range(len(self._segments)), key=lambda rank: self._segments[rank].first)
+        """Merge the parts. Only rows that a later one may precede are held: none, if sorted."""
+        ranks = sorted(range(len(self._spooled)), key=lambda rank: self._spooled[rank].first)
         least_to_come = np.minimum.accumulate(ranks[::-1])[::-1].tolist()
         held: list[tuple[int, Prices]] = []
         for place, rank in enumerate(ranks):
-            held.append((rank, _in_order(self._segments[rank].load())))
+            held.append((rank, _in_order(self._spooled[rank].load())))
             ready = []
             if place + 1 < len(ranks):
-                horizon = self._segments[ranks[place + 1]].first
+                horizon = self._spooled[ranks[place + 1]].first
                 may_tie = max(rank for rank, _ in held) < least_to_come[place + 1]
             for i, (held_rank, (time, price)) in enumerate(held):
                 end = len(time)

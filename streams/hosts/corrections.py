@@ -15,7 +15,7 @@ MOST_AT_ONCE = 500
 EXAMPLE = '{"symbol": "AAPL", "ts": "2024-06-10", "price": 193.12, "reason": "Vendor error"}'
 
 
-class Request(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
+class CorrectionRequest(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     """One change. It has one of `price`, `remove` and `split`."""
 
     symbol: str
@@ -28,7 +28,7 @@ class Request(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
     reason: str = ""
 
 
-class Made(msgspec.Struct):
+class AuditLine(msgspec.Struct):
     """A line of the audit trail."""
 
     id: str
@@ -41,7 +41,7 @@ class Made(msgspec.Struct):
     reason: str
 
     @classmethod
-    def of(cls, symbol: str, entry: AuditEntry) -> "Made":
+    def of(cls, symbol: str, entry: AuditEntry) -> "AuditLine":
         times = format_time(entry.received), format_time(entry.time)
         figures = entry.old_price, entry.new_price, entry.split
         return cls(entry.id, symbol, *times, *figures, entry.reason)
@@ -54,8 +54,8 @@ class Refusal(msgspec.Struct):
     message: str
 
 
-class Outcome(msgspec.Struct, omit_defaults=False):
-    corrections: list[Made] = []
+class CorrectionOutcome(msgspec.Struct, omit_defaults=False):
+    corrections: list[AuditLine] = []
     unchanged: list[str] = []
     """The symbols that were as asked already."""
     refused: list[Refusal] = []
@@ -69,7 +69,7 @@ class Outcome(msgspec.Struct, omit_defaults=False):
             self.refused.append(refusal)
 
 
-def grouped(requests: Iterable[Request], key: str) -> list[tuple[str, Correction]]:
+def grouped(requests: Iterable[CorrectionRequest], key: str) -> list[tuple[str, Correction]]:
     """A correction for each symbol and reason, whose id begins with `key`.
 
     A ValueError says what is wrong with one.

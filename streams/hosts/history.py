@@ -26,7 +26,7 @@ SCHEMA = pl.Schema(
 _TEXTS = pl.col("symbol", "model")
 
 
-class Selection(NamedTuple):
+class HistoryFilter(NamedTuple):
     """Empty patterns or levels choose all. `first` and `last` bound the start of a bar."""
 
     symbols: tuple[str, ...] = ()
@@ -45,7 +45,7 @@ class Selection(NamedTuple):
         return has_model and (level in self.levels or not self.levels)
 
 
-def table_of(name: str, setup: Setup, entries: Entries, chosen: Selection) -> pl.DataFrame:
+def table_of(name: str, setup: Setup, entries: Entries, chosen: HistoryFilter) -> pl.DataFrame:
     """In order of time, model and level."""
     (scored, breach), columns = outcomes_of(entries), setup.columns
     scored &= np.array([chosen.has_column(*column) for column in columns], np.bool_)
@@ -90,7 +90,7 @@ def from_csv(table: pl.LazyFrame) -> pl.LazyFrame:
 
 
 def stored_tables(
-    records: Mapping[str, bytes], index: int, chosen: Selection
+    records: Mapping[str, bytes], index: int, chosen: HistoryFilter
 ) -> Iterator[pl.DataFrame]:
     """The history in one partition's stored records, as of its last checkpoint."""
     stored = StoredPartition(records, index, None)

@@ -94,10 +94,8 @@ def _in_time_order(series: Mapping[str, PriceSeries]) -> Iterator[pl.DataFrame]:
     """Merge the symbols. Each round refills them, and yields ticks that no unread one precedes."""
     readers = {symbol: prices.blocks() for symbol, prices in series.items()}
     schema = {"symbol": pl.String, "ts": pl.Int64, "price": pl.Float64}
-    held, quota = (
-        {symbol: pl.DataFrame(schema=schema) for symbol in series},
-        HELD_TICKS // len(series),
-    )
+    held = {symbol: pl.DataFrame(schema=schema) for symbol in series}
+    quota = HELD_TICKS // len(series)
     while any(len(frame) for frame in held.values()) or readers:
         for symbol, reader in list(readers.items()):
             while len(held[symbol]) <= quota:

@@ -15,10 +15,10 @@ from streams.core.partition import Partition
 from streams.hosts.corrections import (
     EXAMPLE,
     MOST_AT_ONCE,
-    Made,
-    Outcome,
+    AuditLine,
+    CorrectionOutcome,
+    CorrectionRequest,
     Refusal,
-    Request,
     grouped,
 )
 from streams.hosts.host import Host
@@ -42,7 +42,7 @@ class CorrectionRoutes:
         found, missing = await self._workers.ask("audit", query(request, ["symbol"]), everyone=True)
         if missing:
             return unreached(missing)
-        made = msgspec.convert(found, list[Made])
+        made = msgspec.convert(found, list[AuditLine])
         return reply({"corrections": sorted(made, key=lambda each: each.received.rstrip("Z"))})
 
     async def _post(self, request: web.Request) -> web.Response:
@@ -51,7 +51,7 @@ class CorrectionRoutes:
         key = hashlib.sha256((idempotency_key(request) or secrets.token_hex()).encode())
         key.update(body := await request.read())
         try:
-            given = msgspec.json.decode(body, type=Request | list[Request])
+            given = msgspec.json.decode(body, type=CorrectionRequest | list[CorrectionRequest])
             corrections = grouped(
                 given if isinstance(given, list) else [given], key.hexdigest()[:12]
             )
@@ -74,13 +74,11 @@ class CorrectionRoutes:
             return reply({"error": outcome.refused[0].message, **content}, 422)
         return reply(content, 202 if outcome.pending else 200)
 
-    async def _outcome(self, corrections: list[tuple[str, Correction]]) -> Outcome:
+    async def _outcome(self, corrections: list[tuple[str, Correction]]) -> CorrectionOutcome:
         asked = msgspec.json.encode([(symbol, x.id) for symbol, x in corrections]).decode()
         found, _ = await self._workers.ask("outcomes", {"asked": asked}, everyone=True)
-        outcome, known = (
-            Outcome(),
-            dict(msgspec.convert(found, list[tuple[str, Refusal | list[Made]]])),
-        )
+        outcome = CorrectionOutcome()
+        known = dict(msgspec.convert(found, list[tuple[str, Refusal | list[AuditLine]]]))
         for symbol, correction in corrections:
             if (result := known.get(correction.id)) is None:
                 outcome.pending.append(symbol)
@@ -93,15 +91,17 @@ class CorrectionRoutes:
 
 def _audit(partition: Partition, given: Mapping[str, str]) -> list[Any]:
     trails = partition.audit(given.get("symbol")).items()
-    return [msgspec.to_builtins(Made.of(name, entry)) for name, trail in trails for entry in trail]
+    return [
+        msgspec.to_builtins(AuditLine.of(name, entry)) for name, trail in trails for entry in trail
+    ]
 
 
 def _outcomes(partition: Partition, given: Mapping[str, str]) -> list[Any]:
     """What became of each correction that was asked about, if this partition has seen it."""
-    found: list[tuple[str, Refusal | list[Made]]] = []
+    found: list[tuple[str, Refusal | list[AuditLine]]] = []
     for symbol, key in msgspec.json.decode(given["asked"], type=list[tuple[str, str]]):
         if made := [x for x in partition.audit(symbol).get(symbol, ()) if x.id == key]:
-            found.append((key, [Made.of(symbol, entry) for entry in made]))
+            found.append((key, [AuditLine.of(symbol, entry) for entry in made]))
         elif refusal := partition.refusal(key):
             found.append((key, Refusal(key, symbol, refusal.reason, refusal.message)))
     return list(msgspec.to_builtins(found))

@@ -16,7 +16,7 @@ from streams.core.partition import Partition
 from streams.core.times import BEFORE_ALL, format_time
 from streams.errors import TailgaugeError
 from streams.files.period import parse_period
-from streams.hosts.history import SCHEMA, Selection, dated, for_csv, table_of
+from streams.hosts.history import SCHEMA, HistoryFilter, dated, for_csv, table_of
 from streams.hosts.host import Host
 from streams.web.replies import page_limit, query, reply, require_ready, unavailable
 from streams.web.workers import Workers
@@ -81,7 +81,7 @@ class HistoryRoutes:
         return reply({"history": rows, "after": str(cursor)})
 
     async def _csv(
-        self, request: web.Request, names: list[str], chosen: Selection
+        self, request: web.Request, names: list[str], chosen: HistoryFilter
     ) -> web.StreamResponse:
         def as_text(table: pl.DataFrame) -> bytes:
             shown = for_csv(dated(table, self._host.plan.config.bar).lazy()).collect()
@@ -98,7 +98,7 @@ class HistoryRoutes:
                 request.transport.abort()
         return response
 
-    async def _names(self, chosen: Selection) -> list[str]:
+    async def _names(self, chosen: HistoryFilter) -> list[str]:
         """One that is named in full needs only its own worker."""
         is_one = len(chosen.symbols) == 1 and not set(chosen.symbols[0]) & set("*?!")
         watched = await self._ask("watched", {"symbol": chosen.symbols[0]} if is_one else {})
@@ -109,7 +109,7 @@ class HistoryRoutes:
         return names
 
     async def _tables(
-        self, names: list[str], chosen: Selection, cursor: _Cursor, most: int
+        self, names: list[str], chosen: HistoryFilter, cursor: _Cursor, most: int
     ) -> AsyncIterator[pl.DataFrame]:
         """The rows after the cursor. Each table has at `most` that many, all of one symbol."""
         for name in (name for name in names if name >= cursor.symbol):
@@ -130,7 +130,7 @@ class HistoryRoutes:
         return found
 
 
-def _selection(request: web.Request) -> Selection:
+def _selection(request: web.Request) -> HistoryFilter:
     symbols, models, levels = (
         tuple(filter(None, request.query.getall(key, ()))) for key in ("symbol", "model", "level")
     )
@@ -138,7 +138,7 @@ def _selection(request: web.Request) -> Selection:
         raise web.HTTPBadRequest(text="unscored must be true or false.")
     try:
         period = parse_period(request.query.get("from") or None, request.query.get("to") or None)
-        return Selection(
+        return HistoryFilter(
             symbols, *period, models, tuple(map(parse_level, levels)), unscored == "true"
         )
     except TailgaugeError as error:
@@ -147,7 +147,9 @@ def _selection(request: web.Request) -> Selection:
 
 def _read(partition: Partition, given: Mapping[str, str]) -> list[Any]:
     """Give a table as text, if the symbol has any rows after the cursor."""
-    chosen, cursor, most = msgspec.json.decode(given["asked"], type=tuple[Selection, _Cursor, int])
+    chosen, cursor, most = msgspec.json.decode(
+        given["asked"], type=tuple[HistoryFilter, _Cursor, int]
+    )
     name, tables = cursor.symbol, [SCHEMA.to_frame()]
     for setup, entries in partition.history(name, max(chosen.first, cursor.time), chosen.last):
         tables.append(table_of(name, setup, entries, chosen))

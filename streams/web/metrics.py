@@ -17,7 +17,7 @@ from streams.web.exposition import Exposition, Labels
 from streams.web.limits import REASONS
 from streams.web.symbol_series import add_symbol_series
 
-Sample = tuple[str, Labels, float | None]
+MetricSample = tuple[str, Labels, float | None]
 
 DESCRIPTIONS = {
     "var_ratio": "Value at Risk for the next bar, as a positive fraction.",
@@ -91,7 +91,7 @@ class Metrics:
         return text.text() + generate_latest(self._registry)
 
 
-def _host_samples(host: Host, present: dict[int, Partition]) -> Iterator[Sample]:
+def _host_samples(host: Host, present: dict[int, Partition]) -> Iterator[MetricSample]:
     lag = host.lag()
     yield "ready", {}, host.ready
     yield "bar_seconds", {}, host.plan.config.bar / SECOND
@@ -109,7 +109,7 @@ def _host_samples(host: Host, present: dict[int, Partition]) -> Iterator[Sample]
         yield from _tick_samples(partition, {} if lag is None else {"partition": str(index)})
 
 
-def _subscriber_samples(host: Host) -> Iterator[Sample]:
+def _subscriber_samples(host: Host) -> Iterator[MetricSample]:
     for worker in host.delivery_workers:
         labels = {"subscriber": worker.subscriber.name}
         yield "subscriber_up", labels, worker.error is None
@@ -120,7 +120,7 @@ def _subscriber_samples(host: Host) -> Iterator[Sample]:
         yield "subscriber_lost_alerts_total", labels, worker.lost
 
 
-def _batched_samples(host: Host) -> Iterator[Sample]:
+def _batched_samples(host: Host) -> Iterator[MetricSample]:
     lanes = host.plan.dispatcher.lanes if host.plan.dispatcher else {}
     pending = Counter(asked.model for asked in host.pending())
     for label, lane in lanes.items():
@@ -134,7 +134,7 @@ def _batched_samples(host: Host) -> Iterator[Sample]:
             yield f"{name}_total", model, count
 
 
-def _tick_samples(partition: Partition, labels: dict[str, str]) -> Iterator[Sample]:
+def _tick_samples(partition: Partition, labels: dict[str, str]) -> Iterator[MetricSample]:
     totals = partition.totals
     yield "ticks_total", labels, totals.accepted
     yield "ticks_irregular_total", {**labels, "kind": "repeated"}, totals.repeated

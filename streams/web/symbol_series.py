@@ -197,10 +197,8 @@ def _alarms(table: TableView) -> SeriesBlock:
         *(("model_failing", label, None) for label in columns.labels),
         *((kind, *cell) for cell in cells for kind in ("breach", "drift")),
     ]
-    places, values = (
-        {key: j for j, key in enumerate(alarms)},
-        np.zeros((len(table.symbols), len(alarms))),
-    )
+    places = {key: j for j, key in enumerate(alarms)}
+    values = np.zeros((len(table.symbols), len(alarms)))
     for k, firing in enumerate(table.firing):
         for alert in firing:
             if (j := places.get((alert.kind, alert.model, alert.level))) is not None:

@@ -27,14 +27,14 @@ def export(
 ) -> None:
     """Write a live monitor's forecasts and outcomes, for `evaluate`."""
     from streams.files.period import parse_period
-    from streams.hosts.history import Selection
+    from streams.hosts.history import HistoryFilter
     from tailgauge.commands.export import run
     from tailgauge.settings import load_settings
 
     settings, given = load_settings(config, **flags), [url, folder, flags["kafka"]]
     if sum(map(bool, given)) > 1 or not (any(given) or settings.kafka):
         raise TailgaugeError("Say where the history is, with one of --url, --state and --kafka.")
-    run(settings, url, folder, Selection(tuple(symbol or ()), *parse_period(first, last)), out)
+    run(settings, url, folder, HistoryFilter(tuple(symbol or ()), *parse_period(first, last)), out)
 
 
 @with_flags("reason remove ratio file url kafka token_file topic_prefix config")
@@ -57,7 +57,7 @@ def correct(
     **flags: Any,
 ) -> None:
     """Replace, add or remove a past close, or declare a split late."""
-    from streams.hosts.corrections import Request
+    from streams.hosts.corrections import CorrectionRequest
     from tailgauge.commands.correct import read_requests, run
     from tailgauge.settings import load_settings
 
@@ -73,5 +73,7 @@ def correct(
     elif not reason:
         raise TailgaugeError("Say why, for the audit trail: pass --reason TEXT.")
     else:
-        requests = [Request(symbol, time, price=price, remove=remove, split=ratio, reason=reason)]
+        requests = [
+            CorrectionRequest(symbol, time, price=price, remove=remove, split=ratio, reason=reason)
+        ]
     run(requests, load_settings(config, **flags), url)

@@ -1,7 +1,5 @@
 """The flags of the commands that work on files."""
 
-import atexit
-import gc
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -45,7 +43,6 @@ def replay(
     **flags: Any,
 ) -> None:
     """Backtest models on tapes, exactly as they would run live."""
-    _reduce_garbage_collection()
     from streams.files.period import parse_period
     from tailgauge.commands.replay import run
     from tailgauge.settings import load_settings
@@ -73,7 +70,6 @@ def evaluate(
     **flags: Any,
 ) -> None:
     """Backtest VaR and ES forecasts that were made elsewhere."""
-    _reduce_garbage_collection()
     from streams.files.period import parse_period
     from tailgauge.commands.evaluate import run
     from tailgauge.settings import load_settings
@@ -123,9 +119,3 @@ def models(config: ConfigFile = None, **flags: Any) -> None:
     from tailgauge.settings import load_settings
 
     run(load_settings(config, **flags))
-
-
-def _reduce_garbage_collection() -> None:
-    """Collect rarely. The libraries' objects live until exit, so scanning them wastes time."""
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)

@@ -13,7 +13,13 @@ from streams.core.messages import Alert
 from streams.core.state.schema import AuditEntry
 from streams.core.times import parse_time
 from streams.errors import TailgaugeError
-from streams.hosts.corrections import MOST_AT_ONCE, Outcome, Refusal, Request, grouped
+from streams.hosts.corrections import (
+    MOST_AT_ONCE,
+    CorrectionOutcome,
+    CorrectionRequest,
+    Refusal,
+    grouped,
+)
 from tailgauge.commands.terminal import say, start_logging
 from tailgauge.connections import address_of, cluster_of
 from tailgauge.settings import Settings
@@ -21,16 +27,18 @@ from tailgauge.settings import Settings
 HTTP_TIMEOUT_SECONDS = 600
 
 
-def read_requests(file: Path, reason: str | None) -> list[Request]:
+def read_requests(file: Path, reason: str | None) -> list[CorrectionRequest]:
     from streams.files.readers.corrections import read_corrections
 
-    requests = [Request(**{"reason": reason or "", **row}) for row in read_corrections(file)]
+    requests = [
+        CorrectionRequest(**{"reason": reason or "", **row}) for row in read_corrections(file)
+    ]
     if not all(request.reason for request in requests):
         raise TailgaugeError(f"Some rows of {file} have no reason. Pass --reason for those.")
     return requests
 
 
-def run(requests: list[Request], settings: Settings, url: str | None) -> None:
+def run(requests: list[CorrectionRequest], settings: Settings, url: str | None) -> None:
     start_logging()
     try:
         grouped(requests, "check")
@@ -56,8 +64,8 @@ def run(requests: list[Request], settings: Settings, url: str | None) -> None:
         raise TailgaugeError(f"{len(refused):,} symbols are not corrected, for the reasons above.")
 
 
-def _in_portions(requests: list[Request]) -> Iterator[list[Request]]:
-    groups: dict[tuple[str, str], list[Request]] = {}
+def _in_portions(requests: list[CorrectionRequest]) -> Iterator[list[CorrectionRequest]]:
+    groups: dict[tuple[str, str], list[CorrectionRequest]] = {}
     for request in requests:
         groups.setdefault((request.symbol, request.reason), []).append(request)
     whole = list(groups.values())
@@ -65,23 +73,23 @@ def _in_portions(requests: list[Request]) -> Iterator[list[Request]]:
         yield [request for group in whole[start : start + MOST_AT_ONCE] for request in group]
 
 
-def _post(address: Address, requests: list[Request]) -> Outcome:
+def _post(address: Address, requests: list[CorrectionRequest]) -> CorrectionOutcome:
     sent = (msgspec.json.encode(requests), {"Content-Type": "application/json"})
     with address.request("POST", "/v1/corrections", *sent, HTTP_TIMEOUT_SECONDS) as response:
         body = response.read()
         if response.status >= http.client.BAD_REQUEST and b'"refused"' not in body:
             raise TailgaugeError(address.refusal(response.status, body))
-        outcome = msgspec.json.decode(body, type=Outcome)
+        outcome = msgspec.json.decode(body, type=CorrectionOutcome)
     for x in outcome.corrections:
         entry = AuditEntry(x.id, 0, parse_time(x.time), x.old_price, x.new_price, x.split, x.reason)
         say([f"{x.symbol}: {describe_change(entry)}."])
     return outcome
 
 
-def _through_kafka(requests: list[Request], settings: Settings) -> Outcome:
+def _through_kafka(requests: list[CorrectionRequest], settings: Settings) -> CorrectionOutcome:
     from streams.hosts.kafka.corrector import send_corrections
 
-    outcome, corrections = Outcome(), grouped(requests, secrets.token_hex(6))
+    outcome, corrections = CorrectionOutcome(), grouped(requests, secrets.token_hex(6))
     for symbol, told in send_corrections(cluster_of(settings), corrections):
         if told is None:
             outcome.pending.append(symbol)

@@ -20,7 +20,7 @@ from streams.hosts.history import (
     COLUMNS,
     MONEY,
     SCHEMA,
-    Selection,
+    HistoryFilter,
     for_csv,
     from_csv,
     stored_tables,
@@ -35,7 +35,7 @@ HTTP_TIMEOUT_SECONDS = 300
 
 
 def run(
-    settings: Settings, url: str | None, state: Path | None, chosen: Selection, out: Path
+    settings: Settings, url: str | None, state: Path | None, chosen: HistoryFilter, out: Path
 ) -> None:
     start_logging()
     if out.suffix.lower() not in SUFFIXES:
@@ -59,7 +59,7 @@ def run(
     warn(cautions)
 
 
-def _download(address: Address, chosen: Selection, scratch: Path) -> pl.LazyFrame:
+def _download(address: Address, chosen: HistoryFilter, scratch: Path) -> pl.LazyFrame:
     bounds = (("from", chosen.first), ("to", chosen.last))
     period = [(key, format_time(x)) for key, x in bounds if BEFORE_ALL < x < AFTER_ALL]
     asked = [("format", "csv"), *(("symbol", symbol) for symbol in chosen.symbols), *period]
@@ -79,7 +79,7 @@ def _download(address: Address, chosen: Selection, scratch: Path) -> pl.LazyFram
     )
 
 
-def _from_folder(state: Path, chosen: Selection) -> Iterator[pl.DataFrame]:
+def _from_folder(state: Path, chosen: HistoryFilter) -> Iterator[pl.DataFrame]:
     if not (state / FILE_NAME).is_file():
         raise TailgaugeError(
             f"{state} has no {FILE_NAME}. Give the folder that `serve` had as --state."
@@ -97,7 +97,7 @@ def _from_folder(state: Path, chosen: Selection) -> Iterator[pl.DataFrame]:
         yield from stored_tables(store.records, 0, chosen)
 
 
-def _from_kafka(settings: Settings, chosen: Selection) -> Iterator[pl.DataFrame]:
+def _from_kafka(settings: Settings, chosen: HistoryFilter) -> Iterator[pl.DataFrame]:
     from streams.hosts.kafka.state.offline import each_partition
 
     for records in each_partition(cluster_of(settings)):

@@ -48,10 +48,8 @@ class BreachEvents(NamedTuple):
 
     def alerts(self) -> Iterator[Alert]:
         config, columns = self.config, self.config.columns
-        kind, has_prices = (
-            "log return" if config.returns == "log" else "return",
-            not config.is_for_portfolios,
-        )
+        kind = "log return" if config.returns == "log" else "return"
+        has_prices = not config.is_for_portfolios
         alarms: dict[tuple[int, int], tuple[Alarm, str]] = {}
         last, opening = None, ""
         for row, column, status, bar, price, change, var in self.events.tolist():
@@ -97,10 +95,8 @@ class BreachAlarms:
         skipped: list[int],
     ) -> Records:
         """`held` is the VaR of each of the `bars`, and `standing` each row's figures after them."""
-        closes, provisional = (
-            (bars.rows, bars.time, bars.close, bars.returns, held),
-            self.state["provisional"],
-        )
+        closes = (bars.rows, bars.time, bars.close, bars.returns, held)
+        provisional = self.state["provisional"]
         before = provisional[skipped] if skipped else None
         events = _cross(lows, *closes, standing, score_from, self._watched, *self.state.values())
         if before is None:
@@ -130,10 +126,8 @@ class BreachAlarms:
             for label, level in cells
         ]
         for alert in provisional:
-            column, bar = (
-                cells.index((alert.model or "", alert.level or 0.0)),
-                parse_time(alert.time),
-            )
+            column = cells.index((alert.model or "", alert.level or 0.0))
+            bar = parse_time(alert.time)
             self.state["provisional"][row, column] = row, column, _PROVISIONAL, bar, 0, 0, 0
             self._worded[row, column] = bar, alert
 

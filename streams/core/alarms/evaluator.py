@@ -68,11 +68,9 @@ class SymbolAlarms:
     """One symbol's alarms, other than its breaches."""
 
     def __init__(self, symbol: str, config: Config) -> None:
-        self.symbol, self.feed, self.limits = (
-            symbol,
-            FeedAlarms(symbol),
-            LimitAlarms(symbol, config),
-        )
+        self.symbol = symbol
+        self.feed = FeedAlarms(symbol)
+        self.limits = LimitAlarms(symbol, config)
         self.health = {model.label: HealthAlarm(symbol, model.label) for model in config.models}
         self.firing: dict[str, Alert] = {}
         self.muted: dict[str, int] = {}
@@ -199,14 +197,10 @@ class AlarmEvaluator:
             alarms.health[model].state = stored.health[model]
         gone = [x for x in stored.firing if x.model in left or x.level not in levels]
         kept = [alert for alert in stored.firing if alert not in gone]
-        withdrawn = {
-            x.model if x.model and x.model in left else column_key(x.model, x.level): parse_time(
-                x.time
-            )
-            for x in gone
-            if x.kind == "breach"
-        }
-        alarms.muted = stored.muted | withdrawn
+        alarms.muted = dict(stored.muted)
+        for x in (alert for alert in gone if alert.kind == "breach"):
+            key = x.model if x.model and x.model in left else column_key(x.model, x.level)
+            alarms.muted[key] = parse_time(x.time)
         alarms.firing = {alert.alarm_id: alert for alert in kept if alert.kind != "breach"}
         self.breaches.restore(row, (x for x in kept if x.kind == "breach"), alarms.muted)
         ends = [ended(was, time, _why_gone(was, left), occasion) for was in gone]

@@ -68,10 +68,8 @@ class ClosePublisher:
     """It has a ring buffer of closes for each symbol, by the symbol's id."""
 
     def __init__(self, config: Config) -> None:
-        self._portfolios, self._size = (
-            config.portfolios,
-            config.portfolios.options.window + 1 + SPARE_BARS,
-        )
+        self._portfolios = config.portfolios
+        self._size = config.portfolios.options.window + 1 + SPARE_BARS
         self._state = Rows(**Closes.none()._asdict(), count=0, forgotten=BEFORE_ALL)
         """`forgotten` is the bar of the last close that has left the buffer."""
         self._symbols: dict[int, str] = {}
@@ -135,11 +133,9 @@ class ClosePublisher:
 
     def answer(self, index: int, call: Call, still_open: Bars | None = None) -> list[InputRecord]:
         """`still_open` are the bars up to `call.through` as they would close now."""
-        books, closes, records = (
-            self._books.setdefault(index, {}),
-            self._closes(index),
-            list[InputRecord](),
-        )
+        books = self._books.setdefault(index, {})
+        closes = self._closes(index)
+        records = list[InputRecord]()
         was_sent, books[call.by] = books.get(call.by), not call.stop
         self.unsaved.add(self._symbols[index])
         if call.stop:
@@ -174,10 +170,8 @@ class ClosePublisher:
             self._corrections[index] = stored.corrections
 
     def _closes(self, index: int) -> Closes:
-        count, rings = (
-            self._state["count"].item(index),
-            map(self._state.__getitem__, Closes._fields),
-        )
+        count = self._state["count"].item(index)
+        rings = map(self._state.__getitem__, Closes._fields)
         return Closes._make(oldest_first(ring[index], count, self._size) for ring in rings)
 
     def _widen(self, closes: int) -> None:

@@ -110,9 +110,8 @@ def decode(line: bytes, now: int) -> Delivery | Call:
     if wire.call:
         _check_times([wire.call.through or 0], now)
         return wire.call
-    if (delivery := wire.closes) is None or not len(delivery.time) == len(delivery.price) == len(
-        delivery.worth
-    ):
+    delivery = wire.closes
+    if delivery is None or not len(delivery.time) == len(delivery.price) == len(delivery.worth):
         raise ValueError("it must have a price and a worth for each time")
     if any(later <= earlier for earlier, later in pairwise(delivery.time)):
         raise ValueError("its times are not in order")

@@ -111,10 +111,8 @@ def _sum(
             for _ in range(first, counts[row]):
                 outcome = rings.outcome[row, slot, j]
                 if outcome != UNSCORED:
-                    var, es = (
-                        np.float64(rings.var[row, slot, j]),
-                        np.float64(rings.es[row, slot, j]),
-                    )
+                    var = np.float64(rings.var[row, slot, j])
+                    es = np.float64(rings.es[row, slot, j])
                     add_to_sums(cell, rings.returns[row, slot], var, es, outcome == BREACH, tail)
                 slot = slot + 1 if slot + 1 < size else 0
     return sums

@@ -14,8 +14,8 @@ from streams.core.state.bar_log import BarLog
 from streams.core.state.open_bars import save_open_bars, select_open_bars
 from streams.core.state.schema import (
     LEDGER_KEY,
-    Answers,
     Ledger,
+    LoggedAnswers,
     LogRecord,
     OpenBars,
     Retired,
@@ -129,7 +129,7 @@ class Checkpointer:
             # A snapshot in between may have had another status, so its serial is hashed too.
             if self._statuses.get(name) != (mark := hash((status, log.archives[name].snapshot))):
                 self._statuses[name], statuses[name] = mark, msgspec.Raw(status)
-        answers: dict[str, Answers] = {}
+        answers: dict[str, LoggedAnswers] = {}
         if symbols.table.has_answers:
             names = (name for name in (*changed, *log.unlogged) if name in symbols.table.rows)
             answers = {name: symbols.answers(name) for name in dict.fromkeys(names)}

@@ -15,11 +15,11 @@ from streams.core.state.counters import Counters
 from streams.core.state.schema import (
     LEDGER_KEY,
     PREFIXES,
-    Answers,
     Ledger,
+    LoggedAnswers,
+    LoggedStatus,
     LogRecord,
     Retired,
-    Status,
     StoredSymbol,
     log_key,
     retired_key,
@@ -32,8 +32,8 @@ class Changes:
 
     entries: bytearray = field(default_factory=bytearray)
     inputs: list[msgspec.Raw] = field(default_factory=list)
-    status: Status | None = None
-    answers: Answers | None = None
+    status: LoggedStatus | None = None
+    answers: LoggedAnswers | None = None
 
 
 class StoredPartition:
@@ -110,13 +110,13 @@ class StoredPartition:
         used |= {*map(log_key, self.log_sizes), *map(retired_key, self.ledger.retired.values())}
         return {key for key in self._records if key.startswith(PREFIXES)} - used
 
-    def _read_log(self) -> dict[str, list[tuple[int, LogRecord, dict[str, Status]]]]:
+    def _read_log(self) -> dict[str, list[tuple[int, LogRecord, dict[str, LoggedStatus]]]]:
         """By name, the log records that have anything of it."""
         logged = defaultdict(list)
         for number in (n for start, stop in self.ledger.logs for n in range(start, stop)):
             record = self.log.read(log_key(number), LogRecord, self._whose)
             statuses = msgspec.msgpack.decode(
-                zlib.decompress(record.statuses), type=dict[str, Status]
+                zlib.decompress(record.statuses), type=dict[str, LoggedStatus]
             )
             sizes = (*record.entries.values(), *(x for xs in record.inputs.values() for x in xs))
             self.log_sizes[number] = sum(map(len, sizes)) + len(record.statuses)

@@ -22,7 +22,7 @@ from streams.core.portfolio.inputs import PortfolioInput, give, settle
 from streams.core.portfolio.positions import Portfolios
 from streams.core.state.codec import unpack_one
 from streams.core.state.entries import Entries, Setup, bars_of
-from streams.core.state.schema import Answers, StoredSymbol
+from streams.core.state.schema import LoggedAnswers, StoredSymbol
 from streams.core.symbols import Symbols
 from streams.core.times import AFTER_ALL
 from streams.errors import TailgaugeError
@@ -83,7 +83,7 @@ class SpareSymbols:
 def redo_bars(
     symbols: Symbols,
     logged: Mapping[str, Entries],
-    answers: Mapping[str, Answers],
+    answers: Mapping[str, LoggedAnswers],
     *,
     keeps_forecasts: bool,
 ) -> Entries | None:

@@ -102,7 +102,7 @@ class Snapshot(msgspec.Struct):
     """What came after it is in this log record and the later ones."""
 
 
-class Status(msgspec.Struct):
+class LoggedStatus(msgspec.Struct):
     """What a symbol's bars do not decide, and seldom changes."""
 
     alarms: StoredAlarms
@@ -110,7 +110,7 @@ class Status(msgspec.Struct):
     books: dict[str, bool]
 
 
-class Answers(msgspec.Struct, array_like=True):
+class LoggedAnswers(msgspec.Struct, array_like=True):
     """The forecasts of a symbol's open bar, where a model might not give the same again."""
 
     standing: Array
@@ -123,9 +123,9 @@ class LogRecord(msgspec.Struct):
 
     entries: dict[str, bytes]
     inputs: dict[str, list[msgspec.Raw]]
-    answers: dict[str, Answers]
+    answers: dict[str, LoggedAnswers]
     statuses: bytes
-    """Compressed msgpack, of a `Status` by name."""
+    """Compressed msgpack, of a `LoggedStatus` by name."""
 
 
 class OpenBars(msgspec.Struct):

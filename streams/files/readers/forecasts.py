@@ -107,10 +107,8 @@ def _times(
         return early
     # The hour that clocks repeat is resolved separately for each symbol, model and level.
     keys = [name for name in (layout.symbol, layout.model, layout.level) if name]
-    numbered, times = (
-        table.cells.select(*keys, **{" ": pl.int_range(pl.len())}),
-        early.to_numpy().copy(),
-    )
+    numbered = table.cells.select(*keys, **{" ": pl.int_range(pl.len())})
+    times = early.to_numpy().copy()
     for group in numbered.partition_by(keys) if keys else [numbered]:
         rows = group[" "].to_numpy()
         hour = RepeatedHour(newest_first=times[rows[0]] > times[rows[-1]])

@@ -26,8 +26,8 @@ RECEIPT_ROWS = 100_000
 LEAST_ROOM = 2**20
 """After the disk was full, it must accept this many bytes before ticks are taken again."""
 
-History = Literal["risk", "alerts"]
-_HISTORIES: tuple[History, ...] = ("risk", "alerts")
+OutputTable = Literal["risk", "alerts"]
+_OUTPUT_TABLES: tuple[OutputTable, ...] = ("risk", "alerts")
 
 # AUTOINCREMENT, because an offset must never be used again after its row is deleted.
 _SCHEMA = [
@@ -38,7 +38,7 @@ _SCHEMA = [
     "CREATE TABLE state (key TEXT PRIMARY KEY, record BLOB)",
     *(
         f"CREATE TABLE {name} (seq INTEGER PRIMARY KEY, id TEXT UNIQUE, symbol TEXT, json BLOB)"
-        for name in _HISTORIES
+        for name in _OUTPUT_TABLES
     ),
     f"PRAGMA user_version = {SCHEMA_VERSION}",
 ]
@@ -141,11 +141,11 @@ class Store:
         Those that recovery repeats are ignored, since their ids are here already.
         """
         risk, alerts = made.risk, made.alerts
-        histories: dict[History, Sequence[Risk | Alert]] = {"risk": risk, "alerts": alerts}
+        tables: dict[OutputTable, Sequence[Risk | Alert]] = {"risk": risk, "alerts": alerts}
         receipt = msgspec.json.encode(Receipt.of(made, KEPT_REJECTIONS))
         with self._explained(), self._db:
             self._db.execute("UPDATE receipts SET json = ? WHERE offset = ?", (receipt, offset))
-            for name, outputs in histories.items():
+            for name, outputs in tables.items():
                 self._db.executemany(
                     f"INSERT OR IGNORE INTO {name} (id, symbol, json) VALUES (?, ?, ?)",
                     ((output.id, output.symbol, msgspec.json.encode(output)) for output in outputs),
@@ -154,7 +154,7 @@ class Store:
         self.last_alert = last
 
     def history(
-        self, name: History, after: int, symbol: str | None, limit: int
+        self, name: OutputTable, after: int, symbol: str | None, limit: int
     ) -> list[tuple[int, bytes]]:
         """Return outputs as JSON, oldest first, each with its sequence number."""
         select = (

@@ -97,10 +97,8 @@ class BatchedReplay:
         models = tuple(model for model in config.models if model.is_batched)
         config = replace(config, models=models, portfolios=Portfolios())
         for symbol, series in tape.series.items():
-            partition, blocks = (
-                Partition(config, None),
-                ticks_of(symbol, series, config, period.last),
-            )
+            partition = Partition(config, None)
+            blocks = ticks_of(symbol, series, config, period.last)
             steps = (partition.feed(symbol, ticks, period.first) for ticks in blocks)
             times = (step.scored.bars.time for step in steps if step.scored)
             time = np.concatenate([np.empty(0, np.int64), *times])

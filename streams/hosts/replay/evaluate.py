@@ -41,10 +41,8 @@ def evaluate_forecasts(
 
     def evaluate(series: SeriesForecasts) -> tuple[Assessment, BlockAlerts]:
         models = LABELS if series.symbol in books else kept
-        chosen, its = (
-            [design.models.index(model) for model in models],
-            design._replace(models=models),
-        )
+        chosen = [design.models.index(model) for model in models]
+        its = design._replace(models=models)
         series = series._replace(var=series.var[chosen], es=series.es[chosen]) if books else series
         alerts = _alerts(series, its, false_alarm_every, bar)
         raised = BlockAlerts(

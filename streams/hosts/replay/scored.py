@@ -88,10 +88,8 @@ class Scored:
 
     def _held_grid(self, model: int, coming: Floats) -> Floats:
         """Shift the grids that were made after each bar to the bars that they are for."""
-        grid, self._next_grids[model] = (
-            np.concatenate((self._next_grids[model], coming[:-1])),
-            coming[-1:] + 0.0,
-        )
+        grid = np.concatenate((self._next_grids[model], coming[:-1]))
+        self._next_grids[model] = coming[-1:] + 0.0
         if self._config.models[model].is_batched:  # Like `historical`, it is flat beyond its reach.
             grid = np.fmax.accumulate(grid[:, ::-1], axis=1)[:, ::-1].copy()
         return grid

@@ -25,7 +25,7 @@ from streams.files.reading import FileReading
 from streams.files.schema.columns import Layout, PriceColumns, choose_layout
 from streams.files.schema.headers import find, listed, with_role
 from streams.files.schema.time_columns import require_time
-from streams.files.series import Prices, Segment, Spool
+from streams.files.series import Prices, Spool, SpooledPrices
 from streams.files.table import Sheet, Skipped, TableChunk
 
 MOST_SYMBOLS = 200_000
@@ -38,7 +38,7 @@ MOST_OUTSIDE = 0.25
 class SymbolRows:
     """Holds one symbol's rows from one table."""
 
-    segments: list[Segment] = field(default_factory=list)
+    spooled: list[SpooledPrices] = field(default_factory=list)
     opening: int | None = None
     closing: int = 0
     hour: RepeatedHour | None = None
@@ -90,7 +90,7 @@ class PriceExtractor:
         if not self.pieces:
             raise sheet.error(f"there are no prices ({columns}). Pass --price-column.")
         newest_first = [self._put_oldest_first(piece) for piece in self.pieces.values()]
-        segments = [segment for piece in self.pieces.values() for segment in piece.segments]
+        spooled = [part for piece in self.pieces.values() for part in piece.spooled]
         return FileReading(
             name=sheet.name,
             form=sheet.form,
@@ -102,8 +102,8 @@ class PriceExtractor:
             values=what,
             rows=self._rows,
             count=self._count,
-            first=min(segment.first for segment in segments),
-            last=max(segment.last for segment in segments),
+            first=min(part.first for part in spooled),
+            last=max(part.last for part in spooled),
             spacing=self._spacing(),
             is_spacing_sure=self._sampled - len(self._samples) >= 10,
             newest_first=any(newest_first),
@@ -179,7 +179,7 @@ class PriceExtractor:
         if late is not None and piece.hour:
             times = piece.hour.resolve(times, late)
         piece.closing = int(times[-1])
-        piece.segments.append(self._spool.keep(Prices(times, prices)))
+        piece.spooled.append(self._spool.keep(Prices(times, prices)))
         self._count += len(times)
         if self._sampled < SPACING_ROWS:
             self._samples.append(np.sort(times[: SPACING_ROWS // 3]))
@@ -203,7 +203,7 @@ class PriceExtractor:
         given = self._hints.newest_first
         newest_first = (piece.opening or 0) > piece.closing if given is None else given
         if newest_first:
-            piece.segments = [segment.reversed() for segment in reversed(piece.segments)]
+            piece.spooled = [part.reversed() for part in reversed(piece.spooled)]
         return newest_first
 
     def _spacing(self) -> int | None:

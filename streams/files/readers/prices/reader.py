@@ -205,7 +205,7 @@ def _join(symbol: str, parts: list[tuple[SymbolRows, FileReading]]) -> PriceSeri
             f"{symbol} has prices in one file and returns in another. Give one kind."
         )
     pieces = sorted(
-        ((PriceSeries(p.segments), file) for p, file in parts), key=lambda part: part[0].first
+        ((PriceSeries(p.spooled), file) for p, file in parts), key=lambda part: part[0].first
     )
     for (earlier, one), (later, other) in pairwise(pieces):
         if later.first > earlier.last or one.values != "prices":
@@ -219,7 +219,7 @@ def _join(symbol: str, parts: list[tuple[SymbolRows, FileReading]]) -> PriceSeri
                 f"{one.name} and {other.name} both have {symbol} from {show_time(later.first)}, "
                 "with different prices. Give the series different names, or drop one file."
             )
-    return PriceSeries([segment for piece, _ in parts for segment in piece.segments])
+    return PriceSeries([part for piece, _ in parts for part in piece.spooled])
 
 
 def _fill_in_spacings(files: list[FileReading], series: Mapping[str, PriceSeries]) -> None:

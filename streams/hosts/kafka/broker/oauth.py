@@ -27,7 +27,7 @@ RETRY_SECONDS = 5.0
 LONGEST_REPLY = 2**20
 
 
-class Tokens:
+class TokenProvider:
     """Calls `source` for each new connection. It returns a token, or raises a TailgaugeError."""
 
     def __init__(self, source: Callable[[], str], extensions: Mapping[str, str]) -> None:
@@ -61,7 +61,7 @@ class Tokens:
 
 
 class _ForKafkaPython(Provider):  # type: ignore[misc]
-    def __init__(self, tokens: Tokens) -> None:
+    def __init__(self, tokens: TokenProvider) -> None:
         self._tokens = tokens
 
     def token(self) -> str:
@@ -72,7 +72,7 @@ class _ForKafkaPython(Provider):  # type: ignore[misc]
 
 
 class _ForAiokafka(AsyncProvider):  # type: ignore[misc]
-    def __init__(self, tokens: Tokens) -> None:
+    def __init__(self, tokens: TokenProvider) -> None:
         self._tokens = tokens
 
     async def token(self) -> str:

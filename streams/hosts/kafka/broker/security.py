@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
-    from streams.hosts.kafka.broker.oauth import Tokens
+    from streams.hosts.kafka.broker.oauth import TokenProvider
 
 Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"]
 
@@ -16,7 +16,7 @@ class Security:
     mechanism: Mechanism | None = None
     username: str | None = None
     password: str | None = field(default=None, repr=False)
-    tokens: "Tokens | None" = None
+    tokens: "TokenProvider | None" = None
     """OAUTHBEARER uses these in place of the user name and the password."""
 
     def options(self, *, is_async: bool = False) -> dict[str, Any]:

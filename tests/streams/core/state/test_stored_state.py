@@ -16,7 +16,7 @@ from streams.core.state import codec
 from streams.core.times import AFTER_ALL, BEFORE_ALL
 from streams.delivery.worker import Bookmark
 from streams.hosts.embedded.store import FILE_NAME, Store
-from streams.hosts.history import Selection, table_of
+from streams.hosts.history import HistoryFilter, table_of
 from tests.support.monitors import assert_same
 from tests.support.prices import closes
 from tests.support.stored_state import (
@@ -92,7 +92,7 @@ def test_it_is_whole_wherever_its_first_checkpoint_is_cut_off(read, tmp_path):
 def test_its_forecasts_are_in_the_history_and_later_bars_can_be_corrected(read, tmp_path):
     partition = Partition(make_config(MODELS, **SETTINGS), from_topic(read, tmp_path))
     feed(partition, JOURNALLED)
-    chosen = Selection(models=("ewma",))
+    chosen = HistoryFilter(models=("ewma",))
     parts = partition.history("WTI", BEFORE_ALL, AFTER_ALL)
     table = pl.concat(table_of("WTI", *part, chosen) for part in parts)
     counted = partition.view("WTI").model("ewma").coverage(0, "all")
