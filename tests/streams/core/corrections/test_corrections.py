@@ -302,3 +302,20 @@ def _at_the_close(bar):
     prices = np.array([series[: bar + 1] for series in PRICES.values()]).T
     exposures = prices[-1] * [1, -9 / 2]
     return prices, exposures / np.abs(exposures).sum()
+
+
+@pytest.mark.parametrize("bar", ["1d", "30m"])
+def test_with_a_calendar_the_time_names_a_bar_of_the_session(bar):
+    """Each close is at 16:00 in New York, which belongs to the bar that it ends."""
+    both, days = [], closes("SP500")["2018-04":"2018-09"]
+    for factor in (10, 1):
+        both.append(driven := Driven(**SETTINGS, bar=bar, calendars=["XNYS"]))
+        prices = days.where(days.index != "2018-08-03", factor * days)
+        driven.send(
+            {"symbol": "A", "ts": f"{day:%Y-%m-%d}T20:00Z", "price": x} for day, x in prices.items()
+        )
+    (shut,) = correct(both[0], {"ts": "2018-08-04", "price": 1}, symbol="A").rejections
+    assert "was shut at 2018-08-04" in shut.message
+    time = "2018-08-03" if bar == "1d" else "2018-08-03T15:30-04:00"
+    correct(both[0], {"ts": time, "price": days["2018-08-03"].item()}, symbol="A")
+    assert_same(both[0].partition, both[1].partition)
