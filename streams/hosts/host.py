@@ -96,7 +96,7 @@ class Host(ABC):
         self._silence = SilenceGuard(now())
         self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
         self._failure: BaseException | None = None
-        self._notices = Notices()
+        self.notices = Notices()
         self.watchdog = Watchdog()
 
     @abstractmethod
@@ -290,7 +290,7 @@ class Host(ABC):
             outputs = partition.apply(messages)
         self._idle.heard(outputs.accepted, now())
         new = partition.names()[known:] if partition.count() > known else []
-        self._notices.note(outputs, [name for name in new if not partition.is_portfolio(name)])
+        self.notices.note_new([name for name in new if not partition.is_portfolio(name)])
         return outputs
 
     def take_up(self, partition: Partition) -> Iterator[Outputs]:

@@ -16,12 +16,15 @@ class Notices:
         self._reasons: set[Reason] = set()
         self._new_symbols = self._faults = 0
 
-    def note(self, outputs: Outputs, new_symbols: list[str]) -> None:
-        for symbol in new_symbols:
+    def note_new(self, symbols: list[str]) -> None:
+        for symbol in symbols:
             self._new_symbols += 1
             if self._new_symbols <= MOST_NEW_SYMBOLS:
                 last = " More are not logged." if self._new_symbols == MOST_NEW_SYMBOLS else ""
                 log.info(f"{symbol} is new, with no warm-up: it has no forecast yet.{last}")
+
+    def note_faults(self, outputs: Outputs) -> None:
+        """This puts the alerts into words, so send what cannot wait first."""
         for alert in outputs.alerts:
             if alert.kind in _FAULTS and alert.is_open and self._faults < MOST_FAULTS:
                 self._faults += 1

@@ -8,7 +8,6 @@ import os
 import signal
 from pathlib import Path
 
-from streams.core.messages import Outputs
 from streams.core.partition import Partition
 from streams.core.state import bar_log
 from streams.hosts.embedded.store import Store
@@ -55,15 +54,14 @@ def wrap(owner, name):
 
 def rig_kafka():
     @wrap(Outbox, "outputs")
-    async def _(send, outbox, outputs, partition):
-        if outputs.risk:
+    async def _(send, outbox, made):
+        if risk := [message for outputs in made.values() for message in outputs.risk]:
             reach("applied")
-        if outputs.alerts and is_set("amid outputs"):
-            (first := Outputs()).add(outputs.risk)
-            await send(outbox, first, partition)
+        if any(outputs.alerts for outputs in made.values()) and is_set("amid outputs"):
+            await outbox._risk(risk)
             reach("amid outputs")
-        await send(outbox, outputs, partition)
-        if outputs.risk:
+        await send(outbox, made)
+        if risk:
             reach("outputs sent")
 
     @wrap(Changelog, "write")

@@ -1,4 +1,4 @@
-"""The command, with a Faust that loses every third run of ticks on its way to the agent."""
+"""The command, with a Faust that loses every third fetch of ticks on its way to the agent."""
 
 import itertools
 
@@ -8,9 +8,8 @@ from tailgauge.cli import main
 turns = itertools.count()
 
 
-async def take(member, run, sound=Member._take):
-    if not run.records or next(turns) % 3:
-        await sound(member, run)
+async def take(member, fetches, sound=Member._take):
+    await sound(member, [fetch for fetch in fetches if not fetch.records or next(turns) % 3])
 
 
 if __name__ == "__main__":

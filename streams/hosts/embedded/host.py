@@ -94,6 +94,7 @@ class EmbeddedHost(Host):
 
     def _apply(self, message: Message) -> Outputs:
         outputs = self.apply(self.partitions[0], [message])
+        self.notices.note_faults(outputs)
         self._queue(message.offset, outputs)
         return outputs
 

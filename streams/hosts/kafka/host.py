@@ -26,7 +26,7 @@ from streams.hosts.kafka.consumer.member import Assignment, Identity, Member
 from streams.hosts.kafka.consumer.progress import Progress
 from streams.hosts.kafka.health import BrokerWatch
 from streams.hosts.kafka.outbox import Outbox
-from streams.hosts.kafka.owned import Owned
+from streams.hosts.kafka.owned import Owned, apply_together
 from streams.hosts.kafka.state.changelog import Changelog, TopicRecords
 from streams.hosts.kafka.state.compacted import StateTopic, compacted_reader
 from streams.hosts.kafka.state.lookup import StateLookup
@@ -94,25 +94,31 @@ class KafkaHost(Host):
         )
         await asyncio.wait(map(asyncio.create_task, stopping), timeout=STOP_SECONDS)
 
-    async def take(self, fetch: Fetch) -> None:
-        if (owned := self._owned.get(fetch.partition)) and fetch.answer:
-            owned.progress.observe(fetch.answer.end)
-        self._note_ticks(fetch)
+    async def take(self, fetches: list[Fetch]) -> None:
+        """Each is of another partition."""
+        for fetch in fetches:
+            if (owned := self._owned.get(fetch.partition)) and fetch.answer:
+                owned.progress.observe(fetch.answer.end)
+        self._note_ticks(fetches)
         async with self._exclusive():
-            if owned is None or fetch.cursor != owned.progress.cursor:
-                return  # It was fetched before a rebalance or a seek, and will be again.
-            if fetch.start != owned.progress.position:  # Faust has dropped the fetch before it.
-                self._read_on([owned.progress])
-            elif fetch.is_out_of_range:
-                starts = await self._member.log_starts([fetch.partition])
-                await owned.pass_expired(fetch, starts[fetch.partition])
-                self._read_on([owned.progress])
-            else:
-                await owned.apply(fetch)
-        self._note_ticks(fetch)
+            usable: dict[Owned, Fetch] = {}
+            for fetch in fetches:
+                owned = self._owned.get(fetch.partition)
+                if owned is None or fetch.cursor != owned.progress.cursor:
+                    continue  # It was fetched before a rebalance or a seek, and will be again.
+                if fetch.start != owned.progress.position:  # Faust has dropped the fetch before it.
+                    self._read_on([owned.progress])
+                elif fetch.is_out_of_range:
+                    starts = await self._member.log_starts([fetch.partition])
+                    await owned.pass_expired(fetch, starts[fetch.partition])
+                    self._read_on([owned.progress])
+                else:
+                    usable[owned] = fetch
+            await apply_together(usable, self._outbox)
+        self._note_ticks(fetches)
 
-    def _note_ticks(self, fetch: Fetch) -> None:
-        if fetch.records:
+    def _note_ticks(self, fetches: list[Fetch]) -> None:
+        if any(fetch.records for fetch in fetches):
             self._ticked = time.monotonic()
 
     async def checkpoint(self, *, is_final: bool = False) -> None:

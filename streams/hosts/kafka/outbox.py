@@ -20,13 +20,19 @@ class Outbox:
     def __init__(self, producer: Producer) -> None:
         self._producer = producer
 
-    async def outputs(self, outputs: Outputs, partition: Partition) -> None:
-        await self._risk(outputs.risk)
-        await self.alerts(outputs.alerts)
-        if alerts := outputs.alerts:
-            await self.firing(alerts, partition.firing({alert.symbol for alert in alerts}))
-        await self._send("rejected", ((bad.reason, encode(bad)) for bad in outputs.rejections))
-        await self.input(outputs.forwarded)
+    async def outputs(self, made: Mapping[Partition, Outputs]) -> None:
+        every = made.values()
+        await self._risk(risk for outputs in every for risk in outputs.risk)
+        await self.alerts(alerts := [alert for outputs in every for alert in outputs.alerts])
+        still_open = (
+            alert
+            for partition, outputs in made.items()
+            for alert in partition.firing({each.symbol for each in outputs.alerts})
+        )
+        await self.firing(alerts, still_open)
+        rejected = (bad for outputs in every for bad in outputs.rejections)
+        await self._send("rejected", ((bad.reason, encode(bad)) for bad in rejected))
+        await self.input(record for outputs in every for record in outputs.forwarded)
 
     async def alerts(self, alerts: Iterable[Alert]) -> None:
         await self._send("alerts", ((a.symbol, encode(a)) for a in alerts), ALERT_PARTITION)

@@ -1,7 +1,8 @@
 """A partition that a worker has: its ticks in, and its outputs and state out, in steps 1 to 5."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+from streams.core.messages import Outputs
 from streams.core.partition import Partition
 from streams.core.state.checkpoints import Checkpoint
 from streams.hosts.host import Host, next_of
@@ -10,6 +11,15 @@ from streams.hosts.kafka.consumer.intake import count_expired, read_fetch
 from streams.hosts.kafka.consumer.progress import Progress
 from streams.hosts.kafka.outbox import Outbox
 from streams.hosts.kafka.state.changelog import Changelog
+
+
+async def apply_together(fetches: Mapping["Owned", Fetch], outbox: Outbox) -> None:
+    # 1. Apply the ticks. Those that the state already reflects change nothing.
+    made = {owned.partition: await owned.apply(fetch) for owned, fetch in fetches.items()}
+    # 2. Send the outputs, and await the broker's acknowledgement.
+    await outbox.outputs(made)
+    for owned, fetch in fetches.items():
+        owned.finish(fetch, made[owned.partition])
 
 
 class Owned:
@@ -33,20 +43,21 @@ class Owned:
         """Warm up its new symbols. The tick topic does not hold the warm-up, so store it now."""
         steps = self._host.take_up(self.partition)
         while outputs := await self._host.off_loop(next_of, steps):
-            await self._outbox.outputs(outputs, self.partition)
+            await self._outbox.outputs({self.partition: outputs})
             await self.store()
 
-    async def apply(self, fetch: Fetch) -> None:
-        host, partition = self._host, self.partition
+    async def apply(self, fetch: Fetch) -> Outputs:
+        host, partition, outputs = self._host, self.partition, Outputs()
         if fetch.records:
-            # 1. Apply the ticks. Those that the state already reflects change nothing.
             batch = read_fetch(self._topic, fetch, partition)
             outputs = await host.off_loop(host.apply, partition, batch)
-            # 2. Send the outputs, and await the broker's acknowledgement.
-            await self._outbox.outputs(outputs, partition)
         if fetch.end - 1 > partition.offset:  # It ends with markers, or with aborted ticks.
             await host.off_loop(partition.skip_to, fetch.end - 1)
+        return outputs
+
+    def finish(self, fetch: Fetch, sent: Outputs) -> None:
         self.progress.advance(fetch)
+        self._host.notices.note_faults(sent)
 
     async def store_slice(self, *, is_final: bool = False) -> bool:
         """Begin a checkpoint, or go on with it. Give whether there are more slices."""

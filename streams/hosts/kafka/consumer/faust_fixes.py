@@ -24,7 +24,7 @@ from faust.types import TP, StreamT
 from kafka.errors import FencedInstanceIdError
 
 from streams.errors import TailgaugeError
-from streams.hosts.kafka.consumer.fetcher import Fetch
+from streams.hosts.kafka.consumer.fetcher import Fetch, in_groups
 from streams.hosts.kafka.consumer.headers import readable
 
 PRIVATE_NAMES = (
@@ -81,7 +81,7 @@ class _App(faust.App):
 
 
 class TickApp:
-    """A Faust app with one agent, which receives each result of `fetch`.
+    """A Faust app with one agent, which receives the results of `fetch`, in groups.
 
     Faust may drop a fetch at a rebalance. The agent sees the gap, and asks for those ticks again.
     """
@@ -93,7 +93,7 @@ class TickApp:
         session: float,
         make_consumer: Callable[[], AIOKafkaConsumer],
         fetch: Callable[[AIOKafkaConsumer], Awaitable[list[Fetch]]],
-        handle: Callable[[Fetch], Awaitable[None]],
+        handle: Callable[[list[Fetch]], Awaitable[None]],
     ) -> None:
         check_private_names()
         _leave_records_bare(topic)
@@ -108,7 +108,7 @@ class TickApp:
             broker="aiokafka://",
             # Its own web server listens on every interface.
             web_enabled=False,
-            # The queue counts fetches of up to a megabyte each. When it is full, fetching waits.
+            # The queue counts groups of up to a megabyte each. When it is full, fetching waits.
             stream_buffer_maxsize=8,
             topic_disable_leader=True,
             topic_allow_declare=False,
@@ -120,10 +120,10 @@ class TickApp:
         ticks = self.app.topic(topic, schema=_Undecoded(key_serializer="raw"), acks=False)
 
         @self.app.agent(ticks, name="monitor")
-        async def monitor(stream: StreamT[Fetch]) -> None:
-            async for fetched in stream:
+        async def monitor(stream: StreamT[list[Fetch]]) -> None:
+            async for fetches in stream:
                 # The outputs of an applied fetch must be sent, even if the agent is cancelled.
-                await asyncio.shield(handle(fetched))
+                await asyncio.shield(handle(fetches))
 
     async def on_its_thread(self, work: Coroutine[Any, Any, Result]) -> Result:
         """Run `work` on the consumer's thread.
@@ -148,14 +148,14 @@ class TickApp:
                 return outer.consumer
 
             async def getmany(self, active_partitions: Any, timeout: float) -> Any:  # noqa: ASYNC109
-                """Pass each fetch as one event, since Faust spends 100 us or more on an event.
+                """Pass a group of fetches as one event, since Faust spends 100 us or more on each.
 
                 Its offset is a serial number, since Faust drops a message that goes back.
                 """
                 fetches = await self.call_thread(fetch, outer.consumer)
                 return {
-                    TP(topic, fetched.partition): [_carrier(topic, next(serials), fetched)]
-                    for fetched in fetches
+                    TP(topic, group[0].partition): [_carrier(topic, next(serials), group)]
+                    for group in in_groups(fetches)
                 }
 
             def highwater(self, tp: TP) -> int:
@@ -175,8 +175,8 @@ class TickApp:
         return Ticks
 
 
-def _carrier(topic: str, serial: int, fetched: Fetch) -> Any:
-    return ConsumerRecord(topic, fetched.partition, serial, 0, 0, None, fetched, None, -1, 0, ())
+def _carrier(topic: str, serial: int, group: list[Fetch]) -> Any:
+    return ConsumerRecord(topic, group[0].partition, serial, 0, 0, None, group, None, -1, 0, ())
 
 
 def _leave_records_bare(topic: str) -> None:

@@ -5,7 +5,7 @@ This runs on the consumer's thread. Its results reach the host through Faust's q
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,6 +15,8 @@ from aiokafka.errors import NoOffsetForPartitionError, OffsetOutOfRangeError
 POLL_SECONDS = 0.25
 REPORT_SECONDS = 0.45
 """A partition with no new ticks yields an empty fetch this often."""
+GROUP_BYTES = 2**18
+"""Of the fetches that are applied together. Their outputs can be sixty times as large."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,20 @@ class Fetch(NamedTuple):
     """The leader has left a request unanswered for this many seconds."""
     is_out_of_range: bool = False
     """True if the log does not contain the offset `start`."""
+
+
+def in_groups(fetches: Iterable[Fetch]) -> Iterator[list[Fetch]]:
+    """Put small fetches together, so that their outputs share the round trips to the broker."""
+    group, held = list[Fetch](), 0
+    for fetch in fetches:
+        size = sum([len(record.value or b"") for record in fetch.records])
+        if group and held + size > GROUP_BYTES:
+            yield group
+            group, held = [], 0
+        group.append(fetch)
+        held += size
+    if group:
+        yield group
 
 
 @dataclass

@@ -46,7 +46,7 @@ class Assignment(NamedTuple):
 class Listener(Protocol):
     """The host implements these callbacks, which are called on its event loop."""
 
-    async def take(self, fetched: Fetch) -> None: ...
+    async def take(self, fetches: list[Fetch]) -> None: ...
 
     async def on_rebalance(self, *, is_evicted: bool) -> None:
         """No partition moves until this returns, unless the worker has been evicted already."""
@@ -178,10 +178,10 @@ class Member:
                 self._loop.call_soon_threadsafe(self._host.fail, self._explained(error))
         return []
 
-    async def _take(self, fetched: Fetch) -> None:
-        """Pass a fetch to the host, and fail on an error. Faust would restart the agent instead."""
+    async def _take(self, fetches: list[Fetch]) -> None:
+        """Pass fetches to the host, and fail on an error. Faust would restart the agent instead."""
         try:
-            await self._host.take(fetched)
+            await self._host.take(fetches)
         except Exception as error:
             self._host.fail(error)
 
