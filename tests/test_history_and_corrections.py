@@ -72,6 +72,9 @@ def test_the_history_and_every_export_have_the_forecasts_of_a_replay(host, tmp_p
     assert len(monitor.forecasts("symbol=SP500&unscored=true&to=2006-01-31")) == 20
     for query, status, says in (
         ("symbol=SP50", 404, "Did you mean 'SP500'?"),
+        ("symbol=SP500&symbol=NASDAK", 404, "No symbol matches NASDAK."),
+        ("model=EWMA", 404, "Did you mean 'ewma'?"),
+        ("level=98&format=csv", 404, "Choose from 0.99, 0.95."),
         ("from=June", 400, "Write from and to as"),
         ("after=7", 400, "as the last page gave it"),
         ("format=xml", 400, "json or csv"),
@@ -108,6 +111,8 @@ def test_the_history_and_every_export_have_the_forecasts_of_a_replay(host, tmp_p
 
     quarter = ("--symbol", "SP*", "--from", "2008-10-01", "--to", "2008-12-31")
     assert "256 forecasts of 1 series" in succeed("export", *source, *quarter, "--out", file)
+    mistyped = processes.tailgauge("export", *source, *quarter, "--symbol", "X", "--out", file)
+    assert "no forecast of X." in mistyped.stdout + mistyped.stderr
     none = processes.tailgauge("export", *source, "--symbol", "X", "--out", file)
     assert_one_line(none, "no scored forecast", "--symbol")
 

@@ -166,6 +166,8 @@ class Outputs:
         """For each symbol that sent ticks, how many of its prices were used."""
         self.forwarded: list[tuple[str, bytes]] = []
         """Records between portfolios and their symbols, for the host to write into the input."""
+        self.corrected: set[str] = set()
+        """The names whose open alerts may have other figures now, with no alert to say so."""
         self._symbols = symbols
         self._risk: list[Iterable[Risk]] = [[]]
         self._alerts: list[Iterable[Alert]] = [[]]

@@ -15,7 +15,7 @@ from forecasters.protocol import Flags, Floats, Ints
 from streams.core.bars.rules import ACCEPTED, OUT_OF_ORDER, Fate
 from streams.core.bars.splits import Split
 from streams.core.corrections.closes import RefusedCorrectionError
-from streams.core.corrections.portfolio import restate_portfolio
+from streams.core.corrections.portfolio import restate_portfolio, start_leg_anew
 from streams.core.corrections.symbol import correct_symbol
 from streams.core.ingest.answers import decode_answer
 from streams.core.ingest.batch import Lines
@@ -29,7 +29,7 @@ from streams.core.portfolio.inputs import Held
 from streams.core.portfolio.positions import EXAMPLE, decode_positions
 from streams.core.quarantine import REMEDY
 from streams.core.symbols import Symbols
-from streams.core.times import AFTER_ALL, format_time
+from streams.core.times import format_time
 from streams.errors import UnreadableStateError
 
 _LATE_SPLIT = (
@@ -221,8 +221,8 @@ class Router:
         elif not (portfolio and portfolio.wants(content.of)):
             forwarded.append(records.encode(content.of, records.Call(name, stop=True)))
         elif content.corrections >= known:
-            if content.corrections > known:  # It missed a correction, so it starts that leg anew.
-                content.after = AFTER_ALL
+            if content.corrections > known:
+                start_leg_anew(portfolio, content, self.outputs)
             symbols.give(name, content, self.outputs)
 
     def _quarantine(self, name: str, lines: range, error: Exception) -> None:

@@ -1,6 +1,6 @@
 """A symbol's stored history as a table, with a row for each scored forecast."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,11 @@ class HistoryFilter(NamedTuple):
 
     def has_symbol(self, name: str) -> bool:
         return name in self.symbols or matches(self.symbols, name)
+
+    def unmatched(self, names: Collection[str]) -> list[str]:
+        """The names and patterns that ask for symbols, and match none of these."""
+        wanted = (x for x in self.symbols if not x.startswith("!") and x not in names)
+        return [x for x in wanted if not any(matches((x,), name) for name in names)]
 
     def has_column(self, model: str, level: float) -> bool:
         has_model = model in self.models or matches(self.models, model)

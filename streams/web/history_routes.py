@@ -10,9 +10,11 @@ import msgspec
 import polars as pl
 from aiohttp import web
 
+from forecasters.portfolio import LABELS
 from forecasters.registry import suggest
 from streams.core.levels import parse_level
 from streams.core.partition import Partition
+from streams.core.patterns import matches
 from streams.core.times import BEFORE_ALL, format_time
 from streams.errors import TailgaugeError
 from streams.files.period import parse_period
@@ -68,6 +70,7 @@ class HistoryRoutes:
         if form == "csv" and given.keys() & {"after", "limit"}:
             raise web.HTTPBadRequest(text="A CSV comes whole. Drop after and limit, or format.")
         names = await self._names(chosen)
+        await self._check_columns(names, chosen)
         if form == "csv":
             return await self._csv(request, names, chosen)
         cursor = _Cursor.parse(given["after"]) if "after" in given else _Cursor()
@@ -102,11 +105,31 @@ class HistoryRoutes:
         """One that is named in full needs only its own worker."""
         is_one = len(chosen.symbols) == 1 and not set(chosen.symbols[0]) & set("*?!")
         watched = await self._ask("watched", {"symbol": chosen.symbols[0]} if is_one else {})
-        if not (names := sorted(filter(chosen.has_symbol, watched))) and chosen.symbols:
-            nearest = suggest(chosen.symbols[0], await self._ask("watched", {}))
+        names = sorted(filter(chosen.has_symbol, watched))
+        if unmatched := chosen.unmatched(set(watched)) if names else list(chosen.symbols):
+            nearest = suggest(unmatched[0], await self._ask("watched", {}))
             hint = nearest if nearest.endswith("?") else "/v1/risk lists the symbols."
-            raise web.HTTPNotFound(text=f"No symbol matches {', '.join(chosen.symbols)}. {hint}")
+            raise web.HTTPNotFound(text=f"No symbol matches {', '.join(unmatched)}. {hint}")
         return names
+
+    async def _check_columns(self, names: list[str], chosen: HistoryFilter) -> None:
+        """Refuse a model or level that neither the settings nor the history has."""
+        config = self._host.plan.config
+        labels = (*config.columns.labels, *LABELS)
+        unknown = {
+            f"model {x}. {suggest(x, labels)}": HistoryFilter(models=(x,))
+            for x in chosen.models
+            if not any(x == label or matches((x,), label) for label in labels)
+        } | {
+            f"level {x}. Choose from {', '.join(map(str, config.levels))}.": HistoryFilter(
+                levels=(x,)
+            )
+            for x in chosen.levels
+            if x not in config.levels
+        }
+        for words, alone in unknown.items():
+            if await anext(self._tables(names, alone, _Cursor(), 1), None) is None:
+                raise web.HTTPNotFound(text=f"The history has no {words}")
 
     async def _tables(
         self, names: list[str], chosen: HistoryFilter, cursor: _Cursor, most: int

@@ -50,7 +50,7 @@ def run(
             else:
                 tables = _from_folder(state, chosen) if state else _from_kafka(settings, chosen)
                 history = _spool(tables, scratch)
-            lines, cautions = _write(history, scratch / out.name)
+            lines, cautions = _write(history, chosen, scratch / out.name)
             (scratch / out.name).replace(out)
     except (OSError, pl.exceptions.PolarsError) as error:
         cause = getattr(error, "strerror", None) or error
@@ -92,7 +92,7 @@ def _from_folder(state: Path, chosen: HistoryFilter) -> Iterator[pl.DataFrame]:
         if unapplied := len(store.journal()):
             warn([
                 f"The monitor did not stop cleanly, so bars that its last {unapplied:,} messages "
-                "closed are missing. Start it, and export again."
+                "closed may be missing. Start it, and export again."
             ])  # fmt: skip
         yield from stored_tables(store.records, 0, chosen)
 
@@ -120,12 +120,12 @@ def _spool(tables: Iterable[pl.DataFrame], scratch: Path) -> pl.LazyFrame:
     )
 
 
-def _write(history: pl.LazyFrame, file: Path) -> tuple[str, list[str]]:
+def _write(history: pl.LazyFrame, chosen: HistoryFilter, file: Path) -> tuple[str, list[str]]:
     """Give what was written in words, and cautions."""
     rows, symbols, first, last, restated, has_money = (
         history.select(
             pl.len(),
-            pl.col("symbol").n_unique(),
+            pl.col("symbol").unique().implode(),
             pl.col("time").min().alias("first"),
             pl.col("time").max(),
             pl.col("restated").sum(),
@@ -151,12 +151,14 @@ def _write(history: pl.LazyFrame, file: Path) -> tuple[str, list[str]]:
             f"There are {rows:,} rows, and a sheet holds {MOST_SHEET_ROWS:,}. Write .csv or "
             ".parquet, or choose fewer with --symbol, --from and --to."
         )
-    caution = (
-        f"{restated:,} of these forecasts were restated by corrections, and differ from what was "
-        "published then. /v1/history marks them, and /v1/corrections is the audit trail."
-    )
+    cautions = [f"The file has no forecast of {x}." for x in chosen.unmatched(set(symbols))]
+    if restated:
+        cautions.append(
+            f"{restated:,} of these forecasts were restated by corrections, and differ from what "
+            "was published then. /v1/history marks them, and /v1/corrections is the audit trail."
+        )
     period = f"{first:%Y-%m-%d} to {last:%Y-%m-%d}"
-    return f"{rows:,} forecasts of {symbols:,} series, {period},", [caution] * bool(restated)
+    return f"{rows:,} forecasts of {len(symbols):,} series, {period},", cautions
 
 
 def _write_sheet(table: pl.DataFrame, file: Path) -> None:

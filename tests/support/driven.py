@@ -26,7 +26,7 @@ def add(told, later):
 class Driven:
     def __init__(self, **settings):
         self.records, self.told, self._settings, self.partition = {}, Outputs(), settings, None
-        self.forwarded = []
+        self.forwarded, self.corrected = [], set()
         self.restart()
 
     def store(self, **options):
@@ -52,6 +52,7 @@ class Driven:
             add(told, outputs := self.partition.apply([message]))
             lines = [line for _, line in outputs.forwarded]
             self.forwarded += map(json.loads, lines)
+            self.corrected |= outputs.corrected
         add(self.told, told)
         return told
 
@@ -70,5 +71,8 @@ class Driven:
         """Whoever has followed the alerts knows just what is firing."""
         assert len({alert.id for alert in self.told.alerts}) == len(self.told.alerts)
         latest = {alert.alarm_id: alert for alert in self.told.alerts}
-        firing = set(self.partition.firing())
-        assert {alert for alert in latest.values() if alert.is_open} == firing
+        told = {key: alert for key, alert in latest.items() if alert.is_open}
+        firing = {alert.alarm_id: alert for alert in self.partition.firing()}
+        assert told.keys() == firing.keys()
+        # A correction gives an open alert its right figures, and does not send it again.
+        assert all(told[key] == x or x.symbol in self.corrected for key, x in firing.items())

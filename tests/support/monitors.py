@@ -28,7 +28,7 @@ def shown(partition):
             "readings": msgspec.to_builtins(list(readings(view))),
             "chart": [np.nan_to_num(x, nan=-1).tolist() for x in view.history],
             "models": [(x.drift, x.missed, x.refit_failures, x.errors) for x in view.models],
-            "firing": sorted(alert.alarm_id for alert in view.firing),
+            "firing": {x.alarm_id: x.kind == "breach" or (x.time, x.message) for x in view.firing},
             "last": view.last_bar,
             "positions": view.book and view.book.figures.holdings(),
             "history": history(partition, name),

@@ -10,7 +10,7 @@ from streams.core.alarms.breaches import breach_alarm
 from streams.core.config import Config
 from streams.core.corrections.rerun import Rerun, Run
 from streams.core.ingest.corrections import signature
-from streams.core.messages import Alert
+from streams.core.messages import Alert, Status
 from streams.core.state.entries import outcomes_of
 from streams.core.state.schema import AuditEntry
 from streams.core.times import parse_time, show_time
@@ -24,11 +24,14 @@ Breach = tuple[int, str, float]
 def reconcile(
     before: Sequence[Alert], after: Sequence[Alert], time: int, occasion: str
 ) -> tuple[list[Alert], list[Alert]]:
-    """Give the open alerts from now on, and the news. An alarm that goes on firing has none."""
+    """Give the open alerts from now on, and the news.
+
+    An alarm that goes on firing has no news, but its open alert takes the right date and figures.
+    """
     were, are = ({alert.alarm_id: alert for alert in alerts} for alerts in (before, after))
     ends = [end(was, time, occasion) for key, was in were.items() if key not in are]
     new = [reissued(x, parse_time(x.time), occasion) for key, x in are.items() if key not in were]
-    return [*(was for key, was in were.items() if key in are), *new], ends + new
+    return [*(are[key] for key in were if key in are), *new], ends + new
 
 
 def end(was: Alert, time: int, occasion: str) -> Alert:
@@ -45,17 +48,18 @@ def breaches_of(runs: Sequence[Run] | Sequence[Rerun]) -> set[Breach]:
     }
 
 
-def withdrawals(symbol: str, gone: set[Breach], config: Config, occasion: str) -> Iterator[Alert]:
-    """Of the confirmed breaches that did not happen after all."""
-    for bar, model, level in sorted(gone):
+def of_breaches(
+    symbol: str, breaches: set[Breach], status: Status, config: Config, occasion: str
+) -> Iterator[Alert]:
+    """Withdraw those that did not happen after all, or confirm those that have come to light."""
+    verb = "no longer breaches" if status == "withdrawn" else "now breaches"
+    for bar, model, level in sorted(breaches):
         if level in config.breach_levels:
             message = (
-                f"{symbol}: after a correction, the bar of {show_time(bar)} no longer breaches the "
+                f"{symbol}: after a correction, the bar of {show_time(bar)} {verb} the "
                 f"{percent(level)} VaR of {model}."
             )
-            yield breach_alarm(symbol, model, level).alert(
-                "withdrawn", bar, message, occasion=occasion
-            )
+            yield breach_alarm(symbol, model, level).alert(status, bar, message, occasion=occasion)
 
 
 def correction_alert(
@@ -76,7 +80,7 @@ def correction_alert(
 def partly_restated(book: str, symbol: str, time: int, occasion: str) -> Alert:
     message = (
         f"{book}: its window has the corrected closes of {symbol}, but its returns and backtests "
-        f"up to {show_time(time)} are too old to restate. Replay the corrected tape for those."
+        f"up to {show_time(time)} cannot be restated. Replay the corrected tape for those."
     )
     return Alarm("correction", "warning", book).alert("confirmed", time, message, occasion=occasion)
 

@@ -17,8 +17,8 @@ from streams.core.state.schema import AuditEntry
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, parse_time, show_time
 
 START_AGAIN = (
-    "To mend an older bar, retire the symbol and publish its corrected tape. Its portfolios keep "
-    "the old close until that has left their window."
+    "To mend an older bar, retire the symbol and publish its corrected tape. Its portfolios then "
+    "forecast on that tape, and keep their past returns."
 )
 
 AuditFields = tuple[int, float | None, float | None, float | None]
@@ -144,7 +144,7 @@ class Edit:
             raise RefusedCorrectionError(f"{self._symbol} has had {MOST_SPLITS:,} splits.")
         known = [each for each in self.splits.all if each.time // DAY == split.time // DAY]
         times, prices, growth = map(self._column, ("time", "price", "growth"))
-        if known == [split]:
+        if (known or [split._replace(ratio=1.0)]) == [split]:
             i, factors = int(times.searchsorted(split.time)), self.splits.factors(times)
             worths = prices * factors
             if not 0 < i < len(times) or math.isclose(worths[i] / worths[i - 1], growth[i]):

@@ -1,6 +1,7 @@
 """Restate a portfolio: run it again from a snapshot, with a symbol's closes put right."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 import msgspec
 import numpy as np
@@ -9,6 +10,7 @@ from msgspec.structs import replace
 from streams.core.corrections import alerts
 from streams.core.corrections.rerun import Run, rerun, rewrite_log, runs_of
 from streams.core.messages import Outputs, or_none
+from streams.core.portfolio.book import PortfolioMonitor
 from streams.core.portfolio.inputs import PortfolioInput, decode_input, encode_input
 from streams.core.portfolio.legs import Leg, LegState
 from streams.core.portfolio.records import Delivery
@@ -17,7 +19,7 @@ from streams.core.state.entries import Entries
 from streams.core.state.recompute import redo_inputs
 from streams.core.state.schema import Snapshot
 from streams.core.symbols import Symbols
-from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time
+from streams.core.times import BEFORE_ALL, parse_time
 
 ClosesByBar = dict[int, tuple[float | None, float]]
 """A price and a worth."""
@@ -28,13 +30,14 @@ def restate_portfolio(
 ) -> None:
     """Each of the `restated` has a symbol's closes from the first that was corrected."""
     known = symbols.portfolios[name].corrections
-    restated = [new for new in restated if new.corrections > known.get(new.of, 0)]
+    restated = list(_in_sequence(restated, dict(known)))
     if (log := symbols.log) is None or not restated:
         return
     runs, start = _start(log, name, restated)
     assert start.state.portfolio is not None
     inputs = [list(map(decode_input, _inputs_of(log, name, run))) for run in runs]
-    if not (restated := _mend(inputs, start.state.portfolio.legs, restated)):
+    restated, replaced = _mend(inputs, start.state.portfolio.legs, restated)
+    if not restated:
         return
 
     def redo(spare: Symbols, k: int) -> tuple[Entries, list[msgspec.Raw]]:
@@ -45,7 +48,7 @@ def restate_portfolio(
     present, redone = symbols.save(name), done[-1].state.portfolio
     assert present.portfolio is not None
     assert redone is not None
-    occasion = f"correction-{restated[0].corrections}-{restated[0].of}"
+    occasion = _occasion(restated[0])
     before = present.portfolio.series
     time = max(x.last_bar.time if x.last_bar else BEFORE_ALL for x in (before, redone.series))
     time = max([time, *(parse_time(alert.time) for alert in before.alarms.firing)])
@@ -57,11 +60,40 @@ def restate_portfolio(
     symbols.restore(name, replace(present, portfolio=redone), done[-1].setup, (), outputs)
     rewrite_log(symbols, name, runs[0].start, done)
 
-    gone = alerts.breaches_of(runs) - alerts.breaches_of(done)
-    withdrawn = list(alerts.withdrawals(name, gone, symbols.config, occasion))
-    if too_old := [new.of for new in restated if _first(new) <= runs[0].start.last]:
-        news.append(alerts.partly_restated(name, too_old[0], runs[0].start.last, occasion))
-    outputs.add(symbols.portfolios[name].follow_up(occasion), withdrawn + news)
+    # It has no correction alert to count the breaches that come to light, so each is confirmed.
+    were, are = alerts.breaches_of(runs), alerts.breaches_of(done)
+    breaches = [
+        *alerts.of_breaches(name, were - are, "withdrawn", symbols.config, occasion),
+        *alerts.of_breaches(name, are - were, "confirmed", symbols.config, occasion),
+    ]
+    for new in restated:
+        if _first(new) <= (fixed := max(runs[0].start.last, replaced.get(new.of, BEFORE_ALL))):
+            news.append(alerts.partly_restated(name, new.of, fixed, occasion))
+            break
+    outputs.add(symbols.portfolios[name].follow_up(occasion), breaches + news)
+    outputs.corrected.add(name)
+
+
+def start_leg_anew(portfolio: PortfolioMonitor, delivery: Delivery, outputs: Outputs) -> None:
+    """The symbol's tape has been sent again, or the portfolio has missed one of its corrections."""
+    delivery.starts_anew = portfolio.has_closes_of(delivery.of)
+    if delivery.starts_anew and (last := portfolio.table.last_bar(0)):
+        occasion = _occasion(delivery)
+        outputs.add(
+            alerts=[alerts.partly_restated(portfolio.symbol, delivery.of, last.time, occasion)]
+        )
+
+
+def _in_sequence(restated: list[Delivery], known: dict[str, int]) -> Iterator[Delivery]:
+    """Leave out repeats, and those after a gap, whose closes may not join on to the old ones."""
+    for new in restated:
+        if new.corrections == known.get(new.of, 0) + 1:
+            known[new.of] = new.corrections
+            yield new
+
+
+def _occasion(delivery: Delivery) -> str:
+    return f"correction-{delivery.corrections}-{delivery.of}"
 
 
 def _first(new: Delivery) -> int:
@@ -84,14 +116,21 @@ def _start(log: BarLog, name: str, restated: list[Delivery]) -> tuple[list[Run],
 
 def _mend(
     inputs: list[list[PortfolioInput]], legs: dict[str, LegState], restated: list[Delivery]
-) -> list[Delivery]:
-    """Put the closes right in the inputs, and in the legs before them. Give those that it holds."""
+) -> tuple[list[Delivery], dict[str, int]]:
+    """Put the closes right in the inputs, and in the legs before them. Give those that it holds.
+
+    Also give the bar at which a symbol's whole history was replaced, if it was. What came before
+    that is left alone, since its worth is on another scale.
+    """
     sent: dict[str, list[Delivery]] = defaultdict(list)
+    replaced: dict[str, int] = {}
     for given in (given for run in inputs for given in run if isinstance(given, Delivery)):
+        if given.starts_anew:
+            sent[given.of], replaced[given.of] = [], given.through
         sent[given.of].append(given)
     used = [new for new in restated if new.of in sent or new.of in legs]
     for new in used:
-        leg, closes = legs.get(new.of), _by_bar(new)
+        leg, closes = None if new.of in replaced else legs.get(new.of), _by_bar(new)
         reached = max([leg.through if leg else BEFORE_ALL, *(x.through for x in sent[new.of])])
         if reached < new.through:  # A close was added after the last that it has had.
             inputs[-1].append(last := Delivery(new.of, reached, new.through, None, [], [], []))
@@ -100,7 +139,7 @@ def _mend(
             _mend_delivery(given, new, closes)
         if leg and leg.last >= _first(new):
             legs[new.of] = _mend_leg(Leg.of(leg), new).save()
-    return used
+    return used, replaced
 
 
 def _inputs_of(log: BarLog, name: str, run: Run) -> list[msgspec.Raw]:
@@ -120,7 +159,7 @@ def _mend_delivery(given: Delivery, new: Delivery, restated: ClosesByBar) -> Non
         closes.pop(bar, None)
         if bar in restated and given.after < bar <= given.through:
             closes[bar] = restated[bar]
-    if new.after < given.after < AFTER_ALL and given.after not in restated:
+    if new.after < given.after and given.after not in restated:
         given.after = max([new.after, *(bar for bar in restated if bar < given.after)])
     given.time = sorted(closes)
     given.price = [closes[bar][0] for bar in given.time]

@@ -45,6 +45,10 @@ def correct_symbol(symbols: Symbols, name: str, line: Line, outputs: Outputs) ->
         raise RefusedCorrectionError(
             f"{name} is a portfolio. Correct its symbols, and it will follow."
         )
+    if name in symbols.retired:
+        raise RefusedCorrectionError(
+            f"{name} has been retired, and has no bars. Send its tape with `tailgauge publish`."
+        )
     if name not in symbols.table.rows:
         raise RefusedCorrectionError(unknown_symbol(name))
     if all(entry.id != correction.id for entry in symbols.log.archives[name].audit):
@@ -102,9 +106,10 @@ class _Corrected:
         )
         counts = len(were - are), len(are - were)
         told = alerts.correction_alert(name, self._edit.audit, int(restated), counts, occasion)
-        withdrawn = alerts.withdrawals(name, were - are, symbols.config, occasion)
+        withdrawn = alerts.of_breaches(name, were - are, "withdrawn", symbols.config, occasion)
         risk = table.follow_up(row, list(range(len(symbols.config.models))), occasion)
         outputs.add(risk, [told, *withdrawn, *news, *crossed])
+        outputs.corrected.add(name)
         outputs.forwarded += self._tell_portfolios()
 
     def _redo(self, spare: Symbols, k: int) -> tuple[Entries, list[msgspec.Raw]]:
@@ -130,7 +135,12 @@ class _Corrected:
         bars = with_last_close(unpack(present.row.bars), *last_close_of(unpack(redone.row.bars)))
         models = replace(redone.row.models, changes=present.row.models.changes)
         corrections = present.closes.corrections + 1
-        closes = replace(redone.closes, books=present.closes.books, corrections=corrections)
+        closes = replace(
+            present.closes,
+            closes=redone.closes.closes,
+            forgotten=redone.closes.forgotten,
+            corrections=corrections,
+        )
         row = StoredRow(pack(bars), models, redone.row.last_bar, alarms)
         return replace(present, row=row, closes=closes)
 
@@ -166,6 +176,8 @@ class _Corrected:
         symbols, edit = self._symbols, self._edit
         entries = np.concatenate([with_columns(run.entries, 0) for run in self._done])
         closes = Closes(**unpack(self._start.state.closes.closes))
+        if len(entries):  # A retired symbol may have come back with bars that it had before.
+            closes = closes.part(closes.time < entries["bar"][0])
         closes = closes.joined(
             closes_after(closes, bars_of(entries, np.zeros(len(entries), np.int64)))
         )

@@ -58,7 +58,10 @@ class _CorrectionLine(msgspec.Struct):
 
 def check_reason(reason: str) -> None:
     if not (reason.strip() and len(reason) <= LONGEST_REASON and reason.isprintable()):
-        raise ValueError(f"the reason must be one line, of 1 to {LONGEST_REASON} characters")
+        raise ValueError(
+            f"the reason must be one line of 1 to {LONGEST_REASON} characters, with no tab, "
+            "no-break space or other invisible character"
+        )
 
 
 def encode_correction(symbol: str, correction: Correction) -> bytes:

@@ -135,12 +135,15 @@ class PortfolioMonitor:
     def is_routine(self, delivery: Delivery) -> bool:
         """Whether it brings the symbol's next close, in time. Closing bars can then be put off."""
         leg = self._legs.get(delivery.of)
-        if leg is None or not leg.has_history or delivery.after != leg.last:
+        if leg is None or not leg.joins(delivery) or delivery.after != leg.last:
             return False
         return bool(delivery.time) and delivery.time[0] > leg.through
 
     def wants(self, symbol: str) -> bool:
         return symbol in self._legs
+
+    def has_closes_of(self, symbol: str) -> bool:
+        return self._legs[symbol].last != BEFORE_ALL
 
     def take(self, delivery: Delivery) -> None:
         if (leg := self._legs.get(delivery.of)) is None:
@@ -150,6 +153,8 @@ class PortfolioMonitor:
         if not (len(self._bars) or leg.has_history) and delivery.history_until is not None:
             self.score_from = max(self.score_from, delivery.history_until + 1)
         with self.lock:
+            if delivery.starts_anew:
+                self.schedule.restate()
             if is_in_time := leg.is_in_time(delivery):
                 self._laggards.discard(delivery.of)
             else:

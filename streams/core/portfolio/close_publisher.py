@@ -30,6 +30,7 @@ class StoredCloses(msgspec.Struct):
     forgotten: int
     books: dict[str, bool]
     corrections: int = 0
+    replacing_until: int | None = None
 
 
 def longest_record(window: int) -> int:
@@ -78,6 +79,8 @@ class ClosePublisher:
         self._holders: dict[int, list[str]] = {}
         """The portfolios of the settings, which need not ask, until they have been introduced."""
         self._corrections: dict[int, int] = {}
+        self._replacing_until: dict[int, int] = {}
+        """Of a retired symbol whose tape is being sent again, the last close that it had before."""
         self.unsaved: set[str] = set()
         """The symbols whose portfolios may have changed."""
 
@@ -93,27 +96,28 @@ class ClosePublisher:
         spans = spans_of(ids) if (self._books or self._holders) else []
         for index, _ in spans if self._holders and not is_history else ():
             records += self.introduce(index)
-        worth, after = self.remember(ids, bars)
+        records += self._replace(ids, bars)
+        worth, after = self._keep(ids, bars)
         for index, span in spans:
-            for book, wants in self._books.get(index, {}).items():
-                if wants:
+            for book, wants in self.books(index).items():
+                if wants and not math.isnan(worth.item(span.stop - 1)):
                     fresh = Closes(bars.time, bars.close, worth).part(span)
                     if math.isnan(fresh.worth.item(0)):
                         fresh = fresh.part(~np.isnan(fresh.worth))
                     records += self._deliver(index, book, fresh, after.item(span.start), fresh.last)
         return records
 
-    def remember(self, ids: Ints, bars: Bars) -> tuple[Floats, Ints]:
-        """Keep these closes. Give each one's worth, and the bar of the close before it."""
-        state = self._state
-        if len(ids) and state["time"].shape[1] < self._size:
-            self._widen(state["count"][ids].max() + np.bincount(ids).max())
-        return _append(ids, bars.time, bars.close, bars.growth, self._size, *state.values())
+    def remember(self, ids: Ints, bars: Bars) -> None:
+        """Keep these closes, and send nothing."""
+        self._replace(ids, bars)
+        self._keep(ids, bars)
 
     def restate(
         self, index: int, closes: Closes, after: int, through: int, corrected: list[int]
     ) -> list[InputRecord]:
         """Send corrected closes to every portfolio that has had any, even if it wants no more."""
+        if index in self._replacing_until:
+            return []
         columns = (column.tolist() for column in closes)
         delivery = Delivery(self._symbols[index], after, through, None, *columns)
         delivery.corrections, delivery.corrected = self._corrections[index], corrected
@@ -141,10 +145,11 @@ class ClosePublisher:
         if call.stop:
             return records
         if call.history or not was_sent:
-            forgotten = self._state["forgotten"].item(index)
-            records += self._deliver(index, call.by, closes, forgotten, closes.last, history=True)
+            records += self._deliver_history(index, call.by)
         if call.through is not None:
-            early = closes_after(closes, still_open) if still_open else Closes.none()
+            early = Closes.none()
+            if still_open and index not in self._replacing_until:
+                early = closes_after(closes, still_open)
             records += self._deliver(index, call.by, early, closes.last, call.through)
         return records
 
@@ -153,21 +158,57 @@ class ClosePublisher:
 
     def save(self, index: int) -> StoredCloses:
         closes, forgotten = self._closes(index)._asdict(), self._state["forgotten"].item(index)
-        return StoredCloses(
-            pack(closes), forgotten, self.books(index), self._corrections.get(index, 0)
-        )
+        counts = self._corrections.get(index, 0), self._replacing_until.get(index)
+        return StoredCloses(pack(closes), forgotten, self.books(index), *counts)
 
     def restore(self, index: int, stored: StoredCloses) -> None:
-        closes, state = Closes(**unpack(stored.closes)), self._state
-        count, dropped = min(len(closes.time), self._size), closes.time[: -self._size]
-        self._widen(count)
-        for name, column in closes._asdict().items():
-            state[name][index, :count] = column[len(dropped) :]
-        state["count"][index] = count
-        state["forgotten"][index] = dropped[-1] if len(dropped) else stored.forgotten
+        self._put(index, Closes(**unpack(stored.closes)), stored.forgotten)
         self.put_books(index, stored.books)
         if stored.corrections:
             self._corrections[index] = stored.corrections
+        if stored.replacing_until is not None:
+            self._replacing_until[index] = stored.replacing_until
+
+    def _replace(self, ids: Ints, bars: Bars) -> list[InputRecord]:
+        """Keep the closes of retired symbols that come back with bars which they had before.
+
+        Those replace the old closes. Portfolios are sent none until the symbol is as far as it was,
+        and then its whole history, as one more correction.
+        """
+        records, has_no_return = list[InputRecord](), np.isnan(bars.growth)
+        if not (self._replacing_until or has_no_return.any()):
+            return records
+        for index, span in spans_of(ids):
+            first = bars.time.item(span.start)
+            if has_no_return[span.start] and (old := self._closes(index)).last >= first:
+                self._replacing_until.setdefault(index, old.last)
+                kept, forgotten = old.part(old.time < first), self._state["forgotten"].item(index)
+                self._put(index, kept, forgotten if forgotten < first else BEFORE_ALL)
+            if (until := self._replacing_until.get(index)) is None:
+                continue
+            reached = span.start + int(bars.time[span].searchsorted(until))
+            replacing = slice(span.start, min(reached + 1, span.stop))
+            self._keep(ids[replacing], bars.part(replacing))
+            if reached < span.stop:
+                del self._replacing_until[index]
+                self._corrections[index] = self._corrections.get(index, 0) + 1
+                for book in (book for book, wants in self.books(index).items() if wants):
+                    records += self._deliver_history(index, book)
+        return records
+
+    def _keep(self, ids: Ints, bars: Bars) -> tuple[Floats, Ints]:
+        state = self._state
+        if len(ids) and state["time"].shape[1] < self._size:
+            self._widen(state["count"][ids].max() + np.bincount(ids).max())
+        return _append(ids, bars.time, bars.close, bars.growth, self._size, *state.values())
+
+    def _put(self, index: int, closes: Closes, forgotten: int) -> None:
+        count, dropped = min(len(closes.time), self._size), closes.time[: -self._size]
+        self._widen(count)
+        for name, column in closes._asdict().items():
+            self._state[name][index, :count] = column[len(dropped) :]
+        self._state["count"][index] = count
+        self._state["forgotten"][index] = dropped[-1] if len(dropped) else forgotten
 
     def _closes(self, index: int) -> Closes:
         count = self._state["count"].item(index)
@@ -177,6 +218,10 @@ class ClosePublisher:
     def _widen(self, closes: int) -> None:
         for name in Closes._fields:
             self._state.widen(name, closes, self._size)
+
+    def _deliver_history(self, index: int, book: str) -> Iterator[InputRecord]:
+        closes, forgotten = self._closes(index), self._state["forgotten"].item(index)
+        return self._deliver(index, book, closes, forgotten, closes.last, history=True)
 
     def _deliver(
         self,
@@ -215,8 +260,8 @@ def _append(
 ) -> tuple[Floats, Ints]:
     """Give each bar's worth, and the bar of the close before it.
 
-    A symbol that was retired comes back with no return, and perhaps with bars that it had already.
-    Those are left out, and their worth is NaN.
+    A symbol that was retired comes back with no return. Bars that are in the buffer already are
+    left out, and their worth is NaN.
     """
     worths, after = np.empty(len(ids)), np.empty_like(ids)
     for i, index in enumerate(ids):

@@ -32,15 +32,18 @@ class Leg:
     has_history: bool = False
     """Until its history has come, other closes are of no use."""
 
+    def joins(self, delivery: Delivery) -> bool:
+        """Whether its closes carry on from those that the leg has."""
+        return self.has_history and delivery.after <= self.last and not delivery.starts_anew
+
     def is_in_time(self, delivery: Delivery) -> bool:
         """Whether it leaves no hole, and adds no close at or before the watermark."""
         fresh = delivery.time[bisect_right(delivery.time, self.last) :][:1]
-        is_whole = self.has_history and delivery.after <= self.last
-        return is_whole and all(time > self.through for time in fresh)
+        return self.joins(delivery) and all(time > self.through for time in fresh)
 
     def take(self, delivery: Delivery, counted: int) -> None:
         """A close that comes after the bar `counted` was closed without it moves the next one."""
-        if delivery.after > self.last and self.has_history:
+        if self.has_history and not self.joins(delivery):
             self.closes, self.last = Closes.none(), BEFORE_ALL
             self.through, self.has_history = BEFORE_ALL, False
         if not self.has_history and delivery.history_until is None:

@@ -64,6 +64,8 @@ class Delivery(msgspec.Struct, omit_defaults=True):
     """How many the symbol has had, so that a repeat from before one can be told."""
     corrected: list[Time] | None = None
     """Given if these closes replace those that were sent. It has the bars whose prices changed."""
+    starts_anew: bool = False
+    """Set on arrival, if the closes that the portfolio has of this symbol are out of date."""
 
     def closes(self) -> Closes:
         figures = (np.array(column, np.float64) for column in (self.price, self.worth))

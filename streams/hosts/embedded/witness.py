@@ -25,7 +25,8 @@ class Witness:
                 f"The state in {database.parent} lacks the last {lost:,} messages that the monitor "
                 f"acknowledged, so {database.name}-wal has been cut short or removed, or "
                 f"{database.name} is an older copy. Restore the whole folder. To go on without "
-                f"them, delete {self._path} and send the ticks again."
+                f"them, delete {self._path} and send those ticks, positions and "
+                "corrections again."
             )
 
     def note(self, offset: int) -> None:

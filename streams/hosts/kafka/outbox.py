@@ -23,13 +23,12 @@ class Outbox:
     async def outputs(self, made: Mapping[Partition, Outputs]) -> None:
         every = made.values()
         await self._risk(risk for outputs in every for risk in outputs.risk)
-        await self.alerts(alerts := [alert for outputs in every for alert in outputs.alerts])
-        still_open = (
-            alert
-            for partition, outputs in made.items()
-            for alert in partition.firing({each.symbol for each in outputs.alerts})
-        )
-        await self.firing(alerts, still_open)
+        await self.alerts(alert for outputs in every for alert in outputs.alerts)
+        changed, still_open = list[Alert](), list[Alert]()
+        for partition, outputs in made.items():
+            changed += (*outputs.alerts, *partition.firing(outputs.corrected))
+            still_open += partition.firing({x.symbol for x in outputs.alerts} | outputs.corrected)
+        await self.firing(changed, still_open)
         rejected = (bad for outputs in every for bad in outputs.rejections)
         await self._send("rejected", ((bad.reason, encode(bad)) for bad in rejected))
         await self.input(record for outputs in every for record in outputs.forwarded)

@@ -133,6 +133,19 @@ def test_it_resolves_what_is_no_longer_true_and_repeats_nothing():
     assert told.risk[0].next[0].var == driven.model("WTI", MODELS[0]).var[0]
 
 
+def test_a_portfolios_breach_alerts_add_up_to_those_of_the_right_price():
+    corrected, right = run({560: 10 * PRICES["WTI"][560]}), run()
+    told = correct(corrected, {"ts": at(560), "price": PRICES["WTI"][560]})
+
+    def confirmed(driven):
+        alerts = (x for x in driven.told.alerts if (x.symbol, x.kind) == ("BOOK", "breach"))
+        latest = {(x.alarm_id, x.time): x.status for x in alerts}
+        return {key for key, status in latest.items() if status == "confirmed"}
+
+    assert any((x.symbol, x.status) == ("BOOK", "confirmed") for x in told.alerts)
+    assert confirmed(corrected) == confirmed(right)
+
+
 def test_history_marks_what_was_restated_and_the_audit_trail_outlasts_restarts():
     driven = run({500: 1.0})
     correct(driven, {"ts": at(500) + 7, "price": 2.0})
@@ -223,7 +236,7 @@ def test_a_portfolio_with_no_snapshot_old_enough_has_its_window_mended_and_says_
     monkeypatch.setattr(bar_log, "SNAPSHOT_BARS", 5)
     driven = run({70: 1.0}, 100, bar="1m")
     told = correct(driven, {"ts": at(70), "price": PRICES["WTI"][70]})
-    assert "too old to restate" in next(
+    assert "cannot be restated" in next(
         x.message for x in told.alerts if x.symbol == "BOOK" and x.kind == "correction"
     )
     assert driven.model("BOOK", "portfolio").var == run(None, 100).model("BOOK", "portfolio").var
@@ -242,6 +255,7 @@ def test_a_portfolio_with_no_snapshot_old_enough_has_its_window_mended_and_says_
         ("WTI", [{"ts": at(500), "price": 0}], "the price 0 is not from"),
         ("WTI", [{"ts": at(500)}], "give one of a price, a split and remove"),
         ("WTI", [{"ts": at(400), "price": PRICES["WTI"][400]}], "already as the correction says"),
+        ("WTI", [{"ts": at(400), "split": 1}], "already as the correction says"),
     ],
 )
 def test_one_that_cannot_be_made_is_refused_with_its_remedy_and_changes_nothing(
@@ -253,6 +267,16 @@ def test_one_that_cannot_be_made_is_refused_with_its_remedy_and_changes_nothing(
     assert pl.Series([rejection.message]).str.contains(says).item(), rejection.message
     assert (told.risk, told.alerts, wrong.partition.audit()) == ([], [], {})
     assert (history(wrong.partition, "WTI"), wrong.partition.names()) == before
+
+
+def test_a_portfolio_that_is_made_between_two_corrections_takes_the_second():
+    both = run({70: 1.0, 80: 1.0}, 100), run(None, 100)
+    correct(both[0], {"ts": at(70), "price": PRICES["WTI"][70]}, key="first")
+    for driven in both:
+        driven.send([{"symbol": "NEW", "weights": {"SP500": 0.5, "WTI": 0.5}}])
+        feed(driven, range(100, 105))
+    correct(both[0], {"ts": at(80), "price": PRICES["WTI"][80]}, key="second")
+    assert_carry_on_alike(*both, 105)
 
 
 def test_one_that_comes_again_changes_nothing():

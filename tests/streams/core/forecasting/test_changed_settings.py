@@ -82,7 +82,8 @@ def test_under_another_test_window_it_is_as_if_it_had_always_had_that(window):
             driven.send(ticks)
         ours, theirs = shown(changed.partition), shown(always.partition)
         for name in ours:
-            assert [ours[name][x] == theirs[name][x] for x in ("readings", "firing")] == [True] * 2
+            assert ours[name]["firing"].keys() == theirs[name]["firing"].keys()
+            assert ours[name]["readings"] == theirs[name]["readings"]
     changed.assert_alarms_add_up()
 
 
