@@ -10,21 +10,20 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.markdown import show
 from benchmarks.speed.command import ROOT
-from benchmarks.speed.rig import CONFIG, LIVE, PARTITIONS, megabytes, message, rigged, serving
+from benchmarks.speed.rig import CONFIG, LIVE, megabytes, message, rigged, serving
 from streams.core.ingest.lines import Message
 from streams.core.ingest.ticks import Ticks
-from streams.core.ingest.validator import Share
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
 from streams.core.state.bar_log import SNAPSHOT_BARS
 from streams.core.times import SECOND
 from streams.hosts.embedded.store import Store
-from streams.hosts.kafka.broker.topics import home_partition
 from streams.hosts.kafka.state.parts import split
 from tests.support.prices import log_returns
 from tests.support.processes import Service, wait_for
@@ -33,14 +32,23 @@ BARS_A_CHECKPOINT = 4
 RETURNS = log_returns() / 20
 
 
-def build(folder: Path, share: Share, symbols: int, history: int) -> tuple[float, float]:
+class Recovered(NamedTuple):
+    start: float
+    """The seconds that a monitor with no state takes to be ready."""
+    seconds: float
+    held: float
+    """The megabytes that it then has beyond that monitor's."""
+    peak: float
+
+
+def build(folder: Path, symbols: int, history: int) -> tuple[float, float]:
     """Give the seconds that warming up and storing took, and the first symbol's last VaR."""
-    ours = [i for i in range(symbols) if share.home_of(f"S{i}") == share.number]
     paths = {
-        i: 100 * np.exp(np.roll(RETURNS, 7 * i)[: history + SNAPSHOT_BARS].cumsum()) for i in ours
+        i: 100 * np.exp(np.roll(RETURNS, 7 * i)[: history + SNAPSHOT_BARS].cumsum())
+        for i in range(symbols)
     }
     with closing(Store(folder)) as store:
-        partition, began = Partition(CONFIG, store.records, share), time.perf_counter()
+        partition, began = Partition(CONFIG, store.records), time.perf_counter()
 
         def checkpoint() -> None:
             for each in partition.checkpoint():
@@ -66,70 +74,58 @@ def build(folder: Path, share: Share, symbols: int, history: int) -> tuple[float
         return warming, partition.views()[0].models[0].var[0]
 
 
-def seconds_to_ready(service: Service) -> float:
-    began = time.perf_counter()
-    wait_for(service.start(ready=False).is_ready, "the monitor", 900)
-    return time.perf_counter() - began
+def measure(empty: Service, service: Service, var: float) -> Recovered:
+    found = []
+    for each in (empty, service):
+        began = time.perf_counter()
+        try:
+            wait_for(each.start(ready=False).is_ready, "the monitor", 900)
+            seconds = time.perf_counter() - began
+            time.sleep(3)  # For it to give back what the recovery used.
+            found.append([seconds, *(megabytes(each.process.pid, x) for x in ("VmRSS", "VmHWM"))])
+            assert each is empty or each.get("/v1/risk?symbol=S0")["risk"][0]["var"] == var
+        finally:
+            each.process.kill()
+    (start, bare, _), (recovering, resident, peak) = found
+    return Recovered(start, recovering, resident - bare, peak)
 
 
-def first_var(service: Service) -> float:
-    return service.get("/v1/risk?symbol=S0")["risk"][0]["var"]
+def on_kafka(folder: Path, var: float) -> Recovered:
+    """The topic has one partition, with only what compaction would leave."""
 
-
-def embedded(folder: Path, symbols: int, history: int) -> list[float]:
-    warming, var = build(folder / "state", Share(), symbols, history)
-    empty = serving(ROOT, folder, "--state", folder / "empty")
-    start = seconds_to_ready(empty)
-    empty.stop()
-    service = serving(ROOT, folder, "--state", folder / "state")
-    try:
-        recovering = seconds_to_ready(service)
-        assert first_var(service) == var
-        return [start + warming, recovering, megabytes(service.process.pid, "VmHWM")]
-    finally:
-        service.process.kill()
-
-
-def on_kafka(folder: Path, symbols: int, history: int) -> list[float]:
-    """The topic holds only what compaction would leave."""
-
-    def records(index: int) -> Iterator[tuple[int, bytes, bytes]]:
-        with closing(Store(folder / str(index))) as store:
+    def records() -> Iterator[tuple[int, bytes, bytes]]:
+        with closing(Store(folder / "state")) as store:
             for name, value in store.records.items():
                 for group in split({name: value}, {}, 500_000):
-                    yield from ((index, f"{index}/1.0/{k}".encode(), x) for k, x in group.items())
+                    yield from ((0, f"0/1.0/{key}".encode(), x) for key, x in group.items())
 
-    with rigged() as rig:
-        built = []
-        for index in range(PARTITIONS):
-            share = Share(index, PARTITIONS, lambda name: home_partition(name, PARTITIONS))
-            built.append(build(folder / str(index), share, symbols, history))
-            rig.send("state", records(index))
-            rig.send("ticks", [(index, b"", b"")] * (SNAPSHOT_BARS // BARS_A_CHECKPOINT + 1))
-        empty = serving(ROOT, folder, "--kafka", rig.address, "--topic-prefix", "empty")
-        start = seconds_to_ready(empty)
-        empty.stop()
-        rig.workers.append(worker := serving(ROOT, folder, "--kafka", rig.address))
-        recovering = seconds_to_ready(worker)
-        assert first_var(worker) == built[home_partition("S0", PARTITIONS)][1]
-        warming = sum(seconds for seconds, _ in built)
-        return [start + warming, recovering, megabytes(worker.process.pid, "VmHWM")]
+    with rigged(partitions=1) as rig:
+        rig.send("state", records())
+        rig.send("ticks", [(0, b"", b"")] * (SNAPSHOT_BARS // BARS_A_CHECKPOINT + 1))
+        flags = ("--kafka", rig.address)
+        empty = serving(ROOT, folder, *flags, "--topic-prefix", "empty")
+        return measure(empty, serving(ROOT, folder, *flags), var)
+
+
+def embedded(folder: Path, var: float) -> Recovered:
+    empty, full = (serving(ROOT, folder, "--state", folder / name) for name in ("empty", "state"))
+    return measure(empty, full, var)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--symbols", type=int, default=10_000)
     parser.add_argument("--history", type=int, default=2500, help="bars of the warm-up")
-    parser.add_argument("--host", choices=["embedded", "Kafka"], action="append")
     given, rows = parser.parse_args(), []
-    for name, host in (("embedded", embedded), ("Kafka", on_kafka)):
-        if name in (given.host or [name]):
-            with tempfile.TemporaryDirectory() as folder:
-                warming, recovering, peak = host(Path(folder), given.symbols, given.history)
-            times = f"{warming:.0f} s", f"{recovering:.0f} s", f"{recovering / warming:.2f}"
-            rows.append([name, *times, f"{peak:,.0f} MB"])
+    with tempfile.TemporaryDirectory() as folder:
+        warming, var = build(Path(folder, "state"), given.symbols, given.history)
+        for name, host in (("Kafka", on_kafka), ("embedded", embedded)):
+            start, seconds, held, peak = host(Path(folder), var)
+            times = f"{start + warming:.0f} s", f"{seconds:.0f} s"
+            memory = f"{1000 * held / given.symbols:.0f} kB", f"{peak:,.0f} MB"
+            rows.append([name, *times, f"{seconds / (start + warming):.2f}", *memory])
     title = f"{given.symbols:,} symbols, warmed up on {given.history:,} bars"
-    show(title, ["host", "warm-up", "recovery", "ratio", "peak memory"], rows)
+    show(title, ["host", "warm-up", "recovery", "ratio", "memory a symbol", "peak memory"], rows)
 
 
 if __name__ == "__main__":

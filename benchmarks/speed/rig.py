@@ -114,11 +114,11 @@ def serving(tree: Path, folder: Path, *flags: object) -> Service:
 
 
 class Rig:
-    def __init__(self, folder: Path, address: str, tree: Path) -> None:
+    def __init__(self, folder: Path, address: str, tree: Path, partitions: int) -> None:
         """The workers run the code in `tree`."""
         self._tree = tree
         self.folder, self.address, self.workers = folder, address, list[Service]()
-        ensure_topics(Cluster(self.address, PREFIX, PARTITIONS))
+        ensure_topics(Cluster(self.address, PREFIX, partitions))
 
     def producer(self) -> AIOKafkaProducer:
         return AIOKafkaProducer(bootstrap_servers=self.address, max_batch_size=2**17)
@@ -184,14 +184,14 @@ class Rig:
 
 
 @contextmanager
-def rigged(tree: Path = ROOT) -> Iterator[Rig]:
+def rigged(tree: Path = ROOT, partitions: int = PARTITIONS) -> Iterator[Rig]:
     # The feed's minutes pass in moments, and its pauses are not the market's.
     os.environ.update(TAILGAUGE_IDLE="1h", TAILGAUGE_KAFKA_SESSION_TIMEOUT="5m")
     with TemporaryDirectory() as folder:
         port = free_port()
         with closing(Node(Path(folder) / "broker", single_node(port))) as broker:
             broker.launch().wait_until_started()
-            rig = Rig(Path(folder), f"127.0.0.1:{port}", tree)
+            rig = Rig(Path(folder), f"127.0.0.1:{port}", tree, partitions)
             try:
                 yield rig
             finally:

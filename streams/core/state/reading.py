@@ -2,9 +2,12 @@
 
 import re
 import zlib
+from array import array
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 
 import msgspec
 
@@ -34,6 +37,41 @@ class Changes:
     inputs: list[msgspec.Raw] = field(default_factory=list)
     status: LoggedStatus | None = None
     answers: LoggedAnswers | None = None
+
+
+class _Logged:
+    """All that the log records have of one name.
+
+    It is gathered in a few large objects. Python could not give back the memory of many small ones.
+    """
+
+    def __init__(self) -> None:
+        self._all = Changes()
+        self._numbers, self._entries_before, self._inputs_before = (array("q") for _ in range(3))
+        self._status, self._status_in, self._answers_in = b"", -1, -1
+
+    def add(self, name: str, number: int, record: LogRecord, status: msgspec.Raw | None) -> None:
+        self._numbers.append(number)
+        self._entries_before.append(len(self._all.entries))
+        self._inputs_before.append(len(self._all.inputs))
+        self._all.entries += record.entries.get(name, b"")
+        self._all.inputs += (x.copy() for x in record.inputs.get(name, ()))
+        if status is not None:
+            self._status, self._status_in = bytes(status), number
+        if name in record.answers:
+            self._all.answers, self._answers_in = record.answers[name], number
+
+    def since(self, number: int) -> tuple[int | None, Changes]:
+        """What this record and the later ones have, and the first of them that has anything."""
+        if (k := bisect_left(self._numbers, number)) == len(self._numbers):
+            return None, Changes()
+        has_status = self._status_in >= number
+        return self._numbers[k], Changes(
+            self._all.entries[self._entries_before[k] :],
+            self._all.inputs[self._inputs_before[k] :],
+            msgspec.msgpack.decode(self._status, type=LoggedStatus) if has_status else None,
+            self._all.answers if self._answers_in >= number else None,
+        )
 
 
 class StoredPartition:
@@ -77,27 +115,21 @@ class StoredPartition:
                     self.log.archives[name] = format_1.archive_of(state)
                     yield name, state, Changes()
             return
-        logged, keys = self._read_log(), set(self._records)
+        logged, keys = self._read_log(cache(is_wanted)), set(self._records)
         for name, serial in self.serials.items():
             if not (serial and is_wanted(name)):
                 continue
-            snapshot, changes = self.log.load(name, serial), Changes()
+            snapshot = self.log.load(name, serial)
             archive = Archive(
                 snapshot.setup, serial, snapshot.segments, snapshot.sealed, snapshot.audit
             )
             if missing := archive.keys(name) - keys:
                 raise codec.damaged(name, f"the record {min(missing)} is missing")
-            for number, record, statuses in logged.pop(name, ()):
-                if number >= snapshot.next_log:
-                    archive.first_log = number if archive.first_log is None else archive.first_log
-                    changes.entries += record.entries.pop(name, b"")
-                    changes.inputs += record.inputs.pop(name, ())
-                    changes.answers = record.answers.pop(name, changes.answers)
-                    changes.status = statuses.pop(name, changes.status)
+            archive.first_log, changes = logged.pop(name, _Logged()).since(snapshot.next_log)
             is_sealed = bool(archive.segments) and archive.segments[-1].serial == serial
             archive.unsealed = bytearray(snapshot.entries) + changes.entries
             unsealed = [] if is_sealed else snapshot.inputs
-            archive.inputs = [x.copy() for x in (*unsealed, *changes.inputs)]
+            archive.inputs = [*(x.copy() for x in unsealed), *changes.inputs]
             archive.input_bytes = sum(map(len, archive.inputs))
             archive.stored = len(archive.unsealed), len(archive.inputs)
             archive.schedule(name)
@@ -110,19 +142,17 @@ class StoredPartition:
         used |= {*map(log_key, self.log_sizes), *map(retired_key, self.ledger.retired.values())}
         return {key for key in self._records if key.startswith(PREFIXES)} - used
 
-    def _read_log(self) -> dict[str, list[tuple[int, LogRecord, dict[str, LoggedStatus]]]]:
-        """By name, the log records that have anything of it."""
-        logged = defaultdict(list)
+    def _read_log(self, is_wanted: Callable[[str], bool]) -> dict[str, _Logged]:
+        logged: dict[str, _Logged] = defaultdict(_Logged)
         for number in (n for start, stop in self.ledger.logs for n in range(start, stop)):
             record = self.log.read(log_key(number), LogRecord, self._whose)
             statuses = msgspec.msgpack.decode(
-                zlib.decompress(record.statuses), type=dict[str, LoggedStatus]
+                zlib.decompress(record.statuses), type=dict[str, msgspec.Raw]
             )
             sizes = (*record.entries.values(), *(x for xs in record.inputs.values() for x in xs))
             self.log_sizes[number] = sum(map(len, sizes)) + len(record.statuses)
-            found = number, record, statuses
-            for name in record.entries.keys() | record.answers.keys() | statuses.keys():
-                logged[name].append(found)
+            for name in filter(is_wanted, {*record.entries, *record.answers, *statuses}):
+                logged[name].add(name, number, record, statuses.get(name))
         return logged
 
 
