@@ -1,6 +1,7 @@
 """After a correction, everything is as if the right price had come in the first place."""
 
 import json
+import os
 import random
 
 import numpy as np
@@ -343,3 +344,31 @@ def test_with_a_calendar_the_time_names_a_bar_of_the_session(bar):
     time = "2018-08-03" if bar == "1d" else "2018-08-03T15:30-04:00"
     correct(both[0], {"ts": time, "price": days["2018-08-03"].item()}, symbol="A")
     assert_same(both[0].partition, both[1].partition)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("EXAMPLES", 3))))
+def test_corrections_among_portfolios_that_come_change_and_go(seed, monkeypatch):
+    chance, settings = random.Random(seed), SETTINGS | {"models": ["ewma:warmup=5"]}
+    monkeypatch.setattr(bar_log, "SNAPSHOT_BARS", chance.choice([256, 23]))
+    corrected, right, owed = Driven(**settings), Driven(**settings), []
+    for i in range(150):
+        if chance.random() < 0.1:
+            held = dict.fromkeys(chance.sample([*PRICES], chance.randint(1, 2)), 0.5)
+            change = chance.choice([{"weights": held}, {"quantities": held}, {"retire": True}])
+            book = {"symbol": chance.choice(["A", "B"]), **change}
+            for driven in (corrected, right):
+                driven.send([book])
+        for symbol, prices in PRICES.items():
+            tick = {"symbol": symbol, "ts": at(i), "price": prices[i]}
+            right.send([tick])
+            if is_wrong := i < 140 and chance.random() < 0.04:
+                owed.append((i, symbol))
+            corrected.send([tick | {"price": 3.0} if is_wrong else tick])
+        for bar, symbol in [x for x in owed if x[0] < i and (chance.random() < 0.05 or i > 145)]:
+            owed.remove((bar, symbol))
+            change = {"ts": at(bar), "price": PRICES[symbol][bar]}
+            assert correct(corrected, change, symbol=symbol, key=str(bar)).rejections == []
+        if chance.random() < 0.03:
+            corrected.restart()
+    assert_same(corrected.partition, right.partition)
+    corrected.assert_alarms_add_up()
