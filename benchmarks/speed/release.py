@@ -107,12 +107,12 @@ def close(trees: Trees) -> Iterator[Line]:
 
 
 def storage(trees: Trees) -> Iterator[Line]:
-    """Over as many bars as give every symbol one snapshot."""
-    old, new = in_turn([(tree, "with_checkpoints") for tree in trees], 1000, SNAPSHOT_BARS)
+    """Of 500 symbols, over as many bars as give each one snapshot."""
+    old, new = in_turn([(tree, "with_checkpoints") for tree in trees], 500, SNAPSHOT_BARS)
     check_equal(old, new)
     for k, (work, unit) in enumerate(STORED):
         scale = 1e6 if unit == "µs" else 1
-        yield work, *(mean(x[0][k] for x in rounds) / 1000 * scale for rounds in (old, new)), unit
+        yield work, *(mean(x[0][k] for x in rounds) / 500 * scale for rounds in (old, new)), unit
 
 
 def portfolio(trees: Trees) -> Iterator[Line]:

@@ -2,9 +2,13 @@
 
 import json
 
+import msgspec
+
 from streams.core.ingest.lines import Message
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
+from streams.core.state import codec
+from streams.core.state.schema import Snapshot
 from tests.support.ticks import make_config
 
 
@@ -58,7 +62,8 @@ class Driven:
 
     def latest_snapshot(self, symbol):
         keys = (key for key in self.records if key.startswith(f"snapshot/{symbol}/"))
-        return self.records[max(keys, key=lambda key: int(key.rpartition("/")[2]))]
+        record = self.records[max(keys, key=lambda key: int(key.rpartition("/")[2]))]
+        return msgspec.msgpack.encode(codec.decode(record, Snapshot, symbol))
 
     def scored(self, symbol, model):
         bars = (bar for bar in self.told.risk if bar.symbol == symbol)

@@ -127,7 +127,7 @@ class BarLog:
         before, entries, inputs = archive.keys(name), archive.entries, archive.inputs
         if seals:
             segment, last = Segment.of(archive.setup, entries), state.series
-            self.put(segment_key(name, serial), codec.encode(segment))
+            self.put(segment_key(name, serial), codec.encode(segment, compress=True))
             end = last.last_bar.time if last and last.last_bar else BEFORE_ALL
             archive.segments.append(SegmentLink(serial, len(entries), end, has_snapshot=True))
             archive.sealed += len(entries)
@@ -146,7 +146,8 @@ class BarLog:
             archive.audit,
             self.next_log,
         )
-        self.put(snapshot_key(name, serial), codec.encode(snapshot))
+        # A clean stop stores every symbol and seals none, and must not wait for the compressor.
+        self.put(snapshot_key(name, serial), codec.encode(snapshot, compress=seals))
         archive.snapshot, archive.first_log = serial, None
         archive.stored = len(archive.unsealed), len(archive.inputs)
         archive.schedule(name)

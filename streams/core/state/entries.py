@@ -81,21 +81,24 @@ class Segment(msgspec.Struct, frozen=True):
     """A run of one symbol's entries."""
 
     setup: Setup
-    data: bytes
-    has_forecasts: bool = True
+    planes: bytes
+    """The first byte of every entry, then the second, and so on, which compresses better."""
+    has_forecasts: bool
 
     @classmethod
     def of(cls, setup: Setup, entries: Entries) -> Self:
         """The forecasts of a warm-up were never published, and are not kept."""
-        if entries["is_scored"].any():
-            return cls(setup, entries.tobytes())
-        return cls(setup, with_columns(entries, 0).tobytes(), has_forecasts=False)
+        has_forecasts = bool(entries["is_scored"].any())
+        kept = entries if has_forecasts else with_columns(entries, 0)
+        return cls(setup, kept.view(np.uint8).reshape(-1, kept.itemsize).T.tobytes(), has_forecasts)
 
     @property
     def entries(self) -> Entries:
-        if self.has_forecasts:
-            return np.frombuffer(self.data, self.setup.entry_type)
-        return with_columns(np.frombuffer(self.data, entry_type(0)), len(self.setup.columns))
+        columns = len(self.setup.columns)
+        kind = entry_type(columns if self.has_forecasts else 0)
+        planes = np.frombuffer(self.planes, np.uint8).reshape(kind.itemsize, -1)
+        kept = np.frombuffer(planes.T.tobytes(), kind)
+        return kept if self.has_forecasts else with_columns(kept, columns)
 
 
 def with_columns(entries: Entries, columns: int) -> Entries:
