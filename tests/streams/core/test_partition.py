@@ -43,11 +43,11 @@ def test_a_crash_at_any_point_of_a_checkpoint_ends_in_the_same_state(written):
 def test_a_checkpoint_holds_only_what_changed():
     partition = Partition(make_config(), {})
     partition.apply(LOG[:2])
-    stored(partition)
+    assert "log-1" not in stored(partition), "no bar has closed, so the first snapshots have it all"
     partition.apply(LOG[:2])
     assert stored(partition) == {}
     partition.apply([Message(2, ARRIVED, tick(500, 1))])
-    assert list(stored(partition)) == ["log-2", "ledger"]
+    assert list(stored(partition)) == ["log-1", "ledger"]
     partition.apply([Message(3, ARRIVED, tick(501, 2))])
     assert list(stored(partition)) == ["ledger"], "a tick that leads to nothing is in the ledger"
 
