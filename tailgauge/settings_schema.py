@@ -73,6 +73,19 @@ class SubscriberTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     group_max: str | None = None
 
 
+class SourceTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    name: Annotated[str, Meta(pattern=r"\A[A-Za-z0-9._-]{1,64}\Z")]
+    topic: str | None = None
+    start: Literal["earliest", "latest"] = "earliest"
+    records: str | None = None
+    symbol: str
+    time: str
+    price: str | None = None
+    bid: str | None = None
+    ask: str | None = None
+    symbols: Texts = []
+
+
 class SettingsSchema(Struct, frozen=True, kw_only=True):
     # Models, bars and alarms
     models: Annotated[
@@ -190,6 +203,7 @@ class SettingsSchema(Struct, frozen=True, kw_only=True):
     ] = "tailgauge-cache"
 
     # The live monitor
+    sources: list[SourceTable] = []
     grace: Annotated[str, Flag("--grace", "D", "Wait for ticks out of order.")] = "1s"
     max_future: str = "10s"
     idle: str = "5s"
@@ -207,6 +221,10 @@ class SettingsSchema(Struct, frozen=True, kw_only=True):
     token_file: Annotated[
         str | None, Flag("--token-file", "FILE", "Holds the HTTP token. Or set TAILGAUGE_TOKEN.")
     ] = None
+    feed_token: Annotated[str | None, Secret()] = None
+    feed_token_file: str | None = None
+    read_token: Annotated[str | None, Secret()] = None
+    read_token_file: str | None = None
     allow_unauthenticated: Annotated[
         bool, Flag("--allow-unauthenticated", None, "Listen beyond this machine with no token.")
     ] = False

@@ -68,7 +68,7 @@ def build(folder: Path, symbols: int, history: int) -> tuple[float, float]:
                 message(i, [(60 * b + 30, x[history + b]) for b in bars])[2]
                 for i, x in paths.items()
             )
-            offset = store.append(0, b"").offset
+            offset = store.append(0, b"", "admin").offset
             partition.apply([Message(offset, 2**60, b"\n".join(lines), 2**60)])
             checkpoint()
         return warming, partition.views()[0].models[0].var[0]

@@ -20,6 +20,8 @@ Reason = Literal[
     "halted",
     "bad_correction",
     "unchanged",
+    "bad_quote",
+    "forbidden",
 ]
 AlertKind = Literal[
     "breach",

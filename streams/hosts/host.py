@@ -16,6 +16,7 @@ from prometheus_client import Histogram
 from streams.core.config import Config
 from streams.core.ingest.batch import Batch
 from streams.core.ingest.lines import LARGEST_MESSAGE, Message
+from streams.core.ingest.roles import Role
 from streams.core.ingest.ticks import Ticks, encode_clock
 from streams.core.messages import Alert, Outputs
 from streams.core.partition import Partition
@@ -116,8 +117,8 @@ class Host(ABC):
         """Write the clock records and reports that are due into the input."""
 
     @abstractmethod
-    async def write_input(self, records: list[tuple[str, bytes]]) -> None:
-        """Append records of the host's own, each with its symbol, to the input."""
+    async def write_input(self, records: list[tuple[str, bytes]], role: Role = "monitor") -> None:
+        """Append records, each with its symbol, to the input, as sent by that `role`."""
 
     async def write_answers(self, records: list[tuple[str, bytes]]) -> None:
         await self.write_input(records)

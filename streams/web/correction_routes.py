@@ -22,6 +22,7 @@ from streams.hosts.corrections import (
     grouped,
 )
 from streams.hosts.host import Host
+from streams.web.guard import role_of
 from streams.web.replies import idempotency_key, query, reply, require_ready
 from streams.web.workers import Workers, unreached
 
@@ -62,7 +63,8 @@ class CorrectionRoutes:
                 f"This correction cannot be used: {error}. Write it as {EXAMPLE}, or list several."
             )
             raise web.HTTPUnprocessableEntity(text=text) from None
-        await self._host.write_input([(s, encode_correction(s, x)) for s, x in corrections])
+        records = [(symbol, encode_correction(symbol, x)) for symbol, x in corrections]
+        await self._host.write_input(records, role_of(request))
 
         deadline = time.monotonic() + PATIENCE_SECONDS
         while (outcome := await self._outcome(corrections)).pending:

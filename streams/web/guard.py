@@ -8,7 +8,10 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
+from streams.core.ingest.roles import Role
+
 CHALLENGE = {"WWW-Authenticate": 'Bearer realm="tailgauge"'}
+_ROLE = web.RequestKey[Role]("role")
 
 
 class Access(NamedTuple):
@@ -45,9 +48,14 @@ def guard(access: Access, unguarded: frozenset[str]) -> Middleware:
                     "tailgauge's commands take it from TAILGAUGE_TOKEN or --token-file."
                 )
                 raise web.HTTPUnauthorized(text=text, headers=CHALLENGE)
+        request[_ROLE] = "anonymous" if access.token is None else "admin"
         return await handler(request)
 
     return middleware
+
+
+def role_of(request: web.Request) -> Role:
+    return request[_ROLE]
 
 
 def _refuse_other_sites(request: web.Request, access: Access) -> None:

@@ -10,6 +10,7 @@ from streams.core.portfolio.positions import decode_positions
 from streams.core.times import format_duration, format_time
 from streams.core.views import SymbolView
 from streams.hosts.host import Host
+from streams.web.guard import role_of
 from streams.web.replies import query, reply, require_ready
 from streams.web.workers import Workers, unreached
 
@@ -84,7 +85,7 @@ class PortfolioRoutes:
                 f"most {most:,}. Raise its max.message.bytes, and start the workers again."
             )
             raise web.HTTPRequestEntityTooLarge(most, len(line), text=text)
-        await self._host.write_input([(name, line)])
+        await self._host.write_input([(name, line)], role_of(request))
         unchecked = {"missing": missing} if missing else {}
         return reply({"symbol": name, "positions": len(sizes), **unchecked}, 202)
 

@@ -9,6 +9,7 @@ from streams.errors import StoreError
 from streams.hosts.embedded.host import EmbeddedHost
 from streams.hosts.embedded.receipts import Receipt
 from streams.hosts.host import Host
+from streams.web.guard import role_of
 from streams.web.replies import idempotency_key, paging, query, reply, require_ready
 
 
@@ -33,7 +34,7 @@ class _EmbeddedRoutes:
         if host.recovered and host.trouble:
             raise StoreError(host.trouble)
         require_ready(host)
-        outcome = await host.submit_once(body, key)
+        outcome = await host.submit_once(body, role_of(request), key)
         if isinstance(outcome, Outputs):
             return self._reply(Receipt.of(outcome), resent=False)
         if outcome.is_of_another_body:

@@ -132,10 +132,14 @@ def write_fixture(folder):
             (MODELS, hours(205, 210) + b"\n" + hours(209, 210)),
         ):
             partition = Partition(make_config(models, **SETTINGS), records)
-            told = feed(partition, body, lambda body: store.append(RECEIVED, body))
+            told = feed(partition, body, lambda body: store.append(RECEIVED, body, "monitor"))
             routine = json.dumps({"symbol": "SP500", "ts": START + 3600 * 209 + 9, "price": 2000})
             if body.endswith(hours(209, 210)):
-                feed(partition, routine.encode(), lambda body: store.append(RECEIVED, body))
+                feed(
+                    partition,
+                    routine.encode(),
+                    lambda body: store.append(RECEIVED, body, "monitor"),
+                )
             del told.risk[:-5], told.alerts[:-5]
             store.publish(-1, told)
             for checkpoint in partition.checkpoint():
@@ -145,7 +149,7 @@ def write_fixture(folder):
                     del records[key]
         records["subscriber/desk"] = codec.encode(Bookmark(3, 5))
         store.put("subscriber/desk", records["subscriber/desk"])
-        store.publish(store.append(RECEIVED, JOURNALLED, "key").offset, Outputs())
+        store.publish(store.append(RECEIVED, JOURNALLED, "admin", "key").offset, Outputs())
         store.close()
         sqlite = (Path(scratch) / FILE_NAME).read_bytes()
     topic = Topic()

@@ -11,6 +11,7 @@ import numpy as np
 
 from forecasters.protocol import Floats, Ints
 from streams.core.ingest.lines import LARGEST_MESSAGE, MOST_LINES, Line, Message, oversized
+from streams.core.ingest.roles import Role
 from streams.core.ingest.ticks import DEEPEST, Ticks, is_too_deep
 from streams.core.messages import Rejection
 from streams.core.times import BEFORE_ALL, SECOND, parse_time
@@ -29,12 +30,13 @@ class Batch(NamedTuple):
     received: Ints
     bodies: Sequence[bytes]
     stamps: Ints
+    roles: Sequence[Role]
 
     @classmethod
     def of(cls, messages: Iterable[Message]) -> "Batch":
-        offsets, received, bodies, stamps = list(zip(*messages, strict=True)) or [()] * 4
+        offsets, received, bodies, stamps, roles = list(zip(*messages, strict=True)) or [()] * 5
         whole = np.array([offsets, received, stamps], np.int64)
-        return cls(whole[0], whole[1], bodies, whole[2])
+        return cls(whole[0], whole[1], bodies, whole[2], roles)
 
     def after(self, offset: int) -> "Batch":
         first = int(self.offsets.searchsorted(offset, "right"))
@@ -78,7 +80,8 @@ class Lines:
         message = int(self._ends.searchsorted(i, "right"))
         number, text = i + 1 - (self._ends.item(message - 1) if message else 0), self._texts[i]
         text = text.removeprefix(_BYTE_ORDER_MARK) if number == 1 else text
-        return Line(self._partition, self.offsets.item(i), number, text, self.received.item(i))
+        sent = self.received.item(i), self._batch.roles[message]
+        return Line(self._partition, self.offsets.item(i), number, text, *sent)
 
     def is_filler(self, line: Line) -> bool:
         """Blank lines are skipped, unless a message has nothing else."""
@@ -88,7 +91,7 @@ class Lines:
         return bool(body.removeprefix(_BYTE_ORDER_MARK).strip())
 
     def _split(self, i: int, rejections: list[Rejection]) -> list[bytes]:
-        offsets, received, bodies, _ = self._batch
+        offsets, received, bodies, *_ = self._batch
         texts = bodies[i].splitlines() if len(bodies[i]) <= LARGEST_MESSAGE else None
         if texts is not None and len(texts) <= MOST_LINES:
             return texts or [b""]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from streams.core.ingest.roles import Role
 from streams.core.messages import Reason, Rejection
 
 LONGEST_QUOTE = 500
@@ -20,6 +21,7 @@ class Message(NamedTuple):
     body: bytes
     stamp: int = 0
     """The log's own timestamp, by which a host can tell a redelivery from a reused offset."""
+    role: Role = "monitor"
 
 
 class Line(NamedTuple):
@@ -28,6 +30,7 @@ class Line(NamedTuple):
     number: int
     text: bytes
     received: int
+    role: Role = "monitor"
 
     def rejected(self, reason: Reason, message: str) -> Rejection:
         if len(message) > LONGEST_REASON:  # Its end has the remedy.

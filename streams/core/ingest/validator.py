@@ -12,6 +12,7 @@ from streams.core.ingest.batch import Lines
 from streams.core.ingest.corrections import unknown_symbol
 from streams.core.ingest.lines import Line
 from streams.core.ingest.quota import Place, SymbolQuota
+from streams.core.ingest.roles import why_forbidden
 from streams.core.ingest.ticks import EXAMPLE, Kind, decode_tick
 from streams.core.messages import Rejection
 from streams.core.times import BEFORE_ALL, format_time
@@ -80,6 +81,8 @@ class TickValidator:
 
     def _refusal(self, line: Line, decoded: Decoded) -> Rejection | None:
         (symbol, time, _, kind), quota = decoded, self.quota
+        if why := why_forbidden(line.role, kind):
+            return line.rejected("forbidden", why)
         if time > line.received + self._config.max_future and kind != Kind.SPLIT:
             why = (
                 f"It is dated {format_time(time)}, after it arrived. Check the sender's clock "

@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from streams.core.ingest.lines import Message, bodies_of
+from streams.core.ingest.roles import Role
 from streams.core.messages import Alert, Outputs
 from streams.core.partition import Partition
 from streams.core.state.checkpoints import Checkpoint
@@ -48,14 +49,14 @@ class EmbeddedHost(Host):
         await self.alerts.catch_up()
         self.recovered = True
 
-    async def submit(self, body: bytes) -> Outputs:
-        outputs = await self.off_loop(self._submit, body)
+    async def submit(self, body: bytes, role: Role = "monitor") -> Outputs:
+        outputs = await self.off_loop(self._submit, body, role)
         await self.alerts.catch_up()
         return outputs
 
-    async def submit_once(self, body: bytes, key: str | None) -> Outputs | Receipt:
+    async def submit_once(self, body: bytes, role: Role, key: str | None) -> Outputs | Receipt:
         """A `key` that has come before gives the receipt of that time."""
-        outcome = await self.off_loop(self._submit_once, body, key)
+        outcome = await self.off_loop(self._submit_once, body, role, key)
         await self.alerts.catch_up()
         return outcome
 
@@ -64,15 +65,15 @@ class EmbeddedHost(Host):
     ) -> list[tuple[int, bytes]]:
         return await self.off_loop(self._store.history, "risk", after, symbol, limit)
 
-    def _submit_once(self, body: bytes, key: str | None) -> Outputs | Receipt:
+    def _submit_once(self, body: bytes, role: Role, key: str | None) -> Outputs | Receipt:
         self._settle_now()
-        return (self._store.receipt(key, body) if key else None) or self._submit(body, key)
+        return (self._store.receipt(key, body) if key else None) or self._submit(body, role, key)
 
-    def _submit(self, body: bytes, key: str | None = None) -> Outputs:
+    def _submit(self, body: bytes, role: Role, key: str | None = None) -> Outputs:
         with self._writing():
             self._settle()
             # 1. Journal the input. If the disk refuses, nothing has changed.
-            message = self._store.append(now(), body, key)
+            message = self._store.append(now(), body, role, key)
             # 2. Apply it. From here on a crash loses nothing, since recovery does it again.
             outputs = self._apply(message)
         with suppress(StoreError):
@@ -157,11 +158,11 @@ class EmbeddedHost(Host):
 
     def _send_due_records(self) -> None:
         for body in bodies_of(line for _, line in self.due_records(self.partitions[0])):
-            self._submit(body)
+            self._submit(body, "monitor")
 
-    async def write_input(self, records: list[tuple[str, bytes]]) -> None:
+    async def write_input(self, records: list[tuple[str, bytes]], role: Role = "monitor") -> None:
         for body in bodies_of(line for _, line in records):
-            await self.submit(body)
+            await self.submit(body, role)
 
     async def write_answers(self, records: list[tuple[str, bytes]]) -> None:
         """No one would send them again, so they wait for the disk."""

@@ -5,11 +5,12 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 import msgspec
 
 from streams.core.ingest.lines import Message
+from streams.core.ingest.roles import Role
 from streams.core.messages import Alert, Outputs, Risk
 from streams.core.state.checkpoints import Checkpoint
 from streams.core.state.codec import damaged
@@ -28,6 +29,8 @@ LEAST_ROOM = 2**20
 
 OutputTable = Literal["risk", "alerts"]
 _OUTPUT_TABLES: tuple[OutputTable, ...] = ("risk", "alerts")
+_PREFIXES: dict[Role, bytes] = {role: b"\0role %s\n" % role.encode() for role in get_args(Role)}
+"""A journalled body begins with its sender's. Those of state format 1 have none, and are trusted."""
 
 # AUTOINCREMENT, because an offset must never be used again after its row is deleted.
 _SCHEMA = [
@@ -62,22 +65,22 @@ class Store:
             self.records: Mapping[str, bytes] = _Records(self._db, folder)
             self._opened = opened.pop_all()
 
-    def append(self, received: int, body: bytes, key: str | None = None) -> Message:
+    def append(self, received: int, body: bytes, role: Role, key: str | None = None) -> Message:
         """Add input to the journal. It is on disk by the time this returns."""
-        message = self._insert(received, body, key)
+        message = self._insert(received, body, role, key)
         with suppress(OSError):  # The input is safe, which must not be denied.
             self._witness.note(message.offset)
         return message
 
-    def _insert(self, received: int, body: bytes, key: str | None) -> Message:
+    def _insert(self, received: int, body: bytes, role: Role, key: str | None) -> Message:
         with self._explained(), self._db:
-            insert, crc32 = "INSERT INTO journal VALUES (NULL, ?, ?, ?)", zlib.crc32(body)
-            offset = self._db.execute(insert, (received, body, crc32)).lastrowid
+            insert, whole = "INSERT INTO journal VALUES (NULL, ?, ?, ?)", _PREFIXES[role] + body
+            offset = self._db.execute(insert, (received, whole, zlib.crc32(whole))).lastrowid
             if key:
                 insert = "INSERT INTO receipts VALUES (NULL, ?, ?, ?, NULL)"
-                self._db.execute(insert, (key, offset, crc32))
+                self._db.execute(insert, (key, offset, zlib.crc32(body)))
         assert offset is not None
-        return Message(offset, received, body)
+        return Message(offset, received, body, role=role)
 
     def append_derived(self, received: int, body: bytes) -> Message:
         """Add input that recovery would make again if it were lost, without waiting for the disk.
@@ -87,7 +90,7 @@ class Store:
         with self._explained():
             self._db.execute("PRAGMA synchronous = NORMAL")
             try:
-                return self._insert(received, body, None)
+                return self._insert(received, body, "monitor", None)
             finally:
                 self._db.execute("PRAGMA synchronous = FULL")
 
@@ -106,7 +109,7 @@ class Store:
             rows = self._db.execute("SELECT * FROM journal ORDER BY offset").fetchall()
         if any(zlib.crc32(body) != crc32 for _, _, body, crc32 in rows):
             raise damaged("the journal", "its checksum is wrong")
-        return [Message(*row[:3]) for row in rows]
+        return [_journalled(*row[:3]) for row in rows]
 
     def save(self, checkpoint: Checkpoint, undelivered_after: int) -> None:
         """Store one slice of a checkpoint in a transaction. The last also truncates the journal."""
@@ -219,6 +222,13 @@ class _Records(Mapping[str, bytes]):
 
     def __len__(self) -> int:
         return len(list(iter(self)))
+
+
+def _journalled(offset: int, received: int, whole: bytes) -> Message:
+    for role, prefix in _PREFIXES.items():
+        if whole.startswith(prefix):
+            return Message(offset, received, whole[len(prefix) :], role=role)
+    return Message(offset, received, whole)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 
+from streams.core.ingest.roles import Role
 from streams.core.ingest.validator import Share
 from streams.core.messages import Alert
 from streams.core.partition import Partition
@@ -290,7 +291,7 @@ class KafkaHost(Host):
         since = self._rebalancing_since
         return since is not None and time.monotonic() - since > self._who.session
 
-    async def write_input(self, records: list[tuple[str, bytes]]) -> None:
+    async def write_input(self, records: list[tuple[str, bytes]], role: Role = "monitor") -> None:
         async with self._exclusive():
             await self._outbox.input(records)
 

@@ -31,7 +31,7 @@ def read_fetch(topic: str, fetched: Fetch, partition: Partition) -> Batch:
         is_theirs = [fetched.records[i].timestamp_type != LOG_APPEND_TIME for i in ahead.tolist()]
         received[ahead[is_theirs]] = moment
     bodies = [record.value or b"" for record in fetched.records]
-    return Batch(offsets, received, bodies, stamps)
+    return Batch(offsets, received, bodies, stamps, ["monitor"] * len(bodies))
 
 
 def count_expired(topic: str, fetched: Fetch, partition: Partition, log_start: int) -> int:
