@@ -83,6 +83,7 @@ class SourceTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
     price: str | None = None
     bid: str | None = None
     ask: str | None = None
+    where: dict[str, str | int | bool] = {}
     symbols: Texts = []
 
 

@@ -16,14 +16,16 @@ from tailgauge.settings_schema import (
     SEPARATORS,
     LimitTable,
     SettingsSchema,
+    SourceTable,
     SubscriberTable,
 )
 
 PREFIX = "TAILGAUGE_"
 _NOT_SETTINGS = ("TAILGAUGE_CONFIG", "TAILGAUGE_REFERENCE_DATA", "TAILGAUGE_TEST_KAFKA")
-_TABLES = {"limits": LimitTable, "subscribers": SubscriberTable}
+_TABLES = {"limits": LimitTable, "sources": SourceTable, "subscribers": SubscriberTable}
 _ADVICE = {
     "returns": "Choose log or simple",
+    "start": "Choose earliest or latest",
     "severity": "Choose info, warning or critical",
     **dict.fromkeys(
         ("bar", "grace", "stale_after", "false_alarm_every", "group_wait", "group_max"),

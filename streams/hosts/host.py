@@ -17,6 +17,7 @@ from streams.core.config import Config
 from streams.core.ingest.batch import Batch
 from streams.core.ingest.lines import LARGEST_MESSAGE, Message
 from streams.core.ingest.roles import Role
+from streams.core.ingest.sources import Source
 from streams.core.ingest.ticks import Ticks, encode_clock
 from streams.core.messages import Alert, Outputs
 from streams.core.partition import Partition
@@ -32,6 +33,7 @@ from streams.hosts.cautions import retired_cautions, symbol_cautions, unmatched_
 from streams.hosts.group import Group
 from streams.hosts.idle import IdleClock, SilenceGuard, StaleClock
 from streams.hosts.notices import Notices, log
+from streams.hosts.source_reader import SourceReader
 from streams.hosts.watchdog import Watchdog
 from streams.inference.dispatch import POLL_SECONDS, Dispatcher
 
@@ -61,6 +63,7 @@ class Plan:
     subscribers: tuple[Subscriber, ...] = ()
     max_series: int = 100_000
     portfolio_wait: int = 5 * SECOND
+    sources: tuple[Source, ...] = ()
 
 
 class Host(ABC):
@@ -84,6 +87,7 @@ class Host(ABC):
         self.missed_messages = 0
         self.refusals: Counter[str] = Counter()
         """Of HTTP requests, by reason."""
+        self.sources = {source.name: SourceReader(source) for source in plan.sources}
         self.batch_seconds = Histogram(
             "tailgauge_batch_seconds",
             "Time to run a batch of messages through the core, refits included.",

@@ -9,6 +9,7 @@ from typing import get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
+from streams.core.ingest.sources import OUTCOMES
 from streams.core.messages import Reason
 from streams.core.partition import Partition
 from streams.core.times import SECOND
@@ -66,6 +67,7 @@ DESCRIPTIONS = {
     "ticks_total": "Ticks whose price was used.",
     "ticks_rejected_total": "Lines of input that were rejected.",
     "ticks_irregular_total": "Ticks that were used, though repeated or out of order.",
+    "source_records_total": "Records of a source, by what became of them.",
     "messages_missed_total": "Offsets of the tick topic that had gone before they were read.",
     "requests_refused_total": "HTTP requests that met a limit, or had been applied already.",
     "consumer_lag_messages": "Messages on the tick topic that are not yet applied.",
@@ -100,6 +102,10 @@ def _host_samples(host: Host, present: dict[int, Partition]) -> Iterator[MetricS
     yield "messages_missed_total", {}, None if lag is None else host.missed_messages
     for reason in REASONS:
         yield "requests_refused_total", {"reason": reason}, host.refusals[reason]
+    for name, reader in host.sources.items():
+        for outcome in OUTCOMES:
+            labels = {"source": name, "outcome": outcome}
+            yield "source_records_total", labels, reader.counts[outcome]
     for model in host.plan.config.models:
         if model.is_custom:
             yield "model_up", {"model": model.label}, model.label not in host.watchdog.hangs

@@ -1,8 +1,13 @@
 """Take ticks over HTTP, and list past risk messages. Only the embedded host does either."""
 
+from typing import Any
+
 import msgspec
 from aiohttp import web
 
+from forecasters.registry import suggest
+from streams.core.ingest.lines import LARGEST_MESSAGE
+from streams.core.ingest.sources import encode_ticks
 from streams.core.messages import Outputs
 from streams.core.times import format_duration
 from streams.errors import StoreError
@@ -34,14 +39,17 @@ class _EmbeddedRoutes:
         if host.recovered and host.trouble:
             raise StoreError(host.trouble)
         require_ready(host)
-        outcome = await host.submit_once(body, role_of(request), key)
+        role, extra = role_of(request), dict[str, Any]()
+        if (name := request.query.get("source")) is not None:
+            role, (body, extra) = "feed", await self._translate(name, body)
+        outcome = await host.submit_once(body, role, key) if body or not extra else Outputs()
         if isinstance(outcome, Outputs):
-            return self._reply(Receipt.of(outcome), resent=False)
+            return self._reply(Receipt.of(outcome), extra, resent=False)
         if outcome.is_of_another_body:
             text = "This Idempotency-Key has come with other ticks. Give each batch its own."
             raise web.HTTPConflict(text=text)
         host.refusals["resent"] += 1
-        return self._reply(outcome, resent=True)
+        return self._reply(outcome, extra, resent=True)
 
     async def history(self, request: web.Request) -> web.Response:
         require_ready(self._host)
@@ -51,12 +59,27 @@ class _EmbeddedRoutes:
         outputs = [msgspec.Raw(json) for _, json in rows]
         return reply({"risk": outputs, "after": rows[-1][0] if rows else after})
 
-    def _reply(self, receipt: Receipt, *, resent: bool) -> web.Response:
+    async def _translate(self, name: str, body: bytes) -> tuple[bytes, dict[str, Any]]:
+        """Give a source's ticks in our format, and what to add to the reply."""
+        if (reader := self._host.sources.get(name)) is None:
+            known = self._host.sources
+            hint = suggest(name, known) if known else "Add a [[sources]] table to the settings."
+            raise web.HTTPBadRequest(text=f"There is no source {name[:64]!r}. {hint}")
+        ticks, _, counts = await self._host.off_loop(reader.read, [body])
+        bodies = await self._host.off_loop(list, encode_ticks(ticks, LARGEST_MESSAGE))
+        if len(bodies) > 1:
+            text = f"These {len(ticks):,} ticks are too many for one body. Send them in several."
+            raise web.HTTPRequestEntityTooLarge(LARGEST_MESSAGE, len(body), text=text)
+        extra: dict[str, Any] = {"no_price": counts["no_price"], "filtered": counts["filtered"]}
+        return b"".join(bodies), extra | ({"caution": x} if (x := reader.caution) else {})
+
+    def _reply(self, receipt: Receipt, extra: dict[str, Any], *, resent: bool) -> web.Response:
         content = {
             "accepted": receipt.accepted,
             "rejected": receipt.rejected,
             "reasons": receipt.reasons,
             "bar": format_duration(self._host.plan.config.bar),
             "resent": resent,
+            **extra,
         }
         return reply(content, 422 if receipt.rejected and not receipt.accepted else 200)

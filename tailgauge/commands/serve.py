@@ -21,6 +21,7 @@ from streams.web.service import listen, serve, url_of
 from tailgauge.alerting import make_subscribers
 from tailgauge.commands.terminal import start_logging
 from tailgauge.connections import advertised, cluster_of, token_of
+from tailgauge.feed_sources import make_sources
 from tailgauge.settings import Settings
 
 LONG_GAP = 5 * DAY
@@ -51,6 +52,7 @@ def choose_access(settings: Settings) -> tuple[Access, list[str]]:
 
 def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, list[str]]:
     """Build the host's plan. Also return notes and cautions for the user."""
+    sources = make_sources(settings.sources, settings.topic_prefix if settings.kafka else None)
     tape = (
         settings.read_tape(list(map(Path, settings.warm_up)), hints) if settings.warm_up else None
     )
@@ -85,6 +87,7 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
         tuple(make_subscribers(settings.subscribers, config)),
         settings.max_series,
         settings.portfolio_wait_length(config.bar),
+        sources,
     )
     return plan, notes
 

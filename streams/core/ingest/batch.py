@@ -1,6 +1,7 @@
 """A batch of messages as columns, a row for each line. Plain ticks are read in bulk."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from itertools import chain, repeat
 from operator import sub
@@ -11,6 +12,7 @@ import numpy as np
 
 from forecasters.protocol import Floats, Ints
 from streams.core.ingest.lines import LARGEST_MESSAGE, MOST_LINES, Line, Message, oversized
+from streams.core.ingest.quotes import is_bad_quote, mid
 from streams.core.ingest.roles import Role
 from streams.core.ingest.ticks import DEEPEST, Ticks, is_too_deep
 from streams.core.messages import Rejection
@@ -47,11 +49,12 @@ class _Plain(msgspec.Struct, gc=False):
     symbol: str
     ts: int | float | str
     price: float | None = None
-    bid: float | None = None
-    ask: float | None = None
+    bid: Any = None
+    ask: Any = None
 
 
-_decode, _OTHER = msgspec.json.Decoder(_Plain).decode, _Plain("", 0)
+_decode, _OTHER = msgspec.json.Decoder(_Plain, strict=False).decode, _Plain("", 0)
+_decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
 class Lines:
@@ -62,15 +65,18 @@ class Lines:
         is_small = max(map(len, batch.bodies)) <= LARGEST_MESSAGE
         split = list(map(bytes.splitlines, batch.bodies)) if is_small else []
         counts = list(map(len, split))
-        if not is_small or min(counts) == 0 or max(counts) > MOST_LINES:
+        is_usual = is_small and min(counts) > 0 and max(counts) <= MOST_LINES
+        self._texts = list(chain.from_iterable(split)) if is_usual else []
+        plain, others = _decode_all(self._texts)
+        if not is_usual or any(_is_array(self._texts[i]) for i in others):
             split = [self._split(i, rejections) for i in range(len(batch.bodies))]
-            counts = list(map(len, split))
-        self._texts, repeats = list(chain.from_iterable(split)), np.array(counts)
+            counts, self._texts = list(map(len, split)), list(chain.from_iterable(split))
+            plain, _ = _decode_all(self._texts)
+        repeats = np.array(counts)
         self._ends = repeats.cumsum()
         self.offsets, self.received = batch.offsets.repeat(repeats), batch.received.repeat(repeats)
-        plain = _decode_all(self._texts)
         self.symbols = [tick.symbol for tick in plain]
-        times = _times([tick.ts for tick in plain if tick is not _OTHER])
+        times = times_of([tick.ts for tick in plain if tick is not _OTHER])
         if len(times) < len(plain):
             times, known = np.full(len(plain), BEFORE_ALL), times
             times[[tick is not _OTHER for tick in plain]] = known
@@ -92,7 +98,7 @@ class Lines:
 
     def _split(self, i: int, rejections: list[Rejection]) -> list[bytes]:
         offsets, received, bodies, *_ = self._batch
-        texts = bodies[i].splitlines() if len(bodies[i]) <= LARGEST_MESSAGE else None
+        texts = _texts_of(bodies[i]) if len(bodies[i]) <= LARGEST_MESSAGE else None
         if texts is not None and len(texts) <= MOST_LINES:
             return texts or [b""]
         whole = Line(self._partition, offsets.item(i), 1, bodies[i], received.item(i))
@@ -100,31 +106,55 @@ class Lines:
         return []
 
 
-def _decode_all(texts: list[bytes]) -> list[_Plain]:
+def _is_array(text: bytes) -> bool:
+    return text.removeprefix(_BYTE_ORDER_MARK).lstrip().startswith(b"[")
+
+
+def _texts_of(body: bytes) -> list[bytes]:
+    """Each item of a JSON array counts as a line, whether the array is a line or the whole body."""
+    if (items := _items(body)) is not None:
+        return items
+    return [text for line in body.splitlines() for text in _items(line) or [line]]
+
+
+def _items(text: bytes) -> list[bytes] | None:
+    if not _is_array(text) or is_too_deep(text):
+        return None
+    try:
+        return list(map(bytes, _decode_array(text.removeprefix(_BYTE_ORDER_MARK))))
+    except ValueError:
+        return None
+
+
+def _decode_all(texts: list[bytes]) -> tuple[list[_Plain], list[int]]:
+    """Also give the indices of those that are not plain ticks."""
     if max(map(len, texts), default=0) > 2 * DEEPEST:
         texts = [b"" if is_too_deep(text) else text for text in texts]
-    plain: list[_Plain] = []
-    unread = iter(texts)
+    plain, others, unread = list[_Plain](), list[int](), iter(texts)
     while len(plain) < len(texts):
         try:
             plain.extend(map(_decode, unread))
         except ValueError:
+            others.append(len(plain))
             plain.append(_OTHER)
-    return plain
+    return plain, others
 
 
 def _prices(plain: list[_Plain]) -> Floats:
     prices = np.array([tick.price for tick in plain], np.float64)
-    if quoted := [i for i in np.isnan(prices).nonzero()[0].tolist() if plain[i] is not _OTHER]:
-        ticks = list(map(plain.__getitem__, quoted))
-        bid = np.array([tick.bid for tick in ticks], np.float64)
-        ask = np.array([tick.ask for tick in ticks], np.float64)
-        with np.errstate(over="ignore"):
-            prices[quoted] = np.where((bid > 0.0) & (ask > 0.0), (bid + ask) / 2.0, np.nan)
+    odd = (~np.isfinite(prices)).nonzero()[0].tolist()
+    prices[odd] = np.nan
+    if quoted := [i for i in odd if plain[i] is not _OTHER and plain[i].price is None]:
+        sides = [(plain[i].bid, plain[i].ask) for i in quoted]
+        with suppress(msgspec.ValidationError):
+            numbers = msgspec.convert(sides, list[tuple[float | None, float | None]], strict=False)
+            bid, ask = np.array(numbers, np.float64).T
+            is_good = np.isfinite(bid) & np.isfinite(ask) & ~is_bad_quote(bid, ask)
+            prices[quoted] = np.where(is_good, mid(bid, ask), np.nan)
     return prices
 
 
-def _times(stamps: list[Any]) -> Ints:
+def times_of(stamps: list[Any]) -> Ints:
     """As `parse_time` gives them, or BEFORE_ALL."""
     if len(stamps) < _FEWEST_IN_BULK:
         return np.array(list(map(_time, stamps)), np.int64)

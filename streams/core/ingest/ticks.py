@@ -1,5 +1,6 @@
 """The tick on the wire, and blocks of ticks in memory."""
 
+import math
 import re
 from enum import IntEnum
 from itertools import accumulate
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 
 from forecasters.protocol import Floats, Ints
 from streams.core.bars.splits import Split, parse_ratio
+from streams.core.ingest.quotes import is_bad_quote, mid, why_bad
+from streams.core.messages import Reason
 from streams.core.times import format_time, parse_time
 
 LONGEST_SYMBOL = 100
@@ -78,12 +81,21 @@ class TickBlock(NamedTuple):
 NO_TICKS = Ticks(np.empty(0, np.int64), np.empty(0), np.empty(0, np.uint8))
 
 
+class RefusedTickError(ValueError):
+    """Its message is the whole of the rejection's."""
+
+    def __init__(self, why: str, reason: Reason) -> None:
+        super().__init__(why)
+        self.reason = reason
+
+
 class _TickLine(msgspec.Struct, gc=False):
     symbol: str
     ts: int | float | str | None = None
-    price: float | None = None
-    bid: float | None = None
-    ask: float | None = None
+    price: float | str | None = None
+    bid: msgspec.Raw = msgspec.Raw(b"null")
+    ask: msgspec.Raw = msgspec.Raw(b"null")
+    unreadable: msgspec.Raw = msgspec.Raw()
     clock: msgspec.Raw = msgspec.Raw()
     close_through: msgspec.Raw = msgspec.Raw()
     forecast: msgspec.Raw = msgspec.Raw()
@@ -98,9 +110,11 @@ class _TickLine(msgspec.Struct, gc=False):
 
 
 _TEXT = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+_NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _NO_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _decode = msgspec.json.Decoder(_TickLine).decode
 _decode_scalar = msgspec.json.Decoder(int | float | str).decode
+_decode_side = msgspec.json.Decoder(float | str | None).decode
 
 
 def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
@@ -110,7 +124,9 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
     try:
         tick = _decode(line)
         check_symbol(tick.symbol)
-        if tick.price is None and tick.bid is None and (tick.weights or tick.quantities):
+        price = _number("price", tick.price)
+        bid = None if price is not None else _number("bid", _decode_side(tick.bid))
+        if price is None and bid is None and (tick.weights or tick.quantities):
             return tick.symbol, 0, 0.0, Kind.POSITIONS
         if tick.ts is None:
             if tick.clock:
@@ -128,21 +144,40 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
                 return tick.symbol, 0, 0.0, Kind.REPORT
             if bytes(tick.retire) == b"true":
                 return tick.symbol, 0, 0.0, Kind.RETIRE
+            if tick.unreadable:
+                raise RefusedTickError(_printable(_decode_scalar(tick.unreadable)), "malformed")
             raise ValueError("there is no ts")
-        if tick.split and tick.price is None and tick.bid is None:
+        if tick.split and price is None and bid is None:
             ratio = parse_ratio(_decode_scalar(tick.split))
             return tick.symbol, parse_time(tick.ts), ratio, Kind.SPLIT
+        if price is None:
+            price = _mid(bid, _number("ask", _decode_side(tick.ask)))
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise ValueError(str(error)) from None
-    if tick.price is not None:
-        price = tick.price
-    elif tick.bid is not None and tick.ask is not None:
-        # One side at zero would halve the mid and pass for a crash.
-        lowest = min(tick.bid, tick.ask)
-        price = (tick.bid + tick.ask) / 2.0 if lowest > 0.0 else lowest
-    else:
-        raise ValueError("there is no price, nor both a bid and an ask")
     return tick.symbol, parse_time(tick.ts), price, Kind.PRICE
+
+
+def _number(name: str, given: float | str | None) -> float | None:
+    """Empty text is no number at all. Text such as 1,234 is refused, and not guessed at."""
+    if not isinstance(given, str):
+        return given
+    if not given.strip():
+        return None
+    if _NUMBER.fullmatch(given.strip()) and math.isfinite(number := float(given)):
+        return number
+    raise ValueError(f"its {name} {given[:40]!r} is not a number")
+
+
+def _mid(bid: float | None, ask: float | None) -> float:
+    if bid is None or ask is None:
+        raise ValueError("there is no price, nor both a bid and an ask")
+    if is_bad_quote(bid, ask):
+        raise RefusedTickError(why_bad(bid, ask), "bad_quote")
+    return float(mid(bid, ask))
+
+
+def _printable(text: object) -> str:
+    return "".join(c if c.isprintable() else " " for c in str(text)[:1000])
 
 
 def is_too_deep(line: bytes) -> bool:

@@ -13,7 +13,7 @@ from streams.core.ingest.corrections import unknown_symbol
 from streams.core.ingest.lines import Line
 from streams.core.ingest.quota import Place, SymbolQuota
 from streams.core.ingest.roles import why_forbidden
-from streams.core.ingest.ticks import EXAMPLE, Kind, decode_tick
+from streams.core.ingest.ticks import EXAMPLE, Kind, RefusedTickError, decode_tick
 from streams.core.messages import Rejection
 from streams.core.times import BEFORE_ALL, format_time
 
@@ -59,10 +59,9 @@ class TickValidator:
                 ids[i] = self._known[lines.symbols[i]]
                 continue
             line, decoded = read.get(i) or _read(lines, i)
-            if isinstance(decoded, str):
+            if isinstance(decoded, Rejection):
                 if not lines.is_filler(line):
-                    why = f"This is not a tick: {decoded}. Send one a line, such as {EXAMPLE}."
-                    rejections.append(line.rejected("malformed", why))
+                    rejections.append(decoded)
             elif rejection := self._refusal(line, decoded):
                 rejections.append(rejection)
             else:
@@ -107,9 +106,12 @@ class TickValidator:
         return None
 
 
-def _read(lines: Lines, i: int) -> tuple[Line, Decoded | str]:
+def _read(lines: Lines, i: int) -> tuple[Line, Decoded | Rejection]:
     line = lines.line(i)
     try:
         return line, decode_tick(line.text)
+    except RefusedTickError as error:
+        return line, line.rejected(error.reason, str(error))
     except ValueError as error:
-        return line, str(error)
+        why = f"This is not a tick: {error}. Send one a line, such as {EXAMPLE}."
+        return line, line.rejected("malformed", why)

@@ -30,7 +30,7 @@ LEAST_ROOM = 2**20
 OutputTable = Literal["risk", "alerts"]
 _OUTPUT_TABLES: tuple[OutputTable, ...] = ("risk", "alerts")
 _PREFIXES: dict[Role, bytes] = {role: b"\0role %s\n" % role.encode() for role in get_args(Role)}
-"""A journalled body begins with its sender's. Those of state format 1 have none, and are trusted."""
+"""A journalled body begins with its sender's. One of format 1 has none, and is trusted."""
 
 # AUTOINCREMENT, because an offset must never be used again after its row is deleted.
 _SCHEMA = [
