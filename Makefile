@@ -36,7 +36,7 @@ lint: install
 	$(BIN)/lint-imports
 
 SPEED := $(addprefix speed.,garch worker long_parquet panel closing scale recovery start_up libraries release)
-ONLY ?= $(SPEED) lpa_windows rejection_rates drift_alarm crash_day long_tape soak timesfm_batches llm_calls
+ONLY ?= $(SPEED) lpa_windows rejection_rates drift_alarm price_checks crash_day long_tape soak timesfm_batches llm_calls
 bench: install $(if $(filter speed.worker,$(ONLY)),.venv/quix/.installed)
 	set -e; for name in $(ONLY); do $(BENCHMARK).$$name; done
 

@@ -33,6 +33,8 @@ AlertKind = Literal[
     "stale_feed",
     "stale_position",
     "bad_price",
+    "suspect_price",
+    "frozen_price",
     "model_failing",
     "symbol_halted",
     "correction",
@@ -78,6 +80,8 @@ class Holding(msgspec.Struct, frozen=True, gc=False):
     """It had no price in the last bar, though its market was open."""
     history: int
     """How many of the window's returns it has."""
+    suspect: bool = False
+    """Its symbol has a suspect close."""
 
 
 class Holdings(msgspec.Struct, frozen=True):
@@ -103,6 +107,8 @@ class Risk(msgspec.Struct, frozen=True, omit_defaults=True, rename={"bar_return"
     portfolio: Holdings | None = None
     part: tuple[int, int] | None = None
     """Which of how many, if its positions are spread over several messages to fit a topic."""
+    suspect: bool = False
+    """The figures rest on a close that is probably wrong, and is not yet corrected or accepted."""
 
 
 class Alert(msgspec.Struct, frozen=True, gc=False):
@@ -170,6 +176,8 @@ class Outputs:
         """Records between portfolios and their symbols, for the host to write into the input."""
         self.corrected: set[str] = set()
         """The names whose open alerts may have other figures now, with no alert to say so."""
+        self.repeating_weekends: list[str] = []
+        """The symbols whose weekends have just been found to repeat Friday."""
         self._symbols = symbols
         self._risk: list[Iterable[Risk]] = [[]]
         self._alerts: list[Iterable[Alert]] = [[]]

@@ -83,6 +83,7 @@ class Router:
                 self._quarantine(name, range(start, stop), error)
             return
         outputs.add(step.risk(), step.raised.alerts())
+        outputs.repeating_weekends += step.repeating_weekends()
         used, fates = step.built.tallies[:, ACCEPTED : OUT_OF_ORDER + 1], step.built.fates
         for row, failure in step.failures.items():
             k = names.index(step.symbols[row])

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forecasters.protocol import Flags
 from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.bars.builder import BuiltBars
+from streams.core.bars.checks import WEEKENDS, Checked
 from streams.core.config import Config
 from streams.core.messages import Forecast, Risk, ScoredForecast, or_none
 from streams.core.scoring.backtest_state import ScoredBlock
@@ -26,6 +28,14 @@ class Step(NamedTuple):
     raised: BlockAlerts
     failures: dict[int, Exception]
     """By row, an error that has left that symbol's state in doubt. It has no messages."""
+    checked: Checked | None = None
+    is_suspect: Flags | None = None
+    """These two are of the scored block's bars."""
+
+    def repeating_weekends(self) -> list[str]:
+        if not (self.scored and self.checked):
+            return []
+        return [self.symbols[x] for x in self.scored.bars.rows[self.checked.has(WEEKENDS)].tolist()]
 
     def entries(self, score_from: int) -> Entries:
         """Its closed bars, for the bar log."""
@@ -36,7 +46,7 @@ class Step(NamedTuple):
 
     def risk(self, bars: slice = slice(None)) -> Iterator[Risk]:
         """A message for each of these scored bars."""
-        if self.scored is None:
+        if self.scored is None or self.is_suspect is None:
             return
         closed, forecasts, is_scored, breach, *_ = self.scored
         held = forecasts.held[:, bars]
@@ -44,6 +54,7 @@ class Step(NamedTuple):
         length = self.config.columns.bar
         whose = self.config.columns.every_label, self.config.columns.every_level
         is_whole = (is_scored[bars] & ~np.isnan(held + coming)).all(axis=(0, 2)).ravel().tolist()
+        is_suspect = self.is_suspect[bars].tolist()
         columns = (closed.rows, closed.time, closed.close, closed.returns, breach, is_scored)
         for i, (row, start, price, change, breached, kept) in enumerate(
             zip(*(column[bars].tolist() for column in columns), strict=True)
@@ -58,7 +69,8 @@ class Step(NamedTuple):
                 every = map(ScoredForecast, *whose, var, map(or_none, es), breached)
                 scored, later = list(compress(every, kept)), forecasts_of(*whose, *following)
             symbol, time = self.symbols[row], format_time(start)
-            yield Risk(f"{symbol}@{time}", symbol, time, length, price, change, scored, later)
+            bar = (f"{symbol}@{time}", symbol, time, length, price, change)
+            yield Risk(*bar, scored, later, suspect=is_suspect[i])
 
 
 def forecasts_of(

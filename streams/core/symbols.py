@@ -40,7 +40,7 @@ class Symbols:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.table = SymbolTable(config)
-        self.publisher = ClosePublisher(config)
+        self.publisher = ClosePublisher(config, self.table.suspect_from)
         self.names: list[str] = []
         """By id."""
         self.ids: dict[str, int] = {}

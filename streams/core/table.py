@@ -1,6 +1,6 @@
 """The state of many symbols, with a row for each, and the one path that their ticks take.
 
-    ticks -> bars -> returns -> forecasts -> scores and backtests -> alarms
+    ticks -> bars -> price checks -> returns -> forecasts -> scores and backtests -> alarms
 
 Each stage makes one call for all the rows of a block. How the ticks are cut into blocks changes no
 bar, forecast or alert.
@@ -18,6 +18,7 @@ from forecasters.rows import Rows
 from streams.core.alarms.breaches import BreachEvents
 from streams.core.alarms.evaluator import AlarmEvaluator, BlockAlerts, StoredAlarms
 from streams.core.bars.builder import BarBuilder, BuiltBars
+from streams.core.bars.checks import PriceChecks
 from streams.core.config import Config
 from streams.core.forecasting.model_set import ModelSet, Recorded
 from streams.core.ingest.answers import Answer
@@ -31,7 +32,7 @@ from streams.core.state.entries import History, Setup
 from streams.core.state.level_changes import adapt_all
 from streams.core.state.model_changes import ShelvedModel, StoredModels, still_usable
 from streams.core.step import Step, forecasts_of
-from streams.core.times import BEFORE_ALL, format_time, parse_time
+from streams.core.times import AFTER_ALL, BEFORE_ALL, format_time, parse_time
 from streams.core.views import LastBar, PendingRequest, SymbolClock, TableView
 
 _LAST_BAR = np.dtype([("time", "i8"), ("price", "f8"), ("change", "f8")])
@@ -42,6 +43,7 @@ class StoredRow(msgspec.Struct):
     models: StoredModels
     last_bar: LastBar | None
     alarms: StoredAlarms
+    checks: list[float] = []
 
 
 class SymbolTable:
@@ -50,6 +52,7 @@ class SymbolTable:
     def __init__(self, config: Config) -> None:
         self.config, self.bars, self.models = config, BarBuilder(config), ModelSet(config)
         self.backtests, self.alarms = BacktestState(config), AlarmEvaluator(config)
+        self.checks = PriceChecks(config)
         self.rows: dict[str, int] = {}
         self.pending: dict[str, list[PendingRequest]] = {}
         self.lock = threading.RLock()
@@ -77,6 +80,7 @@ class SymbolTable:
         self._symbols[row], self._shelves[row] = symbol, ([], 0)
         self._state.reset(row)
         self.bars.reset(row, symbol)
+        self.checks.reset(row)
         self.models.reset(row, symbol)
         self.backtests.reset(row)
         self.alarms.reset(row, symbol)
@@ -99,12 +103,13 @@ class SymbolTable:
         recorded: Recorded | None = None,
     ) -> Step:
         """Take the bars that were built. A portfolio brings its own, with forecasts `made`."""
-        (bars, lows), scored = built.with_returns(), None
+        (bars, lows), scored, checked = built.with_returns(), None, None
         symbols = {row: self._symbols[row] for row in block.rows.tolist()}
         if len(bars.rows):
             is_scored = recorded.is_scored if recorded else bars.time >= score_from
             sessions = self.bars.sessions(bars.rows, bars.time)
-            forecasts = self.models.forecast(bars, sessions, is_scored, made, recorded)
+            checked = self.checks.check(bars, is_scored)
+            forecasts = self.models.forecast(bars, sessions, checked, is_scored, made, recorded)
         with self.lock:
             if len(closed := built.bars.rows):
                 last = self._state["last_bar"]
@@ -118,7 +123,8 @@ class SymbolTable:
                 failures = forecasts.failures if scored else {}
                 self.note_pending(symbols)
                 return Step(self.config, symbols, built, scored, BlockAlerts(None, []), failures)
-            others, failures = self.alarms.evaluate(block, built, scored, score_from)
+            others, failures = self.alarms.evaluate(block, built, scored, checked, score_from)
+            is_suspect = bars.time >= self.alarms.state["suspect_from"][bars.rows]
             standing = self.models.state["standing"]
             held = scored.forecasts.held[0] if scored else standing[0, :0]
             events = self.alarms.breaches.detect(
@@ -127,12 +133,13 @@ class SymbolTable:
         if self._has_batched:
             self.note_pending(set(bars.rows.tolist()))
         raised = BlockAlerts(BreachEvents(events, symbols, self.config), others)
-        return Step(self.config, symbols, built, scored, raised, failures)
+        return Step(self.config, symbols, built, scored, raised, failures, checked, is_suspect)
 
     def accept(self, row: int, answer: Answer, outputs: Outputs) -> None:
         """Take a batched model's answer. A ValueError says why it cannot be one."""
         with self.lock:
             restated = self.models.accept(row, answer)
+            self._withhold_if_unmoved(row)
             if risk := self.follow_up(row, restated, answer.model):
                 time, figures = self._last_time(row), self.models.state["standing"][row]
                 health = self.alarms.symbols[row].health[answer.model]
@@ -172,6 +179,12 @@ class SymbolTable:
 
     def last_bar(self, row: int) -> LastBar | None:
         return LastBar.of(*self._state["last_bar"].item(row))
+
+    def suspect_from(self, symbol: str) -> int | None:
+        """The bar from which its figures rest on a suspect close."""
+        row = self.rows.get(symbol)
+        bar = AFTER_ALL if row is None else self.alarms.state["suspect_from"].item(row)
+        return None if bar == AFTER_ALL else bar
 
     def clocks(self, symbols: list[str]) -> list[SymbolClock]:
         rows = np.array([self.rows[symbol] for symbol in symbols], np.int64)
@@ -218,6 +231,9 @@ class SymbolTable:
                 drift=tests.drift.progress(rows),
                 outcomes=tests.history.last_outcomes(rows),
                 firing=list(firing.values()),
+                is_suspect=self.alarms.state["suspect_from"][rows] < AFTER_ALL,
+                never_moved=self.checks.never_moved(rows),
+                repeats_weekends=self.checks.repeats_weekends(rows),
                 scores=scores,
             )
 
@@ -236,7 +252,8 @@ class SymbolTable:
         )
         with self.lock:
             alarms = self.alarms.save(row, self.bars.marks["priced"].item(row))
-        return StoredRow(pack(self.bars.save(row)), models, self.last_bar(row), alarms)
+        bars, checks = pack(self.bars.save(row)), self.checks.save(row)
+        return StoredRow(bars, models, self.last_bar(row), alarms, checks)
 
     def restore(
         self, row: int, stored: StoredRow, was: Setup, history: History, outputs: Outputs
@@ -250,7 +267,10 @@ class SymbolTable:
         self.backtests.restore(row, backtests := unpack(models.backtests))
         self.backtests.history.put(row, PastForecasts(**unpack(models.history)))
         self.models.windows.restore(row, unpack(models.windows))
-        self.models.restore(row, symbol, models.models, figures := backtests["standing"].T)
+        self.models.restore(row, symbol, models.models, backtests["standing"].T)
+        self.checks.restore(row, stored.checks, self.models.windows.plain.get(row))
+        self._withhold_if_unmoved(row)
+        figures = self.models.state["standing"][row]
         self._shelves[row] = models.shelf, models.changes + bool(words)
         if last := stored.last_bar:
             change_since = np.nan if last.bar_return is None else last.bar_return
@@ -273,6 +293,10 @@ class SymbolTable:
         self.note_pending([row])
         return words
 
+    def _withhold_if_unmoved(self, row: int) -> None:
+        if self.checks.never_moved(row):
+            self.models.state["standing"][row] = np.nan
+
     def _last_time(self, row: int) -> int:
         return int(self._state["last_bar"]["time"][row])
 
@@ -286,7 +310,8 @@ class SymbolTable:
             return []
         symbol, time = self._symbols[row], format_time(last.time)
         whose = (f"{symbol}@{time}/{occasion}", symbol, time, columns.bar)
-        return [Risk(*whose, last.price, last.bar_return, [], coming, follow_up=True)]
+        figures, is_suspect = (last.price, last.bar_return), self.suspect_from(symbol) is not None
+        return [Risk(*whose, *figures, [], coming, follow_up=True, suspect=is_suspect)]
 
     def note_pending(self, rows: Iterable[int]) -> None:
         for row in rows:

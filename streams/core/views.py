@@ -11,7 +11,8 @@ from backtest.coverage import Coverage
 from backtest.running import SPANS, Span, read_coverage
 from backtest.running_scores import Scores
 from forecasters.batched import Request
-from forecasters.protocol import Floats, Ints
+from forecasters.protocol import Flags, Floats, Ints
+from streams.core.alarms.prices import never_moved, repeated_weekends
 from streams.core.config import Config
 from streams.core.messages import Alert, or_none
 from streams.core.portfolio.figures import Figures
@@ -91,6 +92,9 @@ class TableView(NamedTuple):
     outcomes: NDArray[np.uint8]
     """By column, of the last bar."""
     firing: list[list[Alert]]
+    is_suspect: Flags
+    never_moved: Flags
+    repeats_weekends: Flags
     scores: Floats | None
     """By column, span, and quantile score or Z2. None if they were not asked for."""
     book: PortfolioView | None = None
@@ -135,6 +139,15 @@ class SymbolView:
         self.table, self._k, self.history = table, k, history
         self.symbol, self.firing, self.book = table.symbols[k], table.firing[k], table.book
         self.last_bar = LastBar.of(*table.last_bars.item(k))
+        self.is_suspect: bool = table.is_suspect.item(k)
+        self.never_moved: bool = table.never_moved.item(k)
+        self.repeats_weekends: bool = table.repeats_weekends.item(k)
+
+    @property
+    def caution(self) -> str | None:
+        if self.never_moved:
+            return never_moved(self.symbol)
+        return repeated_weekends(self.symbol) if self.repeats_weekends else None
 
     @property
     def is_scored(self) -> bool:

@@ -20,6 +20,8 @@ _NAMES = {
     "stale_feed": "Stale feed",
     "stale_position": "Stale position",
     "bad_price": "Bad price",
+    "suspect_price": "Suspect price",
+    "frozen_price": "Frozen price",
     "model_failing": "Model failing",
     "symbol_halted": "Symbol halted",
     "correction": "Correction",

@@ -1,8 +1,9 @@
-"""Problems with limits and portfolios that raise no alarm, for the log and the live page."""
+"""Faults of prices, limits and portfolios that raise no alarm, for the log and the live page."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress
 
+from streams.core.alarms.prices import never_moved, repeated_weekends
 from streams.core.config import Config, Limit
 from streams.core.patterns import matches
 from streams.core.times import BEFORE_ALL
@@ -31,7 +32,15 @@ def retired_cautions(retired: set[str], warm_up: Iterable[str], config: Config) 
 
 
 def symbol_cautions(config: Config, views: Sequence[SymbolView]) -> list[str]:
-    return [*_limit_cautions(config, views), *portfolio_cautions(views)]
+    return [*price_cautions(views), *_limit_cautions(config, views), *portfolio_cautions(views)]
+
+
+def price_cautions(views: Sequence[SymbolView]) -> Iterator[str]:
+    unmoved = (view for view in views if view.never_moved)
+    if names := [x.symbol for x in unmoved if any(not model.warmup_left for model in x.models)]:
+        yield never_moved(_some(names))
+    if names := [view.symbol for view in views if view.repeats_weekends]:
+        yield repeated_weekends(_some(names))
 
 
 def _limit_cautions(config: Config, views: Sequence[SymbolView]) -> Iterator[str]:

@@ -16,7 +16,7 @@ EXAMPLE = '{"symbol": "AAPL", "ts": "2024-06-10", "price": 193.12, "reason": "Ve
 
 
 class CorrectionRequest(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True):
-    """One change. It has one of `price`, `remove` and `split`."""
+    """One change. It has one of `price`, `remove`, `split` and `accept`."""
 
     symbol: str
     ts: int | float | str | None = None
@@ -26,6 +26,7 @@ class CorrectionRequest(msgspec.Struct, omit_defaults=True, forbid_unknown_field
     remove: bool = False
     split: float | str | None = None
     reason: str = ""
+    accept: bool = False
 
 
 class AuditLine(msgspec.Struct):
@@ -80,7 +81,7 @@ def grouped(requests: Iterable[CorrectionRequest], key: str) -> list[tuple[str, 
         if (request.ts is None) == (request.time is None):
             raise ValueError("give the bar's time as ts")
         time = request.time if request.ts is None else request.ts
-        change = Change(time or 0, request.price, request.remove, request.split)
+        change = Change(time or 0, request.price, request.remove, request.split, request.accept)
         groups[request.symbol, request.reason].append(change)
     corrections = [
         (symbol, Correction(f"{key}-{k}", reason, changes))

@@ -23,6 +23,7 @@ MetricSample = tuple[str, Labels, float | None]
 DESCRIPTIONS = {
     "var_ratio": "Value at Risk for the next bar, as a positive fraction.",
     "es_ratio": "Expected Shortfall for the next bar, as a positive fraction.",
+    "suspect": "1 while VaR and ES rest on a close that is probably wrong.",
     "correction_ratio": "The factor by which a model has scaled itself to hold its breach rate.",
     "portfolio_value": "What a portfolio's fractions are of: its capital, else its gross exposure.",
     "var_money": "A portfolio's Value at Risk for the next bar, in its currency.",

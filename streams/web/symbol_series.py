@@ -24,7 +24,7 @@ from streams.web.pacing import paced
 ALARM_SHARE = 0.1
 """Of the cap, kept for firing alarms that the symbols' own series do not show."""
 EXPORTED = ("all", "figures", "first_model", "none")
-_RARE = ("limit", "symbol_halted")
+_RARE = ("limit", "symbol_halted", "suspect_price", "frozen_price")
 """These have no series while quiet."""
 
 Tier = Callable[[TableView], Iterator[SeriesBlock]]
@@ -97,11 +97,8 @@ def _add_tier(text: Exposition, tier: Tier, tables: Iterable[TableView], names: 
 
 
 def _distinct(alerts: Iterable[Alert]) -> list[Alert]:
-    """One for each series, the most severe first. Two limits that differ in size share a series."""
-    by_series = {
-        (x.symbol, x.model, x.level, x.measure, x.severity) if x.kind == "limit" else x.alarm_id: x
-        for x in alerts
-    }
+    """One for each series, the most severe first. Two limits or suspect closes share one."""
+    by_series = {tuple(_alarm_labels(alert).items()): alert for alert in alerts}
     return sorted(by_series.values(), key=lambda alert: -RANKS[alert.severity])
 
 
@@ -141,6 +138,7 @@ def _other_figures(table: TableView) -> Iterator[SeriesBlock]:
     columns, times = table.config.columns, table.last_bars["time"]
     cells, models = _cells(columns), [{"model": label} for label in columns.labels]
     yield from _var_and_es(table, slice(len(columns.levels), None))
+    yield SeriesBlock("suspect", [{}], table.is_suspect.astype(np.float64))
     yield SeriesBlock("return_ratio", [{}], table.last_bars["change"])
     seconds = np.where(times == BEFORE_ALL, np.nan, times / SECOND)
     yield SeriesBlock("last_bar_timestamp_seconds", [{}], seconds)

@@ -37,7 +37,7 @@ def export(
     run(settings, url, folder, HistoryFilter(tuple(symbol or ()), *parse_period(first, last)), out)
 
 
-@with_flags("reason remove ratio file url kafka token_file topic_prefix config")
+@with_flags("reason remove accept ratio file url kafka token_file topic_prefix config")
 def correct(
     symbol: Annotated[str | None, Argument(metavar="SYMBOL")] = None,
     time: Annotated[
@@ -46,6 +46,7 @@ def correct(
     price: Annotated[float | None, Argument(metavar="PRICE", help="The right close.")] = None,
     reason: Annotated[str | None, Option(metavar="TEXT", help="For the audit trail.")] = None,
     remove: Annotated[bool, Option("--remove", help="The bar should have had no close.")] = False,
+    accept: Annotated[bool, Option("--accept", help="The suspect close is right.")] = False,
     ratio: Annotated[
         str | None, Option("--split", metavar="RATIO", help="A split such as 4:1, from TIME on.")
     ] = None,
@@ -56,24 +57,23 @@ def correct(
     config: ConfigFile = None,
     **flags: Any,
 ) -> None:
-    """Replace, add or remove a past close, or declare a split late."""
+    """Replace, add, remove or accept a past close, or declare a split late."""
     from streams.hosts.corrections import CorrectionRequest
     from tailgauge.commands.correct import read_requests, run
     from tailgauge.settings import load_settings
 
     if url and flags["kafka"]:
         raise TailgaugeError("Corrections go to one place. Pass --kafka or --url, not both.")
-    changes = (price is not None) + remove + (ratio is not None)
+    changes = (price is not None) + remove + accept + (ratio is not None)
     if file and not (symbol or changes):
         requests = read_requests(file, reason)
     elif file or not (symbol and time) or changes != 1:
         raise TailgaugeError(
-            "Give SYMBOL and TIME with one of PRICE, --remove and --split, or else only --file."
+            "Give SYMBOL and TIME with one of PRICE, --remove, --accept and --split, or else only "
+            "--file."
         )
     elif not reason:
         raise TailgaugeError("Say why, for the audit trail: pass --reason TEXT.")
     else:
-        requests = [
-            CorrectionRequest(symbol, time, price=price, remove=remove, split=ratio, reason=reason)
-        ]
+        requests = [CorrectionRequest(symbol, time, None, price, remove, ratio, reason, accept)]
     run(requests, load_settings(config, **flags), url)

@@ -21,12 +21,15 @@ class Alarm(NamedTuple):
     window: Span | None = None
     measure: Measure | None = None
     limit: float | None = None
+    bar: int | None = None
+    """Each suspect close is an alarm of its own."""
 
     @classmethod
     def of(cls, alert: Alert) -> "Alarm":
         whose = (alert.symbol, alert.model, alert.level, alert.window, alert.measure)
         limit = alert.threshold if alert.kind == "limit" else None
-        return cls(alert.kind, alert.severity, *whose, limit)
+        bar = parse_time(alert.time) if alert.kind == "suspect_price" else None
+        return cls(alert.kind, alert.severity, *whose, limit, bar)
 
     def alert(
         self,
@@ -38,7 +41,7 @@ class Alarm(NamedTuple):
         occasion: str = "",
     ) -> Alert:
         """`occasion` tells apart two alerts of one alarm with the same status and time."""
-        (kind, severity, symbol, model, level, window, measure, _), alarm_id = self, id_of(self)
+        (kind, severity, symbol, model, level, window, measure, *_), alarm_id = self, id_of(self)
         return Alert(
             blake2b(f"{alarm_id} {status} {time} {occasion}".encode(), digest_size=16).hexdigest(),
             kind,
@@ -59,7 +62,8 @@ class Alarm(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def id_of(alarm: Alarm) -> str:
-    return blake2b(msgspec.json.encode(tuple(alarm)), digest_size=10).hexdigest()
+    fields = alarm[:-1] if alarm.bar is None else alarm[:]  # Released ids stay as they are.
+    return blake2b(msgspec.json.encode(fields), digest_size=10).hexdigest()
 
 
 _stamp = lru_cache(maxsize=16_384)(format_time)

@@ -21,15 +21,17 @@ from streams.core.alarms.breaches import BreachAlarms, BreachEvents, column_key
 from streams.core.alarms.feed import FeedAlarms, FeedState
 from streams.core.alarms.health import HealthAlarm, HealthState
 from streams.core.alarms.limits import LimitAlarms, no_bands
+from streams.core.alarms.prices import price_alerts, suspects
 from streams.core.alarms.statistical import statistical_alert
 from streams.core.bars.builder import BuiltBars
+from streams.core.bars.checks import FROZEN, JUMP, Checked
 from streams.core.bars.rules import REJECTED
 from streams.core.config import Config
 from streams.core.ingest.ticks import TickBlock
 from streams.core.messages import Alert
 from streams.core.scoring.backtest_state import ScoredBlock
 from streams.core.state.model_changes import ModelChange
-from streams.core.times import parse_time
+from streams.core.times import AFTER_ALL, parse_time
 
 _STATISTICAL = ("kupiec", "christoffersen", "traffic_light", "drift")
 """A model's stored backtest has these as firing. The others are judged afresh."""
@@ -85,9 +87,12 @@ class AlarmEvaluator:
         self.unsaved: set[str] = set()
         """The symbols whose alarms, other than breaches, may have changed."""
         bands = no_bands(len(config.columns.tails) * bool(config.limits))
-        self.state = Rows(is_live=False, is_stale=False, is_unsettled=False, bands=bands)
+        self.state = Rows(
+            is_live=False, is_stale=False, is_unsettled=False, bands=bands, suspect_from=AFTER_ALL
+        )
         """A row `is_live` once a bar has closed since its warm-up. It `is_unsettled` while an alarm
-        needs to see every bar. A forecast within its `bands` neither fires nor resolves a limit."""
+        needs to see every bar. A forecast within its `bands` neither fires nor resolves a limit.
+        Its figures are suspect from the bar `suspect_from` on."""
 
     def reset(self, row: int, symbol: str) -> None:
         self.state.reset(row)
@@ -96,17 +101,22 @@ class AlarmEvaluator:
         self.update_firing(row, [])
 
     def evaluate(
-        self, block: TickBlock, built: BuiltBars, scored: ScoredBlock | None, score_from: int
+        self,
+        block: TickBlock,
+        built: BuiltBars,
+        scored: ScoredBlock | None,
+        checked: Checked | None,
+        score_from: int,
     ) -> tuple[list[Alert], dict[int, Exception]]:
         """Give the alerts other than breaches, and the errors by row. A row with one has none."""
         is_picked = self.state["is_unsettled"][block.rows] | (built.tallies[:, REJECTED] > 0)
         picked, changes = set(block.rows[is_picked].tolist()), defaultdict(list)
-        if scored:
+        if scored and checked:
             for change in scored.changes:
                 changes[scored.bars.rows.item(change.bar)].append(
                     (scored.bars.time.item(change.bar), change)
                 )
-            picked.update(self._troubled_rows(scored).tolist())
+            picked.update(self._troubled_rows(scored, checked).tolist())
         alerts, failures = list[Alert](), dict(scored.forecasts.failures if scored else {})
         if not (picked or changes):
             return alerts, failures
@@ -120,7 +130,8 @@ class AlarmEvaluator:
                     k, feed = places[row], self.symbols[row].feed
                     ticks, bars = slice(block.starts[k], block.stops[k]), closed.get(row, slice(0))
                     found += feed.check(block.ticks, ticks, built, bars, score_from)
-                    if scored and row in spans:
+                    if scored and checked and row in spans:
+                        found += self._of_prices(row, scored, checked, spans[row], score_from)
                         found += self._of_models(row, scored, spans[row], score_from)
                 alerts += self.update_firing(row, sorted(found, key=self._sort_key))
             except Exception as error:
@@ -155,12 +166,21 @@ class AlarmEvaluator:
                 alarms.firing[alert.alarm_id] = alert
             else:
                 alarms.firing.pop(alert.alarm_id, None)
+        kinds = {alert.kind for alert in alarms.firing.values()}
         state["is_stale"][row] = alarms.feed.state.stale
         state["is_unsettled"][row] = not (
             alarms.feed.is_calm
             and all(health.is_calm for health in alarms.health.values())
             and not alarms.limits.dropped(alarms.firing)
+            and "frozen_price" not in kinds
         )
+        if "suspect_price" in kinds:
+            first = next(
+                iter(suspects([*alarms.firing.values(), *(x for x in alerts if x.is_open)]))
+            )
+            state["suspect_from"][row] = min(first, state["suspect_from"][row])
+        else:
+            state["suspect_from"][row] = AFTER_ALL
         if self._config.limits:
             state["bands"][row] = alarms.limits.bands(alarms.firing)
         return alerts
@@ -211,10 +231,11 @@ class AlarmEvaluator:
         ]
         return ends + self.update_firing(row, again)
 
-    def _troubled_rows(self, scored: ScoredBlock) -> Ints:
-        """Those with a missed forecast, a failed fit, an error, or a figure outside its band."""
+    def _troubled_rows(self, scored: ScoredBlock, checked: Checked) -> Ints:
+        """Those with an odd close, a missed forecast or fit, an error, or a figure out of band."""
         rows, forecasts = scored.bars.rows, scored.forecasts
         is_troubled = np.logical_or.reduce(scored.missed | (forecasts.fits < 0))
+        is_troubled |= checked.has(JUMP | FROZEN)
         for _, bar in forecasts.errors:
             is_troubled[bar] = True
         if self._config.limits:
@@ -227,6 +248,14 @@ class AlarmEvaluator:
         symbol, columns = self.symbols[row].symbol, self._config.columns
         model, level = columns.every_label[change.column], columns.every_level[change.column]
         return statistical_alert(symbol, model, level, time, change, self._config.false_alarm_every)
+
+    def _of_prices(
+        self, row: int, scored: ScoredBlock, checked: Checked, bars: slice, score_from: int
+    ) -> Iterator[Alert]:
+        alarms, unscored = self.symbols[row], int(scored.bars.time[bars].searchsorted(score_from))
+        live = slice(bars.start + unscored, bars.stop)
+        found = Checked._make(column[live] for column in checked)
+        return price_alerts(alarms.symbol, scored.bars.part(live), found, alarms.firing)
 
     def _of_models(
         self, row: int, scored: ScoredBlock, bars: slice, score_from: int

@@ -36,6 +36,10 @@ def reconcile(
 
 def end(was: Alert, time: int, occasion: str) -> Alert:
     message = f"{was.symbol}: after a correction, this is no longer so. {was.message}"
+    if was.kind == "suspect_price":
+        message = (
+            f"{was.symbol}: the close of {show_time(parse_time(was.time))} is no longer suspect."
+        )
     return ended(was, time, message, occasion)
 
 
@@ -89,6 +93,8 @@ def describe_change(entry: AuditEntry) -> str:
     when, old, new = show_time(entry.time), entry.old_price, entry.new_price
     if entry.split is not None:
         return f"a split of {entry.split:.10g} for 1 counts from {when}"
+    if entry.is_acceptance:
+        return f"the close of {when}, {old:.10g}, is accepted as right"
     if old is None:
         return f"a close of {new:.10g} is added at {when}"
     if new is None:

@@ -38,6 +38,8 @@ class Bounds(NamedTuple):
     after: int
     """No snapshot is kept from before this bar."""
     open_from: int
+    suspects: dict[int, float | None]
+    """By bar, the closes that are suspect, and None for those that have been accepted."""
 
 
 class Edit:
@@ -70,6 +72,8 @@ class Edit:
             made: AuditFields | None
             if change.split is not None:
                 made = self._split(Split(time, parse_ratio(change.split)))
+            elif change.accept:
+                made = self._accept(self._bounds.timetable.bar_of(time))
             else:
                 made = self._close(time, change.price)
             if made:
@@ -138,6 +142,16 @@ class Edit:
             entries["price"][i] = price
         self.bars.append(bar)
         return bar, old, price, None
+
+    def _accept(self, bar: int) -> AuditFields | None:
+        """This changes no figure, so the bar may be of any age."""
+        if bar in (suspects := self._bounds.suspects):
+            return None if suspects[bar] is None else (bar, suspects[bar], suspects[bar], None)
+        listed = ", ".join(show_time(x) for x, price in suspects.items() if price is not None)
+        raise RefusedCorrectionError(
+            f"The close of {self._symbol} at {show_time(bar)} is not suspect, so there is nothing "
+            f"to accept. {f'Its suspect closes are at {listed}.' if listed else 'It has none.'}"
+        )
 
     def _split(self, split: Split) -> AuditFields | None:
         if len(self.splits.all) >= MOST_SPLITS:

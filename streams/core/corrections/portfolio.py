@@ -19,7 +19,7 @@ from streams.core.state.entries import Entries
 from streams.core.state.recompute import redo_inputs
 from streams.core.state.schema import Snapshot
 from streams.core.symbols import Symbols
-from streams.core.times import BEFORE_ALL, parse_time
+from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time
 
 ClosesByBar = dict[int, tuple[float | None, float]]
 """A price and a worth."""
@@ -57,6 +57,7 @@ def restate_portfolio(
     )
     redone.series.alarms.firing, redone.series.models.changes = firing, before.models.changes
     redone.corrections = known | {new.of: new.corrections for new in restated}
+    _mark_suspects(redone.legs, present.portfolio.legs, restated)
     symbols.restore(name, replace(present, portfolio=redone), done[-1].setup, (), outputs)
     rewrite_log(symbols, name, runs[0].start, done)
 
@@ -82,6 +83,16 @@ def start_leg_anew(portfolio: PortfolioMonitor, delivery: Delivery, outputs: Out
         outputs.add(
             alerts=[alerts.partly_restated(portfolio.symbol, delivery.of, last.time, occasion)]
         )
+
+
+def _mark_suspects(
+    legs: dict[str, LegState], present: dict[str, LegState], restated: list[Delivery]
+) -> None:
+    """The logged inputs have the marks of their time, which an acceptance may since have ended."""
+    marks = {symbol: leg.suspect_from for symbol, leg in present.items()}
+    marks |= {x.of: AFTER_ALL if x.suspect_from is None else x.suspect_from for x in restated}
+    for symbol, leg in legs.items():
+        leg.suspect_from = marks.get(symbol, AFTER_ALL)
 
 
 def _in_sequence(restated: list[Delivery], known: dict[str, int]) -> Iterator[Delivery]:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from streams.core.alarms.breaches import column_key
 from streams.core.alarms.evaluator import StoredAlarms
+from streams.core.alarms.prices import suspects
 from streams.core.bars.builder import last_close_of, with_last_close
 from streams.core.bars.splits import Splits
 from streams.core.config import Config
@@ -24,7 +25,7 @@ from streams.core.state.bar_log import BarLog
 from streams.core.state.codec import pack, unpack
 from streams.core.state.entries import Entries, bars_of, with_columns
 from streams.core.state.recompute import redo_bars
-from streams.core.state.schema import StoredSymbol
+from streams.core.state.schema import AuditEntry, StoredSymbol
 from streams.core.symbols import Symbols
 from streams.core.table import StoredRow
 from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time
@@ -68,9 +69,12 @@ class _Corrected:
         self._symbols, self._log, self._name, config = symbols, log, name, symbols.config
         bars, runs = symbols.table.bars, runs_of(log, name)
         self._row = row = symbols.table.rows[name]
-        bounds = Bounds(
-            config.timetable(name), runs[0].start.last, bars.marks["open_from"].item(row)
-        )
+        suspect: dict[int, float | None] = {
+            bar: None for bar, _ in _accepted(log.archives[name].audit)
+        }
+        suspect |= {bar: x.value for bar, x in suspects(symbols.firing([name])).items()}
+        open_from = bars.marks["open_from"].item(row)
+        bounds = Bounds(config.timetable(name), runs[0].start.last, open_from, suspect)
         self._edit = edit = Edit(name, [run.entries for run in runs], bounds, bars.splits(row))
         edit.make(correction, received)
         first = max(k for k, run in enumerate(runs) if run.start.last < edit.first)
@@ -141,7 +145,7 @@ class _Corrected:
             forgotten=redone.closes.forgotten,
             corrections=corrections,
         )
-        row = StoredRow(pack(bars), models, redone.row.last_bar, alarms)
+        row = StoredRow(pack(bars), models, redone.row.last_bar, alarms, redone.row.checks)
         return replace(present, row=row, closes=closes)
 
     def _alarms(
@@ -156,6 +160,9 @@ class _Corrected:
             return alert.kind not in ("breach", "stale_feed", "bad_price") and not is_health
 
         before, after = (list(filter(is_of_closes, x.alarms.firing)) for x in (present, redone))
+        accepted = _accepted([*self._log.archives[self._name].audit, *self._edit.audit])
+        settled = [x for bar, x in suspects(after).items() if (bar, x.value) in accepted]
+        after = [alert for alert in after if alert not in settled]
         time = max([time, *(parse_time(alert.time) for alert in before)])
         firing, news = alerts.reconcile(before, after, time, occasion)
         # By this factor, the correction changes the open bar's ratio to the last close.
@@ -187,6 +194,11 @@ class _Corrected:
         return symbols.publisher.restate(
             symbols.ids[self._name], restated, after, through, edit.bars
         )
+
+
+def _accepted(audit: list[AuditEntry]) -> set[tuple[int, float | None]]:
+    """The bar and price of each close that a person has accepted."""
+    return {(entry.time, entry.new_price) for entry in audit if entry.is_acceptance}
 
 
 def _worth(row: StoredRow, splits: Splits) -> float:

@@ -11,6 +11,7 @@ from forecasters.protocol import Flags, Floats, Forecasts, Ints, Series
 from forecasters.rows import Block, BlockResult, Rows, first_bars
 from forecasters.seasonal import Sessions
 from streams.core.bars.builder import Bars
+from streams.core.bars.checks import UNMOVED, WAS_UNMOVED, Checked
 from streams.core.config import Config
 from streams.core.forecasting.return_window import ReturnWindows
 from streams.core.forecasting.runner import AdapterRunner, make_runner
@@ -73,6 +74,7 @@ class ModelSet:
         self,
         bars: Bars,
         sessions: Sessions,
+        checked: Checked,
         is_scored: Flags,
         made: Floats | None,
         recorded: Recorded | None,
@@ -80,6 +82,7 @@ class ModelSet:
         """Run each model on these bars. Its forecasts do not stand until `publish` is called.
 
         A portfolio's forecasts are `made` elsewhere, by model, VaR or ES, bar and level.
+        A price that has never moved gets none, since its VaR would be zero.
         """
         rows, columns, levels = bars.rows, self._columns, len(self._config.levels)
         counts, seeds = _number_bars(rows), self.state["seed"][rows]
@@ -87,6 +90,9 @@ class ModelSet:
         figures, ones = np.empty((2, 2, len(rows), len(columns.tails))), np.ones(scales.shape)
         fits = np.empty((len(self.runners), len(rows)), np.int64)
         is_due, errors = np.empty(fits.shape, np.bool_), dict[tuple[int, int], str]()
+        if (is_unmoved := checked.has(UNMOVED)).any():
+            scales, ones[1, is_unmoved] = scales.copy(), np.nan
+            scales[1, is_unmoved] = np.nan
         grids, failures = dict[int, Floats](), dict[int, Exception]()
         for i, is_seasonal, members in columns.in_turn:
             runner, scale = self.runners[i], scales if is_seasonal else ones
@@ -111,6 +117,7 @@ class ModelSet:
             fits[i] = result.fits
             if len(runner.levels) > levels:
                 grids[i] = result.losses[:, 0, levels:] * scale[1, :, None]
+        is_due[:, checked.has(WAS_UNMOVED)] = False
         if recorded and recorded.keeps_forecasts:
             figures[0] = recorded.held
         return BlockForecasts(figures[0], figures[1], is_due, fits, errors, failures, grids)

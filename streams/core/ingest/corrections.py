@@ -15,19 +15,21 @@ OPENING = '{"correction":{"id":"'
 
 
 class Change(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
-    """It has one of `price`, `remove` and `split`."""
+    """It has one of `price`, `remove`, `split` and `accept`."""
 
     ts: int | float | str
     """Any time in the bar, or the time from which prices are of the new shares."""
     price: float | None = None
     remove: bool = False
     split: float | str | None = None
+    accept: bool = False
+    """The close is suspect, and a person has found it right."""
 
     def check(self) -> None:
         """A ValueError says what is wrong with it."""
         parse_time(self.ts)
-        if (self.price is not None) + self.remove + (self.split is not None) != 1:
-            raise ValueError("give one of a price, a split and remove")
+        if (self.price is not None) + self.remove + (self.split is not None) + self.accept != 1:
+            raise ValueError("give one of a price, a split, remove and accept")
         if self.split is not None:
             parse_ratio(self.split)
         if self.price is not None and not LOWEST_PRICE <= self.price <= HIGHEST_PRICE:

@@ -13,7 +13,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from forecasters.portfolio import LABELS, simulate
-from forecasters.protocol import Floats, Ints, tails_of
+from forecasters.protocol import Flags, Floats, Ints, tails_of
 from forecasters.seasonal import Seasonal
 from streams.core.bars.builder import BuiltBars
 from streams.core.config import Config
@@ -57,7 +57,9 @@ class PortfolioStep(NamedTuple):
         messages = self.step.risk(slice(first, None))
         for risk, figures in zip(messages, self.figures[first:], strict=True):
             forecasts = figures.forecasts(self.step.config.levels)
-            yield replace(risk, next=forecasts, portfolio=figures.holdings())
+            yield replace(
+                risk, next=forecasts, portfolio=figures.holdings(), suspect=figures.is_suspect
+            )
 
 
 class StoredPortfolio(msgspec.Struct, rename={"schedule": "agenda", "named": "told"}):
@@ -137,7 +139,8 @@ class PortfolioMonitor:
         leg = self._legs.get(delivery.of)
         if leg is None or not leg.joins(delivery) or delivery.after != leg.last:
             return False
-        return bool(delivery.time) and delivery.time[0] > leg.through
+        is_next = bool(delivery.time) and delivery.time[0] > leg.through
+        return is_next and not leg.is_cleared_by(delivery)
 
     def wants(self, symbol: str) -> bool:
         return symbol in self._legs
@@ -202,9 +205,8 @@ class PortfolioMonitor:
         time, figures = format_time(last.time), self._figures
         whose = (f"{self.symbol}@{time}/{occasion}", self.symbol, time)
         bar = (format_duration(self._config.bar), last.price, last.bar_return)
-        return [
-            Risk(*whose, *bar, [], figures.forecasts(self._config.levels), True, figures.holdings())
-        ]
+        coming, holdings = figures.forecasts(self._config.levels), figures.holdings()
+        return [Risk(*whose, *bar, [], coming, True, holdings, suspect=figures.is_suspect)]
 
     def table_view(self) -> TableView:
         """Its figures are on the latest positions, though no bar may have closed on those."""
@@ -212,7 +214,9 @@ class PortfolioMonitor:
             table = self.table.table_view([self.symbol])
             left = max(self._options.window - max(len(self._bars) - 1, 0), 0)
             figures, warmup_left = self._by_column()[None], np.full_like(table.warmup_left, left)
-            return table._replace(figures=figures, warmup_left=warmup_left, book=self.view())
+            table = table._replace(book=(book := self.view()), figures=figures)
+            is_suspect = np.array([book.figures.is_suspect])
+            return table._replace(warmup_left=warmup_left, is_suspect=is_suspect)
 
     def view(self) -> PortfolioView:
         awaited = self._next_closing().awaited
@@ -223,7 +227,11 @@ class PortfolioMonitor:
             if not leg.has_history or (symbol in awaited and leg.through < front)
         }
         leader = min(symbol for symbol in awaited if self._legs[symbol].last == front)
-        return PortfolioView(self._figures, self._last, front, leader, behind)
+        # A close that was sent before its bar ended is found suspect only later.
+        suspect = self._suspect(self._figures.positions, np.array([self._last]))[0]
+        return PortfolioView(
+            self._figures._replace(suspect=suspect), self._last, front, leader, behind
+        )
 
     def save(self) -> StoredPortfolio:
         return StoredPortfolio(
@@ -368,6 +376,11 @@ class PortfolioMonitor:
             leg.forget_before(int(self._bars[0]))
         return PortfolioStep(step, figures[len(figures) - fresh :], values)
 
+    def _suspect(self, positions: Positions, bars: Ints) -> Flags:
+        """By bar and position."""
+        since = [self._legs[symbol].suspect_from for symbol in positions.sizes]
+        return np.asarray(bars[:, None] >= since)
+
     def _aligned(self, positions: Positions, bars: Ints) -> Aligned:
         return align([self._legs[symbol] for symbol in positions.sizes], bars)
 
@@ -396,7 +409,8 @@ class PortfolioMonitor:
             aligned, bars, timetables, options.window, needs_price=not positions.are_weights
         )
         found = Staleness._make(part[-rows:] for part in found)
-        columns = (weights, prices, found.stale, found.history, np.moveaxis(losses, 2, 0), parts)
+        marks = found.stale, found.history, self._suspect(positions, bars[-rows:])
+        columns = (weights, prices, *marks, np.moveaxis(losses, 2, 0), parts)
         figures = [Figures(positions, *row) for row in zip(value.tolist(), *columns, strict=True)]
         return figures, losses, found
 

@@ -1,7 +1,7 @@
 """The symbols' side of portfolios: keep each symbol's last closes, and send on each new one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import msgspec
 import numpy as np
@@ -68,8 +68,8 @@ def lengthened(stored: StoredCloses, history: History) -> StoredCloses:
 class ClosePublisher:
     """It has a ring buffer of closes for each symbol, by the symbol's id."""
 
-    def __init__(self, config: Config) -> None:
-        self._portfolios = config.portfolios
+    def __init__(self, config: Config, suspect_from: Callable[[str], int | None]) -> None:
+        self._portfolios, self._suspect_from = config.portfolios, suspect_from
         self._size = config.portfolios.options.window + 1 + SPARE_BARS
         self._state = Rows(**Closes.none()._asdict(), count=0, forgotten=BEFORE_ALL)
         """`forgotten` is the bar of the last close that has left the buffer."""
@@ -121,6 +121,7 @@ class ClosePublisher:
         columns = (column.tolist() for column in closes)
         delivery = Delivery(self._symbols[index], after, through, None, *columns)
         delivery.corrections, delivery.corrected = self._corrections[index], corrected
+        delivery.suspect_from = self._suspect_from(delivery.of)
         return [encode(book, delivery) for book in self.books(index)]
 
     def books(self, index: int) -> dict[str, bool]:
@@ -241,7 +242,8 @@ class ClosePublisher:
             reach = through if part.stop >= count else time[part.stop - 1]
             columns = time[part], price[part], worth[part]
             symbol, corrections = self._symbols[index], self._corrections.get(index, 0)
-            yield encode(book, Delivery(symbol, after, reach, until, *columns, corrections))
+            marks = corrections, self._suspect_from(symbol)
+            yield encode(book, Delivery(symbol, after, reach, until, *columns, *marks))
             after = reach
 
 

@@ -20,6 +20,7 @@ class Figures(NamedTuple):
     stale: Flags
     history: Floats
     """For each position, how many of the window's returns it has."""
+    suspect: Flags
     losses: Floats
     """By model, VaR or ES, and level."""
     contributions: Floats
@@ -31,10 +32,14 @@ class Figures(NamedTuple):
         losses, parts = np.full((2, 2, levels), np.nan), np.full((2, levels, len(nothing)), np.nan)
         stale, history = np.isnan(nothing), np.zeros(len(nothing))
         value = positions.capital or np.nan
-        return cls(positions, value, nothing, nothing, stale, history, losses, parts)
+        return cls(positions, value, nothing, nothing, stale, history, ~stale, losses, parts)
+
+    @property
+    def is_suspect(self) -> bool:
+        return bool(self.suspect.any())
 
     def holdings(self) -> Holdings:
-        columns = (self.weights, self.prices, self.stale, self.history)
+        columns = (self.weights, self.prices, self.stale, self.history, self.suspect)
         rows = zip(
             self.positions.sizes.items(), *(column.tolist() for column in columns), strict=True
         )
@@ -47,8 +52,9 @@ class Figures(NamedTuple):
                 or_none(weight * self.value),
                 stale,
                 int(history),
+                suspect,
             )
-            for (symbol, size), weight, price, stale, history in rows
+            for (symbol, size), weight, price, stale, history, suspect in rows
         ]
         is_capital = self.positions.capital or self.positions.are_weights
         return Holdings(or_none(self.value), "capital" if is_capital else "gross", positions)

@@ -12,7 +12,7 @@ from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
 from streams.core.portfolio.records import Closes, Delivery
 from streams.core.state.codec import Array, pack, unpack
-from streams.core.times import BEFORE_ALL
+from streams.core.times import AFTER_ALL, BEFORE_ALL
 
 
 class LegState(msgspec.Struct, array_like=True):
@@ -20,6 +20,7 @@ class LegState(msgspec.Struct, array_like=True):
     last: int
     through: int
     has_history: bool
+    suspect_from: int = AFTER_ALL
 
 
 @dataclass
@@ -31,6 +32,8 @@ class Leg:
     """Its watermark: no more closes are to come for the bars up to here."""
     has_history: bool = False
     """Until its history has come, other closes are of no use."""
+    suspect_from: int = AFTER_ALL
+    """The bar of its first suspect close."""
 
     def joins(self, delivery: Delivery) -> bool:
         """Whether its closes carry on from those that the leg has."""
@@ -41,6 +44,11 @@ class Leg:
         fresh = delivery.time[bisect_right(delivery.time, self.last) :][:1]
         return self.joins(delivery) and all(time > self.through for time in fresh)
 
+    def is_cleared_by(self, delivery: Delivery) -> bool:
+        """Whether it has new closes, and the symbol no longer has a suspect one."""
+        is_new = bool(delivery.time) and delivery.time[-1] > self.last
+        return is_new and delivery.suspect_from is None and self.suspect_from != AFTER_ALL
+
     def take(self, delivery: Delivery, counted: int) -> None:
         """A close that comes after the bar `counted` was closed without it moves the next one."""
         if self.has_history and not self.joins(delivery):
@@ -48,6 +56,10 @@ class Leg:
             self.through, self.has_history = BEFORE_ALL, False
         if not self.has_history and delivery.history_until is None:
             return
+        if self.is_cleared_by(delivery):
+            self.suspect_from = AFTER_ALL
+        elif delivery.suspect_from is not None:
+            self.suspect_from = min(self.suspect_from, delivery.suspect_from)
         fresh = delivery.closes().part(slice(bisect_right(delivery.time, self.last), None))
         self.last, self.through = max(self.last, fresh.last), max(self.through, delivery.through)
         if self.has_history:
@@ -66,11 +78,13 @@ class Leg:
         self.closes = self.closes.part(slice(start, None))
 
     def save(self) -> LegState:
-        return LegState(pack(self.closes._asdict()), self.last, self.through, self.has_history)
+        marks = self.last, self.through, self.has_history, self.suspect_from
+        return LegState(pack(self.closes._asdict()), *marks)
 
     @classmethod
     def of(cls, state: LegState) -> "Leg":
-        return cls(Closes(**unpack(state.closes)), state.last, state.through, state.has_history)
+        marks = state.last, state.through, state.has_history, state.suspect_from
+        return cls(Closes(**unpack(state.closes)), *marks)
 
 
 class Aligned(NamedTuple):

@@ -62,6 +62,8 @@ class Delivery(msgspec.Struct, omit_defaults=True):
     worth: list[Positive]
     corrections: Annotated[int, msgspec.Meta(ge=0, le=2**31)] = 0
     """How many the symbol has had, so that a repeat from before one can be told."""
+    suspect_from: Time | None = None
+    """The bar of the symbol's first suspect close."""
     corrected: list[Time] | None = None
     """Given if these closes replace those that were sent. It has the bars whose prices changed."""
     starts_anew: bool = False

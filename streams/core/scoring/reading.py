@@ -23,6 +23,10 @@ class Reading(msgspec.Struct, frozen=True):
     """The factor in both by which the model has corrected its own breach rate, if it does."""
     warmup_bars_left: int
     backtest: dict[Span, dict[str, float | str | None]]
+    suspect: bool = False
+    """The figures rest on a close that is probably wrong, and is not yet corrected or accepted."""
+    caution: str | None = None
+    """Why the prices give no forecast, or one that is too low."""
 
 
 def readings(view: SymbolView) -> Iterator[Reading]:
@@ -36,4 +40,6 @@ def readings(view: SymbolView) -> Iterator[Reading]:
             }
             figures = (var, es, model.correction[j] if model.correction else None)
             whose = (view.symbol, model.label, level, config.columns.bar, as_of)
-            yield Reading(*whose, *figures, model.warmup_left, backtest)
+            yield Reading(
+                *whose, *figures, model.warmup_left, backtest, view.is_suspect, view.caution
+            )

@@ -64,7 +64,7 @@ class StoredSymbol(
 
 
 class AuditEntry(msgspec.Struct, frozen=True):
-    """One change that a correction made."""
+    """One change that a correction made. A close that it accepted has the same two prices."""
 
     id: str
     received: int
@@ -74,6 +74,10 @@ class AuditEntry(msgspec.Struct, frozen=True):
     new_price: float | None
     split: float | None
     reason: str
+
+    @property
+    def is_acceptance(self) -> bool:
+        return self.old_price is not None and self.old_price == self.new_price
 
 
 class SegmentLink(msgspec.Struct, array_like=True, gc=False):

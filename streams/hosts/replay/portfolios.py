@@ -1,6 +1,7 @@
 """Run each portfolio through the core on a tape's closes, and lay out how it ends."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import compress
 from typing import NamedTuple
 
 import msgspec
@@ -32,7 +33,9 @@ from streams.hosts.replay.scored import Scored, note_standing
 
 _WHOSE = {"symbol": pl.String, "as_of": pl.String, "model": pl.String, "level": pl.Float64}
 PORTFOLIOS_SCHEMA = pl.Schema(
-    _WHOSE | dict.fromkeys(("value", "var", "es", "var_money", "es_money"), pl.Float64)
+    _WHOSE
+    | dict.fromkeys(("value", "var", "es", "var_money", "es_money"), pl.Float64)
+    | {"suspect": pl.Boolean}
 )
 POSITIONS_SCHEMA = pl.Schema(
     {
@@ -42,6 +45,7 @@ POSITIONS_SCHEMA = pl.Schema(
         **dict.fromkeys(("contribution", "contribution_money"), pl.Float64),
         "stale": pl.Boolean,
         "history": pl.Int64,
+        "suspect": pl.Boolean,
     }
 )
 
@@ -62,6 +66,9 @@ class BookResult(NamedTuple):
                 f"The portfolio {book} has no scored bar. It needs {window + 2:,} bars, the last "
                 "of them after its first date and within --from and --to."
             )
+        if self.figures and self.figures.is_suspect:
+            held = list(compress(self.figures.positions.sizes, self.figures.suspect))
+            yield f"The figures of {book} are suspect too, since it holds {name_some(held)}."
         stale = [a for block in self.raised for a in block.others if a.kind == "stale_position"]
         if firing := [alert for alert in stale if alert.is_open]:
             since = firing[0].time.removesuffix("T00:00:00Z")
@@ -105,13 +112,21 @@ def check_symbols(tape: Tape, config: Config) -> None:
 
 
 def replay_book(
-    name: str, tape: Tape, config: Config, period: Period, design: Design
+    name: str,
+    tape: Tape,
+    config: Config,
+    period: Period,
+    design: Design,
+    suspect_from: Mapping[str, int],
 ) -> BookResult:
+    """`suspect_from` has the bar of each symbol's first suspect close."""
     book, values = PortfolioMonitor(name, config), [np.nan]
     book.score_from = max(book.score_from, period.first)
     for symbol in book.symbols:
         columns = (column.tolist() for column in _closes(symbol, tape, config, period.last))
-        book.take(Delivery(symbol, BEFORE_ALL, AFTER_ALL, BEFORE_ALL, *columns))
+        delivery = Delivery(symbol, BEFORE_ALL, AFTER_ALL, BEFORE_ALL, *columns)
+        delivery.suspect_from = suspect_from.get(symbol)
+        book.take(delivery)
     with Scored(name, config.for_portfolios(), book.score_from) as scored:
         for closed in book.advance():
             scored.add(closed.step)
@@ -137,7 +152,9 @@ def tabulate(
         for forecast in result.figures.forecasts(levels):
             assert isinstance(forecast, PortfolioForecast)
             whose = {"symbol": book, "as_of": result.as_of, **msgspec.structs.asdict(forecast)}
-            portfolios.append(whose | {"value": holdings.value})
+            portfolios.append(
+                whose | {"value": holdings.value, "suspect": result.figures.is_suspect}
+            )
             for holding in holdings.positions:
                 part = forecast.contributions[holding.symbol]
                 money = None if holdings.value is None else part * holdings.value

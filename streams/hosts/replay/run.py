@@ -1,6 +1,6 @@
 """Run each symbol of a tape through the core, and backtest what it forecast."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,18 +12,28 @@ from backtest.findings import Findings
 from backtest.report.origin import Origin, Source
 from backtest.shortfall.z3 import GRID_LEVELS
 from streams.core.alarms.evaluator import BlockAlerts
+from streams.core.alarms.prices import suspects
 from streams.core.config import Config
 from streams.core.ingest.ticks import NO_TICKS
 from streams.core.partition import Partition
 from streams.core.portfolio.positions import Portfolios
-from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, format_duration, show_length, show_time
-from streams.core.views import ModelView
+from streams.core.times import (
+    AFTER_ALL,
+    BEFORE_ALL,
+    DAY,
+    format_duration,
+    parse_time,
+    show_length,
+    show_time,
+)
+from streams.core.views import SymbolView
 from streams.errors import TailgaugeError
 from streams.files.period import Period, ticks_of
 from streams.files.readers.prices.out_of_hours import out_of_hours
 from streams.files.readers.prices.reader import Tape
 from streams.files.reading import name_some
 from streams.files.series import PriceSeries
+from streams.hosts.cautions import price_cautions
 from streams.hosts.replay.batched import BatchedReplay
 from streams.hosts.replay.portfolios import Books, check_symbols, replay_book
 from streams.hosts.replay.result import Backtest
@@ -38,7 +48,7 @@ class _SymbolResult(NamedTuple):
     assessment: Assessment
     raised: list[BlockAlerts]
     returns: int
-    models: list[ModelView]
+    view: SymbolView
 
 
 def replay_tape(
@@ -75,14 +85,18 @@ def replay_tape(
     results = map_series(work, tape.series.items(), on_symbol)
     findings = Findings(design, [result.assessment for result in results])
     errors = _error_cautions(dict(zip(tape.series, results, strict=True)), config)
+    views = [result.view for result in results]
     if not findings.summary["observations"].sum():
         if errors:
             raise TailgaugeError(f"Nothing to backtest. {' '.join(errors)}")
         if batched.estimate.forecasts and findings.summary["missed"].sum():
             raise TailgaugeError(f"Nothing to backtest. {' '.join(batched.cautions())}")
         error = _nothing_to_score(config, max(result.returns for result in results), period)
-        raise TailgaugeError(" ".join([str(error), *shut]))
-    books = [replay_book(name, tape, config, period, design) for name in config.portfolios.books]
+        raise TailgaugeError(" ".join([str(error), *shut, *price_cautions(views)]))
+    suspect = {view.symbol: found for view in views if (found := suspects(view.firing))}
+    since = {symbol: min(found) for symbol, found in suspect.items()}
+    books = [replay_book(x, tape, config, period, design, since) for x in config.portfolios.books]
+    raised = [block for result in results for block in result.raised]
     bar, window = format_duration(config.bar), config.portfolios.options.window
     origin = Origin(
         version=version,
@@ -105,6 +119,8 @@ def replay_tape(
         cautions=[
             *tape.cautions,
             *shut,
+            *price_cautions(views),
+            *_price_alarm_cautions(raised),
             *config.cautions(),
             *config.calendar_cautions(max(series.last for series in tape.series.values())),
             *batched.cautions(),
@@ -114,7 +130,6 @@ def replay_tape(
             *(caution for book in books for caution in book.cautions(window)),
         ],
     )
-    raised = [block for result in results for block in result.raised]
     if not books:
         return Backtest(findings, origin, raised)
     books_origin = origin._replace(
@@ -144,7 +159,7 @@ def _replay_symbol(
         assessment = assess(scored.forecasts(), design, scored.grid, map_levels=spread)
     (view,) = partition.views()
     note_standing(assessment, view, config.levels, scored.raised)
-    return _SymbolResult(assessment, scored.raised, scored.returns_seen, view.models)
+    return _SymbolResult(assessment, scored.raised, scored.returns_seen, view)
 
 
 def _shown_splits(config: Config) -> str:
@@ -170,10 +185,21 @@ def _nothing_to_score(config: Config, most_returns: int, period: Period) -> Tail
     )
 
 
+def _price_alarm_cautions(raised: list[BlockAlerts]) -> Iterator[str]:
+    remedies = {
+        "suspect_price": "Suspect closes, which were used: {}. Mend the tape, or pass --split.",
+        "frozen_price": "Spells in which a price was frozen, and VaR fell: {}. Check the tape.",
+    }
+    for kind, text in remedies.items():
+        if found := [x for each in raised for x in each.others if x.kind == kind and x.is_open]:
+            some = [f"{x.symbol} at {show_time(parse_time(x.time))}" for x in found[:3]]
+            yield text.format(f"{len(found):,}, {'such as ' * (len(found) > 3)}{'; '.join(some)}")
+
+
 def _error_cautions(results: dict[str, _SymbolResult], config: Config) -> list[str]:
     cautions = []
     for i, model in enumerate(config.models):
-        if failed := {s: x.models[i] for s, x in results.items() if x.models[i].errors}:
+        if failed := {s: x.view.models[i] for s, x in results.items() if x.view.models[i].errors}:
             symbol, first = next(iter(failed.items()))
             cautions.append(
                 f"Model {model.label!r} failed on {symbol}: {first.last_error}. Its errors, on "

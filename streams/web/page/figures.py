@@ -28,7 +28,8 @@ MOST_IN_ATTENTION = 5
 # From the least urgent. The first two fire on correct models too, and are only counted.
 _URGENCY = (
     *("kupiec", "christoffersen", "traffic_light", "breach", "model_failing"),
-    *("bad_price", "stale_position", "stale_feed", "drift", "limit", "symbol_halted"),
+    *("bad_price", "stale_position", "stale_feed", "frozen_price", "suspect_price"),
+    *("drift", "limit", "symbol_halted"),
 )
 _ROUTINE = _URGENCY[:2]
 
@@ -150,6 +151,7 @@ def notices(host: Host, views: list[SymbolView]) -> Iterator[str]:
     """What only this worker knows."""
     yield from host.watchdog.hangs.values()
     yield from host.retired_cautions()
+    yield from filter(None, (reader.caution for reader in host.sources.values()))
     yield from symbol_cautions(host.plan.config, views)
     for worker in host.delivery_workers:
         if worker.error:
@@ -196,6 +198,7 @@ def _book(figures: Figures, model: int, level: int) -> Shown:
     return {
         "value": holdings.value,
         "basis": holdings.basis,
+        "suspect": figures.is_suspect,
         "var": var * figures.value,
         "es": es * figures.value,
         "positions": [
@@ -223,6 +226,7 @@ def _standing(config: Config, view: SymbolView, model: ModelView, j: int) -> Sho
     return {
         "var": model.var[j],
         "es": model.es[j],
+        "suspect": view.is_suspect,
         "correction": model.correction[j] if model.correction else None,
         "warmup": model.warmup_left,
         "evidence": model.drift[j],

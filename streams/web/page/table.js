@@ -13,11 +13,14 @@ const named = (name, key) => ({ ...figure(name, key, (text) => Object.assign(but
 // Rounded down, so that a rejection never reads 0.050.
 const pValue = (p) => element("span", p < 0.05 ? "tag amber" : "", p < 0.001 ? "<0.001" : (Math.floor(p * 1000) / 1000).toFixed(3));
 
+const SUSPECT = "It rests on a close that is probably wrong. See the suspect price alarm.";
+const loss = (row, key) =>
+  shown(row[key], (value) => (row.suspect ? Object.assign(tag(`${percent(value)}?`, "warning"), { title: SUSPECT }) : percent(value)));
 const VAR = {
   ...figure("VaR", "var", percent, "Value at Risk for the next bar"),
-  cell: (row) => (row.warmup ? element("span", "absent", `in ${count(row.warmup)} bars`) : shown(row.var, percent)),
+  cell: (row) => (row.warmup ? element("span", "absent", `in ${count(row.warmup)} bars`) : loss(row, "var")),
 };
-const ES = figure("ES", "es", percent, "Expected Shortfall for the next bar");
+const ES = { ...figure("ES", "es", percent, "Expected Shortfall for the next bar"), cell: (row) => loss(row, "es") };
 const BREACHES = {
   name: "Breaches",
   hint: "Breaches of the bars scored, coloured by the Basel traffic light",
@@ -39,7 +42,7 @@ const SYMBOL_COLUMNS = [
     name: "Alarms",
     hint: "Of every model and level",
     value: (row) => row.urgency,
-    cell: (row) => element("span", "", ...row.alarms.map(([kind, severity]) => tag(kindName(kind), severity))),
+    cell: (row) => element("span", "", ...row.alarms.map(([kind, severity]) => tag(kindName(kind), severity)), row.isBook && row.suspect ? tag("suspect", "warning") : ""),
   },
   ...[VAR, ES],
   {
@@ -59,7 +62,7 @@ const MODEL_COLUMNS = [
 ];
 const money = (amount) => amount.toLocaleString("en", { maximumFractionDigits: Math.abs(amount) < 1000 ? 2 : 0 });
 const POSITION_COLUMNS = [
-  { ...SYMBOL, name: "Position", cell: (row) => element("span", "", SYMBOL.cell(row), " ", row.stale ? tag("stale", "warning") : "") },
+  { ...SYMBOL, name: "Position", cell: (row) => element("span", "", SYMBOL.cell(row), " ", ...["stale", "suspect"].filter((mark) => row[mark]).map((mark) => tag(mark, "warning"))) },
   figure("Weight", "weight", percent, "Its exposure over the portfolio's value"),
   figure("Exposure", "exposure", money),
   figure("Part of ES", "part", percent, "The parts sum to the ES. A hedge's is negative."),
@@ -98,7 +101,7 @@ export function showBook(book) {
   const figures = book.var === null ? "" : ` VaR is ${money(book.var)} and ES ${money(book.es)}.`;
   const more = book.positions.length > MOST_POSITIONS ? ` These are the riskiest ${MOST_POSITIONS} of ${count(book.positions.length)} positions.` : "";
   const worth = book.value === null ? (book.basis === "gross" ? "" : "Give it a capital for figures in money.") : `Its ${basis} is ${money(book.value)}.${figures}`;
-  byId("worth").textContent = worth + more;
+  byId("worth").textContent = worth + (book.suspect ? " These figures are suspect: a position has a close that is probably wrong." : "") + more;
   showPlain(byId("positions"), POSITION_COLUMNS, book.positions.slice(0, MOST_POSITIONS), "symbol");
 }
 
