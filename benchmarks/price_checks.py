@@ -51,7 +51,7 @@ def closes_of(file: Path, bar: str) -> tuple[Config, dict[str, Bars]]:
 
 
 def check(config: Config, bars: Bars) -> Checked:
-    return PriceChecks(config).check(bars, np.ones(len(bars.rows), np.bool_))
+    return PriceChecks(config).check(bars, bars.close, np.ones(len(bars.rows), np.bool_))
 
 
 def plant(config: Config, series: list[Bars]) -> tuple[int, list[int]]:

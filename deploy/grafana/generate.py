@@ -58,7 +58,11 @@ def risk_overview() -> Any:
             firing("Over a limit", "limit", "VaR or ES above its limit.", RED_IF_ANY),
             firing("Drifting", "drift", "Strong evidence of understated risk.", RED_IF_ANY),
             firing("Beyond VaR now", "breach", "Provisional breaches in the open bar."),
-            firing("Feed faults", "stale_feed|stale_position|bad_price", "Stale or bad prices."),
+            firing(
+                "Feed faults",
+                "stale_feed|stale_position|bad_price|suspect_price|frozen_price",
+                "Stale, bad, suspect or frozen prices.",
+            ),
             firing(
                 "Models failing",
                 "model_failing|symbol_halted",

@@ -67,6 +67,20 @@ groups:
         annotations:
           summary: "{{ $labels.symbol }}: an unusable price was left out. VaR and ES do not reflect it."
 
+      - alert: TailgaugeSuspectPrice
+        expr: max by (symbol) (tailgauge_alarm{alarm="suspect_price"}) == 1
+        keep_firing_for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.symbol }}: a close is probably wrong, and VaR and ES rest on it. Correct it or accept it."
+
+      - alert: TailgaugeFrozenPrice
+        expr: max by (symbol) (tailgauge_alarm{alarm="frozen_price"}) == 1
+        keep_firing_for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.symbol }}: the price has stopped moving, so VaR and ES may be too low."
+
       - alert: TailgaugeModelFailing
         expr: max by (symbol, model) (tailgauge_alarm{alarm="model_failing"}) == 1
         keep_firing_for: 2m

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
+from streams.core.audit import AuditEvent
 from streams.core.bars.timetable import Timetable
 from streams.core.config import Config
 from streams.core.ingest.batch import Batch, Lines
@@ -63,13 +64,16 @@ class Partition:
         self.changes = Counter[str]()
         """Each change of settings in words, with the number of symbols that it touched."""
         self.is_migrating = stored.old_ledger is not None
+        self._from_settings: list[str] = []
         if records is not None:
-            self.changes = Recovery(symbols, stored, self._opening).run()
+            recovery = Recovery(symbols, stored, self._opening)
+            self.changes, self._from_settings = recovery.run(), recovery.replanned
             stored.log.history_bars = config.history_bars
         self._log, self._refusals = stored.log, deque[Rejection](maxlen=KEPT_REFUSALS)
         self._checkpointer = Checkpointer(
             symbols, stored.log, ledger, stored.places, stored.log_sizes
         )
+        self.trail = self._checkpointer.trail
         self._validator = TickValidator(config, share, stored.places, symbols.id_of)
         for name in symbols.names:
             if name not in stored.places and symbols.state["offset"][symbols.ids[name]] < 0:
@@ -77,6 +81,7 @@ class Partition:
         for name in config.portfolios.books:
             if share.home_of(name) == self.index and symbols.is_new(name):
                 symbols.add_portfolio(PortfolioMonitor(name, config))
+                self._from_settings.append(name)
         for name, open_alerts in ledger.quarantined.items():
             time = next(parse_time(x.time) for x in open_alerts if x.kind == "symbol_halted")
             self._opening.add(alerts=list(resumption(open_alerts, symbols.view(name), time)))
@@ -98,6 +103,14 @@ class Partition:
         opening, self._opening = self._opening, Outputs()
         return opening
 
+    def audit_settings(self, now: int) -> None:
+        """Enter the positions that this start has taken from the settings in the audit trail."""
+        files = {"files": dict(self._symbols.config.portfolios.sources)}
+        for k, name in enumerate(self._from_settings):
+            key = now, self.index, -1, k
+            self.trail.unwritten.append(AuditEvent(key, "settings", "positions", name, files))
+        self._from_settings = []
+
     def apply(self, messages: Batch | Iterable[Message]) -> Outputs:
         """Run messages through their symbols. A bad line is rejected, and its neighbours kept."""
         batch = (messages if isinstance(messages, Batch) else Batch.of(messages)).after(self.offset)
@@ -107,6 +120,8 @@ class Partition:
         lines = Lines(batch, self.index, invalid)
         router = Router(self._symbols, lines, self._validator.validate(lines, invalid))
         router.run()
+        if self._symbols.log:
+            self.trail.unwritten += router.audited
         outputs, uncounted = router.outputs, invalid + router.refused
         ledger.counters = ledger.counters.count(batch.offsets.item(-1), uncounted)
         ledger.latest_stamp = max(ledger.latest_stamp, int(batch.stamps.max()))
@@ -168,7 +183,7 @@ class Partition:
         """The entries of the bars that start from `first` to `last`."""
         return self._log.history(name, first, last) if name in self._log.archives else ()
 
-    def audit(self, name: str | None = None) -> dict[str, list[AuditEntry]]:
+    def corrections(self, name: str | None = None) -> dict[str, list[AuditEntry]]:
         """The corrections of this name, or of all that have had any."""
         archives = self._log.archives
         names = archives.keys() if name is None else archives.keys() & {name}

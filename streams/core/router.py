@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from forecasters.compiled import kernel
 from forecasters.protocol import Flags, Floats, Ints
+from streams.core import audit
 from streams.core.bars.rules import ACCEPTED, OUT_OF_ORDER, Fate
 from streams.core.bars.splits import Split
 from streams.core.corrections.closes import RefusedCorrectionError
@@ -53,6 +54,7 @@ class Router:
         """The lines of quarantined symbols. Those keep no counts, so the partition must."""
         self.used = np.zeros(3, np.int64)
         """The accepted, repeated and out-of-order prices."""
+        self.audited: list[audit.AuditEvent] = []
         self._restated: list[records.Delivery] = []
         """Corrected closes for one portfolio, which is run again once for all of a message's."""
 
@@ -167,16 +169,22 @@ class Router:
             self._hold(name, line)
         elif kind == Kind.CORRECTION:
             try:
-                correct_symbol(symbols, name, line, self.outputs)
+                if made := correct_symbol(symbols, name, line, self.outputs):
+                    self.audited.append(audit.of_correction(line, name, made))
             except RefusedCorrectionError as refusal:
                 self._reject(name, line.rejected(refusal.reason, str(refusal)))
         elif kind == Kind.RETIRE:
+            if name not in symbols.retired:
+                self.audited.append(audit.AuditEvent.of(line, "retirement", name))
             self.outputs.add(alerts=symbols.retire(name))
         elif name in symbols.portfolios:
             raise ValueError(f"{name} is a portfolio")
         elif kind == Kind.SPLIT:
-            if not table.bars.add_split(symbols.watch(name), split):
+            before = table.bars.fed_splits(row := symbols.watch(name))
+            if not table.bars.add_split(row, split):
                 self._reject(name, line.rejected("late", _LATE_SPLIT))
+            elif table.bars.fed_splits(row) != before:
+                self.audited.append(audit.of_split(line, name, split))
         elif symbols.is_new(name):
             raise ValueError("its symbol has had no tick")
         elif name in symbols.retired:
@@ -199,6 +207,8 @@ class Router:
             why = f"These positions cannot be used: {error}. Write them as {EXAMPLE}."
             self._reject(name, line.rejected("malformed", why))
             return
+        was = (portfolio.schedule.latest or portfolio.schedule.held) if portfolio else None
+        self.audited.append(audit.of_positions(line, name, was, positions))
         if portfolio:
             symbols.give(name, Held(positions, line.received), self.outputs)
         else:

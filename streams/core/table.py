@@ -14,7 +14,7 @@ import numpy as np
 
 from backtest.running_scores import read_scores
 from forecasters.protocol import Floats
-from forecasters.rows import Rows
+from forecasters.rows import Rows, first_bars
 from streams.core.alarms.breaches import BreachEvents
 from streams.core.alarms.evaluator import AlarmEvaluator, BlockAlerts, StoredAlarms
 from streams.core.bars.builder import BarBuilder, BuiltBars
@@ -108,7 +108,7 @@ class SymbolTable:
         if len(bars.rows):
             is_scored = recorded.is_scored if recorded else bars.time >= score_from
             sessions = self.bars.sessions(bars.rows, bars.time)
-            checked = self.checks.check(bars, is_scored)
+            checked = self.checks.check(bars, self._previous_closes(built), is_scored)
             forecasts = self.models.forecast(bars, sessions, checked, is_scored, made, recorded)
         with self.lock:
             if len(closed := built.bars.rows):
@@ -292,6 +292,13 @@ class SymbolTable:
             )
         self.note_pending([row])
         return words
+
+    def _previous_closes(self, built: BuiltBars) -> Floats:
+        """For each of the bars that have a return."""
+        bars, firsts = built.bars, first_bars(built.bars.rows)
+        previous = np.append(np.nan, bars.close[:-1])
+        previous[firsts] = self._state["last_bar"]["price"][bars.rows[firsts]]
+        return previous[~np.isnan(bars.returns)]
 
     def _withhold_if_unmoved(self, row: int) -> None:
         if self.checks.never_moved(row):

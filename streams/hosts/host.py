@@ -304,6 +304,7 @@ class Host(ABC):
         The host sends each of the outputs and then stores the state, so that memory stays flat.
         """
         moment, outputs = now(), partition.take_opening()
+        partition.audit_settings(moment)
         if partition.is_migrating:
             log.info(f"Partition {partition.index}: its state is being stored again, in format 2.")
         for change, symbols in partition.changes.items():

@@ -92,7 +92,7 @@ class CorrectionRoutes:
 
 
 def _audit(partition: Partition, given: Mapping[str, str]) -> list[Any]:
-    trails = partition.audit(given.get("symbol")).items()
+    trails = partition.corrections(given.get("symbol")).items()
     return [
         msgspec.to_builtins(AuditLine.of(name, entry)) for name, trail in trails for entry in trail
     ]
@@ -102,7 +102,7 @@ def _outcomes(partition: Partition, given: Mapping[str, str]) -> list[Any]:
     """What became of each correction that was asked about, if this partition has seen it."""
     found: list[tuple[str, Refusal | list[AuditLine]]] = []
     for symbol, key in msgspec.json.decode(given["asked"], type=list[tuple[str, str]]):
-        if made := [x for x in partition.audit(symbol).get(symbol, ()) if x.id == key]:
+        if made := [x for x in partition.corrections(symbol).get(symbol, ()) if x.id == key]:
             found.append((key, [AuditLine.of(symbol, entry) for entry in made]))
         elif refusal := partition.refusal(key):
             found.append((key, Refusal(key, symbol, refusal.reason, refusal.message)))

@@ -57,6 +57,7 @@ class PortfolioRoutes:
             "as_of": format_time(view.last_bar.time) if view.last_bar else None,
             **msgspec.structs.asdict(figures.holdings()),
             "next": figures.forecasts(config.levels),
+            "suspect": figures.is_suspect,
             "waiting_for": sorted(view.book.behind),
         }
 

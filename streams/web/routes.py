@@ -13,6 +13,7 @@ from streams.core.scoring.reading import readings
 from streams.core.views import SymbolView
 from streams.hosts.host import Host
 from streams.web.alert_routes import AlertRoutes
+from streams.web.audit_routes import audit_routes
 from streams.web.correction_routes import CorrectionRoutes
 from streams.web.guard import Access, guard
 from streams.web.history_routes import HistoryRoutes
@@ -62,6 +63,7 @@ def make_app(host: Host, access: Access) -> web.Application:
             *PortfolioRoutes(host, workers).routes(),
             *HistoryRoutes(host, workers).routes(),
             *CorrectionRoutes(host, workers).routes(),
+            *audit_routes(host, workers),
             *PageRoutes(host, access, workers).routes(),
             *workers.routes(),
             *tick_routes(host),

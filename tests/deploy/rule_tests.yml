@@ -69,6 +69,8 @@ tests:
       - { series: 'tailgauge_correction_ratio{symbol="A", model="m", level="0.9"}', values: "1.3" }
       - { series: 'tailgauge_correction_ratio{symbol="B", model="m", level="0.9"}', values: "1.1" }
       - { series: 'tailgauge_alarm{alarm="bad_price", symbol="B"}', values: "1" }
+      - { series: 'tailgauge_alarm{alarm="suspect_price", symbol="D"}', values: "1" }
+      - { series: 'tailgauge_alarm{alarm="frozen_price", symbol="E"}', values: "1" }
       - { series: 'tailgauge_alarm{alarm="model_failing", symbol="C", model="m"}', values: "1" }
     alert_rule_test:
       - alertname: TailgaugeBacktest
@@ -96,6 +98,16 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, symbol: B }
             exp_annotations: { summary: "B: an unusable price was left out. VaR and ES do not reflect it." }
+      - alertname: TailgaugeSuspectPrice
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: warning, symbol: D }
+            exp_annotations: { summary: "D: a close is probably wrong, and VaR and ES rest on it. Correct it or accept it." }
+      - alertname: TailgaugeFrozenPrice
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: warning, symbol: E }
+            exp_annotations: { summary: "E: the price has stopped moving, so VaR and ES may be too low." }
       - alertname: TailgaugeModelFailing
         eval_time: 0m
         exp_alerts:

@@ -8,7 +8,7 @@ import numpy as np
 
 from streams.core.alarms.alarm import Alarm, ended, id_of
 from streams.core.bars.builder import Bars
-from streams.core.bars.checks import FROZEN, JUMP, LEAST_JUMP, UNMOVED, Checked
+from streams.core.bars.checks import FROZEN, JUMP, LEAST_JUMP, UNMOVED, WAS_UNMOVED, Checked
 from streams.core.messages import Alert
 from streams.core.times import parse_time, show_time
 
@@ -42,7 +42,7 @@ def price_alerts(
     """Of one symbol's scored bars."""
     still_open = list(suspects(firing.values()).values())
     for i in checked.has(JUMP).nonzero()[0].tolist():
-        still_open.append(alert := _suspect(symbol, bars, i))
+        still_open.append(alert := _suspect(symbol, bars, checked, i))
         yield alert
         if len(still_open) > MOST_SUSPECTS:
             oldest = still_open.pop(0)
@@ -68,38 +68,64 @@ def price_alerts(
         yield alarm.alert("firing", time, never_moved(symbol) if is_unmoved else message, run)
 
 
-def _suspect(symbol: str, bars: Bars, i: int) -> Alert:
-    bar, close, growth = bars.time.item(i), bars.close.item(i), bars.growth.item(i)
-    size = max(growth, 1.0 / growth)
-    power, split = round(math.log10(growth)), min(_SPLITS, key=lambda x: abs(math.log(size / x)))
-    is_decimal = power != 0 and abs(math.log(growth) - power * math.log(10.0)) < LEAST_JUMP / 2
-    is_split = abs(math.log(size / split)) < (0.05 if split < 2 else LEAST_JUMP / 2)
-    ratio = f"{split:g}:1" if growth < 1.0 else f"1:{split:g}"
-    if is_decimal:
-        cause = "pence and pounds mixed up, or " * (abs(power) == 2) + "a misplaced decimal point"
-    elif is_split:
-        cause = f"a {ratio} split that was not declared"
+def _suspect(symbol: str, bars: Bars, checked: Checked, i: int) -> Alert:
+    bar, close, before = bars.time.item(i), bars.close.item(i), checked.previous.item(i)
+    growth, when = bars.growth.item(i), show_time(bar)
+    if _is_near(close, before):
+        cause = (
+            f"a declared split of {_ratio(growth * before / close)}, which the prices do not show"
+        )
+        undo = _command(symbol, "DATE_OF_SPLIT", "Adjusted already", "--split 1")
+        remedies = [f"If they are adjusted already: {undo}"]
     else:
-        cause = "a wrong price, or another instrument's"
-    price = f"{close / 10.0**power:.10g}" if is_decimal else "PRICE"
-    remedies = [f"If it is wrong: {_command(symbol, bar, 'Wrong price', price=price)}"]
-    if is_split:
-        since = min(bar, bars.closed_at.item(i))  # A tick out of hours is before its own bar.
-        command = _command(symbol, since, "Split", flag=f"--split {ratio}")
-        remedies.insert(int(is_decimal), f"If it is a split: {command}")
-    remedies.append(f"If it is right: {_command(symbol, bar, 'Checked', flag='--accept')}")
+        # A tick out of hours is dated before its own bar.
+        since = show_time(min(bar, bars.closed_at.item(i)))
+        cause, remedies = _diagnose(symbol, when, since, close, growth)
+    if checked.has(WAS_UNMOVED)[i]:
+        cause += ", unless the closes before it are the wrong ones"
     message = (
-        f"{symbol}: the close of {show_time(bar)}, {close:.8g}, is {growth:.3g} times the one "
-        f"before. The likely cause is {cause}. It has been used, and the figures are marked "
-        f"suspect. {' '.join(remedies)}"
+        f"{symbol}: the close of {when}, {close:.8g}, follows {before:.8g}, and gives a return of "
+        f"{growth - 1.0:+,.0%}. The likely cause is {cause}. It has been used, and the figures are "
+        f"marked suspect. {' '.join(remedies)} "
+        f"If it is right: {_command(symbol, when, 'Checked', '--accept')}"
     )
     alarm = Alarm("suspect_price", "warning", symbol, bar=bar)
-    return alarm.alert("firing", bar, message, close, close / growth)
+    return alarm.alert("firing", bar, message, close, before)
 
 
-def _command(symbol: str, time: int, reason: str, *, price: str = "", flag: str = "") -> str:
+def _diagnose(
+    symbol: str, when: str, since: str, close: float, growth: float
+) -> tuple[str, list[str]]:
+    """Give the likely cause, and the remedies with the likeliest first."""
+    size, power = max(growth, 1.0 / growth), round(math.log10(growth))
+    split = min(_SPLITS, key=lambda ratio: abs(math.log(size / ratio)))
+    is_decimal = power != 0 and _is_near(growth, 10.0**power)
+    # A fall of a third is as often real, so it must fit a split of 3:2 closely.
+    is_split = _is_near(size, split) if split >= 2 else math.isclose(size, split, rel_tol=0.03)
+    ratio = _ratio(split if growth < 1.0 else 1.0 / split)
+    price = f"{close / 10.0**power:.10g}" if is_decimal else "PRICE"
+    mend = f"If it is wrong: {_command(symbol, f'{when} {price}', 'Wrong price')}"
+    declare = [f"If it is a split: {_command(symbol, since, 'Split', f'--split {ratio}')}"]
+    if is_decimal:
+        units = "pence and pounds mixed up, or " * (abs(power) == 2)
+        return f"{units}a misplaced decimal point", [mend, *declare * is_split]
+    if is_split:
+        return f"a {ratio} split that was not declared, or a wrong price", [*declare, mend]
+    return "a wrong price or a real shock, as no split fits", [mend]
+
+
+def _is_near(one: float, other: float) -> bool:
+    """Whether an ordinary bar's move could be all that parts them."""
+    return abs(math.log(one / other)) < LEAST_JUMP / 2
+
+
+def _ratio(new_for_old: float) -> str:
+    return f"{new_for_old:.4g}:1" if new_for_old > 1.0 else f"1:{1.0 / new_for_old:.4g}"
+
+
+def _command(symbol: str, arguments: str, reason: str, flag: str = "") -> str:
     """Safe to paste into a shell, whatever the symbol."""
-    what = f"{shlex.quote(symbol)} {show_time(time)} {price}".rstrip()
+    what = f"{shlex.quote(symbol)} {arguments}"
     options = f"{flag} --reason {shlex.quote(reason)}".lstrip()
     words = f"{options} -- {what}" if symbol.startswith("-") else f"{what} {options}"
     return f"`tailgauge correct {words}`."

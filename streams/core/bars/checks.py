@@ -59,6 +59,8 @@ class Checked(NamedTuple):
     findings: Ints
     runs: Ints
     """How many bars in a row have repeated the close, up to this one."""
+    previous: Floats
+    """The close before it, as it was sent. The bar's growth also has any split between them."""
 
     def has(self, finding: int) -> Flags:
         return np.asarray(self.findings & finding, np.bool_)
@@ -75,12 +77,12 @@ class PriceChecks:
     def reset(self, row: int) -> None:
         self._state.reset(row)
 
-    def check(self, bars: Bars, is_scored: Flags) -> Checked:
+    def check(self, bars: Bars, previous: Floats, is_scored: Flags) -> Checked:
         """The bars all have returns."""
         if not self._is_on:
-            return Checked(*np.zeros((2, len(bars.rows)), np.int64))
+            return Checked(0 * bars.rows, 0 * bars.rows, previous)
         columns = (bars.rows, bars.time, bars.growth, is_scored)
-        return Checked(*_check(*columns, self._bar, self._state["checks"]))
+        return Checked(*_check(*columns, self._bar, self._state["checks"]), previous)
 
     def never_moved(self, rows: Ints | int) -> Flags:
         """Whether each has had returns, and all were zero."""

@@ -32,8 +32,8 @@ from streams.core.times import AFTER_ALL, BEFORE_ALL, parse_time
 from streams.errors import DamagedStateError
 
 
-def correct_symbol(symbols: Symbols, name: str, line: Line, outputs: Outputs) -> None:
-    """After a RefusedCorrectionError, nothing has changed."""
+def correct_symbol(symbols: Symbols, name: str, line: Line, outputs: Outputs) -> list[AuditEntry]:
+    """Give the changes that were made. After a RefusedCorrectionError, nothing has changed."""
     try:
         correction = decode_correction(line.text)
     except ValueError as error:
@@ -52,12 +52,14 @@ def correct_symbol(symbols: Symbols, name: str, line: Line, outputs: Outputs) ->
         )
     if name not in symbols.table.rows:
         raise RefusedCorrectionError(unknown_symbol(name))
-    if all(entry.id != correction.id for entry in symbols.log.archives[name].audit):
-        try:
-            corrected = _Corrected(symbols, symbols.log, name, correction, line.received)
-        except DamagedStateError as error:
-            raise RefusedCorrectionError(str(error)) from None
-        corrected.install(outputs)
+    if any(entry.id == correction.id for entry in symbols.log.archives[name].audit):
+        return []
+    try:
+        corrected = _Corrected(symbols, symbols.log, name, correction, line.received)
+    except DamagedStateError as error:
+        raise RefusedCorrectionError(str(error)) from None
+    corrected.install(outputs)
+    return [entry for entry in symbols.log.archives[name].audit if entry.id == correction.id]
 
 
 class _Corrected:

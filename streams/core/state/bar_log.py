@@ -111,7 +111,7 @@ class BarLog:
         np.frombuffer(archive.unsealed, archive.setup.entry_type)["price"] = np.nan
 
     def rewind(self, name: str, setup: Setup, segments: int = 0) -> Archive:
-        """Keep only a name's first `segments`, and its audit trail. A snapshot must follow."""
+        """Keep only a name's first `segments`, and its corrections. A snapshot must follow."""
         archive = self.archives.setdefault(name, Archive(setup))
         before = archive.keys(name)
         archive.sealed -= sum(each.bars for each in archive.segments[segments:])

@@ -10,6 +10,7 @@ import msgspec
 
 from streams.core.ingest.quota import Place
 from streams.core.state import codec
+from streams.core.state.audit_trail import AuditTrail
 from streams.core.state.bar_log import BarLog
 from streams.core.state.open_bars import save_open_bars, select_open_bars
 from streams.core.state.schema import (
@@ -53,6 +54,7 @@ class Checkpointer:
     ) -> None:
         """`ledger` is kept up to date. `log_sizes` are of the stored log records, by number."""
         self._symbols, self._log, self._ledger, self._places = symbols, log, ledger, places
+        self.trail = AuditTrail(log, ledger.audit)
         self._log_sizes = {n: max(size, LEAST_LOG_BYTES) for n, size in sorted(log_sizes.items())}
         self._saved_offset = None if ledger.quarantined else ledger.counters.offset
         self._statuses: dict[str, int] = {}
@@ -71,6 +73,7 @@ class Checkpointer:
         symbols.unsaved -= symbols.quarantined
         due = self._due(is_final=is_final)
         is_still = self._saved_offset == self._ledger.counters.offset and not log.unwritten_bytes
+        is_still = is_still and not self.trail.unwritten
         if is_still and not (due or symbols.unsaved or log.unlogged.keys() - symbols.quarantined):
             return
         while due or log.unwritten_bytes > SLICE_BYTES:
@@ -86,6 +89,7 @@ class Checkpointer:
         self._freeze_quarantined()
         self._write_log([name for name in sorted(changed) if name in symbols.watched])
         self._write_retired(changed)
+        self.trail.write()
         ledger = codec.encode(self._update_ledger(), compress=True)
         self._saved_offset = offset = self._ledger.counters.offset
         obsolete, log.obsolete = sorted(log.obsolete), set()

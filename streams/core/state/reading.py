@@ -24,6 +24,7 @@ from streams.core.state.schema import (
     LogRecord,
     Retired,
     StoredSymbol,
+    audit_key,
     log_key,
     retired_key,
 )
@@ -93,7 +94,7 @@ class StoredPartition:
         self.log = log = BarLog(records, self.ledger.history_bars)
         # A checkpoint that was cut off has left keys, which must not be used again.
         log.serial = max(
-            self.ledger.serial, _highest(records, ("snapshot/", "history/", "retired-"))
+            self.ledger.serial, _highest(records, ("snapshot/", "history/", "retired-", "audit-"))
         )
         log.next_log = max(self.ledger.next_log, _highest(records, ("log-",)) + 1)
         self.serials = dict(zip(self.ledger.names, self.ledger.snapshots, strict=True))
@@ -140,6 +141,7 @@ class StoredPartition:
         """Of the records that the ledger does not lead to, such as a cut-off checkpoint's."""
         used = {key for name, archive in self.log.archives.items() for key in archive.keys(name)}
         used |= {*map(log_key, self.log_sizes), *map(retired_key, self.ledger.retired.values())}
+        used |= {audit_key(link.serial) for link in self.ledger.audit}
         return {key for key in self._records if key.startswith(PREFIXES)} - used
 
     def _read_log(self, is_wanted: Callable[[str], bool]) -> dict[str, _Logged]:

@@ -30,6 +30,8 @@ class Recovery:
         self._symbols, self._stored, self._log, self._outputs = symbols, stored, stored.log, outputs
         self._open_bars = OpenBarsReader(stored.ledger.open_bars)
         self._changes = Counter[str]()
+        self.replanned: list[str] = []
+        """The portfolios whose rows in the files of positions have changed."""
 
     def run(self) -> Counter[str]:
         """Give each change of settings in words, with the number of symbols that it touched."""
@@ -90,6 +92,8 @@ class Recovery:
             archive.setup = now
             if book := symbols.portfolios.get(name):
                 log.add_input(name, Replanned(book.schedule, sorted(book.listed)))
+            if now.positions != old.positions and name in symbols.config.portfolios.books:
+                self.replanned.append(name)
             if now != old or not state.series:
                 log.snapshot(name, symbols.save(name), seals=False)
 

@@ -20,7 +20,7 @@ from streams.core.state.entries import Setup
 from streams.core.table import StoredRow
 
 LEDGER_KEY = "ledger"
-PREFIXES = ("snapshot/", "history/", "log-", "retired-", "symbol/")
+PREFIXES = ("snapshot/", "history/", "log-", "retired-", "audit-", "symbol/")
 """Of the keys that a ledger may lead to. The last is format 1's."""
 RETIRED_LISTS = 64
 
@@ -39,6 +39,10 @@ def log_key(number: int) -> str:
 
 def retired_key(serial: int) -> str:
     return f"retired-{serial}"
+
+
+def audit_key(serial: int) -> str:
+    return f"audit-{serial}"
 
 
 def retired_list_of(name: str) -> int:
@@ -147,6 +151,16 @@ class Retired(msgspec.Struct):
     """The serial of each one's snapshot, and its place."""
 
 
+class AuditLink(msgspec.Struct, array_like=True, gc=False):
+    """A page of the audit trail."""
+
+    serial: int
+    first: int
+    last: int
+    """When its earliest and its latest change arrived."""
+    is_full: bool
+
+
 class Ledger(msgspec.Struct):
     partitions: int
     counters: Counters = msgspec.field(default_factory=Counters)
@@ -169,3 +183,4 @@ class Ledger(msgspec.Struct):
     open_bars: list[OpenBars] = []
     quarantined: dict[str, list[Alert]] = {}
     """The open alerts of each."""
+    audit: list[AuditLink] = []

@@ -105,6 +105,7 @@ def test_bad_prices_give_no_return_and_one_alert_until_a_good_bar_closes():
     assert [(a.kind, a.status, a.time[11:19]) for a in step.raised.others] == [
         ("bad_price", "firing", "00:01:00"),
         ("bad_price", "resolved", "00:04:00"),
+        ("suspect_price", "firing", "00:02:00"),
     ]
     assert "-37.63" in step.raised.others[0].message
 
@@ -123,13 +124,14 @@ def test_a_shock_does_not_change_its_own_forecast():
 
 
 def test_a_loss_equal_to_the_var_is_no_breach():
-    step = feed(*[(60 * i, 5) for i in range(6)])
+    config = make_config(models=["historical:window=2,warmup=2"], grace="0s")
+    step, _ = run(block((0, 4), *[(60 * i, 5) for i in range(1, 7)]), config)
     assert [(row.var, row.breach) for row in list(step.risk())[-1].scored] == [(0.0, False)]
 
 
 def test_bars_that_a_model_could_not_forecast_are_counted_as_missed():
     config = make_config(models=["garch:window=20,refit=0"], grace="0s")
-    _, standing = run(block(*[(60 * i, 5) for i in range(32)]), config)
+    _, standing = run(block(*[(60 * i, 5 + (i == 0)) for i in range(32)]), config)
     assert (standing.missed, standing.refit_failures, standing.warmup_left) == (10, 1, 0)
 
 

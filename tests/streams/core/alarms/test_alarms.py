@@ -129,7 +129,7 @@ def test_breaches_are_those_that_pandas_finds_in_the_ticks_and_forecasts():
 
 def test_breach_levels_chooses_which_breaches_are_alerts():
     core = Core(levels=[0.99, 0.9], breach_levels=[0.9])
-    assert {alert.level for alert in core.send(*CALM, tick(180, 50), tick(240, 50))} == {0.9}
+    assert {alert.level for alert in core.send(*CALM, tick(180, 80), tick(240, 80))} == {0.9}
 
 
 def test_a_limit_fires_above_it_and_resolves_a_tenth_below_it():
@@ -222,7 +222,7 @@ def minutes(prices, first=0):
 def test_a_model_that_cannot_be_fitted_fails_until_it_can(model):
     core = Core(models=[f"{model}:window=100,warmup=100,refit=10"])
     moving = closes("SP500").to_numpy()[:300]
-    (alert,) = core.send(*minutes([moving[0]] * 110), kind="model_failing")
+    (alert,) = core.send(*minutes([moving[1], *[moving[0]] * 109]), kind="model_failing")
     assert "had no forecast, at one level or more, for 3 of its last bars" in alert.message
     assert statuses(core.send(*minutes(moving, 110), kind="model_failing")) == ["resolved"]
     (alert,) = core.send(*minutes([moving[-1]] * 150, 410), kind="model_failing")

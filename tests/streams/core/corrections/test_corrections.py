@@ -155,7 +155,7 @@ def test_history_marks_what_was_restated_and_the_audit_trail_outlasts_restarts()
     assert [bar for bar, (marked, _) in marks.items() if marked] == [
         at(i) * SECOND for i in range(500, BARS - 1)
     ]
-    (entry,) = driven.partition.audit()["WTI"]
+    (entry,) = driven.partition.corrections()["WTI"]
     assert (entry.time, entry.old_price, entry.new_price) == (at(500) * SECOND, 1.0, 2.0)
     assert (entry.reason, entry.received) == ("The vendor erred.", 2 * 10**15)
 
@@ -254,7 +254,7 @@ def test_a_portfolio_with_no_snapshot_old_enough_has_its_window_mended_and_says_
         ("WTI", [{"ts": at(BARS - 1), "price": 1}], "has not closed.*as a tick"),
         ("WTI", [{"ts": at(500), "price": 1}, {"ts": at(500) + 1, "price": 2}], "two changes"),
         ("WTI", [{"ts": at(500), "price": 0}], "the price 0 is not from"),
-        ("WTI", [{"ts": at(500)}], "give one of a price, a split and remove"),
+        ("WTI", [{"ts": at(500)}], "give one of a price, a split, remove and accept"),
         ("WTI", [{"ts": at(400), "price": PRICES["WTI"][400]}], "already as the correction says"),
         ("WTI", [{"ts": at(400), "split": 1}], "already as the correction says"),
     ],
@@ -266,7 +266,7 @@ def test_one_that_cannot_be_made_is_refused_with_its_remedy_and_changes_nothing(
     told = correct(wrong, *changes, symbol=symbol)
     (rejection,) = told.rejections
     assert pl.Series([rejection.message]).str.contains(says).item(), rejection.message
-    assert (told.risk, told.alerts, wrong.partition.audit()) == ([], [], {})
+    assert (told.risk, told.alerts, wrong.partition.corrections()) == ([], [], {})
     assert (history(wrong.partition, "WTI"), wrong.partition.names()) == before
 
 

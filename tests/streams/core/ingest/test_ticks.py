@@ -2,7 +2,10 @@ import json
 
 import pytest
 
+from streams.core.ingest.lines import Message
 from streams.core.ingest.ticks import Kind, decode_tick
+from streams.core.partition import Partition
+from tests.support.ticks import START, make_config
 
 
 def decode(**fields):
@@ -62,7 +65,11 @@ def test_control_records_and_a_ticks_own_fields_of_those_names():
         (b'{"symbol": "A", "ts": 1e300, "price": 1}', "between the years"),
         (b'{"symbol": "A", "ts": ' + b"9" * 400 + b', "price": 1}', "between the years"),
         (b'{"symbol": "A", "ts": "0001-01-01T00:00+23:00", "price": 1}', "between the years"),
-        (b'{"symbol": "A", "ts": 1, "price": "1"}', "price"),
+        *(
+            (b'{"symbol": "A", "ts": 1, "price": "%s"}' % x, "price .* is not a number")
+            for x in (b"1,234", b"1_0", b"nan", b"inf", b"1e999", b"$5", b"\xd9\xa1")
+        ),
+        (b'{"symbol": "A", "ts": 1, "bid": "", "ask": 2}', "both a bid and an ask"),
         (b'{"symbol": "A", "ts": 1, "price": NaN}', "malformed"),
         (b'{"symbol": "A", "ts": 1, "price": 1e999}', "out of range"),
         (b'{"symbol": "A", "clock": []}', "array"),
@@ -75,3 +82,60 @@ def test_control_records_and_a_ticks_own_fields_of_those_names():
 def test_a_malformed_tick_is_told_why(line, says):
     with pytest.raises(ValueError, match=says):
         decode_tick(line)
+
+
+def closes_and_rejections(*bodies):
+    """They are sent in two ways: in messages of their own, and after another line."""
+    opening = json.dumps({"symbol": "A", "ts": START - 60, "price": 100}).encode()
+    closing = json.dumps({"symbol": "A", "close_through": START + 3600}).encode()
+    found = []
+    for batches in (
+        [[opening], [*bodies, closing]],
+        [[opening + b"\n" + bodies[0], *bodies[1:], closing]],
+    ):
+        partition, offsets = Partition(make_config(), None), iter(range(99))
+        for batch in batches:
+            outputs = partition.apply([Message(next(offsets), 2 * 10**15, x) for x in batch])
+        found.append(([x.price for x in outputs.risk], [x.reason for x in outputs.rejections]))
+    assert found[0] == found[1] or b"\n" in bodies[0]
+    return found[0]
+
+
+def at(minute, **fields):
+    return {"symbol": "A", "ts": START + 60 * minute, **fields}
+
+
+@pytest.mark.parametrize(
+    ("fields", "price"),
+    [
+        ({"price": "101.25"}, 101.25),
+        ({"price": " +1.0125e2 "}, 101.25),
+        *(({"price": 101, "bid": x, "ask": x}, 101) for x in ("", None, "n/a", [], 0.01)),
+        ({"price": "", "bid": "100", "ask": "101"}, 100.5),
+        ({"bid": 100.02, "ask": 100}, 100.01),
+        ({"bid": 0.01, "ask": 0.02}, 0.015),
+    ],
+    ids=str,
+)
+def test_a_price_is_read_as_feeds_spell_it(fields, price):
+    assert closes_and_rejections(json.dumps(at(0, **fields)).encode()) == (
+        [pytest.approx(price)],
+        [],
+    )
+
+
+@pytest.mark.parametrize(
+    ("bid", "ask"), [(144, 100), (0.01, 100), ("0.01", "100"), (100, 99_999), (0.01, 0.65)]
+)
+def test_a_crossed_quote_or_a_stub_is_rejected_and_its_neighbours_kept(bid, ask):
+    lines = [at(0, bid=99, ask=101), at(1, bid=bid, ask=ask), at(2, bid=100, ask=102)]
+    bodies = (json.dumps(line).encode() for line in lines)
+    assert closes_and_rejections(*bodies) == ([100, 101], ["bad_quote"])
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+def test_an_array_of_ticks_is_read_item_by_item(indent):
+    array = json.dumps([at(0, price=101), 7, at(1, price="102")], indent=indent).encode()
+    single = json.dumps(at(2, price=103)).encode()
+    assert closes_and_rejections(array, single) == ([101, 102, 103], ["malformed"])
+    assert closes_and_rejections(b"\xef\xbb\xbf " + array + b"\n")[0] == [101, 102]

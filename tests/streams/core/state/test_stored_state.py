@@ -65,7 +65,10 @@ def test_it_carries_on_with_every_model_count_and_alarm(read, load, tmp_path):
     assert (sorted(ours), len(ours) > 1000) == (sorted(theirs), True)
     # Another processor rounds differently, and a fit then stops at a slightly different point.
     assert_allclose([ours[key] for key in theirs], list(theirs.values()), rtol=1e-4)
-    assert found == expected
+    # A price of 2000, and a split that the prices do not show. Format 1's release let them pass.
+    suspects = {x.symbol: x.id for x in partition.firing() if x.kind == "suspect_price"}
+    assert sorted(suspects) == ["SP500", "WTI"]
+    assert found == expected | {"alerts": sorted({*expected["alerts"], *suspects.values()})}
 
 
 def test_a_model_that_was_set_aside_in_it_comes_back_with_its_record(read, tmp_path):
