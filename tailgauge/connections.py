@@ -1,4 +1,4 @@
-"""Builds the HTTP token, a worker's advertised URL and the Kafka connection from settings."""
+"""Builds the HTTP tokens, a worker's advertised URL and the Kafka connection from settings."""
 
 import ipaddress
 import re
@@ -7,10 +7,12 @@ import ssl
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streams.address import Address, http_url, is_web_address
+from streams.core.ingest.roles import Role
 from streams.errors import TailgaugeError
 from streams.hosts.kafka.broker.security import Security
 from tailgauge.settings import Settings
@@ -19,21 +21,40 @@ if TYPE_CHECKING:
     from streams.hosts.kafka.broker.cluster import Cluster
     from streams.hosts.kafka.broker.oauth import TokenProvider
 
+_TOKEN_KEYS: dict[Role, str] = {"admin": "token", "feed": "feed_token", "read": "read_token"}
 _OAUTH_KEYS = [key for key in Settings.__struct_fields__ if key.startswith("kafka_oauth_")]
 
 
-def token_of(settings: Settings) -> str | None:
-    token = _secret(settings, "token")
+def tokens_of(settings: Settings) -> dict[Role, str]:
+    """Return the tokens that a monitor accepts."""
+    tokens = {role: token for role in _TOKEN_KEYS if (token := token_of(settings, role))}
+    if tokens and "admin" not in tokens:
+        raise TailgaugeError(
+            f"{_TOKEN_KEYS[next(iter(tokens))]} needs the main token too, which guards all other "
+            "requests. Set TAILGAUGE_TOKEN or --token-file."
+        )
+    for one, other in combinations(tokens, 2):
+        if tokens[one] == tokens[other]:
+            raise TailgaugeError(
+                f"{_TOKEN_KEYS[one]} and {_TOKEN_KEYS[other]} are the same, so their holders "
+                "cannot be told apart. Make each with: openssl rand -hex 32"
+            )
+    return tokens
+
+
+def token_of(settings: Settings, role: Role) -> str | None:
+    token = _secret(settings, key := _TOKEN_KEYS[role])
     if token is not None and not re.fullmatch(r"[!-~]{1,1000}", token):
         raise TailgaugeError(
-            "The token must be ASCII with no spaces, and not empty. Make one with: "
+            f"The {key} must be ASCII with no spaces, and not empty. Make one with: "
             "openssl rand -hex 32"
         )
     return token
 
 
-def address_of(settings: Settings, url: str) -> Address:
-    return Address(url, token_of(settings))
+def address_of(settings: Settings, url: str, enough: Role = "admin") -> Address:
+    """Use the main token, or if there is none, that of the role which is `enough`."""
+    return Address(url, token_of(settings, "admin") or token_of(settings, enough))
 
 
 def cluster_of(settings: Settings) -> "Cluster":

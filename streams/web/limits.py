@@ -17,7 +17,10 @@ MOST_WAITING_BYTES = 4 * LARGEST_MESSAGE
 IDLE_SECONDS = 75.0
 BODY_SECONDS = 60.0
 LINGER_SECONDS = 0.5
-REASONS = ("too_large", "busy", "slow", "connections", "disk", "resent")
+REASONS = (
+    *("too_large", "busy", "slow", "connections", "disk", "resent"),
+    *("unauthorized", "forbidden"),
+)
 
 
 def limit_bodies(refusals: Counter[str]) -> Middleware:

@@ -18,6 +18,17 @@ def reply(content: object, status: int = 200) -> web.Response:
     return web.Response(body=body, status=status, content_type="application/json")
 
 
+def is_read(request: web.Request) -> bool:
+    """Any other request is taken to change something."""
+    return request.method in ("GET", "HEAD")
+
+
+def route_of(request: web.Request) -> str:
+    """Name the route, as in `PUT /v1/portfolios/{name}`. None of it is the client's own text."""
+    resource = request.match_info.route.resource
+    return f"{request.method} {resource.canonical}" if resource else "an unknown route"
+
+
 def query(request: web.Request, known: Sequence[str]) -> dict[str, str]:
     """Return the parameters.
 

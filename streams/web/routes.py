@@ -51,7 +51,11 @@ def make_app(host: Host, access: Access) -> web.Application:
 
     workers.offer("risk", local_risk)
     unguarded = frozenset({"/", "/healthz", "/readyz", *FILES})
-    middlewares = [errors_as_json, guard(access, unguarded), limit_bodies(host.refusals)]
+    middlewares = [
+        errors_as_json,
+        guard(access, unguarded, host.refusals),
+        limit_bodies(host.refusals),
+    ]
     app = web.Application(client_max_size=LARGEST_MESSAGE + 1, middlewares=middlewares)
     app.add_routes(
         [

@@ -68,7 +68,8 @@ class Workers:
     def __init__(self, host: Host, access: Access) -> None:
         self._host, self._answerers = host, dict[str, Answerer]()
         self._readers: dict[str, Reader] = {}
-        self._headers = {"Authorization": f"Bearer {access.token}"} if access.token else {}
+        token = access.tokens.get("admin")
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     def routes(self) -> list[web.RouteDef]:
         return [web.post(ROUTE, self._answer_another)]

@@ -46,7 +46,7 @@ def run(
         with TemporaryDirectory(dir=out.parent, prefix=".export-") as name:
             scratch = Path(name)
             if url:
-                history = _download(address_of(settings, url), chosen, scratch)
+                history = _download(address_of(settings, url, "read"), chosen, scratch)
             else:
                 tables = _from_folder(state, chosen) if state else _from_kafka(settings, chosen)
                 history = _spool(tables, scratch)

@@ -8,7 +8,7 @@ from streams.errors import TailgaugeError
 from streams.files.hints import Hints
 from streams.hosts.publish import HttpSender, Sender, batches, publish
 from tailgauge.commands.terminal import progress, say, say_readings, start_logging, warn
-from tailgauge.connections import address_of, cluster_of
+from tailgauge.connections import address_of, cluster_of, token_of
 from tailgauge.settings import Settings
 
 
@@ -34,10 +34,12 @@ def run(
     warn(tape.cautions)
     if any(series.is_index for series in tape.series.values()):
         warn(["Returns are sent as an index from 100. A real price after them would be a jump."])
-    sender = HttpSender(address_of(settings, url)) if url else _kafka_sender(settings)
+    splits = settings.known_splits()
+    has_splits = not splits.keys().isdisjoint(tape.series)
+    sender = _http_sender(settings, url, has_splits=has_splits) if url else _kafka_sender(settings)
     total = sum(file.count for file in tape.files)
     total += sum(series.is_index for series in tape.series.values())
-    planned = batches(tape.series, speed, close=close, splits=settings.known_splits())
+    planned = batches(tape.series, speed, close=close, splits=splits)
     with progress("Ticks", total) as advance:
         for count in publish(planned, sender):
             advance(count)
@@ -55,6 +57,15 @@ def run(
             warn([f"{mismatch} Start it with --bar {length}."])
         if not sender.accepted:
             raise TailgaugeError("The monitor rejected every tick, for the reasons above.")
+
+
+def _http_sender(settings: Settings, url: str, *, has_splits: bool) -> Sender:
+    if has_splits and not token_of(settings, "admin") and token_of(settings, "feed"):
+        raise TailgaugeError(
+            "The feed_token may not send splits, and without them these prices would show false "
+            "jumps. Set TAILGAUGE_TOKEN or --token-file, or give the splits to `serve` instead."
+        )
+    return HttpSender(address_of(settings, url, "feed"))
 
 
 def _kafka_sender(settings: Settings) -> Sender:

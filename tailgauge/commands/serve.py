@@ -20,7 +20,7 @@ from streams.web.guard import Access, is_loopback
 from streams.web.service import listen, serve, url_of
 from tailgauge.alerting import make_subscribers
 from tailgauge.commands.terminal import start_logging
-from tailgauge.connections import advertised, cluster_of, token_of
+from tailgauge.connections import advertised, cluster_of, tokens_of
 from tailgauge.feed_sources import make_sources
 from tailgauge.settings import Settings
 
@@ -39,8 +39,8 @@ def run(settings: Settings, hints: Hints) -> None:
 
 def choose_access(settings: Settings) -> tuple[Access, list[str]]:
     """Decide who may use HTTP, before the port is opened. Also return cautions for the user."""
-    access = Access(token_of(settings), settings.allow_unauthenticated)
-    if access.token or is_loopback(settings.host):
+    access = Access(tokens_of(settings), settings.allow_unauthenticated)
+    if access.tokens or is_loopback(settings.host):
         return access, []
     if not access.open_to_all:
         raise TailgaugeError(

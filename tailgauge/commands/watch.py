@@ -34,7 +34,7 @@ def run(
 
         alerts = follow_topic(cluster_of(settings), _notice, from_start=from_start)
     else:
-        address = address_of(settings, url or f"http://127.0.0.1:{settings.port}")
+        address = address_of(settings, url or f"http://127.0.0.1:{settings.port}", "read")
         alerts = follow(address, filters, "0" if from_start else None, _notice)
     with suppress(KeyboardInterrupt):  # Ctrl-C is the normal way to stop.
         for alert in filter(selection.wants, alerts):
