@@ -19,8 +19,12 @@ def reply(content: object, status: int = 200) -> web.Response:
 
 
 def is_read(request: web.Request) -> bool:
-    """Any other request is taken to change something."""
     return request.method in ("GET", "HEAD")
+
+
+def is_change(request: web.Request) -> bool:
+    """Any route that is not a read is taken to change something."""
+    return not is_read(request) and request.match_info.http_exception is None
 
 
 def route_of(request: web.Request) -> str:

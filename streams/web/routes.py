@@ -21,6 +21,7 @@ from streams.web.limits import limit_bodies
 from streams.web.metrics import Metrics
 from streams.web.pacing import paced
 from streams.web.page.routes import FILES, PageRoutes
+from streams.web.parameters import check_parameters
 from streams.web.portfolio_routes import PortfolioRoutes
 from streams.web.replies import errors_as_json, query, reply, require_ready
 from streams.web.tick_routes import tick_routes
@@ -54,6 +55,7 @@ def make_app(host: Host, access: Access) -> web.Application:
     middlewares = [
         errors_as_json,
         guard(access, unguarded, host.refusals),
+        check_parameters,
         limit_bodies(host.refusals),
     ]
     app = web.Application(client_max_size=LARGEST_MESSAGE + 1, middlewares=middlewares)
