@@ -1,6 +1,5 @@
 """Serve alerts over HTTP: those that are firing, past ones, and a stream of server-sent events."""
 
-import asyncio
 import re
 import time
 from collections.abc import Iterator
@@ -16,10 +15,9 @@ from streams.delivery.subscriber import make_test_alert
 from streams.errors import TailgaugeError
 from streams.hosts.host import Host, now
 from streams.web.replies import paging, query, reply, require_ready, unavailable
+from streams.web.sending import send
 
 MOST_STREAMS = 500
-STALL_SECONDS = 60.0
-"""A client that reads nothing for this long is dropped. It can resume."""
 _CHECK = 8
 """An event id ends with this much of its alert's id, to detect an id from another log."""
 
@@ -82,8 +80,7 @@ class AlertRoutes:
             headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
             response = web.StreamResponse(headers={"Content-Type": "text/event-stream", **headers})
             with suppress(ConnectionError, TailgaugeError):  # The client resumes.
-                await response.prepare(request)
-                await response.write(opening)
+                await send(request, response, opening)
                 await self._relay(request, response, selection, position)
             return response
         finally:
@@ -118,13 +115,7 @@ class AlertRoutes:
             if page.lost:
                 text = _notice(f"{page.lost:,} alerts expired before they were read.") + text
             if text or time.monotonic() - written >= KEEP_ALIVE_SECONDS:
-                try:
-                    async with asyncio.timeout(STALL_SECONDS):
-                        await response.write(text or b": alive\n\n")
-                except TimeoutError:
-                    if request.transport:
-                        request.transport.abort()
-                    return
+                await send(request, response, text or b": alive\n\n")
                 written = time.monotonic()
             position = page.through
             await self._log.wait(position, written + KEEP_ALIVE_SECONDS - time.monotonic())

@@ -21,6 +21,7 @@ from streams.files.period import parse_period
 from streams.hosts.history import SCHEMA, HistoryFilter, dated, for_csv, table_of
 from streams.hosts.host import Host
 from streams.web.replies import page_limit, query, reply, require_ready, unavailable
+from streams.web.sending import send
 from streams.web.workers import Workers
 
 CSV_ROWS_AT_ONCE = 100_000
@@ -91,11 +92,10 @@ class HistoryRoutes:
             return shown.write_csv(include_header=False).encode()
 
         response = web.StreamResponse(headers={"Content-Type": "text/csv; charset=utf-8"})
-        await response.prepare(request)
         try:
-            await response.write(",".join(SCHEMA).encode() + b"\n")
+            await send(request, response, ",".join(SCHEMA).encode() + b"\n")
             async for table in self._tables(names, chosen, _Cursor(), CSV_ROWS_AT_ONCE):
-                await response.write(await asyncio.to_thread(as_text, table))
+                await send(request, response, await asyncio.to_thread(as_text, table))
         except (web.HTTPError, ConnectionError):
             if request.transport:  # So that a part is not taken for the whole.
                 request.transport.abort()

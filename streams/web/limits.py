@@ -1,22 +1,19 @@
-"""Limit the load on the HTTP server. Anything over a limit is refused at once, and counted."""
+"""Take in the bodies of requests. One that is over a limit is refused whole, and counted."""
 
-import asyncio
 from collections import Counter
 
-import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from streams.core.ingest.lines import LARGEST_MESSAGE
 from streams.errors import StoreError
-from streams.web.replies import unavailable
+from streams.web.connections import connection_of
+from streams.web.guard import has_role
+from streams.web.replies import is_change, unavailable
+from streams.web.transfers import PIECE_BYTES, STALL_SECONDS, CrowdedOutError, Transfers
 
-MOST_CONNECTIONS = 800
-"""This stays under the usual limit of 1,024 open files."""
+MOST_ARRIVING_BYTES = 8 * LARGEST_MESSAGE
 MOST_WAITING_BYTES = 4 * LARGEST_MESSAGE
-IDLE_SECONDS = 75.0
-BODY_SECONDS = 60.0
-LINGER_SECONDS = 0.5
 REASONS = (
     *("too_large", "busy", "slow", "connections", "disk", "resent"),
     *("unauthorized", "forbidden"),
@@ -24,70 +21,74 @@ REASONS = (
 
 
 def limit_bodies(refusals: Counter[str]) -> Middleware:
-    """Cap the bytes of pending bodies. Each counts from before it is read until it is answered."""
-    waiting = 0
+    """Cap the bytes of bodies that are arriving, and of whole ones that wait for their answer.
+
+    The two are apart, so that a body which never ends takes no room from one that has.
+    """
+    arriving, waiting = Transfers(MOST_ARRIVING_BYTES), 0
 
     @web.middleware
     async def middleware(request: web.Request, handler: Handler) -> web.StreamResponse:
         nonlocal waiting
-        is_sized = request.content_length is not None and "Content-Encoding" not in request.headers
-        size = (request.content_length or 0) if is_sized else LARGEST_MESSAGE * request.body_exists
-        if size <= LARGEST_MESSAGE and waiting + size > MOST_WAITING_BYTES:
+        connection = connection_of(request)
+        if has_role(request) and connection.kind != "sender":
+            connection.kind = "sender" if is_change(request) else "reader"
+        if not is_change(request):
+            return await handler(request)
+        body = await _read(request, arriving, refusals)
+        if connection.was_dropped:  # Its client has been told to send this again.
+            raise unavailable("The connection was closed. Send this again.")
+        if waiting + len(body) > MOST_WAITING_BYTES:
             refusals["busy"] += 1
             raise unavailable(
                 f"The monitor has {MOST_WAITING_BYTES:,} bytes of requests waiting, which is its "
                 "limit. Send this again."
             )
-        waiting += size
+        waiting += len(body)
+        connection.owes_answer = True
+        # `request.read()` shows no progress, so the body was read here. This hands it over.
+        request._read_bytes = body
         try:
-            if size:
-                await _read(request, size, refusals)
+            assert await request.read() is body
             return await handler(request)
         except StoreError as error:
             refusals["disk"] += 1
             raise web.HTTPInsufficientStorage(text=str(error)) from None
         finally:
-            waiting -= size
+            waiting -= len(body)
+            request._read_bytes = b""
 
     return middleware
 
 
-async def _read(request: web.Request, size: int, refusals: Counter[str]) -> None:
+async def _read(request: web.Request, arriving: Transfers, refusals: Counter[str]) -> bytes:
+    body, declared, pieces = bytearray(), request.content_length or 0, 0
     try:
-        if size > LARGEST_MESSAGE:
-            raise web.HTTPRequestEntityTooLarge(LARGEST_MESSAGE, size)
-        async with asyncio.timeout(BODY_SECONDS):
-            await request.read()
-    except web.HTTPRequestEntityTooLarge as error:
-        refusals["too_large"] += 1
-        error.text = f"A body holds at most {LARGEST_MESSAGE:,} bytes. Send the ticks in several."
-        raise
+        async with arriving.start(body, connection_of(request)) as transfer:
+            while (size := max(declared, len(body))) <= LARGEST_MESSAGE:
+                if not (chunk := await request.content.readany()):
+                    return bytes(body)
+                body += chunk
+                if len(body) // PIECE_BYTES > pieces:
+                    pieces = len(body) // PIECE_BYTES
+                    transfer.note_piece()
+                    arriving.make_room()
+    except CrowdedOutError:
+        refusals["busy"] += 1
+        raise unavailable(
+            f"The monitor has {MOST_ARRIVING_BYTES:,} bytes of bodies arriving, which is its "
+            "limit, and this was the slowest. None of it was used. Send it again."
+        ) from None
     except TimeoutError:
         refusals["slow"] += 1
-        text = f"The body took over {BODY_SECONDS:g} seconds, and none of it was used."
-        raise web.HTTPRequestTimeout(text=text) from None
+        raise web.HTTPRequestTimeout(
+            text=f"The body took over {STALL_SECONDS:g} seconds to end or to bring {PIECE_BYTES:,} "
+            "more bytes, and none of it was used. Send it again, without pauses."
+        ) from None
     except (ConnectionError, web.RequestPayloadError):
         raise web.HTTPBadRequest(text="The body is cut short, and none of it was used.") from None
-
-
-class Admission(asyncio.Protocol):
-    """Hands a new connection to the server, or answers 503 if the server has too many."""
-
-    def __init__(self, server: web.Server, refusals: Counter[str]) -> None:
-        self._server, self._refusals = server, refusals
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        if len(self._server.connections) < MOST_CONNECTIONS:
-            transport.set_protocol(self._server())
-            transport.get_protocol().connection_made(transport)
-            return
-        assert isinstance(transport, asyncio.WriteTransport)
-        self._refusals["connections"] += 1
-        text = f"The monitor has {MOST_CONNECTIONS} connections, which is its limit. Close some."
-        body = msgspec.json.encode({"error": text})
-        transport.write(
-            b"HTTP/1.1 503 Service Unavailable\r\nConnection: close\r\nRetry-After: 1\r\n"
-            b"Content-Type: application/json\r\nContent-Length: %d\r\n\r\n%s" % (len(body), body)
-        )
-        # Closing on a request that is still coming would reset it before the answer is read.
-        asyncio.get_running_loop().call_later(LINGER_SECONDS, transport.close)
+    finally:
+        body.clear()  # An error's traceback would keep it.
+    refusals["too_large"] += 1
+    text = f"A body holds at most {LARGEST_MESSAGE:,} bytes. Send the ticks in several."
+    raise web.HTTPRequestEntityTooLarge(LARGEST_MESSAGE, size, text=text)

@@ -24,6 +24,8 @@ from streams.web.page.routes import FILES, PageRoutes
 from streams.web.parameters import check_parameters
 from streams.web.portfolio_routes import PortfolioRoutes
 from streams.web.replies import errors_as_json, query, reply, require_ready
+from streams.web.sending import limit_replies
+from streams.web.sharing import share_replies
 from streams.web.tick_routes import tick_routes
 from streams.web.workers import Workers
 
@@ -57,8 +59,10 @@ def make_app(host: Host, access: Access) -> web.Application:
         guard(access, unguarded, host.refusals),
         check_parameters,
         limit_bodies(host.refusals),
+        share_replies(),
     ]
     app = web.Application(client_max_size=LARGEST_MESSAGE + 1, middlewares=middlewares)
+    limit_replies(app)
     app.add_routes(
         [
             web.get("/healthz", healthz),

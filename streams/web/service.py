@@ -14,8 +14,8 @@ from streams.address import http_url
 from streams.errors import TailgaugeError
 from streams.hosts.host import Host
 from streams.hosts.notices import log
+from streams.web.connections import Admission, Connection
 from streams.web.guard import Access
-from streams.web.limits import IDLE_SECONDS, Admission
 from streams.web.routes import make_app
 
 POLL_SECONDS = 0.05
@@ -69,12 +69,10 @@ async def serve(
             host.fail(error)
 
     app = make_app(host, access)
-    runner = web.AppRunner(
-        app, access_log=None, shutdown_timeout=5.0, keepalive_timeout=IDLE_SECONDS
-    )
+    runner = web.AppRunner(app, shutdown_timeout=5.0)
     await runner.setup()
     assert runner.server is not None
-    protocol = partial(Admission, runner.server, host.refusals)
+    protocol = partial(Admission, runner.server, set[Connection](), host.refusals)
     server = await asyncio.get_running_loop().create_server(protocol, sock=listener, backlog=128)
     companions = [asyncio.create_task(accompany()), asyncio.create_task(_explain_waits(host))]
     try:

@@ -20,6 +20,7 @@ from streams.hosts.group import Worker, name_partitions
 from streams.hosts.host import Host, views_of
 from streams.web.guard import Access
 from streams.web.replies import reply
+from streams.web.sending import send
 
 ROUTE = "/workers/question"
 BEGIN_SECONDS, END_SECONDS = 4, 120
@@ -149,7 +150,7 @@ class Workers:
         response = web.StreamResponse(headers={"Content-Type": "application/json"})
         with suppress(ConnectionError):
             await response.prepare(request)
-            await response.write(msgspec.json.encode(await self._answer(question)))
+            await send(request, response, msgspec.json.encode(await self._answer(question)))
         return response
 
     async def _send(self, worker: Worker, question: _Question) -> _Answer:

@@ -102,22 +102,26 @@ class PageRoutes:
 
 
 async def _file(request: web.Request) -> web.Response:
-    packed = await asyncio.to_thread(_packed, request.path.removeprefix("/page/"))
-    headers = {"ETag": f'"{zlib.crc32(packed):x}"', "Cache-Control": "no-cache"}
+    plain, packed, tag = await asyncio.to_thread(_load, request.path.removeprefix("/page/"))
+    headers = {"ETag": tag, "Cache-Control": "no-cache"}
     if request.headers.get("If-None-Match") == headers["ETag"]:
         return web.Response(status=304, headers=headers)
     if "gzip" in request.headers.get("Accept-Encoding", ""):
         headers["Content-Encoding"] = "gzip"
-    body = packed if "Content-Encoding" in headers else gzip.decompress(packed)
+    body = packed if "Content-Encoding" in headers else plain
     return web.Response(
         body=body, headers=headers, content_type=FILES[request.path], charset="utf-8"
     )
 
 
 @cache
-def _packed(name: str) -> bytes:
+def _load(name: str) -> tuple[bytes, bytes, str]:
+    """Return a file, its gzip and its ETag. Anyone may ask for it, so all share one copy."""
     if name == "plotly.js":
         from plotly.offline import get_plotlyjs
 
-        return gzip.compress(get_plotlyjs().encode(), 1, mtime=0)
-    return gzip.compress((files(__package__) / name).read_bytes(), mtime=0)
+        plain = get_plotlyjs().encode()
+    else:
+        plain = (files(__package__) / name).read_bytes()
+    packed = gzip.compress(plain, 1, mtime=0)
+    return plain, packed, f'"{zlib.crc32(packed):x}"'

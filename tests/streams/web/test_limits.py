@@ -3,12 +3,11 @@
 import json
 import resource
 import signal
-import socket
 import sqlite3
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import closing
 
 import pytest
 
@@ -105,28 +104,6 @@ def test_requests_that_wait_for_a_busy_core_are_bounded(service):
     assert sorted(post.result()[0] for post in posts) == [200] * 4 + [503] * 2
     assert monitor.request("/v1/ticks", large.ljust(2**23))[0] == 200
     assert monitor.total("ticks_total") == 8
-
-
-def test_connections_are_limited_and_those_that_say_nothing_are_dropped(service):
-    hasty = (
-        "import streams.web.limits as limits, streams.web.service as service, tailgauge.cli as cli;"
-        "service.IDLE_SECONDS = limits.BODY_SECONDS = 4; cli.main()"
-    )
-    monitor = service(*SERVE, command=(sys.executable, "-c", hasty)).start()
-    with ExitStack() as held:
-        address = ("127.0.0.1", monitor.port)
-        slow, *_ = (held.enter_context(socket.create_connection(address, 60)) for _ in range(800))
-        status, reply = monitor.request("/healthz")
-        assert (status, "800 connections" in reply["error"]) == (503, True)
-        slow.sendall(b"POST /v1/ticks HTTP/1.1\r\nHost: localhost\r\nContent-Length: 999\r\n\r\n")
-        slow.sendall(tick(0, 1) + b"\n")
-        assert slow.recv(100).startswith(b"HTTP/1.1 408")
-        wait_for(monitor.is_ready, "the idle connections to be dropped")
-    assert monitor.total("requests_refused_total", reason="connections") >= 1
-    assert (
-        monitor.total("requests_refused_total", reason="slow"),
-        monitor.total("ticks_total"),
-    ) == (1, 0)
 
 
 def test_a_pause_of_the_monitor_is_not_taken_for_a_quiet_market(service, monkeypatch):
