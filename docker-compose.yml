@@ -21,6 +21,7 @@ x-worker-environment: &worker-environment
   <<: *environment
   TAILGAUGE_HOST: 0.0.0.0
   TAILGAUGE_TOKEN_FILE: /secrets/http/token
+  TAILGAUGE_READ_TOKEN_FILE: /secrets/read/token
   TAILGAUGE_POSITIONS: /etc/tailgauge/positions.csv
 
 x-worker: &worker
@@ -33,6 +34,7 @@ x-worker: &worker
     - ./deploy/tailgauge.toml:/etc/tailgauge/tailgauge.toml:ro
     - ./deploy/positions.csv:/etc/tailgauge/positions.csv:ro
     - http-token:/secrets/http:ro
+    - read-token:/secrets/read:ro
     - cache:/cache
   healthcheck:
     test: [CMD, python, -c, "import urllib.request as r; r.build_opener(r.ProxyHandler({})).open('http://127.0.0.1:8750/readyz')"]
@@ -59,12 +61,13 @@ x-gpu: &gpu
 services:
   secrets:
     <<: *ours
-    command: [python, /app/make_secrets.py, /secrets/http/token, /secrets/grafana/password]
+    command: [python, /app/make_secrets.py, /secrets/http/token, /secrets/read/token, /secrets/grafana/password]
     restart: "no"
     depends_on: {}
     network_mode: none
     volumes:
       - http-token:/secrets/http
+      - read-token:/secrets/read
       - grafana-password:/secrets/grafana
 
   kafka:
@@ -121,7 +124,7 @@ services:
       secrets: { condition: service_completed_successfully }
     volumes:
       - ./deploy/prometheus:/etc/prometheus:ro
-      - http-token:/secrets/http:ro
+      - read-token:/secrets/read:ro
       - prometheus:/prometheus
     healthcheck:
       test: [CMD, wget, -q, -O, /dev/null, "http://127.0.0.1:9090/-/ready"]
@@ -227,4 +230,5 @@ volumes:
   http-token: {}
   kafka: {}
   prometheus: {}
+  read-token: {}
   vllm: {}

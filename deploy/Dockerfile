@@ -3,7 +3,7 @@ FROM python:3.11.13-slim-bookworm AS base
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=/src/constraints.txt
 # A new volume takes the owner of the folder that it is mounted on.
 RUN useradd --uid 10001 --no-create-home --home-dir /tmp tailgauge \
-    && install -d -o tailgauge /cache /secrets/http /secrets/grafana
+    && install -d -o tailgauge /cache /secrets/http /secrets/read /secrets/grafana
 COPY . /src
 COPY deploy/make_secrets.py /app/
 RUN pip install /src

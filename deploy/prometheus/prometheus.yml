@@ -12,7 +12,7 @@ alerting:
 scrape_configs:
   - job_name: tailgauge
     authorization:
-      credentials_file: /secrets/http/token
+      credentials_file: /secrets/read/token
     static_configs:
       - targets: ["worker-1:8750", "worker-2:8750"]
     # Found by name, so that it is not a target that is down when its profile is off.
