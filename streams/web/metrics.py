@@ -70,7 +70,7 @@ DESCRIPTIONS = {
     "ticks_irregular_total": "Ticks that were used, though repeated or out of order.",
     "source_records_total": "Records of a source, by what became of them.",
     "messages_missed_total": "Offsets of the tick topic that had gone before they were read.",
-    "requests_refused_total": "HTTP requests that met a limit, or had been applied already.",
+    "requests_refused_total": "HTTP requests that met a limit, lacked the right, or were repeats.",
     "consumer_lag_messages": "Messages on the tick topic that are not yet applied.",
     "bar_seconds": "The length of a bar, and so the horizon of VaR and ES.",
     "ready": "1 once state is recovered and ticks are being taken.",

@@ -87,7 +87,7 @@ function showDetail(detail, board) {
 }
 
 function showStatus(error) {
-  const needsToken = error?.status === 401;
+  const needsToken = error?.status === 401 || (error?.status === 403 && Boolean(sessionStorage.getItem("token")));
   byId("login").hidden = !needsToken;
   byId("refused").textContent = needsToken && sessionStorage.getItem("token") ? "That is not the token." : "";
   document.querySelector("main").hidden = byId("choices").hidden = needsToken || !heardAt;
@@ -120,7 +120,7 @@ async function poll() {
   } catch (error) {
     if (turn !== latest) return;
     showStatus(error);
-    if (error.status === 401) return;
+    if (!byId("login").hidden) return;
   }
   // A large board is asked for less often, so that an open page takes little from the ticks.
   if (turn === latest) timer = setTimeout(poll, Math.min(Math.max(POLL_MS, 10 * (performance.now() - started)), 5 * POLL_MS));
