@@ -77,8 +77,11 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
     def known_splits(self) -> dict[str, Splits]:
         return read_splits(self.splits, self.splits_file)
 
-    def read_tape(self, files_or_frames: Sequence[Path | Any], hints: Hints) -> Tape:
-        return read_tape(files_or_frames, hints, self.returns, self.known_splits())
+    def read_tape(
+        self, files_or_frames: Sequence[Path | Any], hints: Hints, *, check_feeds: bool = False
+    ) -> Tape:
+        splits = self.known_splits()
+        return read_tape(files_or_frames, hints, self.returns, splits, check_feeds=check_feeds)
 
     def config(self, tape: Tape | None = None) -> Config:
         """Load the plugins, and check the settings against each other and against the tape."""

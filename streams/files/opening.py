@@ -1,6 +1,7 @@
 """Open a file or a frame as tables. The format is detected from the content, not the name."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from streams.errors import TailgaugeError
@@ -49,8 +50,8 @@ def _text(file: File, hints: FileHints) -> Sheet:
     with open_text(file, encoding) as text:
         start = text.read(2**20)
     if is_json(start):
-        headers, chunks, form = read_records(file, encoding, start, hints.sheet)
-        return _sheet(file, headers, chunks, encoding, form)
+        headers, chunks, form, feed = read_records(file, encoding, start, hints)
+        return replace(_sheet(file, headers, chunks, encoding, *form), feed=feed)
     grid = DelimitedGrid(file, encoding, hints.delimiter)
     parted = f"fields parted by {NAMES.get(grid.separator, repr(grid.separator))}"
     sheet = _sheet(file, *frame_table(grid, file.label, "line", hints), encoding, parted)

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import polars as pl
 
 from streams.errors import TailgaugeError
+from streams.files.feed import Feed
 
 LONGEST_LINE = 4_000_000
 """This allows 200 characters for each of MOST_COLUMNS columns."""
@@ -106,6 +107,8 @@ class Sheet:
     form: list[str] = field(default_factory=list)
     """These words describe how it was opened, such as its encoding."""
     separator: str | None = None
+    feed: Feed | None = None
+    """This is set if the rows are from JSON that may be a feed's messages."""
 
     @property
     def names(self) -> list[str]:

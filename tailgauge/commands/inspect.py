@@ -14,6 +14,7 @@ from streams.files.readers.prices.checks import Summary
 from streams.files.readers.prices.reader import Tape
 from streams.files.reading import FileReading, show_spacing
 from streams.files.schema.headers import listed
+from tailgauge.commands.source_tables import FoundTable, source_tables
 from tailgauge.commands.terminal import out, say, warn
 from tailgauge.settings import Settings
 
@@ -21,15 +22,18 @@ MAX_FILES, MAX_SYMBOLS = 10, 30
 
 
 def run(paths: list[Path], hints: Hints, settings: Settings, *, as_json: bool) -> None:
-    tape = settings.read_tape(paths, hints)
+    tape = settings.read_tape(paths, hints, check_feeds=True)
+    tables, cautions = source_tables(tape.feeds)
     if as_json:
-        sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(_record(tape))) + b"\n")
+        record = _record(tape, tables, cautions)
+        sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(record)) + b"\n")
         return
     for file in tape.files[:MAX_FILES]:
         say([file.name], "bold")
         say(f"  {line}" for line in _lines(file))
     figures = (Column(name, justify="right") for name in ("prices", "first", "", "last", ""))
-    table = Table(Column("symbol", overflow="fold"), *figures, box=box.SIMPLE_HEAD, pad_edge=False)
+    symbols = Column("symbol", overflow="fold")
+    table = Table(symbols, *figures, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for summary in list(tape.summaries.values())[:MAX_SYMBOLS]:
         ends = (end for end in (summary.first, summary.last) if end)
         cells = (text for time, price in ends for text in (show_time(time)[:19], f"{price:.8g}"))
@@ -40,7 +44,9 @@ def run(paths: list[Path], hints: Hints, settings: Settings, *, as_json: bool) -
             [f"--json has all {len(tape.files):,} files and {len(tape.summaries):,} symbols."],
             "dim",
         )
-    warn(tape.cautions)
+    warn([*tape.cautions, *cautions])
+    for found in tables:
+        out.out(f"\n{found.toml}", end="")  # Unlike `say`, this never wraps a line.
 
 
 def _lines(file: FileReading) -> list[str]:
@@ -59,11 +65,12 @@ def _lines(file: FileReading) -> list[str]:
     ]
 
 
-def _record(tape: Tape) -> dict[str, object]:
+def _record(tape: Tape, tables: list[FoundTable], cautions: list[str]) -> dict[str, object]:
     return {
         "symbols": [_symbol(summary) for summary in tape.summaries.values()],
         "files": [_file(file) for file in tape.files],
-        "cautions": tape.cautions,
+        "cautions": [*tape.cautions, *cautions],
+        "sources": [found._asdict() for found in tables],
     }
 
 

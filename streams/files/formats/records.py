@@ -2,21 +2,31 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import msgspec
 import polars as pl
 
+from streams.core.ingest.json_paths import JsonPath, listed_at
 from streams.errors import TailgaugeError
+from streams.files.feed import Feed
 from streams.files.formats.containers import File
 from streams.files.formats.documents import JsonRecord, JsonTable, find_table, flat, has_time
+from streams.files.formats.messages import Messages, Row, is_kcat, is_message
 from streams.files.formats.text import blocks, open_text
+from streams.files.hints import FileHints, Hints
+from streams.files.schema.feed_fields import Fields
+from streams.files.schema.feeds import find_feed, listed_paths
 from streams.files.schema.header_rows import name_columns
+from streams.files.schema.values import FEWEST_ROWS
 from streams.files.table import Chunks, Header, Skipped, TableChunk, check_width, trimmed
 
 LARGEST_DOCUMENT = 2**28
 """This limit is in characters. A document is held in memory, unlike JSON Lines."""
+SAMPLE_MESSAGES = 2000
+
+_PING = re.compile(r'(?i)\s*"?(ping|pong|heartbeat)"?\s*')
 
 NumberedRecords = tuple[list[int], list[JsonRecord]]
 
@@ -28,7 +38,11 @@ def _decode(text: str) -> Any:
     try:
         return _decode_strictly(text)
     except msgspec.DecodeError:  # Python writes a missing number as NaN, which JSON lacks.
-        return _decode_strictly(re.sub(r"(?<=[:,]) ?NaN(?=[,}\]])", "null", text))
+        return _decode_strictly(_without_nan(text))
+
+
+def _without_nan(text: str) -> str:
+    return re.sub(r"(?<=[:,]) ?NaN(?=[,}\]])", "null", text)
 
 
 def is_json(start: str) -> bool:
@@ -37,10 +51,13 @@ def is_json(start: str) -> bool:
 
 
 def read_records(
-    file: File, encoding: str, start: str, wanted: str | None
-) -> tuple[list[Header], Chunks, str]:
-    """Return the headers, the chunks and the format's name. The first block sets the keys."""
-    whole = None if _is_by_line(start) else _document(file, encoding, wanted)
+    file: File, encoding: str, start: str, hints: FileHints
+) -> tuple[list[Header], Chunks, list[str], Feed | None]:
+    """Return the headers, the chunks, the format in words, and what makes it a feed, if anything.
+
+    The first block sets the keys.
+    """
+    whole, content = (None, "") if _is_by_line(start) else _document(file, encoding, hints.sheet)
     unit = "record" if whole else "line"
 
     def batches(skipped: Skipped) -> Iterator[NumberedRecords]:
@@ -48,14 +65,18 @@ def read_records(
             return _lines(file, encoding, skipped)
         return iter([(list(range(1, len(whole.records) + 1)), whole.records)])
 
-    records = [record for _, batch in islice(batches(Skipped()), 1) for record in batch]
-    keys = list(dict.fromkeys(key for record in records for key in flat(record)))
+    first = next(batches(Skipped()), ([], []))
+    is_messages = whole is None or content is not None
+    feed = _feed(file, first[1][:SAMPLE_MESSAGES], hints) if is_messages else None
+    if feed:
+        feed.bodies = partial(_bodies, file, encoding, content if whole else None)
+    keys = list(dict.fromkeys(key for row in _rows(first, feed, Skipped())[1] for key in row))
     check_width(file.label, len(keys))
     headers = name_columns([key if isinstance(key, str) else "" for key in keys])
 
     def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
-        for lines, batch in batches(skipped):
-            rows = [flat(record) for record in batch]
+        for batch in batches(skipped):
+            lines, rows = _rows(batch, feed, skipped)
             cells = [
                 pl.Series(header.name, [_text(row.get(key)) for row in rows], dtype=pl.String)
                 for key, header in zip(keys, headers, strict=True)
@@ -64,7 +85,83 @@ def read_records(
             if lines and cells:
                 yield TableChunk(file.label, unit, trimmed(pl.DataFrame(cells)), pl.Series(lines))
 
-    return headers, chunks, f"JSON under {whole.name!r}" if whole and whole.path else "JSON"
+    under = str(feed.records) if feed and feed.records else whole and whole.name
+    form = [f"JSON under {under!r}" if under else "JSON"]
+    if feed and feed.where:
+        form.append(f"where {feed.where.column!r} is {feed.where.value!r}")
+    return headers, chunks, form, feed
+
+
+def _feed(file: File, sample: list[JsonRecord], hints: FileHints) -> Feed | None:
+    if not isinstance(hints, Hints) or hints.wide or not sample:
+        return None
+    if not all(is_message(record) or not record for record in sample):
+        return None
+    topics = {cast(Row, record)["topic"] for record in sample} if all(map(is_kcat, sample)) else ()
+    try:
+        feed = find_feed(_messages(sample), hints)
+    except ValueError as error:
+        text = str(error)
+        raise TailgaugeError(f"{file.label}: {text[0].lower()}{text[1:]}.") from None
+    feed.topic = str(*topics) if len(topics) == 1 else None
+    return feed
+
+
+def _messages(records: list[Any]) -> Messages:
+    if not (records and all(map(is_kcat, records))):
+        return Messages(records)
+    return Messages([_payload(x["payload"]) for x in records], [x.get("key") for x in records])
+
+
+def _payload(payload: Any) -> Any:
+    try:
+        return _decode(payload) if isinstance(payload, str) else payload
+    except (msgspec.DecodeError, RecursionError):
+        return None
+
+
+def _rows(
+    batch: NumberedRecords, feed: Feed | None, skipped: Skipped
+) -> tuple[list[int], list[Row]]:
+    """Return the rows and their lines, without a feed's heartbeats and other types of message."""
+    numbers, records = batch
+    if feed is None:
+        return numbers, list(map(flat, records))
+    rows, owners = _messages(records).rows(feed.records, listed_paths(feed.hints))
+    if empty := sorted(set(range(len(records))).difference(owners)):
+        skipped.note("with no price", len(empty), numbers[empty[0]])
+    lines, kept, needed, where = [], [], feed.needed, feed.where
+    for row, owner in zip(rows, owners, strict=True):
+        if where and (kind := row.get(where.column)) != where.value:
+            skipped.note("of another type", 1, numbers[owner], str(kind or ""))
+        elif needed and needed.isdisjoint(row):
+            skipped.note("with no price", 1, numbers[owner])
+        else:
+            lines.append(numbers[owner])
+            kept.append(row)
+    return lines, kept
+
+
+def _bodies(
+    file: File, encoding: str, array: str | None
+) -> Iterator[tuple[list[bytes], list[bytes | None]]]:
+    """Yield the messages as they were sent, which are the lines or the items of an array."""
+
+    def sent(texts: list[bytes]) -> tuple[list[bytes], list[bytes | None]]:
+        if not (texts and texts[0].startswith(b"{") and is_kcat(_decode(texts[0].decode()))):
+            return texts, [None] * len(texts)
+        records = [x for x in (_payload(text.decode()) for text in texts) if is_kcat(x)]
+        keys = [str(x["key"]).encode() if x.get("key") else None for x in records]
+        payloads = (x["payload"] for x in records)
+        return [x.encode() if type(x) is str else msgspec.json.encode(x) for x in payloads], keys
+
+    if array is not None:
+        items = msgspec.json.decode(_without_nan(array), type=list[msgspec.Raw])
+        yield sent(list(map(bytes, items)))
+        return
+    with open_text(file, encoding) as text:
+        for block in blocks(text, file.label):
+            yield sent([line.strip() for line in block.encode().split(b"\n") if line.strip()])
 
 
 def _text(value: Any) -> str | None:
@@ -80,7 +177,8 @@ def _is_by_line(start: str) -> bool:
     return bool(rest.strip())
 
 
-def _document(file: File, encoding: str, wanted: str | None) -> JsonTable:
+def _document(file: File, encoding: str, wanted: str | None) -> tuple[JsonTable, str | None]:
+    """Return the table, and if its records may be a feed's messages, the text of their array."""
     with open_text(file, encoding) as text:
         content = text.read(LARGEST_DOCUMENT + 1)
     try:
@@ -100,7 +198,19 @@ def _document(file: File, encoding: str, wanted: str | None) -> JsonTable:
             f"{file.label} is JSON with no table in it, as a failed download leaves. It begins "
             f"{' '.join(content[:400].split())[:100]!r}. Give it a list of records."
         )
-    return found or JsonTable((), [document])
+    if found is None or _is_one_message(document, found):
+        return JsonTable((), [document]), f"[{content}]"
+    return found, content if found.records is document else None
+
+
+def _is_one_message(document: Any, table: JsonTable) -> bool:
+    """Detect a few records that name their symbols, as in one message that was pasted."""
+    if len(table.records) > FEWEST_ROWS or not table.path:
+        return False
+    is_listed = listed_at([document], JsonPath(table.path), is_array_a_record=False)[0]
+    return is_listed == table.records and bool(
+        Fields(Messages(table.records).rows(None)[0]).symbols()
+    )
 
 
 def _lines(file: File, encoding: str, skipped: Skipped) -> Iterator[NumberedRecords]:
@@ -112,6 +222,9 @@ def _lines(file: File, encoding: str, skipped: Skipped) -> Iterator[NumberedReco
                 number += 1
                 if not line or line.isspace():
                     skipped.note("empty", 1, number)
+                    continue
+                if len(line) < 20 and _PING.fullmatch(line):
+                    skipped.note("with no price", 1, number)
                     continue
                 batch[0].append(number)
                 batch[1].append(_record(file, number, line))

@@ -254,6 +254,7 @@ class PriceExtractor:
         return table.without(flat)
 
     def _cautions(self) -> Iterator[str]:
+        yield from self._sheet.feed.cautions if self._sheet.feed else ()
         yield from self._layout.cautions
         if self._signed:
             yield (

@@ -23,6 +23,7 @@ from streams.files.readers.prices.extract import PriceExtractor, SymbolRows
 from streams.files.readers.prices.hashes import hash_prices
 from streams.files.readers.prices.names import name_series
 from streams.files.readers.prices.returns import compound
+from streams.files.readers.prices.source_check import CheckedSource, check_source
 from streams.files.readers.prices.spacing import infer_spacing
 from streams.files.reading import FileReading, name_some
 from streams.files.schema.blocks import split_blocks
@@ -40,6 +41,8 @@ class Tape(NamedTuple):
     files: list[FileReading]
     cautions: list[str]
     sources: list[Source]
+    feeds: Sequence[tuple[str, CheckedSource]] = ()
+    """These are the files of messages by name, if `check_feeds` was asked for."""
 
     @property
     def readings(self) -> list[str]:
@@ -85,6 +88,8 @@ def read_tape(
     hints: Hints,
     returns: ReturnKind = "log",
     splits: Mapping[str, Splits] | None = None,
+    *,
+    check_feeds: bool = False,
 ) -> Tape:
     """Read a tape. A symbol's files are joined, and at equal times the later file wins.
 
@@ -92,12 +97,17 @@ def read_tape(
     adjusted for `splits`, which the core does, but a split that is known is not warned of.
     """
     spool, read, splits = Spool(), [], splits or {}
+    feeds = []
     with ExitStack() as scratch:
         finder = FileFinder(scratch)
         for path, sheet in each_sheet(files_or_frames, finder, hints):
             with _suggesting_last_line(sheet):
                 for extractor in _extractors(sheet, hints, returns, spool):
-                    read.append(_TableRead(path, sheet.stem, extractor.pieces, extractor.read()))
+                    reading = extractor.read()
+                    read.append(_TableRead(path, sheet.stem, extractor.pieces, reading))
+                    if check_feeds and sheet.feed:
+                        own = {k: PriceSeries(x.spooled) for k, x in extractor.pieces.items()}
+                        feeds.append((reading.name, check_source(sheet, sheet.feed, reading, own)))
 
     parts = _by_symbol(read, hints.symbol)
     series = {symbol: _join(symbol, symbol_parts) for symbol, symbol_parts in parts.items()}
@@ -120,7 +130,7 @@ def read_tape(
         cautions.append(f"Not read, as holding no tape: {listed(finder.passed_over)}.")
     if absent := [symbol for symbol in splits if symbol not in series]:
         cautions.append(f"Splits are given for {name_some(absent)}, which the tape does not have.")
-    return Tape(series, summaries, files, cautions, finder.sources)
+    return Tape(series, summaries, files, cautions, finder.sources, feeds)
 
 
 def each_sheet(
@@ -142,6 +152,9 @@ def _extractors(
     sheet: Sheet, hints: Hints, returns: ReturnKind, spool: Spool
 ) -> Iterator[PriceExtractor]:
     kinds = column_kinds(sheet)
+    if sheet.feed and sheet.feed.hints != hints:
+        yield PriceExtractor(sheet, kinds, sheet.feed.hints, returns, spool)
+        return
     blocks = split_blocks(sheet, kinds, hints)
     if hints.symbol is not None and len(blocks) > 1:
         raise sheet.error(
