@@ -15,7 +15,7 @@ from streams.core.bars.splits import Splits
 from streams.core.config import Config
 from streams.core.levels import parse_level, parse_levels
 from streams.core.portfolio.positions import Portfolios
-from streams.core.times import MINUTE, SECOND, YEAR, parse_duration
+from streams.core.times import DAY, MINUTE, SECOND, YEAR, parse_duration
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
 from streams.files.readers.positions import read_positions
@@ -80,8 +80,15 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
     def read_tape(
         self, files_or_frames: Sequence[Path | Any], hints: Hints, *, check_feeds: bool = False
     ) -> Tape:
-        splits = self.known_splits()
-        return read_tape(files_or_frames, hints, self.returns, splits, check_feeds=check_feeds)
+        splits, calendars = self.known_splits(), read_calendars(self.calendars, DAY)
+        return read_tape(
+            files_or_frames,
+            hints,
+            self.returns,
+            splits,
+            calendars=calendars,
+            check_feeds=check_feeds,
+        )
 
     def config(self, tape: Tape | None = None) -> Config:
         """Load the plugins, and check the settings against each other and against the tape."""

@@ -29,7 +29,7 @@ class Feed:
     paths: dict[str, JsonPath] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
     topic: str | None = None
-    bodies: Bodies = lambda: iter(())  # noqa: E731
+    bodies: Bodies = lambda: iter(())
 
     def path(self, column: str) -> JsonPath:
         return self.paths.get(column) or JsonPath(tuple(column.split(".")))

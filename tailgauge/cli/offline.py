@@ -9,7 +9,7 @@ from streams.files.hints import ForecastHints, Hints
 from tailgauge.cli.flags import ConfigFile, Out, Tapes, with_flags
 
 
-@with_flags("returns config splits splits_file")
+@with_flags("returns calendars config splits splits_file")
 def inspect(
     tapes: Tapes,
     as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
@@ -18,7 +18,7 @@ def inspect(
     hints: Hints,
     **flags: Any,
 ) -> None:
-    """Show how tapes are read, and what in them would spoil a result."""
+    """Show how tapes are read, what would spoil a result, and a feed's sources table."""
     from tailgauge.commands.inspect import run
     from tailgauge.settings import load_settings
 

@@ -13,7 +13,7 @@ import tailgauge
 from streams.files import series
 from streams.files.formats import text
 from streams.hosts.replay import scored
-from tests.support.prices import daily_tape, tick_tape, write
+from tests.support.prices import closes, daily_tape, tick_tape, write
 from tests.support.processes import COMMAND, in_process
 from tests.support.tapes import PLAIN, daily, workbook
 from tests.support.ticks import START
@@ -141,3 +141,14 @@ def test_evaluate_reads_the_same_spellings(tmp_path):
     result = tailgauge.evaluate(tmp_path / "f.xlsx", 0.9)
     assert_frame_equal(result.forecasts.select(rows.columns), rows, abs_tol=1e-11)
     assert "1 above the table, 1 holding no figures" in result.readings[0]
+
+
+def test_a_calendar_mends_weekends_that_repeat_friday():
+    days = closes("SP500")["2004":"2005"]
+    filled, one = days.asfreq("D").ffill(), {"models": ["historical"], "levels": [0.9]}
+    right, lowered = (tailgauge.replay(prices, **one) for prices in (days, filled))
+    mended = tailgauge.replay(filled, calendars=["XNYS"], **one)
+    assert mended.forecasts["var"].to_list() == right.forecasts["var"].to_list()
+    assert lowered.forecasts["var"].mean() < 0.9 * right.forecasts["var"].mean()
+    assert any("repeat Friday, pass --calendar" in caution for caution in lowered.cautions)
+    assert not any("filler" in caution for caution in mended.cautions)

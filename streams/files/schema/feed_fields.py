@@ -10,7 +10,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
 from itertools import product
-from os.path import commonprefix
 from typing import Any, TypeVar
 
 import numpy as np
@@ -121,7 +120,7 @@ class Fields:
                 name not in named,
                 self._is_bar_edge(name, times, symbol),
                 name.startswith("$"),
-                -len(commonprefix([name.split(".")[:-1], price.split(".")[:-1]])),
+                -len(_parents(name) & _parents(price)),
                 not _is(_TRADE_TIME, name),
                 rank if role == "time" else 200,
             )
@@ -190,6 +189,10 @@ def _is(pattern: str, name: str) -> bool:
 
 def _leaf(name: str) -> str:
     return name.rpartition(".")[2]
+
+
+def _parents(name: str) -> set[str]:
+    return {name[:i] for i, letter in enumerate(name) if letter == "."}
 
 
 def _words(name: str, *, whole: bool = False) -> str:

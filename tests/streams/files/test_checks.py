@@ -42,7 +42,7 @@ CASES = [
     (daily(np.r_[CALM[:30], [CALM[29]] * 15, CALM[30:60]]), f"filler.*for 15 bars from {DAY[30]}"),
     (
         "date,close\n" + closes("SP500")["2004"].asfreq("D").ffill().to_csv(header=False),
-        "filler.*at weekends from 2004-01-03",
+        "filler.*at weekends from 2004-01-03.*pass --calendar",
     ),
     (minutes(WALK, [*range(150), *range(20_000, 20_150)]), "Long gaps.* for 13.8 days"),
 ]

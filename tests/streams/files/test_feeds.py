@@ -27,7 +27,15 @@ def iso(second):
 
 
 def trade(s, t, p):
-    return {"e": "trade", "E": ms(t) + 3, "s": s, "t": 1_450_000_000 + 7 * t, "p": str(p), "q": "1", "T": ms(t)}  # fmt: skip
+    return {
+        "e": "trade",
+        "E": ms(t) + 3,
+        "s": s,
+        "t": 1_450_000_000 + 7 * t,
+        "p": str(p),
+        "q": "1",
+        "T": ms(t),
+    }
 
 
 def quote(p, bid, ask):
@@ -44,93 +52,171 @@ def lines(*shapes, before=()):
     return "".join(f"{m if isinstance(m, str) else json.dumps(m)}\n" for m in messages)
 
 
-# fmt: off
 FEEDS = {
     "an id named t": (lines(trade, before=[{"result": None, "id": 1}]), "s T p", {}),
     "an envelope, and ids named a and b": (
         lines(lambda s, t, p: {"stream": s, "data": trade(s, t, p) | {"a": 900 + t, "b": 899 + t}}),
-        "data.s data.T data.p", {},
+        "data.s data.T data.p",
+        {},
     ),
     "a mark price named as the trades' is": (
-        lines(trade, lambda s, t, p: {"e": "markPriceUpdate", "E": ms(t), "s": s, "p": "5", "T": ms(3600)}),
-        "s T p", {"where": {"e": "trade"}},
+        lines(
+            trade,
+            lambda s, t, p: {"e": "markPriceUpdate", "E": ms(t), "s": s, "p": "5", "T": ms(3600)},
+        ),
+        "s T p",
+        {"where": {"e": "trade"}},
     ),
     "quotes named a and b": (
-        lines(lambda s, t, p: {"u": 1_400_000_000 + t, "E": ms(t) + 2, "T": ms(t), "s": s, "B": "3.5", "A": "1"} | quote(p, "b", "a")),
-        "s T b a", {},
+        lines(
+            lambda s, t, p: (
+                {"u": 1_400_000_000 + t, "E": ms(t) + 2, "T": ms(t), "s": s, "B": "3.5", "A": "1"}
+                | quote(p, "b", "a")
+            )
+        ),
+        "s T b a",
+        {},
     ),
     "a bar that is sent at each change": (
-        lines(lambda s, t, p: {"E": ms(t), "s": s, "k": {"t": START, "T": START + 59_999, "s": s, "o": "9", "c": str(p)}}),
-        "s E k.c", {},
+        lines(
+            lambda s, t, p: {
+                "E": ms(t),
+                "s": s,
+                "k": {"t": START, "T": START + 59_999, "s": s, "o": "9", "c": str(p)},
+            }
+        ),
+        "s E k.c",
+        {},
     ),
     "conditions named c": (
         lines(lambda s, t, p: {"T": "t", "S": s, "p": p, "s": 100, "c": ["@"], "t": iso(t)}),
-        "S t p", {},
+        "S t p",
+        {},
     ),
     "arrays of trades, quotes and bars": (
-        lines(lambda s, t, p: [
-            {"T": "q", "S": s, "c": ["R"], "t": iso(t)} | quote(p + 1, "bp", "ap"),
-            {"T": "b", "S": s, "o": 9, "c": 9.5, "t": iso(0)},
-            {"T": "t", "S": s, "p": p, "s": 100, "c": ["@"], "t": iso(t)},
-        ], before=[[{"T": "success", "msg": "connected"}]]),
-        "S t p", {"where": {"T": "t"}},
+        lines(
+            lambda s, t, p: [
+                {"T": "q", "S": s, "c": ["R"], "t": iso(t)} | quote(p + 1, "bp", "ap"),
+                {"T": "b", "S": s, "o": 9, "c": 9.5, "t": iso(0)},
+                {"T": "t", "S": s, "p": p, "s": 100, "c": ["@"], "t": iso(t)},
+            ],
+            before=[[{"T": "success", "msg": "connected"}]],
+        ),
+        "S t p",
+        {"where": {"T": "t"}},
     ),
     "quotes named bp and ap": (
-        lines(lambda s, t, p: [{"ev": "Q", "sym": s, "c": 0, "bs": 2, "t": ms(t)} | quote(p, "bp", "ap")]),
-        "sym t bp ap", {},
+        lines(
+            lambda s, t, p: [
+                {"ev": "Q", "sym": s, "c": 0, "bs": 2, "t": ms(t)} | quote(p, "bp", "ap")
+            ]
+        ),
+        "sym t bp ap",
+        {},
     ),
     "a list, and pings": (
-        lines(lambda s, t, p: {"data": [{"c": None, "p": p, "s": s, "t": ms(t)}], "type": "trade"}, lambda *_: {"type": "ping"}),
-        "s t p", {"records": "data"},
+        lines(
+            lambda s, t, p: {"data": [{"c": None, "p": p, "s": s, "t": ms(t)}], "type": "trade"},
+            lambda *_: {"type": "ping"},
+        ),
+        "s t p",
+        {"records": "data"},
     ),
     "orders among the trades": (
         lines(
-            lambda s, t, p: {"type": "open", "product_id": s, "price": "1", "order_id": "x", "time": iso(t)},
+            lambda s, t, p: {
+                "type": "open",
+                "product_id": s,
+                "price": "1",
+                "order_id": "x",
+                "time": iso(t),
+            },
             lambda s, t, p: {"type": "match", "product_id": s, "price": str(p), "time": iso(t)},
             lambda s, t, p: {"type": "heartbeat", "product_id": s, "time": iso(t)},
             before=[{"type": "subscriptions", "channels": [{"name": "full"}]}],
         ),
-        "product_id time price", {"where": {"type": "match"}},
+        "product_id time price",
+        {"where": {"type": "match"}},
     ),
     "a list in a list, timed by the envelope": (
-        lines(lambda s, t, p: {"timestamp": iso(t), "events": [{"tickers": [{"product_id": s, "price": str(p)}]}]}),
-        "product_id $.timestamp price", {"records": "events.tickers"},
+        lines(
+            lambda s, t, p: {
+                "timestamp": iso(t),
+                "events": [{"tickers": [{"product_id": s, "price": str(p)}]}],
+            }
+        ),
+        "product_id $.timestamp price",
+        {"records": "events.tickers"},
     ),
     "a snapshot, then updates": (
-        lines(lambda s, t, p: {"type": "update" if t > 1 else "snapshot", "data": [{"symbol": s, "price": p, "timestamp": iso(t)}]},
-              before=[{"channel": "status", "data": [{"version": "2.0.0"}]}]),
-        "symbol timestamp price", {"records": "data"},
+        lines(
+            lambda s, t, p: {
+                "type": "update" if t > 1 else "snapshot",
+                "data": [{"symbol": s, "price": p, "timestamp": iso(t)}],
+            },
+            before=[{"channel": "status", "data": [{"version": "2.0.0"}]}],
+        ),
+        "symbol timestamp price",
+        {"records": "data"},
     ),
     "a side named S": (
-        lines(lambda s, t, p: {"ts": ms(t) + 5, "data": [{"T": ms(t), "S": "Buy", "s": s, "p": str(p)}]}),
-        "s T p", {"records": "data"},
+        lines(
+            lambda s, t, p: {
+                "ts": ms(t) + 5,
+                "data": [{"T": ms(t), "S": "Buy", "s": s, "p": str(p)}],
+            }
+        ),
+        "s T p",
+        {"records": "data"},
     ),
     "a symbol in the envelope": (
-        lines(lambda s, t, p: {"arg": {"instId": s}, "data": [{"px": str(p), "ts": str(ms(t))}]}, lambda *_: "pong",
-              before=[{"event": "subscribe", "arg": {"instId": "AAA"}}]),
-        "$.arg.instId ts px", {"records": "data"},
+        lines(
+            lambda s, t, p: {"arg": {"instId": s}, "data": [{"px": str(p), "ts": str(ms(t))}]},
+            lambda *_: "pong",
+            before=[{"event": "subscribe", "arg": {"instId": "AAA"}}],
+        ),
+        "$.arg.instId ts px",
+        {"records": "data"},
     ),
     "in-house": (
-        lines(lambda s, t, p: {"sentAt": iso(30), "payload": {"trades": [
-            {"instrument": {"id": 4, "code": s, "venue": "X"}, "receivedAt": iso(t + 1), "at": iso(t), "px": p},
-        ]}}),
-        "instrument.code at px", {"records": "payload.trades"},
+        lines(
+            lambda s, t, p: {
+                "sentAt": iso(30),
+                "payload": {
+                    "trades": [
+                        {
+                            "instrument": {"id": 4, "code": s, "venue": "X"},
+                            "receivedAt": iso(t + 1),
+                            "at": iso(t),
+                            "px": p,
+                        },
+                    ]
+                },
+            }
+        ),
+        "instrument.code at px",
+        {"records": "payload.trades"},
     ),
     "a key with a dot and a quote": (
         lines(lambda s, t, p: {'a."[b]': [{"symbol": s, "ts": ms(t), "last.px": p}]}),
-        r"symbol ts last\.px", {"records": r'a\."[b]'},
+        r"symbol ts last\.px",
+        {"records": r'a\."[b]'},
     ),
     "kcat": (
-        lines(lambda s, t, p: kcat(s, json.dumps({"at": iso(t), "px": p})), lambda s, *_: kcat(s, None)),
-        "$key at px", {"topic": "md"},
+        lines(
+            lambda s, t, p: kcat(s, json.dumps({"at": iso(t), "px": p})),
+            lambda s, *_: kcat(s, None),
+        ),
+        "$key at px",
+        {"topic": "md"},
     ),
     "an array of messages": (json.dumps([trade(*tick) for tick in TICKS], indent=2), "s T p", {}),
     "one message": (
         json.dumps({"data": [{"s": s, "t": ms(t), "p": p} for s, t, p in TICKS]}),
-        "s t p", {"records": "data"},
+        "s t p",
+        {"records": "data"},
     ),
 }
-# fmt: on
 
 
 @pytest.fixture

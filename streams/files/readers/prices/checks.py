@@ -9,6 +9,7 @@ import numpy as np
 
 from forecasters.protocol import Floats, Ints
 from streams.core.bars.splits import Splits
+from streams.core.bars.timetable import Calendar
 from streams.core.times import DAY, HOUR, show_length, show_time
 from streams.files.series import Prices, PriceSeries
 
@@ -36,6 +37,7 @@ REMEDIES = {
     "flat": " If the market was closed, remove them or pass --skip-flat.",
     "unusable": " If another column has the price, pass --price-column.",
 }
+FILLED_WEEKENDS = " For weekends that repeat Friday, pass --calendar, as in --calendar XNYS."
 
 
 @dataclass
@@ -55,6 +57,7 @@ class Summary:
     first: tuple[int, float] | None = None
     last: tuple[int, float] | None = None
     findings: dict[str, Finding] = field(default_factory=dict)
+    has_filled_weekends: bool = False
 
     def note(self, kind: str, count: int, example: str, flag: str = "") -> None:
         finding = self.findings.setdefault(kind, Finding(flag=flag))
@@ -66,10 +69,12 @@ class Summary:
             self.note(kind, len(times), f"at {show_time(int(times[0]))}")
 
 
-def survey(symbol: str, series: PriceSeries, spacing: int | None, splits: Splits) -> Summary:
+def survey(
+    symbol: str, series: PriceSeries, spacing: int | None, splits: Splits, calendar: Calendar | None
+) -> Summary:
     summary = Summary(symbol, spacing)
     before = Prices(np.empty(0, np.int64), np.empty(0))
-    gaps, flats, judged = _Gaps(summary), _Flats(summary), -math.inf
+    gaps, flats, judged = _Gaps(summary), _Flats(summary, calendar), -math.inf
     tomorrow = time.time_ns() // 1000 + DAY
     for times, prices in series.blocks():
         summary.note_each("future", times[np.searchsorted(times, tomorrow) :])
@@ -106,6 +111,8 @@ def warnings(summaries: Mapping[str, Summary]) -> Iterator[str]:
             count = sum(finding.count for finding in found)
             shown = examples[: NAMED if kind in ("split", "adjusted") else 1]
             remedy = REMEDIES.get(kind, "").format(found[0].flag)
+            if kind == "flat" and any(s.has_filled_weekends for s in summaries.values()):
+                remedy = FILLED_WEEKENDS + (remedy if len(examples) > 1 else "")
             some = "such as " if count > len(shown) else ""
             yield f"{what}: {count:,}, {some}{'; '.join(shown)}.{remedy}"
 
@@ -211,8 +218,8 @@ class _Gaps:
 class _Flats:
     """Finds long runs of one price, and weekends that a daily tape has filled forward."""
 
-    def __init__(self, summary: Summary) -> None:
-        self._summary = summary
+    def __init__(self, summary: Summary, calendar: Calendar | None) -> None:
+        self._summary, self._calendar = summary, calendar
         self._is_daily = (summary.spacing or 0) >= DAY
         self._run, self._start = 0, 0
         self._weekends, self._filled, self._first_filled = 0, 0, 0
@@ -234,6 +241,8 @@ class _Flats:
                 self._end_run()
         if self._is_daily:
             weekend = (times // DAY + 3) % 7 >= 5
+            if self._calendar:  # A day with no session makes no bar, and so does no harm.
+                weekend &= np.isin(times // DAY * DAY, self._calendar.hours.date)
             self._weekends += int(weekend.sum())
             if len(filled := times[weekend & same]):
                 self._first_filled = self._first_filled if self._filled else int(filled[0])
@@ -242,6 +251,7 @@ class _Flats:
     def finish(self) -> None:
         self._end_run()
         if self._filled > max(0.8 * self._weekends, 5):
+            self._summary.has_filled_weekends = True
             self._summary.note(
                 "flat", self._filled, f"at weekends from {show_time(self._first_filled)}"
             )

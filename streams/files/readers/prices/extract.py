@@ -28,6 +28,7 @@ from streams.files.schema.time_columns import require_time
 from streams.files.series import Prices, Spool, SpooledPrices
 from streams.files.table import Sheet, Skipped, TableChunk
 
+BAD_QUOTE = "with a bad quote"
 MOST_SYMBOLS = 200_000
 SPACING_ROWS = 300_000
 MOST_OUTSIDE = 0.25
@@ -88,7 +89,8 @@ class PriceExtractor:
         if carried := sum(quotes.carried for quotes in self._last_quotes.values()):
             columns += f" (in {carried:,} rows with one side, the other is carried forward)"
         if not self.pieces:
-            raise sheet.error(f"there are no prices ({columns}). Pass --price-column.")
+            why = ", as each bid is far from its ask" if BAD_QUOTE in self._skipped else ""
+            raise sheet.error(f"there are no prices ({columns}){why}. Pass --price-column.")
         newest_first = [self._put_oldest_first(piece) for piece in self.pieces.values()]
         spooled = [part for piece in self.pieces.values() for part in piece.spooled]
         return FileReading(
@@ -121,13 +123,11 @@ class PriceExtractor:
             return
         early, late = read_times(table, self._time)
         for price_columns in self._layout.series:
-            price = self._price(table, price_columns, early)
+            price, is_bad = self._price(table, price_columns, early)
             rows = pl.DataFrame({"time": early, "price": price})
             rows = rows if late is None else rows.with_columns(late=late)
             if missing := price.null_count():
-                line = table.lines[int(price.is_null().arg_max() or 0)]
-                reason = "with no return, or a code for none" if self.returns else "with no price"
-                self._skipped.note(reason, missing, line)
+                self._note_missing(table, price_columns, price.is_null(), is_bad)
             if self._layout.symbol is None:
                 lone = price_columns.symbol or self._hints.symbol
                 self._keep(lone, *columns_of(rows.drop_nulls("price") if missing else rows))
@@ -142,14 +142,28 @@ class PriceExtractor:
             for symbol, columns in by_symbol(symbols, rows):
                 self._keep(symbol, *columns)
 
-    def _price(self, table: TableChunk, price_columns: PriceColumns, times: pl.Series) -> pl.Series:
+    def _note_missing(
+        self, table: TableChunk, columns: PriceColumns, is_null: pl.Series, is_bad: pl.Series | None
+    ) -> None:
+        if is_bad is not None and is_bad.any():
+            row, is_null = int(is_bad.arg_true()[0]), is_null & ~is_bad
+            sides = ((name, table.cells[name][row]) for name in columns.names)
+            example = ", ".join(f"{name} {side}" for name, side in sides if side is not None)
+            self._skipped.note(BAD_QUOTE, int(is_bad.sum()), table.lines[row], example)
+        reason = "with no return, or a code for none" if self.returns else "with no price"
+        self._skipped.note(reason, int(is_null.sum()), table.lines[int(is_null.arg_max() or 0)])
+
+    def _price(
+        self, table: TableChunk, price_columns: PriceColumns, times: pl.Series
+    ) -> tuple[pl.Series, pl.Series | None]:
+        """Return the prices, and if they are mids, which rows have a bad quote."""
         remedy = "remove the column" if len(self._layout.series) > 1 else "pass --price-column"
         complaint = (
             f"is not a number with a decimal {MARK_NAMES[self._mark]}. Correct it, pass --decimal, "
             f"or {remedy}."
         )
         if self.returns:
-            return self.returns.read(table, price_columns.names[0], self._mark, complaint)
+            return self.returns.read(table, price_columns.names[0], self._mark, complaint), None
         price, *ask = (
             read_numbers(table, name, self._mark, complaint) for name in price_columns.names
         )
@@ -164,7 +178,7 @@ class PriceExtractor:
             outside = (low > 0) & ((price < 0.995 * low) | (price > 1.005 * high))
             if count := int(outside.sum()):
                 self._outside.note("", count, table.lines[int(outside.arg_true()[0])])
-        return price
+        return price, None
 
     def _keep(
         self, symbol: str | None, times: Ints, prices: Floats, late: Ints | None = None
@@ -256,6 +270,12 @@ class PriceExtractor:
     def _cautions(self) -> Iterator[str]:
         yield from self._sheet.feed.cautions if self._sheet.feed else ()
         yield from self._layout.cautions
+        if bad := self._skipped.get(BAD_QUOTE):
+            yield (
+                f"Bad quotes, whose bid is far above or far below the ask, give no price: "
+                f"{bad.count:,}, from {self._sheet.first.unit} {bad.first_line:,} ({bad.example}). "
+                "If another column has the price, pass --price-column."
+            )
         if self._signed:
             yield (
                 f"{self._signed:,} prices have a minus sign, which is taken for CRSP's mark of a "

@@ -1,7 +1,9 @@
 """Compute the mid of a bid and an ask, where a row may give only the side that changed."""
 
+import numpy as np
 import polars as pl
 
+from streams.core.ingest.quotes import is_bad_quote
 from streams.core.times import HOUR
 
 LONGEST_STANDING = HOUR
@@ -18,7 +20,8 @@ class LastQuotes:
 
     def mid(
         self, time: pl.Series, symbol: pl.Series | None, bid: pl.Series, ask: pl.Series
-    ) -> pl.Series:
+    ) -> tuple[pl.Series, pl.Series]:
+        """Return the mids, and which rows have none because their quote is bad."""
         rows = pl.DataFrame({"time": time, "bid": bid, "ask": ask})
         rows = rows.with_columns(symbol=pl.lit("") if symbol is None else symbol.cast(pl.String))
         steps = time.diff()
@@ -32,7 +35,13 @@ class LastQuotes:
             self._hold(rows, is_long=symbol is not None)
         # One side at zero would halve the mid and pass for a crash.
         lowest = bid.zip_with(bid < ask, ask)
-        return ((bid + ask) / 2.0).zip_with((lowest > 0).fill_null(True), lowest)
+        mids = ((bid + ask) / 2.0).zip_with((lowest > 0).fill_null(True), lowest)
+        # A fast market crosses a carried side, so that quote is judged only by its width.
+        bids, asks = bid.to_numpy(), ask.to_numpy()
+        is_overtaken = lone.to_numpy() & (bids > asks)
+        bids, asks = np.where(is_overtaken, (asks, bids), (bids, asks))
+        is_bad = pl.Series(is_bad_quote(bids, asks))
+        return mids.set(is_bad, None), is_bad
 
     def _filled(self, rows: pl.DataFrame) -> pl.DataFrame:
         def standing(side: str) -> pl.Expr:

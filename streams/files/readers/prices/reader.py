@@ -11,8 +11,10 @@ import numpy as np
 
 from backtest.report.origin import Source
 from streams.core.bars.splits import Splits
+from streams.core.bars.timetable import Calendar
 from streams.core.config import ReturnKind
 from streams.core.ingest.ticks import check_symbol
+from streams.core.patterns import matches
 from streams.core.times import MINUTE, format_duration, show_time
 from streams.errors import TailgaugeError
 from streams.files.formats.containers import FileFinder
@@ -89,12 +91,14 @@ def read_tape(
     returns: ReturnKind = "log",
     splits: Mapping[str, Splits] | None = None,
     *,
+    calendars: Sequence[Calendar] = (),
     check_feeds: bool = False,
 ) -> Tape:
     """Read a tape. A symbol's files are joined, and at equal times the later file wins.
 
     A column of returns that does not say its kind is taken for `returns`. The prices are not
     adjusted for `splits`, which the core does, but a split that is known is not warned of.
+    Nor is filler on days that the `calendars` have no session.
     """
     spool, read, splits = Spool(), [], splits or {}
     feeds = []
@@ -120,7 +124,9 @@ def read_tape(
         spacing = first_file.spacing if is_uniform else None
         if first_file.values != "prices":
             series[symbol] = compound(symbol, series[symbol], spacing)
-        summaries[symbol] = survey(symbol, series[symbol], spacing, splits.get(symbol, Splits()))
+        calendar = next((each for each in calendars if matches(each.symbols, symbol)), None)
+        known = splits.get(symbol, Splits())
+        summaries[symbol] = survey(symbol, series[symbol], spacing, known, calendar)
 
     cautions = [f"{file.name}: {caution}" for file in files for caution in file.cautions]
     cautions += warnings(summaries)
