@@ -7,8 +7,8 @@ from typing import NamedTuple
 from streams.core.ingest.json_paths import JsonPath
 from streams.files.hints import Hints
 
-Bodies = Callable[[], Iterator[tuple[list[bytes], list[bytes | None]]]]
-"""Reads the messages as they were sent, in batches, with their Kafka keys."""
+Sent = tuple[list[bytes], list[bytes | None]]
+"""Holds some messages as they were sent, and their Kafka keys."""
 
 
 class Where(NamedTuple):
@@ -29,7 +29,8 @@ class Feed:
     paths: dict[str, JsonPath] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
     topic: str | None = None
-    bodies: Bodies = lambda: iter(())
+    bodies: Callable[[], Iterator[Sent]] = lambda: iter(())
+    """This reads the file again."""
 
     def path(self, column: str) -> JsonPath:
         return self.paths.get(column) or JsonPath(tuple(column.split(".")))

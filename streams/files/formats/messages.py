@@ -1,21 +1,49 @@
 """Take the records out of a feed's messages. A record's columns are named by their paths."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import msgspec
+
 from streams.core.ingest.json_paths import JsonPath, listed_at, values_at
 from streams.core.ingest.sources import KEY
+from streams.files.feed import Sent
 from streams.files.formats.documents import DEEPEST, Keys, flat
 
 Row = dict[str, Any]
 
 _BOOK_SIDES = ("bids", "asks", "b", "a")
 
+# Numbers are kept as they are written, since a nanosecond epoch does not fit a float.
+_decode_strictly = msgspec.json.Decoder(float_hook=str).decode
+
+
+def decode(text: str) -> Any:
+    try:
+        return _decode_strictly(text)
+    except msgspec.DecodeError:  # Python writes a missing number as NaN, which JSON lacks.
+        return _decode_strictly(without_nan(text))
+
+
+def without_nan(text: str) -> str:
+    return re.sub(r"(?<=[:,]) ?NaN(?=[,}\]])", "null", text)
+
 
 class Messages(NamedTuple):
     documents: list[Any]
     keys: Sequence[str | None] = ()
     """These are their Kafka keys, if the file has them."""
+    topic: str | None = None
+
+    @classmethod
+    def of(cls, records: list[Any]) -> "Messages":
+        if not (records and all(map(_is_kcat, records))):
+            return cls(records)
+        topics = {str(record["topic"]) for record in records}
+        payloads = [_payload(record["payload"]) for record in records]
+        keys = [record.get("key") for record in records]
+        return cls(payloads, keys, topics.pop() if len(topics) == 1 else None)
 
     def rows(self, path: JsonPath | None, more: Iterable[str] = ()) -> tuple[list[Row], list[int]]:
         """Return the records at a path, and the index of each one's message.
@@ -65,14 +93,30 @@ def best_levels(rows: list[Row]) -> list[str]:
     return sorted(found.values(), reverse=True) if len(found) == 2 else []
 
 
-def is_kcat(document: Any) -> bool:
+def is_message(document: Any) -> bool:
+    """A list of bare values is a row of a table."""
+    return type(document) is dict or _is_objects(document)
+
+
+def as_sent(texts: list[bytes]) -> Sent:
+    if not (texts and _is_kcat(_payload(texts[0].decode()))):
+        return texts, [None] * len(texts)
+    records = list(filter(_is_kcat, (_payload(text.decode()) for text in texts)))
+    keys = [str(record["key"]).encode() if record.get("key") else None for record in records]
+    payloads = (record["payload"] for record in records)
+    return [x.encode() if type(x) is str else msgspec.json.encode(x) for x in payloads], keys
+
+
+def _is_kcat(document: Any) -> bool:
     """Detect what `kcat -J` writes: a Kafka record, with its message as the payload."""
     return type(document) is dict and {"topic", "partition", "offset", "payload"} <= set(document)
 
 
-def is_message(document: Any) -> bool:
-    """A list of bare values is a row of a table."""
-    return type(document) is dict or _is_objects(document)
+def _payload(payload: Any) -> Any:
+    try:
+        return decode(payload) if isinstance(payload, str) else payload
+    except (msgspec.DecodeError, RecursionError):
+        return None
 
 
 def _is_objects(value: Any) -> bool:

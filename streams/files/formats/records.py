@@ -3,21 +3,21 @@
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import msgspec
 import polars as pl
 
 from streams.core.ingest.json_paths import JsonPath, listed_at
 from streams.errors import TailgaugeError
-from streams.files.feed import Feed
+from streams.files.feed import Feed, Sent
 from streams.files.formats.containers import File
 from streams.files.formats.documents import JsonRecord, JsonTable, find_table, flat, has_time
-from streams.files.formats.messages import Messages, Row, is_kcat, is_message
+from streams.files.formats.messages import Messages, Row, as_sent, decode, is_message, without_nan
 from streams.files.formats.text import blocks, open_text
 from streams.files.hints import FileHints, Hints
 from streams.files.schema.feed_fields import Fields
-from streams.files.schema.feeds import find_feed, listed_paths
+from streams.files.schema.feeds import find_feed, tick_rows
 from streams.files.schema.header_rows import name_columns
 from streams.files.schema.values import FEWEST_ROWS
 from streams.files.table import Chunks, Header, Skipped, TableChunk, check_width, trimmed
@@ -29,20 +29,6 @@ SAMPLE_MESSAGES = 2000
 _PING = re.compile(r'(?i)\s*"?(ping|pong|heartbeat)"?\s*')
 
 NumberedRecords = tuple[list[int], list[JsonRecord]]
-
-# Numbers are kept as they are written, since a nanosecond epoch does not fit a float.
-_decode_strictly = msgspec.json.Decoder(float_hook=str).decode
-
-
-def _decode(text: str) -> Any:
-    try:
-        return _decode_strictly(text)
-    except msgspec.DecodeError:  # Python writes a missing number as NaN, which JSON lacks.
-        return _decode_strictly(_without_nan(text))
-
-
-def _without_nan(text: str) -> str:
-    return re.sub(r"(?<=[:,]) ?NaN(?=[,}\]])", "null", text)
 
 
 def is_json(start: str) -> bool:
@@ -57,7 +43,7 @@ def read_records(
 
     The first block sets the keys.
     """
-    whole, content = (None, "") if _is_by_line(start) else _document(file, encoding, hints.sheet)
+    whole, array = (None, None) if _is_by_line(start) else _document(file, encoding, hints.sheet)
     unit = "record" if whole else "line"
 
     def batches(skipped: Skipped) -> Iterator[NumberedRecords]:
@@ -66,10 +52,10 @@ def read_records(
         return iter([(list(range(1, len(whole.records) + 1)), whole.records)])
 
     first = next(batches(Skipped()), ([], []))
-    is_messages = whole is None or content is not None
+    is_messages = whole is None or array is not None
     feed = _feed(file, first[1][:SAMPLE_MESSAGES], hints) if is_messages else None
     if feed:
-        feed.bodies = partial(_bodies, file, encoding, content if whole else None)
+        feed.bodies = partial(_bodies, file, encoding, array)
     keys = list(dict.fromkeys(key for row in _rows(first, feed, Skipped())[1] for key in row))
     check_width(file.label, len(keys))
     headers = name_columns([key if isinstance(key, str) else "" for key in keys])
@@ -97,71 +83,30 @@ def _feed(file: File, sample: list[JsonRecord], hints: FileHints) -> Feed | None
         return None
     if not all(is_message(record) or not record for record in sample):
         return None
-    topics = {cast(Row, record)["topic"] for record in sample} if all(map(is_kcat, sample)) else ()
     try:
-        feed = find_feed(_messages(sample), hints)
+        return find_feed(Messages.of(sample), hints)
     except ValueError as error:
-        text = str(error)
-        raise TailgaugeError(f"{file.label}: {text[0].lower()}{text[1:]}.") from None
-    feed.topic = str(*topics) if len(topics) == 1 else None
-    return feed
-
-
-def _messages(records: list[Any]) -> Messages:
-    if not (records and all(map(is_kcat, records))):
-        return Messages(records)
-    return Messages([_payload(x["payload"]) for x in records], [x.get("key") for x in records])
-
-
-def _payload(payload: Any) -> Any:
-    try:
-        return _decode(payload) if isinstance(payload, str) else payload
-    except (msgspec.DecodeError, RecursionError):
-        return None
+        raise TailgaugeError(f"{file.label}: {error}.") from None
 
 
 def _rows(
     batch: NumberedRecords, feed: Feed | None, skipped: Skipped
 ) -> tuple[list[int], list[Row]]:
-    """Return the rows and their lines, without a feed's heartbeats and other types of message."""
-    numbers, records = batch
+    lines, records = batch
     if feed is None:
-        return numbers, list(map(flat, records))
-    rows, owners = _messages(records).rows(feed.records, listed_paths(feed.hints))
-    if empty := sorted(set(range(len(records))).difference(owners)):
-        skipped.note("with no price", len(empty), numbers[empty[0]])
-    lines, kept, needed, where = [], [], feed.needed, feed.where
-    for row, owner in zip(rows, owners, strict=True):
-        if where and (kind := row.get(where.column)) != where.value:
-            skipped.note("of another type", 1, numbers[owner], str(kind or ""))
-        elif needed and needed.isdisjoint(row):
-            skipped.note("with no price", 1, numbers[owner])
-        else:
-            lines.append(numbers[owner])
-            kept.append(row)
-    return lines, kept
+        return lines, list(map(flat, records))
+    return tick_rows(feed, Messages.of(records), lines, skipped)
 
 
-def _bodies(
-    file: File, encoding: str, array: str | None
-) -> Iterator[tuple[list[bytes], list[bytes | None]]]:
+def _bodies(file: File, encoding: str, array: str | None) -> Iterator[Sent]:
     """Yield the messages as they were sent, which are the lines or the items of an array."""
-
-    def sent(texts: list[bytes]) -> tuple[list[bytes], list[bytes | None]]:
-        if not (texts and texts[0].startswith(b"{") and is_kcat(_decode(texts[0].decode()))):
-            return texts, [None] * len(texts)
-        records = [x for x in (_payload(text.decode()) for text in texts) if is_kcat(x)]
-        keys = [str(x["key"]).encode() if x.get("key") else None for x in records]
-        payloads = (x["payload"] for x in records)
-        return [x.encode() if type(x) is str else msgspec.json.encode(x) for x in payloads], keys
-
     if array is not None:
-        items = msgspec.json.decode(_without_nan(array), type=list[msgspec.Raw])
-        yield sent(list(map(bytes, items)))
+        items = msgspec.json.decode(without_nan(array), type=list[msgspec.Raw])
+        yield as_sent(list(map(bytes, items)))
         return
     with open_text(file, encoding) as text:
         for block in blocks(text, file.label):
-            yield sent([line.strip() for line in block.encode().split(b"\n") if line.strip()])
+            yield as_sent([line for line in block.encode().split(b"\n") if line.strip()])
 
 
 def _text(value: Any) -> str | None:
@@ -171,7 +116,7 @@ def _text(value: Any) -> str | None:
 def _is_by_line(start: str) -> bool:
     first, _, rest = start.lstrip().partition("\n")
     try:
-        _decode(first)
+        decode(first)
     except (msgspec.DecodeError, RecursionError):
         return False
     return bool(rest.strip())
@@ -184,7 +129,7 @@ def _document(file: File, encoding: str, wanted: str | None) -> tuple[JsonTable,
     try:
         if len(content) > LARGEST_DOCUMENT:
             raise ValueError(f"it has over {LARGEST_DOCUMENT:,} characters")
-        document = _decode(content)
+        document = decode(content)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         raise TailgaugeError(
             f"{file.label} cannot be read as JSON: {error}. Give it one record on each line."
@@ -233,7 +178,7 @@ def _lines(file: File, encoding: str, skipped: Skipped) -> Iterator[NumberedReco
 
 def _record(file: File, number: int, line: str) -> JsonRecord:
     try:
-        record = _decode(line)
+        record = decode(line)
         if not isinstance(record, dict | list):
             raise ValueError("it is neither an object nor a list")
     except (msgspec.DecodeError, ValueError, RecursionError) as error:

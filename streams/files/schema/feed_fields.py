@@ -8,7 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, TypeVar
 
@@ -18,7 +18,7 @@ from streams.core.ingest.sources import KEY
 from streams.core.times import DAY, MINUTE, SECOND, parse_time
 from streams.files.cells.kinds import CellKind, kind_of, usual_kind
 from streams.files.formats.messages import Row
-from streams.files.schema.headers import PRICE_ROLES, Role, meaning
+from streams.files.schema.headers import PRICE_ROLES, Role, meaning, role_of
 from streams.files.schema.time_columns import EARLIEST_UNNAMED_EPOCH, SAMPLE_CELLS
 from streams.files.schema.values import FEWEST_ROWS, NEARLY_ALL, find_quote
 
@@ -34,6 +34,7 @@ _FEED_WORDS: dict[str, Role] = {
     "S": "symbol",
     "T": "time",
 }
+_PARENTS = ("time", "day", "symbol", "label", "value")
 _PRODUCT = r"(inst|instrument|product|symbol|ticker|security|contract) (id|code|name|symbol)"
 _ID = r"[uUiafFlLq]|(.* )?(id|seq|sequence|offset|nonce|checksum|number|num)"
 _TIME = r"E|(.* )?(at|time|timestamp|ts|date)( .*)?"
@@ -57,6 +58,16 @@ class Fields:
     def having(self, names: frozenset[str]) -> "Fields":
         return Fields([row for row in self.rows if not names.isdisjoint(row)])
 
+    def fullest(self) -> "Fields":
+        """Leave out the records with few fields, where no price tells ticks from heartbeats."""
+        most = max(map(len, self.rows), default=0)
+        return Fields([row for row in self.rows if 2 * len(row) > most])
+
+    def figures(self) -> frozenset[str]:
+        """Return the records' own numbers, other than times and ids."""
+        own = (name for name in self.named("number") if not name.startswith("$"))
+        return frozenset(name for name in own if name not in self.instants and not is_id(name))
+
     def named(self, kind: CellKind) -> list[str]:
         return [name for name, found in self.kinds.items() if found == kind]
 
@@ -65,12 +76,13 @@ class Fields:
         """A number in the envelope is not the price of each record."""
         ranks: dict[Price, Rank] = {}
         sides: dict[Role | None, list[str]] = defaultdict(list)
+        has_values = any(role_of(name) in ("value", "return") for name in self.named("number"))
         for name in (name for name in self.named("number") if not name.startswith("$")):
             role, rank, depth = field_meaning(name)
             sides[role].append(name)
             if role in PRICE_ROLES:
                 ranks[name,] = (0, depth, PRICE_ROLES.index(role), rank)
-            elif role is None and re.fullmatch(r".* (price|px)", _words(name)):
+            elif role is None and not has_values and _is(r".* (price|px)", name):
                 ranks[name,] = (1, name.count("."))
         for bid, ask in product(sides["bid"][:5], sides["ask"][:5]):
             (_, rank, depth), (_, other, _) = field_meaning(bid), field_meaning(ask)
@@ -108,7 +120,7 @@ class Fields:
     def times(self, price: str, symbol: str | None) -> list[str]:
         """The trade's time is preferred to the message's, and that to the time of its arrival."""
         found = {name: times for name, times in self.instants.items() if not is_id(name)}
-        named = {n for n in found if field_meaning(n)[0] == "time" or _is(_TIME, n)}
+        named = set(filter(is_named_time, found))
         ranks: dict[str, Rank] = {}
         for name, times in found.items():
             others = [found[other] for other in named if other != name]
@@ -168,15 +180,25 @@ class Fields:
         return False
 
 
+@lru_cache(maxsize=65_536)
 def field_meaning(name: str) -> tuple[Role | None, int, int]:
-    """Return the role and rank of the longest known end of a path, and the steps before that."""
+    """Return the role and rank of the longest known end of a path, and how remote that is.
+
+    A name that any table could have is less remote than one that only a feed would.
+    """
     steps = name.removeprefix("$.").split(".")
     for depth in range(len(steps)):
         end = ".".join(steps[depth:])
-        role, rank = (_FEED_WORDS[end], 100) if end in _FEED_WORDS else meaning(end)
-        if role:
-            return role, rank, depth
+        spellings = (meaning(end), (_FEED_WORDS.get(end), 100), meaning(_words(end, whole=True)))
+        for i, (role, rank) in enumerate(spellings):
+            # As headers, `ticker.price` would be a symbol and `data.price` an Italian date.
+            if role and not (role in _PARENTS and "." in end and role_of(steps[-1]) == "price"):
+                return role, rank, 2 * depth + (i > 0)
     return None, 0, 0
+
+
+def is_named_time(name: str) -> bool:
+    return field_meaning(name)[0] == "time" or _is(_TIME, name)
 
 
 def is_id(name: str) -> bool:

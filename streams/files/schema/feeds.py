@@ -12,8 +12,9 @@ from streams.core.ingest.json_paths import JsonPath
 from streams.files.feed import Feed, Where
 from streams.files.formats.messages import Messages, Row, best_levels
 from streams.files.hints import Hints
-from streams.files.schema.feed_fields import Fields, Price, is_id
+from streams.files.schema.feed_fields import Fields, Price, field_meaning, is_id, is_named_time
 from streams.files.schema.headers import PRICE_ROLES, listed, role_of
+from streams.files.table import Skipped
 
 MOST_TYPES = 20
 
@@ -24,28 +25,50 @@ _ENVELOPE = re.compile(r"(?i)(data|payload|body|message|msg|params|result|event|
 
 def find_feed(messages: Messages, hints: Hints) -> Feed:
     records, fields = _find_records(messages, hints)
-    feed = Feed(hints, records, paths=messages.paths(records))
+    feed = Feed(hints, records, paths=messages.paths(records), topic=messages.topic)
     fields = _one_type(feed, fields)
     priced = _price_fields(fields, hints)
-    fields = fields.having(priced) if priced else fields
+    fields = fields.having(priced) if priced else fields.fullest()
     symbol = _symbol(feed, fields)
     prices = [] if hints.price_column else fields.prices(symbol)
-    is_wrapped = bool(records or messages.keys or any(map(_ENVELOPE.match, priced)))
-    if is_wrapped and len({name.partition(".")[0] for name in priced}) > 1 and not records:
-        is_wrapped = bool(messages.keys)  # `trade.price` beside `index.price` is two series.
-    if symbol or is_wrapped:
+    # With no symbol, `gold.price` and `oil.price` are the series of a wide tape.
+    is_wrapped = len(prices) == 1 and bool(_ENVELOPE.match(prices[0][0]))
+    is_long = bool(symbol or records or messages.keys or is_wrapped)
+    if is_long:
         _price(feed, fields, prices, symbol)
-        feed.needed = _price_fields(fields, feed.hints)
-        fields = fields.having(feed.needed) if feed.needed < priced else fields
+        priced = _price_fields(fields, feed.hints)
+        fields = fields.having(priced) if priced else fields
     price = (feed.hints.price_column or "").split(",")[0]
     time = _time(feed, fields, price, symbol, is_table=not records and "." not in price)
-    if time and not feed.needed:
-        # Whatever has the time may be a row of a wide tape.
-        feed.needed = priced | {time}
+    if is_long and priced:
+        feed.needed = priced
+    elif time and is_long:
+        feed.needed = fields.figures()
+    elif time:
+        feed.needed = frozenset({time, *(x for x in fields.figures() if fields.moves(x, None))})
     return feed
 
 
-def listed_paths(hints: Hints) -> list[str]:
+def tick_rows(
+    feed: Feed, messages: Messages, lines: list[int], skipped: Skipped
+) -> tuple[list[int], list[Row]]:
+    """Return the rows and their lines, without heartbeats and other types of message."""
+    rows, owners = messages.rows(feed.records, _listed_paths(feed.hints))
+    if empty := set(range(len(lines))).difference(owners):
+        skipped.note("with no price", len(empty), lines[min(empty)])
+    kept_lines, kept, needed, where = [], [], feed.needed, feed.where
+    for row, owner in zip(rows, owners, strict=True):
+        if where and (kind := row.get(where.column)) != where.value:
+            skipped.note("of another type", 1, lines[owner], str(kind or ""))
+        elif needed and needed.isdisjoint(row):
+            skipped.note("with no price", 1, lines[owner])
+        else:
+            kept_lines.append(lines[owner])
+            kept.append(row)
+    return kept_lines, kept
+
+
+def _listed_paths(hints: Hints) -> list[str]:
     """Return the columns that the flags ask for from within a list, such as `bids.0.price`."""
     given = (hints.time_column, hints.price_column, hints.symbol_column)
     names = (name.strip() for names in given if names for name in names.split(","))
@@ -62,31 +85,29 @@ def _find_records(messages: Messages, hints: Hints) -> tuple[JsonPath | None, Fi
     """Choose the list that holds the prices, unless the messages themselves do."""
     found, priced = {}, {}
     for path in (None, *messages.lists()[:50]):
-        rows, owners = messages.rows(path, listed_paths(hints))
+        rows, owners = messages.rows(path, _listed_paths(hints))
         found[path] = fields = Fields(rows)
         names = _price_fields(fields, hints)
         priced[path] = len({i for i, row in zip(owners, rows, strict=True) if names & row.keys()})
     lists = [path for path in found if path and priced[path] > priced[None]]
-    if not any(priced.values()) and not found[None].instants:
-        lists = [path for path in found if path and found[path].instants]
+    if not any(priced.values()):
+        full = {path: fields.fullest() for path, fields in found.items()}
+        timed = [k for k, x in full.items() if x.instants and (x.figures() or best_levels(x.rows))]
+        lists = [] if None in timed else list(filter(None, timed))
     named = [path for path in found if path and hints.sheet in (str(path), path.steps[-1])]
     lists = named or [path for path in lists if _TRADE.fullmatch(path.steps[-1])] or lists
     if len(lists) > 1:
         names_of_lists = listed(list(map(str, lists)))
         raise ValueError(f"its messages hold several lists: {names_of_lists}. Choose with --sheet")
     chosen = lists[0] if lists else None
-    if chosen and not hints.symbol_column and not _has_symbol(found[chosen]):
+    if chosen and not hints.symbol_column and not found[chosen].fullest().symbols():
         outer = (x for x in found if x and x != chosen and str(chosen).startswith(f"{x}."))
-        if between := next((path for path in outer if _has_symbol(found[path])), None):
+        if between := next((path for path in outer if found[path].fullest().symbols()), None):
             raise ValueError(
                 f"its symbols are in the list '{between}', and its prices in '{chosen}' within "
                 "that. Give each record its symbol"
             )
     return chosen, found[chosen]
-
-
-def _has_symbol(fields: Fields) -> bool:
-    return bool(fields.symbols() or Fields([x for x in fields.rows if len(x) > 2]).symbols())
 
 
 def _one_type(feed: Feed, fields: Fields) -> Fields:
@@ -105,6 +126,7 @@ def _one_type(feed: Feed, fields: Fields) -> Fields:
         trade = next(filter(_TRADE.fullmatch, priced), None)
         if trade and _stands_for_all(trade, priced, feed.hints):
             feed.where = Where(column, trade)
+            feed.cautions += _untraded(fields, priced[trade], feed.hints)
             return priced[trade]
         is_one_shape = len({frozenset(x.kinds) for x in priced.values()}) == 1
         if not is_one_shape and not {"snapshot", "update", "delta"}.issuperset(priced):
@@ -126,6 +148,18 @@ def _stands_for_all(trade: str, groups: dict[str, Fields], hints: Hints) -> bool
     traded, names = set(map(str, trades.values.get(symbol, ()))), _price_fields(trades, hints)
     alike = (group for group in groups.values() if names <= group.kinds.keys())
     return all(traded.issuperset(map(str, group.values.get(symbol, ()))) for group in alike)
+
+
+def _untraded(every: Fields, trades: Fields, hints: Hints) -> list[str]:
+    column = hints.symbol_column or next(iter(trades.symbols()), "")
+    priced = every.having(_price_fields(every, hints))
+    symbols, traded = (set(map(str, x.values.get(column, ()))) for x in (priced, trades))
+    names = listed(sorted(symbols - traded))
+    caution = (
+        f"Only trades are read, and the first messages have none of {names}. "
+        "To read quotes or bars instead, pass --price-column."
+    )
+    return [caution] if names else []
 
 
 def _symbol(feed: Feed, fields: Fields) -> str | None:
@@ -182,16 +216,18 @@ def _time(
         if not is_table:
             raise _tie(times, "time")
         if symbol:
-            feed.cautions.append(f"{_tie(times, 'time')} if the wrong one was taken.")
+            feed.cautions.append(f"{_tie(times, 'time')} if the one taken is wrong.")
         return None
-    if symbol or not is_table or len(times[0]) == 1:
+    if not is_table or (is_named_time(times[0]) and (symbol or len(times[0]) == 1)):
         feed.hints = replace(feed.hints, time_column=times[0])
     return times[0]
 
 
 def _is_plain(name: str) -> bool:
-    return bool(role_of(name)) and not name.startswith("$")
+    """Return whether the name means the same as a header of any table."""
+    role = role_of(name)
+    return bool(role) and role == field_meaning(name)[0] and not name.startswith("$")
 
 
 def _tie(names: list[str], role: str) -> ValueError:
-    return ValueError(f"Any of {listed(names)} could be the {role}. Pass --{role}-column")
+    return ValueError(f"any of {listed(names)} could be the {role}. Pass --{role}-column")

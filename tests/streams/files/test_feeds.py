@@ -202,6 +202,24 @@ FEEDS = {
         r"symbol ts last\.px",
         {"records": r'a\."[b]'},
     ),
+    "names in camel case, under data": (
+        lines(lambda s, t, p: {"ts": ms(t), "data": {"symbol": s, "lastPrice": p, "markPrice": 1}}),
+        "data.symbol ts data.lastPrice",
+        {},
+    ),
+    "a price under ticker": (
+        lines(lambda s, t, p: {"ticker": {"pair": s, "time": iso(t), "price": p}}),
+        "ticker.pair ticker.time ticker.price",
+        {},
+    ),
+    "a price with no known name": (
+        lines(
+            lambda s, t, p: {"rows": [{"instrument": {"code": s}, "at": iso(t), "val": p}]},
+            lambda s, t, p: {"alive": iso(t)},
+        ),
+        "instrument.code at val",
+        {"records": "rows"},
+    ),
     "kcat": (
         lines(
             lambda s, t, p: kcat(s, json.dumps({"at": iso(t), "px": p})),
@@ -323,6 +341,29 @@ def test_a_type_that_only_labels_the_symbols_drops_none_of_them(read):
     kinds = {"AAA": "trade", "BBB": "index"}
     tape = read(lines(lambda s, t, p: {"type": kinds[s], "symbol": s, "ts": ms(t), "price": p}))
     assert rows(tape) == READ
+
+
+def test_a_symbol_that_is_only_quoted_is_named(read):
+    content = lines(trade, lambda s, t, p: {"e": "q", "s": "C", "T": ms(t)} | quote(p, "b", "a"))
+    assert (
+        "Only trades are read, and the first messages have none of 'C'" in read(content).cautions[0]
+    )
+    assert list(read(content, price_column="b,a").series) == ["C"]
+
+
+TAPES = {
+    "nested tickers": ({"date": "2024-06-10", "data": {"A": {"price": 5}, "B": {"price": 7}}}, 2),
+    "tickers that are a feed's letters": ({"date": "2024-06-10", "T": 5, "S": 7}, 2),
+    "a date beside a large number": ({"d": 20240610, "s": "A", "c": 5, "x": 1_500_000_000}, 1),
+    "a list beside the price": ({"date": "2024-06-10", "nav": 5, "holds": [{"price": 7}]}, 1),
+}
+
+
+@pytest.mark.parametrize("name", TAPES)
+def test_a_tape_is_not_mistaken_for_a_feed(read, name):
+    row, count = TAPES[name]
+    wanted = [[("2024-06-10", 5)], [("2024-06-10", 7)]][:count]
+    assert list(rows(read(f"{json.dumps(row)}\n{{}}\n")).values()) == wanted
 
 
 def test_types_with_no_trades_among_them_get_a_caution(read):

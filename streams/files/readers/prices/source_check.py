@@ -49,7 +49,8 @@ class _Totals:
 def check_source(
     sheet: Sheet, feed: Feed, reading: FileReading, series: Mapping[str | None, PriceSeries]
 ) -> CheckedSource:
-    if reading.values != "prices" or (reading.symbol_column is None and len(series) > 1):
+    is_history = len(series) > 1 or reading.spacing is not None
+    if reading.values != "prices" or (reading.symbol_column is None and is_history):
         return CheckedSource(None)
     if reading.symbol_column is None:
         return CheckedSource(
