@@ -20,6 +20,7 @@ MOST_TYPES = 20
 
 _TYPE = re.compile(r"(.*\.)?(e|ev|T|(?i:(msg|message|event)?_?type|event|kind|channel|table))")
 _TRADE = re.compile(r"(?i)x?t|(agg|public|market)?_?trades?|match(es)?|executions?|fills?")
+_ALSO_TRADE = re.compile(r"(?i)trade|match|^$")
 _ENVELOPE = re.compile(r"(?i)(data|payload|body|message|msg|params|result|event|tick|trade)\.")
 
 
@@ -121,14 +122,14 @@ def _one_type(feed: Feed, fields: Fields) -> Fields:
             continue
         groups = {name: Fields(rows[name]) for name in sorted(rows, key=lambda x: -len(rows[x]))}
         priced = {name: x for name, x in groups.items() if _price_fields(x, feed.hints)}
-        if len(priced) < 2:
+        is_one_shape = len({frozenset(x.kinds) | {column} for x in priced.values()}) == 1
+        if len(priced) < 2 or (is_one_shape and all(map(_ALSO_TRADE.search, priced))):
             continue
         trade = next(filter(_TRADE.fullmatch, priced), None)
         if trade and _stands_for_all(trade, priced, feed.hints):
             feed.where = Where(column, trade)
             feed.cautions += _untraded(fields, priced[trade], feed.hints)
             return priced[trade]
-        is_one_shape = len({frozenset(x.kinds) for x in priced.values()}) == 1
         if not is_one_shape and not {"snapshot", "update", "delta"}.issuperset(priced):
             caution = (
                 f"Several types of message have prices: {listed(list(priced))} under {column!r}. "

@@ -337,9 +337,11 @@ def test_yesterdays_close_gives_way_to_the_price_that_moves(read):
     assert prices_of(read("\n".join(map(json.dumps, ticks)))) == {"A": [10, 11] * 15}
 
 
-def test_a_type_that_only_labels_the_symbols_drops_none_of_them(read):
-    kinds = {"AAA": "trade", "BBB": "index"}
-    tape = read(lines(lambda s, t, p: {"type": kinds[s], "symbol": s, "ts": ms(t), "price": p}))
+@pytest.mark.parametrize(
+    "kind", [lambda s, t: "trade" if s == "AAA" else "index", lambda s, t: "match" if t > 1 else ""]
+)
+def test_a_type_that_only_labels_symbols_or_trades_drops_none(read, kind):
+    tape = read(lines(lambda s, t, p: {"type": kind(s, t), "symbol": s, "ts": ms(t), "price": p}))
     assert rows(tape) == READ
 
 
