@@ -139,7 +139,7 @@ def test_all_103_series_of_the_panel_and_a_summary_on_one_screen(reference_data,
     # How the file was read comes before the run, and each kind of fault in the data takes a line.
     reading, *rest = shown
     cautions = [line for line in rest if line.startswith("Caution")]
-    assert ("103 series" in reading, len(cautions)) == (True, 2)
+    assert ("103 series" in reading, len(cautions)) == (True, 3)
     assert sum(-(-len(line) // 80) for line in rest if line not in cautions) <= 24
     assert sum(line.startswith("At 9") for line in shown) == 4
     assert pl.read_csv(tmp_path / "league.csv")["compared"].to_list() == [103] * 16
