@@ -67,6 +67,9 @@ def test_a_wrong_close_is_marked_until_the_alerts_own_command_is_run(kind, reque
     wait_for(lambda: monitor.total("ticks_rejected_total", reason="forbidden") == 1, "the refusal")
     assert monitor.total("alarm", alarm="suspect_price") == 1
     assert "Only the monitor itself" in monitor.log
+    for name in ("A", "BOOK"):
+        marked = (x["time"] for x in monitor.forecasts(f"symbol={name}") if x["suspect"])
+        assert min(marked) == "2018-02-01T00:00:00Z"
     decimal, halved = monitor.get("/v1/alerts?kind=suspect_price")["alerts"]
     where = host.topics.flags if kind is Kafka else ("--url", monitor.url)
     for alert, choice, to in ((decimal, 0, ("--url", monitor.url)), (halved, -1, where)):

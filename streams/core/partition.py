@@ -183,6 +183,12 @@ class Partition:
         """The entries of the bars that start from `first` to `last`."""
         return self._log.history(name, first, last) if name in self._log.archives else ()
 
+    def suspect_from(self, name: str) -> int:
+        """The bar from which its figures are suspect, or AFTER_ALL."""
+        if portfolio := self._symbols.portfolios.get(name):
+            return portfolio.suspect_from
+        return AFTER_ALL if (bar := self._symbols.table.suspect_from(name)) is None else bar
+
     def corrections(self, name: str | None = None) -> dict[str, list[AuditEntry]]:
         """The corrections of this name, or of all that have had any."""
         archives = self._log.archives

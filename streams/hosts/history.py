@@ -20,7 +20,7 @@ SCHEMA = pl.Schema(
         *((name, pl.Float64) for name in ("level", "var", "es", "return")),
         ("breach", pl.Boolean),
         *((name, pl.Float64) for name in (*MONEY, "price")),
-        ("restated", pl.Boolean),
+        *((name, pl.Boolean) for name in ("restated", "suspect")),
     ]
 )
 _TEXTS = pl.col("symbol", "model")
@@ -50,8 +50,10 @@ class HistoryFilter(NamedTuple):
         return has_model and (level in self.levels or not self.levels)
 
 
-def table_of(name: str, setup: Setup, entries: Entries, chosen: HistoryFilter) -> pl.DataFrame:
-    """In order of time, model and level."""
+def table_of(
+    name: str, setup: Setup, entries: Entries, chosen: HistoryFilter, suspect_from: int = AFTER_ALL
+) -> pl.DataFrame:
+    """In order of time, model and level. `suspect_from` is the bar of its first suspect close."""
     (scored, breach), columns = outcomes_of(entries), setup.columns
     scored &= np.array([chosen.has_column(*column) for column in columns], np.bool_)
     # A last, empty column stands for a bar that has no forecast.
@@ -72,6 +74,7 @@ def table_of(name: str, setup: Setup, entries: Entries, chosen: HistoryFilter) -
         "es_money": es * entries["value"][bars],
         "price": entries["price"][bars],
         "restated": entries["is_restated"][bars],
+        "suspect": entries["bar"][bars] >= suspect_from,
     }
     table = pl.DataFrame(frame, nan_to_null=True).cast(SCHEMA)
     return table.with_columns(pl.when(pl.col("model").is_not_null()).then("breach"))
@@ -99,9 +102,10 @@ def stored_tables(
 ) -> Iterator[pl.DataFrame]:
     """The history in one partition's stored records, as of its last checkpoint."""
     stored = StoredPartition(records, index, None)
-    for name, state, _ in stored.names(chosen.has_symbol):
+    for name, state, changes in stored.names(chosen.has_symbol):
+        suspect_from = changes.suspect_from(state)
         for setup, entries in stored.log.history(name, chosen.first, chosen.last):
             if len(entries):
-                table = table_of(name, setup, entries, chosen)
+                table = table_of(name, setup, entries, chosen, suspect_from)
                 yield dated(table, parse_duration(state.terms["bar"]))
         del stored.log.archives[name]

@@ -175,7 +175,7 @@ def _read(partition: Partition, given: Mapping[str, str]) -> list[Any]:
     )
     name, tables = cursor.symbol, [SCHEMA.to_frame()]
     for setup, entries in partition.history(name, max(chosen.first, cursor.time), chosen.last):
-        tables.append(table_of(name, setup, entries, chosen))
+        tables.append(table_of(name, setup, entries, chosen, partition.suspect_from(name)))
         if sum(table.height for table in tables) >= most + cursor.rows:
             break
     table = pl.concat(tables)

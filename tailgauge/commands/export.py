@@ -15,6 +15,7 @@ from forecasters.portfolio import LABELS
 from streams.address import Address
 from streams.core.times import AFTER_ALL, BEFORE_ALL, format_time
 from streams.errors import StoreError, TailgaugeError
+from streams.files.reading import name_some
 from streams.hosts.embedded.store import FILE_NAME, Store
 from streams.hosts.history import (
     COLUMNS,
@@ -122,13 +123,14 @@ def _spool(tables: Iterable[pl.DataFrame], scratch: Path) -> pl.LazyFrame:
 
 def _write(history: pl.LazyFrame, chosen: HistoryFilter, file: Path) -> tuple[str, list[str]]:
     """Give what was written in words, and cautions."""
-    rows, symbols, first, last, restated, has_money = (
+    rows, symbols, first, last, restated, suspect, has_money = (
         history.select(
             pl.len(),
             pl.col("symbol").unique().implode(),
             pl.col("time").min().alias("first"),
             pl.col("time").max(),
             pl.col("restated").sum(),
+            pl.col("symbol").filter("suspect").unique().sort().implode().alias("suspect"),
             pl.col("model").is_in(LABELS).any(),
         )
         .collect(engine="streaming")
@@ -155,7 +157,12 @@ def _write(history: pl.LazyFrame, chosen: HistoryFilter, file: Path) -> tuple[st
     if restated:
         cautions.append(
             f"{restated:,} of these forecasts were restated by corrections, and differ from what "
-            "was published then. /v1/history marks them, and /v1/corrections is the audit trail."
+            "was published then. /v1/history marks them, and /v1/audit says who made them."
+        )
+    if suspect:
+        cautions.append(
+            f"Some forecasts of {name_some(suspect)} rest on a suspect close. Correct it or accept "
+            "it, and export again. /v1/history marks them."
         )
     period = f"{first:%Y-%m-%d} to {last:%Y-%m-%d}"
     return f"{rows:,} forecasts of {len(symbols):,} series, {period},", cautions

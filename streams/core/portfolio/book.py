@@ -12,25 +12,25 @@ import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from forecasters.portfolio import LABELS, simulate
-from forecasters.protocol import Flags, Floats, Ints, tails_of
-from forecasters.seasonal import Seasonal
+from forecasters.portfolio import LABELS
+from forecasters.protocol import Floats, Ints
 from streams.core.bars.builder import BuiltBars
 from streams.core.config import Config
 from streams.core.ingest.ticks import NO_TICKS, TickBlock
 from streams.core.messages import Alert, Outputs, Risk
 from streams.core.portfolio.closing import Closing, next_closing
 from streams.core.portfolio.figures import Figures
-from streams.core.portfolio.legs import Aligned, Leg, LegState, align
+from streams.core.portfolio.legs import Leg, LegState
 from streams.core.portfolio.position_schedule import PositionSchedule, digest, first_bar
 from streams.core.portfolio.positions import Positions
 from streams.core.portfolio.records import Call, Delivery, InputRecord, encode
-from streams.core.portfolio.staleness import Staleness, stale_alerts, staleness
+from streams.core.portfolio.scenarios import ScenarioWindow, suspect_positions
+from streams.core.portfolio.staleness import Staleness, stale_alerts
 from streams.core.state.codec import Array, copy, pack, unpack
 from streams.core.state.entries import Entries, History, Setup
 from streams.core.step import Step
 from streams.core.table import StoredRow, SymbolTable
-from streams.core.times import BEFORE_ALL, DAY, format_duration, format_time
+from streams.core.times import BEFORE_ALL, format_duration, format_time
 from streams.core.views import PortfolioView, TableView
 
 FIRST_PRICE = 100.0
@@ -92,11 +92,7 @@ class PortfolioMonitor:
         self._front = BEFORE_ALL
         self._laggards: set[str] = set()
         """The symbols at the lowest watermark. No bar can close until each has sent more."""
-        self._seasonal = Seasonal(config.bar) if config.bar < DAY else None
-        self._bars: Ints = np.empty(0, np.int64)
-        """The last window's, and the one before them."""
-        self._scales: Floats = np.ones(1)
-        """Of each of their returns, and of the next."""
+        self._window = ScenarioWindow(self._config)
         self._legs: dict[str, Leg] = {}
         self._named: set[str] = set()
         self.corrections: dict[str, int] = {}
@@ -119,9 +115,14 @@ class PortfolioMonitor:
     def symbols(self) -> list[str]:
         return sorted(self._legs)
 
+    @property
+    def suspect_from(self) -> int:
+        """The bar of the first suspect close of any symbol that it holds."""
+        return min(self._legs[symbol].suspect_from for symbol in self._figures.positions.sizes)
+
     def hold(self, positions: Positions, received: int) -> None:
         with self.lock:
-            self.schedule.add(positions, received, self._last, self._config)
+            self.schedule.add(positions, received, self._window.last, self._config)
             self._legs = {symbol: Leg() for symbol in positions.sizes} | self._legs
             self._laggards, self.has_news = set(), True
 
@@ -153,7 +154,7 @@ class PortfolioMonitor:
             return
         if delivery.corrections:
             self.corrections[delivery.of] = delivery.corrections
-        if not (len(self._bars) or leg.has_history) and delivery.history_until is not None:
+        if not (len(self._window.bars) or leg.has_history) and delivery.history_until is not None:
             self.score_from = max(self.score_from, delivery.history_until + 1)
         with self.lock:
             if delivery.starts_anew:
@@ -163,7 +164,7 @@ class PortfolioMonitor:
             else:
                 self._laggards.clear()
             # Only a symbol that was held can have been left out of a bar.
-            leg.take(delivery, self._last if delivery.of in self._held.sizes else BEFORE_ALL)
+            leg.take(delivery, self._window.last if delivery.of in self._held.sizes else BEFORE_ALL)
             # A symbol that only catches up with the others changes what none of them is asked.
             catches_up = is_in_time and leg.last <= self._front <= leg.through
             self.has_news |= not catches_up or len(self._config.calendars) > 0
@@ -171,7 +172,9 @@ class PortfolioMonitor:
     def advance(self) -> Iterator[PortfolioStep]:
         """Close the bars up to the lowest watermark of the positions."""
         if self._is_short and all(self._legs[symbol].has_history for symbol in self._held.sizes):
-            self._lengthen()
+            with self.lock:
+                self._window.lengthen(self._held, self._legs)
+                self._is_short = False
         while not self._laggards:
             if not len((closing := self._next_closing()).bars):
                 lowest = min(self._legs[symbol].through for symbol in closing.awaited)
@@ -193,7 +196,7 @@ class PortfolioMonitor:
         with self.lock, self.table.lock:
             self._figures = figures
             alerts = self.table.update_firing(
-                0, self._stale_alerts(latest, self._bars[-1:], found, occasion)
+                0, self._stale_alerts(latest, self._window.bars[-1:], found, occasion)
             )
             limited = (range(len(LABELS)), last.time, self._by_column(), occasion)
             return self.follow_up(occasion), alerts + self.table.alarms.check_limits(0, *limited)
@@ -212,33 +215,37 @@ class PortfolioMonitor:
         """Its figures are on the latest positions, though no bar may have closed on those."""
         with self.lock:
             table = self.table.table_view([self.symbol])
-            left = max(self._options.window - max(len(self._bars) - 1, 0), 0)
+            left = max(self._options.window - max(len(self._window.bars) - 1, 0), 0)
             figures, warmup_left = self._by_column()[None], np.full_like(table.warmup_left, left)
             table = table._replace(book=(book := self.view()), figures=figures)
-            is_suspect = np.array([book.figures.is_suspect])
-            return table._replace(warmup_left=warmup_left, is_suspect=is_suspect)
+            is_suspect, is_flat = np.array([[book.figures.is_suspect], [book.figures.is_flat]])
+            return table._replace(
+                warmup_left=warmup_left, is_suspect=is_suspect, never_moved=is_flat
+            )
 
     def view(self) -> PortfolioView:
         awaited = self._next_closing().awaited
         self._front = front = max(self._legs[symbol].last for symbol in awaited)
         behind = {
-            symbol: (leg.through if leg.has_history else None, leg.last < self._last)
+            symbol: (leg.through if leg.has_history else None, leg.last < self._window.last)
             for symbol, leg in self._legs.items()
             if not leg.has_history or (symbol in awaited and leg.through < front)
         }
         leader = min(symbol for symbol in awaited if self._legs[symbol].last == front)
         # A close that was sent before its bar ended is found suspect only later.
-        suspect = self._suspect(self._figures.positions, np.array([self._last]))[0]
+        suspect = suspect_positions(
+            self._figures.positions, self._legs, np.array([self._window.last])
+        )[0]
         return PortfolioView(
-            self._figures._replace(suspect=suspect), self._last, front, leader, behind
+            self._figures._replace(suspect=suspect), self._window.last, front, leader, behind
         )
 
     def save(self) -> StoredPortfolio:
         return StoredPortfolio(
             self.table.save(0),
             {symbol: self._legs[symbol].save() for symbol in self.symbols},
-            pack({"bars": self._bars, "scales": self._scales}),
-            pack(self._seasonal.state.save() if self._seasonal else {}),
+            pack({"bars": self._window.bars, "scales": self._window.scales}),
+            pack(self._window.seasonal.state.save() if self._window.seasonal else {}),
             self.schedule,
             self.score_from,
             sorted(self._named),
@@ -260,9 +267,11 @@ class PortfolioMonitor:
         series = replace(state.series, models=replace(models, models=redefined))
         words = self.table.restore(0, series, was, history, outputs)
         self._legs = {symbol: Leg.of(leg) for symbol, leg in state.legs.items()}
-        self._bars, self._scales = (unpack(state.window)[key] for key in ("bars", "scales"))
-        if self._seasonal:
-            self._seasonal.state.restore(unpack(state.seasonal))
+        self._window.bars, self._window.scales = (
+            unpack(state.window)[key] for key in ("bars", "scales")
+        )
+        if self._window.seasonal:
+            self._window.seasonal.state.restore(unpack(state.seasonal))
         self.schedule, self.score_from = state.schedule, state.score_from
         self._named, self.corrections = set(state.named), dict(state.corrections)
         self._is_short = state.is_short
@@ -274,12 +283,11 @@ class PortfolioMonitor:
             words.append(
                 f"portfolios now have a window of {options.window:,} and a decay of {options.decay}"
             )
-            kept = options.window + 1
-            self._bars, self._scales = self._bars[-kept:], self._scales[-kept:]
-        if len(self._bars) and words:
+            self._window.trim()
+        if len(self._window.bars) and words:
             self.schedule.restate()
             self._stand_on_new_levels(was)
-        if options.window > was.portfolio_window and len(self._bars) > was.portfolio_window:
+        if options.window > was.portfolio_window and len(self._window.bars) > was.portfolio_window:
             self._legs, self._is_short = {symbol: Leg() for symbol in self._legs}, True
             outputs.forwarded += self.calls()
         self._refresh_figures()
@@ -291,21 +299,8 @@ class PortfolioMonitor:
         self._figures = self._standing(self._held)[0]
         self.table.models.state["standing"][0][:, is_new] = self._by_column()[:, is_new]
 
-    def _lengthen(self) -> None:
-        """Fill the front of the window with the bars that its symbols had before."""
-        legs, room = map(self._legs.__getitem__, self._held.sizes), self._options.window + 1
-        earlier = np.unique(np.concatenate([x.bars(BEFORE_ALL, self._bars[0] - 1) for x in legs]))
-        bars = np.concatenate((earlier, self._bars))[-room:]
-        scales = np.ones(len(bars) - len(self._bars))
-        if self._seasonal and len(scales):  # As a new portfolio would have had them.
-            returns, _ = _returns(self._held, self._aligned(self._held, bars), len(bars) - 1)
-            sessions = self._config.shared_timetable(self._held.sizes).sessions(bars[1:])
-            scales = Seasonal(self._config.bar).scales(bars[1:], returns, sessions)[: len(scales)]
-        with self.lock:
-            self._bars, self._scales, self._is_short = bars, np.append(scales, self._scales), False
-
     def _refresh_figures(self) -> None:
-        if len(self._bars):
+        if len(self._window.bars):
             self._figures = self._standing(self._known_latest() or self._held)[0]
         else:
             self._figures = Figures.unknown(self._held, len(self._config.levels))
@@ -313,10 +308,6 @@ class PortfolioMonitor:
     @property
     def _held(self) -> Positions:
         return self.schedule.held
-
-    @property
-    def _last(self) -> int:
-        return int(self._bars[-1]) if len(self._bars) else BEFORE_ALL
 
     def _by_column(self) -> Floats:
         return self._figures.losses.swapaxes(0, 1).reshape(2, -1)
@@ -327,7 +318,7 @@ class PortfolioMonitor:
 
     def _follow_settings(self) -> None:
         listed = self._config.portfolios.books.get(self.symbol, ())
-        self.schedule.follow_settings(listed, self._last, self._config)
+        self.schedule.follow_settings(listed, self._window.last, self._config)
         self._track_symbols()
 
     def _track_symbols(self) -> None:
@@ -336,25 +327,13 @@ class PortfolioMonitor:
         self._legs = {symbol: self._legs.get(symbol) or Leg() for symbol in wanted}
 
     def _next_closing(self) -> Closing:
-        return next_closing(self._last, self._held, self.schedule.coming, self._legs)
+        return next_closing(self._window.last, self._held, self.schedule.coming, self._legs)
 
     def _close(self, closing: Closing) -> PortfolioStep:
-        bars, before = np.concatenate((self._bars, closing.bars)), self._held
-        fresh = min(len(closing.bars), len(bars) - 1)  # The very first bar has no return.
-        aligned = self._aligned(before, bars)
-        returns, values = _returns(before, aligned, fresh)
-        scales = np.ones(fresh + 1)
-        if self._seasonal:
-            time = bars[len(bars) - fresh :]
-            sessions = self._config.shared_timetable(before.sizes).sessions(time)
-            scales = self._seasonal.scales(time, returns, sessions)
-        scales = np.concatenate((self._scales[:-1], scales))
-        self.schedule.closed(int(bars[-1]), closing.changes)
-        if closing.changes:
-            aligned = self._aligned(self._held, bars)
-        figures, losses, found = self._forecast(
-            self._held, aligned, bars, scales, len(closing.bars)
-        )
+        before = self._held
+        self.schedule.closed(int(closing.bars[-1]), closing.changes)
+        closed = self._window.close(closing.bars, before, self._held, self._legs)
+        (returns, values, (figures, losses, found)), fresh = closed, len(closed.returns)
 
         last = self.table.last_bar(0)
         prices = np.append(last.price if last else FIRST_PRICE, 1.0 + returns).cumprod()
@@ -368,21 +347,12 @@ class PortfolioMonitor:
             raise error
         step.raised.others.extend(self.table.update_firing(0, alerts))
 
-        kept = self._options.window + 1
-        self._bars, self._scales, self._figures = bars[-kept:], scales[-kept:], figures[-1]
+        self._figures = figures[-1]
         if closing.changes and len(self._legs) > len(self.listed):
             self._track_symbols()
         for leg in self._legs.values():
-            leg.forget_before(int(self._bars[0]))
+            leg.forget_before(int(self._window.bars[0]))
         return PortfolioStep(step, figures[len(figures) - fresh :], values)
-
-    def _suspect(self, positions: Positions, bars: Ints) -> Flags:
-        """By bar and position."""
-        since = [self._legs[symbol].suspect_from for symbol in positions.sizes]
-        return np.asarray(bars[:, None] >= since)
-
-    def _aligned(self, positions: Positions, bars: Ints) -> Aligned:
-        return align([self._legs[symbol] for symbol in positions.sizes], bars)
 
     def _stale_alerts(
         self, positions: Positions, bars: Ints, found: Staleness, occasion: str = ""
@@ -391,35 +361,5 @@ class PortfolioMonitor:
         return list(stale_alerts(*whose, bars, found, self._named, window, occasion))
 
     def _standing(self, positions: Positions) -> tuple[Figures, Staleness]:
-        aligned = self._aligned(positions, self._bars)
-        (figures,), _, found = self._forecast(positions, aligned, self._bars, self._scales, 1)
+        (figures,), _, found = self._window.forecast(positions, self._legs)
         return figures, found
-
-    def _forecast(
-        self, positions: Positions, aligned: Aligned, bars: Ints, scales: Floats, rows: int
-    ) -> tuple[list[Figures], Floats, Staleness]:
-        """After each of the last `rows` bars."""
-        prices, options = aligned.price[:, -rows:].T, self._options
-        value, weights = positions.valued(prices)
-        tails, weights = tails_of(self._config.levels), np.ascontiguousarray(weights)
-        weights[np.isnan(aligned.worth[:, -rows:]).all(axis=0)] = np.nan
-        losses, parts = simulate(aligned.returns, scales, weights, options, tails)
-        timetables = [self._config.timetable(symbol) for symbol in positions.sizes]
-        found = staleness(
-            aligned, bars, timetables, options.window, needs_price=not positions.are_weights
-        )
-        found = Staleness._make(part[-rows:] for part in found)
-        marks = found.stale, found.history, self._suspect(positions, bars[-rows:])
-        columns = (weights, prices, *marks, np.moveaxis(losses, 2, 0), parts)
-        figures = [Figures(positions, *row) for row in zip(value.tolist(), *columns, strict=True)]
-        return figures, losses, found
-
-
-def _returns(positions: Positions, aligned: Aligned, rows: int) -> tuple[Floats, Floats]:
-    """Of the last `rows` bars, each on the weights at the close before, and the values then."""
-    start = aligned.price.shape[1] - rows - 1
-    values, weights = positions.valued(aligned.price[:, start:-1].T)
-    gains = np.nan_to_num(weights * aligned.returns[:, start:].T)
-    # A running sum has one order, whatever the number of rows.
-    total: Floats = gains.cumsum(axis=1)[:, -1] + 0.0
-    return total, values

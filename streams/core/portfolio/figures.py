@@ -25,6 +25,8 @@ class Figures(NamedTuple):
     """By model, VaR or ES, and level."""
     contributions: Floats
     """By model, level and position."""
+    is_flat: bool = False
+    """No position has moved in the whole window, so there is no forecast."""
 
     @classmethod
     def unknown(cls, positions: Positions, levels: int) -> "Figures":

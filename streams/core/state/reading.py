@@ -11,7 +11,10 @@ from functools import cache
 
 import msgspec
 
+from streams.core.alarms.prices import suspects
 from streams.core.ingest.quota import Place
+from streams.core.portfolio.inputs import decode_input
+from streams.core.portfolio.records import Delivery
 from streams.core.state import codec, format_1
 from streams.core.state.bar_log import Archive, BarLog
 from streams.core.state.counters import Counters
@@ -28,6 +31,7 @@ from streams.core.state.schema import (
     log_key,
     retired_key,
 )
+from streams.core.times import AFTER_ALL
 
 
 @dataclass(slots=True)
@@ -38,6 +42,15 @@ class Changes:
     inputs: list[msgspec.Raw] = field(default_factory=list)
     status: LoggedStatus | None = None
     answers: LoggedAnswers | None = None
+
+    def suspect_from(self, snapshot: StoredSymbol) -> int:
+        """The bar from which the name's figures are suspect, or AFTER_ALL."""
+        if snapshot.row:
+            return min(suspects((self.status or snapshot.row).alarms.firing), default=AFTER_ALL)
+        sent = (x for x in map(decode_input, self.inputs) if isinstance(x, Delivery))
+        legs = snapshot.portfolio.legs.values() if snapshot.portfolio else ()
+        bars = [*(x.suspect_from for x in sent), *(leg.suspect_from for leg in legs)]
+        return min((bar for bar in bars if bar is not None), default=AFTER_ALL)
 
 
 class _Logged:

@@ -21,7 +21,7 @@ CONFIG = make_settings(
 @pytest.fixture(scope="module")
 def partition():
     """Sixty symbols that forecast, of which Z is over its limits, and a flood that do not."""
-    paths = {f"S{i:02}": [100, 101, 100, 101, 100] for i in range(59)} | {"Z": [9, 9, 9, 5, 5]}
+    paths = {f"S{i:02}": [100, 101, 100, 101, 100] for i in range(59)} | {"Z": [9, 9.1, 9, 5, 5]}
     paths |= {f"A{i}": [1] for i in range(100)}
     ticks = [tick(60 * t, price, name) for name in paths for t, price in enumerate(paths[name])]
     partition = Partition(CONFIG, {})
@@ -45,7 +45,7 @@ def test_var_comes_before_the_rest_working_symbols_before_new_ones_and_alarms_al
     working = {name for name in partition.names() if not name.startswith("A")}
     assert (having(600, "var_ratio"), having(600, "observations_total")) == (working, set())
     assert having(600, "es_ratio", model="normal:window=2") == set()
-    assert (having(4100, "observations_total"), having(4100, "ae_ratio")) == (working, set())
+    assert (having(4000, "observations_total"), having(4000, "ae_ratio")) == (working, set())
     assert ("Z" in having(400, "var_ratio"), having(400, "alarm")) == (False, {"Z"})
     assert having(100_000, "drift_evidence_ratio") >= working
 

@@ -14,6 +14,7 @@ from streams.core.alarms.prices import MOST_SUSPECTS
 from streams.core.scoring.reading import readings
 from streams.core.times import SECOND, format_time
 from streams.hosts.cautions import price_cautions
+from streams.hosts.history import HistoryFilter, stored_tables
 from tests.support.books import positions_file
 from tests.support.driven import Driven
 from tests.support.monitors import assert_same
@@ -231,6 +232,25 @@ def test_a_price_that_has_never_moved_has_no_forecast_and_says_why():
     assert (alert.kind, row.var, row.es) == ("frozen_price", None, None)
     assert "has never moved" in alert.message == row.caution
     assert send_prices(driven, [1.01, 1.01], 40).risk[-1].next[0].var > 0
+
+
+def test_a_portfolio_has_no_forecast_while_none_of_its_positions_has_moved():
+    driven = Driven(portfolio_window=10)
+    driven.send([{"symbol": "BOOK", "weights": {"A": 1}}])
+    send_prices(driven, [1.0] * 20)
+    rows = list(readings(driven.partition.view("BOOK")))
+    assert {(row.var, "never moved" in row.caution) for row in rows} == {(None, True)}
+    send_prices(driven, [0.99, 0.99], 20)
+    assert driven.model("BOOK", "portfolio").var[0] > 0
+
+
+@pytest.mark.parametrize("is_final", [False, True])
+def test_the_stored_history_has_the_marks(is_final):
+    driven = run({60: 10})
+    driven.store(is_final=is_final)
+    table = pl.concat(stored_tables(driven.records, 0, HistoryFilter())).filter("suspect")
+    firsts = table.group_by("symbol").agg(pl.col("time").min().dt.epoch("s"))
+    assert sorted(firsts.rows()) == [("BOOK", at(60)), ("WTI", at(60))]
 
 
 def daily_ticks(prices):
