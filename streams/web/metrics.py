@@ -15,7 +15,7 @@ from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.hosts.host import Host
 from streams.web.exposition import Exposition, Labels
-from streams.web.limits import REASONS
+from streams.web.server.limits import REASONS
 from streams.web.symbol_series import add_symbol_series
 
 MetricSample = tuple[str, Labels, float | None]

@@ -12,21 +12,21 @@ from streams.core.ingest.lines import LARGEST_MESSAGE
 from streams.core.scoring.reading import readings
 from streams.core.views import SymbolView
 from streams.hosts.host import Host
-from streams.web.alert_routes import AlertRoutes
-from streams.web.audit_routes import audit_routes
-from streams.web.correction_routes import CorrectionRoutes
-from streams.web.guard import Access, guard
-from streams.web.history_routes import HistoryRoutes
-from streams.web.limits import limit_bodies
+from streams.web.api.alert_routes import AlertRoutes
+from streams.web.api.audit_routes import audit_routes
+from streams.web.api.correction_routes import CorrectionRoutes
+from streams.web.api.history_routes import HistoryRoutes
+from streams.web.api.portfolio_routes import PortfolioRoutes
+from streams.web.api.tick_routes import tick_routes
 from streams.web.metrics import Metrics
 from streams.web.pacing import paced
 from streams.web.page.routes import FILES, PageRoutes
-from streams.web.parameters import check_parameters
-from streams.web.portfolio_routes import PortfolioRoutes
 from streams.web.replies import errors_as_json, query, reply, require_ready
-from streams.web.sending import limit_replies
-from streams.web.sharing import share_replies
-from streams.web.tick_routes import tick_routes
+from streams.web.server.guard import Access, guard
+from streams.web.server.limits import limit_bodies
+from streams.web.server.parameters import check_parameters
+from streams.web.server.sending import limit_replies
+from streams.web.server.sharing import share_replies
 from streams.web.workers import Workers
 
 

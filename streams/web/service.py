@@ -14,9 +14,9 @@ from streams.address import http_url
 from streams.errors import TailgaugeError
 from streams.hosts.host import Host
 from streams.hosts.notices import log
-from streams.web.connections import Admission, Connection
-from streams.web.guard import Access
 from streams.web.routes import make_app
+from streams.web.server.connections import Admission, Connection
+from streams.web.server.guard import Access
 
 POLL_SECONDS = 0.05
 EXPLAIN_SECONDS = 30

@@ -18,9 +18,9 @@ from streams.core.views import SymbolView
 from streams.errors import TailgaugeError
 from streams.hosts.group import Worker, name_partitions
 from streams.hosts.host import Host, views_of
-from streams.web.guard import Access
 from streams.web.replies import reply
-from streams.web.sending import send
+from streams.web.server.guard import Access
+from streams.web.server.sending import send
 
 ROUTE = "/workers/question"
 BEGIN_SECONDS, END_SECONDS = 4, 120

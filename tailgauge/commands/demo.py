@@ -21,7 +21,7 @@ from streams.files.series import Prices, PriceSeries
 from streams.hosts.embedded.host import EmbeddedHost
 from streams.hosts.host import Plan, views_of
 from streams.hosts.publish import batches
-from streams.web.guard import Access
+from streams.web.server.guard import Access
 from streams.web.service import listen, serve, url_of
 from tailgauge.commands.terminal import out, say
 from tailgauge.settings import Settings

@@ -16,7 +16,7 @@ from streams.hosts.kafka.consumer.environment import hidden_from_faust
 from streams.hosts.notices import log
 from streams.inference.dispatch import Dispatcher
 from streams.inference.roster import Roster
-from streams.web.guard import Access, is_loopback
+from streams.web.server.guard import Access, is_loopback
 from streams.web.service import listen, serve, url_of
 from tailgauge.alerting import make_subscribers
 from tailgauge.commands.terminal import start_logging

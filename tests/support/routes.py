@@ -5,8 +5,8 @@ import re
 
 from streams.hosts.embedded.host import EmbeddedHost
 from streams.hosts.host import Plan
-from streams.web.guard import Access
 from streams.web.routes import make_app
+from streams.web.server.guard import Access
 from tests.support.ticks import make_config
 
 

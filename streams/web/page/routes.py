@@ -15,9 +15,9 @@ from streams.delivery.selection import parse_selection
 from streams.errors import TailgaugeError
 from streams.hosts.cautions import unmatched_limits
 from streams.hosts.host import Host, now
-from streams.web.guard import CHALLENGE, Access
 from streams.web.page import figures
 from streams.web.replies import query, reply, require_ready
+from streams.web.server.guard import CHALLENGE, Access
 from streams.web.workers import Workers
 
 CHOICES = ("model", "book_model", "level")

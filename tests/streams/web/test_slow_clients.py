@@ -33,7 +33,7 @@ def start(service, monkeypatch):
 
     def started(*changes, model="ewma:warmup=2"):
         script = (
-            "from streams.web import connections, sending, transfers",
+            "from streams.web.server import connections, sending, transfers",
             *changes,
             "import runpy; runpy.run_module('tests.support.rigged', run_name='__main__')",
         )

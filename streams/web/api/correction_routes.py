@@ -22,8 +22,8 @@ from streams.hosts.corrections import (
     grouped,
 )
 from streams.hosts.host import Host
-from streams.web.guard import role_of
 from streams.web.replies import idempotency_key, query, reply, require_ready
+from streams.web.server.guard import role_of
 from streams.web.workers import Workers, unreached
 
 PATIENCE_SECONDS, POLL_SECONDS = 60, 0.2

@@ -12,7 +12,7 @@ from typing import Literal
 import msgspec
 from aiohttp import web
 
-from streams.web.refusals import note_refusal
+from streams.web.server.refusals import note_refusal
 
 Kind = Literal["unknown", "reader", "sender"]
 """A connection is unknown until a request on it has passed the guard. It is a sender from its

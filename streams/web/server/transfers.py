@@ -9,7 +9,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from streams.web.connections import Connection
+from streams.web.server.connections import Connection
 
 PIECE_BYTES = 64 * 2**10
 STALL_SECONDS = 60.0

@@ -5,8 +5,8 @@ from contextlib import suppress
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from streams.web.connections import connection_of
-from streams.web.transfers import PIECE_BYTES, Transfers
+from streams.web.server.connections import connection_of
+from streams.web.server.transfers import PIECE_BYTES, Transfers
 
 MOST_UNREAD_BYTES = 128 * 2**20
 

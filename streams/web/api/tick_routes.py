@@ -14,8 +14,8 @@ from streams.errors import StoreError
 from streams.hosts.embedded.host import EmbeddedHost
 from streams.hosts.embedded.receipts import Receipt
 from streams.hosts.host import Host
-from streams.web.guard import role_of
 from streams.web.replies import idempotency_key, paging, query, reply, require_ready
+from streams.web.server.guard import role_of
 
 
 def tick_routes(host: Host) -> list[web.RouteDef]:

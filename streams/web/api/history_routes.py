@@ -21,7 +21,7 @@ from streams.files.period import parse_period
 from streams.hosts.history import SCHEMA, HistoryFilter, dated, for_csv, table_of
 from streams.hosts.host import Host
 from streams.web.replies import page_limit, query, reply, require_ready, unavailable
-from streams.web.sending import send
+from streams.web.server.sending import send
 from streams.web.workers import Workers
 
 CSV_ROWS_AT_ONCE = 100_000

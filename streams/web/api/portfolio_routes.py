@@ -10,8 +10,8 @@ from streams.core.portfolio.positions import decode_positions
 from streams.core.times import format_duration, format_time
 from streams.core.views import SymbolView
 from streams.hosts.host import Host
-from streams.web.guard import role_of
 from streams.web.replies import query, reply, require_ready
+from streams.web.server.guard import role_of
 from streams.web.workers import Workers, unreached
 
 BODY = '{"quantities": {"AAPL": 100, "MSFT": -40}}'

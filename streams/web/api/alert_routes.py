@@ -15,7 +15,7 @@ from streams.delivery.subscriber import make_test_alert
 from streams.errors import TailgaugeError
 from streams.hosts.host import Host, now
 from streams.web.replies import paging, query, reply, require_ready, unavailable
-from streams.web.sending import send
+from streams.web.server.sending import send
 
 MOST_STREAMS = 500
 _CHECK = 8

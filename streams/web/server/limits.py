@@ -7,10 +7,10 @@ from aiohttp.typedefs import Handler, Middleware
 
 from streams.core.ingest.lines import LARGEST_MESSAGE
 from streams.errors import StoreError
-from streams.web.connections import connection_of
-from streams.web.guard import has_role
 from streams.web.replies import is_change, unavailable
-from streams.web.transfers import PIECE_BYTES, STALL_SECONDS, CrowdedOutError, Transfers
+from streams.web.server.connections import connection_of
+from streams.web.server.guard import has_role
+from streams.web.server.transfers import PIECE_BYTES, STALL_SECONDS, CrowdedOutError, Transfers
 
 MOST_ARRIVING_BYTES = 8 * LARGEST_MESSAGE
 MOST_WAITING_BYTES = 4 * LARGEST_MESSAGE

@@ -11,8 +11,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from streams.core.ingest.roles import Role
-from streams.web.refusals import note_refusal
 from streams.web.replies import is_read, route_of
+from streams.web.server.refusals import note_refusal
 
 CHALLENGE = {"WWW-Authenticate": 'Bearer realm="tailgauge"'}
 _ROLE = web.RequestKey[Role]("role")
