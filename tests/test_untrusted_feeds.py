@@ -76,6 +76,12 @@ def test_a_wrong_close_is_marked_until_the_alerts_own_command_is_run(kind, reque
         succeed(*shlex.split(re.findall("`(.*?)`", alert["message"])[choice])[1:], *to)
     wait_for(lambda: marks() == ({False}, 0), "the marks to go")
 
+    frozen = {"symbol": "A", "price": prices[-1]}
+    host.send({"A": [frozen | {"ts": FIRST + DAY * i} for i in range(60, 70)]})
+    wait_for(lambda: monitor.get("/v1/portfolios/BOOK")["frozen"] == ["A"], "the frozen price")
+    assert "is frozen" in monitor.get("/v1/risk?symbol=A")["risk"][0]["caution"]
+    assert any("BOOK holds a frozen price" in x for x in monitor.get("/page/board")["notices"])
+
     trail = monitor.get("/v1/audit")["audit"]
     assert [(x["role"], x["action"], x["symbol"]) for x in trail] == [
         ("anonymous", "positions", "BOOK"),

@@ -70,7 +70,7 @@ groups:
       - alert: TailgaugeSuspectPrice
         expr: max by (symbol) (tailgauge_alarm{alarm="suspect_price"}) == 1
         keep_firing_for: 2m
-        labels: { severity: warning }
+        labels: { severity: critical }
         annotations:
           summary: "{{ $labels.symbol }}: a close is probably wrong, and VaR and ES rest on it. Correct it or accept it."
 

@@ -12,7 +12,7 @@ from backtest.running import SPANS, Span, read_coverage
 from backtest.running_scores import Scores
 from forecasters.batched import Request
 from forecasters.protocol import Flags, Floats, Ints
-from streams.core.alarms.prices import never_moved, repeated_weekends
+from streams.core.alarms.prices import frozen, never_moved, repeated_weekends
 from streams.core.config import Config
 from streams.core.messages import Alert, or_none
 from streams.core.portfolio.figures import Figures
@@ -147,6 +147,8 @@ class SymbolView:
     def caution(self) -> str | None:
         if self.never_moved:
             return never_moved(self.symbol)
+        if any(alert.kind == "frozen_price" for alert in self.firing):
+            return frozen(self.symbol)
         return repeated_weekends(self.symbol) if self.repeats_weekends else None
 
     @property

@@ -347,6 +347,13 @@ def views_of(partitions: Mapping[int, Partition], symbol: str | None = None) -> 
     return [view for partition in list(partitions.values()) if (view := partition.view(symbol))]
 
 
+def frozen_positions(host: Host, views: list[SymbolView]) -> dict[str, list[str]]:
+    """Of the portfolios among these that hold a frozen price, which may be another worker's."""
+    books = {view.symbol: view.book.figures.positions.sizes for view in views if view.book}
+    frozen = {x.symbol for x in host.firing() if x.kind == "frozen_price"} if books else set()
+    return {name: held for name in books if (held := sorted(frozen.intersection(books[name])))}
+
+
 def next_of(steps: Iterator[Result]) -> Result | None:
     return next(steps, None)
 

@@ -101,7 +101,7 @@ tests:
       - alertname: TailgaugeSuspectPrice
         eval_time: 0m
         exp_alerts:
-          - exp_labels: { severity: warning, symbol: D }
+          - exp_labels: { severity: critical, symbol: D }
             exp_annotations: { summary: "D: a close is probably wrong, and VaR and ES rest on it. Correct it or accept it." }
       - alertname: TailgaugeFrozenPrice
         eval_time: 0m

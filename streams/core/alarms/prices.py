@@ -10,7 +10,7 @@ from streams.core.alarms.alarm import Alarm, ended, id_of
 from streams.core.bars.builder import Bars
 from streams.core.bars.checks import FROZEN, JUMP, LEAST_JUMP, UNMOVED, WAS_UNMOVED, Checked
 from streams.core.messages import Alert
-from streams.core.times import parse_time, show_time
+from streams.core.times import BEFORE_ALL, parse_time, show_time
 
 MOST_SUSPECTS = 50
 """Open on one symbol. Past that the oldest alarm ends, and the figures stay marked."""
@@ -22,6 +22,10 @@ def never_moved(names: str) -> str:
         f"The price of {names} has never moved, so there is no forecast: VaR would be zero. Check "
         "the feed. Forecasts begin with the first move."
     )
+
+
+def frozen(names: str) -> str:
+    return f"The price of {names} is frozen, so VaR and ES may be too low. Check the feed."
 
 
 def repeated_weekends(names: str) -> str:
@@ -60,9 +64,9 @@ def price_alerts(
             yield alarm.alert("resolved", time, message)
             continue
         message = (
-            f"{symbol}: the price has stayed at {close:.8g} for {run:,} bars, far longer than is "
-            "usual for it, and VaR and ES fall with each. Check the feed. If the market is shut, "
-            "pass its --calendar."
+            f"{symbol}: by {show_time(time)}, the price had stayed at {close:.8g} for {run:,} "
+            "bars, far longer than is usual for it. Each lowers its VaR and ES, and its "
+            "portfolios'. Check the feed, and that a market which shuts has a --calendar."
         )
         is_unmoved = checked.has(UNMOVED)[i]
         yield alarm.alert("firing", time, never_moved(symbol) if is_unmoved else message, run)
@@ -77,6 +81,10 @@ def _suspect(symbol: str, bars: Bars, checked: Checked, i: int) -> Alert:
         )
         undo = _command(symbol, "DATE_OF_SPLIT", "Adjusted already", "--split 1")
         remedies = [f"If they are adjusted already: {undo}"]
+    elif (undone := checked.undoes.item(i)) != BEFORE_ALL:
+        cause = f"that the closes from {show_time(undone)} on were wrong, and this one is right"
+        mend = _command(symbol, f"{show_time(undone)} PRICE", "Wrong price")
+        remedies = [f"If so, correct them all, with --file or one by one: {mend}"]
     else:
         # A tick out of hours is dated before its own bar.
         since = show_time(min(bar, bars.closed_at.item(i)))
@@ -87,9 +95,9 @@ def _suspect(symbol: str, bars: Bars, checked: Checked, i: int) -> Alert:
         f"{symbol}: the close of {when}, {close:.8g}, follows {before:.8g}, and gives a return of "
         f"{growth - 1.0:+,.0%}. The likely cause is {cause}. It has been used, and the figures are "
         f"marked suspect. {' '.join(remedies)} "
-        f"If it is right: {_command(symbol, when, 'Checked', '--accept')}"
+        f"If the move was real: {_command(symbol, when, 'Checked', '--accept')}"
     )
-    alarm = Alarm("suspect_price", "warning", symbol, bar=bar)
+    alarm = Alarm("suspect_price", "critical", symbol, bar=bar)
     return alarm.alert("firing", bar, message, close, before)
 
 

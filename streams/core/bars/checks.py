@@ -14,13 +14,15 @@ from forecasters.rows import Rows
 from streams.core.bars.builder import Bars
 from streams.core.bars.rules import Records
 from streams.core.config import Config
-from streams.core.times import DAY, HOUR
+from streams.core.times import BEFORE_ALL, DAY, HOUR
 
 LEAST_JUMP, SURE_JUMP = math.log(1.4), math.log(1.8)
 JUMP_MOVES = 8.0
 """A jump is this many times the symbol's usual move, though always between those two sizes."""
 MOVE_WEIGHT = 0.01
 """Of the latest bar in the usual move."""
+UNDONE_WITHIN = 250
+"""Bars. A jump back within them suggests that the closes between were wrong."""
 
 FEWEST_FROZEN = 4
 FROZEN_CHANCE = 1e-7
@@ -32,7 +34,10 @@ FEWEST_SATURDAYS, WEEKEND_CHANCE, WEEKEND_MEMORY = 2, 1e-4, 30 * DAY
 
 _FIELDS = (
     "usual_move",  # The mean absolute log return.
-    "last_jump",  # The last bar's log return if it was suspect, else zero.
+    "last_jump",  # The log return of the last jump that is not undone, its bar, and the bars since.
+    "last_jump_at",
+    "since_jump",
+    "was_suspect",  # Whether that jump had an alarm. One in a warm-up has none.
     "moves",  # Bars whose close differed from the one before.
     "run",  # The latest bars in a row whose close did not.
     "runs",  # The earlier runs: their number, their bars, and the longest.
@@ -59,6 +64,8 @@ class Checked(NamedTuple):
     findings: Ints
     runs: Ints
     """How many bars in a row have repeated the close, up to this one."""
+    undoes: Ints
+    """The bar of an earlier jump that this one undoes, or BEFORE_ALL."""
     previous: Floats
     """The close before it, as it was sent. The bar's growth also has any split between them."""
 
@@ -80,7 +87,7 @@ class PriceChecks:
     def check(self, bars: Bars, previous: Floats, is_scored: Flags) -> Checked:
         """The bars all have returns."""
         if not self._is_on:
-            return Checked(0 * bars.rows, 0 * bars.rows, previous)
+            return Checked(zeros := 0 * bars.rows, zeros, zeros + BEFORE_ALL, previous)
         columns = (bars.rows, bars.time, bars.growth, is_scored)
         return Checked(*_check(*columns, self._bar, self._state["checks"]), previous)
 
@@ -108,32 +115,45 @@ class PriceChecks:
                 undated > 0,
             )
             _check(*columns, self._bar, self._state["checks"])
+            self._state["checks"]["last_jump"][row] = 0.0  # Its date is not known.
 
 
 @kernel
 def _check(
     rows: Ints, time: Ints, growth: Floats, is_scored: Flags, bar: int, states: Records
-) -> tuple[Ints, Ints]:
-    findings, runs = np.zeros_like(rows), np.zeros_like(rows)
+) -> tuple[Ints, Ints, Ints]:
+    findings, runs, undoes = np.zeros_like(rows), np.zeros_like(rows), np.zeros_like(rows)
     for i, row in enumerate(rows):
         state, is_flat = states[row], growth[i] == 1.0
         findings[i] = WAS_UNMOVED * (state["moves"] == 0)
-        findings[i] += JUMP * _is_jump(state, math.log(max(growth[i], 1e-300)), is_scored[i])
+        move = math.log(max(growth[i], 1e-300))
+        is_suspect, undoes[i] = _judge_move(state, move, time[i], is_scored[i])
+        findings[i] += JUMP * is_suspect
         findings[i] += FROZEN * _is_frozen(state, is_flat)
         findings[i] += UNMOVED * (state["moves"] == 0)
         findings[i] += WEEKENDS * (bar <= DAY and _shows_weekends(state, time[i], bar, is_flat))
         runs[i] = state["run"]
-    return findings, runs
+    return findings, runs, undoes
 
 
 @lean_kernel
-def _is_jump(state: Any, move: float, is_scored: bool) -> bool:
-    """The bar that undoes a suspect close is not suspect itself."""
+def _judge_move(state: Any, move: float, bar: int, is_scored: bool) -> tuple[bool, int]:
+    """Give whether the close is suspect, and the bar of any jump that it undoes.
+
+    One that undoes the suspect close just before it is not suspect itself.
+    """
     limit = min(max(JUMP_MOVES * state["usual_move"], LEAST_JUMP), SURE_JUMP)
-    is_jump = is_scored and abs(move) > limit and abs(move + state["last_jump"]) > limit
-    state["last_jump"] = move if is_jump else 0.0
     state["usual_move"] += MOVE_WEIGHT * (min(abs(move), limit) - state["usual_move"])
-    return bool(is_jump)
+    state["since_jump"] += 1
+    if abs(move) <= limit:
+        return False, BEFORE_ALL
+    near = limit if state["since_jump"] == 1 else limit / 2
+    if abs(move + state["last_jump"]) <= near and state["since_jump"] <= UNDONE_WITHIN:
+        state["last_jump"], is_told = 0.0, state["was_suspect"] and state["since_jump"] == 1
+        return is_scored and not is_told, int(state["last_jump_at"])
+    state["last_jump"], state["last_jump_at"] = move, bar
+    state["since_jump"], state["was_suspect"] = 0, is_scored
+    return is_scored, BEFORE_ALL
 
 
 @lean_kernel

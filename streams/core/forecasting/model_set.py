@@ -117,7 +117,7 @@ class ModelSet:
             fits[i] = result.fits
             if len(runner.levels) > levels:
                 grids[i] = result.losses[:, 0, levels:] * scale[1, :, None]
-        is_due[:, checked.has(WAS_UNMOVED)] = False
+        is_due[:, checked.has(WAS_UNMOVED)], fits[:, is_unmoved] = False, 0  # No model is to blame.
         if recorded and recorded.keeps_forecasts:
             figures[0] = recorded.held
         return BlockForecasts(figures[0], figures[1], is_due, fits, errors, failures, grids)

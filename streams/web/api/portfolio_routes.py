@@ -9,7 +9,7 @@ from aiohttp import web
 from streams.core.portfolio.positions import decode_positions
 from streams.core.times import format_duration, format_time
 from streams.core.views import SymbolView
-from streams.hosts.host import Host
+from streams.hosts.host import Host, frozen_positions
 from streams.web.replies import query, reply, require_ready
 from streams.web.server.guard import role_of
 from streams.web.workers import Workers, unreached
@@ -46,7 +46,8 @@ class PortfolioRoutes:
         return reply(found[0])
 
     def _local_portfolios(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-        return [self._shown(view) for view in views if view.book]
+        frozen, books = frozen_positions(self._host, views), (x for x in views if x.book)
+        return [self._shown(view) | {"frozen": frozen.get(view.symbol, [])} for view in books]
 
     def _shown(self, view: SymbolView) -> dict[str, Any]:
         assert view.book is not None

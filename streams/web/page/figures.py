@@ -9,6 +9,7 @@ import msgspec
 
 from forecasters.portfolio import FILTERED, PLAIN
 from streams.core.alarms.alarm import share
+from streams.core.alarms.prices import frozen
 from streams.core.config import Config
 from streams.core.messages import RANKS, Alert, or_none
 from streams.core.patterns import matches
@@ -18,8 +19,9 @@ from streams.core.times import format_duration, format_time
 from streams.core.views import ModelView, SymbolView
 from streams.delivery.log import Entry
 from streams.delivery.selection import Selection
+from streams.files.reading import name_some
 from streams.hosts.cautions import symbol_cautions
-from streams.hosts.host import Host
+from streams.hosts.host import Host, frozen_positions
 from streams.web.pacing import paced
 
 FEED_ALERTS = 50
@@ -28,8 +30,8 @@ MOST_IN_ATTENTION = 5
 # From the least urgent. The first two fire on correct models too, and are only counted.
 _URGENCY = (
     *("kupiec", "christoffersen", "traffic_light", "breach", "model_failing"),
-    *("bad_price", "stale_position", "stale_feed", "frozen_price", "suspect_price"),
-    *("drift", "limit", "symbol_halted"),
+    *("bad_price", "stale_position", "stale_feed", "frozen_price"),
+    *("drift", "limit", "suspect_price", "symbol_halted"),
 )
 _ROUTINE = _URGENCY[:2]
 
@@ -153,6 +155,8 @@ def notices(host: Host, views: list[SymbolView]) -> Iterator[str]:
     yield from host.retired_cautions()
     yield from filter(None, (reader.caution for reader in host.sources.values()))
     yield from symbol_cautions(host.plan.config, views)
+    for book, symbols in frozen_positions(host, views).items():
+        yield f"The portfolio {book} holds a frozen price. {frozen(name_some(symbols))}"
     for worker in host.delivery_workers:
         if worker.error:
             yield f"Subscriber {worker.subscriber.name} is not getting alerts: {worker.error}."

@@ -11,6 +11,8 @@ import pytest
 
 import tailgauge
 from streams.core.alarms.prices import MOST_SUSPECTS
+from streams.core.ingest.ticks import Ticks
+from streams.core.messages import Outputs
 from streams.core.scoring.reading import readings
 from streams.core.times import SECOND, format_time
 from streams.hosts.cautions import price_cautions
@@ -162,6 +164,25 @@ def test_a_declared_split_that_the_prices_do_not_show_is_named_and_can_be_undone
     assert_same(driven.partition, run({}).partition)
 
 
+def test_the_return_from_a_run_of_wrong_closes_names_the_first_of_them():
+    driven = run(dict.fromkeys((60, 61, 62), 0.1))
+    assert alerts(driven.told) == [("firing", stamp(60)), ("firing", stamp(63))]
+    (*_, back) = (x for x in driven.told.alerts if x.kind == "suspect_price")
+    assert f"the closes from {stamp(60)} on were wrong" in back.message
+    assert f"{stamp(63)} {PRICES['WTI'][63] / 10:g}" not in back.message
+
+
+def test_a_wrong_last_close_of_a_warm_up_is_named_by_the_first_live_bar():
+    driven, prices = Driven(), np.array(PRICES["WTI"][:60]) * np.append(np.ones(59), 0.1)
+    warm_up = Ticks.of_prices(at(np.arange(60)) * SECOND, prices, close=True)
+    driven.partition.warm_up("A", [warm_up], Outputs())
+    told = send_prices(driven, PRICES["WTI"][60:62], 60)
+    (alert,) = (x for x in told.alerts if x.kind == "suspect_price")
+    assert f"`tailgauge correct A {stamp(59)} PRICE" in alert.message
+    change(driven, symbol="A", ts=at(59), price=PRICES["WTI"][59])
+    assert marked(driven) == []
+
+
 def test_a_feed_of_nonsense_has_a_bounded_number_of_open_alarms():
     driven = run(dict.fromkeys(range(10, 300, 3), 10), bars=300, block=40)
     assert sum(x.kind == "suspect_price" for x in driven.partition.firing()) == MOST_SUSPECTS
@@ -223,7 +244,7 @@ def test_a_price_that_seldom_moves_is_given_longer():
 
 
 def test_a_price_that_has_never_moved_has_no_forecast_and_says_why():
-    driven = Driven(models=["ewma:warmup=5", "historical:window=10,warmup=10"])
+    driven = Driven(models=["ewma:warmup=5", "garch:window=20,warmup=20,refit=1"])
     told = send_prices(driven, [1.0] * 40)
     driven.restart(models=["normal:window=10,warmup=10"])
     assert not any(x.next or x.scored for x in driven.told.risk)
