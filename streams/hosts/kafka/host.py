@@ -28,6 +28,7 @@ from streams.hosts.kafka.consumer.progress import Progress
 from streams.hosts.kafka.health import BrokerWatch
 from streams.hosts.kafka.outbox import Outbox
 from streams.hosts.kafka.owned import Owned, apply_together
+from streams.hosts.kafka.signing import find_or_make_key
 from streams.hosts.kafka.state.changelog import Changelog, TopicRecords
 from streams.hosts.kafka.state.compacted import StateTopic, compacted_reader
 from streams.hosts.kafka.state.lookup import StateLookup
@@ -68,6 +69,7 @@ class KafkaHost(Host):
         self._bookmarks: dict[str, bytes] = {}
         """The subscribers', as stored with the delivery workers' partition."""
         self._restated = self._ticked = 0.0
+        self._has_key = False
         self._chores: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
@@ -151,6 +153,10 @@ class KafkaHost(Host):
         await self._serve_subscribers(assignment)
         # A. Build each new partition from its stored state. If that is refused, nothing is written.
         gained = await self._recover(assignment, sorted({*assignment.partitions} - {*self._owned}))
+        if not self._has_key:  # Only now, when the workers of an earlier release have gone.
+            self.stage = f"reading the signing key in {self._cluster.topic('state')}"
+            self._outbox.key = await find_or_make_key(self._cluster, self._producer)
+            self._has_key = True
         # B. Begin a new term, which hides whatever an earlier owner may yet write.
         if not await self._is_owner(assignment, gained):
             return
@@ -279,7 +285,7 @@ class KafkaHost(Host):
             return f"joining {group}, which waits for members that have gone to time out"
         if self._is_rebalance_overdue():
             return f"waiting for the other members of {group} to rebalance"
-        if len(self._owned) < len(self._assignment.partitions):
+        if len(self._owned) < len(self._assignment.partitions) or not self._has_key:
             return self.stage
         behind = {i: each.lag for i, each in self._progress().items() if not each.recovered}
         if behind:
@@ -293,7 +299,7 @@ class KafkaHost(Host):
 
     async def write_input(self, records: list[tuple[str, bytes]], role: Role = "monitor") -> None:
         async with self._exclusive():
-            await self._outbox.input(records)
+            await self._outbox.input(records, role)
 
     async def announce(self, alert: Alert) -> None:
         async with self._exclusive():

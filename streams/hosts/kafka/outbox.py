@@ -2,21 +2,27 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from itertools import groupby
 
 from msgspec.json import encode
 from msgspec.structs import replace
 
 from streams.core.ingest.lines import bodies_of
+from streams.core.ingest.roles import Role
 from streams.core.messages import Alert, Forecast, Outputs, PortfolioForecast, Risk
 from streams.core.partition import Partition
 from streams.core.portfolio.records import is_restatement
 from streams.hosts.kafka.alert_log import firing_records
-from streams.hosts.kafka.broker.producer import Keyed, Producer
+from streams.hosts.kafka.broker.producer import Keyed, Producer, Sign
 from streams.hosts.kafka.broker.topics import ALERT_PARTITION, home_partition
+from streams.hosts.kafka.signing import SigningKey
 
 
 class Outbox:
+    key: SigningKey
+    """The host sets this before it takes up a partition, or is ready."""
+
     def __init__(self, producer: Producer) -> None:
         self._producer = producer
 
@@ -46,13 +52,13 @@ class Outbox:
         ours = {alert for alert in listed if home_partition(alert.symbol, count) in partitions}
         await self.firing(ours ^ firing, firing)
 
-    async def input(self, records: Iterable[tuple[str, bytes]]) -> None:
+    async def input(self, records: Iterable[tuple[str, bytes]], role: Role = "monitor") -> None:
         """Corrected closes in a row share a message, so that their portfolio runs again once."""
         messages, room = list[tuple[str, bytes]](), self._producer.topics["ticks"].room
         for (name, is_shared), run in groupby(records, lambda x: (x[0], is_restatement(x[1]))):
             lines = (line for _, line in run)
             messages += ((name, body) for body in (bodies_of(lines, room) if is_shared else lines))
-        await self._send("ticks", messages)
+        await self._send("ticks", messages, sign=partial(self.key.sign, role))
 
     async def _risk(self, messages: Iterable[Risk]) -> None:
         records, room = list[tuple[str, bytes]](), self._producer.topics["risk"].room
@@ -65,7 +71,11 @@ class Outbox:
         await self._send("risk", records)
 
     async def _send(
-        self, name: str, records: Iterable[tuple[str, bytes | None]], partition: int | None = None
+        self,
+        name: str,
+        records: Iterable[tuple[str, bytes | None]],
+        partition: int | None = None,
+        sign: Sign | None = None,
     ) -> None:
         if not (keyed := list(records)):
             return
@@ -73,7 +83,7 @@ class Outbox:
         for key, value in keyed:
             home = home_partition(key, count) if partition is None else partition
             shares[home].append((key.encode(), value))
-        await self._producer.send(name, shares)
+        await self._producer.send(name, shares, sign)
 
 
 def in_parts(risk: Risk, room: int) -> list[bytes]:

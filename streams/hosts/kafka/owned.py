@@ -49,7 +49,7 @@ class Owned:
     async def apply(self, fetch: Fetch) -> Outputs:
         host, partition, outputs = self._host, self.partition, Outputs()
         if fetch.records:
-            batch = read_fetch(self._topic, fetch, partition)
+            batch = read_fetch(self._topic, fetch, partition, self._outbox.key)
             outputs = await host.off_loop(host.apply, partition, batch)
         if fetch.end - 1 > partition.offset:  # It ends with markers, or with aborted ticks.
             await host.off_loop(partition.skip_to, fetch.end - 1)

@@ -3,7 +3,7 @@
 import asyncio
 import gzip
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
@@ -17,6 +17,9 @@ from streams.waiting import patiently
 BATCH_BYTES = 2**19
 
 Keyed = tuple[bytes, bytes | None]
+Headers = list[tuple[str, bytes]]
+Sign = Callable[[bytes], Headers]
+"""It gives the headers for a record's value."""
 
 
 class Producer:
@@ -60,27 +63,31 @@ class Producer:
         # The record's header moves the compressor's blocks, and so its result, a little.
         return len(await asyncio.to_thread(gzip.compress, value)) <= 0.99 * topic.room
 
-    async def send(self, name: str, shares: Mapping[int, list[Keyed]]) -> list[int]:
+    async def send(
+        self, name: str, shares: Mapping[int, list[Keyed]], sign: Sign | None = None
+    ) -> list[int]:
         """Send each partition's records in order. Give the offset of each one's first, or zero.
 
         A TailgaugeError names the topic and the cause.
         """
         topic = self.topics[name]
         try:
-            return await asyncio.gather(*(self._send(topic, *share) for share in shares.items()))
+            return await asyncio.gather(
+                *(self._send(topic, i, _batches(topic, x, sign)) for i, x in shares.items())
+            )
         except (KafkaError, TimeoutError) as error:
             is_silence = isinstance(error, TimeoutError)  # The client retries silently.
             cause = await asyncio.to_thread(outage, self._cluster, topic) if is_silence else None
             raise self._cluster.trouble(cause or error, f"write to {topic.name}") from None
 
-    async def _send(self, topic: Topic, partition: int, records: list[Keyed]) -> int:
+    async def _send(self, topic: Topic, partition: int, batches: Iterator[BatchBuilder]) -> int:
         async def deliver(batch: BatchBuilder) -> None:
             sent = await (await self._producer.send_batch(batch, topic.name, partition=partition))
             offsets.append(sent.offset)  # It is -1 if the broker knew the batch for a repeat.
 
         offsets: list[int] = []
         try:
-            for batch in _batches(topic, records):
+            for batch in batches:
                 self.waiting[topic.name, partition] = time.monotonic()
                 await patiently(deliver(batch), self.patience)
             return max(min(offsets, default=0), 0)
@@ -88,16 +95,18 @@ class Producer:
             self.waiting.pop((topic.name, partition), None)
 
 
-def _batches(topic: Topic, records: list[Keyed]) -> Iterator[BatchBuilder]:
+def _batches(topic: Topic, records: list[Keyed], sign: Sign | None) -> Iterator[BatchBuilder]:
     """Pack records into batches. Only an oversized record is gzipped, which every client reads."""
     batch, size = None, min(topic.limit, BATCH_BYTES)
     for key, value in records:
-        if batch and batch.append(key=key, value=value, timestamp=None):
+        headers = sign(value or b"") if sign else []
+        if batch and batch.append(key=key, value=value, timestamp=None, headers=headers):
             continue
         if batch:
             yield batch
         is_large = len(value or b"") > topic.room
         batch = BatchBuilder(size, DefaultRecordBatch.CODEC_GZIP if is_large else 0)
-        batch.append(key=key, value=value, timestamp=None)  # The first is always taken.
+        # The first is always taken.
+        batch.append(key=key, value=value, timestamp=None, headers=headers)
     if batch:
         yield batch

@@ -1,7 +1,7 @@
 """Repair record headers whose names are not UTF-8. A broker accepts them, but aiokafka raises.
 
-We use no header, so such a name is overwritten with question marks. The layout is Kafka's record
-batch, version 2.
+Such a batch is never a worker's, so all its names are overwritten with question marks. The layout
+is Kafka's record batch, version 2.
 """
 
 import struct

@@ -9,12 +9,13 @@ from streams.core.partition import Partition
 from streams.errors import TailgaugeError
 from streams.hosts.host import now
 from streams.hosts.kafka.consumer.fetcher import Fetch
+from streams.hosts.kafka.signing import SigningKey
 from streams.hosts.notices import log
 
 LOG_APPEND_TIME = 1
 
 
-def read_fetch(topic: str, fetched: Fetch, partition: Partition) -> Batch:
+def read_fetch(topic: str, fetched: Fetch, partition: Partition, key: SigningKey) -> Batch:
     applied, moment = partition.offset, now()
     again = takewhile(lambda record: record.offset <= applied, fetched.records)
     if any(record.timestamp > partition.latest_stamp for record in again):
@@ -31,7 +32,7 @@ def read_fetch(topic: str, fetched: Fetch, partition: Partition) -> Batch:
         is_theirs = [fetched.records[i].timestamp_type != LOG_APPEND_TIME for i in ahead.tolist()]
         received[ahead[is_theirs]] = moment
     bodies = [record.value or b"" for record in fetched.records]
-    return Batch(offsets, received, bodies, stamps, ["monitor"] * len(bodies))
+    return Batch(offsets, received, bodies, stamps, key.roles(fetched.partition, fetched.records))
 
 
 def count_expired(topic: str, fetched: Fetch, partition: Partition, log_start: int) -> int:

@@ -54,8 +54,24 @@ class CompactedReader:
 
         return Latest(latest, await self._scan(partition, take, to_a_still_end=False))
 
+    async def first(self, partition: int, prefix: bytes) -> bytes | None:
+        """Give the first value whose key begins with `prefix`, and read no further."""
+        found: list[bytes] = []
+
+        def take(record: Any) -> None:
+            if record.value and (record.key or b"").startswith(prefix):
+                found.append(record.value)
+
+        await self._scan(partition, take, to_a_still_end=False, is_done=lambda: bool(found))
+        return found[0] if found else None
+
     async def _scan(
-        self, partition: int, take: Callable[[Any], None], *, to_a_still_end: bool
+        self,
+        partition: int,
+        take: Callable[[Any], None],
+        *,
+        to_a_still_end: bool,
+        is_done: Callable[[], bool] = lambda: False,
     ) -> int:
         """Read until the position reaches the end, whose last offset may hold no record."""
         consumer, tp, stuck = self._consumer, TopicPartition(self._topic, partition), 0
@@ -64,7 +80,7 @@ class CompactedReader:
         consumer.seek(tp, position)
         end = (await consumer.end_offsets([tp]))[tp]
         # An empty partition is fetched too, so that a missing ACL shows at the first start.
-        while position < end or consumer.highwater(tp) is None:
+        while (position < end or consumer.highwater(tp) is None) and not is_done():
             for record in (await consumer.getmany(timeout_ms=1000 // POLLS_A_SECOND)).get(tp, ()):
                 take(record)
             before, position = position, await consumer.position(tp)

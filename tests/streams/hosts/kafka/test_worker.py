@@ -20,6 +20,7 @@ from streams.hosts.kafka.broker.topics import home_partition
 from streams.hosts.kafka.consumer import faust_fixes
 from streams.hosts.kafka.consumer.fetcher import Cursor, Fetch
 from streams.hosts.kafka.consumer.intake import read_fetch
+from streams.hosts.kafka.signing import SigningKey
 from tests.support.processes import assert_one_line, free_port, select, tailgauge, wait_for
 from tests.support.ticks import START, make_config, rounds, tick
 
@@ -257,8 +258,13 @@ def test_state_built_with_other_settings_is_refused_and_kept(service, topics):
     assert worker.start().total("ticks_total") == 1
 
 
+KEY = SigningKey(b"secret")
+
+
 def run_of(offset, stamp):
-    record = SimpleNamespace(offset=offset, timestamp=stamp, timestamp_type=0, value=b"")
+    record = SimpleNamespace(
+        offset=offset, timestamp=stamp, timestamp_type=0, value=b"", headers=[]
+    )
     return Fetch(0, Cursor(offset), [record], offset, offset + 1)
 
 
@@ -270,12 +276,12 @@ def at_offset_9():
 
 
 def test_a_topic_made_anew_is_not_mistaken_for_a_redelivery(at_offset_9):
-    assert read_fetch("t", run_of(9, stamp=1000), at_offset_9).offsets.tolist() == [9]
+    assert read_fetch("t", run_of(9, stamp=1000), at_offset_9, KEY).offsets.tolist() == [9]
     with pytest.raises(TailgaugeError, match="made anew"):
-        read_fetch("t", run_of(9, stamp=1001), at_offset_9)
+        read_fetch("t", run_of(9, stamp=1001), at_offset_9, KEY)
 
 
 def test_a_senders_fast_clock_does_not_vouch_for_its_own_ticks(at_offset_9):
     next_year = int(time.time() + 3e7) * 1000
-    batch = read_fetch("t", run_of(10, stamp=next_year), at_offset_9)
+    batch = read_fetch("t", run_of(10, stamp=next_year), at_offset_9, KEY)
     assert batch.received[0] <= time.time() * 10**6
