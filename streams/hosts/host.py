@@ -154,6 +154,10 @@ class Host(ABC):
         """Messages that wait on each partition; None where there is no broker."""
         return None
 
+    def source_lag(self) -> dict[str, int]:
+        """Messages that wait on each source's topic, where that is known."""
+        return {}
+
     def group(self) -> Group:
         return Group()
 
@@ -333,11 +337,19 @@ class Host(ABC):
 
     def due_records(self, partition: Partition) -> list[tuple[str, bytes]]:
         """On the core's thread, so that a batch being applied is not mistaken for silence."""
+        clocks, calls = self.due_clocks_and_calls(partition, now())
+        return clocks + calls
+
+    def due_clocks_and_calls(
+        self, partition: Partition, heard_until: int
+    ) -> tuple[list[tuple[str, bytes]], list[tuple[str, bytes]]]:
+        """Ticks sent after `heard_until` may be on their way, so later silence closes no bar."""
         if not self._silence.is_trusted(moment := now()):
-            return []
+            return [], []
         clocks = partition.clocks()
-        idle, stale = self._idle.due(clocks, moment), self._stale.due(clocks, moment)
-        return [*idle.items(), *stale.items(), *self._books.due(partition.portfolios(), moment)]
+        idle = self._idle.due(clocks, min(moment, heard_until))
+        stale = self._stale.due(clocks, moment)
+        return [*idle.items(), *stale.items()], self._books.due(partition.portfolios(), moment)
 
 
 def views_of(partitions: Mapping[int, Partition], symbol: str | None = None) -> list[SymbolView]:

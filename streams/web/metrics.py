@@ -69,9 +69,10 @@ DESCRIPTIONS = {
     "ticks_rejected_total": "Lines of input that were rejected.",
     "ticks_irregular_total": "Ticks that were used, though repeated or out of order.",
     "source_records_total": "Records of a source, by what became of them.",
-    "messages_missed_total": "Offsets of the tick topic that had gone before they were read.",
+    "messages_missed_total": "Offsets of the ticks or a source that had gone before being read.",
     "requests_refused_total": "HTTP requests that met a limit, lacked the right, or were repeats.",
     "consumer_lag_messages": "Messages on the tick topic that are not yet applied.",
+    "source_lag_messages": "Messages on a source's topic that are not yet forwarded.",
     "bar_seconds": "The length of a bar, and so the horizon of VaR and ES.",
     "ready": "1 once state is recovered and ticks are being taken.",
 }
@@ -100,6 +101,8 @@ def _host_samples(host: Host, present: dict[int, Partition]) -> Iterator[MetricS
     yield "bar_seconds", {}, host.plan.config.bar / SECOND
     for index, waiting in (lag or {}).items():
         yield "consumer_lag_messages", {"partition": str(index)}, waiting
+    for name, waiting in host.source_lag().items():
+        yield "source_lag_messages", {"source": name}, waiting
     yield "messages_missed_total", {}, None if lag is None else host.missed_messages
     for reason in REASONS:
         yield "requests_refused_total", {"reason": reason}, host.refusals[reason]

@@ -106,9 +106,12 @@ async def _serve(
 
             host = KafkaHost(plan, cluster, Identity(settings.worker_id, session, address))
         source = f"ticks from {cluster.topic('ticks')} at {cluster.servers}"
+        feeds = [f"{each.name} from {each.topic}" for each in plan.sources]
     else:
         host = EmbeddedHost(plan, Path(settings.state))
         source = f"ticks at /v1/ticks, state in {settings.state}"
+        feeds = [f"{each.name} at /v1/ticks?source={each.name}" for each in plan.sources]
+    source += "".join(f"; the source {feed}" for feed in feeds)
     for note in notes:
         log.info("%s", note)
 

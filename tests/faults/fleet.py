@@ -1,10 +1,12 @@
 """Real workers on three real brokers under a live feed, and the faults that can be done to them."""
 
+import json
 import random
 import shutil
 import signal
 import sys
 import time
+from collections import Counter
 from contextlib import suppress
 
 from kafka import KafkaProducer
@@ -18,6 +20,9 @@ from tests.support.topics import Topics
 VICTIM = (sys.executable, "-m", "tests.faults.victim")
 PARTITIONS = 3
 EVICTED = "The group went on without this worker"
+SOURCED = ("DDD", "EEE")
+"""These symbols come through a source, each message on any of its partitions."""
+SOURCE = '[[sources]]\nname = "feed"\ntopic = "{}"\nsymbol = "$key"\ntime = "ts"\nprice = "price"\n'
 
 
 class Fleet:
@@ -30,6 +35,11 @@ class Fleet:
         quick = {"partitions": PARTITIONS, "checkpoint": "1s", "kafka_session_timeout": "6s"}
         self._settings = write_settings(folder, **quick)
         self._producer, self._seed, self.market = None, seed, None
+        self._sourced, self._spread = () if unchecked else SOURCED, random.Random(seed)
+        if self._sourced:
+            self.topics.create("feed", PARTITIONS)
+            with self._settings.open("a") as settings:
+                settings.write(SOURCE.format(f"{self.topics.prefix}.feed"))
 
     def open_market(self):
         """Also have the state compacted every few seconds, and not every ten minutes."""
@@ -99,7 +109,9 @@ class Fleet:
             lambda: not (self.topics.uncommitted() or self.topics.uncommitted()), "the commits"
         )
         log = [record.value for record in self.topics.records("ticks")]
-        assert set(self.market.bodies) <= set(log), "the broker lost ticks that it had acknowledged"
+        fed = [record.value for record in self.topics.records("feed")] if self._sourced else []
+        assert set(self.market.bodies) <= {*log, *fed}, "the broker lost ticks that it had taken"
+        assert self._sourced_ticks(log) == self._sourced_ticks(fed), "the forwarded ticks differ"
         risk, alerts = map(self.topics.read, ("risk", "alerts"))
         counts = expected_counts(log)
         samples = [sample for worker in self.workers for sample in worker.samples()]
@@ -121,10 +133,17 @@ class Fleet:
 
     def _send(self, bodies):
         """As a feed should: a message that is not acknowledged is sent again before the next."""
-        topic = f"{self.topics.prefix}.ticks"
+        prefix, is_last = self.topics.prefix, b"close_through" in bodies[SOURCED[0]]
+        if is_last and self._sourced:  # A source carries only prices, and these must follow them.
+            wait_for(lambda: (x := self._commits("feed")) and all(a == b for a, b in x), "the feed")
+        spread = {s: self._spread.randrange(PARTITIONS) for s in self._sourced if not is_last}
+
+        def send(symbol, body):
+            topic = f"{prefix}.feed" if symbol in spread else f"{prefix}.ticks"
+            return self._producer.send(topic, body, symbol.encode(), partition=spread.get(symbol))
 
         def is_taken():
-            sent = {s: self._producer.send(topic, key=s.encode(), value=x) for s, x in left.items()}
+            sent = {symbol: send(symbol, body) for symbol, body in left.items()}
             for symbol, future in sent.items():
                 with suppress(KafkaError):
                     future.get()
@@ -134,9 +153,14 @@ class Fleet:
         left = dict(bodies)
         wait_for(is_taken, "the broker to take the feed")
 
-    def _commits(self):
+    def _sourced_ticks(self, bodies):
+        lines = (json.loads(line) for body in bodies for line in body.splitlines())
+        ticks = (x for x in lines if isinstance(x, dict) and "price" in x)
+        return Counter((x["symbol"], x["ts"]) for x in ticks if x["symbol"] in self._sourced)
+
+    def _commits(self, name="ticks"):
         with suppress(KafkaError):
-            return self.topics.commits()
+            return self.topics.commits(name)
         return None
 
 

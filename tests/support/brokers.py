@@ -93,6 +93,8 @@ class ThreeBrokers:
             ),
             "default.replication.factor": 3,
             "offsets.topic.replication.factor": 3,
+            "transaction.state.log.replication.factor": 3,
+            "transaction.state.log.min.isr": 2,
             "min.insync.replicas": 2,
             # A dead broker is noticed in four seconds, not nine.
             "broker.heartbeat.interval.ms": 500,

@@ -127,7 +127,8 @@ class Secured:
 
         def rule(operation, kind, resource):
             how = acl.ACLResourcePatternType["PREFIXED" if resource[-1] == "*" else "LITERAL"]
-            pattern = acl.ResourcePattern(acl.ResourceType[kind.upper()], resource.rstrip("*"), how)
+            of = acl.ResourceType[kind.upper().replace(" ", "_")]
+            pattern = acl.ResourcePattern(of, resource.rstrip("*"), how)
             allowed = acl.ACLOperation[operation.replace("Configs", "_Configs").upper()]
             return acl.ACL(f"User:{name}", "*", allowed, acl.ACLPermissionType.ALLOW, pattern)
 

@@ -64,10 +64,11 @@ class Topics:
             edges = (consumer.beginning_offsets, consumer.end_offsets)
             return tuple(sum(edge(parts).values()) for edge in edges)
 
-    def commits(self):
-        """The group's committed offset on each partition of the ticks, and the partition's end."""
-        with closing(self._consumer(group_id=self.prefix)) as consumer:
-            ends = consumer.end_offsets(self._partitions(consumer, "ticks"))
+    def commits(self, name="ticks"):
+        """The committed offset on each partition of the ticks or a source, and its end."""
+        group = self.prefix if name == "ticks" else f"{self.prefix}.sources"
+        with closing(self._consumer(group_id=group)) as consumer:
+            ends = consumer.end_offsets(self._partitions(consumer, name))
             return [(consumer.committed(tp) or 0, end) for tp, end in sorted(ends.items())]
 
     def uncommitted(self):

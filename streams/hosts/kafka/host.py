@@ -29,6 +29,7 @@ from streams.hosts.kafka.health import BrokerWatch
 from streams.hosts.kafka.outbox import Outbox
 from streams.hosts.kafka.owned import Owned, apply_together
 from streams.hosts.kafka.signing import find_or_make_key
+from streams.hosts.kafka.sources.forwarder import Forwarder
 from streams.hosts.kafka.state.changelog import Changelog, TopicRecords
 from streams.hosts.kafka.state.compacted import StateTopic, compacted_reader
 from streams.hosts.kafka.state.lookup import StateLookup
@@ -59,6 +60,10 @@ class KafkaHost(Host):
         self._outbox, self._state = Outbox(self._producer), StateTopic(self._producer)
         self._lookup = StateLookup(cluster, BROKER_PATIENCE_SECONDS)
         self._member = Member(cluster, self._count, who, self)
+        self._forwarder: Forwarder | None = None
+        if plan.sources:
+            ticks, app = topics["ticks"], self._member.app
+            self._forwarder = Forwarder(self, cluster, ticks, app, BROKER_PATIENCE_SECONDS)
         self._turn = asyncio.Lock()
         self._owned: dict[int, Owned] = {}
         self._assignment: Assignment | None = None
@@ -78,6 +83,8 @@ class KafkaHost(Host):
         async with compacted_reader(self._cluster, self._producer, "firing") as reader:
             firing = await reader.read(ALERT_PARTITION)
         await self.alerts.open(firing)
+        if self._forwarder:
+            await self._forwarder.start()
         self._member.start()
         watch = BrokerWatch(self._cluster, self._producer, self._member, self._progress)
         self._chores = [
@@ -89,6 +96,8 @@ class KafkaHost(Host):
     async def close(self) -> None:
         for task in self._chores:
             task.cancel()
+        if self._forwarder:  # While its agent is still there.
+            await self._forwarder.stop()
         stopping = (
             self.alerts.stop(),
             self._member.stop(),
@@ -222,6 +231,8 @@ class KafkaHost(Host):
             log.warning("The group went on without this worker, which gives up its partitions.")
             self.recovered, self._assignment = False, None
             self._keep({})
+            if self._forwarder:
+                self._forwarder.on_assigned(())
         async with self._exclusive():
             # A takeover that held the turn may have started delivery workers, or added a partition.
             self.stop_delivery()
@@ -240,6 +251,8 @@ class KafkaHost(Host):
         self.recovered = self.recovered and len(self._owned) == len(assignment.partitions)
         self._read_on(self._progress().values())
         self._is_assigned.set()
+        if self._forwarder:
+            self._forwarder.on_assigned(assignment.partitions)
 
     async def _follow_group(self) -> None:
         while await self._is_assigned.wait():
@@ -270,9 +283,10 @@ class KafkaHost(Host):
         for owned in self._owned.values():
             owned.is_shown |= self.recovered
         if self.ready and self._rebalancing_since is None:
+            sources = self._forwarder.watch if self._forwarder else None
             async with self._exclusive():
                 for owned in self._owned.values():
-                    await owned.write_due_records()
+                    await owned.write_due_records(sources)
             if time.monotonic() - self._restated >= RESTATE_SECONDS:
                 await self._restate_firing()
 
@@ -290,6 +304,8 @@ class KafkaHost(Host):
         behind = {i: each.lag for i, each in self._progress().items() if not each.recovered}
         if behind:
             return f"catching up on {sum(behind.values()):,} messages of {name_partitions(behind)}"
+        if self._forwarder and not self._forwarder.watch.has_begun:
+            return "waiting for a worker to begin reading the sources"
         return None
 
     def _is_rebalance_overdue(self) -> bool:
@@ -325,6 +341,9 @@ class KafkaHost(Host):
     def lag(self) -> dict[int, int]:
         progress = self._progress() if self.trouble is None else {}
         return {index: each.lag for index, each in progress.items()}
+
+    def source_lag(self) -> dict[str, int]:
+        return self._forwarder.lag() if self._forwarder else {}
 
     @asynccontextmanager
     async def _exclusive(self) -> AsyncIterator[None]:

@@ -1,15 +1,19 @@
 """A partition that a worker has: its ticks in, and its outputs and state out, in steps 1 to 5."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping
 
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
+from streams.core.portfolio.records import InputRecord
 from streams.core.state.checkpoints import Checkpoint
-from streams.hosts.host import Host, next_of
+from streams.core.times import AFTER_ALL
+from streams.hosts.host import Host, next_of, now
 from streams.hosts.kafka.consumer.fetcher import Fetch
 from streams.hosts.kafka.consumer.intake import count_expired, read_fetch
 from streams.hosts.kafka.consumer.progress import Progress
 from streams.hosts.kafka.outbox import Outbox
+from streams.hosts.kafka.sources.watch import SourceWatch
 from streams.hosts.kafka.state.changelog import Changelog
 
 
@@ -38,6 +42,8 @@ class Owned:
         self.obsolete: list[str] = []
         """The records that the stored ledger no longer leads to."""
         self._slices: Iterator[Checkpoint] | None = None
+        self._calls = deque[tuple[int, list[InputRecord]]]()
+        """Portfolios' calls that wait for the sources, with the moments when they fell due."""
 
     async def take_up(self) -> None:
         """Warm up its new symbols. The tick topic does not hold the warm-up, so store it now."""
@@ -91,7 +97,16 @@ class Owned:
         await self._host.off_loop(self.partition.skip_to, log_start - 1)
         self.progress.position = log_start
 
-    async def write_due_records(self) -> None:
-        if self.progress.is_current:
-            due = await self._host.off_loop(self._host.due_records, self.partition)
-            await self._outbox.input(due)
+    async def write_due_records(self, sources: SourceWatch | None) -> None:
+        """A call must follow every tick that was sent before it, even one still in a source."""
+        if not self.progress.is_current:
+            return
+        host, partition, until = self._host, self.partition, AFTER_ALL
+        if sources:
+            until = sources.applied_until(partition.index, self.progress.position)
+        due, calls = await host.off_loop(host.due_clocks_and_calls, partition, until)
+        if calls:
+            self._calls.append((now(), calls))
+        while self._calls and self._calls[0][0] <= until:
+            due += self._calls.popleft()[1]
+        await self._outbox.input(due)

@@ -34,6 +34,10 @@ _REFUSALS = {
     ),
     errors.TopicAuthorizationFailedError.errno: ("not authorized for the topic", _GRANT),
     errors.GroupAuthorizationFailedError.errno: ("not authorized for the group", _GRANT),
+    errors.TransactionalIdAuthorizationFailedError.errno: (
+        "not authorized for the transactional id",
+        _GRANT,
+    ),
     errors.ClusterAuthorizationFailedError.errno: ("not authorized", _GRANT),
     errors.InvalidTimestampError.errno: (
         "the timestamp is out of range",

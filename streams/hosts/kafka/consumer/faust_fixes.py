@@ -5,7 +5,7 @@ Only this module uses their private names, which is why their versions are cappe
 
 import asyncio
 import itertools
-from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Mapping
 from importlib.metadata import version
 from typing import Any, TypeVar
 
@@ -81,7 +81,7 @@ class _App(faust.App):
 
 
 class TickApp:
-    """A Faust app with one agent, which receives the results of `fetch`, in groups.
+    """A Faust app whose agent `monitor` receives the results of `fetch`, in groups.
 
     Faust may drop a fetch at a rebalance. The agent sees the gap, and asks for those ticks again.
     """
@@ -96,7 +96,7 @@ class TickApp:
         handle: Callable[[list[Fetch]], Awaitable[None]],
     ) -> None:
         check_private_names()
-        _leave_records_bare(topic)
+        leave_records_bare([topic])
         self.consumer: Any = None
         """This is aiokafka's consumer, once the app has started. Use it only `on_its_thread`."""
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -179,20 +179,19 @@ def _carrier(topic: str, serial: int, group: list[Fetch]) -> Any:
     return ConsumerRecord(topic, group[0].partition, serial, 0, 0, None, group, None, -1, 0, ())
 
 
-def _leave_records_bare(topic: str) -> None:
+def leave_records_bare(topics: Collection[str]) -> None:
     """Stop aiokafka copying each tick into a dataclass, which costs more than processing it."""
     wrap = PartitionRecords._consumer_record
 
     def bare(self: Any, tp: TP, record: Any) -> Any:
-        return record if tp.topic == topic else wrap(self, tp, record)
+        return record if tp.topic in topics else wrap(self, tp, record)
 
     PartitionRecords._consumer_record = bare
 
 
-def mend_headers() -> bool:
-    """Repair bad headers from now on, which parses each batch twice. Return False if already on."""
-    was_mending, fetcher.MemoryRecords = fetcher.MemoryRecords is readable, readable
-    return not was_mending
+def mend_headers() -> None:
+    """Repair bad headers from now on, in every consumer, which parses each batch twice."""
+    fetcher.MemoryRecords = readable
 
 
 class _HeartbeatV3(RequestStruct):  # type: ignore[misc]

@@ -68,12 +68,13 @@ class Member:
         self.refusal = ""
         """This says why the last commit was refused, and is empty if it was accepted."""
         self._heard = 0.0
-        self._is_joining = True
+        self._is_joining, self._has_met_bad_header = True, False
         self._faust = faust_fixes.TickApp(
             cluster.prefix, self._topic, who.session, self._consumer, self._fetch, self._take
         )
-        self._faust.app.on_partitions_revoked.connect(self._on_revoked)
-        self._faust.app.on_partitions_assigned.connect(self._on_assigned)
+        self.app = self._faust.app
+        self.app.on_partitions_revoked.connect(self._on_revoked)
+        self.app.on_partitions_assigned.connect(self._on_assigned)
         self._starting: asyncio.Task[None] | None = None
 
     @property
@@ -82,19 +83,19 @@ class Member:
         return 0.0 if self._is_joining else time.monotonic() - self._heard
 
     def start(self) -> None:
-        self._starting = asyncio.create_task(self._faust.app.start())
+        self._starting = asyncio.create_task(self.app.start())
 
     async def stop(self) -> None:
         if self._starting:
             self._starting.cancel()
-            await self._faust.app.stop()
+            await self.app.stop()
 
     async def check(self) -> None:
         """Raise any pending error.
 
         aiokafka does so only in a fetch, and a standby never fetches.
         """
-        starting, app = self._starting, self._faust.app
+        starting, app = self._starting, self.app
         if starting and starting.done() and not starting.cancelled() and starting.exception():
             raise self._explained(starting.exception())
         if app.crashed:
@@ -170,7 +171,9 @@ class Member:
         except errors.InconsistentGroupProtocolError:
             self.is_shut_out = True
         except Exception as error:
-            if isinstance(error, UnicodeDecodeError) and faust_fixes.mend_headers():
+            if isinstance(error, UnicodeDecodeError) and not self._has_met_bad_header:
+                self._has_met_bad_header = True
+                faust_fixes.mend_headers()
                 log.warning("A tick has a header whose name is not UTF-8. Reading is now slower.")
                 self.fetcher.rewind()
             else:

@@ -13,6 +13,7 @@ from streams.hosts.kafka.broker import cluster
 from streams.hosts.kafka.broker.topics import ensure_tick_topic, ensure_topics, has_ticks
 from tailgauge.connections import cluster_of
 from tailgauge.settings import Settings
+from tests.faults.fleet import SOURCE
 from tests.support.processes import assert_one_line, free_port, in_process, tailgauge, wait_for
 from tests.support.secured import PASSWORD, Secured
 from tests.support.ticks import tick
@@ -20,6 +21,7 @@ from tests.support.topics import Topics
 from tests.support.warm import ROOT
 
 SERVE = ("serve", "--model", "ewma", "--bar", "1d")
+WITH_SOURCES = ", with sources"
 
 pytestmark = pytest.mark.xdist_group("secured")
 
@@ -35,12 +37,13 @@ def topics(secured):
     return Topics(secured.address)
 
 
-def documented(role, prefix="PREFIX"):
+def documented(role, prefix="PREFIX", when=""):
     """The role's rows of the manual's table of ACLs, as (operation, kind, name)."""
     manual = (ROOT / "docs" / "kafka.md").read_text()
-    rows = re.findall(rf"(?m)^\| `{role}` \| ([\w, ]+) \| (topic|group)s? (.*?) \|", manual)
+    kinds = "topic|group|transactional id"
+    rows = re.findall(rf"(?m)^\| `{role}`{when} \| ([\w, ]+) \| ({kinds})s? (.*?) \|", manual)
     return [
-        (operation, kind, name.replace("PREFIX", prefix))
+        (operation, kind, name.replace("SOURCE", "PREFIX.feed").replace("PREFIX", prefix))
         for operations, kind, names in rows
         for operation in operations.split(", ")
         for name in re.findall("`(.*?)`", names)
@@ -127,6 +130,26 @@ def test_a_worker_that_lacks_any_one_acl_ends_and_names_the_resource(
     assert re.match(
         rf"tailgauge: Kafka refused to .*{name}\b.*: not authorized for the {kind}", said
     )
+
+
+@pytest.mark.parametrize("lacking", [None, "topic", "group", "transactional id"])
+def test_a_source_needs_each_of_its_acls_and_no_more(secured, topics, service, tmp_path, lacking):
+    ensure_topics(cluster.Cluster(topics.address, topics.prefix, 1))
+    topics.create("feed")
+    topics.send([(b"A", tick(0, 10))], "feed")
+    more = {kind: (op, kind, x) for op, kind, x in documented("serve", topics.prefix, WITH_SOURCES)}
+    withheld = more.pop(lacking) if lacking else None
+    grants = [*documented("serve", topics.prefix), *more.values()]
+    config = as_file(log_in(secured, topics, "SCRAM-SHA-256", grants), tmp_path)
+    with config[1].open("a") as settings:
+        settings.write(SOURCE.format(f"{topics.prefix}.feed"))
+    worker = service(*SERVE, *config).start(ready=not withheld)
+    if not withheld:
+        wait_for(lambda: worker.total("ticks_total") == 1, "the tick")
+        return
+    assert worker.process.wait(90) == 1
+    said = f"tailgauge: Kafka refused to .*{withheld[2]}.*: not authorized for the {lacking}"
+    assert re.match(said, worker.log.splitlines()[-1])
 
 
 def test_a_publisher_and_a_watcher_need_their_one_acl_each(secured, topics, tape, tmp_path):

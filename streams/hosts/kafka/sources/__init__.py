@@ -1,0 +1,1 @@
+"""Read the topics of the [[sources]] tables, and forward their prices to the tick topic."""
