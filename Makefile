@@ -35,7 +35,7 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-SPEED := $(addprefix speed.,garch worker long_parquet panel closing scale recovery start_up libraries release)
+SPEED := $(addprefix speed.,garch worker sources long_parquet panel closing scale recovery start_up libraries release)
 ONLY ?= $(SPEED) lpa_windows rejection_rates drift_alarm price_checks crash_day long_tape soak timesfm_batches llm_calls
 bench: install $(if $(filter speed.worker,$(ONLY)),.venv/quix/.installed)
 	set -e; for name in $(ONLY); do $(BENCHMARK).$$name; done

@@ -140,15 +140,15 @@ class Rig:
         ]
         self.send("state", ((i, f"{i}/1.0/{name}".encode(), value) for i, name, value in records))
 
-    def start_workers(self, count: int = 1) -> list[Service]:
+    def start_workers(self, count: int = 1, *flags: object) -> list[Service]:
         for _ in range(count):
-            self.workers.append(serving(self._tree, self.folder, "--kafka", self.address))
+            self.workers.append(serving(self._tree, self.folder, "--kafka", self.address, *flags))
             self.workers[-1].start(ready=False)
         wait_for(lambda: all(each.is_ready() for each in self.workers), "the workers", 300)
         wait_until_shared(self.workers)
         return self.workers
 
-    def drain(self, messages: Iterable[Sent], forecasts: int) -> Timing:
+    def drain(self, messages: Iterable[Sent], forecasts: int, topic: str = "ticks") -> Timing:
         """The workers are frozen while a backlog is sent, which leads to so many risk messages.
 
         The wall time runs to the last of those, and the CPU time on to the checkpoint after it.
@@ -156,14 +156,13 @@ class Rig:
         pids = [worker.process.pid for worker in self.workers]
         for pid in pids:
             os.kill(pid, signal.SIGSTOP)
-        self.send("ticks", messages)
+        self.send(topic, messages)
         options = {"group_id": PREFIX, "enable_auto_commit": False}
         with closing(KafkaConsumer(bootstrap_servers=self.address, **options)) as consumer:
             ticks, risk = (
                 [TopicPartition(f"{PREFIX}.{name}", i) for i in range(PARTITIONS)]
                 for name in ("ticks", "risk")
             )
-            ends = consumer.end_offsets(ticks).items()
             expected = sum(consumer.end_offsets(risk).values()) + forecasts
 
             def are_published() -> bool:
@@ -179,6 +178,7 @@ class Rig:
                 os.kill(pid, signal.SIGCONT)
             wait_for(are_published, "the forecasts", 200)
             wall = time.perf_counter() - began
+            ends = consumer.end_offsets(ticks).items()
             wait_for(are_committed, "the commits", 200)
         return Timing(wall, sum(map(cpu_seconds, pids)) - spent)
 

@@ -162,14 +162,18 @@ class Source:
 
 def encode_ticks(ticks: Sequence[SourceTick], largest: int) -> Iterator[bytes]:
     """As lines, in bodies of at most `largest` bytes."""
-    if len(ticks) <= MOST_LINES and len(body := _encode_lines(ticks)) <= largest:
-        yield from [body[:-1]] if ticks else []
-    elif len(ticks) == 1:
-        why = f"This tick takes {len(body):,} bytes. Check that its source's paths are right."
-        yield msgspec.json.encode(SourceTick(ticks[0].symbol, text=quoted(body), unreadable=why))
-    else:
-        yield from encode_ticks(ticks[: len(ticks) // 2], largest)
-        yield from encode_ticks(ticks[len(ticks) // 2 :], largest)
+    for first in range(0, len(ticks), MOST_LINES):
+        lines, start = _encode_lines(ticks[first : first + MOST_LINES]), 0
+        while start < len(lines):
+            if (end := lines.rfind(b"\n", start, start + largest)) >= 0:
+                yield lines[start:end]
+            else:
+                end = lines.index(b"\n", start)
+                symbol, size = ticks[first + lines.count(b"\n", 0, start)].symbol, end + 1 - start
+                why = f"This tick takes {size:,} bytes. Check that its source's paths are right."
+                text = quoted(lines[start:end])
+                yield msgspec.json.encode(SourceTick(symbol, text=text, unreadable=why))
+            start = end + 1
 
 
 def quoted(body: bytes) -> str:
