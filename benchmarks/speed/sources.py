@@ -64,7 +64,7 @@ def over_http(messages: list[Sent], query: str, settings: Path, size: int) -> fl
             spent = cpu_seconds(monitor.process.pid)
             for body in bodies:
                 status, answer = monitor.request(f"/v1/ticks{query}", body)
-                assert (status, answer["rejected"]) == (200, 0), answer
+                assert (status, answer["rejected"]) == (200, []), answer
                 ticks += answer["accepted"]
             assert ticks % (SYMBOLS * TICKS_A_BAR) == SYMBOLS
             return (cpu_seconds(monitor.process.pid) - spent) / ticks

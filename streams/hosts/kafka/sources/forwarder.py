@@ -80,6 +80,8 @@ class Forwarder:
                     faust_fixes.mend_headers()
                     log.warning("A source has a header whose name is not UTF-8. Reading is slower.")
                 except FAILURES as error:
+                    why = type(error).__name__
+                    log.warning(f"Forwarding stopped ({why}), and resumes from its last commit.")
                     await retries.wait_after(error)
 
     async def _forward(self, retries: Retries) -> None:
