@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 from itertools import chain, repeat
-from typing import Any, NamedTuple, Self, TypedDict
+from operator import attrgetter
+from typing import Any, NamedTuple, Self
 
 import msgspec
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from forecasters.protocol import Ints
 
 _ROOT = "$."
+_ESCAPED = re.compile(r'["\\\x00-\x1f]')
+"""A struct cannot have a key with one of these."""
 _Tree = dict[str, "_Tree | None"]
 """The keys that are needed of an object. None stands for a value that is needed whole."""
 
@@ -37,8 +40,11 @@ def values_at(documents: list[Any], path: JsonPath) -> list[Any]:
     """None wherever a document has nothing there."""
     for step in path.steps:
         try:
-            documents = list(map(dict.get, documents, repeat(step)))
-        except TypeError:
+            if documents and isinstance(documents[0], msgspec.Struct):
+                documents = list(map(attrgetter(_field(step)), documents))
+            else:
+                documents = list(map(dict.get, documents, repeat(step)))
+        except (TypeError, AttributeError):
             documents = [_child(document, step) for document in documents]
     return documents
 
@@ -76,16 +82,23 @@ def decoder_for(records: JsonPath | None, paths: Iterable[JsonPath]) -> msgspec.
 
 
 def _type_of(tree: _Tree | None) -> Any:
-    if tree is None or any(key.isdecimal() for key in tree):
+    """Objects become structs, which are far cheaper to make than dicts."""
+    if tree is None or any(key.isdecimal() or _ESCAPED.search(key) for key in tree):
         return Any
-    fields = {key: _type_of(branch) for key, branch in tree.items()}
-    kind = TypedDict("Object", fields, total=False)  # type: ignore[misc]
+    fields = [(_field(key), _type_of(branch), None) for key, branch in tree.items()]
+    kind: Any = msgspec.defstruct("Object", fields, rename={_field(x): x for x in tree}, gc=False)
     return kind | list[kind] | None
+
+
+def _field(key: str) -> str:
+    return f"key_{key.encode().hex()}"
 
 
 def _child(document: Any, step: str) -> Any:
     if type(document) is list:
         return document[int(step)] if step.isdecimal() and int(step) < len(document) else None
+    if isinstance(document, msgspec.Struct):
+        return getattr(document, _field(step), None)
     return document.get(step) if type(document) is dict else None
 
 
