@@ -18,7 +18,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecasters.protocol import Flags, Floats, Ints
-from streams.core.ingest.sources import SourceTick
 from streams.core.times import BEFORE_ALL
 
 HOLD_SECONDS = 0.25
@@ -32,7 +31,8 @@ Key = TypeVar("Key")
 class Arrivals(NamedTuple):
     """The ticks of one fetch from one partition, in its order."""
 
-    ticks: Sequence[SourceTick]
+    ticks: Sequence[bytes]
+    symbols: Sequence[str]
     offsets: Ints
     times: Ints
     """BEFORE_ALL where the event time is of no use."""
@@ -58,7 +58,7 @@ class _Held(NamedTuple):
     fetched: Floats
 
     def part(self, rows: slice) -> "_Held":
-        return _Held._make(column[rows] for column in self)
+        return _Held(*(column[rows] for column in self))
 
 
 class _Lane:
@@ -135,9 +135,9 @@ class Merge(Generic[Key]):
         if not (count := len(new.ticks)):
             return
         lane, ticks = self._lanes[key], np.fromiter(new.ticks, object, count)
-        columns = (ticks, self._ids_of(new.ticks), *new[1:], np.full(count, moment))
-        held = _Held._make(map(np.concatenate, zip(lane.held, columns, strict=True)))
-        lane.held = held = held._replace(times=_running_maximum(held.times, held.symbols))
+        columns = (ticks, self._ids_of(new.symbols), *new[2:], np.full(count, moment))
+        lane.held = held = _Held(*map(np.concatenate, zip(lane.held, columns, strict=True)))
+        held.times[:] = _running_maximum(held.times, held.symbols)
         if len(timed := np.flatnonzero(new.times > BEFORE_ALL)):
             last = timed[-1] - count
             lane.last = held.times.item(last), held.stamps.item(last)
@@ -154,9 +154,9 @@ class Merge(Generic[Key]):
 
     def release(self) -> Release | None:
         if len(self._ids) > MOST_SYMBOLS:
-            self._ids = {}
+            names, self._ids = list(self._ids), {}
             for lane in self._lanes.values():
-                lane.held = lane.held._replace(symbols=self._ids_of(lane.held.ticks.tolist()))
+                lane.held.symbols[:] = self._ids_of([names[i] for i in lane.held.symbols.tolist()])
         cuts = self._passed(_Lane.passes)
         if not any(cuts.values()) and self._is_stuck():
             cuts = self._best_guess()
@@ -169,9 +169,9 @@ class Merge(Generic[Key]):
             lane.held = lane.held.part(slice(cut, None))
         if len(parts) == 1:
             return Release(parts[0].ticks, parts[0].symbols, list(self._ids))
-        rising = (part._replace(stamps=np.maximum.accumulate(part.stamps)) for part in parts)
-        whole = _Held._make(map(np.concatenate, zip(*rising, strict=True)))
-        order = np.lexsort((whole.stamps, whole.times))
+        whole = _Held(*map(np.concatenate, zip(*parts, strict=True)))
+        rising = np.concatenate([np.maximum.accumulate(part.stamps) for part in parts])
+        order = np.lexsort((rising, whole.times))
         return Release(whole.ticks[order], whole.symbols[order], list(self._ids))
 
     def _passed(self, passes: _Passes) -> _Cuts:
@@ -236,12 +236,10 @@ class Merge(Generic[Key]):
         first = min(full, key=lambda lane: lane.mark[::-1])
         return cuts | {first: len(first)}
 
-    def _ids_of(self, ticks: Sequence[SourceTick]) -> Ints:
-        symbols, ids = [tick.symbol for tick in ticks], self._ids
-        try:
-            return np.fromiter(map(ids.__getitem__, symbols), np.int64, len(symbols))
-        except KeyError:
-            return np.array([ids.setdefault(symbol, len(ids)) for symbol in symbols])
+    def _ids_of(self, symbols: Sequence[str]) -> Ints:
+        for symbol in set(symbols).difference(self._ids):
+            self._ids[symbol] = len(self._ids)
+        return np.fromiter(map(self._ids.__getitem__, symbols), np.int64, len(symbols))
 
 
 def _running_maximum(times: Ints, symbols: Ints) -> Ints:

@@ -118,8 +118,9 @@ class Session:
 
     def _merged(self, merge: Merge[TopicPartition], read: _Read) -> list[tuple[int, bytes]]:
         horizon = now() + self._host.plan.config.max_future if len(read.positions) > 1 else None
+        room = self._ticks.room
         for partition, records in read.records.items():
-            arrivals = read_records(self._readers[partition.topic], records, horizon)
+            arrivals = read_records(self._readers[partition.topic], records, room, horizon)
             merge.add(partition, arrivals, read.moment)
         for partition, position in read.positions.items():
             merge.advance(partition, position)

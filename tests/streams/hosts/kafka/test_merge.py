@@ -26,14 +26,15 @@ class Sent(NamedTuple):
 
 
 def add(merge, partition, messages, first, moment):
-    """Each tick's price says where it was."""
+    """The merge never looks inside a line, so here it is a tick whose price says where it was."""
     rows = [
         (SourceTick(symbol, time, (partition, offset, i)), offset, time, message.stamp)
         for offset, message in enumerate(messages, start=first)
         for i, (symbol, time) in enumerate(message.ticks)
     ]
     columns = (np.array([row[i] for row in rows], np.int64) for i in (1, 2, 3))
-    merge.add(partition, Arrivals([row[0] for row in rows], *columns), moment)
+    ticks = [row[0] for row in rows]
+    merge.add(partition, Arrivals(ticks, [tick.symbol for tick in ticks], *columns), moment)
     merge.advance(partition, first + len(messages))
 
 

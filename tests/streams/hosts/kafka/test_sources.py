@@ -212,8 +212,15 @@ def test_no_message_or_change_of_a_topic_stops_a_worker(service, topics, serve):
     theirs = Producer({"bootstrap.servers": topics.address})
     theirs.produce(f"{topics.prefix}.feed", trade("A", START + 1), headers=[(b"\xff", b"")])
     assert theirs.flush(30) == 0
+    undone = Producer({"bootstrap.servers": topics.address, "transactional.id": topics.prefix})
+    undone.init_transactions(30)
+    undone.begin_transaction()
+    undone.produce(f"{topics.prefix}.feed", trade("ABORTED", START))
+    assert undone.flush(30) == 0
+    undone.abort_transaction(30)
     await_ticks([worker], 3)
     wait_for(lambda: worker.total("ticks_rejected_total") == 3, "the rejections")
+    wait_for(lambda: all(at == end for at, end in topics.commits("feed")), "the commits")
     assert sorted(x["reason"] for x in topics.read("rejected")) == ["future", *["malformed"] * 2]
 
     with topics.admin() as admin:
