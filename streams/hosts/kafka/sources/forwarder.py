@@ -34,6 +34,7 @@ class Forwarder:
         self._agent, self._offsets = ForwardingAgent(app), SourceOffsets(cluster, sources)
         self.watch = SourceWatch(self._offsets, ticks)
         self._is_ours, self._is_resting = asyncio.Event(), asyncio.Event()
+        self._has_joined = asyncio.Event()
         self._is_stopping = self._has_met_bad_header = False
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -42,7 +43,7 @@ class Forwarder:
             await self._offsets.start()
         except FAILURES as error:
             raise self._cluster.trouble(error, f"read {', '.join(self._topics)}") from None
-        self._tasks = [*map(self._host.spawn, (self.watch.run(self._retries()), self._run()))]
+        self._tasks = [*map(self._host.spawn, (self._keep_watch(), self._run()))]
 
     async def stop(self) -> None:
         """Let a transaction finish, since an open one would hold up the tick topic."""
@@ -56,12 +57,18 @@ class Forwarder:
         await self._offsets.stop()
 
     def on_assigned(self, partitions: Collection[int]) -> None:
+        self._has_joined.set()
         is_ours = self._ticks.partitions - 1 in partitions and not self._is_stopping
         (self._is_ours.set if is_ours else self._is_ours.clear)()
 
     def lag(self) -> dict[str, int]:
         lag = self.watch.lag
         return {} if lag is None else {x.name: lag[str(x.topic)] for x in self._host.plan.sources}
+
+    async def _keep_watch(self) -> None:
+        """Not before Faust has started: if it is stopped meanwhile, the process may never end."""
+        await self._has_joined.wait()
+        await self.watch.run(self._retries())
 
     async def _run(self) -> None:
         while True:

@@ -58,7 +58,8 @@ class _Held(NamedTuple):
     fetched: Floats
 
     def part(self, rows: slice) -> "_Held":
-        return _Held(*(column[rows] for column in self))
+        columns: list[Any] = [column[rows] for column in self]
+        return _Held(*columns)
 
 
 class _Lane:
