@@ -166,6 +166,7 @@ def test_whatever_befalls_the_forwarder_the_figures_are_a_replays(service, topic
         forwarder, other = part_ways([forwarder, other])
         assert forwarder.stop() == 0
         wait_until_shared([other], 2)
+        wait_for(lambda: len(feed.ticks) >= 25 * 10 * len(SYMBOLS), "the portfolio's window")
     await_ticks([other], len(feed.ticks))
     assert other.total("ticks_rejected_total") == 0
     assert assert_equals_replay(topics, feed.ticks, **figures) == {*SYMBOLS, "BOOK"}
