@@ -132,6 +132,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is {{ humanize $value }} messages behind, so its figures are late."
 
+      # Every worker reports the same lag.
+      - alert: TailgaugeSourceLagging
+        expr: max by (source) (tailgauge_source_lag_messages) > 10000
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The source {{ $labels.source }} is {{ humanize $value }} messages behind, so its figures are late."
+
       - alert: TailgaugeTicksRejected
         expr: |
           sum by (reason) (rate(tailgauge_ticks_rejected_total[5m]))

@@ -126,6 +126,8 @@ tests:
       - { series: 'tailgauge_subscriber_up{subscriber="desk"}', values: 0x9 }
       - { series: 'tailgauge_consumer_lag_messages{instance="2", partition="0"}', values: 6000x9 }
       - { series: 'tailgauge_consumer_lag_messages{instance="2", partition="1"}', values: 6000x9 }
+      - { series: 'tailgauge_source_lag_messages{instance="2", source="v"}', values: 11000x9 }
+      - { series: 'tailgauge_source_lag_messages{instance="3", source="v"}', values: 11000x9 }
       - { series: 'tailgauge_ticks_total{instance="2"}', values: 0+1000x9 }
       - { series: 'tailgauge_ticks_rejected_total{reason="late"}', values: 0+20x9 }
       - { series: 'tailgauge_ticks_rejected_total{reason="future"}', values: 0+2x9 }
@@ -159,6 +161,11 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: "2" }
             exp_annotations: { summary: "2 is 12k messages behind, so its figures are late." }
+      - alertname: TailgaugeSourceLagging
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { severity: warning, source: v }
+            exp_annotations: { summary: "The source v is 11k messages behind, so its figures are late." }
       - alertname: TailgaugeTicksRejected
         eval_time: 8m
         exp_alerts:
