@@ -1,120 +1,207 @@
-"""Historical simulation on today's positions (Bagheri et al., equation 8), plain and filtered.
+"""A portfolio's three models. Each applies today's weights to the returns of past bars.
 
-Each past bar is a scenario, whose return is the sum of weight times return. Filtered, a position's
-return is first divided by its EWMA volatility then, and multiplied by that now. A position's
-contribution is its mean loss over the scenarios that make up ES, so they sum to ES.
-
-The plain quantile is the usual one, which of 250 scenarios is breached 1.4 times too often at 99%.
-The filtered is at rank (n + 1) a, which is breached at the rate a.
+`portfolio` is historical simulation (Bagheri et al., equation 8), with the usual quantile, which of
+250 scenarios is breached 1.4 times too often at 99%. `portfolio-filtered` first divides each return
+by its EWMA volatility then and multiplies it by that now, and its quantile is at rank (n + 1) a,
+which is breached at the rate a. `portfolio-auto` runs `auto` afresh on the weighted returns
+(Francq and Zakoian's virtual historical simulation), and so follows correlations too.
 """
 
 import math
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
+from msgspec.structs import replace
 
+from forecasters.auto.forecaster import Auto, AutoOptions
 from forecasters.compiled import kernel
 from forecasters.distributions import empirical_tail
-from forecasters.protocol import Floats, Forecaster, Forecasts, Options
+from forecasters.protocol import Floats, Forecaster, Forecasts, Options, tails_of
 
-PLAIN, FILTERED = LABELS = ("portfolio", "portfolio-filtered")
+PLAIN, FILTERED, AUTO = LABELS = ("portfolio", "portfolio-filtered", "portfolio-auto")
 LEAST_VARIANCE = 0.04
 """Of the window's mean square. The first move after flat prices would otherwise be of any size."""
+AUTO_OPTIONS = AutoOptions(gain=0.0)
+"""A breach rate that today's positions never had is no reason to correct their VaR."""
+TAIL_SCALE, TAIL_END = 0.025, 0.125
+"""In `portfolio-auto`'s contributions, the scenario at the quantile u weighs exp(-u / TAIL_SCALE),
+up to TAIL_END. Shares that rest on only the few scenarios beyond VaR jump from day to day."""
 
 
 class PortfolioOptions(Options, frozen=True, kw_only=True):
     decay: float = 0.94
+
+    @property
+    def reach(self) -> int:
+        """How many past returns the models need between them."""
+        return max(self.window, AUTO_OPTIONS.window)
+
+    def of_model(self, label: str) -> Self:
+        """`portfolio-auto` has a window of its own."""
+        if label != AUTO:
+            return self
+        return replace(self, window=AUTO_OPTIONS.window, warmup=AUTO_OPTIONS.warmup)
+
+    def is_longer_than(self, window: int) -> bool:
+        """Whether they need more returns than were kept for this earlier window."""
+        return self.reach > max(window, AUTO_OPTIONS.window)
 
 
 class Supplied(Forecaster[PortfolioOptions]):
     """It stands in for a simulation, which needs more than the portfolio's own returns."""
 
     def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        assert self.supplied is not None
+        if self.supplied is None:  # It is new to stored state, and has no past forecasts.
+            return Forecasts(*np.full((2, fresh, len(self.tails)), np.nan))
         (var, es), self.supplied = self.supplied[0, :, 1:], None
         return Forecasts(var, es)
 
 
 class Simulated(NamedTuple):
-    """Losses, as fractions. NaN until there is a whole window."""
+    """As fractions. A model has NaN until it has enough returns."""
 
     losses: Floats
-    """By model, VaR or ES, row and level."""
-    contributions: Floats
-    """By row, model, level and position."""
+    """By model, VaR or ES, and level."""
+    marginals: Floats
+    """By model, level and series: the part of ES that a weight of one stands for."""
+
+    @classmethod
+    def unknown(cls, levels: int, series: int) -> "Simulated":
+        models = len(LABELS)
+        return cls(np.full((models, 2, levels), np.nan), np.full((models, levels, series), np.nan))
 
 
-def simulate(
-    returns: Floats, scales: Floats, weights: Floats, options: PortfolioOptions, tails: Floats
-) -> Simulated:
-    """Forecast after each of the last rows of `returns`, of which `weights` has one for each.
+class _Window(NamedTuple):
+    """By series and bar. Before a series begins, both have zeros."""
 
-    `returns` is by position and row, and NaN before a position's first price. `scales` has the
-    scale for the time of day of each row, and of the next.
-    """
-    rows, positions = weights.shape
-    result = Simulated(
-        np.full((2, 2, rows, len(tails)), np.nan), np.full((rows, 2, len(tails), positions), np.nan)
-    )
-    _simulate(returns, scales, weights, options.window, options.decay, tails, result)
-    return result
+    returns: Floats
+    residuals: Floats
+    volatility: Floats
+    """By series, for the next bar."""
+
+
+class Scenarios:
+    """The past bars of some series, from which any weights in them can be forecast."""
+
+    def __init__(
+        self, returns: Floats, scales: Floats, end: int, options: PortfolioOptions
+    ) -> None:
+        """Use the bars before `end`.
+
+        `returns` is by series and bar, and NaN before a series begins. `scales` has the scale for
+        the time of day of each bar, and of the next.
+        """
+        self._returns, self._scales, self._end, self._options = returns, scales, end, options
+
+    def forecast(self, weights: Floats, levels: tuple[float, ...]) -> Simulated:
+        result = Simulated.unknown(len(levels), len(weights))
+        if np.isnan(weights).any():
+            return result
+        if self._end >= self._options.window:
+            _simulate(*self._short, self._scales[self._end], weights, tails_of(levels), *result)
+        if self._end >= AUTO_OPTIONS.warmup:
+            result.losses[-1] = losses = self._auto(weights, levels)
+            result.marginals[-1] = np.outer(losses[1], self._shares(weights))
+        return result
+
+    @cached_property
+    def _short(self) -> _Window:
+        return self._window(self._options.window)
+
+    @cached_property
+    def _long(self) -> _Window:
+        return self._window(min(AUTO_OPTIONS.window, self._end))
+
+    def _window(self, bars: int) -> _Window:
+        span = self._end - bars, self._end
+        return _Window(*_filter(self._returns, self._scales, *span, self._options.decay))
+
+    def _auto(self, weights: Floats, levels: tuple[float, ...]) -> Floats:
+        """By VaR or ES, and level."""
+        returns = _weighted(self._long.returns, weights)
+        returns /= self._scales[self._end - len(returns) : self._end]
+        if not (returns.any() and np.isfinite(returns).all()):
+            return np.full((2, len(levels)), np.nan if returns.any() else 0.0)
+        # Bars from before any position had a price would pass for a calm market.
+        first = min(int(np.flatnonzero(returns)[0]), len(returns) - AUTO_OPTIONS.warmup)
+        var, es = Auto(AUTO_OPTIONS, levels).update(returns[first:])
+        losses: Floats = np.array([var[-1], es[-1]]) * self._scales[self._end]
+        return losses
+
+    def _shares(self, weights: Floats) -> Floats:
+        """The share of the risk that a weight of one in each series stands for."""
+        _, residuals, volatility = self._long
+        totals = _weighted(residuals, weights * volatility)
+        quantiles = (np.arange(len(totals)) + 0.5) / len(totals)
+        emphasis = np.exp(-quantiles[quantiles < TAIL_END] / TAIL_SCALE)
+        worst = np.argsort(totals, kind="stable")[: len(emphasis)]
+        parts: Floats = (residuals[:, worst] * emphasis).sum(axis=1) * volatility
+        return parts / whole if (whole := (parts * weights).sum()) else 0.0 * parts
+
+
+@kernel
+def _weighted(series: Floats, weights: Floats) -> Floats:
+    """Unlike a matrix product, it adds in one order on every machine."""
+    totals = np.zeros(series.shape[1])
+    for i in range(len(series)):
+        for t in range(len(totals)):
+            totals[t] += series[i, t] * weights[i]
+    return totals
 
 
 @kernel
 def _simulate(
     returns: Floats,
-    scales: Floats,
+    residuals: Floats,
+    volatility: Floats,
+    scale: float,
     weights: Floats,
-    window: int,
-    decay: float,
     tails: Floats,
-    result: Simulated,
+    losses: Floats,
+    marginals: Floats,
 ) -> None:
-    gains = np.empty((2, len(returns), window))
-    for row in range(len(weights)):
-        end = returns.shape[1] - len(weights) + row + 1
-        if end < window or np.isnan(weights[row]).any():
-            continue
-        for i in range(len(returns)):
-            past = returns[i, end - window : end]
-            _scenarios(past, scales[end - window : end + 1], weights[row, i], decay, gains[:, i])
-        for model in range(2):
-            totals = np.zeros(window)
-            for i in range(len(returns)):
-                totals += gains[model, i]
-            order = np.argsort(totals, kind="mergesort")
-            ordered = totals[order]
-            for j, tail in enumerate(tails):
-                unbiased = min(max(((window + 1) * tail - 1.0) / (window - 1), 0.0), 1.0)
-                quantile, mean = empirical_tail(ordered, unbiased if model else tail)
-                result.losses[model, 0, row, j] = 0.0 - quantile
-                result.losses[model, 1, row, j] = 0.0 - mean
-                worst = order[: np.searchsorted(ordered, quantile, "right")]
-                for i in range(len(returns)):
-                    loss = 0.0
-                    for scenario in worst:
-                        loss -= gains[model, i, scenario]
-                    result.contributions[row, model, j, i] = loss / len(worst)
+    """The plain model and the filtered. A contribution is the mean loss in the scenarios of ES."""
+    window = returns.shape[1]
+    for model in range(2):
+        series = residuals if model else returns
+        totals = _weighted(series, weights * volatility * scale if model else weights)
+        order = np.argsort(totals, kind="mergesort")
+        ordered = totals[order]
+        for j, tail in enumerate(tails):
+            unbiased = min(max(((window + 1) * tail - 1.0) / (window - 1), 0.0), 1.0)
+            quantile, mean = empirical_tail(ordered, unbiased if model else tail)
+            losses[model, 0, j], losses[model, 1, j] = 0.0 - quantile, 0.0 - mean
+            worst = order[: np.searchsorted(ordered, quantile, "right")]
+            for i in range(len(series)):
+                loss = 0.0
+                for scenario in worst:
+                    loss -= series[i, scenario]
+                marginals[model, j, i] = loss / len(worst) * (volatility[i] * scale if model else 1)
 
 
 @kernel
-def _scenarios(returns: Floats, scales: Floats, weight: float, decay: float, gains: Floats) -> None:
+def _filter(
+    past: Floats, scales: Floats, start: int, end: int, decay: float
+) -> tuple[Floats, Floats, Floats]:
     """The variance starts at the window's mean square, so any position can join at any bar."""
-    gains.fill(0.0)
-    first, square = 0, 0.0
-    while first < len(returns) and math.isnan(returns[first]):
-        first += 1
-    for t in range(first, len(returns)):
-        gains[0, t], gains[1, t] = weight * returns[t], returns[t] / scales[t]
-        square += gains[1, t] ** 2
-    if square == 0.0:
-        return
-    variance = square / (len(returns) - first)
-    least = LEAST_VARIANCE * variance
-    for t in range(first, len(returns)):
-        r = gains[1, t]
-        gains[1, t] = r / math.sqrt(max(variance, least))
-        variance = decay * variance + (1.0 - decay) * r * r
-    factor = weight * math.sqrt(max(variance, least)) * scales[-1]
-    for t in range(first, len(returns)):
-        gains[1, t] *= factor
+    shape = (len(past), end - start)
+    returns, residuals, volatility = np.zeros(shape), np.zeros(shape), np.zeros(len(past))
+    for i in range(len(past)):
+        first, square = 0, 0.0
+        while first < shape[1] and math.isnan(past[i, start + first]):
+            first += 1
+        for t in range(first, shape[1]):
+            returns[i, t] = past[i, start + t]
+            residuals[i, t] = returns[i, t] / scales[start + t]
+            square += residuals[i, t] ** 2
+        if square == 0.0:
+            continue
+        variance = square / (shape[1] - first)
+        least = LEAST_VARIANCE * variance
+        for t in range(first, shape[1]):
+            r = residuals[i, t]
+            residuals[i, t] = r / math.sqrt(max(variance, least))
+            variance = decay * variance + (1.0 - decay) * r * r
+        volatility[i] = math.sqrt(max(variance, least))
+    return returns, residuals, volatility

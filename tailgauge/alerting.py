@@ -1,13 +1,16 @@
 """Builds limits and subscribers from the [[limits]] and [[subscribers]] tables."""
 
+import math
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, get_args
 
+from forecasters.portfolio import LABELS
 from streams.core.config import Config, Limit
 from streams.core.levels import parse_level
 from streams.core.messages import Measure
+from streams.core.patterns import matches
 from streams.core.times import SECOND, parse_duration
 from streams.delivery.selection import Selection, parse_selection
 from streams.errors import TailgaugeError
@@ -50,17 +53,25 @@ def make_subscribers(tables: Sequence[SubscriberTable], config: Config) -> Itera
 
 
 def _limits(table: LimitTable, config: Config) -> Iterator[Limit]:
-    level = parse_level(table.level)
-    selection = _selection({"symbol": table.symbols, "model": table.models, "level": level}, config)
-    amounts: dict[Measure, str | float | None] = {"var": table.var, "es": table.es}
-    if table.var is None and table.es is None:
-        raise TailgaugeError("it limits nothing. Give var, es or both, such as var = 0.05.")
-    for measure, amount in amounts.items():
-        if amount is not None:
-            threshold = _fraction(measure, amount)
-            yield Limit(
-                selection.symbols, selection.models, level, measure, threshold, table.severity
-            )
+    given = {x: amount for x in get_args(Measure) if (amount := getattr(table, x)) is not None}
+    if not given:
+        raise TailgaugeError(
+            "it limits nothing. Give var, es, var_money, es_money or loss_money, as in var = 0.05."
+        )
+    if table.level is None and given.keys() != {"loss_money"}:
+        raise TailgaugeError("it has no level. Give one, such as level = 0.99.")
+    level = None if table.level is None else parse_level(table.level)
+    filters = {"symbol": table.symbols, "model": table.models, "level": level or []}
+    selection = _selection(filters, config)
+    for measure, amount in given.items():
+        is_money, of_model = measure.endswith("_money"), measure != "loss_money"
+        if is_money and not 0.0 < amount < math.inf:
+            raise TailgaugeError(f"{measure} cannot be {amount:g}. Write a loss as a positive sum.")
+        if is_money and of_model and not any(matches(selection.models, x) for x in LABELS):
+            raise TailgaugeError(f"{measure} is for portfolios. Name one of {', '.join(LABELS)}.")
+        most = amount if is_money else _fraction(measure, amount)
+        whose = selection.symbols, selection.models, level if of_model else None
+        yield Limit(*whose, measure, most, table.severity)
 
 
 def _fraction(measure: str, amount: str | float) -> float:

@@ -44,9 +44,9 @@ Data = Any
 
 _REPLAY_KEYWORDS = """
     models levels bar returns test_window false_alarm_every start end dq_lags dq_squared_return
-    z2_breach_level limits breach_levels splits splits_file calendars positions portfolio_window
-    portfolio_decay batch_size batch_wait in_sample llm_concurrency llm_timeout max_requests
-    max_tokens cache
+    z2_breach_level limits breach_levels splits splits_file calendars positions base_currency
+    portfolio_window portfolio_decay batch_size batch_wait in_sample llm_concurrency llm_timeout
+    max_requests max_tokens cache
 """
 _EVALUATE_KEYWORDS = "test_window false_alarm_every dq_lags dq_squared_return z2_breach_level"
 

@@ -12,17 +12,24 @@ import msgspec
 from streams.core.ingest.lines import Message, bodies_of
 from streams.core.messages import Alert, Rejection, Risk
 from streams.core.partition import Partition
+from streams.core.positions import wire
+from streams.core.positions.currencies import pair_of
+from streams.core.positions.positions import Positions
 from streams.core.scoring.reading import Reading, readings
+from streams.core.valuation.summary import summary
+from streams.core.valuation.what_if import WhatIf, lacking, try_trades, with_parents
+from streams.core.views import PortfolioView, SymbolView
 from streams.errors import TailgaugeError
 from streams.hosts.book_clock import BookClock
+from streams.hosts.book_watch import BookWatch
 from streams.inference.dispatch import POLL_SECONDS, Dispatcher
 from streams.inference.roster import Roster
 from tailgauge.keywords import pop_settings, with_keywords
 
 _KEYWORDS = """
     models levels bar returns test_window false_alarm_every grace max_symbols limits breach_levels
-    splits splits_file calendars positions portfolio_window portfolio_decay batch_size batch_wait
-    in_sample llm_concurrency llm_timeout max_requests max_tokens cache
+    splits splits_file calendars positions base_currency rates portfolio_window portfolio_decay
+    batch_size batch_wait in_sample llm_concurrency llm_timeout max_requests max_tokens cache
 """
 
 
@@ -64,6 +71,7 @@ class Monitor:
         self._unreturned: list[Update] = []
         self._closed = False
         self._partition = Partition(self._config, None)
+        self._watch = BookWatch()
         self._books = BookClock(self._config, 0, settings.portfolio_wait_length(self._config.bar))
 
     def feed(self, ticks: Mapping[str, object] | Iterable[Mapping[str, object]]) -> Update:
@@ -89,6 +97,7 @@ class Monitor:
         self._apply(lines)
         self._exchange()
         self._apply(_lines(self._books.due(self._partition.portfolios(with_news=True), 0)))
+        self._apply(_lines(self._watch.due([self._partition], self._partition.offset)))
         return self._collect()
 
     def wait(self, seconds: float = math.inf) -> Update:
@@ -152,6 +161,68 @@ class Monitor:
             [('AAPL', None, 250)]
         """
         return [row for view in self._partition.views() for row in readings(view)]
+
+    def portfolio(self, name: str) -> dict[str, Any]:
+        """Return a portfolio's positions, forecasts, limits, and profit or loss since its close.
+
+        This is the reply of `GET /v1/portfolios/NAME`.
+
+        Args:
+            name: The portfolio's. That of a dict, a series or a frame with no names is `portfolio`.
+
+        Example:
+            >>> import tailgauge
+            >>> monitor = tailgauge.Monitor(positions={"A": 100}, portfolio_window=20, bar="1d")
+            >>> days = [dict(symbol="A", ts=86400 * i + 60, price=100 + i % 2) for i in range(30)]
+            >>> update = monitor.feed([*days, dict(symbol="A", ts=86400 * 30 + 60, price=95)])
+            >>> round(monitor.portfolio("portfolio")["pnl_money"])
+            -600
+        """
+        shown: dict[str, Any] = msgspec.to_builtins(summary(self._portfolio(name)[0]))
+        return shown
+
+    def what_if(self, name: str, trades: Mapping[str, float], **terms: Mapping[str, Any]) -> WhatIf:
+        """Try some trades on a portfolio, and change nothing.
+
+        The result has the forecasts `before` and `after`, the `limits` of the portfolio and its
+        parents with their headroom, `within_limits`, and any `cautions`.
+
+        Args:
+            name: The portfolio's.
+            trades: What to add to each position: a quantity, or a weight if it has weights.
+            **terms: `currencies`, `multipliers` and `proxies` of new symbols, and `cash`.
+
+        Example:
+            >>> import tailgauge
+            >>> monitor = tailgauge.Monitor(positions={"A": 100}, portfolio_window=20, bar="1d")
+            >>> days = [dict(symbol="A", ts=86400 * i + 60, price=100 + i % 2) for i in range(30)]
+            >>> update = monitor.feed(days)
+            >>> tried = monitor.what_if("portfolio", {"A": 100})
+            >>> round(tried.before[0].var_money), round(tried.after[0].var_money)
+            (99, 198)
+        """
+        book, known = self._portfolio(name)[1], self._config.portfolios
+        try:
+            body = msgspec.json.encode({"trades": trades, **terms}, enc_hook=_plain)
+            sent = wire.decode(body, wire.Trades)
+            sent.rates += filter(pair_of, self._partition.names() if terms else ())
+            made = wire.trades_of(name, sent, known, book.figures.positions, time.time_ns() // 1000)
+            above = (self._portfolio(x)[1] for x in made.parents if self._partition.is_portfolio(x))
+            return with_parents(self._try(book, made), [self._try(x, made) for x in above])
+        except ValueError as error:
+            raise TailgaugeError(f"These trades cannot be tried: {error}.") from None
+
+    def _portfolio(self, name: str) -> tuple[SymbolView, PortfolioView]:
+        if (view := self._partition.view(name)) is None or view.book is None:
+            books = list(filter(self._partition.is_portfolio, self._partition.names()))
+            raise TailgaugeError(
+                f"There is no portfolio {name!r}. It has: {', '.join(books) or 'none'}."
+            )
+        return view, view.book
+
+    def _try(self, book: PortfolioView, trades: Positions) -> WhatIf:
+        found = filter(None, map(self._partition.closes_of, lacking(book.standing, trades)))
+        return try_trades(book.standing, trades, {x.of: x for x in found}, book.in_bar().change)
 
     def _exchange(self) -> None:
         self._apply(_lines(self._dispatcher.exchange(self._partition.pending())))

@@ -1,6 +1,7 @@
 """Builds the core's configuration from the settings. `settings_schema.py` declares them."""
 
 import os
+import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,11 +15,12 @@ from forecasters.registry import ModelError, check_members, parse_model
 from streams.core.bars.splits import Splits
 from streams.core.config import Config
 from streams.core.levels import parse_level, parse_levels
-from streams.core.portfolio.positions import Portfolios
+from streams.core.positions.currencies import major_of, pair_of
+from streams.core.positions.portfolios import Portfolios
 from streams.core.times import DAY, MINUTE, SECOND, YEAR, parse_duration
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
-from streams.files.readers.positions import read_positions
+from streams.files.readers.positions.reader import Known, read_positions
 from streams.files.readers.prices.reader import Tape, read_tape
 from streams.inference.engine import Limits
 from tailgauge.alerting import make_limits
@@ -33,6 +35,9 @@ STALE_BARS = 5
 
 class Settings(SettingsSchema, frozen=True, kw_only=True):
     """The settings of a run. The methods return lengths of time in microseconds."""
+
+    given_positions: tuple[Any, ...] = ()
+    """Those that a Python caller gives as objects, and not as files."""
 
     def duration(self, key: str) -> int:
         try:
@@ -66,13 +71,19 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             return max(bar // 24, self.duration("idle"))
         return self.duration("portfolio_wait")
 
-    def portfolios(self) -> Portfolios:
-        window = self.portfolio_window
+    def portfolios(self, tape: Tape | None, *, awaits_tape: bool) -> Portfolios:
+        window, priced = self.portfolio_window, tape.series.keys() if tape else None
         options = PortfolioOptions(
             window=window, warmup=window, seasonal=False, decay=self.portfolio_decay
         )
-        books, readings, sources = read_positions([Path(file) for file in self.positions])
-        return Portfolios(books, options, tuple(readings), tuple(sources))
+        if odd := [symbol for symbol in self.rates if not pair_of(symbol)]:
+            raise TailgaugeError(f"rates: {odd[0]!r} does not name two currencies, as EURUSD does.")
+        rates = (*self.rates, *sorted(filter(pair_of, priced or ())))
+        base = major_of((self.base_currency or "").upper())
+        known = Known(base, None if awaits_tape else rates, priced, time.time_ns() // 1000)
+        given = [*map(Path, self.positions), *self.given_positions]
+        books, readings, sources = read_positions(given, known)
+        return Portfolios(books, options, tuple(readings), tuple(sources), base, rates)
 
     def known_splits(self) -> dict[str, Splits]:
         return read_splits(self.splits, self.splits_file)
@@ -90,8 +101,11 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             check_feeds=check_feeds,
         )
 
-    def config(self, tape: Tape | None = None) -> Config:
-        """Load the plugins, and check the settings against each other and against the tape."""
+    def config(self, tape: Tape | None = None, *, awaits_tape: bool = False) -> Config:
+        """Load the plugins, and check the settings against each other and against the tape.
+
+        If it `awaits_tape`, no exchange rate is missed, and the result is only good for checks.
+        """
         bar = self.bar_length(tape)
         if tape:
             tape.check_bar(bar)
@@ -133,14 +147,14 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             breach_levels=breach_levels,
             splits=self.known_splits(),
             calendars=read_calendars(self.calendars, bar),
-            portfolios=self.portfolios(),
+            portfolios=self.portfolios(tape, awaits_tape=awaits_tape),
             max_symbols=self.max_symbols,
             history_bars=self.history_bars,
         )
         for name, schedule in config.portfolios.books.items():
             try:
                 for positions in schedule:
-                    config.check_bars_agree(positions.sizes)
+                    config.check_bars_agree(positions.symbols)
             except ValueError as error:
                 raise TailgaugeError(f"The portfolio {name} cannot be used: {error}.") from None
         if tape and (clashes := sorted(config.portfolios.books.keys() & tape.series.keys())):
@@ -185,4 +199,8 @@ def make_settings(**arguments: object) -> Settings:
         for key, value in arguments.items()
         if value is not None
     }
-    return Settings(**validate(given, "Arguments"))
+    positions = given.pop("positions", [])
+    listed = list(positions) if isinstance(positions, list | tuple) else [positions]
+    given["positions"] = [os.fspath(x) for x in listed if isinstance(x, str | os.PathLike)]
+    objects = tuple(x for x in listed if not isinstance(x, str | os.PathLike))
+    return Settings(**validate(given, "Arguments"), given_positions=objects)

@@ -50,9 +50,12 @@ class Secret:
 
 
 class LimitTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    level: str | float
+    level: str | float | None = None
     var: str | float | None = None
     es: str | float | None = None
+    var_money: float | None = None
+    es_money: float | None = None
+    loss_money: float | None = None
     symbols: Texts = []
     models: Texts = []
     severity: Severity = "critical"
@@ -150,7 +153,17 @@ class SettingsSchema(Struct, frozen=True, kw_only=True):
         list[str],
         Separator(os.pathsep),
         Flag("--positions", "FILE", "Portfolios: symbols with weights or quantities."),
-        Keyword("A file of portfolios: symbols with weights or quantities.", FilePath),
+        Keyword("Symbols with weights or quantities: a file, a dict, a series or a frame.", object),
+    ] = []
+    base_currency: Annotated[
+        Annotated[str, Meta(pattern=r"\A[A-Za-z]{3}\Z")] | None,
+        Flag("--base-currency", "CODE", "The currency of portfolios' figures, like USD."),
+    ] = None
+    rates: Annotated[
+        list[str],
+        Separator(","),
+        Flag("--rate", "SYMBOL", "An exchange rate that no warm-up has. Repeat for more."),
+        Keyword('The exchange rates that will be fed, such as ["EURUSD"].', Sequence[str]),
     ] = []
     portfolio_window: Annotated[
         int, Meta(ge=2, le=5000), Keyword("Scenarios in a portfolio's historical simulation.")

@@ -26,6 +26,8 @@ _TABLES = {"limits": LimitTable, "sources": SourceTable, "subscribers": Subscrib
 _ADVICE = {
     "returns": "Choose log or simple",
     "start": "Choose earliest or latest",
+    "base_currency": "Write a currency's code, such as USD",
+    **dict.fromkeys(("var_money", "es_money", "loss_money"), "Write a number, such as 200_000"),
     "severity": "Choose info, warning or critical",
     **dict.fromkeys(
         ("bar", "grace", "stale_after", "false_alarm_every", "group_wait", "group_max"),

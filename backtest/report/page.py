@@ -22,7 +22,7 @@ def render(
     findings: Findings,
     origin: Origin,
     link: tuple[str, str] | None = None,
-    portfolios: tuple[pl.DataFrame, pl.DataFrame] | None = None,
+    portfolios: tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame] | None = None,
 ) -> str:
     """Return the report's HTML.
 

@@ -41,11 +41,25 @@ def position_table(positions: pl.DataFrame, level: float) -> ReportTable:
     )
 
 
+def child_table(children: pl.DataFrame, level: float) -> ReportTable:
+    """Tabulate one parent's children, by the last of its models, which is the best."""
+    chosen = children.filter(level=level, model=children["model"][-1])
+    amounts = chosen.select("var_money", "var_contribution_money")
+    listed = [*zip(chosen["child"], amounts.rows(), strict=True), ("sum", amounts.sum().row(0))]
+    rows = [(name, [Cell(money(x), "figure") for x in (a, b, a - b)]) for name, (a, b) in listed]
+    parent, model = chosen["symbol", "model"].row(0)
+    title = f"The children of {parent}, in the {percent(level)} VaR of {model}"
+    note = "Their parts sum to its VaR. The gain is that from diversification."
+    return ReportTable(title, note, ["alone", "part", "gain"], rows)
+
+
 def portfolio_tables(
-    portfolios: pl.DataFrame, positions: pl.DataFrame, level: float
+    portfolios: pl.DataFrame, positions: pl.DataFrame, children: pl.DataFrame, level: float
 ) -> Iterator[ReportTable]:
     for (symbol,), group in portfolios.partition_by("symbol", as_dict=True).items():
         yield risk_table(group)
+        if len(own := children.filter(symbol=symbol)):
+            yield child_table(own, level)
         yield position_table(positions.filter(symbol=symbol), level)
 
 

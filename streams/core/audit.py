@@ -8,7 +8,7 @@ import msgspec
 from streams.core.bars.splits import Split
 from streams.core.ingest.lines import Line
 from streams.core.ingest.roles import Role
-from streams.core.portfolio.positions import Positions
+from streams.core.positions.positions import Positions
 from streams.core.state.schema import AuditEntry
 from streams.core.times import format_time
 

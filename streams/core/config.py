@@ -8,28 +8,38 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from backtest.coverage import tail_of
-from forecasters.portfolio import LABELS, Supplied
+from forecasters.portfolio import Supplied
 from forecasters.protocol import Flags, Floats
 from forecasters.registry import Model
 from streams.core.bars.splits import Splits
 from streams.core.bars.timetable import ALWAYS, Calendar, Timetable
 from streams.core.messages import Measure, Severity
 from streams.core.patterns import matches
-from streams.core.portfolio.positions import Portfolios
+from streams.core.positions.portfolios import Portfolios
 from streams.core.times import DAY, MINUTE, SECOND, YEAR, format_duration, show_time
 
 ReturnKind = Literal["log", "simple"]
 
 
 class Limit(NamedTuple):
-    """The most that VaR or ES may be, for the symbols and models that the patterns match."""
+    """The most that a figure may be, for the symbols and models that the patterns match."""
 
     symbols: tuple[str, ...]
     models: tuple[str, ...]
-    level: float
+    level: float | None
+    """None for a limit on the loss within a bar, which has no model either."""
     measure: Measure
     most: float
     severity: Severity
+
+    @property
+    def is_money(self) -> bool:
+        return self.measure.endswith("_money")
+
+    @property
+    def part(self) -> int:
+        """0 for VaR, and 1 for ES."""
+        return int(self.measure.startswith("es"))
 
 
 class Columns(NamedTuple):
@@ -110,8 +120,8 @@ class Config:
 
     def for_portfolios(self) -> "Config":
         """Only simple returns add up across positions, and turn into money by a product."""
-        options = self.portfolios.options
-        models = tuple(Model(label, label, options, unlisted=Supplied) for label in LABELS)
+        options, labels = self.portfolios.options, self.portfolios.models
+        models = tuple(Model(x, x, options.of_model(x), unlisted=Supplied) for x in labels)
         return replace(self, models=models, returns="simple", grid=())
 
     @property
@@ -170,19 +180,10 @@ class Config:
         ]
 
     def _portfolio_cautions(self) -> list[str]:
-        books = self.portfolios.books
-        window = self.portfolios.options.window
-        level = max(self.levels)
-        cautions = [
-            f"{book} holds a quantity of {symbol}, which has a split. Quantities are taken as "
-            "given, so give the new one from that date."
-            for book, dated in books.items()
-            for symbol in self.splits
-            if len(dated) == 1 and symbol in dated[0].sizes and not dated[0].are_weights
+        window, level = self.portfolios.options.window, max(self.levels)
+        if not self.portfolios.books or round(window * (1.0 - level), 6) >= 1.0:
+            return []
+        return [
+            f"A portfolio's {window:,} past returns are too few for level {level}, so its risk "
+            "is understated. Raise portfolio_window."
         ]
-        if books and round(window * (1.0 - level), 6) < 1.0:
-            cautions.append(
-                f"A portfolio's {window:,} past returns are too few for level {level}, so its risk "
-                "is understated. Raise portfolio_window."
-            )
-        return cautions

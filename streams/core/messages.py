@@ -38,11 +38,12 @@ AlertKind = Literal[
     "model_failing",
     "symbol_halted",
     "correction",
+    "split",
     "test",
 ]
 Severity = Literal["info", "warning", "critical"]
 Status = Literal["firing", "resolved", "provisional", "confirmed", "withdrawn"]
-Measure = Literal["var", "es"]
+Measure = Literal["var", "es", "var_money", "es_money", "loss_money"]
 RANKS: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
 
 
@@ -62,15 +63,17 @@ class ScoredForecast(Forecast, frozen=True, gc=False):
     breach: bool
 
 
-class PortfolioForecast(Forecast, frozen=True):
+class PortfolioForecast(Forecast, frozen=True, omit_defaults=True):
     var_money: float | None
     es_money: float | None
     """None for weights with no capital."""
     contributions: dict[str, float]
-    """Each position's part of `es`."""
+    """Each position's part of `es`, and each foreign currency's."""
+    var_contributions: dict[str, float] | None = None
+    """The same of `var`, from `portfolio-auto`."""
 
 
-class Holding(msgspec.Struct, frozen=True, gc=False):
+class Holding(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     symbol: str
     quantity: float | None
     price: float | None
@@ -81,14 +84,22 @@ class Holding(msgspec.Struct, frozen=True, gc=False):
     history: int
     """How many of the window's returns it has."""
     suspect: bool = False
-    """Its symbol has a suspect close."""
+    """Its symbol, proxy or rate has a suspect close."""
+    currency: str | None = None
+    """That of its `price`. Its `exposure` is in the portfolio's."""
+    contracts: float | None = None
+    """If it has a multiplier, by which these make its `quantity`."""
+    proxy: str | None = None
+    split_factor: float | None = None
+    """By which splits have multiplied the quantity that was given."""
 
 
-class Holdings(msgspec.Struct, frozen=True):
+class Holdings(msgspec.Struct, frozen=True, omit_defaults=True):
     value: float | None
     """What the fractions are of."""
     basis: Literal["capital", "gross"]
     positions: list[Holding]
+    currency: str | None = None
 
 
 class Risk(msgspec.Struct, frozen=True, omit_defaults=True, rename={"bar_return": "return"}):

@@ -18,6 +18,7 @@ from streams.core.ingest.ticks import Kind, Ticks
 from streams.core.ingest.validator import Share, TickValidator
 from streams.core.messages import Alert, Outputs, Reason, Rejection, Risk
 from streams.core.portfolio.book import PortfolioMonitor
+from streams.core.portfolio.records import Delivery
 from streams.core.quarantine import resumption
 from streams.core.router import Router
 from streams.core.state import codec
@@ -31,6 +32,7 @@ from streams.core.state.schema import LEDGER_KEY, AuditEntry, Ledger
 from streams.core.step import Step
 from streams.core.symbols import Symbols
 from streams.core.times import AFTER_ALL, parse_time
+from streams.core.valuation.prices import LatestPrices, PriceBoard
 from streams.core.views import PendingRequest, PortfolioView, SymbolClock, SymbolView, TableView
 from streams.errors import TailgaugeError
 
@@ -85,6 +87,8 @@ class Partition:
         for name, open_alerts in ledger.quarantined.items():
             time = next(parse_time(x.time) for x in open_alerts if x.kind == "symbol_halted")
             self._opening.add(alerts=list(resumption(open_alerts, symbols.view(name), time)))
+        for name in symbols.watched if config.limits else ():  # A limit may be new.
+            self._opening.add(alerts=symbols.check_limits(name))
         rejected = sum(symbols.rejected.values(), Counter[Reason](ledger.counters.rejected))
         used = symbols.state["used"][: len(symbols.names)].sum(axis=0).tolist()
         self.totals = Counters(self.offset, *used, dict(rejected))  # type: ignore[call-arg]
@@ -168,7 +172,7 @@ class Partition:
             symbols.publisher.forget_prices(symbols.ids[symbol])
             if symbols.log:
                 symbols.snapshot(symbol, seals=True)
-        outputs.add(risk)
+        outputs.add(risk, symbols.check_limits(symbol))
         outputs.forwarded += symbols.publisher.introduce(symbols.ids[symbol])
 
     def skip_to(self, offset: int) -> None:
@@ -207,12 +211,24 @@ class Partition:
         return table.clocks([symbol for symbol in table.rows if symbol not in quarantined])
 
     def portfolios(self, *, with_news: bool = False) -> dict[str, PortfolioView]:
-        """A view visits each position, so a frequent caller asks only for those `with_news`."""
+        """Those `with_news` may have to call a symbol. Each is given once for its news."""
         views = {}
         for name, portfolio in self._symbols.portfolios.items():
             if name not in self._symbols.quarantined and (portfolio.has_news or not with_news):
-                views[name], portfolio.has_news = portfolio.view(), False
+                views[name] = portfolio.view()._replace(board=self._symbols.board)
+                portfolio.has_news &= not with_news
         return views
+
+    def latest_prices(self) -> LatestPrices:
+        return self._symbols.latest_prices()
+
+    def show_prices(self, board: PriceBoard) -> None:
+        self._symbols.board = board
+
+    def closes_of(self, symbol: str) -> Delivery | None:
+        """What a portfolio would be sent if it took the symbol up now."""
+        is_watched = symbol in self._symbols.table.rows
+        return self._symbols.publisher.history(self._symbols.ids[symbol]) if is_watched else None
 
     def names(self) -> list[str]:
         """The symbols and portfolios that it watches, in the order in which they came."""
@@ -220,6 +236,9 @@ class Partition:
 
     def count(self) -> int:
         return len(self._symbols.watched)
+
+    def has_portfolios(self) -> bool:
+        return bool(self._symbols.portfolios)
 
     def is_portfolio(self, name: str) -> bool:
         return name in self._symbols.portfolios

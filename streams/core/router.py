@@ -22,12 +22,13 @@ from streams.core.ingest.answers import decode_answer
 from streams.core.ingest.batch import Lines
 from streams.core.ingest.lines import Line
 from streams.core.ingest.reports import decode_report
-from streams.core.ingest.ticks import Kind, Ticks
+from streams.core.ingest.ticks import HIGHEST_PRICE, Kind, Ticks
 from streams.core.messages import Outputs, Rejection
 from streams.core.portfolio import records
 from streams.core.portfolio.book import PortfolioMonitor
-from streams.core.portfolio.inputs import Held
-from streams.core.portfolio.positions import EXAMPLE, decode_positions
+from streams.core.portfolio.inputs import FromChild, Held, Revalued
+from streams.core.positions import wire
+from streams.core.positions.positions import Positions
 from streams.core.quarantine import REMEDY
 from streams.core.symbols import Symbols
 from streams.core.times import format_time
@@ -148,7 +149,10 @@ class Router:
             self.refused.append(_halted(name, line))
         elif kind <= Kind.CLOSE_THROUGH:
             self.outputs.accepted.setdefault(name, 0)
-            if name in symbols.portfolios:
+            if name in symbols.portfolios and kind == Kind.CLOSE_THROUGH:
+                symbols.settle(name, self.outputs)
+                self.outputs.forwarded += symbols.portfolios[name].release(time)
+            elif name in symbols.portfolios:
                 why = f"{name} is a portfolio, and has no price of its own. Rename one of them."
                 self._reject(name, line.rejected("malformed", why))
         else:
@@ -176,6 +180,8 @@ class Router:
         elif kind == Kind.RETIRE:
             if name not in symbols.retired:
                 self.audited.append(audit.AuditEvent.of(line, "retirement", name))
+            if portfolio := symbols.portfolios.get(name):
+                self._tell_parents(portfolio.schedule.present, name, None, line)
             self.outputs.add(alerts=symbols.retire(name))
         elif name in symbols.portfolios:
             raise ValueError(f"{name} is a portfolio")
@@ -185,6 +191,7 @@ class Router:
                 self._reject(name, line.rejected("late", _LATE_SPLIT))
             elif table.bars.fed_splits(row) != before:
                 self.audited.append(audit.of_split(line, name, split))
+                symbols.announce_split(name, split.time, line.received, self.outputs)
         elif symbols.is_new(name):
             raise ValueError("its symbol has had no tick")
         elif name in symbols.retired:
@@ -196,26 +203,36 @@ class Router:
 
     def _hold(self, name: str, line: Line) -> None:
         symbols, portfolio = self._symbols, self._symbols.portfolios.get(name)
+        known, was = symbols.config.portfolios, portfolio.schedule.present if portfolio else None
         try:
-            positions = decode_positions(line.text)
+            sent = wire.decode(line.text, wire.PositionsLine)
+            positions = wire.positions_of(sent, known, was, line.received)
             if name in symbols.table.rows:
                 raise ValueError(f"{name} is a symbol with prices, and no portfolio")
-            symbols.config.check_bars_agree(positions.sizes)
+            symbols.config.check_bars_agree(positions.symbols)
             if portfolio:
                 portfolio.schedule.check_room()
+            if was and was.parts:
+                part = records.Part(name, positions, line.received, (line.offset, line.number))
+                symbols.give(name, FromChild(part), self.outputs)
         except ValueError as error:
-            why = f"These positions cannot be used: {error}. Write them as {EXAMPLE}."
+            why = f"These positions cannot be used: {error}. Write them as {wire.EXAMPLE}."
             self._reject(name, line.rejected("malformed", why))
             return
-        was = (portfolio.schedule.latest or portfolio.schedule.held) if portfolio else None
-        self.audited.append(audit.of_positions(line, name, was, positions))
-        if portfolio:
-            symbols.give(name, Held(positions, line.received), self.outputs)
-        else:
+        own = was.parts.get(name, was) if was else None
+        self.audited.append(audit.of_positions(line, name, own, positions))
+        self._tell_parents(positions, name, positions, line)
+        if not portfolio:
             portfolio = symbols.add_portfolio(PortfolioMonitor(name, symbols.config, positions))
             self.outputs.forwarded += portfolio.calls()
+        elif not (was and was.parts):
+            symbols.give(name, Held(positions, line.received), self.outputs)
 
-    def _apply_relayed(self, name: str, content: records.Call | records.Delivery) -> None:
+    def _tell_parents(self, held: Positions, name: str, now: Positions | None, line: Line) -> None:
+        part = records.Part(name, now, line.received, (line.offset, line.number))
+        self.outputs.forwarded += (records.encode(parent, part) for parent in held.parents)
+
+    def _apply_relayed(self, name: str, content: records.Relayed) -> None:
         symbols, table, forwarded = self._symbols, self._symbols.table, self.outputs.forwarded
         if isinstance(content, records.Call):
             still_open = None
@@ -223,6 +240,18 @@ class Router:
                 still_open = table.bars.still_open(table.rows[name], name, content.through)
             forwarded += symbols.publisher.answer(symbols.ids[name], content, still_open)
             return
+        if isinstance(content, records.Delivery):
+            self._take_closes(name, content)
+        elif not (portfolio := symbols.portfolios.get(name)):
+            return
+        elif isinstance(content, records.Revaluation):
+            symbols.give(name, Revalued(content), self.outputs)
+        elif content.place > portfolio.schedule.heard.get(content.of, (-1, 0)):
+            symbols.settle(name, self.outputs)
+            symbols.give(name, FromChild(content), self.outputs)
+
+    def _take_closes(self, name: str, content: records.Delivery) -> None:
+        symbols, forwarded = self._symbols, self.outputs.forwarded
         portfolio = symbols.portfolios.get(name)
         if not (portfolio and portfolio.is_routine(content)):
             symbols.settle(name, self.outputs)
@@ -247,7 +276,7 @@ class Router:
         self.outputs.rejections.append(rejection)
         self._symbols.rejected[name][rejection.reason] += 1
 
-    def _relayed(self, line: Line) -> records.Call | records.Delivery:
+    def _relayed(self, line: Line) -> records.Relayed:
         return records.decode(line.text, line.received + self._symbols.config.bar)
 
     def _line(self, i: int) -> Line:
@@ -270,6 +299,9 @@ def _unused(fate: int, time: int, price: float, line: Line) -> Rejection:
         )
         return line.rejected("late", why)
     why = f"The price {price:g} gives no return. It must be from 1e-30 to 1e30."
+    why += " A portfolio that holds the symbol is still valued at it." * (
+        -HIGHEST_PRICE <= price <= 0
+    )
     return line.rejected("bad_price", why)
 
 

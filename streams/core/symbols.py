@@ -12,7 +12,7 @@ import numpy as np
 from forecasters.protocol import Ints
 from forecasters.rows import Rows
 from streams.core.alarms.alarm import retirement
-from streams.core.bars.rules import CLOSED
+from streams.core.bars.rules import CLOSED, REJECTED
 from streams.core.config import Config
 from streams.core.forecasting.series_model import describe
 from streams.core.ingest.ticks import TickBlock, Ticks
@@ -20,6 +20,7 @@ from streams.core.messages import Alert, Outputs, Reason
 from streams.core.portfolio.book import PortfolioMonitor
 from streams.core.portfolio.close_publisher import ClosePublisher, lengthened
 from streams.core.portfolio.inputs import PortfolioInput, give, settle
+from streams.core.portfolio.remarks import Remarks, nonpositive_ticks
 from streams.core.quarantine import quarantine_alert
 from streams.core.state.bar_log import BarLog
 from streams.core.state.codec import pack_one, unpack_one
@@ -30,6 +31,7 @@ from streams.core.state.schema import LoggedAnswers, LoggedStatus, StoredSymbol
 from streams.core.step import Step
 from streams.core.table import SymbolTable
 from streams.core.times import BEFORE_ALL
+from streams.core.valuation.prices import LatestPrices, PriceBoard
 from streams.core.views import SymbolView, TableView
 
 ROWS_A_VIEW = 500
@@ -40,7 +42,7 @@ class Symbols:
     def __init__(self, config: Config) -> None:
         self.config = config
         self.table = SymbolTable(config)
-        self.publisher = ClosePublisher(config, self.table.suspect_from)
+        self.publisher = ClosePublisher(config, self.table.suspect_from, self.table.splits_of)
         self.names: list[str] = []
         """By id."""
         self.ids: dict[str, int] = {}
@@ -58,6 +60,8 @@ class Symbols:
         self.table.alarms.unsaved = self.publisher.unsaved = self.unsaved
         self.log: BarLog | None = None
         """None where nothing is stored, and while stored bars are applied again."""
+        self.board = PriceBoard()
+        """The latest prices, as a host last gave them. They only go into views."""
         self._setup = Setup.of(config)
 
     def id_of(self, name: str) -> int:
@@ -110,7 +114,9 @@ class Symbols:
 
         With a `score_from`, the closes are history, which is kept for portfolios but not sent.
         """
-        step = self.table.feed(TickBlock(self.state["row"][ids], starts, stops, ticks), score_from)
+        block = TickBlock(self.state["row"][ids], starts, stops, ticks)
+        step = self.table.feed(block, score_from)
+        ended = self._note_nonpositive(ids, block, step)
         if len(step.built.bars.rows):
             counts, bars = step.built.tallies[:, CLOSED], step.built.bars
             closed, is_history = ids.repeat(counts), score_from != BEFORE_ALL
@@ -121,7 +127,33 @@ class Symbols:
                 is_sound = ~np.isin(bars.rows, list(step.failures))
                 closed, bars = closed[is_sound], bars.part(is_sound)
             outputs.forwarded += self.publisher.publish(closed, bars, is_history=is_history)
+        for index in ended if score_from == BEFORE_ALL else ():
+            outputs.forwarded += self.publisher.introduce(index)
+            outputs.forwarded += self.publisher.publish_remarks(index)
         return step
+
+    def check_limits(self, name: str) -> list[Alert]:
+        if portfolio := self.portfolios.get(name):
+            return portfolio.check_limits()
+        return self.table.check_limits(self.table.rows[name])
+
+    def announce_split(self, name: str, time: int, received: int, outputs: Outputs) -> None:
+        index = self.ids[name]
+        self.publisher.remarks.setdefault(index, Remarks()).note_split(time, received)
+        outputs.forwarded += self.publisher.publish_remarks(index)
+
+    def latest_prices(self) -> LatestPrices:
+        """Of the symbols that portfolios follow."""
+        ids = np.array(self.publisher.held(), np.int64)
+        ids = ids[self.state["row"][ids] >= 0]
+        marks, times = self.table.latest_prices(self.state["row"][ids])
+        for i in np.flatnonzero(np.isin(ids, list(self.publisher.remarks))).tolist():
+            noted = self.publisher.remarks[ids.item(i)].nonpositive
+            for bar, (time, price) in list(noted.items())[-2:]:
+                if time > times[i]:
+                    marks.previous[i] = marks.bar[i] if bar > marks.bar[i] else marks.previous[i]
+                    marks.bar[i], marks.price[i] = bar, price
+        return LatestPrices(list(map(self.names.__getitem__, ids.tolist())), marks)
 
     def retire(self, name: str) -> list[Alert]:
         clock, firing = BEFORE_ALL, self.firing([name])
@@ -181,7 +213,7 @@ class Symbols:
         self.state["used"][index] = counters.accepted, counters.repeated, counters.out_of_order
         if counters.rejected:
             self.rejected[name] = Counter(counters.rejected)
-        if stored.row and was.portfolio_window < self.config.portfolios.options.window:
+        if stored.row and self.config.portfolios.options.is_longer_than(was.portfolio_window):
             closes = lengthened(closes, history := list(history))
         self.publisher.restore(index, closes)
         if stored.is_retired:
@@ -200,10 +232,9 @@ class Symbols:
 
     def status(self, name: str) -> LoggedStatus:
         table, row = self._place_of(name)
-        books = self.publisher.books(self.ids[name])
-        return LoggedStatus(
-            table.alarms.save_without_breaches(row), table.bars.fed_splits(row), books
-        )
+        books, remarks = self.publisher.books(index := self.ids[name]), self.publisher.remarks
+        alarms = table.alarms.save_without_breaches(row)
+        return LoggedStatus(alarms, table.bars.fed_splits(row), books, remarks.get(index))
 
     def restore_status(self, name: str, status: LoggedStatus) -> None:
         table, row = self._place_of(name)
@@ -212,6 +243,8 @@ class Symbols:
         table.bars.put_fed_splits(row, status.splits)
         table.note_pending([row])
         self.publisher.put_books(self.ids[name], status.books)
+        if status.remarks:
+            self.publisher.remarks[self.ids[name]] = status.remarks
 
     def answers(self, name: str) -> LoggedAnswers:
         models, row = self.table.models, self.table.rows[name]
@@ -255,6 +288,25 @@ class Symbols:
             view = self._view_of(portfolio) if portfolio else table.table_view([name])
             return SymbolView(view, 0, table.backtests.history.get(row))
 
+    def _note_nonpositive(self, ids: Ints, block: TickBlock, step: Step) -> list[int]:
+        """Keep prices of zero or below. Give the symbols of which a bar has closed on one."""
+        remarks, built, ended = self.publisher.remarks, step.built, list[int]()
+        for k in built.tallies[:, REJECTED].nonzero()[0].tolist():
+            ticks = nonpositive_ticks(block.ticks, built, slice(block.starts[k], block.stops[k]))
+            if len(ticks.time):
+                timetable = self.config.timetable(name := self.names[ids[k]])
+                remarks.setdefault(ids.item(k), Remarks()).note_prices(ticks, timetable)
+                self.unsaved.add(name)
+        for k in np.flatnonzero(np.isin(ids, list(remarks))).tolist() if remarks else ():
+            noted, row = remarks[ids.item(k)], block.rows[k]
+            if max(noted.nonpositive, default=BEFORE_ALL) > noted.ended:
+                open_from = self.table.bars.marks["open_from"].item(row)
+                ended += [ids.item(k)] * noted.note_closes(
+                    built.bars.part(built.bars.rows == row), open_from
+                )
+                self.unsaved.add(self.names[ids[k]])
+        return ended
+
     def _place_of(self, name: str) -> tuple[SymbolTable, int]:
         table = self.portfolios[name].table if name in self.portfolios else self.table
         return table, table.rows[name]
@@ -279,4 +331,4 @@ class Symbols:
     def _view_of(self, portfolio: PortfolioMonitor) -> TableView:
         if portfolio.symbol in self.quarantined:
             return portfolio.table.table_view([portfolio.symbol])
-        return portfolio.table_view()
+        return portfolio.table_view(self.board)

@@ -13,12 +13,13 @@ import msgspec
 import numpy as np
 
 from backtest.running_scores import read_scores
-from forecasters.protocol import Floats
+from forecasters.protocol import Flags, Floats, Ints
 from forecasters.rows import Rows, first_bars
 from streams.core.alarms.breaches import BreachEvents
 from streams.core.alarms.evaluator import AlarmEvaluator, BlockAlerts, StoredAlarms
 from streams.core.bars.builder import BarBuilder, BuiltBars
 from streams.core.bars.checks import PriceChecks
+from streams.core.bars.splits import Splits
 from streams.core.config import Config
 from streams.core.forecasting.model_set import ModelSet, Recorded
 from streams.core.ingest.answers import Answer
@@ -33,6 +34,7 @@ from streams.core.state.level_changes import adapt_all
 from streams.core.state.model_changes import ShelvedModel, StoredModels, still_usable
 from streams.core.step import Step, forecasts_of
 from streams.core.times import AFTER_ALL, BEFORE_ALL, format_time, parse_time
+from streams.core.valuation.prices import Marks
 from streams.core.views import LastBar, PendingRequest, SymbolClock, TableView
 
 _LAST_BAR = np.dtype([("time", "i8"), ("price", "f8"), ("change", "f8")])
@@ -111,6 +113,13 @@ class SymbolTable:
             checked = self.checks.check(bars, self._previous_closes(built), is_scored)
             forecasts = self.models.forecast(bars, sessions, checked, is_scored, made, recorded)
         with self.lock:
+            first = list[Alert]()
+            if (
+                len(bars.rows)
+                and self.config.limits
+                and not (recorded and recorded.keeps_forecasts)
+            ):
+                first = self._check_first_forecasts(built, forecasts.held, is_scored)
             if len(closed := built.bars.rows):
                 last = self._state["last_bar"]
                 last["time"][closed], last["price"][closed] = built.bars.time, built.bars.close
@@ -132,7 +141,7 @@ class SymbolTable:
             )
         if self._has_batched:
             self.note_pending(set(bars.rows.tolist()))
-        raised = BlockAlerts(BreachEvents(events, symbols, self.config), others)
+        raised = BlockAlerts(BreachEvents(events, symbols, self.config), first + others)
         return Step(self.config, symbols, built, scored, raised, failures, checked, is_suspect)
 
     def accept(self, row: int, answer: Answer, outputs: Outputs) -> None:
@@ -150,6 +159,14 @@ class SymbolTable:
                 # The open bar's price may be beyond this forecast already.
                 outputs.add(alerts=self.feed(TickBlock.of(row, NO_TICKS)).raised.alerts())
         self.note_pending([row])
+
+    def check_limits(self, row: int, occasion: str = "") -> list[Alert]:
+        """Hold the forecasts that stand to the limits, though no bar has closed."""
+        if not self.config.limits or self._last_time(row) == BEFORE_ALL:
+            return []
+        every, figures = range(len(self.config.models)), self.models.state["standing"][row]
+        with self.lock:
+            return self.alarms.check_limits(row, every, self._last_time(row), figures, occasion)
 
     def take_report(self, row: int, report: Silence | Failure) -> list[Alert]:
         """Take a host's report. A ValueError says why it cannot be one."""
@@ -185,6 +202,22 @@ class SymbolTable:
         row = self.rows.get(symbol)
         bar = AFTER_ALL if row is None else self.alarms.state["suspect_from"].item(row)
         return None if bar == AFTER_ALL else bar
+
+    def splits_of(self, symbol: str) -> Splits:
+        row = self.rows.get(symbol)
+        return self.config.splits.get(symbol) or Splits() if row is None else self.bars.splits(row)
+
+    def latest_prices(self, rows: Ints) -> tuple[Marks, Ints]:
+        """Also give the time of each."""
+        (latest, before), closed = (
+            self.bars.last_two_open(rows),
+            self._state["last_bar"]["time"][rows],
+        )
+        is_open, marks = latest["bar"] != BEFORE_ALL, self.bars.marks[rows]
+        times = np.where(is_open, latest["time"], marks["closed_at"])
+        bars = np.maximum(latest["bar"], closed), np.maximum(before["bar"], closed)
+        prices = np.where(is_open, latest["price"], marks["last_close"])
+        return Marks(*bars, prices, self.bars.split_factors(rows, times)), times
 
     def clocks(self, symbols: list[str]) -> list[SymbolClock]:
         rows = np.array([self.rows[symbol] for symbol in symbols], np.int64)
@@ -292,6 +325,20 @@ class SymbolTable:
             )
         self.note_pending([row])
         return words
+
+    def _check_first_forecasts(
+        self, built: BuiltBars, held: Floats, is_scored: Flags
+    ) -> list[Alert]:
+        """In a replay, limits hold from the forecast of its first scored bar."""
+        bars, firsts, alerts = built.bars, first_bars(built.bars.rows), list[Alert]()
+        before = np.append(BEFORE_ALL, bars.time[:-1])
+        before[firsts] = self._state["last_bar"]["time"][bars.rows[firsts]]
+        rows, before = (column[~np.isnan(bars.returns)] for column in (bars.rows, before))
+        new = np.flatnonzero(is_scored & ~self.alarms.state["is_live"][rows])
+        for i in new[np.unique(rows[new], return_index=True)[1]].tolist():
+            every = range(len(self.config.models))
+            alerts += self.alarms.check_limits(rows.item(i), every, before.item(i), held[:, i], "")
+        return alerts
 
     def _previous_closes(self, built: BuiltBars) -> Floats:
         """For each of the bars that have a return."""

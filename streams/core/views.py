@@ -15,9 +15,13 @@ from forecasters.protocol import Flags, Floats, Ints
 from streams.core.alarms.prices import frozen, never_moved, repeated_weekends
 from streams.core.config import Config
 from streams.core.messages import Alert, or_none
-from streams.core.portfolio.figures import Figures
 from streams.core.scoring.forecast_history import PastForecasts
 from streams.core.times import BEFORE_ALL
+from streams.core.valuation.figures import Figures
+from streams.core.valuation.in_bar import InBar, in_bar
+from streams.core.valuation.market import Legs
+from streams.core.valuation.prices import PriceBoard
+from streams.core.valuation.standing import Standing
 
 
 class LastBar(msgspec.Struct, frozen=True, gc=False):
@@ -63,6 +67,18 @@ class PortfolioView(NamedTuple):
     behind: dict[str, tuple[int | None, bool]]
     """The symbols that it waits for. Each has its watermark, or None before its history has come,
     and whether it had no close in the last bar."""
+    standing: Standing
+    legs: Legs
+    coming: int
+    """The first bar since `last` for which the `legs` have a close, or AFTER_ALL."""
+    updates: int
+    """How often its positions have changed."""
+    quiet_band: tuple[float, float]
+    """A return in the open bar from the first figure, and under the second, changes no alarm."""
+    board: PriceBoard = PriceBoard()
+
+    def in_bar(self) -> InBar:
+        return in_bar(self.standing, self.board)
 
 
 class TableView(NamedTuple):
@@ -150,11 +166,6 @@ class SymbolView:
         if any(alert.kind == "frozen_price" for alert in self.firing):
             return frozen(self.symbol)
         return repeated_weekends(self.symbol) if self.repeats_weekends else None
-
-    @property
-    def is_scored(self) -> bool:
-        """Whether any forecast of its last bar was scored."""
-        return bool(self.table.outcomes[self._k].any())
 
     @cached_property
     def models(self) -> list[ModelView]:

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from zoneinfo import ZoneInfo
@@ -52,6 +53,10 @@ class FileHints:
             raise TailgaugeError(
                 f"--timezone {self.timezone!r} is unknown. Write it as America/New_York or UTC."
             )
+
+    def key_column(self, headers: Sequence[str]) -> int | None:
+        """If these head a table whose rows need have no figure, the column that each row fills."""
+        return None
 
     @property
     def delimiter(self) -> str | None:

@@ -1,20 +1,22 @@
 """Faults of prices, limits and portfolios that raise no alarm, for the log and the live page."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import compress
 
 from streams.core.alarms.prices import never_moved, repeated_weekends
-from streams.core.config import Config, Limit
+from streams.core.config import Config
 from streams.core.patterns import matches
 from streams.core.times import BEFORE_ALL
+from streams.core.valuation.figures import Figures
 from streams.core.views import SymbolView
 
 
-def unmatched_limits(config: Config, names: Sequence[str]) -> Iterator[str]:
-    """`names` are all of the monitor's symbols, or empty if they are not known."""
-    for symbols in dict.fromkeys(limit.symbols for limit in config.limits):
-        if names and not any(matches(symbols, name) for name in names):
-            yield f"The limit on {', '.join(symbols)} matches no symbol so far. Letter case counts."
+def unmatched_limits(config: Config, names: Mapping[str, bool]) -> Iterator[str]:
+    """`names` says of all the monitor's which are portfolios. It is empty if they are not known."""
+    for symbols, is_money in dict.fromkeys((x.symbols, x.is_money) for x in config.limits):
+        if names and not any(matches(symbols, x) for x in names if names[x] or not is_money):
+            whose, kind = ", ".join(symbols) or "*", "portfolio" if is_money else "symbol"
+            yield f"The limit on {whose} matches no {kind} so far. Letter case counts."
 
 
 def retired_cautions(retired: set[str], warm_up: Iterable[str], config: Config) -> Iterator[str]:
@@ -31,8 +33,8 @@ def retired_cautions(retired: set[str], warm_up: Iterable[str], config: Config) 
         )
 
 
-def symbol_cautions(config: Config, views: Sequence[SymbolView]) -> list[str]:
-    return [*price_cautions(views), *_limit_cautions(config, views), *portfolio_cautions(views)]
+def symbol_cautions(views: Sequence[SymbolView]) -> list[str]:
+    return [*price_cautions(views), *portfolio_cautions(views)]
 
 
 def price_cautions(views: Sequence[SymbolView]) -> Iterator[str]:
@@ -43,26 +45,11 @@ def price_cautions(views: Sequence[SymbolView]) -> Iterator[str]:
         yield repeated_weekends(_some(names))
 
 
-def _limit_cautions(config: Config, views: Sequence[SymbolView]) -> Iterator[str]:
-    """Limits that are silent where one might expect an alarm."""
-    over = [
-        view.symbol
-        for view in views
-        if config.limits
-        and not view.is_scored
-        and not any(alert.kind == "limit" for alert in view.firing)
-        and any(_is_over(limit, view, config) for limit in config.limits)
-    ]
-    if over:
-        yield (
-            f"Above a limit since the warm-up: {_some(over)}. "
-            "The alarm waits for the first live close."
-        )
-
-
 def portfolio_cautions(views: Sequence[SymbolView]) -> Iterator[str]:
-    """Until a portfolio's first live close, it has no bar at which to raise its alarm."""
     for view in views:
+        if view.book:
+            yield from book_cautions(view.symbol, view.book.figures, view.table.config)
+        # Until a portfolio's first live close, it has no bar at which to raise its alarm.
         if view.book is None or any(alert.kind == "stale_position" for alert in view.firing):
             continue
         figures = view.book.figures
@@ -73,14 +60,14 @@ def portfolio_cautions(views: Sequence[SymbolView]) -> Iterator[str]:
             yield f"The portfolio {view.symbol} has no prices of {_some(lacking)} so far."
 
 
+def book_cautions(name: str, figures: Figures, config: Config) -> Iterator[str]:
+    factors = zip(figures.positions.sizes, figures.split_factors.tolist(), strict=True)
+    if split := [f"{symbol} by {factor:.10g}" for symbol, factor in factors if factor != 1.0]:
+        yield f"Splits have multiplied quantities that {name} was given: {_some(split)}."
+    has_no_money = figures.positions.are_weights and not figures.positions.capital
+    if has_no_money and any(x.is_money and matches(x.symbols, name) for x in config.limits):
+        yield f"{name} has weights and no capital, so its limits in money cannot be checked."
+
+
 def _some(symbols: Sequence[str]) -> str:
     return ", ".join(symbols[:5]) + ", ..." * (len(symbols) > 5)
-
-
-def _is_over(limit: Limit, view: SymbolView, config: Config) -> bool:
-    j = config.levels.index(limit.level)
-    return matches(limit.symbols, view.symbol) and any(
-        getattr(model, limit.measure)[j] > limit.most
-        for model in view.models
-        if matches(limit.models, model.label)
-    )

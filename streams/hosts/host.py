@@ -5,7 +5,7 @@ import gc
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Coroutine, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, TypeVarTuple
@@ -21,7 +21,7 @@ from streams.core.ingest.sources import Source
 from streams.core.ingest.ticks import Ticks, encode_clock
 from streams.core.messages import Alert, Outputs
 from streams.core.partition import Partition
-from streams.core.portfolio.positions import Portfolios
+from streams.core.positions.portfolios import Portfolios
 from streams.core.times import SECOND
 from streams.core.views import PendingRequest, SymbolView
 from streams.delivery.log import AlertLog
@@ -29,6 +29,7 @@ from streams.delivery.subscriber import Subscriber
 from streams.delivery.worker import BOOKMARK_KEY, DeliveryWorker, Save
 from streams.files.series import PriceSeries
 from streams.hosts.book_clock import BookClock
+from streams.hosts.book_watch import BookWatch
 from streams.hosts.cautions import retired_cautions, symbol_cautions, unmatched_limits
 from streams.hosts.group import Group
 from streams.hosts.idle import IdleClock, SilenceGuard, StaleClock
@@ -38,6 +39,7 @@ from streams.hosts.watchdog import Watchdog
 from streams.inference.dispatch import POLL_SECONDS, Dispatcher
 
 HEARTBEAT_SECONDS = 0.25
+REVALUE_SECONDS = 0.4
 WARMED_AT_ONCE = 250
 
 Arguments = TypeVarTuple("Arguments")
@@ -98,6 +100,9 @@ class Host(ABC):
         self._deliveries: list[asyncio.Task[None]] = []
         self._idle, self._stale = IdleClock(plan.idle), StaleClock(plan.stale_after, plan.config)
         self._books = BookClock(plan.config, plan.idle, plan.portfolio_wait)
+        self.book_watch = BookWatch()
+        self.fetch_prices: Callable[[], Awaitable[None]] | None = None
+        """It gives the `book_watch` those of the other workers. The web service sets it."""
         self._silence = SilenceGuard(now())
         self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
         self._failure: BaseException | None = None
@@ -169,12 +174,14 @@ class Host(ABC):
         """About this process's symbols."""
         config, views = self.plan.config, views_of(self.partitions)
         is_whole = len(self.partitions) == self.group().partitions
-        unmatched = unmatched_limits(config, [view.symbol for view in views] if is_whole else [])
+        unmatched = unmatched_limits(
+            config, {x.symbol: bool(x.book) for x in views} if is_whole else {}
+        )
         return [
             *config.calendar_cautions(now()),
             *unmatched,
             *self.retired_cautions(),
-            *symbol_cautions(config, views),
+            *symbol_cautions(views),
         ]
 
     def retired_cautions(self) -> list[str]:
@@ -203,9 +210,8 @@ class Host(ABC):
         self.stage = "recovering its state"
         await self.start()
         self._silence = SilenceGuard(now())
-        chores = list(
-            map(self.spawn, (self._keep_storing(stop), self._dispatch(), self._keep_pulse()))
-        )
+        watches = self._keep_pulse(), self._watch_books(), self._follow_prices()
+        chores = list(map(self.spawn, (self._keep_storing(stop), self._dispatch(), *watches)))
         try:
             while not stop.is_set():
                 await asyncio.sleep(HEARTBEAT_SECONDS)
@@ -238,6 +244,31 @@ class Host(ABC):
             await asyncio.sleep(POLL_SECONDS)
             if self.ready and (records := dispatcher.exchange(self.pending())):
                 await self.write_answers(records)
+
+    async def _watch_books(self) -> None:
+        while True:
+            await asyncio.sleep(REVALUE_SECONDS)
+            if self._has_books() and (found := await self.off_loop(self._revalue)):
+                await self.write_answers(found)
+
+    async def _follow_prices(self) -> None:
+        """Apart from the revaluing, which a worker that does not answer would hold up."""
+        while True:
+            await asyncio.sleep(REVALUE_SECONDS)
+            if self.fetch_prices and self._has_books() and self.group().others:
+                await self.fetch_prices()
+            else:
+                self.book_watch.trouble = None
+
+    def _has_books(self) -> bool:
+        return self.ready and any(each.has_portfolios() for each in self.partitions.values())
+
+    def _revalue(self) -> list[tuple[str, bytes]]:
+        return self.book_watch.due(list(self.partitions.values()), now())
+
+    async def refresh_prices(self) -> None:
+        """Have the portfolios' views show every tick that this worker has applied."""
+        await self.off_loop(self.book_watch.refresh, list(self.partitions.values()))
 
     async def _watch_models(self) -> None:
         """From the very start, since a model that hung will hang again in recovery."""
@@ -335,15 +366,13 @@ class Host(ABC):
         self._books.forget(names)
         yield outputs
 
-    def due_records(self, partition: Partition) -> list[tuple[str, bytes]]:
-        """On the core's thread, so that a batch being applied is not mistaken for silence."""
-        clocks, calls = self.due_clocks_and_calls(partition, now())
-        return clocks + calls
-
     def due_clocks_and_calls(
         self, partition: Partition, heard_until: int
     ) -> tuple[list[tuple[str, bytes]], list[tuple[str, bytes]]]:
-        """Ticks sent after `heard_until` may be on their way, so later silence closes no bar."""
+        """On the core's thread, so that a batch being applied is not mistaken for silence.
+
+        Ticks sent after `heard_until` may be on their way, so later silence closes no bar.
+        """
         if not self._silence.is_trusted(moment := now()):
             return [], []
         clocks = partition.clocks()
@@ -361,7 +390,7 @@ def views_of(partitions: Mapping[int, Partition], symbol: str | None = None) -> 
 
 def frozen_positions(host: Host, views: list[SymbolView]) -> dict[str, list[str]]:
     """Of the portfolios among these that hold a frozen price, which may be another worker's."""
-    books = {view.symbol: view.book.figures.positions.sizes for view in views if view.book}
+    books = {view.symbol: view.book.figures.positions.symbols for view in views if view.book}
     frozen = {x.symbol for x in host.firing() if x.kind == "frozen_price"} if books else set()
     return {name: held for name in books if (held := sorted(frozen.intersection(books[name])))}
 

@@ -11,6 +11,8 @@ from forecasters.registry import suggest
 from streams.hosts.host import Host
 
 LARGEST_PAGE = 1000
+WHAT_IF = "/v1/portfolios/{name}/what-if"
+"""It has a body, and yet changes nothing."""
 
 
 def reply(content: object, status: int = 200) -> web.Response:

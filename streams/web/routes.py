@@ -18,9 +18,11 @@ from streams.web.api.correction_routes import CorrectionRoutes
 from streams.web.api.history_routes import HistoryRoutes
 from streams.web.api.portfolio_routes import PortfolioRoutes
 from streams.web.api.tick_routes import tick_routes
+from streams.web.api.what_if_routes import WhatIfRoutes
 from streams.web.metrics import Metrics
 from streams.web.pacing import paced
 from streams.web.page.routes import FILES, PageRoutes
+from streams.web.price_exchange import exchange_prices
 from streams.web.replies import errors_as_json, query, reply, require_ready
 from streams.web.server.guard import Access, guard
 from streams.web.server.limits import limit_bodies
@@ -53,6 +55,7 @@ def make_app(host: Host, access: Access) -> web.Application:
         return await workers.listing("risk", query(request, ["symbol", "scope"]))
 
     workers.offer("risk", local_risk)
+    exchange_prices(host, workers)
     unguarded = frozenset({"/", "/healthz", "/readyz", *FILES})
     middlewares = [
         errors_as_json,
@@ -71,6 +74,7 @@ def make_app(host: Host, access: Access) -> web.Application:
             web.get("/v1/risk", risk),
             *AlertRoutes(host).routes(),
             *PortfolioRoutes(host, workers).routes(),
+            *WhatIfRoutes(host, workers).routes(),
             *HistoryRoutes(host, workers).routes(),
             *CorrectionRoutes(host, workers).routes(),
             *audit_routes(host, workers),

@@ -18,6 +18,7 @@ from streams.core.messages import RANKS, Alert, AlertKind
 from streams.core.partition import Partition
 from streams.core.times import BEFORE_ALL, SECOND
 from streams.core.views import TableView
+from streams.web.book_series import book_series, position_series
 from streams.web.exposition import Exposition, Labels, SeriesBlock
 from streams.web.pacing import paced
 
@@ -58,7 +59,7 @@ def add_symbol_series(text: Exposition, partitions: Sequence[Partition], cap: in
         text.add(
             "alarms_firing",
             {"alarm": kind},
-            None if kind in ("correction", "test") else kinds[kind],
+            None if kind in ("correction", "split", "test") else kinds[kind],
         )
     others = _distinct(x for x in alerts if x.kind in _RARE or x.symbol not in whole)
     text.add("alarms_unexported", {}, max(len(others) - (cap - spent), 0))
@@ -143,8 +144,7 @@ def _other_figures(table: TableView) -> Iterator[SeriesBlock]:
     seconds = np.where(times == BEFORE_ALL, np.nan, times / SECOND)
     yield SeriesBlock("last_bar_timestamp_seconds", [{}], seconds)
     if table.book:
-        yield SeriesBlock("portfolio_value", [{}], np.array([table.book.figures.value]))
-        yield SeriesBlock("stale_positions", [{}], np.array([table.book.figures.stale.sum()]))
+        yield from book_series(table.book, cells)
     yield SeriesBlock("warmup_bars_left", models, table.warmup_left)
     yield SeriesBlock("refit_failures_total", models, table.refit_failures)
     yield SeriesBlock("missed_forecasts_total", models, table.missed)
@@ -178,11 +178,7 @@ def _tests(table: TableView) -> Iterator[SeriesBlock]:
     )
     yield SeriesBlock("traffic_light", spans, coverage.zones)
     if table.book:
-        figures = table.book.figures
-        positions = [{"position": symbol} for symbol in figures.positions.sizes]
-        parts = [cell | position for cell in cells for position in positions]
-        yield SeriesBlock("position_weight_ratio", positions, figures.weights[None])
-        yield SeriesBlock("es_contribution_ratio", parts, figures.contributions[None])
+        yield from position_series(table.book, cells)
 
 
 def _alarms(table: TableView) -> SeriesBlock:

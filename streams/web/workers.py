@@ -29,7 +29,7 @@ BEGIN_SECONDS, END_SECONDS = 4, 120
 Answerer = Callable[[list[SymbolView], Mapping[str, str]], list[Any]]
 """Gives plain data about some symbols, from a request's parameters. It runs on a thread."""
 Reader = Callable[[Partition, Mapping[str, str]], list[Any]]
-"""Gives plain data from a partition's bar log. It runs on the core's thread."""
+"""Gives plain data from a partition itself, such as its bar log. It runs on the core's thread."""
 
 
 class Missing(msgspec.Struct):
@@ -69,19 +69,24 @@ class Workers:
     def __init__(self, host: Host, access: Access) -> None:
         self._host, self._answerers = host, dict[str, Answerer]()
         self._readers: dict[str, Reader] = {}
+        self._priced: set[str] = set()
         token = access.tokens.get("admin")
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
 
     def routes(self) -> list[web.RouteDef]:
         return [web.post(ROUTE, self._answer_another)]
 
-    def offer(self, name: str, answerer: Answerer) -> None:
+    def offer(self, name: str, answerer: Answerer, *, is_priced: bool = False) -> None:
+        """If it `is_priced`, portfolios are first shown the latest prices of this worker."""
         self._answerers[name] = answerer
+        self._priced |= {name} if is_priced else set()
 
     def offer_stored(self, name: str, reader: Reader) -> None:
         self._readers[name] = reader
 
-    async def ask(self, name: str, given: Mapping[str, str], *, everyone: bool) -> Answers:
+    async def ask(
+        self, name: str, given: Mapping[str, str], *, everyone: bool, is_own_too: bool = True
+    ) -> Answers:
         """With a `symbol` among the parameters, only its partition and its view are concerned."""
         group = self._host.group()
         given = {k: text.encode(errors="backslashreplace").decode() for k, text in given.items()}
@@ -98,7 +103,7 @@ class Workers:
             missing = [Missing(worker.address, lacking, answer.error)] if lacking else []
             return Answers(answer.found, missing)
 
-        asked = (group.local, *group.others) if everyone else (group.local,)
+        asked = [group.local] * is_own_too + [*group.others] * everyone
         answers = await asyncio.gather(*map(put_to, asked))
         missing = sorted((m for each in answers for m in each.missing), key=lambda m: m.partitions)
         return Answers([item for each in answers for item in each.found], missing)
@@ -129,6 +134,8 @@ class Workers:
         present = {} if host.trouble else host.present()
         served = {index: present[index] for index in question.partitions if index in present}
         name, given, found = question.name, question.given, []
+        if name in self._priced:
+            await host.refresh_prices()
         if answerer := self._answerers.get(name):
             found = await asyncio.to_thread(
                 lambda: answerer(views_of(served, given.get("symbol")), given)

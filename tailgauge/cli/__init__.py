@@ -37,7 +37,7 @@ def _top(
 
 for _command in (
     *(live.demo, live.serve, live.publish, alerts.watch, alerts.send_test_alert),
-    *(history.correct, history.export),
+    *(live.what_if, history.correct, history.export),
     *(offline.inspect, offline.replay, offline.evaluate, offline.finetune, offline.models),
     live.demo_feed,
 ):

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Exit, Option
 
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
-from tailgauge.cli.flags import ConfigFile, Tapes, with_flags
+from tailgauge.cli.flags import ConfigFile, Tapes, Url, with_flags
 
 
 @with_flags("port seconds stay")
@@ -30,7 +30,8 @@ def demo(
 @with_flags("""
     kafka host port token_file allow_unauthenticated state bar models plugins levels returns
     test_window false_alarm_every stale_after grace warm_up history_bars topic_prefix worker_id
-    advertise batch_size max_requests max_tokens cache calendars positions splits splits_file
+    advertise batch_size max_requests max_tokens cache calendars positions base_currency rates
+    splits splits_file
 """)
 def serve(config: ConfigFile = None, *, hints: Hints, **flags: Any) -> None:
     """Run the live monitor, on its own or with --kafka."""
@@ -82,3 +83,23 @@ def demo_feed(
     from tailgauge.settings import load_settings
 
     run(load_settings(config, **flags), heartbeat)
+
+
+@with_flags("currency url as_json token_file config")
+def what_if(
+    portfolio: Annotated[str, Argument(metavar="PORTFOLIO")],
+    trades: Annotated[list[str], Argument(metavar="SYMBOL=SIZE...", help="Negative is a sale.")],
+    currency: Annotated[
+        list[str] | None, Option(metavar="SYMBOL=CODE", help="That of a symbol that is not held.")
+    ] = None,
+    url: Url = None,
+    as_json: Annotated[bool, Option("--json", help="Print the monitor's reply.")] = False,
+    config: ConfigFile = None,
+    **flags: Any,
+) -> None:
+    """Try trades on a live portfolio. Exits with 3 if a limit would not hold."""
+    from tailgauge.commands.what_if import run
+    from tailgauge.settings import load_settings
+
+    settings = load_settings(config, **flags)
+    raise Exit(run(portfolio, trades, currency or [], settings, url, as_json=as_json))

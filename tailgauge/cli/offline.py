@@ -27,8 +27,8 @@ def inspect(
 
 @with_flags("""
     models levels bar first last returns test_window false_alarm_every out calendars positions
-    plugins in_sample batch_size max_requests max_tokens cache dq_lags dq_squared_return
-    z2_breach_level config splits splits_file
+    base_currency plugins in_sample batch_size max_requests max_tokens cache dq_lags
+    dq_squared_return z2_breach_level config splits splits_file
 """)
 def replay(
     tapes: Tapes,

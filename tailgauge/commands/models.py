@@ -28,7 +28,7 @@ def run(settings: Settings) -> None:
             "Write a model as name:key=value,key=value. name=TEXT gives it a label.",
             "A window given alone is also the warm-up.",
             f"The default models are {', '.join(Settings().models)}.",
-            f"A portfolio has {' and '.join(LABELS)}, which simulate its positions.",
+            f"A portfolio has {', '.join(LABELS)}. Act on the last.",
         ]
     )
 

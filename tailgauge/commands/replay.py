@@ -18,7 +18,9 @@ from tailgauge.settings import Settings
 def run(
     paths: list[Path], hints: Hints, settings: Settings, period: Period, folder: Path | None
 ) -> None:
-    choices = settings.choices(settings.config().levels)  # Validate before the slow read.
+    choices = settings.choices(
+        settings.config(awaits_tape=True).levels
+    )  # Validate before the slow read.
     tape = settings.read_tape(paths, hints)
     config = settings.config(tape)
     with Roster(config, settings.engine_limits(), live=False) as roster:

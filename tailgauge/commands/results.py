@@ -66,7 +66,7 @@ def _show_portfolios(result: Backtest, books: Books) -> None:
         say(["", books.origin.scope(books.findings)])
         _show_verdicts(books.findings)
     for shown in portfolio_tables(
-        result.portfolios, result.positions, books.findings.design.levels[0]
+        result.portfolios, result.positions, result.children, books.findings.design.levels[0]
     ):
         table = _table(
             Column("", overflow="fold"), *(Column(x, justify="right") for x in shown.header)

@@ -31,7 +31,7 @@ def send_directly(settings: Settings, names: list[str]) -> None:
             f"No subscriber is named {unknown[0]!r}. There are {', '.join(known)}."
         )
     tables = [table for table in settings.subscribers if table.name in (names or known)]
-    subscribers = list(make_subscribers(tables, settings.config()))
+    subscribers = list(make_subscribers(tables, settings.config(awaits_tape=True)))
     digest = make_digest([make_test_alert(time.time_ns() // 1000)])
 
     async def deliver_to_all() -> list[bool]:

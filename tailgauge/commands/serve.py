@@ -30,7 +30,9 @@ LONG_GAP = 5 * DAY
 
 def run(settings: Settings, hints: Hints) -> None:
     start_logging()
-    settings.config()  # A wrong option is reported before a port is taken or a tape read.
+    settings.config(
+        awaits_tape=True
+    )  # A wrong option is reported before a port is taken or a tape read.
     access, cautions = choose_access(settings)
     with listen(settings.host, settings.port) as listener, ExitStack() as engines:
         plan, notes = _plan(settings, hints, engines)

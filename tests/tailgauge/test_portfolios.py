@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import tailgauge
-from streams.files.readers.positions import read_positions
+from streams.files.readers.positions.reader import read_positions
 from tests.support.books import direct, positions_file, wide
 from tests.support.prices import daily_tape, write
 from tests.support.processes import in_process
@@ -73,7 +73,7 @@ def test_a_one_asset_book_is_that_assets_historical_simulation(replay):
         of_book(result)["var", "es", "return"], asset["var", "es", "return"], atol=1e-14
     )
     assert of_book(result)["var_money"].null_count() == len(asset)
-    tests = result.summary.filter(pl.col("model") != "portfolio-filtered", level=0.99)
+    tests = result.summary.filter(~pl.col("model").str.starts_with("portfolio-"), level=0.99)
     assert tests.filter(symbol="BOOK")["kupiec_p"].equals(tests.filter(symbol="WTI")["kupiec_p"])
 
 
@@ -207,7 +207,7 @@ def test_positions_are_read_as_desks_write_them(tmp_path, text, sizes):
         ("symbol,weight\nSP500,60\nWTI,40\n", "add up to 100 times its capital: write 25% as 0.25"),
         ("symbol,weight\nSP500,1\nWTI,\nNASDAQ,1\n", "line 3: 'WTI' does not look like a position"),
         ("symbol,weight\n0700,1\nWTI,1\n", "line 3: 'WTI 1' does not look like a position"),
-        ("symbol,weight,currency\nSP500,1,USD\nWTI,1,EUR\n", "line 3: 'EUR' .* one currency"),
+        ("symbol,weight,currency\nSP500,1,USD\nWTI,1,EUR\n", "EUR and USD.*--base-currency"),
         ("symbol,weight,capital\nSP500,1,5\nWTI,1,6\n", "different capitals"),
         ("symbol,weight\nSP5OO,1\n", "which the tape does not have. Did you mean 'SP500'"),
         ("date,symbol,side,qty\n2008-01-02,WTI,Buy,5\n", "is a trade, .* drop the dates"),

@@ -10,8 +10,8 @@ from streams.core.levels import parse_level
 from streams.errors import TailgaugeError
 from tailgauge.alerting import make_subscribers
 from tailgauge.cli import app
-from tailgauge.settings import Settings, load_settings
-from tailgauge.settings_schema import FLAGS
+from tailgauge.settings import load_settings
+from tailgauge.settings_schema import FLAGS, SettingsSchema
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -68,7 +68,7 @@ def test_a_misspelt_variable_is_not_ignored(monkeypatch):
 
 def test_the_manual_has_every_setting_and_its_flag():
     manual = (DOCS / "settings.md").read_text() + (DOCS / "kafka.md").read_text()
-    names = [*Settings.__struct_fields__, *(flag.name for flag in FLAGS.values())]
+    names = [*SettingsSchema.__struct_fields__, *(flag.name for flag in FLAGS.values())]
     assert [name for name in names if not re.search(rf"`{name}[` ]", manual)] == []
 
 
@@ -100,7 +100,7 @@ SIGNED = f'{HOOK}secret = "whsec_{"A" * 32}"\n'
         ("[[limits]]\nlevel = 99\nes = -0.05", "es cannot be -0.05"),
         ("[[limits]]\nlevel = 99\nvar = nan", "var cannot be nan"),
         ("[[limits]]\nlevel = 99", "limits nothing"),
-        ("[[limits]]\nvar = 0.05", "limits, table 1: .*missing required field level"),
+        ("[[limits]]\nvar = 0.05", "Limit 1: it has no level"),
         ("[[limits]]\nlevel = 98\nvar = 0.05", "0.98 is not among the levels"),
         ('[[limits]]\nlevel = 99\nvar = 0.05\nmodels = "grach"', "No model matches 'grach'"),
         ('[[limits]]\nlevel = 99\nvar = 0.05\nsymbol = "A"', "Did you mean 'symbols'"),

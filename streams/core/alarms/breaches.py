@@ -4,7 +4,7 @@ A provisional breach stands until its bar closes, however often the price goes t
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -45,11 +45,12 @@ class BreachEvents(NamedTuple):
     symbols: Mapping[int, str]
     """By row."""
     config: Config
+    words: Callable[[Alarm, Status, int, float], str] | None = None
+    """A portfolio has its own, for an alarm's status in a bar against a VaR."""
 
     def alerts(self) -> Iterator[Alert]:
         config, columns = self.config, self.config.columns
         kind = "log return" if config.returns == "log" else "return"
-        has_prices = not config.is_for_portfolios
         alarms: dict[tuple[int, int], tuple[Alarm, str]] = {}
         last, opening = None, ""
         for row, column, status, bar, price, change, var in self.events.tolist():
@@ -60,10 +61,14 @@ class BreachEvents(NamedTuple):
                 closed = f"closed the bar of {_shown(bar)}, which {alarm.model} had not forecast"
                 yield alarm.alert(_STATUSES[status], bar, f"{alarm.symbol} {closed}.", -change)
                 continue
+            if self.words:
+                message = self.words(alarm, _STATUSES[status], bar, var)
+                yield alarm.alert(_STATUSES[status], bar, message, -change, var)
+                continue
             # One move crosses several forecasts in a row, and is put into words once.
             if last != (status, bar, price, change):
                 last = (status, bar, price, change)
-                move = f"{price:.8g}, " * has_prices + f"a {kind} of {share(change)}"
+                move = f"{price:.8g}, a {kind} of {share(change)}"
                 opening = _opening(status, bar, move)
             message = f"{alarm.symbol} {opening} {forecast}, which is {share(var)}."
             yield alarm.alert(_STATUSES[status], bar, message, -change, var)
@@ -72,7 +77,7 @@ class BreachEvents(NamedTuple):
 class BreachAlarms:
     def __init__(self, config: Config) -> None:
         self._config, levels = config, config.columns.every_level
-        self._watched = np.array([level in config.breach_levels for level in levels])
+        self.watched = np.array([level in config.breach_levels for level in levels])
         provisional = np.zeros(len(levels), _EVENT)
         provisional["bar"] = AFTER_ALL
         self.state = Rows(provisional=provisional, muted=np.full(len(levels), BEFORE_ALL))
@@ -82,7 +87,7 @@ class BreachAlarms:
 
     def reset(self, row: int) -> None:
         self.state.reset(row)
-        for column in range(len(self._watched)):
+        for column in range(len(self.watched)):
             self._worded.pop((row, column), None)
 
     def detect(
@@ -98,7 +103,7 @@ class BreachAlarms:
         closes = (bars.rows, bars.time, bars.close, bars.returns, held)
         provisional = self.state["provisional"]
         before = provisional[skipped] if skipped else None
-        events = _cross(lows, *closes, standing, score_from, self._watched, *self.state.values())
+        events = _cross(lows, *closes, standing, score_from, self.watched, *self.state.values())
         if before is None:
             return events
         provisional[skipped] = before
@@ -125,6 +130,12 @@ class BreachAlarms:
             max(muted.get(label, BEFORE_ALL), muted.get(column_key(label, level), BEFORE_ALL))
             for label, level in cells
         ]
+        self.open(row, provisional)
+
+    def open(self, row: int, provisional: Iterable[Alert]) -> None:
+        """Hold these breaches, which are in words already, until their bars close."""
+        columns = self._config.columns
+        cells = list(zip(columns.every_label, columns.every_level, strict=True))
         for alert in provisional:
             column = cells.index((alert.model or "", alert.level or 0.0))
             bar = parse_time(alert.time)

@@ -142,13 +142,10 @@ class AlarmEvaluator:
         self, row: int, models: Iterable[int], time: int, figures: Floats, occasion: str
     ) -> list[Alert]:
         """These models' `figures` for the bar after `time` are new, though no bar has closed."""
-        if not self.state["is_live"][row]:
-            return []
         alarms, labels = self.symbols[row], self._config.columns.labels
         forecast = (np.array([time]), figures[:, None], alarms.firing, occasion)
-        return self.update_firing(
-            row, [x for i in models for x in alarms.limits.check(labels[i], *forecast)]
-        )
+        alerts = [x for i in models for x in alarms.limits.check(labels[i], *forecast)]
+        return self.update_firing(row, alerts) if alerts else []
 
     def announce(
         self, row: int, changes: list[AlarmChange], time: int, occasion: str

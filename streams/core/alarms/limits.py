@@ -10,12 +10,11 @@ from streams.core.alarms.alarm import Alarm, id_of, share, status_of
 from streams.core.config import Config, Limit
 from streams.core.messages import Alert
 from streams.core.patterns import matches
+from streams.core.positions.currencies import show_money
 from streams.core.times import show_time
 
 RESOLVE_AT = 0.9
 """Of the limit. The gap keeps a figure that hovers there from flapping."""
-
-_NAMES = {"var": "VaR", "es": "ES"}
 
 
 def no_bands(columns: int) -> Floats:
@@ -28,25 +27,33 @@ class LimitAlarms:
 
     def __init__(self, symbol: str, config: Config) -> None:
         self._columns = len(config.columns.tails)
-        self._limits: dict[str, tuple[Alarm, Limit, int, int]] = {}
-        """By alarm id: the alarm, its limit, and where its figure is, by VaR or ES and column."""
-        for x in config.limits:
+        self._limits: dict[str, tuple[Alarm, Limit, int]] = {}
+        """By alarm id: the alarm, its limit, and the column of its figure."""
+        self.on_loss: list[Alarm] = []
+        """Of a portfolio's limits on its loss within a bar."""
+        for x in (limit for limit in config.limits if matches(limit.symbols, symbol)):
+            if x.is_money and not config.is_for_portfolios:
+                continue
+            alarm = Alarm("limit", x.severity, symbol, None, x.level, None, x.measure, x.most)
+            if x.level is None:
+                self.on_loss += [alarm] * (alarm not in self.on_loss)
+                continue
             for i, label in enumerate(config.columns.labels):
-                if matches(x.symbols, symbol) and matches(x.models, label):
-                    alarm = Alarm(
-                        "limit", x.severity, symbol, label, x.level, None, x.measure, x.most
-                    )
+                if matches(x.models, label):
                     column = config.columns.cells(i).start + config.levels.index(x.level)
-                    self._limits[id_of(alarm)] = alarm, x, int(x.measure == "es"), column
+                    alarm = alarm._replace(model=label)
+                    self._limits[id_of(alarm)] = alarm, x, column
 
     def bands(self, firing: Mapping[str, Alert]) -> Floats:
-        """A figure above the lower bound, and not above the upper, changes no alarm."""
+        """A fraction above the lower bound, and not above the upper, changes no alarm."""
         bands = no_bands(self._columns)
-        for alarm_id, (_, limit, part, j) in self._limits.items():
+        for alarm_id, (_, limit, j) in self._limits.items():
+            if limit.is_money:
+                continue
             if alarm_id in firing:
-                bands[0, part, j] = max(bands[0, part, j], RESOLVE_AT * limit.most)
+                bands[0, limit.part, j] = max(bands[0, limit.part, j], RESOLVE_AT * limit.most)
             else:
-                bands[1, part, j] = min(bands[1, part, j], limit.most)
+                bands[1, limit.part, j] = min(bands[1, limit.part, j], limit.most)
         return bands
 
     def check(
@@ -56,42 +63,53 @@ class LimitAlarms:
         figures: Floats,
         firing: Mapping[str, Alert],
         occasion: str = "",
+        currency: str | None = None,
     ) -> Iterator[Alert]:
-        """`figures` were made after each bar: by VaR or ES, bar and column. NaN is skipped."""
-        for alarm_id, (alarm, limit, part, j) in self._limits.items():
-            if alarm.model != model:
+        """`figures` were made after each bar: by VaR or ES, bar and column. NaN is skipped.
+
+        With a `currency`, which may be empty, they are money, and the limits on that are checked.
+        """
+        for alarm_id, (alarm, limit, j) in self._limits.items():
+            if alarm.model != model or limit.is_money != (currency is not None):
                 continue
-            path = figures[part, :, j]
+            path = figures[limit.part, :, j]
             bars = np.flatnonzero((path > limit.most) | (path <= RESOLVE_AT * limit.most))
             for bar in bars[np.diff(path[bars] > limit.most, prepend=alarm_id in firing)].tolist():
-                yield _alert(
-                    alarm, limit.level, limit.most, time.item(bar), path.item(bar), occasion
-                )
+                yield _alert(alarm, time.item(bar), path.item(bar), occasion, currency or "")
 
     def dropped(self, firing: Mapping[str, Alert]) -> list[Alert]:
         """The open alerts of limits that are no longer in the settings."""
-        return [x for x in firing.values() if x.kind == "limit" and x.alarm_id not in self._limits]
+        limits = [
+            x for x in firing.values() if x.kind == "limit" and x.alarm_id not in self._limits
+        ]
+        return [alert for alert in limits if Alarm.of(alert) not in self.on_loss]
 
     def withdraw(self, time: int, firing: Mapping[str, Alert]) -> Iterator[Alert]:
         for was in self.dropped(firing):
             alarm = Alarm.of(was)
             message = (
-                f"{was.symbol}: the limit of {share(was.threshold or 0)} on the "
-                f"{_figure(alarm, was.level or 0)} is no longer set."
+                f"{was.symbol}: the limit of {_amount(alarm, was.threshold or 0, '')} on the "
+                f"{_figure(alarm)} is no longer set."
             )
             yield alarm.alert("resolved", time, message, None, was.threshold)
 
 
-def _figure(alarm: Alarm, level: float) -> str:
-    return f"{percent(level)} {_NAMES[alarm.measure or 'var']} of {alarm.model}"
+def _figure(alarm: Alarm) -> str:
+    if alarm.level is None:
+        return "loss within a bar"
+    name = "ES" if alarm.measure in ("es", "es_money") else "VaR"
+    return f"{percent(alarm.level)} {name} of {alarm.model}"
 
 
-def _alert(
-    alarm: Alarm, level: float, limit: float, time: int, figure: float, occasion: str
-) -> Alert:
+def _amount(alarm: Alarm, figure: float, currency: str) -> str:
+    return share(figure) if alarm.measure in ("var", "es") else show_money(figure, currency)
+
+
+def _alert(alarm: Alarm, time: int, figure: float, occasion: str, currency: str) -> Alert:
+    limit = alarm.limit or 0.0
     message = (
-        f"{alarm.symbol}: after the bar of {show_time(time)}, the {_figure(alarm, level)} is "
-        f"{share(figure)}, {'above' if figure > limit else 'back under'} its limit of "
-        f"{share(limit)}."
+        f"{alarm.symbol}: after the bar of {show_time(time)}, the {_figure(alarm)} is "
+        f"{_amount(alarm, figure, currency)}, {'above' if figure > limit else 'back under'} its "
+        f"limit of {_amount(alarm, limit, currency)}."
     )
     return alarm.alert(status_of(figure > limit), time, message, figure, limit, occasion)

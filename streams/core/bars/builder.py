@@ -145,6 +145,21 @@ class BarBuilder:
             times[is_open] = ends + self._config.grace
         return times
 
+    def last_two_open(self, rows: Ints) -> tuple[Records, Records]:
+        """Each row's latest open bar, and the one before. One that it lacks starts BEFORE_ALL."""
+        counts, found = self.marks["open"][rows], np.zeros((2, len(rows)), PRICE)
+        found["bar"] = BEFORE_ALL
+        for back, bars in enumerate(found, start=1):
+            has = counts >= back
+            bars[has] = self.state["opened"][rows[has], counts[has] - back]
+        return found[0], found[1]
+
+    def split_factors(self, rows: Ints, times: Ints) -> Floats:
+        factors = np.ones(len(rows))
+        for i in np.flatnonzero(np.isin(rows, list(self._splits))).tolist():
+            factors[i] = self.splits(rows.item(i)).factors(times[i : i + 1]).item()
+        return factors
+
     def still_open(self, row: int, symbol: str, through: int) -> Bars:
         """The open bars up to this one, as they would close now. They stay open."""
         twin, state = BarBuilder.of(symbol, self._config), self.save(row)
@@ -166,7 +181,7 @@ class BarBuilder:
 
     def splits(self, row: int) -> Splits:
         listed, fed = self._splits.get(row, _NONE)
-        return Splits([*listed.all, *fed.all])
+        return Splits([*listed.all, *fed.all]) if fed else listed
 
     def fed_splits(self, row: int) -> list[Split]:
         return self._splits.get(row, _NONE)[1].all

@@ -92,8 +92,7 @@ def partly_restated(book: str, symbol: str, time: int, occasion: str) -> Alert:
 def describe_change(entry: AuditEntry) -> str:
     when, old, new = show_time(entry.time), entry.old_price, entry.new_price
     if entry.split is not None:
-        split = f"a split of {entry.split:.10g} for 1 counts from {when}"
-        return f"{split} (a portfolio that holds a quantity needs its new one)"
+        return f"a split of {entry.split:.10g} for 1 counts from {when}"
     if entry.is_acceptance:
         return f"the close of {when}, {old:.10g}, is accepted as right"
     if old is None:

@@ -148,8 +148,11 @@ def _mend(
             sent[new.of].append(last)
         for given in sent[new.of]:
             _mend_delivery(given, new, closes)
+            given.splits = new.splits
         if leg and leg.last >= _first(new):
             legs[new.of] = _mend_leg(Leg.of(leg), new).save()
+        if leg:
+            legs[new.of].splits = new.splits
     return used, replaced
 
 
@@ -165,7 +168,7 @@ def _mend_delivery(given: Delivery, new: Delivery, restated: ClosesByBar) -> Non
     for bar in (closes.keys() & restated.keys()) - corrected:
         # It may have been sent early, at another price than the bar closed at.
         (price, _), (closed_at, worth) = closes[bar], restated[bar]
-        closes[bar] = price, worth * (price / closed_at if price and closed_at else 1.0)
+        closes[bar] = price, worth * (price / closed_at if price and closed_at and price > 0 else 1)
     for bar in corrected:
         closes.pop(bar, None)
         if bar in restated and given.after < bar <= given.through:

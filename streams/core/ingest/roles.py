@@ -17,8 +17,8 @@ def why_forbidden(role: Role, kind: Kind) -> str | None:
         return None
     if kind in _INTERNAL:
         return (
-            "Only the monitor itself may write a forecast, report, closes or call record. Send "
-            "prices, and it makes the rest."
+            "Only the monitor itself may write a forecast, report, closes, call, part or "
+            "revaluation record. Send prices, and it makes the rest."
         )
     if role in ("feed", "read"):
         return (

@@ -42,7 +42,7 @@ class Kind(IntEnum):
     POSITIONS = 7
     """What a portfolio holds."""
     RELAYED = 8
-    """A message between a portfolio and one of its symbols."""
+    """A message of the monitor's own, to a portfolio or from one."""
     CORRECTION = 9
     """Changes to bars that have closed."""
 
@@ -106,6 +106,8 @@ class _TickLine(msgspec.Struct, gc=False):
     quantities: msgspec.Raw = msgspec.Raw()
     closes: msgspec.Raw = msgspec.Raw()
     call: msgspec.Raw = msgspec.Raw()
+    part: msgspec.Raw = msgspec.Raw()
+    revaluation: msgspec.Raw = msgspec.Raw()
     correction: msgspec.Raw = msgspec.Raw()
 
 
@@ -136,7 +138,7 @@ def decode_tick(line: bytes) -> tuple[str, int, float, Kind]:
                 return tick.symbol, time, 0.0, Kind.CLOSE_THROUGH
             if tick.forecast:
                 return tick.symbol, 0, 0.0, Kind.ANSWER
-            if tick.closes or tick.call:
+            if tick.closes or tick.call or tick.part or tick.revaluation:
                 return tick.symbol, 0, 0.0, Kind.RELAYED
             if tick.correction:
                 return tick.symbol, 0, 0.0, Kind.CORRECTION

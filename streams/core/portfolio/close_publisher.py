@@ -11,9 +11,11 @@ from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
 from forecasters.rows import Rows, oldest_first, spans_of
 from streams.core.bars.builder import Bars
+from streams.core.bars.splits import Splits
 from streams.core.config import Config
 from streams.core.portfolio.records import Call, Closes, Delivery, InputRecord, encode
-from streams.core.state.codec import Array, pack, unpack
+from streams.core.portfolio.remarks import Remarks
+from streams.core.state.codec import Array, copy, pack, unpack
 from streams.core.state.entries import History
 from streams.core.times import BEFORE_ALL
 
@@ -31,11 +33,12 @@ class StoredCloses(msgspec.Struct):
     books: dict[str, bool]
     corrections: int = 0
     replacing_until: int | None = None
+    remarks: Remarks | None = None
 
 
-def longest_record(window: int) -> int:
+def longest_record(reach: int) -> int:
     """The bytes that a symbol may send to a portfolio at once."""
-    return RECORD_BYTES + CLOSE_BYTES * max(window + 1 + SPARE_BARS, CLOSES_A_RECORD)
+    return RECORD_BYTES + CLOSE_BYTES * max(reach + 1 + SPARE_BARS, CLOSES_A_RECORD)
 
 
 def closes_after(before: Closes, bars: Bars) -> Closes:
@@ -68,9 +71,15 @@ def lengthened(stored: StoredCloses, history: History) -> StoredCloses:
 class ClosePublisher:
     """It has a ring buffer of closes for each symbol, by the symbol's id."""
 
-    def __init__(self, config: Config, suspect_from: Callable[[str], int | None]) -> None:
+    def __init__(
+        self,
+        config: Config,
+        suspect_from: Callable[[str], int | None],
+        splits_of: Callable[[str], Splits],
+    ) -> None:
         self._portfolios, self._suspect_from = config.portfolios, suspect_from
-        self._size = config.portfolios.options.window + 1 + SPARE_BARS
+        self._splits_of, self._size = splits_of, config.portfolios.options.reach + 1 + SPARE_BARS
+        self.remarks: dict[int, Remarks] = {}
         self._state = Rows(**Closes.none()._asdict(), count=0, forgotten=BEFORE_ALL)
         """`forgotten` is the bar of the last close that has left the buffer."""
         self._symbols: dict[int, str] = {}
@@ -118,11 +127,27 @@ class ClosePublisher:
         """Send corrected closes to every portfolio that has had any, even if it wants no more."""
         if index in self._replacing_until:
             return []
-        columns = (column.tolist() for column in closes)
-        delivery = Delivery(self._symbols[index], after, through, None, *columns)
-        delivery.corrections, delivery.corrected = self._corrections[index], corrected
-        delivery.suspect_from = self._suspect_from(delivery.of)
+        if remarks := self.remarks.get(index):
+            remarks.forget(corrected)
+        delivery = replace(self._delivery(index, closes, after, through), corrected=corrected)
         return [encode(book, delivery) for book in self.books(index)]
+
+    def publish_remarks(self, index: int) -> list[InputRecord]:
+        """Send a new split, or closes of zero or below that no other close has brought along."""
+        last = self._closes(index).last
+        books, through = self.books(index), self._through(index, last)
+        sent = (self._deliver(index, x, Closes.none(), last, through) for x in books if books[x])
+        return [record for records in sent for record in records]
+
+    def history(self, index: int) -> Delivery:
+        closes, forgotten = self._closes(index), self._state["forgotten"].item(index)
+        through = self._through(index, closes.last)
+        closes = self._with_remarks(index, closes, forgotten, through)
+        return replace(self._delivery(index, closes, forgotten, through), history_until=through)
+
+    def held(self) -> list[int]:
+        """The symbols that portfolios follow."""
+        return list(self._books)
 
     def books(self, index: int) -> dict[str, bool]:
         return self._books.get(index, {})
@@ -146,12 +171,12 @@ class ClosePublisher:
         if call.stop:
             return records
         if call.history or not was_sent:
-            records += self._deliver_history(index, call.by)
+            records.append(encode(call.by, self.history(index)))
         if call.through is not None:
             early = Closes.none()
             if still_open and index not in self._replacing_until:
                 early = closes_after(closes, still_open)
-            records += self._deliver(index, call.by, early, closes.last, call.through)
+            records += self._deliver(index, call.by, early, closes.last, call.through, still_open)
         return records
 
     def forget_prices(self, index: int) -> None:
@@ -160,11 +185,14 @@ class ClosePublisher:
     def save(self, index: int) -> StoredCloses:
         closes, forgotten = self._closes(index)._asdict(), self._state["forgotten"].item(index)
         counts = self._corrections.get(index, 0), self._replacing_until.get(index)
-        return StoredCloses(pack(closes), forgotten, self.books(index), *counts)
+        remarks = copy(self.remarks[index]) if index in self.remarks else None
+        return StoredCloses(pack(closes), forgotten, self.books(index), *counts, remarks)
 
     def restore(self, index: int, stored: StoredCloses) -> None:
         self._put(index, Closes(**unpack(stored.closes)), stored.forgotten)
         self.put_books(index, stored.books)
+        if stored.remarks:
+            self.remarks[index] = copy(stored.remarks)
         if stored.corrections:
             self._corrections[index] = stored.corrections
         if stored.replacing_until is not None:
@@ -194,7 +222,7 @@ class ClosePublisher:
                 del self._replacing_until[index]
                 self._corrections[index] = self._corrections.get(index, 0) + 1
                 for book in (book for book, wants in self.books(index).items() if wants):
-                    records += self._deliver_history(index, book)
+                    records.append(encode(book, self.history(index)))
         return records
 
     def _keep(self, ids: Ints, bars: Bars) -> tuple[Floats, Ints]:
@@ -220,9 +248,14 @@ class ClosePublisher:
         for name in Closes._fields:
             self._state.widen(name, closes, self._size)
 
-    def _deliver_history(self, index: int, book: str) -> Iterator[InputRecord]:
-        closes, forgotten = self._closes(index), self._state["forgotten"].item(index)
-        return self._deliver(index, book, closes, forgotten, closes.last, history=True)
+    def _through(self, index: int, last: int) -> int:
+        return max(last, self.remarks[index].ended) if index in self.remarks else last
+
+    def _with_remarks(
+        self, index: int, closes: Closes, after: int, through: int, still_open: Bars | None = None
+    ) -> Closes:
+        remarks = self.remarks.get(index)
+        return remarks.laid_over(closes, after, through, still_open) if remarks else closes
 
     def _deliver(
         self,
@@ -231,20 +264,21 @@ class ClosePublisher:
         closes: Closes,
         after: int,
         through: int,
-        *,
-        history: bool = False,
+        still_open: Bars | None = None,
     ) -> Iterator[InputRecord]:
-        time, price, worth = (column.tolist() for column in closes)
-        count, until = max(len(time), 1), closes.last if history else None
-        most = count if history else CLOSES_A_RECORD
-        for start in range(0, count, most):
-            part = slice(start, start + most)
-            reach = through if part.stop >= count else time[part.stop - 1]
-            columns = time[part], price[part], worth[part]
-            symbol, corrections = self._symbols[index], self._corrections.get(index, 0)
-            marks = corrections, self._suspect_from(symbol)
-            yield encode(book, Delivery(symbol, after, reach, until, *columns, *marks))
-            after = reach
+        closes = self._with_remarks(index, closes, after, through, still_open)
+        while len(closes.time) > CLOSES_A_RECORD:
+            part, closes = map(closes.part, (slice(CLOSES_A_RECORD), slice(CLOSES_A_RECORD, None)))
+            yield encode(book, self._delivery(index, part, after, part.last))
+            after = part.last
+        yield encode(book, self._delivery(index, closes, after, through))
+
+    def _delivery(self, index: int, closes: Closes, after: int, through: int) -> Delivery:
+        symbol, (time, price, worth) = self._symbols[index], (x.tolist() for x in closes)
+        splits = self._splits_of(symbol)
+        known = self.remarks.get(index, Remarks()).known(splits) if splits else []
+        marks = self._corrections.get(index, 0), self._suspect_from(symbol), known
+        return Delivery(symbol, after, through, None, time, price, worth, *marks)
 
 
 @kernel

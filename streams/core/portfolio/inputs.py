@@ -4,9 +4,9 @@ import msgspec
 
 from streams.core.messages import Outputs
 from streams.core.portfolio.book import PortfolioMonitor
-from streams.core.portfolio.position_schedule import PositionSchedule
-from streams.core.portfolio.positions import Positions
-from streams.core.portfolio.records import Delivery
+from streams.core.portfolio.records import Delivery, Part, Revaluation
+from streams.core.positions.positions import Positions
+from streams.core.positions.schedule import PositionSchedule
 from streams.core.state.entries import Entries
 
 
@@ -23,12 +23,20 @@ class Replanned(msgspec.Struct, array_like=True, tag=2):
     """The symbols in its file of positions."""
 
 
+class FromChild(msgspec.Struct, array_like=True, tag=3):
+    part: Part
+
+
+class Revalued(msgspec.Struct, array_like=True, tag=4):
+    revaluation: Revaluation
+
+
 class _LoggedDelivery(Delivery, array_like=True, tag=0):
     pass
 
 
-PortfolioInput = Delivery | Held | Replanned
-_decode = msgspec.msgpack.Decoder(_LoggedDelivery | Held | Replanned).decode
+PortfolioInput = Delivery | Held | Replanned | FromChild | Revalued
+_decode = msgspec.msgpack.Decoder(_LoggedDelivery | Held | Replanned | FromChild | Revalued).decode
 
 
 def encode_input(given: PortfolioInput) -> msgspec.Raw:
@@ -54,6 +62,11 @@ def give(portfolio: PortfolioMonitor, given: PortfolioInput, outputs: Outputs) -
         return closed
     if isinstance(given, Delivery):
         portfolio.take(given)
+    elif isinstance(given, Revalued):
+        outputs.add(alerts=portfolio.revalue(given.revaluation))
+    elif isinstance(given, FromChild):
+        portfolio.hold_part(given.part)
+        outputs.forwarded += portfolio.calls()
     else:
         portfolio.hold(given.positions, given.received)
         outputs.forwarded += portfolio.calls()
@@ -62,9 +75,13 @@ def give(portfolio: PortfolioMonitor, given: PortfolioInput, outputs: Outputs) -
 
 def settle(portfolio: PortfolioMonitor, outputs: Outputs) -> list[Entries]:
     """Close the bars that can close, and forecast on any new positions."""
-    entries = []
+    entries, unscored = [], None
     for closed in portfolio.advance():
-        outputs.add(closed.risk(portfolio.score_from), closed.step.raised.alerts())
         entries.append(closed.entries(portfolio.score_from))
+        unscored = None if entries[-1]["is_scored"][-1] else closed
+        risk = () if unscored else closed.risk(portfolio.score_from)
+        outputs.add(risk, closed.step.raised.alerts())
+    outputs.add(unscored.risk(portfolio.score_from) if unscored else ())
     outputs.add(*portfolio.restate())
+    outputs.add(alerts=portfolio.check_limits() if unscored else ())
     return entries

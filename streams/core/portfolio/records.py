@@ -1,6 +1,6 @@
-"""The records that a portfolio and its symbols exchange, through the input.
+"""The records that reach a portfolio or its symbols from the monitor itself, through the input.
 
-Everything that a portfolio knows is thus in its own partition's log. Either record may be repeated.
+Everything that a portfolio knows is thus in its own partition's log. Any record may be repeated.
 """
 
 from collections.abc import Iterable
@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from forecasters.protocol import Flags, Floats, Ints
+from streams.core.positions.positions import Positions
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY, EARLIEST
 
 FARTHEST_AHEAD = 31 * DAY
@@ -18,6 +19,7 @@ FARTHEST_AHEAD = 31 * DAY
 
 Time = Annotated[int, msgspec.Meta(ge=BEFORE_ALL, le=AFTER_ALL)]
 Positive = Annotated[float, msgspec.Meta(ge=1e-150, le=1e150)]
+Price = Annotated[float, msgspec.Meta(ge=-1e150, le=1e150)]
 InputRecord = tuple[str, bytes]
 """The symbol that it is for, and its line."""
 
@@ -35,7 +37,7 @@ class Closes(NamedTuple):
     def none(cls) -> "Closes":
         return cls(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
-    def part(self, rows: slice | Flags) -> "Closes":
+    def part(self, rows: slice | Flags | Ints) -> "Closes":
         return Closes(self.time[rows], self.price[rows], self.worth[rows])
 
     def joined(self, later: "Closes") -> "Closes":
@@ -45,6 +47,13 @@ class Closes(NamedTuple):
     @property
     def last(self) -> int:
         return int(self.time[-1]) if len(self.time) else BEFORE_ALL
+
+
+class KnownSplit(NamedTuple):
+    time: Time
+    ratio: Positive
+    moment: Time
+    """Its time by the wall clock. That is its arrival, if it came in an old tape."""
 
 
 class Delivery(msgspec.Struct, omit_defaults=True):
@@ -58,12 +67,13 @@ class Delivery(msgspec.Struct, omit_defaults=True):
     history_until: Time | None
     """Given if these are all that the symbol has. Up to here they are from before it was held."""
     time: list[Time]
-    price: list[Positive | None]
+    price: list[Price | None]
     worth: list[Positive]
     corrections: Annotated[int, msgspec.Meta(ge=0, le=2**31)] = 0
     """How many the symbol has had, so that a repeat from before one can be told."""
     suspect_from: Time | None = None
     """The bar of the symbol's first suspect close."""
+    splits: list[KnownSplit] = []
     corrected: list[Time] | None = None
     """Given if these closes replace those that were sent. It has the bars whose prices changed."""
     starts_anew: bool = False
@@ -85,19 +95,49 @@ class Call(msgspec.Struct, frozen=True, omit_defaults=True):
     stop: bool = False
 
 
+class Part(msgspec.Struct, frozen=True):
+    """For a parent: the positions that a portfolio below it was sent. None if it was retired."""
+
+    of: str
+    positions: Positions | None
+    received: int
+    place: tuple[int, int]
+    """The offset and line of that change."""
+
+
+class Loss(msgspec.Struct, frozen=True):
+    """A portfolio's return in a bar, and its positions that lost most, all as fractions."""
+
+    bar: Time
+    change: float
+    losers: list[tuple[str, float]]
+
+
+class Revaluation(msgspec.Struct, frozen=True):
+    """A host's finding that the latest prices change one of a portfolio's alarms."""
+
+    loss: Loss
+    after: Time
+    updates: int
+    """These two are the portfolio's last close and its count of changes, when it was revalued."""
+    seen: int
+    """When that was."""
+
+
+Relayed = Delivery | Call | Part | Revaluation
+_KEYS = {Delivery: "closes", Call: "call", Part: "part", Revaluation: "revaluation"}
+
+
 class _RelayedLine(msgspec.Struct, omit_defaults=True):
     symbol: str
     closes: Delivery | None = None
     call: Call | None = None
+    part: Part | None = None
+    revaluation: Revaluation | None = None
 
 
-def encode(symbol: str, content: Delivery | Call) -> InputRecord:
-    wire = (
-        _RelayedLine(symbol, call=content)
-        if isinstance(content, Call)
-        else _RelayedLine(symbol, content)
-    )
-    return symbol, msgspec.json.encode(wire)
+def encode(symbol: str, content: Relayed) -> InputRecord:
+    return symbol, msgspec.json.encode({"symbol": symbol, _KEYS[type(content)]: content})
 
 
 def is_restatement(line: bytes) -> bool:
@@ -105,7 +145,7 @@ def is_restatement(line: bytes) -> bool:
     return line.endswith(b"]}}") and b',"corrected":[' in line
 
 
-def decode(line: bytes, now: int) -> Delivery | Call:
+def decode(line: bytes, now: int) -> Relayed:
     """A ValueError says what is wrong with it."""
     try:
         wire = msgspec.json.decode(line, type=_RelayedLine)
@@ -114,6 +154,8 @@ def decode(line: bytes, now: int) -> Delivery | Call:
     if wire.call:
         _check_times([wire.call.through or 0], now)
         return wire.call
+    if other := wire.part or wire.revaluation:
+        return other
     delivery = wire.closes
     if delivery is None or not len(delivery.time) == len(delivery.price) == len(delivery.worth):
         raise ValueError("it must have a price and a worth for each time")

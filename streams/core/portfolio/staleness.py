@@ -7,9 +7,10 @@ import numpy as np
 
 from forecasters.protocol import Flags, Floats, Ints
 from streams.core.alarms.alarm import Alarm
-from streams.core.bars.timetable import Timetable
+from streams.core.config import Config
 from streams.core.messages import Alert
-from streams.core.portfolio.legs import Aligned
+from streams.core.valuation.layout import padded
+from streams.core.valuation.market import Market
 
 STALE_BARS = 5
 MOST_NAMED = 5
@@ -27,28 +28,47 @@ class Staleness(NamedTuple):
     """How many of the window's returns it has."""
     short: Flags
 
-    @property
-    def stale(self) -> Flags:
-        return self.missing | self.unpriced
+
+def staleness(market: Market, config: Config, rows: int) -> Staleness:
+    """After each of the last `rows` bars. A rate's fault is that of each position it converts."""
+    layout, window = market.layout, config.portfolios.options.window
+    missing, quiet, unpriced, unknown, history = _of_symbols(market, config, rows)
+
+    def by_position(faults: Flags, *, or_proxy: bool = False) -> Flags:
+        every = padded(faults, False)
+        own = every[layout.own] & (
+            every[layout.proxy] | (layout.proxy[:, None] < 0) | (not or_proxy)
+        )
+        rates = [np.any([faults[i] for i, _ in steps], axis=0) for steps in layout.rates]
+        return np.asarray(own | np.array([*rates, every[-1]])[layout.currency]).T
+
+    rates = [np.min([history[i] for i, _ in steps], axis=0) for steps in layout.rates]
+    own = np.maximum(padded(history, window)[layout.own], padded(history, 0)[layout.proxy])
+    history = np.minimum(own, np.array([*rates, np.full(rows, window)])[layout.currency]).T
+    is_counted = layout.by_position(layout.lots.is_quantity[:, None].astype(float))[:, 0] > 0
+    lacking = np.where(is_counted, by_position(unpriced), by_position(unknown, or_proxy=True))
+    short = (history < window) & (np.arange(len(market.bars))[-rows:, None] >= window)
+    return Staleness(by_position(missing), by_position(quiet), lacking, history, short)
 
 
-def staleness(
-    aligned: Aligned, bars: Ints, timetables: Sequence[Timetable], window: int, *, needs_price: bool
-) -> Staleness:
-    rows = np.arange(len(bars))
-    missed = rows + 1 - bars.searchsorted(aligned.time, "right")
+def _of_symbols(
+    market: Market, config: Config, rows: int
+) -> tuple[Flags, Flags, Flags, Flags, Floats]:
+    """By symbol and bar: missing, quiet, with no price, with no close at all, and its returns."""
+    aligned, window, bars = market.aligned, config.portfolios.options.window, market.bars[-rows:]
+    time, places = aligned.time[:, -rows:], np.arange(len(market.bars))[-rows:]
+    missed = places + 1 - market.bars.searchsorted(time, "right")
     missing, quiet = missed > 0, missed >= min(STALE_BARS, window)
-    for i, timetable in enumerate(timetables):
-        if timetable.has_calendar and missing[i].any():
-            for last in np.unique(aligned.time[i, missing[i]]).tolist():
-                since, due = aligned.time[i] == last, [last]
+    for i in np.flatnonzero(missing.any(axis=1)).tolist() if config.calendars else ():
+        if (timetable := config.timetable(market.layout.symbols[i])).has_calendar:
+            for last in np.unique(time[i, missing[i]]).tolist():
+                since, due = time[i] == last, [last]
                 for _ in range(STALE_BARS):
                     due.append(timetable.after(due[-1]))
                 missing[i, since], quiet[i, since] = bars[since] >= due[1], bars[since] >= due[-1]
-    history = ((~np.isnan(aligned.worth)).cumsum(axis=1) - 1.0).clip(0, window)
-    unpriced = np.isnan(aligned.price if needs_price else aligned.worth)
-    short = (history < window) & (rows >= window)
-    return Staleness(missing.T, quiet.T, unpriced.T, history.T, short.T)
+    unknown = np.isnan(aligned.worth)
+    history = (places - unknown.sum(axis=1, keepdims=True)).clip(0, window) * 1.0
+    return missing, quiet, np.isnan(aligned.reference[:, -rows:]), unknown[:, -rows:], history
 
 
 def stale_alerts(

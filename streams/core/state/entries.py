@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from forecasters.protocol import Flags, Floats, Ints
 from streams.core.bars.builder import Bars
 from streams.core.config import Config
-from streams.core.portfolio.position_schedule import digest
 from streams.core.scoring.forecast_history import BREACH, UNSCORED, WITHIN, PastForecasts
 
 Entries = NDArray[Any]
@@ -52,7 +51,7 @@ class Setup(msgspec.Struct, frozen=True):
     def of(cls, config: Config, portfolio: str | None = None) -> Self:
         books, positions = config.portfolios, 0
         if portfolio is not None:
-            config, positions = config.for_portfolios(), digest(books.books.get(portfolio, ()))
+            config, positions = config.for_portfolios(), books.digest(portfolio)
         return cls(
             tuple(config.definitions.items()),
             config.levels,

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import msgspec
 import numpy as np
 
+from forecasters.portfolio import LABELS
 from forecasters.protocol import Floats, Forecaster, Forecasts, Options
 from forecasters.registry import BUILT_IN, Model, ModelError, parse_model
 from streams.core.bars.builder import BuiltBars
@@ -19,7 +20,7 @@ from streams.core.forecasting.series_model import describe
 from streams.core.ingest.ticks import NO_TICKS, TickBlock
 from streams.core.messages import Outputs
 from streams.core.portfolio.inputs import PortfolioInput, give, settle
-from streams.core.portfolio.positions import Portfolios
+from streams.core.positions.portfolios import Portfolios
 from streams.core.state.codec import unpack_one
 from streams.core.state.entries import Entries, Setup, bars_of
 from streams.core.state.schema import LoggedAnswers, StoredSymbol
@@ -55,6 +56,7 @@ class SpareSymbols:
             decay=setup.portfolio_decay,
         )
         models = tuple(_model(*model, config) for model in setup.models)
+        of_books = tuple(label for label, _ in setup.models if label in LABELS)
         self.symbols = Symbols(
             replace(
                 config,
@@ -62,8 +64,10 @@ class SpareSymbols:
                 levels=setup.levels,
                 test_window=setup.test_window,
                 false_alarm_every=setup.false_alarm_every,
-                limits=tuple(limit for limit in config.limits if limit.level in setup.levels),
-                portfolios=Portfolios(options=options, are_logged=True),
+                limits=tuple(
+                    limit for limit in config.limits if limit.level in (None, *setup.levels)
+                ),
+                portfolios=Portfolios(options=options, are_logged=True, models=of_books or LABELS),
             )
         )
         self._absent = [model.label for model in models if isinstance(model, _AbsentModel)]

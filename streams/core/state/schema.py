@@ -14,6 +14,7 @@ from streams.core.ingest.quota import Place
 from streams.core.messages import Alert, Reason
 from streams.core.portfolio.book import StoredPortfolio
 from streams.core.portfolio.close_publisher import StoredCloses
+from streams.core.portfolio.remarks import Remarks
 from streams.core.state.codec import Array
 from streams.core.state.counters import Counters
 from streams.core.state.entries import Setup
@@ -116,6 +117,7 @@ class LoggedStatus(msgspec.Struct):
     alarms: StoredAlarms
     splits: list[Split]
     books: dict[str, bool]
+    remarks: Remarks | None = None
 
 
 class LoggedAnswers(msgspec.Struct, array_like=True):

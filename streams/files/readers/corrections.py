@@ -10,7 +10,7 @@ from streams.core.ingest.ticks import HIGHEST_PRICE, LOWEST_PRICE
 from streams.core.times import format_time
 from streams.files.cells.numbers import read_numbers
 from streams.files.hints import FileHints
-from streams.files.readers.position_rows import decimal_mark, read_dates, read_text
+from streams.files.readers.positions.rows import decimal_mark, read_dates, read_text
 from streams.files.readers.whole import read_whole
 from streams.files.schema.headers import find, listed
 from streams.files.table import TableChunk

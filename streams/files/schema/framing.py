@@ -13,6 +13,7 @@ from streams.files.schema.headers import role_of
 from streams.files.table import Chunks, Header, Skipped, TableChunk, trim, trimmed
 
 MOST_HEADER_ROWS = 6
+MOST_TITLES = 30
 MOST_NOTES_WITH_FIGURES = 20
 MOST_NOTES = 2000
 HEADER_AGAIN = "repeating the header"
@@ -22,7 +23,12 @@ def frame_table(grid: Grid, label: str, unit: str, hints: FileHints) -> tuple[li
     rows = [(line, [trim(cell) for cell in cells]) for line, cells in grid.head]
     rows = [row for row in rows if any(row[1]) and row[0] <= (hints.last_line or row[0])]
     shape = shape_of([row for row in rows if row[0] > (hints.header_line or 0)], label)
-    above, header_rows, body = _divide(rows, shape, hints.header_line)
+    keyed = (
+        (x, key) for x, row in rows[:MOST_TITLES] if (key := hints.key_column(row)) is not None
+    )
+    header_line, key = next(keyed, (hints.header_line, shape.anchor))
+    shape = shape._replace(anchor=key if key < len(shape.kinds) else shape.anchor)
+    above, header_rows, body = _divide(rows, shape, header_line)
     if not body or (hints.header_line and not header_rows):
         raise TailgaugeError(f"{label}: there is no table there. Correct --header-line.")
     headers = headers_of([cells for _, cells in header_rows], shape, [cells for _, cells in body])

@@ -157,7 +157,8 @@ class EmbeddedHost(Host):
         self.note_trouble(None)
 
     def _send_due_records(self) -> None:
-        for body in bodies_of(line for _, line in self.due_records(self.partitions[0])):
+        clocks, calls = self.due_clocks_and_calls(self.partitions[0], now())
+        for body in bodies_of(line for _, line in clocks + calls):
             self._submit(body, "monitor")
 
     async def write_input(self, records: list[tuple[str, bytes]], role: Role = "monitor") -> None:

@@ -105,7 +105,7 @@ def _parts(risk: Risk, each: int) -> Iterator[Risk]:
         symbols = [position.symbol for position in positions]
         part = replace(
             risk,
-            next=[_narrowed(forecast, symbols) for forecast in risk.next],
+            next=[_narrowed(forecast, symbols, number == len(starts)) for forecast in risk.next],
             portfolio=replace(risk.portfolio, positions=positions),
             part=(number, len(starts)),
         )
@@ -114,6 +114,13 @@ def _parts(risk: Risk, each: int) -> Iterator[Risk]:
         yield part if number == 1 else replace(part, **later)
 
 
-def _narrowed(forecast: Forecast, symbols: list[str]) -> Forecast:
+def _narrowed(forecast: Forecast, symbols: list[str], is_last: bool) -> Forecast:
+    """The last part has the currencies, which come after the positions."""
     assert isinstance(forecast, PortfolioForecast)
-    return replace(forecast, contributions={s: forecast.contributions[s] for s in symbols})
+    risks, of_var = list(forecast.contributions), forecast.var_contributions
+    risks = risks[risks.index(symbols[0]) :] if is_last else symbols
+    return replace(
+        forecast,
+        contributions={risk: forecast.contributions[risk] for risk in risks},
+        var_contributions=of_var and {risk: of_var[risk] for risk in risks},
+    )

@@ -12,7 +12,7 @@ from forecasters.batched import Request
 from forecasters.protocol import Floats
 from streams.core.config import Config
 from streams.core.partition import Partition
-from streams.core.portfolio.positions import Portfolios
+from streams.core.positions.portfolios import Portfolios
 from streams.core.times import show_time
 from streams.errors import TailgaugeError
 from streams.files.period import Period, ticks_of

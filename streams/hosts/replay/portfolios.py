@@ -1,12 +1,12 @@
 """Run each portfolio through the core on a tape's closes, and lay out how it ends."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import compress
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 import polars as pl
+from msgspec.structs import asdict
 
 from backtest.assessment import Assessment, Design, assess
 from backtest.findings import Findings
@@ -15,22 +15,23 @@ from forecasters.portfolio import LABELS
 from forecasters.protocol import Floats
 from forecasters.registry import suggest
 from streams.core.alarms.evaluator import BlockAlerts
-from streams.core.bars.builder import BarBuilder
 from streams.core.config import Config
-from streams.core.ingest.ticks import TickBlock
-from streams.core.messages import PortfolioForecast
+from streams.core.messages import or_none
 from streams.core.portfolio.book import PortfolioMonitor
-from streams.core.portfolio.close_publisher import closes_after
-from streams.core.portfolio.figures import Figures
-from streams.core.portfolio.records import Closes, Delivery
-from streams.core.times import AFTER_ALL, BEFORE_ALL, show_time
+from streams.core.times import show_time
+from streams.core.valuation.figures import Figures
+from streams.core.valuation.prices import PriceBoard
+from streams.core.valuation.standing import ChildRisk
 from streams.core.views import SymbolView
 from streams.errors import TailgaugeError
-from streams.files.period import Period, ticks_of
+from streams.files.period import Period
 from streams.files.readers.prices.reader import Tape
 from streams.files.reading import name_some
+from streams.hosts.cautions import book_cautions
+from streams.hosts.replay.closes import whole_history
 from streams.hosts.replay.scored import Scored, note_standing
 
+MOST_SPLITS_TOLD = 3
 _WHOSE = {"symbol": pl.String, "as_of": pl.String, "model": pl.String, "level": pl.Float64}
 PORTFOLIOS_SCHEMA = pl.Schema(
     _WHOSE
@@ -46,7 +47,12 @@ POSITIONS_SCHEMA = pl.Schema(
         "stale": pl.Boolean,
         "history": pl.Int64,
         "suspect": pl.Boolean,
+        "currency": pl.String,
+        "var_contribution_money": pl.Float64,
     }
+)
+CHILDREN_SCHEMA = pl.Schema(
+    {**_WHOSE, "child": pl.String} | dict.fromkeys(ChildRisk.__struct_fields__[3:], pl.Float64)
 )
 
 
@@ -58,9 +64,14 @@ class BookResult(NamedTuple):
     as_of: str = ""
     figures: Figures | None = None
     """After the last bar. A file of forecasts has none, and no values."""
+    children: Sequence[ChildRisk] = ()
 
-    def cautions(self, window: int) -> Iterator[str]:
-        book = self.assessment.series.symbol
+    def cautions(self, config: Config) -> Iterator[str]:
+        book, window = self.assessment.series.symbol, config.portfolios.options.window
+        if self.figures:
+            yield from book_cautions(book, self.figures, config)
+        splits = [a for block in self.raised for a in block.others if a.kind == "split"]
+        yield from (alert.message for alert in splits[:MOST_SPLITS_TOLD])
         if np.isnan(self.assessment.series.var).all():
             yield (
                 f"The portfolio {book} has no scored bar. It needs {window + 2:,} bars, the last "
@@ -98,12 +109,17 @@ def check_symbols(tape: Tape, config: Config) -> None:
     for book, symbols in config.portfolios.symbols.items():
         if absent := sorted(symbols - tape.series.keys()):
             nearest = suggest(absent[0], tape.series)
-            hint = nearest if nearest.endswith("?") else "Add their prices. Cash needs no row."
+            hint = (
+                nearest
+                if nearest.endswith("?")
+                else "Add their prices, or give a row of cash the type cash."
+            )
             raise TailgaugeError(
                 f"The portfolio {book} holds {name_some(absent)}, which the tape does not have. "
                 + hint
             )
-        counted = {s for p in config.portfolios.books[book] if not p.are_weights for s in p.sizes}
+        parts = (x for p in config.portfolios.books[book] for x in p.parts.values() or [p])
+        counted = symbols & {s for p in parts if not p.are_weights for s in p.sizes}
         if unpriced := sorted(s for s in counted if tape.series[s].is_index):
             raise TailgaugeError(
                 f"The portfolio {book} holds quantities of {name_some(unpriced)}, and the tape has "
@@ -123,8 +139,7 @@ def replay_book(
     book, values = PortfolioMonitor(name, config), [np.nan]
     book.score_from = max(book.score_from, period.first)
     for symbol in book.symbols:
-        columns = (column.tolist() for column in _closes(symbol, tape, config, period.last))
-        delivery = Delivery(symbol, BEFORE_ALL, AFTER_ALL, BEFORE_ALL, *columns)
+        delivery = whole_history(symbol, tape.series[symbol], config, period.last)
         delivery.suspect_from = suspect_from.get(symbol)
         book.take(delivery)
     with Scored(name, config.for_portfolios(), book.score_from) as scored:
@@ -132,43 +147,45 @@ def replay_book(
             scored.add(closed.step)
             values += [figures.value for figures in closed.figures]
         assessment = assess(scored.forecasts(), design._replace(models=LABELS))
-    view = SymbolView(book.table_view(), 0)
+    view = SymbolView(book.table_view(PriceBoard()), 0)
     assert view.book is not None
     note_standing(assessment, view, config.levels, scored.raised)
     before = np.array(values[len(values) - len(assessment.series.time) - 1 : -1])
     as_of = show_time(view.last_bar.time) if view.last_bar else ""
-    return BookResult(assessment, scored.raised, before, as_of, view.book.figures)
+    standing = view.book.figures, view.book.standing.children
+    return BookResult(assessment, scored.raised, before, as_of, *standing)
 
 
 def tabulate(
     results: Iterable[BookResult], levels: tuple[float, ...]
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The forecasts after the last bar: for each portfolio, and for each of its positions."""
-    portfolios, positions = [], []
+) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
+    """The forecasts after the last bar: for each portfolio, each of its risks, and each child."""
+    portfolios, positions, children = [], [], []
     for result in results:
-        if result.figures is None:
+        if (figures := result.figures) is None:
             continue
-        holdings, book = result.figures.holdings(), result.assessment.series.symbol
-        for forecast in result.figures.forecasts(levels):
-            assert isinstance(forecast, PortfolioForecast)
-            whose = {"symbol": book, "as_of": result.as_of, **msgspec.structs.asdict(forecast)}
+        holdings, value = figures.holdings(), or_none(figures.value)
+        held = {x.symbol: asdict(x) for x in holdings.positions}
+        weights = dict(zip(figures.positions.risks, figures.risk_weights.tolist(), strict=True))
+        book = {"symbol": result.assessment.series.symbol, "as_of": result.as_of}
+        children += [book | asdict(child) for child in result.children]
+        for forecast in figures.forecasts(levels):
+            whose = book | {"model": forecast.model, "level": forecast.level}
             portfolios.append(
-                whose | {"value": holdings.value, "suspect": result.figures.is_suspect}
+                book | asdict(forecast) | {"value": value, "suspect": figures.is_suspect}
             )
-            for holding in holdings.positions:
-                part = forecast.contributions[holding.symbol]
-                money = None if holdings.value is None else part * holdings.value
-                parts = {
-                    "position": holding.symbol,
-                    "contribution": part,
-                    "contribution_money": money,
+            for risk, part in forecast.contributions.items():
+                of_var = part * forecast.var / (forecast.es or 1.0)
+                money = {
+                    "exposure": weights[risk],
+                    "contribution_money": part,
+                    "var_contribution_money": of_var,
                 }
-                positions.append(msgspec.structs.asdict(holding) | whose | parts)
-    return pl.DataFrame(portfolios, PORTFOLIOS_SCHEMA), pl.DataFrame(positions, POSITIONS_SCHEMA)
-
-
-def _closes(symbol: str, tape: Tape, config: Config, last: int) -> Closes:
-    builder, closes = BarBuilder.of(symbol, config), Closes.none()
-    for ticks in ticks_of(symbol, tape.series[symbol], config, last):
-        closes = closes.joined(closes_after(closes, builder.add(TickBlock.of(0, ticks)).bars))
-    return closes
+                parts = {key: or_none(x * figures.value) for key, x in money.items()}
+                parts |= {"weight": weights[risk], "contribution": part}
+                positions.append(held.get(risk, {}) | whose | parts | {"position": risk})
+    return (
+        pl.DataFrame(portfolios, PORTFOLIOS_SCHEMA),
+        pl.DataFrame(positions, POSITIONS_SCHEMA),
+        pl.DataFrame(children, CHILDREN_SCHEMA),
+    )

@@ -23,7 +23,12 @@ from streams.errors import TailgaugeError
 from streams.hosts.replay.portfolios import Books, tabulate
 
 TABLES = ("summary", "league", "comparisons", "pairs")
-OF_BOOKS = ("portfolio-risk.csv", "portfolio-contributions.csv", "portfolio-report.html")
+OF_BOOKS = (
+    "portfolio-risk.csv",
+    "portfolio-contributions.csv",
+    "portfolio-children.csv",
+    "portfolio-report.html",
+)
 """Names that a user's own file of positions is unlikely to have."""
 ALERTS_AT_ONCE = 1000
 
@@ -36,6 +41,7 @@ class Backtest:
     Attributes:
         forecasts, summary, league, comparisons, pairs: The tables that `write` saves.
         portfolios, positions: The forecasts after the last bar, of each portfolio and position.
+        children: The same of each child in a tree of portfolios, alone and as a part of its parent.
         verdicts, alerts: Lists of records.
         readings: Sentences that say how the data was read, and what was assumed.
         cautions: Sentences that warn of problems in the data or the results.
@@ -63,8 +69,10 @@ class Backtest:
         self._books = books.results if books else []
         self._parts = [findings, books.findings] if books else [findings]
         self._raised = [*raised, *(block for book in self._books for block in book.raised)]
-        self.portfolios, self.positions = tabulate(self._books, findings.design.levels)
-        """The forecasts after the last bar, of each portfolio and of each of its positions."""
+        self.portfolios, self.positions, self.children = tabulate(
+            self._books, findings.design.levels
+        )
+        """The forecasts after the last bar, of each portfolio, position and child."""
 
     @cached_property
     def alerts(self) -> list[Alert]:
@@ -155,10 +163,15 @@ class Backtest:
 
     def _write_tables(self, folder: Path) -> None:
         # A spreadsheet would run a cell that starts like a formula.
-        as_text = pl.col("^(symbol|model|benchmark|position)$").str.replace(r"^([=+\-@])", "'$1")
+        as_text = pl.col("^(symbol|model|benchmark|position|child|currency)$").str.replace(
+            r"^([=+\-@])", "'$1"
+        )
         tables = {f"{name}.csv": getattr(self, name) for name in TABLES}
         if any(book.figures for book in self._books):
-            tables |= dict(zip(OF_BOOKS, (self.portfolios, self.positions), strict=False))
+            standing = [self.portfolios, self.positions] + [self.children] * bool(
+                len(self.children)
+            )
+            tables |= dict(zip(OF_BOOKS, standing, strict=False))
         for name, table in tables.items():
             table.with_columns(as_text).write_csv(folder / name)
 
@@ -167,7 +180,9 @@ class Backtest:
 
         books, pages = self.books, {}
         if books and books.are_scored:
-            standing = (self.portfolios, self.positions) if self._books[0].figures else None
+            standing = (
+                (self.portfolios, self.positions, self.children) if self._books[0].figures else None
+            )
             link = ("report.html", "Symbols")
             pages[OF_BOOKS[-1]] = render(books.findings, books.origin, link, standing)
         other = (OF_BOOKS[-1], "Portfolios") if pages else None

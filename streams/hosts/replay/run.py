@@ -16,7 +16,7 @@ from streams.core.alarms.prices import suspects
 from streams.core.config import Config
 from streams.core.ingest.ticks import NO_TICKS
 from streams.core.partition import Partition
-from streams.core.portfolio.positions import Portfolios
+from streams.core.positions.portfolios import Portfolios
 from streams.core.times import (
     AFTER_ALL,
     BEFORE_ALL,
@@ -95,9 +95,13 @@ def replay_tape(
         raise TailgaugeError(" ".join([str(error), *shut, *price_cautions(views)]))
     suspect = {view.symbol: found for view in views if (found := suspects(view.firing))}
     since = {symbol: min(found) for symbol, found in suspect.items()}
-    books = [replay_book(x, tape, config, period, design, since) for x in config.portfolios.books]
+    books = map_series(
+        lambda name: replay_book(name, tape, config, period, design, since),
+        config.portfolios.books,
+        lambda: None,
+    )
     raised = [block for result in results for block in result.raised]
-    bar, window = format_duration(config.bar), config.portfolios.options.window
+    bar = format_duration(config.bar)
     origin = Origin(
         version=version,
         command="replay",
@@ -127,7 +131,7 @@ def replay_tape(
             *errors,
             *_model_cautions(findings.summary, config),
             *findings.cautions(),
-            *(caution for book in books for caution in book.cautions(window)),
+            *(caution for book in books for caution in book.cautions(config)),
         ],
     )
     if not books:

@@ -6,21 +6,27 @@ from typing import Any
 import msgspec
 from aiohttp import web
 
-from streams.core.portfolio.positions import decode_positions
-from streams.core.times import format_duration, format_time
+from streams.core.partition import Partition
+from streams.core.positions import wire
+from streams.core.positions.currencies import pair_of
+from streams.core.positions.positions import Positions
+from streams.core.valuation.summary import summary
 from streams.core.views import SymbolView
-from streams.hosts.host import Host, frozen_positions
+from streams.hosts.cautions import portfolio_cautions
+from streams.hosts.host import Host, frozen_positions, now
 from streams.web.replies import query, reply, require_ready
 from streams.web.server.guard import role_of
 from streams.web.workers import Workers, unreached
 
 BODY = '{"quantities": {"AAPL": 100, "MSFT": -40}}'
+NO_SUCH_PORTFOLIO = "There is no such portfolio. PUT its positions to /v1/portfolios/NAME."
 
 
 class PortfolioRoutes:
     def __init__(self, host: Host, workers: Workers) -> None:
         self._host, self._workers = host, workers
-        workers.offer("portfolios", self._local_portfolios)
+        workers.offer("portfolios", self._local_portfolios, is_priced=True)
+        workers.offer_stored("rates", _rates)
         workers.offer("names", _names)
 
     def routes(self) -> list[web.RouteDef]:
@@ -42,40 +48,37 @@ class PortfolioRoutes:
         if missing:
             return unreached(missing)
         if not found:
-            raise web.HTTPNotFound(text="There is no such portfolio. PUT its positions here.")
+            raise web.HTTPNotFound(text=NO_SUCH_PORTFOLIO)
         return reply(found[0])
 
     def _local_portfolios(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
         frozen, books = frozen_positions(self._host, views), (x for x in views if x.book)
-        return [self._shown(view) | {"frozen": frozen.get(view.symbol, [])} for view in books]
-
-    def _shown(self, view: SymbolView) -> dict[str, Any]:
-        assert view.book is not None
-        config, figures = self._host.plan.config, view.book.figures
-        return {
-            "symbol": view.symbol,
-            "bar": format_duration(config.bar),
-            "as_of": format_time(view.last_bar.time) if view.last_bar else None,
-            **msgspec.structs.asdict(figures.holdings()),
-            "next": figures.forecasts(config.levels),
-            "suspect": figures.is_suspect,
-            "waiting_for": sorted(view.book.behind),
-        }
+        trouble = list(filter(None, [self._host.book_watch.trouble]))
+        return [
+            summary(x)
+            | {"frozen": frozen.get(x.symbol, []), "cautions": [*portfolio_cautions([x]), *trouble]}
+            for x in books
+        ]
 
     async def _put(self, request: web.Request) -> web.Response:
         """Replace the positions. The reply waits until they are in the input, so cannot be lost."""
         name, body = request.match_info["name"], await request.read()
         require_ready(self._host)
         found, missing = await self._workers.ask("names", {"name": name}, everyone=True)
-        is_book = dict(found)
+        is_book, known = {x[0]: x[1] for x in found}, self._host.plan.config.portfolios
+        held = next((msgspec.convert(x[2], Positions) for x in found if x[2]), None)
         try:
             given = msgspec.json.decode(body, type=dict[str, Any])
             if given.setdefault("symbol", name) != name:
                 raise ValueError("its symbol is not the name in the address")
-            sizes = decode_positions(line := msgspec.json.encode(given)).sizes
-            self._host.plan.config.check_bars_agree(sizes)
-            if held := [symbol for symbol in sizes if is_book.get(symbol)]:
-                raise ValueError(f"{held[0]} is a portfolio: list its symbols instead")
+            sent = wire.decode(msgspec.json.encode(given), wire.PositionsLine)
+            sent.rates += await followed_rates(self._workers, sent)
+            positions = wire.positions_of(sent, known, held, now())
+            self._host.plan.config.check_bars_agree(positions.symbols)
+            if books := sorted(symbol for symbol in positions.symbols if is_book.get(symbol)):
+                raise ValueError(f"{books[0]} is a portfolio: list its symbols instead")
+            rates = [symbol for steps in positions.rates.values() for symbol, _ in steps]
+            line = msgspec.json.encode(given | ({"rates": rates} if rates else {}))
         except (ValueError, msgspec.DecodeError, RecursionError) as error:
             text = f"These positions cannot be used: {error}. Write them as {BODY}."
             raise web.HTTPUnprocessableEntity(text=text) from None
@@ -88,11 +91,33 @@ class PortfolioRoutes:
             )
             raise web.HTTPRequestEntityTooLarge(most, len(line), text=text)
         await self._host.write_input([(name, line)], role_of(request))
-        unchecked = {"missing": missing} if missing else {}
-        return reply({"symbol": name, "positions": len(sizes), **unchecked}, 202)
+        cautions = [
+            f"{symbol} has a multiplier in the file of positions, and none here, so its quantity "
+            "is taken as units. For contracts, give multipliers."
+            for symbol in wire.unmultiplied(sent, known)
+        ]
+        remarks = {key: x for key, x in (("missing", missing), ("cautions", cautions)) if x}
+        return reply({"symbol": name, "positions": len(positions.sizes), **remarks}, 202)
+
+
+async def followed_rates(workers: Workers, sent: wire.Terms) -> list[str]:
+    """The exchange rates that the monitor has prices of, if what was `sent` may need one."""
+    if not (sent.cash or sent.currencies):
+        return []
+    return sorted((await workers.ask("rates", {}, everyone=True)).found)
+
+
+def _rates(partition: Partition, given: Mapping[str, str]) -> list[Any]:
+    return [
+        name for name in partition.names() if pair_of(name) and not partition.is_portfolio(name)
+    ]
 
 
 def _names(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-    """List the names that a PUT could clash with, and whether each is a portfolio."""
+    """The names that a PUT could clash with, whether each is a portfolio, and its own positions."""
     name = given.get("name")
-    return [(view.symbol, bool(view.book)) for view in views if view.book or view.symbol == name]
+    return [
+        (x.symbol, bool(x.book), x.book.figures.positions if x.book and x.symbol == name else None)
+        for x in views
+        if x.book or x.symbol == name
+    ]

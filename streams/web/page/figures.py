@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from forecasters.portfolio import FILTERED, PLAIN
+from forecasters.portfolio import LABELS
 from streams.core.alarms.alarm import share
 from streams.core.alarms.prices import frozen
 from streams.core.config import Config
 from streams.core.messages import RANKS, Alert, or_none
 from streams.core.patterns import matches
-from streams.core.portfolio.figures import Figures
 from streams.core.scoring.forecast_history import BREACH, CHART_BARS, PastForecasts
 from streams.core.times import format_duration, format_time
-from streams.core.views import ModelView, SymbolView
+from streams.core.valuation.limit_usage import limit_usage
+from streams.core.views import ModelView, PortfolioView, SymbolView
 from streams.delivery.log import Entry
 from streams.delivery.selection import Selection
 from streams.files.reading import name_some
@@ -60,7 +60,7 @@ def choose(config: Config, given: Mapping[str, str]) -> Choice:
 
     models, levels = [m.label for m in config.models], [str(x) for x in config.levels]
     level = levels.index(among("level", levels))
-    return Choice(among("model", models), among("book_model", (FILTERED, PLAIN)), level)
+    return Choice(among("model", models), among("book_model", LABELS[::-1]), level)
 
 
 def rows(config: Config, views: list[SymbolView], choice: Choice) -> list[Shown]:
@@ -126,6 +126,7 @@ def detail(config: Config, view: SymbolView, choice: Choice) -> Shown:
                 [limit.measure, limit.most]
                 for limit in config.limits
                 if limit.level == level
+                and not limit.is_money
                 and matches(limit.symbols, view.symbol)
                 and matches(limit.models, model)
             ],
@@ -134,7 +135,7 @@ def detail(config: Config, view: SymbolView, choice: Choice) -> Shown:
             {"model": each.label, **_standing(config, view, each, choice.level)}
             for each in view.models
         ],
-        "book": _book(view.book.figures, index, choice.level) if view.book else None,
+        "book": _book(view.book, index, choice.level) if view.book else None,
     }
 
 
@@ -154,7 +155,8 @@ def notices(host: Host, views: list[SymbolView]) -> Iterator[str]:
     yield from host.watchdog.hangs.values()
     yield from host.retired_cautions()
     yield from filter(None, (reader.caution for reader in host.sources.values()))
-    yield from symbol_cautions(host.plan.config, views)
+    yield from symbol_cautions(views)
+    yield from filter(None, [host.book_watch.trouble])
     for book, symbols in frozen_positions(host, views).items():
         yield f"The portfolio {book} holds a frozen price. {frozen(name_some(symbols))}"
     for worker in host.delivery_workers:
@@ -165,7 +167,7 @@ def notices(host: Host, views: list[SymbolView]) -> Iterator[str]:
 def _limited(config: Config, view: SymbolView) -> Iterator[tuple[str, float | None]]:
     """For each limit that is firing, its alarm and the figure as it stands."""
     for alert in view.firing:
-        if alert.kind == "limit" and alert.level is not None:
+        if alert.measure in ("var", "es") and alert.level is not None:
             model = view.model(alert.model or "")
             figures = model.es if alert.measure == "es" else model.var
             yield alert.alarm_id, or_none(figures[config.levels.index(alert.level)])
@@ -189,26 +191,37 @@ def _urgency(alert: Alert) -> tuple[int, int, float, str]:
 
 def _coming(config: Config, view: SymbolView, choice: Choice) -> Shown:
     model = choice.model_of(view)
-    symbols = view.book.figures.positions.sizes if view.book else [view.symbol]
+    symbols = view.book.figures.positions.traded if view.book else [view.symbol]
     time = config.shared_timetable(symbols).after(view.last_bar.time if view.last_bar else 0)
     return {"time": format_time(time), "var": model.var[choice.level], "es": model.es[choice.level]}
 
 
-def _book(figures: Figures, model: int, level: int) -> Shown:
-    """The riskiest position first."""
+def _book(book: PortfolioView, model: int, level: int) -> Shown:
+    """The riskiest position first. A currency's risk is listed like a position."""
+    figures, standing, now = book.figures, book.standing, book.in_bar()
     holdings, (var, es) = figures.holdings(), figures.losses[model, :, level].tolist()
-    parts = zip(holdings.positions, figures.contributions[model, level].tolist(), strict=True)
-    ranked = sorted(parts, key=lambda pair: -pair[1])
+    results = zip(holdings.positions, (now.gains * figures.value).tolist(), strict=True)
+    held = {x.symbol: msgspec.structs.asdict(x) | {"pnl": pnl} for x, pnl in results}
+    columns = figures.risk_weights.tolist(), figures.contributions[model, level].tolist()
+    risks = [
+        held.get(risk, {"symbol": risk, "weight": weight, "exposure": weight * figures.value})
+        | {"part": part, "money": part * figures.value}
+        for risk, weight, part in zip(figures.positions.risks, *columns, strict=True)
+    ]
+    chosen = LABELS[model], standing.config.levels[level]
+    limits = limit_usage(standing.name, figures, now.change, standing.config)
     return {
         "value": holdings.value,
         "basis": holdings.basis,
+        "currency": holdings.currency,
         "suspect": figures.is_suspect,
         "var": var * figures.value,
         "es": es * figures.value,
-        "positions": [
-            msgspec.structs.asdict(holding) | {"part": part, "money": part * figures.value}
-            for holding, part in ranked
-        ],
+        "pnl": now.change * figures.value,
+        "used": now.var_used(figures).item(model, level),
+        "positions": sorted(risks, key=lambda risk: -risk["part"]),
+        "children": [x for x in standing.children if (x.model, x.level) == chosen],
+        "limits": [x for x in limits if x.model in (None, chosen[0])],
     }
 
 

@@ -74,7 +74,7 @@ class PageRoutes:
         notices = [
             *(f"The table is incomplete. {each}" for each in missing),
             *config.calendar_cautions(now()),
-            *unmatched_limits(config, [] if missing else [row["symbol"] for row in rows]),
+            *unmatched_limits(config, {} if missing else {x["symbol"]: x["isBook"] for x in rows}),
             *(notice for share in shares for notice in share["notices"]),
         ]
         feed = figures.feed(host.alerts.recent, wanted)

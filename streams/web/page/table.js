@@ -65,9 +65,23 @@ const POSITION_COLUMNS = [
   { ...SYMBOL, name: "Position", cell: (row) => element("span", "", SYMBOL.cell(row), " ", ...["stale", "suspect"].filter((mark) => row[mark]).map((mark) => tag(mark, "warning"))) },
   figure("Weight", "weight", percent, "Its exposure over the portfolio's value"),
   figure("Exposure", "exposure", money),
+  figure("P&L", "pnl", money, "Since the last close, at the latest price"),
   figure("Part of ES", "part", percent, "The parts sum to the ES. A hedge's is negative."),
   figure("In money", "money", money),
   figure("Returns", "history", count, "How many of the window's returns it has"),
+];
+const CHILD_COLUMNS = [
+  { name: "Child", cell: (row) => row.child },
+  figure("VaR alone", "var_money", money),
+  figure("Part of VaR", "var_contribution_money", money, "The parts sum to the parent's VaR"),
+  figure("Part of ES", "es_contribution_money", money),
+];
+const limited = (key) => (row) => (row[key] === null ? "–" : (row.measure.endsWith("money") ? money : percent)(row[key]));
+const LIMIT_COLUMNS = [
+  { name: "Limit on", cell: (row) => (row.level === null ? "loss in the bar" : `${+(row.level * 100).toFixed(4)}% ${row.measure.startsWith("es") ? "ES" : "VaR"}`) },
+  { name: "Limit", cell: limited("limit") },
+  { name: "Now", cell: limited("value") },
+  { name: "Used", cell: (row) => (row.used === null ? "–" : tag(`${Math.round(row.used * 100)}%`, row.within ? "routine" : "critical")) },
 ];
 
 // Rows are kept, and cells replaced only if they differ, so a click outlives a poll.
@@ -100,8 +114,14 @@ export function showBook(book) {
   const basis = book.basis === "gross" ? "gross exposure" : "capital";
   const figures = book.var === null ? "" : ` VaR is ${money(book.var)} and ES ${money(book.es)}.`;
   const more = book.positions.length > MOST_POSITIONS ? ` These are the riskiest ${MOST_POSITIONS} of ${count(book.positions.length)} positions.` : "";
-  const worth = book.value === null ? (book.basis === "gross" ? "" : "Give it a capital for figures in money.") : `Its ${basis} is ${money(book.value)}.${figures}`;
-  byId("worth").textContent = worth + (book.suspect ? " These figures are suspect: a position has a close that is probably wrong." : "") + more;
+  const worth = book.value === null ? (book.basis === "gross" ? "" : "Give it a capital for figures in money.") : `Its ${basis} is ${money(book.value)}${book.currency ? ` ${book.currency}` : ""}.${figures}`;
+  const used = book.used ? `, which is ${Math.round(book.used * 100)}% of its VaR` : "";
+  const result = book.pnl ? ` Since the last close it is ${book.pnl < 0 ? "down" : "up"} ${money(Math.abs(book.pnl))}${used}.` : "";
+  const gain = book.children.reduce((sum, child) => sum + child.var_money - child.var_contribution_money, 0);
+  const spread = book.children.length ? ` Diversification between its children saves ${money(gain)} of VaR.` : "";
+  showPlain(byId("children"), CHILD_COLUMNS, book.children, "child");
+  showPlain(byId("book-limits"), LIMIT_COLUMNS, book.limits, "measure");
+  byId("worth").textContent = worth + result + spread + (book.suspect ? " These figures are suspect: a position has a close that is probably wrong." : "") + more;
   showPlain(byId("positions"), POSITION_COLUMNS, book.positions.slice(0, MOST_POSITIONS), "symbol");
 }
 

@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
 from streams.core.ingest.roles import Role
-from streams.web.replies import is_read, route_of
+from streams.web.replies import WHAT_IF, is_read, route_of
 from streams.web.server.refusals import note_refusal
 
 CHALLENGE = {"WWW-Authenticate": 'Bearer realm="tailgauge"'}
@@ -50,7 +50,7 @@ def _may(role: Role | None, request: web.Request) -> bool:
     if role == "feed":
         return route_of(request) == "POST /v1/ticks"
     if role == "read":
-        return is_read(request)
+        return is_read(request) or route_of(request) == f"POST {WHAT_IF}"
     return role in ("admin", "anonymous")
 
 

@@ -67,7 +67,7 @@ def test_each_token_may_use_its_own_routes_and_no_others(guarded, tmp_path):
             continue
         for token, may in (
             ("the-admin", True),
-            ("the-reader", method in ("GET", "HEAD")),
+            ("the-reader", method in ("GET", "HEAD") or path.endswith("/what-if")),
             ("the-feeder", (method, path) == ("POST", "/v1/ticks")),
         ):
             status = status_of(guarded, method, path, token)

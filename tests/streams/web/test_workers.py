@@ -98,8 +98,8 @@ def test_the_page_of_any_worker_has_every_symbol_and_says_when_it_lacks_some(pai
     rows = page.locator("#table tbody tr")
     expect(rows).to_have_count(4, timeout=60_000)
     rows.filter(has_text="BOOK").click()
-    expect(page.locator("#chosen")).to_have_text("BOOK: portfolio-filtered at 99%", timeout=60_000)
-    selected = {"symbol": "BOOK", "model": "portfolio-filtered", "level": 0.99}
+    expect(page.locator("#chosen")).to_have_text("BOOK: portfolio-auto at 99%", timeout=60_000)
+    selected = {"symbol": "BOOK", "model": "portfolio-auto", "level": 0.99}
     var = replayed.summary.filter(**selected)["next_var"].item()
     assert f"{100 * var:#.3g}%" in rows.filter(has_text="BOOK").inner_text()
     page.wait_for_function("() => chart.data")

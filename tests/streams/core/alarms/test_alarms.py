@@ -15,7 +15,6 @@ from streams.core.ingest.ticks import Ticks
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
 from streams.core.times import SECOND
-from streams.hosts.cautions import symbol_cautions
 from tailgauge.settings import make_settings
 from tests.support.driven import stored
 from tests.support.prices import closes, daily_tape, tick_tape
@@ -166,14 +165,12 @@ def test_a_limit_that_is_taken_out_of_the_settings_resolves():
     assert (core.view.firing, "no longer set" in resolved.message) == ([], True)
 
 
-def test_a_warm_up_raises_nothing_whatever_is_in_it():
+def test_a_warm_up_raises_nothing_but_the_limits_that_it_ends_above():
     core = Core(models=[EWMA, "garch:window=20"], limits=[{"level": 0.99, "var": 0.001}])
     core.warm_up([*[100] * 80, 0, *(100 * 0.9 ** np.arange(40) ** 1.5)])
-    assert core.view.firing == []
+    assert [alert.kind for alert in core.view.firing] == ["limit"] * 2
     assert core.view.models[0].drift == [pytest.approx(250 / (100 * 365.25 * 1440 + 250))]
     assert not core.view.history.outcome.any()
-    (caution,) = symbol_cautions(make_settings(**core.settings).config(), [core.view])
-    assert caution.startswith("Above a limit since the warm-up: A.")
 
 
 def test_a_silence_fires_until_a_newer_price_and_moves_no_clock():

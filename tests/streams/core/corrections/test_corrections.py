@@ -107,7 +107,7 @@ def test_the_corrected_figures_are_those_of_a_replay_of_the_right_tape(tmp_path)
             row["next_var"],
             row["breaches"],
         )
-    assert replayed.height == 16
+    assert replayed.height == 18
 
 
 def test_it_resolves_what_is_no_longer_true_and_repeats_nothing():

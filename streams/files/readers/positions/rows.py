@@ -1,6 +1,7 @@
 """Identify the columns of a file of positions, and read its rows with signed sizes."""
 
 import re
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import polars as pl
@@ -23,11 +24,24 @@ SIZES: dict[SizeKind, tuple[str, ...]] = {
     "values": ("marketvalue", "exposure", "notional", "value"),
 }
 BOOKS = ("portfolio", "book", "account")
+PARENTS = ("parent", "parentportfolio", "parentbook")
 # A lot's trade date is left out, since it does not date a snapshot of the whole portfolio.
 DATES = ("date", "time", "ts", "asof", "asofdate", "datum", "fecha")
-MULTIPLIERS = ("multiplier", "contractsize", "pointvalue")
+MULTIPLIERS = ("multiplier", "mult", "contractsize", "pointvalue")
 SIDES = {"long": 1.0, "buy": 1.0, "l": 1.0, "b": 1.0, "short": -1.0, "sell": -1.0, "s": -1.0}
+KINDS = (
+    *("instrumenttype", "securitytype", "sectype", "assettype", "producttype", "type", "kind"),
+    *("assetcategory", "assetclass"),
+)
+STRIKES = ("strike", "strikeprice", "putcall", "callput", "optiontype", "right")
 TOTALS = ("total", "totals", "sum", "summe", "gesamt", "totale")
+
+
+class PositionHints(FileHints):
+    def key_column(self, headers: Sequence[str]) -> int | None:
+        """A row may only give a portfolio its parent."""
+        book = find(headers, BOOKS)
+        return headers.index(book) if book and find(headers, PARENTS) else None
 
 
 class PositionColumns(NamedTuple):
@@ -40,6 +54,13 @@ class PositionColumns(NamedTuple):
     multiplier: str | None
     side: str | None
     currency: str | None
+    parent: str | None
+    proxy: str | None
+    kind: str | None
+    strike: str | None
+
+    def unused(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if name not in self[:2] + self[3:]]
 
 
 def choose_columns(sheet: Sheet, table: TableChunk) -> PositionColumns:
@@ -62,9 +83,16 @@ def choose_columns(sheet: Sheet, table: TableChunk) -> PositionColumns:
     side = find(names, ("side", "direction", "longshort", "buysell", "ls", "bs")) or next(
         sides, None
     )
-    currency = find(names, ("currency", "ccy"))
+    words = (
+        ("currency", "ccy"),
+        PARENTS,
+        ("proxy",),
+        KINDS,
+        STRIKES,
+    )
+    others = (find(names, each) for each in words)
     return PositionColumns(
-        symbols[0], size, measure, book, time, capital, multiplier, side, currency
+        symbols[0], size, measure, book, time, capital, multiplier, side, *others
     )
 
 
@@ -88,24 +116,46 @@ def decimal_mark(sheet: Sheet, table: TableChunk) -> str:
 
 
 def read_rows(sheet: Sheet, table: TableChunk, columns: PositionColumns, mark: str) -> pl.DataFrame:
-    size = _numbers(table, columns.size, mark)
-    table.refuse(size.is_null(), table.cells[columns.size], "is no size. Give 0, or drop the row.")
-    is_percent = read_text(table, columns.size).str.contains("%") | ("%" in columns.size)
-    size = (size / 100.0).zip_with(is_percent, size)
-    if columns.multiplier:
-        size *= _numbers(table, columns.multiplier, mark).fill_null(1.0)
+    """A row with no symbol holds nothing, and only gives a portfolio its parent or its capital."""
+    nothing = pl.repeat(None, len(table.lines), dtype=pl.String, eager=True)
+
+    def text(name: str | None) -> pl.Series:
+        return table.cells[name].cast(pl.String) if name else nothing
+
+    def numbers(name: str | None) -> pl.Series:
+        return _numbers(table, name, mark) if name else nothing.cast(pl.Float64)
+
+    size, symbol, multiplier = (
+        numbers(columns.size),
+        text(columns.symbol),
+        numbers(columns.multiplier),
+    )
+    is_link = text(columns.parent).is_not_null() | text(columns.capital).is_not_null()
+    is_held = symbol.is_not_null() | size.is_not_null() | ~is_link | (columns.parent is None)
+    table.refuse(
+        size.is_null() & is_held, table.cells[columns.size], "is no size. Give 0, or drop the row."
+    )
+    for name in filter(None, (columns.symbol, columns.currency, columns.side)):
+        table.refuse(text(name).is_null() & is_held, text(name), "must be filled in, on every row.")
+    is_percent = text(columns.size).str.contains("%").fill_null(False) | ("%" in columns.size)
+    size = (size / 100.0).zip_with(is_percent, size) * multiplier.fill_null(1.0)
     if columns.side:
         size = _signed(table, size, columns.side, is_dated=columns.time is not None)
-    if columns.currency:
-        codes = read_text(table, columns.currency).str.to_uppercase()
-        why = f"is not {codes[0]}. A portfolio has one currency: convert the prices, or split it."
-        table.refuse(codes != codes[0], codes, why)
-    return pl.DataFrame({"symbol": read_text(table, columns.symbol), "size": size}).with_columns(
-        book=read_text(table, columns.book) if columns.book else pl.lit(sheet.stem),
-        time=pl.lit(read_dates(sheet, table, columns.time) if columns.time else None, pl.Int64),
-        capital=pl.lit(
-            _numbers(table, columns.capital, mark) if columns.capital else None, pl.Float64
-        ),
+    return pl.DataFrame(
+        {
+            "symbol": symbol,
+            "size": size,
+            "multiplier": multiplier.fill_null(1.0),
+            "book": read_text(table, columns.book)
+            if columns.book
+            else nothing.fill_null(sheet.stem),
+            "time": read_dates(sheet, table, columns.time)
+            if columns.time
+            else nothing.cast(pl.Int64),
+            "capital": numbers(columns.capital),
+            "is_option": text(columns.strike).str.contains("[1-9CPcp]").fill_null(False),
+            **{key: text(getattr(columns, key)) for key in ("currency", "parent", "proxy", "kind")},
+        }
     )
 
 
@@ -115,9 +165,9 @@ def _names_sides(cells: pl.Series) -> bool:
 
 
 def _signed(table: TableChunk, size: pl.Series, side: str, *, is_dated: bool) -> pl.Series:
-    words = read_text(table, side)
+    words = table.cells[side].cast(pl.String)
     signs = words.str.to_lowercase().replace_strict(SIDES, default=None)
-    table.refuse(signs.is_null(), words, "is no side. Write long or short.")
+    table.refuse(signs.is_null() & size.is_not_null(), words, "is no side. Write long or short.")
     table.refuse((signs > 0) & (size < 0), words, "has a negative size. Correct one of them.")
     why = "is a trade, and a date's rows must be the whole portfolio. To net them, drop the dates."
     table.refuse(words.str.to_lowercase().is_in(["buy", "sell", "b"]) & is_dated, words, why)

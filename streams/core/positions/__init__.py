@@ -1,0 +1,1 @@
+"""What portfolios hold: their instruments, currencies and trees, and how those change."""

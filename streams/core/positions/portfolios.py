@@ -1,0 +1,64 @@
+"""The portfolios of the settings."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import msgspec
+from msgspec.structs import replace
+
+from forecasters.portfolio import LABELS, PortfolioOptions
+from streams.core.positions.currencies import major_of
+from streams.core.positions.instruments import Instrument
+from streams.core.positions.positions import Positions
+
+
+@dataclass(frozen=True)
+class Portfolios:
+    """Each with its positions in time order, and how all are simulated."""
+
+    books: Mapping[str, tuple[Positions, ...]] = field(default_factory=dict)
+    options: PortfolioOptions = field(default_factory=lambda: PortfolioOptions(seasonal=False))
+    readings: tuple[str, ...] = ()
+    """How their files were read."""
+    sources: tuple[tuple[str, str | None], ...] = ()
+    """Each file's name and hash."""
+    base_currency: str = ""
+    rates: tuple[str, ...] = ()
+    """The symbols that are known to be exchange rates."""
+    are_logged: bool = False
+    """True while logged inputs are applied again, as those say what the files had then."""
+    models: tuple[str, ...] = LABELS
+    """State that was stored before there was `portfolio-auto` has only the first two."""
+
+    @cached_property
+    def symbols(self) -> dict[str, set[str]]:
+        """All that each ever needs."""
+        return {book: {s for p in dated for s in p.symbols} for book, dated in self.books.items()}
+
+    @cached_property
+    def instruments(self) -> dict[str, Instrument]:
+        """What the files last say of each symbol."""
+        listed = (positions for dated in self.books.values() for positions in dated)
+        return {s: x for positions in listed for s, x in positions.instruments.items()}
+
+    def holders_of(self, symbol: str) -> list[str]:
+        return [book for book, held in self.symbols.items() if symbol in held]
+
+    def digest(self, name: str) -> int:
+        """Of its rows. A tree has one digest, so that a parent and its children change together."""
+        listed = self.books.get(name, ())
+        if listed and listed[0].parents:
+            listed = self.books[listed[0].parents[-1]]
+        return zlib.crc32(msgspec.msgpack.encode(tuple(map(_as_written, listed))))
+
+
+def _as_written(positions: Positions) -> Positions:
+    """Leave out what changes no figure, so that a file has the digest that it always had."""
+    instruments = positions.instruments.values()
+    is_plain = not any(x.proxy or x.currency != major_of(x.currency) for x in instruments)
+    if is_plain and not (positions.rates or positions.parts or positions.parents):
+        return Positions(positions.sizes, positions.are_weights, positions.capital, positions.time)
+    parts = {name: _as_written(part) for name, part in positions.parts.items()}
+    return replace(positions, sent=None, parts=parts)

@@ -1,0 +1,1 @@
+"""Read portfolios from files and frames."""
