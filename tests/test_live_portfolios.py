@@ -10,10 +10,12 @@ from playwright.sync_api import expect
 
 import tailgauge
 from streams.hosts.kafka.broker.topics import home_partition
-from tests.support.books import direct, positions_file, wide
+from tests.support.books import at_closes, direct, positions_file, wide
+from tests.support.desk import BARS, DAYS, FUND, market, revalued
 from tests.support.hosts import Embedded, Kafka
 from tests.support.prices import daily_tape, write
 from tests.support.processes import in_process, select, wait_for, wait_until_shared
+from tests.support.processes import tailgauge as command
 
 BOOK = "date,symbol,quantity\n2006-01-03,SP500,100\n2006-01-03,NASDAQ,-30\n2006-01-03,WTI,400\n"
 FLAGS = ("--bar", "1d", "--model", "ewma")
@@ -53,7 +55,7 @@ def assert_same_as_replay(file, tape, risk, alerts):
     ]
     expected = result.forecasts.filter(symbol="BOOK").with_columns(pl.col("time").cast(str))
     assert sorted(live) == sorted(expected["time", "model", "level", "var", "es", "return"].rows())
-    told = {alert["id"]: alert["message"] for alert in alerts if alert["symbol"] == "BOOK"}
+    told = {x["id"]: x["message"] for x in at_closes(alerts) if x["symbol"] == "BOOK"}
     assert told == {alert.id: alert.message for alert in result.alerts if alert.symbol == "BOOK"}
     return result
 
@@ -141,9 +143,97 @@ def test_the_embedded_host_keeps_a_book_through_a_kill_and_shows_it(
     assert monitor.get("/v1/portfolios/BOOK") == standing(monitor)
     page = opened(monitor)
     page.locator("#table tbody tr", has_text="portfolio").click()
-    for model in ("portfolio-filtered", "portfolio"):
+    for model in ("portfolio-auto", "portfolio"):
         page.locator(f'#models tr[data-key="{model}"]').click()
         figures = result.portfolios.filter(model=model, level=0.99).row(0, named=True)
         expect(page.locator("#worth")).to_contain_text(f"VaR is {figures['var_money']:,.0f} and")
         ranked = result.positions.filter(model=model, level=0.99).sort(-pl.col("contribution"))
         assert page.locator("#positions tbody th").all_inner_texts() == ranked["position"].to_list()
+
+
+LIMITS = """
+[[limits]]
+symbols = "fund"
+models = "portfolio-auto"
+level = 0.99
+var_money = 100_000
+loss_money = 30_000
+"""
+
+
+@pytest.mark.parametrize("kind", [Embedded, Kafka])
+def test_a_fund_is_watched_within_the_bar_and_trades_are_tried_on_it(
+    request, opened, tmp_path, monkeypatch, kind
+):
+    monkeypatch.setenv("TAILGAUGE_IDLE", "1h")
+    (settings := tmp_path / "limits.toml").write_text(LIMITS)
+    flags = ("--positions", positions_file(tmp_path, FUND), "--base-currency", "USD")
+    history = ("--warm-up", write(tape := market(), tmp_path / "history.csv"))
+    host = kind(request, *FLAGS, "--level", "0.99", "--config", settings, *flags, *history)
+    workers = [host.serve().start(ready=kind is Embedded)]
+    if kind is Kafka:
+        workers.append(host.make("serve", *host.flags, *host.topics.flags).start(ready=False))
+        wait_until_shared(workers)
+        homes = [
+            {home_partition(x, 8) for x in tape.columns[1:]} & set(w.partitions()) for w in workers
+        ]
+        assert all(homes), "each must have some of the prices"
+
+    def shown(name):
+        status, reply = workers[0].request(f"/v1/portfolios/{name}")
+        return reply if status == 200 else {}
+
+    def firing():
+        return workers[-1].get("/v1/alerts?symbol=fund")["alerts"]
+
+    wait_for(lambda: all(shown(x).get("next") for x in ("fund", "stocks", "us")), "the forecasts")
+    last = tape.drop("time").row(-1, named=True)
+    slump = {symbol: price * (0.99 if "USD" in symbol else 0.9) for symbol, price in last.items()}
+    slump["BBB"], slump["FDAX"] = last["BBB"] * 1.01, last["FDAX"] * 1.001
+    host.send(
+        {x: [{"symbol": x, "ts": f"{DAYS[BARS]}T15:00:00Z", "price": slump[x]}] for x in slump}
+    )
+    gains = revalued(last, slump)
+    expected = pytest.approx(sum(gains.values()))
+    wait_for(lambda: shown("fund").get("pnl_money") == expected, "the profit and loss")
+    wait_for(
+        lambda: sorted(x["kind"] for x in firing()) == [*["breach"] * 3, "limit"], "the alerts"
+    )
+    assert all(x["message"].startswith("fund is down $") for x in firing())
+    samples = [sample for worker in workers for sample in worker.samples()]
+    assert select(samples, "pnl_money", symbol="fund") == [expected]
+    assert select(samples, "position_pnl_money", symbol="fund", position="SAP") == [
+        pytest.approx(gains["SAP"])
+    ]
+    used = select(samples, "limit_used_ratio", symbol="fund", measure="loss_money")
+    assert used == [pytest.approx(-sum(gains.values()) / 30_000)]
+
+    page = opened(workers[-1])
+    page.locator('#table tbody tr[data-key="fund"]').click()
+    expect(page.locator("#worth")).to_contain_text(
+        f"it is down {-sum(gains.values()):,.0f}, which is"
+    )
+    assert page.locator("#children tbody th").all_inner_texts() == ["macro", "stocks"]
+
+    trades = json.dumps({"trades": {"CL": 400_000}})
+    replies = [worker.request("/v1/portfolios/us/what-if", trades) for worker in workers]
+    (status, tried), *_ = replies
+    assert (status, replies[-1][1], tried["before"]) == (200, tried, shown("us")["next"])
+    assert [(x["portfolio"], x["within"]) for x in tried["limits"]] == [("fund", False)] * 2
+    asked = command("what-if", "us", "CL=400000", "--url", workers[0].url)
+    assert (asked.returncode, "us would be over a limit" in asked.stdout) == (3, True)
+    for name, body, status in (
+        ("us", '{"trades": {"NOPE": 1}}', 422),
+        ("us", "[", 422),
+        ("AAA", trades, 404),
+    ):
+        assert workers[0].request(f"/v1/portfolios/{name}/what-if", body)[0] == status
+    assert len(firing()) == 4
+
+    held = json.dumps({"quantities": {"AAA": 3000, "BBB": -5000, "CL": 400_000}})
+    assert workers[0].request("/v1/portfolios/us", held, method="PUT")[0] == 202
+    wait_for(lambda: any(x["measure"] == "var_money" for x in firing()), "the parent's limit")
+    assert shown("fund")["limits"][0]["value"] == pytest.approx(
+        tried["limits"][0]["value"], rel=1e-4
+    )
+    assert workers[0].request("/v1/portfolios/fund", held, method="PUT")[0] == 422

@@ -64,18 +64,13 @@ def seconds_to_alert(rig: Rig, worker: Service) -> float:
     symbol = int(next(iter(held(0)))[1:])
     crash = message(symbol, [(FIRST_SECOND + SECONDS + 1, 1e-3)])
 
-    async def timed() -> float:
-        async with rig.producer() as producer:
-            began = time.perf_counter()
-            await send_with(producer, "ticks", [crash])
-            while not any(f"losses: S{symbol} " in x["message"] for x in firing()):
-                await asyncio.sleep(0.02)
-            return time.perf_counter() - began
-
-    def firing() -> list[dict[str, str]]:
-        return list(worker.get("/v1/alerts/active?symbol=B0&kind=breach")["alerts"])
-
-    return asyncio.run(timed())
+    assert not worker.get("/v1/alerts?symbol=B0&kind=breach")["alerts"]
+    began = time.perf_counter()
+    rig.send("ticks", [crash])
+    while not worker.get("/v1/alerts?symbol=B0&kind=breach")["alerts"]:
+        assert time.perf_counter() - began < 60
+        time.sleep(0.02)
+    return time.perf_counter() - began
 
 
 def measure(every: list[list[Sent]], books: int) -> list[float]:

@@ -77,7 +77,10 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def digest(messages: list[bytes]) -> str:
-    return hashlib.sha256(b"\n".join(messages)).hexdigest()
+    """Of what the release has too: the symbols' messages, but for the checks of their prices."""
+    newer = (b'"symbol":"BOOK"', b'"kind":"suspect_price"', b'"kind":"frozen_price"')
+    shared = (x for x in messages if not any(mark in x for mark in newer))
+    return hashlib.sha256(b"\n".join(shared)).hexdigest()
 
 
 def with_messages(market: Market) -> Iterator[Round]:

@@ -213,12 +213,19 @@ def replay(trees: Trees) -> Iterator[Line]:
             for _ in range(panel.ROUNDS)
         ]
         tables = (pl.read_parquet(out / "forecasts.parquet") for out in outs)
-        are_alike = all(filecmp.cmp(old / x, new / x, shallow=False) for x in panel.RESULTS[1:])
+        are_alike = all(filecmp.cmp(old / x, new / x, shallow=False) for x in panel.RESULTS[2:])
+        are_alike &= _released_alerts(old) == _released_alerts(new)
         if not (are_alike and pl.DataFrame.equals(*tables)):
             sys.exit("The two versions write different results.")
     before, after = map(medians, zip(*rounds, strict=True))
     yield "`speed.panel`, wall time on two cores", before.wall, after.wall, "s"
     yield "`speed.panel`, CPU time", before.cpu, after.cpu, "s"
+
+
+def _released_alerts(folder: Path) -> list[str]:
+    """The release did not check prices."""
+    lines = (folder / "alerts.jsonl").read_text().splitlines()
+    return [x for x in lines if json.loads(x)["kind"] not in ("suspect_price", "frozen_price")]
 
 
 def first_run(trees: Trees) -> Iterator[Line]:

@@ -227,6 +227,7 @@ def portfolios() -> Any:
     one = (book, 'model="$model"', 'level="$level"')
     var, es = (by("symbol", f"{measure}_money", *one) for measure in ("var", "es"))
     parts, in_money = by("position", "es_contribution_ratio", *one), "Empty if it has no capital."
+    pnl = by("symbol", "pnl_money", book)
     stale = Column("Stale positions", by("symbol", "stale_positions", book), colours=AMBER_IF_ANY)
     return board(
         "portfolios",
@@ -246,15 +247,23 @@ def portfolios() -> Any:
                 "Its capital, or else its gross exposure.",
             ),
             figure(stale, "They had no price in the last bar, and are taken as unchanged."),
+            figure(Column("Profit or loss", pnl, "locale", 0), "Since the last close."),
+            figure(
+                Column("VaR used", by("symbol", "var_used_ratio", *one), SHARE), "By that loss."
+            ),
             listing(
                 "Positions",
                 "The parts sum to the ES. A hedge's is negative.",
                 [
                     Column("Part of ES", parts, SHARE),
                     Column("Weight", by("position", "position_weight_ratio", book), SHARE),
+                    Column(
+                        "Profit or loss", by("position", "position_pnl_money", book), "locale", 0
+                    ),
                 ],
             ),
             chart("VaR and ES in money", in_money, {"VaR": var, "ES": es}, "locale"),
+            chart("Profit or loss within the bar", in_money, {"Profit or loss": pnl}, "locale"),
         ],
     )
 

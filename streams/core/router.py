@@ -246,7 +246,9 @@ class Router:
             return
         elif isinstance(content, records.Revaluation):
             symbols.give(name, Revalued(content), self.outputs)
-        elif content.place > portfolio.schedule.heard.get(content.of, (-1, 0)):
+        elif portfolio.schedule.held.parts and content.place > portfolio.schedule.heard.get(
+            content.of, (-1, 0)
+        ):
             symbols.settle(name, self.outputs)
             symbols.give(name, FromChild(content), self.outputs)
 

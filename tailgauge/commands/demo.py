@@ -5,16 +5,20 @@ import math
 import socket
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 from rich import box
 from rich.console import Group
 from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
 
+from forecasters.portfolio import AUTO
 from streams.core.messages import Alert
+from streams.core.positions.currencies import show_money
 from streams.core.times import SECOND, show_time
 from streams.core.views import ModelView, SymbolView
 from streams.files.series import Prices, PriceSeries
@@ -29,6 +33,13 @@ from tailgauge.settings import Settings
 FIRST_DAY = "1999-01-04"
 LIGHTS = {"green": "green", "amber": "yellow", "red": "bold red"}
 PLAIN_REFRESH_SECONDS = 5.0
+FUND = {
+    "portfolio": "FUND",
+    "symbol": ["SP500", "NASDAQ", "WTI"],
+    "weight": [0.8, -0.3, 0.2],
+    "capital": 10_000_000,
+    "currency": "USD",
+}
 
 
 def run(port: int, seconds: float, *, stay: bool) -> None:
@@ -62,7 +73,9 @@ async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: boo
     series = load_prices()
     span = max(prices.last - prices.first for prices in series.values())
     speed = span / SECOND / seconds if seconds > 0 else None
-    host = EmbeddedHost(Plan(Settings(bar="1d", grace="0s").config()), folder)
+    host = EmbeddedHost(
+        Plan(Settings(bar="1d", grace="0s", given_positions=(pl.DataFrame(FUND),)).config()), folder
+    )
 
     async def stream(stop: asyncio.Event) -> None:
         started = shown = time.monotonic()
@@ -106,7 +119,14 @@ def _screen(host: EmbeddedHost, alert: Alert | None) -> Group:
         f"last {config.test_window} days"
     )
     last_alert = f"Last alert, {alert.time[:10]}: {alert.message}" if alert else ""
-    return Group(Text(title, "bold"), table, Text(last_alert, "dim"))
+    return Group(Text(title, "bold"), table, *_in_money(views), Text(last_alert, "dim"))
+
+
+def _in_money(views: list[SymbolView]) -> Iterator[Text]:
+    for view in views:
+        if view.book and not math.isnan(var := view.model(AUTO).var[0] * view.book.figures.value):
+            worth, risk = (show_money(x, "USD") for x in (view.book.figures.value, var))
+            yield Text(f"{view.symbol} is a portfolio of the three, of {worth}. Its VaR is {risk}.")
 
 
 def _latest_day(views: list[SymbolView]) -> str:

@@ -9,6 +9,7 @@ import msgspec
 import polars as pl
 
 import tailgauge
+from tests.support.books import at_closes
 from tests.support.processes import select
 
 SYMBOLS = ("AAA", "BBB", "CCC", "DDD", "EEE", "FFF", "WRONG")
@@ -125,7 +126,7 @@ def by_id(outputs):
 
 
 def uncorrected(alerts):
-    return by_id(alert for alert in alerts if alert["symbol"] not in CORRECTED)
+    return by_id(alert for alert in at_closes(alerts) if alert["symbol"] not in CORRECTED)
 
 
 def assert_equals_replay(folder, market, counts, risk, alerts, firing, samples, history):

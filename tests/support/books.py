@@ -34,3 +34,13 @@ def direct(prices, weights, tail, window=250, decay=None):
 def ticks_of(tape):
     rows = tape.with_columns(pl.col("time").cast(str)).rename({"time": "ts"})
     return rows.to_dicts()
+
+
+def at_closes(alerts):
+    """Leave out what a live monitor saw of portfolios within their bars, which no replay does."""
+    return [
+        alert
+        for alert in alerts
+        if alert["status"] not in ("provisional", "withdrawn")
+        or not (alert["model"] or "").startswith("portfolio")
+    ]

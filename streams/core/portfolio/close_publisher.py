@@ -36,9 +36,12 @@ class StoredCloses(msgspec.Struct):
     remarks: Remarks | None = None
 
 
-def longest_record(reach: int) -> int:
-    """The bytes that a symbol may send to a portfolio at once."""
-    return RECORD_BYTES + CLOSE_BYTES * max(reach + 1 + SPARE_BARS, CLOSES_A_RECORD)
+def longest_record(window: int) -> int:
+    """The bytes that a symbol may send to a portfolio at once.
+
+    A shorter window's history has `portfolio-auto`'s 1,000 bars, which the smallest topic takes.
+    """
+    return RECORD_BYTES + CLOSE_BYTES * max(window + 1 + SPARE_BARS, CLOSES_A_RECORD)
 
 
 def closes_after(before: Closes, bars: Bars) -> Closes:

@@ -46,6 +46,14 @@ class Portfolios:
     def holders_of(self, symbol: str) -> list[str]:
         return [book for book, held in self.symbols.items() if symbol in held]
 
+    def parents_of(self, name: str, before: Positions | None) -> tuple[str, ...]:
+        """Of one that the files do not watch. A tree that has left them stays as it was."""
+        for part in (dated[-1].parts.get(name) for dated in self.books.values()):
+            if part:
+                return part.parents
+        stored = before.parents if before else ()
+        return () if stored and stored[-1] in self.books else stored
+
     def digest(self, name: str) -> int:
         """Of its rows. A tree has one digest, so that a parent and its children change together."""
         listed = self.books.get(name, ())

@@ -60,6 +60,8 @@ def positions_of(
         raise ValueError("give either weights or quantities")
     if before and before.parts and name not in before.parts:
         raise ValueError(f"{name} holds its children's positions: send those to each child")
+    if not before and any(listed.parts for listed in known.books.get(name, ())):
+        raise ValueError(f"{name} is a parent that has been retired: rename it in the file")
     time = None if line.ts is None else parse_time(line.ts)
     like = Positions({}, line.quantities is None, line.capital, time, sent=received)
     sizes = line.weights or line.quantities or {}
@@ -115,7 +117,8 @@ def _made(
     base = known.base_currency or (before.currency if before else "")
     made = converted(made, base, [*in_use, *known.rates, *terms.rates])
     listed = known.books.get(name)
-    return replace(made, sent=like.sent, parents=listed[0].parents if listed else ())
+    parents = listed[0].parents if listed else known.parents_of(name, before)
+    return replace(made, sent=like.sent, parents=parents)
 
 
 def _instrument(symbol: str, terms: Terms, earlier: Instrument) -> Instrument:

@@ -80,7 +80,13 @@ def try_trades(
 
 def with_parents(own: WhatIf, parents: Iterable[WhatIf]) -> WhatIf:
     limits = [*own.limits, *(limit for parent in parents for limit in parent.limits)]
-    return replace(own, limits=limits, within_limits=all(x.within is not False for x in limits))
+    unchecked = [
+        f"The {x.measure} limit of {x.portfolio} is not checked for {x.model}, which has no figure."
+        for x in limits
+        if x.within is None
+    ]
+    is_within = all(x.within is not False for x in limits)
+    return replace(own, limits=limits, within_limits=is_within, cautions=own.cautions + unchecked)
 
 
 def _with_trades(name: str, held: Positions, trades: Positions) -> Positions:

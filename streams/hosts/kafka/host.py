@@ -51,7 +51,7 @@ class KafkaHost(Host):
 
     def __init__(self, plan: Plan, cluster: Cluster, who: Identity) -> None:
         super().__init__(plan)
-        topics = ensure_topics(cluster, longest_record(plan.config.portfolios.options.reach))
+        topics = ensure_topics(cluster, longest_record(plan.config.portfolios.options.window))
         self._cluster, self._who, self._count = cluster, who, topics["ticks"].partitions
         self.tick_topic = topics["ticks"].name
         self._home_of = partial(home_partition, partitions=self._count)

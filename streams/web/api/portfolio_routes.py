@@ -10,6 +10,7 @@ from streams.core.partition import Partition
 from streams.core.positions import wire
 from streams.core.positions.currencies import pair_of
 from streams.core.positions.positions import Positions
+from streams.core.positions.tree import with_part
 from streams.core.valuation.summary import summary
 from streams.core.views import SymbolView
 from streams.hosts.cautions import portfolio_cautions
@@ -66,14 +67,16 @@ class PortfolioRoutes:
         require_ready(self._host)
         found, missing = await self._workers.ask("names", {"name": name}, everyone=True)
         is_book, known = {x[0]: x[1] for x in found}, self._host.plan.config.portfolios
-        held = next((msgspec.convert(x[2], Positions) for x in found if x[2]), None)
+        held = {x[0]: msgspec.convert(x[2], Positions) for x in found if x[2]}
         try:
             given = msgspec.json.decode(body, type=dict[str, Any])
             if given.setdefault("symbol", name) != name:
                 raise ValueError("its symbol is not the name in the address")
             sent = wire.decode(msgspec.json.encode(given), wire.PositionsLine)
             sent.rates += await followed_rates(self._workers, sent)
-            positions = wire.positions_of(sent, known, held, now())
+            positions = wire.positions_of(sent, known, held.get(name), now())
+            for parent in held.keys() & positions.parents:
+                with_part(parent, held[parent], name, positions)
             self._host.plan.config.check_bars_agree(positions.symbols)
             if books := sorted(symbol for symbol in positions.symbols if is_book.get(symbol)):
                 raise ValueError(f"{books[0]} is a portfolio: list its symbols instead")
@@ -114,10 +117,14 @@ def _rates(partition: Partition, given: Mapping[str, str]) -> list[Any]:
 
 
 def _names(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-    """The names that a PUT could clash with, whether each is a portfolio, and its own positions."""
-    name = given.get("name")
-    return [
-        (x.symbol, bool(x.book), x.book.figures.positions if x.book and x.symbol == name else None)
-        for x in views
-        if x.book or x.symbol == name
-    ]
+    """List the names that a PUT could clash with, and whether each is a portfolio.
+
+    The portfolio itself and its parents come with their positions.
+    """
+    name, found = given.get("name"), list[Any]()
+    for view in views:
+        held = view.book.figures.positions if view.book else None
+        is_concerned = view.symbol == name or (held and name in held.parts)
+        if held or is_concerned:
+            found.append((view.symbol, bool(held), held if is_concerned else None))
+    return found

@@ -323,9 +323,9 @@ def test_a_portfolio_that_missed_a_correction_asks_for_the_symbols_closes_again(
 
 
 def _at_the_close(bar):
-    """The right prices, and the weights of the halved one."""
+    """The right prices and weights: the split has halved a price and doubled its quantity."""
     prices = np.array([series[: bar + 1] for series in PRICES.values()]).T
-    exposures = prices[-1] * [1, -9 / 2]
+    exposures = prices[-1] * [1, -9]
     return prices, exposures / np.abs(exposures).sum()
 
 
