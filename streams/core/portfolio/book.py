@@ -7,7 +7,6 @@ profit and loss: trading within the bar neither causes a breach nor hides one.
 import copy as shallow
 import threading
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -25,12 +24,12 @@ from streams.core.portfolio.legs import Leg, LegState
 from streams.core.portfolio.records import Call, Delivery, InputRecord, Part, Revaluation, encode
 from streams.core.portfolio.scenarios import ScenarioWindow
 from streams.core.portfolio.staleness import Staleness, stale_alerts
+from streams.core.portfolio.step import PortfolioStep
 from streams.core.positions.positions import Positions
 from streams.core.positions.schedule import PositionSchedule, first_bar
 from streams.core.positions.tree import child_of
 from streams.core.state.codec import Array, copy, pack, unpack
-from streams.core.state.entries import Entries, History, Setup
-from streams.core.step import Step
+from streams.core.state.entries import History, Setup
 from streams.core.table import StoredRow, SymbolTable
 from streams.core.times import AFTER_ALL, BEFORE_ALL, format_duration, format_time
 from streams.core.valuation.figures import Figures
@@ -41,31 +40,6 @@ from streams.core.views import PortfolioView, TableView
 
 FIRST_PRICE = 100.0
 """A portfolio's price is an index of its returns."""
-
-
-class PortfolioStep(NamedTuple):
-    step: Step
-    figures: list[Figures]
-    """For each scored bar of the step."""
-    values: Floats
-    """For each too, the money that its return is a fraction of."""
-
-    def entries(self, score_from: int) -> Entries:
-        entries = self.step.entries(score_from)
-        entries["value"][len(entries) - len(self.values) :] = self.values
-        return entries
-
-    def risk(self, score_from: int) -> Iterator[Risk]:
-        """Of the bars that only fill the window, just the last has a message."""
-        if (scored := self.step.scored) is None:
-            return
-        first = min(int(scored.bars.time.searchsorted(score_from)), len(self.figures) - 1)
-        messages = self.step.risk(slice(first, None))
-        for risk, figures in zip(messages, self.figures[first:], strict=True):
-            forecasts = figures.forecasts(self.step.config.levels)
-            yield replace(
-                risk, next=[*forecasts], portfolio=figures.holdings(), suspect=figures.is_suspect
-            )
 
 
 class StoredPortfolio(msgspec.Struct, rename={"schedule": "agenda", "named": "told"}):

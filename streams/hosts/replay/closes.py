@@ -1,12 +1,15 @@
 """A symbol's closes on a tape, as a live monitor would send them to a portfolio."""
 
+from collections.abc import Iterator
+from itertools import pairwise
+
 from streams.core.bars.builder import BarBuilder
 from streams.core.config import Config
 from streams.core.ingest.ticks import TickBlock
 from streams.core.portfolio.close_publisher import closes_after
 from streams.core.portfolio.records import Closes, Delivery
 from streams.core.portfolio.remarks import Remarks, nonpositive_ticks
-from streams.core.times import AFTER_ALL, BEFORE_ALL
+from streams.core.times import AFTER_ALL, BEFORE_ALL, show_time
 from streams.files.period import ticks_of
 from streams.files.series import PriceSeries
 
@@ -22,3 +25,15 @@ def whole_history(symbol: str, series: PriceSeries, config: Config, last: int) -
     delivery = Delivery(symbol, BEFORE_ALL, AFTER_ALL, BEFORE_ALL, *columns)
     delivery.splits = remarks.known(builder.splits(0))
     return delivery
+
+
+def describe_nonpositive(book: str, closes: Delivery) -> Iterator[str]:
+    """Say what the first close of zero or below does to a portfolio."""
+    for time, (before, price) in zip(closes.time[1:], pairwise(closes.price), strict=True):
+        if before and price is not None and price <= 0.0 < before:
+            yield (
+                f"{book} is valued at the close of {price:g} that {closes.of} had at "
+                f"{show_time(time)}. As a scenario that bar is a return of {price / before - 1:.0%}, "
+                "its change over the last close above zero. If that price is a fault, remove it."
+            )
+            return

@@ -28,7 +28,7 @@ from streams.files.period import Period
 from streams.files.readers.prices.reader import Tape
 from streams.files.reading import name_some
 from streams.hosts.cautions import book_cautions
-from streams.hosts.replay.closes import whole_history
+from streams.hosts.replay.closes import describe_nonpositive, whole_history
 from streams.hosts.replay.scored import Scored, note_standing
 
 MOST_SPLITS_TOLD = 3
@@ -65,11 +65,13 @@ class BookResult(NamedTuple):
     figures: Figures | None = None
     """After the last bar. A file of forecasts has none, and no values."""
     children: Sequence[ChildRisk] = ()
+    remarks: Sequence[str] = ()
 
     def cautions(self, config: Config) -> Iterator[str]:
         book, window = self.assessment.series.symbol, config.portfolios.options.window
         if self.figures:
             yield from book_cautions(book, self.figures, config)
+        yield from self.remarks
         splits = [a for block in self.raised for a in block.others if a.kind == "split"]
         yield from (alert.message for alert in splits[:MOST_SPLITS_TOLD])
         if np.isnan(self.assessment.series.var).all():
@@ -137,11 +139,13 @@ def replay_book(
 ) -> BookResult:
     """`suspect_from` has the bar of each symbol's first suspect close."""
     book, values = PortfolioMonitor(name, config), [np.nan]
+    remarks = list[str]()
     book.score_from = max(book.score_from, period.first)
     for symbol in book.symbols:
         delivery = whole_history(symbol, tape.series[symbol], config, period.last)
         delivery.suspect_from = suspect_from.get(symbol)
         book.take(delivery)
+        remarks += describe_nonpositive(name, delivery)
     with Scored(name, config.for_portfolios(), book.score_from) as scored:
         for closed in book.advance():
             scored.add(closed.step)
@@ -153,7 +157,7 @@ def replay_book(
     before = np.array(values[len(values) - len(assessment.series.time) - 1 : -1])
     as_of = show_time(view.last_bar.time) if view.last_bar else ""
     standing = view.book.figures, view.book.standing.children
-    return BookResult(assessment, scored.raised, before, as_of, *standing)
+    return BookResult(assessment, scored.raised, before, as_of, *standing, remarks)
 
 
 def tabulate(

@@ -29,6 +29,9 @@ def test_profit_and_loss_is_quantity_times_the_change_in_price(tmp_path, low):
     in_money = (rows["return"] * rows["var_money"] / rows["var"]).to_numpy()
     assert in_money == pytest.approx((1000 * np.diff(oil) + 100 * np.diff(stock))[250:])
     assert rows.filter(time=DAYS[min(low)])["breach"].item()
+    assert any(
+        f"a return of {oil[min(low)] / oil[min(low) - 1] - 1:.0%}" in x for x in result.cautions
+    )
 
     above_zero = (
         pl.Series(np.where(oil > 0, oil, np.nan), nan_to_null=True).forward_fill().to_numpy()
