@@ -205,7 +205,8 @@ class Monitor:
         try:
             body = msgspec.json.encode({"trades": trades, **terms}, enc_hook=_plain)
             sent = wire.decode(body, wire.Trades)
-            sent.rates += filter(pair_of, self._partition.names() if terms else ())
+            sent.instruments = self._partition.instruments(sent.trades)
+            sent.rates += filter(pair_of, self._partition.names())
             made = wire.trades_of(name, sent, known, book.figures.positions, time.time_ns() // 1000)
             above = (self._portfolio(x)[1] for x in made.parents if self._partition.is_portfolio(x))
             return with_parents(self._try(book, made), [self._try(x, made) for x in above])

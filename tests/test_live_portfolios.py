@@ -237,3 +237,14 @@ def test_a_fund_is_watched_within_the_bar_and_trades_are_tried_on_it(
         tried["limits"][0]["value"], rel=1e-4
     )
     assert workers[0].request("/v1/portfolios/fund", held, method="PUT")[0] == 422
+
+    sent = {"quantities": {"SAP": 1, "CL": 0}, "currencies": {"SAP": "USD"}}
+    answer = workers[0].request("/v1/portfolios/macro", json.dumps(sent), method="PUT")
+    assert (answer[0], "SAP in both" in answer[1]["error"]) == (422, True)
+    sent = {"quantities": {"USDJPY": 1}, "currencies": {"USDJPY": "JPY"}}
+    for name, terms in (("ONE", sent), ("TWO", {"quantities": {"USDJPY": 1}})):
+        assert (
+            workers[0].request(f"/v1/portfolios/{name}", json.dumps(terms), method="PUT")[0] == 202
+        )
+        wait_for(lambda name=name: shown(name).get("next"), "a forecast")
+        assert shown(name)["positions"][0]["exposure"] == pytest.approx(1)

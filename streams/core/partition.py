@@ -4,7 +4,7 @@ That log is a Kafka partition, the embedded host's journal, or one series of a r
 """
 
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from streams.core.ingest.validator import Share, TickValidator
 from streams.core.messages import Alert, Outputs, Reason, Rejection, Risk
 from streams.core.portfolio.book import PortfolioMonitor
 from streams.core.portfolio.records import Delivery
+from streams.core.positions.instruments import Instrument
 from streams.core.quarantine import resumption
 from streams.core.router import Router
 from streams.core.state import codec
@@ -221,6 +222,13 @@ class Partition:
 
     def latest_prices(self) -> LatestPrices:
         return self._symbols.latest_prices()
+
+    def instruments(self, symbols: Collection[str]) -> dict[str, Instrument]:
+        """What its portfolios say of these symbols."""
+        held = (portfolio.schedule.present for portfolio in self._symbols.portfolios.values())
+        return {
+            s: x for each in held for s, x in (each.sold | each.instruments).items() if s in symbols
+        }
 
     def show_prices(self, board: PriceBoard) -> None:
         self._symbols.board = board

@@ -222,6 +222,8 @@ class Router:
         own = was.parts.get(name, was) if was else None
         self.audited.append(audit.of_positions(line, name, own, positions))
         self._tell_parents(positions, name, positions, line)
+        if not positions.symbols:  # Cash alone is only counted in its parents.
+            return
         if not portfolio:
             portfolio = symbols.add_portfolio(PortfolioMonitor(name, symbols.config, positions))
             self.outputs.forwarded += portfolio.calls()

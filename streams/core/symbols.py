@@ -292,9 +292,10 @@ class Symbols:
         """Keep prices of zero or below. Give the symbols of which a bar has closed on one."""
         remarks, built, ended = self.publisher.remarks, step.built, list[int]()
         for k in built.tallies[:, REJECTED].nonzero()[0].tolist():
-            ticks = nonpositive_ticks(block.ticks, built, slice(block.starts[k], block.stops[k]))
+            name, part = self.names[ids[k]], slice(block.starts[k], block.stops[k])
+            ticks = nonpositive_ticks(name, block.ticks, built, part)
             if len(ticks.time):
-                timetable = self.config.timetable(name := self.names[ids[k]])
+                timetable = self.config.timetable(name)
                 remarks.setdefault(ids.item(k), Remarks()).note_prices(ticks, timetable)
                 self.unsaved.add(name)
         for k in np.flatnonzero(np.isin(ids, list(remarks))).tolist() if remarks else ():

@@ -61,9 +61,11 @@ def portfolio_cautions(views: Sequence[SymbolView]) -> Iterator[str]:
 
 
 def book_cautions(name: str, figures: Figures, config: Config) -> Iterator[str]:
-    factors = zip(figures.positions.sizes, figures.split_factors.tolist(), strict=True)
-    if split := [f"{symbol} by {factor:.10g}" for symbol, factor in factors if factor != 1.0]:
-        yield f"Splits have multiplied quantities that {name} was given: {_some(split)}."
+    held = zip(
+        figures.positions.sizes.items(), figures.quantities, figures.split_factors, strict=True
+    )
+    if split := [f"{now:,.10g} {s} for {given:,.10g}" for (s, given), now, x in held if x != 1.0]:
+        yield f"The quantities of {name} are adjusted for splits. At its close: {_some(split)}."
     has_no_money = figures.positions.are_weights and not figures.positions.capital
     if has_no_money and any(x.is_money and matches(x.symbols, name) for x in config.limits):
         yield f"{name} has weights and no capital, so its limits in money cannot be checked."

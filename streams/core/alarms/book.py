@@ -59,11 +59,12 @@ class BookAlarms:
         """A return in the open bar that is between these two changes no alarm."""
         own, lowest, highest = self._alarms.symbols[0], [-np.inf], [np.inf]
         lowest += (-var for _, var in self._uncrossed(figures, last + 1))
-        for alarm in own.limits.on_loss if figures.value > 0.0 else ():
+        for alarm in own.limits.on_loss if figures.value >= 0.0 else ():
+            most = (alarm.limit or 0.0) / figures.value if figures.value else np.inf
             if id_of(alarm) in own.firing:
-                highest.append(-RESOLVE_AT * (alarm.limit or 0) / figures.value)
+                highest.append(-RESOLVE_AT * most)
             else:
-                lowest.append(-(alarm.limit or 0) / figures.value)
+                lowest.append(-most)
         return max(lowest), min(highest)
 
     def of_open_bar(self, figures: Figures, loss: Loss, occasion: str) -> list[Alert]:

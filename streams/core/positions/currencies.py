@@ -6,6 +6,12 @@ from collections.abc import Iterable
 Conversion = tuple[tuple[str, int], ...]
 """Symbols, each with the power 1 or -1. Their product is the price of one currency in another."""
 
+CURRENCY_CODES = (
+    *("USD", "EUR", "GBP", "GBX", "JPY", "CHF", "CAD", "AUD", "NZD", "SEK", "NOK", "DKK", "PLN"),
+    *("CZK", "HUF", "RON", "TRY", "RUB", "CNY", "HKD", "SGD", "INR", "KRW", "BRL", "MXN", "ZAR"),
+    "USDT",
+)
+"""The usual ones. A portfolio may use any other."""
 _MINOR = {"GBp": "GBP", "GBX": "GBP", "ZAc": "ZAR", "ZAC": "ZAR", "ILA": "ILS", "USX": "USD"}
 """Hundredths, in which some exchanges quote their prices."""
 _PAIR = re.compile(r"([A-Z]{3})[/_.-]?([A-Z]{3})(?:=X)?|([A-Z]{3})=X")

@@ -63,10 +63,10 @@ class Portfolios:
 
 
 def _as_written(positions: Positions) -> Positions:
-    """Leave out what changes no figure, so that a file has the digest that it always had."""
+    """Leave out what the rows do not say. A plain file has the digest of the first release."""
     instruments = positions.instruments.values()
     is_plain = not any(x.proxy or x.currency != major_of(x.currency) for x in instruments)
     if is_plain and not (positions.rates or positions.parts or positions.parents):
         return Positions(positions.sizes, positions.are_weights, positions.capital, positions.time)
     parts = {name: _as_written(part) for name, part in positions.parts.items()}
-    return replace(positions, sent=None, parts=parts)
+    return replace(positions, sent=None, rates={}, parts=parts)

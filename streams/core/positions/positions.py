@@ -39,8 +39,12 @@ class Positions(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
     """Its parent, that one's parent, and so on."""
     parts: dict[str, "Positions"] = {}
     """Of a parent: the positions of each portfolio below it, and any of its own, by name."""
-    own_capital: float | None = None
-    """Of a parent: the capital that it was given, and that is not the sum of its children's."""
+    capitals: dict[str, float] = {}
+    """Of a parent: those that it and the parents below it have on rows with no position."""
+    is_capital_implied: bool = False
+    """It is the sum of the values that were given."""
+    sold: dict[str, Instrument] = {}
+    """What earlier positions were, in case they are bought back."""
 
     def instrument(self, symbol: str) -> Instrument:
         return self.instruments.get(symbol, SHARE)

@@ -47,9 +47,9 @@ class PositionSchedule(msgspec.Struct):
         listed, digest = config.portfolios.books.get(name), config.portfolios.digest(name)
         if not listed or digest == self.settings:
             return
-        self.coming, self.latest, self.settings = [], None, digest
+        before, self.coming, self.latest, self.settings = self.present, [], None, digest
         for positions in listed:
-            self._plan(positions, last, config)
+            self._plan(_counted_as(name, positions, before), last, config)
         if last == BEFORE_ALL:
             self.held = self.coming.pop(0).positions
         elif self.coming[0].bar <= last:
@@ -157,6 +157,20 @@ def dated_at(positions: Positions, config: Config) -> int:
         return positions.time
     days = config.shared_timetable(positions.traded)._replace(bar=DAY)
     return days.end_of(days.bar_of(positions.time)) - 1
+
+
+def _counted_as(name: str, positions: Positions, before: Positions) -> Positions:
+    """Undated quantities that are as they were have had no split added since."""
+    earlier = before.parts or {name: before}
+
+    def counted(child: str, part: Positions) -> Positions:
+        old = earlier.get(child)
+        is_same = old and old.sent and part.time is None and old.sizes == part.sizes
+        return replace(part, sent=old.sent) if old and is_same else part
+
+    if not positions.parts:
+        return counted(name, positions)
+    return replace(positions, parts={x: counted(x, part) for x, part in positions.parts.items()})
 
 
 def _time(change: PositionChange) -> int:

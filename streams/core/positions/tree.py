@@ -6,31 +6,30 @@ from collections.abc import Iterator, Mapping
 from msgspec.structs import replace
 
 from streams.core.positions.instruments import Instrument
-from streams.core.positions.positions import MOST_POSITIONS, Positions
+from streams.core.positions.positions import MOST_POSITIONS, Positions, only_currency
 
 
 def joined(name: str, parts: Mapping[str, Positions], like: Positions) -> Positions:
-    """A parent's positions. It has the time, parents and own capital of `like`."""
+    """A parent's positions. It has the time, parents and `capitals` of `like`."""
     sizes, instruments = defaultdict[str, float](float), dict[str, Instrument]()
+    quoted: dict[str, str] = {}
     for child, part in sorted(parts.items()):
         check_part(child, part)
         for symbol, size in part.sizes.items():
             sizes[symbol] += size
+            if quoted.setdefault(symbol, code := _foreign(part, symbol)) != code:
+                both = " and ".join(x or "the base currency" for x in (quoted[symbol], code))
+                raise ValueError(f"{name} would hold {symbol} in both {both}: give it one currency")
             instruments[symbol] = _either(symbol, part.instrument(symbol), instruments.get(symbol))
     if len(sizes) > MOST_POSITIONS:
-        raise ValueError(
-            f"{name} would have {len(sizes):,} positions, of {MOST_POSITIONS:,} at most"
-        )
-    # A parent's own positions carry the capital of all that is below it.
-    above = {parent for part in parts.values() for parent in part.parents}
-    capitals = [0.0 if child in above else part.capital or 0.0 for child, part in parts.items()]
-    own = (parts[name].capital if name in parts else None) or like.own_capital
+        raise ValueError(f"{name} would have {len(sizes):,} positions, over {MOST_POSITIONS:,}")
     return replace(
         like,
         sizes=dict(sorted(sizes.items())),
         are_weights=False,
-        capital=own or (sum(capitals) if all(capitals) else None),
+        capital=_capital(name, parts, like.capitals),
         instruments={s: x for s, x in sorted(instruments.items()) if x != Instrument()},
+        currency=only_currency({part.currency for part in parts.values()} - {""}),
         rates=dict(sorted(rate for part in parts.values() for rate in part.rates.items())),
         parts=dict(sorted(parts.items())),
     )
@@ -62,13 +61,29 @@ def ancestors(name: str, parents: Mapping[str, str]) -> Iterator[str]:
         yield name
 
 
+def _capital(name: str, parts: Mapping[str, Positions], given: Mapping[str, float]) -> float | None:
+    """Its own, or else the sum of its children's if each has one."""
+    own = parts.get(name)
+    if capital := (own and not own.is_capital_implied and own.capital) or given.get(name):
+        return capital
+    below = {child_of(name, other, part) for other, part in parts.items() if name in part.parents}
+    capitals = [_capital(child, parts, given) or 0.0 for child in sorted(below)]
+    capitals += [own.capital or 0.0] if own else []
+    return sum(capitals) if capitals and all(capitals) else None
+
+
+def _foreign(part: Positions, symbol: str) -> str:
+    """The currency of its price, unless that is the portfolio's own."""
+    code = part.instrument(symbol).currency
+    return "" if code == part.currency else code
+
+
 def _either(symbol: str, one: Instrument, other: Instrument | None) -> Instrument:
     """What two children say of one symbol. One may leave out what the other gives."""
     if other is None:
         return one
-    for term in ("currency", "proxy"):
-        if len(given := {getattr(one, term), getattr(other, term)} - {""}) > 1:
-            raise ValueError(f"the {term} of {symbol} is both {' and '.join(sorted(given))}")
+    if one.proxy and other.proxy and one.proxy != other.proxy:
+        raise ValueError(f"the proxy of {symbol} is both {other.proxy} and {one.proxy}")
     return Instrument(
         one.currency or other.currency,
         one.multiplier if other.multiplier == 1.0 else other.multiplier,

@@ -10,7 +10,13 @@ from streams.core.ingest.ticks import check_symbol
 from streams.core.positions.currencies import code_of
 from streams.core.positions.instruments import CASH, SHARE, Instrument
 from streams.core.positions.portfolios import Portfolios
-from streams.core.positions.positions import Positions, check_has_risk, converted, make_positions
+from streams.core.positions.positions import (
+    MOST_POSITIONS,
+    Positions,
+    check_has_risk,
+    converted,
+    make_positions,
+)
 from streams.core.positions.tree import check_part
 from streams.core.times import parse_time
 
@@ -26,6 +32,8 @@ class Terms(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
     proxies: dict[str, str] = {}
     rates: list[str] = []
     """Exchange rates that the settings do not know of."""
+    instruments: dict[str, Instrument] = {}
+    """What other portfolios say of its symbols. The routes fill this in."""
 
 
 class Trades(Terms):
@@ -68,7 +76,10 @@ def positions_of(
     positions = _made(name, sizes, line, like, known, before, in_contracts=False)
     if positions.parents or (before and before.parts):
         check_part(name, positions)
-    if not (before and before.parts):
+    if before and not before.parts and not positions.symbols:  # Its bars must come from somewhere.
+        kept = {min(before.traded): 0.0, **sizes}
+        return _made(name, kept, line, like, known, before, in_contracts=False)
+    if not (positions.parents or before):
         check_has_risk(positions)
     return positions
 
@@ -79,10 +90,10 @@ def trades_of(name: str, sent: Trades, known: Portfolios, held: Positions, now: 
     return _made(name, sent.trades, sent, like, known, held, in_contracts=True)
 
 
-def unmultiplied(line: PositionsLine, known: Portfolios) -> list[str]:
-    """The futures of the settings' files whose quantities this line gives in units."""
-    given = (s for s in line.quantities or () if s not in line.multipliers)
-    return sorted(s for s in given if known.instruments.get(s, SHARE).multiplier != 1.0)
+def unmultiplied(line: PositionsLine, made: Positions) -> list[str]:
+    """The futures whose quantities this line gives in units."""
+    given = (s for s, size in (line.quantities or {}).items() if size and s not in line.multipliers)
+    return sorted(s for s in given if made.instrument(s).multiplier != 1.0)
 
 
 def _made(
@@ -99,8 +110,11 @@ def _made(
         raise ValueError(f"{stray[0][:100]} has a currency, multiplier or proxy, but no size")
     if terms.multipliers and like.are_weights:
         raise ValueError("weights take no multipliers")
-    sizes = {**sizes, **{CASH + code_of(code): amount for code, amount in terms.cash.items()}}
-    earlier = known.instruments | (before.instruments if before else {})
+    sizes = dict(sizes)
+    for code, amount in terms.cash.items():
+        sizes[CASH + code_of(code)] = sizes.get(CASH + code_of(code), 0.0) + amount
+    own = before.sold | before.instruments if before else {}
+    earlier = known.instruments | terms.instruments | own
     instruments = {s: _instrument(s, terms, earlier.get(s, SHARE)) for s in sizes}
     for symbol, instrument in instruments.items():
         if symbol in terms.multipliers or (in_contracts and not like.are_weights):
@@ -115,10 +129,11 @@ def _made(
     )
     in_use = [s for steps in before.rates.values() for s, _ in steps] if before else []
     base = known.base_currency or (before.currency if before else "")
-    made = converted(made, base, [*in_use, *known.rates, *terms.rates])
+    made = converted(made, base, [*terms.rates, *in_use, *known.rates])
     listed = known.books.get(name)
     parents = listed[0].parents if listed else known.parents_of(name, before)
-    return replace(made, sent=like.sent, parents=parents)
+    sold = [(s, x) for s, x in own.items() if s not in sizes and not s.startswith(CASH)]
+    return replace(made, sent=like.sent, parents=parents, sold=dict(sold[-MOST_POSITIONS:]))
 
 
 def _instrument(symbol: str, terms: Terms, earlier: Instrument) -> Instrument:
@@ -127,6 +142,6 @@ def _instrument(symbol: str, terms: Terms, earlier: Instrument) -> Instrument:
     return Instrument(
         code_of(terms.currencies.get(symbol, earlier.currency)),
         terms.multipliers.get(symbol, earlier.multiplier),
-        symbol in terms.multipliers or earlier.is_future,
+        terms.multipliers[symbol] != 1.0 if symbol in terms.multipliers else earlier.is_future,
         terms.proxies.get(symbol, earlier.proxy),
     )

@@ -20,6 +20,7 @@ class Lots(NamedTuple):
     size: Floats
     is_quantity: Flags
     """If not, its size is its exposure, whatever the price."""
+    is_paid: Flags
     part: Ints
 
 
@@ -42,7 +43,6 @@ class Layout:
         self.proxy = np.array([legs.get(x.proxy, -1) for x in instruments])
         self.currency = np.array([foreign.get(major_of(x.currency), -1) for x in instruments])
         self.unit = np.array([unit_of(x.currency) for x in instruments])
-        self.is_paid = np.array([not x.is_future for x in instruments])
         self.rates = [[(legs[s], power) for s, power in x] for x in positions.rates.values()]
         self.is_traded = np.array([symbol in positions.traded for symbol in self.symbols])
         is_linked = bool(self.rates) or any(x.proxy for x in instruments)
@@ -66,7 +66,13 @@ def _lots(positions: Positions, parts: list[Positions]) -> Lots:
     places = {symbol: i for i, symbol in enumerate(positions.sizes)}
     is_in_money = not positions.are_weights
     rows = [
-        (places[symbol], size * worth, not part.are_weights, k)
+        (
+            places[symbol],
+            size * worth,
+            not part.are_weights,
+            not part.instrument(symbol).is_future,
+            k,
+        )
         for k, part in enumerate(parts)
         for worth in [part.capital or 1.0 if part.are_weights and is_in_money else 1.0]
         for symbol, size in part.sizes.items()

@@ -105,11 +105,15 @@ class Market:
         if not (positions.capital or positions.are_weights):
             value = total(np.abs(exposures))
         if only is not None:
-            exposures = layout.by_position(by_lot * only[:, None])
-        weights = exposures / (1.0 if positions.are_weights else np.where(value > 0, value, 1.0))
+            exposures = layout.by_position(by_lot := by_lot * only[:, None])
+        whole = 1.0 if positions.are_weights else np.where(value > 0, value, 1.0)
+        weights, paid = (
+            exposures / whole,
+            layout.by_position(by_lot * lots.is_paid[:, None]) / whole,
+        )
         known = self.aligned.price if lots.is_quantity.all() else self.aligned.worth
         weights[:, np.isnan(known[layout.is_traded, closes]).all(axis=0)] = np.nan
-        in_currency = weights * np.nan_to_num(prices / reference, nan=1.0) * layout.is_paid[:, None]
+        in_currency = paid * np.nan_to_num(prices / reference, nan=1.0)
         quantities = layout.by_position(np.where(lots.is_quantity[:, None], sizes, np.nan))
         given = layout.by_position(lots.size[:, None])
         factors = np.nan_to_num(quantities / np.where(given != 0.0, given, np.nan), nan=1.0)

@@ -81,7 +81,7 @@ def try_trades(
 def with_parents(own: WhatIf, parents: Iterable[WhatIf]) -> WhatIf:
     limits = [*own.limits, *(limit for parent in parents for limit in parent.limits)]
     unchecked = [
-        f"The {x.measure} limit of {x.portfolio} is not checked for {x.model}, which has no figure."
+        f"The {x.measure} limit of {x.portfolio} is not checked: a figure is lacking."
         for x in limits
         if x.within is None
     ]

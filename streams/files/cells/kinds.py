@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Literal
 
+from streams.core.positions.currencies import CURRENCY_CODES
 from streams.files.cells.dates import CLOCK, PLAINER, is_day, split_zone
 
 CellKind = Literal["empty", "number", "moment", "clock", "text"]
@@ -30,11 +31,6 @@ MISSING = (
     *(".", "..", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"),
     # What spreadsheets, and their data add-ins, leave in a cell.
     *("#n/a", "#n/a n/a", "#na", "#nv", "#n/d", "#n/b", "#value!", "#div/0!", "#ref!", "#num!"),
-)
-CURRENCY_CODES = (
-    *("USD", "EUR", "GBP", "GBX", "JPY", "CHF", "CAD", "AUD", "NZD", "SEK", "NOK", "DKK", "PLN"),
-    *("CZK", "HUF", "RON", "TRY", "RUB", "CNY", "HKD", "SGD", "INR", "KRW", "BRL", "MXN", "ZAR"),
-    "USDT",
 )
 _SIGNS = r"[A-Z]{0,2}\$|[€£¥₹₽₩₺₪¢฿₿]|zł|Kč|Ft|kr\.?|Fr\.|Rs\.?|GBp|TL"
 CURRENCY = rf"(?:{'|'.join(reversed(CURRENCY_CODES))}|{_SIGNS})"

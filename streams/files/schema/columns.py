@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from streams.files.cells.kinds import CURRENCY_CODES, CellKind
+from streams.core.positions.currencies import CURRENCY_CODES
+from streams.files.cells.kinds import CellKind
 from streams.files.cells.times import TimeFormat
 from streams.files.hints import Hints
 from streams.files.schema.headers import (

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Literal
 
-from streams.files.cells.kinds import CURRENCY_CODES
+from streams.core.positions.currencies import CURRENCY_CODES
 
 Role = Literal[
     "time", "year", "month", "day", "symbol", "label", "adjusted", "close", "price", "value",

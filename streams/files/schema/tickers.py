@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from streams.files.cells.kinds import CURRENCY_CODES
+from streams.core.positions.currencies import CURRENCY_CODES
 from streams.files.schema.headers import (
     PRICE_ROLES,
     is_ticker,

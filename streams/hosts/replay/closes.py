@@ -18,7 +18,9 @@ def whole_history(symbol: str, series: PriceSeries, config: Config, last: int) -
     builder, closes, remarks = BarBuilder.of(symbol, config), Closes.none(), Remarks()
     for ticks in ticks_of(symbol, series, config, last):
         built = builder.add(TickBlock.of(0, ticks))
-        remarks.note_prices(nonpositive_ticks(ticks, built, slice(None)), config.timetable(symbol))
+        remarks.note_prices(
+            nonpositive_ticks(symbol, ticks, built, slice(None)), config.timetable(symbol)
+        )
         remarks.note_closes(built.bars, builder.marks["open_from"].item(0))
         closes = closes.joined(closes_after(closes, built.bars))
     columns = (column.tolist() for column in remarks.laid_over(closes, BEFORE_ALL, AFTER_ALL))
@@ -33,7 +35,8 @@ def describe_nonpositive(book: str, closes: Delivery) -> Iterator[str]:
         if before and price is not None and price <= 0.0 < before:
             yield (
                 f"{book} is valued at the close of {price:g} that {closes.of} had at "
-                f"{show_time(time)}. As a scenario that bar is a return of {price / before - 1:.0%}, "
+                f"{show_time(time)}. As a scenario that bar is a return of "
+                f"{price / before - 1:.0%}, "
                 "its change over the last close above zero. If that price is a fault, remove it."
             )
             return

@@ -1,6 +1,6 @@
 """Serve the routes that read portfolios and change their positions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import msgspec
@@ -9,6 +9,7 @@ from aiohttp import web
 from streams.core.partition import Partition
 from streams.core.positions import wire
 from streams.core.positions.currencies import pair_of
+from streams.core.positions.instruments import Instrument
 from streams.core.positions.positions import Positions
 from streams.core.positions.tree import with_part
 from streams.core.valuation.summary import summary
@@ -28,6 +29,7 @@ class PortfolioRoutes:
         self._host, self._workers = host, workers
         workers.offer("portfolios", self._local_portfolios, is_priced=True)
         workers.offer_stored("rates", _rates)
+        workers.offer_stored("instruments", _instruments)
         workers.offer("names", _names)
 
     def routes(self) -> list[web.RouteDef]:
@@ -73,7 +75,7 @@ class PortfolioRoutes:
             if given.setdefault("symbol", name) != name:
                 raise ValueError("its symbol is not the name in the address")
             sent = wire.decode(msgspec.json.encode(given), wire.PositionsLine)
-            sent.rates += await followed_rates(self._workers, sent)
+            await complete(self._workers, sent, sent.weights or sent.quantities or ())
             positions = wire.positions_of(sent, known, held.get(name), now())
             for parent in held.keys() & positions.parents:
                 with_part(parent, held[parent], name, positions)
@@ -81,7 +83,9 @@ class PortfolioRoutes:
             if books := sorted(symbol for symbol in positions.symbols if is_book.get(symbol)):
                 raise ValueError(f"{books[0]} is a portfolio: list its symbols instead")
             rates = [symbol for steps in positions.rates.values() for symbol, _ in steps]
-            line = msgspec.json.encode(given | ({"rates": rates} if rates else {}))
+            new = {s: x for s, x in sent.instruments.items() if x != known.instruments.get(s)}
+            found_out = {"rates": rates, "instruments": new}
+            line = msgspec.json.encode(given | {key: x for key, x in found_out.items() if x})
         except (ValueError, msgspec.DecodeError, RecursionError) as error:
             text = f"These positions cannot be used: {error}. Write them as {BODY}."
             raise web.HTTPUnprocessableEntity(text=text) from None
@@ -95,19 +99,24 @@ class PortfolioRoutes:
             raise web.HTTPRequestEntityTooLarge(most, len(line), text=text)
         await self._host.write_input([(name, line)], role_of(request))
         cautions = [
-            f"{symbol} has a multiplier in the file of positions, and none here, so its quantity "
+            f"{symbol} has had a multiplier, and has none here, so its quantity "
             "is taken as units. For contracts, give multipliers."
-            for symbol in wire.unmultiplied(sent, known)
+            for symbol in wire.unmultiplied(sent, positions)
         ]
         remarks = {key: x for key, x in (("missing", missing), ("cautions", cautions)) if x}
         return reply({"symbol": name, "positions": len(positions.sizes), **remarks}, 202)
 
 
-async def followed_rates(workers: Workers, sent: wire.Terms) -> list[str]:
-    """The exchange rates that the monitor has prices of, if what was `sent` may need one."""
-    if not (sent.cash or sent.currencies):
-        return []
-    return sorted((await workers.ask("rates", {}, everyone=True)).found)
+async def complete(workers: Workers, sent: wire.Terms, symbols: Iterable[str]) -> None:
+    """Add what other portfolios say of these symbols, and the exchange rates that are followed."""
+    found = (await workers.ask("instruments", {"symbols": "\n".join(symbols)}, everyone=True)).found
+    sent.instruments = msgspec.convert(dict(found), dict[str, Instrument]) | sent.instruments
+    if sent.cash or sent.currencies or any(x.currency for x in sent.instruments.values()):
+        sent.rates += sorted((await workers.ask("rates", {}, everyone=True)).found)
+
+
+def _instruments(partition: Partition, given: Mapping[str, str]) -> list[Any]:
+    return list(partition.instruments(set(given["symbols"].split("\n"))).items())
 
 
 def _rates(partition: Partition, given: Mapping[str, str]) -> list[Any]:

@@ -13,7 +13,7 @@ from streams.core.positions.positions import Positions
 from streams.core.valuation.what_if import WhatIf, lacking, try_trades, with_parents
 from streams.core.views import SymbolView
 from streams.hosts.host import Host, now
-from streams.web.api.portfolio_routes import NO_SUCH_PORTFOLIO, followed_rates
+from streams.web.api.portfolio_routes import NO_SUCH_PORTFOLIO, complete
 from streams.web.replies import WHAT_IF, reply, require_ready, unavailable
 from streams.web.workers import Workers
 
@@ -49,7 +49,7 @@ class WhatIfRoutes:
         require_ready(self._host)
         try:
             trial = _Trial(sent := wire.decode(body, wire.Trades))
-            sent.rates += await followed_rates(self._workers, sent)
+            await complete(self._workers, sent, sent.trades)
             if (own := await self._try(name, trial)) is None:
                 raise web.HTTPNotFound(text=NO_SUCH_PORTFOLIO)
             above = trial.trades.parents if trial.trades else ()

@@ -4,7 +4,7 @@ import re
 from collections.abc import Container, Mapping
 from typing import Any
 
-from streams.core.positions.currencies import code_of
+from streams.core.positions.currencies import CURRENCY_CODES, code_of
 from streams.core.positions.instruments import CASH, Instrument, not_linear
 
 _NOT_LINEAR = re.compile(
@@ -12,7 +12,7 @@ _NOT_LINEAR = re.compile(
 )
 _SIZES_OF_COMPANIES = re.compile(r"(large|mid|small|micro|mega|all)[ -]cap")
 _FUTURE = re.compile(r"\b(future|fut|forward|fwd|cfd)s?\b")
-_PAID_FOR = re.compile(r"\b(stock|stk|share|equity|equitie|etf|fund|bond)s?\b")
+_PAID_FOR = re.compile(r"\b(stock|stk|share|etf|fund|bond)s?\b")
 _CASH_SYMBOL = re.compile(r"\$?cash(?:[ _:.-]([a-z]{3}))?|([a-z]{3})[ _:.-]cash", re.IGNORECASE)
 _MAJORS = ("USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD")
 
@@ -38,12 +38,15 @@ def _cash_currency(
     symbol: str, currency: str, kind: str, priced: Container[str] | None
 ) -> str | None:
     """None if the row is no cash. CASH, USD and COP are tickers too, so the tape has a say."""
-    named = _CASH_SYMBOL.fullmatch(symbol)
+    named, is_priced = _CASH_SYMBOL.fullmatch(symbol), symbol in (priced or ())
     code = (named[1] or named[2] or "").upper() if named else symbol * (symbol in _MAJORS)
-    if kind not in ("cash", "currency"):
-        is_code = symbol == currency or (symbol in _MAJORS and priced is not None)
-        if _PAID_FOR.search(kind) or symbol in (priced or ()) or not (named or is_code):
-            return None
+    if kind == "cash":  # That is also the asset class of some funds that have a price.
+        is_cash = bool(named or symbol in CURRENCY_CODES) or (priced is not None and not is_priced)
+    else:
+        is_code = symbol == currency or (bool(code) and (priced is not None or kind == "currency"))
+        is_cash = bool(named or is_code) and not (is_priced or _PAID_FOR.search(kind))
+    if not is_cash:
+        return None
     if code and currency and code != currency:
         raise ValueError(f"{symbol} is cash in {code}, and its currency is {currency}: correct one")
-    return code or currency or symbol * bool(re.fullmatch("[A-Z]{3}", symbol))
+    return code or currency or symbol * (symbol in CURRENCY_CODES)

@@ -143,7 +143,8 @@ def _note_parent(name: str, rows: pl.DataFrame, read: Rows) -> None:
             raise ValueError(f"its parent is both {read.parents[name]} and {parent}: give it one")
     if rows["symbol"].has_nulls() and (capital := _capital(rows)) is not None:
         check_capital(capital)
-        read.capitals[name] = capital
+        if read.capitals.setdefault(name, capital) != capital:
+            raise ValueError("its capital changes, on rows with no position: give it one")
 
 
 def _capital(rows: pl.DataFrame) -> float | None:
@@ -162,8 +163,9 @@ def _positions(
         symbol, instrument = instrument_of(row, known.base_currency, known.priced)
         sizes[symbol] += row["size"]
         first = instruments.setdefault(symbol, instrument)
-        if (first.currency, first.proxy) != (instrument.currency, instrument.proxy):
-            raise ValueError(f"the rows of {symbol} give it different currencies or proxies")
+        if replace(first, multiplier=1.0) != replace(instrument, multiplier=1.0):
+            raise ValueError(f"the rows of {symbol} give it different currencies, types or proxies")
+    is_implied = measure == "values" and capital is None
     if measure == "values":
         codes = {x.currency for x in instruments.values()} | {known.base_currency}
         if len(codes := codes - {""}) > 1 or any(code != major_of(code) for code in codes):
@@ -180,4 +182,4 @@ def _positions(
         time=time,
         instruments=instruments,
     )
-    return replace(made, sent=known.now if time is None else None)
+    return replace(made, sent=known.now if time is None else None, is_capital_implied=is_implied)

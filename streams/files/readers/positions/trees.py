@@ -48,9 +48,7 @@ def assembled(rows: Rows, base: str, rates: Collection[str] | None) -> Books:
             if not below:
                 raise ValueError("it has no positions, and no child with any: drop its row")
             if below.keys() != {name}:
-                books[name] = tuple(
-                    _of_parent(name, below, lines[name][1:], rows.capitals.get(name))
-                )
+                books[name] = tuple(_of_parent(name, below, lines[name][1:], rows.capitals))
             elif name in rows.capitals:
                 raise ValueError("its capital is on a row with no position: move it to the others")
     except ValueError as error:
@@ -62,13 +60,15 @@ def _of_parent(
     name: str,
     below: Mapping[str, tuple[Positions, ...]],
     parents: tuple[str, ...],
-    capital: float | None,
+    capitals: dict[str, float],
 ) -> Iterable[Positions]:
     """It changes whenever one of the portfolios below it does."""
     changes = [(child, positions) for child, dated in below.items() for positions in dated]
     parts: dict[str, Positions] = {}
+    within = {name, *(parent for _, positions in changes for parent in positions.parents)}
+    capitals = {x: capital for x, capital in capitals.items() if x in within}
     for time in sorted({x.time for _, x in changes}, key=lambda x: BEFORE_ALL if x is None else x):
         parts |= {child: positions for child, positions in changes if positions.time == time}
         currency = changes[0][1].currency
-        like = Positions({}, False, None, time, {}, currency, parents=parents, own_capital=capital)
+        like = Positions({}, False, None, time, {}, currency, parents=parents, capitals=capitals)
         yield joined(name, parts, like)

@@ -131,3 +131,39 @@ def test_a_proxy_stands_in_until_the_first_price(tmp_path):
     gains = 100 * TAPE["BBB"][-1] * np.append(proxy[:301], own[301:])[-250:]
     assert plain(result)["var_money"] == pytest.approx(var_and_es(gains)[0])
     assert result.positions["history"].unique().to_list() == [250]
+
+
+def test_a_rate_that_joins_the_settings_leaves_sent_positions_alone(tmp_path):
+    tape = TAPE.with_columns(EURGBP=pl.col("EURUSD") / pl.col("GBPUSD"))
+    rows = "symbol,quantity,currency\nOIL.L,1,GBp\n"
+    desk = Desk(tmp_path, rows, base_currency="USD", rates=["EURUSD", "EURGBP"])
+    desk.publish(tape)
+    desk.send({"symbol": "BOOK", "quantities": {"OIL.L": 500}})
+    desk.restart(rates=["EURUSD", "EURGBP", "GBPUSD"])
+    assert desk.position("OIL.L")["exposure"] == pytest.approx(
+        5 * TAPE["OIL.L"][-1] * TAPE["GBPUSD"][-1]
+    )
+
+
+def test_a_position_that_is_bought_back_has_its_currency_and_a_zero_rate_is_passed_over(tmp_path):
+    desk = Desk(tmp_path, None, base_currency="USD")
+    desk.publish(TAPE)
+    desk.send({"symbol": "BOOK", "quantities": {"SAP": 1}, "currencies": {"SAP": "EUR"}})
+    desk.send({"symbol": "BOOK", "quantities": {"AAA": 1}})
+    desk.send({"symbol": "BOOK", "quantities": {"SAP": 10}, "multipliers": {"SAP": 1}})
+    desk.tick(len(TAPE), 9, EURUSD=TAPE["EURUSD"][-1] - 0.03)
+    desk.tick(len(TAPE), 10, EURUSD=0)
+    assert desk.shown()["pnl_money"] == pytest.approx(-0.3 * TAPE["SAP"][-1])
+
+
+def test_only_the_lots_that_are_futures_lack_currency_risk(tmp_path):
+    rows = "portfolio,parent,symbol,quantity,currency,multiplier\na,top,SAP,900,EUR,\n"
+    result = replayed(tmp_path, rows + "b,top,SAP,-1,EUR,100\n", base_currency="USD")
+    exposure = result.positions.filter(symbol="top", position="FX:EUR")["exposure"][0]
+    assert exposure == pytest.approx(900 * TAPE["SAP"][-1] * TAPE["EURUSD"][-1])
+
+
+@pytest.mark.parametrize("kind", ["Currency", "Cash"])
+def test_a_symbol_with_prices_is_no_cash_whatever_its_asset_class(tmp_path, kind):
+    result = replayed(tmp_path, f"symbol,quantity,asset class\nEURUSD,1000,{kind}\n")
+    assert plain(result)["value"] == pytest.approx(1000 * TAPE["EURUSD"][-1])

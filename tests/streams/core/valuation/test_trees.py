@@ -189,3 +189,30 @@ def test_python_gives_positions_as_a_dict_a_series_or_a_frame(given, column, siz
 def test_positions_that_python_leaves_in_doubt_are_refused(given, told):
     with pytest.raises(tailgauge.TailgaugeError, match=told):
         tailgauge.Monitor(positions=given)
+
+
+@pytest.mark.parametrize(
+    ("rows", "capital"),
+    [
+        ("value\na,top,AAA,100\nb,top,BBB,-200\ntop,,CL,50", 350),
+        ("quantity,capital\na,mid,AAA,1,\nmid,top,,,5000\nb,top,BBB,1,1000", 6000),
+        ("quantity,capital\na,top,AAA,1,10\ntop,,CL,1,700", 700),
+    ],
+)
+def test_a_parents_capital_is_its_own_or_its_childrens(tmp_path, rows, capital):
+    desk = Desk(tmp_path, f"portfolio,parent,symbol,{rows}\n")
+    assert desk.shown("top")["value"] == capital
+
+
+def test_a_child_can_go_to_cash_and_cannot_give_a_symbol_a_second_currency(tmp_path):
+    limits = [{"symbols": "us", "loss_money": 100}]
+    desk = Desk(tmp_path, FUND + "till,fund,CASH,5,USD,\n", base_currency="USD", limits=limits)
+    desk.publish(TAPE)
+    desk.tick(len(TAPE), AAA=TAPE["AAA"][-1] - 9)
+    alerts = desk.send({"symbol": "us", "quantities": {}, "cash": {"usd": 0, "USD": 0}})
+    assert [x.status for x in alerts if x.kind == "limit"] == ["resolved"]
+    desk.send({"symbol": "till", "quantities": {}, "cash": {"usd": 30, "USD": 10}})
+    held = quantities(desk, "fund")
+    assert (held["AAA"], "BBB" in held, held["cash:USD"]) == (500, False, 250_040)
+    desk.send({"symbol": "us", "quantities": {"SAP": 1}, "currencies": {"SAP": "USD"}})
+    assert ["SAP in both EUR and the base" in x.message for x in desk.rejections] == [True] * 2
