@@ -247,9 +247,11 @@ def portfolios() -> Any:
                 "Its capital, or else its gross exposure.",
             ),
             figure(stale, "They had no price in the last bar, and are taken as unchanged."),
-            figure(Column("Profit or loss", pnl, "locale", 0), "Since the last close."),
+            figure(Column("Profit or loss", pnl, "locale", 0), "Since the last close.", 12),
             figure(
-                Column("VaR used", by("symbol", "var_used_ratio", *one), SHARE), "By that loss."
+                Column("VaR used", by("symbol", "var_used_ratio", *one), SHARE),
+                "That loss over VaR.",
+                12,
             ),
             listing(
                 "Positions",
@@ -263,7 +265,13 @@ def portfolios() -> Any:
                 ],
             ),
             chart("VaR and ES in money", in_money, {"VaR": var, "ES": es}, "locale"),
-            chart("Profit or loss within the bar", in_money, {"Profit or loss": pnl}, "locale"),
+            chart(
+                "Profit or loss within the bar",
+                in_money,
+                {"Profit or loss": pnl},
+                "locale",
+                span=24,
+            ),
         ],
     )
 

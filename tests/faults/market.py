@@ -1,6 +1,7 @@
 """A seeded, untidy feed that runs beside the faults, and what a replay makes of it."""
 
 import json
+import math
 import random
 import threading
 from collections import Counter
@@ -165,9 +166,10 @@ def assert_equals_replay(folder, market, counts, risk, alerts, firing, samples, 
 
     for row in result.summary.iter_rows(named=True):
         labels = {"symbol": row["symbol"], "model": row["model"]}
+        has_forecast = row["next_var"] is not None and not math.isnan(row["next_var"])
         assert select(samples, "observations_total", **labels) == [row["observations"]]
         assert select(samples, "breaches_total", **labels) == [row["breaches"]]
-        assert select(samples, "var_ratio", **labels) == [row["next_var"]]
+        assert select(samples, "var_ratio", **labels) == [row["next_var"]] * has_forecast
     repeats = len(risk) + len(alerts) - len(by_id(risk)) - len(by_id(alerts))
     return (
         f"{sum(counted.values()):,.0f} lines, {len(live):,} forecasts, {len(told):,} alerts, "

@@ -41,6 +41,12 @@ KINDS = {
         for s in ("applied", "before records", "records stored", "before deleting obsolete")
     },
 }
+SHORT = (
+    *("kill a partition's leader", "kill the coordinator and a worker", "kill", "join and leave"),
+    *("kill at amid outputs", "kill at amid records", "kill at ledger stored", "kill at claimed"),
+    *("takeover at records stored", "freeze at applied", "freeze at before deleting obsolete"),
+)
+"""One of each family, for `make test`."""
 
 
 @pytest.fixture
@@ -73,7 +79,10 @@ def endure(fleet, faults):
 
 
 def test_whatever_is_done_to_brokers_and_workers_they_end_as_the_replay(three_brokers, make_fleet):
-    endure(make_fleet(three_brokers, ["one", None]), planned(KINDS))
+    endure(
+        make_fleet(three_brokers, ["one", None]),
+        planned(KINDS if FAULTS else {x: KINDS[x] for x in SHORT}),
+    )
 
 
 def test_a_write_that_too_few_replicas_can_take_is_reported_as_that(three_brokers, service):

@@ -17,6 +17,7 @@ from streams.core.ingest.lines import Message
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
 from streams.core.state import codec
+from streams.core.times import SECOND, format_time
 from streams.delivery.worker import Bookmark
 from streams.hosts.embedded.store import FILE_NAME, Store
 from streams.hosts.kafka.state.changelog import Changelog, TopicRecords
@@ -44,6 +45,7 @@ MODELS = [
 DROPPED = f"ewma:{SHORT},decay=0.8,name=dropped"
 SETTINGS = {"levels": [0.95], "bar": "1h", "test_window": 50, "portfolio_window": 40}
 RECEIVED = 2 * 10**15
+SPLIT_AT = (START + 3600 * 240) * SECOND
 
 
 def hours(first, end):
@@ -99,6 +101,12 @@ def sequel(partition):
         },
         "ticks": [partition.totals.accepted, partition.totals.repeated, partition.totals.rejected],
     }
+
+
+def as_released(forecasts):
+    """Leave out what the first release got wrong: it did not adjust BOOK for WTI's split."""
+    split = format_time(SPLIT_AT)
+    return {k: x for k, x in forecasts.items() if not (k.startswith("BOOK") and k[5:25] > split)}
 
 
 class Topic(dict):

@@ -144,7 +144,8 @@ def test_the_demo_shows_three_markets_in_the_terminal_and_at_metrics(service):
         row = [line for line in demo.log.splitlines() if line.startswith(symbol)][-1]
         assert row.split()[1:3] == ["auto", f"{var:.2%}"]
     assert demo.total("observations_total", symbol="SP500", model="ewma", level="0.9") == 5031 - 251
-    assert json.dumps(demo.get("/v1/risk")).count('"as_of": "2018-12-31') == 2 * 4 * 4
+    assert json.dumps(demo.get("/v1/risk")).count('"as_of": "2018-12-31') == (2 * 4 + 3) * 4
+    assert "FUND is a portfolio of the three, of $10.00m. Its VaR is $" in demo.log
     assert demo.stop(signal.SIGINT) == 0
     assert list(demo.folder.iterdir()) == []
 

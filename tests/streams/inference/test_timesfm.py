@@ -117,6 +117,7 @@ def test_a_series_alone_equals_the_same_in_a_batch_and_nothing_compiles_twice(no
     assert runner.network.compilations == 1
 
 
+@pytest.mark.slow
 def test_on_held_out_garch_the_trained_head_beats_the_untrained_and_is_calibrated(tiny, tmp_path):
     settings = {"start": HELD_OUT, "batch_size": 256}
     result = tailgauge.replay(tiny.tape, models=[f"timesfm:head={tiny.head}"], **settings)

@@ -164,8 +164,8 @@ def test_a_slow_link_may_take_its_time_but_a_trickle_is_ended(start, connect):
     monitor, pieces = start("transfers.STALL_SECONDS = 2"), 30
     fill(monitor, 1000, 4)
     whole = monitor.get("/v1/risk")
-    uploads = [connect(monitor, post(pieces * PIECE) + tick(180, 1).ljust(PIECE)) for _ in "ab"]
     steady, trickled = [answer_on(connect(monitor, get("/v1/risk"))) for _ in "ab"]
+    uploads = [connect(monitor, post(pieces * PIECE) + tick(180, 1).ljust(PIECE)) for _ in "ab"]
     taken = b""
     for _ in range(pieces - 1):  # This takes longer than a stall.
         time.sleep(0.1)

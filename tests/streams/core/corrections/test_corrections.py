@@ -9,6 +9,8 @@ import polars as pl
 import pytest
 
 import tailgauge
+from forecasters import portfolio
+from forecasters.auto.forecaster import AutoOptions
 from streams.core.ingest.lines import Message
 from streams.core.ingest.ticks import Ticks
 from streams.core.messages import Outputs
@@ -27,6 +29,14 @@ PRICES = {symbol: closes(symbol)["2006":].tolist() for symbol in ("SP500", "WTI"
 BOOK = {"symbol": "BOOK", "quantities": {"SP500": 1, "WTI": -9}, "ts": FIRST}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def short_portfolio_auto():
+    """Like the other models here. On its usual window it would take most of these tests' time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(portfolio, "AUTO_OPTIONS", AutoOptions(window=40, warmup=40, gain=0.0))
+        yield
+
+
 def at(i):
     return FIRST + 60 * i
 
@@ -40,11 +50,17 @@ def run(prices=None, bars=BARS, first=(), restarts=(), **settings):
 
 
 def feed(driven, bars, prices=None, restarts=()):
+    """A few bars at a time, and the last twenty one by one."""
+    waiting = []
     for i in bars:
         if i % 70 == 69:
-            driven.send([BOOK | {"quantities": {"SP500": 1, "WTI": i % 9 - 12}, "ts": at(i)}])
+            driven.send(waiting)
+            waiting = [BOOK | {"quantities": {"SP500": 1, "WTI": i % 9 - 12}, "ts": at(i)}]
         both = {"SP500": PRICES["SP500"][i], "WTI": (prices or {}).get(i, PRICES["WTI"][i])}
-        driven.send({"symbol": x, "ts": at(i), "price": both[x]} for x in both if both[x])
+        waiting += ({"symbol": x, "ts": at(i), "price": both[x]} for x in both if both[x])
+        if i % 9 == 0 or i in restarts or i > bars[-1] - 20:
+            driven.send(waiting)
+            waiting = []
         if i % 9 == 0:
             driven.store()
         if i in restarts:

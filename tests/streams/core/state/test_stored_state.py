@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
+from streams.core.alarms.alarm import Alarm
 from streams.core.ingest.corrections import Change, Correction, encode_correction
 from streams.core.messages import Alert
 from streams.core.partition import Partition
@@ -25,7 +26,9 @@ from tests.support.stored_state import (
     JOURNALLED,
     MODELS,
     SETTINGS,
+    SPLIT_AT,
     Topic,
+    as_released,
     feed,
     sequel,
 )
@@ -59,16 +62,21 @@ def test_it_carries_on_with_every_model_count_and_alarm(read, load, tmp_path):
     records = load(read, tmp_path)
     assert codec.decode(records["subscriber/desk"], Bookmark, "desk") == Bookmark(3, 5)
     partition = Partition(make_config(MODELS, **SETTINGS), records)
-    assert not partition.changes
+    assert set(partition.changes) <= {"portfolio-auto starts from the stored returns"}
     found, expected = sequel(partition), json.loads(read("sequel.json"))
     ours, theirs = found.pop("forecasts"), expected.pop("forecasts")
     assert (sorted(ours), len(ours) > 1000) == (sorted(theirs), True)
+    theirs = as_released(theirs)
     # Another processor rounds differently, and a fit then stops at a slightly different point.
     assert_allclose([ours[key] for key in theirs], list(theirs.values()), rtol=1e-4)
     # A price of 2000, and a split that the prices do not show. Format 1's release let them pass.
     suspects = {x.symbol: x.id for x in partition.firing() if x.kind == "suspect_price"}
     assert sorted(suspects) == ["SP500", "WTI"]
-    assert found == expected | {"alerts": sorted({*expected["alerts"], *suspects.values()})}
+    split = Alarm("split", "info", "BOOK").alert("confirmed", SPLIT_AT, "", occasion="WTI")
+    expected["alerts"] = sorted({*expected["alerts"], *suspects.values(), split.id})
+    expected["records"]["BOOK portfolio-auto"] = [0, 0]
+    assert found == expected
+    assert partition.view("BOOK").book.figures.quantities.tolist() == [10, -100]
 
 
 def test_a_model_that_was_set_aside_in_it_comes_back_with_its_record(read, tmp_path):

@@ -176,6 +176,7 @@ def test_a_worker_carries_on_from_the_state_topic_that_the_first_release_wrote(
     sequel = json.loads(fixture("sequel.json"))
     theirs = {k: v for k, v in sequel["forecasts"].items() if not k.endswith(("llm", "timesfm"))}
     assert (sorted(ours), worker.total("ticks_total")) == (sorted(theirs), sequel["ticks"][0])
+    theirs = stored_state.as_released(theirs)
     # Another processor rounds differently, and a fit then stops at a slightly different point.
     assert_allclose([ours[key] for key in theirs], list(theirs.values()), rtol=1e-4)
 
