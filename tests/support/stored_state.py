@@ -45,7 +45,8 @@ MODELS = [
 DROPPED = f"ewma:{SHORT},decay=0.8,name=dropped"
 SETTINGS = {"levels": [0.95], "bar": "1h", "test_window": 50, "portfolio_window": 40}
 RECEIVED = 2 * 10**15
-SPLIT_AT = (START + 3600 * 240) * SECOND
+SPLIT_AT = (START // 3600 + 240) * 3600 * SECOND
+"""The bar of WTI's split."""
 
 
 def hours(first, end):

@@ -74,7 +74,7 @@ def test_it_carries_on_with_every_model_count_and_alarm(read, load, tmp_path):
     assert sorted(suspects) == ["SP500", "WTI"]
     split = Alarm("split", "info", "BOOK").alert("confirmed", SPLIT_AT, "", occasion="WTI")
     expected["alerts"] = sorted({*expected["alerts"], *suspects.values(), split.id})
-    expected["records"]["BOOK portfolio-auto"] = [0, 0]
+    expected["records"].setdefault("BOOK portfolio-auto", [0, 0])
     assert found == expected
     assert partition.view("BOOK").book.figures.quantities.tolist() == [10, -100]
 
