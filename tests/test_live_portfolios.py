@@ -214,6 +214,8 @@ def test_a_fund_is_watched_within_the_bar_and_trades_are_tried_on_it(
         f"it is down {-sum(gains.values()):,.0f}, which is"
     )
     assert page.locator("#children tbody th").all_inner_texts() == ["macro", "stocks"]
+    risks = page.locator("#positions tbody th").all_inner_texts()
+    assert sorted(x.strip() for x in risks) == sorted([*gains, "FX:EUR", "FX:GBP"])
 
     trades = json.dumps({"trades": {"CL": 400_000}})
     replies = [worker.request("/v1/portfolios/us/what-if", trades) for worker in workers]

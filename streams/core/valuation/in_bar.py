@@ -38,7 +38,7 @@ def in_bar(standing: Standing, board: PriceBoard) -> InBar:
     is_new = marks.bar > close.market.aligned.time[:, 0]
     gains = _gains(standing, np.where(is_new, marks.price * marks.split_factor, close.price))
     latest = np.append(np.where(is_new, marks.price, close.market.aligned.price[:, 0]), 1.0)
-    return InBar(total(gains).item(), gains[:, 0], latest[standing.layout.own])
+    return InBar(total(gains).item(), gains[:, 0] + 0.0, latest[standing.layout.own])
 
 
 def open_loss(standing: Standing, board: PriceBoard, legs: Legs, coming: int) -> Loss | None:

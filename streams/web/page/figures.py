@@ -204,7 +204,8 @@ def _book(book: PortfolioView, model: int, level: int) -> Shown:
     held = {x.symbol: msgspec.structs.asdict(x) | {"pnl": pnl} for x, pnl in results}
     columns = figures.risk_weights.tolist(), figures.contributions[model, level].tolist()
     risks = [
-        held.get(risk, {"symbol": risk, "weight": weight, "exposure": weight * figures.value})
+        held.get(risk, {"symbol": risk, "pnl": None, "history": None})
+        | {"weight": weight, "exposure": weight * figures.value}
         | {"part": part, "money": part * figures.value}
         for risk, weight, part in zip(figures.positions.risks, *columns, strict=True)
     ]

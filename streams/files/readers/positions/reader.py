@@ -73,7 +73,9 @@ def read_positions(given: Sequence[Path | Any], known: Known = Known()) -> Posit
         readings.append(f"{name} has only cash, so it is counted in its parent and not watched.")
     every = [positions for dated in books.values() for positions in dated]
     rates = {(c, x.currency): steps for x in every for c, steps in x.rates.items()}
-    readings += (f"{c} is converted to {base} {_how(x)}." for (c, base), x in sorted(rates.items()))
+    readings += (
+        f"The price of {c} in {base} is {_how(x)}." for (c, base), x in sorted(rates.items())
+    )
     return PositionFiles(books, readings, sources)
 
 
@@ -132,7 +134,7 @@ def _describe(
 
 
 def _how(conversion: Conversion) -> str:
-    return " and ".join(f"{'times' if x > 0 else 'over'} {symbol}" for symbol, x in conversion)
+    return " times ".join(symbol if x > 0 else f"1/{symbol}" for symbol, x in conversion)
 
 
 def _note_parent(name: str, rows: pl.DataFrame, read: Rows) -> None:
