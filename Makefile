@@ -4,7 +4,7 @@ BIN := .venv/bin
 BENCHMARK := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 
-.PHONY: install demo kafka demo-kafka test test-slow faults lint bench dashboards constraints study-auto study-portfolios study-goel study-pele study-bagheri study-llm study-timesfm
+.PHONY: install demo kafka demo-kafka test test-slow faults lint bench dashboards constraints study-auto study-portfolios study-horizons study-goel study-pele study-bagheri study-llm study-timesfm
 
 install: .venv/.installed-dev
 
@@ -35,7 +35,7 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-SPEED := $(addprefix speed.,garch worker sources books long_parquet panel closing scale recovery start_up libraries release)
+SPEED := $(addprefix speed.,garch worker sources books morning long_parquet panel closing scale recovery start_up libraries release)
 ONLY ?= $(SPEED) lpa_windows rejection_rates drift_alarm price_checks crash_day long_tape soak timesfm_batches llm_calls
 bench: install $(if $(filter speed.worker,$(ONLY)),.venv/quix/.installed)
 	set -e; for name in $(ONLY); do $(BENCHMARK).$$name; done
@@ -46,7 +46,7 @@ bench: install $(if $(filter speed.worker,$(ONLY)),.venv/quix/.installed)
 	.venv/quix/bin/python -m pip install --quiet --disable-pip-version-check quixstreams==3.28.1
 	@touch $@
 
-study-auto study-portfolios study-goel study-pele study-bagheri study-llm study-timesfm: study-%: install
+study-auto study-portfolios study-horizons study-goel study-pele study-bagheri study-llm study-timesfm: study-%: install
 	$(BENCHMARK).studies.$* $(ARGS)
 
 dashboards: install

@@ -11,6 +11,7 @@ from backtest.comparison.assets import AE_GAP, across_pairs
 from backtest.comparison.confidence_set import SIZE, confidence_set_p, pooled_losses
 from backtest.comparison.pairs import Pair
 from backtest.coverage import Coverage, tail_of
+from backtest.horizon_backtests import HORIZON_COLUMNS, HorizonSeries
 from backtest.untestable import UntestableError
 from backtest.verdicts import SIGNIFICANCE, SeriesResult, Verdict, is_long_enough, judge
 
@@ -56,8 +57,15 @@ LEAGUE_SCHEMA = pl.Schema(
 class Findings:
     """The results of a backtest of many series."""
 
-    def __init__(self, design: Design, assessments: Sequence[Assessment]) -> None:
-        self.design = design
+    def __init__(
+        self,
+        design: Design,
+        assessments: Sequence[Assessment],
+        horizons: Sequence[HorizonSeries] = (),
+    ) -> None:
+        self.design, self.horizons = design, horizons
+        longer = pl.Schema({**SUMMARY_SCHEMA, **HORIZON_COLUMNS})
+        self.horizon_summary = _frame([row for one in horizons for row in one.rows], longer)
         self.series = [one.series for one in assessments]
         self.summary = _frame([row for one in assessments for row in one.summary], SUMMARY_SCHEMA)
         self.comparisons = _frame([r for one in assessments for r in one.pairs], COMPARISONS_SCHEMA)

@@ -8,6 +8,7 @@ which is breached at the rate a. `portfolio-auto` runs `auto` afresh on the weig
 """
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -15,6 +16,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from forecasters.auto.forecaster import Auto, AutoOptions
+from forecasters.auto.volatility import horizon_factor
 from forecasters.compiled import kernel
 from forecasters.distributions import empirical_tail
 from forecasters.protocol import Floats, Forecaster, Forecasts, Options, tails_of
@@ -65,11 +67,13 @@ class Simulated(NamedTuple):
     """By model, VaR or ES, and level."""
     marginals: Floats
     """By model, level and series: the part of ES that a weight of one stands for."""
+    factors: Floats
+    """By model and horizon: what turns a figure for one bar into that for several."""
 
     @classmethod
-    def unknown(cls, levels: int, series: int) -> "Simulated":
-        models = len(LABELS)
-        return cls(np.full((models, 2, levels), np.nan), np.full((models, levels, series), np.nan))
+    def unknown(cls, levels: int, series: int, horizons: int) -> "Simulated":
+        shapes = (2, levels), (levels, series), (horizons,)
+        return cls._make(np.full((len(LABELS), *shape), np.nan) for shape in shapes)
 
 
 class _Window(NamedTuple):
@@ -94,15 +98,24 @@ class Scenarios:
         """
         self._returns, self._scales, self._end, self._options = returns, scales, end, options
 
-    def forecast(self, weights: Floats, levels: tuple[float, ...]) -> Simulated:
-        result = Simulated.unknown(len(levels), len(weights))
+    def forecast(
+        self, weights: Floats, levels: tuple[float, ...], outlook: Mapping[int, float] = {}
+    ) -> Simulated:
+        """`outlook` has each horizon that is wanted, with its factor for the time of day."""
+        result = Simulated.unknown(len(levels), len(weights), len(outlook))
         if np.isnan(weights).any():
             return result
+        result.factors[:] = np.sqrt(list(outlook))
         if self._end >= self._options.window:
-            _simulate(*self._short, self._scales[self._end], weights, tails_of(levels), *result)
+            terms = self._scales[self._end], weights, tails_of(levels)
+            _simulate(*self._short, *terms, result.losses, result.marginals)
         if self._end >= AUTO_OPTIONS.warmup:
-            result.losses[-1] = losses = self._auto(weights, levels)
+            auto = Auto(AUTO_OPTIONS, levels)
+            result.losses[-1] = losses = self._run(auto, weights)
             result.marginals[-1] = np.outer(losses[1], self._shares(weights))
+            state = auto.carried["memory"], auto.carried["jumps"]
+            result.factors[-1] = [horizon_factor(*state, horizon) for horizon in outlook]
+        result.factors[1:] *= list(outlook.values())
         return result
 
     @cached_property
@@ -117,15 +130,15 @@ class Scenarios:
         span = self._end - bars, self._end
         return _Window(*_filter(self._returns, self._scales, *span, self._options.decay))
 
-    def _auto(self, weights: Floats, levels: tuple[float, ...]) -> Floats:
+    def _run(self, auto: Auto, weights: Floats) -> Floats:
         """By VaR or ES, and level."""
         returns = _weighted(self._long.returns, weights)
         returns /= self._scales[self._end - len(returns) : self._end]
         if not (returns.any() and np.isfinite(returns).all()):
-            return np.full((2, len(levels)), np.nan if returns.any() else 0.0)
+            return np.full((2, len(auto.tails)), np.nan if returns.any() else 0.0)
         # Bars from before any position had a price would pass for a calm market.
         first = min(int(np.flatnonzero(returns)[0]), len(returns) - AUTO_OPTIONS.warmup)
-        var, es = Auto(AUTO_OPTIONS, levels).update(returns[first:])
+        var, es = auto.update(returns[first:])
         losses: Floats = np.array([var[-1], es[-1]]) * self._scales[self._end]
         return losses
 

@@ -58,8 +58,8 @@ class _Memory(NamedTuple):
 class Seasonal:
     """Slots are a bar wide, and at least a minute. The return over a night has its own."""
 
-    def __init__(self, bar: int) -> None:
-        self._bar = bar
+    def __init__(self, bar: int, horizons: tuple[int, ...] = ()) -> None:
+        self._bar, self._horizons = bar, np.array(horizons, np.int64)
         slots = np.zeros((2, -(-_DAY // max(bar, _MINUTE))), np.float32)
         sizes = np.zeros(_NIGHT_GUESS + 1)
         sizes[_SCALE] = 1.0
@@ -70,9 +70,19 @@ class Seasonal:
         """The scale of the row's next return."""
         return float(self.state["sizes"][row, _SCALE])
 
+    def outlook(self, row: int = 0) -> Floats:
+        """For each horizon, the root mean square of its bars' scales over the first of them."""
+        memory = _Memory._make(self.state[name][row] for name in _Memory._fields)
+        return np.array([_outlook(memory, self._bar, h) for h in self._horizons.tolist()])
+
     def update(self, rows: Ints, time: Ints, returns: Floats, sessions: Sessions) -> Floats:
-        """Give two scales for each bar: of its return, as that was forecast, and of the next."""
-        return _follow(rows, time, returns, sessions, self._bar, _Memory(**self.state))
+        """Give a column for each bar.
+
+        It has the scale of the bar's return, as that was forecast, the scale of the next, and then
+        the `outlook` after the bar.
+        """
+        state = _Memory(**self.state)
+        return _follow(rows, time, returns, sessions, self._bar, self._horizons, state)
 
     def scales(self, time: Ints, returns: Floats, sessions: Sessions = NO_SESSIONS) -> Floats:
         """For a single series: the scale of each return, and then of the next."""
@@ -82,9 +92,15 @@ class Seasonal:
 
 @kernel
 def _follow(
-    rows: Ints, time: Ints, returns: Floats, sessions: Sessions, bar: int, state: _Memory
+    rows: Ints,
+    time: Ints,
+    returns: Floats,
+    sessions: Sessions,
+    bar: int,
+    horizons: Ints,
+    state: _Memory,
 ) -> Floats:
-    width, scales = max(bar, _MINUTE), np.empty((2, len(time)))
+    width, scales = max(bar, _MINUTE), np.empty((2 + len(horizons), len(time)))
     for t, row in enumerate(rows):
         now, marks, sizes = time[t], state.marks[row], state.sizes[row]
         memory = _Memory(marks, sizes, state.slots[row], state.closes[row])
@@ -108,7 +124,27 @@ def _follow(
         elif marks[_PAUSES] or now - marks[_BEGAN] >= _DAY:
             sizes[_SCALE] = _usual(memory.slots, marks[_SLOT], width)
         scales[1, t] = sizes[_SCALE]
+        for k, horizon in enumerate(horizons):
+            scales[2 + k, t] = _outlook(memory, bar, horizon)
     return scales
+
+
+@kernel
+def _outlook(memory: _Memory, bar: int, horizon: int) -> float:
+    """Walk on through the usual session, over its night, and into the next."""
+    marks, sizes, width = memory.marks, memory.sizes, max(bar, _MINUTE)
+    if not (marks[_PAUSES] or marks[_PAUSING] or marks[_LAST] - marks[_BEGAN] >= _DAY):
+        return 1.0
+    since_open, is_last = marks[_LAST] - marks[_OPENED], marks[_PAUSING] > 0
+    first_slot, variance = marks[_SLOT] - since_open // width, sizes[_SCALE] ** 2
+    for _ in range(1, horizon):
+        since_open = 0 if is_last else since_open + bar
+        is_last = _closes_now(memory, marks[_OPENED] + since_open)
+        usual = _usual(
+            memory.slots, (first_slot + since_open // width) % memory.slots.shape[1], width
+        )
+        variance += (_night(sizes) if is_last else usual) ** 2
+    return float(math.sqrt(variance / horizon) / sizes[_SCALE])
 
 
 @inlined_kernel

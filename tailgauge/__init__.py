@@ -9,7 +9,17 @@ refuse_shadowed_packages()
 
 if TYPE_CHECKING:
     from streams.errors import TailgaugeError
-    from tailgauge.api import Backtest, Forecaster, Monitor, Options, evaluate, register, replay
+    from tailgauge.api import (
+        Backtest,
+        Forecaster,
+        Monitor,
+        Options,
+        RiskReport,
+        evaluate,
+        register,
+        replay,
+        risk,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
@@ -17,10 +27,12 @@ __all__ = [
     "Forecaster",
     "Monitor",
     "Options",
+    "RiskReport",
     "TailgaugeError",
     "evaluate",
     "register",
     "replay",
+    "risk",
 ]
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, get_args
 
 from forecasters.portfolio import LABELS
+from forecasters.registry import suggest
 from streams.core.config import Config, Limit
 from streams.core.levels import parse_level
 from streams.core.messages import Measure
@@ -28,6 +29,7 @@ class _Grouping(NamedTuple):
     max_alerts: int
 
 
+_OF_NO_MODEL = {"loss_money", "stress_money"}
 _WEBHOOK_GROUPING = _Grouping(wait="1s", max_wait="10s", max_alerts=5000)
 _APPRISE_GROUPING = _Grouping(wait="10s", max_wait="1h", max_alerts=100_000)
 
@@ -56,22 +58,33 @@ def _limits(table: LimitTable, config: Config) -> Iterator[Limit]:
     given = {x: amount for x in get_args(Measure) if (amount := getattr(table, x)) is not None}
     if not given:
         raise TailgaugeError(
-            "it limits nothing. Give var, es, var_money, es_money or loss_money, as in var = 0.05."
+            f"it limits nothing. Give one of {', '.join(get_args(Measure))}, as in var = 0.05."
         )
-    if table.level is None and given.keys() != {"loss_money"}:
+    if table.level is None and given.keys() - _OF_NO_MODEL:
         raise TailgaugeError("it has no level. Give one, such as level = 0.99.")
     level = None if table.level is None else parse_level(table.level)
     filters = {"symbol": table.symbols, "model": table.models, "level": level or []}
-    selection = _selection(filters, config)
+    selection, scenarios = _selection(filters, config), _scenarios(table, config)
     for measure, amount in given.items():
-        is_money, of_model = measure.endswith("_money"), measure != "loss_money"
+        is_money, of_model = measure.endswith("_money"), measure not in _OF_NO_MODEL
         if is_money and not 0.0 < amount < math.inf:
             raise TailgaugeError(f"{measure} cannot be {amount:g}. Write a loss as a positive sum.")
         if is_money and of_model and not any(matches(selection.models, x) for x in LABELS):
             raise TailgaugeError(f"{measure} is for portfolios. Name one of {', '.join(LABELS)}.")
         most = amount if is_money else _fraction(measure, amount)
         whose = selection.symbols, selection.models, level if of_model else None
-        yield Limit(*whose, measure, most, table.severity)
+        yield Limit(*whose, measure, most, table.severity, scenarios)
+
+
+def _scenarios(table: LimitTable, config: Config) -> tuple[str, ...]:
+    patterns = (table.scenarios,) if isinstance(table.scenarios, str) else tuple(table.scenarios)
+    if patterns and table.stress_money is None:
+        raise TailgaugeError("only stress_money takes scenarios. Add that, or drop them.")
+    names = [scenario.name for scenario in config.scenarios]
+    for pattern in (x.removeprefix("!") for x in patterns):
+        if not any(matches((pattern,), name) for name in names):
+            raise TailgaugeError(f"there is no scenario {pattern!r}. {suggest(pattern, names)}")
+    return patterns
 
 
 def _fraction(measure: str, amount: str | float) -> float:

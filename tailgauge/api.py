@@ -1,4 +1,4 @@
-"""The Python API: backtests of files or frames, and the names that `tailgauge` exports."""
+"""The Python API: risk reports and backtests, and the names that `tailgauge` exports."""
 
 import logging
 import os
@@ -16,6 +16,8 @@ from streams.files.formats.frames import is_frame
 from streams.files.hints import FileHints, ForecastHints, Hints
 from streams.files.period import Period, parse_period
 from streams.files.readers.forecasts import read_forecasts
+from streams.hosts.morning.result import RiskReport
+from streams.hosts.morning.run import run_morning
 from streams.hosts.replay.batched import BatchedReplay
 from streams.hosts.replay.evaluate import evaluate_forecasts
 from streams.hosts.replay.result import Backtest
@@ -31,10 +33,12 @@ __all__ = [
     "Forecaster",
     "Monitor",
     "Options",
+    "RiskReport",
     "TailgaugeError",
     "evaluate",
     "register",
     "replay",
+    "risk",
 ]
 
 HintsT = TypeVar("HintsT", bound=FileHints)
@@ -46,9 +50,50 @@ _REPLAY_KEYWORDS = """
     models levels bar returns test_window false_alarm_every start end dq_lags dq_squared_return
     z2_breach_level limits breach_levels splits splits_file calendars positions base_currency
     portfolio_window portfolio_decay batch_size batch_wait in_sample llm_concurrency llm_timeout
-    max_requests max_tokens cache
+    max_requests max_tokens cache horizons scenarios
+"""
+_RISK_KEYWORDS = """
+    horizons scenarios max_age levels limits base_currency calendars splits splits_file
+    portfolio_window portfolio_decay models bar returns max_requests max_tokens cache
 """
 _EVALUATE_KEYWORDS = "test_window false_alarm_every dq_lags dq_squared_return z2_breach_level"
+
+
+@with_keywords(_RISK_KEYWORDS, rest="reading")
+def risk(
+    prices: Data | Sequence[Data],
+    positions: object = None,
+    *,
+    as_of: str | date | None = None,
+    since: str | date | None = None,
+    **keywords: Any,
+) -> RiskReport:
+    """Report the risk at the last close, with stress tests and changes, as `tailgauge risk` does.
+
+    Args:
+        prices: The path of a file or a folder, a pandas frame or series, a polars frame, or a list
+            of these.
+        positions: Symbols with weights or quantities: a file, a dict, a series or a frame. With
+            none, it gives each symbol's figures.
+        as_of: The date or time of the close at which to value them.
+        since: That of the close to compare with. The default is the one before.
+        **reading: The command's flags that say how to read the prices, with `_` for `-`, such as
+            `price_column` and `timezone`.
+
+    Example:
+        >>> import tailgauge
+        >>> from arch.data import sp500
+        >>> prices = sp500.load()["Adj Close"].rename("SP500")
+        >>> report = tailgauge.risk(prices, {"SP500": 100}, levels=[0.99], horizons=[1, 10])
+        >>> report.risk.filter(model="portfolio").select("as_of", "horizon", "rule").rows()
+        [('2018-12-31', 1, 'one-bar'), ('2018-12-31', 10, 'square-root')]
+    """
+    settings = pop_settings(
+        f"{_RISK_KEYWORDS} positions", keywords := keywords | {"positions": positions}
+    )
+    request = settings.morning(*(None if x is None else str(x) for x in (as_of, since)))
+    tape = settings.read_tape(_tapes(prices), _make_hints(Hints, keywords, _RISK_KEYWORDS))
+    return run_morning(tape, settings.config(tape), settings.engine_limits(), request, __version__)
 
 
 @with_keywords(_REPLAY_KEYWORDS, rest="reading")
@@ -79,9 +124,8 @@ def replay(
     """
     settings = pop_settings(_REPLAY_KEYWORDS, keywords)
     period = _period(start, end)
-    listed = tapes if isinstance(tapes, list | tuple) and tapes else [tapes]
-    hints = _make_hints(Hints, keywords)
-    tape = settings.read_tape([_path_or_frame(data) for data in listed], hints)
+    hints = _make_hints(Hints, keywords, _REPLAY_KEYWORDS)
+    tape = settings.read_tape(_tapes(tapes), hints)
     config = settings.config(tape)
     choices = settings.choices(config.levels)
     with Roster(config, settings.engine_limits(), live=False) as roster:
@@ -125,7 +169,7 @@ def evaluate(
         'fails'
     """
     settings = pop_settings(_EVALUATE_KEYWORDS, keywords)
-    hints = _make_hints(ForecastHints, keywords)
+    hints = _make_hints(ForecastHints, keywords, _EVALUATE_KEYWORDS)
     levels = parse_levels(
         [] if level is None else [level] if isinstance(level, str | int | float) else level
     )
@@ -136,17 +180,24 @@ def evaluate(
     )
 
 
-def _make_hints(kind: type[HintsT], given: Mapping[str, Any]) -> HintsT:
+def _make_hints(kind: type[HintsT], given: Mapping[str, Any], settings: str) -> HintsT:
     known = [field.name for field in fields(kind)]
     for key in given:
         if key not in known:
-            raise TailgaugeError(f"There is no keyword {key!r}. {suggest(key, known)}")
+            hint = suggest(key, [*known, *settings.split()])
+            raise TailgaugeError(f"There is no keyword {key!r}. {hint}")
     return kind(**given)
 
 
 def _period(start: str | date | None, end: str | date | None) -> Period:
     first, last = (None if moment is None else str(moment) for moment in (start, end))
     return parse_period(first, last)
+
+
+def _tapes(given: Data | Sequence[Data]) -> list[Any]:
+    return list(
+        map(_path_or_frame, given if isinstance(given, list | tuple) and given else [given])
+    )
 
 
 def _path_or_frame(data: Data) -> Any:

@@ -17,11 +17,13 @@ from streams.core.config import Config
 from streams.core.levels import parse_level, parse_levels
 from streams.core.positions.currencies import major_of, pair_of
 from streams.core.positions.portfolios import Portfolios
-from streams.core.times import DAY, MINUTE, SECOND, YEAR, parse_duration
+from streams.core.stress.moves import last_bar_by
+from streams.core.times import DAY, MINUTE, SECOND, YEAR, parse_duration, parse_time
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
 from streams.files.readers.positions.reader import Known, read_positions
 from streams.files.readers.prices.reader import Tape, read_tape
+from streams.hosts.morning.subject import Request
 from streams.inference.engine import Limits
 from tailgauge.alerting import make_limits
 from tailgauge.calendars import read_calendars
@@ -29,6 +31,7 @@ from tailgauge.known_splits import read_splits
 from tailgauge.plugins import load_plugin, validate_model
 from tailgauge.settings_schema import SettingsSchema
 from tailgauge.settings_sources import merge_sources, validate
+from tailgauge.stress_scenarios import read_scenarios
 
 STALE_BARS = 5
 
@@ -150,7 +153,14 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             portfolios=self.portfolios(tape, awaits_tape=awaits_tape),
             max_symbols=self.max_symbols,
             history_bars=self.history_bars,
+            horizons=tuple(sorted(set(self.horizons) - {1})),
+            scenarios=read_scenarios(self.scenarios, self.scenarios_file),
         )
+        if not (tape or awaits_tape) and (spreading := [x for x in config.scenarios if x.spreads]):
+            raise TailgaugeError(
+                f"The scenario {spreading[0].name!r} spreads by betas, which come from a tape. "
+                "Give one with --warm-up, or drop spread."
+            )
         for name, schedule in config.portfolios.books.items():
             try:
                 for positions in schedule:
@@ -160,6 +170,21 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
         if tape and (clashes := sorted(config.portfolios.books.keys() & tape.series.keys())):
             raise TailgaugeError(f"The portfolio {clashes[0]} has the name of a symbol. Rename it.")
         return replace(config, limits=tuple(make_limits(self.limits, config)))
+
+    def morning(self, as_of: str | None, since: str | None) -> Request:
+        def last_by(text: str | None, flag: str) -> int | None:
+            try:
+                return None if text is None else last_bar_by(parse_time(text))
+            except ValueError as error:
+                raise TailgaugeError(f"{error}. Write {flag} as 2024-06-10.") from None
+
+        return Request(
+            tuple(sorted(set(self.horizons))) or (1,),
+            time.time_ns() // 1000,
+            last_by(as_of, "--as-of"),
+            last_by(since, "--since"),
+            None if self.max_age is None else self.duration("max_age"),
+        )
 
     def engine_limits(self) -> Limits:
         return Limits(
@@ -199,6 +224,8 @@ def make_settings(**arguments: object) -> Settings:
         for key, value in arguments.items()
         if value is not None
     }
+    if isinstance(given.get("scenarios"), str):
+        given["scenarios_file"] = given.pop("scenarios")
     positions = given.pop("positions", [])
     listed = list(positions) if isinstance(positions, list | tuple) else [positions]
     given["positions"] = [os.fspath(x) for x in listed if isinstance(x, str | os.PathLike)]

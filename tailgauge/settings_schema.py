@@ -56,9 +56,19 @@ class LimitTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     var_money: float | None = None
     es_money: float | None = None
     loss_money: float | None = None
+    stress_money: float | None = None
+    scenarios: Texts = []
     symbols: Texts = []
     models: Texts = []
     severity: Severity = "critical"
+
+
+class ScenarioTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    name: str
+    first: Any = field(default=None, name="from")
+    last: Any = field(default=None, name="to")
+    shocks: dict[str, Any] = {}
+    spread: bool = False
 
 
 class SubscriberTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -110,6 +120,12 @@ class SettingsSchema(Struct, frozen=True, kw_only=True):
         str | None,
         Flag("--bar", "B", "Bar length, such as 5m or 1d. [default: the tape's, else 1m]"),
     ] = None
+    horizons: Annotated[
+        list[Annotated[int, Meta(ge=1, le=500)]],
+        Separator(","),
+        Flag("--horizon", "N", "Forecast this many bars ahead. Repeat for more. [default: 1]"),
+        Keyword("Numbers of bars to forecast, such as [1, 10]. [default: 1]", int | Sequence[int]),
+    ] = field(default_factory=lambda: [1])
     returns: Annotated[Literal["log", "simple"], Flag("--returns", "R", "log or simple.")] = "log"
     test_window: Annotated[
         int, Meta(ge=2, le=100_000), Flag("--test-window", "N", "Bars in the rolling backtests.")
@@ -172,6 +188,21 @@ class SettingsSchema(Struct, frozen=True, kw_only=True):
         float, Meta(gt=0, lt=1), Keyword("The EWMA decay that filters those scenarios.")
     ] = 0.94
     portfolio_wait: str | None = None
+    scenarios: Annotated[
+        list[ScenarioTable],
+        Keyword(
+            'A TOML file, or a list such as [{"name": "crash", "shocks": {"*": "-20%"}}].',
+            FilePath | Sequence[Mapping[str, object]],
+        ),
+    ] = []
+    scenarios_file: Annotated[
+        str | None, Flag("--scenarios", "FILE", "Stress scenarios, as [[scenarios]] in TOML.")
+    ] = None
+    max_age: Annotated[
+        str | None,
+        Flag("--max-age", "D", "Exit with 4 if a last close is older than this, such as 3d."),
+        Keyword('Set `is_stale` if a last close is older than this, such as "3d".'),
+    ] = None
 
     # Backtests
     dq_lags: Annotated[

@@ -15,6 +15,7 @@ from tailgauge.settings_schema import (
     SECRETS,
     SEPARATORS,
     LimitTable,
+    ScenarioTable,
     SettingsSchema,
     SourceTable,
     SubscriberTable,
@@ -22,12 +23,20 @@ from tailgauge.settings_schema import (
 
 PREFIX = "TAILGAUGE_"
 _NOT_SETTINGS = ("TAILGAUGE_CONFIG", "TAILGAUGE_REFERENCE_DATA", "TAILGAUGE_TEST_KAFKA")
-_TABLES = {"limits": LimitTable, "sources": SourceTable, "subscribers": SubscriberTable}
+_TABLES = {
+    "limits": LimitTable,
+    "scenarios": ScenarioTable,
+    "sources": SourceTable,
+    "subscribers": SubscriberTable,
+}
 _ADVICE = {
     "returns": "Choose log or simple",
     "start": "Choose earliest or latest",
     "base_currency": "Write a currency's code, such as USD",
-    **dict.fromkeys(("var_money", "es_money", "loss_money"), "Write a number, such as 200_000"),
+    **dict.fromkeys(
+        ("var_money", "es_money", "loss_money", "stress_money"), "Write a number, such as 200_000"
+    ),
+    "horizons": "Write a number of bars from 1 to 500, such as 10",
     "severity": "Choose info, warning or critical",
     **dict.fromkeys(
         ("bar", "grace", "stale_after", "false_alarm_every", "group_wait", "group_max"),
@@ -42,7 +51,7 @@ def merge_sources(config: Path | None, flags: Mapping[str, object]) -> dict[str,
     """Return each setting that is given, from the source with the highest precedence."""
     if config is None and os.environ.get("TAILGAUGE_CONFIG"):
         config = Path(os.environ["TAILGAUGE_CONFIG"])
-    from_file = validate(_read_toml(config), str(config)) if config else {}
+    from_file = validate(read_toml(config, "--config"), str(config)) if config else {}
     from_flags = validate(flags, "The command line")
     chosen: dict[str, Any] = {}
     for source in (from_file, _from_environment(), from_flags):
@@ -53,13 +62,13 @@ def merge_sources(config: Path | None, flags: Mapping[str, object]) -> dict[str,
     return chosen
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, flag: str) -> dict[str, Any]:
     try:
         values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise TailgaugeError(
-            f"{path} cannot be read as UTF-8 TOML: {cause}. Check --config."
+            f"{path} cannot be read as UTF-8 TOML: {cause}. Check {flag}."
         ) from None
     return values
 
@@ -105,14 +114,15 @@ def _describe_error(key: str, value: object, error: str) -> str:
     """Reword msgspec's error. Never quote a secret, or a table, which may hold one."""
     cause, _, path = error.replace("`", "").partition(" - at ")
     place = re.fullmatch(rf"\$\.{key}\[(\d+)\]\.?(\w*).*", path)
-    field = place[2] if place else key
-    cause = _ADVICE.get(field, cause) + "."
+    field = place[2] if place and key in _TABLES else key
+    is_free_text = (key, field) == ("scenarios", "name")
+    cause = (cause if is_free_text else _ADVICE.get(field, cause)) + "."
     if key not in _TABLES:
         return f"{key} cannot be {'that' if key in SECRETS else repr(value)}. {cause}"
     if not place:
         return f"{key} must be a list of tables, each headed [[{key}]]."
     if unknown := re.search("unknown field (.*)\\.", cause):
-        hint = suggest(unknown[1], _TABLES[key].__struct_fields__)
+        hint = suggest(unknown[1], _TABLES[key].__struct_encode_fields__)
         if unknown[1] in SettingsSchema.__struct_fields__:
             hint = f"If it is a setting of the monitor, move it above the first [[...]]. {hint}"
         cause = f"{unknown[1]!r} is not one of its keys. {hint}"

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import tomllib
 
 import numpy as np
 import polars as pl
@@ -158,6 +159,16 @@ models = "portfolio-auto"
 level = 0.99
 var_money = 100_000
 loss_money = 30_000
+
+[[scenarios]]
+name = "spring"
+from = 2023-03-02
+to = 2023-04-11
+
+[[scenarios]]
+name = "oil down"
+shocks = {CL = "-30%"}
+spread = true
 """
 
 
@@ -169,7 +180,8 @@ def test_a_fund_is_watched_within_the_bar_and_trades_are_tried_on_it(
     (settings := tmp_path / "limits.toml").write_text(LIMITS)
     flags = ("--positions", positions_file(tmp_path, FUND), "--base-currency", "USD")
     history = ("--warm-up", write(tape := market(), tmp_path / "history.csv"))
-    host = kind(request, *FLAGS, "--level", "0.99", "--config", settings, *flags, *history)
+    flags += ("--horizon", "10", "--level", "0.99", "--config", settings)
+    host = kind(request, *FLAGS, *flags, *history)
     workers = [host.serve().start(ready=kind is Embedded)]
     if kind is Kafka:
         workers.append(host.make("serve", *host.flags, *host.topics.flags).start(ready=False))
@@ -208,8 +220,24 @@ def test_a_fund_is_watched_within_the_bar_and_trades_are_tried_on_it(
     used = select(samples, "limit_used_ratio", symbol="fund", measure="loss_money")
     assert used == [pytest.approx(-sum(gains.values()) / 30_000)]
 
+    morning = tailgauge.risk(
+        tape,
+        flags[1],
+        base_currency="USD",
+        levels=[0.99],
+        horizons=10,
+        scenarios=tomllib.loads(LIMITS)["scenarios"],
+    )
+    stress = morning.stress.filter(portfolio="fund")["pnl_money"][:2].to_list()
+    assert [x["pnl_money"] for x in shown("fund")["stress"]] == pytest.approx(stress)
+    assert select(samples, "stress_pnl_money", symbol="fund") == pytest.approx(stress)
+    longer = morning.risk.filter(portfolio="fund")["var_money"].to_list()
+    assert [x["var_money"] for x in shown("fund")["horizons"]] == pytest.approx(longer)
+    assert select(samples, "horizon_var_money", symbol="fund") == pytest.approx(longer)
+
     page = opened(workers[-1])
     page.locator('#table tbody tr[data-key="fund"]').click()
+    expect(page.locator("#stress")).to_contain_text(f"{abs(stress[0]):,.0f}")
     expect(page.locator("#worth")).to_contain_text(
         f"it is down {-sum(gains.values()):,.0f}, which is"
     )

@@ -30,12 +30,9 @@ def render(
     table of the portfolios' risk and the table of their positions.
     """
     design, folder = findings.design, files(__package__)
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
     by_symbol = findings.summary.partition_by("symbol", as_dict=True)
     tests = [_series_tests(by_symbol[one.symbol,]) for one in findings.series]
-    return environment.from_string((folder / "report.html").read_text("utf-8")).render(
+    return template((folder / "report.html").read_text("utf-8")).render(
         origin=origin,
         link=link,
         portfolios=portfolios and [list(portfolio_tables(*portfolios, x)) for x in design.levels],
@@ -44,16 +41,27 @@ def render(
         drift=findings.drift(),
         shares=(f"{HOLDS_FROM:.0%}", f"{MIXED_FROM:.0%}"),
         verdicts=tables.verdict_table(findings),
+        horizons=findings.horizons and tables.horizon_table(findings.horizon_summary),
         levels=[_level(findings, level) for level in design.levels],
         tests=DISPLAYED_TESTS,
         settings={**origin.settings, **_test_settings(findings)},
         symbols=[one.symbol for one in findings.series],
         packed=pack_all(findings.series, design, tests),
         facts={"models": design.models, "window": design.test_window, "time": origin.time_kind},
-        style=(folder / "report.css").read_text("utf-8"),
+        style=report_style(),
         script=(folder / "report.js").read_text("utf-8"),
         plotly=get_plotlyjs(),
     )
+
+
+def template(text: str) -> jinja2.Template:
+    return jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    ).from_string(text)
+
+
+def report_style() -> str:
+    return (files(__package__) / "report.css").read_text("utf-8")
 
 
 def _level(findings: Findings, level: float) -> dict[str, Any]:

@@ -7,9 +7,12 @@ import polars as pl
 
 from backtest.battery import ResultRow, reasons_of
 from backtest.comparison.assets import AE_GAP, pass_counts, summary_statistics
+from backtest.coverage import tail_of
 from backtest.findings import Findings
+from backtest.overlapping import WHY_UNTESTED
 from backtest.report.cells import DISPLAYED_TESTS, Cell, Outcome
-from backtest.verdicts import SIGNIFICANCE, show_p
+from backtest.verdicts import SIGNIFICANCE, percent, show_p
+from forecasters.horizons import describe_rule
 
 VERDICTS: dict[str, Outcome] = {
     "holds": "pass",
@@ -172,3 +175,33 @@ def _t_test(row: ResultRow) -> Cell:
     p, reason = row["ae_gap_p"], reasons_of(row["untested"]).get("ae_gap", "")
     difference = f"{0.0 - row['ae_gap_difference']:+.3f}"
     return Cell(difference, detail=f"not tested: {reason}" if p is None else f"p {show_p(p)}")
+
+
+def horizon_table(summary: pl.DataFrame) -> ReportTable:
+    """`summary` has the rows of the longer horizons."""
+    levels, rows = summary["level"].unique(maintain_order=True), []
+    for (horizon, model, rule), group in summary.partition_by(
+        "horizon", "model", "rule", as_dict=True
+    ).items():
+        cells = [
+            _pooled_horizon(group.filter(pl.col("observations") > 0, level=x), x) for x in levels
+        ]
+        rows.append((f"{model}, {horizon} bars, {rule}", cells))
+    note = (
+        f"A series passes unless a right model would have as many breaches under "
+        f"{SIGNIFICANCE:.0%} of the time, by simulation. A VaR that is too large passes. A/E is "
+        "actual over expected breaches. Kupiec, the other tests and their alarms are off here, "
+        f"since {WHY_UNTESTED}."
+    )
+    note += "".join(f" The rule {x}: {describe_rule(x)}." for x in summary["rule"].unique().sort())
+    return ReportTable("Forecasts of several bars", note, list(map(percent, levels)), rows)
+
+
+def _pooled_horizon(rows: pl.DataFrame, level: float) -> Cell:
+    if not len(rows):
+        return Cell("untested", "untested")
+    passed = int((rows["overlap_p"] >= SIGNIFICANCE).sum())
+    ae = f"A/E {int(rows['breaches'].sum()) / int(rows['observations'].sum()) / tail_of(level):.2f}"
+    if len(rows) > 1:
+        return Cell(f"{passed}/{len(rows)} pass", "figure", ae)
+    return Cell(f"p {show_p(rows['overlap_p'][0])}", "pass" if passed else "reject", ae)

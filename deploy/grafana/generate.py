@@ -264,6 +264,15 @@ def portfolios() -> Any:
                     ),
                 ],
             ),
+            listing(
+                "Stress",
+                "Today's exposures in each scenario. What is left out has no history there.",
+                [
+                    Column("Loss", "-" + by("scenario", "stress_pnl_ratio", book), SHARE),
+                    Column("In money", "-" + by("scenario", "stress_pnl_money", book), "locale", 0),
+                    Column("Left out", by("scenario", "stress_left_out_ratio", book), SHARE),
+                ],
+            ),
             chart("VaR and ES in money", in_money, {"VaR": var, "ES": es}, "locale"),
             chart(
                 "Profit or loss within the bar",

@@ -35,6 +35,8 @@ LONGEST_STILL = 5
 """Zero returns in a row past this are a halt or a filled-forward feed, and teach nothing."""
 LARGEST_FEATURE = 2.0
 LARGEST_RESIDUAL = 50.0
+REVERSION = 0.15
+"""How far the size over a horizon goes from today's towards the long-run one, in logs."""
 
 QUARTER = 62.8
 """Trading days."""
@@ -117,13 +119,9 @@ def _advance(state: Filter, shock: float, loss: float) -> None:
     for k in range(len(SPANS)):
         memory[k] += (shock - memory[k]) / min(SPANS[k], memory[_COUNT])
     memory[_FALL] += (loss - memory[_FALL]) / FALL_SPAN
-    bars, usual = int(memory[_BARS]), memory[1]
+    usual = memory[1]
     x[0], x[1], x[2] = 1.0, math.log(memory[0] / usual), math.log(memory[2] / usual)
-    x[3], x[_ECHO] = memory[_FALL] / usual, 0.0
-    for k in range(len(_LAGS)):
-        if _LAGS[k] <= bars:
-            jump = state.jumps[(bars - _LAGS[k]) % _RING]
-            x[_ECHO] += _LAG_WEIGHTS[k] * (jump - memory[_USUAL_JUMP])
+    x[3], x[_ECHO] = memory[_FALL] / usual, _echo(memory, state.jumps, 0)
     lift = 0.0
     for i in range(_TERMS):
         x[i] = min(max(x[i], -LARGEST_FEATURE), LARGEST_FEATURE)
@@ -131,3 +129,31 @@ def _advance(state: Filter, shock: float, loss: float) -> None:
             memory[_BASE] = usual * math.exp(lift)
         lift += state.weights[i] * x[i]
     memory[_SIZE] = usual * math.exp(lift)
+
+
+@inlined_kernel
+def _echo(memory: Floats, jumps: Floats, ahead: int) -> float:
+    """For the bar that is `ahead` of the next one, from the jumps that are known today."""
+    bar, echo = int(memory[_BARS]) + ahead, 0.0
+    for k in range(len(_LAGS)):
+        if ahead < _LAGS[k] <= bar:
+            echo += _LAG_WEIGHTS[k] * (jumps[(bar - _LAGS[k]) % _RING] - memory[_USUAL_JUMP])
+    return echo
+
+
+@lean_kernel
+def horizon_factor(memory: Floats, jumps: Floats, horizon: int) -> float:
+    """What turns the next bar's VaR or ES into that of the next h bars.
+
+        sqrt(h) (base / size) (m1500 / base)^0.15 e
+
+    `base` is the expected size without the echo. e^2 is the mean of exp(min(echo, 2)) over the h
+    bars, so that a report which is due counts once, and not for every bar.
+    """
+    if memory[_SIZE] == 0.0:
+        return math.sqrt(horizon)
+    variance = 0.0
+    for ahead in range(horizon):
+        variance += math.exp(min(_echo(memory, jumps, ahead), LARGEST_FEATURE))
+    reversion = (memory[2] / memory[_BASE]) ** REVERSION
+    return float(math.sqrt(variance) * memory[_BASE] / memory[_SIZE] * reversion)

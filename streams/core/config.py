@@ -8,7 +8,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from backtest.coverage import tail_of
-from forecasters.portfolio import Supplied
+from forecasters.auto.forecaster import Auto
+from forecasters.horizons import rule_of
+from forecasters.portfolio import AUTO, PLAIN, Supplied
 from forecasters.protocol import Flags, Floats
 from forecasters.registry import Model
 from streams.core.bars.splits import Splits
@@ -16,6 +18,7 @@ from streams.core.bars.timetable import ALWAYS, Calendar, Timetable
 from streams.core.messages import Measure, Severity
 from streams.core.patterns import matches
 from streams.core.positions.portfolios import Portfolios
+from streams.core.stress.scenarios import StressScenario
 from streams.core.times import DAY, MINUTE, SECOND, YEAR, format_duration, show_time
 
 ReturnKind = Literal["log", "simple"]
@@ -27,10 +30,12 @@ class Limit(NamedTuple):
     symbols: tuple[str, ...]
     models: tuple[str, ...]
     level: float | None
-    """None for a limit on the loss within a bar, which has no model either."""
+    """None for a limit on the loss within a bar or under stress, which has no model either."""
     measure: Measure
     most: float
     severity: Severity
+    scenarios: tuple[str, ...] = ()
+    """Patterns of the scenarios whose worst loss `stress_money` limits."""
 
     @property
     def is_money(self) -> bool:
@@ -87,6 +92,9 @@ class Config:
     """Of a live monitor, in equal shares on its partitions."""
     history_bars: int = 2500
     """How many bars of each symbol a live monitor keeps as its history."""
+    horizons: tuple[int, ...] = ()
+    """Numbers of bars to forecast, besides one."""
+    scenarios: tuple[StressScenario, ...] = ()
 
     @cached_property
     def definitions(self) -> dict[str, str]:
@@ -159,6 +167,13 @@ class Config:
 
     def is_seasonal(self, model: Model) -> bool:
         return self.bar < DAY and model.options.seasonal
+
+    def rule(self, model: Model, horizon: int) -> str:
+        """The name of the rule by which it forecasts this many bars."""
+        if model.kind is Supplied:
+            is_seasonal = self.bar < DAY and model.label != PLAIN
+            return rule_of(horizon, is_auto=model.label == AUTO, is_seasonal=is_seasonal)
+        return rule_of(horizon, is_auto=model.kind is Auto, is_seasonal=self.is_seasonal(model))
 
     def terms(self, symbol: str) -> dict[str, str]:
         """What a symbol's stored state depends on, and so cannot change under it."""

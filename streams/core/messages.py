@@ -43,7 +43,7 @@ AlertKind = Literal[
 ]
 Severity = Literal["info", "warning", "critical"]
 Status = Literal["firing", "resolved", "provisional", "confirmed", "withdrawn"]
-Measure = Literal["var", "es", "var_money", "es_money", "loss_money"]
+Measure = Literal["var", "es", "var_money", "es_money", "loss_money", "stress_money"]
 RANKS: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
 
 
@@ -61,6 +61,15 @@ class Forecast(msgspec.Struct, frozen=True, gc=False):
 
 class ScoredForecast(Forecast, frozen=True, gc=False):
     breach: bool
+
+
+class HorizonForecast(Forecast, frozen=True, omit_defaults=True, gc=False):
+    """The loss over the next `horizon` bars. Only a portfolio's is in money too."""
+
+    horizon: int
+    rule: str
+    var_money: float | None = None
+    es_money: float | None = None
 
 
 class PortfolioForecast(Forecast, frozen=True, omit_defaults=True):
@@ -120,6 +129,8 @@ class Risk(msgspec.Struct, frozen=True, omit_defaults=True, rename={"bar_return"
     """Which of how many, if its positions are spread over several messages to fit a topic."""
     suspect: bool = False
     """The figures rest on a close that is probably wrong, and is not yet corrected or accepted."""
+    horizons: list[HorizonForecast] = []
+    """Those of `next` over several bars, if the settings ask for any."""
 
 
 class Alert(msgspec.Struct, frozen=True, gc=False):

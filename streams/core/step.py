@@ -12,6 +12,7 @@ from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.bars.builder import BuiltBars
 from streams.core.bars.checks import WEEKENDS, Checked
 from streams.core.config import Config
+from streams.core.forecasting.horizons import horizon_forecasts
 from streams.core.messages import Forecast, Risk, ScoredForecast, or_none
 from streams.core.scoring.backtest_state import ScoredBlock
 from streams.core.state.entries import Entries, entries_of
@@ -50,7 +51,7 @@ class Step(NamedTuple):
             return
         closed, forecasts, is_scored, breach, *_ = self.scored
         held = forecasts.held[:, bars]
-        coming = forecasts.coming[:, bars]
+        coming, factors = forecasts.coming[:, bars], forecasts.factors[1, bars]
         length = self.config.columns.bar
         whose = self.config.columns.every_label, self.config.columns.every_level
         is_whole = (is_scored[bars] & ~np.isnan(held + coming)).all(axis=(0, 2)).ravel().tolist()
@@ -70,7 +71,10 @@ class Step(NamedTuple):
                 scored, later = list(compress(every, kept)), forecasts_of(*whose, *following)
             symbol, time = self.symbols[row], format_time(start)
             bar = (f"{symbol}@{time}", symbol, time, length, price, change)
-            yield Risk(*bar, scored, later, suspect=is_suspect[i])
+            longer = (
+                horizon_forecasts(self.config, coming[:, i], factors[i]) if factors.size else []
+            )
+            yield Risk(*bar, scored, later, suspect=is_suspect[i], horizons=longer)
 
 
 def forecasts_of(

@@ -21,13 +21,15 @@ from streams.core.bars.builder import BarBuilder, BuiltBars
 from streams.core.bars.checks import PriceChecks
 from streams.core.bars.splits import Splits
 from streams.core.config import Config
-from streams.core.forecasting.model_set import ModelSet, Recorded
+from streams.core.forecasting.horizons import horizon_forecasts
+from streams.core.forecasting.model_set import Made, ModelSet, Recorded
 from streams.core.ingest.answers import Answer
 from streams.core.ingest.reports import Failure, Silence
 from streams.core.ingest.ticks import NO_TICKS, TickBlock
 from streams.core.messages import Alert, Forecast, Outputs, Risk
 from streams.core.scoring.backtest_state import BacktestState
 from streams.core.scoring.forecast_history import PastForecasts
+from streams.core.scoring.horizon_backtest import StoredHorizons
 from streams.core.state.codec import Array, pack, unpack
 from streams.core.state.entries import History, Setup
 from streams.core.state.level_changes import adapt_all
@@ -46,6 +48,7 @@ class StoredRow(msgspec.Struct):
     last_bar: LastBar | None
     alarms: StoredAlarms
     checks: list[float] = []
+    horizons: StoredHorizons | None = None
 
 
 class SymbolTable:
@@ -101,7 +104,7 @@ class SymbolTable:
         block: TickBlock,
         built: BuiltBars,
         score_from: int,
-        made: Floats | None = None,
+        made: Made | None = None,
         recorded: Recorded | None = None,
     ) -> Step:
         """Take the bars that were built. A portfolio brings its own, with forecasts `made`."""
@@ -267,6 +270,8 @@ class SymbolTable:
                 is_suspect=self.alarms.state["suspect_from"][rows] < AFTER_ALL,
                 never_moved=self.checks.never_moved(rows),
                 repeats_weekends=self.checks.repeats_weekends(rows),
+                factors=models.state["factors"][rows],
+                horizon_tallies=tests.horizons.tallies(rows),
                 scores=scores,
             )
 
@@ -286,7 +291,8 @@ class SymbolTable:
         with self.lock:
             alarms = self.alarms.save(row, self.bars.marks["priced"].item(row))
         bars, checks = pack(self.bars.save(row)), self.checks.save(row)
-        return StoredRow(bars, models, self.last_bar(row), alarms, checks)
+        horizons = self.backtests.horizons.save(row)
+        return StoredRow(bars, models, self.last_bar(row), alarms, checks, horizons)
 
     def restore(
         self, row: int, stored: StoredRow, was: Setup, history: History, outputs: Outputs
@@ -299,6 +305,7 @@ class SymbolTable:
         self.bars.restore(row, unpack(stored.bars), stored.alarms.feed.priced)
         self.backtests.restore(row, backtests := unpack(models.backtests))
         self.backtests.history.put(row, PastForecasts(**unpack(models.history)))
+        self.backtests.horizons.restore(row, stored.horizons)
         self.models.windows.restore(row, unpack(models.windows))
         self.models.restore(row, symbol, models.models, backtests["standing"].T)
         self.checks.restore(row, stored.checks, self.models.windows.plain.get(row))
@@ -365,7 +372,10 @@ class SymbolTable:
         symbol, time = self._symbols[row], format_time(last.time)
         whose = (f"{symbol}@{time}/{occasion}", symbol, time, columns.bar)
         figures, is_suspect = (last.price, last.bar_return), self.suspect_from(symbol) is not None
-        return [Risk(*whose, *figures, [], coming, follow_up=True, suspect=is_suspect)]
+        state, named = self.models.state, {columns.labels[i] for i in models}
+        longer = horizon_forecasts(self.config, state["standing"][row], state["factors"][row])
+        longer = [forecast for forecast in longer if forecast.model in named]
+        return [Risk(*whose, *figures, [], coming, True, suspect=is_suspect, horizons=longer)]
 
     def note_pending(self, rows: Iterable[int]) -> None:
         for row in rows:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from backtest.coverage import Coverage
+from backtest.overlapping import WHY_UNTESTED, overlap_p
 from backtest.running import SPANS, Span, read_coverage
 from backtest.running_scores import Scores
 from forecasters.batched import Request
@@ -43,6 +44,16 @@ class SymbolClock(msgspec.Struct, frozen=True, gc=False):
     priced: int
     """The time of the latest price that was used."""
     is_stale: bool
+
+
+class HorizonReading(msgspec.Struct, frozen=True):
+    """A forecast of several bars, and the backtest of those before it."""
+
+    horizon: int
+    rule: str
+    var: float | None
+    es: float | None
+    backtest: dict[str, float | str | None]
 
 
 class PendingRequest(NamedTuple):
@@ -111,6 +122,10 @@ class TableView(NamedTuple):
     is_suspect: Flags
     never_moved: Flags
     repeats_weekends: Flags
+    factors: Floats
+    """By model and horizon: what turns `figures` into those for several bars."""
+    horizon_tallies: list[Ints]
+    """For each horizon, an array by symbol, observations or breaches, and column."""
     scores: Floats | None
     """By column, span, and quantile score or Z2. None if they were not asked for."""
     book: PortfolioView | None = None
@@ -122,7 +137,7 @@ class ModelView:
 
     def __init__(self, table: TableView, k: int, model: int) -> None:
         columns = table.config.columns
-        self._table, self._k, self._cells = table, k, columns.cells(model)
+        self._table, self._k, self._model, self._cells = table, k, model, columns.cells(model)
         self.label = columns.labels[model]
         self.var: list[float] = table.figures[k, 0, self._cells].tolist()
         self.es: list[float] = table.figures[k, 1, self._cells].tolist()
@@ -137,10 +152,34 @@ class ModelView:
         self.errors: int = table.errors.item(k, model)
         self.last_error = table.last_errors[k][model]
 
+    @property
+    def factors(self) -> list[float]:
+        """By horizon: what turns `var` and `es` into those for several bars."""
+        factors: list[float] = self._table.factors[self._k, self._model].tolist()
+        return factors
+
     def coverage(self, level: int, span: Span) -> Coverage:
         column, table = self._cells.start + level, self._table
         tally = table.tallies[self._k, column, SPANS.index(span)].tolist()
         return read_coverage(tally, table.config.columns.tails.item(column))
+
+    def horizons(self, level: int) -> list[HorizonReading]:
+        table, k, rows = self._table, self._k, []
+        config, column = table.config, self._cells.start + level
+        tail, every = config.columns.tails.item(column), (self.factors, table.horizon_tallies)
+        for h, factor, tallies in zip(config.horizons, *every, strict=True):
+            observations, breaches = tallies[k, :, column].tolist()
+            backtest = {
+                "observations": observations,
+                "breaches": breaches,
+                "ae": breaches / (observations * tail) if observations else None,
+                "overlap_p": overlap_p(observations, breaches, h, tail),
+                "untested": f"kupiec, christoffersen, traffic_light, drift: {WHY_UNTESTED}",
+            }
+            figures = or_none(self.var[level] * factor), or_none(self.es[level] * factor)
+            rule = config.rule(config.models[self._model], h)
+            rows.append(HorizonReading(h, rule, *figures, backtest))
+        return rows
 
     def scores(self, level: int, span: Span) -> Scores:
         assert self._table.scores is not None

@@ -3,12 +3,15 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import compress
 
+import numpy as np
+
 from streams.core.alarms.prices import never_moved, repeated_weekends
 from streams.core.config import Config
 from streams.core.patterns import matches
-from streams.core.times import BEFORE_ALL
+from streams.core.times import BEFORE_ALL, DAY, format_duration
 from streams.core.valuation.figures import Figures
 from streams.core.views import SymbolView
+from streams.files.series import PriceSeries
 
 
 def unmatched_limits(config: Config, names: Mapping[str, bool]) -> Iterator[str]:
@@ -30,6 +33,27 @@ def retired_cautions(retired: set[str], warm_up: Iterable[str], config: Config) 
         yield (
             f"Retired, though still in --positions: {_some(books)}. To bring one back, PUT its "
             "positions to /v1/portfolios/NAME. Otherwise drop it from the file."
+        )
+
+
+def long_bar_cautions(bar: int, tape: Mapping[str, PriceSeries]) -> Iterator[str]:
+    """A bar of several days is no horizon of as many sessions. With no tape, that may be so."""
+    if bar <= DAY:
+        return
+    length, shares = format_duration(bar), []
+    for series in tape.values():
+        days = np.unique(np.concatenate([block.time // DAY for block in series.blocks()]))
+        if len(days) > 1 and np.diff(days).min() == 1:  # Weekly prices tell nothing of sessions.
+            shares.append((len(days) - 1) / (days[-1] - days[0]))
+    if not tape or min(shares, default=1.0) < 0.9:
+        held = (
+            f"about {min(shares) * bar / DAY:.1f} sessions here"
+            if tape
+            else "fewer sessions if the market closes"
+        )
+        yield (
+            f"A bar of {length} is calendar time, and so has {held}. For the risk over "
+            f"{bar // DAY} sessions, pass --bar 1d --horizon {bar // DAY}."
         )
 
 

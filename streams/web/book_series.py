@@ -19,9 +19,16 @@ def book_series(book: PortfolioView, cells: Cells) -> Iterator[SeriesBlock]:
     yield SeriesBlock("stale_positions", [{}], np.array([figures.stale.sum()]))
     yield SeriesBlock("pnl_money", [{}], np.array([now.change * figures.value]))
     yield SeriesBlock("var_used_ratio", cells, now.var_used(figures)[None])
+    stress = {x.scenario.name: (x.change, x.left_out) for x in figures.stress}
+    names = [scenario.name for scenario in standing.config.scenarios]
+    change, left_out = np.array([stress.get(x, (np.nan,) * 2) for x in names]).reshape(-1, 2).T
+    scenarios = [{"scenario": name} for name in names]
+    yield SeriesBlock("stress_pnl_ratio", scenarios, change[None])
+    yield SeriesBlock("stress_pnl_money", scenarios, change[None] * figures.value)
+    yield SeriesBlock("stress_left_out_ratio", scenarios, left_out[None])
     limits = limit_usage(standing.name, figures, now.change, standing.config)
-    lowest_last = sorted(limits, key=lambda usage: -usage.limit)
-    used = {(x.measure, x.model, x.level): x.used for x in lowest_last}
+    fullest_last = sorted(limits, key=lambda usage: usage.used or 0.0)
+    used = {(x.measure, x.model, x.level): x.used for x in fullest_last}
     yield _block("limit_used_ratio", ("measure", "model", "level"), used)
     parts = {(x.child, x.model, x.level): x.var_contribution_money for x in standing.children}
     yield _block("child_var_contribution_money", ("child", "model", "level"), parts)

@@ -47,8 +47,11 @@ def make_app(host: Host, access: Access) -> web.Application:
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
 
     def local_risk(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-        rows = (row for view in views for row in readings(view))
-        return list(paced(map(msgspec.structs.asdict, rows)))
+        every = (row for view in views for row in readings(view))
+        rows = list(paced(map(msgspec.structs.asdict, every)))
+        for row in () if host.plan.config.horizons else rows:
+            del row["horizons"]
+        return rows
 
     async def risk(request: web.Request) -> web.Response:
         require_ready(host)

@@ -20,6 +20,7 @@ from streams.core.times import BEFORE_ALL, SECOND
 from streams.core.views import TableView
 from streams.web.book_series import book_series, position_series
 from streams.web.exposition import Exposition, Labels, SeriesBlock
+from streams.web.horizon_series import horizon_series, horizon_tests
 from streams.web.pacing import paced
 
 ALARM_SHARE = 0.1
@@ -139,6 +140,7 @@ def _other_figures(table: TableView) -> Iterator[SeriesBlock]:
     columns, times = table.config.columns, table.last_bars["time"]
     cells, models = _cells(columns), [{"model": label} for label in columns.labels]
     yield from _var_and_es(table, slice(len(columns.levels), None))
+    yield from horizon_series(table)
     yield SeriesBlock("suspect", [{}], table.is_suspect.astype(np.float64))
     yield SeriesBlock("return_ratio", [{}], table.last_bars["change"])
     seconds = np.where(times == BEFORE_ALL, np.nan, times / SECOND)
@@ -177,6 +179,7 @@ def _tests(table: TableView) -> Iterator[SeriesBlock]:
         "backtest_pvalue", [x | {"test": "christoffersen"} for x in spans], christoffersen
     )
     yield SeriesBlock("traffic_light", spans, coverage.zones)
+    yield from horizon_tests(table)
     if table.book:
         yield from position_series(table.book, cells)
 

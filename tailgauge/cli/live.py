@@ -10,7 +10,7 @@ from streams.files.hints import Hints
 from tailgauge.cli.flags import ConfigFile, Tapes, Url, with_flags
 
 
-@with_flags("port seconds stay")
+@with_flags("port seconds stay save")
 def demo(
     seconds: Annotated[
         float, Option(metavar="S", min=0, max=86_400, help="How long the history takes to stream.")
@@ -18,20 +18,26 @@ def demo(
     stay: Annotated[
         bool, Option("--stay/--exit", help="Go on serving when the history ends.")
     ] = True,
+    save: Annotated[
+        Path | None, Option(metavar="FILE", help="Only write its prices to this CSV file.")
+    ] = None,
     **flags: Any,
 ) -> None:
     """Watch a live monitor on S&P 500, NASDAQ and WTI history."""
-    from tailgauge.commands.demo import run
+    from tailgauge.commands.demo import run, save_prices
     from tailgauge.settings import load_settings
 
-    run(load_settings(None, **flags).port, seconds, stay=stay)
+    if save:
+        save_prices(save)
+    else:
+        run(load_settings(None, **flags).port, seconds, stay=stay)
 
 
 @with_flags("""
     kafka host port token_file allow_unauthenticated state bar models plugins levels returns
     test_window false_alarm_every stale_after grace warm_up history_bars topic_prefix worker_id
     advertise batch_size max_requests max_tokens cache calendars positions base_currency rates
-    splits splits_file
+    splits splits_file horizons scenarios_file
 """)
 def serve(config: ConfigFile = None, *, hints: Hints, **flags: Any) -> None:
     """Run the live monitor, on its own or with --kafka."""

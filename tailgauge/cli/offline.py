@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
+from streams.errors import TailgaugeError
 from streams.files.hints import ForecastHints, Hints
 from tailgauge.cli.flags import ConfigFile, Out, Tapes, with_flags
 
@@ -26,9 +27,37 @@ def inspect(
 
 
 @with_flags("""
-    models levels bar first last returns test_window false_alarm_every out calendars positions
-    base_currency plugins in_sample batch_size max_requests max_tokens cache dq_lags
-    dq_squared_return z2_breach_level config splits splits_file
+    positions horizons scenarios_file as_of since max_age out levels base_currency calendars models
+    bar returns plugins max_requests max_tokens cache config splits splits_file
+""")
+def risk(
+    tapes: Tapes,
+    as_of: Annotated[
+        str | None, Option(metavar="D", help="Value at this close. [default: the last]")
+    ] = None,
+    since: Annotated[
+        str | None, Option(metavar="D", help="Compare with this close. [default: the one before]")
+    ] = None,
+    out: Out = None,
+    config: ConfigFile = None,
+    *,
+    hints: Hints,
+    **flags: Any,
+) -> None:
+    """Report today's risk, stress tests and changes. Exits with 3 if a limit is exceeded."""
+    from tailgauge.commands.risk import run
+    from tailgauge.settings import load_settings
+
+    settings = load_settings(config, **flags)
+    if flags["models"] and settings.positions:
+        raise TailgaugeError("--model is for symbols, and portfolios have their own. Drop it.")
+    raise Exit(run(tapes, hints, settings, settings.morning(as_of, since), out))
+
+
+@with_flags("""
+    models levels horizons bar first last returns test_window false_alarm_every out calendars
+    positions base_currency plugins in_sample batch_size max_requests max_tokens cache dq_lags
+    dq_squared_return z2_breach_level scenarios_file config splits splits_file
 """)
 def replay(
     tapes: Tapes,
@@ -106,7 +135,7 @@ def finetune(
 
     # Ignore the settings file's models, which may name the head that this run is about to train.
     settings = load_settings(
-        config, models=["ewma"], limits=[], breach_levels=[], positions=[], **flags
+        config, models=["ewma"], limits=[], breach_levels=[], positions=[], horizons=[], **flags
     )
     options = TrainingOptions(weights, validate_from, last, stride, every, epochs)
     run(tapes, hints, settings, options, out)

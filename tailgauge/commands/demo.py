@@ -21,6 +21,7 @@ from streams.core.messages import Alert
 from streams.core.positions.currencies import show_money
 from streams.core.times import SECOND, show_time
 from streams.core.views import ModelView, SymbolView
+from streams.errors import TailgaugeError
 from streams.files.series import Prices, PriceSeries
 from streams.hosts.embedded.host import EmbeddedHost
 from streams.hosts.host import Plan, views_of
@@ -67,6 +68,22 @@ def load_prices() -> dict[str, PriceSeries]:
         times = present.index.to_numpy("datetime64[us]").astype(np.int64)
         series[symbol] = PriceSeries.of(Prices(times, present.to_numpy(np.float64)))
     return series
+
+
+def save_prices(file: Path) -> None:
+    rows = pl.concat(
+        pl.DataFrame({"date": block.time, "symbol": symbol, "price": block.price})
+        for symbol, series in load_prices().items()
+        for block in series.blocks()
+    ).with_columns(pl.col("date").cast(pl.Datetime("us")).dt.date())
+    try:
+        with file.open("xb") as output:
+            rows.sort("date", "symbol").write_csv(output)
+    except OSError as error:
+        raise TailgaugeError(
+            f"Cannot write {file}: {error.strerror}. Choose another name."
+        ) from None
+    say([f"Wrote {len(rows):,} daily closes to {file}."])
 
 
 async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: bool) -> None:

@@ -26,12 +26,12 @@ from streams.hosts.history import (
     from_csv,
     stored_tables,
 )
+from streams.hosts.spreadsheets import MOST_SHEET_ROWS, write_workbook
 from tailgauge.commands.terminal import say, start_logging, warn
 from tailgauge.connections import address_of, cluster_of
 from tailgauge.settings import Settings
 
 SUFFIXES = (".csv", ".parquet", ".xlsx")
-MOST_SHEET_ROWS = 2**20 - 1
 HTTP_TIMEOUT_SECONDS = 300
 
 
@@ -147,7 +147,7 @@ def _write(history: pl.LazyFrame, chosen: HistoryFilter, file: Path) -> tuple[st
     elif file.suffix.lower() == ".parquet":
         table.sink_parquet(file)
     elif rows <= MOST_SHEET_ROWS:
-        _write_sheet(table.collect(), file)
+        write_workbook({"forecasts": table.collect()}, file)
     else:
         raise TailgaugeError(
             f"There are {rows:,} rows, and a sheet holds {MOST_SHEET_ROWS:,}. Write .csv or "
@@ -166,13 +166,3 @@ def _write(history: pl.LazyFrame, chosen: HistoryFilter, file: Path) -> tuple[st
         )
     period = f"{first:%Y-%m-%d} to {last:%Y-%m-%d}"
     return f"{rows:,} forecasts of {len(symbols):,} series, {period},", cautions
-
-
-def _write_sheet(table: pl.DataFrame, file: Path) -> None:
-    from xlsxwriter import Workbook
-
-    in_utc = pl.col(pl.Datetime("us", "UTC")).dt.replace_time_zone(None)
-    with Workbook(file, {"strings_to_formulas": False, "strings_to_urls": False}) as book:
-        table.with_columns(in_utc).write_excel(
-            book, "forecasts", dtype_formats={pl.Float64: "General"}, autofit=True
-        )

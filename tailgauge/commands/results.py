@@ -7,8 +7,9 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from backtest.findings import Findings
-from backtest.report.cells import cells
+from backtest.report.cells import Cell, cells
 from backtest.report.portfolios import portfolio_tables
+from backtest.report.tables import horizon_table
 from backtest.verdicts import HOLDS_FROM, MIXED_FROM, SIGNIFICANCE, Verdict, conclusion, percent
 from streams.hosts.replay.portfolios import Books
 from streams.hosts.replay.result import Backtest
@@ -34,6 +35,7 @@ def write_and_show(result: Backtest, folder: Path | None, *, detailed: bool = Fa
     verdicts, levels = result.findings.verdicts, result.findings.design.levels
     say((conclusion(verdicts, level) for level in levels), "bold")
     say([result.findings.drift()])
+    _show_horizons(result.findings, with_note=True)
     if result.books:
         _show_portfolios(result, result.books)
     warn(result.cautions)
@@ -41,6 +43,24 @@ def write_and_show(result: Backtest, folder: Path | None, *, detailed: bool = Fa
         say([f"Wrote {folder / 'report.html'}, with the tables and alerts beside it."], "dim")
     else:
         say(["Pass --out DIR for a report with charts, and the tests of each series."], "dim")
+
+
+def show_table(header: list[str], rows: list[tuple[str, list[Cell]]]) -> None:
+    """The first of the `header` is that of the rows' labels."""
+    figures = (Column(x, justify="right", overflow="fold") for x in header[1:])
+    table = _table(Column(header[0], overflow="fold"), *figures)
+    for label, row in rows:
+        texts = (Text(f"{c.text} {c.detail}".strip(), OUTCOMES.get(c.outcome, "")) for c in row)
+        table.add_row(Text(label), *texts)
+    out.print(table)
+
+
+def _show_horizons(findings: Findings, *, with_note: bool) -> None:
+    if findings.horizons:
+        shown = horizon_table(findings.horizon_summary)
+        say(["", f"{shown.title}:"], "bold")
+        show_table(["", *shown.header], shown.rows)
+        say([shown.note] * with_note, "dim")
 
 
 def _table(*columns: Column) -> Table:
@@ -65,16 +85,12 @@ def _show_portfolios(result: Backtest, books: Books) -> None:
     if books.are_scored:
         say(["", books.origin.scope(books.findings)])
         _show_verdicts(books.findings)
+        _show_horizons(books.findings, with_note=False)
     for shown in portfolio_tables(
         result.portfolios, result.positions, result.children, books.findings.design.levels[0]
     ):
-        table = _table(
-            Column("", overflow="fold"), *(Column(x, justify="right") for x in shown.header)
-        )
-        for label, row in shown.rows[:MAX_POSITIONS]:
-            table.add_row(Text(label), *(Text(f"{c.text} {c.detail}".strip()) for c in row))
         say(["", f"{shown.title}:"], "bold")
-        out.print(table)
+        show_table(["", *shown.header], shown.rows[:MAX_POSITIONS])
         if more := len(shown.rows[MAX_POSITIONS:]):
             say([f"And {more:,} smaller."], "dim")
 

@@ -5,15 +5,17 @@ import socket
 from contextlib import ExitStack
 from pathlib import Path
 
-from streams.core.times import DAY, SECOND, format_duration, show_time
+from streams.core.times import AFTER_ALL, DAY, SECOND, format_duration, show_time
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
 from streams.files.readers.prices.out_of_hours import out_of_hours
 from streams.files.reading import name_some
+from streams.hosts.cautions import long_bar_cautions
 from streams.hosts.embedded.host import EmbeddedHost
 from streams.hosts.host import Host, Plan, now
 from streams.hosts.kafka.consumer.environment import hidden_from_faust
 from streams.hosts.notices import log
+from streams.hosts.replay.stress import unmatched_shocks, with_tape_moves
 from streams.inference.dispatch import Dispatcher
 from streams.inference.roster import Roster
 from streams.web.server.guard import Access, is_loopback
@@ -59,6 +61,8 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
         settings.read_tape(list(map(Path, settings.warm_up)), hints) if settings.warm_up else None
     )
     config, series = settings.config(tape), tape.series if tape else {}
+    if tape:
+        config = with_tape_moves(config, tape, AFTER_ALL, series)
     for symbol, prices in series.items():
         if prices.last > now() + config.max_future:
             raise TailgaugeError(
@@ -67,7 +71,8 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
             )
     roster = engines.enter_context(Roster(config, settings.engine_limits(), live=True))
     cautions = [*(tape.cautions if tape else []), *config.cautions(), *roster.cautions()]
-    cautions += out_of_hours(series, config)
+    cautions += [*out_of_hours(series, config), *unmatched_shocks(config, series)]
+    cautions += long_bar_cautions(config.bar, series)
     if stale := [
         s for s, p in series.items() if now() - p.last > LONG_GAP + config.bar and not p.is_index
     ]:

@@ -74,11 +74,32 @@ def _show(tried: WhatIf) -> None:
             var = _change(old.var, new.var, old.var_money, new.var_money)
             es = _change(old.es or 0.0, new.es or 0.0, old.es_money, new.es_money)
             say([f"{old.model:<18} {percent(old.level):>5}  VaR {var}  ES {es}"])
+    say(_horizons(tried))
+    say(_stress(tried))
     for limit in tried.limits:
         say([_limit(limit)], "red" if limit.within is False else "")
     say((f"Caution: {caution}" for caution in tried.cautions), "yellow")
     verdict = "stays within its limits" if tried.within_limits else "would be over a limit"
     say([f"{tried.symbol} {verdict if tried.limits else 'has no limits'}."], "bold")
+
+
+def _horizons(tried: WhatIf) -> Iterator[str]:
+    """Of the last model, which is the one to act on."""
+    after = {(row.model, row.level, row.horizon): row for row in tried.horizons_after}
+    for old in (row for row in tried.horizons_before if row.model == tried.before[-1].model):
+        if new := after.get((old.model, old.level, old.horizon)):
+            var = _change(old.var, new.var, old.var_money, new.var_money)
+            span = f"over {old.horizon} bars ({old.rule})"
+            yield f"{old.model:<18} {percent(old.level):>5}  VaR {var}  {span}"
+
+
+def _stress(tried: WhatIf) -> Iterator[str]:
+    after = {row.scenario: row for row in tried.stress_after}
+    for old in tried.stress_before:
+        if old.pnl is not None and (new := after.get(old.scenario)) and new.pnl is not None:
+            pnl = _change(old.pnl, new.pnl, old.pnl_money, new.pnl_money)
+            left_out = f"  {new.left_out:.1%} left out" * bool(new.lacking)
+            yield f"{old.scenario:<25} P&L {pnl}{left_out}"
 
 
 def _change(old: float, new: float, old_money: float | None, new_money: float | None) -> str:
@@ -90,7 +111,9 @@ def _change(old: float, new: float, old_money: float | None, new_money: float | 
 def _limit(limit: TriedLimit) -> str:
     show = money if limit.measure.endswith("_money") else "{:.2%}".format
     of = f" at {percent(limit.level)}, {limit.model}" if limit.level else ""
-    whose = f"{limit.portfolio}: {limit.measure}{of}"
+    whose = f"{limit.portfolio}: {limit.measure}{of}" + f" in {limit.scenario}" * bool(
+        limit.scenario
+    )
     if limit.used is None or limit.headroom is None:
         return f"{whose}: there is no figure to hold to {show(limit.limit)}."
     room = f"{show(abs(limit.headroom))} {'left' if limit.within else 'over'}"

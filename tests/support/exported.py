@@ -13,3 +13,8 @@ def exported(partition, cap=100_000):
     families = text_string_to_metric_families(text.text().decode())
     samples = (sample for family in families for sample in family.samples)
     return [(x.name.removeprefix("tailgauge_"), x.labels, x.value) for x in samples]
+
+
+def values_of(partition, name, **labels):
+    every = exported(partition)
+    return [value for x, own, value in every if x == name and labels.items() <= own.items()]

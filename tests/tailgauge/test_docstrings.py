@@ -19,7 +19,7 @@ def public_members(name):
 EXPORTED = {name: getattr(tailgauge, name) for name in tailgauge.__all__}
 MEMBERS = {key: member for name in EXPORTED for key, member in public_members(name).items()}
 PUBLIC = EXPORTED | {key: member for key, member in MEMBERS.items() if inspect.isfunction(member)}
-NOT_CONSTRUCTED_BY_USERS = ("Backtest", "TailgaugeError")
+NOT_CONSTRUCTED_BY_USERS = ("Backtest", "RiskReport", "TailgaugeError")
 
 
 pytestmark = pytest.mark.usefixtures("forget_registered_models")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from backtest.verdicts import percent
-from forecasters.protocol import Floats, Ints
+from forecasters.protocol import Ints
 from streams.core.alarms.alarm import Alarm, id_of, share, status_of
 from streams.core.alarms.breaches import breach_alarm
 from streams.core.alarms.evaluator import AlarmEvaluator, BlockAlerts
@@ -81,7 +81,7 @@ class BookAlarms:
     def of_standing(self, bar: int, figures: Figures, occasion: str) -> list[Alert]:
         """The limits on the forecasts that stand after this bar."""
         every = range(len(self._config.models))
-        alerts = self._alarms.check_limits(0, every, bar, by_column(figures), occasion)
+        alerts = self._alarms.check_limits(0, every, bar, figures.by_column, occasion)
         return alerts + self._of_forecasts(np.array([bar]), [figures], occasion)
 
     def before_close(
@@ -136,29 +136,25 @@ class BookAlarms:
     def _of_forecasts(
         self, bars: Ints, figures: Sequence[Figures], occasion: str = ""
     ) -> list[Alert]:
-        """The limits on VaR and ES in money, after each of these bars."""
+        """The limits in money on VaR, ES and stress, after each of these bars."""
         if not (self._config.limits and figures):
             return []
         own, currency = self._alarms.symbols[0], figures[-1].positions.currency
-        money = np.stack([by_column(x) * x.value for x in figures], axis=1)
+        money = np.stack([x.by_column * x.value for x in figures], axis=1)
         alerts = [
             alert
             for label in self._config.columns.labels
             for alert in own.limits.check(label, bars, money, own.firing, occasion, currency)
         ]
+        alerts += own.limits.check_stress(bars, figures, own.firing, occasion)
         return self._alarms.update_firing(0, alerts) if alerts else []
 
     def _uncrossed(self, figures: Figures, bar: int) -> Iterator[tuple[int, float]]:
         """The column and VaR of each forecast that may yet have a provisional breach."""
-        breaches, var = self._alarms.breaches, by_column(figures)[0]
+        breaches, var = self._alarms.breaches, figures.by_column[0]
         is_free = breaches.state["provisional"]["bar"][0] == AFTER_ALL
         is_free &= breaches.watched & (breaches.state["muted"][0] < bar)
         return ((j, var.item(j)) for j in np.flatnonzero(is_free).tolist() if not np.isnan(var[j]))
-
-
-def by_column(figures: Figures) -> Floats:
-    """By VaR or ES, and column."""
-    return figures.losses.swapaxes(0, 1).reshape(2, -1)
 
 
 def _split_alerts(name: str, bars: Ints, closed: Closed, positions: Positions) -> Iterator[Alert]:

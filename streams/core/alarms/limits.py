@@ -1,6 +1,6 @@
 """Limits: a forecast of VaR or ES that is above what the desk allows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from streams.core.config import Config, Limit
 from streams.core.messages import Alert
 from streams.core.patterns import matches
 from streams.core.positions.currencies import show_money
+from streams.core.stress.scenarios import worst_of
 from streams.core.times import show_time
+from streams.core.valuation.figures import Figures
 
 RESOLVE_AT = 0.9
 """Of the limit. The gap keeps a figure that hovers there from flapping."""
@@ -31,10 +33,14 @@ class LimitAlarms:
         """By alarm id: the alarm, its limit, and the column of its figure."""
         self.on_loss: list[Alarm] = []
         """Of a portfolio's limits on its loss within a bar."""
+        self._on_stress: dict[Alarm, list[Limit]] = {}
         for x in (limit for limit in config.limits if matches(limit.symbols, symbol)):
             if x.is_money and not config.is_for_portfolios:
                 continue
             alarm = Alarm("limit", x.severity, symbol, None, x.level, None, x.measure, x.most)
+            if x.measure == "stress_money":
+                self._on_stress.setdefault(alarm, []).append(x)
+                continue
             if x.level is None:
                 self.on_loss += [alarm] * (alarm not in self.on_loss)
                 continue
@@ -73,16 +79,28 @@ class LimitAlarms:
             if alarm.model != model or limit.is_money != (currency is not None):
                 continue
             path = figures[limit.part, :, j]
-            bars = np.flatnonzero((path > limit.most) | (path <= RESOLVE_AT * limit.most))
-            for bar in bars[np.diff(path[bars] > limit.most, prepend=alarm_id in firing)].tolist():
+            for bar in _crossings(path, limit.most, is_firing=alarm_id in firing):
                 yield _alert(alarm, time.item(bar), path.item(bar), occasion, currency or "")
+
+    def check_stress(
+        self, time: Ints, figures: Sequence[Figures], firing: Mapping[str, Alert], occasion: str
+    ) -> Iterator[Alert]:
+        """A portfolio had these `figures` after each bar."""
+        for alarm, limits in self._on_stress.items():
+            worst = [worst_of(x.stress, *(limit.scenarios for limit in limits)) for x in figures]
+            path = np.array([loss * x.value for (_, loss), x in zip(worst, figures, strict=True)])
+            for bar in _crossings(path, limits[0].most, is_firing=id_of(alarm) in firing):
+                currency, scenario = figures[bar].positions.currency, worst[bar][0]
+                yield _alert(alarm, time.item(bar), path.item(bar), occasion, currency, scenario)
 
     def dropped(self, firing: Mapping[str, Alert]) -> list[Alert]:
         """The open alerts of limits that are no longer in the settings."""
         limits = [
             x for x in firing.values() if x.kind == "limit" and x.alarm_id not in self._limits
         ]
-        return [alert for alert in limits if Alarm.of(alert) not in self.on_loss]
+        return [
+            alert for alert in limits if Alarm.of(alert) not in [*self.on_loss, *self._on_stress]
+        ]
 
     def withdraw(self, time: int, firing: Mapping[str, Alert]) -> Iterator[Alert]:
         for was in self.dropped(firing):
@@ -94,7 +112,16 @@ class LimitAlarms:
             yield alarm.alert("resolved", time, message, None, was.threshold)
 
 
-def _figure(alarm: Alarm) -> str:
+def _crossings(path: Floats, most: float, *, is_firing: bool) -> list[int]:
+    """Where the alarm fires or resolves. NaN is skipped."""
+    bars = np.flatnonzero((path > most) | (path <= RESOLVE_AT * most))
+    changes: list[int] = bars[np.diff(path[bars] > most, prepend=is_firing)].tolist()
+    return changes
+
+
+def _figure(alarm: Alarm, scenario: str | None = None) -> str:
+    if alarm.measure == "stress_money":
+        return f"loss in the scenario {scenario!r}" if scenario else "loss under stress"
     if alarm.level is None:
         return "loss within a bar"
     name = "ES" if alarm.measure in ("es", "es_money") else "VaR"
@@ -105,10 +132,17 @@ def _amount(alarm: Alarm, figure: float, currency: str) -> str:
     return share(figure) if alarm.measure in ("var", "es") else show_money(figure, currency)
 
 
-def _alert(alarm: Alarm, time: int, figure: float, occasion: str, currency: str) -> Alert:
+def _alert(
+    alarm: Alarm,
+    time: int,
+    figure: float,
+    occasion: str,
+    currency: str,
+    scenario: str | None = None,
+) -> Alert:
     limit = alarm.limit or 0.0
     message = (
-        f"{alarm.symbol}: after the bar of {show_time(time)}, the {_figure(alarm)} is "
+        f"{alarm.symbol}: after the bar of {show_time(time)}, the {_figure(alarm, scenario)} is "
         f"{_amount(alarm, figure, currency)}, {'above' if figure > limit else 'back under'} its "
         f"limit of {_amount(alarm, limit, currency)}."
     )

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forecasters.auto.forecaster import Auto
+from forecasters.auto.volatility import Filter
 from forecasters.batched import BatchedForecaster, Request
 from forecasters.compiled import kernel, lean_kernel
+from forecasters.horizons import factors_after, standing_factors
 from forecasters.protocol import Flags, Floats, Forecasts, Ints, Series
 from forecasters.rows import Block, BlockResult, Rows, first_bars
 from forecasters.seasonal import Sessions
@@ -37,6 +40,17 @@ class BlockForecasts(NamedTuple):
     """By row, an error that is not a forecast's, and leaves that symbol's state in doubt."""
     grids: dict[int, Floats]
     """For each model that has a grid: by bar and grid level, the VaR of the next return."""
+    factors: Floats
+    """By held or coming, bar, model and horizon: what turns one bar's forecast into several's."""
+
+
+class Made(NamedTuple):
+    """A portfolio's forecasts after each bar, which are made elsewhere."""
+
+    losses: Floats
+    """By model, VaR or ES, bar and level."""
+    factors: Floats
+    """By bar, model and horizon."""
 
 
 class Recorded(NamedTuple):
@@ -58,7 +72,11 @@ class ModelSet:
         self.runners = [make_runner(model, config) for model in config.models]
         self.windows = ReturnWindows(config)
         nothing = np.full(len(self._columns.tails), np.nan)
-        self.state = Rows(seed=0, standing=[nothing, nothing], correction=nothing)
+        self._horizons = np.array(config.horizons, np.int64)
+        self._roots = np.tile(np.sqrt(self._horizons), (len(config.models), 1))
+        self.state = Rows(
+            seed=0, standing=[nothing, nothing], correction=nothing, factors=self._roots
+        )
         """`standing` has the VaR and ES of each row's next bar, by column."""
 
     def reset(self, row: int, symbol: str) -> None:
@@ -76,17 +94,18 @@ class ModelSet:
         sessions: Sessions,
         checked: Checked,
         is_scored: Flags,
-        made: Floats | None,
+        made: Made | None,
         recorded: Recorded | None,
     ) -> BlockForecasts:
         """Run each model on these bars. Its forecasts do not stand until `publish` is called.
 
-        A portfolio's forecasts are `made` elsewhere, by model, VaR or ES, bar and level.
         A price that has never moved gets none, since its VaR would be zero.
         """
         rows, columns, levels = bars.rows, self._columns, len(self._config.levels)
         counts, seeds = _number_bars(rows), self.state["seed"][rows]
         plain, scaled, scales = self.windows.extend(rows, counts, bars.time, bars.returns, sessions)
+        factors = self._factors(bars, counts, scales, made)
+        scales = scales[:2]
         figures, ones = np.empty((2, 2, len(rows), len(columns.tails))), np.ones(scales.shape)
         fits = np.empty((len(self.runners), len(rows)), np.int64)
         is_due, errors = np.empty(fits.shape, np.bool_), dict[tuple[int, int], str]()
@@ -96,7 +115,7 @@ class ModelSet:
         grids, failures = dict[int, Floats](), dict[int, Exception]()
         for i, is_seasonal, members in columns.in_turn:
             runner, scale = self.runners[i], scales if is_seasonal else ones
-            supplied = None if made is None else np.array([made[i, None]] * 2)
+            supplied = None if made is None else np.array([made.losses[i, None]] * 2)
             if members:
                 supplied = np.stack([figures[..., columns.cells(k)] for k in members], axis=1)
                 supplied /= scale[:, None, None, :, None]
@@ -120,11 +139,15 @@ class ModelSet:
         is_due[:, checked.has(WAS_UNMOVED)], fits[:, is_unmoved] = False, 0  # No model is to blame.
         if recorded and recorded.keeps_forecasts:
             figures[0] = recorded.held
-        return BlockForecasts(figures[0], figures[1], is_due, fits, errors, failures, grids)
+        return BlockForecasts(
+            figures[0], figures[1], is_due, fits, errors, failures, grids, factors
+        )
 
     def publish(self, rows: Ints, forecasts: BlockForecasts) -> None:
         """Make each row's last forecasts the ones that stand."""
         self.state["standing"][rows] = forecasts.coming.swapaxes(0, 1)
+        if self._config.horizons:
+            self.state["factors"][rows] = forecasts.factors[1]
         self._note_corrections(rows[first_bars(rows)])
 
     def batched(self, row: int, label: str) -> SeriesModel:
@@ -176,6 +199,37 @@ class ModelSet:
             self.runners[i].restore(row, model, by_seen[seen])
         self.state["standing"][row] = standing
         self._note_corrections(np.array([row]))
+        if self._config.horizons:
+            self._note_factors(row)
+
+    def _note_factors(self, row: int) -> None:
+        for i, model in enumerate(self._config.models):
+            factors = self._roots[i]
+            if model.kind is Auto:
+                factors = standing_factors(self._filters(i, np.array([row])), self._horizons)[0]
+            outlook = self.windows.outlook(row) if self._config.is_seasonal(model) else 1.0
+            self.state["factors"][row, i] = factors * outlook
+
+    def _factors(self, bars: Bars, counts: Ints, scales: Floats, made: Made | None) -> Floats:
+        """Those of `BlockForecasts`. Call it before the models have had these bars."""
+        factors = np.empty((2, len(counts), *self._roots.shape))
+        if not self._config.horizons:
+            return factors
+        (held, coming), is_first = factors, counts == 1
+        coming[:] = made.factors if made else self._roots
+        for i, is_seasonal, _ in () if made else self._columns.in_turn:
+            if self._config.models[i].kind is Auto:
+                returns = bars.returns / scales[0] if is_seasonal else bars.returns
+                filters, rows = self._filters(i, bars.rows[is_first]), is_first.cumsum() - 1
+                coming[:, i] = factors_after(rows, returns, filters, self._horizons)
+            if is_seasonal:
+                coming[:, i] *= scales[2:].T
+        held[1:] = coming[:-1]
+        held[is_first] = self.state["factors"][bars.rows[is_first]]
+        return factors
+
+    def _filters(self, i: int, rows: Ints) -> Filter:
+        return Filter._make(self.runners[i].carried(name, rows) for name in Filter._fields)
 
     def _note_corrections(self, rows: Ints) -> None:
         for i, runner in enumerate(self.runners):

@@ -66,7 +66,8 @@ class ReturnWindows:
 
     def __init__(self, config: Config) -> None:
         can_change = not config.is_for_portfolios
-        self._seasonal = Seasonal(config.bar) if can_change and config.bar < DAY else None
+        is_seasonal = can_change and config.bar < DAY
+        self._seasonal = Seasonal(config.bar, config.horizons) if is_seasonal else None
         sizes = [FEWEST_STORED if can_change else 1] * 2
         for model in config.models if can_change else ():
             kind = config.is_seasonal(model)
@@ -87,10 +88,13 @@ class ReturnWindows:
         """The scale of the row's next return."""
         return self._seasonal.scale(row) if self._seasonal else 1.0
 
+    def outlook(self, row: int) -> Floats | float:
+        return self._seasonal.outlook(row) if self._seasonal else 1.0
+
     def extend(
         self, rows: Ints, counts: Ints, time: Ints, returns: Floats, sessions: Sessions
     ) -> tuple[Histories, Histories, Floats]:
-        """Give the plain histories, the scaled ones, and the scales of `Seasonal.update`."""
+        """Give the plain histories, the scaled ones, and what `Seasonal.update` gives."""
         self._counts["seen"][rows] += counts  # Of a row's several bars, the last counts.
         plain = self.plain.extend(rows, counts, returns)
         if self._seasonal is None:

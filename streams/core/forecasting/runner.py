@@ -53,6 +53,10 @@ class ModelRunner(ABC):
         """By row and level, the factor by which the model has corrected its breach rate, if any."""
 
     @abstractmethod
+    def carried(self, name: str, rows: Ints) -> Floats:
+        """A copy of one array of the model's state, by row."""
+
+    @abstractmethod
     def save(self, row: int) -> StoredModel: ...
 
     @abstractmethod
@@ -101,6 +105,9 @@ class AdapterRunner(ModelRunner):
 
     def corrections(self, rows: Ints) -> Floats | None:
         return np.array([self._corrections[row] for row in rows.tolist()])
+
+    def carried(self, name: str, rows: Ints) -> Floats:
+        return np.array([self.models[row].forecaster.carried[name] for row in rows.tolist()])
 
     def save(self, row: int) -> StoredModel:
         with watched(self.model, self._symbols[row]):
@@ -152,6 +159,9 @@ class ArrayRunner(ModelRunner):
 
     def corrections(self, rows: Ints) -> Floats | None:
         return self._forecaster.corrections(self._state, rows)
+
+    def carried(self, name: str, rows: Ints) -> Floats:
+        return self._state[name][rows]
 
     def save(self, row: int) -> StoredModel:
         forecaster = self._forecaster

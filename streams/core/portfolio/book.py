@@ -14,9 +14,10 @@ from msgspec.structs import replace
 
 from forecasters.portfolio import AUTO
 from forecasters.protocol import Floats, Ints
-from streams.core.alarms.book import BookAlarms, by_column
+from streams.core.alarms.book import BookAlarms
 from streams.core.bars.builder import BuiltBars
 from streams.core.config import Config
+from streams.core.forecasting.model_set import Made
 from streams.core.ingest.ticks import NO_TICKS, TickBlock, encode_close_through
 from streams.core.messages import Alert, Outputs, Risk
 from streams.core.portfolio.closing import Closing, next_closing
@@ -24,7 +25,7 @@ from streams.core.portfolio.legs import Leg, LegState
 from streams.core.portfolio.records import Call, Delivery, InputRecord, Part, Revaluation, encode
 from streams.core.portfolio.scenarios import ScenarioWindow
 from streams.core.portfolio.staleness import Staleness, stale_alerts
-from streams.core.portfolio.step import PortfolioStep
+from streams.core.portfolio.step import PortfolioStep, with_figures
 from streams.core.positions.positions import Positions
 from streams.core.positions.schedule import PositionSchedule, first_bar
 from streams.core.positions.tree import child_of
@@ -90,7 +91,7 @@ class PortfolioMonitor:
         self._follow_settings()
         # Earlier bars fill the window, but the portfolio did not exist to be scored on them.
         self.score_from = first_bar(self._held, config) + 1
-        self._figures = Figures.unknown(self._held, len(config.levels))
+        self._figures = Figures.unknown(self._held, config)
         self._view: PortfolioView | None = None
         """None once anything in it may have changed."""
         self._standing: Standing | None = None
@@ -226,11 +227,10 @@ class PortfolioMonitor:
         """A message with the forecasts that stand for the open bar."""
         if (last := self.table.last_bar(0)) is None or last.bar_return is None:
             return []
-        time, figures = format_time(last.time), self._figures
+        time = format_time(last.time)
         whose = (f"{self.symbol}@{time}/{occasion}", self.symbol, time)
         bar = (format_duration(self._config.bar), last.price, last.bar_return)
-        coming, holdings = figures.forecasts(self._config.levels), figures.holdings()
-        return [Risk(*whose, *bar, [], [*coming], True, holdings, suspect=figures.is_suspect)]
+        return [with_figures(Risk(*whose, *bar, [], [], True), self._figures, self._config)]
 
     def table_view(self, board: PriceBoard) -> TableView:
         """Its figures are on the latest positions, though no bar may have closed on those."""
@@ -239,7 +239,8 @@ class PortfolioMonitor:
             warmups = np.array([[model.options.warmup for model in self._config.models]])
             warmup_left = np.maximum(warmups - max(len(self._window.bars) - 1, 0), 0)
             book = self.view()._replace(board=board)
-            table = table._replace(book=book, figures=self._by_column()[None])
+            figures, factors = self._by_column()[None], self._factors(self._figures)[None]
+            table = table._replace(book=book, figures=figures, factors=factors)
             is_suspect, is_flat = np.array([[book.figures.is_suspect], [book.figures.is_flat]])
             return table._replace(
                 warmup_left=warmup_left, is_suspect=is_suspect, never_moved=is_flat
@@ -263,7 +264,9 @@ class PortfolioMonitor:
         if not (self._standing and self._standing.figures is self._figures):
             layout, window = self._window.layout(self._figures.positions), self._window
             whose = self.symbol, self._config, self._figures
-            self._standing = Standing(*whose, layout, legs, window.bars, window.scales)
+            self._standing = Standing(
+                *whose, layout, legs, window.bars, window.scales, window.outlook
+            )
         layout = self._standing.layout
         # A close that was sent before its bar ended is found suspect only later.
         suspect = suspect_positions(layout, [legs[s] for s in layout.symbols], np.array([last]))[0]
@@ -332,6 +335,8 @@ class PortfolioMonitor:
         if options.window >= len(self._window.bars) > was.portfolio_window:
             self._legs, self._is_short = {symbol: Leg() for symbol in self._legs}, True
             outputs.forwarded += self.calls()
+        if len(self._window.bars) and self._config.horizons:
+            self.table.models.state["factors"][0] = self._factors(self._forecast(self._held)[0])
         self._refresh_figures()
         return words
 
@@ -346,14 +351,17 @@ class PortfolioMonitor:
         if len(self._window.bars):
             self._figures = self._forecast(self._known_latest() or self._held)[0]
         else:
-            self._figures = Figures.unknown(self._held, len(self._config.levels))
+            self._figures = Figures.unknown(self._held, self._config)
 
     @property
     def _held(self) -> Positions:
         return self.schedule.held
 
     def _by_column(self) -> Floats:
-        return by_column(self._figures)[:, : len(self._config.columns.tails)]
+        return self._figures.by_column[:, : len(self._config.columns.tails)]
+
+    def _factors(self, figures: Figures) -> Floats:
+        return figures.factors[: len(self._config.models)]
 
     def _known_latest(self) -> Positions | None:
         latest = self.schedule.latest
@@ -384,7 +392,10 @@ class PortfolioMonitor:
         last = self.table.last_bar(0)
         prices = np.append(last.price if last else FIRST_PRICE, 1.0 + closed.returns).cumprod()
         built = BuiltBars.of_closes(bars, prices[-len(bars) :], closed.returns)
-        made = np.stack([x.losses for x in figures], axis=2)[:, :, len(figures) - fresh :]
+        made = Made(
+            np.stack([x.losses for x in figures], axis=2)[:, :, len(figures) - fresh :],
+            np.stack(list(map(self._factors, figures)))[len(figures) - fresh :],
+        )
         scored = slice(np.searchsorted(bars, self.score_from), None)
         with self.table.lock:
             alerts = self._alarms.before_close(bars, figures, self.score_from, *previous)

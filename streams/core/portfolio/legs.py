@@ -142,9 +142,15 @@ class Aligned(NamedTuple):
     @property
     def returns(self) -> Floats:
         """For each bar but the first, its change over the last close above zero before it."""
-        basis = self.basis[:, :-1]
-        before = 1.0 if self.basis is self.worth else self.worth[:, :-1] / basis
-        return self.worth[:, 1:] / basis - before
+        return self.returns_over(1)
+
+    def returns_over(self, bars: int) -> Floats:
+        basis = self.basis[:, :-bars]
+        before = 1.0 if self.basis is self.worth else self.worth[:, :-bars] / basis
+        return self.worth[:, bars:] / basis - before
+
+    def at(self, columns: Ints) -> "Aligned":
+        return Aligned._make(part[:, columns] for part in self)
 
 
 def align(legs: Sequence[Leg], bars: Ints) -> Aligned:

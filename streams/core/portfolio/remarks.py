@@ -13,7 +13,7 @@ from streams.core.bars.splits import Splits
 from streams.core.bars.timetable import Timetable
 from streams.core.ingest.ticks import HIGHEST_PRICE, Ticks
 from streams.core.portfolio.records import Closes, KnownSplit
-from streams.core.positions.currencies import CURRENCY_CODES, pair_of
+from streams.core.positions.currencies import is_rate
 from streams.core.times import BEFORE_ALL, DAY
 
 OLD_NEWS = 4 * DAY
@@ -79,7 +79,7 @@ def nonpositive_ticks(symbol: str, ticks: Ticks, built: BuiltBars, part: slice) 
 
     An exchange rate has none, since that can only be a fault.
     """
-    part = slice(0) if all(x in CURRENCY_CODES for x in pair_of(symbol) or [""]) else part
+    part = slice(0) if is_rate(symbol) else part
     prices = ticks.price[part]
     chosen = (built.fates[part] == Fate.BAD_PRICE) & (prices >= -HIGHEST_PRICE) & (prices <= 0.0)
     return Ticks._make(column[part][chosen] for column in ticks)

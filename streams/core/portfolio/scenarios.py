@@ -28,7 +28,7 @@ class Closed(NamedTuple):
 class ScenarioWindow:
     def __init__(self, config: Config) -> None:
         self._config, self._kept = config, config.portfolios.options.reach + 1
-        self.seasonal = Seasonal(config.bar) if config.bar < DAY else None
+        self.seasonal = Seasonal(config.bar, config.horizons) if config.bar < DAY else None
         self.bars: Ints = np.empty(0, np.int64)
         """The window's, and the one before them."""
         self.scales: Floats = np.ones(1)
@@ -39,6 +39,11 @@ class ScenarioWindow:
     def last(self) -> int:
         return int(self.bars[-1]) if len(self.bars) else BEFORE_ALL
 
+    @property
+    def outlook(self) -> Floats:
+        """By horizon, the factor for the time of day."""
+        return self.seasonal.outlook() if self.seasonal else np.ones(len(self._config.horizons))
+
     def layout(self, positions: Positions) -> Layout:
         if self._layout is None or self._layout.positions is not positions:
             self._layout = Layout(positions, self._config)
@@ -47,27 +52,42 @@ class ScenarioWindow:
     def forecast(self, positions: Positions, legs: Legs) -> Forecasts:
         """After the last bar."""
         market = Market(self.layout(positions), legs, self.bars)
-        return forecast(market, self.scales, self._config, [True])
+        return forecast(market, self.scales, self.outlook[None], self._config, [True])
 
     def close(
         self, new: Ints, before: Positions, after: Positions, legs: Legs, score_from: int
     ) -> Closed:
         """The returns are those of the positions `before`, and the forecasts of those `after`."""
-        self.bars = bars = np.concatenate((self.bars, new))
-        fresh, market = min(len(new), len(bars) - 1), Market(self.layout(before), legs, bars)
-        gains, held = _gains(market, fresh)
-        returns, scales = total(gains), np.ones(fresh + 1)
-        if self.seasonal:
-            time = bars[len(bars) - fresh :]
-            sessions = self._config.shared_timetable(before.traded).sessions(time)
-            scales = self.seasonal.scales(time, returns, sessions)
-        self.scales = np.concatenate((self.scales[:-1], scales))
+        market, gains, held, outlooks = self._extend(new, before, legs)
         if after is not before:
-            market = Market(self.layout(after), legs, bars)
+            market = Market(self.layout(after), legs, self.bars)
         may_be_scored = np.append(new[1:] >= score_from, True).tolist()
-        forecasts = forecast(market, self.scales, self._config, may_be_scored)
+        forecasts = forecast(market, self.scales, outlooks, self._config, may_be_scored)
         self.trim()
-        return Closed(gains, returns, held, forecasts)
+        return Closed(gains, total(gains), held, forecasts)
+
+    def fill(self, bars: Ints, positions: Positions, legs: Legs) -> None:
+        """Bring an empty window to where `close` would with these bars, but forecast nothing."""
+        needed = bars if self.seasonal else bars[-self._kept :]
+        for start in range(0, len(needed), 4 * self._kept):
+            self._extend(needed[start : start + 4 * self._kept], positions, legs)
+            self.trim()
+
+    def _extend(
+        self, new: Ints, positions: Positions, legs: Legs
+    ) -> tuple[Market, Floats, Valuation, Floats]:
+        """Give the gains in the new bars, what they were made on, and the outlook after each."""
+        self.bars = bars = np.concatenate((self.bars, new))
+        fresh, market = min(len(new), len(bars) - 1), Market(self.layout(positions), legs, bars)
+        gains, held = _gains(market, fresh)
+        scales, outlooks = np.ones(fresh + 1), np.ones((len(new), len(self._config.horizons)))
+        if self.seasonal:
+            time, scales[0] = bars[len(bars) - fresh :], self.seasonal.scale()
+            sessions = self._config.shared_timetable(positions.traded).sessions(time)
+            found = self.seasonal.update(np.zeros_like(time), time, total(gains), sessions)
+            scales[1:], outlooks[len(new) - fresh :] = found[1], found[2:].T
+        self.scales = np.concatenate((self.scales[:-1], scales))
+        return market, gains, held, outlooks
 
     def trim(self) -> None:
         self.bars, self.scales = self.bars[-self._kept :], self.scales[-self._kept :]

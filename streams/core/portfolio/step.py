@@ -6,6 +6,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from forecasters.protocol import Floats
+from streams.core.config import Config
 from streams.core.messages import Risk
 from streams.core.state.entries import Entries
 from streams.core.step import Step
@@ -31,7 +32,14 @@ class PortfolioStep(NamedTuple):
         first = min(int(scored.bars.time.searchsorted(score_from)), len(self.figures) - 1)
         messages = self.step.risk(slice(first, None))
         for risk, figures in zip(messages, self.figures[first:], strict=True):
-            forecasts = figures.forecasts(self.step.config.levels)
-            yield replace(
-                risk, next=[*forecasts], portfolio=figures.holdings(), suspect=figures.is_suspect
-            )
+            yield with_figures(risk, figures, self.step.config)
+
+
+def with_figures(risk: Risk, figures: Figures, config: Config) -> Risk:
+    return replace(
+        risk,
+        next=[*figures.forecasts(config.levels)],
+        portfolio=figures.holdings(),
+        suspect=figures.is_suspect,
+        horizons=figures.horizons(config),
+    )

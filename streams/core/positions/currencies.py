@@ -38,6 +38,11 @@ def pair_of(symbol: str) -> tuple[str, str] | None:
     return ("USD", match[3]) if match[3] else (match[1], match[2])
 
 
+def is_rate(symbol: str) -> bool:
+    """Whether it names two of the usual currencies."""
+    return all(code in CURRENCY_CODES for code in pair_of(symbol) or [""])
+
+
 def find_conversion(currency: str, base: str, symbols: Iterable[str]) -> Conversion:
     """Use a rate directly, or inverted, or cross two. Of equals, the first symbol is taken."""
     pairs = [(pair, symbol) for symbol in symbols if (pair := pair_of(symbol))]

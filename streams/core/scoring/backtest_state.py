@@ -15,6 +15,7 @@ from streams.core.bars.builder import Bars
 from streams.core.config import Config
 from streams.core.forecasting.model_set import BlockForecasts
 from streams.core.scoring.forecast_history import ForecastHistory
+from streams.core.scoring.horizon_backtest import HorizonBacktest, HorizonScores
 
 
 class ScoredBlock(NamedTuple):
@@ -28,6 +29,7 @@ class ScoredBlock(NamedTuple):
     missed: Flags
     """By model and bar: it was due a forecast, and lacked one at some level."""
     changes: list[AlarmChange | DriftChange]
+    horizons: list[HorizonScores]
 
 
 class BacktestState:
@@ -36,6 +38,7 @@ class BacktestState:
         self.coverage = RunningBacktest(levels, config.test_window)
         self.drift = DriftDetector(levels, config.false_alarm_every / config.bar)
         self.history = ForecastHistory(self._columns.tails, config.test_window)
+        self.horizons = HorizonBacktest(config)
         self.scores = Rows(sums=np.zeros((len(levels), SUMS)))
         self.misses = Rows(missed=np.zeros(len(config.models), np.int64))
         self._stored = {
@@ -48,6 +51,7 @@ class BacktestState:
     def reset(self, row: int) -> None:
         for part in (*self._stored.values(), self.history.state):
             part.reset(row)
+        self.horizons.reset(row)
 
     def score(self, bars: Bars, forecasts: BlockForecasts, is_scored: Flags) -> ScoredBlock:
         """A bar that is not `is_scored` only trains the models."""
@@ -60,7 +64,8 @@ class BacktestState:
         changes = self.coverage.update(breach, scored, rows)
         drifts = self.drift.update(returns, held[0], held[1], scored, rows)
         self.history.append(rows, bars.time, returns, held, scored, breach)
-        return ScoredBlock(bars, forecasts, scored, breach, missed, [*changes, *drifts])
+        spans = self.horizons.score(rows, returns, held, forecasts.factors[0], scored)
+        return ScoredBlock(bars, forecasts, scored, breach, missed, [*changes, *drifts], spans)
 
     def save(self, row: int) -> State:
         """The first axis of each array can be cut into a share for each model."""

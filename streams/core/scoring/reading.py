@@ -7,7 +7,7 @@ import msgspec
 from backtest.running import SPANS, Span
 from streams.core.messages import or_none
 from streams.core.times import format_time
-from streams.core.views import SymbolView
+from streams.core.views import HorizonReading, SymbolView
 
 
 class Reading(msgspec.Struct, frozen=True):
@@ -27,6 +27,7 @@ class Reading(msgspec.Struct, frozen=True):
     """The figures rest on a close that is probably wrong, and is not yet corrected or accepted."""
     caution: str | None = None
     """Why the prices give no forecast, or one that is too low."""
+    horizons: list[HorizonReading] = []
 
 
 def readings(view: SymbolView) -> Iterator[Reading]:
@@ -40,6 +41,5 @@ def readings(view: SymbolView) -> Iterator[Reading]:
             }
             figures = (var, es, model.correction[j] if model.correction else None)
             whose = (view.symbol, model.label, level, config.columns.bar, as_of)
-            yield Reading(
-                *whose, *figures, model.warmup_left, backtest, view.is_suspect, view.caution
-            )
+            marks = view.is_suspect, view.caution
+            yield Reading(*whose, *figures, model.warmup_left, backtest, *marks, model.horizons(j))

@@ -6,8 +6,11 @@ import numpy as np
 
 from forecasters.portfolio import AUTO, LABELS, Simulated
 from forecasters.protocol import Flags, Floats
-from streams.core.messages import Holding, Holdings, PortfolioForecast, or_none
+from streams.core.config import Config
+from streams.core.forecasting.horizons import horizon_forecasts
+from streams.core.messages import Holding, Holdings, HorizonForecast, PortfolioForecast, or_none
 from streams.core.positions.positions import Positions
+from streams.core.stress.scenarios import Stressed, StressResult
 
 
 class Figures(NamedTuple):
@@ -28,16 +31,20 @@ class Figures(NamedTuple):
     """By model, VaR or ES, and level."""
     marginals: Floats
     """By model, level and risk: the part of ES that a weight of one stands for."""
+    factors: Floats
+    """By model and horizon: what turns a figure for one bar into that for several."""
     is_flat: bool = False
     """No position has moved in the whole window, so there is no forecast."""
+    stress: tuple[Stressed, ...] = ()
 
     @classmethod
-    def unknown(cls, positions: Positions, levels: int) -> "Figures":
+    def unknown(cls, positions: Positions, config: Config) -> "Figures":
         sizes, risks = np.array(list(positions.sizes.values())), len(positions.risks)
         nothing, stale = np.full(len(sizes), np.nan), np.ones(len(sizes), np.bool_)
         held = nothing, nothing if positions.are_weights else sizes, np.ones(len(sizes))
         marks = stale, np.zeros(len(sizes)), ~stale
-        forecast = np.full(risks, np.nan), *Simulated.unknown(levels, risks)
+        simulated = Simulated.unknown(len(config.levels), risks, len(config.horizons))
+        forecast = np.full(risks, np.nan), *simulated
         return cls(positions, positions.capital or np.nan, *held, *marks, *forecast)
 
     @property
@@ -55,6 +62,11 @@ class Figures(NamedTuple):
         var, es = self.losses.swapaxes(0, 1)
         ratios: Floats = var / np.where(es == 0.0, 1.0, es)
         return ratios
+
+    @property
+    def by_column(self) -> Floats:
+        """By VaR or ES, and column."""
+        return self.losses.swapaxes(0, 1).reshape(2, -1)
 
     @property
     def is_suspect(self) -> bool:
@@ -106,6 +118,12 @@ class Figures(NamedTuple):
             )
             if not np.isnan(var)
         ]
+
+    def horizons(self, config: Config) -> list[HorizonForecast]:
+        return horizon_forecasts(config, self.by_column, self.factors, self.value)
+
+    def stress_results(self) -> list[StressResult]:
+        return [each.result(self.value) for each in self.stress]
 
     def _by_risk(self, parts: Floats) -> dict[str, float]:
         return dict(zip(self.positions.risks, parts.tolist(), strict=True))

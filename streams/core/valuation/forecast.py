@@ -10,10 +10,12 @@ from forecasters.protocol import Flags, Floats, Ints
 from streams.core.config import Config
 from streams.core.portfolio.legs import Leg
 from streams.core.portfolio.staleness import Staleness, staleness
+from streams.core.stress.revalue import stress
+from streams.core.stress.scenarios import Stressed
 from streams.core.times import AFTER_ALL
 from streams.core.valuation.figures import Figures
 from streams.core.valuation.layout import Layout
-from streams.core.valuation.market import Market
+from streams.core.valuation.market import Market, Valuation
 
 
 class Forecasts(NamedTuple):
@@ -21,8 +23,14 @@ class Forecasts(NamedTuple):
     staleness: Staleness
 
 
-def forecast(market: Market, scales: Floats, config: Config, wanted: Sequence[bool]) -> Forecasts:
-    """`wanted` says for each of those bars whether to run the models, which takes some time."""
+def forecast(
+    market: Market, scales: Floats, outlooks: Floats, config: Config, wanted: Sequence[bool]
+) -> Forecasts:
+    """`wanted` says for each of those bars whether to run the models, which takes some time.
+
+    `outlooks` has the factors for the time of day after each, by horizon.
+    """
+    is_limited = any(limit.measure == "stress_money" for limit in config.limits)
     options, returns, rows = config.portfolios.options, market.returns, len(wanted)
     held, bars = market.valued(slice(-rows, None)), len(market.bars)
     found = staleness(market, config, rows)
@@ -30,17 +38,22 @@ def forecast(market: Market, scales: Floats, config: Config, wanted: Sequence[bo
     is_flat = _is_flat(returns, rows, config)
     figures = []
     for row, weights in enumerate(market.by_risk(held)):
-        simulated = Simulated.unknown(len(config.levels), len(weights))
+        simulated = Simulated.unknown(len(config.levels), len(weights), len(config.horizons))
+        end, stressed = bars - rows + row, tuple[Stressed, ...]()
         if wanted[row]:
-            scenarios = Scenarios(returns, scales, bars - rows + row, options)
-            simulated = scenarios.forecast(weights, config.levels)
+            outlook = dict(zip(config.horizons, outlooks[row].tolist(), strict=True))
+            scenarios = Scenarios(returns, scales, end, options)
+            simulated = scenarios.forecast(weights, config.levels, outlook)
+        if wanted[row] and (is_limited or row == rows - 1):  # Only limits read the earlier ones.
+            at_close = Valuation._make(part[..., row, None] for part in held)
+            stressed = stress(market, at_close, end, config)
         if flat := bool(is_flat[row] and not np.isnan(simulated.losses).all()):
             for part in simulated:
                 part.fill(np.nan)
         sizes = held.prices[:, row], held.quantities[:, row], held.split_factors[:, row]
         marks = found.missing[row] | found.unpriced[row], found.history[row], suspect[row]
         whose = market.layout.positions, held.value.item(row)
-        figures.append(Figures(*whose, *sizes, *marks, weights, *simulated, flat))
+        figures.append(Figures(*whose, *sizes, *marks, weights, *simulated, flat, stressed))
     return Forecasts(figures, found)
 
 

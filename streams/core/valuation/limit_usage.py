@@ -5,14 +5,15 @@ from collections.abc import Iterator
 import msgspec
 
 from forecasters.portfolio import LABELS
-from streams.core.config import Config
+from streams.core.config import Config, Limit
 from streams.core.messages import Measure, or_none
 from streams.core.patterns import matches
+from streams.core.stress.scenarios import worst_of
 from streams.core.valuation.figures import Figures
 
 
-class LimitUsage(msgspec.Struct, frozen=True):
-    """The last four are None while there is no figure."""
+class LimitUsage(msgspec.Struct, frozen=True, omit_defaults=True):
+    """`value` and what follows it are None while there is no figure."""
 
     portfolio: str
     measure: Measure
@@ -24,12 +25,26 @@ class LimitUsage(msgspec.Struct, frozen=True):
     """The value over the limit."""
     headroom: float | None
     within: bool | None
+    scenario: str | None = None
+    """Of a limit under stress, the one that loses most."""
+
+    @staticmethod
+    def of(
+        name: str, limit: Limit, model: str | None, value: float, scenario: str | None = None
+    ) -> "LimitUsage":
+        whose, most = (name, limit.measure, model, limit.level), limit.most
+        if or_none(value) is None:
+            return LimitUsage(*whose, most, None, None, None, None)
+        return LimitUsage(*whose, most, value, value / most, most - value, value <= most, scenario)
 
 
 def limit_usage(name: str, figures: Figures, change: float, config: Config) -> Iterator[LimitUsage]:
     """`change` is the portfolio's return since its last close."""
     for limit in (limit for limit in config.limits if matches(limit.symbols, name)):
-        values: dict[str | None, float] = {None: max(0.0 - change * figures.value, 0.0)}
+        scenario, loss = None, max(0.0 - change, 0.0)
+        if limit.measure == "stress_money":
+            scenario, loss = worst_of(figures.stress, limit.scenarios)
+        values: dict[str | None, float] = {None: loss * figures.value}
         if limit.level is not None:
             losses = figures.losses[:, limit.part, config.levels.index(limit.level)]
             every = zip(
@@ -37,6 +52,4 @@ def limit_usage(name: str, figures: Figures, change: float, config: Config) -> I
             )
             values = {label: value for label, value in every if matches(limit.models, label)}
         for model, value in values.items():
-            most, known = limit.most, or_none(value)
-            use = (None,) * 3 if known is None else (known / most, most - known, known <= most)
-            yield LimitUsage(name, limit.measure, model, limit.level, most, known, *use)
+            yield LimitUsage.of(name, limit, model, value, scenario)

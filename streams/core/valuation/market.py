@@ -50,9 +50,13 @@ class Market:
     @cached_property
     def moves(self) -> Moves:
         """Of each bar but the first."""
-        basis, returns = self.aligned.basis, self.aligned.returns
+        return self.moves_over(1)
+
+    def moves_over(self, bars: int) -> Moves:
+        """From each close to the one that is this many later."""
+        basis, returns = self.aligned.basis, self.aligned.returns_over(bars)
         return self.moves_of(
-            returns, basis[:, 1:] / basis[:, :-1] if self.layout.rates else returns
+            returns, basis[:, bars:] / basis[:, :-bars] if self.layout.rates else returns
         )
 
     @cached_property

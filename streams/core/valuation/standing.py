@@ -61,6 +61,8 @@ class Standing:
     legs: Legs
     bars: Ints
     scales: Floats
+    outlook: Floats
+    """By horizon, the factor for the time of day."""
 
     @cached_property
     def at_close(self) -> AtClose:

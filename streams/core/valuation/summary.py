@@ -36,6 +36,8 @@ def summary(view: SymbolView) -> dict[str, Any]:
             for holding, price, gain in results
         ],
         "next": figures.forecasts(config.levels),
+        **({"horizons": figures.horizons(config)} if config.horizons else {}),
+        "stress": figures.stress_results(),
         "pnl": or_none(now.change),
         "pnl_money": or_none(now.change * value),
         "var_used": or_none(used.item(model, level)),
@@ -52,4 +54,8 @@ def summary(view: SymbolView) -> dict[str, Any]:
 def recommended(figures: Figures, levels: tuple[float, ...]) -> tuple[int, int]:
     """The model to act on, among those that have a forecast, and the level, both by number."""
     model = LABELS.index(FILTERED if np.isnan(figures.losses[-1]).all() else AUTO)
-    return model, levels.index(USUAL_LEVEL if USUAL_LEVEL in levels else max(levels))
+    return model, levels.index(usual_level(levels))
+
+
+def usual_level(levels: tuple[float, ...]) -> float:
+    return USUAL_LEVEL if USUAL_LEVEL in levels else max(levels)

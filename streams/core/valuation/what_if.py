@@ -6,11 +6,12 @@ import msgspec
 import numpy as np
 from msgspec.structs import asdict, replace
 
-from streams.core.messages import PortfolioForecast
+from streams.core.messages import HorizonForecast, PortfolioForecast
 from streams.core.portfolio.legs import Leg
 from streams.core.portfolio.records import Delivery
 from streams.core.positions.positions import Positions
 from streams.core.positions.tree import joined
+from streams.core.stress.scenarios import StressResult, stress_cautions
 from streams.core.times import BEFORE_ALL
 from streams.core.valuation.figures import Figures
 from streams.core.valuation.forecast import forecast
@@ -23,7 +24,7 @@ _TRADES = "\ttrades"
 """The name of the part that they are. No portfolio's has a tab."""
 
 
-class TriedLimit(LimitUsage, frozen=True):
+class TriedLimit(LimitUsage, frozen=True, kw_only=True):
     before: float | None
     """The value without the trades."""
 
@@ -33,6 +34,7 @@ class WhatIf(msgspec.Struct, frozen=True):
 
     `before` and `after` have a forecast for each model and level. `limits` has each limit of the
     portfolio and of its parents after the trades, and `within_limits` says whether all would hold.
+    The stress scenarios and any longer horizons are given before and after too.
     """
 
     symbol: str
@@ -41,6 +43,10 @@ class WhatIf(msgspec.Struct, frozen=True):
     limits: list[TriedLimit]
     within_limits: bool
     cautions: list[str]
+    stress_before: list[StressResult] = []
+    stress_after: list[StressResult] = []
+    horizons_before: list[HorizonForecast] = []
+    horizons_after: list[HorizonForecast] = []
 
 
 def lacking(standing: Standing, trades: Positions) -> list[str]:
@@ -63,19 +69,29 @@ def try_trades(
         legs[symbol] = Leg()
         legs[symbol].take(histories[symbol], BEFORE_ALL)
     market = Market(Layout(positions, config), legs, standing.bars)
-    (after,), found = forecast(market, standing.scales, config, [True])
+    (after,), found = forecast(market, standing.scales, standing.outlook[None], config, [True])
     symbols = np.array(list(positions.sizes))
     if unpriced := sorted(trades.sizes.keys() & symbols[found.unpriced[0]].tolist()):
         raise ValueError(f"{unpriced[0]} had no price, or no rate, at the last close of {name}")
     was = limit_usage(name, before, change, config)
     now = limit_usage(name, after, np.nan, config)  # A trade leaves the loss so far as it is.
     limits = [
-        TriedLimit(**asdict(old if old.level is None else new), before=old.value)
+        TriedLimit(**asdict(old if old.measure == "loss_money" else new), before=old.value)
         for old, new in zip(was, now, strict=True)
     ]
     cautions = _cautions(after, symbols[found.short[0] | found.quiet[0]].tolist())
     rows = before.forecasts(config.levels), after.forecasts(config.levels)
-    return WhatIf(name, *rows, limits, all(x.within is not False for x in limits), cautions)
+    return WhatIf(
+        name,
+        *rows,
+        limits,
+        all(x.within is not False for x in limits),
+        cautions,
+        stress_before=before.stress_results(),
+        stress_after=after.stress_results(),
+        horizons_before=before.horizons(config),
+        horizons_after=after.horizons(config),
+    )
 
 
 def with_parents(own: WhatIf, parents: Iterable[WhatIf]) -> WhatIf:
@@ -105,4 +121,5 @@ def _cautions(after: Figures, thin: list[str]) -> list[str]:
         "has too few or no recent returns, so its risk is understated": thin,
         "has a suspect close": symbols[after.suspect].tolist(),
     }
-    return [f"{symbol} {fault}." for fault, listed in faults.items() for symbol in listed]
+    cautions = [f"{symbol} {fault}." for fault, listed in faults.items() for symbol in listed]
+    return cautions + list(stress_cautions(after.stress))

@@ -49,6 +49,7 @@ def read_forecasts(
     layout = choose_forecast_layout(sheet, hints, levels)
     rows = _read_rows(sheet, table, layout, hints, levels)
     left_out = {"are at other levels": table.cells.height - rows.height}
+    left_out["span several bars"], rows = _of_one_bar(table, rows)
     rows = _in_time_order(table, layout, rows)
     within = _within(table, layout, rows, period)
     left_out["are outside the period"], rows = rows.height - within.height, within
@@ -163,6 +164,20 @@ def _read_rows(
     if rows["model"].n_unique() > MOST_MODELS:
         raise table.error(f"there are more than {MOST_MODELS} models. Check --model-column.")
     return rows.filter(pl.col("level").is_in(list(levels))) if levels else rows
+
+
+def _of_one_bar(table: TableChunk, rows: pl.DataFrame) -> tuple[int, pl.DataFrame]:
+    """Count and drop those that a replay made for longer horizons, which overlap."""
+    if not {"horizon", "rule"} <= set(table.cells.columns):
+        return 0, rows
+    is_longer = table.cells["rule"].cast(pl.String).str.contains("^(square-root|mean-reverting)")
+    kept = rows.filter(~pl.col("line").is_in(pl.Series(table.lines).filter(is_longer).implode()))
+    if rows.height and not kept.height:
+        raise table.error(
+            "its forecasts span several bars and overlap, so these tests would reject a right "
+            "model. `tailgauge replay --horizon` has the test for them."
+        )
+    return rows.height - kept.height, kept
 
 
 def _positions(table: TableChunk, layout: ForecastLayout, mark: str) -> pl.Series | pl.Expr:

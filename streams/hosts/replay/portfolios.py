@@ -10,6 +10,7 @@ from msgspec.structs import asdict
 
 from backtest.assessment import Assessment, Design, assess
 from backtest.findings import Findings
+from backtest.horizon_backtests import HorizonSeries
 from backtest.report.origin import Origin
 from forecasters.portfolio import LABELS
 from forecasters.protocol import Floats
@@ -66,6 +67,7 @@ class BookResult(NamedTuple):
     """After the last bar. A file of forecasts has none, and no values."""
     children: Sequence[ChildRisk] = ()
     remarks: Sequence[str] = ()
+    horizons: Sequence[HorizonSeries] = ()
 
     def cautions(self, config: Config) -> Iterator[str]:
         book, window = self.assessment.series.symbol, config.portfolios.options.window
@@ -99,7 +101,8 @@ class Books(NamedTuple):
     @classmethod
     def of(cls, results: list[BookResult], design: Design, origin: Origin) -> "Books":
         assessments = [result.assessment for result in results]
-        return cls(results, Findings(design._replace(models=LABELS), assessments), origin)
+        horizons = [each for result in results for each in result.horizons]
+        return cls(results, Findings(design._replace(models=LABELS), assessments, horizons), origin)
 
     @property
     def are_scored(self) -> bool:
@@ -145,19 +148,20 @@ def replay_book(
         delivery = whole_history(symbol, tape.series[symbol], config, period.last)
         delivery.suspect_from = suspect_from.get(symbol)
         book.take(delivery)
-        remarks += describe_nonpositive(name, delivery)
+        remarks += describe_nonpositive(name, symbol, delivery.closes())
     with Scored(name, config.for_portfolios(), book.score_from) as scored:
         for closed in book.advance():
             scored.add(closed.step)
             values += [figures.value for figures in closed.figures]
         assessment = assess(scored.forecasts(), design._replace(models=LABELS))
+        horizons = scored.horizons(design._replace(models=LABELS))
     view = SymbolView(book.table_view(PriceBoard()), 0)
     assert view.book is not None
-    note_standing(assessment, view, config.levels, scored.raised)
+    note_standing(assessment, horizons, view, scored.raised)
     before = np.array(values[len(values) - len(assessment.series.time) - 1 : -1])
     as_of = show_time(view.last_bar.time) if view.last_bar else ""
     standing = view.book.figures, view.book.standing.children
-    return BookResult(assessment, scored.raised, before, as_of, *standing, remarks)
+    return BookResult(assessment, scored.raised, before, as_of, *standing, remarks, horizons)
 
 
 def tabulate(

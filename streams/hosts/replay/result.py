@@ -13,14 +13,17 @@ import polars as pl
 
 from backtest.assessment import Design, SeriesForecasts
 from backtest.findings import Findings
+from backtest.horizon_backtests import HorizonSeries
 from backtest.report.origin import Origin
 from backtest.scores import breached
 from backtest.verdicts import Verdict, conclusion
+from forecasters.horizons import ONE_BAR
 from forecasters.protocol import Floats
 from streams.core.alarms.evaluator import BlockAlerts, in_time_order
 from streams.core.messages import Alert
 from streams.errors import TailgaugeError
 from streams.hosts.replay.portfolios import Books, tabulate
+from streams.hosts.spreadsheets import write_csv
 
 TABLES = ("summary", "league", "comparisons", "pairs")
 OF_BOOKS = (
@@ -31,6 +34,7 @@ OF_BOOKS = (
 )
 """Names that a user's own file of positions is unlikely to have."""
 ALERTS_AT_ONCE = 1000
+_ONE_BAR = pl.lit(1, pl.Int64).alias("horizon"), pl.lit(ONE_BAR).alias("rule")
 
 
 class Backtest:
@@ -83,18 +87,31 @@ class Backtest:
     def forecasts(self) -> pl.DataFrame:
         """A row for each scored forecast. If there are portfolios, also their figures in money."""
         values = {book.assessment.series.symbol: book.values for book in self._books}
-        pieces = (
+        pieces = [
             self._scored(series, part.design, values.get(series.symbol))
             for part in self._parts
             for series in part.series
-        )
+        ]
+        if self.findings.horizons:
+            pieces = [piece.with_columns(_ONE_BAR) for piece in pieces]
+            pieces += (
+                self._scored_spans(longer, part.design, values.get(longer.series.symbol))
+                for part in self._parts
+                for longer in part.horizons
+            )
         return pl.concat(pieces, how="diagonal", rechunk=False)
 
     @property
     def summary(self) -> pl.DataFrame:
-        """A row for each symbol, model and level, with every test."""
+        """A row for each symbol, model and level, with every test. Longer horizons add rows."""
         unasked = [] if self.findings.design.choices.z2_breach_level else ["z2_pele"]
-        return pl.concat(part.summary for part in self._parts).drop(unasked)
+        summary = pl.concat(part.summary for part in self._parts)
+        if self.findings.horizons:
+            longer = (part.horizon_summary for part in self._parts)
+            summary = pl.concat([summary.with_columns(_ONE_BAR), *longer], how="diagonal")
+            first = ("symbol", "model", "level", "horizon", "rule")
+            summary = summary.select(*first, pl.exclude(*first, "untested"), "untested")
+        return summary.drop(unasked)
 
     @property
     def league(self) -> pl.DataFrame:
@@ -162,10 +179,6 @@ class Backtest:
                 lines.write(encoder.encode_lines(self.alerts[start : start + ALERTS_AT_ONCE]))
 
     def _write_tables(self, folder: Path) -> None:
-        # A spreadsheet would run a cell that starts like a formula.
-        as_text = pl.col("^(symbol|model|benchmark|position|child|currency)$").str.replace(
-            r"^([=+\-@])", "'$1"
-        )
         tables = {f"{name}.csv": getattr(self, name) for name in TABLES}
         if any(book.figures for book in self._books):
             standing = [self.portfolios, self.positions] + [self.children] * bool(
@@ -173,7 +186,7 @@ class Backtest:
             )
             tables |= dict(zip(OF_BOOKS, standing, strict=False))
         for name, table in tables.items():
-            table.with_columns(as_text).write_csv(folder / name)
+            write_csv(table, folder / name)
 
     def _write_pages(self, folder: Path) -> None:
         from backtest.report.page import render
@@ -189,6 +202,17 @@ class Backtest:
         pages["report.html"] = render(self.findings, self.origin, other)
         for name, page in pages.items():
             (folder / name).write_text(page, encoding="utf-8", errors="replace")
+
+    def _scored_spans(
+        self, longer: HorizonSeries, design: Design, values: Floats | None
+    ) -> pl.DataFrame:
+        """Money is of a portfolio's value before the span."""
+        before = None if values is None else np.roll(values, longer.horizon - 1)
+        rules = dict(zip(design.models, longer.rules, strict=True))
+        return self._scored(longer.series, design, before).with_columns(
+            horizon=pl.lit(longer.horizon, pl.Int64),
+            rule=pl.col("model").replace_strict(rules, return_dtype=pl.String),
+        )
 
     def _scored(
         self, series: SeriesForecasts, design: Design, values: Floats | None

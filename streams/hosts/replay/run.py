@@ -9,6 +9,7 @@ import polars as pl
 from backtest.assessment import Assessment, Design, assess
 from backtest.battery import Choices
 from backtest.findings import Findings
+from backtest.horizon_backtests import HorizonSeries
 from backtest.report.origin import Origin, Source
 from backtest.shortfall.z3 import GRID_LEVELS
 from streams.core.alarms.evaluator import BlockAlerts
@@ -33,11 +34,12 @@ from streams.files.readers.prices.out_of_hours import out_of_hours
 from streams.files.readers.prices.reader import Tape
 from streams.files.reading import name_some
 from streams.files.series import PriceSeries
-from streams.hosts.cautions import price_cautions
+from streams.hosts.cautions import long_bar_cautions, price_cautions
 from streams.hosts.replay.batched import BatchedReplay
 from streams.hosts.replay.portfolios import Books, check_symbols, replay_book
 from streams.hosts.replay.result import Backtest
 from streams.hosts.replay.scored import Scored, note_standing
+from streams.hosts.replay.stress import with_tape_moves
 from streams.hosts.replay.threads import map_series
 
 MOST_BARS_ABREAST = 50_000
@@ -49,6 +51,7 @@ class _SymbolResult(NamedTuple):
     raised: list[BlockAlerts]
     returns: int
     view: SymbolView
+    horizons: list[HorizonSeries]
 
 
 def replay_tape(
@@ -68,6 +71,9 @@ def replay_tape(
     """
     config = batched.config(on_forecast)
     check_symbols(tape, config)
+    if any(limit.measure == "stress_money" for limit in config.limits):
+        held = set[str]().union(*config.portfolios.symbols.values())
+        config = with_tape_moves(config, tape, period.last, held)
     readings = [*tape.readings, *config.portfolios.readings, *batched.readings()]
     design = Design(
         tuple(m.label for m in config.models), config.levels, config.test_window, choices
@@ -83,7 +89,8 @@ def replay_tape(
         return result
 
     results = map_series(work, tape.series.items(), on_symbol)
-    findings = Findings(design, [result.assessment for result in results])
+    horizons = [each for result in results for each in result.horizons]
+    findings = Findings(design, [result.assessment for result in results], horizons)
     errors = _error_cautions(dict(zip(tape.series, results, strict=True)), config)
     views = [result.view for result in results]
     if not findings.summary["observations"].sum():
@@ -92,7 +99,16 @@ def replay_tape(
         if batched.estimate.forecasts and findings.summary["missed"].sum():
             raise TailgaugeError(f"Nothing to backtest. {' '.join(batched.cautions())}")
         error = _nothing_to_score(config, max(result.returns for result in results), period)
-        raise TailgaugeError(" ".join([str(error), *shut, *price_cautions(views)]))
+        raise TailgaugeError(
+            " ".join(
+                [
+                    str(error),
+                    *shut,
+                    *price_cautions(views),
+                    *long_bar_cautions(config.bar, tape.series),
+                ]
+            )
+        )
     suspect = {view.symbol: found for view in views if (found := suspects(view.firing))}
     since = {symbol: min(found) for symbol, found in suspect.items()}
     books = map_series(
@@ -126,6 +142,7 @@ def replay_tape(
             *price_cautions(views),
             *_price_alarm_cautions(raised),
             *config.cautions(),
+            *long_bar_cautions(config.bar, tape.series),
             *config.calendar_cautions(max(series.last for series in tape.series.values())),
             *batched.cautions(),
             *errors,
@@ -161,9 +178,10 @@ def _replay_symbol(
             scored.add(partition.feed(symbol, ticks, period.first))
         spread = map_series if is_alone and scored.returns_seen <= MOST_BARS_ABREAST else map
         assessment = assess(scored.forecasts(), design, scored.grid, map_levels=spread)
+        horizons = scored.horizons(design)
     (view,) = partition.views()
-    note_standing(assessment, view, config.levels, scored.raised)
-    return _SymbolResult(assessment, scored.raised, scored.returns_seen, view)
+    note_standing(assessment, horizons, view, scored.raised)
+    return _SymbolResult(assessment, scored.raised, scored.returns_seen, view, horizons)
 
 
 def _shown_splits(config: Config) -> str:

@@ -8,10 +8,12 @@ from typing import Self, cast
 
 import numpy as np
 
-from backtest.assessment import Assessment, SeriesForecasts
+from backtest.assessment import Assessment, Design, SeriesForecasts
+from backtest.horizon_backtests import HorizonSeries
 from forecasters.protocol import Floats, Ints
 from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.config import Config
+from streams.core.scoring.horizon_backtest import HorizonScores
 from streams.core.step import Step
 from streams.core.views import SymbolView
 from streams.errors import TailgaugeError
@@ -34,6 +36,8 @@ class Scored:
             [self._files.enter_context(tempfile.SpooledTemporaryFile(IN_MEMORY)) for _ in range(3)]  # noqa: SIM115
             for _ in config.models
         ]
+        none = HorizonScores(np.empty(0), np.empty((0, 2, len(config.columns.tails))))
+        self._spans = [[none] for _ in config.horizons]
         self.raised: list[BlockAlerts] = []
         self.returns_seen = 0
         self._next_grids = [np.full((1, len(config.grid)), np.nan) for _ in config.models]
@@ -54,6 +58,8 @@ class Scored:
         self.returns_seen += len(bars.time)
         self._times.append(bars.time[start:])
         self._returns.append(bars.returns[start:])
+        for kept, scores in zip(self._spans, step.scored.horizons, strict=True):
+            kept.append(HorizonScores._make(part[start:].copy() for part in scores))
         try:
             for i, (var, es, grid) in enumerate(self._kept):
                 for file, held in zip((var, es), forecasts.held, strict=True):
@@ -72,6 +78,17 @@ class Scored:
         for part, model in np.ndindex(2, len(self._kept)):
             both[part, model] = self._read(model, part, levels).T
         return SeriesForecasts(self._symbol, time, np.concatenate(self._returns), both[0], both[1])
+
+    def horizons(self, design: Design) -> list[HorizonSeries]:
+        config, time, found = self._config, np.concatenate(self._times), []
+        for horizon, kept in zip(config.horizons, self._spans, strict=True):
+            returns, forecasts = map(np.concatenate, zip(*kept, strict=True))
+            shape = len(time), 2, len(config.models), len(config.levels)
+            var, es = np.moveaxis(forecasts.reshape(shape), 0, -1)
+            rules = [config.rule(model, horizon) for model in config.models]
+            series = SeriesForecasts(self._symbol, time, returns, var, es)
+            found.append(HorizonSeries.tested(horizon, rules, series, design))
+        return found
 
     def grid(self, model: int) -> Floats | None:
         """Quantiles of returns, if the model has a distribution."""
@@ -104,11 +121,17 @@ class Scored:
 
 def note_standing(
     assessment: Assessment,
+    horizons: Sequence[HorizonSeries],
     view: SymbolView,
-    levels: tuple[float, ...],
     raised: Sequence[BlockAlerts],
 ) -> None:
     """Add to each row how its model stood at the end."""
+    levels = view.table.config.levels
+    for k, longer in enumerate(horizons):
+        for row in longer.rows:
+            model, j = view.model(row["model"]), levels.index(row["level"])
+            factor = model.factors[k]
+            row.update(next_var=model.var[j] * factor, next_es=model.es[j] * factor)
     for row in assessment.summary:
         model, j = view.model(row["model"]), levels.index(row["level"])
         row.update(refit_failures=model.refit_failures, missed=model.missed)

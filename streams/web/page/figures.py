@@ -222,6 +222,8 @@ def _book(book: PortfolioView, model: int, level: int) -> Shown:
         "used": now.var_used(figures).item(model, level),
         "positions": sorted(risks, key=lambda risk: -risk["part"]),
         "children": [x for x in standing.children if (x.model, x.level) == chosen],
+        "horizons": [x for x in figures.horizons(standing.config) if (x.model, x.level) == chosen],
+        "stress": sorted(figures.stress_results(), key=lambda result: result.pnl or 0.0),
         "limits": [x for x in limits if x.model in (None, chosen[0])],
     }
 

@@ -78,10 +78,15 @@ const CHILD_COLUMNS = [
 ];
 const limited = (key) => (row) => (row[key] === null ? "–" : (row.measure.endsWith("money") ? money : percent)(row[key]));
 const LIMIT_COLUMNS = [
-  { name: "Limit on", cell: (row) => (row.level === null ? "loss in the bar" : `${+(row.level * 100).toFixed(4)}% ${row.measure.startsWith("es") ? "ES" : "VaR"}`) },
+  { name: "Limit on", cell: (row) => (row.measure === "stress_money" ? `loss in ${row.scenario ?? "stress"}` : row.level === null ? "loss in the bar" : `${+(row.level * 100).toFixed(4)}% ${row.measure.startsWith("es") ? "ES" : "VaR"}`) },
   { name: "Limit", cell: limited("limit") },
   { name: "Now", cell: limited("value") },
   { name: "Used", cell: (row) => (row.used === null ? "–" : tag(`${Math.round(row.used * 100)}%`, row.within ? "routine" : "critical")) },
+];
+const STRESS_COLUMNS = [
+  { name: "Scenario", cell: (row) => row.scenario },
+  { name: "Profit or loss", cell: (row) => (row.pnl === null ? "–" : row.pnl_money === null ? percent(row.pnl) : money(row.pnl_money)) },
+  { name: "Left out", hint: "The share of the gross exposure with no history there", cell: (row) => (row.lacking.length ? percent(row.left_out) : "") },
 ];
 
 // Rows are kept, and cells replaced only if they differ, so a click outlives a poll.
@@ -121,7 +126,9 @@ export function showBook(book) {
   const spread = book.children.length ? ` Diversification between its children saves ${money(gain)} of VaR.` : "";
   showPlain(byId("children"), CHILD_COLUMNS, book.children, "child");
   showPlain(byId("book-limits"), LIMIT_COLUMNS, book.limits, "measure");
-  byId("worth").textContent = worth + result + spread + (book.suspect ? " These figures are suspect: a position has a close that is probably wrong." : "") + more;
+  showPlain(byId("stress"), STRESS_COLUMNS, book.stress, "scenario");
+  const longer = book.horizons.map((x) => ` Over ${x.horizon} bars VaR is ${x.var_money === undefined ? percent(x.var) : money(x.var_money)}, by the ${x.rule} rule.`);
+  byId("worth").textContent = worth + longer.join("") + result + spread + (book.suspect ? " These figures are suspect: a position has a close that is probably wrong." : "") + more;
   showPlain(byId("positions"), POSITION_COLUMNS, book.positions.slice(0, MOST_POSITIONS), "symbol");
 }
 
