@@ -41,7 +41,7 @@ DESCRIPTIONS = {
     "pnl_money": "A portfolio's profit or loss since its last close, at the latest prices.",
     "var_used_ratio": "A portfolio's loss since its last close over its VaR. A profit is 0.",
     "position_pnl_money": "A position's part of its portfolio's profit or loss.",
-    "limit_used_ratio": "A portfolio's figure over the lowest limit on it.",
+    "limit_used_ratio": "The greatest share of a limit that a portfolio uses.",
     "child_var_contribution_money": "A child's part of its parent's VaR.",
     "diversification_var_money": "The sum of a parent's children's VaRs, less its own.",
     "stale_positions": "Positions that had no price in a portfolio's last bar.",

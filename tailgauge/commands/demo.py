@@ -71,11 +71,13 @@ def load_prices() -> dict[str, PriceSeries]:
 
 
 def save_prices(file: Path) -> None:
+    """Up to the last day on which all three have a close."""
     rows = pl.concat(
         pl.DataFrame({"date": block.time, "symbol": symbol, "price": block.price})
         for symbol, series in load_prices().items()
         for block in series.blocks()
     ).with_columns(pl.col("date").cast(pl.Datetime("us")).dt.date())
+    rows = rows.filter(pl.col("date") <= pl.col("date").filter(pl.len().over("date") == 3).max())
     try:
         with file.open("xb") as output:
             rows.sort("date", "symbol").write_csv(output)

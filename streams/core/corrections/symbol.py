@@ -147,7 +147,7 @@ class _Corrected:
             forgotten=redone.closes.forgotten,
             corrections=corrections,
         )
-        row = StoredRow(pack(bars), models, redone.row.last_bar, alarms, redone.row.checks)
+        row = replace(redone.row, bars=pack(bars), models=models, alarms=alarms)
         return replace(present, row=row, closes=closes)
 
     def _alarms(

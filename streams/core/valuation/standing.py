@@ -80,16 +80,23 @@ class Standing:
         return Scenarios(returns, self.scales, len(self.bars) - 1, self.config.portfolios.options)
 
     @cached_property
+    def child_weights(self) -> dict[str, Floats]:
+        """By child: its weight in each of the parent's risks."""
+        parts, market = self.figures.positions.parts, self.at_close.market
+        owners = np.array([child_of(self.name, name, part) for name, part in parts.items()])
+        lots = {
+            child: (owners == child)[self.layout.lots.part] for child in sorted({*owners.tolist()})
+        }
+        return {child: market.by_risk(market.valued(LAST, only))[0] for child, only in lots.items()}
+
+    @cached_property
     def children(self) -> list[ChildRisk]:
         """Each child alone is forecast on the parent's bars."""
         figures, parts, rows = self.figures, self.figures.positions.parts, list[ChildRisk]()
         if not parts or np.isnan(figures.losses).all():
             return rows
-        owners = np.array([child_of(self.name, name, part) for name, part in parts.items()])
-        market, levels = self.at_close.market, self.config.levels
-        for child in sorted(set(owners.tolist())):
-            held = market.valued(LAST, only=(owners == child)[self.layout.lots.part])
-            weights, money = market.by_risk(held)[0], figures.value or 1.0
+        levels, money = self.config.levels, figures.value or 1.0
+        for child, weights in self.child_weights.items():
             alone = self.scenarios.forecast(weights, levels).losses * money
             es = (figures.marginals * weights).sum(axis=2) * money + 0.0
             every = np.stack((alone[:, 0], alone[:, 1], es * figures.var_over_es, es), axis=2)

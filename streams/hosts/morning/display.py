@@ -14,6 +14,7 @@ from streams.core.valuation.summary import usual_level
 from streams.hosts.morning.subject import PARTS, Subject
 from streams.hosts.morning.tables import Row, Tables
 
+MOST_SHOCKS = 3
 MEASURES = {"var": "VaR", "es": "ES", "loss": "loss in the last bar", "stress": "loss under stress"}
 
 
@@ -136,11 +137,7 @@ class Section:
             for name, *amounts in [*listed.rows(), *rest]
         ]
         if len(table):
-            net = (
-                None
-                if by == "sub-book"
-                else table.filter(~pl.col("name").is_in(self._rates))[size].sum()
-            )
+            net = table.filter(~pl.col("name").is_in(self._rates))[size].sum()
             totals: list[Any] = [net, table[var].sum(), whole]
             rows.append(("total", [*(Cell(self.amount(x)) for x in totals), Cell("100%")]))
         title = f"The {percent(self.level)} risk over {self.span(self._horizon)}, by {by}"
@@ -161,7 +158,11 @@ class Section:
         rows = []
         for row in table.iter_rows(named=True):
             cells = [
-                Cell(f"{row['from']} to {row['to']}" if row["from"] else "shocks"),
+                Cell(
+                    f"{row['from']} to {row['to']}"
+                    if row["from"]
+                    else self._shocks(row["scenario"])
+                ),
                 Cell("no figure", "untested") if row[pnl] is None else self._cell(row, "pnl"),
                 Cell(f"{row['left_out']:.1%}", "amber") if row["lacking"] else Cell(""),
             ]
@@ -169,7 +170,7 @@ class Section:
                 worst = parts.filter(scenario=row["scenario"])["position", pnl].head(1).rows()
                 cells.append(Cell(", ".join(f"{name} {self.amount(x)}" for name, x in worst)))
             rows.append((row["scenario"], cells))
-        header = ["scenario", "closes", "profit or loss", "left out", "largest loss"]
+        header = ["scenario", "closes or shocks", "profit or loss", "left out", "largest loss"]
         note = (
             "Today's exposures, held from the one close to the other. Left out is the share of the "
             "gross exposure that has no history there, and is taken as unchanged."
@@ -223,6 +224,13 @@ class Section:
         """The names of its currencies' risks, whose exposures are those of positions again."""
         held = self.subject.standing.figures.positions
         return held.risks[len(held.sizes) :]
+
+    def _shocks(self, name: str) -> str:
+        scenario = next(x for x in self.subject.config.scenarios if x.name == name)
+        some = [f"{pattern} {100 * shock:+g}%" for pattern, shock in scenario.shocks[:MOST_SHOCKS]]
+        return ", ".join(
+            [*some, *["..."] * (len(some) < len(scenario.shocks)), *["spread"] * scenario.spreads]
+        )
 
     def _sum(self, money: float, sign: str = "") -> str:
         return f"{money:{sign}z,.{2 if self.subject.value < 1e5 else 0}f}"

@@ -57,6 +57,7 @@ def run_morning(
         raise TailgaugeError(f"There is nothing to report. {found[0]}")
 
     needed = {s: legs[s] for x in subjects for s in x.standing.layout.symbols}
+    read = {symbol: tape.series[symbol] for symbol in held}
     tops = [x for x in subjects if x.is_portfolio and not x.standing.figures.positions.parents]
     age = _age_caution(needed, config, request)
     cautions = [
@@ -69,9 +70,9 @@ def run_morning(
         *(f"{x.name}: {line}" for x in tops for line in stress_cautions(x.stress)),
         *unmatched_limits(config, {x.name: x.is_portfolio for x in subjects}),
         *remarks,
-        *tape.cautions,
-        *out_of_hours(tape.series, config),
-        *long_bar_cautions(config.bar, tape.series),
+        *tape.cautions_for(read),
+        *out_of_hours(read, config),
+        *long_bar_cautions(config.bar, read),
         *subjects[0].config.cautions(),
         *config.calendar_cautions(max(x.as_of for x in subjects)),
     ]

@@ -100,7 +100,8 @@ def _contributions(subject: Subject, horizons: tuple[int, ...]) -> Iterator[Row]
             by_currency["currency", currency] += weights[n] * (n < len(own)), es
         for child in subject.standing.children:
             if (child.model, child.level) == (row["model"], row["level"]):
-                parts["sub-book", child.child] = np.nan, child.es_contribution_money / (value or 1)
+                net = subject.standing.child_weights[child.child][: len(own)].sum()
+                parts["sub-book", child.child] = net, child.es_contribution_money / (value or 1)
         factor, ratio = figures.factors[i, k - 1] if k else 1.0, figures.var_over_es[i, j]
         for (by, name), (weight, es) in (parts | by_currency).items():
             whose = {"by": by, "name": name, "weight": weight, "exposure": weight * value}

@@ -1,7 +1,7 @@
 """Read files and frames into one tape, saying how they were read and what was left out."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from pathlib import Path, PurePath
@@ -50,6 +50,12 @@ class Tape(NamedTuple):
     def readings(self) -> list[str]:
         """Return a line for each file that says how it was read."""
         return [file.line() for file in self.files]
+
+    def cautions_for(self, symbols: Iterable[str]) -> list[str]:
+        """Leave out the warnings about other symbols' prices."""
+        of_all = set(warnings(self.summaries))
+        of_these = warnings({symbol: self.summaries[symbol] for symbol in symbols})
+        return [*of_these, *(caution for caution in self.cautions if caution not in of_all)]
 
     @property
     def sha256(self) -> str:
