@@ -31,7 +31,7 @@ from tailgauge.known_splits import read_splits
 from tailgauge.plugins import load_plugin, validate_model
 from tailgauge.settings_schema import SettingsSchema
 from tailgauge.settings_sources import merge_sources, validate
-from tailgauge.stress_scenarios import read_scenarios
+from tailgauge.stress_scenarios import asked_for, read_scenarios
 
 STALE_BARS = 5
 
@@ -169,7 +169,8 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
                 raise TailgaugeError(f"The portfolio {name} cannot be used: {error}.") from None
         if tape and (clashes := sorted(config.portfolios.books.keys() & tape.series.keys())):
             raise TailgaugeError(f"The portfolio {clashes[0]} has the name of a symbol. Rename it.")
-        return replace(config, limits=tuple(make_limits(self.limits, config)))
+        limits = tuple(make_limits(self.limits, config))
+        return replace(config, limits=limits, scenarios=asked_for(config.scenarios, limits))
 
     def morning(self, as_of: str | None, since: str | None) -> Request:
         def last_by(text: str | None, flag: str) -> int | None:

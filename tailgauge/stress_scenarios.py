@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
+from streams.core.config import Limit
+from streams.core.patterns import matches
 from streams.core.stress.moves import last_bar_by
 from streams.core.stress.scenarios import BUILT_IN, StressScenario
 from streams.core.stress.worst import is_found_name
@@ -30,6 +33,23 @@ def read_scenarios(tables: Sequence[ScenarioTable], file: str | None) -> tuple[S
         raise TailgaugeError(f"There are {len(given):,} scenarios. Keep {MOST_SCENARIOS} at most.")
     spans = {scenario.span for scenario in given.values()}
     return (*given.values(), *(x for x in BUILT_IN if x.name not in given and x.span not in spans))
+
+
+def asked_for(
+    scenarios: Sequence[StressScenario], limits: Sequence[Limit]
+) -> tuple[StressScenario, ...]:
+    """A built-in episode that a limit names must not drop out of it in silence."""
+
+    def is_named(name: str, patterns: tuple[str, ...]) -> bool:
+        named = tuple(x for x in patterns if x != "*" and not x.startswith("!"))
+        return bool(named) and matches(named, name) and matches(patterns, name)
+
+    return tuple(
+        replace(
+            x, is_asked_for=x.is_asked_for or any(is_named(x.name, y.scenarios) for y in limits)
+        )
+        for x in scenarios
+    )
 
 
 def _read_file(file: str) -> list[ScenarioTable]:
@@ -69,6 +89,8 @@ def _scenario(table: ScenarioTable) -> StressScenario:
 
 def _shock(pattern: str, amount: object) -> float:
     """Parse -0.2 or "-20%". Refuse -20 and 5, which are probably meant as percentages."""
+    if pattern == "spread" and isinstance(amount, bool):
+        raise ValueError("spread is among its shocks: move it above them")
     if isinstance(amount, dict):
         raise ValueError(f'put a symbol with a dot in quotes, as in "{pattern}.B" = "-20%"')
     text = str(amount).strip().replace("\N{MINUS SIGN}", "-")

@@ -279,7 +279,6 @@ def portfolios() -> Any:
                 in_money,
                 {"Profit or loss": pnl},
                 "locale",
-                span=24,
             ),
         ],
     )

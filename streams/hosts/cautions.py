@@ -8,6 +8,7 @@ import numpy as np
 from streams.core.alarms.prices import never_moved, repeated_weekends
 from streams.core.config import Config
 from streams.core.patterns import matches
+from streams.core.stress.scenarios import stress_cautions
 from streams.core.times import BEFORE_ALL, DAY, format_duration
 from streams.core.valuation.figures import Figures
 from streams.core.views import SymbolView
@@ -73,6 +74,8 @@ def portfolio_cautions(views: Sequence[SymbolView]) -> Iterator[str]:
     for view in views:
         if view.book:
             yield from book_cautions(view.symbol, view.book.figures, view.table.config)
+            if not view.book.figures.positions.parents:
+                yield from stress_cautions(view.symbol, view.book.figures.stress)
         # Until a portfolio's first live close, it has no bar at which to raise its alarm.
         if view.book is None or any(alert.kind == "stale_position" for alert in view.firing):
             continue

@@ -17,6 +17,8 @@ from tailgauge.settings import Settings
 
 TOO_OLD = 4
 """The exit status when prices are older than --max-age. It goes before that of a limit."""
+UNCHECKED = 5
+"""The status when no limit is exceeded, but one had no figure to be held to."""
 MOST_ROWS, MOST_DETAILS, MOST_CAUTIONS = 12, 4, 6
 
 
@@ -37,7 +39,9 @@ def run(
         say([f"Wrote {folder / 'risk.html'}, with risk.xlsx and the tables beside it."], "dim")
     else:
         say(["Pass --out DIR for the whole report."], "dim")
-    return TOO_OLD if report.is_stale else 0 if report.within_limits else OVER_LIMIT
+    if report.is_stale:
+        return TOO_OLD
+    return OVER_LIMIT if not report.within_limits else 0 if report.limits_checked else UNCHECKED
 
 
 def _check_folder(folder: Path, inputs: list[Path]) -> None:
@@ -56,7 +60,7 @@ def _show(report: RiskReport, *, is_written: bool) -> None:
         _show_some(first.change()._replace(rows=first.change().rows[:1]))
         say(filter(None, [first.largest_parts(MOST_DETAILS)]))
         _show_some(first.stress(MOST_DETAILS)._replace(title="The worst scenarios"))
-    _show_some(display.limits(sections), MOST_DETAILS)
+    _show_some(display.limits(report.limits), MOST_DETAILS)
     shown = report.cautions[: MOST_CAUTIONS if is_written else None]
     warn(shown)
     if more := len(report.cautions) - len(shown):

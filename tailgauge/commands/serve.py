@@ -72,6 +72,11 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
     roster = engines.enter_context(Roster(config, settings.engine_limits(), live=True))
     cautions = [*(tape.cautions if tape else []), *config.cautions(), *roster.cautions()]
     cautions += [*out_of_hours(series, config), *unmatched_shocks(config, series)]
+    if not tape and any(limit.measure == "stress_money" for limit in config.limits):
+        cautions.append(
+            "With no --warm-up, stress limits miss the episodes before a portfolio's last 1,000 "
+            "bars. Pass it at every start."
+        )
     cautions += long_bar_cautions(config.bar, series)
     if stale := [
         s for s, p in series.items() if now() - p.last > LONG_GAP + config.bar and not p.is_index

@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 import tailgauge
 from tests.support.books import positions_file
 from tests.support.desk import BARS, DAYS, FUND, market, revalued, scenarios, var_and_es
-from tests.support.prices import write
+from tests.support.prices import closes, write
 from tests.support.processes import assert_one_line
 from tests.support.processes import tailgauge as command
 
@@ -211,3 +211,51 @@ def test_a_mistake_gets_one_line(tmp_path, flags, words):
     positions_file(tmp_path, "symbol,quantity\nAAA,100\n", "risk")
     assert_one_line(done := command("risk", "prices.csv", *flags, cwd=tmp_path), words)
     assert done.returncode == 1
+
+
+def test_a_book_with_no_forecast_does_not_pass_its_limits(tmp_path):
+    tape = TAPE.with_columns(pl.when(pl.col("time") > DAYS[200]).then("BBB").alias("BBB"))
+    book = positions_file(tmp_path, "portfolio,symbol,quantity\nold,AAA,100\nnew,BBB,100\n")
+    (limit := tmp_path / "limit.toml").write_text("[[limits]]\nlevel = 0.99\nvar_money = 1e9\n")
+    done = command("risk", write(tape, tmp_path / "p.csv"), "--positions", book, "--config", limit)
+    assert (done.returncode, "Every limit holds" in done.stdout) == (5, False)
+    assert "There are no figures for 1 series (new)" in done.stdout
+
+
+def test_weekly_closes_are_not_called_days():
+    report = tailgauge.risk(closes("SP500").rename("A").resample("W-FRI").last(), {"A": 10})
+    assert ("1 bar of 7d" in repr(report), "worst day" in report.stress["scenario"]) == (
+        True,
+        False,
+    )
+    assert any("mostly 7 days apart" in caution for caution in report.cautions)
+
+
+def test_as_of_takes_no_bar_of_several_days_that_ends_later():
+    prices = closes("SP500").rename("A")
+    report = tailgauge.risk(prices, {"A": 10}, bar="7d", as_of="2018-02-06")
+    assert report.risk["value"][0] == pytest.approx(10 * prices["2018-01-31"])
+
+
+def test_prices_after_the_last_close_make_no_bar():
+    prices = closes("SP500").rename("A")[-300:]
+    prices.index += np.timedelta64(17, "h")
+    prices[prices.index[-1] + np.timedelta64(6, "h")] = 1.0
+    report = tailgauge.risk(prices, {"A": 10}, bar="1d", calendars=["XNYS"])
+    assert (report.as_of, report.risk["value"][0]) == ("2018-12-31", 10 * prices.iloc[-2])
+
+
+def test_a_weekend_of_other_prices_does_not_hide_fridays_loss():
+    tape = TAPE["time", "AAA", "BBB"][:302]
+    tape[299, "AAA"], tape[[300, 301], "AAA"] = tape[298, "AAA"] - 5, None
+    assert tape["time"][-1].isoweekday() == 7
+    report = tailgauge.risk(tape, {"AAA": 1000, "BBB": 0}, limits=[{"loss_money": 4000}])
+    assert report.limits["value", "within"].row(0) == (pytest.approx(5000), False)
+
+
+def test_only_the_prices_that_are_in_use_have_an_age():
+    ended = TAPE.with_columns(pl.when(pl.col("time") < DAYS[100]).then("BBB").alias("BBB"))
+    late = TAPE.with_columns(pl.when(pl.col("time") > DAYS[310]).then("BBB").alias("BBB"))
+    for tape, size, is_stale in ((ended, 0, False), (ended, 10, True), (late, 10, True)):
+        report = tailgauge.risk(tape, {"AAA": 100, "BBB": size}, as_of=DAYS[300], max_age="2d")
+        assert report.is_stale == is_stale

@@ -11,7 +11,7 @@ from streams.core.config import Config, Limit
 from streams.core.messages import Alert
 from streams.core.patterns import matches
 from streams.core.positions.currencies import show_money
-from streams.core.stress.scenarios import worst_of
+from streams.core.stress.scenarios import worst_loss
 from streams.core.times import show_time
 from streams.core.valuation.figures import Figures
 
@@ -87,10 +87,11 @@ class LimitAlarms:
     ) -> Iterator[Alert]:
         """A portfolio had these `figures` after each bar."""
         for alarm, limits in self._on_stress.items():
-            worst = [worst_of(x.stress, *(limit.scenarios for limit in limits)) for x in figures]
-            path = np.array([loss * x.value for (_, loss), x in zip(worst, figures, strict=True)])
-            for bar in _crossings(path, limits[0].most, is_firing=id_of(alarm) in firing):
-                currency, scenario = figures[bar].positions.currency, worst[bar][0]
+            most, choices = limits[0].most, [limit.scenarios for limit in limits]
+            worst = [worst_loss(x.stress, x.value, most, *choices) for x in figures]
+            path = np.array([each.loss for each in worst])
+            for bar in _crossings(path, most, is_firing=id_of(alarm) in firing):
+                currency, scenario = figures[bar].positions.currency, worst[bar].scenario
                 yield _alert(alarm, time.item(bar), path.item(bar), occasion, currency, scenario)
 
     def dropped(self, firing: Mapping[str, Alert]) -> list[Alert]:

@@ -22,10 +22,15 @@ def last_bar_by(time: int) -> int:
     return time if time % DAY else time + DAY - 1
 
 
+def end_bars(span: tuple[int, int], bar: int) -> Ints:
+    """The last starts that an episode's two bars can have. A bar of several days must be over."""
+    return np.array([last_bar_by(time) - max(bar - DAY, 0) for time in span])
+
+
 def episode_returns(ends: Aligned, span: tuple[int, int], bar: int) -> Floats:
-    """By symbol. `ends` has the closes that stood at the two ends."""
-    is_near = (ends.time >= np.array(span) - max(OLDEST_CLOSE, bar)).all(axis=1)
-    return np.where(is_near, ends.returns[:, 0], np.nan)
+    """By symbol. `ends` has the closes that stood at the two ends, which must be two."""
+    is_near = (ends.time >= np.array(span) - OLDEST_CLOSE - 2 * max(bar - DAY, 0)).all(axis=1)
+    return np.where(is_near & (ends.time[:, 0] < ends.time[:, 1]), ends.returns[:, 0], np.nan)
 
 
 def with_moves(
@@ -36,9 +41,7 @@ def with_moves(
 ) -> tuple[StressScenario, ...]:
     """Give each scenario the moves of these symbols. Only one's closes are held at a time."""
     spreads = {x.name: _Spread(x, symbols, leg_of) for x in scenarios if x.spreads}
-    episodes = [
-        (x.name, x.span, np.array([*map(last_bar_by, x.span)])) for x in scenarios if x.span
-    ]
+    episodes = [(x.name, x.span, end_bars(x.span, bar)) for x in scenarios if x.span]
     moves: dict[str, dict[str, float]] = defaultdict(dict)
     latest: dict[str, int] = defaultdict(lambda: BEFORE_ALL)
     for symbol in symbols:
@@ -47,7 +50,8 @@ def with_moves(
         for name, span, bars in episodes:
             if len(leg.closes.time) and leg.closes.time[0] <= bars[0] and span[1] < leg.last + bar:
                 ends = align([leg], bars)
-                found[name] = episode_returns(ends, span, bar).item(), ends.time.item(-1)
+                known_from = max(ends.time.item(-1), span[1] - bar + 1)
+                found[name] = episode_returns(ends, span, bar).item(), known_from
         for name, (move, last) in found.items():
             if not np.isnan(move):
                 moves[name][symbol], latest[name] = move, max(latest[name], last)

@@ -7,7 +7,7 @@ import numpy as np
 
 from forecasters.protocol import Floats
 from streams.core.config import Config
-from streams.core.stress.moves import episode_returns, last_bar_by
+from streams.core.stress.moves import end_bars, episode_returns
 from streams.core.stress.scenarios import Stressed, StressScenario
 from streams.core.valuation.layout import Layout, padded
 from streams.core.valuation.market import Market, Moves, Valuation, total
@@ -19,13 +19,13 @@ def stress(market: Market, held: Valuation, end: int, config: Config) -> tuple[S
     A built-in episode is left out unless the move of some position in it is known.
     """
     every = [(x, _returns(x, market, end, config)) for x in config.scenarios]
-    if not (found := [(x, y) for x, y in every if not (x.is_built_in and np.isnan(y).all())]):
+    if not (found := [(x, y) for x, y in every if x.is_asked_for or not np.isnan(y).all()]):
         return ()
     returns = np.array([y for _, y in found]).T
     # A rate that fell to zero could not be inverted.
     moves = market.moves_of(returns, np.where(returns > -1.0, 1.0 + returns, np.nan))
     results = revalue([x for x, _ in found], market, held, moves)
-    return tuple(x for x in results if not (x.scenario.is_built_in and np.isnan(x.change)))
+    return tuple(x for x in results if x.scenario.is_asked_for or not np.isnan(x.change))
 
 
 def revalue(
@@ -61,7 +61,7 @@ def _returns(scenario: StressScenario, market: Market, end: int, config: Config)
         returns[:] = [scenario.moves.get(symbol, np.nan) for symbol in symbols]
     if scenario.span is None:
         return _shocked(returns, scenario, market.layout)
-    ends = bars[: end + 1].searchsorted([*map(last_bar_by, scenario.span)], "right") - 1
+    ends = bars[: end + 1].searchsorted(end_bars(scenario.span, config.bar), "right") - 1
     is_kept = ends[0] >= max(end - config.portfolios.options.reach, 0)
     if not (is_kept and scenario.span[1] < bars[end] + config.bar):
         return returns

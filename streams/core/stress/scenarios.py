@@ -25,7 +25,8 @@ class StressScenario:
     """Patterns of symbols, each with a simple return."""
     spreads: bool = False
     """Symbols that no pattern names move by their betas."""
-    is_built_in: bool = False
+    is_asked_for: bool = True
+    """The user gave it, or named it in a limit. So it is reported even with no figure."""
     moves: Mapping[str, float] = field(default_factory=dict)
     """By symbol, from a tape: its return in the episode, or the one that spreads to it."""
     known_from: int = AFTER_ALL
@@ -40,7 +41,7 @@ class StressScenario:
 
 
 BUILT_IN = tuple(
-    StressScenario(name, (parse_time(first), parse_time(last)), is_built_in=True)
+    StressScenario(name, (parse_time(first), parse_time(last)), is_asked_for=False)
     for name, first, last in (
         ("Black Monday 1987", "1987-10-16", "1987-10-19"),
         ("Russian default 1998", "1998-07-17", "1998-08-31"),
@@ -89,25 +90,41 @@ class Stressed(NamedTuple):
         return StressResult(self.scenario.name, *pnl, first, last, self.left_out, self.lacking)
 
 
-def worst_of(stress: tuple[Stressed, ...], *choices: tuple[str, ...]) -> tuple[str | None, float]:
-    """The scenario that loses most, of those that some patterns match, and its loss or else 0."""
-    chosen = (x for x in stress if any(matches(each, x.scenario.name) for each in choices))
-    known = (x for x in chosen if not np.isnan(x.change))
-    worst = min(known, key=lambda x: x.change, default=None)
-    return (worst.scenario.name, max(0.0 - worst.change, 0.0)) if worst else (None, np.nan)
+class WorstLoss(NamedTuple):
+    scenario: str | None
+    loss: float
+    """In money. A profit counts as 0."""
+    left_out: float
+    """The most that any of the scenarios leaves out."""
 
 
-def stress_cautions(stress: Iterable[Stressed]) -> Iterator[str]:
-    """Say what was left out. A built-in episode has only its `left_out` to say so."""
-    for each in (x for x in stress if x.lacking and not x.scenario.is_built_in):
-        name, some = (
-            each.scenario.name,
-            ", ".join(each.lacking[:3]) + ", ..." * bool(each.lacking[3:]),
-        )
+def worst_loss(
+    stress: Iterable[Stressed], value: float, most: float, *choices: tuple[str, ...]
+) -> WorstLoss:
+    """Of the scenarios that some `choices` of patterns match, to be held to the limit `most`.
+
+    While one that was asked for has no figure, the loss is NaN unless the others exceed the limit.
+    """
+    chosen = [x for x in stress if any(matches(each, x.scenario.name) for each in choices)]
+    known = [x for x in chosen if not np.isnan(x.change)]
+    if worst := min(known, key=lambda x: x.change, default=None):
+        loss = max(0.0 - worst.change, 0.0) * value
+        if loss > most or len(known) == len(chosen):
+            return WorstLoss(worst.scenario.name, loss, max(x.left_out for x in known))
+    return WorstLoss(None, np.nan, np.nan)
+
+
+def stress_cautions(name: str, stress: Iterable[Stressed]) -> Iterator[str]:
+    """Of one portfolio. A scenario that was not asked for has only its `left_out` to warn."""
+    for each in (x for x in stress if x.scenario.is_asked_for):
+        whose = f"{name}: the scenario {each.scenario.name!r}"
         if np.isnan(each.change):
-            yield f"The scenario {name!r} has no figure, since no prices cover it."
-        else:
+            yield f"{whose} has no figure, since no prices cover it."
+        elif each.lacking:
+            some = ", ".join(each.lacking[:3]) + ", ..." * bool(each.lacking[3:])
             yield (
-                f"The scenario {name!r} leaves out {each.left_out:.1%} of the gross exposure, "
-                f"which has no history there: {some}."
+                f"{whose} leaves out {each.left_out:.1%} of the gross exposure, which has no "
+                f"history there: {some}."
             )
+        elif each.scenario.shocks and not each.gains.any():
+            yield f"{whose} moves nothing that it holds. Name its symbols, or add spread = true."

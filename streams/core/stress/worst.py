@@ -21,7 +21,7 @@ _RANKS = ("", "2nd ", "3rd ")
 
 
 class StressedRisk(NamedTuple):
-    """Plain historical simulation on the 250 bars whose ES at this level is the greatest."""
+    """Plain historical simulation on the 250 bars whose VaR at this level is the greatest."""
 
     level: float
     var: float
@@ -33,16 +33,20 @@ class StressedRisk(NamedTuple):
     """The share of the gross exposure with no return in the first."""
 
 
+def spacing_of(bars: Ints) -> int:
+    """The usual time between them. It is a week for weekly closes, though their bar is a day."""
+    return int(np.median(np.diff(bars[-STRESSED_BARS:]))) if len(bars) > 1 else 0
+
+
 def is_found_name(name: str) -> bool:
     return bool(re.fullmatch(f"({'|'.join(_RANKS)})worst (ten )?(day|bar)s?", name))
 
 
 def worst_spans(standing: Standing, bars: Ints) -> list[Stressed]:
     """The worst days, and the worst ten days, none of which overlap. Days are UTC's."""
-    is_daily = standing.config.bar <= DAY
     closes = bars[np.diff(bars // DAY, append=-1) != 0]
     market, held = Market(standing.layout, standing.legs, closes), standing.at_close.held
-    unit, found = "day" if is_daily else "bar", list[Stressed]()
+    unit, found = "day" if spacing_of(closes // DAY * DAY) == DAY else "bar", list[Stressed]()
     for length, name in ((1, f"worst {unit}"), (LONG_SPAN, f"worst ten {unit}s")):
         if len(closes) <= length:
             continue
@@ -53,7 +57,7 @@ def worst_spans(standing: Standing, bars: Ints) -> list[Stressed]:
             changes[max(start - length + 1, 0) : start + length] = 0.0
         days = closes // DAY * DAY
         scenarios = [
-            StressScenario(rank + name, (days.item(t), days.item(t + length)), is_built_in=True)
+            StressScenario(rank + name, (days.item(t), days.item(t + length)), is_asked_for=False)
             for rank, t in zip(_RANKS, starts, strict=False)
         ]
         found += revalue(scenarios, market, held, Moves._make(x[:, starts] for x in moves))
@@ -82,10 +86,13 @@ def stressed_risk(standing: Standing, bars: Ints) -> list[StressedRisk]:
 
 @kernel
 def _worst_window(returns: Floats, length: int, tail: float) -> tuple[int, float, float]:
-    """Its start, VaR and ES. Of windows with one ES, the greater VaR wins, and then the later."""
+    """Its start, VaR and ES. Of windows with one VaR, the greater ES wins, and then the later.
+
+    To choose by ES would let one outlier pick a year that was otherwise calm.
+    """
     start, var, es = 0, -np.inf, -np.inf
     for t in range(len(returns) - length + 1):
         quantile, mean = empirical_tail(np.sort(returns[t : t + length]), tail)
-        if -mean > es or (-mean == es and -quantile >= var):
+        if -quantile > var or (-quantile == var and -mean >= es):
             start, var, es = t, 0.0 - quantile, 0.0 - mean
     return start, var, es

@@ -80,6 +80,7 @@ def try_trades(
         for old, new in zip(was, now, strict=True)
     ]
     cautions = _cautions(after, symbols[found.short[0] | found.quiet[0]].tolist())
+    cautions += stress_cautions(name, after.stress)
     rows = before.forecasts(config.levels), after.forecasts(config.levels)
     return WhatIf(
         name,
@@ -121,5 +122,4 @@ def _cautions(after: Figures, thin: list[str]) -> list[str]:
         "has too few or no recent returns, so its risk is understated": thin,
         "has a suspect close": symbols[after.suspect].tolist(),
     }
-    cautions = [f"{symbol} {fault}." for fault, listed in faults.items() for symbol in listed]
-    return cautions + list(stress_cautions(after.stress))
+    return [f"{symbol} {fault}." for fault, listed in faults.items() for symbol in listed]

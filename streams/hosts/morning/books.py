@@ -13,15 +13,17 @@ from streams.core.positions.positions import Positions
 from streams.core.positions.schedule import first_bar
 from streams.core.stress.scenarios import Stressed
 from streams.core.stress.worst import StressedRisk, stressed_risk, worst_spans
-from streams.core.times import AFTER_ALL, HOUR, show_time
+from streams.core.times import AFTER_ALL, DAY, HOUR, show_time
 from streams.core.valuation.figures import Figures
+from streams.core.valuation.layout import Layout
 from streams.core.valuation.limit_usage import limit_usage
 from streams.core.valuation.market import Legs, Market, total
 from streams.core.valuation.standing import Standing
 from streams.files.reading import name_some
 from streams.hosts.cautions import book_cautions
-from streams.hosts.morning.subject import Change, Request, Subject, over_horizons
+from streams.hosts.morning.subject import Change, Missing, Request, Subject, over_horizons
 
+SATURDAY = 5
 FARTHEST_EAST = 14 * HOUR
 """A file may have today's date before that day has begun in UTC."""
 
@@ -48,22 +50,19 @@ class Book:
         return every, stressed_risk(standing, self.bars)
 
 
-def book_subject(name: str, legs: Legs, config: Config, request: Request) -> Subject | str:
-    """Or say why the portfolio has no figures."""
+def book_subject(name: str, legs: Legs, config: Config, request: Request) -> Subject | Missing:
     listed = config.portfolios.books[name]
 
     def book_by(time: int) -> Book | None:
         begun = [positions for positions in listed if first_bar(positions, config) <= time]
         return Book(name, begun[-1], legs, config) if begun else None
 
-    if not (
-        book := book_by(request.now + FARTHEST_EAST if request.as_of is None else request.as_of)
-    ):
-        return (
-            f"The first positions of {name} are dated later, at {show_time(listed[0].time or 0)}."
-        )
+    until = request.now + FARTHEST_EAST if request.as_of is None else request.as_of
+    if not (book := book_by(until)):
+        first = show_time(listed[0].time or 0)
+        return Missing(name, f"The first positions of {name} are dated later, at {first}.")
     if len(book.bars) < 2 or np.isnan((both := book.at())[0].figures.losses).all():
-        return _no_forecast(book, config)
+        return Missing(name, _no_forecast(book, config))
     (standing, found), (previous, last) = both, book.bars[-2:].tolist()
     figures, since = standing.figures, previous if request.since is None else request.since
     cautions = list(_cautions(standing, found, last))
@@ -73,8 +72,10 @@ def book_subject(name: str, legs: Legs, config: Config, request: Request) -> Sub
             "them, and no change is put down to trades."
         )
     change = _change(earlier or book, standing, since)
-    gain, value = _last_result(book_by(previous) or book, standing, legs)
-    limits = limit_usage(name, figures, gain * value / (figures.value or 1.0), standing.config)
+    spans = _latest_spans(book.bars, config)
+    ended = [_result(book_by(span.item(0)) or book, span, legs, config) for span in spans]
+    gain, lowest = ended[-1][0], min(result * value for result, value in ended)
+    limits = limit_usage(name, figures, lowest / (figures.value or 1.0), standing.config)
     losses = over_horizons(figures.losses, figures.factors)
     results = change, list(limits), standing, *book.stress_tests(standing), gain, cautions
     return Subject(name, standing.config, last, losses, *results)
@@ -100,10 +101,17 @@ def _amounts(figures: Figures, *, is_money: bool) -> Floats:
     return over_horizons(figures.losses, figures.factors) * (figures.value if is_money else 1.0)
 
 
-def _last_result(held: Book, standing: Standing, legs: Legs) -> tuple[float, float]:
-    """The last bar's return on the positions at the close before, and their value then."""
-    layout = ScenarioWindow(standing.config).layout(held.positions)
-    market = Market(layout, legs, standing.bars[-2:])
+def _latest_spans(bars: Ints, config: Config) -> list[Ints]:
+    """The closes before and after the last bar. A weekend's brings those from Friday on too."""
+    weekdays, count = (bars[-3:] // DAY + 3) % 7, 1
+    while config.bar == DAY and count < min(3, len(bars) - 1) and weekdays[-count] >= SATURDAY:
+        count += 1
+    return [bars[len(bars) - back - 1 :][:2] for back in range(count, 0, -1)]
+
+
+def _result(held: Book, closes: Ints, legs: Legs, config: Config) -> tuple[float, float]:
+    """The return between two closes on the positions at the first, and their value then."""
+    market = Market(Layout(held.positions, config), legs, closes)
     before = market.valued(slice(0, 1))
     return total(market.gains(before, market.moves)).item(), before.value.item()
 

@@ -1,6 +1,7 @@
 """The morning run's tables as people read them: on the screen, in the page and in a notebook."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from streams.core.valuation.summary import usual_level
 from streams.hosts.morning.subject import PARTS, Subject
 from streams.hosts.morning.tables import Row, Tables
 
+SUMMARY_COLUMNS = ("var_change", "stressed_var", "left_out")
 MOST_SHOCKS = 3
 MEASURES = {"var": "VaR", "es": "ES", "loss": "loss in the last bar", "stress": "loss under stress"}
 
@@ -51,10 +53,9 @@ class Section:
         return self._sum(figure, sign) if self.is_money else f"{figure:{sign}z.2%}"
 
     def span(self, horizon: int) -> str:
-        bar, plural = self.subject.config.bar, "s" * (horizon > 1)
-        return f"{horizon} " + (
-            f"day{plural}" if bar == DAY else f"bar{plural} of {format_duration(bar)}"
-        )
+        length, plural = max(self.subject.config.bar, self.subject.spacing), "s" * (horizon > 1)
+        unit = f"day{plural}" if length == DAY else f"bar{plural} of {format_duration(length)}"
+        return f"{horizon} {unit}"
 
     def intro(self) -> str:
         subject, held = self.subject, self.subject.standing.figures.positions
@@ -67,20 +68,36 @@ class Section:
             facts.append(f"{basis} {self.amount(subject.value)} {self.currency}".strip())
         return f"{'; '.join(facts)}; return in the last bar {subject.last_return:+z.2%}."
 
-    def overview(self) -> Iterator[tuple[str, list[Cell]]]:
-        stressed = self._tables.stressed_var.filter(level=self.level)
+    @cached_property
+    def summary(self) -> list[Row]:
+        """The headline rows, with the change in VaR and the stressed VaR in their own units."""
+        var, rows = f"var{self._money}", []
         for row in self.headline:
-            h, var = row["horizon"], f"var{self._money}"
-            change = self._tables.change.filter(**self._chosen, horizon=h, measure=var)["change"]
+            chosen = {"level": self.level, "horizon": row["horizon"]}
+            change = self._tables.change.filter(**chosen, model=self.model, measure=var)["change"]
+            stressed = self._tables.stressed_var.filter(**chosen)[var, "left_out"].rows()
+            figures = next(iter(change), None), *next(iter(stressed), (None, None))
+            rows.append(row | dict(zip(SUMMARY_COLUMNS, figures, strict=True)))
+        return rows
+
+    def overview(self, latest: int) -> Iterator[tuple[str, list[Cell]]]:
+        """Its date is given if it is not the `latest`. A child is indented under its parent."""
+        depth = len(self.subject.standing.figures.positions.parents)
+        for row in self.summary:
             cells = [
-                self.span(h),
-                *(self.amount(row[x + self._money]) for x in ("var", "es")),
-                self.amount(next(iter(change), None), "+"),
-                self.amount(next(iter(stressed.filter(horizon=h)[var]), None)),
+                Cell(self.span(row["horizon"])),
+                *(Cell(self.amount(row[x + self._money])) for x in ("var", "es")),
+                Cell(self.amount(row["var_change"], "+")),
+                Cell(self.amount(row["stressed_var"]), "amber" if row["left_out"] else "figure"),
             ]
-            marks = [self.currency, "suspect" * row["suspect"]]
-            label = " ".join([self.name, *(f"({mark})" for mark in marks if mark)])
-            yield label if h == self._horizon else "", list(map(Cell, cells))
+            marks = (
+                self.currency,
+                row["as_of"] * (self.subject.as_of < latest),
+                "suspect" * row["suspect"],
+            )
+            label = "\N{NO-BREAK SPACE}" * 2 * depth + self.name
+            label += "".join(f" ({mark})" for mark in marks if mark)
+            yield label if row["horizon"] == self._horizon else "", cells
 
     def risk(self) -> Shown:
         table, rows = self._tables.risk, []
@@ -142,7 +159,11 @@ class Section:
             rows.append(("total", [*(Cell(self.amount(x)) for x in totals), Cell("100%")]))
         title = f"The {percent(self.level)} risk over {self.span(self._horizon)}, by {by}"
         header = [by, size, "part of VaR", "part of ES", "share"]
-        return Shown(title, "A hedge's part is negative.", header, rows, listed[es].to_list())
+        note = "A hedge's part is negative."
+        if by == "currency":
+            header[1] += " priced in it"
+            note += " The exposure to an exchange rate alone is its FX row among the positions."
+        return Shown(title, note, header, rows, listed[es].to_list())
 
     def largest_parts(self, most: int) -> str:
         shown = self.contributions("position", most)
@@ -191,28 +212,8 @@ class Section:
             )
             for row in self._tables.stressed_var.iter_rows(named=True)
         ]
-        note = (
-            "Historical simulation on the 250 bars in which today's positions have the greatest ES."
-        )
+        note = "Historical simulation on the 250 bars that are worst for today's positions."
         return Shown("Stressed VaR and ES", note, ["level", "bars", "VaR", "ES", "left out"], rows)
-
-    def limits(self) -> Iterator[tuple[str, list[Cell]]]:
-        for row in self._tables.limits.iter_rows(named=True):
-            show = self._sum if row["measure"].endswith("_money") else "{:.2%}".format
-            what = MEASURES[row["measure"].removesuffix("_money")]
-            what = f"{percent(row['level'])} {what}, {row['model']}" if row["level"] else what
-            limit = Cell(show(row["limit"]))
-            state = [Cell(""), Cell("not checked", "amber")]
-            if row["within"] is not None:
-                used = f"{row['used']:.0%}" + ", exceeded" * (not row["within"])
-                state = [
-                    Cell(show(row["value"])),
-                    Cell(used, "pass" if row["within"] else "reject"),
-                ]
-            yield (
-                f"{self.name}: {what}" + f" ({row['scenario']})" * bool(row["scenario"]),
-                [limit, *state],
-            )
 
     def details(self) -> list[Shown]:
         parts = (self.contributions(by, 20) for by in ("sub-book", "currency", "position"))
@@ -253,14 +254,32 @@ def overview(sections: Sequence[Section]) -> Shown:
     )
     kind = "portfolio" if first.subject.is_portfolio else "symbol"
     header = [kind, "horizon", "VaR", "ES", "VaR change", "stressed VaR"]
-    rows = [row for section in sections for row in section.overview()]
+    latest = max(section.subject.as_of for section in sections)
+    rows = [row for section in sections for row in section.overview(latest)]
     return Shown(f"{levels} VaR and ES by {models}", " ".join(notes), header, rows)
 
 
-def limits(sections: Sequence[Section]) -> Shown:
-    """Those that are exceeded come first, and then any that could not be checked."""
-    rows = [row for section in sections for row in section.limits()]
-    rows.sort(key=lambda row: ("reject", "amber", "pass").index(row[1][-1].outcome))
-    return Shown(
-        "Limits", "VaR and ES are those of one bar.", ["limit on", "limit", "now", "used"], rows
+def limits(table: pl.DataFrame) -> Shown:
+    """Those that are exceeded come first, and then any that could not be checked in full."""
+    rows = sorted(
+        map(_limit, table.iter_rows(named=True)),
+        key=lambda row: ("reject", "amber", "pass").index(row[1][-1].outcome),
     )
+    note = "VaR and ES are those of one bar."
+    return Shown("Limits", note, ["limit on", "limit", "now", "used"], rows)
+
+
+def _limit(row: Row) -> tuple[str, list[Cell]]:
+    form = ".2%" if row["measure"] in ("var", "es") else ",.0f" if row["limit"] >= 100 else ",.2f"
+    what = MEASURES[row["measure"].removesuffix("_money")]
+    what = f"{percent(row['level'])} {what}" if row["level"] else what
+    label = ", ".join(filter(None, [f"{row['portfolio']}: {what}", row["model"], row["scenario"]]))
+    limit = Cell(format(row["limit"], form))
+    if row["within"] is None:
+        return label, [limit, Cell(""), Cell("not checked", "amber")]
+    used = Cell(f"{row['used']:.0%}", "pass")
+    if row["left_out"]:
+        used = Cell(used.text, "amber", f"(up to {row['left_out']:.0%} left out)")
+    if not row["within"]:
+        used = Cell(f"{used.text}, exceeded", "reject", used.detail)
+    return label, [limit, Cell(format(row["value"], form)), used]

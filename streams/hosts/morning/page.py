@@ -5,6 +5,8 @@ from html import escape
 from importlib.resources import files
 from typing import Any
 
+import polars as pl
+
 from backtest.report.origin import Origin
 from backtest.report.page import report_style, template
 from streams.hosts.morning.display import Section, Shown, limits, overview
@@ -14,14 +16,18 @@ LOSS, GAIN = "#c62f2f", "#1f5fa8"
 
 
 def render(
-    sections: Sequence[Section], verdicts: list[tuple[str, str]], origin: Origin, as_of: str
+    sections: Sequence[Section],
+    used: pl.DataFrame,
+    verdicts: list[tuple[str, str]],
+    origin: Origin,
+    as_of: str,
 ) -> str:
     """`verdicts` are sentences, each with its outcome."""
     return template((files(__package__) / "risk.html").read_text("utf-8")).render(
         as_of=as_of,
         origin=origin,
         verdicts=verdicts,
-        summary=[x for x in (overview(sections), limits(sections)) if x.rows],
+        summary=[x for x in (overview(sections), limits(used)) if x.rows],
         sections=sections,
         extent=_extent,
         style=report_style(),

@@ -14,8 +14,9 @@ from backtest.report.origin import Origin
 from forecasters.registry import suggest
 from streams.core.times import show_time
 from streams.errors import TailgaugeError
+from streams.files.reading import name_some
 from streams.hosts.morning import display, page
-from streams.hosts.morning.subject import PARTS, Subject
+from streams.hosts.morning.subject import PARTS, Missing, Subject
 from streams.hosts.morning.tables import Tables, tabulate
 from streams.hosts.replay.result import make_folder, unwritable
 from streams.hosts.spreadsheets import MOST_SHEET_ROWS, write_csv, write_workbook
@@ -23,7 +24,17 @@ from streams.hosts.spreadsheets import MOST_SHEET_ROWS, write_csv, write_workboo
 TABLE_FILES = tuple(f"{name.replace('_', '-')}.csv" for name in Tables._fields)
 FILES = (*TABLE_FILES, "risk.html", "risk.xlsx")
 _SHARES = ("var", "es", "pnl", "weight", "left_out", "used")
-_EITHER = ("before", "after", "change", *PARTS, "limit", "value", "headroom")
+_EITHER = (
+    "before",
+    "after",
+    "change",
+    *PARTS,
+    "var_change",
+    "stressed_var",
+    "limit",
+    "value",
+    "headroom",
+)
 """These are money or fractions, by their row's `measure`."""
 
 
@@ -34,6 +45,7 @@ class RiskReport:
         risk, limits, contributions, change: Polars frames, which `write` saves.
         stress, stress_positions, stressed_var: The same.
         within_limits: False if a limit is exceeded.
+        limits_checked: False if some limit had no figure, of any model, to be held to.
         is_stale: True if some prices are older than `max_age`.
         readings: Sentences that say how the data was read, and what was assumed.
         cautions: Sentences that warn of problems in the data or the results.
@@ -51,18 +63,21 @@ class RiskReport:
     def __init__(
         self,
         subjects: Sequence[Subject],
+        missing: Sequence[Missing],
         horizons: tuple[int, ...],
         origin: Origin,
         *,
         is_stale: bool,
     ) -> None:
-        self._subjects = sorted(subjects, key=_place)
-        self._tables = tables = tabulate(self._subjects, horizons)
+        self._subjects, self._missing = sorted(subjects, key=_place), [x.name for x in missing]
+        self._tables = tables = tabulate(self._subjects, missing, horizons)
         self.risk, self.limits, self.contributions, self.change = tables[:4]
         self.stress, self.stress_positions, self.stressed_var = tables[4:]
         self.origin, self.readings, self.cautions = origin, origin.readings, origin.cautions
         self.as_of = show_time(max(subject.as_of for subject in subjects))
         self.is_stale, self.within_limits = is_stale, self.limits["within"].all()
+        each_limit = self.limits.group_by("portfolio", "measure", "level", "limit")
+        self.limits_checked = each_limit.agg(pl.col("within").is_not_null().any())["within"].all()
 
     @cached_property
     def sections(self) -> list[display.Section]:
@@ -74,11 +89,18 @@ class RiskReport:
         """Sentences on the prices' age and the limits, each with `pass`, `amber` or `reject`."""
         within, count = self.limits["within"], len(self.limits)
         over, unchecked = int((~within).sum()), within.null_count()
+        is_partial = (self.limits["left_out"] > 0).any()
         every = (
             (self.is_stale, "The prices are too old. Do not act on these figures.", "reject"),
             (over, f"Limits exceeded: {over:,} of {count:,}.", "reject"),
             (unchecked, f"Limits that could not be checked: {unchecked:,} of {count:,}.", "amber"),
-            (count and not (over or unchecked), "Every limit holds.", "pass"),
+            (
+                count and not (over or unchecked),
+                "Every limit holds.",
+                "amber" if is_partial else "pass",
+            ),
+            (is_partial, "Some stress limits leave out positions that have no history.", "amber"),
+            (self._missing, f"There are no figures for {name_some(self._missing)}.", "amber"),
             (self.risk["suspect"].any(), "Some figures rest on a suspect close.", "amber"),
         )
         return [(text, outcome) for is_so, text, outcome in every if is_so]
@@ -137,8 +159,14 @@ class RiskReport:
         style = "width: 100%; height: 720px; border: 0"
         return f'<iframe sandbox style="{style}" srcdoc="{escape(self._html())}"></iframe>'
 
+    def _limit_states(self) -> dict[str, str]:
+        """By portfolio, the worst of its limits'."""
+        words = {True: "within", None: "not checked", False: "exceeded"}
+        rows = self.limits["portfolio", "within"].rows()
+        return {name: word for state, word in words.items() for name, x in rows if x is state}
+
     def _html(self) -> str:
-        return page.render(self.sections, self.verdicts, self.origin, self.as_of)
+        return page.render(self.sections, self.limits, self.verdicts, self.origin, self.as_of)
 
     def _write_workbook(self, file: Path) -> None:
         tables = {name.replace("_", " "): x for name, x in self._tables._asdict().items() if len(x)}
@@ -154,9 +182,15 @@ class RiskReport:
             ),
             *self.readings,
         ]
-        summary = [row for section in self.sections for row in section.headline]
+        summary = [row for section in self.sections for row in section.summary]
+        columns: dict[str, Any] = {
+            **self.risk.schema,
+            **dict.fromkeys(display.SUMMARY_COLUMNS, pl.Float64),
+        }
         sheets = {
-            "summary": pl.DataFrame(summary, self.risk.schema),
+            "summary": pl.DataFrame(summary, columns).with_columns(
+                limits=pl.col("portfolio").replace_strict(self._limit_states(), default=None)
+            ),
             "notes": pl.DataFrame({"notes": notes}),
         }
         sheets |= {name: table for name, table in tables.items() if len(table) <= MOST_SHEET_ROWS}

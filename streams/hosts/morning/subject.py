@@ -8,7 +8,7 @@ import numpy as np
 from forecasters.protocol import Floats
 from streams.core.config import Config
 from streams.core.stress.scenarios import Stressed
-from streams.core.stress.worst import StressedRisk
+from streams.core.stress.worst import StressedRisk, spacing_of
 from streams.core.valuation.limit_usage import LimitUsage
 from streams.core.valuation.standing import Standing
 
@@ -33,6 +33,13 @@ class Change(NamedTuple):
     """Its first axis is for `PARTS`."""
 
 
+class Missing(NamedTuple):
+    """A portfolio or symbol that has no figures."""
+
+    name: str
+    why: str
+
+
 class Subject(NamedTuple):
     name: str
     config: Config
@@ -52,6 +59,10 @@ class Subject(NamedTuple):
     @property
     def is_portfolio(self) -> bool:
         return self.config.is_for_portfolios
+
+    @property
+    def spacing(self) -> int:
+        return spacing_of(self.standing.bars)
 
     @property
     def value(self) -> float:

@@ -22,7 +22,7 @@ from streams.core.views import SymbolView
 from streams.files.period import ticks_of
 from streams.files.series import PriceSeries
 from streams.hosts.morning.books import Book
-from streams.hosts.morning.subject import Change, Request, Subject, over_horizons
+from streams.hosts.morning.subject import Change, Missing, Request, Subject, over_horizons
 
 CHECKED_BARS = 250
 """A suspect close among the last this many marks the figures."""
@@ -47,10 +47,9 @@ def check_prices(symbol: str, series: PriceSeries, leg: Leg, config: Config) -> 
 
 def symbol_subject(
     symbol: str, series: PriceSeries, leg: Leg, config: Config, request: Request
-) -> Subject | str:
-    """Or say why the symbol has no figures."""
+) -> Subject | Missing:
     if len(bars := leg.closes.time) < 2:
-        return _no_forecast(symbol, len(bars), config)
+        return Missing(symbol, _no_forecast(symbol, len(bars), config))
     since = bars.item(-2) if request.since is None else request.since
     since = int(bars[bars <= since].max(initial=BEFORE_ALL))
     view, before = _run(
@@ -58,7 +57,7 @@ def symbol_subject(
     )
     losses = _losses(view.table.figures[0], view.table.factors[0])
     if np.isnan(losses).all():
-        return view.caution or _no_forecast(symbol, len(bars), config)
+        return Missing(symbol, view.caution or _no_forecast(symbol, len(bars), config))
     nothing = np.zeros_like(losses)
     change = Change(since, before, np.array([nothing, nothing, losses - before]))
     book = Book(symbol, Positions({symbol: 1.0}, True, None, None), {symbol: leg}, config)

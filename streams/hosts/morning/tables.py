@@ -11,9 +11,11 @@ import polars as pl
 from msgspec.structs import asdict
 
 from forecasters.horizons import rule_of
+from streams.core.patterns import matches
 from streams.core.positions.currencies import major_of
 from streams.core.times import show_time
-from streams.hosts.morning.subject import PARTS, Subject
+from streams.core.valuation.limit_usage import LimitUsage
+from streams.hosts.morning.subject import PARTS, Missing, Subject
 
 Row = dict[str, Any]
 _TEXTS = (
@@ -34,7 +36,16 @@ class Tables(NamedTuple):
     stressed_var: pl.DataFrame
 
 
-def tabulate(subjects: Sequence[Subject], horizons: tuple[int, ...]) -> Tables:
+def tabulate(
+    subjects: Sequence[Subject], missing: Sequence[Missing], horizons: tuple[int, ...]
+) -> Tables:
+    unchecked = [
+        LimitUsage.of(x.name, limit, None, np.nan)
+        for x in missing
+        for limit in subjects[0].config.limits
+        if matches(limit.symbols, x.name) and (subjects[0].is_portfolio or not limit.is_money)
+    ]
+
     def frame(
         rows: Callable[[Subject, tuple[int, ...]], Iterable[Row]], names: str
     ) -> pl.DataFrame:
@@ -43,11 +54,12 @@ def tabulate(subjects: Sequence[Subject], horizons: tuple[int, ...]) -> Tables:
             for name in f"portfolio {names}".split()
         }
         every = [{"portfolio": x.name} | row for x in subjects for row in rows(x, horizons)]
+        every += map(asdict, unchecked if rows is _limits else ())
         return pl.DataFrame(every, schema).fill_nan(None)
 
     return Tables(
         frame(_risk, f"as_of model level horizon {_RISK} rule value currency suspect"),
-        frame(_limits, "measure model level scenario limit value used headroom within"),
+        frame(_limits, "measure model level scenario limit value used headroom within left_out"),
         frame(_contributions, f"as_of model level horizon by name weight exposure {_RISK} rule"),
         frame(
             _change,

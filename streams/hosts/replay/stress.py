@@ -44,5 +44,6 @@ def unmatched_shocks(config: Config, symbols: Collection[str]) -> Iterator[str]:
         if idle := [pattern for k, (pattern, _) in enumerate(scenario.shocks) if k not in used]:
             yield (
                 f"In the scenario {scenario.name!r}, the shock to {', '.join(idle)} moves no "
-                "symbol of the tape. Letter case counts, and a later pattern wins."
+                "symbol of the tape. Name symbols and rates as the tape does, in the same letter "
+                "case. A later pattern wins."
             )

@@ -119,7 +119,7 @@ def test_the_worst_days_and_the_stressed_var_are_found_for_todays_exposures():
     gains = (prices[1:] / prices[:-1] - 1) @ (sizes * prices[-1])
     every = [var_and_es(window) for window in sliding_window_view(gains, 250)]
     one, ten = report.stressed_var.rows(named=True)
-    assert one["es_money"] == pytest.approx(max(es for _, es in every))
+    assert one["var_money"] == pytest.approx(max(var for var, _ in every))
     start = days.to_list().index(one["from"])
     assert (one["var_money"], one["es_money"]) == pytest.approx(every[start - 1])
     assert (one["to"], ten["var"]) == (days[start + 249], pytest.approx(one["var"] * np.sqrt(10)))
@@ -208,3 +208,35 @@ def test_a_mistyped_shock_or_scenario_does_not_pass_in_silence():
     assert any("the shock to aaa moves no symbol" in caution for caution in report.cautions)
     with pytest.raises(tailgauge.TailgaugeError, match="Did you mean 'Covid 2020'"):
         tailgauge.Monitor(limits=[{"stress_money": 5, "scenarios": "covid 2020"}])
+    idle = [{"name": "x", "shocks": {"CL": -0.5}}]
+    assert any("add spread" in x for x in tailgauge.risk(TAPE, {"AAA": 9}, scenarios=idle).cautions)
+
+
+@pytest.mark.parametrize(("most", "within"), [(1e9, None), (1, False)])
+def test_a_limit_that_names_an_episode_with_no_figure_never_passes(most, within):
+    limits = [{"stress_money": most, "scenarios": ["Lehman*", "crash"]}]
+    report = tailgauge.risk(TAPE, {"AAA": 100}, scenarios=[CRASH], limits=limits)
+    assert (report.limits["within"].item(), report.limits_checked) == (within, within is False)
+    assert any("'Lehman 2008' has no figure" in caution for caution in report.cautions)
+
+
+def test_a_stress_alarm_does_not_resolve_because_its_scenario_has_lost_its_prices(tmp_path):
+    shock = {"name": "x", "shocks": {"*": -0.5}}
+    limits = [{"stress_money": 100, "scenarios": ["x", "slight"]}]
+    slight = {"name": "slight", "shocks": {"*": -1e-6}}
+    desk = Desk(tmp_path, "symbol,quantity\nAAA,100\n", scenarios=[shock, slight], limits=limits)
+    desk.publish(TAPE[:300])
+    desk.restart(scenarios=[{"name": "x", "from": "2008-09-12", "to": "2008-11-20"}, slight])
+    desk.publish(TAPE[300:])
+    assert [x.status for x in desk.alerts if x.kind == "limit"] == ["firing"]
+    assert desk.shown()["limits"][0].within is None
+
+
+def test_a_limit_and_the_stressed_var_say_what_they_leave_out():
+    tape = wide(first="2007-01-03", last="2012-01-01").drop_nulls()
+    late = tape.with_columns(pl.when(pl.col("time").dt.year() > 2009).then("WTI").alias("WTI"))
+    report = tailgauge.risk(late, {"SP500": 100, "WTI": 100}, limits=[{"stress_money": 1e9}])
+    share = tape["WTI"][-1] / (tape["WTI"][-1] + tape["SP500"][-1])
+    assert report.limits["left_out"].item() == pytest.approx(share)
+    assert "pass" not in [outcome for _, outcome in report.verdicts]
+    assert any(f"stressed VaR leaves out {share:.1%}" in caution for caution in report.cautions)
