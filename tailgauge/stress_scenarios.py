@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import msgspec
+
 from streams.core.config import Limit
 from streams.core.patterns import matches
 from streams.core.stress.moves import last_bar_by
@@ -24,9 +26,9 @@ def read_scenarios(tables: Sequence[ScenarioTable], file: str | None) -> tuple[S
     given = dict[str, StressScenario]()
     for table in [*tables, *(_read_file(file) if file else ())]:
         try:
-            if table.name in given:
+            if (name := " ".join(table.name.split())) in given:
                 raise ValueError("another has this name: rename one")
-            given[table.name] = _scenario(table)
+            given[name] = _scenario(msgspec.structs.replace(table, name=name))
         except ValueError as error:
             raise TailgaugeError(f"The scenario {table.name[:100]!r}: {error}.") from None
     if len(given) > MOST_SCENARIOS:
@@ -66,7 +68,7 @@ def _read_file(file: str) -> list[ScenarioTable]:
 
 
 def _scenario(table: ScenarioTable) -> StressScenario:
-    if not (0 < len(table.name.strip()) <= 100 and table.name.isprintable()):
+    if not (0 < len(table.name) <= 100 and table.name.isprintable()):
         raise ValueError("give it a name of 1 to 100 printable characters")
     if is_found_name(table.name):
         raise ValueError("the morning run gives that name to what it finds: choose another")

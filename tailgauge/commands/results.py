@@ -45,12 +45,14 @@ def write_and_show(result: Backtest, folder: Path | None, *, detailed: bool = Fa
         say(["Pass --out DIR for a report with charts, and the tests of each series."], "dim")
 
 
-def show_table(header: list[str], rows: list[tuple[str, list[Cell]]]) -> None:
-    """The first of the `header` is that of the rows' labels."""
+def show_table(header: list[str], rows: list[tuple[str, list[Cell]]], between: str = " ") -> None:
+    """The `header` starts with that of the labels. `between` parts a cell from its detail."""
     figures = (Column(x, justify="right", overflow="fold") for x in header[1:])
     table = _table(Column(header[0], overflow="fold"), *figures)
     for label, row in rows:
-        texts = (Text(f"{c.text} {c.detail}".strip(), OUTCOMES.get(c.outcome, "")) for c in row)
+        texts = (
+            Text(f"{c.text}{between}{c.detail}".strip(), OUTCOMES.get(c.outcome, "")) for c in row
+        )
         table.add_row(Text(label), *texts)
     out.print(table)
 
@@ -59,7 +61,7 @@ def _show_horizons(findings: Findings, *, with_note: bool) -> None:
     if findings.horizons:
         shown = horizon_table(findings.horizon_summary)
         say(["", f"{shown.title}:"], "bold")
-        show_table(["", *shown.header], shown.rows)
+        show_table(["", *shown.header], shown.rows, between="\n")
         say([shown.note] * with_note, "dim")
 
 

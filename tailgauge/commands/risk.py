@@ -59,7 +59,9 @@ def _show(report: RiskReport, *, is_written: bool) -> None:
         say(["", f"{first.name}. {first.intro()}"], "bold")
         _show_some(first.change()._replace(rows=first.change().rows[:1]))
         say(filter(None, [first.largest_parts(MOST_DETAILS)]))
-        _show_some(first.stress(MOST_DETAILS)._replace(title="The worst scenarios"))
+        _show_some(
+            first.stress(MOST_DETAILS, with_own=True)._replace(title="Stress"), 2 * MOST_DETAILS
+        )
     _show_some(display.limits(report.limits), MOST_DETAILS)
     shown = report.cautions[: MOST_CAUTIONS if is_written else None]
     warn(shown)

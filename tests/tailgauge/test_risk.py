@@ -259,3 +259,13 @@ def test_only_the_prices_that_are_in_use_have_an_age():
     for tape, size, is_stale in ((ended, 0, False), (ended, 10, True), (late, 10, True)):
         report = tailgauge.risk(tape, {"AAA": 100, "BBB": size}, as_of=DAYS[300], max_age="2d")
         assert report.is_stale == is_stale
+
+
+def test_a_batched_model_is_asked_only_for_the_last_two_closes(scripted):
+    tape, chosen = TAPE["time", "AAA"], {"models": ["llm:model=m,name=llm"], "levels": [0.9]}
+    report = tailgauge.risk(tape, cache="none", horizons=4, **chosen)
+    asked = len(scripted.requests)
+    replayed = tailgauge.replay(tape, start=DAYS[BARS - 2], cache="none", **chosen)
+    assert report.risk["var"].item() == 2 * replayed.summary["next_var"].item()
+    assert report.change["before"][0] == 2 * replayed.forecasts["var"][-1]
+    assert 0 < asked <= len(scripted.requests) - asked

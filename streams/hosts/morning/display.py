@@ -172,9 +172,13 @@ class Section:
         )
         return f"The largest shares of its risk: {parts}." * bool(parts)
 
-    def stress(self, most: int | None = None) -> Shown:
+    def stress(self, most: int | None = None, *, with_own: bool = False) -> Shown:
+        """The `most` worst scenarios, and `with_own` those that the user asked for too."""
         pnl = f"pnl{self._money}"
-        table = self._tables.stress.sort(pnl, nulls_last=True, maintain_order=True)[:most]
+        table = self._tables.stress.sort(pnl, nulls_last=True, maintain_order=True)
+        own = [x.name for x in self.subject.config.scenarios if with_own and x.is_asked_for]
+        is_own = pl.col("scenario").is_in(pl.Series(own, dtype=pl.String).implode())
+        table = table.filter((pl.int_range(pl.len()) < (most or len(table))) | is_own)
         parts = self._tables.stress_positions.filter(pl.col(pnl) < 0).sort(pnl)
         rows = []
         for row in table.iter_rows(named=True):

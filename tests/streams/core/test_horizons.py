@@ -1,5 +1,7 @@
 """Forecasts of several bars: their rules, their scoring, and that live equals a replay."""
 
+from itertools import pairwise
+
 import msgspec
 import numpy as np
 import polars as pl
@@ -142,6 +144,19 @@ def test_live_equals_a_replay_through_restarts_and_a_correction(tmp_path):
         assert {(x.model, x.horizon): x.var for x in last.horizons} == {
             key: found["var"] for key, found in live.items()
         }
+
+
+def test_intraday_horizons_live_equal_a_replays_through_restarts(tmp_path):
+    tape, text = sessions(24)[:-4], "symbol,weight\nA,1\n"
+    desk = Desk(tmp_path, text, **(chosen := LONGER | {"bar": "30m"}))
+    for start, end in pairwise([0, *range(280, len(tape), 3), len(tape)]):
+        desk.publish(tape[start:end])
+        desk.restart(is_final=end % 2 == 0)
+    result = tailgauge.replay(tape, positions=positions_file(tmp_path, text), **SETTINGS | chosen)
+    for row in result.summary.filter(pl.col("horizon") > 1).iter_rows(named=True):
+        found = shown(desk, row["symbol"])[row["model"], row["horizon"]]
+        assert (found["var"], found["rule"]) == (row["next_var"], row["rule"])
+        assert found["backtest"]["observations"] == row["observations"] > 0
 
 
 def test_a_horizon_that_is_added_to_stored_state_is_forecast_at_once(tmp_path):

@@ -79,6 +79,19 @@ def test_it_carries_on_with_every_model_count_and_alarm(read, load, tmp_path):
     assert partition.view("BOOK").book.figures.quantities.tolist() == [10, -100]
 
 
+@pytest.mark.parametrize("load", [from_sqlite, from_topic])
+def test_it_takes_horizons_and_scenarios_and_its_figures_stay(read, load, tmp_path):
+    records, crash = load(read, tmp_path), {"name": "crash", "shocks": {"*": -0.1}}
+    plain = Partition(make_config(MODELS, **SETTINGS), dict(records))
+    longer = Partition(make_config(MODELS, **SETTINGS, horizons=4, scenarios=[crash]), records)
+    var = plain.view("BOOK").model("portfolio").var[0]
+    assert longer.view("BOOK").model("portfolio").horizons(0)[0].var == 2 * var
+    assert longer.view("WTI").model("ewma").horizons(0)[0].var > 0
+    figures = longer.view("BOOK").book.figures
+    assert figures.stress[0].change == pytest.approx(-0.1 * figures.weights.sum())
+    assert sequel(longer) == sequel(plain)
+
+
 def test_a_model_that_was_set_aside_in_it_comes_back_with_its_record(read, tmp_path):
     partition = Partition(make_config([DROPPED], **SETTINGS), from_topic(read, tmp_path))
     assert partition.view("WTI").models[0].coverage(0, "all").observations == 198 - 100
