@@ -73,7 +73,7 @@ class Checkpointer:
         symbols.unsaved -= symbols.quarantined
         due = self._due(is_final=is_final)
         is_still = self._saved_offset == self._ledger.counters.offset and not log.unwritten_bytes
-        is_still = is_still and not self.trail.unwritten
+        is_still = is_still and not (self.trail.unwritten or log.obsolete)
         if is_still and not (due or symbols.unsaved or log.unlogged.keys() - symbols.quarantined):
             return
         while due or log.unwritten_bytes > SLICE_BYTES:

@@ -113,6 +113,21 @@ def test_it_is_whole_wherever_its_first_checkpoint_is_cut_off(read, tmp_path):
     assert len(writes) > 8
 
 
+def test_what_a_kill_left_undeleted_goes_at_the_next_start_though_no_tick_comes(read, tmp_path):
+    config, records = make_config(MODELS, **SETTINGS), from_topic(read, tmp_path)
+    feed(first := Partition(config, records), JOURNALLED)
+    left = set()
+    for checkpoint in first.checkpoint(is_final=True):
+        records |= checkpoint.records | checkpoint.ledger
+        left.update(checkpoint.obsolete)
+    again = Partition(config, records).checkpoint()
+    assert (
+        {key for checkpoint in again for key in checkpoint.obsolete}
+        >= left & records.keys()
+        != set()
+    )
+
+
 def test_its_forecasts_are_in_the_history_and_later_bars_can_be_corrected(read, tmp_path):
     partition = Partition(make_config(MODELS, **SETTINGS), from_topic(read, tmp_path))
     feed(partition, JOURNALLED)
