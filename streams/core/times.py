@@ -3,6 +3,10 @@
 import re
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # Commands that need no numpy import this module.
+    from forecasters.protocol import Flags, Ints
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -21,6 +25,11 @@ LATEST = (datetime(9000, 1, 1, tzinfo=UTC) - _EPOCH) // _MICROSECOND
 _UNITS = {"d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": SECOND // 1000}
 _SPELLINGS = {**_UNITS, "min": MINUTE, "y": YEAR}
 _LONGEST = 10_000 * YEAR
+
+
+def is_weekend(times: "Ints") -> "Flags":
+    """In UTC. The year 1970 began on a Thursday."""
+    return (times // DAY + 3) % 7 >= 5
 
 
 def nanoseconds_per_unit(epoch: float) -> int:

@@ -261,6 +261,34 @@ def test_only_the_prices_that_are_in_use_have_an_age():
         assert report.is_stale == is_stale
 
 
+@pytest.mark.parametrize("last", [100, BARS - 2])
+def test_only_an_open_position_is_said_to_lack_prices(last):
+    ended = TAPE.with_columns(pl.when(pl.col("time") <= DAYS[last]).then("BBB").alias("BBB"))
+    for size in (0, 10):
+        report = tailgauge.risk(ended, {"AAA": 100, "BBB": size}, as_of=DAYS[BARS - 1])
+        said = [x for x in report.cautions if "BBB: no price" in x or "(BBB) at an earlier" in x]
+        assert len(said) == bool(size)
+
+
+def test_horizons_that_count_weekends_for_stocks_get_a_caution():
+    tape = TAPE.with_columns(pl.when(pl.col("time").dt.weekday() < 6).then("BBB").alias("BBB"))
+    for book, horizon, is_said in (
+        ({"AAA": 100, "BBB": 100}, 10, True),
+        ({"AAA": 100, "BBB": 100}, 1, False),
+        ({"AAA": 100, "CL": 100}, 10, False),
+    ):
+        cautions = tailgauge.risk(tape, book, horizons=[horizon]).cautions
+        assert any("weekend bars, from 1 series (AAA)" in x for x in cautions) == is_said
+
+
+def test_a_stressed_var_of_hours_is_not_passed_off_as_a_years():
+    start = datetime(2023, 1, 2, tzinfo=UTC)
+    hours = TAPE.with_columns(time=start + pl.duration(hours=pl.int_range(BARS)))
+    for tape, is_said in ((hours, True), (TAPE, False)):
+        cautions = tailgauge.risk(tape, {"AAA": 100}).cautions
+        assert any("Stressed VaR is that of the worst 250 bars" in x for x in cautions) == is_said
+
+
 def test_a_batched_model_is_asked_only_for_the_last_two_closes(scripted):
     tape, chosen = TAPE["time", "AAA"], {"models": ["llm:model=m,name=llm"], "levels": [0.9]}
     report = tailgauge.risk(tape, cache="none", horizons=4, **chosen)

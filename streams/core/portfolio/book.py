@@ -418,7 +418,7 @@ class PortfolioMonitor:
     def _stale_alerts(
         self, positions: Positions, bars: Ints, found: Staleness, occasion: str = ""
     ) -> list[Alert]:
-        whose, window = (self.symbol, list(positions.sizes)), self._options.window
+        whose, window = (self.symbol, positions), self._options.window
         return list(stale_alerts(*whose, bars, found, self._named, window, occasion))
 
     def _forecast(self, positions: Positions) -> tuple[Figures, Staleness]:

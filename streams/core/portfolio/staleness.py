@@ -9,6 +9,7 @@ from forecasters.protocol import Flags, Floats, Ints
 from streams.core.alarms.alarm import Alarm
 from streams.core.config import Config
 from streams.core.messages import Alert
+from streams.core.positions.positions import Positions
 from streams.core.valuation.layout import padded
 from streams.core.valuation.market import Market
 
@@ -73,7 +74,7 @@ def _of_symbols(
 
 def stale_alerts(
     book: str,
-    symbols: Sequence[str],
+    positions: Positions,
     bars: Ints,
     found: Staleness,
     named: set[str],
@@ -82,7 +83,10 @@ def stale_alerts(
 ) -> Iterator[Alert]:
     """Keep in `named` the positions that the open alarm has named. A new one fires it again."""
     alarm, quiet = Alarm("stale_position", "warning", book), found.quiet
-    amiss, names = quiet | found.unpriced | found.short, np.array(symbols, dtype=object)
+    names = np.array(list(positions.sizes), dtype=object)
+    amiss = quiet | found.unpriced | found.short
+    if positions.closed:
+        amiss &= np.array([symbol not in positions.closed for symbol in positions.sizes])
     changes = np.flatnonzero(np.diff(amiss, axis=0, prepend=~amiss[:1]).any(axis=1))
     for row in changes.tolist():
         now, bar = set(names[amiss[row]]), int(bars[row])
@@ -95,7 +99,8 @@ def stale_alerts(
                 f"fewer than {window:,} returns, and the rest taken as zero": found.short[row]
                 & priced,
             }
-            parts = (f"{_named(names[has])}: {why}." for why, has in faults.items() if has.any())
+            listed = {why: names[has & amiss[row]] for why, has in faults.items()}
+            parts = (f"{_named(some)}: {why}." for why, some in listed.items() if len(some))
             message = f"{book}: its VaR and ES may be too low. {' '.join(parts)}"
             yield alarm.alert("firing", bar, message, len(now), occasion=occasion)
             named |= now

@@ -50,6 +50,12 @@ class Positions(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
         return self.instruments.get(symbol, SHARE)
 
     @cached_property
+    def closed(self) -> set[str]:
+        """The symbols that are listed with a size of zero, in a parent by each of its parts."""
+        parts = self.parts.values() or [self]
+        return self.sizes.keys() - {x for part in parts for x, size in part.sizes.items() if size}
+
+    @cached_property
     def traded(self) -> set[str]:
         """The symbols whose bars are the portfolio's. A rate's are not, unless all is cash."""
         held = {symbol for symbol in self.sizes if not symbol.startswith(CASH)}

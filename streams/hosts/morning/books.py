@@ -13,7 +13,7 @@ from streams.core.positions.positions import Positions
 from streams.core.positions.schedule import first_bar
 from streams.core.stress.scenarios import Stressed
 from streams.core.stress.worst import StressedRisk, stressed_risk, worst_spans
-from streams.core.times import AFTER_ALL, DAY, HOUR, show_time
+from streams.core.times import AFTER_ALL, DAY, HOUR, is_weekend, show_time
 from streams.core.valuation.figures import Figures
 from streams.core.valuation.layout import Layout
 from streams.core.valuation.limit_usage import limit_usage
@@ -23,7 +23,6 @@ from streams.files.reading import name_some
 from streams.hosts.cautions import book_cautions
 from streams.hosts.morning.subject import Change, Missing, Request, Subject, over_horizons
 
-SATURDAY = 5
 FARTHEST_EAST = 14 * HOUR
 """A file may have today's date before that day has begun in UTC."""
 
@@ -103,8 +102,8 @@ def _amounts(figures: Figures, *, is_money: bool) -> Floats:
 
 def _latest_spans(bars: Ints, config: Config) -> list[Ints]:
     """The closes before and after the last bar. A weekend's brings those from Friday on too."""
-    weekdays, count = (bars[-3:] // DAY + 3) % 7, 1
-    while config.bar == DAY and count < min(3, len(bars) - 1) and weekdays[-count] >= SATURDAY:
+    at_weekend, count = is_weekend(bars[-3:]), 1
+    while config.bar == DAY and count < min(3, len(bars) - 1) and at_weekend[-count]:
         count += 1
     return [bars[len(bars) - back - 1 :][:2] for back in range(count, 0, -1)]
 
@@ -118,13 +117,14 @@ def _result(held: Book, closes: Ints, legs: Legs, config: Config) -> tuple[float
 
 def _cautions(standing: Standing, found: Staleness, last: int) -> Iterator[str]:
     name, figures, config = standing.name, standing.figures, standing.config
-    symbols, window = list(figures.positions.sizes), config.portfolios.options.window
+    held, window = figures.positions, config.portfolios.options.window
     yield from book_cautions(name, figures, config)
-    for alert in stale_alerts(name, symbols, np.array([last]), found, set(), window, ""):
+    for alert in stale_alerts(name, held, np.array([last]), found, set(), window, ""):
         yield alert.message
-    if late := list(compress(symbols, found.missing[0] & ~found.quiet[0])):
+    behind = compress(held.sizes, found.missing[0] & ~found.quiet[0])
+    if late := [symbol for symbol in behind if symbol not in held.closed]:
         yield f"{name} has {name_some(late)} at an earlier close than that of {show_time(last)}."
-    if suspect := list(compress(symbols, figures.suspect)):
+    if suspect := list(compress(held.sizes, figures.suspect)):
         yield f"The figures of {name} are suspect, since it holds {name_some(suspect)}."
 
 

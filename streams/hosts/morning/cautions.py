@@ -7,7 +7,8 @@ import numpy as np
 from streams.core.config import Config
 from streams.core.portfolio.legs import Leg
 from streams.core.stress.scenarios import stress_cautions
-from streams.core.times import DAY, format_duration, show_length, show_time
+from streams.core.stress.worst import STRESSED_BARS
+from streams.core.times import DAY, format_duration, is_weekend, show_length, show_time
 from streams.core.valuation.summary import usual_level
 from streams.files.readers.prices.reader import Tape
 from streams.files.reading import name_some
@@ -58,6 +59,11 @@ def subject_cautions(subject: Subject, tape: Tape, request: Request) -> Iterator
             f"The closes are mostly {show_length(subject.spacing)} apart. So each bar of the "
             f"figures stands for that long, and not for {format_duration(bar)}."
         )
+    if subject.stressed and max(bar, subject.spacing) < DAY:
+        yield (
+            f"Stressed VaR is that of the worst {STRESSED_BARS} bars of {format_duration(bar)}, "
+            "which are far less than the usual year. For a year's, pass --bar 1d."
+        )
     if subject.change is None or np.isnan(subject.change.parts).all():
         when = "one bar earlier" if request.since is None else "at --since"
         yield f"{name} had no forecast {when}, so its change is not given."
@@ -71,6 +77,8 @@ def _portfolio_cautions(subject: Subject, tape: Tape, request: Request) -> Itera
     name, standing, positions = subject.name, subject.standing, subject.standing.figures.positions
     for symbol in standing.layout.symbols:
         yield from describe_nonpositive(name, symbol, standing.legs[symbol].closes)
+    if subject.config.bar == DAY and subject.config.horizons:
+        yield from _weekend_caution(subject)
     if positions.parents:  # What follows is said of the whole tree.
         return
     is_past = max(tape.series[x].last for x in positions.traded) - subject.as_of > OLD
@@ -87,3 +95,16 @@ def _portfolio_cautions(subject: Subject, tape: Tape, request: Request) -> Itera
                 f"{name}: its stressed VaR leaves out {x.left_out:.1%} of the gross exposure, "
                 f"which has no history at {show_time(x.first)}. Give those positions a proxy."
             )
+
+
+def _weekend_caution(subject: Subject) -> Iterator[str]:
+    """A portfolio has a bar wherever one of its symbols has."""
+    standing = subject.standing
+    bars, held = standing.bars[-STRESSED_BARS:], standing.figures.positions
+    weekends = bars[is_weekend(bars)]
+    trading = {x for x in held.traded if np.isin(weekends, standing.legs[x].closes.time).any()}
+    if len(weekends) > len(bars) / 10 and held.traded - held.closed - trading:
+        yield (
+            f"{subject.name} has weekend bars, from {name_some(sorted(trading))}. So its horizons "
+            "count calendar days, and ten sessions of its other positions take --horizon 14."
+        )

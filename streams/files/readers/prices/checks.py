@@ -10,7 +10,7 @@ import numpy as np
 from forecasters.protocol import Floats, Ints
 from streams.core.bars.splits import Splits
 from streams.core.bars.timetable import Calendar
-from streams.core.times import DAY, HOUR, show_length, show_time
+from streams.core.times import DAY, HOUR, is_weekend, show_length, show_time
 from streams.files.series import Prices, PriceSeries
 
 NAMED = 3
@@ -240,7 +240,7 @@ class _Flats:
             if end < len(same):
                 self._end_run()
         if self._is_daily:
-            weekend = (times // DAY + 3) % 7 >= 5
+            weekend = is_weekend(times)
             if self._calendar:  # A day with no session makes no bar, and so does no harm.
                 weekend &= np.isin(times // DAY * DAY, self._calendar.hours.date)
             self._weekends += int(weekend.sum())
