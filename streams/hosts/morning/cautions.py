@@ -45,7 +45,7 @@ def _in_use(subject: Subject) -> Iterator[tuple[str, Leg]]:
     """The rates, and the symbols of open positions. A proxy counts while it stands in for one."""
     held, legs = subject.standing.figures.positions, subject.standing.legs
     symbols = [rate for steps in held.rates.values() for rate, _ in steps]
-    for symbol in (x for x, size in held.sizes.items() if size and x in held.traded):
+    for symbol in (x for x in held.sizes if x in held.traded and x not in held.closed):
         is_proxied = held.are_weights and not len(legs[symbol].closes.time)
         symbols.append((is_proxied and held.instrument(symbol).proxy) or symbol)
     return ((symbol, legs[symbol]) for symbol in symbols)
@@ -101,9 +101,10 @@ def _weekend_caution(subject: Subject) -> Iterator[str]:
     """A portfolio has a bar wherever one of its symbols has."""
     standing = subject.standing
     bars, held = standing.bars[-STRESSED_BARS:], standing.figures.positions
-    weekends = bars[is_weekend(bars)]
+    if len(weekends := bars[is_weekend(bars)]) <= len(bars) / 10:
+        return
     trading = {x for x in held.traded if np.isin(weekends, standing.legs[x].closes.time).any()}
-    if len(weekends) > len(bars) / 10 and held.traded - held.closed - trading:
+    if held.traded - held.closed - trading:
         yield (
             f"{subject.name} has weekend bars, from {name_some(sorted(trading))}. So its horizons "
             "count calendar days, and ten sessions of its other positions take --horizon 14."
