@@ -168,6 +168,7 @@ def test_retired_names_that_are_still_in_the_settings_are_named_in_a_caution(ser
     tape = write(daily_tape(first="2009-01-01"), tmp_path / "tape.csv")
     book = positions_file(tmp_path, "symbol,weight\nSP500,1\n")
     monitor = service("serve", "--model", "ewma", "--warm-up", tape, "--positions", book).start()
+    wait_for(lambda: "Ready at" in monitor.log, "the opening cautions")
     monitor.request("/v1/ticks", b'{"symbol":"WTI","retire":true}\n{"symbol":"BOOK","retire":true}')
     monitor.stop()
     assert "Retired" not in monitor.log
