@@ -10,6 +10,10 @@ from functools import partial
 
 import pytest
 
+from streams.core.ingest.sources import Source
+from streams.errors import TailgaugeError
+from streams.hosts.kafka.broker.cluster import Cluster
+from streams.hosts.kafka.sources.offsets import check_topics
 from tests.faults import fleet as do
 from tests.faults.plan import FAULTS, SEED, planned
 from tests.faults.victim import KAFKA_STEPS, TAKEOVER_STEPS
@@ -83,6 +87,18 @@ def test_whatever_is_done_to_brokers_and_workers_they_end_as_the_replay(three_br
         make_fleet(three_brokers, ["one", None]),
         planned(KINDS if FAULTS else {x: KINDS[x] for x in SHORT}),
     )
+
+
+def test_a_dead_broker_that_is_still_listed_does_not_fail_the_check_of_sources(three_brokers):
+    topics = Topics(three_brokers.address)
+    topics.create("feed")
+    cluster = Cluster(three_brokers.address, topics.prefix, 1)
+    feed, typo = (Source(x, None, None, topic=cluster.topic(x)) for x in ("feed", "typo"))
+    three_brokers.nodes[3].stop(signal.SIGKILL)
+    for _ in range(30):  # Each asks a broker at random.
+        check_topics(cluster, [feed])
+    with pytest.raises(TailgaugeError, match="typo does not exist"):
+        check_topics(cluster, [feed, typo])
 
 
 def test_a_write_that_too_few_replicas_can_take_is_reported_as_that(three_brokers, service):

@@ -12,6 +12,8 @@ from streams.errors import TailgaugeError
 from streams.hosts.kafka.broker.security import Security
 
 CONNECT_TIMEOUT_MS = 5000
+LONGEST_BACKOFF_MS = 500
+"""kafka-python picks an address at random, and waits out its backoff even if the others are up."""
 
 _GRANT = "Grant this user the ACLs that docs/kafka.md lists."
 _REPLICAS = "fewer replicas are in sync than min.insync.replicas", "Bring its brokers back."
@@ -76,7 +78,7 @@ class Cluster:
     def client(self) -> dict[str, Any]:
         """Return the options for every kafka-python client."""
         reach = {"bootstrap_servers": self.bootstrap, "bootstrap_timeout_ms": CONNECT_TIMEOUT_MS}
-        return reach | self.security.options()
+        return reach | {"reconnect_backoff_max_ms": LONGEST_BACKOFF_MS} | self.security.options()
 
     def async_client(self) -> dict[str, Any]:
         """Return the options for every aiokafka client."""

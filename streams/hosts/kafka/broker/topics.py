@@ -1,10 +1,10 @@
 """Create the topics that are missing, and check the settings of those that exist."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition, errors
 from kafka.admin import ConfigResource
@@ -39,6 +39,8 @@ _FORBIDDEN = (
     errors.InvalidConfigurationError.errno,
     errors.InvalidRequestError.errno,
 )
+
+Answer = TypeVar("Answer")
 
 
 class Topic(NamedTuple):
@@ -140,19 +142,26 @@ def has_ticks(cluster: Cluster) -> bool:
         return False
 
 
-def _ensure_each(cluster: Cluster, others: list[str]) -> dict[str, Topic]:
+def ask_admin(cluster: Cluster, ask: Callable[[KafkaAdminClient], Answer]) -> Answer:
     """Retry on failure: any broker may be asked, and a dead one stays listed for a while."""
     deadline = time.monotonic() + PATIENCE_SECONDS
     while True:
         with cluster.explained(), closing(KafkaAdminClient(**cluster.client())) as admin:
             try:
-                ticks = _ensure(admin, cluster, "ticks", cluster.partitions)
-                sizes = {name: 1 if name in _ONE_PARTITION else ticks.partitions for name in others}
-                return {"ticks": ticks} | {n: _ensure(admin, cluster, n, sizes[n]) for n in sizes}
+                return ask(admin)
             except errors.KafkaError as error:
                 if not error.retriable or time.monotonic() > deadline:
                     raise
         time.sleep(0.5)
+
+
+def _ensure_each(cluster: Cluster, others: list[str]) -> dict[str, Topic]:
+    def ensure(admin: KafkaAdminClient) -> dict[str, Topic]:
+        ticks = _ensure(admin, cluster, "ticks", cluster.partitions)
+        sizes = {name: 1 if name in _ONE_PARTITION else ticks.partitions for name in others}
+        return {"ticks": ticks} | {n: _ensure(admin, cluster, n, sizes[n]) for n in sizes}
+
+    return ask_admin(cluster, ensure)
 
 
 def _ensure(admin: KafkaAdminClient, cluster: Cluster, short: str, partitions: int) -> Topic:

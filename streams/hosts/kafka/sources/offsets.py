@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Collection, Sequence
-from contextlib import closing
 
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, TopicPartition, errors
 from aiokafka.client import CoordinationType
@@ -13,6 +12,7 @@ from kafka import KafkaAdminClient
 from streams.core.ingest.sources import Source
 from streams.errors import TailgaugeError
 from streams.hosts.kafka.broker.cluster import Cluster
+from streams.hosts.kafka.broker.topics import ask_admin
 
 REQUEST_SECONDS = 20
 NEW_TOPIC_SECONDS = 2
@@ -30,8 +30,9 @@ def check_topics(cluster: Cluster, sources: Sequence[Source]) -> None:
                 f"The sources {other.name} and {source.name} both read {source.topic}, which is "
                 "read once for all. Give them the same `start`."
             )
-    deadline = time.monotonic() + NEW_TOPIC_SECONDS
-    with cluster.explained(), closing(KafkaAdminClient(**cluster.client())) as admin:
+
+    def check(admin: KafkaAdminClient) -> None:
+        deadline = time.monotonic() + NEW_TOPIC_SECONDS
         for topic, source in first.items():
             while code := admin.describe_topics([topic])[0]["error_code"]:
                 if time.monotonic() < deadline and errors.for_code(code).retriable:
@@ -40,6 +41,8 @@ def check_topics(cluster: Cluster, sources: Sequence[Source]) -> None:
                     raise no_topic(source)
                 else:
                     raise cluster.trouble(errors.for_code(code)(), f"read {topic}")
+
+    ask_admin(cluster, check)
 
 
 def no_topic(source: Source) -> TailgaugeError:
