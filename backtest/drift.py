@@ -80,6 +80,10 @@ class DriftDetector:
         shares: Floats = self.state["sums"][rows].mean(axis=(2, 3)) / self._threshold
         return shares
 
+    def ages(self, rows: Ints) -> Floats:
+        """By row and column, the scored bars since the evidence last started over."""
+        return self.state["tallies"][rows, :, _AGE]
+
     def _change(self, bar: int, j: int, evidence: float, tally: list[float]) -> DriftChange:
         firing = bool(tally[_FIRING])
         return DriftChange(

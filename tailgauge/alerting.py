@@ -10,10 +10,10 @@ from forecasters.portfolio import LABELS
 from forecasters.registry import suggest
 from streams.core.config import Config, Limit
 from streams.core.levels import parse_level
-from streams.core.messages import Measure
+from streams.core.messages import RANKS, Measure
 from streams.core.patterns import matches
 from streams.core.times import SECOND, parse_duration
-from streams.delivery.selection import Selection, parse_selection
+from streams.delivery.selection import Selection, for_people, parse_selection
 from streams.errors import TailgaugeError
 from tailgauge.settings_schema import LimitTable, SubscriberTable
 
@@ -64,7 +64,7 @@ def _limits(table: LimitTable, config: Config) -> Iterator[Limit]:
         raise TailgaugeError("it has no level. Give one, such as level = 0.99.")
     level = None if table.level is None else parse_level(table.level)
     filters = {"symbol": table.symbols, "model": table.models, "level": level or []}
-    selection, scenarios = _selection(filters, config), _scenarios(table, config)
+    selection, scenarios = _selection(_as_texts(filters), config), _scenarios(table, config)
     for measure, amount in given.items():
         is_money, of_model = measure.endswith("_money"), measure not in _OF_NO_MODEL
         if is_money and not 0.0 < amount < math.inf:
@@ -109,19 +109,23 @@ def _subscriber(table: SubscriberTable, config: Config) -> "Subscriber":
     group_max = parse_duration(table.group_max or defaults.max_wait) / SECOND
     if table.group_max and group_max < group_wait:
         raise ValueError("group_max is shorter than group_wait. Lengthen it, or shorten that")
-    filters = {
-        "symbol": table.symbols,
-        "model": table.models,
-        "level": table.levels,
-        "kind": table.kinds,
-        # Breaches below 99% are `info`. A subscriber that names kinds or levels gets those too.
-        "severity": table.severity
-        or ("warning" if table.apprise and not (table.kinds or table.levels) else "info"),
-    }
-    grouping = group_wait, max(group_max, group_wait), defaults.max_alerts
-    return Subscriber(
-        table.name, _channel(table), _selection(filters, config), table.resolved, *grouping
+    filters: Mapping[str, Sequence[str]] = _as_texts(
+        {
+            "symbol": table.symbols,
+            "model": table.models,
+            "level": table.levels,
+            "kind": table.kinds,
+            "severity": table.severity or [],
+            "actionable": [] if table.actionable is None else table.actionable,
+        }
     )
+    selection = _selection(for_people(filters) if table.apprise else filters, config)
+    # Breaches below 99% are `info`, and too many for a person who has not asked for them.
+    is_chosen = table.severity or table.kinds or table.levels or selection.actionable
+    if table.apprise and not is_chosen:
+        selection = selection._replace(least_rank=RANKS["warning"])
+    grouping = group_wait, max(group_max, group_wait), defaults.max_alerts
+    return Subscriber(table.name, _channel(table), selection, table.resolved, *grouping)
 
 
 def _channel(table: SubscriberTable) -> "Channel":
@@ -147,9 +151,13 @@ def _expand_variables(text: str) -> str:
     return re.sub(r"\$\{([A-Za-z_]\w*)\}", value, text)
 
 
-def _selection(filters: Mapping[str, object], config: Config) -> Selection:
+def _as_texts(filters: Mapping[str, object]) -> dict[str, list[str]]:
     listed = {key: value if isinstance(value, list) else [value] for key, value in filters.items()}
-    selection = parse_selection({key: list(map(str, values)) for key, values in listed.items()})
+    return {key: list(map(str, values)) for key, values in listed.items()}
+
+
+def _selection(filters: Mapping[str, Sequence[str]], config: Config) -> Selection:
+    selection = parse_selection(filters)
     if problem := selection.idle_part(config):
         raise TailgaugeError(problem)
     return selection

@@ -11,7 +11,7 @@ from typing import Any
 from backtest.assessment import Design
 from backtest.battery import Choices
 from forecasters.portfolio import LABELS, PortfolioOptions
-from forecasters.registry import ModelError, check_members, parse_model
+from forecasters.registry import ModelError, check_members, parse_model, suggest
 from streams.core.bars.splits import Splits
 from streams.core.config import Config
 from streams.core.levels import parse_level, parse_levels
@@ -86,7 +86,9 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
         known = Known(base, None if awaits_tape else rates, priced, time.time_ns() // 1000)
         given = [*map(Path, self.positions), *self.given_positions]
         books, readings, sources = read_positions(given, known)
-        return Portfolios(books, options, tuple(readings), tuple(sources), base, rates)
+        primary = _among("primary_portfolio_model", self.primary_portfolio_model, LABELS)
+        told = tuple(readings), tuple(sources)
+        return Portfolios(books, options, *told, base, rates, chosen_model=primary)
 
     def known_splits(self) -> dict[str, Splits]:
         return read_splits(self.splits, self.splits_file)
@@ -138,6 +140,13 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             raise TailgaugeError(
                 f"breach_levels has {unknown[0]}, which levels lacks. Add or drop it."
             )
+        alert_level = None if self.alert_level is None else parse_level(self.alert_level)
+        if alert_level not in (None, *levels):
+            raise TailgaugeError(f"alert_level is {alert_level}, which levels lacks. Add it there.")
+        if self.primary_model in LABELS:
+            raise TailgaugeError(
+                f"{self.primary_model} is a portfolio's model. Set primary_portfolio_model instead."
+            )
         config = Config(
             models=models,
             levels=levels,
@@ -155,6 +164,8 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             history_bars=self.history_bars,
             horizons=tuple(sorted(set(self.horizons) - {1})),
             scenarios=read_scenarios(self.scenarios, self.scenarios_file),
+            chosen_model=_among("primary_model", self.primary_model, [x.label for x in models]),
+            chosen_level=alert_level,
         )
         if not (tape or awaits_tape) and (spreading := [x for x in config.scenarios if x.spreads]):
             raise TailgaugeError(
@@ -210,6 +221,12 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
 
     def design(self, models: tuple[str, ...], levels: tuple[float, ...]) -> Design:
         return Design(models, levels, self.test_window, self.choices(levels))
+
+
+def _among(key: str, label: str | None, labels: Sequence[str]) -> str | None:
+    if label is not None and label not in labels:
+        raise TailgaugeError(f"{key}: no model is labelled {label!r}. {suggest(label, labels)}")
+    return label
 
 
 def load_settings(config: Path | None, **flags: object) -> Settings:

@@ -81,6 +81,7 @@ class SubscriberTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     levels: str | float | list[str | float] = []
     kinds: Texts = []
     severity: Severity | None = None
+    actionable: bool | Literal["any"] | None = None
     resolved: bool = True
     group_wait: str | None = None
     group_max: str | None = None
@@ -133,6 +134,18 @@ class SettingsSchema(Struct, frozen=True, kw_only=True):
     false_alarm_every: Annotated[
         str, Flag("--false-alarm-every", "D", "The least mean time to a false drift alarm.")
     ] = "100y"
+    primary_model: Annotated[
+        str | None,
+        Flag("--primary-model", "M", "The label of the model to act on. [default: the first]"),
+    ] = None
+    primary_portfolio_model: Annotated[
+        str | None,
+        Flag("--primary-portfolio-model", "M", "The same of portfolios. [default: portfolio-auto]"),
+    ] = None
+    alert_level: Annotated[
+        float | str | None,
+        Flag("--alert-level", "L", "The level to act on. [default: 99, or else the highest]"),
+    ] = None
     breach_levels: Annotated[
         list[str | float] | None,
         Separator(","),

@@ -12,7 +12,9 @@ from streams.core.positions.positions import Positions
 from streams.core.state.schema import AuditEntry
 from streams.core.times import format_time
 
-Action = Literal["positions", "retirement", "split", "correction"]
+Action = Literal[
+    "positions", "retirement", "split", "correction", "acknowledgement", "silence", "end_of_silence"
+]
 AuditKey = tuple[int, int, int, int]
 """When a change arrived, and its partition, offset and line. The trail is in this order."""
 
@@ -21,11 +23,11 @@ class AuditEvent(msgspec.Struct, frozen=True, array_like=True):
     key: AuditKey
     role: Role | Literal["settings"]
     action: Action
-    symbol: str
+    symbol: str | None
     details: dict[str, Any]
 
     @classmethod
-    def of(cls, line: Line, action: Action, symbol: str, **details: Any) -> "AuditEvent":
+    def of(cls, line: Line, action: Action, symbol: str | None, **details: Any) -> "AuditEvent":
         key = line.received, line.partition, line.offset, line.number
         return cls(key, line.role, action, symbol, details)
 

@@ -15,6 +15,7 @@ from forecasters.protocol import Flags, Floats
 from forecasters.registry import Model
 from streams.core.bars.splits import Splits
 from streams.core.bars.timetable import ALWAYS, Calendar, Timetable
+from streams.core.levels import usual_level
 from streams.core.messages import Measure, Severity
 from streams.core.patterns import matches
 from streams.core.positions.portfolios import Portfolios
@@ -95,6 +96,25 @@ class Config:
     horizons: tuple[int, ...] = ()
     """Numbers of bars to forecast, besides one."""
     scenarios: tuple[StressScenario, ...] = ()
+    chosen_model: str | None = None
+    chosen_level: float | None = None
+    """These two are the primary model and the alert level, if the settings name them."""
+
+    @cached_property
+    def primary(self) -> int:
+        """The index of the model to act on. The others are its challengers."""
+        labels = self.columns.labels
+        named = (self.chosen_model, self.portfolios.primary)
+        return next((labels.index(label) for label in named if label in labels), 0)
+
+    @cached_property
+    def alert_level(self) -> float:
+        return next((x for x in self.levels if x == self.chosen_level), usual_level(self.levels))
+
+    @cached_property
+    def alert_column(self) -> int:
+        """That of the primary model at the alert level."""
+        return self.primary * len(self.levels) + self.levels.index(self.alert_level)
 
     @cached_property
     def definitions(self) -> dict[str, str]:
@@ -184,7 +204,14 @@ class Config:
     def cautions(self) -> list[str]:
         """Ways in which this config will give figures that should not be trusted."""
         cautions = (model.caution(max(self.levels)) for model in self.models)
-        return [caution for caution in cautions if caution] + self._portfolio_cautions()
+        found = [caution for caution in cautions if caution] + self._portfolio_cautions()
+        if not self.columns.reached[self.alert_column]:
+            found.append(
+                f"The primary model, {self.columns.labels[self.primary]}, has no forecast at the "
+                f"alert level of {self.alert_level}, so none of its breaches is actionable. Set "
+                "primary_model or alert_level."
+            )
+        return found
 
     def calendar_cautions(self, until: int) -> list[str]:
         return [

@@ -1,9 +1,14 @@
 """A confidence level, as people write it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal, InvalidOperation
 
 from streams.errors import TailgaugeError
+
+
+def usual_level(levels: Sequence[float]) -> float:
+    """The one to act on, unless the settings name another."""
+    return 0.99 if 0.99 in levels else max(levels)
 
 
 def parse_level(value: str | float) -> float:

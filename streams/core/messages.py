@@ -1,7 +1,7 @@
 """The messages that the monitor sends out. Each has an `id` that is the same on every run."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 from typing import Literal, TypeVar, cast
 
@@ -39,11 +39,14 @@ AlertKind = Literal[
     "symbol_halted",
     "correction",
     "split",
+    "challenger",
     "test",
 ]
 Severity = Literal["info", "warning", "critical"]
 Status = Literal["firing", "resolved", "provisional", "confirmed", "withdrawn"]
 Measure = Literal["var", "es", "var_money", "es_money", "loss_money", "stress_money"]
+TOLD_ONCE: tuple[AlertKind, ...] = ("correction", "split", "challenger", "test")
+"""These never fire or resolve."""
 RANKS: dict[Severity, int] = {"info": 0, "warning": 1, "critical": 2}
 
 
@@ -133,7 +136,13 @@ class Risk(msgspec.Struct, frozen=True, omit_defaults=True, rename={"bar_return"
     """Those of `next` over several bars, if the settings ask for any."""
 
 
-class Alert(msgspec.Struct, frozen=True, gc=False):
+class Acknowledgement(msgspec.Struct, frozen=True, gc=False):
+    note: str
+    time: str
+    role: str
+
+
+class Alert(msgspec.Struct, frozen=True, gc=False, omit_defaults=True):
     """An alarm began or ceased to fire, or a breach was seen or settled."""
 
     id: str
@@ -151,6 +160,16 @@ class Alert(msgspec.Struct, frozen=True, gc=False):
     threshold: float | None
     alarm_id: str
     """The same in every alert of one alarm."""
+    actionable: bool | None = None
+    """Whether it needs a person. It is None only until the alert leaves the core."""
+    silenced_by: str | None = None
+    """The id of a silence that keeps it from people."""
+    acknowledged: Acknowledgement | None = None
+    """Only in a list of the alarms that stand now."""
+
+    @property
+    def is_handled(self) -> bool:
+        return bool(self.silenced_by or self.acknowledged)
 
     @property
     def is_open(self) -> bool:
@@ -189,25 +208,42 @@ _Message = TypeVar("_Message", Risk, Alert)
 class Outputs:
     """What some input led to. Messages are built only when `risk` or `alerts` is first read."""
 
-    def __init__(self, symbols: Sequence[str] = ()) -> None:
-        """If `symbols` are given, the messages are listed in their order."""
+    def __init__(
+        self,
+        symbols: Sequence[str] = (),
+        triage: Callable[[], Callable[[Alert], Alert]] | None = None,
+    ) -> None:
+        """If `symbols` are given, the messages are listed in their order.
+
+        Whenever alerts are added, `triage` gives the function that marks them.
+        """
         self.rejections: list[Rejection] = []
         self.accepted: dict[str, int] = {}
         """For each symbol that sent ticks, how many of its prices were used."""
         self.forwarded: list[tuple[str, bytes]] = []
         """Records between portfolios and their symbols, for the host to write into the input."""
         self.corrected: set[str] = set()
-        """The names whose open alerts may have other figures now, with no alert to say so."""
+        """The names whose open alerts may have other figures or marks, with no alert to say so."""
         self.repeating_weekends: list[str] = []
         """The symbols whose weekends have just been found to repeat Friday."""
-        self._symbols = symbols
+        self._symbols, self._triage = symbols, triage
         self._risk: list[Iterable[Risk]] = [[]]
         self._alerts: list[Iterable[Alert]] = [[]]
 
     def add(self, risk: Iterable[Risk] = (), alerts: Iterable[Alert] = ()) -> None:
         """Either may be a generator, which is not run until its messages are read."""
         self._risk.append(risk)
-        self._alerts.append(alerts)
+        self._alerts.append(map(self._triage(), alerts) if self._triage and alerts else alerts)
+
+    def join(self, later: "Outputs") -> None:
+        """Add what later input led to."""
+        self.add(later.risk, later.alerts)
+        self.rejections += later.rejections
+        self.forwarded += later.forwarded
+        self.corrected |= later.corrected
+        self.repeating_weekends += later.repeating_weekends
+        for name, count in later.accepted.items():
+            self.accepted[name] = self.accepted.get(name, 0) + count
 
     @property
     def risk(self) -> list[Risk]:

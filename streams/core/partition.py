@@ -8,12 +8,14 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from streams.core.alarms.handler import Handler
+from streams.core.alarms.handling import Handling, Silence, is_handling
 from streams.core.audit import AuditEvent
 from streams.core.bars.timetable import Timetable
 from streams.core.config import Config
 from streams.core.ingest.batch import Batch, Lines
 from streams.core.ingest.corrections import OPENING, is_of
-from streams.core.ingest.lines import Message
+from streams.core.ingest.lines import Line, Message
 from streams.core.ingest.ticks import Kind, Ticks
 from streams.core.ingest.validator import Share, TickValidator
 from streams.core.messages import Alert, Outputs, Reason, Rejection, Risk
@@ -77,6 +79,7 @@ class Partition:
             symbols, stored.log, ledger, stored.places, stored.log_sizes
         )
         self.trail = self._checkpointer.trail
+        symbols.handling, self._handler = ledger.handling, Handler(symbols)
         self._validator = TickValidator(config, share, stored.places, symbols.id_of)
         for name in symbols.names:
             if name not in stored.places and symbols.state["offset"][symbols.ids[name]] < 0:
@@ -106,6 +109,7 @@ class Partition:
     def take_opening(self) -> Outputs:
         """The messages about a change of settings or the end of a quarantine. Given once."""
         opening, self._opening = self._opening, Outputs()
+        opening.alerts[:] = map(self._symbols.triage(), opening.alerts)
         return opening
 
     def audit_settings(self, now: int) -> None:
@@ -119,24 +123,62 @@ class Partition:
     def apply(self, messages: Batch | Iterable[Message]) -> Outputs:
         """Run messages through their symbols. A bad line is rejected, and its neighbours kept."""
         batch = (messages if isinstance(messages, Batch) else Batch.of(messages)).after(self.offset)
-        if not batch.bodies:
-            return Outputs()
-        ledger, invalid = self._ledger, list[Rejection]()
+        parts = list(self._apply_in_parts(batch))
+        if len(parts) == 1:
+            return parts[0]
+        outputs = Outputs()
+        for part in parts:
+            outputs.join(part)
+        return outputs
+
+    def _apply_in_parts(self, batch: Batch) -> Iterator[Outputs]:
+        """A silence concerns every symbol, so the batch is cut wherever one may start or end."""
+        while batch.bodies:
+            if (ends := self._symbols.handling.next_end()) <= batch.received[0]:
+                outputs = Outputs(triage=self._symbols.triage)
+                self._handler.pass_time(batch.received.item(0), outputs)
+                yield outputs
+                continue
+            cuts = (i for i, body in enumerate(batch.bodies) if is_handling(body))
+            stop = next(cuts, len(batch.bodies))
+            if ends < AFTER_ALL and len(later := np.flatnonzero(batch.received[:stop] >= ends)):
+                stop = later.item(0)
+            part, batch = batch.part(slice(stop or 1)), batch.part(slice(stop or 1, None))
+            yield self._route(part) if stop else self._handle(part)
+
+    def _route(self, batch: Batch) -> Outputs:
+        invalid = list[Rejection]()
         lines = Lines(batch, self.index, invalid)
         router = Router(self._symbols, lines, self._validator.validate(lines, invalid))
         router.run()
-        if self._symbols.log:
-            self.trail.unwritten += router.audited
         outputs, uncounted = router.outputs, invalid + router.refused
-        ledger.counters = ledger.counters.count(batch.offsets.item(-1), uncounted)
-        ledger.latest_stamp = max(ledger.latest_stamp, int(batch.stamps.max()))
         outputs.rejections += uncounted
         outputs.rejections.sort(key=lambda rejection: (rejection.offset, rejection.line))
         self._refusals.extend(x for x in outputs.rejections if x.text.startswith(OPENING))
-        self.totals = self.totals.using(*router.used.tolist()).count(
-            self.offset, outputs.rejections
-        )
+        self.totals = self.totals.using(*router.used.tolist())
+        self._count(batch, outputs, uncounted, router.audited)
         return outputs
+
+    def _handle(self, batch: Batch) -> Outputs:
+        """Its one message acknowledges alarms, or starts or ends a silence."""
+        outputs, sent = (
+            Outputs(triage=self._symbols.triage),
+            (batch.received.item(0), batch.roles[0]),
+        )
+        line = Line(self.index, batch.offsets.item(0), 1, batch.bodies[0], *sent)
+        self._count(batch, outputs, outputs.rejections, self._handler.apply(line, outputs))
+        return outputs
+
+    def _count(
+        self, batch: Batch, outputs: Outputs, uncounted: list[Rejection], audited: list[AuditEvent]
+    ) -> None:
+        """`uncounted` are the rejections that no symbol has counted."""
+        ledger = self._ledger
+        ledger.counters = ledger.counters.count(batch.offsets.item(-1), uncounted)
+        ledger.latest_stamp = max(ledger.latest_stamp, int(batch.stamps.max()))
+        self.totals = self.totals.count(self.offset, outputs.rejections)
+        if self._symbols.log:
+            self.trail.unwritten += audited
 
     def feed(self, symbol: str, ticks: Ticks, score_from: int) -> Step:
         """Run one symbol's ticks from a file, by the path that `apply` takes once it has decoded.
@@ -173,7 +215,7 @@ class Partition:
             symbols.publisher.forget_prices(symbols.ids[symbol])
             if symbols.log:
                 symbols.snapshot(symbol, seals=True)
-        outputs.add(risk, symbols.check_limits(symbol))
+        outputs.add(risk, list(map(symbols.triage(), symbols.check_limits(symbol))))
         outputs.forwarded += symbols.publisher.introduce(symbols.ids[symbol])
 
     def skip_to(self, offset: int) -> None:
@@ -182,6 +224,7 @@ class Partition:
 
     def checkpoint(self, *, is_final: bool = False) -> Iterator[Checkpoint]:
         """If it `is_final`, every symbol gets a snapshot, so the next start redoes no bar."""
+        self._handler.forget_ended()
         return self._checkpointer.checkpoint(is_final=is_final)
 
     def history(self, name: str, first: int, last: int) -> History:
@@ -256,7 +299,14 @@ class Partition:
 
     def firing(self, names: Iterable[str] | None = None) -> list[Alert]:
         """The open alerts of these names, or of all."""
-        return self._symbols.firing(self.names() if names is None else names)
+        own = self._symbols.firing(self.names() if names is None else names)
+        return list(map(self._symbols.triage().standing, own))
+
+    def handling(self) -> Handling:
+        return self._symbols.handling
+
+    def silences(self) -> tuple[Silence, ...]:
+        return self._symbols.handling.silences
 
     def table_views(self, names: list[str], *, with_scores: bool = True) -> Iterator[TableView]:
         return self._symbols.table_views(names, with_scores=with_scores)

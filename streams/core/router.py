@@ -50,7 +50,7 @@ class Router:
         self._ticks = Ticks(*ticks)  # type: ignore[arg-type]
         self.names = list(map(symbols.names.__getitem__, self._ids.tolist()))
         """The names that have lines, in the order of their first."""
-        self.outputs = Outputs(self.names)
+        self.outputs = Outputs(self.names, symbols.triage)
         self.refused: list[Rejection] = []
         """The lines of quarantined symbols. Those keep no counts, so the partition must."""
         self.used = np.zeros(3, np.int64)
@@ -240,7 +240,10 @@ class Router:
             still_open = None
             if content.through is not None and name in table.rows:
                 still_open = table.bars.still_open(table.rows[name], name, content.through)
+            holders = symbols.publisher.holders
             forwarded += symbols.publisher.answer(symbols.ids[name], content, still_open)
+            if symbols.publisher.holders is not holders:
+                self.outputs.corrected.add(name)
             return
         if isinstance(content, records.Delivery):
             self._take_closes(name, content)

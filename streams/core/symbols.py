@@ -12,6 +12,8 @@ import numpy as np
 from forecasters.protocol import Ints
 from forecasters.rows import Rows
 from streams.core.alarms.alarm import retirement
+from streams.core.alarms.handling import Handling
+from streams.core.alarms.triage import Triage
 from streams.core.bars.rules import CLOSED, REJECTED
 from streams.core.config import Config
 from streams.core.forecasting.series_model import describe
@@ -62,7 +64,13 @@ class Symbols:
         """None where nothing is stored, and while stored bars are applied again."""
         self.board = PriceBoard()
         """The latest prices, as a host last gave them. They only go into views."""
-        self._setup = Setup.of(config)
+        self.handling = Handling()
+        self._setup, self._triage = Setup.of(config), Triage(config)
+
+    def triage(self) -> Triage:
+        """What marks alerts as things stand. Any thread may ask for it."""
+        self._triage = triage = self._triage.under(self.publisher.holders, self.handling)
+        return triage
 
     def id_of(self, name: str) -> int:
         if name not in self.ids:
@@ -234,7 +242,8 @@ class Symbols:
         table, row = self._place_of(name)
         books, remarks = self.publisher.books(index := self.ids[name]), self.publisher.remarks
         alarms = table.alarms.save_without_breaches(row)
-        return LoggedStatus(alarms, table.bars.fed_splits(row), books, remarks.get(index))
+        splits, trades = table.bars.fed_splits(row), self.publisher.trades(index)
+        return LoggedStatus(alarms, splits, books, remarks.get(index), trades)
 
     def restore_status(self, name: str, status: LoggedStatus) -> None:
         table, row = self._place_of(name)
@@ -242,7 +251,7 @@ class Symbols:
         table.alarms.restore(row, status.alarms, ModelChange([], [], [], ""), BEFORE_ALL)
         table.bars.put_fed_splits(row, status.splits)
         table.note_pending([row])
-        self.publisher.put_books(self.ids[name], status.books)
+        self.publisher.put_books(self.ids[name], status.books, status.trades)
         if status.remarks:
             self.publisher.remarks[self.ids[name]] = status.remarks
 
@@ -262,7 +271,7 @@ class Symbols:
         self.table.note_pending([row])
 
     def firing(self, names: Iterable[str]) -> list[Alert]:
-        """The open alerts of these. This and the next two methods may be called from any thread."""
+        """Their open alerts, with no marks. Any thread may call this and the next two methods."""
         names, found = list(names), dict[str, list[Alert]]()
         for start in range(0, len(names), ROWS_A_VIEW):
             found |= self.table.firing(names[start : start + ROWS_A_VIEW])
@@ -274,9 +283,10 @@ class Symbols:
     def table_views(self, names: list[str], *, with_scores: bool = True) -> Iterator[TableView]:
         """The portfolios among these, one by one, and then the symbols."""
         for portfolio in filter(None, map(self.portfolios.get, names)):
-            yield self._view_of(portfolio)
+            yield self._marked(self._view_of(portfolio))
         for start in range(0, len(names), ROWS_A_VIEW):
-            yield self.table.table_view(names[start : start + ROWS_A_VIEW], with_scores=with_scores)
+            some = names[start : start + ROWS_A_VIEW]
+            yield self._marked(self.table.table_view(some, with_scores=with_scores))
 
     def view(self, name: str) -> SymbolView | None:
         """One symbol or portfolio, with its history."""
@@ -286,7 +296,12 @@ class Symbols:
             if (row := table.rows.get(name)) is None:
                 return None
             view = self._view_of(portfolio) if portfolio else table.table_view([name])
-            return SymbolView(view, 0, table.backtests.history.get(row))
+            return SymbolView(self._marked(view), 0, table.backtests.history.get(row))
+
+    def _marked(self, view: TableView) -> TableView:
+        triage = self.triage()
+        firing = [list(map(triage.standing, alerts)) for alerts in view.firing]
+        return view._replace(firing=firing, triage=triage)
 
     def _note_nonpositive(self, ids: Ints, block: TickBlock, step: Step) -> list[int]:
         """Keep prices of zero or below. Give the symbols of which a bar has closed on one."""

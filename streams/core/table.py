@@ -28,6 +28,7 @@ from streams.core.ingest.reports import Failure, Silence
 from streams.core.ingest.ticks import NO_TICKS, TickBlock
 from streams.core.messages import Alert, Forecast, Outputs, Risk
 from streams.core.scoring.backtest_state import BacktestState
+from streams.core.scoring.comparison import StoredComparison
 from streams.core.scoring.forecast_history import PastForecasts
 from streams.core.scoring.horizon_backtest import StoredHorizons
 from streams.core.state.codec import Array, pack, unpack
@@ -49,6 +50,7 @@ class StoredRow(msgspec.Struct):
     alarms: StoredAlarms
     checks: list[float] = []
     horizons: StoredHorizons | None = None
+    comparison: StoredComparison | None = None
 
 
 class SymbolTable:
@@ -97,7 +99,9 @@ class SymbolTable:
 
     def feed(self, block: TickBlock, score_from: int = BEFORE_ALL) -> Step:
         """Bars before `score_from` train the models, but are not scored and raise no alert."""
-        return self.take_bars(block, self.bars.add(block), score_from)
+        with self.lock:
+            built = self.bars.add(block)
+        return self.take_bars(block, built, score_from)
 
     def take_bars(
         self,
@@ -256,6 +260,7 @@ class SymbolTable:
                 self.config,
                 symbols=list(firing),
                 last_bars=self._state["last_bar"][rows],
+                latest=np.rec.fromarrays(self.bars.latest(rows), _LAST_BAR),
                 figures=models.state["standing"][rows],
                 corrections=models.state["correction"][rows],
                 warmup_left=np.maximum(warmups - seen, 0),
@@ -265,7 +270,10 @@ class SymbolTable:
                 last_errors=[[x.last_errors.get(i) for x in models.runners] for i in rows.tolist()],
                 tallies=tests.coverage.state["tallies"][rows],
                 drift=tests.drift.progress(rows),
+                drift_ages=tests.drift.ages(rows),
+                leads=tests.comparison.progress(rows),
                 outcomes=tests.history.last_outcomes(rows),
+                last_var=tests.history.last_var(rows),
                 firing=list(firing.values()),
                 is_suspect=self.alarms.state["suspect_from"][rows] < AFTER_ALL,
                 never_moved=self.checks.never_moved(rows),
@@ -291,8 +299,8 @@ class SymbolTable:
         with self.lock:
             alarms = self.alarms.save(row, self.bars.marks["priced"].item(row))
         bars, checks = pack(self.bars.save(row)), self.checks.save(row)
-        horizons = self.backtests.horizons.save(row)
-        return StoredRow(bars, models, self.last_bar(row), alarms, checks, horizons)
+        tests = self.backtests.horizons.save(row), self.backtests.comparison.save(row)
+        return StoredRow(bars, models, self.last_bar(row), alarms, checks, *tests)
 
     def restore(
         self, row: int, stored: StoredRow, was: Setup, history: History, outputs: Outputs
@@ -306,6 +314,7 @@ class SymbolTable:
         self.backtests.restore(row, backtests := unpack(models.backtests))
         self.backtests.history.put(row, PastForecasts(**unpack(models.history)))
         self.backtests.horizons.restore(row, stored.horizons)
+        self.backtests.comparison.restore(row, stored.comparison)
         self.models.windows.restore(row, unpack(models.windows))
         self.models.restore(row, symbol, models.models, backtests["standing"].T)
         self.checks.restore(row, stored.checks, self.models.windows.plain.get(row))

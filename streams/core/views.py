@@ -14,6 +14,7 @@ from backtest.running_scores import Scores
 from forecasters.batched import Request
 from forecasters.protocol import Flags, Floats, Ints
 from streams.core.alarms.prices import frozen, never_moved, repeated_weekends
+from streams.core.alarms.triage import Triage
 from streams.core.config import Config
 from streams.core.messages import Alert, or_none
 from streams.core.scoring.forecast_history import PastForecasts
@@ -86,6 +87,8 @@ class PortfolioView(NamedTuple):
     """How often its positions have changed."""
     quiet_band: tuple[float, float]
     """A return in the open bar from the first figure, and under the second, changes no alarm."""
+    breaches: list[Alert]
+    """Those that its last bar confirmed, at the alert level."""
     board: PriceBoard = PriceBoard()
 
     def in_bar(self) -> InBar:
@@ -102,6 +105,8 @@ class TableView(NamedTuple):
     symbols: list[str]
     last_bars: NDArray[np.void]
     """With the fields `time`, `price` and `change`. The time is BEFORE_ALL until a bar closes."""
+    latest: NDArray[np.void]
+    """The same of the latest price in an open bar. The time is BEFORE_ALL if no bar is open."""
     figures: Floats
     """For the next bar, by VaR or ES and column."""
     corrections: Floats
@@ -116,8 +121,12 @@ class TableView(NamedTuple):
     """Those of the running backtests, by column and span."""
     drift: Floats
     """By column, the evidence of drift as a share of what raises the alarm."""
+    drift_ages: Floats
+    leads: Floats
+    """By model, the evidence that it beats the primary, as a share of what gives the notice."""
     outcomes: NDArray[np.uint8]
-    """By column, of the last bar."""
+    last_var: NDArray[np.float32]
+    """These two are by column, of the last bar."""
     firing: list[list[Alert]]
     is_suspect: Flags
     never_moved: Flags
@@ -130,6 +139,8 @@ class TableView(NamedTuple):
     """By column, span, and quantile score or Z2. None if they were not asked for."""
     book: PortfolioView | None = None
     """A portfolio has one to itself."""
+    triage: Triage | None = None
+    """It has marked the alerts in `firing`."""
 
 
 class ModelView:
@@ -145,6 +156,8 @@ class ModelView:
         factors = table.corrections[k, self._cells]
         self.correction: list[float] | None = None if np.isnan(factors[0]) else factors.tolist()
         """The factor in `var` and `es` by which the model has corrected its own breach rate."""
+        self.lead = or_none(table.leads.item(k, model))
+        """The evidence that it beats the primary. It is 1 once that has been said."""
         self.outcomes: list[int] = table.outcomes[k, self._cells].tolist()
         self.warmup_left: int = table.warmup_left.item(k, model)
         self.refit_failures: int = table.refit_failures.item(k, model)
@@ -157,6 +170,9 @@ class ModelView:
         """By horizon: what turns `var` and `es` into those for several bars."""
         factors: list[float] = self._table.factors[self._k, self._model].tolist()
         return factors
+
+    def drift_age(self, level: int) -> int:
+        return int(self._table.drift_ages[self._k, self._cells.start + level])
 
     def coverage(self, level: int, span: Span) -> Coverage:
         column, table = self._cells.start + level, self._table
@@ -197,6 +213,22 @@ class SymbolView:
         self.is_suspect: bool = table.is_suspect.item(k)
         self.never_moved: bool = table.never_moved.item(k)
         self.repeats_weekends: bool = table.repeats_weekends.item(k)
+
+    @property
+    def latest(self) -> LastBar | None:
+        """Its latest price. With no bar open, that is the last close, and has no return."""
+        closed = self.last_bar and LastBar(self.last_bar.time, self.last_bar.price, None)
+        return LastBar.of(*self.table.latest.item(self._k)) or closed
+
+    @property
+    def is_held(self) -> bool:
+        """Whether a portfolio holds it in the bar that is to close next."""
+        bar, triage = self.last_bar.time if self.last_bar else BEFORE_ALL, self.table.triage
+        return triage is not None and triage.is_held(self.symbol, bar + 1)
+
+    def last_forecast(self, column: int) -> tuple[int, float]:
+        """The outcome of the last bar in that column, and its VaR to seven digits."""
+        return self.table.outcomes.item(self._k, column), self.table.last_var.item(self._k, column)
 
     @property
     def caution(self) -> str | None:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from streams.core.messages import RANKS, Alert, Severity
+from streams.core.messages import RANKS, TOLD_ONCE, Alert, Severity
 
 MOST_SPELT_OUT = 5
 MOST_NAMED = 6
@@ -25,6 +25,8 @@ _NAMES = {
     "model_failing": "Model failing",
     "symbol_halted": "Symbol halted",
     "correction": "Correction",
+    "split": "Split",
+    "challenger": "Better challenger",
     "test": "Test alert",
 }
 
@@ -92,7 +94,7 @@ def _sections(alerts: Iterable[Alert]) -> list[_Section]:
     latest: dict[tuple[str, str], Alert] = {}
     fired: dict[str, Alert] = {}
     for alert in alerts:
-        occasion = {"breach": alert.time, "correction": alert.id}.get(alert.kind, "")
+        occasion = alert.id if alert.kind in TOLD_ONCE else alert.time * (alert.kind == "breach")
         latest[alert.alarm_id, occasion] = alert
         if alert.status == "firing":
             fired[alert.alarm_id] = alert
@@ -100,7 +102,7 @@ def _sections(alerts: Iterable[Alert]) -> list[_Section]:
     for alert in latest.values():
         passed = alert.is_relief and alert.alarm_id in fired
         state = "fired, and has resolved" if passed else alert.status
-        heading = _NAMES[alert.kind] + ("" if alert.kind in ("correction", "test") else f" {state}")
+        heading = _NAMES[alert.kind] + ("" if alert.kind in TOLD_ONCE else f" {state}")
         # If an alarm fired and resolved within one message, its firing alert has the numbers.
         groups[alert.is_relief, heading].append(fired[alert.alarm_id] if passed else alert)
     return [_Section(*key, members) for key, members in groups.items()]

@@ -3,6 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from bisect import bisect_right
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -29,8 +30,9 @@ class Page(NamedTuple):
 class AlertLog(ABC):
     """The log is used on the event loop. Readers have no queues, so none can block another."""
 
-    def __init__(self) -> None:
-        self.end = 0
+    def __init__(self, triage: Callable[[Alert], Alert]) -> None:
+        """`triage` marks the alerts that were stored before any said if it was actionable."""
+        self._triage, self.end = triage, 0
         self.opened_at: int | None = None
         """This was the end of the log when this process began. A new subscriber starts there."""
         self.closed = False
@@ -66,6 +68,9 @@ class AlertLog(ABC):
     def close(self) -> None:
         self.closed = True
         self._grown.set()
+
+    def _marked(self, alert: Alert) -> Alert:
+        return self._triage(alert) if alert.actionable is None else alert
 
     def _begin_after(self, position: int) -> None:
         self.end = self._recent_after = position

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from msgspec.structs import replace
+
 from streams.core.alarms.alarm import Alarm
 from streams.core.messages import Alert
 from streams.core.times import format_time
@@ -44,4 +46,4 @@ class Subscriber:
 def make_test_alert(now: int) -> Alert:
     """Build a test alert. It is critical, so it is routed like a real page."""
     message = f"This is a test, sent at {format_time(now)}. Nothing is wrong."
-    return Alarm("test", "critical", "TEST").alert("firing", now, message)
+    return replace(Alarm("test", "critical", "TEST").alert("firing", now, message), actionable=True)

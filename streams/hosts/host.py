@@ -7,12 +7,14 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar, TypeVarTuple
 
 import numpy as np
 from prometheus_client import Histogram
 
+from streams.core.alarms.handling import Handling
 from streams.core.config import Config
 from streams.core.ingest.batch import Batch
 from streams.core.ingest.lines import LARGEST_MESSAGE, Message
@@ -27,19 +29,24 @@ from streams.core.views import PendingRequest, SymbolView
 from streams.delivery.log import AlertLog
 from streams.delivery.subscriber import Subscriber
 from streams.delivery.worker import BOOKMARK_KEY, DeliveryWorker, Save
+from streams.errors import StoreError
 from streams.files.series import PriceSeries
+from streams.hosts.alarm_watch import due_records
 from streams.hosts.book_clock import BookClock
 from streams.hosts.book_watch import BookWatch
 from streams.hosts.cautions import retired_cautions, symbol_cautions, unmatched_limits
 from streams.hosts.group import Group
 from streams.hosts.idle import IdleClock, SilenceGuard, StaleClock
 from streams.hosts.notices import Notices, log
+from streams.hosts.recent_alerts import RecentAlerts
 from streams.hosts.source_reader import SourceReader
 from streams.hosts.watchdog import Watchdog
 from streams.inference.dispatch import POLL_SECONDS, Dispatcher
 
 HEARTBEAT_SECONDS = 0.25
 REVALUE_SECONDS = 0.4
+REVIEW_SECONDS = 1.0
+"""Between two looks at the acknowledged alarms and the silences."""
 WARMED_AT_ONCE = 250
 
 Arguments = TypeVarTuple("Arguments")
@@ -106,7 +113,7 @@ class Host(ABC):
         self._silence = SilenceGuard(now())
         self._core = ThreadPoolExecutor(1, thread_name_prefix="core")
         self._failure: BaseException | None = None
-        self.notices = Notices()
+        self.notices, self.recent_alerts = Notices(), RecentAlerts()
         self.watchdog = Watchdog()
 
     @abstractmethod
@@ -128,6 +135,10 @@ class Host(ABC):
     @abstractmethod
     async def write_input(self, records: list[tuple[str, bytes]], role: Role = "monitor") -> None:
         """Append records, each with its symbol, to the input, as sent by that `role`."""
+
+    @abstractmethod
+    async def write_handling(self, records: list[tuple[int, bytes]], role: Role) -> None:
+        """The same of acknowledgements and silences, each with the partition that it is for."""
 
     async def write_answers(self, records: list[tuple[str, bytes]]) -> None:
         await self.write_input(records)
@@ -210,7 +221,7 @@ class Host(ABC):
         self.stage = "recovering its state"
         await self.start()
         self._silence = SilenceGuard(now())
-        watches = self._keep_pulse(), self._watch_books(), self._follow_prices()
+        watches = self._keep_pulse(), self._watch_books(), self._follow_prices(), self._review()
         chores = list(map(self.spawn, (self._keep_storing(stop), self._dispatch(), *watches)))
         try:
             while not stop.is_set():
@@ -250,6 +261,17 @@ class Host(ABC):
             await asyncio.sleep(REVALUE_SECONDS)
             if self._has_books() and (found := await self.off_loop(self._revalue)):
                 await self.write_answers(found)
+
+    async def _review(self) -> None:
+        def due(partitions: list[Partition]) -> list[tuple[int, bytes]]:
+            return [(x.index, body) for x in partitions for body in due_records(x, now())]
+
+        while True:
+            await asyncio.sleep(REVIEW_SECONDS)
+            handled = [x for x in self.present().values() if x.handling() != Handling()]
+            if self.ready and handled and (records := await asyncio.to_thread(due, handled)):
+                with suppress(StoreError):  # They are found again once the disk has room.
+                    await self.write_handling(records, "monitor")
 
     async def _follow_prices(self) -> None:
         """Apart from the revaluing, which a worker that does not answer would hold up."""
@@ -332,6 +354,11 @@ class Host(ABC):
         new = partition.names()[known:] if partition.count() > known else []
         self.notices.note_new([name for name in new if not partition.is_portfolio(name)])
         return outputs
+
+    def note(self, outputs: Outputs) -> None:
+        """This puts the alerts into words, so send what cannot wait first."""
+        self.notices.note_faults(outputs)
+        self.recent_alerts.note(outputs.alerts)
 
     def take_up(self, partition: Partition) -> Iterator[Outputs]:
         """On the core's thread: warm up a partition's new symbols, and start its idle clock.

@@ -26,7 +26,6 @@ class Notices:
                 log.info(f"{symbol} is new, with no warm-up: it has no forecast yet.{last}")
 
     def note_faults(self, outputs: Outputs) -> None:
-        """This puts the alerts into words, so send what cannot wait first."""
         for alert in outputs.alerts:
             if alert.kind in _FAULTS and alert.is_open and self._faults < MOST_FAULTS:
                 self._faults += 1

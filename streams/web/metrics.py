@@ -14,6 +14,7 @@ from streams.core.messages import Reason
 from streams.core.partition import Partition
 from streams.core.times import SECOND
 from streams.hosts.host import Host
+from streams.web.actionable_series import primary_samples
 from streams.web.exposition import Exposition, Labels
 from streams.web.server.limits import REASONS
 from streams.web.symbol_series import add_symbol_series
@@ -56,6 +57,12 @@ DESCRIPTIONS = {
     "traffic_light": "The Basel zone: 0 green, 1 amber, 2 red.",
     "alarm": "1 while an alarm fires.",
     "alarms_firing": "Alarms that fire on this process's symbols, whatever the cap on series.",
+    "actionable_alert": "1 while an alarm needs a person, and for five minutes from its alert.",
+    "actionable_alerts": "Alarms that need a person now, whatever the cap on series.",
+    "silences": "Silences in force.",
+    "model_primary": "1 for the primary model at the alert level, and 0 for the others.",
+    "symbol_held": "1 while a portfolio holds the symbol, and so speaks for it.",
+    "challenger_evidence_ratio": "The evidence that a model beats the primary. It is said at 1.",
     "drift_evidence_ratio": "The evidence that a model understates risk. Drift fires at 1.",
     "symbols": "Symbols, by how many of their series fit under max_series.",
     "alarms_unexported": "Firing alarms that have no series, for want of room under max_series.",
@@ -107,7 +114,9 @@ class Metrics:
             text.add(*sample)
         # Prometheus would read the older counts of a partition that is recovering as a reset.
         if present or host.recovered:
-            add_symbol_series(text, list(present.values()), host.plan.max_series)
+            add_symbol_series(
+                text, list(present.values()), host.plan.max_series, host.recent_alerts
+            )
         return text.text() + generate_latest(self._registry)
 
 
@@ -115,6 +124,9 @@ def _host_samples(host: Host, present: dict[int, Partition]) -> Iterator[MetricS
     lag = host.lag()
     yield "ready", {}, host.ready
     yield "bar_seconds", {}, host.plan.config.bar / SECOND
+    for labels, is_primary in primary_samples(host.plan.config):
+        yield "model_primary", labels, is_primary
+    yield "silences", {}, max((len(each.silences()) for each in present.values()), default=None)
     for index, waiting in (lag or {}).items():
         yield "consumer_lag_messages", {"partition": str(index)}, waiting
     for name, waiting in host.source_lag().items():

@@ -15,6 +15,7 @@ from streams.hosts.host import Host
 from streams.web.api.alert_routes import AlertRoutes
 from streams.web.api.audit_routes import audit_routes
 from streams.web.api.correction_routes import CorrectionRoutes
+from streams.web.api.handling_routes import HandlingRoutes
 from streams.web.api.history_routes import HistoryRoutes
 from streams.web.api.portfolio_routes import PortfolioRoutes
 from streams.web.api.tick_routes import tick_routes
@@ -76,6 +77,7 @@ def make_app(host: Host, access: Access) -> web.Application:
             web.get("/metrics", metrics),
             web.get("/v1/risk", risk),
             *AlertRoutes(host).routes(),
+            *HandlingRoutes(host, workers).routes(),
             *PortfolioRoutes(host, workers).routes(),
             *WhatIfRoutes(host, workers).routes(),
             *HistoryRoutes(host, workers).routes(),

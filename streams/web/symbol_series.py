@@ -1,6 +1,6 @@
 """The metric series that name a symbol, and which of them fit under the cap.
 
-They come in three tiers: the first model's VaR and ES, the other figures, and the tests. Every
+They come in three tiers: the primary model's VaR and ES, the other figures, and the tests. Every
 symbol gets a tier before any gets the next.
 """
 
@@ -14,10 +14,12 @@ import numpy as np
 
 from backtest.running import ALARMS, SPANS, CoverageColumns
 from streams.core.config import Columns
-from streams.core.messages import RANKS, Alert, AlertKind
+from streams.core.messages import RANKS, TOLD_ONCE, Alert, AlertKind
 from streams.core.partition import Partition
 from streams.core.times import BEFORE_ALL, SECOND
-from streams.core.views import TableView
+from streams.core.views import SymbolView, TableView
+from streams.hosts.recent_alerts import RecentAlerts
+from streams.web.actionable_series import add_actionable_series
 from streams.web.book_series import book_series, position_series
 from streams.web.exposition import Exposition, Labels, SeriesBlock
 from streams.web.horizon_series import horizon_series, horizon_tests
@@ -32,7 +34,9 @@ _RARE = ("limit", "symbol_halted", "suspect_price", "frozen_price")
 Tier = Callable[[TableView], Iterator[SeriesBlock]]
 
 
-def add_symbol_series(text: Exposition, partitions: Sequence[Partition], cap: int) -> None:
+def add_symbol_series(
+    text: Exposition, partitions: Sequence[Partition], cap: int, recent: RecentAlerts
+) -> None:
     taken = (x for each in partitions for x in each.table_views(each.names(), with_scores=False))
     tables = [table for table in paced(taken) if table.symbols]
     ranked, room = _rank(tables), int(cap * (1.0 - ALARM_SHARE))
@@ -55,15 +59,17 @@ def add_symbol_series(text: Exposition, partitions: Sequence[Partition], cap: in
         name: alerts for x in tables for name, alerts in zip(x.symbols, x.firing, strict=True)
     }
     alerts = [alert for name in ranked for alert in firing[name]]
+    added, left_out = add_actionable_series(text, tables, recent, cap - spent)
+    spent += added
     kinds = Counter(alert.kind for alert in alerts)
     for kind in get_args(AlertKind):
         text.add(
             "alarms_firing",
             {"alarm": kind},
-            None if kind in ("correction", "split", "test") else kinds[kind],
+            None if kind in TOLD_ONCE else kinds[kind],
         )
     others = _distinct(x for x in alerts if x.kind in _RARE or x.symbol not in whole)
-    text.add("alarms_unexported", {}, max(len(others) - (cap - spent), 0))
+    text.add("alarms_unexported", {}, left_out + max(len(others) - (cap - spent), 0))
     for alert in paced(islice(others, cap - spent)):
         text.add("alarm", _alarm_labels(alert), 1)
 
@@ -123,7 +129,7 @@ def _cells(columns: Columns) -> list[dict[str, str]]:
 
 
 def _first_model(table: TableView) -> Iterator[SeriesBlock]:
-    return _var_and_es(table, table.config.columns.cells(0))
+    return _var_and_es(table, table.config.columns.cells(table.config.primary))
 
 
 def _var_and_es(table: TableView, columns: slice) -> Iterator[SeriesBlock]:
@@ -139,7 +145,9 @@ def _var_and_es(table: TableView, columns: slice) -> Iterator[SeriesBlock]:
 def _other_figures(table: TableView) -> Iterator[SeriesBlock]:
     columns, times = table.config.columns, table.last_bars["time"]
     cells, models = _cells(columns), [{"model": label} for label in columns.labels]
-    yield from _var_and_es(table, slice(len(columns.levels), None))
+    primary = columns.cells(table.config.primary)
+    for others in (slice(0, primary.start), slice(primary.stop, len(cells))):
+        yield from _var_and_es(table, others) if others.start < others.stop else ()
     yield from horizon_series(table)
     yield SeriesBlock("suspect", [{}], table.is_suspect.astype(np.float64))
     yield SeriesBlock("return_ratio", [{}], table.last_bars["change"])
@@ -147,6 +155,9 @@ def _other_figures(table: TableView) -> Iterator[SeriesBlock]:
     yield SeriesBlock("last_bar_timestamp_seconds", [{}], seconds)
     if table.book:
         yield from book_series(table.book, cells)
+    else:
+        held = [SymbolView(table, k).is_held for k in range(len(table.symbols))]
+        yield SeriesBlock("symbol_held", [{}], np.array(held))
     yield SeriesBlock("warmup_bars_left", models, table.warmup_left)
     yield SeriesBlock("refit_failures_total", models, table.refit_failures)
     yield SeriesBlock("missed_forecasts_total", models, table.missed)
@@ -171,6 +182,9 @@ def _tests(table: TableView) -> Iterator[SeriesBlock]:
         "alarm", [x | {"alarm": name} for x in spans for name in ALARMS], coverage.firing
     )
     yield SeriesBlock("drift_evidence_ratio", cells, table.drift)
+    if challengers := [i for i in range(len(columns.labels)) if i != table.config.primary]:
+        models = [{"model": columns.labels[i]} for i in challengers]
+        yield SeriesBlock("challenger_evidence_ratio", models, table.leads[:, challengers])
     yield SeriesBlock("ae_ratio", spans, ae)
     yield SeriesBlock("quantile_score", spans, scores[..., 0])
     yield SeriesBlock("z2", spans, scores[..., 1])

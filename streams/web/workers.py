@@ -181,7 +181,8 @@ class Workers:
 
     def _monitor(self) -> str:
         config, models = self._host.plan.config, self._host.plan.config.models
-        terms = (config.levels, config.bar, config.returns, config.test_window)
+        terms: tuple[object, ...] = (config.levels, config.bar, config.returns, config.test_window)
+        terms += (models[config.primary].label, config.portfolios.primary, config.alert_level)
         return repr((self._host.group().name, sorted(model.label for model in models), *terms))
 
 

@@ -36,7 +36,8 @@ def _top(
 
 
 for _command in (
-    *(live.demo, offline.risk, live.serve, live.publish, alerts.watch, alerts.send_test_alert),
+    *(live.demo, offline.risk, live.serve, live.publish, alerts.watch),
+    *(alerts.alarms, alerts.acknowledge, alerts.silence, alerts.send_test_alert),
     *(live.what_if, history.correct, history.export),
     *(offline.inspect, offline.replay, offline.evaluate, offline.finetune, offline.models),
     live.demo_feed,

@@ -37,7 +37,7 @@ def demo(
     kafka host port token_file allow_unauthenticated state bar models plugins levels returns
     test_window false_alarm_every stale_after grace warm_up history_bars topic_prefix worker_id
     advertise batch_size max_requests max_tokens cache calendars positions base_currency rates
-    splits splits_file horizons scenarios_file
+    splits splits_file horizons scenarios_file primary_model primary_portfolio_model alert_level
 """)
 def serve(config: ConfigFile = None, *, hints: Hints, **flags: Any) -> None:
     """Run the live monitor, on its own or with --kafka."""

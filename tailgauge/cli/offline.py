@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+from msgspec.structs import replace
 from typer import Argument, Exit, Option
 
 from streams.errors import TailgaugeError
@@ -57,7 +58,8 @@ def risk(
 @with_flags("""
     models levels horizons bar first last returns test_window false_alarm_every out calendars
     positions base_currency plugins in_sample batch_size max_requests max_tokens cache dq_lags
-    dq_squared_return z2_breach_level scenarios_file config splits splits_file
+    dq_squared_return z2_breach_level scenarios_file config splits splits_file primary_model
+    primary_portfolio_model alert_level
 """)
 def replay(
     tapes: Tapes,
@@ -137,6 +139,7 @@ def finetune(
     settings = load_settings(
         config, models=["ewma"], limits=[], breach_levels=[], positions=[], horizons=[], **flags
     )
+    settings = replace(settings, primary_model=None, alert_level=None)
     options = TrainingOptions(weights, validate_from, last, stride, every, epochs)
     run(tapes, hints, settings, options, out)
 

@@ -103,7 +103,7 @@ async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: boo
             for batch in batches(series, speed, close=True):
                 await asyncio.sleep(started + batch.due - time.monotonic())
                 outputs = await host.submit(b"\n".join(batch.bodies.values()))
-                alert = next((a for a in outputs.alerts[::-1] if a.severity != "info"), alert)
+                alert = next((a for a in outputs.alerts[::-1] if a.actionable), alert)
                 live.update(_screen(host, alert), refresh=True)
                 if not out.is_terminal and time.monotonic() - shown > PLAIN_REFRESH_SECONDS:
                     shown = time.monotonic()

@@ -20,6 +20,11 @@ def say(lines: Iterable[str], style: str = "") -> None:
         out.print(line, style=style, soft_wrap=not out.is_terminal)
 
 
+def printable(text: str) -> str:
+    """Whoever can send an alert or a note could put an escape sequence in it."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 def say_readings(readings: list[str]) -> None:
     """Print how the first few files were read."""
     say(readings[:MAX_READINGS], "dim")

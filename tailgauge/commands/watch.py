@@ -11,7 +11,7 @@ from rich.text import Text
 from streams.core.messages import Alert
 from streams.delivery.follow import follow
 from streams.delivery.selection import parse_selection
-from tailgauge.commands.terminal import err, out, start_logging
+from tailgauge.commands.terminal import err, out, printable, start_logging
 from tailgauge.connections import address_of, cluster_of
 from tailgauge.settings import Settings
 
@@ -28,6 +28,8 @@ def run(
 ) -> None:
     start_logging()
     selection = parse_selection(filters)
+    if selection.actionable and not as_json:
+        _notice("Showing what needs a person. Pass --all for every alert.")
     alerts: Iterator[Alert]
     if settings.kafka and not url:
         from streams.hosts.kafka.watcher import follow_topic
@@ -53,8 +55,7 @@ def _show(alert: Alert, *, as_json: bool) -> None:
         return
     style = "green" if alert.is_relief else STYLES[alert.severity]
     what = f"{alert.severity:<8} {alert.kind} {alert.status}"
-    # Anyone who can write to the topic could put an escape sequence there.
-    words = "".join(c if c.isprintable() else " " for c in alert.message)
+    words = printable(alert.message + " (silenced)" * bool(alert.silenced_by))
     when = alert.time.removesuffix("T00:00:00Z")
     out.print(Text.assemble((when, "dim"), " ", (what, style), "  ", words), soft_wrap=True)
 

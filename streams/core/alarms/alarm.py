@@ -82,6 +82,13 @@ def reissued(alert: Alert, time: int, occasion: str) -> Alert:
     return Alarm.of(alert).alert(alert.status, time, *words, occasion)
 
 
+def repeated(alert: Alert, message: str, value: float | None, occasion: str) -> Alert:
+    """The alert with which an open alarm speaks again. With no `value`, it keeps its own."""
+    words = message, alert.value if value is None else value, alert.threshold
+    again = Alarm.of(alert).alert(alert.status, parse_time(alert.time), *words, occasion)
+    return msgspec.structs.replace(again, actionable=alert.actionable)
+
+
 def retirement(symbol: str, firing: Sequence[Alert], clock: int) -> list[Alert]:
     time = max([clock, *(parse_time(alert.time) for alert in firing)])
     message = f"{symbol} has been retired, which ends its alarms."

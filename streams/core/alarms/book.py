@@ -4,8 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from backtest.verdicts import percent
+from forecasters.portfolio import FILTERED
 from forecasters.protocol import Ints
 from streams.core.alarms.alarm import Alarm, id_of, share, status_of
 from streams.core.alarms.breaches import breach_alarm
@@ -17,7 +19,8 @@ from streams.core.portfolio.records import Loss
 from streams.core.portfolio.scenarios import Closed
 from streams.core.positions.currencies import show_money
 from streams.core.positions.positions import Positions
-from streams.core.times import AFTER_ALL, show_time
+from streams.core.step import Step
+from streams.core.times import AFTER_ALL, format_time, show_time
 from streams.core.valuation.figures import Figures
 from streams.core.valuation.in_bar import loss_of
 
@@ -54,6 +57,8 @@ class BookAlarms:
 
     def __init__(self, name: str, config: Config, alarms: AlarmEvaluator) -> None:
         self._name, self._config, self._alarms = name, config, alarms
+        self.last_breaches: list[Alert] = []
+        """Those that the last bar confirmed, at the alert level."""
 
     def quiet_band(self, figures: Figures, last: int) -> tuple[float, float]:
         """A return in the open bar that is between these two changes no alarm."""
@@ -75,6 +80,8 @@ class BookAlarms:
                 alarm = breach_alarm(self._name, columns.every_label[j], columns.every_level[j])
                 message = words.breach(alarm, "provisional", var)
                 alerts.append(alarm.alert("provisional", loss.bar, message, -loss.change, var))
+        if np.isnan(figures.by_column[0, self._config.alert_column]):
+            alerts = list(map(self._standing_in, alerts))
         self._alarms.breaches.open(0, alerts)
         return alerts + self._of_loss(words, occasion)
 
@@ -99,10 +106,10 @@ class BookAlarms:
         return self._of_forecasts(np.append(last, bars), [standing, *figures])
 
     def at_close(
-        self, raised: BlockAlerts, bars: Ints, closed: Closed, held: Positions, score_from: int
+        self, step: Step, bars: Ints, closed: Closed, held: Positions, score_from: int
     ) -> BlockAlerts:
         """Put the breaches of these bars into money, and add the alerts of losses and splits."""
-        bars = bars[len(bars) - len(closed.returns) :]
+        bars, raised = bars[len(bars) - len(closed.returns) :], step.raised
 
         def words_at(bar: int) -> LossWords:
             row = bars.searchsorted(bar)
@@ -113,12 +120,29 @@ class BookAlarms:
         others = [*raised.others, *_split_alerts(self._name, scored, closed, held)]
         for bar in scored.tolist() if self._alarms.symbols[0].limits.on_loss else ():
             others += self._of_loss(words_at(bar))
-        if breaches:
-            by_bar = {bar: words_at(bar) for bar in set(breaches.events["bar"].tolist())}
-            breaches = breaches._replace(
-                words=lambda alarm, status, bar, var: by_bar[bar].breach(alarm, status, var)
-            )
-        return BlockAlerts(breaches, others)
+        self.last_breaches = []
+        if not (breaches and step.scored and len(breaches.events)):
+            return BlockAlerts(breaches, others)
+        by_bar = {bar: words_at(bar) for bar in set(breaches.events["bar"].tolist())}
+        breaches = breaches._replace(
+            words=lambda alarm, status, bar, var: by_bar[bar].breach(alarm, status, var)
+        )
+        is_unready = np.isnan(step.scored.forecasts.held[0, :, self._config.alert_column])
+        if unready := set(map(format_time, by_bar.keys() & bars[is_unready].tolist())):
+            worded = [self._standing_in(x) if x.time in unready else x for x in breaches.alerts()]
+            last, raised = worded, BlockAlerts(None, worded + others)
+        else:
+            of_last = breaches._replace(events=breaches.events[breaches.events["bar"] == bars[-1]])
+            last, raised = list(of_last.alerts()), BlockAlerts(breaches, others)
+        wanted = "confirmed", format_time(bars.item(-1)), self._config.alert_level
+        self.last_breaches = [x for x in last if (x.status, x.time, x.level) == wanted]
+        return raised
+
+    def _standing_in(self, breach: Alert) -> Alert:
+        """With a short window, the filtered model is primary until `portfolio-auto` is ready."""
+        is_primary = (breach.model, breach.level) == (FILTERED, self._config.alert_level)
+        is_primary = is_primary and not self._config.portfolios.chosen_model
+        return replace(breach, actionable=True) if is_primary else breach
 
     def _of_loss(self, words: LossWords, occasion: str = "") -> list[Alert]:
         """A loss in the open bar has an `occasion`, and that of a closed bar has none."""

@@ -155,6 +155,14 @@ class BreachAlarms:
             self.state["provisional"][name][events["row"], events["column"]] = events[name]
 
 
+def confirmed_breach(
+    symbol: str, config: Config, bar: int, price: float, change: float, var: float
+) -> Alert:
+    """The alert that the primary model's breach at the alert level had."""
+    event = np.array([(0, config.alert_column, _CONFIRMED, bar, price, change, var)], _EVENT)
+    return next(BreachEvents(event, {0: symbol}, config).alerts())
+
+
 def column_key(model: str | None, level: float | None) -> str:
     """It mutes one level of a model, as the label alone mutes all. No label has a tab."""
     return f"{model}\t{level}"

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
+from backtest.challengers import ChallengerWin
 from backtest.drift import DriftChange
 from backtest.running import AlarmChange
 from forecasters.protocol import Floats, Ints
@@ -22,7 +23,7 @@ from streams.core.alarms.feed import FeedAlarms, FeedState
 from streams.core.alarms.health import HealthAlarm, HealthState
 from streams.core.alarms.limits import LimitAlarms, no_bands
 from streams.core.alarms.prices import price_alerts, suspects
-from streams.core.alarms.statistical import statistical_alert
+from streams.core.alarms.statistical import challenger_alert, statistical_alert
 from streams.core.bars.builder import BuiltBars
 from streams.core.bars.checks import FROZEN, JUMP, Checked
 from streams.core.bars.rules import REJECTED
@@ -241,8 +242,12 @@ class AlarmEvaluator:
         troubled: Ints = rows[is_troubled]
         return troubled
 
-    def _statistical(self, row: int, time: int, change: AlarmChange | DriftChange) -> Alert:
+    def _statistical(
+        self, row: int, time: int, change: AlarmChange | DriftChange | ChallengerWin
+    ) -> Alert:
         symbol, columns = self.symbols[row].symbol, self._config.columns
+        if isinstance(change, ChallengerWin):
+            return challenger_alert(symbol, time, change, self._config)
         model, level = columns.every_label[change.column], columns.every_level[change.column]
         return statistical_alert(symbol, model, level, time, change, self._config.false_alarm_every)
 

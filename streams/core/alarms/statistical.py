@@ -1,10 +1,12 @@
-"""The alerts of the running tests and of the drift detector. Their rules are in `backtest`."""
+"""The alerts of the running tests, of drift and of challengers. Their rules are in `backtest`."""
 
+from backtest.challengers import THRESHOLD, ChallengerWin
 from backtest.coverage import tail_of
 from backtest.drift import DriftChange
 from backtest.running import FIRE_BELOW, RESOLVE_FROM, AlarmChange
 from backtest.verdicts import percent, show_p
 from streams.core.alarms.alarm import Alarm, status_of
+from streams.core.config import Config
 from streams.core.messages import Alert
 from streams.core.times import show_length
 
@@ -20,6 +22,20 @@ def statistical_alert(
     if isinstance(change, DriftChange):
         return _drift_alert(symbol, model, level, time, change, false_alarm_every)
     return _backtest_alert(symbol, model, level, time, change)
+
+
+def challenger_alert(symbol: str, time: int, win: ChallengerWin, config: Config) -> Alert:
+    model, level = config.columns.every_label[win.column], config.alert_level
+    setting = "primary_portfolio_model" if config.is_for_portfolios else "primary_model"
+    message = (
+        f"{symbol}: {model} has been clearly better than the primary model, "
+        f"{config.columns.labels[config.primary]}. Over {win.bars:,} bars, the quantile score of "
+        f"its {percent(level)} VaR is {win.saving:.1%} lower. A model that is no better has at "
+        f"most a {1 / THRESHOLD:.0%} chance of ever getting this far. Consider it for "
+        f"{setting}."
+    )
+    alarm = Alarm("challenger", "info", symbol, model, level)
+    return alarm.alert("confirmed", time, message, win.evidence, THRESHOLD)
 
 
 def _backtest_alert(symbol: str, model: str, level: float, time: int, change: AlarmChange) -> Alert:

@@ -154,6 +154,17 @@ class BarBuilder:
             bars[has] = self.state["opened"][rows[has], counts[has] - back]
         return found[0], found[1]
 
+    def latest(self, rows: Ints) -> tuple[Ints, Floats, Floats]:
+        """Each row's latest open bar, its price, and its return since the last close.
+
+        With no open bar they are BEFORE_ALL and NaN.
+        """
+        latest, marks = self.last_two_open(rows)[0], self.marks[rows]
+        prices = np.where(latest["bar"] == BEFORE_ALL, np.nan, latest["price"])
+        now, then = (self.split_factors(rows, x) for x in (latest["time"], marks["closed_at"]))
+        growth = prices * now / (marks["last_close"] * then)
+        return latest["bar"], prices, np.log(growth) if self._terms.is_log else growth - 1.0
+
     def split_factors(self, rows: Ints, times: Ints) -> Floats:
         factors = np.ones(len(rows))
         for i in np.flatnonzero(np.isin(rows, list(self._splits))).tolist():

@@ -42,7 +42,10 @@ class Batch(NamedTuple):
 
     def after(self, offset: int) -> "Batch":
         first = int(self.offsets.searchsorted(offset, "right"))
-        return Batch._make(column[first:] for column in self) if first else self
+        return self.part(slice(first, None)) if first else self
+
+    def part(self, messages: slice) -> "Batch":
+        return Batch._make(column[messages] for column in self)
 
 
 class _Plain(msgspec.Struct, gc=False):

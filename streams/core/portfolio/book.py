@@ -54,6 +54,7 @@ class StoredPortfolio(msgspec.Struct, rename={"schedule": "agenda", "named": "to
     corrections: dict[str, int] = {}
     is_short: bool = False
     listed: list[str] = []
+    breaches: list[Alert] = []
 
 
 class PortfolioMonitor:
@@ -272,15 +273,18 @@ class PortfolioMonitor:
         suspect = suspect_positions(layout, [legs[s] for s in layout.symbols], np.array([last]))[0]
         ahead = (legs[s] for s in layout.positions.traded if legs[s].last > last)
         coming = min((x for leg in ahead for x in leg.bars(last, AFTER_ALL)[:1]), default=AFTER_ALL)
-        waits = last, front, leader, behind
-        in_bar = (
-            legs,
-            int(coming),
-            self.schedule.updates,
-            self._alarms.quiet_band(self._figures, last),
-        )
         return PortfolioView(
-            self._figures._replace(suspect=suspect), *waits, self._standing, *in_bar
+            figures=self._figures._replace(suspect=suspect),
+            last=last,
+            front=front,
+            leader=leader,
+            behind=behind,
+            standing=self._standing,
+            legs=legs,
+            coming=int(coming),
+            updates=self.schedule.updates,
+            quiet_band=self._alarms.quiet_band(self._figures, last),
+            breaches=self._alarms.last_breaches,
         )
 
     def save(self) -> StoredPortfolio:
@@ -295,6 +299,7 @@ class PortfolioMonitor:
             self.corrections,
             self._is_short,
             sorted(self.listed),
+            self._alarms.last_breaches,
         )
 
     def restore(
@@ -317,7 +322,7 @@ class PortfolioMonitor:
             self._window.seasonal.state.restore(unpack(state.seasonal))
         self.schedule, self.score_from = state.schedule, state.score_from
         self._named, self.corrections = set(state.named), dict(state.corrections)
-        self._is_short = state.is_short
+        self._is_short, self._alarms.last_breaches = state.is_short, state.breaches
         if self._config.portfolios.are_logged:
             self.listed = set(state.listed)
         else:
@@ -405,7 +410,7 @@ class PortfolioMonitor:
         found = Staleness._make(part[scored] for part in found)
         alerts += self.table.update_firing(0, self._stale_alerts(self._held, bars[scored], found))
         with self.table.lock:
-            raised = self._alarms.at_close(step.raised, bars, closed, before, self.score_from)
+            raised = self._alarms.at_close(step, bars, closed, before, self.score_from)
         step = step._replace(raised=raised._replace(others=raised.others + alerts))
 
         self._figures, self._view = figures[-1], None

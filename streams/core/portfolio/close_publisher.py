@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
 from forecasters.rows import Rows, oldest_first, spans_of
+from streams.core.alarms.triage import Holders
 from streams.core.bars.builder import Bars
 from streams.core.bars.splits import Splits
 from streams.core.config import Config
@@ -34,6 +35,7 @@ class StoredCloses(msgspec.Struct):
     corrections: int = 0
     replacing_until: int | None = None
     remarks: Remarks | None = None
+    trades: dict[str, bool] = {}
 
 
 def longest_record(window: int) -> int:
@@ -90,6 +92,10 @@ class ClosePublisher:
         """The portfolios that have been sent its history, and whether they still want closes."""
         self._holders: dict[int, list[str]] = {}
         """The portfolios of the settings, which need not ask, until they have been introduced."""
+        self._trades: dict[int, dict[str, bool]] = {}
+        """Whether each portfolio holds it, after positions that were sent to the monitor."""
+        self.holders: Holders = {}
+        """It is replaced and never changed."""
         self._corrections: dict[int, int] = {}
         self._replacing_until: dict[int, int] = {}
         """Of a retired symbol whose tape is being sent again, the last close that it had before."""
@@ -155,9 +161,19 @@ class ClosePublisher:
     def books(self, index: int) -> dict[str, bool]:
         return self._books.get(index, {})
 
-    def put_books(self, index: int, books: dict[str, bool]) -> None:
+    def trades(self, index: int) -> dict[str, bool]:
+        return self._trades.get(index, {})
+
+    def put_books(self, index: int, books: dict[str, bool], trades: dict[str, bool]) -> None:
         if books:
             self._books[index] = books
+        if trades or index in self._trades:
+            self._trades[index] = trades
+        symbol, listed = self._symbols[index], self._portfolios.symbols
+        said = {x: True for x in books if symbol not in listed.get(x, ())} | trades
+        said |= {book: False for book, wants in books.items() if not wants}
+        if said != self.holders.get(symbol, {}):
+            self.holders = {**self.holders, symbol: said}
 
     def introduce(self, index: int) -> list[InputRecord]:
         """Send a symbol's history to the portfolios of the settings that have not had it."""
@@ -166,12 +182,15 @@ class ClosePublisher:
 
     def answer(self, index: int, call: Call, still_open: Bars | None = None) -> list[InputRecord]:
         """`still_open` are the bars up to `call.through` as they would close now."""
-        books = self._books.setdefault(index, {})
-        closes = self._closes(index)
-        records = list[InputRecord]()
-        was_sent, books[call.by] = books.get(call.by), not call.stop
+        books, trades, records = self.books(index), dict(self.trades(index)), list[InputRecord]()
+        was_sent, closes = books.get(call.by), self._closes(index)
+        if call.trade or call.stop:
+            trades.pop(call.by, None)
+        if call.trade in ("bought", "sold"):
+            trades[call.by] = call.trade == "bought"
+        self.put_books(index, books if call.trade else books | {call.by: not call.stop}, trades)
         self.unsaved.add(self._symbols[index])
-        if call.stop:
+        if call.stop or call.trade:
             return records
         if call.history or not was_sent:
             records.append(encode(call.by, self.history(index)))
@@ -189,11 +208,13 @@ class ClosePublisher:
         closes, forgotten = self._closes(index)._asdict(), self._state["forgotten"].item(index)
         counts = self._corrections.get(index, 0), self._replacing_until.get(index)
         remarks = copy(self.remarks[index]) if index in self.remarks else None
-        return StoredCloses(pack(closes), forgotten, self.books(index), *counts, remarks)
+        return StoredCloses(
+            pack(closes), forgotten, self.books(index), *counts, remarks, self.trades(index)
+        )
 
     def restore(self, index: int, stored: StoredCloses) -> None:
         self._put(index, Closes(**unpack(stored.closes)), stored.forgotten)
-        self.put_books(index, stored.books)
+        self.put_books(index, stored.books, stored.trades)
         if stored.remarks:
             self.remarks[index] = copy(stored.remarks)
         if stored.corrections:

@@ -4,7 +4,7 @@ import msgspec
 
 from streams.core.messages import Outputs
 from streams.core.portfolio.book import PortfolioMonitor
-from streams.core.portfolio.records import Delivery, Part, Revaluation
+from streams.core.portfolio.records import Call, Delivery, Part, Revaluation, encode
 from streams.core.positions.positions import Positions
 from streams.core.positions.schedule import PositionSchedule
 from streams.core.state.entries import Entries
@@ -64,13 +64,24 @@ def give(portfolio: PortfolioMonitor, given: PortfolioInput, outputs: Outputs) -
         portfolio.take(given)
     elif isinstance(given, Revalued):
         outputs.add(alerts=portfolio.revalue(given.revaluation))
-    elif isinstance(given, FromChild):
+    else:
+        _hold(portfolio, given, outputs)
+    return closed + settle(portfolio, outputs)
+
+
+def _hold(portfolio: PortfolioMonitor, given: Held | FromChild, outputs: Outputs) -> None:
+    """Call the symbols that it lacks, and tell those that it has bought or sold."""
+    before = portfolio.schedule.present.exposed
+    if isinstance(given, FromChild):
         portfolio.hold_part(given.part)
-        outputs.forwarded += portfolio.calls()
     else:
         portfolio.hold(given.positions, given.received)
-        outputs.forwarded += portfolio.calls()
-    return closed + settle(portfolio, outputs)
+    after = portfolio.schedule.present.exposed
+    outputs.forwarded += portfolio.calls()
+    outputs.forwarded += (
+        encode(symbol, Call(portfolio.symbol, trade="bought" if symbol in after else "sold"))
+        for symbol in sorted(before ^ after)
+    )
 
 
 def settle(portfolio: PortfolioMonitor, outputs: Outputs) -> list[Entries]:

@@ -5,7 +5,7 @@ Everything that a portfolio knows is thus in its own partition's log. Any record
 
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 import numpy as np
@@ -93,6 +93,8 @@ class Call(msgspec.Struct, frozen=True, omit_defaults=True):
     through: Time | None = None
     """Send the closes up to here, with those of bars that are still open."""
     stop: bool = False
+    trade: Literal["bought", "sold", "as_listed"] | None = None
+    """It asks for nothing, but says whether it holds the symbol, or follows its file again."""
 
 
 class Part(msgspec.Struct, frozen=True):

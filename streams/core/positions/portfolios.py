@@ -8,7 +8,7 @@ from functools import cached_property
 import msgspec
 from msgspec.structs import replace
 
-from forecasters.portfolio import LABELS, PortfolioOptions
+from forecasters.portfolio import AUTO, LABELS, PortfolioOptions
 from streams.core.positions.currencies import major_of
 from streams.core.positions.instruments import Instrument
 from streams.core.positions.positions import Positions
@@ -31,6 +31,12 @@ class Portfolios:
     """True while logged inputs are applied again, as those say what the files had then."""
     models: tuple[str, ...] = LABELS
     """State that was stored before there was `portfolio-auto` has only the first two."""
+    chosen_model: str | None = None
+    """The primary model, if the settings name one."""
+
+    @property
+    def primary(self) -> str:
+        return self.chosen_model or AUTO
 
     @cached_property
     def symbols(self) -> dict[str, set[str]]:

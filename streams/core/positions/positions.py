@@ -67,6 +67,11 @@ class Positions(msgspec.Struct, frozen=True, omit_defaults=True, dict=True):
         return self.traded | self._rate_symbols
 
     @cached_property
+    def exposed(self) -> set[str]:
+        """The symbols whose prices move it."""
+        return self.symbols - self.closed
+
+    @cached_property
     def risks(self) -> list[str]:
         """What its contributions are by: each position, and then each foreign currency."""
         return [*self.sizes, *(CURRENCY_RISK + currency for currency in self.rates)]

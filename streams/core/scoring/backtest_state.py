@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from backtest.challengers import ChallengerWin
 from backtest.drift import DriftChange, DriftDetector
 from backtest.running import AlarmChange, RunningBacktest
 from backtest.running_scores import SUMS, add_to_sums
@@ -14,6 +15,7 @@ from forecasters.rows import Rows
 from streams.core.bars.builder import Bars
 from streams.core.config import Config
 from streams.core.forecasting.model_set import BlockForecasts
+from streams.core.scoring.comparison import Comparison
 from streams.core.scoring.forecast_history import ForecastHistory
 from streams.core.scoring.horizon_backtest import HorizonBacktest, HorizonScores
 
@@ -28,7 +30,7 @@ class ScoredBlock(NamedTuple):
     breach: Flags
     missed: Flags
     """By model and bar: it was due a forecast, and lacked one at some level."""
-    changes: list[AlarmChange | DriftChange]
+    changes: list[AlarmChange | DriftChange | ChallengerWin]
     horizons: list[HorizonScores]
 
 
@@ -38,7 +40,7 @@ class BacktestState:
         self.coverage = RunningBacktest(levels, config.test_window)
         self.drift = DriftDetector(levels, config.false_alarm_every / config.bar)
         self.history = ForecastHistory(self._columns.tails, config.test_window)
-        self.horizons = HorizonBacktest(config)
+        self.horizons, self.comparison = HorizonBacktest(config), Comparison(config)
         self.scores = Rows(sums=np.zeros((len(levels), SUMS)))
         self.misses = Rows(missed=np.zeros(len(config.models), np.int64))
         self._stored = {
@@ -49,7 +51,7 @@ class BacktestState:
         }
 
     def reset(self, row: int) -> None:
-        for part in (*self._stored.values(), self.history.state):
+        for part in (*self._stored.values(), self.history.state, self.comparison.state):
             part.reset(row)
         self.horizons.reset(row)
 
@@ -65,7 +67,9 @@ class BacktestState:
         drifts = self.drift.update(returns, held[0], held[1], scored, rows)
         self.history.append(rows, bars.time, returns, held, scored, breach)
         spans = self.horizons.score(rows, returns, held, forecasts.factors[0], scored)
-        return ScoredBlock(bars, forecasts, scored, breach, missed, [*changes, *drifts], spans)
+        wins = self.comparison.update(returns, held[0], scored, rows)
+        found = scored, breach, missed
+        return ScoredBlock(bars, forecasts, *found, [*changes, *drifts, *wins], spans)
 
     def save(self, row: int) -> State:
         """The first axis of each array can be cut into a share for each model."""

@@ -59,6 +59,14 @@ class ForecastHistory:
         outcomes[has_bar] = self.state["outcome"][rows[has_bar], (counts[has_bar] - 1) % self._size]
         return outcomes
 
+    def last_var(self, rows: Ints) -> Singles:
+        """By column. It means nothing where the last outcome is UNSCORED."""
+        if not self.state["var"].shape[1]:
+            return np.zeros((len(rows), len(self._tails)), np.float32)
+        slots = np.maximum(self.state["count"][rows] - 1, 0) % self._size
+        var: Singles = self.state["var"][rows, slots]
+        return var
+
     def get(self, row: int) -> PastForecasts:
         count = self.state["count"].item(row)
         return PastForecasts._make(oldest_first(x[row], count, self._size) for x in self._rings())

@@ -195,5 +195,5 @@ class Checkpointer:
         stops = (number + 1 for number in kept_logs if number + 1 not in kept_logs)
         ledger.logs = list(zip(starts, stops, strict=True))
         ledger.serial, ledger.next_log = log.serial, log.next_log
-        ledger.history_bars = log.history_bars
+        ledger.history_bars, ledger.handling = log.history_bars, symbols.handling
         return ledger

@@ -67,7 +67,12 @@ class SpareSymbols:
                 limits=tuple(
                     limit for limit in config.limits if limit.level in (None, *setup.levels)
                 ),
-                portfolios=Portfolios(options=options, are_logged=True, models=of_books or LABELS),
+                portfolios=Portfolios(
+                    options=options,
+                    are_logged=True,
+                    models=of_books or LABELS,
+                    chosen_model=config.portfolios.chosen_model,
+                ),
             )
         )
         self._absent = [model.label for model in models if isinstance(model, _AbsentModel)]

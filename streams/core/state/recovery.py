@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from streams.core.config import Config
 from streams.core.messages import Outputs
 from streams.core.portfolio.inputs import Replanned, decode_input
+from streams.core.portfolio.records import Call, encode
 from streams.core.state import format_1
 from streams.core.state.entries import Setup
 from streams.core.state.open_bars import OpenBarsReader
@@ -94,6 +95,9 @@ class Recovery:
                 log.add_input(name, Replanned(book.schedule, sorted(book.listed)))
             if now.positions != old.positions and name in symbols.config.portfolios.books:
                 self.replanned.append(name)
+                if book and book.schedule.updates:  # The file overrules the trades since.
+                    call = Call(name, trade="as_listed")
+                    self._outputs.forwarded += (encode(x, call) for x in sorted(book.listed))
             if now != old or not state.series:
                 log.snapshot(name, symbols.save(name), seals=False)
 

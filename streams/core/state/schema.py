@@ -9,6 +9,7 @@ import zlib
 import msgspec
 
 from streams.core.alarms.evaluator import StoredAlarms
+from streams.core.alarms.handling import Handling
 from streams.core.bars.splits import Split
 from streams.core.ingest.quota import Place
 from streams.core.messages import Alert, Reason
@@ -118,6 +119,7 @@ class LoggedStatus(msgspec.Struct):
     splits: list[Split]
     books: dict[str, bool]
     remarks: Remarks | None = None
+    trades: dict[str, bool] = {}
 
 
 class LoggedAnswers(msgspec.Struct, array_like=True):
@@ -186,3 +188,4 @@ class Ledger(msgspec.Struct):
     quarantined: dict[str, list[Alert]] = {}
     """The open alerts of each."""
     audit: list[AuditLink] = []
+    handling: Handling = msgspec.field(default_factory=Handling)

@@ -6,20 +6,19 @@ import numpy as np
 from msgspec.structs import asdict
 
 from forecasters.portfolio import AUTO, FILTERED, LABELS
+from streams.core.config import Config
 from streams.core.messages import or_none
 from streams.core.times import format_duration, format_time
 from streams.core.valuation.figures import Figures
 from streams.core.valuation.limit_usage import limit_usage
 from streams.core.views import SymbolView
 
-USUAL_LEVEL = 0.99
-
 
 def summary(view: SymbolView) -> dict[str, Any]:
     assert view.book is not None
     config, figures, standing = view.table.config, view.book.figures, view.book.standing
     now, holdings, value = view.book.in_bar(), figures.holdings(), figures.value
-    used, (model, level) = now.var_used(figures), recommended(figures, config.levels)
+    used, (model, level) = now.var_used(figures), recommended(figures, config)
     results = zip(holdings.positions, now.prices.tolist(), now.gains.tolist(), strict=True)
     return {
         "symbol": view.symbol,
@@ -51,11 +50,11 @@ def summary(view: SymbolView) -> dict[str, Any]:
     }
 
 
-def recommended(figures: Figures, levels: tuple[float, ...]) -> tuple[int, int]:
-    """The model to act on, among those that have a forecast, and the level, both by number."""
-    model = LABELS.index(FILTERED if np.isnan(figures.losses[-1]).all() else AUTO)
-    return model, levels.index(usual_level(levels))
+def recommended(figures: Figures, config: Config) -> tuple[int, int]:
+    """The primary model and the alert level, both by number.
 
-
-def usual_level(levels: tuple[float, ...]) -> float:
-    return USUAL_LEVEL if USUAL_LEVEL in levels else max(levels)
+    Unless the settings name a model, the filtered one stands in until `portfolio-auto` is ready.
+    """
+    usual = FILTERED if np.isnan(figures.losses[-1]).all() else AUTO
+    model = LABELS.index(config.portfolios.chosen_model or usual)
+    return model, config.levels.index(config.alert_level)

@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from streams.core.alarms.triage import Triage
 from streams.core.messages import Alert
 from streams.delivery.log import PAGE, AlertLog, Entry, Page
 from streams.errors import StoreError
@@ -15,9 +16,11 @@ _decode = msgspec.json.Decoder(Alert).decode
 
 
 class StoredAlerts(AlertLog):
-    def __init__(self, store: Store, off_loop: Callable[..., Awaitable[Any]]) -> None:
+    def __init__(
+        self, store: Store, off_loop: Callable[..., Awaitable[Any]], triage: Triage
+    ) -> None:
         """`off_loop` runs work on the one thread that may use the store."""
-        super().__init__()
+        super().__init__(triage)
         self._store, self._off_loop = store, off_loop
         self._turn = asyncio.Lock()
 
@@ -36,7 +39,7 @@ class StoredAlerts(AlertLog):
     async def _fetch(self, after: int, limit: int) -> Page:
         rows = await self._off_loop(self._store.history, "alerts", after, None, limit)
         try:
-            entries = [Entry(position, _decode(json)) for position, json in rows]
+            entries = [Entry(position, self._marked(_decode(json))) for position, json in rows]
         except msgspec.DecodeError as error:
             raise StoreError(
                 f"A stored alert is damaged ({error}). Restore the state from a backup, or start "

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from streams.core.alarms.triage import Triage
 from streams.core.ingest.lines import Message, bodies_of
 from streams.core.ingest.roles import Role
 from streams.core.messages import Alert, Outputs
@@ -29,7 +30,7 @@ class EmbeddedHost(Host):
         super().__init__(plan)
         # A folder that is locked or unwritable is refused before any slow work.
         self._store = self._core.submit(Store, folder).result()
-        self.alerts = StoredAlerts(self._store, self.off_loop)
+        self.alerts = StoredAlerts(self._store, self.off_loop, Triage(plan.config))
         self._unpublished: deque[tuple[int, Outputs]] = deque()
         self._unforwarded: deque[bytes] = deque()
         self._slices: Iterator[Checkpoint] | None = None
@@ -95,7 +96,7 @@ class EmbeddedHost(Host):
 
     def _apply(self, message: Message) -> Outputs:
         outputs = self.apply(self.partitions[0], [message])
-        self.notices.note_faults(outputs)
+        self.note(outputs)
         self._queue(message.offset, outputs)
         return outputs
 
@@ -163,6 +164,10 @@ class EmbeddedHost(Host):
 
     async def write_input(self, records: list[tuple[str, bytes]], role: Role = "monitor") -> None:
         for body in bodies_of(line for _, line in records):
+            await self.submit(body, role)
+
+    async def write_handling(self, records: list[tuple[int, bytes]], role: Role) -> None:
+        for _, body in records:
             await self.submit(body, role)
 
     async def write_answers(self, records: list[tuple[str, bytes]]) -> None:

@@ -9,6 +9,7 @@ import msgspec
 from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import KafkaError
 
+from streams.core.alarms.triage import Triage
 from streams.core.messages import Alert
 from streams.delivery.log import PAGE, AlertLog, Entry, Page
 from streams.errors import TailgaugeError
@@ -45,8 +46,8 @@ def read_alert(record: Any) -> Alert | None:
 class TopicAlerts(AlertLog):
     """A position is an offset plus one. `firing` holds every worker's open alerts by alarm."""
 
-    def __init__(self, cluster: Cluster) -> None:
-        super().__init__()
+    def __init__(self, cluster: Cluster, triage: Triage) -> None:
+        super().__init__(triage)
         self.firing: dict[bytes, Alert] = {}
         self._cluster = cluster
         self._alerts, self._open = (
@@ -104,7 +105,7 @@ class TopicAlerts(AlertLog):
 
     def _note_firing(self, record: Any) -> None:
         if record.value and (alert := read_alert(record)):
-            self.firing[record.key] = alert
+            self.firing[record.key] = self._marked(alert)
         else:
             self.firing.pop(record.key, None)
 
@@ -126,7 +127,7 @@ class TopicAlerts(AlertLog):
         """Offsets with no alert are lost only if they are before the log's start."""
         first = records[0].offset if records else position
         lost = min(await self._log_start(), first) - after if first > after else 0
-        entries = [Entry(r.offset + 1, alert) for r in records if (alert := read_alert(r))]
+        entries = [Entry(r.offset + 1, self._marked(x)) for r in records if (x := read_alert(r))]
         return Page(entries, position, max(lost, 0))
 
     async def _log_start(self) -> int:

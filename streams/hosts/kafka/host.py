@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 
+from streams.core.alarms.triage import Triage
 from streams.core.ingest.roles import Role
 from streams.core.ingest.validator import Share
 from streams.core.messages import Alert
@@ -55,7 +56,10 @@ class KafkaHost(Host):
         self._cluster, self._who, self._count = cluster, who, topics["ticks"].partitions
         self.tick_topic = topics["ticks"].name
         self._home_of = partial(home_partition, partitions=self._count)
-        self.alerts, self.largest_input = TopicAlerts(cluster), topics["ticks"].room
+        self.alerts, self.largest_input = (
+            TopicAlerts(cluster, Triage(plan.config)),
+            topics["ticks"].room,
+        )
         self._producer = Producer(cluster, topics, BROKER_PATIENCE_SECONDS)
         self._outbox, self._state = Outbox(self._producer), StateTopic(self._producer)
         self._lookup = StateLookup(cluster, BROKER_PATIENCE_SECONDS)
@@ -316,6 +320,10 @@ class KafkaHost(Host):
     async def write_input(self, records: list[tuple[str, bytes]], role: Role = "monitor") -> None:
         async with self._exclusive():
             await self._outbox.input(records, role)
+
+    async def write_handling(self, records: list[tuple[int, bytes]], role: Role) -> None:
+        async with self._exclusive():
+            await self._outbox.handling(records, role)
 
     async def announce(self, alert: Alert) -> None:
         async with self._exclusive():

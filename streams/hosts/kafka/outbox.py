@@ -60,6 +60,12 @@ class Outbox:
             messages += ((name, body) for body in (bodies_of(lines, room) if is_shared else lines))
         await self._send("ticks", messages, sign=partial(self.key.sign, role))
 
+    async def handling(self, records: Iterable[tuple[int, bytes]], role: Role) -> None:
+        shares = defaultdict[int, list[Keyed]](list)
+        for partition, body in records:
+            shares[partition].append((b"handling", body))
+        await self._producer.send("ticks", shares, partial(self.key.sign, role))
+
     async def _risk(self, messages: Iterable[Risk]) -> None:
         records, room = list[tuple[str, bytes]](), self._producer.topics["risk"].room
         for risk in messages:

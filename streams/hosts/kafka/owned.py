@@ -63,7 +63,7 @@ class Owned:
 
     def finish(self, fetch: Fetch, sent: Outputs) -> None:
         self.progress.advance(fetch)
-        self._host.notices.note_faults(sent)
+        self._host.note(sent)
 
     async def store_slice(self, *, is_final: bool = False) -> bool:
         """Begin a checkpoint, or go on with it. Give whether there are more slices."""

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from streams.core.config import Config
+from streams.core.levels import usual_level
 from streams.core.portfolio.legs import Leg
 from streams.core.stress.scenarios import stress_cautions
 from streams.core.stress.worst import STRESSED_BARS
 from streams.core.times import DAY, format_duration, is_weekend, show_length, show_time
-from streams.core.valuation.summary import usual_level
 from streams.files.readers.prices.reader import Tape
 from streams.files.reading import name_some
 from streams.hosts.morning.subject import Request, Subject

@@ -10,8 +10,8 @@ import polars as pl
 from backtest.report.cells import Cell
 from backtest.verdicts import percent
 from forecasters.horizons import describe_rule
+from streams.core.levels import usual_level
 from streams.core.times import DAY, format_duration, show_time
-from streams.core.valuation.summary import usual_level
 from streams.hosts.morning.subject import PARTS, Subject
 from streams.hosts.morning.tables import Row, Tables
 

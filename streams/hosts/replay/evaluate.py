@@ -14,9 +14,11 @@ from backtest.report.origin import Origin, digest
 from backtest.running import AlarmChange, RunningBacktest
 from backtest.scores import breached
 from backtest.verdicts import percent
-from forecasters.portfolio import LABELS
+from forecasters.portfolio import AUTO, LABELS
 from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.alarms.statistical import statistical_alert
+from streams.core.alarms.triage import Primaries
+from streams.core.levels import usual_level
 from streams.core.messages import Alert
 from streams.core.times import DAY, format_duration, parse_time, show_length
 from streams.files.readers.forecasts import ForecastFile
@@ -79,7 +81,9 @@ def evaluate_forecasts(
     of_books = [BookResult(x, [raised]) for x, raised in every if x.series.symbol in books]
     books_origin = origin._replace(subject="forecasts of portfolios")
     apart = Books.of(of_books, design, books_origin) if books else None
-    return Backtest(findings, origin, [raised for _, raised in results], apart)
+    first = AUTO if AUTO in kept else kept[0]
+    mark = Primaries((first, AUTO), usual_level(design.levels)).mark
+    return Backtest(findings, origin, [raised for _, raised in results], mark, apart)
 
 
 def _portfolios_in(file: ForecastFile) -> set[str]:

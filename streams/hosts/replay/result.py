@@ -1,7 +1,7 @@
 """What a backtest found, and the files that it is written to."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from itertools import chain
@@ -66,9 +66,10 @@ class Backtest:
         findings: Findings,
         origin: Origin,
         raised: Sequence[BlockAlerts],
+        mark: Callable[[Alert], Alert],
         books: Books | None = None,
     ) -> None:
-        self.findings, self.origin, self.books = findings, origin, books
+        self.findings, self.origin, self.books, self._mark = findings, origin, books, mark
         self.readings, self.cautions = origin.readings, origin.cautions
         self._books = books.results if books else []
         self._parts = [findings, books.findings] if books else [findings]
@@ -81,7 +82,8 @@ class Backtest:
     @cached_property
     def alerts(self) -> list[Alert]:
         """What a live monitor would have raised, in time order."""
-        return in_time_order(chain.from_iterable(each.unordered() for each in self._raised))
+        raised = chain.from_iterable(each.unordered() for each in self._raised)
+        return in_time_order(map(self._mark, raised))
 
     @cached_property
     def forecasts(self) -> pl.DataFrame:

@@ -14,6 +14,7 @@ from backtest.report.origin import Origin, Source
 from backtest.shortfall.z3 import GRID_LEVELS
 from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.alarms.prices import suspects
+from streams.core.alarms.triage import Triage
 from streams.core.config import Config
 from streams.core.ingest.ticks import NO_TICKS
 from streams.core.partition import Partition
@@ -152,14 +153,14 @@ def replay_tape(
         ],
     )
     if not books:
-        return Backtest(findings, origin, raised)
+        return Backtest(findings, origin, raised, Triage(config))
     books_origin = origin._replace(
         sources=[*map(Source._make, config.portfolios.sources), *tape.sources],
         subject=f"forecasts of portfolios' {bar} simple returns",
         settings=origin.settings | {"returns": "simple"},
         definitions={model.label: model.definition for model in config.for_portfolios().models},
     )
-    return Backtest(findings, origin, raised, Books.of(books, design, books_origin))
+    return Backtest(findings, origin, raised, Triage(config), Books.of(books, design, books_origin))
 
 
 def _replay_symbol(

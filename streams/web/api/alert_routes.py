@@ -37,7 +37,7 @@ class AlertRoutes:
 
     async def _firing(self, request: web.Request) -> web.Response:
         require_ready(self._host)
-        selection = _selection(request)
+        selection = selection_of(request)
         with _storage():
             await self._log.catch_up()
         alerts = filter(selection.wants, self._host.firing())
@@ -45,7 +45,7 @@ class AlertRoutes:
 
     async def _history(self, request: web.Request) -> web.Response:
         require_ready(self._host)
-        selection = _selection(request, "after", "limit")
+        selection = selection_of(request, "after", "limit")
         position, limit = paging(dict(request.query))
         found: list[Entry] = []
         with _storage():
@@ -65,7 +65,7 @@ class AlertRoutes:
         return reply({"alert": alert, "subscribers": [s.name for s in self._host.plan.subscribers]})
 
     async def _stream(self, request: web.Request) -> web.StreamResponse:
-        selection = _selection(request, "after")
+        selection = selection_of(request, "after")
         if self._log.opened_at is None or self._log.closed:
             raise unavailable(self._host.why_unready)
         if self._streams >= MOST_STREAMS:
@@ -126,7 +126,7 @@ def _listed(request: web.Request, **content: object) -> web.Response:
     return reply({**content, **({"missing": []} if "scope" in request.query else {})})
 
 
-def _selection(request: web.Request, *others: str) -> Selection:
+def selection_of(request: web.Request, *others: str) -> Selection:
     if query(request, [*FILTERS, "scope", *others]).get("scope", "group") != "group":
         raise web.HTTPBadRequest(text="Alerts are always the whole group's: scope must be group.")
     try:
