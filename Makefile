@@ -4,7 +4,7 @@ BIN := .venv/bin
 BENCHMARK := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 
-.PHONY: install demo kafka demo-kafka test test-slow faults lint bench dashboards constraints study-auto study-portfolios study-horizons study-goel study-pele study-bagheri study-llm study-timesfm
+.PHONY: install demo kafka demo-kafka test test-slow faults lint bench dashboards constraints study-alerts study-auto study-portfolios study-horizons study-goel study-pele study-bagheri study-llm study-timesfm
 
 install: .venv/.installed-dev
 
@@ -46,7 +46,7 @@ bench: install $(if $(filter speed.worker,$(ONLY)),.venv/quix/.installed)
 	.venv/quix/bin/python -m pip install --quiet --disable-pip-version-check quixstreams==3.28.1
 	@touch $@
 
-study-auto study-portfolios study-horizons study-goel study-pele study-bagheri study-llm study-timesfm: study-%: install
+study-alerts study-auto study-portfolios study-horizons study-goel study-pele study-bagheri study-llm study-timesfm: study-%: install
 	$(BENCHMARK).studies.$* $(ARGS)
 
 dashboards: install

@@ -6,12 +6,12 @@ lower is better. For the primary's p and a challenger's c, a bar's gain is
     x = (S(p) - S(c)) / max(|p - c|, WIDEST_GAP max(|p|, |c|)).
 
 The divisor is known before the bar. It makes calm and wild bars count alike, and keeps x within
-[-1, 1]. For a stake s in (0, 1), Choe and Ramdas' (2023) empirical Bernstein e-process is
+[-1, 1]. Bet a share s of your wealth on each gain, and from 1 it becomes W = prod(1 + s x). The
+evidence is the mean of W over the stakes.
 
-    E = exp(s sum(x) + (s + log(1 - s)) sum(x^2)).
-
-The evidence is its mean over the stakes. If the challenger's expected gains so far never add up to
-more than zero, the chance that the evidence ever reaches THRESHOLD is at most 1 / THRESHOLD.
+With m the gain expected before each bar, 1 + s m <= exp(s m), so W exp(-s sum(m)) is a
+supermartingale. Suppose that the challenger is no better so far, at any time: sum(m) <= 0. Then by
+Ville's inequality, the chance that the evidence ever reaches THRESHOLD is at most 1 / THRESHOLD.
 """
 
 import math
@@ -25,11 +25,13 @@ from forecasters.protocol import Flags, Floats, Ints
 from forecasters.rows import Rows
 
 THRESHOLD = 100.0
-STAKES = (0.1, 0.2, 0.4, 0.6, 0.8)
+STAKES = (0.1, 0.3, 0.6, 0.9)
 WIDEST_GAP = 0.25
 """Two VaRs that differ by more than this share weigh no more than two that differ by as much."""
 
-_BARS, _GAIN, _SQUARES, _PRIMARY_SCORE, _OWN_SCORE, _HAS_WON, _SIZE = range(7)
+_LARGEST_LOG = 700.0
+# A model's sums. They end with the log of the wealth at each stake.
+_BARS, _PRIMARY_SCORE, _OWN_SCORE, _HAS_WON, _WEALTH = range(5)
 
 
 class ChallengerWin(NamedTuple):
@@ -49,7 +51,7 @@ class ChallengerTest:
 
     def __init__(self, columns: list[int], primary: int, level: float) -> None:
         self._columns, self._primary, self._tail = np.array(columns), primary, tail_of(level)
-        self.state = Rows(sums=np.zeros((len(columns), _SIZE)))
+        self.state = Rows(sums=np.zeros((len(columns), _WEALTH + len(STAKES))))
 
     def update(
         self, returns: Floats, var: Floats, scored: Flags, rows: Ints | None = None
@@ -67,9 +69,8 @@ class ChallengerTest:
     def progress(self, rows: Ints) -> Floats:
         """By row and model, the evidence as a share of the threshold, up to 1. A win stays at 1."""
         sums = self.state["sums"][rows]
-        stakes = np.array(STAKES)[:, None, None]
-        logs = stakes * sums[..., _GAIN] + (stakes + np.log1p(-stakes)) * sums[..., _SQUARES]
-        shares = np.minimum(np.exp(np.minimum(logs, 700.0)).mean(axis=0) / THRESHOLD, 0.99)
+        evidence = np.exp(np.minimum(sums[..., _WEALTH:], _LARGEST_LOG)).mean(axis=2)
+        shares = np.minimum(evidence / THRESHOLD, 0.99)
         shares[sums[..., _HAS_WON] > 0.0] = 1.0
         shares[:, self._primary] = np.nan
         return np.asarray(shares)
@@ -97,8 +98,7 @@ def _compare(
             own = sums[row, i]
             _add(own, returns[bar], var[bar, columns[primary]], var[bar, column], tail)
             # The weights could favour a challenger whose plain score is no better.
-            could_win = own[_HAS_WON] == 0.0 and own[_OWN_SCORE] < own[_PRIMARY_SCORE]
-            if not could_win or own[_GAIN] <= math.log(THRESHOLD):
+            if own[_HAS_WON] > 0.0 or own[_OWN_SCORE] >= own[_PRIMARY_SCORE]:
                 continue
             evidence = _evidence(own)
             if evidence >= THRESHOLD:
@@ -115,8 +115,8 @@ def _add(sums: Floats, r: float, primary: float, own: float, tail: float) -> Non
     scale = max(abs(primary - own), WIDEST_GAP * max(abs(primary), abs(own)))
     gain = min(max((theirs - ours) / scale, -1.0), 1.0) if 0.0 < scale < math.inf else 0.0
     sums[_BARS] += 1.0
-    sums[_GAIN] += gain
-    sums[_SQUARES] += gain * gain
+    for k, stake in enumerate(STAKES):
+        sums[_WEALTH + k] += math.log1p(stake * gain)
     sums[_PRIMARY_SCORE] += theirs
     sums[_OWN_SCORE] += ours
 
@@ -124,7 +124,6 @@ def _add(sums: Floats, r: float, primary: float, own: float, tail: float) -> Non
 @lean_kernel
 def _evidence(sums: Floats) -> float:
     total = 0.0
-    for stake in STAKES:
-        power = stake * sums[_GAIN] + (stake + math.log1p(-stake)) * sums[_SQUARES]
-        total += math.exp(min(power, 700.0))
+    for log_wealth in sums[_WEALTH:]:
+        total += math.exp(min(log_wealth, _LARGEST_LOG))
     return total / len(STAKES)

@@ -28,16 +28,20 @@ def run(
 ) -> None:
     start_logging()
     selection = parse_selection(filters)
-    if selection.actionable and not as_json:
-        _notice("Showing what needs a person. Pass --all for every alert.")
+    hint = " Only what needs a person is shown: pass --all for more." * bool(selection.actionable)
+
+    def notice(text: str) -> None:
+        is_first = text.startswith("Watching") and not as_json
+        err.print(text + hint * is_first, style="dim", soft_wrap=True)
+
     alerts: Iterator[Alert]
     if settings.kafka and not url:
         from streams.hosts.kafka.watcher import follow_topic
 
-        alerts = follow_topic(cluster_of(settings), _notice, from_start=from_start)
+        alerts = follow_topic(cluster_of(settings), notice, from_start=from_start)
     else:
         address = address_of(settings, url or f"http://127.0.0.1:{settings.port}", "read")
-        alerts = follow(address, filters, "0" if from_start else None, _notice)
+        alerts = follow(address, filters, "0" if from_start else None, notice)
     with suppress(KeyboardInterrupt):  # Ctrl-C is the normal way to stop.
         for alert in filter(selection.wants, alerts):
             try:
@@ -58,7 +62,3 @@ def _show(alert: Alert, *, as_json: bool) -> None:
     words = printable(alert.message + " (silenced)" * bool(alert.silenced_by))
     when = alert.time.removesuffix("T00:00:00Z")
     out.print(Text.assemble((when, "dim"), " ", (what, style), "  ", words), soft_wrap=True)
-
-
-def _notice(text: str) -> None:
-    err.print(text, style="dim", soft_wrap=True)

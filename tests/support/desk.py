@@ -83,7 +83,8 @@ class Desk:
     def start(self, **changes):
         self.settings |= changes
         self.partition = Partition(make_config(**self.settings), self.records)
-        self.alerts += self.partition.take_opening().alerts
+        self.alerts += (opening := self.partition.take_opening()).alerts
+        self.write(line for _, line in opening.forwarded)
 
     def restart(self, *, is_final=False, **changes):
         stored(self.partition, self.records, is_final=is_final)

@@ -80,4 +80,7 @@ class Driven:
         firing = {alert.alarm_id: alert for alert in self.partition.firing()}
         assert told.keys() == firing.keys()
         # A correction gives an open alert its right figures, and does not send it again.
-        assert all(told[key] == x or x.symbol in self.corrected for key, x in firing.items())
+        for key, alert in firing.items():
+            # What is actionable follows the primary model, which may have changed.
+            same = msgspec.structs.replace(told[key], actionable=alert.actionable)
+            assert same == alert or alert.symbol in self.corrected

@@ -106,7 +106,7 @@ SIGNED = f'{HOOK}secret = "whsec_{"A" * 32}"\n'
         ('[[limits]]\nlevel = 99\nvar = 0.05\nsymbol = "A"', "Did you mean 'symbols'"),
         ('[[limits]]\nlevel = 99\nvar = 0.05\nbar = "1d"', "move it above"),
         ('[[limits]]\nlevel = 99\nvar = 0.05\nsymbols = "A,B"', "is one pattern"),
-        (SIGNED + 'kinds = "breach"\nseverity = "critical"', "Only drift and limit"),
+        (SIGNED + 'kinds = "breach"\nseverity = "critical"', "Only drift, limit, suspect_price"),
         ("stale_after = 300", "length of time in quotes"),
         ("[limits]\nlevel = 99", r"each headed \[\[limits\]\]"),
         ("breach_levels = [0.98]", "which levels lacks"),

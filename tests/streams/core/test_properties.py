@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
+from streams.core.alarms.triage import Triage
 from streams.core.bars.builder import BarBuilder
 from streams.core.bars.rules import ACCEPTED, OUT_OF_ORDER, REPEATED, Fate
 from streams.core.ingest.batch import Batch, Lines
@@ -244,7 +245,10 @@ def test_ticks_that_are_conflated_in_a_checkpoint_lead_to_what_they_do_in_a_repl
         if events[i] == "restart":
             stored(partition, records)
             partition = Partition(settings, records)
-    assert (risk, set(alerts)) == (list(step.risk()), set(step.raised.alerts()))
+    assert (risk, set(alerts)) == (
+        list(step.risk()),
+        set(map(Triage(settings), step.raised.alerts())),
+    )
     totals, counts = partition.totals, step.built.tallies[0, [ACCEPTED, REPEATED, OUT_OF_ORDER]]
     assert [totals.accepted, totals.repeated, totals.out_of_order] == counts.tolist()
     assert partition.clocks() == plain.clocks()
