@@ -31,6 +31,7 @@ from streams.core.scoring.backtest_state import BacktestState
 from streams.core.scoring.comparison import StoredComparison
 from streams.core.scoring.forecast_history import PastForecasts
 from streams.core.scoring.horizon_backtest import StoredHorizons
+from streams.core.scoring.warm_up import WarmUps
 from streams.core.state.codec import Array, pack, unpack
 from streams.core.state.entries import History, Setup
 from streams.core.state.level_changes import adapt_all
@@ -281,6 +282,7 @@ class SymbolTable:
                 factors=models.state["factors"][rows],
                 horizon_tallies=tests.horizons.tallies(rows),
                 scores=scores,
+                warm_ups=WarmUps.of(tests, rows, self.config) if with_scores else None,
             )
 
     def save(self, row: int) -> StoredRow:

@@ -18,6 +18,7 @@ from streams.core.alarms.triage import Triage
 from streams.core.config import Config
 from streams.core.messages import Alert, or_none
 from streams.core.scoring.forecast_history import PastForecasts
+from streams.core.scoring.warm_up import WarmUpBacktest, WarmUps
 from streams.core.times import BEFORE_ALL
 from streams.core.valuation.figures import Figures
 from streams.core.valuation.in_bar import InBar, in_bar
@@ -137,6 +138,8 @@ class TableView(NamedTuple):
     """For each horizon, an array by symbol, observations or breaches, and column."""
     scores: Floats | None
     """By column, span, and quantile score or Z2. None if they were not asked for."""
+    warm_ups: WarmUps | None
+    """It comes with the `scores`."""
     book: PortfolioView | None = None
     """A portfolio has one to itself."""
     triage: Triage | None = None
@@ -225,6 +228,11 @@ class SymbolView:
         """Whether a portfolio holds it in the bar that is to close next."""
         bar, triage = self.last_bar.time if self.last_bar else BEFORE_ALL, self.table.triage
         return triage is not None and triage.is_held(self.symbol, bar + 1)
+
+    def warm_up(self, column: int) -> WarmUpBacktest | None:
+        """A symbol's backtest in its warm-up, while the live one has too few bars."""
+        tests = self.table.warm_ups.tests if self.table.warm_ups else None
+        return tests.backtest(self._k, column) if tests else None
 
     def last_forecast(self, column: int) -> tuple[int, float]:
         """The outcome of the last bar in that column, and its VaR to seven digits."""

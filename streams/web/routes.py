@@ -22,6 +22,7 @@ from streams.web.api.tick_routes import tick_routes
 from streams.web.api.what_if_routes import WhatIfRoutes
 from streams.web.metrics import Metrics
 from streams.web.pacing import paced
+from streams.web.page.history import history_routes
 from streams.web.page.routes import FILES, PageRoutes
 from streams.web.price_exchange import exchange_prices
 from streams.web.replies import errors_as_json, query, reply, require_ready
@@ -84,6 +85,7 @@ def make_app(host: Host, access: Access) -> web.Application:
             *CorrectionRoutes(host, workers).routes(),
             *audit_routes(host, workers),
             *PageRoutes(host, access, workers).routes(),
+            *history_routes(host),
             *workers.routes(),
             *tick_routes(host),
         ]

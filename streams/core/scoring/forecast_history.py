@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from backtest.running import FEWEST_BARS
 from backtest.running_scores import SUMS, add_to_sums
 from forecasters.compiled import kernel, lean_kernel
 from forecasters.protocol import Flags, Floats, Ints
 from forecasters.rows import Rows, oldest_first
+from streams.core.times import AFTER_ALL, BEFORE_ALL
 
 CHART_BARS = 250
 UNSCORED, WITHIN, BREACH = range(3)
@@ -28,10 +30,16 @@ class PastForecasts(NamedTuple):
 
 
 class ForecastHistory:
-    """A ring buffer for each row."""
+    """A ring buffer for each row.
+
+    It has room for a test window of a warm-up's bars, beside live ones that are too few to test.
+    """
 
     def __init__(self, tails: Floats, test_window: int) -> None:
-        self._tails, self._window, self._size = tails, test_window, max(test_window, CHART_BARS)
+        self._tails, self._window, self._usual = tails, test_window, max(test_window, CHART_BARS)
+        self.fewest = min(FEWEST_BARS, test_window)
+        """With this many scored bars, the live backtest takes the place of the warm-up's."""
+        self._size = max(self._usual, test_window + self.fewest)
         figures = np.empty((0, len(tails)), np.float32)
         blank = PastForecasts(
             np.empty(0, np.int64), np.empty(0), figures, figures, figures.astype(np.uint8)
@@ -43,7 +51,7 @@ class ForecastHistory:
     ) -> None:
         if self.state["time"].shape[1] < self._size:
             self._widen(self.state["count"][rows].max() + np.bincount(rows).max())
-        rings = (self._rings(), self.state["count"], self._size)
+        rings = (self.rings(), self.state["count"], self._size)
         _append(rows, time, returns, held, scored, breach, *rings)
 
     def rolling_sums(self, rows: Ints) -> Floats:
@@ -51,7 +59,7 @@ class ForecastHistory:
 
         They are summed afresh: subtracting a huge term that had left the window would leave noise.
         """
-        return _sum(rows, self._rings(), self.state["count"], self._size, self._window, self._tails)
+        return _sum(rows, self.rings(), self.state["count"], self._size, self._window, self._tails)
 
     def last_outcomes(self, rows: Ints) -> NDArray[np.uint8]:
         outcomes = np.full((len(rows), len(self._tails)), UNSCORED, np.uint8)
@@ -68,8 +76,20 @@ class ForecastHistory:
         return var
 
     def get(self, row: int) -> PastForecasts:
+        """Give the bars of the chart and the test window, and any more that a warm-up's needs."""
         count = self.state["count"].item(row)
-        return PastForecasts._make(oldest_first(x[row], count, self._size) for x in self._rings())
+        past = PastForecasts._make(oldest_first(x[row], count, self._size) for x in self.rings())
+        if (past.outcome[::-1][self.fewest - 1 :] == UNSCORED).all():
+            return past
+        return PastForecasts._make(column[-self._usual :] for column in past)
+
+    def scored_from(self, row: int) -> int:
+        """Its first scored bar. It is AFTER_ALL if none is, and BEFORE_ALL if the oldest is."""
+        bars = slice(min(self.state["count"].item(row), self._size))
+        is_scored = (self.state["outcome"][row, bars] != UNSCORED).any(axis=1)
+        times = self.state["time"][row, bars]
+        first = int(times.min(where=is_scored, initial=AFTER_ALL))
+        return BEFORE_ALL if len(times) and first == times.min() else first
 
     def put(self, row: int, past: PastForecasts) -> None:
         self.state["count"][row] = count = len(past.time)
@@ -81,7 +101,7 @@ class ForecastHistory:
         for name in PastForecasts._fields:
             self.state.widen(name, bars, self._size)
 
-    def _rings(self) -> PastForecasts:
+    def rings(self) -> PastForecasts:
         return PastForecasts._make(map(self.state.__getitem__, PastForecasts._fields))
 
 

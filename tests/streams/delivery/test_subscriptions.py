@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from tests.support.hosts import Embedded, Kafka
+from tests.support.page_history import page_history
 from tests.support.processes import (
     assert_one_line,
     select,
@@ -76,6 +77,8 @@ def test_every_subscription_gets_its_alerts_across_a_kill(host, receiver, watch,
         assert (other.take(1), "not from these alerts" in other.notices[0]) == (past[:1], True)
     assert symbols(monitor.get("/v1/alerts?symbol=!B*&severity=warning")["alerts"]) == ["A1", "A2"]
     assert monitor.get("/v1/alerts/history?symbol=A2&limit=1")["alerts"] == past[-1:]
+    (line,) = page_history(monitor, "symbol=A1")["lines"]
+    assert (line["alert"], line["others"]) == (past[0], [])
     assert monitor.request("/v1/alerts/stream?kind=drfit")[0] == 400
     assert "0.95 is not among the levels" in Stream(monitor, "level=95", "0").next_notice()
     assert monitor.stop() == 0
@@ -119,6 +122,7 @@ def test_any_worker_serves_all_alerts_and_one_delivers_them(
     assert symbols(leaving.get("/v1/alerts")["alerts"]) == names[1:]
     assert Stream(leaving, last_id=streams[0].last_id).take(1) == receiver.alerts("/hook")[-1:]
     assert Stream(leaving, last_id="0").take(len(names)) == heard[0]
+    assert page_history(leaving)["total"] == len(names) + 1
 
 
 def test_an_alarm_that_recovery_does_not_raise_again_is_no_longer_listed(
