@@ -126,7 +126,9 @@ def test_people_hear_what_needs_them_and_their_answers_hold_everywhere(fleet, re
     assert [x["note"] for x in first.get("/v1/silences")["silences"]] == ["Vendor <b>test</b>"]
 
     fleet.send(370, 85, ["S0"])
+    fleet.send(370, 99, ["S1"])
     wait_for(lambda: "worse since it was acknowledged. It is now at 85" in said("/desk"), "S0")
+    wait_for(lambda: "It is now at 99" in command("alarms"), "the latest price of S1")
     command("silence", "--end", key)
     fleet.until_states(dict.fromkeys(NAMES, "open"))
     wait_for(lambda: all(name in said("/desk") for name in NAMES), "those that were silenced")
@@ -176,7 +178,7 @@ def test_a_breach_between_two_scrapes_is_exported_and_a_slip_changes_nothing(ser
     assert monitor.request("/v1/silences/none", method="DELETE")[0] == 404
     assert monitor.request("/v1/alerts/acknowledge", b'{"ids": ["a"]}')[0] == 422
     for words, says in (
-        (("acknowledge", "A", "--note", "Why"), "No such alarm"),
+        (("acknowledge", "A", "--note", "Why"), "No alarm stands for A. `tailgauge alarms`"),
         (("acknowledge", "A"), "--note"),
         (("silence", "--symbol", "A", "--note", "Why"), "--for 2h"),
     ):

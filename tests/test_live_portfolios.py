@@ -7,13 +7,13 @@ import tomllib
 import numpy as np
 import polars as pl
 import pytest
-from playwright.sync_api import expect
 
 import tailgauge
 from streams.hosts.kafka.broker.topics import home_partition
 from tests.support.books import at_closes, direct, positions_file, wide
 from tests.support.desk import BARS, DAYS, FUND, market, revalued
 from tests.support.hosts import Embedded, Kafka
+from tests.support.page import expect
 from tests.support.prices import daily_tape, write
 from tests.support.processes import in_process, select, wait_for, wait_until_shared
 from tests.support.processes import tailgauge as command
@@ -143,13 +143,12 @@ def test_the_embedded_host_keeps_a_book_through_a_kill_and_shows_it(
 
     assert monitor.get("/v1/portfolios/BOOK") == standing(monitor)
     page = opened(monitor)
-    page.locator("#table tbody tr", has_text="portfolio").click()
     for model in ("portfolio-auto", "portfolio"):
-        page.locator(f'#models tr[data-key="{model}"]').click()
+        page.locator(f'#portfolio .models tr[data-key="{model}"]').click()
         figures = result.portfolios.filter(model=model, level=0.99).row(0, named=True)
-        expect(page.locator("#worth")).to_contain_text(f"VaR is {figures['var_money']:,.0f} and")
+        expect(page.locator(".tile strong").first).to_have_text(f"{figures['var_money']:,.0f}")
         ranked = result.positions.filter(model=model, level=0.99).sort(-pl.col("contribution"))
-        assert page.locator("#positions tbody th").all_inner_texts() == ranked["position"].to_list()
+        assert page.locator(".positions tbody th").all_inner_texts() == ranked["position"].to_list()
 
 
 LIMITS = """
@@ -236,13 +235,10 @@ def test_a_fund_is_watched_within_the_bar_and_trades_are_tried_on_it(
     assert select(samples, "horizon_var_money", symbol="fund") == pytest.approx(longer)
 
     page = opened(workers[-1])
-    page.locator('#table tbody tr[data-key="fund"]').click()
-    expect(page.locator("#stress")).to_contain_text(f"{abs(stress[0]):,.0f}")
-    expect(page.locator("#worth")).to_contain_text(
-        f"it is down {-sum(gains.values()):,.0f}, which is"
-    )
-    assert page.locator("#children tbody th").all_inner_texts() == ["macro", "stocks"]
-    risks = page.locator("#positions tbody th").all_inner_texts()
+    expect(page.locator(".stress")).to_contain_text(f"{abs(stress[0]):,.0f}")
+    expect(page.locator(".tile strong").nth(2)).to_have_text(f"{sum(gains.values()):,.0f}")
+    assert sorted(page.locator(".children tbody th").all_inner_texts()) == ["macro", "stocks"]
+    risks = page.locator(".positions tbody th").all_inner_texts()
     assert sorted(x.strip() for x in risks) == sorted([*gains, "FX:EUR", "FX:GBP"])
 
     trades = json.dumps({"trades": {"CL": 400_000}})

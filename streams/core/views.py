@@ -90,6 +90,8 @@ class PortfolioView(NamedTuple):
     """A return in the open bar from the first figure, and under the second, changes no alarm."""
     breaches: list[Alert]
     """Those that its last bar confirmed, at the alert level."""
+    last_value: float | None
+    """What its last bar's return is a fraction of."""
     board: PriceBoard = PriceBoard()
 
     def in_bar(self) -> InBar:

@@ -20,8 +20,12 @@ PENDING = "It is in the monitor's input, and holds once the workers have got tha
 Reply = TypeVar("Reply")
 
 
+class _Alarm(Alert, frozen=True):
+    now: str | None = None
+
+
 class _Alarms(msgspec.Struct):
-    alarms: list[Alert]
+    alarms: list[_Alarm]
 
 
 class _Acknowledged(msgspec.Struct):
@@ -36,7 +40,8 @@ class _Silences(msgspec.Struct):
 def list_alarms(address: Address) -> None:
     alarms = _ask(address, "GET", "/v1/alarms", _Alarms).alarms
     for alert in sorted(alarms, key=lambda alert: alert.is_handled):
-        mark = f" Silenced by {alert.silenced_by}." if alert.silenced_by else ""
+        mark = f" {alert.now}" if alert.now else ""
+        mark += f" Silenced by {alert.silenced_by}." if alert.silenced_by else ""
         mark += f" Acknowledged: {alert.acknowledged.note}" if alert.acknowledged else ""
         line = f"{alert.alarm_id}  {alert.severity:<8} {alert.kind}  {alert.message}{mark}"
         say([printable(line)], "dim" if alert.is_handled else STYLES[alert.severity])
@@ -50,8 +55,8 @@ def acknowledge(address: Address, names: list[str], note: str) -> None:
     for name in names:
         own = [alert for alert in alarms if alert.symbol == name]
         ids += [x.id for x in own if not x.acknowledged] or [x.id for x in own] or [name]
-    sent = {"ids": ids, "note": note}
-    done = _ask(address, "POST", "/v1/alerts/acknowledge", _Acknowledged, sent)
+    sent, none = {"ids": ids, "note": note}, _Acknowledged([], names)
+    done = _ask(address, "POST", "/v1/alerts/acknowledge", _Acknowledged, sent, if_absent=none)
     say(printable(f"Acknowledged: {alert.message}") for alert in done.acknowledged)
     if done.unknown:
         raise TailgaugeError(
@@ -81,7 +86,14 @@ def _described(silence: Silence) -> str:
     return printable(f"Silence {silence.id}, until {until}, of {', '.join(parts)}: {silence.note}")
 
 
-def _ask(address: Address, method: str, path: str, kind: type[Reply], sent: object = None) -> Reply:
+def _ask(
+    address: Address,
+    method: str,
+    path: str,
+    kind: type[Reply],
+    sent: object = None,
+    if_absent: Reply | None = None,
+) -> Reply:
     try:
         body = None if sent is None else msgspec.json.encode(sent)
     except UnicodeError:
@@ -89,6 +101,8 @@ def _ask(address: Address, method: str, path: str, kind: type[Reply], sent: obje
     headers = {"Content-Type": "application/json"}
     with address.request(method, path, body, headers, HTTP_TIMEOUT_SECONDS) as response:
         content = response.read()
+        if response.status == http.client.NOT_FOUND and if_absent is not None:
+            return if_absent
         if response.status >= http.client.BAD_REQUEST:
             raise TailgaugeError(address.refusal(response.status, content))
         say([PENDING] if response.status == http.client.ACCEPTED else [], "yellow")

@@ -126,7 +126,10 @@ class Handler:
             covered, triage = list(filter(silence.covers, self._firing())), self._symbols.triage()
             outputs.corrected |= {alert.symbol for alert in covered}
             since = show_time(parse_time(silence.since))
-            words = f"The silence that began at {since} is over, and this alarm is not."
+            words = (
+                f"That was when it fired. The silence that began at {since} is over, and this "
+                "alarm is not."
+            )
             again = {
                 own.id: repeated(own, f"{own.message} {words}", None, f"after-{silence.id}")
                 for own in covered

@@ -34,6 +34,11 @@ class PresentAlarm(NamedTuple):
     words: str = ""
     """A sentence that gives the present state."""
 
+    @property
+    def news(self) -> str:
+        """The `words`, if the figure has moved since the alert."""
+        return "" if self.figure in (None, self.alert.value) else self.words
+
     def is_worse_than(self, gauge: float | None) -> bool:
         if gauge is None or self.gauge is None or self.gauge <= gauge:
             return False

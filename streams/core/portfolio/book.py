@@ -19,7 +19,7 @@ from streams.core.bars.builder import BuiltBars
 from streams.core.config import Config
 from streams.core.forecasting.model_set import Made
 from streams.core.ingest.ticks import NO_TICKS, TickBlock, encode_close_through
-from streams.core.messages import Alert, Outputs, Risk
+from streams.core.messages import Alert, Outputs, Risk, or_none
 from streams.core.portfolio.closing import Closing, next_closing
 from streams.core.portfolio.legs import Leg, LegState
 from streams.core.portfolio.records import Call, Delivery, InputRecord, Part, Revaluation, encode
@@ -55,6 +55,7 @@ class StoredPortfolio(msgspec.Struct, rename={"schedule": "agenda", "named": "to
     is_short: bool = False
     listed: list[str] = []
     breaches: list[Alert] = []
+    last_value: float | None = None
 
 
 class PortfolioMonitor:
@@ -96,6 +97,7 @@ class PortfolioMonitor:
         self._view: PortfolioView | None = None
         """None once anything in it may have changed."""
         self._standing: Standing | None = None
+        self._last_value: float | None = None
 
     @property
     def symbols(self) -> list[str]:
@@ -285,6 +287,7 @@ class PortfolioMonitor:
             updates=self.schedule.updates,
             quiet_band=self._alarms.quiet_band(self._figures, last),
             breaches=self._alarms.last_breaches,
+            last_value=self._last_value,
         )
 
     def save(self) -> StoredPortfolio:
@@ -300,6 +303,7 @@ class PortfolioMonitor:
             self._is_short,
             sorted(self.listed),
             self._alarms.last_breaches,
+            self._last_value,
         )
 
     def restore(
@@ -323,6 +327,7 @@ class PortfolioMonitor:
         self.schedule, self.score_from = state.schedule, state.score_from
         self._named, self.corrections = set(state.named), dict(state.corrections)
         self._is_short, self._alarms.last_breaches = state.is_short, state.breaches
+        self._last_value = state.last_value
         if self._config.portfolios.are_logged:
             self.listed = set(state.listed)
         else:
@@ -414,6 +419,7 @@ class PortfolioMonitor:
         step = step._replace(raised=raised._replace(others=raised.others + alerts))
 
         self._figures, self._view = figures[-1], None
+        self._last_value = or_none(closed.held.value.item(-1)) if fresh else None
         if closing.changes and len(self._legs) > len(self.listed):
             self._track_symbols()
         for leg in self._legs.values():

@@ -216,7 +216,9 @@ def _checked(note: str) -> str:
 
 def _alarms(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
     every = (alarm for view in paced(views) for alarm in present_alarms(view))
-    return [msgspec.to_builtins(x.alert) | {"figure": x.figure} for x in every]
+    return [
+        msgspec.to_builtins(x.alert) | {"figure": x.figure, "now": x.news or None} for x in every
+    ]
 
 
 def _gauges(views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:

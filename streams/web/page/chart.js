@@ -1,18 +1,26 @@
-// One symbol's returns against the VaR and ES that were forecast for them.
+// One symbol's or portfolio's returns, against the VaR and ES that were forecast for them.
 
-import { byId } from "./dom.js";
+import { element, render } from "./dom.js";
+import { colour } from "./theme.js";
 
 const [UNSCORED, , BREACH] = [0, 1, 2];
-let drawn = "";
+let loading = null;
 
-export function showChart(symbol, chart, bar) {
-  const key = JSON.stringify([symbol, chart]);
-  byId("chart").hidden = !chart?.time.length;
-  if (byId("chart").hidden || key === drawn) return;
-  drawn = key;
+// The rest of the page does not wait for this large script. After a failure it is asked for again.
+function loadPlotly() {
+  loading ??= new Promise((resolve) => {
+    const script = element("script", { src: "page/plotly.js" });
+    script.onload = script.onerror = () => {
+      script.remove();
+      if (!window.Plotly) loading = null;
+      resolve();
+    };
+    document.head.append(script);
+  });
+  return loading;
+}
 
-  // Without the Z, Plotly leaves the times in UTC.
-  const x = chart.time.map((time) => time.replace("Z", ""));
+function traces(chart, x) {
   const below = (losses) => losses.map((loss) => (loss === null ? null : -loss));
   // Each line goes on to the forecast for the next bar, which is marked.
   const line = (name, key, color) => ({
@@ -23,44 +31,79 @@ export function showChart(symbol, chart, bar) {
     line: { color, width: 1.5, shape: "hvh" },
     marker: { color, symbol: "diamond", size: [...x.map(() => 0), 9], opacity: 1, line: { width: 0 } },
   });
-  const atBreach = (_, t) => chart.outcome[t] === BREACH;
-  const traces = [
-    { name: "return", x, y: chart.returns, mode: "lines", line: { color: "#8994a3", width: 1 } },
-    line("VaR", "var", "#1f5fa8"),
-    line("ES", "es", "#7b4fb3"),
-    {
-      name: "breach",
-      x: x.filter(atBreach),
-      y: chart.returns.filter(atBreach),
-      mode: "markers",
-      marker: { color: "#c62f2f", size: 8 },
-      hoverinfo: "skip",
-    },
+  const marks = (name, symbol, isMarked) => ({
+    name,
+    x: x.filter(isMarked),
+    y: chart.returns.filter(isMarked),
+    mode: "markers",
+    marker: { color: colour("red"), size: 8, symbol },
+    hoverinfo: "skip",
+  });
+  const isUnscoredBreach = (_, t) => chart.outcome[t] === UNSCORED && chart.var[t] !== null && Math.fround(chart.returns[t]) < -chart.var[t];
+  return [
+    { name: "return", x, y: chart.returns, mode: "lines", line: { color: colour("faint"), width: 1 } },
+    line("VaR", "var", colour("blue")),
+    line("ES", "es", colour("violet")),
+    marks("breach", "circle", (_, t) => chart.outcome[t] === BREACH),
+    marks("in the warm-up", "circle-open", isUnscoredBreach),
   ];
-  const label = (text, textposition) => ({ text, textposition, font: { size: 11, color: "#5b6675" } });
-  const shapes = chart.limits.map(([measure, most], i) => ({
+}
+
+function shapes(chart, x) {
+  const label = (text, textposition) => ({ text, textposition, font: { size: 11, color: colour("soft") } });
+  const made = chart.limits.map(([measure, most], i) => ({
     type: "line", xref: "paper", x0: 0, x1: 1, y0: -most, y1: -most,
-    line: { color: "#b3261e", width: 1, dash: "dot" },
+    line: { color: colour("red"), width: 1, dash: "dot" },
     label: label(measure === "var" ? "VaR limit" : "ES limit", ["start", "middle", "end"][i % 3]),
   }));
   const scored = chart.outcome.findIndex((outcome) => outcome !== UNSCORED);
-  if (scored !== 0) {
-    shapes.push({
-      type: "rect", yref: "paper", y0: 0, y1: 1, x0: x[0], x1: x.at(scored > 0 ? scored - 1 : -1), layer: "below",
-      fillcolor: "#f1f3f6", line: { width: 0 }, label: label("not scored", "top left"),
-    });
-  }
-  const layout = {
-    height: 340,
-    margin: { t: 28, r: 8, b: 36, l: 48 },
-    font: { family: "system-ui, sans-serif", size: 12 },
+  if (scored === 0) return made;
+  const unscored = {
+    type: "rect", yref: "paper", y0: 0, y1: 1, x0: x[0], x1: x.at(scored > 0 ? scored - 1 : -1), layer: "below",
+    fillcolor: colour("page"), line: { width: 0 }, label: label("warm-up, not scored", "top left"),
+  };
+  return [...made, unscored];
+}
+
+function layout(symbol, chart, x, bar) {
+  const axis = { automargin: true, gridcolor: colour("line"), zerolinecolor: colour("faint") };
+  return {
+    height: 320,
+    margin: { t: 28, r: 8, b: 28, l: 40 },
+    font: { family: "system-ui, sans-serif", size: 12, color: colour("ink") },
+    paper_bgcolor: colour("panel"),
+    plot_bgcolor: colour("panel"),
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
     hovermode: "x unified",
+    // On a touch screen, a drag scrolls the page.
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     uirevision: symbol,
-    xaxis: { type: "date", title: { text: bar.endsWith("d") ? "" : "UTC" }, automargin: true },
-    yaxis: { tickformat: ".3~p", hoverformat: ".3p", automargin: true },
-    shapes,
+    xaxis: { ...axis, type: "date", title: { text: bar.endsWith("d") ? "" : "UTC" } },
+    yaxis: { ...axis, tickformat: ".3~p", hoverformat: ".3p" },
+    shapes: shapes(chart, x),
   };
-  const modeBarButtons = [["zoom2d", "pan2d", "resetScale2d"]];
-  return Plotly.react(byId("chart"), traces, layout, { responsive: true, displaylogo: false, modeBarButtons });
+}
+
+export class Chart {
+  #wanted = null;
+  #drawn = "";
+
+  constructor(root, error) {
+    Object.assign(this, { root, error });
+  }
+
+  async show(...wanted) {
+    this.#wanted = wanted;
+    if (!window.Plotly) await loadPlotly();
+    const [symbol, chart, bar] = this.#wanted;
+    render(this.error, !window.Plotly && "The chart's script could not be loaded, and is being asked for again. The figures are not affected.");
+    this.root.hidden = !window.Plotly || !chart.time.length;
+    const key = JSON.stringify([symbol, chart, colour("panel"), this.root.clientWidth]);
+    if (this.root.hidden || key === this.#drawn) return;
+    this.#drawn = key;
+    // Without the Z, Plotly leaves the times in UTC.
+    const x = chart.time.map((time) => time.replace("Z", ""));
+    const settings = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d"]] };
+    await Plotly.react(this.root, traces(chart, x), layout(symbol, chart, x, bar), settings);
+  }
 }

@@ -11,23 +11,17 @@ from typing import Any
 from aiohttp import web
 
 from streams.core.views import SymbolView
-from streams.delivery.selection import parse_selection
-from streams.errors import TailgaugeError
 from streams.hosts.cautions import unmatched_limits
 from streams.hosts.host import Host, now
-from streams.web.page import figures
+from streams.web.page import board
+from streams.web.page.choice import PARAMETERS, choose, unknown_choices
+from streams.web.page.detail import detail
 from streams.web.replies import query, reply, require_ready
 from streams.web.server.guard import CHALLENGE, Access
 from streams.web.workers import Workers
 
-CHOICES = ("model", "book_model", "level")
-FILES = {
-    "/page/page.css": "text/css",
-    **{
-        f"/page/{name}.js": "text/javascript"
-        for name in ("page", "dom", "table", "chart", "plotly")
-    },
-}
+SCRIPTS = ("plotly.js", *(x.name for x in files(__package__).iterdir() if x.name.endswith(".js")))
+FILES = {"/page/page.css": "text/css", **{f"/page/{x}": "text/javascript" for x in SCRIPTS}}
 # Plotly sets styles inline. No script but these files can run, whatever a symbol is called.
 POLICY = (
     "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'self' 'unsafe-inline'; "
@@ -36,6 +30,8 @@ POLICY = (
 
 
 class PageRoutes:
+    """None of them waits for the core's thread, so the page can tell of a model that hangs."""
+
     def __init__(self, host: Host, access: Access, workers: Workers) -> None:
         self._host, self._access, self._workers = host, access, workers
         workers.offer("board", self._own_board)
@@ -61,44 +57,38 @@ class PageRoutes:
         )
 
     async def _board(self, request: web.Request) -> web.Response:
-        host, given = self._host, query(request, [*CHOICES, "severity"])
+        host, given = self._host, query(request, PARAMETERS)
         require_ready(host)
-        try:
-            wanted = parse_selection({"severity": request.query.getall("severity", [])})
-        except TailgaugeError as error:
-            raise web.HTTPBadRequest(text=str(error)) from None
-        config, choice = host.plan.config, figures.choose(host.plan.config, given)
+        config, choice = host.plan.config, choose(host.plan.config, given)
         shares, missing = await self._workers.ask("board", choice.given(config), everyone=True)
-        rows = [row for share in shares for row in share["rows"]]
-        board = await asyncio.to_thread(figures.board, config, rows, host.firing(), choice)
+        firing = host.firing() if missing else []
+        made = await asyncio.to_thread(board.board, config, shares, choice, firing)
+        is_book = {x["symbol"]: "parent" in x for x in (*made["portfolios"], *made["symbols"])}
         notices = [
-            *(f"The table is incomplete. {each}" for each in missing),
+            *(f"The page is incomplete. {each}" for each in missing),
+            *unknown_choices(config, given),
             *config.calendar_cautions(now()),
-            *unmatched_limits(config, {} if missing else {x["symbol"]: x["isBook"] for x in rows}),
-            *(notice for share in shares for notice in share["notices"]),
+            *unmatched_limits(config, {} if missing else is_book),
+            *made["notices"],
         ]
-        feed = figures.feed(host.alerts.recent, wanted)
-        return reply({**board, "feed": feed, "notices": notices})
+        silences = max((each.silences() for each in host.present().values()), key=len, default=())
+        rest = {"isWhole": not missing, "silences": silences, "logged": host.alerts.end}
+        return reply(made | rest | {"notices": notices})
 
     def _own_board(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-        config = self._host.plan.config
-        rows = figures.rows(config, views, figures.choose(config, given))
-        return [{"rows": rows, "notices": list(figures.notices(self._host, views))}]
+        return [board.share(self._host, views, choose(self._host.plan.config, given))]
 
     async def _symbol(self, request: web.Request) -> web.Response:
-        host, given = self._host, query(request, ["symbol", *CHOICES])
+        host, given = self._host, query(request, ["symbol", *PARAMETERS])
         require_ready(host)
         symbol, config = given.get("symbol", ""), host.plan.config
-        asked = {"symbol": symbol, **figures.choose(config, given).given(config)}
+        asked = {"symbol": symbol, **choose(config, given).given(config)}
         found, missing = await self._workers.ask("symbol", asked, everyone=True)
-        why = str(missing[0]) if missing else "The monitor does not have this symbol."
-        absent: figures.Shown = {"chart": None, "models": [], "book": None, "absence": why}
-        alarms = figures.by_urgency(alert for alert in host.firing() if alert.symbol == symbol)
-        return reply({"symbol": symbol, "alarms": alarms, **(found[0] if found else absent)})
+        why = str(missing[0]) if missing else "The monitor does not have this name."
+        return reply({"symbol": symbol, **(found[0] if found else {"absence": why})})
 
     def _own_symbol(self, views: list[SymbolView], given: Mapping[str, str]) -> list[Any]:
-        config = self._host.plan.config
-        return [figures.detail(config, view, figures.choose(config, given)) for view in views]
+        return [detail(view, choose(self._host.plan.config, given)) for view in views]
 
 
 async def _file(request: web.Request) -> web.Response:

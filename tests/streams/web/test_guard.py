@@ -16,6 +16,7 @@ SERVE = ("serve", "--model", "ewma")
 GUARDED = (
     *("/metrics", "/v1/risk", "/v1/risk/history", "/v1/alerts", "/v1/alerts/history"),
     *("/v1/alerts/stream", "/page/board", "/page/symbol", "/nothing", "/healthz/../metrics"),
+    *("/page/history", "/v1/alarms", "/v1/silences"),
 )
 
 

@@ -14,6 +14,7 @@ from streams.hosts.kafka.broker.topics import home_partition
 from tailgauge.connections import advertised
 from tailgauge.settings import Settings
 from tests.support.books import positions_file
+from tests.support.page import log_in, traces
 from tests.support.prices import daily_tape, write
 from tests.support.processes import in_process, wait_for, wait_until_shared
 from tests.support.ticks import rounds, tick
@@ -92,27 +93,24 @@ def test_routes_reach_the_owner_and_lists_cover_the_group_or_say_what_is_missing
 
 def test_the_page_of_any_worker_has_every_symbol_and_says_when_it_lacks_some(pair, opened):
     owner, other, replayed = pair
-    page = opened(other)
-    page.fill("#token", "the-token")
-    page.press("#token", "Enter")
-    rows = page.locator("#table tbody tr")
-    expect(rows).to_have_count(4, timeout=60_000)
+    log_in(page := opened(other), "the-token")
+    rows = page.locator(":is(.tree, .symbols) tbody tr")
+    expect(rows).to_have_count(4)
     rows.filter(has_text="BOOK").click()
-    expect(page.locator("#chosen")).to_have_text("BOOK: portfolio-auto at 99%", timeout=60_000)
+    expect(page.locator("#portfolio .title")).to_have_text("BOOK: portfolio-auto at 99%")
     selected = {"symbol": "BOOK", "model": "portfolio-auto", "level": 0.99}
     var = replayed.summary.filter(**selected)["next_var"].item()
-    assert f"{100 * var:#.3g}%" in rows.filter(has_text="BOOK").inner_text()
-    page.wait_for_function("() => chart.data")
-    traces = {trace["name"]: trace for trace in page.evaluate("chart.data")}
+    assert f"{var:.2%}" in rows.filter(has_text="BOOK").inner_text()
     returns = replayed.forecasts.filter(**selected)["return"].to_list()
-    assert traces["return"]["y"][-len(returns) :] == returns
+    assert traces(page, "portfolio")["return"]["y"][-len(returns) :] == returns
     assert page.inner_text("#notices") == ""
     assert other.get("/page/board")["attention"] == owner.get("/page/board")["attention"]
 
     owner.stop(signal.SIGKILL)
-    for part in ("#notices", "#absence"):
-        expect(page.locator(part)).to_contain_text(f"worker at {owner.url}", timeout=60_000)
-    expect(rows).to_have_count(len(symbols(other.get("/v1/risk"))), timeout=60_000)
+    for part in ("#notices", "#portfolio .absence"):
+        expect(page.locator(part)).to_contain_text(f"worker at {owner.url}")
+    expect(page.locator("#calm")).to_contain_text("Some alarms may be missing")
+    expect(rows).to_have_count(len(symbols(other.get("/v1/risk"))))
 
 
 @pytest.mark.parametrize("fault", ["address", "settings"])
