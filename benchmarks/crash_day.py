@@ -8,6 +8,7 @@ import numpy as np
 from arch.data import sp500
 
 from benchmarks.markdown import show
+from streams.core.alarms.triage import Triage
 from streams.core.ingest.ticks import Ticks
 from streams.core.messages import Alert
 from streams.core.partition import Partition
@@ -23,6 +24,7 @@ SYMBOLS, HISTORY, MINUTES = 500, 600, 390
 def alerts_by_second(settings: Settings) -> dict[int, list[Alert]]:
     config, random = settings.config(), np.random.default_rng(1)
     closes, raised = sp500.load()["Adj Close"].to_numpy(), {}
+    triage = Triage(config)
     for index in range(SYMBOLS):
         name, partition, past = (
             f"S{index:03}",
@@ -37,7 +39,7 @@ def alerts_by_second(settings: Settings) -> dict[int, list[Alert]]:
             time, last = np.array([HISTORY * DAY + minute * MINUTE]), minute == MINUTES - 1
             ticks = Ticks.of_prices(time, np.array([price]), close=last)
             alerts = partition.feed(name, ticks, HISTORY * DAY).raised.alerts()
-            raised.setdefault(60 * minute + index % 60, []).extend(alerts)
+            raised.setdefault(60 * minute + index % 60, []).extend(map(triage, alerts))
     return raised
 
 
@@ -58,5 +60,6 @@ if __name__ == "__main__":
             rows.append([f"{second / 60:.1f}", f"{len(waiting):,}", make_digest(waiting).title])
             waiting = []
             pacing.sent(second)
-    total = sum(map(len, by_second.values()))
-    show(f"{total:,} alerts, {len(rows)} messages", ["minute", "alerts", "title"], rows)
+    marks = [alert.actionable for alerts in by_second.values() for alert in alerts]
+    title = f"{len(marks):,} alerts, {sum(marks):,} actionable, {len(rows)} messages"
+    show(title, ["minute", "alerts", "title"], rows)

@@ -34,7 +34,7 @@ def woken(prices: pl.DataFrame, books: pl.DataFrame) -> None:
         [name, *(f"{min(x):,} to {max(x):,}" for x in zip(*each, strict=True))]
         for name, each in counts.items()
     ]
-    header = ["30 stocks", "alerts", "actionable", "pages", "the book's breaches", "of them unheard"]
+    header = ["30 stocks", "alerts", "actionable", "pages", "the book's breaches", "unheard"]
     show(f"2022, over {len(counts['alone'])} sets of stocks", header, rows)
 
 
