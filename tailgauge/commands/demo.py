@@ -17,7 +17,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from forecasters.portfolio import AUTO
-from streams.core.messages import Alert
+from streams.core.alarms.present import present_alarms
 from streams.core.positions.currencies import show_money
 from streams.core.times import SECOND, show_time
 from streams.core.views import ModelView, SymbolView
@@ -31,7 +31,8 @@ from streams.web.service import listen, serve, url_of
 from tailgauge.commands.terminal import out, say
 from tailgauge.settings import Settings
 
-FIRST_DAY = "1999-01-04"
+FIRST_DAY, LAST_DAY = "1999-01-04", "2018-12-28"
+"""The first and the last on which all three markets have a close."""
 LIGHTS = {"green": "green", "amber": "yellow", "red": "bold red"}
 PLAIN_REFRESH_SECONDS = 5.0
 FUND = {
@@ -53,7 +54,7 @@ def run(port: int, seconds: float, *, stay: bool) -> None:
         asyncio.run(_demo(listener, Path(folder), seconds, stay))
 
 
-def load_prices() -> dict[str, PriceSeries]:
+def load_prices(last_day: str | None = None) -> dict[str, PriceSeries]:
     """Load the data that arch ships: the indices from Yahoo Finance, and WTI from FRED."""
     from arch.data import nasdaq, sp500, wti
 
@@ -64,20 +65,18 @@ def load_prices() -> dict[str, PriceSeries]:
     }
     series = {}
     for symbol, column in columns.items():
-        present = column.dropna()[FIRST_DAY:]
+        present = column.dropna()[FIRST_DAY:last_day]
         times = present.index.to_numpy("datetime64[us]").astype(np.int64)
         series[symbol] = PriceSeries.of(Prices(times, present.to_numpy(np.float64)))
     return series
 
 
 def save_prices(file: Path) -> None:
-    """Up to the last day on which all three have a close."""
     rows = pl.concat(
         pl.DataFrame({"date": block.time, "symbol": symbol, "price": block.price})
-        for symbol, series in load_prices().items()
+        for symbol, series in load_prices(LAST_DAY).items()
         for block in series.blocks()
     ).with_columns(pl.col("date").cast(pl.Datetime("us")).dt.date())
-    rows = rows.filter(pl.col("date") <= pl.col("date").filter(pl.len().over("date") == 3).max())
     try:
         with file.open("xb") as output:
             rows.sort("date", "symbol").write_csv(output)
@@ -89,7 +88,7 @@ def save_prices(file: Path) -> None:
 
 
 async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: bool) -> None:
-    series = load_prices()
+    series = load_prices(LAST_DAY)
     span = max(prices.last - prices.first for prices in series.values())
     speed = span / SECOND / seconds if seconds > 0 else None
     host = EmbeddedHost(
@@ -98,16 +97,14 @@ async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: boo
 
     async def stream(stop: asyncio.Event) -> None:
         started = shown = time.monotonic()
-        alert: Alert | None = None
         with Live(console=out, auto_refresh=False) as live:
             for batch in batches(series, speed, close=True):
                 await asyncio.sleep(started + batch.due - time.monotonic())
-                outputs = await host.submit(b"\n".join(batch.bodies.values()))
-                alert = next((a for a in outputs.alerts[::-1] if a.actionable), alert)
-                live.update(_screen(host, alert), refresh=True)
+                await host.submit(b"\n".join(batch.bodies.values()))
+                live.update(_screen(host), refresh=True)
                 if not out.is_terminal and time.monotonic() - shown > PLAIN_REFRESH_SECONDS:
                     shown = time.monotonic()
-                    out.print(_screen(host, alert), "")
+                    out.print(_screen(host), "")
         if stay:
             say([f"\nThe history has ended. {url_of(listener)} stays up until Ctrl-C."])
         else:
@@ -116,7 +113,7 @@ async def _demo(listener: socket.socket, folder: Path, seconds: float, stay: boo
     await serve(host, listener, Access(), stream)
 
 
-def _screen(host: EmbeddedHost, alert: Alert | None) -> Group:
+def _screen(host: EmbeddedHost) -> Group:
     figures = ("VaR", "ES", "breaches", "A/E", "Kup p", "Chr p")
     table = Table(
         "symbol",
@@ -137,8 +134,11 @@ def _screen(host: EmbeddedHost, alert: Alert | None) -> Group:
         f"{_latest_day(views)}  Next day's {config.levels[0]:.0%} VaR and ES; backtests over the "
         f"last {config.test_window} days"
     )
-    last_alert = f"Last alert, {alert.time[:10]}: {alert.message}" if alert else ""
-    return Group(Text(title, "bold"), table, *_in_money(views), Text(last_alert, "dim"))
+    standing = [alarm.alert for view in views for alarm in present_alarms(view)]
+    alarms = f"Alarms that need a person: {len(standing) or 'none'}."
+    if latest := max(standing, key=lambda alert: alert.time, default=None):
+        alarms += f" From {latest.time[:10]}: {latest.message}"
+    return Group(Text(title, "bold"), table, *_in_money(views), Text(alarms, "dim"))
 
 
 def _in_money(views: list[SymbolView]) -> Iterator[Text]:

@@ -12,12 +12,13 @@ from pathlib import Path
 
 import msgspec
 
+from streams.core.alarms import handling
 from streams.core.ingest.corrections import Change, Correction, encode_correction
 from streams.core.ingest.lines import Message
 from streams.core.messages import Outputs
 from streams.core.partition import Partition
 from streams.core.state import codec
-from streams.core.times import SECOND, format_time
+from streams.core.times import DAY, SECOND, format_time
 from streams.delivery.worker import Bookmark
 from streams.hosts.embedded.store import FILE_NAME, Store
 from streams.hosts.kafka.state.changelog import Changelog, TopicRecords
@@ -130,6 +131,16 @@ class Topic(dict):
         return records
 
 
+def answers(partition):
+    """From format 2 on, a person has acknowledged every alarm, and silenced some."""
+    times = format_time(RECEIVED), format_time(RECEIVED + DAY)
+    silence = handling.Silence("quiet", ("WTI",), (), (), (), None, "Kept", *times, "admin")
+    seen = [handling.Seen(alert.symbol, alert.id, None) for alert in partition.firing()]
+    return map(
+        handling.encode, (handling.Acknowledge(seen, "Kept"), handling.StartSilence(silence))
+    )
+
+
 def write_fixture(folder):
     folder.mkdir()
     with tempfile.TemporaryDirectory() as scratch:
@@ -149,6 +160,8 @@ def write_fixture(folder):
                     routine.encode(),
                     lambda body: store.append(RECEIVED, body, "monitor"),
                 )
+                for record in answers(partition):
+                    feed(partition, record, lambda body: store.append(RECEIVED, body, "admin"))
             del told.risk[:-5], told.alerts[:-5]
             store.publish(-1, told)
             for checkpoint in partition.checkpoint():

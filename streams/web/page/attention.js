@@ -12,12 +12,15 @@ const FIRST_NAMES = 12;
 const unfolded = new Set();
 let board;
 
-// The first few, and a button for the rest.
-function folded(key, all, few, show) {
+const namesIn = ({ members }) => [...new Set(members.map(([name]) => name))];
+
+// The first few and any that `stays`, and a button for the rest.
+function folded(key, all, few, show, stays = () => false) {
   const toggle = () => (unfolded.delete(key) || unfolded.add(key)) && showAttention(board);
   const isWhole = unfolded.has(key);
-  const more = all.length > few && button("link", isWhole ? "Show fewer" : `Show all ${count(all.length)}`, toggle);
-  return [(isWhole ? all : all.slice(0, few)).map(show), more];
+  const first = all.filter((each, i) => i < few || stays(each));
+  const more = all.length > first.length && button("link", isWhole ? "Show fewer" : `Show all ${count(all.length)}`, toggle);
+  return [(isWhole ? all : first).map(show), more];
 }
 
 function headline({ state, worst: { alert } }, names) {
@@ -30,7 +33,7 @@ function headline({ state, worst: { alert } }, names) {
 
 function item(each) {
   const { key, state, worst, members } = each;
-  const names = [...new Set(members.map(([name]) => name))];
+  const names = namesIn(each);
   let body = [...words(worst.alert, worst.now), when(worst.alert, board.bar)];
   let subject = pastMessage(worst.alert);
   if (names.length > 1 || state === "held") {
@@ -65,7 +68,7 @@ export function showAttention(latest) {
   const alarmsIn = (items) => items.reduce((sum, each) => sum + each.members.length, 0);
   const [waiting, handled] = [inState("open"), inState("acknowledged", "silenced")];
   const isCritical = waiting.some((each) => each.worst.alert.severity === "critical");
-  const [lines, more] = folded("open", waiting, FIRST_ITEMS, item);
+  const [lines, more] = folded("open", waiting, FIRST_ITEMS, item, (each) => namesIn(each).length > 1);
   const [handledLines, moreHandled] = folded("handled", handled, FIRST_ITEMS, item);
   const calm = !board.isWhole ? "Some alarms may be missing here, since a worker does not answer." : !waiting.length && `No alarm needs a person${handled.length ? " now" : ""}.`;
 

@@ -57,7 +57,9 @@ function children(book, { money }) {
     figure("Part of ES", keys[2], money),
   ];
   const rows = book.children.toSorted((a, b) => b[keys[2]] - a[keys[2]]);
-  return card("Risk by child", table("children", columns, rows, { key: (row) => row.child, footer: [sums] }), note(`Diversification between them saves ${money(sums[keys[0]] - sums[keys[1]])} of VaR.`));
+  const saved = sums[keys[0]] - sums[keys[1]];
+  const words = saved >= 0 ? `Diversification between them saves ${money(saved)} of VaR.` : `Together their VaR is ${money(-saved)} more than apart. That can happen when they move alike.`;
+  return card("Risk by child", table("children", columns, rows, { key: (row) => row.child, footer: [sums] }), book.children.length > 1 && note(words));
 }
 
 function partBar(part, most) {

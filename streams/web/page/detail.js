@@ -47,12 +47,14 @@ export class Detail {
   #history;
   #modelKey;
 
-  // `modelKey` is the address's name for its model.
-  constructor(id, modelKey) {
+  // `modelKey` is the address's name for its model, and `scope` says which past alerts it begins with.
+  constructor(id, modelKey, scope) {
     [this.#root, this.#modelKey] = [byId(id), modelKey];
     this.#part(".trust").append(byId("trust").content.cloneNode(true));
     this.#chart = new Chart(this.#part(".chart"), this.#part(".chart-error"));
     this.#history = new History(this.#part(".past"), OWN_LINES);
+    const select = Object.assign(this.#part(".scope"), { value: scope });
+    select.onchange = () => this.#history.narrow({ scope: select.value });
   }
 
   #part(selector) {
@@ -74,7 +76,7 @@ export class Detail {
     render(this.#part(".side-by-side"), title, table("models", modelColumns(detail, isWarmUp), detail.models, choice));
     render(this.#part(".tested"), testedOn(detail.models.find((row) => row.model === chart.model), detail));
     this.#showAlarms(detail.alarms, board.bar);
-    this.#history.show(board, { symbol, scope: "all" });
+    this.#history.show(board, { symbol, scope: this.#part(".scope").value });
     this.#chart.show(symbol, chart, board.bar);
   }
 

@@ -25,7 +25,7 @@ export class History {
     }
     [this.#board, this.#filters] = [board, filters];
     const parameters = { ...filters, limit: this.size, after: this.#cursors.at(-1) };
-    const isWanted = () => filters === this.#filters || JSON.stringify(filters) === JSON.stringify(this.#filters);
+    const isWanted = () => JSON.stringify(filters) === JSON.stringify(this.#filters);
     const key = JSON.stringify([parameters, board.logged]);
     if (key === this.#asked) return;
     this.#asked = key;
@@ -37,6 +37,10 @@ export class History {
     this.#draw(found);
   }
 
+  narrow(filters) {
+    this.show(this.#board, { ...this.#filters, ...filters });
+  }
+
   #turn(cursors) {
     this.#cursors = cursors;
     this.show();
@@ -44,9 +48,9 @@ export class History {
 
   #line({ symbol, alert, others }) {
     const { bar } = this.#board;
-    const other = (each) => element("li", { key: each.id }, kindTag(each), " ", words(each));
+    const other = (each) => element("li", { key: each.id }, kindTag(each, each.actionable ? undefined : "handled"), " ", words(each));
     const more = others.length > 0 && element("details", "inline", element("summary", "", counted(others.length, "related alert")), element("ul", "related", others.map(other)));
-    return line(JSON.stringify([symbol, alert.id]), kindTag(alert), [...words(alert), (this.#filters.symbol || !bar.endsWith("d")) && when(alert, bar), " ", more]);
+    return line(JSON.stringify([symbol, alert.id]), kindTag(alert, alert.actionable ? undefined : "handled"), [...words(alert), (this.#filters.symbol || !bar.endsWith("d")) && when(alert, bar), " ", more]);
   }
 
   #draw({ dates, lines, total, after, incomplete }) {

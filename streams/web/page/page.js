@@ -17,7 +17,8 @@ import { showWhatIf } from "./what-if.js";
 const POLL_MS = 1000;
 const HISTORY_LINES = 25;
 
-const details = { portfolio: new Detail("portfolio", "book_model"), symbol: new Detail("symbol", "model") };
+// A held symbol has few actionable alerts of its own, so a symbol begins with all.
+const details = { portfolio: new Detail("portfolio", "book_model", "actionable"), symbol: new Detail("symbol", "model", "all") };
 const past = new History(byId("past"), HISTORY_LINES, showDates);
 // With none in the address, the first that the page showed stays, though the ranking changes.
 const firstShown = {};

@@ -50,7 +50,7 @@ export function showTree(board, current) {
       cell: (row) => orDash(result(row)?.pnl, (pnl) => [signed(pnl, amount(pnl, result(row).value)), element("small", "which", row.isOpen ? "open" : "closed")]),
     },
     { name: "Of its VaR", hint: "That loss, over the VaR that stood for its bar", cell: (row) => orDash(varUsed(result(row)), meter) },
-    {
+    board.portfolios.some((row) => isKnown(row.limitUsed) || row.unchecked) && {
       name: "Limit used",
       hint: "The most that it uses of any limit",
       cell: (row) => [row.unchecked > 0 && tag(`${row.unchecked} unchecked`, "warning", "A figure is lacking"), orDash(row.limitUsed, meter)],

@@ -1,10 +1,12 @@
 """Choosing alerts, pacing messages, and putting a group into words."""
 
 import itertools
+from typing import get_args
 
 import pytest
 
 from streams.core.alarms.alarm import Alarm
+from streams.core.messages import AlertKind
 from streams.delivery.digest import make_digest
 from streams.delivery.pacing import Pacing
 from streams.delivery.selection import parse_selection
@@ -84,6 +86,12 @@ def test_a_page_does_not_wait_behind_warnings_and_a_calm_restores_the_pace():
     storm, page = dict.fromkeys(range(10_000), alert()), alert("limit", "critical")
     sent = messages(storm | {5000: page, 5020: page, 30_000: alert(), 30_011: alert()})
     assert {5010, 5050, 30_010, 30_050} <= set(sent)
+
+
+@pytest.mark.parametrize("kind", get_args(AlertKind))
+def test_a_digest_names_every_kind(kind):
+    digest = make_digest([alert(kind, symbol=name) for name in "ABCDEFG"])
+    assert kind.split("_")[0] in digest.text.lower()
 
 
 def test_a_digest_leads_with_the_worst_and_shows_nothing_over_as_going_on():

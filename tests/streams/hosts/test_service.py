@@ -143,9 +143,11 @@ def test_the_demo_shows_three_markets_in_the_terminal_and_at_metrics(service):
         (var,) = select(demo.samples(), "var_ratio", symbol=symbol, model="auto", level="0.99")
         row = [line for line in demo.log.splitlines() if line.startswith(symbol)][-1]
         assert row.split()[1:3] == ["auto", f"{var:.2%}"]
-    assert demo.total("observations_total", symbol="SP500", model="ewma", level="0.9") == 5031 - 251
-    assert json.dumps(demo.get("/v1/risk")).count('"as_of": "2018-12-31') == (2 * 4 + 3) * 4
-    assert "FUND is a portfolio of the three, of $10.00m. Its VaR is $" in demo.log
+    assert demo.total("observations_total", symbol="SP500", model="ewma", level="0.9") == 5030 - 251
+    assert json.dumps(demo.get("/v1/risk")).count('"as_of": "2018-12-28') == (3 * 4 + 3) * 4
+    (var,) = select(demo.samples(), "var_money", model="portfolio-auto", level="0.99")
+    assert f"FUND is a portfolio of the three, of $10.00m. Its VaR is ${var:,.0f}." in demo.log
+    assert len(demo.get("/v1/alarms")["alarms"]) < 5 < len(demo.get("/v1/alerts")["alerts"])
     assert demo.stop(signal.SIGINT) == 0
     assert list(demo.folder.iterdir()) == []
 

@@ -1,5 +1,6 @@
 """State of every format opens whole, and carries on as the monitor that wrote it did."""
 
+import asyncio
 import gzip
 import json
 from contextlib import closing
@@ -16,8 +17,10 @@ from streams.core.partition import Partition
 from streams.core.state import codec
 from streams.core.times import AFTER_ALL, BEFORE_ALL
 from streams.delivery.worker import Bookmark
+from streams.hosts.embedded.host import EmbeddedHost
 from streams.hosts.embedded.store import FILE_NAME, Store
 from streams.hosts.history import HistoryFilter, table_of
+from streams.hosts.host import Plan
 from tests.support.monitors import assert_same
 from tests.support.prices import closes
 from tests.support.stored_state import (
@@ -90,6 +93,32 @@ def test_it_takes_horizons_and_scenarios_and_its_figures_stay(read, load, tmp_pa
     figures = longer.view("BOOK").book.figures
     assert figures.stress[0].change == pytest.approx(-0.1 * figures.weights.sum())
     assert sequel(longer) == sequel(plain)
+
+
+@pytest.mark.parametrize("load", [from_sqlite, from_topic])
+def test_it_keeps_what_people_have_done_about_alarms(read, load, tmp_path, request):
+    partition = Partition(make_config(MODELS, **SETTINGS), load(read, tmp_path))
+    has_any, firing = request.node.callspec.params["read"] > 1, partition.firing()
+    assert [silence.note for silence in partition.silences()] == ["Kept"] * has_any
+    assert {bool(alert.acknowledged) for alert in firing} == {has_any}
+    assert {alert.actionable for alert in firing} <= {True, False}
+
+
+def test_its_past_alerts_say_whether_they_are_actionable(read, tmp_path):
+    (tmp_path / FILE_NAME).write_bytes(read(FILE_NAME))
+
+    async def past():
+        host = EmbeddedHost(Plan(make_config(MODELS[1:3], **SETTINGS)), tmp_path)
+        await host.start()
+        entries = (await host.alerts.read(0)).entries
+        await host.close()
+        return [entry.alert for entry in entries]
+
+    alerts = asyncio.run(past())
+    assert len(alerts) >= 10
+    assert {alert.actionable for alert in alerts} == {True, False}
+    primaries = {None, "historical", "auto", "portfolio-filtered"}
+    assert {alert.model for alert in alerts if alert.actionable} <= primaries
 
 
 def test_a_model_that_was_set_aside_in_it_comes_back_with_its_record(read, tmp_path):
