@@ -188,7 +188,8 @@ services:
     environment:
       <<: *worker-environment
       TAILGAUGE_TOPIC_PREFIX: tailgauge-gpu
-      TAILGAUGE_MODELS: timesfm:tail=t,name=timesfm;llm:model=local,api=completions,method=logprobs,name=llm
+      # The first is the primary model, which the limits name. The other two are its challengers.
+      TAILGAUGE_MODELS: auto;timesfm:tail=t,name=timesfm;llm:model=local,api=completions,method=logprobs,name=llm
       TAILGAUGE_CACHE: none
       # Three symbols take about 600,000 requests a day, of a server that costs nothing.
       TAILGAUGE_MAX_REQUESTS: "1000000"

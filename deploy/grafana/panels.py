@@ -28,6 +28,7 @@ class Column(NamedTuple):
 def board(
     uid: str, title: str, variables: Sequence[Any], panels: Sequence[Any]
 ) -> dashboard.Dashboard:
+    """Build a dashboard. A string among the panels is the heading of those that follow it."""
     others = dashboard.DashboardLink("tailgauge").type(models.DashboardLinkType.DASHBOARDS)
     others.build().placement = None  # The builder's default would hide them in a menu.
     made = (
@@ -43,7 +44,10 @@ def board(
     for each in variables:
         made.with_variable(each)
     for number, panel in enumerate(panels, start=1):
-        made.with_panel(panel.id(number).datasource(SOURCE))
+        if isinstance(panel, str):
+            made.with_row(dashboard.Row(panel).id(number))
+        else:
+            made.with_panel(panel.id(number).datasource(SOURCE))
     return made
 
 
@@ -55,21 +59,20 @@ def variable(
     Match one that takes `several` with =~, since Grafana escapes its values, and any other with =.
     """
     query = f"label_values({metric}, {label or name})"
-    deepest_first = name == "level"
-    order = models.VariableSort
-    made = (
-        dashboard.QueryVariable(name)
-        .label(name.capitalize())
-        .datasource(SOURCE)
-        .query(query)
-        .definition(query)
-        .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
-        .sort(order.ALPHABETICAL_DESC if deepest_first else order.ALPHABETICAL_ASC)
-    )
+    made = _query_variable(name, query).sort(models.VariableSort.ALPHABETICAL_ASC)
     if several:
         everything = models.VariableOption(text="All", value="$__all")
         made.multi(True).include_all(True).all_value(".*").current(everything)
     return made
+
+
+def ranked_variable(name: str, label: str, query: str) -> dashboard.QueryVariable:
+    """Build a variable that opens on the `label` of the query's highest series.
+
+    Grafana opens on the first option, and keeps the query's order if it is told not to sort.
+    """
+    made = _query_variable(name, f"query_result(sort_desc({query}))")
+    return made.regex(f'/{label}="(.*)"/').sort(models.VariableSort.DISABLED)
 
 
 def figure(column: Column, about: str, span: int = 4) -> stat.Panel:
@@ -123,20 +126,26 @@ def chart(
     return panel
 
 
-def listing(title: str, about: str, columns: Sequence[Column], *, span: int = 12) -> table.Panel:
+def listing(
+    title: str, about: str, columns: Sequence[Column], *, span: int = 12, height: int = 10
+) -> table.Panel:
     """Build a table with a row for each set of labels, sorted by the first column.
 
     The columns' queries must all have the same labels.
     """
     names = {f"Value #{_letter(i)}": column.title for i, column in enumerate(columns)}
-    # Grafana numbers the value fields only when several queries gave data.
-    tidy = {"excludeByName": {"Time": True}, "renameByName": names | {"Value": columns[0].title}}
+    # Grafana numbers the value fields only when several queries gave data. If just one of several
+    # did, nothing says which, so its figure is hidden and not shown under another's title.
+    tidy = {
+        "excludeByName": {"Time": True, "Value": len(columns) > 1},
+        "renameByName": names | {"Value": columns[0].title},
+    }
     panel = (
         table.Panel()
         .title(title)
         .description(about)
         .span(span)
-        .height(10)
+        .height(height)
         .no_value("-")
         .filterable(True)
         .sort_by([common.TableSortByFieldState().display_name(columns[0].title).desc(True)])
@@ -148,6 +157,17 @@ def listing(title: str, about: str, columns: Sequence[Column], *, span: int = 12
         panel.with_target(target.instant().format(PromQueryFormat.TABLE))
         panel.override_by_name(column.title, _style(column))
     return panel
+
+
+def _query_variable(name: str, query: str) -> dashboard.QueryVariable:
+    return (
+        dashboard.QueryVariable(name)
+        .label(name.replace("_", " ").capitalize())
+        .datasource(SOURCE)
+        .query(query)
+        .definition(query)
+        .refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
+    )
 
 
 def _style(column: Column) -> list[models.DynamicConfigValue]:

@@ -1,5 +1,7 @@
 global:
-  scrape_interval: 15s
+  scrape_interval: 30s
+  # A busy worker can take longer than the default of ten seconds. docs/deploy.md has the figures.
+  scrape_timeout: 30s
   evaluation_interval: 15s
 
 rule_files: [rules.yml]

@@ -5,12 +5,14 @@ import re
 import subprocess
 from importlib.util import find_spec
 from pathlib import Path
+from typing import get_args
 
 import jsonschema
 import pytest
 import yaml
 
 from deploy.grafana.generate import FOLDER, dashboards
+from streams.core.messages import AlertKind
 from streams.web.metrics import DESCRIPTIONS
 from tests.support.compose import COMPOSE, OURS, ROOT, SERVICES, tool
 
@@ -59,9 +61,14 @@ def test_the_rules_pass_their_tests_and_every_rule_has_one():
     )
     checks = [check for test in tests["tests"] for check in test["alert_rule_test"]]
     assert {check["alertname"] for check in checks if check.get("exp_alerts")} == {
-        rule["alert"] for group in groups for rule in group["rules"]
+        rule["alert"] for group in groups for rule in group["rules"] if "alert" in rule
     }
     assert set(re.findall(r"tailgauge_(\w+)", RULES.read_text())) <= set(DESCRIPTIONS)
+
+
+def test_every_kind_of_alert_that_can_be_actionable_has_a_rule():
+    matched = re.findall(r'tailgauge:open_alert\{alarm=~?"([\w|]+)"', RULES.read_text())
+    assert set("|".join(matched).split("|")) == set(get_args(AlertKind)) - {"split", "test"}
 
 
 @pytest.mark.parametrize(("severity", "receiver"), [("critical", "pager"), ("warning", "desk")])
@@ -82,6 +89,9 @@ def test_the_committed_dashboards_are_the_generated_ones_and_are_provisioned():
     ]
     mount = f"./{FOLDER.relative_to(ROOT)}:{provider['options']['path']}:ro"
     assert mount in SERVICES["grafana"]["volumes"]
+    scraping = yaml.safe_load((RULES.parent / "prometheus.yml").read_text())["global"]
+    assert source["jsonData"]["timeInterval"] == scraping["scrape_interval"]
     for dashboard in map(json.loads, dashboards().values()):
-        assert {panel["datasource"]["uid"] for panel in dashboard["panels"]} == {source["uid"]}
+        panels = [panel for panel in dashboard["panels"] if panel["type"] != "row"]
+        assert {panel["datasource"]["uid"] for panel in panels} == {source["uid"]}
         assert max(p["gridPos"]["x"] + p["gridPos"]["w"] for p in dashboard["panels"]) == 24

@@ -16,6 +16,8 @@ from tests.support.topics import Topics
 
 SYMBOL = 'A"B\\C.+(1)'
 RANGE = 30
+FACTOR = 10
+PARENT = "DEMO"
 
 
 @pytest.fixture
@@ -23,21 +25,22 @@ def stack(apache, scripted, receiver, tmp_path):
     outside = {"kafka:19092": apache.address, "vllm:8000": scripted.url.split("/")[2]}
     with closing(Stack(tmp_path / "stack", outside)) as made:
 
-        def quicker(config):
-            config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
+        def find_every_worker(config):
             (job,) = config["scrape_configs"]
             (found,) = job.pop("dns_sd_configs")  # The names resolve only inside Compose.
             gpu = made.addresses[f"{found['names'][0]}:{found['port']}"]
             job["static_configs"].append({"targets": [gpu]})
 
         def to_the_receiver(config):
-            for route in (config["route"], *config["route"]["routes"]):
-                route.update(group_wait="0s", group_interval="1s")
             for each in config["receivers"]:
                 each["webhook_configs"] = [{"url": f"http://{receiver.address}/{each['name']}"}]
 
-        made.rewrite("prometheus", "prometheus/prometheus.yml", quicker)
+        made.rewrite("prometheus", "prometheus/prometheus.yml", find_every_worker)
         made.rewrite("alertmanager", "alertmanager/alertmanager.yml", to_the_receiver)
+        made.quicken(FACTOR)
+        positions = made.folder / "deploy" / "positions.csv"
+        header, *rows = positions.read_text().splitlines()
+        positions.write_text("\n".join([f"{header},parent", *(f"{x},{PARENT}" for x in rows)]))
         yield made
 
 
@@ -46,16 +49,14 @@ def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, apache, rece
     assert stack.start("secrets").wait() == 0
     made = token.read_text()
     assert (stack.start("secrets").wait(), token.read_text(), len(made)) == (0, made, 48)
-    running = [*(name for name in OURS if name != "secrets"), "alertmanager", "prometheus"]
 
-    def is_healthy(name):
-        return stack.is_healthy(name) or time.sleep(1)
+    def start(*names):
+        for name in names:
+            stack.start(name, TAILGAUGE_SUBSCRIBERS=json.dumps([receiver.webhook("hook")]))
+        for name in names:
+            wait_for(lambda name=name: stack.is_healthy(name) or time.sleep(1), f"{name}'s health")
 
-    for name in running:
-        stack.start(name, TAILGAUGE_SUBSCRIBERS=json.dumps([receiver.webhook("hook")]))
-
-    for name in running:
-        wait_for(lambda name=name: is_healthy(name), f"{name} to be healthy")
+    start(*(name for name in OURS if name != "secrets"), "alertmanager")
 
     # Calm for the warm-up and a while after it, and then a fall of 5% in each bar.
     prices = [100 + math.sin(bar**2) for bar in range(320)] + [95 * 0.95**bar for bar in range(9)]
@@ -64,19 +65,26 @@ def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, apache, rece
         [(SYMBOL.encode(), b"\n".join(tick(5 * t, p, SYMBOL) for t, p in enumerate(prices)))]
     )
 
+    def is_told(kind):
+        told = {(a["symbol"], a["model"], a["kind"]) for a in receiver.alerts("/hook")}
+        return (SYMBOL, "auto", kind) in told
+
+    wait_for(lambda: is_told("drift") and is_told("limit"), "the subscriber")
+    start("prometheus")  # Only now, so that the first message of each group has these alarms.
+
     def paged():
         alerts = [alert for post in receiver.posts("/pager") for alert in post.json["alerts"]]
         symbol_alerts = [a for a in alerts if a["labels"].get("symbol") == SYMBOL]
-        found = {(a["labels"]["alertname"], a["labels"]["model"]): a for a in symbol_alerts}
-        return {("TailgaugeDrift", "ewma"), ("TailgaugeLimit", "ewma")} <= set(found) and found
+        found = {(a["labels"]["alertname"], a["labels"].get("model")): a for a in symbol_alerts}
+        return {("TailgaugeDrift", "auto"), ("TailgaugeLimit", "auto")} <= set(found) and found
 
-    page = wait_for(paged, "the pages")["TailgaugeLimit", "ewma"]
+    pages = wait_for(paged, "the pages")
+    assert {model for _, model in pages} <= {"auto", None}
     assert re.fullmatch(
         re.escape(SYMBOL)
-        + r": the VaR of ewma at level 0.99 went above its limit, and is [\d.]+%.",
-        page["annotations"]["summary"],
+        + r": the VaR of auto at level 0.99 went above its limit, and is [\d.]+%.",
+        pages["TailgaugeLimit", "auto"]["annotations"]["summary"],
     )
-    wait_for(lambda: SYMBOL in [a["symbol"] for a in receiver.alerts("/hook")], "the subscriber")
 
     prometheus, deadline = stack.address("prometheus"), time.monotonic() + 90
     while empty := [query for path in FOLDER.iterdir() for query in without_data(prometheus, path)]:
@@ -87,34 +95,54 @@ def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, apache, rece
         result = fetch(prometheus, "/api/v1/query", query=query)["data"]["result"]
         return {series["metric"][label] for series in result}
 
-    assert len(values('up{job="tailgauge"} == 1', "instance")) == 3
-    assert values("tailgauge_model_up", "model") == {"timesfm", "llm"}
+    wait_for(lambda: len(values('up{job="tailgauge"} == 1', "instance")) == 3, "every scrape")
+    assert values("last_over_time(tailgauge_model_up[1m])", "model") == {"timesfm", "llm"}
+    assert values("last_over_time(tailgauge_alarm{alarm='drift'}[1m]) == 1", "model") > {"auto"}
+    opening = defaults(prometheus, json.loads((FOLDER / "risk-overview.json").read_text()))
+    primaries = {"portfolio_model": "portfolio-auto", "model": "auto", "level": "0.99"}
+    assert opening == primaries | {"symbol": ".*"}
     symbols = {SYMBOL, "DEMO-SP500", "DEMO-NASDAQ", "DEMO-WTI"}
     listed = fetch(stack.address("worker-2"), "/v1/risk", token=made, scope="group")
     assert ({row["symbol"] for row in listed["risk"]}, listed["missing"]) == (
-        {*symbols, "DEMO-BOOK"},
+        {*symbols, "DEMO-BOOK", PARENT},
         [],
     )
     wait_for(lambda: values("tailgauge_var_ratio{model='garch'}", "symbol") == symbols, "the feed")
 
 
+def defaults(prometheus, dashboard):
+    """The value on which Grafana would open each variable, or None if it has no options."""
+    found = {}
+    for variable in dashboard["templating"]["list"]:
+        if ranked := re.fullmatch(r"query_result\((.+)\)", variable["query"]):
+            query = ranked[1].replace("$__range", f"{RANGE}s")
+            result = fetch(prometheus, "/api/v1/query", query=query)["data"]["result"]
+            lines = (",".join(f'{k}="{v}"' for k, v in x["metric"].items()) for x in result)
+            options = [re.search(variable["regex"].strip("/"), line)[1] for line in lines]
+        else:
+            match, label = re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]).groups()
+            path = f"/api/v1/label/{label}/values"
+            options = fetch(prometheus, path, **{"match[]": match})["data"]
+        options = sorted(options) if variable["sort"] else options
+        found[variable["name"]] = (
+            variable.get("allValue") or quoted(options[0]) if options else None
+        )
+    return found
+
+
 def without_data(prometheus, path):
     """Each query of a dashboard that gives no number, with every variable at its default, and
     again with the awkward symbol chosen."""
-    dashboard, defaults, several = json.loads(path.read_text()), {}, set()
-    for variable in dashboard["templating"]["list"]:
-        match, label = re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]).groups()
-        found = fetch(prometheus, f"/api/v1/label/{label}/values", **{"match[]": match})["data"]
-        if not found:
-            yield variable["query"]
-            return
-        first = max(found) if variable["sort"] == 2 else min(found)
-        defaults[variable["name"]] = variable.get("allValue") or quoted(first)
-        several |= {variable["name"]} if variable["multi"] else set()
+    dashboard = json.loads(path.read_text())
+    opening = defaults(prometheus, dashboard)
+    if lacking := [name for name, value in opening.items() if value is None]:
+        yield from lacking
+        return
+    several = {x["name"] for x in dashboard["templating"]["list"] if x["multi"]}
     chosen = {"symbol": quoted(re.escape(SYMBOL) if "symbol" in several else SYMBOL)}
-    times = {"__rate_interval": "10s", "__range": f"{RANGE}s"}
-    targets = [target for panel in dashboard["panels"] for target in panel["targets"]]
-    for target, given in ((t, defaults | times | more) for t in targets for more in ({}, chosen)):
+    times = {"__rate_interval": "15s", "__range": f"{RANGE}s"}
+    targets = [target for panel in dashboard["panels"] for target in panel.get("targets", ())]
+    for target, given in ((t, opening | times | more) for t in targets for more in ({}, chosen)):
         query = re.sub(r"\$(\w+)", lambda name, given=given: given[name[1]], target["expr"])
         span = {"start": time.time() - RANGE, "end": time.time(), "step": 1}
         asked = ("/api/v1/query", {}) if target["instant"] else ("/api/v1/query_range", span)

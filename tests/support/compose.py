@@ -22,6 +22,17 @@ ROOT = Path(__file__).parent.parent.parent
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 SERVICES = COMPOSE["services"]
 OURS = [name for name, service in SERVICES.items() if "build" in service]
+DURATION = re.compile(r"(?<![\w.])(\d+)([smh])\b")
+PROMETHEUS_DEFAULTS = ("--rules.alert.resend-delay=1m", "--query.lookback-delta=5m")
+
+
+def seconds(duration):
+    number, unit = DURATION.fullmatch(duration).groups()
+    return int(number) * {"s": 1, "m": 60, "h": 3600}[unit]
+
+
+def shortened(text, factor):
+    return DURATION.sub(lambda found: f"{round(1000 * seconds(found[0]) / factor)}ms", text)
 
 
 def tool(name):
@@ -41,7 +52,7 @@ def fetch(address, path, token=None, **parameters):
 class Stack:
     def __init__(self, folder, outside):
         """`outside` are the addresses of the services that something else stands in for."""
-        self.folder, self.processes = folder, {}
+        self.folder, self.processes, self._flags = folder, {}, {}
         shutil.copytree(ROOT / "deploy", folder / "deploy")
         self.addresses = dict(outside)
         for name, service in SERVICES.items():
@@ -78,9 +89,19 @@ class Stack:
         change(content)
         file.write_text(yaml.safe_dump(content))
 
+    def quicken(self, factor):
+        """Divide every duration of Prometheus and Alertmanager by one factor.
+
+        Shortening only some would hide alerts that end before their group is next sent.
+        """
+        for name in ("prometheus", "alertmanager"):
+            for file in (self.folder / "deploy" / name).iterdir():
+                file.write_text(shortened(file.read_text(), factor))
+        self._flags["prometheus"] = [shortened(flag, factor) for flag in PROMETHEUS_DEFAULTS]
+
     def start(self, name, **variables):
         service = SERVICES[name]
-        command = self._command(name, service["command"])
+        command = self._command(name, [*service["command"], *self._flags.get(name, ())])
         variables |= {k: self.local(name, v) for k, v in service.get("environment", {}).items()}
         if name not in OURS:
             command = [tool(name), *command, f"--web.listen-address={self.address(name)}"]

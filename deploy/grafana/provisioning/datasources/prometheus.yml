@@ -6,4 +6,4 @@ datasources:
     access: proxy
     url: http://prometheus:9090
     isDefault: true
-    jsonData: { timeInterval: 15s }
+    jsonData: { timeInterval: 30s }
