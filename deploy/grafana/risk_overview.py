@@ -19,7 +19,8 @@ def risk_overview() -> Any:
             queries.primary_first("portfolio_model", "model", "portfolio"),
             queries.primary_first("model", "model", "symbol"),
             queries.primary_first("level", "level", "symbol"),
-            variable("symbol", "tailgauge_symbol_held", several=True),
+            # Under max_series, VaR is the last series that a symbol loses.
+            variable("symbol", 'tailgauge_var_ratio{model="$model"}', several=True),
         ],
         [
             queries.WRONG,

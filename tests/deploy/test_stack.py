@@ -58,8 +58,11 @@ def test_an_alarm_reaches_the_pager_and_every_panel_has_data(stack, apache, rece
 
     start(*(name for name in OURS if name != "secrets"), "alertmanager")
 
-    # Calm for the warm-up and a while after it, and then a fall of 5% in each bar.
-    prices = [100 + math.sin(bar**2) for bar in range(320)] + [95 * 0.95**bar for bar in range(9)]
+    # Calm for the warm-up and a while after it. The primary model adapts to a run of falls, so
+    # lone ones make it drift, and then a run takes its VaR above the limit.
+    prices = [100 + math.sin(bar**2) for bar in range(320)]
+    for change in [-0.05, *[-0.001, 0.001] * 4] * 4 + [-0.08] * 5:
+        prices.append(prices[-1] * (1 + change))
     topics = Topics(apache.address, "tailgauge")
     topics.send(
         [(SYMBOL.encode(), b"\n".join(tick(5 * t, p, SYMBOL) for t, p in enumerate(prices)))]
@@ -120,7 +123,8 @@ def defaults(prometheus, dashboard):
             lines = (",".join(f'{k}="{v}"' for k, v in x["metric"].items()) for x in result)
             options = [re.search(variable["regex"].strip("/"), line)[1] for line in lines]
         else:
-            match, label = re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]).groups()
+            query = re.sub(r"\$(\w+)", lambda name: found[name[1]] or "", variable["query"])
+            match, label = re.fullmatch(r"label_values\((.+), (\w+)\)", query).groups()
             path = f"/api/v1/label/{label}/values"
             options = fetch(prometheus, path, **{"match[]": match})["data"]
         options = sorted(options) if variable["sort"] else options
