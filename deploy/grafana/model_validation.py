@@ -13,11 +13,13 @@ SPAN = (*CHOSEN, 'window="$window"')
 
 def model_validation() -> Any:
     firing = by("alarm, model, level, window, measure", "alarm", SYMBOL)
+    tests = 'alarm=~"kupiec|christoffersen|traffic_light"'
+    failed = by("symbol, alarm, model, window", "alarm", tests, 'level="$level"')
     return board(
         "model-validation",
         "Model validation",
         [
-            variable("symbol", "tailgauge_ae_ratio"),
+            variable("symbol", "tailgauge_var_ratio"),
             queries.primary_first("level", "level", "symbol"),
             variable("window", "tailgauge_ae_ratio"),
         ],
@@ -28,8 +30,13 @@ def model_validation() -> Any:
             listing(
                 "Every alarm on this symbol",
                 "Of every model and level, actionable or not. Empty if none fires.",
-                [Column("State", f"{firing} == 1", words=["", "firing"])],
-                span=24,
+                [Column("Now", f"{firing} == 1", words=["", "firing"])],
+            ),
+            listing(
+                "Failed tests on all symbols",
+                "The running tests of every model at this level, actionable or not. Correct models "
+                "fail them too, now and then.",
+                [Column("Now", f"{failed} == 1", words=["", "firing"])],
             ),
             queries.HISTORY,
             *_history(),

@@ -10,6 +10,11 @@ from grafana_foundation_sdk.models.prometheus import PromQueryFormat
 
 SOURCE = kinds.DataSourceRef(type_val="prometheus", uid="prometheus")
 SHARE = "percentunit"
+LABELS = (
+    *("symbol", "child", "position", "scenario", "subscriber"),
+    *("alarm", "status", "measure", "model", "level", "window", "state"),
+)
+"""In the order of a table's columns. Left to itself, Grafana puts them in that of the alphabet."""
 
 Steps = Sequence[tuple[float | None, str]]
 """Each step is a threshold, and the colour that applies from it upwards."""
@@ -127,17 +132,25 @@ def chart(
 
 
 def listing(
-    title: str, about: str, columns: Sequence[Column], *, span: int = 12, height: int = 10
+    title: str,
+    about: str,
+    columns: Sequence[Column],
+    *,
+    span: int = 12,
+    height: int = 10,
+    of: str = "Symbol",
 ) -> table.Panel:
     """Build a table with a row for each set of labels, sorted by the first column.
 
-    The columns' queries must all have the same labels.
+    The columns' queries must all have the same labels. `of` is the heading of the label `symbol`.
     """
     names = {f"Value #{_letter(i)}": column.title for i, column in enumerate(columns)}
+    names |= {label: label.capitalize() for label in LABELS} | {"symbol": of}
     # Grafana numbers the value fields only when several queries gave data. If just one of several
     # did, nothing says which, so its figure is hidden and not shown under another's title.
     tidy = {
         "excludeByName": {"Time": True, "Value": len(columns) > 1},
+        "indexByName": {label: index for index, label in enumerate(LABELS)},
         "renameByName": names | {"Value": columns[0].title},
     }
     panel = (

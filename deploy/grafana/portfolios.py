@@ -4,7 +4,7 @@ from typing import Any
 
 from deploy.grafana import queries
 from deploy.grafana.panels import SHARE, Column, board, chart, figure, listing, variable
-from deploy.grafana.queries import AMBER_IF_ANY, USED, by, money
+from deploy.grafana.queries import AMBER_IF_ANY, IF_CAPPED, USED, by, money
 
 BOOK = 'symbol="$portfolio"'
 CHOSEN = (BOOK, 'model="$model"', 'level="$level"')
@@ -80,7 +80,7 @@ def _sources() -> list[Any]:
         ),
         listing(
             "Positions",
-            "The parts sum to the ES. A hedge's is negative.",
+            f"The parts sum to the ES. A hedge's is negative. {IF_CAPPED}",
             [
                 Column("Part of ES", by("position", "es_contribution_ratio", *CHOSEN), SHARE),
                 Column("Weight", by("position", "position_weight_ratio", BOOK), SHARE),

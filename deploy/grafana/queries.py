@@ -19,6 +19,7 @@ LOSSES = "How much can I lose, and how much have I lost since the last close?"
 SOURCES = "Where does it come from?"
 TRUST = "Can I trust the model?"
 HISTORY = "History"
+IF_CAPPED = "Figures are missing if their series do not fit under max_series."
 
 
 def by(labels: str, metric: str, *matchers: str) -> str:
@@ -103,7 +104,8 @@ def models_side_by_side(symbol: str, window: str) -> Any:
         "Models side by side",
         "A/E is actual over expected breaches. Z2 is negative if ES is too small. A lower score is "
         "better. Drift fires when its evidence reaches 100%, then starts over. A challenger whose "
-        "lead, at the alert level, reaches 100% has been clearly better than the primary.",
+        "lead, at the alert level, reaches 100% has been clearly better than the primary. "
+        + IF_CAPPED,
         [
             Column(
                 "Role",

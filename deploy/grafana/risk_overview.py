@@ -4,7 +4,7 @@ from typing import Any
 
 from deploy.grafana import queries
 from deploy.grafana.panels import SHARE, Column, board, chart, figure, listing, variable
-from deploy.grafana.queries import AMBER_IF_ANY, RED_IF_ANY, USED, by, money
+from deploy.grafana.queries import AMBER_IF_ANY, IF_CAPPED, RED_IF_ANY, USED, by, money
 
 BOOKS = ('model="$portfolio_model"', 'level="$level"')
 SYMBOLS = 'symbol=~"$symbol"'
@@ -32,10 +32,11 @@ def risk_overview() -> Any:
             queries.TRUST,
             listing(
                 "The portfolios' backtests",
-                "Over the rolling window. Model validation has the challengers.",
+                f"Over the rolling window. Model validation has the challengers. {IF_CAPPED}",
                 queries.coverage_tests("symbol", BOOKS, "rolling"),
                 span=24,
                 height=7,
+                of="Portfolio",
             ),
             queries.models_across_symbols("rolling", SYMBOLS, 'model="$model"'),
             "Symbols, the riskiest first",
@@ -82,6 +83,7 @@ def _portfolios() -> Any:
         ],
         span=24,
         height=7,
+        of="Portfolio",
     )
 
 
@@ -95,15 +97,17 @@ def _sources() -> list[Any]:
             "Each child's part of its parent's VaR. Empty if no portfolio has a parent.",
             [money("Part of VaR", children)],
             span=8,
+            of="Portfolio",
         ),
         listing(
             "Positions",
-            "A portfolio's parts sum to its ES. A hedge's is negative.",
+            f"A portfolio's parts sum to its ES. A hedge's is negative. {IF_CAPPED}",
             [
                 money("Part of ES", f"{parts} * on (symbol) group_left () {value}"),
                 Column("Of its value", parts, SHARE),
             ],
             span=8,
+            of="Portfolio",
         ),
         listing(
             "Stress",
@@ -114,6 +118,7 @@ def _sources() -> list[Any]:
                 Column("Left out", by(scenarios, "stress_left_out_ratio"), SHARE),
             ],
             span=8,
+            of="Portfolio",
         ),
     ]
 
@@ -128,14 +133,14 @@ def _symbols() -> Any:
     return listing(
         "Symbols",
         "The forecast for the next bar, and the traffic light over the rolling window. A symbol "
-        "that is held raises its alarms through its portfolios, but for faults in its data.",
+        "that is held raises its alarms through its portfolios, except for limits and bad data.",
         [
             Column("VaR", by("symbol", "var_ratio", *CHOSEN), SHARE),
             Column("ES", by("symbol", "es_ratio", *CHOSEN), SHARE),
             Column("Last return", of_symbols("return_ratio"), SHARE),
             queries.light("symbol", *CHOSEN, 'window="rolling"'),
             Column("Held", held, words=["no", "yes"]),
-            Column("Price", of_symbols("suspect"), colours=RED_IF_ANY, words=["fine", "suspect"]),
+            Column("Close", of_symbols("suspect"), colours=RED_IF_ANY, words=["fine", "suspect"]),
             Column(
                 "Last bar began",
                 f"time() - ({of_symbols('last_bar_timestamp_seconds')})",

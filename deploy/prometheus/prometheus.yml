@@ -1,6 +1,7 @@
 global:
   scrape_interval: 30s
-  # A busy worker can take longer than the default of ten seconds. docs/deploy.md has the figures.
+  # With max_series raised, a busy worker can come near the default of ten seconds.
+  # docs/deploy.md has the figures.
   scrape_timeout: 30s
   evaluation_interval: 15s
 
