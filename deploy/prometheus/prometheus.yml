@@ -1,5 +1,8 @@
 global:
-  scrape_interval: 15s
+  scrape_interval: 30s
+  # With max_series raised, a busy worker can come near the default of ten seconds.
+  # docs/deploy.md has the figures.
+  scrape_timeout: 30s
   evaluation_interval: 15s
 
 rule_files: [rules.yml]
