@@ -1,7 +1,7 @@
 """The metric series that name a symbol, and which of them fit under the cap.
 
 They come in three tiers: the primary model's VaR and ES, the other figures, and the tests. Every
-symbol gets a tier before any gets the next.
+symbol gets a tier before any gets the next. Portfolios have all three first.
 """
 
 from bisect import bisect_right
@@ -27,6 +27,8 @@ from streams.web.pacing import paced
 
 ALARM_SHARE = 0.1
 """Of the cap, kept for firing alarms that the symbols' own series do not show."""
+PORTFOLIO_SHARE = 0.5
+"""Of the rest, how much portfolios may take for all their tiers before symbols get any."""
 EXPORTED = ("all", "figures", "first_model", "none")
 _RARE = ("limit", "symbol_halted", "suspect_price", "frozen_price")
 """These have no series while quiet."""
@@ -40,11 +42,21 @@ def add_symbol_series(
     taken = (x for each in partitions for x in each.table_views(each.names(), with_scores=False))
     tables = [table for table in paced(taken) if table.symbols]
     ranked, room = _rank(tables), int(cap * (1.0 - ALARM_SHARE))
-    counts, spent = [len(ranked)], 0
-    for tier in (_first_model, _other_figures, _tests):
-        totals = list(accumulate(_costs(tier, tables, ranked[: counts[-1]]), initial=spent))
-        counts.append(max(bisect_right(totals, room) - 1, 0))
-        spent = totals[counts[-1]]
+    tiers, spent = (_first_model, _other_figures, _tests), 0
+    names = {table.symbols[0] for table in tables if table.book}
+    books = [name for name in ranked if name in names]
+    costs = np.sum([_costs(tier, tables, books) for tier in tiers], axis=0).tolist()
+    favoured: dict[str, None] = {}
+    for name, cost in zip(books, costs, strict=True):
+        if spent + cost <= room * PORTFOLIO_SHARE:
+            favoured[name], spent = None, spent + cost
+    ranked, counts = [*favoured, *(x for x in ranked if x not in favoured)], [len(ranked)]
+    for tier in tiers:
+        wanting = ranked[len(favoured) : counts[-1]]
+        totals = list(accumulate(_costs(tier, tables, wanting), initial=spent))
+        served = max(bisect_right(totals, room) - 1, 0)
+        counts.append(len(favoured) + served)
+        spent = totals[served]
     first, figures, whole = (set(ranked[:count]) for count in counts[1:])
     for exported, count in zip(EXPORTED, np.diff([0, *counts[::-1]]).tolist(), strict=True):
         text.add("symbols", {"exported": exported}, count)

@@ -8,6 +8,7 @@ import pytest
 from streams.core.ingest.lines import Message
 from streams.core.partition import Partition
 from tailgauge.settings import make_settings
+from tests.support.desk import Desk
 from tests.support.exported import exported
 from tests.support.ticks import tick
 
@@ -48,6 +49,15 @@ def test_var_comes_before_the_rest_working_symbols_before_new_ones_and_alarms_al
     assert (having(4000, "observations_total"), having(4000, "ae_ratio")) == (working, set())
     assert ("Z" in having(400, "var_ratio"), having(400, "alarm")) == (False, {"Z"})
     assert having(100_000, "drift_evidence_ratio") >= working
+
+
+def test_a_portfolio_keeps_its_positions_and_tests_among_too_many_symbols(tmp_path):
+    desk = Desk(tmp_path, "symbol,weight\nS0,1\n", models=["ewma:warmup=2"], portfolio_window=2)
+    desk.write(tick(86_400 * t, 100 + t % 2, f"S{i}") for t in range(7) for i in range(200))
+    samples = exported(desk.partition, 2000)
+    assert {x["symbol"] for name, x, _ in samples if name == "ae_ratio"} == {"BOOK"}
+    assert {x["position"] for _, x, _ in samples if "position" in x} == {"S0"}
+    assert 1000 < sum("symbol" in labels for _, labels, _ in samples) <= 2000
 
 
 def test_under_the_default_cap_ten_thousand_symbols_have_the_first_models_var_and_es():
