@@ -182,6 +182,8 @@ class Router:
                 self.audited.append(audit.AuditEvent.of(line, "retirement", name))
             if portfolio := symbols.portfolios.get(name):
                 self._tell_parents(portfolio.schedule.present, name, None, line)
+                stop = records.Call(name, stop=True)  # It no longer speaks for its symbols.
+                self.outputs.forwarded += (records.encode(x, stop) for x in portfolio.symbols)
             self.outputs.add(alerts=symbols.retire(name))
         elif name in symbols.portfolios:
             raise ValueError(f"{name} is a portfolio")
@@ -227,6 +229,9 @@ class Router:
         if not portfolio:
             portfolio = symbols.add_portfolio(PortfolioMonitor(name, symbols.config, positions))
             self.outputs.forwarded += portfolio.calls()
+            for symbol in sorted(portfolio.listed):  # Its file, if it has one, says otherwise.
+                call = records.Call(name, trade="bought" if symbol in positions.exposed else "sold")
+                self.outputs.forwarded.append(records.encode(symbol, call))
         elif not (was and was.parts):
             symbols.give(name, Held(positions, line.received), self.outputs)
 

@@ -17,11 +17,12 @@ from streams.core.alarms.prices import frozen, never_moved, repeated_weekends
 from streams.core.alarms.triage import Triage
 from streams.core.config import Config
 from streams.core.messages import Alert, or_none
-from streams.core.scoring.forecast_history import PastForecasts
+from streams.core.scoring.forecast_history import UNSCORED, PastForecasts
 from streams.core.scoring.warm_up import WarmUpBacktest, WarmUps
 from streams.core.times import BEFORE_ALL
 from streams.core.valuation.figures import Figures
 from streams.core.valuation.in_bar import InBar, in_bar
+from streams.core.valuation.limit_usage import LimitUsage, limit_usage
 from streams.core.valuation.market import Legs
 from streams.core.valuation.prices import PriceBoard
 from streams.core.valuation.standing import Standing
@@ -96,6 +97,12 @@ class PortfolioView(NamedTuple):
 
     def in_bar(self) -> InBar:
         return in_bar(self.standing, self.board)
+
+    def is_open(self, change: float) -> bool:
+        """Whether a price has come since its last close, given its `change` since then."""
+        layout = self.standing.layout
+        is_newer = self.board.marks(layout.symbols).bar > self.last
+        return bool(is_newer[layout.is_traded].any() or abs(change) > 0.0)
 
 
 class TableView(NamedTuple):
@@ -230,6 +237,21 @@ class SymbolView:
         """Whether a portfolio holds it in the bar that is to close next."""
         bar, triage = self.last_bar.time if self.last_bar else BEFORE_ALL, self.table.triage
         return triage is not None and triage.is_held(self.symbol, bar + 1)
+
+    def limit_usage(self) -> list[LimitUsage]:
+        """A portfolio's. Until a bar opens, the limit on a bar's loss is set against the last."""
+        assert self.book is not None
+        book, last, change = self.book, self.last_bar, self.book.in_bar().change
+        is_scored = last and (self.table.outcomes[self._k] != UNSCORED).any()
+        if (
+            is_scored
+            and last
+            and book.last_value
+            and book.figures.value
+            and not book.is_open(change)
+        ):
+            change = (last.bar_return or 0.0) * book.last_value / book.figures.value
+        return list(limit_usage(self.symbol, book.figures, change, self.table.config))
 
     def warm_up(self, column: int) -> WarmUpBacktest | None:
         """A symbol's backtest in its warm-up, while the live one has too few bars."""

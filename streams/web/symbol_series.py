@@ -43,8 +43,8 @@ def add_symbol_series(
     tables = [table for table in paced(taken) if table.symbols]
     ranked, room = _rank(tables), int(cap * (1.0 - ALARM_SHARE))
     tiers, spent = (_first_model, _other_figures, _tests), 0
-    names = {table.symbols[0] for table in tables if table.book}
-    books = [name for name in ranked if name in names]
+    of_books = {table.symbols[0] for table in tables if table.book}
+    books = [name for name in ranked if name in of_books]
     costs = np.sum([_costs(tier, tables, books) for tier in tiers], axis=0).tolist()
     favoured: dict[str, None] = {}
     for name, cost in zip(books, costs, strict=True):

@@ -43,7 +43,8 @@ def list_alarms(address: Address) -> None:
         mark = f" {alert.now}" if alert.now else ""
         mark += f" Silenced by {alert.silenced_by}." if alert.silenced_by else ""
         mark += f" Acknowledged: {alert.acknowledged.note}" if alert.acknowledged else ""
-        line = f"{alert.alarm_id}  {alert.severity:<8} {alert.kind}  {alert.message}{mark}"
+        message = alert.message.replace(" It is now ", " It was then ")
+        line = f"{alert.alarm_id}  {alert.severity:<8} {alert.kind}  {message}{mark}"
         say([printable(line)], "dim" if alert.is_handled else STYLES[alert.severity])
     say([] if alarms else ["Nothing needs a person."])
     say(map(_described, _ask(address, "GET", "/v1/silences", _Silences).silences), "dim")

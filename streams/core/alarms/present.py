@@ -1,5 +1,6 @@
 """The alarms that need a person now, each with its figure as it stands, and when that is worse."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,11 +9,11 @@ import numpy as np
 from backtest.verdicts import show_p
 from streams.core.alarms.alarm import share
 from streams.core.alarms.breaches import confirmed_breach
+from streams.core.alarms.limits import RESOLVE_AT
 from streams.core.messages import Alert, or_none
 from streams.core.positions.currencies import show_money
 from streams.core.scoring.forecast_history import BREACH
 from streams.core.times import parse_time
-from streams.core.valuation.limit_usage import limit_usage
 from streams.core.views import SymbolView
 
 WORSE = {
@@ -37,7 +38,8 @@ class PresentAlarm(NamedTuple):
     @property
     def news(self) -> str:
         """The `words`, if the figure has moved since the alert."""
-        return "" if self.figure in (None, self.alert.value) else self.words
+        is_same = self.figure is None or math.isclose(self.figure, self.alert.value or 0.0)
+        return "" if is_same else self.words
 
     def is_worse_than(self, gauge: float | None) -> bool:
         if gauge is None or self.gauge is None or self.gauge <= gauge:
@@ -81,8 +83,7 @@ def _of_limit(alert: Alert, view: SymbolView) -> PresentAlarm:
     config, figure, currency = view.table.config, None, ""
     if book := view.book:
         currency, whose = book.figures.positions.currency, (alert.measure, alert.model, alert.level)
-        usage = limit_usage(view.symbol, book.figures, book.in_bar().change, config)
-        mine = (x for x in usage if (x.measure, x.model, x.level) == whose)
+        mine = (x for x in view.limit_usage() if (x.measure, x.model, x.level) == whose)
         values = (x.value for x in mine if x.limit == alert.threshold and x.value is not None)
         figure = max(values, default=None)
     elif alert.model and alert.level:
@@ -92,7 +93,9 @@ def _of_limit(alert: Alert, view: SymbolView) -> PresentAlarm:
     if figure is None:
         return PresentAlarm(alert, None, alert.value)
     amount = share(figure) if alert.measure in ("var", "es") else show_money(figure, currency)
-    return PresentAlarm(alert, figure, max(figure, alert.threshold or 0.0), f"It is now {amount}.")
+    most = alert.threshold or 0.0
+    rest = f", and resolves at {RESOLVE_AT:.0%} of the limit" * (RESOLVE_AT * most < figure <= most)
+    return PresentAlarm(alert, figure, max(figure, most), f"It is now {amount}{rest}.")
 
 
 def _of_breach(alert: Alert, view: SymbolView) -> PresentAlarm:

@@ -132,7 +132,8 @@ class HandlingRoutes:
             ):
                 raise ValueError("its filters are too long, so use patterns such as BTC*")
         except (ValueError, RecursionError, TailgaugeError) as error:
-            text = f"Nothing was silenced: {str(error).rstrip('.')}. Write it as {SILENCE}."
+            why = str(error) + "." * (str(error)[-1:] not in ".?")
+            text = f"Nothing was silenced: {why} Write it as {SILENCE}."
             raise web.HTTPUnprocessableEntity(text=text) from None
         if len(await list_silences(self._workers)) >= handling.MOST_SILENCES:
             text = f"There are {handling.MOST_SILENCES} silences already. End one, or widen one."

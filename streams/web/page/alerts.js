@@ -12,7 +12,8 @@ export function kindTag(alert, className) {
 }
 
 // A message tells of the price at which it was sent, which may since have been left.
-export function pastMessage({ symbol, message }) {
+export function pastMessage({ symbol, message: sent }) {
+  const message = sent.replace(" It is now ", " It was then ");
   const rest = message.startsWith(symbol) ? message.slice(symbol.length) : "";
   return /^ is (at|down|up) /.test(rest) ? `${symbol} was${rest.slice(3)}` : message;
 }

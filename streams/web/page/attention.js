@@ -4,7 +4,7 @@ import { open } from "./address.js";
 import { handledWords, kindTag, line, pastMessage, when, words } from "./alerts.js";
 import { button, byId, element, note, render, tag } from "./dom.js";
 import { count, counted, kindName, levelName, moment, shortKind } from "./format.js";
-import { acknowledge, endSilence, silence } from "./handling.js";
+import { acknowledge, endSilence, keepCurrent, silence } from "./handling.js";
 
 const FIRST_ITEMS = 8;
 const FIRST_NAMES = 12;
@@ -35,7 +35,7 @@ function item(each) {
   const { key, state, worst, members } = each;
   const names = namesIn(each);
   let body = [...words(worst.alert, worst.now), when(worst.alert, board.bar)];
-  let subject = pastMessage(worst.alert);
+  let subject = `${pastMessage(worst.alert)} ${worst.now}`.trim();
   if (names.length > 1 || state === "held") {
     const chip = (name) => element("button", { key: name, className: "chip", type: "button", onclick: () => open(name) }, name);
     const rest = state === "held" ? " That needs no one, unless a portfolio has an alarm." : [" The worst: ", ...body];
@@ -45,6 +45,7 @@ function item(each) {
     const others = ` It has ${counted(members.length - 1, `more ${shortKind(worst.alert.kind)} alarm`)}.`;
     [subject, body] = [subject + others, [...body, others]];
   }
+  keepCurrent(key, subject);
   const actions = state !== "open" ? [] : [button("", "Acknowledge", () => acknowledge(each, subject)), button("", "Silence", () => silence({ ...each, names }, subject))];
   return line(key, kindTag(worst.alert, state === "open" ? undefined : "handled"), [...body, state !== "held" && handledWords(worst.alert)], actions);
 }

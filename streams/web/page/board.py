@@ -20,15 +20,25 @@ from streams.web.page.choice import Choice, options
 from streams.web.page.detail import forecast_and_backtest
 
 Shown = dict[str, Any]
+_PRICE_FAULTS = ("suspect_price", "stale_feed", "frozen_price", "symbol_halted")
 
 
 def share(host: Host, views: list[SymbolView], choice: Choice) -> Shown:
     """One worker's part."""
     made: Shown = {"portfolios": [], "symbols": [], "alarms": []}
+    firing = host.firing() if any(view.book for view in views) else []
+    faults = {kind: {x.symbol for x in firing if x.kind == kind} for kind in _PRICE_FAULTS}
     for view in paced(views):
         alarms = attention.by_urgency(attention.for_attention(view))
         tags = ((x.alert.kind, x.alert.severity, x.state) for x in alarms if x.alert.actionable)
         row = _row(view, choice) | {"alarms": list(dict.fromkeys(tags))}
+        if view.book:
+            held = view.book.figures.positions.exposed
+            row["faults"] = {
+                kind: name_some(sorted(held & symbols))
+                for kind, symbols in faults.items()
+                if held & symbols
+            }
         made["portfolios" if view.book else "symbols"].append(row)
         made["alarms"] += alarms
     return made | {"notices": list(_notices(host, views))}

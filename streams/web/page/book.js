@@ -3,7 +3,7 @@
 import { open } from "./address.js";
 import { button, byId, element, note, render, tag } from "./dom.js";
 import { amountsLike, count, counted, isKnown, levelName, meter, moment, orDash, percent } from "./format.js";
-import { signed, varUsed, waitingWords } from "./portfolios.js";
+import { faultWords, result, signed, varUsed, waitingWords } from "./portfolios.js";
 import { Order, figure, table } from "./table.js";
 
 const FIRST_POSITIONS = 15;
@@ -12,8 +12,6 @@ let redraw;
 let isWhole = false;
 const order = new Order("Part of ES", () => redraw());
 const total = (rows, key) => (rows.some((row) => isKnown(row[key])) ? rows.reduce((sum, row) => sum + (row[key] ?? 0), 0) : null);
-// An exchange rate may move before any position has had a price.
-const hasMoved = (book) => book.isOpen || Boolean(book.open.pnl);
 const card = (title, ...children) => element("div", { className: "card", key: title }, element("h4", "", title), ...children);
 
 export function limitName({ measure, level, model, scenario }) {
@@ -28,21 +26,22 @@ function tiles(book, bar, { amount, share }) {
   const tile = (name, value, below, isOld) => element("div", `tile${isOld ? " outdated" : ""}`, element("span", "", name), element("strong", "", value), element("span", "", below));
   const basis = book.basis === "gross" ? "gross exposure" : "capital";
   const forecast = (name, fraction, below) => tile(name, [amount(fraction, book.value), book.suspect && "?"], isKnown(fraction) && isKnown(book.value) && `${share(fraction)} of ${basis}${below ?? ""}`, book.waiting);
-  const result = (name, made, otherwise) => {
+  const outcome = (name, made, otherwise) => {
     const used = varUsed(made);
-    return tile(name, orDash(made?.pnl, (pnl) => signed(pnl, amount(pnl, made.value))), isKnown(used) ? [meter(used), " of its VaR"] : otherwise);
+    return tile(name, orDash(made?.pnl, (pnl) => result(book, pnl, amount(pnl, made.value))), isKnown(used) ? [meter(used), " of its VaR"] : otherwise);
   };
   return [
     forecast("VaR", book.var),
     forecast("ES", book.es),
-    result("P&L in the open bar", hasMoved(book) ? book.open : null, !hasMoved(book) && "No price since the close"),
-    result(book.closed ? `P&L of ${moment(book.closed, bar)}` : "P&L of the last bar", book.last, book.last && "No VaR stood for it"),
+    outcome("P&L in the open bar", book.isOpen ? book.open : null, !book.isOpen && "No price since the close"),
+    outcome(book.closed ? `P&L of ${moment(book.closed, bar)}` : "P&L of the last bar", book.last, book.last && "No VaR stood for it"),
     ...book.horizons.map((x) => forecast(`VaR over ${x.horizon} bars`, x.var, `, ${x.rule} rule`)),
   ];
 }
 
 function limits(book, formats) {
-  const columns = [{ name: "Limit on", cell: limitName }, limitFigure("Limit", "limit", formats), limitFigure("Now", "value", formats), LIMIT_USED];
+  const name = (row) => [limitName(row), row.measure === "loss_money" && !book.isOpen && row.value > 0 && element("small", "", " closed")].flat();
+  const columns = [{ name: "Limit on", cell: name }, limitFigure("Limit", "limit", formats), limitFigure("Now", "value", formats), LIMIT_USED];
   return book.limits.length > 0 && card("Limits", table("limits", columns, book.limits));
 }
 
@@ -76,7 +75,7 @@ function positions(book, { amount }) {
   const columns = [
     { name: "Position", isName: true, value: (row) => row.symbol, cell: (row) => row.name ?? [name(row), ...["stale", "suspect"].map((mark) => row[mark] && tag(mark, "warning"))] },
     figure("Exposure", "weight", inMoney, { className: "minor", hint: "The total is net of shorts, and leaves out currencies" }),
-    hasMoved(book) && figure("P&L", "pnl", (pnl) => signed(pnl, inMoney(pnl)), { hint: "Since the last close, at the latest price" }),
+    book.isOpen && figure("P&L", "pnl", (pnl) => signed(pnl, inMoney(pnl)), { hint: "Since the last close, at the latest price" }),
     figure("Part of ES", "part", inMoney, { hint: "The parts sum to the ES. A hedge's is negative." }),
     { name: "Share", cell: (row) => orDash(book.es ? row.part : null, (part) => [!row.name && partBar(part, most), element("span", "share", percent(part / book.es))]) },
     figure("Returns", "history", count, { className: "minor", hint: "How many of the window's returns it has" }),
@@ -114,13 +113,17 @@ function stress(book, { amount }) {
   return book.stress.length > 0 && card("Stress", table("stress", columns, book.stress, { key: (row) => row.scenario }));
 }
 
-export function showBook(symbol, given, bar) {
-  redraw = () => showBook(symbol, given, bar);
-  const book = { symbol, ...given };
+export function showBook(symbol, given, board) {
+  redraw = () => showBook(symbol, given, board);
+  byId("book").hidden = byId("worth").hidden = !given;
+  if (!given) return;
+  const { bar } = board;
+  const book = { symbol, faults: board.portfolios.find((row) => row.symbol === symbol)?.faults ?? {}, ...given };
   const formats = amountsLike([book]);
   const cautions = [
     book.waiting && waitingWords(book, bar),
     book.suspect && "These figures are suspect: a position has a close that is probably wrong.",
+    ...faultWords(book),
   ];
   const worth = isKnown(book.value)
     ? `Its ${book.basis === "gross" ? "gross exposure" : "capital"} is ${formats.money(book.value)}${book.currency ? ` ${book.currency}` : ""}.`

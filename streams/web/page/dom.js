@@ -19,10 +19,11 @@ export const note = (...children) => element("p", "note", ...children);
 export function render(parent, ...children) {
   const focused = parent.contains(document.activeElement) && document.activeElement;
   update(parent, element("div", "", ...children));
-  if (!focused || focused === document.activeElement) return;
+  if (!focused || (focused === document.activeElement && !focused.disabled)) return;
   // A node loses the focus when it is moved. If it has gone, the reader at least keeps the place.
-  if (!focused.isConnected) parent.tabIndex = -1;
-  (focused.isConnected ? focused : parent).focus({ preventScroll: true });
+  const isGone = !focused.isConnected || focused.disabled;
+  if (isGone) parent.tabIndex = -1;
+  (isGone ? parent : focused).focus({ preventScroll: true });
 }
 
 // A child with a key stays the same node wherever it moves. The others are matched in order.

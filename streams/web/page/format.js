@@ -6,7 +6,8 @@ export const count = (number) => number.toLocaleString("en");
 export const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const levelName = (level) => `${Number((level * 100).toPrecision(10))}%`;
 export const kindName = (kind) => kind.replace("_", " ");
-export const shortKind = (kind) => (["kupiec", "christoffersen", "traffic_light"].includes(kind) ? "backtest" : kindName(kind));
+export const BACKTESTS = ["kupiec", "christoffersen", "traffic_light"];
+export const shortKind = (kind) => (BACKTESTS.includes(kind) ? "backtest" : kindName(kind));
 export const moment = (time, bar) => (bar?.endsWith("d") ? time.slice(0, 10) : time.slice(0, 19).replace("T", " "));
 export const isKnown = (value) => value !== null && value !== undefined;
 export const orDash = (value, format) => (isKnown(value) ? format(value) : element("span", "absent", "–"));
@@ -24,8 +25,8 @@ export function percentsLike(fractions) {
   return fixed(Math.min(Math.max(-Math.floor(Math.log10(typical)), 2), 8), { style: "percent" });
 }
 
-// Cents are shown only for a portfolio that is worth little.
-export const moneyLike = (values) => fixed(values.some((value) => value && Math.abs(value) < 10_000) ? 2 : 0);
+// Cents are shown only for portfolios that are worth little.
+export const moneyLike = (values) => fixed(values.every((value) => Math.abs(value) < 10_000) ? 2 : 0);
 
 // For fractions of these portfolios' values: money, or a percentage where a portfolio has no value.
 export function amountsLike(books) {

@@ -1,7 +1,7 @@
 // The dialog in which a person acknowledges alarms, silences them, or ends a silence.
 
 import { byId } from "./dom.js";
-import { levelName } from "./format.js";
+import { BACKTESTS, levelName } from "./format.js";
 import { send } from "./monitor.js";
 
 // The most that the monitor takes in one request, and in one filter.
@@ -12,11 +12,18 @@ const dialog = byId("handling");
 const form = dialog.querySelector("form");
 const fields = form.elements;
 let submit;
+let shownKey = null;
+
+// An alarm is acknowledged as it stands at that moment, so the dialog follows it.
+export function keepCurrent(key, subject) {
+  if (dialog.open && key === shownKey) byId("handling-subject").textContent = subject;
+}
 
 // `parts` are the fieldsets that it needs. `action` gets a function with which to send requests.
-function ask(title, subject, parts, action) {
+function ask(title, { key, subject, meaning }, parts, action) {
   form.reset();
-  submit = action;
+  [submit, shownKey] = [action, key];
+  byId("handling-meaning").textContent = meaning;
   byId("handling-title").textContent = fields.confirm.textContent = title;
   byId("handling-subject").textContent = subject;
   byId("handling-error").textContent = "";
@@ -25,8 +32,8 @@ function ask(title, subject, parts, action) {
   (parts.includes("why") ? fields.note : fields.cancel).focus();
 }
 
-export function acknowledge({ members }, subject) {
-  ask("Acknowledge", `${subject} An alarm speaks again if it gets worse.`, ["why"], async (request) => {
+export function acknowledge({ key, members }, subject) {
+  ask("Acknowledge", { key, subject, meaning: "An alarm speaks again if it gets worse." }, ["why"], async (request) => {
     for (let first = 0; first < members.length; first += MOST_IDS) {
       const ids = members.slice(first, first + MOST_IDS).map(([, id]) => id);
       await request("POST", "v1/alerts/acknowledge", { ids, note: fields.note.value });
@@ -39,12 +46,14 @@ const literal = (name) => name.replace(/^!|\*/g, "?");
 const listed = (field, separator) => field.value.split(separator).map((text) => text.trim()).filter(Boolean);
 
 // With an item of the attention list, the filters begin as those of its alarms.
-export function silence(item, subject = "Alerts that pass every filter are kept from people. Programs still get them.") {
-  ask("Silence", subject, ["filters", "why"], (request) =>
+export function silence(item, subject = "") {
+  const others = item?.kinds.includes("limit") ? " That includes other limits on these names. To answer just this alarm, acknowledge it." : "";
+  const meaning = `Every alert that passes these filters is kept from people, however bad it gets.${others}`;
+  ask("Silence", { key: item?.key, subject, meaning }, ["filters", "why"], (request) =>
     request("POST", "v1/silences", {
       symbols: listed(fields.symbols, "\n"),
       models: listed(fields.models, "\n"),
-      kinds: listed(fields.kinds, ",").map((kind) => kind.replace(" ", "_")),
+      kinds: listed(fields.kinds, ",").flatMap((kind) => (kind === "backtest" ? BACKTESTS : kind.replace(" ", "_"))),
       levels: listed(fields.levels, ","),
       severity: fields.severity.value || null,
       for: fields.duration.value.trim(),
@@ -61,7 +70,7 @@ export function silence(item, subject = "Alerts that pass every filter are kept 
 }
 
 export function endSilence({ id }, covers) {
-  ask("End the silence", `It covers ${covers}. Alarms that still fire will speak again.`, [], (request) => request("DELETE", `v1/silences/${encodeURIComponent(id)}`));
+  ask("End the silence", { subject: `It covers ${covers}.`, meaning: "Alarms that still fire will speak again." }, [], (request) => request("DELETE", `v1/silences/${encodeURIComponent(id)}`));
 }
 
 export function listenToDialog(onDone) {

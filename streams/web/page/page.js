@@ -16,6 +16,7 @@ import { showWhatIf } from "./what-if.js";
 
 const POLL_MS = 1000;
 const HISTORY_LINES = 25;
+const SCOPES = { actionable: "Actionable alerts", critical: "Critical alerts", all: "All alerts" };
 
 // A held symbol has few actionable alerts of its own, so a symbol begins with all.
 const details = { portfolio: new Detail("portfolio", "book_model", "actionable"), symbol: new Detail("symbol", "model", "all") };
@@ -47,7 +48,7 @@ function showChoices({ options, primary, chosen: shown }) {
 }
 
 function showDates(dates) {
-  const date = byId("date").value;
+  const date = chosen("date");
   const listed = dates.some(([day]) => day === date) || !date ? dates : [[date, 0], ...dates];
   fillSelect(byId("date"), [["", "All dates"], ...listed.map(([day, events]) => [day, `${day} (${count(events)})`])], date);
 }
@@ -60,14 +61,13 @@ function draw() {
   byId("portfolios").hidden = byId("to-portfolios").hidden = !portfolio;
   showTree(board, portfolio?.symbol);
   details.portfolio.show(portfolio, board);
-  byId("book").hidden = !portfolio?.book;
-  if (portfolio?.book) {
-    showBook(portfolio.symbol, portfolio.book, board.bar);
-    showWhatIf(portfolio.symbol, portfolio.book, board.chosen.level);
-  }
+  showBook(portfolio?.symbol, portfolio?.book, board);
+  if (portfolio?.book) showWhatIf(portfolio.symbol, portfolio.book, board.chosen.level);
   showSymbols(board, symbol?.symbol);
   details.symbol.show(symbol, board);
-  past.show(board, { scope: byId("scope").value, date: byId("date").value });
+  const scope = chosen("scope") in SCOPES ? chosen("scope") : "actionable";
+  fillSelect(byId("scope"), Object.entries(SCOPES), scope);
+  past.show(board, { scope, date: chosen("date") });
 }
 
 function showStatus(error) {
@@ -114,8 +114,7 @@ addEventListener("openname", ({ detail: name }) => {
   choose(key, name);
   reveal(byId(key));
 });
-for (const key of ["model", "book_model"]) byId(key).onchange = () => choose(key, byId(key).value);
-for (const id of ["scope", "date"]) byId(id).onchange = draw;
+for (const key of ["model", "book_model", "scope", "date"]) byId(key).onchange = () => choose(key, byId(key).value);
 for (const link of document.querySelectorAll("nav button")) link.onclick = () => byId(link.value).scrollIntoView();
 byId("login").onsubmit = (event) => {
   event.preventDefault();

@@ -11,7 +11,6 @@ import numpy as np
 from forecasters.portfolio import LABELS
 from streams.core.scoring.forecast_history import BREACH, UNSCORED
 from streams.core.times import format_time
-from streams.core.valuation.limit_usage import limit_usage
 from streams.core.views import PortfolioView, SymbolView
 
 MOST_NAMED = 5
@@ -21,8 +20,7 @@ def overview(view: SymbolView, model: str, j: int) -> dict[str, Any]:
     """Its row of the tree. Every limit counts in it, whichever model is shown."""
     book = view.book
     assert book is not None
-    figures, config, now = book.figures, view.table.config, book.in_bar()
-    limits = list(limit_usage(view.symbol, figures, now.change, config))
+    figures, now, limits = book.figures, book.in_bar(), view.limit_usage()
     return {
         "parent": next(iter(figures.positions.parents), None),
         "model": model,
@@ -30,7 +28,7 @@ def overview(view: SymbolView, model: str, j: int) -> dict[str, Any]:
         "value": figures.value,
         "currency": figures.positions.currency,
         "open": {"pnl": now.change, "value": figures.value, "var": view.model(model).var[j]},
-        "isOpen": _has_new_prices(book),
+        "isOpen": book.is_open(now.change),
         "last": _last_bar(view, book, model, j),
         "limitUsed": max((x.used for x in limits if x.used is not None), default=None),
         "unchecked": sum(x.used is None for x in limits),
@@ -65,16 +63,8 @@ def detail(view: SymbolView, model: str, j: int) -> dict[str, Any]:
         "children": [x for x in book.standing.children if (x.model, x.level) == chosen],
         "horizons": [x for x in figures.horizons(config) if (x.model, x.level) == chosen],
         "stress": sorted(figures.stress_results(), key=lambda x: (x.pnl is None, x.pnl)),
-        "limits": list(
-            map(msgspec.structs.asdict, limit_usage(view.symbol, figures, now.change, config))
-        ),
+        "limits": list(map(msgspec.structs.asdict, view.limit_usage())),
     }
-
-
-def _has_new_prices(book: PortfolioView) -> bool:
-    """Whether a position has had one since the last close. A rate alone opens no bar."""
-    layout = book.standing.layout
-    return bool((book.board.marks(layout.symbols).bar > book.last)[layout.is_traded].any())
 
 
 def _last_bar(view: SymbolView, book: PortfolioView, model: str, j: int) -> dict[str, Any] | None:

@@ -3,7 +3,7 @@
 import { open } from "./address.js";
 import { BREACHES, alarmTags, forecast, nameButton } from "./columns.js";
 import { byId, element, render, tag } from "./dom.js";
-import { amountsLike, counted, isKnown, levelName, meter, moment, orDash } from "./format.js";
+import { amountsLike, counted, isKnown, kindName, levelName, meter, moment, orDash } from "./format.js";
 import { table } from "./table.js";
 
 const risk = (row) => (row.var ?? -Infinity) * (row.value ?? 1);
@@ -22,6 +22,11 @@ export const varUsed = (result) => (isKnown(result?.pnl) && result.var > 0 ? Mat
 
 export const signed = (fraction, text) => element("span", fraction < 0 ? "loss" : fraction > 0 ? "gain" : "", fraction > 0 && "+", text);
 
+// A portfolio's own profit or loss, which a wrong price would spoil.
+export const result = (book, pnl, text) => (book.suspect || book.faults.suspect_price ? tag(`${text}?`, "warning", "It may rest on a wrong price") : signed(pnl, text));
+
+export const faultWords = ({ faults }) => Object.entries(faults).map(([kind, symbols]) => `It holds ${symbols} with a ${kindName(kind)} alarm, so its figures may be wrong.`);
+
 export function waitingWords({ waiting, closed }, bar) {
   const others = waiting.count - waiting.symbols.length;
   const names = waiting.symbols.join(", ") + (others ? ` and ${counted(others, "other")}` : "");
@@ -32,13 +37,13 @@ export function waitingWords({ waiting, closed }, bar) {
 export function showTree(board, current) {
   const { amount } = amountsLike(board.portfolios);
   const currencies = [...new Set(board.portfolios.map((row) => row.currency))];
-  const result = (row) => (row.isOpen ? row.open : row.last);
+  const latest = (row) => (row.isOpen ? row.open : row.last);
   const forecastOf = (value, row) => amount(value, row.value);
   const dated = (column) => ({ ...column, cell: (row) => element("span", row.waiting ? "outdated" : "", column.cell(row)) });
   function name(row) {
     const made = element("span", "branch", row.depth > 0 && element("span", "absent", "└ "), nameButton(row.symbol), currencies.length > 1 && element("small", "", ` ${row.currency}`));
     made.style.paddingLeft = `${Math.max(row.depth - 1, 0)}em`;
-    return [made, " ", row.waiting && tag("waiting", "warning", waitingWords(row, board.bar))];
+    return [made, " ", row.waiting && tag("waiting", "warning", waitingWords(row, board.bar)), " ", faultWords(row).length > 0 && tag("price fault", "warning", faultWords(row).join(" "))];
   }
   const columns = [
     { name: "Portfolio", cell: name },
@@ -47,9 +52,9 @@ export function showTree(board, current) {
     {
       name: "P&L",
       hint: "In the open bar. Until that has a price, in the last closed bar.",
-      cell: (row) => orDash(result(row)?.pnl, (pnl) => [signed(pnl, amount(pnl, result(row).value)), element("small", "which", row.isOpen ? "open" : "closed")]),
+      cell: (row) => orDash(latest(row)?.pnl, (pnl) => [result(row, pnl, amount(pnl, latest(row).value)), element("small", "which", row.isOpen ? "open" : "closed")]),
     },
-    { name: "Of its VaR", hint: "That loss, over the VaR that stood for its bar", cell: (row) => orDash(varUsed(result(row)), meter) },
+    { name: "Of its VaR", hint: "That loss, over the VaR that stood for its bar", cell: (row) => orDash(varUsed(latest(row)), meter) },
     board.portfolios.some((row) => isKnown(row.limitUsed) || row.unchecked) && {
       name: "Limit used",
       hint: "The most that it uses of any limit",

@@ -3,7 +3,7 @@
 import { open } from "./address.js";
 import { BREACHES, DRIFT, alarmTags, forecast, named } from "./columns.js";
 import { byId, element, render, tag } from "./dom.js";
-import { count, levelName, moment, orDash, percentsLike, price } from "./format.js";
+import { count, levelName, orDash, percentsLike, price } from "./format.js";
 import { Order, table } from "./table.js";
 
 const PAGE_ROWS = 20;
@@ -17,16 +17,18 @@ function columns() {
   const share = percentsLike(board.symbols.map((row) => row.var));
   const move = (row) => orDash(row.change, (change) => (row.breached ? tag(share(change), "red", "Beyond its VaR") : share(change)));
   const latest = (row) => orDash(row.price, (value) => [price(value), element("span", { className: "dot", title: row.isOpen ? "In the open bar" : "A close" }, row.isOpen && "•")]);
+  const latestDay = board.symbols.reduce((day, row) => (row.time > day ? row.time : day), "").slice(0, 10);
+  const briefly = (time) => (board.bar.endsWith("d") || !time.startsWith(latestDay) ? time.slice(0, 10) : time.slice(11, 19));
   return [
     named("Symbol", "symbol"),
+    { name: "Alarms", className: "text", value: (row) => Math.max(0, ...row.alarms.map(([, severity, state]) => 1 + SEVERITIES.indexOf(severity) + 3 * (state === "open"))), cell: alarmTags },
     { name: "Price", hint: "Its latest", value: (row) => row.price, cell: latest },
     { name: "Return", hint: "In the open bar. Until that has a price, in the last closed bar.", value: (row) => row.change, cell: move },
     forecast("VaR", "var", share),
     forecast("ES", "es", share, { className: "minor" }),
     { ...BREACHES, className: "minor" },
     DRIFT,
-    { name: "Bar", className: "minor", hint: "The start of its price's bar, in UTC", value: (row) => row.time, cell: (row) => orDash(row.time, (time) => moment(time, board.bar)) },
-    { name: "Alarms", className: "text", value: (row) => Math.max(0, ...row.alarms.map(([, severity, state]) => 1 + SEVERITIES.indexOf(severity) + 3 * (state === "open"))), cell: alarmTags },
+    { name: "Bar", className: "minor", hint: "The start of its price's bar, in UTC. An earlier day's has only the date.", value: (row) => row.time, cell: (row) => orDash(row.time, briefly) },
   ];
 }
 
@@ -59,7 +61,7 @@ export function showSymbols(latest, symbol) {
 byId("search").oninput = () => turnTo(0);
 byId("search").onkeydown = ({ key }) => {
   const rows = key === "Enter" ? matching() : [];
-  const found = rows.length === 1 ? rows[0] : rows.find((row) => row.symbol.toLowerCase() === sought());
+  const found = rows.length === 1 ? rows[0] : (rows.find((row) => row.symbol === byId("search").value.trim()) ?? rows.find((row) => row.symbol.toLowerCase() === sought()));
   if (found) open(found.symbol);
 };
 byId("previous").onclick = () => turnTo(page - 1);

@@ -16,7 +16,7 @@ function addTrade() {
   return byId("trades").lastElementChild;
 }
 
-// A result must never stand beside trades that it is not of.
+// A result must never stand beside trades, positions or a close that it is not of.
 function forget() {
   [outcome, turn] = [null, turn + 1];
   draw();
@@ -79,30 +79,32 @@ function draw() {
 }
 
 export function showWhatIf(symbol, book, level) {
-  const isOther = shown?.symbol !== symbol;
-  shown = { symbol, book, level };
+  const basis = JSON.stringify([symbol, book.closed, book.value, book.positions.map((row) => [row.symbol, row.weight])]);
+  const isOther = shown?.basis !== basis;
+  shown = { symbol, book, level, basis };
   render(byId("trade-unit"), book.tradesWeights ? "Sizes are weights: 0.05 buys for 5% of the capital." : "Sizes are quantities, a future's in contracts. A sale is negative.", book.currency && " Give a currency only for a foreign symbol that no portfolio holds.");
   form.classList.toggle("one-currency", !book.currency);
-  isOther ? forget() : draw();
+  if (isOther && outcome?.tried && shown.symbol === outcome.tried.symbol) outcome = { words: "Its positions or its last close have changed. Try again." };
+  else if (isOther && !outcome?.isPending) outcome = null;
+  draw();
 }
 
 form.oninput = forget;
 byId("add-trade").onclick = () => addTrade().querySelector("input").focus();
 form.onsubmit = async (event) => {
   event.preventDefault();
-  const mine = ++turn;
+  const [mine, symbol] = [++turn, shown.symbol];
   let found;
-  outcome = { words: "Working it out." };
+  outcome = { words: "Working it out.", isPending: true };
   draw();
   try {
     const tried = await send("POST", `v1/portfolios/${encodeURIComponent(shown.symbol)}/what-if`, request());
     found = { tried, time: new Date().toISOString().slice(11, 19) };
   } catch (error) {
-    // The monitor's words end with an example of JSON, which is no help in a form.
-    found = { words: error.message.replace(/ Write them as \{.*$/, ""), isError: true };
+    found = { words: error.message, isError: true };
   }
   if (mine !== turn) return;
-  outcome = found;
+  outcome = symbol === shown.symbol ? found : null;
   draw();
 };
 addTrade();

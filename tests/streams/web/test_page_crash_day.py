@@ -79,6 +79,7 @@ def test_a_crash_day(monitor, opened):
     expect(page.locator("#handled summary")).to_have_text("60 alarms acknowledged or silenced")
     expect(page.locator("#tiles")).to_contain_text(f"{-0.2 * EXPOSURES.sum():,.0f}")
     the_history_has_every_fall_once(page)
+    a_faulty_price_marks_its_portfolio(page, monitor)
     page.set_viewport_size({"width": 390, "height": 800})
     page.wait_for_function("() => document.documentElement.scrollWidth <= 390")
 
@@ -170,6 +171,9 @@ def the_close_needs_attention(page, var):
     assert (page.inner_text("#open-count"), page.title()) == ("64", "Critical · tailgauge")
     loss = 0.2 * EXPOSURES.sum()
     assert column(page, ".tree", "P&L").last.text_content() == f"{-loss:,.0f}closed"
+    assert numbers(column(page, ".limits", "Now"))[-1] == round(loss)
+    assert "It is now 0" not in page.locator("#urgent li").first.inner_text()
+    expect(page.locator("#tried")).to_contain_text("its last close have changed")
     assert numbers(column(page, ".tree", "Of its VaR")) == [round(100 * loss / var)] * 2
 
 
@@ -209,6 +213,16 @@ def alarms_can_be_acknowledged_and_silenced(page, monitor):
             expect(page.locator("#open-count")).to_have_text("5")
     assert page.evaluate("sessionStorage.token") == "the-reader"
     assert page.locator("b").count() == 0
+
+
+def a_faulty_price_marks_its_portfolio(page, monitor):
+    lines = [
+        {"symbol": "H9", "ts": "2024-06-17T20:00:00Z", "price": 8 * LAST["H9"]},
+        {"symbol": "H9", "close_through": "2024-06-17T20:00:00Z"},
+    ]
+    monitor.request("/v1/ticks", "\n".join(map(json.dumps, lines)))
+    expect(page.locator("#book-cautions")).to_contain_text("(H9) with a suspect price alarm")
+    expect(column(page, ".tree", "P&L").last).to_contain_text("?")
 
 
 def the_history_has_every_fall_once(page):

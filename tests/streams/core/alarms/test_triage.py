@@ -128,6 +128,10 @@ def test_positions_that_are_sent_change_who_speaks_and_an_edited_file_has_the_la
     positions_file(tmp_path, "symbol,quantity\nAAA,0\nBBB,20\nSAP,1\n")
     desk.restart(is_final=True)
     assert speaking() == {"AAA"}
+    desk.send({"symbol": "BOOK", "retire": True})
+    assert speaking() == {"AAA", "BBB", "SAP"}
+    desk.send({"symbol": "BOOK", "quantities": {"AAA": 10}})
+    assert [x for x in ("AAA", "BBB", "SAP") if desk.partition.view(x).is_held] == ["AAA"]
 
 
 def test_the_filtered_model_stands_in_until_the_recommended_one_has_a_forecast():
