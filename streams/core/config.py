@@ -204,14 +204,17 @@ class Config:
     def cautions(self) -> list[str]:
         """Ways in which this config will give figures that should not be trusted."""
         cautions = (model.caution(max(self.levels)) for model in self.models)
-        found = [caution for caution in cautions if caution] + self._portfolio_cautions()
-        if not self.columns.reached[self.alert_column]:
-            found.append(
-                f"The primary model, {self.columns.labels[self.primary]}, has no forecast at the "
-                f"alert level of {self.alert_level}, so none of its breaches is actionable. Set "
-                "primary_model or alert_level."
-            )
-        return found
+        return [caution for caution in cautions if caution] + self._portfolio_cautions()
+
+    def alert_cautions(self) -> list[str]:
+        """These matter where people wait for alerts."""
+        if self.columns.reached[self.alert_column]:
+            return []
+        return [
+            f"The primary model, {self.columns.labels[self.primary]}, has no forecast at the alert "
+            f"level of {self.alert_level}, so none of its breaches is actionable. Set "
+            "primary_model or alert_level."
+        ]
 
     def calendar_cautions(self, until: int) -> list[str]:
         return [

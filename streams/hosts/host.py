@@ -189,6 +189,7 @@ class Host(ABC):
             config, {x.symbol: bool(x.book) for x in views} if is_whole else {}
         )
         return [
+            *config.alert_cautions(),
             *config.calendar_cautions(now()),
             *unmatched,
             *self.retired_cautions(),

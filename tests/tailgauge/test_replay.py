@@ -88,7 +88,7 @@ def test_the_files_have_the_documented_columns_and_symbols_stay_text(tmp_path):
     alert = json.loads((out / "alerts.jsonl").read_text().splitlines()[0])
     assert " ".join(alert) == (
         "id kind severity status symbol model level window time message measure value threshold "
-        "alarm_id"
+        "alarm_id actionable"
     )
 
 

@@ -67,6 +67,7 @@ class PageRoutes:
         notices = [
             *(f"The page is incomplete. {each}" for each in missing),
             *unknown_choices(config, given),
+            *config.alert_cautions(),
             *config.calendar_cautions(now()),
             *unmatched_limits(config, {} if missing else is_book),
             *made["notices"],
