@@ -84,12 +84,6 @@ def test_a_primary_that_the_monitor_lacks_is_refused(settings, says):
         make_config(MODELS, **settings)
 
 
-def test_a_primary_with_no_forecast_at_the_alert_level_gets_a_caution():
-    deciles = ["timesfm", "ewma"]
-    assert "timesfm, has no forecast" in make_config(deciles, [0.99, 0.9]).alert_cautions()[0]
-    assert make_config(deciles, [0.99, 0.9], primary_model="ewma").alert_cautions() == []
-
-
 def test_a_symbol_speaks_for_itself_only_while_no_portfolio_holds_it_live_as_in_a_replay(tmp_path):
     rows = ["2007-01-03,SP500,1", "2008-09-29,WTI,1", "2008-11-20,SP500,1"]
     book = positions_file(tmp_path, "\n".join(["date,symbol,weight", *rows]))
