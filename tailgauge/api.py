@@ -15,7 +15,7 @@ from streams.errors import TailgaugeError
 from streams.files.formats.frames import is_frame
 from streams.files.hints import FileHints, ForecastHints, Hints
 from streams.files.period import Period, parse_period
-from streams.files.readers.forecasts import read_forecasts
+from streams.files.readers.forecasts.reader import read_forecasts
 from streams.hosts.morning.result import RiskReport
 from streams.hosts.morning.run import run_morning
 from streams.hosts.replay.batched import BatchedReplay
@@ -54,8 +54,9 @@ _REPLAY_KEYWORDS = """
     alert_level
 """
 _RISK_KEYWORDS = """
-    horizons scenarios max_age levels limits base_currency calendars splits splits_file
-    portfolio_window portfolio_decay models bar returns max_requests max_tokens cache
+    horizons scenarios max_age levels limits positions_columns positions_options base_currency
+    calendars splits splits_file portfolio_window portfolio_decay models bar returns max_requests
+    max_tokens cache
 """
 _EVALUATE_KEYWORDS = "test_window false_alarm_every dq_lags dq_squared_return z2_breach_level"
 
@@ -141,6 +142,7 @@ def evaluate(
     forecasts: Data,
     level: float | str | Sequence[float | str] | None = None,
     *,
+    returns: Data = None,
     start: str | date | None = None,
     end: str | date | None = None,
     **keywords: Any,
@@ -154,6 +156,7 @@ def evaluate(
             the `var` that was forecast for it, and perhaps `es`, `time`, `symbol` and `model`.
         level: The VaR's confidence level, unless a column or a header gives it. If the data has
             several levels, one or a list selects among them.
+        returns: A file, a frame or a series with the returns by time, if `forecasts` lacks them.
         start: The first date or time to score.
         end: The last date or time to score.
         **reading: The command's flags that say how to read the file, with `_` for `-`, such as
@@ -174,7 +177,10 @@ def evaluate(
     levels = parse_levels(
         [] if level is None else [level] if isinstance(level, str | int | float) else level
     )
-    file = read_forecasts(_path_or_frame(forecasts), hints, levels, _period(start, end))
+    if getattr(returns, "ndim", 2) == 1 and returns.name is None:
+        returns = returns.rename("return")
+    other = None if returns is None else _path_or_frame(returns)
+    file = read_forecasts(_path_or_frame(forecasts), hints, levels, _period(start, end), other)
     design = settings.design(file.models, file.levels)
     return evaluate_forecasts(
         file, design, settings.positive_duration("false_alarm_every"), __version__

@@ -1,5 +1,6 @@
 """A live monitor inside your own process."""
 
+import logging
 import math
 import time
 from collections import deque
@@ -28,9 +29,10 @@ from tailgauge.keywords import pop_settings, with_keywords
 
 _KEYWORDS = """
     models levels bar returns test_window false_alarm_every grace max_symbols limits breach_levels
-    splits splits_file calendars positions base_currency rates portfolio_window portfolio_decay
-    batch_size batch_wait in_sample llm_concurrency llm_timeout max_requests max_tokens cache
-    horizons scenarios primary_model primary_portfolio_model alert_level
+    splits splits_file calendars positions positions_columns positions_options base_currency rates
+    portfolio_window portfolio_decay batch_size batch_wait in_sample llm_concurrency llm_timeout
+    max_requests max_tokens cache horizons scenarios primary_model primary_portfolio_model
+    alert_level
 """
 
 
@@ -68,6 +70,8 @@ class Monitor:
         settings = pop_settings(_KEYWORDS, keywords)
         self._roster = Roster(settings.config(), settings.engine_limits(), live=True)
         self._config, self._dispatcher = self._roster.config, Dispatcher(self._roster)
+        for caution in self._config.portfolios.cautions:
+            logging.getLogger("tailgauge").warning(caution)
         self._dispatcher.start()
         self._unreturned: list[Update] = []
         self._closed = False

@@ -3,7 +3,7 @@
 import os
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from streams.core.stress.moves import last_bar_by
 from streams.core.times import DAY, MINUTE, SECOND, YEAR, parse_duration, parse_time
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
-from streams.files.readers.positions.reader import Known, read_positions
+from streams.files.readers.positions.reader import Known, PositionFiles, read_positions
 from streams.files.readers.prices.reader import Tape, read_tape
 from streams.hosts.morning.subject import Request
 from streams.inference.engine import Limits
@@ -29,6 +29,7 @@ from tailgauge.alerting import make_limits
 from tailgauge.calendars import read_calendars
 from tailgauge.known_splits import read_splits
 from tailgauge.plugins import load_plugin, validate_model
+from tailgauge.position_flags import position_hints
 from tailgauge.settings_schema import SettingsSchema
 from tailgauge.settings_sources import merge_sources, validate
 from tailgauge.stress_scenarios import asked_for, read_scenarios
@@ -74,21 +75,38 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             return max(bar // 24, self.duration("idle"))
         return self.duration("portfolio_wait")
 
+    def read_positions(
+        self, tape: Tape | None, *, awaits_tape: bool
+    ) -> tuple[PositionFiles, Known]:
+        if odd := [symbol for symbol in self.rates if not pair_of(symbol)]:
+            raise TailgaugeError(f"rates: {odd[0]!r} does not name two currencies, as EURUSD does.")
+        rates = (*self.rates, *sorted(filter(pair_of, tape.series if tape else ())))
+        base = major_of((self.base_currency or "").upper())
+        hints = position_hints(self.positions_columns, self.positions_options)
+        known = Known(base, None if awaits_tape else rates, tape, time.time_ns() // 1000, hints)
+        return read_positions([*map(Path, self.positions), *self.given_positions], known), known
+
     def portfolios(self, tape: Tape | None, *, awaits_tape: bool) -> Portfolios:
-        window, priced = self.portfolio_window, tape.series.keys() if tape else None
+        window, (read, known) = (
+            self.portfolio_window,
+            self.read_positions(tape, awaits_tape=awaits_tape),
+        )
         options = PortfolioOptions(
             window=window, warmup=window, seasonal=False, decay=self.portfolio_decay
         )
-        if odd := [symbol for symbol in self.rates if not pair_of(symbol)]:
-            raise TailgaugeError(f"rates: {odd[0]!r} does not name two currencies, as EURUSD does.")
-        rates = (*self.rates, *sorted(filter(pair_of, priced or ())))
-        base = major_of((self.base_currency or "").upper())
-        known = Known(base, None if awaits_tape else rates, priced, time.time_ns() // 1000)
-        given = [*map(Path, self.positions), *self.given_positions]
-        books, readings, sources = read_positions(given, known)
         primary = _among("primary_portfolio_model", self.primary_portfolio_model, LABELS)
-        told = tuple(readings), tuple(sources)
-        return Portfolios(books, options, *told, base, rates, chosen_model=primary)
+        return Portfolios(
+            read.books,
+            options,
+            tuple(read.readings),
+            tuple(read.sources),
+            known.base_currency,
+            tuple(known.rates or self.rates),
+            chosen_model=primary,
+            cautions=tuple(read.cautions),
+            unpriced=tuple(read.unpriced),
+            markups=tape.markups() if tape else {},
+        )
 
     def known_splits(self) -> dict[str, Splits]:
         return read_splits(self.splits, self.splits_file)
@@ -104,6 +122,7 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             splits,
             calendars=calendars,
             check_feeds=check_feeds,
+            for_positions=bool(self.positions or self.given_positions),
         )
 
     def config(self, tape: Tape | None = None, *, awaits_tape: bool = False) -> Config:
@@ -244,6 +263,9 @@ def make_settings(**arguments: object) -> Settings:
     }
     if isinstance(given.get("scenarios"), str):
         given["scenarios_file"] = given.pop("scenarios")
+    for key in ("positions_columns", "positions_options"):
+        if isinstance(pairs := given.get(key), Mapping):
+            given[key] = [f"{name}={value}" for name, value in pairs.items()]
     positions = given.pop("positions", [])
     listed = list(positions) if isinstance(positions, list | tuple) else [positions]
     given["positions"] = [os.fspath(x) for x in listed if isinstance(x, str | os.PathLike)]

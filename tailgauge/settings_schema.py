@@ -184,6 +184,18 @@ class SettingsSchema(Struct, frozen=True, kw_only=True):
         Flag("--positions", "FILE", "Portfolios: symbols with weights or quantities."),
         Keyword("Symbols with weights or quantities: a file, a dict, a series or a frame.", object),
     ] = []
+    positions_columns: Annotated[
+        list[str],
+        Separator(";"),
+        Flag("--positions-column", "ROLE=NAME", "Such as quantity=Held. Repeat for more."),
+        Keyword('Their columns by role, such as {"quantity": "Held"}.', Mapping[str, str]),
+    ] = []
+    positions_options: Annotated[
+        list[str],
+        Separator(";"),
+        Flag("--positions-option", "KEY=VALUE", "Such as sheet=2, or sizes=percent."),
+        Keyword('How their files are read, such as {"sheet": 2}.', Mapping[str, object]),
+    ] = []
     base_currency: Annotated[
         Annotated[str, Meta(pattern=r"\A[A-Za-z]{3}\Z")] | None,
         Flag("--base-currency", "CODE", "The currency of portfolios' figures, like USD."),

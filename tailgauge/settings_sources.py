@@ -1,8 +1,10 @@
 """Reads and validates settings: flags, then TAILGAUGE_* variables, then a TOML file."""
 
+import codecs
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,8 @@ from tailgauge.settings_schema import (
 
 PREFIX = "TAILGAUGE_"
 _NOT_SETTINGS = ("TAILGAUGE_CONFIG", "TAILGAUGE_REFERENCE_DATA", "TAILGAUGE_TEST_KAFKA")
+_LOOK_ALIKES = re.compile("[\u00a0\u202f\u2018\u2019\u201c\u201d\u2013\u2212]")
+"""What a word processor puts for a space, a quote or a minus."""
 _TABLES = {
     "limits": LimitTable,
     "scenarios": ScenarioTable,
@@ -63,10 +67,17 @@ def merge_sources(config: Path | None, flags: Mapping[str, object]) -> dict[str,
 
 
 def read_toml(path: Path, flag: str) -> dict[str, Any]:
+    text = ""
     try:
-        values = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        content = path.read_bytes()
+        is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # As PowerShell's.
+        text = content.decode("utf-16" if is_wide else "utf-8-sig")
+        values = tomllib.loads(text)
     except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
+        cause = str(getattr(error, "strerror", None) or error)
+        line = re.search(r"at line (\d+)", cause)
+        if odd := line and _LOOK_ALIKES.search(text.split("\n")[int(line[1]) - 1]):
+            cause += f", where it has a {unicodedata.name(odd[0]).lower()} for a plain one"
         raise TailgaugeError(
             f"{path} cannot be read as UTF-8 TOML: {cause}. Check {flag}."
         ) from None

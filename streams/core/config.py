@@ -204,7 +204,7 @@ class Config:
     def cautions(self) -> list[str]:
         """Ways in which this config will give figures that should not be trusted."""
         cautions = (model.caution(max(self.levels)) for model in self.models)
-        return [caution for caution in cautions if caution] + self._portfolio_cautions()
+        return [*filter(None, cautions), *self._portfolio_cautions(), *self.portfolios.cautions]
 
     def alert_cautions(self) -> list[str]:
         """These matter where people wait for alerts."""

@@ -2,8 +2,8 @@
 
 import codecs
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from numbers import Real
 from zoneinfo import ZoneInfo
 
@@ -54,10 +54,6 @@ class FileHints:
                 f"--timezone {self.timezone!r} is unknown. Write it as America/New_York or UTC."
             )
 
-    def key_column(self, headers: Sequence[str]) -> int | None:
-        """If these head a table whose rows need have no figure, the column that each row fills."""
-        return None
-
     @property
     def delimiter(self) -> str | None:
         return None if self.separator is None else SEPARATORS.get(self.separator, self.separator)
@@ -85,12 +81,26 @@ class Hints(FileHints):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ListHints(FileHints):
+    """Holds the user's flags for a file that is no time series, and so is found by its headers."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """By role."""
+
+    def count_known(self, cells: list[str]) -> int:
+        """Count the known headers among these. With those that a table needs, it is at least 3."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, kw_only=True)
 class ForecastHints(FileHints):
     """Holds the user's flags for a file of forecasts."""
 
     model_column: str | None = None
     return_column: str | None = None
     loss_column: str | None = None
+    hypothetical_column: str | None = None
+    level_column: str | None = None
     var_column: str | None = None
     es_column: str | None = None
     position_column: str | None = None

@@ -4,18 +4,22 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import msgspec
+import polars as pl
+
 from streams.errors import TailgaugeError
 from streams.files.formats.containers import File, FileFinder
 from streams.files.formats.delimited import NAMES, DelimitedGrid
 from streams.files.formats.frames import cells_of
-from streams.files.formats.grid import NoTableError
+from streams.files.formats.grid import Grid, NoTableError
 from streams.files.formats.records import is_json, read_records
 from streams.files.formats.text import guess_encoding, open_text
 from streams.files.formats.typed import TypedChunks
-from streams.files.formats.workbook import read_workbook
-from streams.files.hints import FileHints
+from streams.files.formats.workbook import MemoryGrid, read_workbook
+from streams.files.hints import FileHints, ListHints
 from streams.files.schema.framing import frame_table
 from streams.files.schema.header_rows import name_columns
+from streams.files.schema.lists import split_at_headers
 from streams.files.table import Chunks, Header, Sheet, trimmed
 
 
@@ -30,7 +34,7 @@ def open_sheets(file: File, finder: FileFinder, hints: FileHints) -> Iterator[Sh
     elif start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         yield from _workbook(file, finder, hints)
     else:
-        yield _text(file, hints)
+        yield from _text(file, hints)
 
 
 def open_frame(frame: Any, name: str) -> Sheet:
@@ -45,32 +49,54 @@ def _sheet(file: File, headers: list[Header], chunks: Chunks, *form: str) -> She
     return Sheet(file.label, file.path.name, file.stem, headers, chunks, [*file.packing, *form])
 
 
-def _text(file: File, hints: FileHints) -> Sheet:
+def _text(file: File, hints: FileHints) -> list[Sheet]:
     encoding = hints.encoding or guess_encoding(file)
     with open_text(file, encoding) as text:
         start = text.read(2**20)
+    if isinstance(hints, ListHints) and (grid := _mapping(start)):
+        return _tables(file, grid, file.label, "entry", hints, [encoding, "JSON"])
     if is_json(start):
         headers, chunks, form, feed = read_records(file, encoding, start, hints)
-        return replace(_sheet(file, headers, chunks, encoding, *form), feed=feed)
+        return [replace(_sheet(file, headers, chunks, encoding, *form), feed=feed)]
     grid = DelimitedGrid(file, encoding, hints.delimiter)
     parted = f"fields parted by {NAMES.get(grid.separator, repr(grid.separator))}"
-    sheet = _sheet(file, *frame_table(grid, file.label, "line", hints), encoding, parted)
-    sheet.separator = grid.separator
-    return sheet
+    sheets = _tables(file, grid, file.label, "line", hints, [encoding, parted])
+    return [replace(sheet, separator=grid.separator) for sheet in sheets]
+
+
+def _mapping(text: str) -> Grid | None:
+    """An optimiser saves its weights as one JSON object, of symbols and numbers."""
+    try:
+        sizes = msgspec.json.decode(text, type=dict[str, float])
+    except msgspec.DecodeError:
+        return None
+    return MemoryGrid(pl.DataFrame([list(sizes), list(map(repr, sizes.values()))], ["0", "1"]))
+
+
+def _tables(
+    file: File, grid: Grid, label: str, unit: str, hints: FileHints, form: list[str]
+) -> list[Sheet]:
+    whole = replace(_sheet(file, [], lambda *_: iter(()), *form), label=label)
+    if isinstance(hints, ListHints):
+        return split_at_headers(grid, whole, unit, hints)
+    headers, chunks = frame_table(grid, label, unit, hints)
+    return [replace(whole, headers=headers, chunks=chunks)]
 
 
 def _workbook(file: File, finder: FileFinder, hints: FileHints) -> list[Sheet]:
     """Open every sheet that holds a table, except very short ones beside a longer one."""
-    sheets, others = {}, []
+    sheets, others, every = {}, [], []
     for name, grid in read_workbook(file, hints.sheet):
         label = f"{file.label}, sheet {name!r}"
         try:
-            sheets[name] = _sheet(file, *frame_table(grid, label, "row", hints), f"sheet {name!r}")
-            sheets[name].label = label
+            every += _tables(file, grid, label, "row", hints, [f"sheet {name!r}"])
+            sheets[name] = every[-1]
         except NoTableError:
             others.append(name)
     if not sheets:
         raise TailgaugeError(f"{file.label} has no sheet with rows of figures. Check the file.")
+    if isinstance(hints, ListHints):
+        return every
     # A cover sheet often has a date or a figure or two.
     longest = max(sheet.first.cells.height for sheet in sheets.values())
     others += [

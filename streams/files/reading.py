@@ -1,12 +1,14 @@
 """Record how a file was read, and describe that in words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from streams.core.times import format_duration, show_time
 from streams.files.formats.text import CODE_PAGES
 from streams.files.schema.headers import listed
 from streams.files.table import Skip
+
+MOST_CASES = 8
 
 
 @dataclass
@@ -42,6 +44,46 @@ class FileReading:
             f"{show_time(self.first)} to {show_time(self.last)}, {show_spacing(self.spacing)}; "
             f"{self.columns}{unused}{skipped}."
         )
+
+
+class Remarks:
+    """What a reader has to say of a file: notes for its reading, and cautions."""
+
+    def __init__(self) -> None:
+        self.notes, self.cautions = list[str](), list[str]()
+        self._cases: dict[tuple[bool, str], dict[str, None]] = {}
+
+    def note(self, what: str, case: str) -> None:
+        """All the cases of one kind are told together."""
+        self._cases.setdefault((False, what), {})[case] = None
+
+    def caution(self, what: str, case: str) -> None:
+        self._cases.setdefault((True, what), {})[case] = None
+
+    def all_notes(self) -> list[str]:
+        return [*self.notes, *self._told(are_cautions=False)]
+
+    def all_cautions(self) -> list[str]:
+        return [*(f"{x}." for x in self._told(are_cautions=True)), *dict.fromkeys(self.cautions)]
+
+    def _told(self, *, are_cautions: bool) -> Iterator[str]:
+        for (is_caution, what), cases in self._cases.items():
+            more = f", and {len(cases) - MOST_CASES:,} more" * (len(cases) > MOST_CASES)
+            if is_caution == are_cautions:
+                yield f"{what}: {', '.join(list(cases)[:MOST_CASES])}{more}"
+
+
+def figures_skipped(skipped: Iterable[Skip], unit: str, least: int = 1) -> Iterator[str]:
+    for skip in (skip for skip in skipped if skip.with_figures >= least):
+        yield (
+            f"Rows with figures were not read: {skip.with_figures:,} of those {skip.reason}, "
+            f"which begin at {unit} {skip.first_line:,} with {skip.example!r}."
+        )
+
+
+def describe_skip(skip: Skip, unit: str) -> str:
+    example = f": {skip.example!r}" * bool(skip.example)
+    return f"{skip.count:,} {skip.reason}, from {unit} {skip.first_line:,}{example}"
 
 
 def describe_skips(skipped: Sequence[Skip]) -> str:

@@ -1,6 +1,7 @@
 """Represent a file's table as a stream of chunks, whose errors can point at any cell."""
 
-from collections.abc import Callable, Iterator, Sequence
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
@@ -9,6 +10,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import polars as pl
 
 from streams.errors import TailgaugeError
+from streams.files.cells.kinds import kind_of
 from streams.files.feed import Feed
 
 LONGEST_LINE = 4_000_000
@@ -23,6 +25,8 @@ class Skip:
     count: int
     first_line: int
     example: str
+    with_figures: int = 0
+    """How many of them have a number, beside another cell."""
 
 
 class Skipped(dict[str, Skip]):
@@ -34,6 +38,11 @@ class Skipped(dict[str, Skip]):
     def note(self, reason: str, count: int, line: int, example: str = "") -> None:
         if count:
             self.setdefault(reason, Skip(reason, 0, line, example[:80])).count += count
+
+    def note_row(self, reason: str, line: int, cells: Sequence[str | None]) -> None:
+        filled = list(filter(None, cells))
+        self.note(reason, 1, line, " ".join(filled))
+        self[reason].with_figures += len(filled) > 1 and "number" in map(kind_of, filled[:200])
 
 
 @dataclass(frozen=True)
@@ -109,6 +118,9 @@ class Sheet:
     separator: str | None = None
     feed: Feed | None = None
     """This is set if the rows are from JSON that may be a feed's messages."""
+    line: int = 0
+    title: str = ""
+    """Of one of several tables in a file: the line of its headers, and the text just above."""
 
     @property
     def names(self) -> list[str]:
@@ -117,6 +129,16 @@ class Sheet:
     @property
     def is_headed(self) -> bool:
         return not all(map(is_unnamed, self.names))
+
+    @property
+    def is_empty(self) -> bool:
+        try:
+            return next(self.chunks(Skipped(), None), None) is None
+        except TailgaugeError:  # That matters only if this table is read.
+            return False
+
+    def with_table(self, table: TableChunk) -> "Sheet":
+        return replace(self, chunks=lambda *_: iter([table]))
 
     @property
     def first(self) -> TableChunk:
@@ -194,6 +216,19 @@ def trimmed(cells: pl.DataFrame) -> pl.DataFrame:
 
 def trim(text: str | None) -> str:
     return (text or "").strip(_SPACES)
+
+
+def folded(name: str) -> str:
+    """Make names equal that differ only in letter case, spaces or Unicode form."""
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    return "".join(c for c in plain if not c.isspace() and unicodedata.category(c) != "Cf")
+
+
+def first_spellings(names: Iterable[str]) -> dict[str, str]:
+    """Map each name that only respells an earlier one to that one."""
+    first: dict[str, str] = {}
+    usual = {name: first.setdefault(folded(name), name) for name in dict.fromkeys(names)}
+    return {name: spelling for name, spelling in usual.items() if name != spelling}
 
 
 def check_width(label: str, columns: int) -> None:

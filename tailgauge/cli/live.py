@@ -36,8 +36,9 @@ def demo(
 @with_flags("""
     kafka host port token_file allow_unauthenticated state bar models plugins levels returns
     test_window false_alarm_every stale_after grace warm_up history_bars topic_prefix worker_id
-    advertise batch_size max_requests max_tokens cache calendars positions base_currency rates
-    splits splits_file horizons scenarios_file primary_model primary_portfolio_model alert_level
+    advertise batch_size max_requests max_tokens cache calendars positions positions_columns
+    positions_options base_currency rates splits splits_file horizons scenarios_file primary_model
+    primary_portfolio_model alert_level
 """)
 def serve(config: ConfigFile = None, *, hints: Hints, **flags: Any) -> None:
     """Run the live monitor, on its own or with --kafka."""

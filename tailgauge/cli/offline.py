@@ -11,25 +11,37 @@ from streams.files.hints import ForecastHints, Hints
 from tailgauge.cli.flags import ConfigFile, Out, Tapes, with_flags
 
 
-@with_flags("returns calendars config splits splits_file")
+@with_flags("""
+    positions positions_columns positions_options base_currency returns calendars config splits
+    splits_file
+""")
 def inspect(
-    tapes: Tapes,
+    tapes: Annotated[
+        list[Path] | None,
+        Argument(metavar="[TAPE]...", help="Files or folders of prices, or - for standard input."),
+    ] = None,
     as_json: Annotated[bool, Option("--json", help="Print it as JSON.")] = False,
     config: ConfigFile = None,
     *,
     hints: Hints,
     **flags: Any,
 ) -> None:
-    """Show how tapes are read, what would spoil a result, and a feed's sources table."""
+    """Show how tapes, positions and feeds are read, and what would spoil a result."""
     from tailgauge.commands.inspect import run
     from tailgauge.settings import load_settings
 
-    run(tapes, hints, load_settings(config, **flags), as_json=as_json)
+    settings = load_settings(config, **flags)
+    if not (tapes or settings.positions):
+        raise TailgaugeError("Give a tape to inspect, or --positions FILE, or both.")
+    # A settings file's positions would get in the way of a look at some other tape.
+    settings = replace(settings, positions=[]) if tapes and not flags["positions"] else settings
+    run(tapes or [], hints, settings, as_json=as_json)
 
 
 @with_flags("""
-    positions horizons scenarios_file as_of since max_age out levels base_currency calendars models
-    bar returns plugins max_requests max_tokens cache config splits splits_file
+    positions horizons scenarios_file as_of since max_age out levels positions_columns
+    positions_options base_currency calendars models bar returns plugins max_requests max_tokens
+    cache config splits splits_file
 """)
 def risk(
     tapes: Tapes,
@@ -57,9 +69,9 @@ def risk(
 
 @with_flags("""
     models levels horizons bar first last returns test_window false_alarm_every out calendars
-    positions base_currency plugins in_sample batch_size max_requests max_tokens cache dq_lags
-    dq_squared_return z2_breach_level scenarios_file config splits splits_file primary_model
-    primary_portfolio_model alert_level
+    positions positions_columns positions_options base_currency plugins in_sample batch_size
+    max_requests max_tokens cache dq_lags dq_squared_return z2_breach_level scenarios_file config
+    splits splits_file primary_model primary_portfolio_model alert_level
 """)
 def replay(
     tapes: Tapes,
@@ -89,6 +101,9 @@ def evaluate(
             metavar="FILE", help="A table of return, var, and perhaps es, time, symbol, model."
         ),
     ],
+    returns: Annotated[
+        Path | None, Option(metavar="FILE", help="The returns, if they are in another file.")
+    ] = None,
     level: Annotated[
         list[str] | None, Option(metavar="L", help="The VaR's confidence, unless a column has it.")
     ] = None,
@@ -105,7 +120,8 @@ def evaluate(
     from tailgauge.commands.evaluate import run
     from tailgauge.settings import load_settings
 
-    run(file, level or [], hints, load_settings(config, **flags), parse_period(first, last), out)
+    settings = load_settings(config, **flags)
+    run(file, returns, level or [], hints, settings, parse_period(first, last), out)
 
 
 @with_flags("levels bar returns calendars batch_size config splits splits_file")

@@ -5,7 +5,7 @@ from pathlib import Path
 from streams.core.levels import parse_levels
 from streams.files.hints import ForecastHints
 from streams.files.period import Period
-from streams.files.readers.forecasts import read_forecasts
+from streams.files.readers.forecasts.reader import read_forecasts
 from streams.hosts.replay.evaluate import evaluate_forecasts
 from streams.hosts.replay.result import make_folder
 from tailgauge import __version__
@@ -16,6 +16,7 @@ from tailgauge.settings import Settings
 
 def run(
     path: Path,
+    returns: Path | None,
     levels: list[str],
     hints: ForecastHints,
     settings: Settings,
@@ -24,7 +25,7 @@ def run(
 ) -> None:
     requested = parse_levels(levels)
     false_alarm_every = settings.positive_duration("false_alarm_every")
-    file = read_forecasts(path, hints, requested, period)
+    file = read_forecasts(path, hints, requested, period, returns)
     design = settings.design(file.models, file.levels)
     if folder:
         make_folder(folder)

@@ -1,4 +1,4 @@
-"""`tailgauge inspect`: shows how tapes are read, without running a model."""
+"""`tailgauge inspect`: shows how tapes and positions are read, without running a model."""
 
 import sys
 from dataclasses import asdict
@@ -12,8 +12,9 @@ from streams.core.times import format_duration, format_time, show_time
 from streams.files.hints import Hints
 from streams.files.readers.prices.checks import Summary
 from streams.files.readers.prices.reader import Tape
-from streams.files.reading import FileReading, show_spacing
+from streams.files.reading import FileReading, describe_skip, show_spacing
 from streams.files.schema.headers import listed
+from tailgauge.commands.inspect_positions import positions_record, show_positions
 from tailgauge.commands.source_tables import FoundTable, source_tables
 from tailgauge.commands.terminal import out, say, warn
 from tailgauge.settings import Settings
@@ -22,10 +23,12 @@ MAX_FILES, MAX_SYMBOLS = 10, 30
 
 
 def run(paths: list[Path], hints: Hints, settings: Settings, *, as_json: bool) -> None:
-    tape = settings.read_tape(paths, hints, check_feeds=True)
+    tape = settings.read_tape(paths, hints, check_feeds=True) if paths else Tape({}, {}, [], [], [])
     tables, cautions = source_tables(tape.feeds)
+    positions, _ = settings.read_positions(tape if paths else None, awaits_tape=not paths)
+    cautions += [*positions.cautions, *positions.unpriced]
     if as_json:
-        record = _record(tape, tables, cautions)
+        record = _record(tape, tables, cautions) | positions_record(positions, tape)
         sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(record)) + b"\n")
         return
     for file in tape.files[:MAX_FILES]:
@@ -38,12 +41,13 @@ def run(paths: list[Path], hints: Hints, settings: Settings, *, as_json: bool) -
         ends = (end for end in (summary.first, summary.last) if end)
         cells = (text for time, price in ends for text in (show_time(time)[:19], f"{price:.8g}"))
         table.add_row(summary.symbol, f"{summary.prices:,}", *cells)
-    out.print(table)
+    out.print(table) if paths else None
     if len(tape.files) > MAX_FILES or len(tape.summaries) > MAX_SYMBOLS:
         say(
             [f"--json has all {len(tape.files):,} files and {len(tape.summaries):,} symbols."],
             "dim",
         )
+    show_positions(positions, tape)
     warn([*tape.cautions, *cautions])
     for found in tables:
         out.out(f"\n{found.toml}", end="")  # Unlike `say`, this never wraps a line.
@@ -57,11 +61,7 @@ def _lines(file: FileReading) -> list[str]:
         *([f"not used {listed(file.unused_columns)}"] if file.unused_columns else []),
         f"span     {show_time(file.first)} to {show_time(file.last)}, {show_spacing(file.spacing)}",
         f"rows     {file.rows:,}{order}",
-        *(
-            f"skipped  {skip.count:,} {skip.reason}, from {file.unit} {skip.first_line:,}"
-            + (f": {skip.example!r}" if skip.example else "")
-            for skip in file.skipped
-        ),
+        *(f"skipped  {describe_skip(skip, file.unit)}" for skip in file.skipped),
     ]
 
 

@@ -3,8 +3,10 @@
 import asyncio
 import socket
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
+from streams.core.positions.portfolios import Markup
 from streams.core.times import AFTER_ALL, DAY, SECOND, format_duration, show_time
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
@@ -63,6 +65,9 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
     config, series = settings.config(tape), tape.series if tape else {}
     if tape:
         config = with_tape_moves(config, tape, AFTER_ALL, series)
+    # Stored closes may be from the feed, so only the gap at the warm-up's end can hold for them.
+    markups = {x: Markup(m.time[-1:], m.factor[-1:]) for x, m in config.portfolios.markups.items()}
+    config = replace(config, portfolios=replace(config.portfolios, markups=markups))
     for symbol, prices in series.items():
         if prices.last > now() + config.max_future:
             raise TailgaugeError(
@@ -77,7 +82,13 @@ def _plan(settings: Settings, hints: Hints, engines: ExitStack) -> tuple[Plan, l
             "With no --warm-up, stress limits miss the episodes before a portfolio's last 1,000 "
             "bars. Pass it at every start."
         )
-    cautions += long_bar_cautions(config.bar, series)
+    cautions += [*long_bar_cautions(config.bar, series), *config.portfolios.unpriced]
+    if adjusted := [x for x, markup in markups.items() if abs(markup.factor[0] - 1.0) > 1e-3]:
+        cautions.append(
+            f"The warm-up of {name_some(adjusted)} ends on an adjusted close that is not the "
+            "close. The feed must go on with prices that are adjusted alike. If it sends them as "
+            "quoted, name the close as --price-column."
+        )
     if stale := [
         s for s, p in series.items() if now() - p.last > LONG_GAP + config.bar and not p.is_index
     ]:

@@ -203,10 +203,8 @@ def test_positions_are_read_as_desks_write_them(tmp_path, text, sizes):
     ("text", "told"),
     [
         ("symbol,price\nSP500,1\n", "Head them symbol, and weight, quantity or"),
-        ("symbol,weight,quantity\nSP500,1,2\n", "rename the one that is not meant"),
-        ("symbol,weight\nSP500,60\nWTI,40\n", "add up to 100 times its capital: write 25% as 0.25"),
-        ("symbol,weight\nSP500,1\nWTI,\nNASDAQ,1\n", "line 3: 'WTI' does not look like a position"),
-        ("symbol,weight\n0700,1\nWTI,1\n", "line 3: 'WTI 1' does not look like a position"),
+        ("symbol,weight\nSP500,1\nWTI,\nNASDAQ,1\n", "line 3: an empty cell .* is no size"),
+        ("symbol,weight\n0700,1\nWTI,1\n", r"holds 0700 \(50.0%\), which the tape does not have"),
         ("symbol,weight,currency\nSP500,1,USD\nWTI,1,EUR\n", "EUR and USD.*--base-currency"),
         ("symbol,weight,capital\nSP500,1,5\nWTI,1,6\n", "different capitals"),
         ("symbol,weight\nSP5OO,1\n", "which the tape does not have. Did you mean 'SP500'"),

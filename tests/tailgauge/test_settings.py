@@ -134,3 +134,11 @@ def test_a_slip_in_the_alerting_is_named_and_no_secret_is_quoted(tmp_path, text,
     with pytest.raises(TailgaugeError, match=says) as raised:
         load()
     assert "hunter2" not in str(raised.value)
+
+
+def test_a_file_from_windows_is_read_and_a_word_processors_quote_is_named(tmp_path):
+    (file := tmp_path / "s.toml").write_text('bar = "1d"\r\n', encoding="utf-16")
+    assert load_settings(file).bar == "1d"
+    file.write_text("idle = '1s'\nbar = \u201c1d\u201d\n", encoding="utf-8")
+    with pytest.raises(TailgaugeError, match=r"line 2.*left double quotation mark"):
+        load_settings(file)

@@ -4,14 +4,29 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import msgspec
+import numpy as np
 from msgspec.structs import replace
 
 from forecasters.portfolio import AUTO, LABELS, PortfolioOptions
+from forecasters.protocol import Floats, Ints
 from streams.core.positions.currencies import major_of
 from streams.core.positions.instruments import Instrument
 from streams.core.positions.positions import Positions
+from streams.core.times import DAY
+
+
+class Markup(NamedTuple):
+    """A factor for each of a symbol's closes. The last holds from then on."""
+
+    time: Ints
+    factor: Floats
+
+    def at(self, bars: Ints) -> Floats:
+        """A daily bar starts at midnight, and its close may be stamped later that day."""
+        return self.factor[np.maximum(self.time.searchsorted(bars + DAY) - 1, 0)]
 
 
 @dataclass(frozen=True)
@@ -33,6 +48,11 @@ class Portfolios:
     """State that was stored before there was `portfolio-auto` has only the first two."""
     chosen_model: str | None = None
     """The primary model, if the settings name one."""
+    cautions: tuple[str, ...] = ()
+    unpriced: tuple[str, ...] = ()
+    """A sentence for each portfolio that holds symbols which the tape lacks."""
+    markups: Mapping[str, Markup] = field(default_factory=dict)
+    """By symbol, what turns the tape's adjusted close into the close at which it is valued."""
 
     @property
     def primary(self) -> str:

@@ -47,6 +47,8 @@ class Layout:
         self.is_traded = np.array([symbol in positions.traded for symbol in self.symbols])
         is_linked = bool(self.rates) or any(x.proxy for x in instruments)
         self.is_plain = self.symbols == list(positions.sizes) and not is_linked
+        known = config.portfolios.markups
+        self.markups = {i: known[x] for i, x in enumerate(positions.sizes) if x in known}
         parts = list(positions.parts.values()) or [positions]
         self.lots, self.counted = _lots(positions, parts), [_counted(x, config) for x in parts]
 

@@ -100,6 +100,9 @@ class Market:
         own, references = layout.own, self.aligned.reference[:, closes]
         prices = padded(self.aligned.price[:, closes], 1.0)[own]
         reference, count = padded(references, 1.0)[own], references.shape[1]
+        for i, markup in layout.markups.items():
+            factors = markup.at(self.aligned.time[own[i], closes])
+            prices[i], reference[i] = prices[i] * factors, reference[i] * factors
         rates = padded(_crossed(layout, references), 1.0)
         units = reference * rates[layout.currency] * layout.unit[:, None]
         sizes = lots.size[:, None] * self._split_factors(closes, count)

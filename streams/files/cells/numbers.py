@@ -63,6 +63,12 @@ def infer_decimal_mark(sheet: Sheet, names: Sequence[str], hints: FileHints) -> 
     return _by_other_signs(sheet, *doubtful) if doubtful else "."
 
 
+def list_mark(sheet: Sheet, hints: FileHints) -> str:
+    """Infer a list's decimal mark. The rule for a smooth series would read 5, 1,200 as 5, 1.2."""
+    found = DECIMALS.get(hints.decimal or "") or evident_mark(sheet.first.cells)
+    return found or ("," if sheet.separator == ";" else ".")
+
+
 def _by_other_signs(sheet: Sheet, table: TableChunk, name: str, unclear: pl.Series) -> str:
     cells, names = table.cells[name], table.cells.columns
     readings = {mark: to_numbers(cells, mark).drop_nulls().to_numpy() for mark in MARKS}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import polars as pl
 
 from streams.core.times import DAY, EARLIEST, HOUR, LATEST, MINUTE, SECOND
+from streams.errors import TailgaugeError
 from streams.files.cells.dates import (
     CLOCK,
     ORDERS,
@@ -88,6 +89,15 @@ def read_times(table: TableChunk, time_format: TimeFormat) -> Times:
     """Parse the times of one chunk. A time with no zone is taken as UTC."""
     local, times = _read(table, time_format)
     return Times(local, None) if time_format.are_dates else times
+
+
+def read_dates(sheet: Sheet, name: str, hints: FileHints) -> pl.Series:
+    """Parse a column of a short list, to which the flags of a tape do not apply."""
+    try:
+        return read_times(sheet.first, infer_time_format(sheet, [name], hints)).early
+    except TailgaugeError as error:
+        cause = re.split(r"(?<=\.) (?=[^.]*--)", str(error))[0]
+        raise TailgaugeError(f"{cause} Write the dates as 2024-06-10.") from None
 
 
 def are_milliclocks(cells: pl.Series) -> bool:

@@ -51,8 +51,11 @@ def cells_of(frame: Any) -> pl.DataFrame:
 
 def _closes(frame: Any) -> Any:
     """Select the closes from columns indexed by field and ticker, as yfinance gives them."""
-    for field in _CLOSES:
-        for level in range(frame.columns.nlevels):
-            if frame.columns.nlevels == 2 and field in frame.columns.get_level_values(level):
-                return frame.xs(field, axis=1, level=level)
+    for level in range(2 if frame.columns.nlevels == 2 else 0):
+        fields = [x for x in _CLOSES if x in frame.columns.get_level_values(level)]
+        if len(fields) == 1:
+            return frame.xs(fields[0], axis=1, level=level)
+        if fields:  # Quantities are valued at the close, so both are kept.
+            both = frame.loc[:, frame.columns.get_level_values(level).isin(fields)]
+            return both.set_axis([f"{x[level]}|{x[1 - level]}" for x in both.columns], axis=1)
     raise TailgaugeError("The frame has several levels of columns. Select one, such as the close.")

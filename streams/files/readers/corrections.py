@@ -8,27 +8,34 @@ import polars as pl
 from streams.core.bars.splits import parse_ratio
 from streams.core.ingest.ticks import HIGHEST_PRICE, LOWEST_PRICE
 from streams.core.times import format_time
-from streams.files.cells.numbers import read_numbers
-from streams.files.hints import FileHints
-from streams.files.readers.positions.rows import decimal_mark, read_dates, read_text
+from streams.files.cells.numbers import list_mark, read_numbers
+from streams.files.cells.times import read_dates
+from streams.files.hints import ListHints
 from streams.files.readers.whole import read_whole
-from streams.files.schema.headers import find, listed
+from streams.files.schema.headers import Vocabulary, listed
 from streams.files.table import TableChunk
 
-COLUMNS = {
-    "symbol": ("symbol", "ticker"),
-    "time": ("time", "date", "ts", "timestamp", "datetime"),
-    "price": ("price", "close", "newprice"),
-    "split": ("split", "ratio"),
-    "reason": ("reason",),
-}
+VOCABULARY = Vocabulary(
+    {
+        "symbol": "symbol ticker",
+        "time": "time date ts timestamp datetime",
+        "price": "price close newprice",
+        "split": "split ratio",
+        "reason": "reason",
+    }
+)
 REMOVE = "remove"
+
+
+class _Hints(ListHints):
+    def count_known(self, cells: list[str]) -> int:
+        return sum(VOCABULARY.role_of(cell) is not None for cell in cells)
 
 
 def read_corrections(file: Path) -> list[dict[str, Any]]:
     """Each has the fields of a request. A reason is there only if its row gives one."""
-    sheet, table, _, skipped = read_whole(file, FileHints())
-    symbol, time, price, split, reason = (find(sheet.names, words) for words in COLUMNS.values())
+    (sheet, table, _), _ = read_whole(file, _Hints())
+    symbol, time, price, split, reason = map(VOCABULARY.assign(sheet, {}).get, VOCABULARY.roles)
     if not (symbol and time and (price or split)):
         raise sheet.error(
             f"{listed(sheet.names)} are not the columns of corrections. Head them symbol, time and "
@@ -40,14 +47,10 @@ def read_corrections(file: Path) -> list[dict[str, Any]]:
             f"{listed(unused)} would not be used, and might be what is meant. Keep only symbol, "
             "time, price, split and reason."
         )
-    for why in ("holding no figures", "below the table"):
-        if skip := skipped.get(why):
-            raise sheet.error(
-                f"{table.unit} {skip.first_line}, {skip.example!r}, does not look like a "
-                "correction. Give it a symbol, a time and a price, or drop the row."
-            )
+    for name in (symbol, time):
+        table.refuse(table.cells[name].is_null(), table.cells[name], "must be filled in.")
     rows = pl.DataFrame(
-        {"symbol": read_text(table, symbol), "ts": read_dates(sheet, table, time)}
+        {"symbol": _texts(table, symbol), "ts": read_dates(sheet, time, _Hints())}
     ).with_columns(
         split=_texts(table, split), reason=_texts(table, reason).str.replace_all(r"\s+", " ")
     )
@@ -58,7 +61,9 @@ def read_corrections(file: Path) -> list[dict[str, Any]]:
             table.label, table.unit, table.cells.select(pl.when(~removes).then(price)), table.lines
         )
         complaint = f"is no price. Correct it, or write {REMOVE}."
-        prices = read_numbers(numbers, price, decimal_mark(sheet, numbers), complaint)
+        prices = read_numbers(
+            numbers, price, list_mark(sheet.with_table(numbers), _Hints()), complaint
+        )
         is_odd = ~prices.is_between(LOWEST_PRICE, HIGHEST_PRICE).fill_null(True)
         table.refuse(is_odd, table.cells[price], complaint)
     is_unclear = (removes | prices.is_not_null()) == rows["split"].is_not_null()

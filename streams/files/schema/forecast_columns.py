@@ -1,163 +1,228 @@
 """Choose which columns of a table hold a user's forecasts and their outcomes."""
 
-import math
 import re
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from streams.files.hints import ForecastHints
-from streams.files.schema.headers import find, listed
+from streams.files.schema.forecast_headers import Figure
+from streams.files.schema.headers import Vocabulary, listed, words_of
 from streams.files.schema.symbol_columns import find_symbol
 from streams.files.schema.time_columns import column_kinds, find_time
-from streams.files.table import Sheet, TableChunk
+from streams.files.table import Sheet
 
-RETURNS = (
-    *("return", "returns", "ret", "logreturn", "realisedreturn", "realizedreturn", "actual"),
-    *("pnl", "pl", "profitandloss", "profit"),
-    *("rendite", "rendement", "rendimiento", "rendimento", "r"),
+VOCABULARY = Vocabulary(
+    {
+        "model": "model modelname method",
+        "level": "level confidence confidencelevel conflevel conf cl varlevel percentile",
+        "tail": "alpha tail tailprobability significance significancelevel quantile",
+        "position": "position positionvalue portfoliovalue marketvalue notional exposure",
+        "desk": "desk book portfolio",
+        "outcome": """
+            return returns ret logreturn realisedreturn realizedreturn actual pnl pl profitandloss
+            profit rendite rendement rendimiento rendimento r loss losses""",
+        "volatility": "",
+    }
 )
-LOSSES = ("loss", "losses")
-VARS = ("var", "valueatrisk", "q")
-SHORTFALLS = ("es", "expectedshortfall", "cvar", "e")
-POSITIONS = ("position", "positionvalue", "portfoliovalue", "marketvalue", "notional", "exposure")
+_OUTCOME = re.compile(r"return|pnl|profit|reali[sz]ed|actual|\b(ret|p l|a?pl|loss(es)?|dirty)\b")
+_HYPOTHETICAL = re.compile(r"hypo|clean|\bhpl\b")
+_TESTS = r"limit|breach|exce[ep]|violat|\b(hits?|flag|usage|utili\w+|ratio|change)\b"
+_NO_OUTCOME = re.compile(
+    rf"{_TESTS}|cum|[ym]td|expected|predict|mean|bench|\babs|square|\blag|theor|rtpl|vol|varia|unexpl"
+)
+# Or no forecast of one bar, as `10d VaR` is not.
+_NO_FORECAST = re.compile(rf"{_TESTS}|stress|increm|margin|compon|^[\d ]+(d|days?)?$")
+
+
+class Forecast(NamedTuple):
+    """The columns of one model at one level. With no `level`, a column or a flag gives it."""
+
+    model: str
+    level: float | None
+    var: str
+    es: str | None
 
 
 class ForecastLayout(NamedTuple):
     time: list[str]
-    symbol: str | None
-    model: str | None
-    level: str | None
-    outcome: str
-    gives_losses: bool
-    var: str
-    es: str | None
+    columns: dict[str, str]
+    """Those of the symbol, the model, the level or tail, the position and the volatility."""
+    forecasts: list[Forecast]
+    outcomes: list[str]
+    hypothetical: list[str]
+    """These two are the candidates, among which the VaR's units decide."""
+    untested: list[str]
+    """Other columns of VaR."""
     es_elsewhere: str | None
-    """This ES column is not used, because its header states another level."""
-    position: str | None
-    volatility: str | None
+    """This ES is not used, because its header states another level."""
 
-    def describe(self, table: TableChunk, *, position_used: bool) -> str:
-        roles: dict[str, Sequence[str | None]] = {
-            "losses" if self.gives_losses else "returns": [self.outcome],
-            "VaR": [self.var],
-            "ES": [self.es],
-            "time": self.time,
-            "symbols": [self.symbol],
-            "models": [self.model],
-            "levels": [self.level],
-            "position": [self.position if position_used else None],
-            "volatility": [self.volatility],
-        }
-        found = {role: names for role, names in roles.items() if any(names)}
-        text = ", ".join(f"{role} from {' and '.join(map(repr, n))}" for role, n in found.items())
-        unused = [n for n in table.cells.columns if all(n not in x for x in found.values())]
-        return text + (f"; not used: {listed(unused)}" if unused else "")
+    @property
+    def labels(self) -> list[str]:
+        return labels_of(self.columns)
+
+
+def labels_of(columns: dict[str, str]) -> list[str]:
+    """The columns that tell the rows of one time apart."""
+    return [columns[role] for role in ("symbol", "model", "level", "tail") if role in columns]
+
+
+def find_roles(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], dict[str, str]]:
+    """Find the time, and the other columns that are no forecast and no outcome."""
+    kinds, cells = column_kinds(sheet), sheet.first.cells
+
+    def fits(role: str, name: str) -> bool:
+        distinct = cells[name].n_unique()
+        if role == "tail":  # A fitted alpha changes from row to row.
+            return distinct <= min(10, len(cells) / 2) and hints.level_column is None
+        return role != "outcome" and (role != "desk" or (kinds[name] == "text" and distinct > 1))
+
+    named = {role: getattr(hints, f"{role}_column", None) for role in VOCABULARY.roles}
+    columns, given = VOCABULARY.assign(sheet, named, fits), hints.symbol_column
+    desk = columns.pop("desk", None)
+    if given != "none" and (symbol := sheet.column(given) if given else find_symbol(sheet, kinds)):
+        columns["symbol"] = symbol
+    elif given != "none" and desk:
+        columns["symbol"] = desk
+    if "level" in columns:
+        columns.pop("tail", None)
+        if VOCABULARY.role_of(columns["level"]) != "level":  # A flag's may be of either kind.
+            columns["tail"] = columns.pop("level")
+    return find_time(sheet, kinds, hints), columns
 
 
 def choose_forecast_layout(
     sheet: Sheet, hints: ForecastHints, levels: Sequence[float]
 ) -> ForecastLayout:
-    table, names = sheet.first, sheet.names
-    given = {k: v for k, v in vars(hints).items() if k.endswith("_column") and k != "time_column"}
-    named: dict[str, Any] = {
-        k: sheet.column(v) for k, v in given.items() if v not in (None, "none")
-    }
-    hints = replace(hints, **named)
     for header in sheet.headers:
         if header.field and header.name != header.field and not header.ticker:
             raise sheet.error(f"2 columns are headed {header.field!r}. Rename one.")
-    outcome, gives_losses = _outcome(table, hints)
-    var = hints.var_column or _at_level(table, VARS, levels, "--var-column", needed=True)
-    if var is None:
-        raise table.error(
-            f"none of {listed(names)} is plainly the column 'var'. Name it so, or pass "
-            "--var-column. To compare models, give a row for each and a column 'model'."
+    (time, columns), (outcomes, second) = find_roles(sheet, hints), find_outcomes(sheet, hints)
+    if not (outcomes or second):
+        raise sheet.error(
+            f"none of {listed(sheet.names)} is plainly the column 'return'. Name it so, or pass "
+            "--return-column or --loss-column, or --returns FILE if they are in another file."
         )
-    if var == outcome:
-        raise table.error(f"{var!r} cannot be both the return and the VaR. Name two columns.")
-    es = hints.es_column or _at_level(table, SHORTFALLS, levels, "--es-column", needed=False)
-    for name, number in (_stated([var], VARS) | _stated([es or ""], SHORTFALLS)).items():
-        if levels and _is_confidence(number) and not any(_means(number, x) for x in levels):
-            raise table.error(
-                f"{name!r} is named as at another level than --level. VaR and ES must both be at "
-                "that level: pass the right one, or rename the column."
-            )
-    kinds = column_kinds(sheet)
+    kinds, taken = column_kinds(sheet), (*time, *columns.values(), *outcomes, *second)
+    figures = [
+        figure
+        for figure in (Figure.of(name, levels) for name in sheet.names if name not in taken)
+        if not figure.model or kinds[figure.name] == "number"
+        if not _NO_FORECAST.search(" ".join(words_of(figure.model)))
+    ]
+    if hints.var_column:
+        chosen = fitting = _named(sheet, hints.var_column, levels)
+    else:
+        fitting = _at_levels(sheet, figures, levels)
+        chosen = _one_each(sheet, [x for x in fitting if not x.model] or fitting, levels)
+    if clash := [x.name for x in chosen if x.name in (*outcomes, *second)]:
+        raise sheet.error(f"{clash[0]!r} cannot be both the return and the VaR. Name two columns.")
+    shortfalls = [x for x in figures if x.kind == "es"]
+    if hints.es_column in (None, "none"):
+        shortfalls = shortfalls if hints.es_column is None else []
+        es = [_es_of(sheet, x, chosen, shortfalls, levels) for x in chosen]
+    elif len(es := [x.name for x in _named(sheet, hints.es_column or "", levels)]) != len(chosen):
+        raise sheet.error("--es-column needs one column for each VaR, in their order.")
+    forecasts = [
+        Forecast(x.name if len(chosen) == 1 else x.model or "VaR", x.level, x.name, shortfall)
+        for x, shortfall in zip(chosen, es, strict=True)
+    ]
     return ForecastLayout(
-        find_time(sheet, kinds, hints),
-        None if hints.symbol_column == "none" else hints.symbol_column or find_symbol(sheet, kinds),
-        hints.model_column or find(names, ["model"]),
-        find(names, ["level"]),
-        outcome,
-        gives_losses,
-        var,
-        es,
-        None if es else next(iter(_stated(names, SHORTFALLS)), None),
-        hints.position_column or find(names, POSITIONS),
-        hints.volatility_column,
+        time,
+        columns,
+        forecasts,
+        outcomes or second,
+        second if outcomes else [],
+        [x.name for x in fitting if x not in chosen],
+        next((x.name for x in shortfalls if x.level and not any(es)), None),
     )
 
 
-def _outcome(table: TableChunk, hints: ForecastHints) -> tuple[str, bool]:
-    """Return the outcome column and whether losses are positive. A wrong sign tests the gains."""
-    if hints.loss_column:
-        return hints.loss_column, True
-    if name := hints.return_column:
-        if "loss" in name.lower() and not re.search("profit|gain", name.lower()):
-            raise table.error(
-                f"{name!r} is named as a loss, not a return. Pass it as --loss-column, or rename "
-                "it if its losses are negative."
-            )
-        return name, False
-    names = table.cells.columns
-    if name := find(names, RETURNS + LOSSES):
-        return name, find([name], LOSSES) is not None
-    raise table.error(
-        f"none of {listed(names)} is plainly the column 'return'. Name it so, or pass "
-        "--return-column or --loss-column."
-    )
-
-
-def _at_level(
-    table: TableChunk, words: Sequence[str], levels: Sequence[float], flag: str, *, needed: bool
-) -> str | None:
-    """Find a column. If its header states a level, as `VaR 99%` or `var_0.01` do, it must match.
-
-    One that is not `needed` is left unused at another level. A single letter is the last resort,
-    since `q` may be a quantity.
-    """
-    names = table.cells.columns
-    stated = _stated(names, words)
-    matching = [name for name in names if find([name], words)]
-    matching += [name for name, number in stated.items() if any(_means(number, x) for x in levels)]
-    matching = [name for name in matching if re.search("[A-Za-z]{2}", name)] or matching
-    if len(matching) > 1:
-        raise table.error(f"{listed(matching)} could each be the one meant. Pass {flag}.")
-    if matching:
-        return matching[0]
-    if stated and needed and not levels:
-        raise table.error(f"say which level of {listed(list(stated))} to test, as in --level 0.99.")
-    if stated and needed:
-        raise table.error(
-            f"of {listed(list(stated))}, no one column is plainly at --level. Pass the level of "
-            f"one, or {flag}."
+def find_outcomes(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], list[str]]:
+    """Give the candidates for the actual outcome, the usual first, and for the hypothetical."""
+    kinds, usual = column_kinds(sheet), VOCABULARY.with_role(sheet.names, "outcome")
+    words = {
+        x: " ".join(words_of(x)) for x in sheet.names if kinds[x] == "number" and may_be_outcome(x)
+    }
+    second = [name for name in words if _HYPOTHETICAL.search(words[name])]
+    actual = [*usual, *(x for x in words if _OUTCOME.search(words[x]) and x not in usual)]
+    actual = [name for name in actual if name not in second]
+    if given := hints.hypothetical_column:
+        second = [] if given == "none" else [sheet.column(given)]
+    if named := hints.loss_column or hints.return_column:
+        actual, second = [named := sheet.column(named)], [x for x in second if x != named]
+    if hints.return_column and is_loss(actual[0]):
+        raise sheet.error(
+            f"{actual[0]!r} is named as a loss, not a return. Pass it as --loss-column, or rename "
+            "it if its losses are negative."
         )
-    return None
+    return [name for name in actual if name not in second], second
 
 
-def _stated(names: Sequence[str], words: Sequence[str]) -> dict[str, str]:
-    """Map each header that is one of the words followed by a number to that number."""
-    pattern = re.compile(rf"(?:{'|'.join(words)})[\W_]*(\d+(?:[._,]\d+)?)[\W_]*", re.IGNORECASE)
-    return {name: match[1] for name in names if (match := pattern.fullmatch(name))}
+def may_be_outcome(name: str) -> bool:
+    return not (Figure.of(name).kind or _NO_OUTCOME.search(" ".join(words_of(name))))
 
 
-def _is_confidence(number: str) -> bool:
-    """Return whether the number is clearly a level. The 10 of `VaR10` may be a horizon."""
-    return bool(re.match(r"0[._,]|9\d", number))
+def is_loss(name: str) -> bool:
+    """A wrong sign would test the gains."""
+    return "loss" in name.lower() and not re.search("profit|gain", name.lower())
 
 
-def _means(number: str, level: float) -> bool:
-    value = float(re.sub("[_,]", ".", number))
-    spellings = (level, 100 * level, 1000 * level, 1 - level, 100 * (1 - level))
-    return any(math.isclose(value, spelling) for spelling in spellings)
+def _named(sheet: Sheet, given: str, asked: Sequence[float]) -> list[Figure]:
+    figures = [Figure.of(name, asked) for name in sheet.columns(given)]
+    if others := [x.name for x in figures if asked and x.level not in (None, *asked)]:
+        raise sheet.error(
+            f"{others[0]!r} is named as at another level than --level. VaR and ES must both be at "
+            "that level: pass the right one, or rename the column."
+        )
+    return figures
+
+
+def _plainest(figures: list[Figure]) -> list[Figure]:
+    """A single letter is the last resort, since `q` may be a quantity."""
+    return [x for x in figures if re.search("[A-Za-z]{2}", x.name)] or figures
+
+
+def _at_levels(sheet: Sheet, figures: list[Figure], asked: Sequence[float]) -> list[Figure]:
+    """Where no header says VaR, those that state a level are taken, such as `ewma_99`."""
+    every = _plainest([x for x in figures if x.kind == "var"])
+    if not (every := every or [x for x in figures if not x.kind and x.level]):
+        raise sheet.error(
+            f"none of {listed(sheet.names)} is plainly the column 'var'. Name it so, or pass "
+            "--var-column, with commas between several models."
+        )
+    if not all(any(x.level in (None, level) for x in every) for level in asked):
+        raise sheet.error(
+            f"of {listed([x.name for x in every])}, no one column is plainly at --level. Pass the "
+            "level of one, or --var-column."
+        )
+    return [x for x in every if not asked or x.level in (None, *asked)]
+
+
+def _one_each(sheet: Sheet, figures: list[Figure], asked: Sequence[float]) -> list[Figure]:
+    """Refuse two columns for one model and level. With no level asked, a column may give it."""
+    figures = figures if asked else [x for x in figures if x.level is None] or figures
+    for one in figures:
+        alike = [x.name for x in figures if x.model == one.model and one.level in (None, x.level)]
+        if len(alike) > 1:
+            raise sheet.error(f"{listed(alike)} could each be the one meant. Pass --var-column.")
+    return figures
+
+
+def _es_of(
+    sheet: Sheet,
+    var: Figure,
+    chosen: list[Figure],
+    shortfalls: list[Figure],
+    asked: Sequence[float],
+) -> str | None:
+    """An ES that states no model or no level is the VaR's, unless there are several of those."""
+    models = (var.model, "") if len(chosen) == 1 else (var.model,)
+    levels = [var.level] if var.level else list(asked[:1] if len(asked) == 1 else ())
+    levels += [None] * (sum(x.model == var.model for x in chosen) == 1)  # type: ignore[list-item]
+    own = [
+        x.name
+        for x in _plainest([x for x in shortfalls if x.model in models and x.level in levels])
+    ]
+    if len(own) > 1:
+        raise sheet.error(f"{listed(own)} could each be the one meant. Pass --es-column.")
+    return next(iter(own), None)

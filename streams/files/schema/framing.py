@@ -1,4 +1,4 @@
-"""Find the table in a grid of cells: below its title and headers, and above any footnotes."""
+"""Find a time series' table in a grid: below its title and headers, and above any footnotes."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,7 +13,6 @@ from streams.files.schema.headers import role_of
 from streams.files.table import Chunks, Header, Skipped, TableChunk, trim, trimmed
 
 MOST_HEADER_ROWS = 6
-MOST_TITLES = 30
 MOST_NOTES_WITH_FIGURES = 20
 MOST_NOTES = 2000
 HEADER_AGAIN = "repeating the header"
@@ -23,12 +22,7 @@ def frame_table(grid: Grid, label: str, unit: str, hints: FileHints) -> tuple[li
     rows = [(line, [trim(cell) for cell in cells]) for line, cells in grid.head]
     rows = [row for row in rows if any(row[1]) and row[0] <= (hints.last_line or row[0])]
     shape = shape_of([row for row in rows if row[0] > (hints.header_line or 0)], label)
-    keyed = (
-        (x, key) for x, row in rows[:MOST_TITLES] if (key := hints.key_column(row)) is not None
-    )
-    header_line, key = next(keyed, (hints.header_line, shape.anchor))
-    shape = shape._replace(anchor=key if key < len(shape.kinds) else shape.anchor)
-    above, header_rows, body = _divide(rows, shape, header_line)
+    above, header_rows, body = _divide(rows, shape, hints.header_line)
     if not body or (hints.header_line and not header_rows):
         raise TailgaugeError(f"{label}: there is no table there. Correct --header-line.")
     headers = headers_of([cells for _, cells in header_rows], shape, [cells for _, cells in body])
@@ -39,16 +33,13 @@ def frame_table(grid: Grid, label: str, unit: str, hints: FileHints) -> tuple[li
 
     def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
         for line, cells in above:
-            skipped.note("above the table", 1, line, " ".join(filter(None, cells)))
+            skipped.note_row("above the table", line, cells)
         skipped.title = " ".join(cell for _, cells in above for cell in cells)
         frames = grid.frames(first_line, len(headers))
         for frame in table_rows(frames, shape, repeats, skipped, hints.last_line):
             if frame["fields"].count():
                 line, fields = frame.drop_nulls("fields")["line", "fields"].row(0)
-                raise TailgaugeError(
-                    f"{label}, {unit} {line}: there are {fields} fields, and the table has "
-                    f"{len(headers)}. Quote a number with a comma in it, or pass --separator."
-                )
+                raise too_many_fields(f"{label}, {unit} {line}", fields, len(headers))
             chosen = {
                 str(i): h.name for i, h in enumerate(headers) if not columns or h.name in columns
             }
@@ -56,6 +47,13 @@ def frame_table(grid: Grid, label: str, unit: str, hints: FileHints) -> tuple[li
             yield TableChunk(label, unit, cells_chosen, frame["line"])
 
     return headers, chunks
+
+
+def too_many_fields(where: str, fields: int, width: int) -> TailgaugeError:
+    return TailgaugeError(
+        f"{where}: there are {fields} fields, and the table has {width}. Quote a number with a "
+        "comma in it, or pass --separator."
+    )
 
 
 def _divide(
@@ -123,7 +121,7 @@ def table_rows(
         if end:
             yield frame[:end]
     for line, cells in _rows(held) if held is not None else ():
-        skipped.note("below the table", 1, line, " ".join(filter(None, cells)))
+        skipped.note_row("below the table", line, cells)
 
 
 def _rows(frame: pl.DataFrame) -> Iterator[GridRow]:

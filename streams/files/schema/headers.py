@@ -2,12 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache
-from typing import Literal
+from typing import Generic, Literal, TypeVar
 
 from streams.core.positions.currencies import CURRENCY_CODES
+from streams.files.table import Sheet
 
+RoleT = TypeVar("RoleT", bound=str)
 Role = Literal[
     "time", "year", "month", "day", "symbol", "label", "adjusted", "close", "price", "value",
     "bid", "ask", "open", "high", "low", "volume", "change", "return", "identifier", "other",
@@ -16,12 +18,12 @@ Role = Literal[
 PRICE_ROLES: tuple[Role, ...] = ("adjusted", "close", "price")
 """These are in order of preference."""
 
-# Within a role, the earlier word is preferred.
 _VOCABULARY: dict[Role, str] = {
     "time": """
         opentime timeopen timestamp datetime dateandtime ts tsevent time gmttime localtime utctime
         timeutc date dt tradedate tradingdate tradingday exchangedate observationdate timeperiod
         businessdate pricedate navdate asofdate asof effectivedate snappedat transacttime tradetime
+        cobdate cob valuationdate reportdate reportingdate
         unix unixtime unixtimestamp epoch period yyyymmdd yyyymm datadate dlycaldt datanegocio
         horafechamento datum datumzeit zeitstempel handelstag zeit uhrzeit fecha fechayhora hora
         data ora dataora heure séance jour dato tid tijd czas tarih päivämäärä päivä dátum дата
@@ -90,38 +92,67 @@ _PRICE_WORDS = {
 }
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
     letters = unicodedata.normalize("NFKD", name.replace("%", " pct ")).casefold()
     return re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c)))
 
 
-_RANKS: dict[str, tuple[Role, int]] = {
-    "".join(_words(word)): (role, rank)
-    for role, words in reversed(_VOCABULARY.items())
-    for rank, word in enumerate(words.split())
-}
+class Vocabulary(Generic[RoleT]):
+    """The headers of one kind of table, by role. Within a role, the earlier word is preferred."""
+
+    def __init__(self, words: Mapping[RoleT, str], fillers: Collection[str] = ()) -> None:
+        self.roles, self._fillers = tuple(words), {*_FILLERS, *fillers}
+        self.ranks = {
+            "".join(words_of(word)): (role, rank)
+            for role, listed in reversed(list(words.items()))
+            for rank, word in enumerate(listed.split())
+        }
+        self.meaning = lru_cache(maxsize=65_536)(self._meaning)
+
+    def _meaning(self, name: str) -> tuple[RoleT | None, int]:
+        """Return a header's role and its rank there. Units and numbering are ignored."""
+        name = unicodedata.normalize("NFKC", name[:200])
+        bare = words_of(re.sub(r"^\d{1,2}\.\s|[(\[][^)\]]*[)\]]", " ", name))
+        lean = [word for word in bare if word not in self._fillers]
+        for words in (words_of(name), bare, lean, [w for w in lean if w not in _PRICE_WORDS]):
+            if found := self.ranks.get("".join(words)):
+                return found
+        return None, 0
+
+    def role_of(self, name: str) -> RoleT | None:
+        return self.meaning(name)[0]
+
+    def with_role(self, names: Sequence[str], role: RoleT) -> list[str]:
+        """Return the headers that have this role, in order of preference."""
+        found = (name for name in names if self.role_of(name) == role)
+        return sorted(found, key=lambda name: self.meaning(name)[1])
+
+    def assign(
+        self,
+        sheet: Sheet,
+        named: Mapping[RoleT, str | None],
+        fits: Callable[[RoleT, str], bool] = lambda *_: True,
+    ) -> dict[RoleT, str]:
+        """Give each role the column that a flag has `named`, or else the best that `fits` it."""
+        chosen = {role: sheet.column(x) for role, x in named.items() if x not in (None, "none")}
+        free = [name for name in sheet.names if name not in chosen.values()]
+        for role in (role for role in self.roles if named.get(role) is None):
+            if name := next((x for x in self.with_role(free, role) if fits(role, x)), None):
+                chosen[role] = name
+        return chosen
 
 
-@lru_cache(maxsize=65_536)
-def meaning(name: str) -> tuple[Role | None, int]:
-    """Return a header's role, and its rank among that role's words. Ignore units and numbering."""
-    if name in _LETTERS:
-        return _LETTERS[name], 99
-    bare = _words(re.sub(r"^\d{1,2}\.\s|[(\[][^)\]]*[)\]]", " ", name[:200]))
-    lean = [word for word in bare if word not in _FILLERS]
-    for words in (_words(name[:200]), bare, lean, [w for w in lean if w not in _PRICE_WORDS]):
-        if found := _RANKS.get("".join(words)):
-            return found
-    return None, 0
+class _TapeVocabulary(Vocabulary[Role]):
+    def _meaning(self, name: str) -> tuple[Role | None, int]:
+        return (_LETTERS[name], 99) if name in _LETTERS else super()._meaning(name)
 
 
-def role_of(name: str) -> Role | None:
-    return meaning(name)[0]
+_TAPE = _TapeVocabulary(_VOCABULARY)
+meaning, role_of, with_role = _TAPE.meaning, _TAPE.role_of, _TAPE.with_role
 
 
-def with_role(names: Sequence[str], role: Role) -> list[str]:
-    """Return the headers that have this role, in order of preference."""
-    return sorted((name for name in names if role_of(name) == role), key=lambda n: meaning(n)[1])
+def tape_words(*roles: Role) -> str:
+    return " ".join(_VOCABULARY[role] for role in roles)
 
 
 def split_header(name: str) -> tuple[str, str] | None:
@@ -132,7 +163,7 @@ def split_header(name: str) -> tuple[str, str] | None:
     options = [(text[:start], text[end:]) for start, end in cuts]
     options += [(text[end:], text[:start]) for start, end in cuts]
     for field, ticker in sorted(options, key=lambda option: -len(option[0])):
-        if ticker and "".join(_words(field)) in _RANKS:
+        if ticker and "".join(words_of(field)) in _TAPE.ranks:
             return field, ticker
     return None
 

@@ -21,7 +21,7 @@ from streams.core.alarms.triage import Primaries
 from streams.core.levels import usual_level
 from streams.core.messages import Alert
 from streams.core.times import DAY, format_duration, parse_time, show_length
-from streams.files.readers.forecasts import ForecastFile
+from streams.files.readers.forecasts.reader import HYPOTHETICAL, ForecastFile
 from streams.files.readers.prices.spacing import infer_spacing
 from streams.hosts.replay.portfolios import BookResult, Books
 from streams.hosts.replay.result import Backtest
@@ -29,6 +29,7 @@ from streams.hosts.replay.scored import count_drifts
 from streams.hosts.replay.threads import map_series
 
 LEAK_CORRELATION = 0.3
+IMPLAUSIBLE = 4.0
 
 
 def evaluate_forecasts(
@@ -65,13 +66,15 @@ def evaluate_forecasts(
             "false_alarm_every": f"{show_length(false_alarm_every)} of {format_duration(bar)} bars"
         },
         definitions={},
-        sources=[file.source],
+        sources=file.sources,
         data_sha256=digest(
             (one.symbol, one.time, one.returns, one.var, one.es) for one in file.series
         ),
         time_kind=file.time_kind,
         readings=file.readings,
         cautions=[
+            *file.cautions,
+            *_worse_of_two(findings.summary),
             *_holes(file),
             *_leaks(file),
             *_implausible(findings.summary),
@@ -163,8 +166,25 @@ def _moves_with(returns: np.ndarray, var: np.ndarray) -> bool:
     return bool(np.corrcoef(rise, surprise)[0, 1] > max(LEAK_CORRELATION, 5 / math.sqrt(len(rise))))
 
 
+def _worse_of_two(summary: pl.DataFrame) -> Iterator[str]:
+    """Basel counts the breaches of both kinds of profit and loss, and takes the greater count."""
+    rows = {(x["symbol"], x["model"], x["level"]): x for x in summary.iter_rows(named=True)}
+    for (symbol, model, level), actual in rows.items():
+        other = rows.get((symbol + HYPOTHETICAL, model, level))
+        if other and other["traffic_light"] != actual["traffic_light"]:
+            light = max(actual, other, key=lambda row: row["ae"] or 0.0)["traffic_light"]
+            yield (
+                f"The {percent(level)} VaR of {model} on {symbol} has {actual['breaches']:,} "
+                f"breaches by actual profit and loss, and {other['breaches']:,} by hypothetical. "
+                f"The worse counts, so its traffic light is {light}."
+            )
+
+
 def _implausible(summary: pl.DataFrame) -> Iterator[str]:
-    far = summary.filter(~pl.col("ae").is_between(0.25, 4.0), pl.col("kupiec_p") < 1e-4)
+    """Where fewer than four breaches are expected, none at all is not four times too few."""
+    expected = pl.col("observations") * (1.0 - pl.col("level"))
+    is_few = (pl.col("ae") < 1 / IMPLAUSIBLE) & (expected.round(6) >= IMPLAUSIBLE)
+    far = summary.filter((pl.col("ae").round(6) > IMPLAUSIBLE) | is_few)
     for row in far.unique("model", keep="first", maintain_order=True).iter_rows(named=True):
         yield (
             f"{row['model']} on {row['symbol']} has {row['ae']:.2g} times the breaches of a "

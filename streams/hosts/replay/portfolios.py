@@ -14,7 +14,6 @@ from backtest.horizon_backtests import HorizonSeries
 from backtest.report.origin import Origin
 from forecasters.portfolio import LABELS
 from forecasters.protocol import Floats
-from forecasters.registry import suggest
 from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.config import Config
 from streams.core.messages import or_none
@@ -111,23 +110,22 @@ class Books(NamedTuple):
 
 def check_symbols(tape: Tape, config: Config) -> None:
     """Live, a symbol may be yet to come. On a tape, its risk would simply be missing."""
+    if unpriced := config.portfolios.unpriced:
+        raise TailgaugeError(
+            f"{' '.join(unpriced[:5])} Add their prices, give a row of cash the type cash, or "
+            "leave them out with --positions-option skip_unpriced=true."
+        )
     for book, symbols in config.portfolios.symbols.items():
         if absent := sorted(symbols - tape.series.keys()):
-            nearest = suggest(absent[0], tape.series)
-            hint = (
-                nearest
-                if nearest.endswith("?")
-                else "Add their prices, or give a row of cash the type cash."
-            )
             raise TailgaugeError(
-                f"The portfolio {book} holds {name_some(absent)}, which the tape does not have. "
-                + hint
+                f"The portfolio {book} needs {name_some(absent)}, which the tape does not have. "
+                "Add their prices."
             )
         parts = (x for p in config.portfolios.books[book] for x in p.parts.values() or [p])
         counted = symbols & {s for p in parts if not p.are_weights for s in p.sizes}
-        if unpriced := sorted(s for s in counted if tape.series[s].is_index):
+        if indices := sorted(s for s in counted if tape.series[s].is_index):
             raise TailgaugeError(
-                f"The portfolio {book} holds quantities of {name_some(unpriced)}, and the tape has "
+                f"The portfolio {book} holds quantities of {name_some(indices)}, and the tape has "
                 "only their returns. Give weights, or a tape of prices."
             )
 

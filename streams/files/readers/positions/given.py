@@ -8,10 +8,7 @@ import polars as pl
 from streams.core.positions.positions import MOST_LEVERAGE
 from streams.errors import TailgaugeError
 from streams.files.formats.frames import cells_of, is_frame
-from streams.files.readers.positions.rows import BOOKS, SIZES
-from streams.files.schema.headers import find, with_role
-
-DEFAULT_NAME = "portfolio"
+from streams.files.schema.position_columns import MEASURES, VOCABULARY
 
 
 def frame_of(given: Any) -> pl.DataFrame:
@@ -25,15 +22,10 @@ def frame_of(given: Any) -> pl.DataFrame:
         )
     elif getattr(given, "ndim", 2) == 1:
         name = str(given.name or "")
-        measure = next((key for key, words in SIZES.items() if find([name], words)), None)
-        frame = _of_sizes(given.items(), name if measure else None)
+        frame = _of_sizes(given.items(), name if VOCABULARY.role_of(name) in MEASURES else None)
     else:
         frame = cells_of(given)
-        if not with_role(frame.columns, "symbol"):  # The index, if it has no name.
-            frame = frame.rename({"column 1": "symbol"}, strict=False)
-    return (
-        frame if find(frame.columns, BOOKS) else frame.with_columns(portfolio=pl.lit(DEFAULT_NAME))
-    )
+    return frame
 
 
 def _of_mapping(given: Mapping[Any, Any]) -> pl.DataFrame:

@@ -1,52 +1,78 @@
 """Tell what each row of positions is: a share, a future, cash, or something that is not linear."""
 
 import re
-from collections.abc import Container, Mapping
-from typing import Any
+import unicodedata
+from collections.abc import Container
 
 from streams.core.positions.currencies import CURRENCY_CODES, code_of
-from streams.core.positions.instruments import CASH, Instrument, not_linear
+from streams.core.positions.instruments import CASH, Instrument, check_linear, not_linear
+from streams.files.readers.positions.rows import Row
+from streams.files.schema.headers import is_ticker
 
 _NOT_LINEAR = re.compile(
-    r"\b(put|call|option|opt|fop|warrant|war|swaption|swap|cds|convertible|cap|floor)s?\b|^[pc]$"
+    r"\b(put|call|option|opt|fop|warrant|war|swaption|swap|cds|convertible|cap|floor)s?\b"
+    r"|(^|/ )[pc]($| /)"
 )
+_OPTION_NAME = re.compile(r"(?i)^(call|put)\b.*\d|\d.*\b(call|put)$")
 _SIZES_OF_COMPANIES = re.compile(r"(large|mid|small|micro|mega|all)[ -]cap")
-_FUTURE = re.compile(r"\b(future|fut|forward|fwd|cfd)s?\b")
-_PAID_FOR = re.compile(r"\b(stock|stk|share|etf|fund|bond)s?\b")
+FUTURE = re.compile(r"\b(future|fut|forward|fwd|cfd)s?\b")
+BOND = re.compile(r"\b(bond|bill|fixed income|treasury)s?\b(?! (etf|fund))")
+_PAID_FOR = re.compile(rf"\b(stock|stk|share|etf|fund)s?\b|{BOND.pattern}")
 _CASH_SYMBOL = re.compile(r"\$?cash(?:[ _:.-]([a-z]{3}))?|([a-z]{3})[ _:.-]cash", re.IGNORECASE)
+_CASH_NAME = re.compile(
+    r"(?i)cash|\bcsh\b|money (market|mkt|account|fund)|sweep|deposit|pending activity|liquidity"
+    r"|collateral|^(u\.?s\.? dollars?|euro|pound sterling|japanese yen)$|net other assets"
+)
+_MONEY_FUND = re.compile(r"[A-Z]{3}XX|.*\*\*")
 _MAJORS = ("USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD")
 
 
-def instrument_of(
-    row: Mapping[str, Any], base: str, priced: Container[str] | None
-) -> tuple[str, Instrument]:
-    """Give the position's symbol too. `priced` has the tape's symbols, if there is a tape."""
-    symbol, currency = row["symbol"], code_of(row["currency"] or "")
-    kind = _SIZES_OF_COMPANIES.sub("", (row["kind"] or "").lower())
-    if _NOT_LINEAR.search(kind):
-        raise ValueError(not_linear(symbol, f"of the type {row['kind'][:40]!r}"))
-    if row["is_option"]:
-        raise ValueError(not_linear(symbol, "an option, as it has a strike or a right"))
-    if (cash := _cash_currency(symbol, currency, kind, priced)) is not None:
-        return CASH + (cash or base), Instrument(cash)
-    multiplier = row["multiplier"]
-    is_future = bool(_FUTURE.search(kind)) or (multiplier != 1.0 and not _PAID_FOR.search(kind))
-    return symbol, Instrument(currency, multiplier, is_future, row["proxy"] or "")
+def check_linear_row(row: Row) -> None:
+    check_linear(row.symbol)
+    if _NOT_LINEAR.search(_SIZES_OF_COMPANIES.sub("", row.kind.lower())):
+        raise ValueError(not_linear(row.label, f"of the type {row.kind.strip(' /')[:40]!r}"))
+    if re.search("[1-9CPcp]", row.strike):
+        raise ValueError(not_linear(row.label, "an option, as it has a strike or a right"))
+    if _OPTION_NAME.search(row.name):
+        raise ValueError(not_linear(row.label, f"an option, as it is named {row.name[:60]!r}"))
 
 
-def _cash_currency(
-    symbol: str, currency: str, kind: str, priced: Container[str] | None
-) -> str | None:
-    """None if the row is no cash. CASH, USD and COP are tickers too, so the tape has a say."""
-    named, is_priced = _CASH_SYMBOL.fullmatch(symbol), symbol in (priced or ())
+def instrument_of(row: Row) -> Instrument:
+    if row.is_cash:
+        return Instrument(row.currency)
+    kind, multiplier = row.kind.lower(), 1.0 if row.multiplier is None else row.multiplier
+    is_future = bool(FUTURE.search(kind)) or (row.is_future and not _PAID_FOR.search(kind))
+    return Instrument(row.currency, multiplier, is_future, row.proxy)
+
+
+def note_cash(row: Row, base: str, priced: Container[str] | None) -> None:
+    """CASH, USD and COP are tickers too, so the tape has a say. So has a price other than par."""
+    symbol, currency, kind = row.symbol, row.currency, row.kind.lower()
+    currency = code_of(unicodedata.normalize("NFKC", currency))
+    row.currency, is_priced = currency, symbol in (priced or ())
+    named = _CASH_SYMBOL.fullmatch(symbol)
     code = (named[1] or named[2] or "").upper() if named else symbol * (symbol in _MAJORS)
-    if kind == "cash":  # That is also the asset class of some funds that have a price.
-        is_cash = bool(named or symbol in CURRENCY_CODES) or (priced is not None and not is_priced)
+    is_at_par = row.price == 1.0 or (row.value is not None and row.quantity in (None, row.value))
+    if "cash" in kind.split(" / "):  # That is also some funds' asset class, and an account's type.
+        is_cash = bool(named or symbol in CURRENCY_CODES) or (
+            priced is not None and not is_priced and (is_at_par or row.price is None)
+        )
     else:
-        is_code = symbol == currency or (bool(code) and (priced is not None or kind == "currency"))
+        is_code = (bool(symbol) and symbol == currency) or (
+            bool(code) and (priced is not None or kind == "currency")
+        )
         is_cash = bool(named or is_code) and not (is_priced or _PAID_FOR.search(kind))
+    if not (is_cash or is_priced):
+        is_said = any(map(_CASH_NAME.search, (symbol, row.name, kind)))
+        is_cash = (is_said and (is_at_par or not is_ticker(symbol) or "collateral" in kind)) or (
+            is_at_par
+            and bool(_MONEY_FUND.fullmatch(symbol) or (row.quantity == row.value and not symbol))
+        )
     if not is_cash:
-        return None
+        return
     if code and currency and code != currency:
         raise ValueError(f"{symbol} is cash in {code}, and its currency is {currency}: correct one")
-    return code or currency or symbol * (symbol in CURRENCY_CODES)
+    row.is_cash, row.currency = True, code or currency or symbol * (symbol in CURRENCY_CODES)
+    row.symbol, row.multiplier = CASH + (row.currency or base), None
+    if row.quantity is None or (row.value and row.currency in ("", base) and not is_at_par):
+        row.quantity = row.value

@@ -1,35 +1,36 @@
-"""Read portfolios: a row for each position, with its weight, quantity or value."""
+"""Read portfolios from files of positions, and say how each file was read."""
 
+import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import polars as pl
-from msgspec.structs import replace
-
 from backtest.report.origin import Source
-from streams.core.ingest.ticks import check_symbol
 from streams.core.positions.currencies import Conversion, major_of, unit_of
-from streams.core.positions.instruments import CASH, Instrument
-from streams.core.positions.positions import Positions, check_capital, make_positions
+from streams.core.positions.instruments import CASH
+from streams.core.positions.positions import Positions
 from streams.core.times import show_time
 from streams.errors import TailgaugeError
+from streams.files.readers.positions import values
 from streams.files.readers.positions.given import frame_of
-from streams.files.readers.positions.kinds import instrument_of
-from streams.files.readers.positions.rows import (
-    PositionColumns,
-    PositionHints,
-    SizeKind,
-    choose_columns,
-    decimal_mark,
-    read_rows,
-    without_total,
-)
-from streams.files.readers.positions.trees import Books, Rows, assembled
-from streams.files.readers.whole import read_whole
-from streams.files.reading import describe_skips
-from streams.files.schema.headers import listed
+from streams.files.readers.positions.kinds import check_linear_row, note_cash
+from streams.files.readers.positions.names import describe_unpriced, is_unpriced, respell
+from streams.files.readers.positions.quotes import Quotes
+from streams.files.readers.positions.rows import Row, RowReader
+from streams.files.readers.positions.sums import without_sums
+from streams.files.readers.positions.tables import find_holdings
+from streams.files.readers.positions.trees import Books, Rows, assembled, positions_of
+from streams.files.readers.prices.reader import Tape
+from streams.files.reading import Remarks, describe_skips, figures_skipped
+from streams.files.schema.headers import listed, qualifier
+from streams.files.schema.position_columns import MEASURES, PositionHints
+from streams.files.table import Sheet, Skip
+
+DEFAULT_NAME = "portfolio"
+_VERBS = {"multiplier": "times", "side": "signed by", "date": "dated by", "parent": "under"}
+_VERBS |= {"snapshot": "as of", "currency": "priced in", "row_type": "rows by"}
+_TAPE_FLAGS = re.compile(r"--(sheet|header-line|last-line|separator|encoding|decimal)\b")
 
 
 class Known(NamedTuple):
@@ -38,10 +39,29 @@ class Known(NamedTuple):
     base_currency: str = ""
     rates: Collection[str] | None = ()
     """The symbols that are exchange rates. None if they are not known yet."""
-    priced: Collection[str] | None = None
-    """The symbols of the tape, if there is one."""
+    tape: Tape | None = None
     now: int | None = None
     """Quantities with no date are those of this moment."""
+    hints: PositionHints = PositionHints()
+
+
+class PositionFile(NamedTuple):
+    """How one file was read."""
+
+    name: str
+    form: list[str]
+    columns: dict[str, str]
+    unused: list[str]
+    unit: str
+    skipped: list[Skip]
+    notes: list[str]
+    cautions: list[str]
+    rows: list[Row]
+
+    def line(self) -> str:
+        unused = [f"not used: {listed(self.unused)}"] if self.unused else []
+        skipped = [describe_skips(self.skipped)] if self.skipped else []
+        return f"{self.name}: {'; '.join([*self.notes, *unused, *skipped])}."
 
 
 class PositionFiles(NamedTuple):
@@ -49,16 +69,21 @@ class PositionFiles(NamedTuple):
     """This maps each portfolio to its positions, in time order."""
     readings: list[str]
     sources: list[Source]
+    cautions: list[str]
+    unpriced: list[str]
+    """A sentence for each portfolio that holds symbols which the tape lacks."""
+    files: list[PositionFile]
 
 
 def read_positions(given: Sequence[Path | Any], known: Known = Known()) -> PositionFiles:  # noqa: B008
     """Each is a file, or what `frame_of` takes."""
-    rows, readings, sources = Rows({}, {}, {}), [], []
-    for each in given:
-        reading, source = _add(each if isinstance(each, Path) else frame_of(each), rows, known)
-        readings.append(reading)
-        sources.append(source)
-    books = assembled(rows, known.base_currency, known.rates)
+    rows, quotes = Rows({}, {}, {}), Quotes(known.tape, known.base_currency)
+    try:
+        readers = [_FileReader(each, known, quotes) for each in given]
+        files = [reader.add_to(rows) for reader in readers]
+    except TailgaugeError as error:
+        raise in_its_own_flags(error) from None
+    books, readings = assembled(rows, known.base_currency, known.rates), [x.line() for x in files]
     for name, schedule in books.items():
         if held := sorted({s for positions in schedule for s in positions.symbols} & set(books)):
             raise TailgaugeError(
@@ -76,112 +101,160 @@ def read_positions(given: Sequence[Path | Any], known: Known = Known()) -> Posit
     readings += (
         f"The price of {c} in {base} is {_how(x)}." for (c, base), x in sorted(rates.items())
     )
-    return PositionFiles(books, readings, sources)
+    cautions = [f"{file.name}: {caution}" for file in files for caution in file.cautions]
+    for name, dated in ((name, x) for name, x in books.items() if not x[0].parents):
+        traded = {symbol for positions in dated for symbol in positions.traded - positions.closed}
+        cautions += (f"{name}: {caution}" for caution in quotes.unlike_days(traded))
+    unpriced = [words for reader in readers for words in reader.unpriced.values()]
+    return PositionFiles(books, readings, [x.source for x in readers], cautions, unpriced, files)
 
 
-def _add(given: Path | pl.DataFrame, read: Rows, known: Known) -> tuple[str, Source]:
-    sheet, whole, source, skipped = read_whole(given, PositionHints())
-    columns, mark = choose_columns(sheet, whole), decimal_mark(sheet, whole)
-    for reason in ("holding no figures", "below the table"):
-        if skip := skipped.get(reason):  # In a tape it would be a note. Here it may be a position.
-            raise TailgaugeError(
-                f"{sheet.label}, {whole.unit} {skip.first_line}: {skip.example!r} does not look "
-                "like a position. Give it a symbol and a size, or drop the row."
+def in_its_own_flags(error: TailgaugeError) -> TailgaugeError:
+    """The flags of a tape do not apply to a file of positions."""
+    words = _TAPE_FLAGS.sub(lambda x: f"--positions-option {x[1].replace('-', '_')}", str(error))
+    return TailgaugeError(words)
+
+
+class _FileReader:
+    def __init__(self, given: Path | Any, known: Known, quotes: Quotes) -> None:
+        self._known, self._quotes, self._is_file = known, quotes, isinstance(given, Path)
+        self._remarks, self._books = Remarks(), defaultdict[str, list[Positions]](list)
+        self.unpriced: dict[str, str] = {}
+        given, hints = given if self._is_file else frame_of(given), known.hints
+        tables, self.source = find_holdings(given, hints, quotes.symbols, self._remarks)
+        self._sheet: Sheet = tables[0].whole.sheet
+        self._readers = [RowReader(table, hints, quotes.symbols) for table in tables]
+        self._size, self._columns = self._readers[0].size, self._readers[0].columns
+        if any(reader.size != self._size for reader in self._readers):
+            raise self._sheet.error("its tables have unlike sizes. Choose one with --header-line.")
+
+    def add_to(self, read: Rows) -> PositionFile:
+        tables = [(reader, list(self._rows_of(reader))) for reader in self._readers]
+        if not (rows := [row for _, own in tables for row in own]):
+            raise self._sheet.error("no row has a symbol and a size. Check the file.")
+        respell(rows, self._quotes, self._remarks)
+        books = defaultdict[tuple[str, int | None], list[Row]](list)
+        for row in sorted(rows, key=lambda row: row.time or 0):
+            books[row.portfolio, row.time].append(row)
+        if self._size == "weight" and self._are_percent(list(books.values())):
+            for row in rows:
+                row.weight = row.weight and row.weight / 100.0
+        readers = {id(row): reader for reader, own in tables for row in own}
+        for (name, time), own in books.items():
+            try:
+                read.note(name, own)
+                for row in (held := [row for row in own if row.has_size]):
+                    self._identify(row, readers[id(row)])
+                self._add_book(name, time, held)
+            except ValueError as error:
+                when = "" if time is None else f" at {show_time(time)}"
+                raise self._sheet.error(f"{name}{when} cannot be used: {error}.") from None
+        read.own.update((name, tuple(dated)) for name, dated in self._books.items())
+        return self._account(rows)
+
+    def _rows_of(self, reader: RowReader) -> Iterator[Row]:
+        """A pivot table names a portfolio only on the first of its rows."""
+        rows = without_sums(reader, self._quotes.symbols, self._remarks)
+        reader.check_figures(rows)
+        reader.date(rows)
+        is_named, above = "portfolio" in reader.columns, ""
+        for row in rows:
+            reader.sign(row)
+            if is_named and not row.portfolio:
+                if not above or "parent" in reader.columns:
+                    raise reader.refusal(row, "portfolio", "must be filled in, on every row.")
+                self._remarks.caution("Rows with no portfolio, which take that above", row.label)
+            default = self._sheet.stem if self._is_file else DEFAULT_NAME
+            above = row.portfolio = row.portfolio or above or default
+            yield row
+
+    def _are_percent(self, books: list[list[Row]]) -> bool:
+        sizes, header = self._known.hints.sizes, self._columns["weight"]
+        if any(reader.has_percent_signs() for reader in self._readers):
+            return False
+        if sizes or not (self._is_file or "%" in header):  # A program's weights are fractions.
+            return sizes == "percent"
+        return values.are_percent(books, header, self._remarks)
+
+    def _identify(self, row: Row, reader: RowReader) -> None:
+        """Tell what the row holds, and refuse it if that cannot be measured."""
+        quotes = self._quotes
+        check_linear_row(row)
+        note_cash(row, quotes.base, quotes.symbols if quotes.tape else None)
+        row.symbol, row.multiplier = row.label, row.multiplier if self._size == "quantity" else None
+        for role in ("symbol", "currency"):
+            if role in reader.columns and not getattr(row, role) and not row.is_cash:
+                raise reader.refusal(row, role, "must be filled in, on every row.")
+        if getattr(row, self._size) is None:
+            raise reader.refusal(row, self._size, "is no size. Give 0, or drop the row.")
+        if "currency" not in self._known.hints.columns:
+            row.currency = row.currency or quotes.currency_of(row.symbol)
+
+    def _add_book(self, name: str, time: int | None, rows: list[Row]) -> None:
+        quotes, remarks, known = self._quotes, self._remarks, self._known
+        currencies = {major_of(row.currency) for row in rows} | {quotes.base}
+        if self._size == "quantity":
+            for row in (row for row in rows if not row.is_cash):
+                values.reconcile(row, quotes, remarks, is_mixed=len(currencies - {""}) > 1)
+            if any(row.price or row.value or row.weight for row in rows):
+                values.compare_with_tape(rows, quotes, remarks)
+        if self._size == "value":
+            self._check_currency_of_values(rows)
+        if any(is_unpriced(row, quotes) for row in rows):
+            words = describe_unpriced(name, rows, quotes)
+            if known.hints.skip_unpriced:
+                remarks.caution("These are left out, and so is their risk", words.rstrip("."))
+                rows = [row for row in rows if not is_unpriced(row, quotes)]
+            else:
+                self.unpriced[name] = words
+        for row in rows if self._size == "quantity" and quotes.tape else ():
+            splits = quotes.tape.splits_since(row.symbol, row.as_of) if quotes.tape else 1.0
+            if splits != 1.0 and row.quantity:
+                row.quantity *= splits
+                remarks.note("quantities times later splits", f"{row.symbol} {splits:.4g}")
+        if rows:
+            self._books[name].append(positions_of(name, rows, self._size, known.now))
+
+    def _check_currency_of_values(self, rows: list[Row]) -> None:
+        base, stated = self._quotes.base, qualifier(self._columns["value"]).upper()
+        codes = ({row.currency for row in rows} | {base}) - {""}
+        is_plain = len(codes) <= 1 and all(code == major_of(code) for code in codes)
+        if not (is_plain or stated == "BASE" or (base and stated == base)):
+            raise ValueError(
+                "there is no telling which currency its values are in: give quantities, or name "
+                "the base currency in the header, as in 'value (USD)'"
             )
-    table = without_total(whole, columns, mark)
-    skipped.note("as a total", len(whole.lines) - len(table.lines), whole.lines[-1])
-    rows, books = read_rows(sheet, table, columns, mark).sort("time"), defaultdict(list)
-    for (name, time), book_rows in rows.partition_by("book", "time", as_dict=True).items():
-        try:
-            if name in read.own:
-                raise ValueError("it is in an earlier file too: rename one")
-            _note_parent(name, book_rows, read)
-            if (held := book_rows.drop_nulls("symbol")).height:
-                books[name].append(_positions(name, time, held, columns.measure, known))
-        except ValueError as error:
-            when = "" if time is None else f" at {show_time(time)}"
-            raise sheet.error(f"{name}{when} cannot be used: {error}.") from None
-    read.own.update((name, tuple(schedule)) for name, schedule in books.items())
-    notes = [
-        *_describe(rows.drop_nulls("symbol"), books, columns),
-        *(["decimal commas"] if mark == "," else []),
-        *([f"not used: {listed(x)}"] if (x := columns.unused(sheet.names)) else []),
-        *([describe_skips(list(skipped.values()))] if skipped else []),
-    ]
-    return f"{sheet.name}: {'; '.join(notes)}.", source
 
-
-def _describe(
-    rows: pl.DataFrame, books: dict[str, list[Positions]], columns: PositionColumns
-) -> list[str]:
-    repeats = rows.height - sum(len(x.sizes) for dated in books.values() for x in dated)
-    roles = {"times": columns.multiplier, "signed by": columns.side, "dated by": columns.time}
-    roles |= {"under": columns.parent, "priced in": columns.currency}
-    how = "".join(f", {role} {name!r}" for role, name in roles.items() if name)
-    held = {s: x.instrument(s) for dated in books.values() for x in dated for s in x.sizes}
-    kinds = {
-        "cash": [symbol for symbol in held if symbol.startswith(CASH)],
-        "futures": [symbol for symbol, x in held.items() if x.is_future],
-        "in hundredths of their currency": [s for s, x in held.items() if unit_of(x.currency) != 1],
-        "with a proxy": [symbol for symbol, x in held.items() if x.proxy],
-    }
-    return [
-        f"the positions of {listed(list(books))} in {len(held) - len(kinds['cash']):,} series",
-        f"{columns.measure} from {columns.size!r}{how}",
-        *(f"{kind}: {listed(symbols)}" for kind, symbols in kinds.items() if symbols),
-        *([f"rows added to others of their symbol: {repeats:,}"] if repeats else []),
-    ]
+    def _account(self, rows: list[Row]) -> PositionFile:
+        sheet, first, columns = self._sheet, self._readers[0], self._columns
+        dated = [positions for each in self._books.values() for positions in each]
+        held = {symbol: x.instrument(symbol) for x in dated for symbol in x.sizes}
+        accounts = sorted({row.account for row in rows} - {""})
+        accounts_are_held = columns.get("account") == columns["symbol"]
+        kinds = {
+            "cash": [symbol for symbol in held if symbol.startswith(CASH)],
+            "futures": [symbol for symbol, x in held.items() if x.is_future],
+            "in hundredths of their currency": [s for s in held if unit_of(held[s].currency) != 1],
+            "with a proxy": [symbol for symbol, x in held.items() if x.proxy],
+            "accounts added up": accounts if len(accounts) > 1 and not accounts_are_held else [],
+        }
+        how = "".join(f", {verb} {columns[x]!r}" for x, verb in _VERBS.items() if x in columns)
+        repeats = sum(row.has_size for row in rows) - sum(len(x.sizes) for x in dated)
+        series = len(held) - len(kinds["cash"])
+        notes = [
+            f"the positions of {listed(list(self._books))} in {series:,} series",
+            f"{MEASURES[self._size]} from {columns[self._size]!r}{how}",
+            *(f"{kind}: {listed(symbols)}" for kind, symbols in kinds.items() if symbols),
+            *[f"rows added to others of their symbol: {repeats:,}"] * (repeats > 0),
+            *["decimal commas"] * (first.mark == ","),
+            *self._remarks.all_notes(),
+        ]
+        skips, unit = [x for each in self._readers for x in each.skipped.values()], first.table.unit
+        lost = figures_skipped((x for x in skips if x.reason != "above the table"), unit)
+        unused = [name for name in sheet.names if name not in (*columns.values(), *first.types)]
+        said = notes, [*self._remarks.all_cautions(), *lost]
+        return PositionFile(sheet.name, sheet.form, columns, unused, unit, skips, *said, rows)
 
 
 def _how(conversion: Conversion) -> str:
     return " times ".join(symbol if x > 0 else f"1/{symbol}" for symbol, x in conversion)
-
-
-def _note_parent(name: str, rows: pl.DataFrame, read: Rows) -> None:
-    check_symbol(name)
-    for parent in rows["parent"].drop_nulls().unique(maintain_order=True):
-        check_symbol(parent)
-        if read.parents.setdefault(name, parent) != parent:
-            raise ValueError(f"its parent is both {read.parents[name]} and {parent}: give it one")
-    if rows["symbol"].has_nulls() and (capital := _capital(rows)) is not None:
-        check_capital(capital)
-        if read.capitals.setdefault(name, capital) != capital:
-            raise ValueError("its capital changes, on rows with no position: give it one")
-
-
-def _capital(rows: pl.DataFrame) -> float | None:
-    capital, *others = rows["capital"].drop_nulls().unique().to_list() or [None]
-    if others:
-        raise ValueError("its rows give different capitals: give the whole portfolio's")
-    return None if capital is None else float(capital)
-
-
-def _positions(
-    name: str, time: int | None, rows: pl.DataFrame, measure: SizeKind, known: Known
-) -> Positions:
-    capital, sizes = _capital(rows), defaultdict[str, float](float)
-    instruments: dict[str, Instrument] = {}
-    for row in rows.iter_rows(named=True):
-        symbol, instrument = instrument_of(row, known.base_currency, known.priced)
-        sizes[symbol] += row["size"]
-        first = instruments.setdefault(symbol, instrument)
-        if replace(first, multiplier=1.0) != replace(instrument, multiplier=1.0):
-            raise ValueError(f"the rows of {symbol} give it different currencies, types or proxies")
-    is_implied = measure == "values" and capital is None
-    if measure == "values":
-        codes = {x.currency for x in instruments.values()} | {known.base_currency}
-        if len(codes := codes - {""}) > 1 or any(code != major_of(code) for code in codes):
-            raise ValueError(
-                "there is no telling which currency its values are in: give quantities"
-            )
-        capital = sum(map(abs, sizes.values())) if capital is None else capital
-        sizes.update({symbol: value / (capital or 1.0) for symbol, value in sizes.items()})
-    made = make_positions(
-        name,
-        sizes,
-        are_weights=measure != "quantities",
-        capital=capital,
-        time=time,
-        instruments=instruments,
-    )
-    return replace(made, sent=known.now if time is None else None, is_capital_implied=is_implied)

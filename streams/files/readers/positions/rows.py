@@ -1,192 +1,188 @@
-"""Identify the columns of a file of positions, and read its rows with signed sizes."""
+"""Read a table of holdings as rows, with signed sizes."""
 
 import re
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, fields
+from itertools import repeat
 
 import polars as pl
 
 from streams.errors import TailgaugeError
-from streams.files.cells.numbers import evident_mark, read_numbers
-from streams.files.cells.times import infer_time_format, read_times
-from streams.files.hints import FileHints
-from streams.files.schema.headers import find, listed, with_role
-from streams.files.table import Sheet, TableChunk
+from streams.files.cells.kinds import MISSING
+from streams.files.cells.numbers import list_mark, to_numbers
+from streams.files.cells.times import read_dates
+from streams.files.readers.positions.tables import Holdings
+from streams.files.schema.headers import is_ticker
+from streams.files.schema.position_columns import MEASURES, SIDES, PositionHints, type_columns
+from streams.files.table import TableChunk
 
-SizeKind = Literal["weights", "quantities", "values"]
-
-SIZES: dict[SizeKind, tuple[str, ...]] = {
-    "weights": ("weight", "weights", "allocation", "gewicht", "gewichtung", "poids", "peso"),
-    "quantities": (
-        *("quantity", "quantities", "qty", "shares", "units", "contracts", "position"),
-        *("anzahl", "quantité", "cantidad"),
-    ),
-    "values": ("marketvalue", "exposure", "notional", "value"),
-}
-BOOKS = ("portfolio", "book", "account")
-PARENTS = ("parent", "parentportfolio", "parentbook")
-# A lot's trade date is left out, since it does not date a snapshot of the whole portfolio.
-DATES = ("date", "time", "ts", "asof", "asofdate", "datum", "fecha")
-MULTIPLIERS = ("multiplier", "mult", "contractsize", "pointvalue")
-SIDES = {"long": 1.0, "buy": 1.0, "l": 1.0, "b": 1.0, "short": -1.0, "sell": -1.0, "s": -1.0}
-KINDS = (
-    *("instrumenttype", "securitytype", "sectype", "assettype", "producttype", "type", "kind"),
-    *("assetcategory", "assetclass"),
-)
-STRIKES = ("strike", "strikeprice", "putcall", "callput", "optiontype", "right")
-TOTALS = ("total", "totals", "sum", "summe", "gesamt", "totale")
+_SHORTS = re.compile(r"(?i)(\w+ - )?shorts?( \w+)?:?")
+_HEADINGS = ("CASH", "TOTAL", "BONDS", "STOCKS", "EQUITIES", "FUTURES", "LONG", "SHORT")
+_UNITS = {r"000s?\b|thousands?|\bk\b": 1e3, r"millions?|\bm[mn]?\b": 1e6}
 
 
-class PositionHints(FileHints):
-    def key_column(self, headers: Sequence[str]) -> int | None:
-        """A row may only give a portfolio its parent."""
-        book = find(headers, BOOKS)
-        return headers.index(book) if book and find(headers, PARENTS) else None
+@dataclass(slots=True)
+class Row:
+    """Most fields are the roles of columns. A figure that it lacks is None, and a text empty."""
 
-
-class PositionColumns(NamedTuple):
+    quantity: float | None
+    weight: float | None
+    value: float | None
+    price: float | None
+    multiplier: float | None
+    capital: float | None
+    notional: float | None
     symbol: str
-    size: str
-    measure: SizeKind
-    book: str | None
-    time: str | None
-    capital: str | None
-    multiplier: str | None
-    side: str | None
-    currency: str | None
-    parent: str | None
-    proxy: str | None
-    kind: str | None
-    strike: str | None
+    name: str
+    identifier: str
+    portfolio: str
+    account: str
+    parent: str
+    proxy: str
+    currency: str
+    side: str
+    row_type: str
+    lot: str
+    strike: str
+    date: str
+    kind: str
+    """What its columns of types say, parted by slashes."""
+    line: int
+    place: int
+    """Its number in the table."""
+    time: int | None = None
+    as_of: int | None = None
+    """Its `time`, or else the date of a snapshot that is no start for the backtest."""
+    is_cash: bool = False
+    is_future: bool = False
 
-    def unused(self, names: Sequence[str]) -> list[str]:
-        return [name for name in names if name not in self[:2] + self[3:]]
+    @property
+    def label(self) -> str:
+        return self.symbol or self.identifier or self.name
 
+    @property
+    def units(self) -> float:
+        return (self.quantity or 0.0) * (1.0 if self.multiplier is None else self.multiplier)
 
-def choose_columns(sheet: Sheet, table: TableChunk) -> PositionColumns:
-    names = sheet.names
-    sizes = {measure: name for measure, words in SIZES.items() if (name := find(names, words))}
-    symbols = with_role(names, "symbol") or with_role(names, "label")
-    if not symbols or not sizes:
-        raise sheet.error(
-            f"{listed(names)} are not the columns of a portfolio. Head them symbol, and weight, "
-            "quantity or market value."
-        )
-    if {"weights", "quantities"} <= sizes.keys():
-        both = f"{sizes['weights']!r} and {sizes['quantities']!r}"
-        raise sheet.error(f"it has both {both}. Drop or rename the one that is not meant.")
-    measure, size = next(iter(sizes.items()))
-    book, time, capital = (find(names, words) for words in (BOOKS, DATES, ("capital",)))
-    multiplier = find(names, MULTIPLIERS) if measure == "quantities" else None
-    # Reading a short as a long is the worst mistake, so a side column is also found by its cells.
-    sides = (n for n in names if n not in (symbols[0], book) and _names_sides(table.cells[n]))
-    side = find(names, ("side", "direction", "longshort", "buysell", "ls", "bs")) or next(
-        sides, None
-    )
-    words = (
-        ("currency", "ccy"),
-        PARENTS,
-        ("proxy",),
-        KINDS,
-        STRIKES,
-    )
-    others = (find(names, each) for each in words)
-    return PositionColumns(
-        symbols[0], size, measure, book, time, capital, multiplier, side, *others
-    )
+    @property
+    def has_size(self) -> bool:
+        return (self.quantity, self.weight, self.value) != (None, None, None)
 
 
-def without_total(table: TableChunk, columns: PositionColumns, mark: str) -> TableChunk:
-    """Drop the last row if it is labelled as a total and equals the sum of the others."""
-    if str(table.cells[columns.symbol][-1]).lower().rstrip(":") not in TOTALS:
-        return table
-    *sizes, total = _numbers(table, columns.size, mark).fill_null(0.0).to_list()
-    if min(abs(sum(terms) - total) for terms in (sizes, map(abs, sizes))) > 0.01 * abs(total):
-        return table
-    return TableChunk(table.label, table.unit, table.cells[:-1], table.lines[:-1])
+_ROLES = [field.name for field in fields(Row)]
+_FIGURES, _TEXTS = (
+    _ROLES[: _ROLES.index("symbol")],
+    _ROLES[_ROLES.index("symbol") : _ROLES.index("kind")],
+)
 
 
-def decimal_mark(sheet: Sheet, table: TableChunk) -> str:
-    """Infer the decimal mark.
+class RowReader:
+    def __init__(self, holdings: Holdings, hints: PositionHints, priced: Container[str]) -> None:
+        (self._sheet, self.table, self.skipped), self.columns = holdings
+        self._hints, self._priced = hints, priced
+        self.size = next(role for role in MEASURES if role in self.columns)
+        self.mark = list_mark(self._sheet, hints)
+        self.types = type_columns(self._sheet, self.columns, hints)
 
-    A tape's rule assumes a smooth series: it reads 5, 1,200 as 5, 1.2.
-    """
-    texts = (column for column in table.cells if column.dtype == pl.String)
-    return evident_mark(texts) or ("," if sheet.separator == ";" else ".")
+    def refusal(self, row: Row, role: str, problem: str) -> TailgaugeError:
+        table = self._part([row])
+        return table.refusal(pl.Series([True]), table.cells[self.columns[role]], problem)
 
+    def cells(self, row: Row) -> list[str]:
+        return [str(cell) for cell in self.table.cells.row(row.place) if cell is not None]
 
-def read_rows(sheet: Sheet, table: TableChunk, columns: PositionColumns, mark: str) -> pl.DataFrame:
-    """A row with no symbol holds nothing, and only gives a portfolio its parent or its capital."""
-    nothing = pl.repeat(None, len(table.lines), dtype=pl.String, eager=True)
+    def has_percent_signs(self) -> bool:
+        return self._texts(self.columns[self.size]).str.contains("%").any()
 
-    def text(name: str | None) -> pl.Series:
-        return table.cells[name].cast(pl.String) if name else nothing
+    def read(self) -> Iterator[Row]:
+        """Yield the rows that have a size, or that give a portfolio its parent or its capital."""
+        are_short = False
+        for row in self._parsed():
+            is_link = "parent" in self.columns and (row.parent or row.capital is not None)
+            if row.has_size or (is_link and not row.symbol):
+                row.side = row.side or "short" * are_short
+                yield row
+                continue
+            symbol, cells = row.symbol, self.cells(row)
+            is_symbol = symbol.upper() in self._priced or (is_ticker(symbol) and len(symbol) < 10)
+            if is_symbol and symbol.upper() not in _HEADINGS:
+                self.check_figures([row])
+                raise self.refusal(row, self.size, "is no size. Give 0, or drop the row.")
+            are_short = bool(_SHORTS.fullmatch(cells[0])) if len(cells) == 1 else are_short
+            self.skipped.note_row("with no size", row.line, cells)
 
-    def numbers(name: str | None) -> pl.Series:
-        return _numbers(table, name, mark) if name else nothing.cast(pl.Float64)
+    def check_figures(self, rows: list[Row]) -> None:
+        table = self._part(rows)
+        for name in filter(None, map(self.columns.get, (self.size, "multiplier", "capital"))):
+            numbers = to_numbers(cells := table.cells[name], self.mark)
+            is_given = ~cells.cast(pl.String).str.to_lowercase().is_in(MISSING).fill_null(True)
+            is_bad = is_given & ~numbers.is_finite().fill_null(False)
+            table.refuse(is_bad, cells, "is not a number. Correct it.")
+        for name in filter(None, map(self.columns.get, ("price", "value"))):
+            signs = table.cells[name].cast(pl.String).str.extract(r"([A-Z]{0,2}\$|[€£¥₹])")
+            if signs.drop_nulls().n_unique() > 1 and "currency" not in self.columns:
+                raise table.error(f"{name!r} has several currencies. Add a column that names them.")
 
-    size, symbol, multiplier = (
-        numbers(columns.size),
-        text(columns.symbol),
-        numbers(columns.multiplier),
-    )
-    is_link = text(columns.parent).is_not_null() | text(columns.capital).is_not_null()
-    is_held = symbol.is_not_null() | size.is_not_null() | ~is_link | (columns.parent is None)
-    table.refuse(
-        size.is_null() & is_held, table.cells[columns.size], "is no size. Give 0, or drop the row."
-    )
-    for name in filter(None, (columns.symbol, columns.currency, columns.side)):
-        table.refuse(text(name).is_null() & is_held, text(name), "must be filled in, on every row.")
-    is_percent = text(columns.size).str.contains("%").fill_null(False) | ("%" in columns.size)
-    size = (size / 100.0).zip_with(is_percent, size) * multiplier.fill_null(1.0)
-    if columns.side:
-        size = _signed(table, size, columns.side, is_dated=columns.time is not None)
-    return pl.DataFrame(
-        {
-            "symbol": symbol,
-            "size": size,
-            "multiplier": multiplier.fill_null(1.0),
-            "book": read_text(table, columns.book)
-            if columns.book
-            else nothing.fill_null(sheet.stem),
-            "time": read_dates(sheet, table, columns.time)
-            if columns.time
-            else nothing.cast(pl.Int64),
-            "capital": numbers(columns.capital),
-            "is_option": text(columns.strike).str.contains("[1-9CPcp]").fill_null(False),
-            **{key: text(getattr(columns, key)) for key in ("currency", "parent", "proxy", "kind")},
-        }
-    )
+    def date(self, rows: list[Row]) -> None:
+        """A snapshot's one date may be unclear, as 2/1/2024 is, since no figure depends on it."""
+        if not (rows and (name := self.columns.get("date") or self.columns.get("snapshot"))):
+            return
+        is_one = len({row.date for row in rows} - {""}) <= 1
+        is_snapshot = is_one and "date" not in self.columns
+        dated = [row for row in rows if row.date or not is_one]  # Cash often has no date.
+        try:
+            times = read_dates(self._sheet.with_table(self._part(dated or rows)), name, self._hints)
+        except TailgaugeError:
+            if is_snapshot or (is_one and {"quantity", "value"} <= self.columns.keys()):
+                return
+            raise
+        for row, time in zip(rows, repeat(times[0]) if is_one else times, strict=False):
+            row.as_of, row.time = time, None if is_snapshot else time
 
+    def sign(self, row: Row) -> None:
+        """Reading a short as a long is the worst mistake, so any sign of one counts."""
+        size, side, kind = getattr(row, self.size), row.side.lower(), row.kind.lower()
+        if not size:
+            return
+        if "side" in self.columns and side not in SIDES and (side or row.quantity != row.value):
+            raise self.refusal(row, "side", "is no side. Write long or short.")
+        if SIDES.get(side, 0.0) > 0 > size:
+            raise self.refusal(row, "side", "has a negative size. Correct one of them.")
+        if side in ("buy", "sell", "b") and row.time is not None:
+            why = "is a trade, and a date's rows must be the whole portfolio."
+            raise self.refusal(row, "side", f"{why} To net them, drop the dates.")
+        # A future's value may be its profit or loss.
+        is_owed = (row.value or 0.0) < 0 <= (row.price or 0.0) and not (side or "fut" in kind)
+        if is_owed or SIDES.get(side, 0.0) < 0 or "short" in kind.split(" / "):
+            setattr(row, self.size, -abs(size))
 
-def _names_sides(cells: pl.Series) -> bool:
-    words = set(cells.cast(pl.String, strict=False).str.to_lowercase().drop_nulls())
-    return bool(words & {"short", "sell"}) or words in ({"l", "s"}, {"b", "s"})
+    def _parsed(self) -> Iterator[Row]:
+        named = {"date": self.columns.get("snapshot")} | self.columns
+        types = [self._texts(name) for name in self.types] or [self._texts(None)]
+        kinds = map(" / ".join, zip(*types, strict=True))
+        columns = *map(self._numbers, _FIGURES), *(self._texts(named.get(x)) for x in _TEXTS)
+        for place, cells in enumerate(zip(*columns, kinds, self.table.lines, strict=True)):
+            row = Row(*cells, place)  # type: ignore[call-arg]
+            row.value = row.value or row.notional or row.value
+            yield row
 
+    def _texts(self, name: str | None) -> pl.Series:
+        blank = pl.repeat("", len(self.table.lines), eager=True)
+        cells = self.table.cells[name].cast(pl.String, strict=False) if name else blank
+        # NA is a ticker.
+        is_missing = cells.str.to_lowercase().is_in(MISSING) & ~cells.str.contains("^[A-Z]+$")
+        return cells.zip_with(~is_missing.fill_null(True), blank)
 
-def _signed(table: TableChunk, size: pl.Series, side: str, *, is_dated: bool) -> pl.Series:
-    words = table.cells[side].cast(pl.String)
-    signs = words.str.to_lowercase().replace_strict(SIDES, default=None)
-    table.refuse(signs.is_null() & size.is_not_null(), words, "is no side. Write long or short.")
-    table.refuse((signs > 0) & (size < 0), words, "has a negative size. Correct one of them.")
-    why = "is a trade, and a date's rows must be the whole portfolio. To net them, drop the dates."
-    table.refuse(words.str.to_lowercase().is_in(["buy", "sell", "b"]) & is_dated, words, why)
-    return size.abs() * signs
+    def _numbers(self, role: str) -> pl.Series:
+        """A cell's percent sign counts, and so does a header's unit, as in `value ($000)`."""
+        if (name := self.columns.get(role)) is None:
+            return pl.repeat(None, len(self.table.lines), dtype=pl.Float64, eager=True)
+        numbers = to_numbers(self.table.cells[name], self.mark)
+        if role == self.size:
+            numbers = (numbers / 100.0).zip_with(self._texts(name).str.contains("%"), numbers)
+        unit = "".join(re.findall(r"\(.*\)", name.lower()))
+        return numbers * next((x for words, x in _UNITS.items() if re.search(words, unit)), 1.0)
 
-
-def read_dates(sheet: Sheet, table: TableChunk, name: str) -> pl.Series:
-    try:
-        return read_times(table, infer_time_format(sheet, [name], FileHints())).early
-    except TailgaugeError as error:  # A tape's flags do not apply to this file.
-        cause = re.split(r"(?<=\.) (?=[^.]*--)", str(error))[0]
-        raise TailgaugeError(f"{cause} Write the dates as 2024-06-10.") from None
-
-
-def _numbers(table: TableChunk, name: str, mark: str) -> pl.Series:
-    return read_numbers(table, name, mark, "is not a number. Correct it.")
-
-
-def read_text(table: TableChunk, name: str) -> pl.Series:
-    cells = table.cells[name].cast(pl.String)
-    table.refuse(cells.is_null(), cells, "must be filled in, on every row.")
-    return cells
+    def _part(self, rows: list[Row]) -> TableChunk:
+        table, places = self.table, [row.place for row in rows]
+        return TableChunk(table.label, table.unit, table.cells[places], table.lines[places])

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -58,6 +59,8 @@ class Summary:
     last: tuple[int, float] | None = None
     findings: dict[str, Finding] = field(default_factory=dict)
     has_filled_weekends: bool = False
+    weekdays: Counter[int] = field(default_factory=Counter)
+    """Its daily bars by their weekday in UTC, from Monday. With a calendar, none is counted."""
 
     def note(self, kind: str, count: int, example: str, flag: str = "") -> None:
         finding = self.findings.setdefault(kind, Finding(flag=flag))
@@ -85,6 +88,8 @@ def survey(
         if not len(times):
             continue
         summary.prices += len(times)
+        if spacing == DAY and calendar is None:
+            summary.weekdays.update(dict(enumerate(np.bincount((times // DAY + 3) % 7).tolist())))
         summary.first = summary.first or (int(times[0]), float(prices[0]))
         summary.last = int(times[-1]), float(prices[-1])
         new = max(len(before.time) - 1, 0)

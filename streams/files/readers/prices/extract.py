@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
@@ -10,6 +10,7 @@ import polars as pl
 from forecasters.protocol import Floats, Ints
 from streams.core.config import ReturnKind
 from streams.core.ingest.ticks import check_symbol
+from streams.core.positions.currencies import code_of
 from streams.core.times import DAY, MINUTE
 from streams.files.cells.clock_changes import RepeatedHour
 from streams.files.cells.kinds import CellKind
@@ -21,9 +22,9 @@ from streams.files.readers.prices.grouping import by_symbol, columns_of
 from streams.files.readers.prices.quotes import LastQuotes
 from streams.files.readers.prices.returns import infer_return_format
 from streams.files.readers.prices.spacing import infer_spacing
-from streams.files.reading import FileReading
+from streams.files.reading import FileReading, figures_skipped
 from streams.files.schema.columns import Layout, PriceColumns, choose_layout
-from streams.files.schema.headers import find, listed, with_role
+from streams.files.schema.headers import find, listed, role_of, split_header, with_role
 from streams.files.schema.time_columns import require_time
 from streams.files.series import Prices, Spool, SpooledPrices
 from streams.files.table import Sheet, Skipped, TableChunk
@@ -31,6 +32,8 @@ from streams.files.table import Sheet, Skipped, TableChunk
 BAD_QUOTE = "with a bad quote"
 MOST_SYMBOLS = 200_000
 SPACING_ROWS = 300_000
+MOST_NOTES = 5
+"""More skipped rows with figures than this are likely another table."""
 MOST_OUTSIDE = 0.25
 """If a larger share of closes lies outside their bar's range, the columns are refused."""
 
@@ -54,7 +57,7 @@ class PriceExtractor:
         usual: ReturnKind,
         spool: Spool,
     ) -> None:
-        self._sheet, self._hints, self._spool = sheet, hints, spool
+        self._sheet, self._hints, self._spool, self._kinds = sheet, hints, spool, kinds
         self._time = infer_time_format(sheet, require_time(sheet, kinds, hints), hints)
         self._layout: Layout = choose_layout(sheet, kinds, self._time, hints)
         prices = self._layout.prices
@@ -113,6 +116,38 @@ class PriceExtractor:
             skipped=list(self._skipped.values()),
             cautions=list(self._cautions()),
         )
+
+    def unadjusted(self) -> "PriceExtractor | None":
+        """If the prices are adjusted closes, give a reader of the closes that stand beside them."""
+        sheet, taken = self._sheet, self._layout.prices
+        roles = {
+            h.name: role_of(h.field) or role_of((split_header(h.field) or "_")[0])
+            for h in sheet.headers
+        }
+        if (
+            roles[taken[0]] != "adjusted"
+            or self._hints.wide
+            or not {"close", "price"} & {*roles.values()}
+        ):
+            return None
+        others = replace(sheet, headers=[h for h in sheet.headers if roles[h.name] != "adjusted"])
+        hints = replace(self._hints, price_column=None, time_column=",".join(self._time.names))
+        return PriceExtractor(others, self._kinds, hints, "log", self._spool)
+
+    def currencies(self) -> dict[str, str]:
+        """Give each symbol's, if the table has a column of them."""
+        symbol, column = self._layout.symbol, find(self._sheet.names, ["currency", "ccy"])
+        if not (symbol and column):
+            return {}
+        tables = self._sheet.tables(None, [symbol, column])
+        pairs = pl.concat(
+            x.cells[symbol, column].cast(pl.String).drop_nulls().unique() for x in tables
+        )
+        found: dict[str, str] = {}
+        for name, code in pairs.unique().rows():
+            if found.setdefault(name, code_of(code)) != code_of(code):
+                raise self._sheet.error(f"{name} has prices in several currencies. Keep one.")
+        return found
 
     def _take(self, table: TableChunk) -> None:
         if self._rows == 0:
@@ -270,6 +305,7 @@ class PriceExtractor:
     def _cautions(self) -> Iterator[str]:
         yield from self._sheet.feed.cautions if self._sheet.feed else ()
         yield from self._layout.cautions
+        yield from figures_skipped(self._skipped.values(), self._sheet.first.unit, MOST_NOTES + 1)
         if bad := self._skipped.get(BAD_QUOTE):
             yield (
                 f"Bad quotes, whose bid is far above or far below the ask, give no price: "

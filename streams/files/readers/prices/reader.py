@@ -15,11 +15,13 @@ from streams.core.bars.timetable import Calendar
 from streams.core.config import ReturnKind
 from streams.core.ingest.ticks import check_symbol
 from streams.core.patterns import matches
+from streams.core.positions.portfolios import Markup
 from streams.core.times import MINUTE, format_duration, show_time
 from streams.errors import TailgaugeError
 from streams.files.formats.containers import FileFinder
 from streams.files.hints import FileHints, Hints
 from streams.files.opening import open_frame, open_sheets
+from streams.files.readers.prices.adjusted import markup_of
 from streams.files.readers.prices.checks import Summary, survey, warnings
 from streams.files.readers.prices.extract import PriceExtractor, SymbolRows
 from streams.files.readers.prices.hashes import hash_prices
@@ -34,7 +36,7 @@ from streams.files.schema.headers import listed
 from streams.files.schema.merged import fill_merged
 from streams.files.schema.time_columns import column_kinds
 from streams.files.series import PriceSeries, Spool
-from streams.files.table import Sheet
+from streams.files.table import Sheet, first_spellings
 
 
 class Tape(NamedTuple):
@@ -45,6 +47,20 @@ class Tape(NamedTuple):
     sources: list[Source]
     feeds: Sequence[tuple[str, CheckedSource]] = ()
     """These are the files of messages by name, if `check_feeds` was asked for."""
+    closes: Mapping[str, PriceSeries] = {}
+    """The closes as quoted, of the series that are adjusted closes."""
+    currencies: Mapping[str, str] = {}
+    """These two are read only `for_positions`."""
+
+    def markups(self) -> dict[str, Markup]:
+        found = {x: markup_of(self.series[x], closes)[0] for x, closes in self.closes.items()}
+        return {symbol: markup for symbol, markup in found.items() if (markup.factor != 1.0).any()}
+
+    def splits_since(self, symbol: str, time: int | None) -> float:
+        """How many of today's shares one of that date is, by the gap between its two closes."""
+        if time is None or symbol not in self.closes:
+            return 1.0
+        return markup_of(self.series[symbol], self.closes[symbol])[1].at(np.array([time])).item()
 
     @property
     def readings(self) -> list[str]:
@@ -99,6 +115,7 @@ def read_tape(
     *,
     calendars: Sequence[Calendar] = (),
     check_feeds: bool = False,
+    for_positions: bool = False,
 ) -> Tape:
     """Read a tape. A symbol's files are joined, and at equal times the later file wins.
 
@@ -107,7 +124,7 @@ def read_tape(
     Nor is filler on days that the `calendars` have no session.
     """
     spool, read, splits = Spool(), [], splits or {}
-    feeds = []
+    feeds, quoted, currencies = [], list[_TableRead](), dict[str, str]()
     with ExitStack() as scratch:
         finder = FileFinder(scratch)
         for path, sheet in each_sheet(files_or_frames, finder, hints):
@@ -115,6 +132,10 @@ def read_tape(
                 for extractor in _extractors(sheet, hints, returns, spool):
                     reading = extractor.read()
                     read.append(_TableRead(path, sheet.stem, extractor.pieces, reading))
+                    if for_positions:
+                        currencies |= extractor.currencies()
+                    if for_positions and (plain := extractor.unadjusted()):
+                        quoted.append(_TableRead(path, sheet.stem, plain.pieces, plain.read()))
                     if check_feeds and sheet.feed:
                         own = {k: PriceSeries(x.spooled) for k, x in extractor.pieces.items()}
                         feeds.append((reading.name, check_source(sheet, sheet.feed, reading, own)))
@@ -138,11 +159,19 @@ def read_tape(
     cautions += warnings(summaries)
     if joined := [symbol for symbol, symbol_parts in parts.items() if len(symbol_parts) > 1]:
         cautions.append(f"The files of {name_some(joined)} were joined in time order.")
+    if alike := first_spellings(series):
+        pairs = ", ".join(f"{one!r} and {other!r}" for other, one in list(alike.items())[:3])
+        cautions.append(f"Symbols that look the same, and are kept apart: {pairs}.")
     if finder.passed_over:
         cautions.append(f"Not read, as holding no tape: {listed(finder.passed_over)}.")
     if absent := [symbol for symbol in splits if symbol not in series]:
         cautions.append(f"Splits are given for {name_some(absent)}, which the tape does not have.")
-    return Tape(series, summaries, files, cautions, finder.sources, feeds)
+    closes = {
+        symbol: _join(symbol, symbol_parts)
+        for symbol, symbol_parts in _by_symbol(quoted, hints.symbol, read).items()
+        if symbol in series
+    }
+    return Tape(series, summaries, files, cautions, finder.sources, feeds, closes, currencies)
 
 
 def each_sheet(
@@ -200,19 +229,20 @@ def _suggesting_last_line(sheet: Sheet) -> Iterator[None]:
 
 
 def _by_symbol(
-    read: list[_TableRead], only: str | None
+    read: list[_TableRead], only: str | None, every: Sequence[_TableRead] = ()
 ) -> dict[str, list[tuple[SymbolRows, FileReading]]]:
-    lone = [table for table in read if None in table.pieces]
-    names = iter(name_series([(table.path, table.stem) for table in lone]))
+    """A series is named by its file among `every` other, if these are only some."""
+    lone = [(table.path, table.stem) for table in every or read if None in table.pieces]
+    names = dict(zip(lone, name_series(lone), strict=True))
     parts = defaultdict(list)
-    for _, _, pieces, reading in read:
+    for path, stem, pieces, reading in read:
         if only is not None and len(pieces) > 1:
             raise TailgaugeError(
                 f"{reading.name}: there are {len(pieces):,} series, and --symbol names one. "
                 "Drop it."
             )
         for name, piece in pieces.items():
-            symbol = next(names) if name is None else name
+            symbol = names.get((path, stem), stem) if name is None else name
             symbol = symbol if only is None else only
             try:
                 check_symbol(symbol)

@@ -1,0 +1,1 @@
+"""Read forecasts that were made elsewhere, from files and frames."""

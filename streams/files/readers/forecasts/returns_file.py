@@ -1,0 +1,75 @@
+"""Put the outcomes from a second file beside the forecasts of the same time and symbol."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from streams.files.cells.numbers import infer_decimal_mark
+from streams.files.hints import ForecastHints
+from streams.files.readers.forecasts.rows import read_figures, read_row_times
+from streams.files.readers.whole import Whole
+from streams.files.schema.forecast_columns import find_outcomes, find_roles, labels_of
+from streams.files.schema.header_rows import name_columns
+from streams.files.schema.headers import listed, role_of
+from streams.files.schema.time_columns import column_kinds
+from streams.files.table import Sheet, folded
+
+
+def with_returns(forecasts: Whole, other: Sheet, hints: ForecastHints) -> tuple[Whole, str]:
+    """Also say how they were matched. Any outcomes of the forecasts' own are dropped."""
+    own, ours = forecasts.sheet, _keys(forecasts.sheet, hints)[0]
+    flags = {"time_column": hints.time_column, "symbol_column": hints.symbol_column}
+    hints = replace(hints, **{key: None for key, name in flags.items() if name not in other.names})
+    symbols = set(ours["symbol"]) if "symbol" in ours.columns else set()
+    theirs = _outcomes(other, hints, symbols)
+    on = [key for key in ours.columns if key in theirs.columns]
+    if len(symbols) > 1 and "symbol" not in on:
+        raise other.error("the forecasts are of several symbols. Give it a column of those too.")
+    if theirs.select(on).is_duplicated().any():
+        raise other.error("a time comes twice. Keep one row for each, or give both files symbols.")
+    joined = ours.join(theirs, on, "left", maintain_order="left")
+    joined = joined.drop("time", "symbol", strict=False)
+    if not joined[:, 0].count():
+        raise other.error(f"none of its times is in {own.name}. Check the dates and time zones.")
+    dropped = [name for names in find_outcomes(own, ForecastHints()) for name in names]
+    table = replace(forecasts.table, cells=forecasts.table.cells.drop(dropped).with_columns(joined))
+    sheet = replace(own.with_table(table), headers=name_columns(table.cells.columns))
+    words = f"the outcomes are from {other.name}, matched by {' and '.join(on)}"
+    if unmatched := theirs.join(ours, on, "anti").height:
+        words += f", of which {unmatched:,} have no forecast"
+    return Whole(sheet, table, forecasts.skipped), words
+
+
+def _keys(sheet: Sheet, hints: ForecastHints) -> tuple[pl.DataFrame, list[str]]:
+    """Give each row's time and any symbol, and the columns that those are from."""
+    time, columns = find_roles(sheet, hints)
+    if not time:
+        raise sheet.error("it has no times, by which to match the other file. Add them.")
+    keys = pl.DataFrame({"time": read_row_times(sheet, time, labels_of(columns), hints)})
+    if "symbol" in columns:
+        symbols = sheet.first.cells[columns["symbol"]].cast(pl.String).fill_null("")
+        keys = keys.with_columns(symbol=symbols.replace({x: folded(x) for x in symbols.unique()}))
+    return keys, [*time, *columns.values()]
+
+
+def _outcomes(sheet: Sheet, hints: ForecastHints, symbols: set[str]) -> pl.DataFrame:
+    """They are headed as such, or by the forecasts' symbols, or are the only figures there."""
+    hints = replace(hints, model_column=None, level_column="none", position_column=None)
+    keys, used = _keys(sheet, replace(hints, volatility_column=None))
+    figures = [x for x, kind in column_kinds(sheet).items() if kind == "number" and x not in used]
+    headed = [name for names in find_outcomes(sheet, hints) for name in names]
+    mark = infer_decimal_mark(sheet, headed or figures, hints)
+    if headed:
+        return keys.with_columns(read_figures(sheet, name, mark).alias(name) for name in headed)
+    if by_symbol := [name for name in figures if folded(name) in symbols]:
+        return pl.concat(
+            keys.with_columns(
+                read_figures(sheet, x, mark).alias("return"), symbol=pl.lit(folded(x))
+            )
+            for x in by_symbol
+        )
+    if len(figures) != 1 or role_of(figures[0]):
+        raise sheet.error(
+            f"none of {listed(sheet.names)} is plainly the return. Pass --return-column."
+        )
+    return keys.with_columns(read_figures(sheet, figures[0], mark).alias("return"))

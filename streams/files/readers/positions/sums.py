@@ -1,0 +1,95 @@
+"""Set aside the rows that would count a position twice: totals, and a summary's lots."""
+
+import re
+from collections import defaultdict
+from collections.abc import Container
+from itertools import accumulate
+
+from streams.files.cells.kinds import kind_of
+from streams.files.readers.positions.rows import Row, RowReader
+from streams.files.reading import Remarks
+
+_WORD = r"((sub|grand)[- ]?)?(total[es]?|gesamt(summe|ergebnis)?|summe)"
+_OF = "in|for|of|net|market|portfolio|account|assets|value|holdings|positions|equit|stocks"
+_LIKE_A_TOTAL = re.compile(rf"(?i)(.*\s)?{_WORD}([\s:].*)?|sum:?")
+_SURELY_A_TOTAL = re.compile(rf"(?i)(.*\s)?{_WORD}:?|{_WORD} ({_OF}|\().*|(?-i:Sum):?")
+
+
+def without_sums(reader: RowReader, priced: Container[str], remarks: Remarks) -> list[Row]:
+    every = list(reader.read())
+    doubtful = {row.place for row in every if _may_be_total(row, reader, priced)}
+    rows = [row for row in every if row.place not in doubtful]
+    lots, totals = _lots(rows, reader, remarks), set[int]()
+    rows = [row for row in rows if row.place not in lots]
+    for total in (row for row in every if row.place in doubtful):
+        role = next(x for x in ("value", "weight", "quantity") if getattr(total, x) is not None)
+        # With several currencies it may be in the base currency, and cannot be checked.
+        is_converted = len({row.currency for row in rows} - {""} | {total.currency} - {""}) > 1
+        if _is_sum(total, role, rows) or (is_converted and role == "value" and not total.price):
+            totals.add(total.place)
+        elif any(map(_SURELY_A_TOTAL.fullmatch, reader.cells(total))):
+            totals.add(total.place)
+            found = sum(getattr(row, role) or 0.0 for row in rows)
+            remarks.caution(
+                "Totals that are not the sum of the rows, so that some may be missing or doubled",
+                f"{getattr(total, role):,.10g} at line {total.line}, for {found:,.10g}",
+            )
+    for reason, places in (("as totals", totals), ("as lots", lots)):
+        reader.skipped.note(reason, len(places), reader.table.lines[min(places, default=0)])
+    return [row for row in every if row.place not in totals and row.place not in lots]
+
+
+def _may_be_total(row: Row, reader: RowReader, priced: Container[str]) -> bool:
+    """TOTAL and SUM may be tickers, and a fund may be named Total Market."""
+    if row.symbol in priced or not row.has_size or (row.label and row.quantity and row.price):
+        return False
+    if row.symbol:
+        return bool(_LIKE_A_TOTAL.fullmatch(row.symbol))
+    return not (row.label or row.kind) or any(map(_LIKE_A_TOTAL.fullmatch, reader.cells(row)))
+
+
+def _is_sum(total: Row, role: str, rows: list[Row]) -> bool:
+    """It may be of the rows just above it or just below it, net or gross, with futures or not."""
+    at = sum(row.place < total.place for row in rows)
+    figures = [getattr(row, role) or 0.0 for row in rows]
+    paid = [x * (row.notional != x) for row, x in zip(rows, figures, strict=True)]
+    return any(
+        _is_near(found, getattr(total, role))
+        for terms in (figures, paid, list(map(abs, figures)))
+        for found in (sum(terms), *accumulate(reversed(terms[:at])), *accumulate(terms[at:]))
+    )
+
+
+def _lots(rows: list[Row], reader: RowReader, remarks: Remarks) -> set[int]:
+    """A lot is marked as one, or has a date of purchase where its summary has none."""
+    groups, symbol, lots = defaultdict[tuple[str, ...], list[Row]](list), "", set[int]()
+    for row in rows:
+        is_dated = row.symbol[:1].isdigit() and kind_of(row.symbol) == "moment"
+        if is_dated or (not row.symbol and (row.lot or "lot" in row.row_type.lower())):
+            row.symbol, row.row_type = symbol, "lot"
+        symbol = row.symbol
+        groups[symbol, row.portfolio, row.account, row.date].append(row)
+
+    def size(some: list[Row]) -> float:
+        return sum(getattr(row, reader.size) or 0.0 for row in some)
+
+    for own in (own for own in groups.values() if own[0].symbol and len(own) > 1):
+        marked, dated = [x for x in own if "lot" in x.row_type.lower()], [x for x in own if x.lot]
+        where, half = f"{own[0].symbol} at line {own[0].line}", size(own) / 2
+        if 0 < len(marked) < len(own):
+            lots.update(row.place for row in marked)
+            if not _is_near(size(marked), half):
+                remarks.caution("Lots that do not add up to their summary, which is used", where)
+        elif len(dated) == len(own) - 1 and _is_near(size(dated), half):
+            lots.update(row.place for row in dated)
+        elif dated != own and half and any(_is_near(size([row]), half) for row in own):
+            remarks.caution(
+                "Rows that equal the sum of their symbol's others, as a summary or a repeat does, "
+                "and are added to them",
+                where,
+            )
+    return lots
+
+
+def _is_near(found: float, stated: float) -> bool:
+    return abs(found - stated) <= 0.002 * abs(stated)

@@ -1,0 +1,178 @@
+"""Find the holdings among a file's tables, and give them a row for each position."""
+
+import re
+from collections.abc import Container
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from backtest.report.origin import Source
+from streams.files.cells.kinds import kind_of
+from streams.files.cells.numbers import list_mark, to_numbers
+from streams.files.formats.containers import FileFinder
+from streams.files.readers.prices.reader import each_sheet
+from streams.files.readers.whole import Whole
+from streams.files.reading import Remarks
+from streams.files.schema.header_rows import name_columns
+from streams.files.schema.headers import listed
+from streams.files.schema.position_columns import (
+    MEASURES,
+    VOCABULARY,
+    Columns,
+    PositionHints,
+    check_passed_over,
+    choose_columns,
+    words_in,
+)
+from streams.files.schema.time_columns import column_kinds
+from streams.files.table import Sheet, TableChunk
+
+_TRADES = re.compile(r"(?i)\b(trades|transactions?|activity|orders|dividends?|transfers|history)\b")
+_HOLDINGS = re.compile(r"(?i)position|holding")
+
+
+class Holdings(NamedTuple):
+    whole: Whole
+    columns: Columns
+
+
+def find_holdings(
+    given: Path | pl.DataFrame, hints: PositionHints, priced: Container[str], remarks: Remarks
+) -> tuple[list[Holdings], Source]:
+    """There are several if they are parts of one list, such as an account each."""
+    with ExitStack() as scratch:
+        finder = FileFinder(scratch)
+        sheets = [sheet for _, sheet in each_sheet([given], finder, hints)]
+        sheets = [sheet for sheet in sheets if not sheet.is_empty] or sheets[:1]
+        best = max(map(_rank, sheets))
+        chosen = [sheet for sheet in sheets if _rank(sheet) == best]
+        tables = [_as_list(Whole.of(sheet), hints, priced, remarks) for sheet in chosen]
+    _check_are_parts(tables)
+    if others := [sheet for sheet in sheets if _rank(sheet) != best]:
+        remarks.notes.append(f"from the table at {', and '.join(map(_place, chosen[:5]))}")
+        remarks.notes.append(f"other tables not read: {len(others)}, from {_place(others[0])}")
+    for sheet in (x for x in others if _has(x, "quantity") and not _are_trades(x)):
+        remarks.caution("Tables that have quantities too, and are not read", _place(sheet))
+    if _has(chosen[0], "trade", "lot") > 1 and _has(chosen[0], "trade"):
+        remarks.cautions.append(
+            "Its rows look like trades, and are added up. That gives the positions only if it has "
+            "every trade, and each sale is negative."
+        )
+    return tables, finder.sources[0]
+
+
+def _place(sheet: Sheet) -> str:
+    return sheet.form[-1] if sheet.form[-1].startswith("sheet") else f"line {sheet.line}"
+
+
+def _has(sheet: Sheet, *roles: str) -> int:
+    return sum(VOCABULARY.role_of(name) in roles for name in sheet.names)
+
+
+def _are_trades(sheet: Sheet) -> bool:
+    name = " ".join([sheet.title, sheet.names[0], *sheet.form[-1:]])
+    return bool(_has(sheet, "trade") or _TRADES.search(name) or "Date/Time" in sheet.names)
+
+
+def _rank(sheet: Sheet) -> tuple[bool, ...]:
+    """The holdings are the tables that rank highest."""
+    # Interactive Brokers has a table's name as its first header.
+    name = "" if VOCABULARY.role_of(sheet.names[0]) else sheet.names[0]
+    return (
+        bool(_has(sheet, "symbol", "name", "identifier") and _has(sheet, *MEASURES, "share")),
+        not _are_trades(sheet),
+        bool(_has(sheet, "symbol")),
+        bool(_HOLDINGS.search(" ".join([name, *sheet.form[-1:]]))),
+    )
+
+
+def _check_are_parts(tables: list[Holdings]) -> None:
+    """Tables on other sheets, or with other columns for the same symbols, may be other lists."""
+    (first, table, _), columns = tables[0]
+    for (sheet, _, _), own in tables[1:]:
+        if sheet.label != first.label:
+            raise sheet.error("this is a second table of positions. Name a file or a --sheet.")
+        shared = words_in(sheet, own["symbol"]) & words_in(first, columns["symbol"])
+        if sheet.names != first.names and any(" " not in x and x != "total" for x in shared):
+            raise first.error(
+                f"the tables at {table.unit}s {first.line} and {sheet.line} both list the same "
+                f"symbols. Choose one, as in --positions-option header_line={first.line}."
+            )
+
+
+def _as_list(
+    whole: Whole, hints: PositionHints, priced: Container[str], remarks: Remarks
+) -> Holdings:
+    sheet, kinds = whole.sheet, list(column_kinds(whole.sheet).values())
+    columns = choose_columns(sheet, hints, priced)
+    # In a table of dates by tickers, SYM and QTY are tickers.
+    is_wide = "text" not in kinds and len(kinds) - _has(sheet, *VOCABULARY.roles) > 2
+    if "symbol" in columns and columns.keys() & MEASURES.keys() and not is_wide:
+        check_passed_over(sheet, columns, hints)
+        return Holdings(whole, columns)
+    table, across = _unpivoted(whole)
+    numbers = to_numbers(table.cells["size"], list_mark(sheet, hints))
+    role = hints.size_role or _role_of_sizes(table, numbers, remarks)
+    remarks.notes += [f"with a column for each {across}"] if across else []
+    sheet = replace(sheet.with_table(table), headers=name_columns(table.cells.columns))
+    columns = {name: name for name in sheet.names if name != "size"} | {role: "size"}
+    return Holdings(Whole(sheet, table, whole.skipped), columns)
+
+
+def _unpivoted(whole: Whole) -> tuple[TableChunk, str | None]:
+    """Read a table whose sizes have no header of their own. Also say what runs across it."""
+    sheet, cells, kinds = whole.sheet, whole.table.cells, column_kinds(whole.sheet)
+    dates = [x for x in sheet.names if kinds[x] == "moment" or VOCABULARY.role_of(x) == "date"]
+    lead = next(iter(dates), sheet.names[0])
+    down = "date" if dates else "symbol" if kinds[lead] == "text" else None
+    figures = [x for x in sheet.names if kinds[x] != "empty" and not (down and x == lead)]
+    across: str | None = "portfolio" if len(figures) > 1 else None
+    if down != "symbol":
+        across = "symbol"
+    elif all(kind_of(name) == "moment" for name in figures):
+        across = "date"
+    is_plain = (down or len(cells) == 1) and (sheet.is_headed or not across)
+    is_other = across != "symbol" and any(map(VOCABULARY.role_of, figures))
+    if not is_plain or is_other or {kinds[name] for name in figures} != {"number"}:
+        raise sheet.error(
+            f"{listed(sheet.names)} are not the columns of a portfolio. Head them symbol, and "
+            "weight, quantity or market value, or name them as in --positions-column quantity=NAME."
+        )
+    parts = [
+        pl.DataFrame({"line": whole.table.lines, "size": cells[name].cast(pl.String)})
+        .with_columns([cells[lead].alias(down)] if down else [])
+        .with_columns([pl.lit(name).alias(across)] if across else [])
+        for name in figures
+    ]
+    rows = pl.concat(parts).sort("line", maintain_order=True)
+    if across:  # An empty cell is a position that is not held.
+        rows = rows.filter(~pl.col("size").str.contains(r"(?i)^(nan?|-+)$"))
+    return replace(whole.table, cells=rows.drop("line"), lines=rows["line"]), across
+
+
+def _role_of_sizes(table: TableChunk, numbers: pl.Series, remarks: Remarks) -> str:
+    """Tell by the figures what they are."""
+    cells = table.cells.with_columns(number=numbers, book=0)
+    books = cells.group_by([key for key in ("book", "date", "portfolio") if key in cells.columns])
+    sums, sizes = books.agg(pl.sum("number"))["number"], np.abs(numbers.drop_nulls().to_numpy())
+    are_whole, make_100 = (sizes == sizes.round()).all(), np.allclose(sums, 100, atol=0.5)
+    if cells["size"].str.contains("%").any() or np.allclose(sums, 1, atol=0.02):
+        return "weight"
+    if not are_whole and (sizes.max() <= 1 or make_100):
+        return "weight"
+    if "portfolio" in cells.columns or make_100 or sizes.max(initial=0) < 10:
+        raise table.error(
+            "nothing says what its figures are. Pass --positions-option sizes=weights, percent, "
+            "quantities or values."
+        )
+    has_cash = cells["symbol"].cast(pl.String).str.to_lowercase().eq("cash").any()
+    role, other = ("quantity", "values") if are_whole and not has_cash else ("value", "quantities")
+    remarks.cautions.append(
+        f"Nothing says what its figures are, and they are taken as {MEASURES[role]}. If they are "
+        f"not, pass --positions-option sizes={other}."
+    )
+    return role

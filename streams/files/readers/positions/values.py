@@ -1,0 +1,119 @@
+"""Check the size of each position against the file's other figures, and against the tape."""
+
+import math
+import re
+from statistics import median
+
+from streams.core.positions.currencies import major_of
+from streams.core.positions.positions import MOST_LEVERAGE
+from streams.files.readers.positions.kinds import BOND, FUTURE
+from streams.files.readers.positions.quotes import Quotes
+from streams.files.readers.positions.rows import Row
+from streams.files.reading import Remarks
+
+NEAR_PRICE, NEAR_TAPE, NEAR_TOTAL = 0.03, 0.2, 0.1
+"""How far a row's value may be from its own price's, and from the tape's; and the book's too."""
+_CONTRACTS = [x * 10.0**k for k in range(-2, 8) for x in (1, 1.25, 2, 2.5, 3.75, 4, 4.2, 5, 6.25)]
+
+
+def _is_near(ratio: float, target: float, tolerance: float) -> bool:
+    return abs(ratio / target - 1.0) <= tolerance
+
+
+def reconcile(row: Row, quotes: Quotes, remarks: Remarks, *, is_mixed: bool) -> None:
+    """Quantity times price should be the value. A difference that is a multiplier is used.
+
+    The row's portfolio `is_mixed` if it has several currencies.
+    """
+    kind, row.is_future = row.kind.lower(), row.multiplier not in (None, 1.0)
+    if row.multiplier is None and not row.value and (FUTURE.search(kind) or BOND.search(kind)):
+        remarks.caution(
+            "Futures or bonds with no multiplier, whose quantity is taken as units of the price "
+            "(for a price per 100 of face, give the multiplier 0.01)",
+            row.symbol,
+        )
+    if not (row.units and row.price and row.value):
+        return
+    ratio, rates = abs(row.value / row.units / row.price), quotes.rates(row.currency, row.as_of)
+    rounding = NEAR_PRICE + 0.005 / abs(row.price) + 0.5 / abs(row.value)
+    if any(_is_near(ratio, rate, rounding) for rate in rates):
+        return
+    # A bond's value may include the interest that has accrued.
+    found = [0.01 for rate in rates if _is_near(ratio, 0.01 * rate, 2 * NEAR_PRICE)]
+    found += [size for size in _CONTRACTS if _is_near(ratio, size, 0.002)]
+    what = f"{row.symbol}, at line {row.line}, is valued at {ratio:.4g} times"
+    if found and not row.is_future:
+        row.multiplier, row.is_future = found[0], found[0] > 0.01
+        remarks.note("multipliers from its values", f"{row.symbol} {found[0]:g}")
+    elif is_mixed and len(rates) < 3 and major_of(row.currency) != quotes.base:
+        return  # It may be in the base currency, and there is no rate to tell by.
+    elif 0.5 < ratio < 2.0 or row.is_future:
+        remarks.caution("Values that are not quantity times price, which is used", what)
+    else:
+        raise ValueError(
+            f"{what} its quantity times its price, as if in another currency or unit: give it a "
+            "currency or a multiplier, or pass --positions-column value=none"
+        )
+
+
+def compare_with_tape(rows: list[Row], quotes: Quotes, remarks: Remarks) -> None:
+    """Our value of each of these rows, which are one portfolio's, should be near the file's."""
+    valued = [
+        (row, [abs(row.units * close * rate) for rate in quotes.rates(row.currency, row.as_of)])
+        for row in rows
+        if row.units and (close := quotes.close(row.symbol, row.as_of))
+    ]
+    # Weights alone say what each row is worth beside the others.
+    wholes = [ours[-1] / abs(row.weight) for row, ours in valued if row.weight]
+    whole, our_total, their_total = median(wholes or [0.0]), 0.0, 0.0
+    least = 0.001 * sum(abs(row.weight or 0.0) for row in rows)  # Smaller ones are too rounded.
+    for row, ours in valued:
+        priced = row.units * (row.price or 0.0)
+        stated = abs(priced if priced and row.is_future else row.value or priced)
+        if not stated and abs(row.weight or 0.0) > least:
+            stated, ours = abs(row.weight or 0.0) * whole, ours[-1:]
+        if not stated:
+            continue
+        ratio = min((value / stated for value in ours), key=lambda x: abs(math.log(x)))
+        if scale := next((x for x in (0.01, 100.0) if _is_near(ratio * x, 1.0, NEAR_TOTAL)), None):
+            row.multiplier, ratio = (row.multiplier or 1.0) * scale, ratio * scale
+            remarks.caution(
+                "Prices on the tape that are 100 times the file's or a hundredth, as with pence or "
+                "a bond's face. The file's value is followed",
+                row.symbol,
+            )
+        elif not _is_near(ratio, 1.0, NEAR_TAPE):
+            remarks.caution(
+                "Positions that the tape values otherwise than their file does. Check the symbol, "
+                "the date, the currency, a multiplier or a split",
+                f"{row.symbol} at {ratio * stated:,.0f} for {stated:,.0f}",
+            )
+        our_total, their_total = our_total + ratio * stated, their_total + stated
+    if their_total and not _is_near(our_total, their_total, NEAR_TOTAL):
+        remarks.caution(
+            "Portfolios that the tape values otherwise, gross",
+            f"{rows[0].portfolio} at {our_total:,.0f} for {their_total:,.0f}",
+        )
+
+
+def are_percent(books: list[list[Row]], header: str, remarks: Remarks) -> bool:
+    """Whether weights whose cells have no % sign are in percent. Fractions may be leveraged."""
+    net = max(abs(sum(row.weight or 0.0 for row in rows)) for rows in books)
+    gross = max(sum(abs(row.weight or 0.0) for row in rows) for rows in books)
+    is_headed_so = bool(re.search(r"(?i)%|percent|pct", header))
+    # A spreadsheet's cell of 60% holds 0.6.
+    if is_headed_so and not _is_near(net, 1.0, 0.02):
+        return True
+    if gross > MOST_LEVERAGE and min(abs(net - 100), abs(gross - 100)) < 3:
+        remarks.notes.append("in percent, as they add up to about 100")
+        return True
+    # A fund's list names its holdings, and may be cut short. An optimiser's has bare symbols.
+    is_funds = any(x.name not in ("", x.symbol) and x.capital is None for x in books[0])
+    is_percent = gross > MOST_LEVERAGE or (is_funds and net > 2.5)
+    if is_headed_so or is_percent or gross > (1.1 if is_funds else 3.0):
+        taken, other = ("percent", "weights") if is_percent else ("fractions", "percent")
+        remarks.cautions.append(
+            f"The weights in {header!r} add up to {gross:.4g} gross, and are taken as {taken}. If "
+            f"they are not, pass --positions-option sizes={other}."
+        )
+    return is_percent

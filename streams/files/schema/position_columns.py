@@ -1,0 +1,228 @@
+"""Choose the columns of a table of positions, and stop at one that could change the answer."""
+
+import re
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import Literal
+
+import polars as pl
+
+from forecasters.registry import suggest
+from streams.core.positions.currencies import CURRENCY_CODES, code_of, major_of
+from streams.errors import TailgaugeError
+from streams.files.cells.kinds import MISSING
+from streams.files.hints import ListHints
+from streams.files.schema.headers import Vocabulary, listed, tape_words, words_of
+from streams.files.schema.time_columns import column_kinds
+from streams.files.table import Sheet
+
+SizeKind = Literal["weights", "quantities", "values"]
+MEASURES: dict[str, SizeKind] = {"quantity": "quantities", "weight": "weights", "value": "values"}
+Columns = dict[str, str]
+"""By role."""
+
+_FLAGGED = {
+    "symbol": f"{tape_words('symbol')} issuerticker emittententicker holdingticker rowlabels",
+    "quantity": """
+        quantity quantities qty shares units contracts position anzahl quantité cantidad sharesheld
+        unitsheld numberofshares noofshares sharequantity sharesparvalue sharespar sharesamount
+        nominal nominale parvalue facevalue stück stückzahl menge bestand aantal quantità""",
+    "weight": "weight weights allocation gewicht gewichtung poids peso weighting targetweight",
+    "value": """
+        marketvalue exposure notional value mktval mktvalue mv currentvalue totalvalue
+        positionvalue holdingvalue netexposure marktwert kurswert valeur valor""",
+    "price": f"markprice marketprice currentprice shareprice {tape_words('close', 'price')}",
+    "portfolio": "portfolio book account",
+    "date": "date time ts asof asofdate datum fecha",
+    "currency": """
+        marketcurrency localcurrency tradingcurrency quotecurrency pricecurrency marktwährung
+        currency ccy currencyprimary currencycode curr crncy cur währung devise divisa moneda""",
+    "multiplier": "multiplier mult contractsize pointvalue contractmultiplier pricemultiplier",
+    "side": "side direction longshort buysell ls bs",
+    "type": """
+        instrumenttype securitytype sectype assettype producttype type kind assetcategory assetclass
+        anlageklasse investmenttype""",
+    "row_type": "datadiscriminator levelofdetail rowtype recordtype",
+    "capital": "capital",
+    "parent": "parent parentportfolio parentbook",
+    "proxy": "proxy",
+    "strike": "strike strikeprice putcall callput optiontype right",
+    "name": f"""
+        description securitydescription securityname investmentname holdingname companyname issuer
+        holding holdings bezeichnung {tape_words("label").replace(" fund ", " ")}""",
+}
+VOCABULARY = Vocabulary(
+    {
+        **_FLAGGED,
+        "identifier": f"cusip isin identifier {tape_words('identifier')}",
+        # A future's exposure, where its market value is zero.
+        "notional": "notionalvalue nominalwert",
+        # A weight that is only for show beside a value.
+        "share": """
+            pctofaccount pctofacct percentofaccount percentofnav pctofnav pctofnetassets
+            pctofportfolio percentofportfolio pctoffund pctofassets marketvaluepct valuepct""",
+        # Unlike a `date`, this is no start for the backtest if all rows have the same.
+        "snapshot": """
+            reportdate cobdate cob valuationdate positiondate holdingsdate businessdate
+            snapshotdate effectivedate rebalancedate stichtag""",
+        "account": "accountnumber accountid clientaccountid accountname accountno acct fund",
+        "base": "basecurrency fundcurrency accountcurrency reportingcurrency portfoliocurrency",
+        "lot": """
+            tradedate dateacquired acquired acquisitiondate purchasedate opendatetime opendate open
+            holdingperioddatetime entrydate""",
+        "trade": """
+            transactiontype transactiondescription action activity proceeds commission commissions
+            commfee netamount settlementdate settledate rundate tprice priorquantity exdate paydate
+            grossamount""",
+        "other": """
+            fund amount sector exchange location country term holdingperiod costbasis costprice cost
+            pricepaid pricedate maturity maturitydate expiry expiration expirationdate accrualdate
+            lasttradedate lastupdated earningsdate exdividenddate dividenddate fxrate total
+            rating""",
+    },
+    fillers=("pct", "sum", "of"),
+)
+SIDES = {"long": 1.0, "buy": 1.0, "l": 1.0, "b": 1.0, "short": -1.0, "sell": -1.0, "s": -1.0}
+_STAND_INS = {"value": "notional", "weight": "share", "date": "snapshot"}
+_FIGURES = (*MEASURES, "price", "multiplier", "capital", "notional", "share")
+_TYPES = re.compile(
+    r"(equity |index |stock )?(put|call|option|opt|fop|warrant|swap|future|fut|forward|cfd|bond)s?"
+)
+_SCALES = {"multiplier", "mult", "factor", "scale", "lotsize", "pointvalue", "ticksize", "short"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PositionHints(ListHints):
+    """Holds the user's flags for a file of positions."""
+
+    sizes: str | None = None
+    skip_unpriced: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sizes not in (None, "percent", *MEASURES.values()):
+            raise TailgaugeError(
+                f"The sizes of positions are weights, percent, quantities or values, not "
+                f"{self.sizes!r}."
+            )
+        for role in self.columns.keys() - _FLAGGED.keys() - {"ignore"}:
+            raise TailgaugeError(
+                f"--positions-column has no role {role!r}. {suggest(role, list(_FLAGGED))}"
+            )
+
+    @property
+    def size_role(self) -> str | None:
+        roles = {measure: role for role, measure in MEASURES.items()} | {"percent": "weight"}
+        return roles.get(self.sizes or "")
+
+    def count_known(self, cells: list[str]) -> int:
+        named = {name.lower(): role for role, name in self.columns.items()}
+        roles = [named.get(cell.lower()) or VOCABULARY.role_of(cell) for cell in cells]
+        is_whole = {*roles} & {"symbol", "name", "identifier"} and {*roles} & {*MEASURES, "share"}
+        return sum(map(bool, roles)) + bool(is_whole)
+
+
+def words_in(sheet: Sheet, name: str) -> set[str]:
+    """The column's distinct cells, in lower case."""
+    cells = sheet.first.cells[name].cast(pl.String, strict=False).drop_nulls().unique()
+    return set(cells.str.to_lowercase()) - set(MISSING)
+
+
+def choose_columns(sheet: Sheet, hints: PositionHints, priced: Container[str]) -> Columns:
+    """Choose by flags, then by headers, then by cells. There may be no symbol or no size."""
+    kinds, free = column_kinds(sheet), passed_over(sheet, {}, hints)
+    named = {role: name for role, name in hints.columns.items() if role != "ignore"}
+    named |= {_STAND_INS[role]: "none" for role in named.keys() & _STAND_INS.keys()}
+
+    def fits(role: str, name: str) -> bool:
+        is_worded = kinds[name] == "text" and not re.search(r"\d", "".join(words_in(sheet, name)))
+        return name in free and not (role in _FIGURES and is_worded)
+
+    columns = VOCABULARY.assign(sheet, named, fits)
+    columns = {
+        role: name for role, name in columns.items() if role not in ("other", "trade", "base")
+    }
+    if "value" not in columns and "notional" in columns:
+        columns["value"] = columns.pop("notional")
+    if not columns.keys() & MEASURES.keys() and "share" in columns:
+        columns["weight"] = columns.pop("share")
+    # A flag that names a size puts it before the others.
+    if wanted := hints.size_role or next(
+        (x for x in MEASURES if named.get(x, "none") != "none"), None
+    ):
+        sizes = [
+            columns.pop(x) for x in list(MEASURES)[: list(MEASURES).index(wanted)] if x in columns
+        ]
+        sizes += [columns[role] for role in MEASURES if role in columns]
+        columns = {wanted: sizes[0]} | columns if sizes else columns
+    texts = [name for name in free if kinds[name] == "text" and name not in columns.values()]
+    others = [*filter(None, map(columns.get, ("name", "identifier", "account"))), *texts]
+    if "symbol" not in columns and others:
+        held = {x: sum(cell in priced for cell in sheet.first.cells[x].unique()) for x in others}
+        columns["symbol"] = max(others, key=held.__getitem__)
+    texts += filter(None, [columns.get("type")])
+    for name in (name for name in texts if name != columns.get("symbol")):
+        if (role := _by_cells(name, words_in(sheet, name))) and role not in named:
+            columns.setdefault(role, name)
+    return columns
+
+
+def _by_cells(name: str, words: set[str]) -> str | None:
+    if VOCABULARY.role_of(name) not in (None, "type", "trade", *_FIGURES) or not words:
+        return None
+    if {word.rstrip("s") for word in words} >= {"summary", "lot"}:
+        return "row_type"
+    if words <= SIDES.keys() and (words & {"short", "sell"} or words in ({"l", "s"}, {"b", "s"})):
+        return "side"
+    return "currency" if _are_currencies(words) else None
+
+
+def _are_currencies(words: set[str]) -> bool:
+    return 2 * sum(major_of(code_of(word)) in CURRENCY_CODES for word in words) > len(words)
+
+
+def type_columns(sheet: Sheet, columns: Columns, hints: PositionHints) -> list[str]:
+    """Any of these may say that a row is an option, a future or a short."""
+    if "type" in hints.columns:
+        return [columns["type"]] if "type" in columns else []
+    return [
+        name
+        for name in passed_over(sheet, {k: x for k, x in columns.items() if k != "type"}, hints)
+        if (role := VOCABULARY.role_of(name)) in ("type", "strike")
+        or (role is None and any(map(_TYPES.fullmatch, words_in(sheet, name))))
+    ]
+
+
+def passed_over(sheet: Sheet, columns: Columns, hints: PositionHints) -> list[str]:
+    ignored = sheet.columns(hints.columns["ignore"]) if "ignore" in hints.columns else []
+    return [name for name in sheet.names if name not in (*columns.values(), *ignored)]
+
+
+def check_passed_over(sheet: Sheet, columns: Columns, hints: PositionHints) -> None:
+    """Ask about a column that is not used, if using it could give other figures."""
+    kinds, size = column_kinds(sheet), next(role for role in MEASURES if role in columns)
+    for name in passed_over(sheet, {k: x for k, x in columns.items() if k != "type"}, hints):
+        words, role = words_in(sheet, name), VOCABULARY.role_of(name)
+        spelt = {*(parts := words_of(name)), "".join(parts)}
+        is_other = not sheet.first.cells[name].equals(sheet.first.cells[columns[size]])
+        suspicions = {
+            "date": role is None and kinds[name] == "moment" and len(words) > 1,
+            "currency": role in (None, "currency")
+            and len(words) > 1
+            and _are_currencies(words)
+            and words != words_in(sheet, columns.get("currency", name)),
+            "multiplier": role in (None, "multiplier")
+            and size == "quantity"
+            and kinds[name] == "number"
+            and bool(spelt & _SCALES - {"short"})
+            and any(not re.fullmatch(r"1([.,]0*)?", word) for word in words),
+            "side": (role is None and "short" in (words if kinds[name] == "text" else spelt))
+            or (role in ("type", "trade") and "sell" in words and "side" not in columns),
+            size: is_other and VOCABULARY.meaning(name) == VOCABULARY.meaning(columns[size]),
+        }
+        for suspected in (x for x, is_so in suspicions.items() if is_so and x not in hints.columns):
+            raise sheet.error(
+                f"{name!r} is not used, though it may be the {suspected}: it has "
+                f"{listed(sorted(words)[:3])}. Pass --positions-column '{suspected}={name}' if so, "
+                f"or --positions-column 'ignore={name}'."
+            )

@@ -1,0 +1,327 @@
+"""Files of positions give the book that they describe, or say why they cannot."""
+
+import csv
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import tailgauge
+from streams.errors import TailgaugeError
+from streams.files.hints import Hints
+from tailgauge.settings import make_settings
+from tests.support import exports
+from tests.support.books import direct
+from tests.support.exports import CLOSES, PRICES, STOCKS, TAPE
+from tests.support.processes import in_process, succeed
+from tests.support.tapes import weekdays
+
+HEAD = "symbol,quantity"
+CASH = {"cash:USD": 500}
+
+
+@pytest.fixture(scope="module")
+def tape():
+    return make_settings(positions={"KLM": 5}).read_tape([TAPE], Hints())
+
+
+@pytest.fixture
+def read(tmp_path, tape):
+    """Give the last sizes of the first portfolio, and all that was said in cautions."""
+
+    def read(content, name="BOOK.csv", tape=tape, **settings):
+        file = tmp_path / name
+        file.write_bytes(content.encode() if isinstance(content, str) else content)
+        settings = make_settings(positions=file, **{"base_currency": "USD"} | settings)
+        found = settings.portfolios(tape, awaits_tape=False)
+        held = next(iter(found.books.values()))[-1]
+        scale = held.capital if held.is_capital_implied else 1.0
+        sizes = {symbol: size * scale for symbol, size in held.sizes.items()}
+        return pytest.approx(sizes), " ".join((*found.cautions, *found.unpriced))
+
+    return read
+
+
+BROKERS = {
+    "INTERACTIVE_BROKERS": (STOCKS | {"MESH4": 10}, ""),
+    "FLEX": (STOCKS, ""),
+    "SCHWAB": (STOCKS | CASH | {"BRK-B": 5}, "'BRK/B' as 'BRK-B'"),
+    "FIDELITY": (STOCKS | CASH | {"912828ZZ9": 100}, ""),
+    "VANGUARD": (STOCKS | CASH, ""),
+    "ETRADE": (STOCKS | CASH, ""),
+    "MERRILL": (STOCKS | CASH, ""),
+    "MERRILL_SCREEN": (STOCKS | CASH, ""),
+    "ISHARES": ({"KLM": 200, "BRK-B": 5, "7001.T": 100, "MESH4": 5, "cash:USD": 2100}, "'BRKB'"),
+    "SPDR": ({"KLM": 200, "BRK-B": 5} | CASH, "'BRK.B' as 'BRK-B'"),
+    "ARK": ({"KLM": 200} | CASH, ""),
+}
+
+
+@pytest.mark.parametrize("name", BROKERS)
+def test_an_export_gives_its_holdings(read, name):
+    sizes, said = read(getattr(exports, name))
+    assert (sizes, BROKERS[name][1] in said, said.count("BOOK.csv:")) == (
+        BROKERS[name][0],
+        True,
+        bool(BROKERS[name][1]),
+    )
+
+
+@pytest.mark.parametrize("name", BROKERS)
+def test_it_does_so_from_a_spreadsheet_and_with_no_tape(read, name):
+    rows = list(csv.reader(io.StringIO(getattr(exports, name).lstrip("\ufeff"))))
+    text = io.StringIO()
+    csv.writer(text, delimiter=";").writerows([*x, *[""] * (20 - len(x))] for x in rows)
+    assert read(text.getvalue().encode("utf-16"))[0] == BROKERS[name][0]
+    unspelt = read(getattr(exports, name), tape=None, rates=["JPY=X"])[0].expected
+    assert sorted(unspelt.values()) == pytest.approx(sorted(BROKERS[name][0].values()))
+
+
+WEIGHTS = {"KLM": 0.7, "NOP": 0.3}
+VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "sizes", "says"),
+    [
+        # An optimiser's weights, and dates by tickers.
+        (",0\nKLM,0.7\nNOP,0.3\n", WEIGHTS, ""),
+        ('"x"\n"KLM",0.7\n"NOP",0.3\n', WEIGHTS, ""),
+        ("KLM\t0.7\nNOP\t0.3\n", WEIGHTS, ""),
+        ("KLM,NOP\n0.7,0.3\n", WEIGHTS, ""),
+        ('{"KLM": 0.7, "NOP": 0.3}', WEIGHTS, ""),
+        (",max_sharpe,min_vol\nKLM,0.7,0.5\nNOP,0.3,0.5\n", WEIGHTS, ""),
+        ("date,KLM,NOP,SUM\n2024-01-02,0.5,0.4,0.1\n2024-02-01,0.7,0.3,\n", WEIGHTS, ""),
+        ("ticker,2024-01-02,2024-02-01\nKLM,0.5,0.7\nNOP,0.5,0.3\n", WEIGHTS, ""),
+        (",KLM,NOP\n2024-01-02,1,5\n2024-02-01,200,-400\n", STOCKS, "taken as quantities"),
+        (",KLM,cash\n2024-01-02,16000,500\n", {"KLM": 16000} | CASH, "taken as values"),
+        (",KLM,NOP,Total\n2024-01-02,0.7,0.3,1\n", WEIGHTS, ""),
+        # Percent.
+        ("symbol,weight\nKLM,70\nNOP,30\n", WEIGHTS, ""),
+        ("symbol,weight %\nKLM,0.7\nNOP,0.3\n", WEIGHTS, "taken as fractions"),
+        ("name,symbol,weight\nK,KLM,7\nN,NOP,3\n", {"KLM": 0.07, "NOP": 0.03}, "taken as percent"),
+        ("symbol,weight\nKLM,7\nNOP,3\n", {"KLM": 7, "NOP": 3}, "sizes=percent"),
+        # Totals.
+        (f"{HEAD}\nTotal,-200\nKLM,200\nNOP,-400\n", STOCKS, ""),
+        (f"{HEAD}\nKLM,200\nNOP,-400\n,-200\n", STOCKS, ""),
+        (f"{HEAD}\nKLM,200\nNOP,-400\nGrand Total,900\n", STOCKS, "900 at line 4, for -200"),
+        (f"{HEAD}\nKLM,200\nSUM,200\n", {"KLM": 200, "SUM": 200}, ""),
+        ("Row Labels,Sum of Quantity\nKLM,200\nNOP,-400\nGrand Total,-200\n", STOCKS, ""),
+        (f"book,{HEAD}\nA,KLM,200\n,NOP,-400\nA Total,,-200\n", STOCKS, "take that above: NOP"),
+        # Lots and repeats.
+        (f"{HEAD},acquired\nKLM,200,\nKLM,150,2023-01-05\nKLM,50,2023-02-06\n", {"KLM": 200}, ""),
+        (f"{HEAD},acquired\nKLM,100,2023-01-05\nKLM,100,2023-02-06\n", {"KLM": 200}, ""),
+        (f"{HEAD}\nKLM,200\nKLM,150\nKLM,50\n", {"KLM": 400}, "sum of their symbol's others"),
+        (f"{HEAD},x\nKLM,200,Summary\nKLM,150,Lot\n", {"KLM": 200}, "do not add up"),
+        # Shorts.
+        (f"{HEAD}\nLong Positions\nKLM,200\nShort Positions\nNOP,400\n", STOCKS, ""),
+        (f"{VALUED}NOP,400,25,-10000\n", STOCKS, ""),
+        (f"{HEAD},value\nKLM,200,16000\nNOP,400,(10000)\n", STOCKS, ""),
+        (f"{HEAD},term\nKLM,200,Short\nNOP,-400,Long\n", STOCKS, ""),
+        ("symbol,position,shares\nKLM,Long,200\nNOP,Short,400\n", STOCKS, ""),
+        (f"{HEAD},type\nKLM,200,Buy\nNOP,400,Sell\n", STOCKS, ""),
+        (f"{HEAD},action\nKLM,200,Buy\nNOP,400,Sell\n", STOCKS, ""),
+        # The file against itself, and against the tape.
+        (f"{VALUED}MESH4,2,5000,50000\n", {"KLM": 200, "MESH4": 10}, ""),
+        (f"{VALUED}912828ZZ9,10000,95,9630\n", {"KLM": 200, "912828ZZ9": 100}, ""),
+        (f"{VALUED}NOP,100,25,3500\n", {"KLM": 200, "NOP": 100}, "valued at 1.4 times"),
+        (f"{VALUED}TIN.L,100,15,1500\n", {"KLM": 200, "TIN.L": 1}, "as with pence"),
+        (f"{HEAD},value\n912828ZZ9,10000,9500\n", {"912828ZZ9": 100}, "a bond's face"),
+        (f"{HEAD},value\nMESH4,2,50000\n", {"MESH4": 2}, "MESH4 at 10,000 for 50,000"),
+        (f"{HEAD},price\nKLM,200,320\n", {"KLM": 200}, "KLM at 16,000 for 64,000"),
+        (f"{HEAD},weight\nKLM,200,.4\nNOP,640,.4\nMESH4,1,.9\n", None, "MESH4 at 5,000"),
+        (f"{HEAD},price,value,ccy\nTIN.L,100,1500,1875,GBp\n", {"TIN.L": 100}, ""),
+        (f"{HEAD},type\nMESH4,2,future\n", {"MESH4": 2}, "with no multiplier"),
+        ("symbol,value ($000)\nKLM,16\n", {"KLM": 16000}, ""),
+        # Names.
+        ("fund,weight\nKLM,0.7\nNOP,0.3\n", WEIGHTS, ""),
+        ("symbol,quantity \uff08held\uff09,ccy\nKLM,5,\uff35\uff33\uff24\n", {"KLM": 5}, ""),
+        (f"{HEAD}\nklm,150\n\uff2b\uff2c\uff2d,50\nN\u200bOP,-400\n", STOCKS, ""),
+        (f"book,{HEAD}\nCaf\u00e9,KLM,200\nCAFE\u0301,NOP,-400\n", STOCKS, "taken for one"),
+        ("cusip,symbol,quantity\n1,KLM,200\n912828ZZ9,,5\n", {"KLM": 200, "912828ZZ9": 5}, ""),
+        # Other tables and rows.
+        (f"Trades\n{HEAD}\nKLM,5\n\nHoldings\n{HEAD}\nKLM,200\n", {"KLM": 200}, ""),
+        (f"{HEAD},price\nKLM,200,80\n,,5\nRate,,1.25\n", {"KLM": 200}, "Rows with figures"),
+        (f"{HEAD},trade date,action\nKLM,200,2023-01-05,Buy\n", {"KLM": 200}, "look like trades"),
+        (f"{HEAD},report date\nKLM,5,2024-01-02\nKLM,200,2024-02-01\n", {"KLM": 200}, ""),
+    ],
+)
+def test_it_is_read_right_or_the_doubt_is_named(read, text, sizes, says):
+    found, said = read(text)
+    assert (found == (sizes or found.expected), says in said, bool(said)) == (
+        True,
+        True,
+        bool(says),
+    ), (found, said)
+
+
+@pytest.mark.parametrize(
+    ("text", "says", "remedy", "sizes"),
+    [
+        (f"{HEAD},snap\nKLM,5,2024-01-02\nKLM,9,2024-02-01\n", "may be the date", "date=snap", 9),
+        (f"{HEAD},lot size\nKLM,3,50\n", "may be the multiplier", "multiplier=lot size", 150),
+        (f"{HEAD},price factor\nKLM,3,50\n", "may be the multiplier", "ignore=price factor", 3),
+        (f"{HEAD},short qty\nKLM,3,50\n", "may be the side", "ignore=3", 3),
+        ("symbol,weight (old),weight (new)\nKLM,1,0.5\n", "may be the weight", "weight=3", 0.5),
+        (f"{VALUED[:-6]}112\n", "0.007 times.*value=none", "value=none", 200),
+        (f"{HEAD},style\nKLM,3,Put\n", "of the type 'Put'", "type=none", 3),
+        (f"{HEAD},name\nKLM,3,CALL KLM $90 EXP 03/15/24\n", "an option", "name=none", 3),
+        ("what,held\nKLM,300\nNOP,1\n", None, "quantity=held", None),
+        ("symbol,quantity,weight\nKLM,,0.5\n", "is no size", "quantity=none", 0.5),
+    ],
+)
+def test_a_column_that_could_change_the_answer_is_asked_about(read, text, says, remedy, sizes):
+    if says:
+        with pytest.raises(TailgaugeError, match=says):
+            read(text)
+    found, said = read(text, positions_columns=[remedy])
+    assert (found.expected["KLM"], said) == (sizes or 300, "")
+
+
+@pytest.mark.parametrize(
+    ("text", "says"),
+    [
+        (f"{HEAD}\nKLM,1,200\n", "line 2: there are 3 fields"),
+        (f"{HEAD}\nKLM,2OO\nNOP,1\n", "line 2: '2OO' in column 'quantity' is not a number"),
+        (f"{HEAD},value\nKLM,200,1\nNOP,--,900\n", "line 3.*is no size"),
+        (f"{HEAD}\nKLM,200\n,7\n", "line 3.*must be filled in"),
+        (f"{HEAD},action\nKLM,2,Sell\nKLM,1,Dividend\n", "may be the side"),
+        ("date,KLM,NOP\n2024-01-02,#DIV/0!,0.5\n2024-01-03,0.5,0.5\n", "line 2.*is no size"),
+        ("KLM,60\nNOP,40\n", "sizes=weights, percent"),
+        (f"{HEAD}\nKLM,2\n\n{HEAD},price\nKLM,5,80\n", "lines 1 and 4.*header_line=1"),
+        ("symbol,value\nKLM,$5\nNOP,\u20ac5\n", "several currencies"),
+        (f"{HEAD},ccy,x\nKLM,1,USD,USD\nTIN.L,1,USD,GBP\n", "'x'.*may be the currency"),
+    ],
+)
+def test_what_cannot_be_settled_is_refused(read, text, says):
+    with pytest.raises(TailgaugeError, match=says):
+        read(text)
+
+
+def test_options_say_how_to_read_it_and_a_slip_in_one_is_named(read):
+    book = io.BytesIO()
+    with pd.ExcelWriter(book) as writer:
+        trades = {"Trade Date": weekdays(30), "Action": "Buy", "Symbol": "KLM", "Quantity": 1}
+        pd.DataFrame(trades).to_excel(writer, sheet_name="Activity", index=False)
+        pd.Series(STOCKS, name="Shares").rename_axis("Symbol").to_excel(writer, sheet_name="Now")
+    assert read(book.getvalue(), "BOOK.xlsx") == (STOCKS, "")
+    assert read(book.getvalue(), "BOOK.xlsx", positions_options={"sheet": 1})[0] == {"KLM": 30}
+    assert read("KLM,70\nNOP,30\n", positions_options={"sizes": "percent"}) == (WEIGHTS, "")
+    assert read(f"{HEAD}\nKLM,1.500\n", positions_options={"decimal": "comma"})[0] == {"KLM": 1500}
+    for flags, says in (
+        ({"positions_options": ["shet=1"]}, "Did you mean 'sheet'"),
+        ({"positions_options": ["header_line=x"]}, "header_line cannot be 'x'"),
+        ({"positions_options": ["separator=ab"]}, "--positions-option separator is one character"),
+        ({"positions_columns": ["quantity"]}, "Write it as quantity=Held"),
+        ({"positions_columns": ["quanity=2"]}, "Did you mean 'quantity'"),
+        ({"positions_columns": ["quantity=Held"]}, "there is no column 'Held'"),
+    ):
+        with pytest.raises(TailgaugeError, match=says):
+            read(f"{HEAD}\nKLM,1\n", **flags)
+
+
+def var_of(tape, positions, **settings):
+    report = tailgauge.risk(tape, positions, levels=[0.99], **settings)
+    return report.risk.filter(model="portfolio")["var_money"].item(), " ".join(report.cautions)
+
+
+def test_symbols_with_no_prices_are_listed_together_and_left_out_only_if_asked(tmp_path):
+    (file := tmp_path / "B.csv").write_text(
+        f"{VALUED}GONE,10,300,3000\n,10,100,1000\n".replace("symbol,", "name,symbol,")
+        .replace("\nKLM", "\nK,KLM")
+        .replace("\nGONE", "\nG,GONE")
+        .replace("\n,10", "\nEscrow,,10")
+    )
+    with pytest.raises(
+        TailgaugeError, match=r"GONE \(15.0%\), Escrow \(5.0%\).* 20.0% of its gross"
+    ):
+        var_of(TAPE, file)
+    var, said = var_of(TAPE, file, positions_options={"skip_unpriced": True})
+    assert var == pytest.approx(direct(PRICES[:, :1], np.array([16_000]), 0.01)[0])
+    assert "left out, and so is their risk: The portfolio B holds GONE" in said
+
+
+@pytest.mark.parametrize("layout", ["long", "wide", "frame"])
+def test_quantities_are_valued_at_the_close_and_returns_are_adjusted(layout):
+    days, adjusted = TAPE["date"], PRICES[:, 0]
+    dividends, split = (
+        np.where(np.arange(300) < 280, 1.3, 1.2),
+        np.where(np.arange(300) < 270, 4, 1),
+    )
+    tape = pl.DataFrame(
+        {"Date": days, "Close": adjusted * dividends * split, "Adj Close": adjusted}
+    )
+    if layout == "long":
+        tape = tape.with_columns(Ticker=pl.lit("KLM"))
+    elif layout == "wide":
+        tape = tape.rename({"Close": "KLM.Close", "Adj Close": "KLM.Adjusted"})
+    else:
+        tape = pd.concat({"KLM": tape.to_pandas().set_index("Date")}, axis=1).swaplevel(axis=1)
+
+    def expected(last, shares):
+        value = shares * adjusted[last] * dividends[last]
+        return pytest.approx(direct(PRICES[: last + 1, :1], np.array([value]), 0.01)[0])
+
+    assert var_of(tape, {"KLM": 200})[0] == expected(299, 200)
+    assert var_of(tape, {"KLM": 200}, as_of=days[260])[0] == expected(260, 200)
+    dated = pl.DataFrame({"date": days[255:256], "symbol": "KLM", "quantity": 50})
+    assert var_of(tape, dated)[0] == expected(299, 200)
+
+
+def test_a_tapes_currencies_hold_for_positions_that_give_none():
+    tape = TAPE["date", "KLM", "TIN.L", "GBPUSD"].unpivot(index="date", variable_name="symbol")
+    tape = tape.with_columns(
+        currency=pl.col("symbol").replace_strict({"TIN.L": "GBp"}, default="USD")
+    )
+    named = pl.DataFrame({"symbol": ["TIN.L"], "quantity": 100, "currency": "GBp"})
+    both = (var_of(tape, x, base_currency="USD")[0] for x in ({"TIN.L": 100}, named))
+    in_dollars = PRICES[:, [5]] * PRICES[:, [7]]
+    assert [*both] == pytest.approx([direct(in_dollars, np.array([1875]), 0.01)[0]] * 2)
+
+
+@pytest.mark.parametrize("fault", ["stamps", "weekends"])
+def test_markets_on_unlike_days_get_a_caution_whose_remedy_works(fault):
+    tape = TAPE["date", "KLM", "NOP"].unpivot(index="date", variable_name="symbol")
+    tape, is_nop = tape.cast({"date": pl.Datetime}), pl.col("symbol") == "NOP"
+    if fault == "stamps":
+        spoilt = tape.with_columns(pl.col("date") - pl.duration(hours=is_nop.cast(pl.Int64)))
+        says = "'NOP' fall on Sunday to Thursday"
+    else:
+        fridays = tape.filter(is_nop, pl.col("date").dt.weekday() == 5)[:-1]
+        weekends = (
+            fridays.with_columns(pl.col("date") + pl.duration(days=x), pl.col("value") * 1.01)
+            for x in (1, 2)
+        )
+        spoilt = pl.concat([tape, *weekends])
+        says = "'NOP' adds weekend bars"
+    mended = {"calendars": ["XNYS"], "as_of": TAPE["date"][-2]}
+    right, said = var_of(tape, STOCKS, **mended)[0], var_of(tape, STOCKS)[1]
+    assert ("weekend" in said or "Sunday" in said, says in var_of(spoilt, STOCKS)[1]) == (
+        False,
+        True,
+    )
+    var, said = var_of(spoilt, STOCKS, **mended)
+    assert (var, says in said) == (pytest.approx(right), False)
+
+
+def test_inspect_shows_how_it_is_read(tmp_path):
+    (file := tmp_path / "ib.csv").write_text(exports.INTERACTIVE_BROKERS)
+    TAPE.drop("NOP").write_csv(prices := tmp_path / "prices.csv")
+    shown = " ".join(in_process("inspect", "--positions", file).split())
+    for words in (
+        "quantity from 'Quantity'",
+        "3 as lots, from line 9",
+        "table at line 7",
+        "MESH4 future USD 2 5 50,000",
+    ):
+        assert words in shown
+    record = json.loads(succeed("inspect", prices, "--positions", file, "--json"))
+    assert [(x["symbol"], x["close"]) for x in record["positions"][0]["rows"]] == [
+        ("KLM", CLOSES["KLM"]),
+        ("NOP", None),
+        ("MESH4", CLOSES["MESH4"]),
+    ]
+    assert "NOP (13.2%), which the tape does not have" in record["cautions"][0]
