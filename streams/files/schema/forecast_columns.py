@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import polars as pl
+
 from streams.files.hints import ForecastHints
 from streams.files.schema.forecast_headers import Figure
 from streams.files.schema.headers import Vocabulary, listed, words_of
@@ -25,13 +27,16 @@ VOCABULARY = Vocabulary(
     }
 )
 _OUTCOME = re.compile(r"return|pnl|profit|reali[sz]ed|actual|\b(ret|p l|a?pl|loss(es)?|dirty)\b")
-_HYPOTHETICAL = re.compile(r"hypo|clean|\bhpl\b")
+_HYPOTHETICAL = re.compile(r"hypo|clean|\b(hpl|hyp|hyppl|static|buy and hold)\b")
 _TESTS = r"limit|breach|exce[ep]|violat|\b(hits?|flag|usage|utili\w+|ratio|change)\b"
 _NO_OUTCOME = re.compile(
-    rf"{_TESTS}|cum|[ym]td|expected|predict|mean|bench|\babs|square|\blag|theor|rtpl|vol|varia|unexpl"
+    rf"{_TESTS}|cum|[ym]td|expected|predict|mean|bench|\babs|square|\blag|rtpl|vol|varia|unexpl"
+    r"|risk ?theor"
 )
 # Or no forecast of one bar, as `10d VaR` is not.
-_NO_FORECAST = re.compile(rf"{_TESTS}|stress|increm|margin|compon|^[\d ]+(d|days?)?$")
+_NO_FORECAST = re.compile(
+    rf"{_TESTS}|stress|increm|margin|compon|^[\d ]+(d|days?)?$|\b([2-9]|10) ?(d|days?)\b"
+)
 
 
 class Forecast(NamedTuple):
@@ -96,6 +101,7 @@ def choose_forecast_layout(
     for header in sheet.headers:
         if header.field and header.name != header.field and not header.ticker:
             raise sheet.error(f"2 columns are headed {header.field!r}. Rename one.")
+    _check_terms(sheet)
     (time, columns), (outcomes, second) = find_roles(sheet, hints), find_outcomes(sheet, hints)
     if not (outcomes or second):
         raise sheet.error(
@@ -114,6 +120,7 @@ def choose_forecast_layout(
     else:
         fitting = _at_levels(sheet, figures, levels)
         chosen = _one_each(sheet, [x for x in fitting if not x.model] or fitting, levels)
+        fitting += [x for x in figures if not x.kind and x.level in levels and x not in fitting]
     if clash := [x.name for x in chosen if x.name in (*outcomes, *second)]:
         raise sheet.error(f"{clash[0]!r} cannot be both the return and the VaR. Name two columns.")
     shortfalls = [x for x in figures if x.kind == "es"]
@@ -137,6 +144,25 @@ def choose_forecast_layout(
     )
 
 
+def _check_terms(sheet: Sheet) -> None:
+    """Columns may say that the VaR is over another time, or in another currency, than the loss."""
+    cells, currencies = sheet.first.cells, []
+    for name in sheet.names if "rule" not in sheet.names else ():  # A replay's are sorted out.
+        header, texts = " ".join(words_of(name)), cells[name].cast(pl.String, strict=False)
+        if re.fullmatch(r"(var )?(holding period|horizon)( days)?", header):
+            is_longer = texts.str.extract(r"^(\d+)").cast(pl.Float64).gt(1).fill_null(False)
+            why = (
+                "is a horizon of several bars. If each outcome spans it and none overlap, drop it."
+            )
+            sheet.first.refuse(is_longer, texts, why)
+        if re.search(r"\b(ccy|currency)\b", header):
+            currencies.append(name)
+    if len(currencies) == 2:
+        one, other = (cells[x].cast(pl.String).str.to_uppercase() for x in currencies)
+        why = f"is not the currency in {currencies[0]!r}. Convert the figures, or drop a column."
+        sheet.first.refuse((one != other).fill_null(False), cells[currencies[1]], why)
+
+
 def find_outcomes(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], list[str]]:
     """Give the candidates for the actual outcome, the usual first, and for the hypothetical."""
     kinds, usual = column_kinds(sheet), VOCABULARY.with_role(sheet.names, "outcome")
@@ -144,6 +170,9 @@ def find_outcomes(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], list[s
         x: " ".join(words_of(x)) for x in sheet.names if kinds[x] == "number" and may_be_outcome(x)
     }
     second = [name for name in words if _HYPOTHETICAL.search(words[name])]
+    # Beside a hypothetical one, it is the risk model's own.
+    words = {x: text for x, text in words.items() if not (second and "theor" in text)}
+    second = second or [name for name in words if "theor" in words[name]]
     actual = [*usual, *(x for x in words if _OUTCOME.search(words[x]) and x not in usual)]
     actual = [name for name in actual if name not in second]
     if given := hints.hypothetical_column:
@@ -159,7 +188,9 @@ def find_outcomes(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], list[s
 
 
 def may_be_outcome(name: str) -> bool:
-    return not (Figure.of(name).kind or _NO_OUTCOME.search(" ".join(words_of(name))))
+    words = " ".join(words_of(name))
+    words = words.replace("change", "") if re.match("hypo|actual", words) else words
+    return not (Figure.of(name).kind or _NO_OUTCOME.search(words))
 
 
 def is_loss(name: str) -> bool:

@@ -16,6 +16,7 @@ def _word(pattern: str) -> str:
 
 # A percent sign after a number belongs to a level.
 _UNIT = re.compile(rf"{_word('|'.join(CURRENCY_CODES))}|[$€£]|(?<!\d)(?<!\d )%", re.IGNORECASE)
+_SCALE = re.compile(r"(?i)['\u2019]?(?<![\d.,])000'?s?\b|thousands|millions|\b(k|m[mn]?)(?=\))")
 _FILLER = re.compile(_word(r"(?<![\d.])1[ _-]?d(ay)?|daily|forecast|in|at"), re.IGNORECASE)
 _KINDS = {
     "es": re.compile(
@@ -39,15 +40,16 @@ class Figure(NamedTuple):
 
     @classmethod
     def of(cls, name: str, asked: Sequence[float] = ()) -> "Figure":
-        """A number beside a model's name may be its decay, so only a usual level counts there."""
-        rest = _UNIT.sub(" ", name)
+        """A number beside a model's name may be its decay, unless it is a usual level or in %."""
+        rest = re.sub(r"^alpha\.([\d.]+)\.\.$", r"alpha(\1%)", name)  # As R respells it.
+        rest = _UNIT.sub(" ", _SCALE.sub(" ", rest))
         kind = next((kind for kind, words in _KINDS.items() if words.search(rest)), None)
         rest = _FILLER.sub(" ", _KINDS[kind].sub(" ", rest, count=1) if kind else rest)
-        for number in reversed(list(_NUMBER.finditer(rest))):
+        for number in sorted(_NUMBER.finditer(rest), key=lambda x: (not x[2], -x.start())):
             model = _tidy(f"{rest[: number.start()]} {rest[number.end() :]}")
             is_alone = bool(kind) and not model
             level = _level(number[1], asked if is_alone else (), is_percent=bool(number[2]))
-            if level and (is_alone or level in (*USUAL_LEVELS, *asked)):
+            if level and (is_alone or (kind and number[2]) or level in (*USUAL_LEVELS, *asked)):
                 return cls(name, kind, model, level)
         return cls(name, kind, _tidy(rest), None)
 

@@ -27,6 +27,10 @@ def split_at_headers(grid: Grid, whole: Sheet, unit: str, hints: ListHints) -> l
     is_comment = pl.col("0").str.contains(r"^(#\s|#$|//|sep=.?$)").fill_null(False)
     rows = rows.filter(pl.any_horizontal(cells.is_not_null()), ~is_comment)
     rows = rows.filter(pl.col("line") <= hints.last_line) if hints.last_line else rows
+    if rows.height and rows["0"][0] == "BOF":  # Records that open and close a file's sections.
+        names = rows.filter(pl.col("0").is_in(["BOF", "BOA", "BOS"]))["1"].implode()
+        is_record = pl.col("0").str.contains("^[BE]O[FAS]$") & pl.col("1").is_in(names)
+        rows = rows.filter(~is_record.fill_null(False))
     has_figure = pl.any_horizontal(cells.str.contains(r"^[^\p{L}]*\d[^\p{L}]*$").fill_null(False))
     are_words = rows.select(~has_figure).to_series()
     starts = list(_header_rows(rows, are_words, hints))

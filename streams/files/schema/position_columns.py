@@ -12,7 +12,7 @@ from streams.core.positions.currencies import CURRENCY_CODES, code_of, major_of
 from streams.errors import TailgaugeError
 from streams.files.cells.kinds import MISSING
 from streams.files.hints import ListHints
-from streams.files.schema.headers import Vocabulary, listed, tape_words, words_of
+from streams.files.schema.headers import Vocabulary, tape_words
 from streams.files.schema.time_columns import column_kinds
 from streams.files.table import Sheet
 
@@ -27,7 +27,9 @@ _FLAGGED = {
         quantity quantities qty shares units contracts position anzahl quantité cantidad sharesheld
         unitsheld numberofshares noofshares sharequantity sharesparvalue sharespar sharesamount
         nominal nominale parvalue facevalue stück stückzahl menge bestand aantal quantità""",
-    "weight": "weight weights allocation gewicht gewichtung poids peso weighting targetweight",
+    "weight": """
+        weight weights allocation gewicht gewichtung poids peso weighting currentweight
+        targetweight""",
     "value": """
         marketvalue exposure notional value mktval mktvalue mv currentvalue totalvalue
         positionvalue holdingvalue netexposure marktwert kurswert valeur valor""",
@@ -46,7 +48,7 @@ _FLAGGED = {
     "capital": "capital",
     "parent": "parent parentportfolio parentbook",
     "proxy": "proxy",
-    "strike": "strike strikeprice putcall callput optiontype right",
+    "strike": "strike strikeprice putcall callput cp optiontype right",
     "name": f"""
         description securitydescription securityname investmentname holdingname companyname issuer
         holding holdings bezeichnung {tape_words("label").replace(" fund ", " ")}""",
@@ -69,11 +71,12 @@ VOCABULARY = Vocabulary(
         "base": "basecurrency fundcurrency accountcurrency reportingcurrency portfoliocurrency",
         "lot": """
             tradedate dateacquired acquired acquisitiondate purchasedate opendatetime opendate open
-            holdingperioddatetime entrydate""",
+            holdingperioddatetime entrydate purchased""",
         "trade": """
             transactiontype transactiondescription action activity proceeds commission commissions
-            commfee netamount settlementdate settledate rundate tprice priorquantity exdate paydate
-            grossamount""",
+            commfee netamount rundate tprice priorquantity exdate paydate grossamount""",
+        # Of a trade, or of a future.
+        "settled": "settlementdate settledate",
         "other": """
             fund amount sector exchange location country term holdingperiod costbasis costprice cost
             pricepaid pricedate maturity maturitydate expiry expiration expirationdate accrualdate
@@ -82,13 +85,14 @@ VOCABULARY = Vocabulary(
     },
     fillers=("pct", "sum", "of"),
 )
-SIDES = {"long": 1.0, "buy": 1.0, "l": 1.0, "b": 1.0, "short": -1.0, "sell": -1.0, "s": -1.0}
+SIDES = dict.fromkeys(("long", "buy", "bought", "kauf", "l", "b", "1"), 1.0)
+SIDES |= dict.fromkeys(("short", "sell", "sold", "verkauf", "s", "-1"), -1.0)
 _STAND_INS = {"value": "notional", "weight": "share", "date": "snapshot"}
 _FIGURES = (*MEASURES, "price", "multiplier", "capital", "notional", "share")
 _TYPES = re.compile(
     r"(equity |index |stock )?(put|call|option|opt|fop|warrant|swap|future|fut|forward|cfd|bond)s?"
 )
-_SCALES = {"multiplier", "mult", "factor", "scale", "lotsize", "pointvalue", "ticksize", "short"}
+_UNUSED = ("other", "trade", "settled", "base")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,9 +143,10 @@ def choose_columns(sheet: Sheet, hints: PositionHints, priced: Container[str]) -
         return name in free and not (role in _FIGURES and is_worded)
 
     columns = VOCABULARY.assign(sheet, named, fits)
-    columns = {
-        role: name for role, name in columns.items() if role not in ("other", "trade", "base")
-    }
+    columns = {role: name for role, name in columns.items() if role not in _UNUSED}
+    for name in VOCABULARY.with_role(free, "value")[1:] if "notional" not in named else ():
+        if re.search("(?i)notional|exposure", name):
+            columns.setdefault("notional", name)
     if "value" not in columns and "notional" in columns:
         columns["value"] = columns.pop("notional")
     if not columns.keys() & MEASURES.keys() and "share" in columns:
@@ -172,12 +177,23 @@ def _by_cells(name: str, words: set[str]) -> str | None:
         return None
     if {word.rstrip("s") for word in words} >= {"summary", "lot"}:
         return "row_type"
-    if words <= SIDES.keys() and (words & {"short", "sell"} or words in ({"l", "s"}, {"b", "s"})):
+    if VOCABULARY.role_of(name) and are_sides(words):  # Under other headers they may be advice.
         return "side"
-    return "currency" if _are_currencies(words) else None
+    return "currency" if are_currencies(words) else None
 
 
-def _are_currencies(words: set[str]) -> bool:
+def side_of(cell: str) -> float:
+    """It is 1 for `Long Stock`, -1 for a short, and 0 for no side, as `Short Term` is none."""
+    first, _, rest = cell.lower().partition(" ")
+    return 0.0 if re.search("term|duration", rest) else SIDES.get(first, 0.0)
+
+
+def are_sides(words: set[str]) -> bool:
+    sides = set(map(side_of, words))
+    return -1.0 in sides and 0.0 not in sides and words not in ({"s"}, {"-1"})
+
+
+def are_currencies(words: set[str]) -> bool:
     return 2 * sum(major_of(code_of(word)) in CURRENCY_CODES for word in words) > len(words)
 
 
@@ -196,33 +212,3 @@ def type_columns(sheet: Sheet, columns: Columns, hints: PositionHints) -> list[s
 def passed_over(sheet: Sheet, columns: Columns, hints: PositionHints) -> list[str]:
     ignored = sheet.columns(hints.columns["ignore"]) if "ignore" in hints.columns else []
     return [name for name in sheet.names if name not in (*columns.values(), *ignored)]
-
-
-def check_passed_over(sheet: Sheet, columns: Columns, hints: PositionHints) -> None:
-    """Ask about a column that is not used, if using it could give other figures."""
-    kinds, size = column_kinds(sheet), next(role for role in MEASURES if role in columns)
-    for name in passed_over(sheet, {k: x for k, x in columns.items() if k != "type"}, hints):
-        words, role = words_in(sheet, name), VOCABULARY.role_of(name)
-        spelt = {*(parts := words_of(name)), "".join(parts)}
-        is_other = not sheet.first.cells[name].equals(sheet.first.cells[columns[size]])
-        suspicions = {
-            "date": role is None and kinds[name] == "moment" and len(words) > 1,
-            "currency": role in (None, "currency")
-            and len(words) > 1
-            and _are_currencies(words)
-            and words != words_in(sheet, columns.get("currency", name)),
-            "multiplier": role in (None, "multiplier")
-            and size == "quantity"
-            and kinds[name] == "number"
-            and bool(spelt & _SCALES - {"short"})
-            and any(not re.fullmatch(r"1([.,]0*)?", word) for word in words),
-            "side": (role is None and "short" in (words if kinds[name] == "text" else spelt))
-            or (role in ("type", "trade") and "sell" in words and "side" not in columns),
-            size: is_other and VOCABULARY.meaning(name) == VOCABULARY.meaning(columns[size]),
-        }
-        for suspected in (x for x, is_so in suspicions.items() if is_so and x not in hints.columns):
-            raise sheet.error(
-                f"{name!r} is not used, though it may be the {suspected}: it has "
-                f"{listed(sorted(words)[:3])}. Pass --positions-column '{suspected}={name}' if so, "
-                f"or --positions-column 'ignore={name}'."
-            )

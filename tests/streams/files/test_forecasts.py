@@ -80,6 +80,11 @@ def at_two_levels(name, deep, shallow):
         named(**{"1d VaR 99% (USD)": 1e6 * col("var"), "10d VaR 99% (USD)": 3e6 * col("var")})
         .with_columns(col("return") * 1e6)
         .rename({"return": "Daily P&L (USD)", "date": "COB Date"}),
+        named(**{"alpha.1..": -col("var"), "alpha.5..": -0.6 * col("var")}),
+        named(**{"1-day VaR 99% (£'000)": col("var"), "10-day VaR 99% (£'000)": 3 * col("var")}),
+        named(**{"HS VaR 1d 99%": col("var"), "HS VaR 10d 99%": 3 * col("var")}),
+        named(**{"VaR 99% EWMA 0.95": col("var")}),
+        named(**{"VaR ($000)": col("var")}),
         BASE.with_columns(col("return") * 100, var=col("var") * 500, PnL=col("return") * 500),
         BASE.with_columns(
             log_return=col("return").log1p(), benchmark_return=col("return").reverse()
@@ -95,6 +100,11 @@ def test_other_layouts_give_the_same_breaches(frame):
     ("frame", "says", "remedy"),
     [
         (BASE.with_columns(alpha=0.05), "no row is at level 0.99", {"level_column": "none"}),
+        (BASE.rename({"var": "HS VaR 98%"}), "no one column is plainly at --level", None),
+        (BASE.with_columns(holding_period=10), "a horizon of several bars", None),
+        (BASE.with_columns(pnl_ccy=lit("EUR"), var_ccy=lit("USD")), "not the currency in", None),
+        (BASE.with_columns(col("return") + 1), "only large gains", None),
+        (BASE.with_columns(hypothetical=-col("return")), "opposite signs", None),
         (BASE.with_columns(x=95), "'x' has 95, which looks like another", {"level_column": "none"}),
         (
             BASE.with_columns(level=0.99).rename({"var": "VaR95"}),
@@ -126,7 +136,14 @@ def test_a_column_that_could_change_the_answer_is_asked_about(frame, says, remed
 
 
 @pytest.mark.parametrize(
-    "names", [("Actual P&L", "Hypothetical P&L"), ("APL", "HPL"), ("PnL", "Clean PnL")]
+    "names",
+    [
+        ("Actual P&L", "Hypothetical P&L"),
+        ("APL", "HPL"),
+        ("PnL", "Clean PnL"),
+        ("PnL", "Theoretical PnL"),
+        ("Actual change", "Hypothetical change"),
+    ],
 )
 def test_actual_and_hypothetical_are_both_tested_and_the_worse_counts(names):
     both = BASE.select(
@@ -204,3 +221,11 @@ def test_returns_can_be_in_another_file(tmp_path):
 def test_another_table_on_the_sheet_is_not_skipped_in_silence(tmp_path):
     (file := tmp_path / "f.csv").write_text("Position,1000000\nWindow,250\n\n" + BASE.write_csv())
     assert "Rows with figures were not read: 2" in tailgauge.evaluate(file, 0.99).cautions[0]
+
+
+def test_a_second_file_keeps_the_hypothetical_of_the_first_and_must_be_of_its_desk():
+    own = BASE.select("date", "var", desk=lit("Rates"), hypothetical=col("return") - 0.004)
+    found = tailgauge.evaluate(own, 0.99, returns=BASE["date", "return"]).summary["breaches"]
+    assert found.to_list() == [SLOW, int((-VAR["slow"] > RETURNS - 0.004).sum())]
+    with pytest.raises(tailgauge.TailgaugeError, match="none of its desks"):
+        counts(own, returns=BASE.select("date", "return", desk=lit("FX")))

@@ -99,6 +99,9 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         (",KLM,NOP\n2024-01-02,1,5\n2024-02-01,200,-400\n", STOCKS, "taken as quantities"),
         (",KLM,cash\n2024-01-02,16000,500\n", {"KLM": 16000} | CASH, "taken as values"),
         (",KLM,NOP,Total\n2024-01-02,0.7,0.3,1\n", WEIGHTS, ""),
+        (",KLM,NOP\nweights,0.7,0.3\n", WEIGHTS, ""),
+        (",KLM,NOP\n2024-01-02,0.7,0.3\n2024-02-01,,\n", WEIGHTS, "Dates with no sizes"),
+        ("symbol,x\nKLM,0.016\nNOP,0.01\n", {"KLM": 0.016, "NOP": 0.01}, "taken as weights"),
         # Percent.
         ("symbol,weight\nKLM,70\nNOP,30\n", WEIGHTS, ""),
         ("symbol,weight %\nKLM,0.7\nNOP,0.3\n", WEIGHTS, "taken as fractions"),
@@ -111,7 +114,11 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         (f"{HEAD}\nKLM,200\nSUM,200\n", {"KLM": 200, "SUM": 200}, ""),
         ("Row Labels,Sum of Quantity\nKLM,200\nNOP,-400\nGrand Total,-200\n", STOCKS, ""),
         (f"book,{HEAD}\nA,KLM,200\n,NOP,-400\nA Total,,-200\n", STOCKS, "take that above: NOP"),
+        (f"{HEAD}\nKLM,200\nNOP,-400\nAll,-200\n", STOCKS, ""),
+        (f"account name,{HEAD}\nA,KLM,150\nB,KLM,50\nAll Accounts,KLM,200\n", {"KLM": 200}, ""),
         # Lots and repeats.
+        (f"date,{HEAD}\n2024-01-02,NOP,5\n2024-02-01,KLM,9\n", {"KLM": 9}, "dates of purchase"),
+        (f"{HEAD},ex-div date\nKLM,200,2023-01-05\nNOP,-400,2023-02-06\n", STOCKS, ""),
         (f"{HEAD},acquired\nKLM,200,\nKLM,150,2023-01-05\nKLM,50,2023-02-06\n", {"KLM": 200}, ""),
         (f"{HEAD},acquired\nKLM,100,2023-01-05\nKLM,100,2023-02-06\n", {"KLM": 200}, ""),
         (f"{HEAD}\nKLM,200\nKLM,150\nKLM,50\n", {"KLM": 400}, "sum of their symbol's others"),
@@ -124,6 +131,12 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         ("symbol,position,shares\nKLM,Long,200\nNOP,Short,400\n", STOCKS, ""),
         (f"{HEAD},type\nKLM,200,Buy\nNOP,400,Sell\n", STOCKS, ""),
         (f"{HEAD},action\nKLM,200,Buy\nNOP,400,Sell\n", STOCKS, ""),
+        (f"Long\n{HEAD}\nKLM,200\n\nShort positions\n{HEAD}\nNOP,400\n", STOCKS, ""),
+        (f"{HEAD}\nKLM,200\nSecurities Sold Short\nNOP,400\n", STOCKS, ""),
+        (f"{HEAD}\nNOP,-400\nShort Duration\nKLM,200\n", STOCKS, ""),
+        (f"{HEAD},gain term\nKLM,200,Short\nNOP,-400,Long\n", STOCKS, ""),
+        (f"{HEAD},side\nKLM,200,Long Stock\nNOP,400,Short Stock\n", STOCKS, ""),
+        ("symbol,long,short\nKLM,200,\nNOP,,400\n", STOCKS, "taken as quantities"),
         # The file against itself, and against the tape.
         (f"{VALUED}MESH4,2,5000,50000\n", {"KLM": 200, "MESH4": 10}, ""),
         (f"{VALUED}912828ZZ9,10000,95,9630\n", {"KLM": 200, "912828ZZ9": 100}, ""),
@@ -136,6 +149,13 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         (f"{HEAD},price,value,ccy\nTIN.L,100,1500,1875,GBp\n", {"TIN.L": 100}, ""),
         (f"{HEAD},type\nMESH4,2,future\n", {"MESH4": 2}, "with no multiplier"),
         ("symbol,value ($000)\nKLM,16\n", {"KLM": 16000}, ""),
+        ("In thousands\nsymbol,value\nKLM,16\n", {"KLM": 16000}, ""),
+        ("symbol,value (kUSD)\nKLM,16\n", {"KLM": 16000}, ""),
+        ("cusip,face value\n912828ZZ9,10000\n", {"912828ZZ9": 100}, "per 100"),
+        (f"{HEAD},price,market value,notional\nMESH4,2,5000,0,50000\n", {"MESH4": 10}, ""),
+        ("symbol,type,market value,notional\nMESH4,Future,12,50000\n", {"MESH4": 50000}, ""),
+        ("symbol,contracts\nMESH4,2\n", {"MESH4": 2}, "with no multiplier"),
+        ("symbol,target weight,current weight\nKLM,0.1,0.7\nNOP,0.9,0.3\n", WEIGHTS, ""),
         # Names.
         ("fund,weight\nKLM,0.7\nNOP,0.3\n", WEIGHTS, ""),
         ("symbol,quantity \uff08held\uff09,ccy\nKLM,5,\uff35\uff33\uff24\n", {"KLM": 5}, ""),
@@ -143,6 +163,10 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         (f"book,{HEAD}\nCaf\u00e9,KLM,200\nCAFE\u0301,NOP,-400\n", STOCKS, "taken for one"),
         ("cusip,symbol,quantity\n1,KLM,200\n912828ZZ9,,5\n", {"KLM": 200, "912828ZZ9": 5}, ""),
         # Other tables and rows.
+        (f"{HEAD}\nKLM,200\n\nClosed Positions\n{HEAD}\nNOP,5\n", {"KLM": 200}, ""),
+        (f"{HEAD}\nKLM,200\n\nDividend stocks\n{HEAD}\nNOP,-400\n", STOCKS, ""),
+        (f"{HEAD}\nKLM,2\n\nFutures\n{HEAD},settle date\nMESH4,2,2024-03-15\n", None, "MESH4"),
+        (f"BOF,U1\nBOS,POST,x\n{HEAD}\nKLM,200\nEOS,POST,1,16000\nEOF,U1,6\n", {"KLM": 200}, ""),
         (f"Trades\n{HEAD}\nKLM,5\n\nHoldings\n{HEAD}\nKLM,200\n", {"KLM": 200}, ""),
         (f"{HEAD},price\nKLM,200,80\n,,5\nRate,,1.25\n", {"KLM": 200}, "Rows with figures"),
         (f"{HEAD},trade date,action\nKLM,200,2023-01-05,Buy\n", {"KLM": 200}, "look like trades"),
@@ -164,6 +188,26 @@ def test_it_is_read_right_or_the_doubt_is_named(read, text, sizes, says):
         (f"{HEAD},snap\nKLM,5,2024-01-02\nKLM,9,2024-02-01\n", "may be the date", "date=snap", 9),
         (f"{HEAD},lot size\nKLM,3,50\n", "may be the multiplier", "multiplier=lot size", 150),
         (f"{HEAD},price factor\nKLM,3,50\n", "may be the multiplier", "ignore=price factor", 3),
+        (f"{HEAD},units per contract\nKLM,3,50\n", "may be the multiplier", "multiplier=3", 150),
+        (f"{HEAD},sign\nKLM,3,-1\nNOP,3,1\n", "may be the side", "side=sign", -3),
+        (f"{HEAD},view\nKLM,3,Sell\nNOP,3,Buy\n", "may be the side", "ignore=view", 3),
+        (f"{HEAD},closing quantity\nKLM,3,50\n", "may be the quantity", "quantity=3", 50),
+        (f"{HEAD},fx rate\nKLM,3,0.007\n", "has exchange rates", "ignore=3", 3),
+        (f"{HEAD},status\nKLM,3,Closed\n", "some rows are closed", "ignore=3", 3),
+        ("symbol,market value,notional\nKLM,12,500\n", "far above", "value=notional", 500),
+        (
+            f"trade date,{HEAD}\n"
+            + "".join(f"2024-01-0{x},KLM,{x}\n2024-01-0{x},NOP,1\n" for x in "23"),
+            "may be the date",
+            "date=1",
+            3,
+        ),
+        (
+            "way,symbol,weight\nA,KLM,0.7\nA,NOP,0.3\nB,KLM,0.1\nB,NOP,0.9\n",
+            "may be the portfolio",
+            "portfolio=way",
+            0.7,
+        ),
         (f"{HEAD},short qty\nKLM,3,50\n", "may be the side", "ignore=3", 3),
         ("symbol,weight (old),weight (new)\nKLM,1,0.5\n", "may be the weight", "weight=3", 0.5),
         (f"{VALUED[:-6]}112\n", "0.007 times.*value=none", "value=none", 200),
@@ -190,6 +234,10 @@ def test_a_column_that_could_change_the_answer_is_asked_about(read, text, says, 
         (f"{HEAD}\nKLM,200\n,7\n", "line 3.*must be filled in"),
         (f"{HEAD},action\nKLM,2,Sell\nKLM,1,Dividend\n", "may be the side"),
         ("date,KLM,NOP\n2024-01-02,#DIV/0!,0.5\n2024-01-03,0.5,0.5\n", "line 2.*is no size"),
+        (f"As of 2024-01-02\n{HEAD}\nKLM,2\n\nAs of 2024-02-01\n{HEAD}\nKLM,5\n", "lines 2 and 6"),
+        (f"{HEAD}\nKLM,2\n\nOptions\n{HEAD}\nNOP,5\n", "NOP is of the type 'option'"),
+        (f"{HEAD},product\nKLM,5,Put Option\n", "KLM is an option"),
+        ("symbol,value (JPY)\nKLM,5\n", "its values are in JPY"),
         ("KLM,60\nNOP,40\n", "sizes=weights, percent"),
         (f"{HEAD}\nKLM,2\n\n{HEAD},price\nKLM,5,80\n", "lines 1 and 4.*header_line=1"),
         ("symbol,value\nKLM,$5\nNOP,\u20ac5\n", "several currencies"),
@@ -277,9 +325,11 @@ def test_a_tapes_currencies_hold_for_positions_that_give_none():
         currency=pl.col("symbol").replace_strict({"TIN.L": "GBp"}, default="USD")
     )
     named = pl.DataFrame({"symbol": ["TIN.L"], "quantity": 100, "currency": "GBp"})
+    headed = pl.DataFrame({"symbol": ["TIN.L"], "quantity": 100, "price (p)": 1500})
     both = (var_of(tape, x, base_currency="USD")[0] for x in ({"TIN.L": 100}, named))
+    both = (*both, var_of(TAPE, headed, base_currency="USD")[0])
     in_dollars = PRICES[:, [5]] * PRICES[:, [7]]
-    assert [*both] == pytest.approx([direct(in_dollars, np.array([1875]), 0.01)[0]] * 2)
+    assert [*both] == pytest.approx([direct(in_dollars, np.array([1875]), 0.01)[0]] * 3)
 
 
 @pytest.mark.parametrize("fault", ["stamps", "weekends"])

@@ -19,11 +19,12 @@ from benchmarks.random_weights import random_module, save
 from forecasters.timesfm import head
 from streams.files.hints import Hints
 from streams.files.readers.prices.reader import read_tape
+from streams.inference.roster import Roster
 from streams.inference.timesfm import weights
 from streams.inference.timesfm.examples import split_tape
 from streams.inference.timesfm.head_files import read_head, write_head
 from streams.inference.timesfm.runner import Runners
-from tailgauge.settings import Settings
+from tailgauge.settings import Settings, make_settings
 from tests.support.prices import daily_tape, log_returns, write
 from tests.support.processes import in_process
 from tests.support.tiny_timesfm import LAST_TRAINED, TRAINING_BARS, garch_tape, torch_checkpoint
@@ -69,6 +70,16 @@ def test_zero_shot_is_the_packages_own_forecast_at_each_stride(noise):
     assert "1 gives no forecast at 99%: zero-shot, it has only deciles" in result.cautions[0]
     assert "runs on the CPU" in result.readings[1]
     assert "not Google's size" in result.readings[1]
+
+
+def test_a_live_monitor_is_told_that_zero_shot_cannot_alert_at_99(noise):
+    models = [f"timesfm:weights={noise},name=deciles", "ewma"]
+    said = []
+    for primary in ("deciles", "ewma"):
+        settings = make_settings(models=models, levels=[0.99, 0.9], primary_model=primary)
+        with Roster(settings.config(), settings.engine_limits(), live=False) as roster:
+            said.append(" ".join(roster.config.alert_cautions()))
+    assert ("deciles, has no forecast" in said[0], said[1]) == (True, "")
 
 
 def test_a_pytorch_checkpoint_gives_the_deciles_that_pytorch_does(tmp_path):

@@ -8,7 +8,7 @@ from streams.files.cells.numbers import infer_decimal_mark
 from streams.files.hints import ForecastHints
 from streams.files.readers.forecasts.rows import read_figures, read_row_times
 from streams.files.readers.whole import Whole
-from streams.files.schema.forecast_columns import find_outcomes, find_roles, labels_of
+from streams.files.schema.forecast_columns import VOCABULARY, find_outcomes, find_roles, labels_of
 from streams.files.schema.header_rows import name_columns
 from streams.files.schema.headers import listed, role_of
 from streams.files.schema.time_columns import column_kinds
@@ -16,7 +16,7 @@ from streams.files.table import Sheet, folded
 
 
 def with_returns(forecasts: Whole, other: Sheet, hints: ForecastHints) -> tuple[Whole, str]:
-    """Also say how they were matched. Any outcomes of the forecasts' own are dropped."""
+    """Also say how they were matched. Outcomes that both files have are the second file's."""
     own, ours = forecasts.sheet, _keys(forecasts.sheet, hints)[0]
     flags = {"time_column": hints.time_column, "symbol_column": hints.symbol_column}
     hints = replace(hints, **{key: None for key, name in flags.items() if name not in other.names})
@@ -31,7 +31,14 @@ def with_returns(forecasts: Whole, other: Sheet, hints: ForecastHints) -> tuple[
     joined = joined.drop("time", "symbol", strict=False)
     if not joined[:, 0].count():
         raise other.error(f"none of its times is in {own.name}. Check the dates and time zones.")
-    dropped = [name for names in find_outcomes(own, ForecastHints()) for name in names]
+    desks = [
+        {folded(str(x)) for name in VOCABULARY.with_role(sheet.names, "desk") for x in cells[name]}
+        for sheet, cells in ((own, own.first.cells), (other, other.first.cells))
+    ]
+    if all(desks) and desks[0].isdisjoint(desks[1]):
+        raise other.error(f"none of its desks is in {own.name}. Check the files.")
+    dropped, second = find_outcomes(own, ForecastHints())
+    dropped += second if find_outcomes(other, ForecastHints())[1] else []
     table = replace(forecasts.table, cells=forecasts.table.cells.drop(dropped).with_columns(joined))
     sheet = replace(own.with_table(table), headers=name_columns(table.cells.columns))
     words = f"the outcomes are from {other.name}, matched by {' and '.join(on)}"

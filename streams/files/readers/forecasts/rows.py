@@ -68,6 +68,15 @@ class RowReader:
             if _apart(self._large(self.outcome), self._large(self._second)) > FARTHEST:
                 names = listed([self.outcome, self._second])
                 raise sheet.error(f"{names} are not in the same units. Convert one of them.")
+            both = pl.DataFrame({"a": self._gains(self.outcome), "b": self._gains(self._second)})
+            if (both.drop_nulls().select(pl.corr("a", "b")).item() or 0.0) < -0.5:
+                names = listed([self.outcome, self._second])
+                raise sheet.error(f"{names} have opposite signs. Head a column of losses 'loss'.")
+        if (gains := self._gains(self.outcome).drop_nulls()).len() > 20 and gains.gt(0.5).all():
+            raise sheet.error(
+                f"{self.outcome!r} has only large gains, as prices or 1 plus the return would. "
+                "Give the returns, or the profit and loss."
+            )
 
     def is_loss(self, name: str) -> bool:
         return is_loss(name) or (bool(self._hints.loss_column) and name in self._layout.outcomes)
@@ -151,6 +160,7 @@ class RowReader:
 
         if not (hints.return_column or hints.loss_column or hints.hypothetical_column):
             others = (x for x in self._unused if _apart(self._large(x), size) < NEAR)
+            others = (x for x in others if "theor" not in x.lower())
             rivals += (x for x in others if may_be_outcome(x) and beside(x, _CORRELATION) > 0.8)
         # A log return beside a simple one is the same outcome.
         if rivals := [name for name in rivals if beside(name, _DIFFERENCE) > 0.05]:

@@ -13,7 +13,7 @@ _NOT_LINEAR = re.compile(
     r"\b(put|call|option|opt|fop|warrant|war|swaption|swap|cds|convertible|cap|floor)s?\b"
     r"|(^|/ )[pc]($| /)"
 )
-_OPTION_NAME = re.compile(r"(?i)^(call|put)\b.*\d|\d.*\b(call|put)$")
+_OPTION_NAME = re.compile(r"(?i)^(call|put)\b.*\d|\d.*\b(call|put)$|^((call|put) )?option$")
 _SIZES_OF_COMPANIES = re.compile(r"(large|mid|small|micro|mega|all)[ -]cap")
 FUTURE = re.compile(r"\b(future|fut|forward|fwd|cfd)s?\b")
 BOND = re.compile(r"\b(bond|bill|fixed income|treasury)s?\b(?! (etf|fund))")

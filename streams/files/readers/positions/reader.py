@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from backtest.report.origin import Source
-from streams.core.positions.currencies import Conversion, major_of, unit_of
+from streams.core.positions.currencies import CURRENCY_CODES, Conversion, code_of, major_of, unit_of
 from streams.core.positions.instruments import CASH
 from streams.core.positions.positions import Positions
 from streams.core.times import show_time
@@ -139,6 +139,11 @@ class _FileReader:
         if self._size == "weight" and self._are_percent(list(books.values())):
             for row in rows:
                 row.weight = row.weight and row.weight / 100.0
+        if len({row.time for row in rows}) > 1 and len({row.label for row in rows}) == len(rows):
+            self._remarks.cautions.append(
+                "No symbol is held on two dates, so each date's rows replace all the earlier ones. "
+                "If those are dates of purchase, pass --positions-column date=none."
+            )
         readers = {id(row): reader for reader, own in tables for row in own}
         for (name, time), own in books.items():
             try:
@@ -188,7 +193,10 @@ class _FileReader:
         if getattr(row, self._size) is None:
             raise reader.refusal(row, self._size, "is no size. Give 0, or drop the row.")
         if "currency" not in self._known.hints.columns:
-            row.currency = row.currency or quotes.currency_of(row.symbol)
+            stated = qualifier(reader.columns.get("price", ""))
+            stated = "GBp" if stated in ("p", "pence") else code_of(stated)
+            is_foreign = major_of(stated) in CURRENCY_CODES and quotes.base not in ("", stated)
+            row.currency = row.currency or quotes.currency_of(row.symbol) or stated * is_foreign
 
     def _add_book(self, name: str, time: int | None, rows: list[Row]) -> None:
         quotes, remarks, known = self._quotes, self._remarks, self._known
@@ -217,6 +225,8 @@ class _FileReader:
 
     def _check_currency_of_values(self, rows: list[Row]) -> None:
         base, stated = self._quotes.base, qualifier(self._columns["value"]).upper()
+        if base and stated in CURRENCY_CODES and stated != base:
+            raise ValueError(f"its values are in {stated}: convert them to {base}, the base")
         codes = ({row.currency for row in rows} | {base}) - {""}
         is_plain = len(codes) <= 1 and all(code == major_of(code) for code in codes)
         if not (is_plain or stated == "BASE" or (base and stated == base)):
@@ -246,6 +256,7 @@ class _FileReader:
             f"{MEASURES[self._size]} from {columns[self._size]!r}{how}",
             *(f"{kind}: {listed(symbols)}" for kind, symbols in kinds.items() if symbols),
             *[f"rows added to others of their symbol: {repeats:,}"] * (repeats > 0),
+            *[f"values in {first.unit_in_title}, as its title says"] * bool(first.unit_in_title),
             *["decimal commas"] * (first.mark == ","),
             *self._remarks.all_notes(),
         ]

@@ -13,12 +13,23 @@ from streams.files.cells.numbers import list_mark, to_numbers
 from streams.files.cells.times import read_dates
 from streams.files.readers.positions.tables import Holdings
 from streams.files.schema.headers import is_ticker
-from streams.files.schema.position_columns import MEASURES, SIDES, PositionHints, type_columns
+from streams.files.schema.position_columns import MEASURES, PositionHints, side_of, type_columns
 from streams.files.table import TableChunk
 
-_SHORTS = re.compile(r"(?i)(\w+ - )?shorts?( \w+)?:?")
+_SHORTS = re.compile(r"(?i)(\w+ - )?shorts?( (?!term|dur|dated|mat)\w+)?:?|.*\bsold short\b.*")
+_IMPLIED = {
+    re.compile("options"): "option",
+    re.compile("futures"): "future",
+    re.compile("contracts"): "in contracts",
+    re.compile("(face|par)[ _]?(value)?"): "bond by face",
+}
+"""What the title, or the header of the quantities, says of each row."""
 _HEADINGS = ("CASH", "TOTAL", "BONDS", "STOCKS", "EQUITIES", "FUTURES", "LONG", "SHORT")
-_UNITS = {r"000s?\b|thousands?|\bk\b": 1e3, r"millions?|\bm[mn]?\b": 1e6}
+_UNITS = {
+    r"000s?\b|thousands?|\bk\b|\b[kt](usd|eur|gbp|chf)": 1e3,
+    r"millions?|\bm([mn]|io|usd|eur|gbp|chf)?\b": 1e6,
+    r"billions?|\bbn?\b": 1e9,
+}
 
 
 @dataclass(slots=True)
@@ -83,6 +94,8 @@ class RowReader:
         self.size = next(role for role in MEASURES if role in self.columns)
         self.mark = list_mark(self._sheet, hints)
         self.types = type_columns(self._sheet, self.columns, hints)
+        units = re.findall(r"\b(?:thousand|[mb]illion)s\b", self._sheet.title.lower())
+        self.unit_in_title = units[0] if units and "value" in self.columns else ""
 
     def refusal(self, row: Row, role: str, problem: str) -> TailgaugeError:
         table = self._part([row])
@@ -96,7 +109,7 @@ class RowReader:
 
     def read(self) -> Iterator[Row]:
         """Yield the rows that have a size, or that give a portfolio its parent or its capital."""
-        are_short = False
+        are_short = bool(_SHORTS.fullmatch(self._sheet.title))
         for row in self._parsed():
             is_link = "parent" in self.columns and (row.parent or row.capital is not None)
             if row.has_size or (is_link and not row.symbol):
@@ -118,6 +131,10 @@ class RowReader:
             is_given = ~cells.cast(pl.String).str.to_lowercase().is_in(MISSING).fill_null(True)
             is_bad = is_given & ~numbers.is_finite().fill_null(False)
             table.refuse(is_bad, cells, "is not a number. Correct it.")
+        for row in rows if self.size == "value" and "notional" in self.columns else ():
+            if abs(row.notional or 0.0) > 2 * abs(row.value or 0.0):
+                flag = "--positions-column value=NAME"
+                raise self.refusal(row, "notional", f"is far above its value. Choose with {flag}.")
         for name in filter(None, map(self.columns.get, ("price", "value"))):
             signs = table.cells[name].cast(pl.String).str.extract(r"([A-Z]{0,2}\$|[€£¥₹])")
             if signs.drop_nulls().n_unique() > 1 and "currency" not in self.columns:
@@ -144,16 +161,16 @@ class RowReader:
         size, side, kind = getattr(row, self.size), row.side.lower(), row.kind.lower()
         if not size:
             return
-        if "side" in self.columns and side not in SIDES and (side or row.quantity != row.value):
+        if "side" in self.columns and not side_of(side) and (side or row.quantity != row.value):
             raise self.refusal(row, "side", "is no side. Write long or short.")
-        if SIDES.get(side, 0.0) > 0 > size:
+        if side_of(side) > 0 > size:
             raise self.refusal(row, "side", "has a negative size. Correct one of them.")
-        if side in ("buy", "sell", "b") and row.time is not None:
+        if side in ("buy", "sell", "bought", "sold", "b") and row.time is not None:
             why = "is a trade, and a date's rows must be the whole portfolio."
             raise self.refusal(row, "side", f"{why} To net them, drop the dates.")
         # A future's value may be its profit or loss.
         is_owed = (row.value or 0.0) < 0 <= (row.price or 0.0) and not (side or "fut" in kind)
-        if is_owed or SIDES.get(side, 0.0) < 0 or "short" in kind.split(" / "):
+        if is_owed or side_of(side) < 0 or "short" in kind.split(" / "):
             setattr(row, self.size, -abs(size))
 
     def _parsed(self) -> Iterator[Row]:
@@ -161,9 +178,13 @@ class RowReader:
         types = [self._texts(name) for name in self.types] or [self._texts(None)]
         kinds = map(" / ".join, zip(*types, strict=True))
         columns = *map(self._numbers, _FIGURES), *(self._texts(named.get(x)) for x in _TEXTS)
+        said = self.columns.get("quantity", "").lower(), self._sheet.title.lower()
+        implied = next((x for words, x in _IMPLIED.items() if any(map(words.fullmatch, said))), "")
         for place, cells in enumerate(zip(*columns, kinds, self.table.lines, strict=True)):
             row = Row(*cells, place)  # type: ignore[call-arg]
-            row.value = row.value or row.notional or row.value
+            row.kind = " / ".join(filter(None, (row.kind, implied)))
+            if row.notional and (not row.value or re.search(r"(?i)\bfut(ures?)?\b", row.kind)):
+                row.value = row.notional
             yield row
 
     def _texts(self, name: str | None) -> pl.Series:
@@ -181,6 +202,7 @@ class RowReader:
         if role == self.size:
             numbers = (numbers / 100.0).zip_with(self._texts(name).str.contains("%"), numbers)
         unit = "".join(re.findall(r"\(.*\)", name.lower()))
+        unit += f" {self.unit_in_title}" * (role in ("value", "notional", "capital"))
         return numbers * next((x for words, x in _UNITS.items() if re.search(words, unit)), 1.0)
 
     def _part(self, rows: list[Row]) -> TableChunk:

@@ -11,12 +11,17 @@ from streams.files.reading import Remarks
 
 _WORD = r"((sub|grand)[- ]?)?(total[es]?|gesamt(summe|ergebnis)?|summe)"
 _OF = "in|for|of|net|market|portfolio|account|assets|value|holdings|positions|equit|stocks"
-_LIKE_A_TOTAL = re.compile(rf"(?i)(.*\s)?{_WORD}([\s:].*)?|sum:?")
+_LIKE_A_TOTAL = re.compile(rf"(?i)(.*\s)?{_WORD}([\s:].*)?|sum:?|(?-i:All)")
 _SURELY_A_TOTAL = re.compile(rf"(?i)(.*\s)?{_WORD}:?|{_WORD} ({_OF}|\().*|(?-i:Sum):?")
+_ALL_ACCOUNTS = re.compile(rf"(?i){_WORD}|all( accounts)?|combined|consolidated")
 
 
 def without_sums(reader: RowReader, priced: Container[str], remarks: Remarks) -> list[Row]:
     every = list(reader.read())
+    summed = {row.place for row in every if _ALL_ACCOUNTS.fullmatch(row.account) and row.symbol}
+    if 0 < len(summed) < sum(bool(row.symbol) for row in every):
+        every = [row for row in every if row.place not in summed]
+        reader.skipped.note("as totals", len(summed), reader.table.lines[min(summed)])
     doubtful = {row.place for row in every if _may_be_total(row, reader, priced)}
     rows = [row for row in every if row.place not in doubtful]
     lots, totals = _lots(rows, reader, remarks), set[int]()

@@ -18,20 +18,24 @@ from streams.files.readers.prices.reader import each_sheet
 from streams.files.readers.whole import Whole
 from streams.files.reading import Remarks
 from streams.files.schema.header_rows import name_columns
-from streams.files.schema.headers import listed
+from streams.files.schema.headers import is_ticker, listed
 from streams.files.schema.position_columns import (
     MEASURES,
     VOCABULARY,
     Columns,
     PositionHints,
-    check_passed_over,
     choose_columns,
     words_in,
 )
+from streams.files.schema.position_doubts import check_passed_over
 from streams.files.schema.time_columns import column_kinds
 from streams.files.table import Sheet, TableChunk
 
-_TRADES = re.compile(r"(?i)\b(trades|transactions?|activity|orders|dividends?|transfers|history)\b")
+_TRADES = re.compile(
+    r"(?i)\b(trades|transactions?|activity|orders|dividends|transfers|closed (positions|lots))\b"
+    r"|(?<!position )(?<!holdings )\bhistory\b"
+)
+_DATE = re.compile(r"(?i)\bas (of|at)\b|\d\d?[-/.]\d\d?[-/.]\d\d|\b[a-z]{3,9} (19|20)\d\d\b")
 _HOLDINGS = re.compile(r"(?i)position|holding")
 
 
@@ -55,9 +59,10 @@ def find_holdings(
     if others := [sheet for sheet in sheets if _rank(sheet) != best]:
         remarks.notes.append(f"from the table at {', and '.join(map(_place, chosen[:5]))}")
         remarks.notes.append(f"other tables not read: {len(others)}, from {_place(others[0])}")
-    for sheet in (x for x in others if _has(x, "quantity") and not _are_trades(x)):
-        remarks.caution("Tables that have quantities too, and are not read", _place(sheet))
-    if _has(chosen[0], "trade", "lot") > 1 and _has(chosen[0], "trade"):
+    for sheet in (x for x in others if not _are_trades(x)):
+        if _has(sheet, "quantity") or (_has(sheet, "symbol") and _has(sheet, *MEASURES)):
+            remarks.caution("Tables that have sizes too, and are not read", _place(sheet))
+    if _has(chosen[0], "trade", "settled", "lot") > 1 and _has(chosen[0], "trade", "settled"):
         remarks.cautions.append(
             "Its rows look like trades, and are added up. That gives the positions only if it has "
             "every trade, and each sale is negative."
@@ -75,7 +80,8 @@ def _has(sheet: Sheet, *roles: str) -> int:
 
 def _are_trades(sheet: Sheet) -> bool:
     name = " ".join([sheet.title, sheet.names[0], *sheet.form[-1:]])
-    return bool(_has(sheet, "trade") or _TRADES.search(name) or "Date/Time" in sheet.names)
+    is_dated = "Date/Time" in sheet.names or (_has(sheet, "settled") and _has(sheet, "lot", "date"))
+    return bool(_has(sheet, "trade") or _TRADES.search(name) or is_dated)
 
 
 def _rank(sheet: Sheet) -> tuple[bool, ...]:
@@ -91,13 +97,15 @@ def _rank(sheet: Sheet) -> tuple[bool, ...]:
 
 
 def _check_are_parts(tables: list[Holdings]) -> None:
-    """Tables on other sheets, or with other columns for the same symbols, may be other lists."""
+    """Tables on other sheets, or of the same symbols in other ways, may be other lists."""
     (first, table, _), columns = tables[0]
     for (sheet, _, _), own in tables[1:]:
         if sheet.label != first.label:
             raise sheet.error("this is a second table of positions. Name a file or a --sheet.")
         shared = words_in(sheet, own["symbol"]) & words_in(first, columns["symbol"])
-        if sheet.names != first.names and any(" " not in x and x != "total" for x in shared):
+        is_later = _DATE.findall(sheet.title) and sheet.title != first.title
+        is_unlike = sheet.names != first.names or is_later
+        if is_unlike and any(" " not in x and x != "total" for x in shared):
             raise first.error(
                 f"the tables at {table.unit}s {first.line} and {sheet.line} both list the same "
                 f"symbols. Choose one, as in --positions-option header_line={first.line}."
@@ -115,6 +123,11 @@ def _as_list(
         check_passed_over(sheet, columns, hints)
         return Holdings(whole, columns)
     table, across = _unpivoted(whole)
+    lines = whole.table.lines
+    for line in lines.filter(~lines.is_in(table.lines.implode())) if across == "symbol" else ():
+        if table.lines.len() and line > table.lines[0]:
+            what = "Dates with no sizes, which keep the positions before them. For none, write 0"
+            remarks.caution(what, f"{table.unit} {line}")
     numbers = to_numbers(table.cells["size"], list_mark(sheet, hints))
     role = hints.size_role or _role_of_sizes(table, numbers, remarks)
     remarks.notes += [f"with a column for each {across}"] if across else []
@@ -130,11 +143,17 @@ def _unpivoted(whole: Whole) -> tuple[TableChunk, str | None]:
     lead = next(iter(dates), sheet.names[0])
     down = "date" if dates else "symbol" if kinds[lead] == "text" else None
     figures = [x for x in sheet.names if kinds[x] != "empty" and not (down and x == lead)]
+    # pandas writes a label before its one row of weights.
+    is_label = len(cells) == 1 and sheet.is_headed and not (dates or sheet.headers[0].field)
+    if is_label and all(map(is_ticker, sheet.names[1:])) and len(sheet.names) > 2:
+        down, figures = None, sheet.names[1:]
     across: str | None = "portfolio" if len(figures) > 1 else None
     if down != "symbol":
         across = "symbol"
     elif all(kind_of(name) == "moment" for name in figures):
         across = "date"
+    elif sorted(map(str.lower, figures)) == ["long", "short"]:
+        across = "side"
     is_plain = (down or len(cells) == 1) and (sheet.is_headed or not across)
     is_other = across != "symbol" and any(map(VOCABULARY.role_of, figures))
     if not is_plain or is_other or {kinds[name] for name in figures} != {"number"}:
@@ -163,6 +182,11 @@ def _role_of_sizes(table: TableChunk, numbers: pl.Series, remarks: Remarks) -> s
     if cells["size"].str.contains("%").any() or np.allclose(sums, 1, atol=0.02):
         return "weight"
     if not are_whole and (sizes.max() <= 1 or make_100):
+        if not make_100 and "date" not in cells.columns:
+            remarks.cautions.append(
+                "Its figures do not add up to 1, and are taken as weights. If they are not, pass "
+                "--positions-option sizes=values or quantities."
+            )
         return "weight"
     if "portfolio" in cells.columns or make_100 or sizes.max(initial=0) < 10:
         raise table.error(

@@ -26,7 +26,11 @@ def reconcile(row: Row, quotes: Quotes, remarks: Remarks, *, is_mixed: bool) -> 
     The row's portfolio `is_mixed` if it has several currencies.
     """
     kind, row.is_future = row.kind.lower(), row.multiplier not in (None, 1.0)
-    if row.multiplier is None and not row.value and (FUTURE.search(kind) or BOND.search(kind)):
+    if row.multiplier is None and not row.value and "by face" in kind:
+        row.multiplier = 0.01
+        remarks.caution("Face values, whose prices are taken to be per 100", row.symbol)
+    is_scaled = FUTURE.search(kind) or BOND.search(kind) or "contracts" in kind
+    if row.multiplier is None and not row.value and is_scaled:
         remarks.caution(
             "Futures or bonds with no multiplier, whose quantity is taken as units of the price "
             "(for a price per 100 of face, give the multiplier 0.01)",
