@@ -6,6 +6,7 @@ from functools import cached_property
 import polars as pl
 
 from backtest.assessment import Assessment, Design
+from backtest.basel import LEVEL, SCHEMA, Desk, last_year
 from backtest.battery import TESTS, ResultRow
 from backtest.comparison.assets import AE_GAP, across_pairs
 from backtest.comparison.confidence_set import SIZE, confidence_set_p, pooled_losses
@@ -13,7 +14,7 @@ from backtest.comparison.pairs import Pair
 from backtest.coverage import Coverage, tail_of
 from backtest.horizon_backtests import HORIZON_COLUMNS, HorizonSeries
 from backtest.untestable import UntestableError
-from backtest.verdicts import SIGNIFICANCE, SeriesResult, Verdict, is_long_enough, judge
+from backtest.verdicts import SIGNIFICANCE, Fault, SeriesResult, Verdict, is_long_enough, judge
 
 _FIRST = ["ae", "kupiec_p", "christoffersen_p", "dq_p", "quantile_score", "independence_p"]
 SUMMARY_SCHEMA = pl.Schema(
@@ -62,11 +63,14 @@ class Findings:
         design: Design,
         assessments: Sequence[Assessment],
         horizons: Sequence[HorizonSeries] = (),
+        desks: Sequence[Desk] | None = None,
     ) -> None:
+        """The `desks` are the series with the days that lack a figure, if any were left out."""
         self.design, self.horizons = design, horizons
         longer = pl.Schema({**SUMMARY_SCHEMA, **HORIZON_COLUMNS})
         self.horizon_summary = _frame([row for one in horizons for row in one.rows], longer)
         self.series = [one.series for one in assessments]
+        self.desks = list(map(Desk.of, self.series)) if desks is None else desks
         self.summary = _frame([row for one in assessments for row in one.summary], SUMMARY_SCHEMA)
         self.comparisons = _frame([r for one in assessments for r in one.pairs], COMPARISONS_SCHEMA)
         shared = _frame([row for one in assessments for row in one.shared], SUMMARY_SCHEMA)
@@ -107,16 +111,39 @@ class Findings:
         )
 
     @cached_property
+    def basel(self) -> pl.DataFrame:
+        """The regulator's tests of each daily series and model."""
+        rows = [row for desk in self.desks for row in last_year(desk, self.design)]
+        return _frame(rows, SCHEMA)
+
+    @cached_property
+    def tests(self) -> pl.DataFrame:
+        """The summary, with the regulator's tests on the rows at their level."""
+        regulators = self.basel.drop("untested").with_columns(level=LEVEL)
+        keys = ["symbol", "model", "level"]
+        return self.summary.join(regulators, keys, "left", maintain_order="left")
+
+    @cached_property
     def verdicts(self) -> list[Verdict]:
+        return judge(result for _, result in self._results)
+
+    def faults(self, model: str, level: float) -> dict[str, Fault]:
+        """What is wrong on each series that does not pass."""
+        own = ((symbol, x) for symbol, x in self._results if (x.model, x.level) == (model, level))
+        return {symbol: fault for symbol, result in own if (fault := result.fault)}
+
+    @cached_property
+    def _results(self) -> list[tuple[str, SeriesResult]]:
         score = pl.col("quantile_score")
         best = score.min().over("symbol", "level")
         relative = self.shared.filter(best > 0).select("symbol", "model", "level", score / best)
         scores = {(symbol, model, level): ratio for symbol, model, level, ratio in relative.rows()}
-        rows = self.summary.select("symbol", "model", "level", *Coverage._fields).rows()
-        return judge(
-            SeriesResult(model, level, Coverage(*coverage), scores.get((symbol, model, level)))
-            for symbol, model, level, *coverage in rows
-        )
+        is_red = pl.col("zone").eq_missing("red")
+        rows = self.tests.select("symbol", "model", "level", is_red, *Coverage._fields).rows()
+        return [
+            (name, SeriesResult(model, at, Coverage(*rest), scores.get((name, model, at)), red))
+            for name, model, at, red, *rest in rows
+        ]
 
     @cached_property
     def pairs(self) -> pl.DataFrame:

@@ -1,5 +1,6 @@
 """Reduce the tests of many series to one verdict for each model and level."""
 
+import math
 import statistics
 from collections import defaultdict
 from collections.abc import Iterable
@@ -14,7 +15,7 @@ HOLDS_FROM = 0.75
 MIXED_FROM = 0.5
 
 VerdictWord = Literal["holds", "mixed", "fails", "untested"]
-Fault = Literal["too many", "too few", "clustered"]
+Fault = Literal["too many", "too few", "clustered", "red last year"]
 
 
 class SeriesResult(NamedTuple):
@@ -25,6 +26,21 @@ class SeriesResult(NamedTuple):
     coverage: Coverage
     relative_score: float | None
     """Its quantile score over the best model's, on the bars that all of them forecast."""
+    is_red: bool = False
+    """Whether its last 250 days are in Basel's red zone."""
+
+    @property
+    def fault(self) -> Fault | None:
+        """A series that is too short to pass can still be rejected."""
+        coverage = self.coverage
+        p_values = (p for p in (coverage.kupiec_p, coverage.christoffersen_p) if p is not None)
+        if min(p_values, default=1.0) >= SIGNIFICANCE:
+            return "red last year" if self.is_red else None
+        if coverage.independence_p is not None and coverage.independence_p < (
+            coverage.kupiec_p or 0
+        ):
+            return "clustered"
+        return "too many" if (coverage.ae or 0.0) > 1.0 else "too few"
 
 
 class Verdict(NamedTuple):
@@ -40,7 +56,7 @@ class Verdict(NamedTuple):
 
 
 def judge(results: Iterable[SeriesResult]) -> list[Verdict]:
-    """A series passes if neither Kupiec's nor Christoffersen's test rejects the model.
+    """A series passes if neither Kupiec nor Christoffersen rejects it, and it is not red.
 
     A correct model passes on about 93% of series, and series in one market fail together, so
     "holds" asks for less than that.
@@ -51,8 +67,8 @@ def judge(results: Iterable[SeriesResult]) -> list[Verdict]:
 
     verdicts = []
     for (model, level), group in groups.items():
-        tested = [result for result in group if is_long_enough(result.coverage.observations, level)]
-        faults = [fault for result in tested if (fault := _fault(result.coverage))]
+        tested = [x for x in group if x.fault or is_long_enough(x.coverage.observations, level)]
+        faults = [fault for result in tested if (fault := result.fault)]
         passed = len(tested) - len(faults)
         ratios = [result.coverage.ae for result in tested if result.coverage.ae is not None]
         scores = [result.relative_score for result in tested if result.relative_score is not None]
@@ -60,7 +76,7 @@ def judge(results: Iterable[SeriesResult]) -> list[Verdict]:
             Verdict(
                 model,
                 level,
-                _word(passed, len(tested)),
+                _word(passed, len(tested), sum(x.coverage.observations > 0 for x in group)),
                 passed,
                 len(tested),
                 statistics.mode(faults) if faults else None,
@@ -71,18 +87,33 @@ def judge(results: Iterable[SeriesResult]) -> list[Verdict]:
     return verdicts
 
 
-def conclusion(verdicts: Iterable[Verdict], level: float) -> str:
-    """Say in a sentence which models hold up at a level."""
+def best_of(verdicts: Iterable[Verdict], level: float) -> Verdict | None:
+    """Of the models that hold, that with the best quantile score. If none does, the nearest."""
     tested = [v for v in verdicts if v.level == level and v.word != "untested"]
-    holding = [verdict.model for verdict in tested if verdict.word == "holds"]
-    if len(holding) > 1:
-        finding = f"{', '.join(holding[:-1])} and {holding[-1]} hold up."
+    if holding := [verdict for verdict in tested if verdict.word == "holds"]:
+        return min(holding, key=lambda v: (v.relative_score or math.inf, -v.passed / v.tested))
+    nearest = sorted(tested, key=lambda v: (-v.passed / v.tested, v.relative_score or math.inf))
+    return next(iter(nearest), None)
+
+
+def conclusion(verdicts: Iterable[Verdict], level: float) -> str:
+    """Say in a sentence which model to use at a level, and why."""
+    every = [verdict for verdict in verdicts if verdict.level == level]
+    holding = [verdict for verdict in every if verdict.word == "holds"]
+    if (best := best_of(every, level)) is None:
+        finding = "too few bars to tell."
+    elif len(every) == 1:
+        finding = f"{best.model} {'holds up' if holding else 'does not hold up'}."
+    elif len(holding) == 1:
+        finding = f"use {best.model}: it alone holds up."
+    elif holding and best.relative_score is None:
+        names = ", ".join(verdict.model for verdict in holding)
+        finding = f"these hold up, and share too few bars to choose among them: {names}."
     elif holding:
-        finding = f"{holding[0]} holds up."
-    elif tested and (best := max(tested, key=lambda v: v.passed / v.tested)).passed:
-        finding = f"none holds up. Nearest: {best.model} ({best.passed} of {best.tested} series)."
+        finding = f"use {best.model}: of the models that hold up, it has the best quantile score."
     else:
-        finding = "none holds up." if tested else "too few bars to tell."
+        nearest = f" Nearest: {best.model} ({best.passed} of {best.tested} series)."
+        finding = "none holds up." + nearest * bool(best.passed)
     return f"At {percent(level)}, {finding}"
 
 
@@ -94,21 +125,14 @@ def is_long_enough(observations: int, level: float) -> bool:
     return observations * (1.0 - level) > FEWEST_EXPECTED_BREACHES - 1e-9
 
 
-def _fault(coverage: Coverage) -> Fault | None:
-    rate_p = coverage.kupiec_p or 0.0
-    if min(rate_p, coverage.christoffersen_p or 0.0) >= SIGNIFICANCE:
-        return None
-    if coverage.independence_p is not None and coverage.independence_p < rate_p:
-        return "clustered"
-    return "too many" if (coverage.ae or 0.0) > 1.0 else "too few"
-
-
-def _word(passed: int, tested: int) -> VerdictWord:
+def _word(passed: int, tested: int, scored: int) -> VerdictWord:
+    """Among many short series, chance rejects a few. Those alone do not make a model fail."""
     if tested == 0:
         return "untested"
     if passed >= HOLDS_FROM * tested:
         return "holds"
-    return "mixed" if passed >= MIXED_FROM * tested else "fails"
+    are_few = tested - passed <= (1 - HOLDS_FROM) * scored
+    return "mixed" if are_few or passed >= MIXED_FROM * tested else "fails"
 
 
 def show_p(p: float) -> str:

@@ -43,6 +43,22 @@ _DISPLAYED = (
 DISPLAYED_TESTS = tuple(map(DisplayedTest._make, _DISPLAYED))
 
 
+def zone_cell(row: ResultRow, *, with_multiplier: bool = True) -> Cell:
+    """The row has the regulator's tests."""
+    details = [f"{row['exceptions']} exception{'s' * (row['exceptions'] != 1)}"]
+    if row["multiplier"] is None:
+        details[0] += f" in {row['days']} days"
+    if row["exceptions_actual"] is not None:
+        details += [
+            f"{row['exceptions_actual']} actual, {row['exceptions_hypothetical']} hypothetical"
+        ]
+    details += [f"{row['missing']} with a figure missing"] * bool(row["missing"])
+    if row["zone"] is None:
+        return Cell("not tested", "untested", "\n".join(details))
+    multiplier = f", {row['multiplier']:.2f}" if with_multiplier and row["multiplier"] else ""
+    return Cell(row["zone"] + multiplier, row["zone"], "\n".join(details))
+
+
 def cells(row: ResultRow) -> dict[str, Cell]:
     """Format one row of the summary as cells, keyed by label.
 
@@ -73,7 +89,10 @@ def cells(row: ResultRow) -> dict[str, Cell]:
         shown["Missed"] = Cell(f"{row['missed']:,}", detail="bars, at any level")
     if zone == "green" and not enough:
         shown["Traffic light"] = Cell("not tested", "untested", too_few)
-    if row["level"] == 0.99:
+    if row.get("days"):
+        shown["Last 250 days"] = zone_cell(row, with_multiplier=False)
+        shown["Basel multiplier"] = figure("multiplier", ".2f", "basel_multiplier")
+    elif row["level"] == 0.99:
         shown["Basel multiplier"] = figure("basel_multiplier", ".2f", "basel_multiplier")
         if row["basel_multiplier"] is not None:
             shown["Basel multiplier"] = shown["Basel multiplier"]._replace(detail="last 250 bars")

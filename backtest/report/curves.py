@@ -2,11 +2,12 @@
 
 A hundred series of eight models hold thirty million numbers. So each is rounded to 0.2% on a
 logarithmic scale, delta-encoded against the previous bar and the model's first curve, and deflated.
-Breaches and zones are exact. report.js decodes them.
+Zones are exact, and the figures of breaches have seven digits. report.js decodes them.
 
 The layout is the length of a JSON header, the header, 8-byte steps in time, 2-byte curves (the
 returns, then each model's VaR and ES at each level) and a status byte for each model and level.
-Wider numbers are stored a byte plane at a time.
+Those wider numbers are stored a byte plane at a time. Last come 4-byte floats: the return of each
+bar that has a breach, then the VaR of each breach, in the order of the status bytes.
 """
 
 import base64
@@ -36,7 +37,7 @@ SCORED, HAS_ES, BREACH, ZONE = 1, 2, 4, 8
 
 
 def pack_all(series: Sequence[SeriesForecasts], design: Design, tables: Sequence[Any]) -> list[str]:
-    """Pack each series with its table of tests, thinning all charts until they fit `MOST_BYTES`."""
+    """Pack each series with its tables, thinning all charts until they fit `MOST_BYTES`."""
     points = min(max(len(one.time) for one in series), MOST_POINTS)
     with ThreadPoolExecutor(2) as pool:  # numpy and zlib release the GIL.
         statuses = list(pool.map(_status, series, repeat(design)))
@@ -86,11 +87,16 @@ def _pack(series: SeriesForecasts, status: NDArray[np.uint8], table: Any, points
     )
     zigzag = (curves.astype(np.int16) << 1) ^ (curves.astype(np.int16) >> 15)
 
-    fields = {"bars": len(bars), "stride": stride, "unit": unit, "step": STEP, "table": table}
+    fields = {"bars": len(bars), "stride": stride, "unit": unit, "step": STEP, **table}
+    fields["breaches"] = np.count_nonzero(status & BREACH, axis=-1).tolist()
+    breach = shown & BREACH > 0
+    exact = np.append(series.returns[bars][breach.any(axis=(0, 1))], series.var[..., bars][breach])
     header = json.dumps(fields, separators=(",", ":")).encode()
     steps = np.diff(series.time[bars], prepend=0)
     parts = (_planes(steps.astype("<i8")), _planes(zigzag.astype("<i2")), shown.tobytes())
-    body = len(header).to_bytes(4, "little") + header + b"".join(parts)
+    body = (
+        len(header).to_bytes(4, "little") + header + b"".join(parts) + exact.astype("<f4").tobytes()
+    )
     return base64.b64encode(zlib.compress(body, 4)).decode()
 
 

@@ -31,6 +31,11 @@ class Origin(NamedTuple):
     readings: list[str]
     cautions: list[str]
 
+    @property
+    def unit(self) -> str:
+        """What the returns, VaR and ES are in."""
+        return f"{kind} return" if (kind := self.settings.get("returns")) else "as in the file"
+
     def scope(self, findings: Findings) -> str:
         """Say in a sentence how many forecasts were scored, and over what period."""
         spans = [one.time[~np.isnan(one.var).all(axis=(0, 1))] for one in findings.series]

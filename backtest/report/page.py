@@ -7,13 +7,17 @@ import jinja2
 import polars as pl
 from plotly.offline import get_plotlyjs
 
+from backtest.basel import quarters, zone_of
 from backtest.findings import Findings
+from backtest.headlines import headlines
 from backtest.report import tables
 from backtest.report.cells import DISPLAYED_TESTS, Cell, cells
 from backtest.report.curves import pack_all
 from backtest.report.origin import Origin
 from backtest.report.portfolios import portfolio_tables
-from backtest.verdicts import HOLDS_FROM, MIXED_FROM, conclusion, percent
+from backtest.report.regulator import regulator_tables
+from backtest.verdicts import HOLDS_FROM, MIXED_FROM, percent
+from forecasters.portfolio import AUTO
 
 MOST_NAMED = 12
 
@@ -30,14 +34,28 @@ def render(
     table of the portfolios' risk and the table of their positions.
     """
     design, folder = findings.design, files(__package__)
-    by_symbol = findings.summary.partition_by("symbol", as_dict=True)
-    tests = [_series_tests(by_symbol[one.symbol,]) for one in findings.series]
+    by_symbol = findings.tests.partition_by("symbol", as_dict=True)
+    zones = {desk.symbol: quarters(desk, design) for desk in findings.desks}
+    tests = [
+        {
+            "table": _series_tests(by_symbol[one.symbol,]),
+            "quarters": _by_year(zones.get(one.symbol)),
+        }
+        for one in findings.series
+    ]
+    facts = {
+        "models": design.models,
+        "first": design.models.index(AUTO) if AUTO in design.models else 0,
+        "window": design.test_window,
+        "time": origin.time_kind,
+        "unit": origin.unit,
+    }
     return template((folder / "report.html").read_text("utf-8")).render(
         origin=origin,
         link=link,
         portfolios=portfolios and [list(portfolio_tables(*portfolios, x)) for x in design.levels],
         scope=origin.scope(findings),
-        conclusions=[conclusion(findings.verdicts, level) for level in design.levels],
+        conclusions=headlines(findings),
         drift=findings.drift(),
         shares=(f"{HOLDS_FROM:.0%}", f"{MIXED_FROM:.0%}"),
         verdicts=tables.verdict_table(findings),
@@ -47,7 +65,8 @@ def render(
         settings={**origin.settings, **_test_settings(findings)},
         symbols=[one.symbol for one in findings.series],
         packed=pack_all(findings.series, design, tests),
-        facts={"models": design.models, "window": design.test_window, "time": origin.time_kind},
+        facts=facts,
+        regulator=regulator_tables(findings.basel),
         style=report_style(),
         script=(folder / "report.js").read_text("utf-8"),
         plotly=get_plotlyjs(),
@@ -93,6 +112,16 @@ def _series_tests(summary: pl.DataFrame) -> list[list[Any]]:
         blank = Cell("")
         by_level.append([[label, *(c.get(label, blank) for c in columns)] for label in labels])
     return by_level
+
+
+def _by_year(by_model: list[list[tuple[str, int]]] | None) -> list[list[Any]]:
+    """Return a table for each model. A row holds a year, the latest first, and four cells."""
+    tables = []
+    for counts in by_model or ():
+        shown = {name: Cell(f"{zone_of(x)}, {x}", zone_of(x)) for name, x in counts}
+        years = sorted({name[:-2] for name in shown}, reverse=True)
+        tables.append([[y, *(shown.get(f"{y}Q{q}", Cell("")) for q in "1234")] for y in years])
+    return tables
 
 
 def _test_settings(findings: Findings) -> dict[str, str]:

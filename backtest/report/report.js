@@ -3,11 +3,15 @@
 
 const facts = JSON.parse(document.getElementById("facts").textContent);
 const buttons = [...document.querySelectorAll("#levels button")];
-const [symbolMenu, modelMenu, chart, section] = ["symbol", "model", "chart", "series"].map((id) =>
+const [symbolMenu, modelMenu, chart, section, notice] = ["symbol", "model", "chart", "series", "unknown"].map((id) =>
   document.getElementById(id),
 );
 const [SCORED, HAS_ES, BREACH, ZONE] = [1, 2, 4, 8];
 const ZONES = { green: "#8fcf9f", amber: "#f0b93a", red: "#c62f2f" };
+const [MOST_PRINTED, PRINTED_WIDTH] = [6, 680];
+const IS_FRACTION = facts.unit.endsWith("return");
+// It can be read on a light page and on a dark one, so the chart also prints from either.
+const GREY = "#7a8594";
 let level = 0;
 let latest = 0;
 
@@ -41,6 +45,9 @@ async function unpack(index) {
     return stored(curve).map((change) => (sum += change));
   };
   const value = (steps) => unit * Math.sinh(((steps << 16) >> 16) * step);
+  const statusAt = curvesAt + 2 * plane;
+  const statuses = bytes.subarray(statusAt, statusAt + facts.models.length * buttons.length * bars);
+  const exact = (place) => new DataView(buffer).getFloat32(statusAt + statuses.length + 4 * place, true);
   return {
     ...header,
     times,
@@ -50,8 +57,22 @@ async function unpack(index) {
       return (curve ? summed(1 + model * perModel + curve).map((x, t) => x + first[t]) : first).map(value);
     },
     status(model) {
-      const at = curvesAt + 2 * plane + (model * buttons.length + level) * bars;
-      return [...bytes.subarray(at, at + bars)];
+      const at = (model * buttons.length + level) * bars;
+      return [...statuses.subarray(at, at + bars)];
+    },
+    breachesOf(model) {
+      const [start, hasAny, found] = [(model * buttons.length + level) * bars, new Uint8Array(bars), []];
+      let before = 0;
+      statuses.forEach((bits, at) => {
+        if (!(bits & BREACH)) return;
+        hasAny[at % bars] = 1;
+        if (at < start) before++;
+      });
+      let [returnAt, riskAt] = [0, hasAny.reduce((sum, x) => sum + x, before)];
+      for (let t = 0; t < bars; returnAt += hasAny[t++]) {
+        if (statuses[start + t] & BREACH) found.push({ time: times[t], loss: -exact(returnAt), risk: exact(riskAt++) });
+      }
+      return found;
     },
   };
 }
@@ -61,25 +82,37 @@ const asText = (label) => label.replaceAll("&", "&amp;").replaceAll("<", "&lt;")
 const END = innerWidth < 600 ? 6 : 15;
 const shortened = (label) => (label.length > 2 * END ? `${label.slice(0, END - 1)}…${label.slice(-END)}` : label);
 
-function draw(series) {
+const when = (time) => (facts.time === "row" ? String(time) : time.replace("T", " ").replace(/\.000$/, ""));
+
+// All figures of a series have the same decimals, enough for three digits of a usual return.
+function formatFor(series) {
+  const usual = 10 * series.unit * (IS_FRACTION ? 100 : 1);
+  const digits = Math.min(Math.max(2 - Math.floor(Math.log10(usual)), 0), 12);
+  const style = IS_FRACTION ? "percent" : "decimal";
+  return new Intl.NumberFormat("en", { style, minimumFractionDigits: digits, maximumFractionDigits: digits }).format;
+}
+
+function draw(series, breaches) {
   const model = modelMenu.selectedIndex;
   const status = series.status(model);
   const below = (curve, bit) => series.risk(model, curve).map((loss, t) => (status[t] & bit ? -loss : null));
-  const atBreach = (_, t) => status[t] & BREACH;
-  const line = (name, y, color, width) => ({ name, x: series.times, y, mode: "lines", line: { color, width } });
+  const [figure, text] = [formatFor(series), series.times.map(when)];
+  const hovertemplate = `%{text}<br>%{y:${IS_FRACTION ? ".3p" : ",.3r"}}`;
+  const line = (name, y, color, width) => ({ name, x: series.times, y, text, hovertemplate, mode: "lines", line: { color, width } });
   const zones = facts.models.map((_, i) => series.status(i).map((bits) => Math.floor(bits / ZONE) || null));
   const [strips, curves] = [20 * facts.models.length, 380];
   const traces = [
     line("return", series.returns, "#a7b0bc", 0.7),
-    line("ES", below(2 * level + 1, HAS_ES), "#7b4fb3", 1),
-    line("VaR", below(2 * level, SCORED), "#1f5fa8", 1.3),
+    line("ES", below(2 * level + 1, HAS_ES), "#9368cc", 1),
+    line("VaR", below(2 * level, SCORED), "#3580d4", 1.3),
     {
       name: "breach",
-      x: series.times.filter(atBreach),
-      y: series.returns.filter(atBreach),
+      x: breaches.map(({ time }) => time),
+      y: breaches.map(({ loss }) => -loss),
+      text: breaches.map(({ time, loss, risk }) => `${when(time)}<br>loss ${figure(loss)}<br>VaR ${figure(risk)}`),
       mode: "markers",
-      marker: { color: ZONES.red, size: 5 },
-      hoverinfo: "skip",
+      marker: { color: ZONES.red, size: 6 },
+      hovertemplate: "%{text}",
     },
     {
       type: "heatmap",
@@ -87,7 +120,7 @@ function draw(series) {
       x: series.times,
       z: zones,
       text: zones.map((row) => row.map((zone) => Object.keys(ZONES)[zone - 1] ?? "")),
-      hovertemplate: "%{text}<extra></extra>",
+      hovertemplate: `%{x${facts.time === "row" ? "" : "|%Y-%m-%d"}}: %{text}<extra></extra>`,
       hoverongaps: false,
       zmin: 1,
       zmax: 3,
@@ -96,15 +129,26 @@ function draw(series) {
     },
   ];
   const rows = facts.models.map((_, i) => i);
+  const axis = { automargin: true, gridcolor: "rgba(122,133,148,0.2)", zerolinecolor: GREY };
   const layout = {
     height: curves + strips + 90,
     margin: { t: 30, r: 10, b: 40, l: 50 },
-    font: { family: "system-ui, sans-serif", size: 12 },
+    font: { family: "system-ui, sans-serif", size: 12, color: GREY },
+    paper_bgcolor: "rgba(0,0,0,0)",
+    plot_bgcolor: "rgba(0,0,0,0)",
+    modebar: { bgcolor: "rgba(0,0,0,0)", color: GREY, activecolor: "#3580d4" },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
-    hovermode: "x",
+    hovermode: "closest",
+    // Under a finger, a swipe scrolls the page.
+    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     uirevision: symbolMenu.selectedIndex,
-    xaxis: { anchor: "y2", title: { text: { row: "row", time: "UTC" }[facts.time] }, automargin: true },
-    yaxis: { domain: [(strips + 20) / (curves + strips), 1], hoverformat: ".3r", automargin: true },
+    xaxis: { anchor: "y2", title: { text: { row: "row", time: "UTC" }[facts.time] }, ...axis },
+    yaxis: {
+      domain: [(strips + 20) / (curves + strips), 1],
+      title: { text: IS_FRACTION ? facts.unit : "return, or profit and loss, as in the file" },
+      tickformat: IS_FRACTION ? "~%" : "",
+      ...axis,
+    },
     yaxis2: {
       domain: [0, strips / (curves + strips)],
       range: [rows.length - 0.5, -0.5],
@@ -117,7 +161,7 @@ function draw(series) {
     },
     shapes: rows.slice(1).map((i) => ({
       type: "line", xref: "paper", yref: "y2", x0: 0, x1: 1, y0: i - 0.5, y1: i - 0.5,
-      line: { color: "#fff", width: 3 },
+      line: { color: GREY, width: 1 },
     })),
   };
   const modeBarButtons = [["zoom2d", "pan2d", "resetScale2d", "toImage"]];
@@ -130,18 +174,45 @@ function element(tag, text, className = "") {
   return made;
 }
 
-function tabulate(series) {
-  const table = document.getElementById("tests");
+// A row is a label, and then cells of a text, an outcome and a detail.
+function tabulate(id, caption, header, rows) {
+  const table = document.getElementById(id);
   table.replaceChildren();
-  table.createTHead().insertRow().append(...["Test", ...facts.models].map((name) => element("th", name)));
+  table.createCaption().textContent = caption;
+  if (!rows.length) return;
+  table.createTHead().insertRow().append(...header.map((name) => element("th", name)));
   const body = table.createTBody();
-  for (const [label, ...cells] of series.table[level]) {
+  for (const [label, ...cells] of rows) {
     const row = body.insertRow();
     row.append(element("th", label));
-    for (const [text, outcome, detail] of cells) {
-      row.appendChild(element("td", text, outcome)).append(element("small", detail));
+    for (const [text, outcome = "", detail = ""] of cells) {
+      const cell = row.appendChild(element("td", text, outcome));
+      if (detail) cell.append(element("small", detail));
     }
   }
+}
+
+function describe(series, breaches) {
+  const [name, model, at] = [symbolMenu.value, modelMenu.value, buttons[level].textContent];
+  const [drawn, all] = [breaches.length, series.breaches[modelMenu.selectedIndex][level]].map((x) => x.toLocaleString("en"));
+  document.getElementById("shown").textContent = `: ${name}, ${model} at ${at}`;
+  document.getElementById("thinned").textContent =
+    series.stride > 1
+      ? `To keep this file small, only the worst return of each ${series.stride} bars is drawn, with the worst light. ` +
+        `That shows ${drawn} of the ${all} breaches, and exceptions.csv has them all. The tests use every bar.`
+      : "";
+  tabulate("tests", `Tests of ${name} at ${at}`, ["Test", ...facts.models], series.table[level]);
+  const figure = formatFor(series);
+  const rows = breaches.map(({ time, loss, risk }) => [when(time), ...[loss, risk, loss - risk].map((x) => [figure(x)])]);
+  const count = drawn === all ? all : `${drawn} of ${all}`;
+  const caption = `Breaches of ${name}, ${model} at ${at}: ${count}${IS_FRACTION ? `, as ${facts.unit}s` : ""}`;
+  tabulate("breaches", caption, [{ date: "Date", time: "Time, UTC", row: "Row" }[facts.time], "Loss", "VaR", "Excess"], rows.reverse());
+
+  const [quarterly, years] = [document.getElementById("quarterly"), series.quarters[modelMenu.selectedIndex] ?? []];
+  if (!quarterly) return;
+  quarterly.hidden = !years.length;
+  const title = `${name}, ${model} at 99%: the zone, and the exceptions in the 250 days before`;
+  tabulate("quarters", title, ["Year", "March", "June", "September", "December"], years);
 }
 
 async function show() {
@@ -151,23 +222,70 @@ async function show() {
   for (const part of document.querySelectorAll("[data-level]")) part.hidden = Number(part.dataset.level) !== level;
   const series = await unpack(symbolMenu.selectedIndex);
   if (request !== latest) return;
-  document.getElementById("shown").textContent =
-    `: ${symbolMenu.value}, ${modelMenu.value} at ${buttons[level].textContent}`;
-  document.getElementById("thinned").textContent =
-    series.stride > 1
-      ? `To keep this file small, only the worst return of each ${series.stride} bars is drawn, with the worst light. The tests use every bar.`
-      : "";
-  tabulate(series);
-  await draw(series);
+  const breaches = series.breachesOf(modelMenu.selectedIndex);
+  describe(series, breaches);
+  await draw(series, breaches);
   section.ariaBusy = String(request !== latest);
+}
+
+// The address has the series, the model and the level, so that Back and a bookmark restore them.
+function followAddress() {
+  const [asked, unknown] = [new URLSearchParams(location.search), []];
+  const place = (key, names, usual) => {
+    const at = names.indexOf(asked.get(key));
+    if (at < 0 && asked.has(key)) unknown.push(`${key} ${asked.get(key)}`);
+    return at < 0 ? usual : at;
+  };
+  symbolMenu.selectedIndex = place("series", [...symbolMenu.options].map((x) => x.value), 0);
+  modelMenu.selectedIndex = place("model", [...modelMenu.options].map((x) => x.value), facts.first);
+  level = place("level", buttons.map((x) => x.textContent.slice(0, -1)), 0);
+  notice.hidden = !unknown.length;
+  notice.textContent = `This report has no ${unknown.join(" and no ")}, so it shows another.`;
+  show();
+}
+
+function choose() {
+  const chosen = { series: symbolMenu.value, model: modelMenu.value, level: buttons[level].textContent.slice(0, -1) };
+  notice.hidden = true;
+  show();
+  try {
+    history.replaceState(null, "", `?${new URLSearchParams(chosen)}${location.hash}`);
+  } catch {
+    // A preview in a sandboxed frame has no address to change.
+  }
+}
+
+// Paper cannot scroll, so a wide table is printed in parts. Each has the names of the rows.
+function splitForPrint() {
+  for (const table of document.querySelectorAll("table")) {
+    const columns = (table.rows[0]?.cells.length ?? 1) - 1;
+    if (columns <= MOST_PRINTED) continue;
+    const each = Math.ceil(columns / Math.ceil(columns / MOST_PRINTED));
+    for (let first = 1; first <= columns; first += each) {
+      const part = Object.assign(table.cloneNode(true), { id: "", className: "part" });
+      for (const row of part.rows) [...row.cells].forEach((cell, i) => i && (i < first || i >= first + each) && cell.remove());
+      table.before(part);
+    }
+    table.classList.add("split");
+  }
 }
 
 buttons.forEach((button, i) =>
   button.addEventListener("click", () => {
     level = i;
-    show();
+    choose();
   }),
 );
-symbolMenu.addEventListener("change", show);
-modelMenu.addEventListener("change", show);
-show();
+symbolMenu.addEventListener("change", choose);
+modelMenu.addEventListener("change", choose);
+addEventListener("popstate", followAddress);
+addEventListener("beforeprint", () => {
+  splitForPrint();
+  Plotly.relayout(chart, { width: PRINTED_WIDTH });
+});
+addEventListener("afterprint", () => {
+  for (const part of document.querySelectorAll(".part")) part.remove();
+  for (const table of document.querySelectorAll(".split")) table.classList.remove("split");
+  Plotly.relayout(chart, { width: null, autosize: true });
+});
+followAddress();

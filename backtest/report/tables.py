@@ -1,10 +1,12 @@
 """Build the report's verdict, league and cross-asset tables, as text."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
 import polars as pl
 
+from backtest.basel import LEVEL
 from backtest.battery import ResultRow, reasons_of
 from backtest.comparison.assets import AE_GAP, pass_counts, summary_statistics
 from backtest.coverage import tail_of
@@ -34,7 +36,7 @@ def verdict_table(findings: Findings) -> list[tuple[str, list[Cell]]]:
     rows: dict[str, list[Cell]] = {model: [] for model in findings.design.models}
     for level in findings.design.levels:
         for row in findings.league.filter(level=level).iter_rows(named=True):
-            rows[row["model"]].append(_verdict(row, with_es=True))
+            rows[row["model"]].append(_verdict(row, findings, in_full=True))
     return list(rows.items())
 
 
@@ -48,7 +50,7 @@ def league_table(findings: Findings, level: float) -> ReportTable:
             in_set = Cell(f"{word}, p {p}", "pass" if row["in_confidence_set"] else "figure")
         cells = [
             _figure(row["rank"], "d"),
-            _verdict(row),
+            _verdict(row, findings),
             _figure(None if score is None else score - 1.0, "+.2%"),
             _figure(row["mean_ae_gap"], ".3f"),
             _figure(row["fz0"], ".4f"),
@@ -96,19 +98,31 @@ def asset_tables(findings: Findings, level: float) -> list[ReportTable]:
     return tables
 
 
-def _verdict(row: ResultRow, *, with_es: bool = False) -> Cell:
+def bad_zones(findings: Findings, model: str, level: float) -> str:
+    """Name the zones of the last 250 days that are not green."""
+    zones = findings.basel.filter(model=model)["zone"].to_list() if level == LEVEL else []
+    counts = {zone: zones.count(zone) for zone in ("red", "amber") if zone in zones}
+    return ", ".join(f"{count} {x}" if len(zones) > 1 else x for x, count in counts.items())
+
+
+def _verdict(row: ResultRow, findings: Findings, *, in_full: bool = False) -> Cell:
     if not row["tested"]:
         return Cell("untested", "untested", "too few bars")
     count = f": {row['passed']} of {row['tested']} pass" if row["tested"] > 1 else ""
-    detail = f"A/E {row['median_ae']:.2f}"
-    if row["fault"] and row["verdict"] != "holds":
+    detail = f"{'median ' * (row['tested'] > 1)}A/E {row['median_ae']:.2f}"
+    faults = Counter(findings.faults(row["model"], row["level"]).values())
+    if row["tested"] == 1 and row["fault"] not in (None, "red last year"):
         detail += f", {row['fault']}"
+    elif row["tested"] > 1 and row["verdict"] != "holds":
+        detail += "".join(f"\n{fault} on {count}" for fault, count in faults.most_common())
+    if zones := bad_zones(findings, row["model"], row["level"]):
+        detail += f"\nlast 250 days: {zones}"
     shortfall = f"{row['z2_passed']} of {row['z2_tested']} pass Z2"
     if not row["z2_tested"]:
         shortfall = "not tested"
     elif row["tested"] == 1:
         shortfall = "passes Z2" if row["z2_passed"] else "rejected by Z2"
-    detail += f"\nES: {shortfall}" if with_es else ""
+    detail += f"\nES: {shortfall}" if in_full else ""
     return Cell(row["verdict"] + count, VERDICTS[row["verdict"]], detail)
 
 

@@ -100,6 +100,7 @@ class ForecastHints(FileHints):
     return_column: str | None = None
     loss_column: str | None = None
     hypothetical_column: str | None = None
+    risk_theoretical_column: str | None = None
     level_column: str | None = None
     var_column: str | None = None
     es_column: str | None = None

@@ -50,6 +50,7 @@ READING_FLAGS = {
     "return_column": _column("returns, or of profit and loss"),
     "loss_column": _column("losses, where a gain is negative"),
     "hypothetical_column": _column("hypothetical profit and loss, or `none`"),
+    "risk_theoretical_column": _column("risk-theoretical profit and loss, or `none`"),
     "level_column": _column("confidence levels or tail probabilities, or `none`"),
     "var_column": _column("VaR, or several like garch,ewma"),
     "es_column": _column("ES"),

@@ -6,11 +6,14 @@ from rich import box
 from rich.table import Column, Table
 from rich.text import Text
 
+from backtest.basel import LEVEL
 from backtest.findings import Findings
+from backtest.headlines import headlines
 from backtest.report.cells import Cell, cells
 from backtest.report.portfolios import portfolio_tables
-from backtest.report.tables import horizon_table
-from backtest.verdicts import HOLDS_FROM, MIXED_FROM, SIGNIFICANCE, Verdict, conclusion, percent
+from backtest.report.regulator import regulator_tables
+from backtest.report.tables import bad_zones, horizon_table
+from backtest.verdicts import HOLDS_FROM, MIXED_FROM, SIGNIFICANCE, Verdict, percent
 from streams.hosts.replay.portfolios import Books
 from streams.hosts.replay.result import Backtest
 from tailgauge.commands.terminal import out, say, warn
@@ -32,9 +35,12 @@ def write_and_show(result: Backtest, folder: Path | None, *, detailed: bool = Fa
     else:
         _show_verdicts(result.findings)
         _explain_verdicts(result.findings)
-    verdicts, levels = result.findings.verdicts, result.findings.design.levels
-    say((conclusion(verdicts, level) for level in levels), "bold")
+    say(headlines(result.findings), "bold")
     say([result.findings.drift()])
+    for shown in regulator_tables(result.findings.basel)[1:] if detailed else ():
+        if len(shown.rows) <= MAX_POSITIONS:
+            say(["", f"{shown.title}:"], "bold")
+            show_table(["", *shown.header], shown.rows, between="\n")
     _show_horizons(result.findings, with_note=True)
     if result.books:
         _show_portfolios(result, result.books)
@@ -81,19 +87,23 @@ def _show_verdicts(findings: Findings) -> None:
         for model in design.models:
             table.add_row(model, *(_cell(verdicts[model, level]) for level in levels))
         out.print(table)
+    zones = [f"{x} {bad}" for x in design.models if (bad := bad_zones(findings, x, LEVEL))]
+    if zones and len(design.models) > 1:
+        say([f"Last 250 days at 99%: {'; '.join(zones)}."])
 
 
 def _show_portfolios(result: Backtest, books: Books) -> None:
     if books.are_scored:
         say(["", books.origin.scope(books.findings)])
         _show_verdicts(books.findings)
+        say(headlines(books.findings), "bold")
         _show_horizons(books.findings, with_note=False)
     for shown in portfolio_tables(
         result.portfolios, result.positions, result.children, books.findings.design.levels[0]
     ):
         say(["", f"{shown.title}:"], "bold")
-        show_table(["", *shown.header], shown.rows[:MAX_POSITIONS])
-        if more := len(shown.rows[MAX_POSITIONS:]):
+        show_table(["", *shown.header], shown.rows[: MAX_POSITIONS + 1])
+        if more := len(shown.rows[MAX_POSITIONS + 1 :]):
             say([f"And {more:,} smaller."], "dim")
 
 
@@ -118,7 +128,7 @@ def _cell(verdict: Verdict) -> Text:
 
 
 def _show_tests(result: Backtest) -> None:
-    rows = result.summary.rows(named=True)
+    rows = result.findings.tests.rows(named=True)
     columns = [cells(row) for row in rows]
     names = (f"{row['symbol']}, {row['model']}, {percent(row['level'])}" for row in rows)
     table = _table(Column("test", no_wrap=True), *(Column(name, overflow="fold") for name in names))
@@ -126,7 +136,11 @@ def _show_tests(result: Backtest) -> None:
         texts = []
         for cell in (column.get(label) for column in columns):
             text = Text(cell.text, OUTCOMES.get(cell.outcome, "")) if cell else Text()
-            texts.append(text.append(f" ({cell.detail})", "dim") if cell and cell.detail else text)
+            texts.append(
+                text.append(f" ({cell.detail.replace(chr(10), '; ')})", "dim")
+                if cell and cell.detail
+                else text
+            )
         table.add_row(label, *texts)
     out.print(table)
-    say(["A model holds up if its VaR passes Kupiec and Christoffersen."], "dim")
+    say(["A model holds up if its VaR passes Kupiec and Christoffersen, and is not red."], "dim")

@@ -16,6 +16,9 @@ def result(kupiec_p=0.5, christoffersen_p=0.5, observations=250):
         ([result(), result(christoffersen_p=0.04)], "mixed", 1, 2),
         ([result(kupiec_p=0.04), result(observations=249)], "fails", 0, 1),
         ([result(observations=249)], "untested", 0, 0),
+        ([result(), result(kupiec_p=0.04, observations=240)], "mixed", 1, 2),
+        ([result(observations=99)] * 9 + [result(0.04, observations=99)], "mixed", 0, 1),
+        ([result()._replace(is_red=True)], "fails", 0, 1),
     ],
 )
 def test_a_model_holds_only_on_series_long_enough_to_tell(results, word, passed, tested):

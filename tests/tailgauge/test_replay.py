@@ -141,5 +141,5 @@ def test_all_103_series_of_the_panel_and_a_summary_on_one_screen(reference_data,
     cautions = [line for line in rest if line.startswith("Caution")]
     assert ("103 series" in reading, len(cautions)) == (True, 3)
     assert sum(-(-len(line) // 80) for line in rest if line not in cautions) <= 24
-    assert sum(line.startswith("At 9") for line in shown) == 4
+    assert sum(line.partition(", use ")[0].count("%") for line in shown if line[:4] == "At 9") == 4
     assert pl.read_csv(tmp_path / "league.csv")["compared"].to_list() == [103] * 16

@@ -28,6 +28,7 @@ VOCABULARY = Vocabulary(
 )
 _OUTCOME = re.compile(r"return|pnl|profit|reali[sz]ed|actual|\b(ret|p l|a?pl|loss(es)?|dirty)\b")
 _HYPOTHETICAL = re.compile(r"hypo|clean|\b(hpl|hyp|hyppl|static|buy and hold)\b")
+_RISK_THEORETICAL = re.compile(r"^(?!.*(unexpl|diff|minus)).*(rtpl|theor)")
 _TESTS = r"limit|breach|exce[ep]|violat|\b(hits?|flag|usage|utili\w+|ratio|change)\b"
 _NO_OUTCOME = re.compile(
     rf"{_TESTS}|cum|[ym]td|expected|predict|mean|bench|\babs|square|\blag|rtpl|vol|varia|unexpl"
@@ -56,6 +57,7 @@ class ForecastLayout(NamedTuple):
     outcomes: list[str]
     hypothetical: list[str]
     """These two are the candidates, among which the VaR's units decide."""
+    risk_theoretical: str | None
     untested: list[str]
     """Other columns of VaR."""
     es_elsewhere: str | None
@@ -139,6 +141,7 @@ def choose_forecast_layout(
         forecasts,
         outcomes or second,
         second if outcomes else [],
+        find_risk_theoretical(sheet, hints, [*outcomes, *second]),
         [x.name for x in fitting if x not in chosen],
         next((x.name for x in shortfalls if x.level and not any(es)), None),
     )
@@ -179,12 +182,28 @@ def find_outcomes(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], list[s
         second = [] if given == "none" else [sheet.column(given)]
     if named := hints.loss_column or hints.return_column:
         actual, second = [named := sheet.column(named)], [x for x in second if x != named]
+    if (given := hints.risk_theoretical_column) not in (None, "none"):
+        actual, second = ([x for x in xs if x != sheet.column(given)] for xs in (actual, second))
     if hints.return_column and is_loss(actual[0]):
         raise sheet.error(
             f"{actual[0]!r} is named as a loss, not a return. Pass it as --loss-column, or rename "
             "it if its losses are negative."
         )
     return [name for name in actual if name not in second], second
+
+
+def find_risk_theoretical(sheet: Sheet, hints: ForecastHints, taken: list[str]) -> str | None:
+    if given := hints.risk_theoretical_column:
+        return None if given == "none" else sheet.column(given)
+    numbers = (x for x, kind in column_kinds(sheet).items() if kind == "number" and x not in taken)
+    found = [x for x in numbers if _RISK_THEORETICAL.search(" ".join(words_of(x)))]
+    if len(found := [x for x in found if not is_hypothetical(x)]) > 1:
+        raise sheet.error(f"{listed(found)} could each be the one. Pass --risk-theoretical-column.")
+    return next(iter(found), None)
+
+
+def is_hypothetical(name: str) -> bool:
+    return bool(_HYPOTHETICAL.search(" ".join(words_of(name))))
 
 
 def may_be_outcome(name: str) -> bool:

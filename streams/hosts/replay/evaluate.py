@@ -57,7 +57,9 @@ def evaluate_forecasts(
 
     every = map_series(evaluate, file.series, on_symbol)
     results = [x for x in every if x[0].series.symbol not in books]
-    findings = Findings(design._replace(models=kept), [assessment for assessment, _ in results])
+    chosen = [design.models.index(model) for model in kept]
+    desks = [x._replace(var=x.var[chosen]) for x in file.desks if x.symbol not in books]
+    findings = Findings(design._replace(models=kept), [x for x, _ in results], desks=desks)
     origin = Origin(
         version=version,
         command="evaluate",
@@ -86,7 +88,7 @@ def evaluate_forecasts(
     apart = Books.of(of_books, design, books_origin) if books else None
     first = AUTO if AUTO in kept else kept[0]
     mark = Primaries((first, AUTO), usual_level(design.levels)).mark
-    return Backtest(findings, origin, [raised for _, raised in results], mark, apart)
+    return Backtest(findings, origin, [raised for _, raised in results], mark, apart, file.worth)
 
 
 def _portfolios_in(file: ForecastFile) -> set[str]:

@@ -16,7 +16,7 @@ from forecasters.portfolio import LABELS
 from forecasters.protocol import Floats
 from streams.core.alarms.evaluator import BlockAlerts
 from streams.core.config import Config
-from streams.core.messages import or_none
+from streams.core.messages import Alert, or_none
 from streams.core.portfolio.book import PortfolioMonitor
 from streams.core.times import show_time
 from streams.core.valuation.figures import Figures
@@ -84,10 +84,24 @@ class BookResult(NamedTuple):
             held = list(compress(self.figures.positions.sizes, self.figures.suspect))
             yield f"The figures of {book} are suspect too, since it holds {name_some(held)}."
         stale = [a for block in self.raised for a in block.others if a.kind == "stale_position"]
-        if firing := [alert for alert in stale if alert.is_open]:
-            since = firing[0].time.removesuffix("T00:00:00Z")
-            more = f" It is the first of {len(firing):,} such alerts." if firing[1:] else ""
-            yield f"At {since}, {firing[0].message}{more}"
+        if spells := list(_spells(stale)):
+            when, message = spells[-1]
+            more = f" It is the last of {len(spells):,} such times. The first was {spells[0][0]}."
+            yield f"{when[0].upper()}{when[1:]}: {message}{more * (len(spells) > 1)}"
+
+
+def _spells(alerts: Sequence[Alert]) -> Iterator[tuple[str, str]]:
+    """When one alarm was open, each time, and what it last said."""
+    start, message = None, ""
+    for alert in alerts:
+        time = alert.time.removesuffix("T00:00:00Z")
+        if alert.is_open:
+            start, message = start or time, alert.message
+        elif start:
+            yield f"from {start} until {time}", message
+            start = None
+    if start:
+        yield f"from {start} to the end of the tape", message
 
 
 class Books(NamedTuple):

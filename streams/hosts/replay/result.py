@@ -1,11 +1,12 @@
 """What a backtest found, and the files that it is written to."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
@@ -13,19 +14,25 @@ import polars as pl
 
 from backtest.assessment import Design, SeriesForecasts
 from backtest.findings import Findings
+from backtest.headlines import headlines
 from backtest.horizon_backtests import HorizonSeries
 from backtest.report.origin import Origin
 from backtest.scores import breached
-from backtest.verdicts import Verdict, conclusion
+from backtest.verdicts import Verdict
 from forecasters.horizons import ONE_BAR
+from forecasters.portfolio import AUTO
 from forecasters.protocol import Floats
 from streams.core.alarms.evaluator import BlockAlerts, in_time_order
 from streams.core.messages import Alert
 from streams.errors import TailgaugeError
+from streams.files.schema.headers import listed
 from streams.hosts.replay.portfolios import Books, tabulate
 from streams.hosts.spreadsheets import write_csv
 
-TABLES = ("summary", "league", "comparisons", "pairs")
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+TABLES = ("summary", "league", "comparisons", "pairs", "exceptions", "basel")
 OF_BOOKS = (
     "portfolio-risk.csv",
     "portfolio-contributions.csv",
@@ -43,7 +50,7 @@ class Backtest:
     The tables are polars frames. A test that could not be computed is null in them.
 
     Attributes:
-        forecasts, summary, league, comparisons, pairs: The tables that `write` saves.
+        forecasts, summary, league, comparisons, pairs, exceptions, basel: What `write` saves.
         portfolios, positions: The forecasts after the last bar, of each portfolio and position.
         children: The same of each child in a tree of portfolios, alone and as a part of its parent.
         verdicts, alerts: Lists of records.
@@ -68,11 +75,15 @@ class Backtest:
         raised: Sequence[BlockAlerts],
         mark: Callable[[Alert], Alert],
         books: Books | None = None,
+        worth: Mapping[str, Floats] = {},
     ) -> None:
         self.findings, self.origin, self.books, self._mark = findings, origin, books, mark
         self.readings, self.cautions = origin.readings, origin.cautions
         self._books = books.results if books else []
+        # By symbol, what a return of 1 is in money at each bar.
+        self._worth = {**worth, **{x.assessment.series.symbol: x.values for x in self._books}}
         self._parts = [findings, books.findings] if books else [findings]
+        self._origins = [origin, books.origin] if books else [origin]
         self._raised = [*raised, *(block for book in self._books for block in book.raised)]
         self.portfolios, self.positions, self.children = tabulate(
             self._books, findings.design.levels
@@ -130,6 +141,22 @@ class Backtest:
         """A row for each level and ordered pair of models, across the symbols."""
         return pl.concat(part.pairs for part in self._parts)
 
+    @cached_property
+    def exceptions(self) -> pl.DataFrame:
+        """A row for each breach: its loss, VaR and excess. In money too, where that is known."""
+        pieces = (
+            self._breaches(series, part.design, origin)
+            for part, origin in zip(self._parts, self._origins, strict=True)
+            for series in part.series
+        )
+        return pl.concat(pieces, how="diagonal")
+
+    @property
+    def basel(self) -> pl.DataFrame:
+        """A row for each daily series and model: the regulator's tests of its last 250 days."""
+        rows = pl.concat(part.basel for part in self._parts)
+        return rows.with_columns(self._moments(rows[name]) for name in ("first", "last"))
+
     @property
     def verdicts(self) -> list[Verdict]:
         """A record for each model and level, which says whether the model holds."""
@@ -163,11 +190,50 @@ class Backtest:
         except (OSError, pl.exceptions.PolarsError) as error:
             raise unwritable(folder, error) from None
 
+    def plot(
+        self, symbol: str | None = None, model: str | None = None, level: float | None = None
+    ) -> "Figure":
+        """Chart a series' returns with its VaR, ES and breaches, as a plotly figure.
+
+        Args:
+            symbol: A symbol or a portfolio. The default is the first portfolio, or else symbol.
+            model: The default is the first, or for a portfolio the recommended one.
+            level: The default is the first.
+
+        Example:
+            With `result` from the class's example:
+
+            >>> [trace.name for trace in result.plot("SP500", level=0.99).data]
+            ['return', 'ES', 'VaR', 'breach']
+        """
+        from backtest.report.notebook import chart
+
+        rows, origin = self.forecasts, self.origin
+        rows = rows.filter(horizon=1) if "horizon" in rows.columns else rows
+        books = [book.assessment.series.symbol for book in self._books]
+        for name, given, usual in (
+            ("symbol", symbol, books),
+            ("model", model, [AUTO]),
+            ("level", level, []),
+        ):
+            known = rows[name].unique(maintain_order=True).to_list()
+            if given is not None and given not in known:
+                raise TailgaugeError(
+                    f"There are no forecasts for the {name} {given!r}. Choose from "
+                    f"{listed(list(map(str, known)))}."
+                )
+            first = next(x for x in (given, *usual, *known) if x in known)
+            rows = rows.filter(pl.col(name) == first)
+        return chart(rows, (self._origins[-1] if rows["symbol"][0] in books else origin).unit)
+
+    def _repr_html_(self) -> str:
+        from backtest.report.notebook import as_html
+
+        return as_html(self._parts, repr(self).splitlines())
+
     def __repr__(self) -> str:
-        levels = self.findings.design.levels
-        conclusions = [conclusion(self.findings.verdicts, level) for level in levels]
-        books = (conclusion(p.verdicts, level) for p in self._parts[1:] for level in levels)
-        conclusions += (f"Portfolios: {each}" for each in books)
+        conclusions = headlines(self.findings)
+        conclusions += (f"Portfolios: {x}" for part in self._parts[1:] for x in headlines(part))
         cautions = (f"Caution: {caution}" for caution in self.cautions)
         return "\n".join([*self.readings, *conclusions, self.findings.drift(), *cautions])
 
@@ -205,6 +271,32 @@ class Backtest:
         for name, page in pages.items():
             (folder / name).write_text(page, encoding="utf-8", errors="replace")
 
+    def _moments(self, time: pl.Series) -> pl.Series:
+        if self.origin.time_kind == "row":
+            return time
+        moments = time.cast(pl.Datetime("us", "UTC"))
+        return moments.dt.date() if self.origin.time_kind == "date" else moments
+
+    def _breaches(self, series: SeriesForecasts, design: Design, origin: Origin) -> pl.DataFrame:
+        """In order of level, model and time."""
+        level, model, bar = np.nonzero(breached(series.returns, series.var).swapaxes(0, 1))
+        loss, var = -series.returns[bar], series.var[model, level, bar]
+        rows = pl.DataFrame(
+            {
+                "symbol": pl.Series([series.symbol]).new_from_index(0, len(bar)),
+                "time": self._moments(pl.Series(series.time[bar])),
+                "model": pl.Series(design.models).gather(model),
+                "level": np.take(design.levels, level),
+                "loss": loss,
+                "var": var,
+                "excess": loss - var,
+            }
+        ).with_columns(unit=pl.lit(origin.unit))
+        if (values := self._worth.get(series.symbol)) is None:
+            return rows
+        value = pl.Series(values[bar], nan_to_null=True)
+        return rows.with_columns((pl.col("loss", "var", "excess") * value).name.suffix("_money"))
+
     def _scored_spans(
         self, longer: HorizonSeries, design: Design, values: Floats | None
     ) -> pl.DataFrame:
@@ -225,13 +317,11 @@ class Backtest:
         counts = scored.sum(axis=2)
         rows = np.broadcast_to(np.arange(len(series.time)), scored.shape)[scored]
         models = np.repeat(np.arange(counts.size) % len(design.models), counts.ravel())
-        time, returns = pl.Series(series.time[rows]), series.returns[rows]
-        if self.origin.time_kind != "row":
-            time = time.cast(pl.Datetime("us", "UTC"))
+        returns = series.returns[rows]
         frame = pl.DataFrame(
             {
                 "symbol": pl.Series([series.symbol]).new_from_index(0, len(rows)),
-                "time": time.dt.date() if self.origin.time_kind == "date" else time,
+                "time": self._moments(pl.Series(series.time[rows])),
                 "model": pl.Series(design.models).gather(models),
                 "level": np.repeat(design.levels, counts.sum(axis=1)),
                 "var": var,

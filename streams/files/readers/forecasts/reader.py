@@ -10,16 +10,22 @@ import numpy as np
 import polars as pl
 
 from backtest.assessment import SeriesForecasts
+from backtest.basel import Desk
 from backtest.report.origin import Source, TimeKind
 from forecasters.protocol import Floats
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 from streams.files.hints import ForecastHints
+from streams.files.readers.forecasts.desks import desks_of
 from streams.files.readers.forecasts.returns_file import with_returns
 from streams.files.readers.forecasts.rows import RowReader
 from streams.files.readers.forecasts.units import convert
 from streams.files.readers.whole import Whole, read_whole
 from streams.files.reading import Remarks, describe_skips, figures_skipped
-from streams.files.schema.forecast_columns import ForecastLayout, choose_forecast_layout
+from streams.files.schema.forecast_columns import (
+    ForecastLayout,
+    choose_forecast_layout,
+    is_hypothetical,
+)
 from streams.files.schema.headers import listed
 from streams.files.table import TableChunk, first_spellings
 
@@ -37,6 +43,9 @@ class ForecastFile(NamedTuple):
     sources: list[Source]
     readings: list[str]
     cautions: list[str]
+    desks: list[Desk]
+    worth: dict[str, Floats]
+    """By symbol, what a return of 1 is in money at each bar, where a position says so."""
 
 
 def read_forecasts(
@@ -55,7 +64,8 @@ def read_forecasts(
     (sheet, table, _), sources = _open(given, returns, hints, remarks)
     layout = choose_forecast_layout(sheet, hints, levels)
     reader = RowReader(sheet, layout, hints, levels)
-    rows, counts = _to_be_scored(table, layout, _respelt(reader.read(), layout, remarks), period)
+    rows = _respelt(reader.read(), layout, remarks)
+    rows, every, counts = _to_be_scored(table, layout, rows, period)
     if zero := sorted(rows.filter(pl.col("var") == 0, pl.col("return") != 0)["line"]):
         remarks.cautions.append(
             f"{len(zero):,} later VaRs are zero, from {table.unit} {zero[0]}, and any loss "
@@ -76,11 +86,20 @@ def read_forecasts(
     models = tuple(part["model"][0] for part in converted)
     found = tuple(rows["level"].unique().sort(descending=True))
 
-    series, volatility, rows = [], {}, pl.concat(converted).sort("line", maintain_order=True)
+    series, volatility, worth = [], {}, {}
+    rows = pl.concat(converted).sort("line", maintain_order=True)
+    # A row with only a hypothetical outcome has been converted as a row of that series.
+    keys = ["line", "model", "level"]
+    every = every.drop("var").join(rows.select(*keys, "var").unique(keys), keys, "left")
+    only_hypothetical = is_hypothetical(reader.outcome)
+    desks = list(desks_of(every.sort(keys), models, found, is_hypothetical=only_hypothetical))
     by_symbol = rows.partition_by("symbol")
     for symbol_rows in sorted(by_symbol, key=lambda x: x["symbol"][0].endswith(HYPOTHETICAL)):
         one, sigma = _to_arrays(table, symbol_rows, models, found)
         series.append(one)
+        if symbol_rows["worth"].count():
+            by_time = symbol_rows.group_by("time").agg(pl.max("worth")).sort("time")
+            worth[one.symbol] = by_time["worth"].to_numpy()
         if "volatility" in layout.columns:
             volatility[one.symbol] = sigma
 
@@ -104,7 +123,7 @@ def read_forecasts(
     dates = (rows["time"] % DAY == 0).all()
     kind: TimeKind = "row" if not layout.time else "date" if dates else "time"
     said = readings, remarks.all_cautions()
-    return ForecastFile(models, found, series, volatility, kind, sources, *said)
+    return ForecastFile(models, found, series, volatility, kind, sources, *said, desks, worth)
 
 
 def _open(
@@ -129,8 +148,11 @@ def _open(
 
 def _to_be_scored(
     table: TableChunk, layout: ForecastLayout, rows: pl.DataFrame, period: tuple[int, int]
-) -> tuple[pl.DataFrame, str]:
-    """Give the rows, with any hypothetical outcomes as series of their own, and their count."""
+) -> tuple[pl.DataFrame, pl.DataFrame, str]:
+    """Give the rows with an outcome, all the rows of the period, and their count.
+
+    Among the first, any hypothetical outcomes are series of their own.
+    """
     left_out = {"are at other levels": table.cells.height * len(layout.forecasts) - rows.height}
     left_out["span several bars"], rows = _of_one_bar(table, rows)
     rows = _without_leading_zeros(_in_time_order(table, layout, rows))
@@ -147,7 +169,7 @@ def _to_be_scored(
     second = second.with_columns(
         pl.col("symbol") + HYPOTHETICAL, pl.col("hypothetical").alias("return")
     )
-    return pl.concat([rows, second]), counts
+    return pl.concat([rows, second]), within, counts
 
 
 def _respelt(rows: pl.DataFrame, layout: ForecastLayout, remarks: Remarks) -> pl.DataFrame:

@@ -8,7 +8,13 @@ from streams.files.cells.numbers import infer_decimal_mark
 from streams.files.hints import ForecastHints
 from streams.files.readers.forecasts.rows import read_figures, read_row_times
 from streams.files.readers.whole import Whole
-from streams.files.schema.forecast_columns import VOCABULARY, find_outcomes, find_roles, labels_of
+from streams.files.schema.forecast_columns import (
+    VOCABULARY,
+    find_outcomes,
+    find_risk_theoretical,
+    find_roles,
+    labels_of,
+)
 from streams.files.schema.header_rows import name_columns
 from streams.files.schema.headers import listed, role_of
 from streams.files.schema.time_columns import column_kinds
@@ -65,6 +71,7 @@ def _outcomes(sheet: Sheet, hints: ForecastHints, symbols: set[str]) -> pl.DataF
     keys, used = _keys(sheet, replace(hints, volatility_column=None))
     figures = [x for x, kind in column_kinds(sheet).items() if kind == "number" and x not in used]
     headed = [name for names in find_outcomes(sheet, hints) for name in names]
+    headed += filter(None, [find_risk_theoretical(sheet, hints, headed)] if headed else [])
     mark = infer_decimal_mark(sheet, headed or figures, hints)
     if headed:
         return keys.with_columns(read_figures(sheet, name, mark).alias(name) for name in headed)

@@ -56,7 +56,7 @@ class RowReader:
         self._sheet, self._table, self._layout = sheet, sheet.first, layout
         self._hints, self._asked, self._columns = hints, levels, layout.columns
         named = [name for x in layout.forecasts for name in (x.var, x.es) if name]
-        named += [*layout.outcomes, *layout.hypothetical]
+        named += [*layout.outcomes, *layout.hypothetical, *filter(None, [layout.risk_theoretical])]
         self._mark = mark = infer_decimal_mark(sheet, named, hints)
         self._figures = cache(lambda name: read_figures(sheet, name, mark))
         used, kinds = {*named, *layout.time, *layout.columns.values()}, column_kinds(sheet)
@@ -91,6 +91,7 @@ class RowReader:
         common = pl.DataFrame({"line": table.lines}).with_columns(
             self._gains(self.outcome).alias("return"),
             hypothetical=self._gains(self._second) if self._second else _NONE,
+            risk_theoretical=self._gains(third) if (third := layout.risk_theoretical) else _NONE,
             symbol=self._labels("symbol", self._sheet.stem),
             volatility=self._figures(columns["volatility"]) if "volatility" in columns else _NONE,
             position=position,
@@ -119,6 +120,7 @@ class RowReader:
         roles: dict[str, Sequence[str | None]] = {
             "losses" if self.is_loss(self.outcome) else "returns": [self.outcome],
             "hypothetical ones": [self._second],
+            "risk-theoretical ones": [layout.risk_theoretical],
             "VaR": [x.var for x in layout.forecasts],
             "ES": [x.es for x in layout.forecasts],
             "time": layout.time,

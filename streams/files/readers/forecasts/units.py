@@ -28,6 +28,8 @@ class Conversion(NamedTuple):
     factor: pl.Expr
     meaning: str
     uses_position: bool = False
+    is_money: bool = False
+    """Whether VaR is, while the returns are not."""
 
 
 class Converted(NamedTuple):
@@ -61,8 +63,12 @@ def convert(table: TableChunk, rows: pl.DataFrame, hints: ForecastHints) -> Conv
     if has_es:
         same = signs["es"] == signs["var"]
         assumption += ", as is ES" if same else f" and ES is {said[signs['es']]}"
+    are_fractions = _median(rows, pl.col("usual")) < LARGEST_FRACTION
+    worth = (
+        1 / conversion.factor if conversion.is_money else pl.when(are_fractions).then("position")
+    )
     return Converted(
-        rows.with_columns(pl.col("var", "es", "volatility") * conversion.factor),
+        rows.with_columns(pl.col("var", "es", "volatility") * conversion.factor, worth=worth),
         f"{assumption}; {conversion.meaning}" + ("; ES is at the VaR's level" if has_es else ""),
         conversion.uses_position,
     )
@@ -158,8 +164,12 @@ def _by_position(
     of = f"a position of {hints.position:,.10g}" if hints.position else "the position in its row"
     fraction = [Conversion(position, f"a fraction of {of}, while the returns are money", True)]
     return [
-        Conversion(1.0 / position, f"in money, on {of}, while the returns are fractions", True),
-        Conversion(100.0 / position, f"in money, on {of}, while the returns are percent", True),
+        Conversion(
+            1.0 / position, f"in money, on {of}, while the returns are fractions", True, True
+        ),
+        Conversion(
+            100.0 / position, f"in money, on {of}, while the returns are percent", True, True
+        ),
         *(fraction if var < LARGEST_FRACTION else []),
         Conversion(position / 100.0, f"in percent of {of}, while the returns are money", True),
     ]

@@ -1,0 +1,44 @@
+"""Keep every day of a file of forecasts, since the regulator counts those that lack a figure."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import polars as pl
+
+from backtest.basel import Desk
+from forecasters.protocol import Floats
+from streams.core.times import DAY
+
+_OUTCOMES = ("return", "hypothetical", "risk_theoretical")
+
+
+def desks_of(
+    rows: pl.DataFrame, models: Sequence[str], levels: Sequence[float], *, is_hypothetical: bool
+) -> Iterator[Desk]:
+    """The rows have VaR in the units of the outcomes, or null."""
+    has_outcome = pl.any_horizontal(pl.col("return", "hypothetical").is_not_null())
+    is_weekend = (pl.col("time") // DAY + 3) % 7 >= 5
+    # The last row may have the forecast for a day that has not ended.
+    is_to_come = pl.col("time") == pl.col("time").max().over("symbol")
+    is_shut = is_weekend & ~has_outcome.filter(is_weekend).any().over("symbol")
+    rows = rows.filter(has_outcome | ~(is_to_come | is_shut))
+    for own in rows.partition_by("symbol"):
+        days = own.group_by("time").agg(pl.col(_OUTCOMES).drop_nulls().first()).sort("time")
+        time, own = days["time"].to_numpy(), own.drop_nulls("var")
+        var = np.full((len(models), len(levels), len(time)), np.nan)
+        if own.is_empty():
+            continue
+        model, level = (
+            own[name].replace_strict({key: i for i, key in enumerate(keys)}).to_numpy()
+            for name, keys in (("model", models), ("level", levels))
+        )
+        var[model, level, np.searchsorted(time, own["time"].to_numpy())] = own["var"].to_numpy()
+        others = (_if_any(days[name]) for name in _OUTCOMES[1:])
+        outcome = days["return"].to_numpy()
+        yield Desk(
+            own["symbol"][0], time, var, outcome, next(others), next(others), is_hypothetical
+        )
+
+
+def _if_any(figures: pl.Series) -> Floats | None:
+    return figures.to_numpy() if figures.count() else None
