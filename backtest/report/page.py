@@ -68,7 +68,7 @@ def render(
         facts=facts,
         regulator=regulator_tables(findings.basel),
         style=report_style(),
-        script=(folder / "report.js").read_text("utf-8"),
+        script=_joined("risk-chart.js", "report.js"),
         plotly=get_plotlyjs(),
     )
 
@@ -80,7 +80,11 @@ def template(text: str) -> jinja2.Template:
 
 
 def report_style() -> str:
-    return (files(__package__) / "report.css").read_text("utf-8")
+    return _joined("theme.css", "report.css")
+
+
+def _joined(*names: str) -> str:
+    return "\n".join((files(__package__) / name).read_text("utf-8") for name in names)
 
 
 def _level(findings: Findings, level: float) -> dict[str, Any]:

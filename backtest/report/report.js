@@ -1,5 +1,5 @@
 // Shows one level and one series at a time. curves.py describes what `unpack` reads.
-"use strict";
+// The page has risk-chart.js above this, in one module.
 
 const facts = JSON.parse(document.getElementById("facts").textContent);
 const buttons = [...document.querySelectorAll("#levels button")];
@@ -10,10 +10,9 @@ const [SCORED, HAS_ES, BREACH, ZONE] = [1, 2, 4, 8];
 const ZONES = { green: "#8fcf9f", amber: "#f0b93a", red: "#c62f2f" };
 const [MOST_PRINTED, PRINTED_WIDTH] = [6, 680];
 const IS_FRACTION = facts.unit.endsWith("return");
-// It can be read on a light page and on a dark one, so the chart also prints from either.
-const GREY = "#7a8594";
 let level = 0;
 let latest = 0;
+let redraw = () => {};
 
 async function unpack(index) {
   const text = atob(document.getElementById(`packed-${index}`).textContent);
@@ -92,26 +91,22 @@ function formatFor(series) {
   return new Intl.NumberFormat("en", { style, minimumFractionDigits: digits, maximumFractionDigits: digits }).format;
 }
 
-function draw(series, breaches) {
+function draw(series, breaches, width) {
   const model = modelMenu.selectedIndex;
   const status = series.status(model);
-  const below = (curve, bit) => series.risk(model, curve).map((loss, t) => (status[t] & bit ? -loss : null));
+  const below = (index, bit) => series.risk(model, index).map((loss, t) => (status[t] & bit ? -loss : null));
   const [figure, text] = [formatFor(series), series.times.map(when)];
-  const hovertemplate = `%{text}<br>%{y:${IS_FRACTION ? ".3p" : ",.3r"}}`;
-  const line = (name, y, color, width) => ({ name, x: series.times, y, text, hovertemplate, mode: "lines", line: { color, width } });
+  const hovertemplate = "%{text}<br>%{y}";
+  const line = (name, y) => ({ ...curve(name, series.times, y), text, hovertemplate });
   const zones = facts.models.map((_, i) => series.status(i).map((bits) => Math.floor(bits / ZONE) || null));
   const [strips, curves] = [20 * facts.models.length, 380];
   const traces = [
-    line("return", series.returns, "#a7b0bc", 0.7),
-    line("ES", below(2 * level + 1, HAS_ES), "#9368cc", 1),
-    line("VaR", below(2 * level, SCORED), "#3580d4", 1.3),
+    line("return", series.returns),
+    line("ES", below(2 * level + 1, HAS_ES)),
+    line("VaR", below(2 * level, SCORED)),
     {
-      name: "breach",
-      x: breaches.map(({ time }) => time),
-      y: breaches.map(({ loss }) => -loss),
+      ...marks("breach", breaches.map(({ time }) => time), breaches.map(({ loss }) => -loss)),
       text: breaches.map(({ time, loss, risk }) => `${when(time)}<br>loss ${figure(loss)}<br>VaR ${figure(risk)}`),
-      mode: "markers",
-      marker: { color: ZONES.red, size: 6 },
       hovertemplate: "%{text}",
     },
     {
@@ -129,26 +124,14 @@ function draw(series, breaches) {
     },
   ];
   const rows = facts.models.map((_, i) => i);
-  const axis = { automargin: true, gridcolor: "rgba(122,133,148,0.2)", zerolinecolor: GREY };
+  const unit = IS_FRACTION ? facts.unit : "return or profit, as in the file";
+  const xaxis = { anchor: "y2", title: { text: { row: "row", time: "UTC" }[facts.time] } };
   const layout = {
+    ...riskLayout(unit, xaxis, { domain: [(strips + 20) / (curves + strips), 1] }),
+    width,
     height: curves + strips + 90,
-    margin: { t: 30, r: 10, b: 40, l: 50 },
-    font: { family: "system-ui, sans-serif", size: 12, color: GREY },
-    paper_bgcolor: "rgba(0,0,0,0)",
-    plot_bgcolor: "rgba(0,0,0,0)",
-    modebar: { bgcolor: "rgba(0,0,0,0)", color: GREY, activecolor: "#3580d4" },
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
     hovermode: "closest",
-    // Under a finger, a swipe scrolls the page.
-    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
     uirevision: symbolMenu.selectedIndex,
-    xaxis: { anchor: "y2", title: { text: { row: "row", time: "UTC" }[facts.time] }, ...axis },
-    yaxis: {
-      domain: [(strips + 20) / (curves + strips), 1],
-      title: { text: IS_FRACTION ? facts.unit : "return, or profit and loss, as in the file" },
-      tickformat: IS_FRACTION ? "~%" : "",
-      ...axis,
-    },
     yaxis2: {
       domain: [0, strips / (curves + strips)],
       range: [rows.length - 0.5, -0.5],
@@ -161,11 +144,10 @@ function draw(series, breaches) {
     },
     shapes: rows.slice(1).map((i) => ({
       type: "line", xref: "paper", yref: "y2", x0: 0, x1: 1, y0: i - 0.5, y1: i - 0.5,
-      line: { color: GREY, width: 1 },
+      line: { color: colour("panel"), width: 3 },
     })),
   };
-  const modeBarButtons = [["zoom2d", "pan2d", "resetScale2d", "toImage"]];
-  return Plotly.react(chart, traces, layout, { responsive: true, displaylogo: false, modeBarButtons });
+  return Plotly.react(chart, traces, layout, SETTINGS);
 }
 
 function element(tag, text, className = "") {
@@ -224,7 +206,8 @@ async function show() {
   if (request !== latest) return;
   const breaches = series.breachesOf(modelMenu.selectedIndex);
   describe(series, breaches);
-  await draw(series, breaches);
+  redraw = (width) => draw(series, breaches, width);
+  await redraw();
   section.ariaBusy = String(request !== latest);
 }
 
@@ -281,11 +264,14 @@ modelMenu.addEventListener("change", choose);
 addEventListener("popstate", followAddress);
 addEventListener("beforeprint", () => {
   splitForPrint();
-  Plotly.relayout(chart, { width: PRINTED_WIDTH });
+  document.documentElement.style.colorScheme = "light";
+  redraw(PRINTED_WIDTH);
 });
 addEventListener("afterprint", () => {
   for (const part of document.querySelectorAll(".part")) part.remove();
   for (const table of document.querySelectorAll(".split")) table.classList.remove("split");
-  Plotly.relayout(chart, { width: null, autosize: true });
+  document.documentElement.style.colorScheme = "";
+  redraw().then(() => Plotly.Plots.resize(chart));
 });
+matchMedia("(prefers-color-scheme: dark)").onchange = () => document.documentElement.style.colorScheme || redraw();
 followAddress();

@@ -131,8 +131,8 @@ def _screen(host: EmbeddedHost) -> Group:
             table.add_row(view.symbol if i == 0 else "", model.label, *_figures(model))
     config = host.plan.config
     title = (
-        f"{_latest_day(views)}  Next day's {config.levels[0]:.0%} VaR and ES; backtests over the "
-        f"last {config.test_window} days"
+        f"{_latest_day(views)}  Next day's {config.levels[0]:.0%} VaR and ES, as "
+        f"{config.returns} returns; backtests over the last {config.test_window} days"
     )
     standing = [alarm.alert for view in views for alarm in present_alarms(view)]
     alarms = f"Alarms that need a person: {len(standing) or 'none'}."

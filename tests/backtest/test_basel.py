@@ -1,5 +1,6 @@
 """The regulator's tests, and the verdicts that go with them, on records with known exceptions."""
 
+import re
 from datetime import date
 
 import numpy as np
@@ -104,7 +105,8 @@ def test_a_replay_writes_both_tables_with_money_for_portfolios(tmp_path):
     settings = {"models": ["ewma"], "levels": [0.99, 0.975], "positions": {"SP500": 10}}
     (result := tailgauge.replay(daily_tape(), **settings)).write(tmp_path)
     listed, zones = (
-        pl.read_csv(tmp_path / f"{x}.csv", infer_schema_length=None) for x in ("exceptions", "basel")
+        pl.read_csv(tmp_path / f"{x}.csv", infer_schema_length=None)
+        for x in ("exceptions", "basel")
     )
     assert len(listed) == result.summary["breaches"].sum()
     closes = daily_tape().filter(symbol="SP500")
@@ -174,3 +176,10 @@ def test_the_headline_chooses_once_for_levels_that_agree():
     assert headlines(findings)[0] == (
         "At 99% and 95%, use true: of the models that hold up, it has the best quantile score."
     )
+
+
+def test_a_caution_about_a_gap_gives_its_start_and_its_end():
+    in_gap = (pl.col("symbol") == "WTI") & (pl.col("time").dt.strftime("%Y-%m") == "2007-03")
+    held = {"SP500": 1, "WTI": 5}
+    said = repr(tailgauge.replay(daily_tape().filter(~in_gap), models=["ewma"], positions=held))
+    assert re.search(r"From 2007-03-\d\d until 2007-04-0\d: ", said)

@@ -155,6 +155,7 @@ def test_every_model_reaches_the_printed_page(opened):
     for name, score in result.summary["model", "quantile_score"].rows():
         assert (name in tests, f"{score:.4g}" in tests, skills.count(name) > 3) == (True,) * 3
     assert page.locator(".part, .split").count() == 0
+    page.wait_for_function("() => chart._fullLayout.width > 1000")
 
 
 def test_on_a_phone_rows_keep_their_names_and_a_swipe_scrolls(browser, two_models, tmp_path):
@@ -172,7 +173,7 @@ def test_on_a_phone_rows_keep_their_names_and_a_swipe_scrolls(browser, two_model
     assert scrolled.evaluate("x => { x.scrollLeft = 150; return x.scrollLeft }") > 50
     assert scrolled.locator("tbody th").first.bounding_box()["x"] == 20
     assert page.evaluate("[chart.layout.dragmode, document.body.scrollWidth]") == [False, 390]
-    assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(20, 24, 31)"
+    assert page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(24, 30, 39)"
 
 
 def test_portfolios_open_on_the_recommended_model_with_totals_and_shares(opened, tmp_path):

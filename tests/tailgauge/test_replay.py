@@ -57,7 +57,7 @@ def test_a_true_model_holds_and_one_with_thin_tails_fails(tmp_path):
     frame = pl.DataFrame(np.exp(returns.cumsum(axis=0))).with_columns(date=days)
     models = ("--model", "garch:dist=t,name=[b]true[/b]", "--model", "ewma", "--level", "99")
     shown = succeed("replay", write(frame, tmp_path / "t.csv"), *models)
-    assert "At 99%, [b]true[/b] holds up." in shown
+    assert "use [b]true[/b]: it alone holds up." in shown
     assert (
         next(line for line in shown.splitlines() if line.startswith("ewma")).split()[1] == "fails"
     )

@@ -107,7 +107,8 @@ def _of_breach(alert: Alert, view: SymbolView) -> PresentAlarm:
         words = f"It is now {'down' if change < 0 else 'up'} {amount}."
     elif (last := view.latest) and last.bar_return is not None:
         change = last.bar_return if last.time == parse_time(alert.time) else np.nan
-        words = f"It is now at {last.price:.8g}, a return of {share(change)}."
+        kind = "log return" if view.table.config.returns == "log" else "return"
+        words = f"It is now at {last.price:.8g}, a {kind} of {share(change)}."
     else:
         change, words = np.nan, ""
     if np.isnan(change):

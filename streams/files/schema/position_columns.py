@@ -177,7 +177,8 @@ def _by_cells(name: str, words: set[str]) -> str | None:
         return None
     if {word.rstrip("s") for word in words} >= {"summary", "lot"}:
         return "row_type"
-    if VOCABULARY.role_of(name) and are_sides(words):  # Under other headers they may be advice.
+    # Under an unknown header, whole words may be advice or a term for tax.
+    if are_sides(words) and (VOCABULARY.role_of(name) or words in ({"l", "s"}, {"b", "s"})):
         return "side"
     return "currency" if are_currencies(words) else None
 

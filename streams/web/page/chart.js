@@ -1,7 +1,7 @@
 // One symbol's or portfolio's returns, against the VaR and ES that were forecast for them.
 
 import { element, render } from "./dom.js";
-import { colour } from "./theme.js";
+import { SETTINGS, colour, curve, marks, riskLayout } from "./risk-chart.js";
 
 const [UNSCORED, , BREACH] = [0, 1, 2];
 let loading = null;
@@ -23,29 +23,19 @@ function loadPlotly() {
 function traces(chart, x) {
   const below = (losses) => losses.map((loss) => (loss === null ? null : -loss));
   // Each line goes on to the forecast for the next bar, which is marked.
-  const line = (name, key, color) => ({
-    name,
-    x: [...x, chart.next.time.replace("Z", "")],
-    y: below([...chart[key], chart.next[key]]),
-    mode: "lines+markers",
-    line: { color, width: 1.5, shape: "hvh" },
-    marker: { color, symbol: "diamond", size: [...x.map(() => 0), 9], opacity: 1, line: { width: 0 } },
-  });
-  const marks = (name, symbol, isMarked) => ({
-    name,
-    x: x.filter(isMarked),
-    y: chart.returns.filter(isMarked),
-    mode: "markers",
-    marker: { color: colour("red"), size: 8, symbol },
-    hoverinfo: "skip",
-  });
+  const line = (name, key) => {
+    const drawn = curve(name, [...x, chart.next.time.replace("Z", "")], below([...chart[key], chart.next[key]]));
+    const marker = { color: drawn.line.color, symbol: "diamond", size: [...x.map(() => 0), 9], opacity: 1, line: { width: 0 } };
+    return { ...drawn, mode: "lines+markers", line: { ...drawn.line, shape: "hvh" }, marker };
+  };
+  const marked = (name, symbol, isMarked) => ({ ...marks(name, x.filter(isMarked), chart.returns.filter(isMarked), symbol), hoverinfo: "skip" });
   const isUnscoredBreach = (_, t) => chart.outcome[t] === UNSCORED && chart.var[t] !== null && Math.fround(chart.returns[t]) < -chart.var[t];
   return [
-    { name: "return", x, y: chart.returns, mode: "lines", line: { color: colour("faint"), width: 1 } },
-    line("VaR", "var", colour("blue")),
-    line("ES", "es", colour("violet")),
-    marks("breach", "circle", (_, t) => chart.outcome[t] === BREACH),
-    marks("in the warm-up", "circle-open", isUnscoredBreach),
+    curve("return", x, chart.returns),
+    line("VaR", "var"),
+    line("ES", "es"),
+    marked("breach", "circle", (_, t) => chart.outcome[t] === BREACH),
+    marked("in the warm-up", "circle-open", isUnscoredBreach),
   ];
 }
 
@@ -65,23 +55,9 @@ function shapes(chart, x) {
   return [...made, unscored];
 }
 
-function layout(symbol, chart, x, bar) {
-  const axis = { automargin: true, gridcolor: colour("line"), zerolinecolor: colour("faint") };
-  return {
-    height: 320,
-    margin: { t: 28, r: 8, b: 28, l: 40 },
-    font: { family: "system-ui, sans-serif", size: 12, color: colour("ink") },
-    paper_bgcolor: colour("panel"),
-    plot_bgcolor: colour("panel"),
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
-    hovermode: "x unified",
-    // On a touch screen, a drag scrolls the page.
-    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
-    uirevision: symbol,
-    xaxis: { ...axis, type: "date", title: { text: bar.endsWith("d") ? "" : "UTC" } },
-    yaxis: { ...axis, tickformat: ".3~p", hoverformat: ".3p" },
-    shapes: shapes(chart, x),
-  };
+function layout(symbol, chart, x, bar, unit) {
+  const xaxis = { type: "date", title: { text: bar.endsWith("d") ? "" : "UTC" } };
+  return { ...riskLayout(unit, xaxis), height: 320, hovermode: "x unified", uirevision: symbol, shapes: shapes(chart, x) };
 }
 
 export class Chart {
@@ -95,7 +71,7 @@ export class Chart {
   async show(...wanted) {
     this.#wanted = wanted;
     if (!window.Plotly) await loadPlotly();
-    const [symbol, chart, bar] = this.#wanted;
+    const [symbol, chart, bar, unit] = this.#wanted;
     render(this.error, !window.Plotly && "The chart's script could not be loaded, and is being asked for again. The figures are not affected.");
     this.root.hidden = !window.Plotly || !chart.time.length;
     const key = JSON.stringify([symbol, chart, colour("panel"), this.root.clientWidth]);
@@ -103,7 +79,6 @@ export class Chart {
     this.#drawn = key;
     // Without the Z, Plotly leaves the times in UTC.
     const x = chart.time.map((time) => time.replace("Z", ""));
-    const settings = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d"]] };
-    await Plotly.react(this.root, traces(chart, x), layout(symbol, chart, x, bar), settings);
+    await Plotly.react(this.root, traces(chart, x), layout(symbol, chart, x, bar, unit), SETTINGS);
   }
 }

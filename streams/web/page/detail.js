@@ -77,7 +77,8 @@ export class Detail {
     render(this.#part(".tested"), testedOn(detail.models.find((row) => row.model === chart.model), detail));
     this.#showAlarms(detail.alarms, board.bar);
     this.#history.show(board, { symbol, scope: this.#part(".scope").value });
-    this.#chart.show(symbol, chart, board.bar);
+    const isPortfolio = this.#modelKey !== "model";
+    this.#chart.show(symbol, chart, board.bar, `${isPortfolio ? "simple" : board.returns} return`);
   }
 
   #showAlarms(alarms, bar) {

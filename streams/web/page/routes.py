@@ -20,7 +20,8 @@ from streams.web.replies import query, reply, require_ready
 from streams.web.server.guard import CHALLENGE, Access
 from streams.web.workers import Workers
 
-SCRIPTS = ("plotly.js", *(x.name for x in files(__package__).iterdir() if x.name.endswith(".js")))
+_OWN = (x.name for x in files(__package__).iterdir() if x.name.endswith(".js"))
+SCRIPTS = ("plotly.js", "risk-chart.js", *_OWN)
 FILES = {"/page/page.css": "text/css", **{f"/page/{x}": "text/javascript" for x in SCRIPTS}}
 # Plotly sets styles inline. No script but these files can run, whatever a symbol is called.
 POLICY = (
@@ -112,7 +113,10 @@ def _load(name: str) -> tuple[bytes, bytes, str]:
         from plotly.offline import get_plotlyjs
 
         plain = get_plotlyjs().encode()
+    elif name == "risk-chart.js":
+        plain = (files("backtest.report") / name).read_bytes()
     else:
-        plain = (files(__package__) / name).read_bytes()
+        theme = (files("backtest.report") / "theme.css").read_bytes() * (name == "page.css")
+        plain = theme + (files(__package__) / name).read_bytes()
     packed = gzip.compress(plain, 1, mtime=0)
     return plain, packed, f'"{zlib.crc32(packed):x}"'

@@ -23,7 +23,7 @@ function columns() {
     named("Symbol", "symbol"),
     { name: "Alarms", className: "text", value: (row) => Math.max(0, ...row.alarms.map(([, severity, state]) => 1 + SEVERITIES.indexOf(severity) + 3 * (state === "open"))), cell: alarmTags },
     { name: "Price", hint: "Its latest", value: (row) => row.price, cell: latest },
-    { name: "Return", hint: "In the open bar. Until that has a price, in the last closed bar.", value: (row) => row.change, cell: move },
+    { name: board.returns === "log" ? "Log return" : "Return", hint: "In the open bar. Until that has a price, in the last closed bar.", value: (row) => row.change, cell: move },
     forecast("VaR", "var", share),
     forecast("ES", "es", share, { className: "minor" }),
     { ...BREACHES, className: "minor" },

@@ -1,6 +1,6 @@
 // The theme is the system's until the reader chooses one, which this browser then keeps.
 
-import { byId, element } from "./dom.js";
+import { byId } from "./dom.js";
 
 const system = matchMedia("(prefers-color-scheme: dark)");
 const isDark = () => (localStorage.getItem("theme") ?? (system.matches ? "dark" : "light")) === "dark";
@@ -17,13 +17,4 @@ export function followTheme(onChange) {
   };
   system.onchange = apply;
   apply();
-}
-
-// The present value of one of the style sheet's colours, for Plotly.
-export function colour(name) {
-  const probe = document.body.appendChild(element("i", ""));
-  probe.style.color = `var(--${name})`;
-  const { color } = getComputedStyle(probe);
-  probe.remove();
-  return color;
 }
