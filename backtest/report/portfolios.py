@@ -7,14 +7,16 @@ import polars as pl
 from backtest.report.cells import Cell
 from backtest.report.tables import ReportTable
 from backtest.verdicts import percent
+from forecasters.portfolio import AUTO
 
 _SUMMED = ["contribution", "contribution_money"]
 
 
 def risk_table(portfolios: pl.DataFrame, digits: int) -> ReportTable:
-    """Tabulate one portfolio's VaR and ES by each model, with a column for each level."""
+    """Tabulate one portfolio's VaR and ES by each model, the recommended one first."""
     first, rows = portfolios.row(0, named=True), []
-    for (model,), group in portfolios.partition_by("model", as_dict=True).items():
+    in_order = portfolios.sort(pl.col("model") != AUTO, maintain_order=True)
+    for (model,), group in in_order.partition_by("model", as_dict=True).items():
         for name, column in (("VaR", "var"), ("ES", "es")):
             cells = [_amount(digits, *pair) for pair in group[column, f"{column}_money"].rows()]
             rows.append((f"{name}, {model}", cells))

@@ -152,7 +152,7 @@ function draw(series, breaches, width) {
 
 function element(tag, text, className = "") {
   const made = Object.assign(document.createElement(tag), { className });
-  for (const part of tag === "th" ? text.split(/(?<=[:,])/) : [text]) made.append(part, document.createElement("wbr"));
+  for (const part of tag === "th" ? text.split(/(?<=[:,_])/) : [text]) made.append(part, document.createElement("wbr"));
   return made;
 }
 

@@ -9,6 +9,8 @@ export function colour(name) {
   return color;
 }
 
+// On a touch screen a swipe scrolls the page, and the buttons would cover the legend.
+const IS_TOUCHED = matchMedia("(pointer: coarse)").matches;
 const CURVES = { return: ["faint", 0.8], VaR: ["blue", 1.4], ES: ["violet", 1.1] };
 
 export const curve = (name, x, y) => ({ name, x, y, mode: "lines", line: { color: colour(CURVES[name][0]), width: CURVES[name][1] } });
@@ -26,11 +28,10 @@ export function riskLayout(unit, xaxis, yaxis) {
     paper_bgcolor: colour("panel"),
     plot_bgcolor: colour("panel"),
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
-    // On a touch screen, a drag scrolls the page.
-    dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+    dragmode: IS_TOUCHED ? false : "zoom",
     xaxis: { ...axis, ...xaxis },
     yaxis: { ...axis, ...formats, title: { text: unit }, ...yaxis },
   };
 }
 
-export const SETTINGS = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] };
+export const SETTINGS = { responsive: true, displaylogo: false, displayModeBar: !IS_TOUCHED && "hover", modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]] };

@@ -10,6 +10,8 @@ BOOKS = ('model="$portfolio_model"', 'level="$level"')
 SYMBOLS = 'symbol=~"$symbol"'
 CHOSEN = (SYMBOLS, 'model="$model"', 'level="$level"')
 
+_UNITS = "These are log returns, unless the monitor has --returns simple."
+
 
 def risk_overview() -> Any:
     return board(
@@ -133,7 +135,8 @@ def _symbols() -> Any:
     return listing(
         "Symbols",
         "The forecast for the next bar, and the traffic light over the rolling window. A symbol "
-        "that is held raises its alarms through its portfolios, except for limits and bad data.",
+        "that is held raises its alarms through its portfolios, except for limits and bad data. "
+        + _UNITS,
         [
             Column("VaR", by("symbol", "var_ratio", *CHOSEN), SHARE),
             Column("ES", by("symbol", "es_ratio", *CHOSEN), SHARE),
@@ -177,13 +180,14 @@ def _history() -> list[Any]:
         ),
         chart(
             "VaR and ES",
-            "Of the ten symbols whose VaR is highest at the end of the range.",
+            "Of the ten symbols whose VaR is highest at the end of the range. " + _UNITS,
             {"{{symbol}} VaR": var, "{{symbol}} ES": es},
             SHARE,
         ),
         chart(
             "Returns",
-            "The last closed bar at each scrape, so bars shorter than a scrape are sampled.",
+            "The last closed bar at each scrape, so bars shorter than a scrape are sampled. "
+            + _UNITS,
             {"{{symbol}}": last},
             SHARE,
         ),

@@ -183,6 +183,7 @@ def test_portfolios_open_on_the_recommended_model_with_totals_and_shares(opened,
     page.get_by_role("link", name="Portfolios").click()
     page.wait_for_selector("#shown:text-is(': portfolio, portfolio-auto at 99%')")
     es = result.portfolios.filter(model="portfolio-auto")["es_money"].item()
+    assert page.locator("#books tbody th").first.inner_text() == "VaR, portfolio-auto"
     assert row_of(page, "#books", "total").split()[-2:] == [f"{es:,.0f}", "100.0%"]
     assert "." not in "".join(page.locator("#books small").all_inner_texts())
 
