@@ -65,7 +65,7 @@ def test_an_installed_copy_is_whole_and_runs(source, tmp_path):
         site / "bin" / "tailgauge", "replay", tape, "--model", "ewma", "--out", "out", **outside
     )
     assert (tmp_path / "out" / "report.html").exists()
-    assert "At 99%," in shown
+    assert "ewma does not hold up" in shown
 
 
 def test_a_users_own_backtest_py_is_named_with_the_remedy(tmp_path):
