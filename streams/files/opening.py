@@ -17,9 +17,8 @@ from streams.files.formats.text import guess_encoding, open_text
 from streams.files.formats.typed import TypedChunks
 from streams.files.formats.workbook import MemoryGrid, read_workbook
 from streams.files.hints import FileHints, ListHints
-from streams.files.schema.framing import frame_table
+from streams.files.schema.framing import find_tables
 from streams.files.schema.header_rows import name_columns
-from streams.files.schema.lists import split_at_headers
 from streams.files.table import Chunks, Header, Sheet, trimmed
 
 
@@ -77,10 +76,7 @@ def _tables(
     file: File, grid: Grid, label: str, unit: str, hints: FileHints, form: list[str]
 ) -> list[Sheet]:
     whole = replace(_sheet(file, [], lambda *_: iter(()), *form), label=label)
-    if isinstance(hints, ListHints):
-        return split_at_headers(grid, whole, unit, hints)
-    headers, chunks = frame_table(grid, label, unit, hints)
-    return [replace(whole, headers=headers, chunks=chunks)]
+    return find_tables(grid, whole, unit, hints)
 
 
 def _workbook(file: File, finder: FileFinder, hints: FileHints) -> list[Sheet]:

@@ -120,7 +120,8 @@ def _guess_separator(lines: list[str]) -> str:
         if separator == " " and any(line.count(",") > line.count(" ") + 1 for line in usable):
             return -1, 0
         values = [sum(kind_of(cell) not in ("text", "empty") for cell in cells) for cells in rows]
-        # A sentence has spaces too, and often a number.
-        return sum(count for count in values if count > 1 or separator != " "), len(rows)
+        # A sentence has spaces too, and often a number. R quotes the name of each row.
+        least = 2 if separator == " " and not all(line[0] == '"' for line in usable) else 1
+        return sum(count for count in values if count >= least), len(rows)
 
     return max(NAMES, key=score)

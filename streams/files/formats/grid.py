@@ -47,6 +47,22 @@ def as_frame(rows: Sequence[GridRow], width: int) -> pl.DataFrame:
     )
 
 
+def rows_of(frame: pl.DataFrame) -> Iterator[GridRow]:
+    for *cells, line, _ in frame.iter_rows():
+        yield line, [trim(cell) for cell in cells]
+
+
+def every_row(grid: Grid) -> list[GridRow]:
+    whole = pl.concat(grid.frames(1, max([2, *(len(cells) for _, cells in grid.head)])))
+    if widest := whole["fields"].max():
+        whole = pl.concat(grid.frames(1, int(str(widest))))
+    return [(line, cells[: used_width(cells)]) for line, cells in rows_of(whole)]
+
+
+def used_width(cells: Sequence[str]) -> int:
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
 class RowShape(NamedTuple):
     """Describes a typical data row: the kind of cell in each column."""
 

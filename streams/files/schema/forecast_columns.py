@@ -17,7 +17,7 @@ VOCABULARY = Vocabulary(
     {
         "model": "model modelname method",
         "level": "level confidence confidencelevel conflevel conf cl varlevel percentile",
-        "tail": "alpha tail tailprobability significance significancelevel quantile",
+        "tail": "alpha tail tailprobability significance significancelevel quantile p prob tau",
         "position": "position positionvalue portfoliovalue marketvalue notional exposure",
         "desk": "desk book portfolio",
         "outcome": """

@@ -81,5 +81,5 @@ def _level(text: str, asked: Sequence[float], *, is_percent: bool) -> float | No
 
 def _tidy(text: str) -> str:
     text = re.sub(r"[(\[][\s,]*[)\]]", " ", text)
-    text = " ".join(text.split()).strip(" _-.:,")
+    text = " ".join(text.replace("_ _", "_").split()).strip(" _-.:,")
     return text[1:-1].strip(" ,") if re.fullmatch(r"\([^()]*\)", text) else text

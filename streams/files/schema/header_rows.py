@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from streams.files.formats.grid import JUDGED_COLUMNS, GridRow, RowShape
+from streams.files.cells.kinds import kind_of
+from streams.files.formats.grid import JUDGED_COLUMNS, GridRow, RowShape, used_width
 from streams.files.schema.headers import role_of
 from streams.files.table import Header, unnamed
 
@@ -83,17 +84,18 @@ def _tells_apart(fields: list[str], tickers: list[str], anchor: int) -> bool:
 
 
 def headers_of(
-    header_rows: list[list[str]], shape: RowShape, body: list[list[str]]
+    header_rows: list[list[str]], shape: RowShape | None, body: list[list[str]]
 ) -> list[Header]:
-    width = Counter(_used(cells) for cells in body if shape.fits(cells)).most_common(1)[0][0]
+    """With no `shape` there is one row of headers, and only the first row of the body is sure."""
+    body = [cells for cells in body if shape.fits(cells)] if shape else body[:1]
+    widths = Counter(map(used_width, body or header_rows))
     if not header_rows:
-        width = max(_used(cells) for cells in body if shape.fits(cells))
-        return [Header(unnamed(i), "") for i in range(width)]
+        return [Header(unnamed(i), "") for i in range(max(widths))]
     fields, *others = header_rows
-    # R leaves out the header of its row names.
-    is_short = len(fields) == width - 1 and role_of(fields[0]) != "time"
-    if is_short or (len(fields) == width - 1 and shape.anchor == 1):
+    if len(fields) == widths.most_common(1)[0][0] - 1 and _has_row_names(fields, body[0], shape):
         fields = ["", *fields]
+    if shape is None:
+        return name_columns(fields)
     width = max(map(len, (fields, *others)))
     fields, *others = ([*cells, *[""] * (width - len(cells))] for cells in (fields, *others))
     tickers = next((cells for cells in others if sum(map(bool, cells)) > 1), None)
@@ -109,6 +111,13 @@ def headers_of(
     return name_columns(fields, tickers, shape.anchor)
 
 
+def _has_row_names(fields: list[str], row: list[str], shape: RowShape | None) -> bool:
+    """R writes no header over those. Otherwise the row's extra cell is a fault."""
+    if shape and shape.kinds[shape.anchor] == "moment":
+        return role_of(fields[0]) != "time" or shape.anchor == 1
+    return kind_of(row[len(fields) - 1]) == "text" or bool(shape and role_of(fields[0]) != "time")
+
+
 def name_columns(
     fields: Sequence[str], tickers: Sequence[str] | None = None, anchor: int = -1
 ) -> list[Header]:
@@ -121,7 +130,3 @@ def name_columns(
         headers.append(Header(f"{name} ({unnamed(i)})" if name in taken else name, field, ticker))
         taken.add(name)
     return headers
-
-
-def _used(cells: Sequence[str]) -> int:
-    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)

@@ -29,7 +29,7 @@ _FLAGGED = {
         nominal nominale parvalue facevalue stück stückzahl menge bestand aantal quantità""",
     "weight": """
         weight weights allocation gewicht gewichtung poids peso weighting currentweight
-        targetweight""",
+        targetweight wt wgt w""",
     "value": """
         marketvalue exposure notional value mktval mktvalue mv currentvalue totalvalue
         positionvalue holdingvalue netexposure marktwert kurswert valeur valor""",
@@ -83,7 +83,7 @@ VOCABULARY = Vocabulary(
             lasttradedate lastupdated earningsdate exdividenddate dividenddate fxrate total
             rating""",
     },
-    fillers=("pct", "sum", "of"),
+    fillers=("pct", "sum", "of", "000", "000s", "k", "m", "mm", "mn", "thousands", "millions"),
 )
 SIDES = dict.fromkeys(("long", "buy", "bought", "kauf", "l", "b", "1"), 1.0)
 SIDES |= dict.fromkeys(("short", "sell", "sold", "verkauf", "s", "-1"), -1.0)

@@ -101,6 +101,8 @@ def test_other_layouts_give_the_same_breaches(frame):
     [
         (BASE.with_columns(alpha=0.05), "no row is at level 0.99", {"level_column": "none"}),
         (BASE.rename({"var": "HS VaR 98%"}), "no one column is plainly at --level", None),
+        (BASE.with_columns(p=0.05), "no row is at level 0.99", {"level_column": "none"}),
+        (BASE.with_columns(model=lit("HS95")), "states another level", {"level_column": "none"}),
         (BASE.with_columns(holding_period=10), "a horizon of several bars", None),
         (BASE.with_columns(pnl_ccy=lit("EUR"), var_ccy=lit("USD")), "not the currency in", None),
         (BASE.with_columns(col("return") + 1), "only large gains", None),
@@ -216,6 +218,39 @@ def test_returns_can_be_in_another_file(tmp_path):
     ):
         with pytest.raises(tailgauge.TailgaugeError, match=says):
             tailgauge.evaluate(long, 0.99, returns=given)
+
+
+def test_a_level_in_the_title_must_be_the_one_asked_for(tmp_path):
+    (file := tmp_path / "f.csv").write_text("1-day 95% VaR backtest\n\n" + BASE.write_csv())
+    with pytest.raises(tailgauge.TailgaugeError, match="95% VaR backtest' states another level"):
+        counts(file)
+    assert list(counts(file, 0.95).values()) == [SLOW]
+
+
+def test_rs_write_table_is_read(tmp_path):
+    rows = (f'"{date:%F}" {-var} {gain}\n' for date, gain, var in BASE.rows())
+    (file := tmp_path / "f.txt").write_text('"alpha(1%)" "realized"\n' + "".join(rows))
+    assert list(counts(file).values()) == [SLOW]
+
+
+def test_desks_side_by_side_are_each_tested_on_their_own_profit_and_loss():
+    columns = {"Rates P&L": RETURNS, "Rates VaR": VAR["slow"], "FX P&L": -2 * RETURNS}
+    desks = pl.DataFrame({"date": BASE["date"], **columns, "FX VaR": 2 * VAR["fast"]})
+    result, gains = tailgauge.evaluate(desks, 0.99), VAR["fast"] < RETURNS
+    assert dict(result.summary["symbol", "breaches"].rows()) == {"Rates": SLOW, "FX": gains.sum()}
+    recent = {"Rates": (-VAR["slow"] > RETURNS)[-250:].sum(), "FX": gains[-250:].sum()}
+    assert dict(result.basel["symbol", "exceptions"].rows()) == recent
+    assert list(counts(desks, return_column="Rates P&L").values()) == [SLOW]
+    models = BASE.select("date", a_ret="return", a_var="var", b_ret="return", b_var=OTHER)
+    assert counts(models) == {("a", 0.99): SLOW, ("b", 0.99): FAST}
+
+
+def test_weekends_with_a_profit_and_loss_of_zero_are_no_days():
+    every_day = BASE.upsample("date", every="1d")
+    ledger = every_day.with_columns(col("return").fill_null(0), col("var").forward_fill())
+    result = tailgauge.evaluate(ledger, 0.99)
+    assert result.summary["observations", "breaches"].row(0) == (400, SLOW)
+    assert f"{len(ledger) - 400} are on days of the week that never" in result.readings[0]
 
 
 def test_another_table_on_the_sheet_is_not_skipped_in_silence(tmp_path):

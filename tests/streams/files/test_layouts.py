@@ -252,6 +252,16 @@ def test_a_code_for_a_missing_return_is_no_loss(read, scale, code):
     assert "2 with no return, or a code for none" in tape.readings[0]
 
 
+def test_a_table_under_other_headers_is_not_read_as_more_prices(read):
+    prices = daily(100 + SIMPLE, "Date,Close")
+    end = prices.count("\n")
+    with pytest.raises(TailgaugeError, match=f"another table begins at line {end + 2}"):
+        read(content := prices + "\nEx-Date,Dividend\n2019-03-04,0.5\n")
+    assert read(content, last_line=end + 1).summaries["X"].prices == len(SIMPLE)
+    joined = read(prices + "TIME, close\n2031-03-04,100\nSource,Exchange\n")
+    assert joined.summaries["X"].prices == len(SIMPLE) + 1
+
+
 def test_a_second_table_is_named_with_the_flag_that_leaves_it_out(read):
     months = "".join(f"{2015 + i // 12}{i % 12 + 1:02},{100 * r}\n" for i, r in enumerate(SIMPLE))
     content = f"Monthly returns\n,A\n{months}\nAnnual\n,A\n2015,1.5\n2016,-2.5\n"

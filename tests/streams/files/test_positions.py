@@ -81,6 +81,7 @@ def test_it_does_so_from_a_spreadsheet_and_with_no_tape(read, name):
 
 
 WEIGHTS = {"KLM": 0.7, "NOP": 0.3}
+MIXED = "symbol,quantity,value,ccy\nKLM,200,16000,USD\nTIN.L,100,150000,GBp\n"
 VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
 
 
@@ -90,6 +91,8 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         # An optimiser's weights, and dates by tickers.
         (",0\nKLM,0.7\nNOP,0.3\n", WEIGHTS, ""),
         ('"x"\n"KLM",0.7\n"NOP",0.3\n', WEIGHTS, ""),
+        ('"","ticker","w"\n"1","KLM",0.7\n"2","NOP",0.3\n', WEIGHTS, ""),
+        ('"x"\n"KLM" 0.7\n"NOP" 0.3\n"SUM" 0\n', WEIGHTS | {"SUM": 0}, ""),
         ("KLM\t0.7\nNOP\t0.3\n", WEIGHTS, ""),
         ("KLM,NOP\n0.7,0.3\n", WEIGHTS, ""),
         ('{"KLM": 0.7, "NOP": 0.3}', WEIGHTS, ""),
@@ -112,6 +115,7 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         (f"{HEAD}\nKLM,200\nNOP,-400\n,-200\n", STOCKS, ""),
         (f"{HEAD}\nKLM,200\nNOP,-400\nGrand Total,900\n", STOCKS, "900 at line 4, for -200"),
         (f"{HEAD}\nKLM,200\nSUM,200\n", {"KLM": 200, "SUM": 200}, ""),
+        ("Row Labels,A,B\nKLM,0.7,0.5\nNOP,0.3,0.4\nGrand Total,1,0.9\n", WEIGHTS, "as weights"),
         ("Row Labels,Sum of Quantity\nKLM,200\nNOP,-400\nGrand Total,-200\n", STOCKS, ""),
         (f"book,{HEAD}\nA,KLM,200\n,NOP,-400\nA Total,,-200\n", STOCKS, "take that above: NOP"),
         (f"{HEAD}\nKLM,200\nNOP,-400\nAll,-200\n", STOCKS, ""),
@@ -137,6 +141,7 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         (f"{HEAD},gain term\nKLM,200,Short\nNOP,-400,Long\n", STOCKS, ""),
         (f"{HEAD},side\nKLM,200,Long Stock\nNOP,400,Short Stock\n", STOCKS, ""),
         ("symbol,long,short\nKLM,200,\nNOP,,400\n", STOCKS, "taken as quantities"),
+        ("symbol,long quantity,short quantity\nKLM,200,0\nNOP,0,400\n", STOCKS, ""),
         # The file against itself, and against the tape.
         (f"{VALUED}MESH4,2,5000,50000\n", {"KLM": 200, "MESH4": 10}, ""),
         (f"{VALUED}912828ZZ9,10000,95,9630\n", {"KLM": 200, "912828ZZ9": 100}, ""),
@@ -150,6 +155,18 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         (f"{HEAD},type\nMESH4,2,future\n", {"MESH4": 2}, "with no multiplier"),
         ("symbol,value ($000)\nKLM,16\n", {"KLM": 16000}, ""),
         ("In thousands\nsymbol,value\nKLM,16\n", {"KLM": 16000}, ""),
+        ("symbol,market value $000\nKLM,16\n", {"KLM": 16000}, ""),
+        ("symbol,MV USD mm\nKLM,0.016\n", {"KLM": 16000}, ""),
+        (f"{HEAD}\nMESH4,2\n", {"MESH4": 2}, "with no multiplier"),
+        (f"{HEAD},product\nKLM,2,Index Futures Contract\n", {"KLM": 2}, "with no multiplier"),
+        (f"{HEAD},name\nKLM,2,Short-Term Futures ETF\nNOP,1,Future plc\n", None, ""),
+        (f"{HEAD}\nKLM,200\n7001.T,100\n", None, "several markets"),
+        (f"{HEAD},value\nKLM,200,16000\nNOP,400,11000\n", None, "NOP at 10,000 for 11,000"),
+        (f"{HEAD},value\nKLM,200,16800\nNOP,400,11000\n", None, ""),
+        (f"{HEAD},value\nKLM,200,16000\nNOP,0,11000\n", None, "a value and no quantity"),
+        (f"{HEAD}\nKLM,200\nSOLD,0\n", {"KLM": 200}, ""),
+        (f"{MIXED}Total,,17875,USD\n", None, ""),
+        (f"{MIXED}Total,,27875,USD\n", None, "27,875 at line 4"),
         ("symbol,value (kUSD)\nKLM,16\n", {"KLM": 16000}, ""),
         ("cusip,face value\n912828ZZ9,10000\n", {"912828ZZ9": 100}, "per 100"),
         (f"{HEAD},price,market value,notional\nMESH4,2,5000,0,50000\n", {"MESH4": 10}, ""),
@@ -163,6 +180,13 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         (f"book,{HEAD}\nCaf\u00e9,KLM,200\nCAFE\u0301,NOP,-400\n", STOCKS, "taken for one"),
         ("cusip,symbol,quantity\n1,KLM,200\n912828ZZ9,,5\n", {"KLM": 200, "912828ZZ9": 5}, ""),
         # Other tables and rows.
+        (
+            f"{HEAD}\nKLM,2\n\nForex Balances\nCurrency,Description,Quantity,Value in USD\n"
+            "USD,GBP,400,500\nTotal,,,500\n",
+            {"KLM": 2, "cash:GBP": 400},
+            "",
+        ),
+        ("x,1\n" * 700 + f"\nname,sector,isin,{HEAD}\nK,T,1,KLM,2\n", {"KLM": 2}, ""),
         (f"{HEAD}\nKLM,200\n\nClosed Positions\n{HEAD}\nNOP,5\n", {"KLM": 200}, ""),
         (f"{HEAD}\nKLM,200\n\nDividend stocks\n{HEAD}\nNOP,-400\n", STOCKS, ""),
         (f"{HEAD}\nKLM,2\n\nFutures\n{HEAD},settle date\nMESH4,2,2024-03-15\n", None, "MESH4"),

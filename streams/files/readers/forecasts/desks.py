@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from backtest.basel import Desk
-from forecasters.protocol import Floats
+from forecasters.protocol import Floats, Ints
 from streams.core.times import DAY
 
 _OUTCOMES = ("return", "hypothetical", "risk_theoretical")
@@ -28,16 +28,21 @@ def desks_of(
         var = np.full((len(models), len(levels), len(time)), np.nan)
         if own.is_empty():
             continue
-        model, level = (
-            own[name].replace_strict({key: i for i, key in enumerate(keys)}).to_numpy()
-            for name, keys in (("model", models), ("level", levels))
-        )
+        model, level = places_of(own, models, levels)
         var[model, level, np.searchsorted(time, own["time"].to_numpy())] = own["var"].to_numpy()
         others = (_if_any(days[name]) for name in _OUTCOMES[1:])
         outcome = days["return"].to_numpy()
         yield Desk(
             own["symbol"][0], time, var, outcome, next(others), next(others), is_hypothetical
         )
+
+
+def places_of(rows: pl.DataFrame, models: Sequence[str], levels: Sequence[float]) -> list[Ints]:
+    """Give each row's index among the models, and among the levels."""
+    return [
+        rows[name].replace_strict({key: i for i, key in enumerate(keys)}).to_numpy()
+        for name, keys in (("model", models), ("level", levels))
+    ]
 
 
 def _if_any(figures: pl.Series) -> Floats | None:

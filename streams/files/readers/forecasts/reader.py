@@ -15,9 +15,10 @@ from backtest.report.origin import Source, TimeKind
 from forecasters.protocol import Floats
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 from streams.files.hints import ForecastHints
-from streams.files.readers.forecasts.desks import desks_of
+from streams.files.readers.forecasts.desks import desks_of, places_of
 from streams.files.readers.forecasts.returns_file import with_returns
 from streams.files.readers.forecasts.rows import RowReader
+from streams.files.readers.forecasts.side_by_side import stacked
 from streams.files.readers.forecasts.units import convert
 from streams.files.readers.whole import Whole, read_whole
 from streams.files.reading import Remarks, describe_skips, figures_skipped
@@ -61,10 +62,10 @@ def read_forecasts(
     last time that is scored.
     """
     remarks = Remarks()
-    (sheet, table, _), sources = _open(given, returns, hints, remarks)
+    (sheet, table, skipped), sources = _open(given, returns, hints, remarks)
     layout = choose_forecast_layout(sheet, hints, levels)
     reader = RowReader(sheet, layout, hints, levels)
-    rows = _respelt(reader.read(), layout, remarks)
+    rows = _respelt(reader.read(skipped.title), layout, remarks)
     rows, every, counts = _to_be_scored(table, layout, rows, period)
     if zero := sorted(rows.filter(pl.col("var") == 0, pl.col("return") != 0)["line"]):
         remarks.cautions.append(
@@ -89,7 +90,7 @@ def read_forecasts(
     series, volatility, worth = [], {}, {}
     rows = pl.concat(converted).sort("line", maintain_order=True)
     # A row with only a hypothetical outcome has been converted as a row of that series.
-    keys = ["line", "model", "level"]
+    keys = ["place", "model", "level"]
     every = every.drop("var").join(rows.select(*keys, "var").unique(keys), keys, "left")
     only_hypothetical = is_hypothetical(reader.outcome)
     desks = list(desks_of(every.sort(keys), models, found, is_hypothetical=only_hypothetical))
@@ -143,7 +144,7 @@ def _open(
     if returns is not None:
         whole, words = with_returns(whole, read[1][0].sheet, hints)
         remarks.notes.append(words)
-    return whole, [source for _, source in read]
+    return stacked(whole, hints, remarks), [source for _, source in read]
 
 
 def _to_be_scored(
@@ -158,6 +159,8 @@ def _to_be_scored(
     rows = _without_leading_zeros(_in_time_order(table, layout, rows))
     within = _within(table, layout, rows, period)
     left_out["are outside the period"] = rows.height - within.height
+    count, within = within.height, _on_trading_days(within) if layout.time else within
+    left_out["are on days of the week that never have a gain or loss"] = count - within.height
     left_out["have no return"], rows = within["return"].null_count(), within.drop_nulls("return")
     left_out["are zeros before the first VaR"] = zeros = int(rows["is_leading_zero"].sum())
     left_out["have no VaR"] = rows["var"].null_count() - zeros
@@ -194,6 +197,14 @@ def _without_leading_zeros(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(
         pl.when(~is_leading).then(pl.col("var", "es")), is_leading_zero=is_leading
     )
+
+
+def _on_trading_days(rows: pl.DataFrame) -> pl.DataFrame:
+    """A ledger may have zeros for weekends, which would dilute the breaches."""
+    is_flat = pl.col("return").eq(0) & pl.col("hypothetical").fill_null(0).eq(0)
+    day = pl.col("time") // DAY
+    is_shut = (is_flat.all() & (day.filter(is_flat).n_unique() > 3)).over("symbol", day % 7)
+    return rows.filter(~is_shut | is_flat.all().over("symbol"))
 
 
 def _of_one_bar(table: TableChunk, rows: pl.DataFrame) -> tuple[int, pl.DataFrame]:
@@ -262,10 +273,7 @@ def _to_arrays(
             f"{lines} give one bar different returns, so their models cannot be compared. Line "
             "them up, or give them different symbols."
         )
-    model, level = (
-        rows[name].replace_strict({key: i for i, key in enumerate(keys)}).to_numpy()
-        for name, keys in (("model", models), ("level", levels))
-    )
+    model, level = places_of(rows, models, levels)
     var, es = np.full((2, len(models), len(levels), len(time)), np.nan)
     var[model, level, bar] = rows["var"].to_numpy()
     es[model, level, bar] = rows["es"].to_numpy()

@@ -1,5 +1,6 @@
 """Read a table of forecasts as a row for each bar, model and level, however it is laid out."""
 
+import re
 from collections.abc import Sequence
 from functools import cache
 
@@ -20,6 +21,8 @@ from streams.files.schema.time_columns import column_kinds
 from streams.files.table import Sheet
 
 MOST_MODELS = 100
+_TITLES_LEVEL = re.compile(r"(?<![\d.,])(9[0579](?:[.,]\d+)?) ?%")
+_MODELS_LEVEL = re.compile(r"(?<![\d.,=])(95|97\.?5|99)(?![\d.,])")
 _NONE = pl.lit(None, pl.Float64)
 _CORRELATION = pl.corr("a", "b").abs()
 _DIFFERENCE = (pl.col("a") - pl.col("b")).abs().mean() / pl.col("a").abs().mean()
@@ -81,27 +84,35 @@ class RowReader:
     def is_loss(self, name: str) -> bool:
         return is_loss(name) or (bool(self._hints.loss_column) and name in self._layout.outcomes)
 
-    def read(self) -> pl.DataFrame:
+    def read(self, title: str) -> pl.DataFrame:
         table, layout, columns, hints = self._table, self._layout, self._columns, self._hints
         times = layout.time and read_row_times(self._sheet, layout.time, layout.labels, hints)
         position: pl.Expr = pl.lit(hints.position, pl.Float64)
         if "position" in columns and not hints.position:  # A bad cell is refused only on use.
             sizes = to_numbers(table.cells[columns["position"]], self._mark)
             position = pl.when(sizes.is_finite()).then(sizes)
-        common = pl.DataFrame({"line": table.lines}).with_columns(
-            self._gains(self.outcome).alias("return"),
-            hypothetical=self._gains(self._second) if self._second else _NONE,
-            risk_theoretical=self._gains(third) if (third := layout.risk_theoretical) else _NONE,
-            symbol=self._labels("symbol", self._sheet.stem),
-            volatility=self._figures(columns["volatility"]) if "volatility" in columns else _NONE,
-            position=position,
-            time=times if layout.time else pl.lit(0),
+        common = (
+            pl.DataFrame({"line": table.lines})
+            .with_row_index("place")
+            .with_columns(
+                self._gains(self.outcome).alias("return"),
+                hypothetical=self._gains(self._second) if self._second else _NONE,
+                risk_theoretical=self._gains(third)
+                if (third := layout.risk_theoretical)
+                else _NONE,
+                symbol=self._labels("symbol", self._sheet.stem),
+                volatility=self._figures(columns["volatility"])
+                if "volatility" in columns
+                else _NONE,
+                position=position,
+                time=times if layout.time else pl.lit(0),
+            )
         )
         has_two_names = "model" in columns and len({x.model for x in layout.forecasts}) > 1
         rows = pl.concat(
             common.with_columns(
                 model=self._labels("model", x.model) + f" {x.model}" * has_two_names,
-                level=self._level(x),
+                level=self._level(x, title),
                 var=self._figures(x.var),
                 es=self._figures(x.es) if x.es else _NONE,
             )
@@ -185,8 +196,8 @@ class RowReader:
         self._table.refuse(wrong, texts, "is not a name. Give it 1 to 200 printable characters.")
         return texts
 
-    def _level(self, forecast: Forecast) -> pl.Series | pl.Expr:
-        """A header, a column and the flag must not contradict each other."""
+    def _level(self, forecast: Forecast, title: str) -> pl.Series | pl.Expr:
+        """A title, a header, a column and the flag must not contradict each other."""
         table = self._table
         if name := self._columns.get("level") or self._columns.get("tail"):
             levels = self._level_column(name)
@@ -199,7 +210,17 @@ class RowReader:
                 "there is no column of levels, so say which one its VaR is at: --level 0.99."
             )
         level = forecast.level or self._asked[0]
-        for name, cells in self._unused.items() if self._hints.level_column is None else ():
+        if self._hints.level_column == "none":
+            return pl.lit(level)
+        models = table.cells[self._columns["model"]].unique() if "model" in self._columns else ()
+        for text in (*map(str, models), *[title] * (forecast.level is None)):
+            stated = (_TITLES_LEVEL if text is title else _MODELS_LEVEL).findall(text)
+            if stated and level not in (level_of(float(x.replace(",", "."))) for x in stated):
+                raise table.error(
+                    f"{text[:80]!r} states another level than {level}. Pass that as --level, give "
+                    "the rows a column of levels, or pass --level-column none."
+                )
+        for name, cells in self._unused.items():
             values = cells.drop_nulls().unique().head(10)
             looks = {level_of(x) if 0.5 < x < 1 or 50 < x < 100 else None for x in values}
             if looks <= {*USUAL_LEVELS} and looks - {level}:

@@ -17,7 +17,7 @@ _OPTION_NAME = re.compile(r"(?i)^(call|put)\b.*\d|\d.*\b(call|put)$|^((call|put)
 _SIZES_OF_COMPANIES = re.compile(r"(large|mid|small|micro|mega|all)[ -]cap")
 FUTURE = re.compile(r"\b(future|fut|forward|fwd|cfd)s?\b")
 BOND = re.compile(r"\b(bond|bill|fixed income|treasury)s?\b(?! (etf|fund))")
-_PAID_FOR = re.compile(rf"\b(stock|stk|share|etf|fund)s?\b|{BOND.pattern}")
+PAID_FOR = re.compile(rf"\b(stock|stk|share|etf|fund)s?\b|{BOND.pattern}")
 _CASH_SYMBOL = re.compile(r"\$?cash(?:[ _:.-]([a-z]{3}))?|([a-z]{3})[ _:.-]cash", re.IGNORECASE)
 _CASH_NAME = re.compile(
     r"(?i)cash|\bcsh\b|money (market|mkt|account|fund)|sweep|deposit|pending activity|liquidity"
@@ -41,7 +41,7 @@ def instrument_of(row: Row) -> Instrument:
     if row.is_cash:
         return Instrument(row.currency)
     kind, multiplier = row.kind.lower(), 1.0 if row.multiplier is None else row.multiplier
-    is_future = bool(FUTURE.search(kind)) or (row.is_future and not _PAID_FOR.search(kind))
+    is_future = bool(FUTURE.search(kind)) or (row.is_future and not PAID_FOR.search(kind))
     return Instrument(row.currency, multiplier, is_future, row.proxy)
 
 
@@ -61,7 +61,7 @@ def note_cash(row: Row, base: str, priced: Container[str] | None) -> None:
         is_code = (bool(symbol) and symbol == currency) or (
             bool(code) and (priced is not None or kind == "currency")
         )
-        is_cash = bool(named or is_code) and not (is_priced or _PAID_FOR.search(kind))
+        is_cash = bool(named or is_code) and not (is_priced or PAID_FOR.search(kind))
     if not (is_cash or is_priced):
         is_said = any(map(_CASH_NAME.search, (symbol, row.name, kind)))
         is_cash = (is_said and (is_at_par or not is_ticker(symbol) or "collateral" in kind)) or (

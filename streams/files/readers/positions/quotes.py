@@ -38,6 +38,10 @@ class Quotes:
         own = known.get(symbol, "")
         return own if len({*known.values(), self.base or major_of(own)}) > 1 else ""
 
+    def in_base(self, currency: str) -> float:
+        """The last price of one unit, or 0 if it is not known."""
+        return sum(self.rates(currency, None)[2:])
+
     def _close(self, symbol: str, time: int | None) -> float | None:
         """The last as it was quoted, on that day or before it."""
         if self.tape is None or symbol not in self.symbols or self.tape.series[symbol].is_index:

@@ -159,7 +159,7 @@ class _FileReader:
 
     def _rows_of(self, reader: RowReader) -> Iterator[Row]:
         """A pivot table names a portfolio only on the first of its rows."""
-        rows = without_sums(reader, self._quotes.symbols, self._remarks)
+        rows = without_sums(reader, self._quotes, self._remarks)
         reader.check_figures(rows)
         reader.date(rows)
         is_named, above = "portfolio" in reader.columns, ""
@@ -204,10 +204,12 @@ class _FileReader:
         if self._size == "quantity":
             for row in (row for row in rows if not row.is_cash):
                 values.reconcile(row, quotes, remarks, is_mixed=len(currencies - {""}) > 1)
+            values.check_markets(rows, remarks)
             if any(row.price or row.value or row.weight for row in rows):
                 values.compare_with_tape(rows, quotes, remarks)
         if self._size == "value":
             self._check_currency_of_values(rows)
+        rows = [x for x in rows if getattr(x, self._size) or not is_unpriced(x, quotes)] or rows
         if any(is_unpriced(row, quotes) for row in rows):
             words = describe_unpriced(name, rows, quotes)
             if known.hints.skip_unpriced:

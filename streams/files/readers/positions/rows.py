@@ -201,7 +201,7 @@ class RowReader:
         numbers = to_numbers(self.table.cells[name], self.mark)
         if role == self.size:
             numbers = (numbers / 100.0).zip_with(self._texts(name).str.contains("%"), numbers)
-        unit = "".join(re.findall(r"\(.*\)", name.lower()))
+        unit = "".join(re.findall(r"\(.*\)|(?<=[ _$])\w+$", name.lower())).split("_")[-1]
         unit += f" {self.unit_in_title}" * (role in ("value", "notional", "capital"))
         return numbers * next((x for words, x in _UNITS.items() if re.search(words, unit)), 1.0)
 

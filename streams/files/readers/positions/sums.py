@@ -5,8 +5,11 @@ from collections import defaultdict
 from collections.abc import Container
 from itertools import accumulate
 
+from streams.core.positions.currencies import code_of
 from streams.files.cells.kinds import kind_of
+from streams.files.readers.positions.quotes import Quotes
 from streams.files.readers.positions.rows import Row, RowReader
+from streams.files.readers.positions.values import NEAR_TOTAL
 from streams.files.reading import Remarks
 
 _WORD = r"((sub|grand)[- ]?)?(total[es]?|gesamt(summe|ergebnis)?|summe)"
@@ -16,23 +19,30 @@ _SURELY_A_TOTAL = re.compile(rf"(?i)(.*\s)?{_WORD}:?|{_WORD} ({_OF}|\().*|(?-i:S
 _ALL_ACCOUNTS = re.compile(rf"(?i){_WORD}|all( accounts)?|combined|consolidated")
 
 
-def without_sums(reader: RowReader, priced: Container[str], remarks: Remarks) -> list[Row]:
+def without_sums(reader: RowReader, quotes: Quotes, remarks: Remarks) -> list[Row]:
     every = list(reader.read())
     summed = {row.place for row in every if _ALL_ACCOUNTS.fullmatch(row.account) and row.symbol}
     if 0 < len(summed) < sum(bool(row.symbol) for row in every):
         every = [row for row in every if row.place not in summed]
         reader.skipped.note("as totals", len(summed), reader.table.lines[min(summed)])
-    doubtful = {row.place for row in every if _may_be_total(row, reader, priced)}
+    doubtful = {row.place for row in every if _may_be_total(row, reader, quotes.symbols)}
     rows = [row for row in every if row.place not in doubtful]
     lots, totals = _lots(rows, reader, remarks), set[int]()
     rows = [row for row in rows if row.place not in lots]
     for total in (row for row in every if row.place in doubtful):
         role = next(x for x in ("value", "weight", "quantity") if getattr(total, x) is not None)
-        # With several currencies it may be in the base currency, and cannot be checked.
-        is_converted = len({row.currency for row in rows} - {""} | {total.currency} - {""}) > 1
-        if _is_sum(total, role, rows) or (is_converted and role == "value" and not total.price):
+        codes = {x.currency for x in (*rows, total)} - {""}
+        rates = {x: quotes.in_base(code_of(x)) for x in codes}
+        is_mixed = len(codes) > 1 and role == "value" and not total.price
+        own = [row for row in rows if row.portfolio == total.portfolio]
+        if _is_sum(total, role, rows, {}) or _is_sum(total, role, own, {}):
             totals.add(total.place)
-        elif any(map(_SURELY_A_TOTAL.fullmatch, reader.cells(total))):
+        elif is_mixed and not all(rates.values()):
+            totals.add(total.place)
+            remarks.note("totals not checked, for lack of exchange rates", f"line {total.line}")
+        elif is_mixed and _is_sum(total, role, rows, rates):
+            totals.add(total.place)
+        elif is_mixed or any(map(_SURELY_A_TOTAL.fullmatch, reader.cells(total))):
             totals.add(total.place)
             found = sum(getattr(row, role) or 0.0 for row in rows)
             remarks.caution(
@@ -53,13 +63,18 @@ def _may_be_total(row: Row, reader: RowReader, priced: Container[str]) -> bool:
     return not (row.label or row.kind) or any(map(_LIKE_A_TOTAL.fullmatch, reader.cells(row)))
 
 
-def _is_sum(total: Row, role: str, rows: list[Row]) -> bool:
-    """It may be of the rows just above it or just below it, net or gross, with futures or not."""
+def _is_sum(total: Row, role: str, rows: list[Row], rates: dict[str, float]) -> bool:
+    """It may be of the rows just above it or just below it, net or gross, with futures or not.
+
+    The `rates` convert each currency, though perhaps not as on the file's day.
+    """
     at = sum(row.place < total.place for row in rows)
-    figures = [getattr(row, role) or 0.0 for row in rows]
-    paid = [x * (row.notional != x) for row, x in zip(rows, figures, strict=True)]
+    *figures, stated = (
+        (getattr(x, role) or 0.0) * rates.get(x.currency, 1) for x in (*rows, total)
+    )
+    paid = [x * (row.notional != getattr(row, role)) for row, x in zip(rows, figures, strict=True)]
     return any(
-        _is_near(found, getattr(total, role))
+        _is_near(found, stated, NEAR_TOTAL if rates else 0.002)
         for terms in (figures, paid, list(map(abs, figures)))
         for found in (sum(terms), *accumulate(reversed(terms[:at])), *accumulate(terms[at:]))
     )
@@ -96,5 +111,5 @@ def _lots(rows: list[Row], reader: RowReader, remarks: Remarks) -> set[int]:
     return lots
 
 
-def _is_near(found: float, stated: float) -> bool:
-    return abs(found - stated) <= 0.002 * abs(stated)
+def _is_near(found: float, stated: float, tolerance: float = 0.002) -> bool:
+    return abs(found - stated) <= tolerance * abs(stated)

@@ -24,7 +24,9 @@ from streams.files.schema.position_columns import (
     VOCABULARY,
     Columns,
     PositionHints,
+    are_currencies,
     choose_columns,
+    side_of,
     words_in,
 )
 from streams.files.schema.position_doubts import check_passed_over
@@ -36,6 +38,7 @@ _TRADES = re.compile(
     r"|(?<!position )(?<!holdings )\bhistory\b"
 )
 _DATE = re.compile(r"(?i)\bas (of|at)\b|\d\d?[-/.]\d\d?[-/.]\d\d|\b[a-z]{3,9} (19|20)\d\d\b")
+_BALANCES = re.compile(r"(?i)\b(forex|fx|cash|currency) (balance|position|holding)")
 _HOLDINGS = re.compile(r"(?i)position|holding")
 
 
@@ -56,8 +59,14 @@ def find_holdings(
         chosen = [sheet for sheet in sheets if _rank(sheet) == best]
         tables = [_as_list(Whole.of(sheet), hints, priced, remarks) for sheet in chosen]
     _check_are_parts(tables)
-    if others := [sheet for sheet in sheets if _rank(sheet) != best]:
-        remarks.notes.append(f"from the table at {', and '.join(map(_place, chosen[:5]))}")
+    others = [sheet for sheet in sheets if _rank(sheet) != best]
+    if "quantity" in tables[0].columns:
+        tables += filter(None, map(_as_cash, others))
+    if others:
+        others = [x for x in others if all(x.headers is not y.whole.sheet.headers for y in tables)]
+        places = [_place(x.whole.sheet) for x in tables[:5]]
+        remarks.notes.append(f"from the table at {', and '.join(places)}")
+    if others:
         remarks.notes.append(f"other tables not read: {len(others)}, from {_place(others[0])}")
     for sheet in (x for x in others if not _are_trades(x)):
         if _has(sheet, "quantity") or (_has(sheet, "symbol") and _has(sheet, *MEASURES)):
@@ -96,6 +105,19 @@ def _rank(sheet: Sheet) -> tuple[bool, ...]:
     )
 
 
+def _as_cash(sheet: Sheet) -> Holdings | None:
+    """A statement may list its foreign cash apart, with each currency in place of a symbol."""
+    columns = VOCABULARY.assign(sheet, {})
+    code = columns.get("symbol") or columns.get("name") or columns.get("currency")
+    if not (code and "quantity" in columns and _BALANCES.search(f"{sheet.title} {sheet.names[0]}")):
+        return None
+    sizes = {role: columns[role] for role in ("quantity", "value") if role in columns}
+    is_cash = are_currencies(words_in(sheet, code))
+    return (
+        Holdings(Whole.of(sheet), sizes | {"symbol": code, "currency": code}) if is_cash else None
+    )
+
+
 def _check_are_parts(tables: list[Holdings]) -> None:
     """Tables on other sheets, or of the same symbols in other ways, may be other lists."""
     (first, table, _), columns = tables[0]
@@ -129,7 +151,11 @@ def _as_list(
             what = "Dates with no sizes, which keep the positions before them. For none, write 0"
             remarks.caution(what, f"{table.unit} {line}")
     numbers = to_numbers(table.cells["size"], list_mark(sheet, hints))
-    role = hints.size_role or _role_of_sizes(table, numbers, remarks)
+    stated = (
+        VOCABULARY.role_of(table.cells["side"][0].partition(" ")[2]) if across == "side" else None
+    )
+    role = hints.size_role or (stated if stated in MEASURES else None)
+    role = role or _role_of_sizes(table, numbers, remarks)
     remarks.notes += [f"with a column for each {across}"] if across else []
     sheet = replace(sheet.with_table(table), headers=name_columns(table.cells.columns))
     columns = {name: name for name in sheet.names if name != "size"} | {role: "size"}
@@ -152,7 +178,7 @@ def _unpivoted(whole: Whole) -> tuple[TableChunk, str | None]:
         across = "symbol"
     elif all(kind_of(name) == "moment" for name in figures):
         across = "date"
-    elif sorted(map(str.lower, figures)) == ["long", "short"]:
+    elif sorted(map(side_of, figures)) == [-1, 1]:
         across = "side"
     is_plain = (down or len(cells) == 1) and (sheet.is_headed or not across)
     is_other = across != "symbol" and any(map(VOCABULARY.role_of, figures))

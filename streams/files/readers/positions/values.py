@@ -6,14 +6,21 @@ from statistics import median
 
 from streams.core.positions.currencies import major_of
 from streams.core.positions.positions import MOST_LEVERAGE
-from streams.files.readers.positions.kinds import BOND, FUTURE
+from streams.files.readers.positions.kinds import BOND, FUTURE, PAID_FOR
 from streams.files.readers.positions.quotes import Quotes
 from streams.files.readers.positions.rows import Row
 from streams.files.reading import Remarks
 
 NEAR_PRICE, NEAR_TAPE, NEAR_TOTAL = 0.03, 0.2, 0.1
 """How far a row's value may be from its own price's, and from the tape's; and the book's too."""
+NEAR_SAME_DAY = 0.06
 _CONTRACTS = [x * 10.0**k for k in range(-2, 8) for x in (1, 1.25, 2, 2.5, 3.75, 4, 4.2, 5, 6.25)]
+_FUTURES_NAME = re.compile(r"(?i)\b(futures|fut)\b|.\bfuture\b( contract|\W+\w*\d|$)")
+_FUTURES_SYMBOL = re.compile(r"/\w+|\w+=F|M?\w[A-Z][FGHJKMNQUVXZ]\d\d?")
+_MARKETS = dict.fromkeys(("DE", "F", "PA", "AS", "BR", "MI", "MC", "LS", "VI", "HE", "IR"), "EUR")
+_MARKETS |= {x: x for x in ("L", "T", "HK", "SW", "TO", "AX", "ST", "OL", "CO", "KS", "SA", "TW")}
+_MARKETS |= {"NS": "INR", "BO": "INR", "SS": "CNY", "SZ": "CNY"}
+"""Yahoo's suffixes, with one word for those that share a currency."""
 
 
 def _is_near(ratio: float, target: float, tolerance: float) -> bool:
@@ -29,8 +36,9 @@ def reconcile(row: Row, quotes: Quotes, remarks: Remarks, *, is_mixed: bool) -> 
     if row.multiplier is None and not row.value and "by face" in kind:
         row.multiplier = 0.01
         remarks.caution("Face values, whose prices are taken to be per 100", row.symbol)
-    is_scaled = FUTURE.search(kind) or BOND.search(kind) or "contracts" in kind
-    if row.multiplier is None and not row.value and is_scaled:
+    if row.quantity == 0 and row.value and not FUTURE.search(kind):
+        remarks.caution("Rows with a value and no quantity, which are not held", row.symbol)
+    if row.multiplier is None and not row.value and _may_be_scaled(row):
         remarks.caution(
             "Futures or bonds with no multiplier, whose quantity is taken as units of the price "
             "(for a price per 100 of face, give the multiplier 0.01)",
@@ -60,6 +68,27 @@ def reconcile(row: Row, quotes: Quotes, remarks: Remarks, *, is_mixed: bool) -> 
         )
 
 
+def _may_be_scaled(row: Row) -> bool:
+    """Whether its type, or else its name, is that of a future or a bond."""
+    kind = row.kind.lower()
+    if FUTURE.search(kind) or BOND.search(kind) or "contracts" in kind:
+        return True
+    is_named = _FUTURES_NAME.search(row.name) or _FUTURES_SYMBOL.fullmatch(row.symbol)
+    return bool(is_named) and not PAID_FOR.search(f"{kind} {row.name.lower()}")
+
+
+def check_markets(rows: list[Row], remarks: Remarks) -> None:
+    """Where nothing states a currency, a symbol's suffix may show that it has another."""
+    bare = [row.symbol for row in rows if not (row.currency or row.is_cash)]
+    markets = {x: _MARKETS.get(x.rpartition(".")[2]) if "." in x else None for x in bare}
+    for symbol in filter(markets.get, bare) if len(set(markets.values())) > 1 else ():
+        remarks.caution(
+            "Symbols of several markets, whose prices are all taken to be in one currency. If they "
+            "are not, add a column 'currency'",
+            symbol,
+        )
+
+
 def compare_with_tape(rows: list[Row], quotes: Quotes, remarks: Remarks) -> None:
     """Our value of each of these rows, which are one portfolio's, should be near the file's."""
     valued = [
@@ -71,9 +100,13 @@ def compare_with_tape(rows: list[Row], quotes: Quotes, remarks: Remarks) -> None
     wholes = [ours[-1] / abs(row.weight) for row, ours in valued if row.weight]
     whole, our_total, their_total = median(wholes or [0.0]), 0.0, 0.0
     least = 0.001 * sum(abs(row.weight or 0.0) for row in rows)  # Smaller ones are too rounded.
+    # If most rows agree, the file is of the tape's own day, and a small difference means more.
+    agree = sum(
+        any(math.isclose(x, _stated(row), rel_tol=0.002) for x in ours) for row, ours in valued
+    )
+    near = NEAR_SAME_DAY if 2 * agree >= len(valued) else NEAR_TAPE
     for row, ours in valued:
-        priced = row.units * (row.price or 0.0)
-        stated = abs(priced if priced and row.is_future else row.value or priced)
+        stated = _stated(row)
         if not stated and abs(row.weight or 0.0) > least:
             stated, ours = abs(row.weight or 0.0) * whole, ours[-1:]
         if not stated:
@@ -86,7 +119,7 @@ def compare_with_tape(rows: list[Row], quotes: Quotes, remarks: Remarks) -> None
                 "a bond's face. The file's value is followed",
                 row.symbol,
             )
-        elif not _is_near(ratio, 1.0, NEAR_TAPE):
+        elif not _is_near(ratio, 1.0, near):
             remarks.caution(
                 "Positions that the tape values otherwise than their file does. Check the symbol, "
                 "the date, the currency, a multiplier or a split",
@@ -98,6 +131,11 @@ def compare_with_tape(rows: list[Row], quotes: Quotes, remarks: Remarks) -> None
             "Portfolios that the tape values otherwise, gross",
             f"{rows[0].portfolio} at {our_total:,.0f} for {their_total:,.0f}",
         )
+
+
+def _stated(row: Row) -> float:
+    priced = row.units * (row.price or 0.0)
+    return abs(priced if priced and row.is_future else row.value or priced)
 
 
 def are_percent(books: list[list[Row]], header: str, remarks: Remarks) -> bool:

@@ -31,7 +31,7 @@ from streams.files.readers.prices.source_check import CheckedSource, check_sourc
 from streams.files.readers.prices.spacing import infer_spacing
 from streams.files.reading import FileReading, name_some
 from streams.files.schema.blocks import split_blocks
-from streams.files.schema.framing import HEADER_AGAIN
+from streams.files.schema.body_rows import HEADER_AGAIN
 from streams.files.schema.headers import listed
 from streams.files.schema.merged import fill_merged
 from streams.files.schema.time_columns import column_kinds
