@@ -7,7 +7,7 @@ import polars as pl
 
 from backtest.basel import LEVEL
 from backtest.findings import Findings
-from backtest.verdicts import Verdict, best_of, conclusion, percent
+from backtest.verdicts import Verdict, advice, best_of, percent
 
 MOST_NAMED = 3
 
@@ -16,7 +16,7 @@ def headlines(findings: Findings) -> list[str]:
     """Levels with the same finding share a sentence."""
     levels = defaultdict[str, list[str]](list)
     for level in findings.design.levels:
-        finding = conclusion(findings.verdicts, level).removeprefix(f"At {percent(level)}, ")
+        finding = advice(findings.verdicts, level)
         if best := best_of(findings.verdicts, level):
             finding = " ".join([finding, *_exceptions_to(best, findings)])
         levels[finding].append(percent(level))

@@ -96,8 +96,8 @@ def best_of(verdicts: Iterable[Verdict], level: float) -> Verdict | None:
     return next(iter(nearest), None)
 
 
-def conclusion(verdicts: Iterable[Verdict], level: float) -> str:
-    """Say in a sentence which model to use at a level, and why."""
+def advice(verdicts: Iterable[Verdict], level: float) -> str:
+    """Say which model to use at a level, and why."""
     every = [verdict for verdict in verdicts if verdict.level == level]
     holding = [verdict for verdict in every if verdict.word == "holds"]
     if (best := best_of(every, level)) is None:
@@ -114,7 +114,7 @@ def conclusion(verdicts: Iterable[Verdict], level: float) -> str:
     else:
         nearest = f" Nearest: {best.model} ({best.passed} of {best.tested} series)."
         finding = "none holds up." + nearest * bool(best.passed)
-    return f"At {percent(level)}, {finding}"
+    return finding
 
 
 def percent(level: float) -> str:

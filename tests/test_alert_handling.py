@@ -128,7 +128,9 @@ def test_people_hear_what_needs_them_and_their_answers_hold_everywhere(fleet, re
     fleet.send(370, 85, ["S0"])
     fleet.send(370, 99, ["S1"])
     wait_for(lambda: "worse since it was acknowledged. It is now at 85" in said("/desk"), "S0")
-    wait_for(lambda: "It is now at 99" in command("alarms"), "the latest price of S1")
+    wait_for(
+        lambda: "It is now at 99, a log return of" in command("alarms"), "the latest price of S1"
+    )
     command("silence", "--end", key)
     fleet.until_states(dict.fromkeys(NAMES, "open"))
     wait_for(lambda: all(name in said("/desk") for name in NAMES), "those that were silenced")

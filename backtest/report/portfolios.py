@@ -71,10 +71,6 @@ def portfolio_tables(
         yield position_table(positions.filter(symbol=symbol), level, digits)
 
 
-def money(amount: float) -> str:
-    return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{amount:,.2f}"
-
-
 def _amount(digits: int, fraction: float, amount: float | None) -> Cell:
     share = f"{fraction:.2%}" if abs(fraction) >= 0.001 else f"{fraction:.4%}"
     return Cell(share, "figure", "" if amount is None else f"{amount:,.{digits}f}")

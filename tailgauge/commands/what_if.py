@@ -7,7 +7,6 @@ from urllib.parse import quote
 
 import msgspec
 
-from backtest.report.portfolios import money
 from backtest.verdicts import percent
 from streams.core.valuation.what_if import TriedLimit, WhatIf
 from streams.errors import TailgaugeError
@@ -105,11 +104,11 @@ def _stress(tried: WhatIf) -> Iterator[str]:
 def _change(old: float, new: float, old_money: float | None, new_money: float | None) -> str:
     if old_money is None or new_money is None:
         return f"{old:.2%} -> {new:.2%}"
-    return f"{money(old_money):>10} -> {money(new_money):>10}"
+    return f"{_money(old_money):>10} -> {_money(new_money):>10}"
 
 
 def _limit(limit: TriedLimit) -> str:
-    show = money if limit.measure.endswith("_money") else "{:.2%}".format
+    show = _money if limit.measure.endswith("_money") else "{:.2%}".format
     of = f" at {percent(limit.level)}, {limit.model}" if limit.level else ""
     whose = f"{limit.portfolio}: {limit.measure}{of}" + f" in {limit.scenario}" * bool(
         limit.scenario
@@ -118,3 +117,7 @@ def _limit(limit: TriedLimit) -> str:
         return f"{whose}: there is no figure to hold to {show(limit.limit)}."
     room = f"{show(abs(limit.headroom))} {'left' if limit.within else 'over'}"
     return f"{whose}: {limit.used:.0%} of {show(limit.limit)}, {room}."
+
+
+def _money(amount: float) -> str:
+    return f"{amount:,.0f}" if abs(amount) >= 1000 else f"{amount:,.2f}"

@@ -2,10 +2,9 @@
 
 import itertools
 import math
-import threading
 import time
 from contextlib import closing, suppress
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 
 import pytest
 import yaml
@@ -13,13 +12,14 @@ import yaml
 from streams.hosts.recent_alerts import KEPT_SECONDS
 from tests.support.compose import ROOT, Stack, fetch, seconds
 from tests.support.processes import wait_for
+from tests.support.receivers import Server
 
 FACTOR = 200
 SPARE_SECONDS = 300
 """For a receiver that fails at first."""
 
 
-class Exporter:
+class Exporter(Server):
     """Stands in for a monitor. Its seconds are those of the shipped settings."""
 
     def __init__(self):
@@ -34,13 +34,7 @@ class Exporter:
                 self.end_headers()
                 self.wfile.write("".join(lines).encode())
 
-            def log_message(self, *_):
-                pass
-
-        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-        self._server.handle_error = lambda *_: None  # A scrape that timed out has hung up.
-        self.address = f"127.0.0.1:{self._server.server_port}"
-        threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
+        super().__init__(Handler)
 
     def show(self, line, lasting=math.inf, after=0):
         start = time.monotonic() + after / FACTOR
@@ -55,10 +49,6 @@ class Exporter:
         labels = f'symbol="{name.split("-")[0]}",id="{name}",alarm="{alarm}",state="{state}"'
         shared = 'of="symbol",model="auto",level="0.99"'
         self.show(f"tailgauge_actionable_alert{{{labels},{shared},{own[alarm]}}} 1", lasting, after)
-
-    def close(self):
-        self._server.shutdown()
-        self._server.server_close()
 
 
 @pytest.fixture

@@ -31,7 +31,22 @@ class Post(NamedTuple):
         return self.headers["webhook-signature"] == "v1," + base64.b64encode(digest).decode()
 
 
-class Receiver:
+class Server:
+    """Serves a handler's requests on a thread, until it is closed."""
+
+    def __init__(self, handler):
+        handler.log_message = lambda *_: None
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
+        self._server.handle_error = lambda *_: None  # A client that was killed has hung up.
+        self.address = f"127.0.0.1:{self._server.server_port}"
+        threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
+
+    def close(self):
+        self._server.shutdown()
+        self._server.server_close()
+
+
+class Receiver(Server):
     """`answers` holds, for a path, a function from the body to the status. The default is 200."""
 
     def __init__(self):
@@ -49,13 +64,7 @@ class Receiver:
                 self.send_header("Location", "/elsewhere")
                 self.end_headers()
 
-            def log_message(self, *_):
-                pass
-
-        self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-        self._server.handle_error = lambda *_: None  # A sender that was killed has hung up.
-        self.address = f"127.0.0.1:{self._server.server_port}"
-        threading.Thread(target=self._server.serve_forever, args=(0.05,), daemon=True).start()
+        super().__init__(Handler)
 
     def hang(self, body):
         self._over.wait()
@@ -77,8 +86,7 @@ class Receiver:
 
     def close(self):
         self._over.set()
-        self._server.shutdown()
-        self._server.server_close()
+        super().close()
 
 
 class Stream:

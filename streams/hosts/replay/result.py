@@ -9,15 +9,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import msgspec
-import numpy as np
 import polars as pl
 
-from backtest.assessment import Design, SeriesForecasts
 from backtest.findings import Findings
 from backtest.headlines import headlines
-from backtest.horizon_backtests import HorizonSeries
 from backtest.report.origin import Origin
-from backtest.scores import breached
 from backtest.verdicts import Verdict
 from forecasters.horizons import ONE_BAR
 from forecasters.portfolio import AUTO
@@ -26,6 +22,7 @@ from streams.core.alarms.evaluator import BlockAlerts, in_time_order
 from streams.core.messages import Alert
 from streams.errors import TailgaugeError
 from streams.files.schema.headers import listed
+from streams.hosts.replay.frames import breaches, moments, scored_bars, scored_spans
 from streams.hosts.replay.portfolios import Books, tabulate
 from streams.hosts.spreadsheets import write_csv
 
@@ -101,14 +98,14 @@ class Backtest:
         """A row for each scored forecast. If there are portfolios, also their figures in money."""
         values = {book.assessment.series.symbol: book.values for book in self._books}
         pieces = [
-            self._scored(series, part.design, values.get(series.symbol))
+            scored_bars(series, part.design, self.origin, values.get(series.symbol))
             for part in self._parts
             for series in part.series
         ]
         if self.findings.horizons:
             pieces = [piece.with_columns(_ONE_BAR) for piece in pieces]
             pieces += (
-                self._scored_spans(longer, part.design, values.get(longer.series.symbol))
+                scored_spans(longer, part.design, self.origin, values.get(longer.series.symbol))
                 for part in self._parts
                 for longer in part.horizons
             )
@@ -145,7 +142,7 @@ class Backtest:
     def exceptions(self) -> pl.DataFrame:
         """A row for each breach: its loss, VaR and excess. In money too, where that is known."""
         pieces = (
-            self._breaches(series, part.design, origin)
+            breaches(series, part.design, origin, self._worth.get(series.symbol))
             for part, origin in zip(self._parts, self._origins, strict=True)
             for series in part.series
         )
@@ -155,7 +152,7 @@ class Backtest:
     def basel(self) -> pl.DataFrame:
         """A row for each daily series and model: the regulator's tests of its last 250 days."""
         rows = pl.concat(part.basel for part in self._parts)
-        return rows.with_columns(self._moments(rows[name]) for name in ("first", "last"))
+        return rows.with_columns(moments(rows[name], self.origin) for name in ("first", "last"))
 
     @property
     def verdicts(self) -> list[Verdict]:
@@ -270,70 +267,6 @@ class Backtest:
         pages["report.html"] = render(self.findings, self.origin, other)
         for name, page in pages.items():
             (folder / name).write_text(page, encoding="utf-8", errors="replace")
-
-    def _moments(self, time: pl.Series) -> pl.Series:
-        if self.origin.time_kind == "row":
-            return time
-        moments = time.cast(pl.Datetime("us", "UTC"))
-        return moments.dt.date() if self.origin.time_kind == "date" else moments
-
-    def _breaches(self, series: SeriesForecasts, design: Design, origin: Origin) -> pl.DataFrame:
-        """In order of level, model and time."""
-        level, model, bar = np.nonzero(breached(series.returns, series.var).swapaxes(0, 1))
-        loss, var = -series.returns[bar], series.var[model, level, bar]
-        rows = pl.DataFrame(
-            {
-                "symbol": pl.Series([series.symbol]).new_from_index(0, len(bar)),
-                "time": self._moments(pl.Series(series.time[bar])),
-                "model": pl.Series(design.models).gather(model),
-                "level": np.take(design.levels, level),
-                "loss": loss,
-                "var": var,
-                "excess": loss - var,
-            }
-        ).with_columns(unit=pl.lit(origin.unit))
-        if (values := self._worth.get(series.symbol)) is None:
-            return rows
-        value = pl.Series(values[bar], nan_to_null=True)
-        return rows.with_columns((pl.col("loss", "var", "excess") * value).name.suffix("_money"))
-
-    def _scored_spans(
-        self, longer: HorizonSeries, design: Design, values: Floats | None
-    ) -> pl.DataFrame:
-        """Money is of a portfolio's value before the span."""
-        before = None if values is None else np.roll(values, longer.horizon - 1)
-        rules = dict(zip(design.models, longer.rules, strict=True))
-        return self._scored(longer.series, design, before).with_columns(
-            horizon=pl.lit(longer.horizon, pl.Int64),
-            rule=pl.col("model").replace_strict(rules, return_dtype=pl.String),
-        )
-
-    def _scored(
-        self, series: SeriesForecasts, design: Design, values: Floats | None
-    ) -> pl.DataFrame:
-        """In order of level, model and time."""
-        scored = ~np.isnan(series.var.swapaxes(0, 1))
-        var, es = (part.swapaxes(0, 1)[scored] for part in (series.var, series.es))
-        counts = scored.sum(axis=2)
-        rows = np.broadcast_to(np.arange(len(series.time)), scored.shape)[scored]
-        models = np.repeat(np.arange(counts.size) % len(design.models), counts.ravel())
-        returns = series.returns[rows]
-        frame = pl.DataFrame(
-            {
-                "symbol": pl.Series([series.symbol]).new_from_index(0, len(rows)),
-                "time": self._moments(pl.Series(series.time[rows])),
-                "model": pl.Series(design.models).gather(models),
-                "level": np.repeat(design.levels, counts.sum(axis=1)),
-                "var": var,
-                "es": pl.Series(es, nan_to_null=True),
-                "return": returns,
-                "breach": breached(returns, var),
-            }
-        )
-        if values is None:
-            return frame
-        value = pl.Series(values[rows], nan_to_null=True)
-        return frame.with_columns((pl.col("var", "es") * value).name.suffix("_money"))
 
 
 def make_folder(folder: Path) -> Path:

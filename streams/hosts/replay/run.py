@@ -17,6 +17,7 @@ from streams.core.alarms.prices import suspects
 from streams.core.alarms.triage import Triage
 from streams.core.config import Config
 from streams.core.ingest.ticks import NO_TICKS
+from streams.core.messages import Alert
 from streams.core.partition import Partition
 from streams.core.positions.portfolios import Portfolios
 from streams.core.times import (
@@ -214,9 +215,19 @@ def _price_alarm_cautions(raised: list[BlockAlerts]) -> Iterator[str]:
         "frozen_price": "Spells in which a price was frozen, and VaR fell: {}. Check the tape.",
     }
     for kind, text in remedies.items():
-        if found := [x for each in raised for x in each.others if x.kind == kind and x.is_open]:
-            some = [f"{x.symbol} at {show_time(parse_time(x.time))}" for x in found[:3]]
+        every = [x for each in raised for x in each.others if x.kind == kind]
+        if found := [x for x in every if x.is_open]:
+            some = [f"{x.symbol} {_when(x, every)}" for x in found[:3]]
             yield text.format(f"{len(found):,}, {'such as ' * (len(found) > 3)}{'; '.join(some)}")
+
+
+def _when(alert: Alert, every: list[Alert]) -> str:
+    start = show_time(parse_time(alert.time))
+    if alert.kind != "frozen_price":
+        return f"at {start}"
+    later = (x for x in every[every.index(alert) + 1 :] if x.symbol == alert.symbol)
+    end = next((show_time(parse_time(x.time)) for x in later), "the tape's end")
+    return f"(noticed at {start}, and lasting until {end})"
 
 
 def _error_cautions(results: dict[str, _SymbolResult], config: Config) -> list[str]:

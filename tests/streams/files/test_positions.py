@@ -101,6 +101,7 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         ("ticker,2024-01-02,2024-02-01\nKLM,0.5,0.7\nNOP,0.5,0.3\n", WEIGHTS, ""),
         (",KLM,NOP\n2024-01-02,1,5\n2024-02-01,200,-400\n", STOCKS, "taken as quantities"),
         (",KLM,cash\n2024-01-02,16000,500\n", {"KLM": 16000} | CASH, "taken as values"),
+        ("date,KLM,NOP,Remarks\n2024-01-02,0.7,0.3,rebalanced\n", WEIGHTS, ""),
         (",KLM,NOP,Total\n2024-01-02,0.7,0.3,1\n", WEIGHTS, ""),
         (",KLM,NOP\nweights,0.7,0.3\n", WEIGHTS, ""),
         (",KLM,NOP\n2024-01-02,0.7,0.3\n2024-02-01,,\n", WEIGHTS, "Dates with no sizes"),

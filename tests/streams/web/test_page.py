@@ -64,6 +64,8 @@ def test_the_page_shows_the_replays_numbers_and_says_when_it_is_no_longer_live(
         assert column(page, ".models", heading).all_inner_texts() == shown
     rows = result.forecasts.filter(symbol="WTI", level=0.975, model=models[1]).tail(250)
     expect(page.locator("#symbol .chart-error")).to_be_hidden()
+    expect(page.locator("#symbol .ytitle")).to_have_text("log return")
+    expect(column(page, ".symbols", "Log return")).to_have_count(3)
     drawn = traces(page, "symbol")
     assert drawn["return"]["y"] == rows["return"].to_list()
     assert drawn["VaR"]["y"] == pytest.approx([*-rows["var"], -summary["next_var"][1]], rel=1e-6)

@@ -39,6 +39,7 @@ _TRADES = re.compile(
 )
 _DATE = re.compile(r"(?i)\bas (of|at)\b|\d\d?[-/.]\d\d?[-/.]\d\d|\b[a-z]{3,9} (19|20)\d\d\b")
 _BALANCES = re.compile(r"(?i)\b(forex|fx|cash|currency) (balance|position|holding)")
+_REMARKS = re.compile(r"(?i)(remark|note|comment)s?")
 _HOLDINGS = re.compile(r"(?i)position|holding")
 
 
@@ -173,6 +174,7 @@ def _unpivoted(whole: Whole) -> tuple[TableChunk, str | None]:
     is_label = len(cells) == 1 and sheet.is_headed and not (dates or sheet.headers[0].field)
     if is_label and all(map(is_ticker, sheet.names[1:])) and len(sheet.names) > 2:
         down, figures = None, sheet.names[1:]
+    figures = [x for x in figures if not (kinds[x] == "text" and _REMARKS.fullmatch(x))]
     across: str | None = "portfolio" if len(figures) > 1 else None
     if down != "symbol":
         across = "symbol"

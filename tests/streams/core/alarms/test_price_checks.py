@@ -233,6 +233,13 @@ def test_a_liquid_price_is_frozen_after_four_bars_until_it_moves():
     ]
 
 
+def test_a_replay_says_when_a_frozen_spell_ended():
+    prices = closes("SP500")[:400].rename("X")
+    prices.iloc[300:320] = prices.iloc[299]
+    (caution,) = (x for x in tailgauge.replay(prices, models=["ewma"]).cautions if "Spells" in x)
+    assert f"noticed at {prices.index[303]:%F}, and lasting until {prices.index[320]:%F}" in caution
+
+
 def test_a_price_that_seldom_moves_is_given_longer():
     rng = np.random.default_rng(1)
     prices = 100 + (rng.choice([-0.01, 0.01], 5000) * (rng.random(5000) < 0.2)).cumsum()
