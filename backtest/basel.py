@@ -21,6 +21,8 @@ AMBER_FROM, RED_FROM = 5, 10
 """MAR32.9."""
 MOST_AT_LEVEL, MOST_AT_DESK_LEVEL = 12, 30
 """With more exceptions, a desk must use the standardised approach (MAR32.19)."""
+HYPOTHETICAL = " (hypothetical)"
+"""After a symbol, this names the series of its hypothetical profit and loss."""
 _DAY = 86_400_000_000
 
 SCHEMA = pl.Schema(
@@ -33,8 +35,12 @@ SCHEMA = pl.Schema(
         "exceptions_97.5": pl.Int64,
         "desk_test": pl.String,
         **dict.fromkeys(("spearman", "ks"), pl.Float64),
-        **dict.fromkeys(("attribution_zone", "untested"), pl.String),
+        **dict.fromkeys(("attribution_zone", "missing_days", "untested"), pl.String),
     }
+)
+QUARTERS_SCHEMA = pl.Schema(
+    dict.fromkeys(("symbol", "model", "quarter"), pl.String)
+    | {"exceptions": pl.Int64, "zone": pl.String}
 )
 
 
@@ -66,12 +72,28 @@ class Desk(NamedTuple):
         steps = np.diff(self.time)
         return self.is_numbered or bool(len(steps) and abs(np.median(steps) / _DAY - 1) < 0.1)
 
+    def with_days(self, times: Ints) -> "Desk":
+        """Add days that have no figures, if they lie between its first and its last."""
+        times = np.setdiff1d(times[(times > self.time[0]) & (times < self.time[-1])], self.time)
+        places = self.time.searchsorted(times)
+        figures = {
+            name: np.insert(x, places, np.nan, axis=-1)
+            for name in ("var", "outcome", "hypothetical", "risk_theoretical")
+            if (x := getattr(self, name)) is not None
+        }
+        return self._replace(time=np.insert(self.time, places, times), **figures)
+
     def exceptions(self, model: int, level: int) -> list[Flags]:
         """Mark them for each kind of outcome, from the model's first VaR on (MAR32.5)."""
         var = self.var[model, level]
         start = int(np.argmax(~np.isnan(var))) if not np.isnan(var).all() else len(var)
         outcomes = (x for x in (self.outcome, self.hypothetical) if x is not None)
         return [~(outcome[start:] >= -var[start:]) for outcome in outcomes]
+
+
+def show_day(time: int) -> str:
+    """Give its date, or its number if the rows had no times."""
+    return f"row {time}" if 0 < time < _DAY / 1000 else str(np.datetime64(time // _DAY, "D"))
 
 
 def zone_of(exceptions: int) -> Zone:
@@ -98,6 +120,7 @@ def last_year(desk: Desk, design: Design) -> Iterator[ResultRow]:
         figures = [
             x for x in (desk.var[i, level], desk.outcome, desk.hypothetical) if x is not None
         ]
+        missing = desk.time[-days:][np.isnan([x[-days:] for x in figures]).any(axis=0)].tolist()
         row: ResultRow = {
             "symbol": desk.symbol,
             "model": model,
@@ -105,7 +128,8 @@ def last_year(desk: Desk, design: Design) -> Iterator[ResultRow]:
             "last": int(desk.time[-1]),
             "days": days,
             "exceptions": max(counts),
-            "missing": int(np.isnan([x[-days:] for x in figures]).any(axis=0).sum()),
+            "missing": len(missing),
+            "missing_days": ", ".join(map(show_day, missing)) or None,
             **attribution,
         }
         if len(counts) > 1:

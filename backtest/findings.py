@@ -6,7 +6,16 @@ from functools import cached_property
 import polars as pl
 
 from backtest.assessment import Assessment, Design
-from backtest.basel import LEVEL, SCHEMA, Desk, last_year
+from backtest.basel import (
+    HYPOTHETICAL,
+    LEVEL,
+    QUARTERS_SCHEMA,
+    SCHEMA,
+    Desk,
+    last_year,
+    quarters,
+    zone_of,
+)
 from backtest.battery import TESTS, ResultRow
 from backtest.comparison.assets import AE_GAP, across_pairs
 from backtest.comparison.confidence_set import SIZE, confidence_set_p, pooled_losses
@@ -14,7 +23,16 @@ from backtest.comparison.pairs import Pair
 from backtest.coverage import Coverage, tail_of
 from backtest.horizon_backtests import HORIZON_COLUMNS, HorizonSeries
 from backtest.untestable import UntestableError
-from backtest.verdicts import SIGNIFICANCE, Fault, SeriesResult, Verdict, is_long_enough, judge
+from backtest.verdicts import (
+    SIGNIFICANCE,
+    Fault,
+    SeriesResult,
+    Verdict,
+    best_of,
+    is_long_enough,
+    judge,
+)
+from forecasters.portfolio import AUTO
 
 _FIRST = ["ae", "kupiec_p", "christoffersen_p", "dq_p", "quantile_score", "independence_p"]
 SUMMARY_SCHEMA = pl.Schema(
@@ -72,6 +90,10 @@ class Findings:
         self.series = [one.series for one in assessments]
         self.desks = list(map(Desk.of, self.series)) if desks is None else desks
         self.summary = _frame([row for one in assessments for row in one.summary], SUMMARY_SCHEMA)
+        multiplier = (
+            pl.when(pl.col("days").is_null()).then("basel_multiplier").otherwise("multiplier")
+        )
+        self.summary = self.summary.with_columns(self.tests.select(multiplier))
         self.comparisons = _frame([r for one in assessments for r in one.pairs], COMPARISONS_SCHEMA)
         shared = _frame([row for one in assessments for row in one.shared], SUMMARY_SCHEMA)
 
@@ -117,9 +139,28 @@ class Findings:
         return _frame(rows, SCHEMA)
 
     @cached_property
+    def quarters(self) -> pl.DataFrame:
+        """The exceptions and the zone of the 250 days up to each quarter's end."""
+        rows = [
+            (desk.symbol, model, quarter, count, zone_of(count))
+            for desk in self.desks
+            for model, counts in zip(self.design.models, quarters(desk, self.design), strict=True)
+            for quarter, count in counts
+        ]
+        return pl.DataFrame(rows, QUARTERS_SCHEMA, orient="row")
+
+    @cached_property
+    def recommended(self) -> str:
+        """The model to show first."""
+        best = best_of(self.verdicts, self.design.levels[0])
+        return AUTO if AUTO in self.design.models else best.model if best else self.design.models[0]
+
+    @cached_property
     def tests(self) -> pl.DataFrame:
         """The summary, with the regulator's tests on the rows at their level."""
         regulators = self.basel.drop("untested").with_columns(level=LEVEL)
+        second = regulators.drop_nulls("exceptions_hypothetical")  # It shares its desk's.
+        regulators = regulators.vstack(second.with_columns(pl.col("symbol") + HYPOTHETICAL))
         keys = ["symbol", "model", "level"]
         return self.summary.join(regulators, keys, "left", maintain_order="left")
 

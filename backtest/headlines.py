@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import polars as pl
 
-from backtest.basel import LEVEL
+from backtest.basel import LEVEL, show_day
 from backtest.findings import Findings
 from backtest.verdicts import Verdict, advice, best_of, percent
 
@@ -23,7 +23,21 @@ def headlines(findings: Findings) -> list[str]:
     lines = [f"At {_listed(names, len(names))}, {finding}" for finding, names in levels.items()]
     best = best_of(findings.verdicts, LEVEL)
     shown = findings.basel.filter(model=best.model) if best else findings.basel
-    return [*lines, *(_last_year(x) for x in _in_trouble(shown))]
+    if shown.is_empty():
+        return lines
+    is_old = pl.col("last") < pl.max("last")
+    ends = pl.Series([f" (to {show_day(x)})" for x in shown["last"]])
+    shown = shown.with_columns(
+        name=pl.col("symbol") + pl.when(is_old).then(ends).otherwise(pl.lit(""))
+    )
+    has_rivals = len(findings.design.models) > 1
+    for rows in shown.partition_by("model"):
+        lines += _last_year(rows, f" of {rows['model'][0]}" * has_rivals)
+    attributed = shown.unique("symbol", keep="first", maintain_order=True)
+    return [
+        *lines,
+        *(f"The attribution test is {x}." for x in _zones(attributed, "attribution_zone")),
+    ]
 
 
 def _exceptions_to(verdict: Verdict, findings: Findings) -> Iterator[str]:
@@ -34,25 +48,24 @@ def _exceptions_to(verdict: Verdict, findings: Findings) -> Iterator[str]:
         yield f"Not judged, with too few bars: {unjudged:,} of {count:,} series."
 
 
-def _in_trouble(basel: pl.DataFrame) -> Iterator[pl.DataFrame]:
-    is_bad = pl.col("zone").is_in(["amber", "red"])
-    yield from basel.filter(is_bad.any().over("model")).partition_by("model")
-
-
-def _last_year(rows: pl.DataFrame) -> str:
+def _last_year(rows: pl.DataFrame, whose: str) -> Iterator[str]:
     """The rows are one model's."""
-    parts = []
-    for zone in ("red", "amber"):
-        own = rows.filter(zone=zone).sort("exceptions", descending=True, maintain_order=True)
-        if len(rows) == 1 == len(own):
-            missing = f", {own['missing'][0]} of them for a missing figure" * (
-                own["missing"][0] > 0
-            )
-            parts.append(f"{zone}, with {own['exceptions'][0]} exceptions{missing}")
-        elif len(own):
-            parts.append(f"{zone} on {_listed(own['symbol'].to_list())}")
-    days, model = rows["days"].to_numpy().max(), rows["model"][0]
-    return f"In the last {days} days, the 99% VaR of {model} is {'; '.join(parts)}."
+    rows = rows.sort("exceptions", descending=True, maintain_order=True)
+    days, (count, missing) = rows["days"].to_numpy().max(), rows["exceptions", "missing"].row(0)
+    counts = f", with {count} exceptions" + f", {missing} of them for a missing figure" * (
+        missing > 0
+    )
+    for zones in _zones(rows, "zone"):
+        yield f"In the last {days} days, the 99% VaR{whose} is {zones}{counts * (len(rows) == 1)}."
+    if failed := rows.filter(desk_test="fail")["name"].to_list():
+        yield f"The VaR{whose} fails the desk test{f' on {_listed(failed)}' * (len(rows) > 1)}."
+
+
+def _zones(rows: pl.DataFrame, column: str) -> Iterator[str]:
+    """Name the series that are red or amber, if any are."""
+    names = {x: rows.filter(pl.col(column) == x)["name"].to_list() for x in ("red", "amber")}
+    if parts := [x + f" on {_listed(own)}" * (len(rows) > 1) for x, own in names.items() if own]:
+        yield "; ".join(parts)
 
 
 def _listed(names: Sequence[str], most: int = MOST_NAMED) -> str:

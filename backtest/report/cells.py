@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple
 
+from backtest.basel import show_day
 from backtest.battery import ResultRow, reasons_of
 from backtest.verdicts import SIGNIFICANCE, is_long_enough, show_p
 
@@ -48,6 +49,7 @@ def zone_cell(row: ResultRow, *, with_multiplier: bool = True) -> Cell:
     details = [f"{row['exceptions']} exception{'s' * (row['exceptions'] != 1)}"]
     if row["multiplier"] is None:
         details[0] += f" in {row['days']} days"
+    details[0] += f", to {show_day(row['last'])}"
     if row["exceptions_actual"] is not None:
         details += [
             f"{row['exceptions_actual']} actual, {row['exceptions_hypothetical']} hypothetical"

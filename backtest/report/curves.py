@@ -14,7 +14,7 @@ import base64
 import json
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import repeat
 from typing import Any
@@ -36,14 +36,21 @@ SCORED, HAS_ES, BREACH, ZONE = 1, 2, 4, 8
 """The status bits. status // ZONE is 0 for no zone yet, then 1 to 3 for green, amber and red."""
 
 
-def pack_all(series: Sequence[SeriesForecasts], design: Design, tables: Sequence[Any]) -> list[str]:
+def pack_all(
+    series: Sequence[SeriesForecasts],
+    design: Design,
+    tables: Sequence[Any],
+    worth: Mapping[str, Floats],
+) -> list[str]:
     """Pack each series with its tables, thinning all charts until they fit `MOST_BYTES`."""
     points = min(max(len(one.time) for one in series), MOST_POINTS)
     with ThreadPoolExecutor(2) as pool:  # numpy and zlib release the GIL.
         statuses = list(pool.map(_status, series, repeat(design)))
         while True:
             parts = zip(series, statuses, tables, strict=True)
-            packing = [pool.submit(_pack, *part, points) for part in parts]
+            packing = [
+                pool.submit(_pack, *part, worth.get(part[0].symbol), points) for part in parts
+            ]
             packed = [each.result() for each in packing]
             excess = sum(map(len, packed)) / MOST_BYTES
             if excess <= 1.0 or points <= 100:
@@ -64,7 +71,13 @@ def _status(series: SeriesForecasts, design: Design) -> NDArray[np.uint8]:
     return status
 
 
-def _pack(series: SeriesForecasts, status: NDArray[np.uint8], table: Any, points: int) -> str:
+def _pack(
+    series: SeriesForecasts,
+    status: NDArray[np.uint8],
+    table: Any,
+    worth: Floats | None,
+    points: int,
+) -> str:
     stride = max(math.ceil(len(series.time) / points), 1)
     bars = _worst_of_each_run(series.returns, stride)
     shown = status[..., bars]
@@ -91,6 +104,8 @@ def _pack(series: SeriesForecasts, status: NDArray[np.uint8], table: Any, points
     fields["breaches"] = np.count_nonzero(status & BREACH, axis=-1).tolist()
     breach = shown & BREACH > 0
     exact = np.append(series.returns[bars][breach.any(axis=(0, 1))], series.var[..., bars][breach])
+    if worth is not None and np.isfinite(money := worth[bars][breach.any(axis=(0, 1))]).all():
+        fields["worth"] = money.tolist()
     header = json.dumps(fields, separators=(",", ":")).encode()
     steps = np.diff(series.time[bars], prepend=0)
     parts = (_planes(steps.astype("<i8")), _planes(zigzag.astype("<i2")), shown.tobytes())

@@ -39,6 +39,7 @@ def chart(forecasts: pl.DataFrame, unit: str) -> go.Figure:
     ):
         line = {"color": color, "width": width}
         figure.add_scatter(name=name, x=time, y=values.to_list(), mode="lines", line=line)
+        figure.data[-1].showlegend = values.count() > 0
     x, y = breaches["time"].to_list(), breaches["return"].to_list()
     figure.add_scatter(name="breach", x=x, y=y, mode="markers", marker={"color": "#c62f2f"})
     # Plotly reads tags and links in its labels.

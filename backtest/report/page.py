@@ -1,5 +1,6 @@
 """Fill the report's template. Symbols and labels are the user's text, and are always escaped."""
 
+from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -7,7 +8,7 @@ import jinja2
 import polars as pl
 from plotly.offline import get_plotlyjs
 
-from backtest.basel import quarters, zone_of
+from backtest.basel import HYPOTHETICAL
 from backtest.findings import Findings
 from backtest.headlines import headlines
 from backtest.report import tables
@@ -15,9 +16,9 @@ from backtest.report.cells import DISPLAYED_TESTS, Cell, cells
 from backtest.report.curves import pack_all
 from backtest.report.origin import Origin
 from backtest.report.portfolios import portfolio_tables
-from backtest.report.regulator import regulator_tables
+from backtest.report.regulator import quarter_cells, quarters_table, regulator_tables
 from backtest.verdicts import HOLDS_FROM, MIXED_FROM, percent
-from forecasters.portfolio import AUTO
+from forecasters.protocol import Floats
 
 MOST_NAMED = 12
 
@@ -25,27 +26,32 @@ MOST_NAMED = 12
 def render(
     findings: Findings,
     origin: Origin,
+    worth: Mapping[str, Floats],
     link: tuple[str, str] | None = None,
     portfolios: tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame] | None = None,
 ) -> str:
     """Return the report's HTML.
 
-    `link` is the file name and title of another report in the same folder. `portfolios` is the
-    table of the portfolios' risk and the table of their positions.
+    `worth` is a return of 1 in money, by symbol and bar. `link` is the file name and title of
+    another report in the same folder. `portfolios` has their risk, positions and children.
     """
     design, folder = findings.design, files(__package__)
     by_symbol = findings.tests.partition_by("symbol", as_dict=True)
-    zones = {desk.symbol: quarters(desk, design) for desk in findings.desks}
+    zones = findings.quarters.partition_by("symbol", "model", as_dict=True)
     tests = [
         {
             "table": _series_tests(by_symbol[one.symbol,]),
-            "quarters": _by_year(zones.get(one.symbol)),
+            "quarters": [
+                _by_year(zones.get((one.symbol.removesuffix(HYPOTHETICAL), x)))
+                for x in design.models
+            ],
         }
         for one in findings.series
     ]
+    latest = quarters_table(findings.quarters, findings.recommended)
     facts = {
         "models": design.models,
-        "first": design.models.index(AUTO) if AUTO in design.models else 0,
+        "first": design.models.index(findings.recommended),
         "window": design.test_window,
         "time": origin.time_kind,
         "unit": origin.unit,
@@ -64,9 +70,9 @@ def render(
         tests=DISPLAYED_TESTS,
         settings={**origin.settings, **_test_settings(findings)},
         symbols=[one.symbol for one in findings.series],
-        packed=pack_all(findings.series, design, tests),
+        packed=pack_all(findings.series, design, tests, worth),
         facts=facts,
-        regulator=regulator_tables(findings.basel),
+        regulator=regulator_tables(findings.basel) + [latest] * (len(latest.rows) > 1),
         style=report_style(),
         script=_joined("risk-chart.js", "report.js"),
         plotly=get_plotlyjs(),
@@ -118,14 +124,11 @@ def _series_tests(summary: pl.DataFrame) -> list[list[Any]]:
     return by_level
 
 
-def _by_year(by_model: list[list[tuple[str, int]]] | None) -> list[list[Any]]:
-    """Return a table for each model. A row holds a year, the latest first, and four cells."""
-    tables = []
-    for counts in by_model or ():
-        shown = {name: Cell(f"{zone_of(x)}, {x}", zone_of(x)) for name, x in counts}
-        years = sorted({name[:-2] for name in shown}, reverse=True)
-        tables.append([[y, *(shown.get(f"{y}Q{q}", Cell("")) for q in "1234")] for y in years])
-    return tables
+def _by_year(quarters: pl.DataFrame | None) -> list[list[Any]]:
+    """A row holds a year, the latest first, and four cells."""
+    shown = {} if quarters is None else quarter_cells(quarters)
+    years = sorted({name[:-2] for name in shown}, reverse=True)
+    return [[y, *(shown.get(f"{y}Q{q}", Cell("")) for q in "1234")] for y in years]
 
 
 def _test_settings(findings: Findings) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """Tables of each portfolio's risk and positions after the last bar."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import polars as pl
 
@@ -12,7 +13,14 @@ from forecasters.portfolio import AUTO
 _SUMMED = ["contribution", "contribution_money"]
 
 
-def risk_table(portfolios: pl.DataFrame, digits: int) -> ReportTable:
+class Digits(NamedTuple):
+    """The decimals that all of a portfolio's figures have."""
+
+    percent: int
+    money: int
+
+
+def risk_table(portfolios: pl.DataFrame, digits: Digits) -> ReportTable:
     """Tabulate one portfolio's VaR and ES by each model, the recommended one first."""
     first, rows = portfolios.row(0, named=True), []
     in_order = portfolios.sort(pl.col("model") != AUTO, maintain_order=True)
@@ -20,7 +28,7 @@ def risk_table(portfolios: pl.DataFrame, digits: int) -> ReportTable:
         for name, column in (("VaR", "var"), ("ES", "es")):
             cells = [_amount(digits, *pair) for pair in group[column, f"{column}_money"].rows()]
             rows.append((f"{name}, {model}", cells))
-    worth = "" if first["value"] is None else f", on a value of {first['value']:,.{digits}f}"
+    worth = "" if first["value"] is None else f", on a value of {first['value']:,.{digits.money}f}"
     title = f"{first['symbol']} after {first['as_of']}{worth}"
     header = [percent(level) for level in portfolios["level"].unique(maintain_order=True)]
     return ReportTable(
@@ -28,7 +36,7 @@ def risk_table(portfolios: pl.DataFrame, digits: int) -> ReportTable:
     )
 
 
-def position_table(positions: pl.DataFrame, level: float, digits: int) -> ReportTable:
+def position_table(positions: pl.DataFrame, level: float, digits: Digits) -> ReportTable:
     """Tabulate one portfolio's positions, after their total, the largest contribution first."""
     at_level, rows = positions.filter(level=level), []
     models = at_level["model"].unique(maintain_order=True).to_list()
@@ -48,12 +56,14 @@ def position_table(positions: pl.DataFrame, level: float, digits: int) -> Report
     return ReportTable(title, note, ["weight", *models, "share"], [("total", total), *ranked])
 
 
-def child_table(children: pl.DataFrame, level: float, digits: int) -> ReportTable:
+def child_table(children: pl.DataFrame, level: float, digits: Digits) -> ReportTable:
     """Tabulate one parent's children, by the last of its models, which is the best."""
     chosen = children.filter(level=level, model=children["model"][-1])
     amounts = chosen.select("var_money", "var_contribution_money")
     listed = [*zip(chosen["child"], amounts.rows(), strict=True), ("sum", amounts.sum().row(0))]
-    rows = [(name, [Cell(f"{x:,.{digits}f}") for x in (a, b, a - b)]) for name, (a, b) in listed]
+    rows = [
+        (name, [Cell(f"{x:,.{digits.money}f}") for x in (a, b, a - b)]) for name, (a, b) in listed
+    ]
     parent, model = chosen["symbol", "model"].row(0)
     title = f"The children of {parent}, in the {percent(level)} VaR of {model}"
     note = "Their parts sum to its VaR. The gain is that from diversification."
@@ -64,13 +74,14 @@ def portfolio_tables(
     portfolios: pl.DataFrame, positions: pl.DataFrame, children: pl.DataFrame, level: float
 ) -> Iterator[ReportTable]:
     for (symbol,), group in portfolios.partition_by("symbol", as_dict=True).items():
-        digits = 0 if group["es_money"].fill_null(0).ge(1000).any() else 2
+        is_large = group["es_money"].fill_null(0).ge(1000).any()
+        digits = Digits(2 if group["es"].fill_null(0).ge(0.005).any() else 4, 0 if is_large else 2)
         yield risk_table(group, digits)
         if len(own := children.filter(symbol=symbol)):
             yield child_table(own, level, digits)
         yield position_table(positions.filter(symbol=symbol), level, digits)
 
 
-def _amount(digits: int, fraction: float, amount: float | None) -> Cell:
-    share = f"{fraction:.2%}" if abs(fraction) >= 0.001 else f"{fraction:.4%}"
-    return Cell(share, "figure", "" if amount is None else f"{amount:,.{digits}f}")
+def _amount(digits: Digits, fraction: float, amount: float | None) -> Cell:
+    share = f"{fraction:.{digits.percent}%}"
+    return Cell(share, "figure", "" if amount is None else f"{amount:,.{digits.money}f}")

@@ -7,6 +7,8 @@ from backtest.battery import ResultRow, reasons_of
 from backtest.report.cells import Cell, zone_cell
 from backtest.report.tables import ReportTable
 
+MOST_QUARTERS = 12
+
 
 def regulator_tables(basel: pl.DataFrame) -> list[ReportTable]:
     """Each has a row for each series, the worst first. A test that nothing has is left out."""
@@ -35,10 +37,29 @@ def regulator_tables(basel: pl.DataFrame) -> list[ReportTable]:
     return tables
 
 
+def quarters_table(quarters: pl.DataFrame, model: str) -> ReportTable:
+    """The latest quarters of every series."""
+    own = quarters.filter(model=model)
+    header = own["quarter"].unique().sort().tail(MOST_QUARTERS).to_list()
+    rows = [
+        (str(symbol), [cells.get(quarter, Cell("")) for quarter in header])
+        for (symbol,), cells in (
+            (k, quarter_cells(x)) for k, x in own.partition_by("symbol", as_dict=True).items()
+        )
+    ]
+    note = "Each has the exceptions in the 250 days before. basel-quarters.csv has every quarter."
+    return ReportTable(f"Zone at each quarter's end, by {model}", note, header, rows)
+
+
+def quarter_cells(quarters: pl.DataFrame) -> dict[str, Cell]:
+    rows = quarters["quarter", "zone", "exceptions"].rows()
+    return {quarter: Cell(f"{zone}, {count}", zone) for quarter, zone, count in rows}
+
+
 def _desk_cell(row: ResultRow) -> Cell:
     if row["exceptions_97.5"] is None:
         return Cell("")
-    counts = f"{row['exceptions']} and {row['exceptions_97.5']} exceptions"
+    counts = f"{row['exceptions']} at 99%, {row['exceptions_97.5']} at 97.5%"
     if row["desk_test"] is None:
         return Cell("not tested", "untested", f"{counts} in part of a year")
     return Cell(row["desk_test"], "pass" if row["desk_test"] == "pass" else "reject", counts)

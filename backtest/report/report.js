@@ -69,7 +69,7 @@ async function unpack(index) {
       });
       let [returnAt, riskAt] = [0, hasAny.reduce((sum, x) => sum + x, before)];
       for (let t = 0; t < bars; returnAt += hasAny[t++]) {
-        if (statuses[start + t] & BREACH) found.push({ time: times[t], loss: -exact(returnAt), risk: exact(riskAt++) });
+        if (statuses[start + t] & BREACH) found.push({ time: times[t], loss: -exact(returnAt), risk: exact(riskAt++), worth: header.worth?.[returnAt] });
       }
       return found;
     },
@@ -91,22 +91,32 @@ function formatFor(series) {
   return new Intl.NumberFormat("en", { style, minimumFractionDigits: digits, maximumFractionDigits: digits }).format;
 }
 
+// The same for money.
+function moneyFor(breaches) {
+  const digits = breaches.some(({ loss, worth }) => loss * worth >= 1000) ? 0 : 2;
+  const { format } = new Intl.NumberFormat("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
+  return (fraction, worth) => (worth === undefined ? "" : format(fraction * worth));
+}
+
 function draw(series, breaches, width) {
   const model = modelMenu.selectedIndex;
   const status = series.status(model);
   const below = (index, bit) => series.risk(model, index).map((loss, t) => (status[t] & bit ? -loss : null));
   const [figure, text] = [formatFor(series), series.times.map(when)];
-  const hovertemplate = "%{text}<br>%{y}";
+  const money = moneyFor(breaches);
+  const both = (x, worth) => figure(x) + (worth === undefined ? "" : ` (${money(x, worth)})`);
+  const kind = facts.unit === "log return" ? "<br>as a log return" : "";
+  const hovertemplate = `%{text}<br>%{y}${kind}`;
   const line = (name, y) => ({ ...curve(name, series.times, y), text, hovertemplate });
   const zones = facts.models.map((_, i) => series.status(i).map((bits) => Math.floor(bits / ZONE) || null));
   const [strips, curves] = [20 * facts.models.length, 380];
   const traces = [
     line("return", series.returns),
-    line("ES", below(2 * level + 1, HAS_ES)),
+    { ...line("ES", below(2 * level + 1, HAS_ES)), showlegend: status.some((bits) => bits & HAS_ES) },
     line("VaR", below(2 * level, SCORED)),
     {
       ...marks("breach", breaches.map(({ time }) => time), breaches.map(({ loss }) => -loss)),
-      text: breaches.map(({ time, loss, risk }) => `${when(time)}<br>loss ${figure(loss)}<br>VaR ${figure(risk)}`),
+      text: breaches.map(({ time, loss, risk, worth }) => `${when(time)}<br>loss ${both(loss, worth)}<br>VaR ${both(risk, worth)}${kind}`),
       hovertemplate: "%{text}",
     },
     {
@@ -184,8 +194,8 @@ function describe(series, breaches) {
         `That shows ${drawn} of the ${all} breaches, and exceptions.csv has them all. The tests use every bar.`
       : "";
   tabulate("tests", `Tests of ${name} at ${at}`, ["Test", ...facts.models], series.table[level]);
-  const figure = formatFor(series);
-  const rows = breaches.map(({ time, loss, risk }) => [when(time), ...[loss, risk, loss - risk].map((x) => [figure(x)])]);
+  const [figure, money] = [formatFor(series), moneyFor(breaches)];
+  const rows = breaches.map(({ time, loss, risk, worth }) => [when(time), ...[loss, risk, loss - risk].map((x) => [figure(x), "", money(x, worth)])]);
   const count = drawn === all ? all : `${drawn} of ${all}`;
   const caption = `Breaches of ${name}, ${model} at ${at}: ${count}${IS_FRACTION ? `, as ${facts.unit}s` : ""}`;
   tabulate("breaches", caption, [{ date: "Date", time: "Time, UTC", row: "Row" }[facts.time], "Loss", "VaR", "Excess"], rows.reverse());

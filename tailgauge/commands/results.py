@@ -38,9 +38,10 @@ def write_and_show(result: Backtest, folder: Path | None, *, detailed: bool = Fa
     say(headlines(result.findings), "bold")
     say([result.findings.drift()])
     for shown in regulator_tables(result.findings.basel)[1:] if detailed else ():
-        if len(shown.rows) <= MAX_POSITIONS:
-            say(["", f"{shown.title}:"], "bold")
-            show_table(["", *shown.header], shown.rows, between="\n")
+        say(["", f"{shown.title}:"], "bold")
+        show_table(["", *shown.header], shown.rows[:MAX_POSITIONS], between="\n")
+        if more := len(shown.rows[MAX_POSITIONS:]):
+            say([f"And {more:,} more, in basel.csv."], "dim")
     _show_horizons(result.findings, with_note=True)
     if result.books:
         _show_portfolios(result, result.books)

@@ -148,9 +148,35 @@ def test_the_verdict_names_a_red_or_amber_last_year():
     assert red.summary["traffic_light"].item() == "green"
     assert headlines(red.findings) == [
         "At 99%, var does not hold up.",
-        "In the last 250 days, the 99% VaR of var is red, with 10 exceptions.",
+        "In the last 250 days, the 99% VaR is red, with 10 exceptions.",
     ]
     assert "is amber, with 6 exceptions" in repr(amber)
+
+
+def test_a_day_that_is_only_in_the_file_of_outcomes_is_an_exception():
+    frame = record(300, spread(3, 290))
+    lacking = frame["date"][200:208]
+    forecasts = frame["date", "var"][10:290].filter(~pl.col("date").is_in(lacking.implode()))
+    result = tailgauge.evaluate(forecasts, 0.99, returns=frame["date", "pnl"])
+    found = result.basel["exceptions", "zone", "missing_days"].row(0)
+    assert found == (11, "red", ", ".join(map(str, lacking)))
+    assert result.summary["basel_multiplier"].item() == 2.0
+    assert f"8 of frame, the last on {lacking[-1]}" in result.cautions[0]
+
+
+def test_the_headline_names_failed_desk_and_attribution_tests_and_a_year_that_ended_early():
+    def desk(name, days, losses):
+        own = record(days, losses, desk=name, hypothetical=pnl(days, losses), rtpl=pnl(days)[::-1])
+        return own.rename({"var": "var_99"}).with_columns(**{"var_97.5": 1900.0})
+
+    result = tailgauge.evaluate(pl.concat([desk("A", 400, [5]), desk("B", 300, spread(13, 300))]))
+    old = f"B (to {weekdays(300)[-1]:%F})"
+    assert headlines(result.findings)[-3:] == [
+        f"In the last 250 days, the 99% VaR is red on {old}.",
+        f"The VaR fails the desk test on {old}.",
+        f"The attribution test is red on A and {old}.",
+    ]
+    assert set(result.basel_quarters["symbol"]) == {"A", "B"}
 
 
 def test_a_short_series_can_be_rejected_and_what_is_not_judged_is_counted():

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from backtest.assessment import Assessment, Design, SeriesForecasts, assess
+from backtest.basel import HYPOTHETICAL
 from backtest.drift import DriftChange, DriftDetector
 from backtest.findings import Findings
 from backtest.report.origin import Origin, digest
@@ -21,8 +22,9 @@ from streams.core.alarms.triage import Primaries
 from streams.core.levels import usual_level
 from streams.core.messages import Alert
 from streams.core.times import DAY, format_duration, parse_time, show_length
-from streams.files.readers.forecasts.reader import HYPOTHETICAL, ForecastFile
+from streams.files.readers.forecasts.reader import ForecastFile
 from streams.files.readers.prices.spacing import infer_spacing
+from streams.files.schema.headers import listed
 from streams.hosts.replay.portfolios import BookResult, Books
 from streams.hosts.replay.result import Backtest
 from streams.hosts.replay.scored import count_drifts
@@ -131,19 +133,19 @@ def _bar_of(file: ForecastFile) -> int:
 def _holes(file: ForecastFile) -> Iterator[str]:
     """A record that is blank on its worst days passes every test."""
     for i, model in enumerate(file.models):
-        holes = breaches = 0
-        for series in file.series:
+        holes, breaches = dict[str, int](), 0
+        for series in (x for x in file.series if not x.symbol.endswith(HYPOTHETICAL)):
             # At each bar, the last VaR of each level so far.
             var = pl.DataFrame(series.var[i].T).fill_nan(None)
             inside = var.select(pl.all().is_null() & pl.all().backward_fill().is_not_null())
             held = np.where(inside.to_numpy(), var.fill_null(strategy="forward").to_numpy(), np.nan)
-            holes += int((~np.isnan(held)).any(axis=1).sum())
+            holes[series.symbol] = int((~np.isnan(held)).any(axis=1).sum())
             breaches += int(breached(series.returns[:, None], held).any(axis=1).sum())
-        if holes:
+        if names := [symbol for symbol, count in holes.items() if count]:
             yield (
-                f"{model!r} has no VaR on {holes:,} bars between its first and last, so they are "
-                f"not scored. On {breaches:,} of them the loss was beyond the VaR before. Basel "
-                "counts a missing VaR as a breach."
+                f"{model!r} has no VaR on {sum(holes.values()):,} bars between its first and last, "
+                f"so they are not scored. On {breaches:,} of them the loss was beyond the VaR "
+                f"before. Basel counts a missing VaR as a breach. They are of {listed(names)}."
             )
 
 
@@ -176,9 +178,10 @@ def _worse_of_two(summary: pl.DataFrame) -> Iterator[str]:
         if other and other["traffic_light"] != actual["traffic_light"]:
             light = max(actual, other, key=lambda row: row["ae"] or 0.0)["traffic_light"]
             yield (
-                f"The {percent(level)} VaR of {model} on {symbol} has {actual['breaches']:,} "
-                f"breaches by actual profit and loss, and {other['breaches']:,} by hypothetical. "
-                f"The worse counts, so its traffic light is {light}."
+                f"Over all its bars, {model!r} at {percent(level)} on {symbol} has "
+                f"{actual['breaches']:,} breaches by actual profit and loss, and "
+                f"{other['breaches']:,} by hypothetical. The worse counts, so its traffic light is "
+                f"{light} over those."
             )
 
 

@@ -16,9 +16,9 @@ from backtest.headlines import headlines
 from backtest.report.origin import Origin
 from backtest.verdicts import Verdict
 from forecasters.horizons import ONE_BAR
-from forecasters.portfolio import AUTO
 from forecasters.protocol import Floats
 from streams.core.alarms.evaluator import BlockAlerts, in_time_order
+from streams.core.levels import parse_level
 from streams.core.messages import Alert
 from streams.errors import TailgaugeError
 from streams.files.schema.headers import listed
@@ -47,7 +47,8 @@ class Backtest:
     The tables are polars frames. A test that could not be computed is null in them.
 
     Attributes:
-        forecasts, summary, league, comparisons, pairs, exceptions, basel: What `write` saves.
+        forecasts, summary, league, comparisons, pairs, exceptions, basel, basel_quarters: What
+            `write` saves.
         portfolios, positions: The forecasts after the last bar, of each portfolio and position.
         children: The same of each child in a tree of portfolios, alone and as a part of its parent.
         verdicts, alerts: Lists of records.
@@ -78,7 +79,8 @@ class Backtest:
         self.readings, self.cautions = origin.readings, origin.cautions
         self._books = books.results if books else []
         # By symbol, what a return of 1 is in money at each bar.
-        self._worth = {**worth, **{x.assessment.series.symbol: x.values for x in self._books}}
+        values = {x.assessment.series.symbol: x.values for x in self._books if x.values is not None}
+        self._worth = {**worth, **values}
         self._parts = [findings, books.findings] if books else [findings]
         self._origins = [origin, books.origin] if books else [origin]
         self._raised = [*raised, *(block for book in self._books for block in book.raised)]
@@ -155,6 +157,11 @@ class Backtest:
         return rows.with_columns(moments(rows[name], self.origin) for name in ("first", "last"))
 
     @property
+    def basel_quarters(self) -> pl.DataFrame:
+        """A row for each daily series, model and quarter: the zone at that quarter's end."""
+        return pl.concat(part.quarters for part in self._parts)
+
+    @property
     def verdicts(self) -> list[Verdict]:
         """A record for each model and level, which says whether the model holds."""
         return [verdict for part in self._parts for verdict in part.verdicts]
@@ -194,7 +201,7 @@ class Backtest:
 
         Args:
             symbol: A symbol or a portfolio. The default is the first portfolio, or else symbol.
-            model: The default is the first, or for a portfolio the recommended one.
+            model: The default is the recommended one.
             level: The default is the first.
 
         Example:
@@ -210,8 +217,8 @@ class Backtest:
         books = [book.assessment.series.symbol for book in self._books]
         for name, given, usual in (
             ("symbol", symbol, books),
-            ("model", model, [AUTO]),
-            ("level", level, []),
+            ("model", model, [part.recommended for part in self._parts]),
+            ("level", level and parse_level(str(level)), []),
         ):
             known = rows[name].unique(maintain_order=True).to_list()
             if given is not None and given not in known:
@@ -245,6 +252,7 @@ class Backtest:
 
     def _write_tables(self, folder: Path) -> None:
         tables = {f"{name}.csv": getattr(self, name) for name in TABLES}
+        tables["basel-quarters.csv"] = self.basel_quarters
         if any(book.figures for book in self._books):
             standing = [self.portfolios, self.positions] + [self.children] * bool(
                 len(self.children)
@@ -262,9 +270,9 @@ class Backtest:
                 (self.portfolios, self.positions, self.children) if self._books[0].figures else None
             )
             link = ("report.html", "Symbols")
-            pages[OF_BOOKS[-1]] = render(books.findings, books.origin, link, standing)
+            pages[OF_BOOKS[-1]] = render(books.findings, books.origin, self._worth, link, standing)
         other = (OF_BOOKS[-1], "Portfolios") if pages else None
-        pages["report.html"] = render(self.findings, self.origin, other)
+        pages["report.html"] = render(self.findings, self.origin, self._worth, other)
         for name, page in pages.items():
             (folder / name).write_text(page, encoding="utf-8", errors="replace")
 

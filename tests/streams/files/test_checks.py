@@ -38,7 +38,10 @@ CASES = [
     (changed(slice(36, 38), 0.8), f"Spikes that revert.*: 1, X at {DAY[36]}"),
     (changed([5, 6], 0), f"Zero or negative prices.*: 2, such as X at {DAY[5]}"),
     (daily(CALM) + f"{DAY[9]},{CALM[9]}\n", f"share a bar.*: 1, X at {DAY[9]}"),
-    (daily(CALM) + f"2024-11-11,{CALM[-1]}\n", f"Long gaps.*: 1, X for 35 days from {DAY[-1]}"),
+    (
+        daily(CALM) + f"2024-11-11,{CALM[-1]}\n",
+        f"Long gaps.*: 1, X for 35 days from {DAY[-1]} to 2024-11-11",
+    ),
     (daily(np.r_[CALM[:30], [CALM[29]] * 15, CALM[30:60]]), f"filler.*for 15 bars from {DAY[30]}"),
     (
         "date,close\n" + closes("SP500")["2004"].asfreq("D").ffill().to_csv(header=False),

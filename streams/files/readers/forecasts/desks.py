@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import polars as pl
 
-from backtest.basel import Desk
+from backtest.basel import Desk, show_day
 from forecasters.protocol import Floats, Ints
 from streams.core.times import DAY
+from streams.files.reading import Remarks
+from streams.files.table import folded
 
 _OUTCOMES = ("return", "hypothetical", "risk_theoretical")
 
@@ -35,6 +37,19 @@ def desks_of(
         yield Desk(
             own["symbol"][0], time, var, outcome, next(others), next(others), is_hypothetical
         )
+
+
+def with_unforecast(desk: Desk, unforecast: pl.DataFrame, remarks: Remarks) -> Desk:
+    """Add the days that have a row only in the file of outcomes."""
+    if "symbol" in unforecast.columns:
+        unforecast = unforecast.filter(symbol=folded(desk.symbol))
+    whole = desk.with_days(unforecast["time"].to_numpy()) if desk.is_daily else desk
+    if len(added := np.setdiff1d(whole.time, desk.time)):
+        remarks.caution(
+            "Days with an outcome and no forecast, which only the regulator's backtest counts",
+            f"{len(added):,} of {desk.symbol}, the last on {show_day(added.item(-1))}",
+        )
+    return whole
 
 
 def places_of(rows: pl.DataFrame, models: Sequence[str], levels: Sequence[float]) -> list[Ints]:

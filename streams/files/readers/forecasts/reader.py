@@ -10,12 +10,12 @@ import numpy as np
 import polars as pl
 
 from backtest.assessment import SeriesForecasts
-from backtest.basel import Desk
+from backtest.basel import HYPOTHETICAL, Desk
 from backtest.report.origin import Source, TimeKind
 from forecasters.protocol import Floats
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 from streams.files.hints import ForecastHints
-from streams.files.readers.forecasts.desks import desks_of, places_of
+from streams.files.readers.forecasts.desks import desks_of, places_of, with_unforecast
 from streams.files.readers.forecasts.returns_file import with_returns
 from streams.files.readers.forecasts.rows import RowReader
 from streams.files.readers.forecasts.side_by_side import stacked
@@ -30,8 +30,6 @@ from streams.files.schema.forecast_columns import (
 from streams.files.schema.headers import listed
 from streams.files.table import TableChunk, first_spellings
 
-HYPOTHETICAL = " (hypothetical)"
-"""After a symbol, this names the series of its hypothetical profit and loss."""
 _KEY = ("symbol", "model", "level")
 
 
@@ -62,7 +60,7 @@ def read_forecasts(
     last time that is scored.
     """
     remarks = Remarks()
-    (sheet, table, skipped), sources = _open(given, returns, hints, remarks)
+    (sheet, table, skipped), unforecast, sources = _open(given, returns, hints, remarks)
     layout = choose_forecast_layout(sheet, hints, levels)
     reader = RowReader(sheet, layout, hints, levels)
     rows = _respelt(reader.read(skipped.title), layout, remarks)
@@ -93,7 +91,10 @@ def read_forecasts(
     keys = ["place", "model", "level"]
     every = every.drop("var").join(rows.select(*keys, "var").unique(keys), keys, "left")
     only_hypothetical = is_hypothetical(reader.outcome)
-    desks = list(desks_of(every.sort(keys), models, found, is_hypothetical=only_hypothetical))
+    desks = [
+        with_unforecast(desk, unforecast, remarks)
+        for desk in desks_of(every.sort(keys), models, found, is_hypothetical=only_hypothetical)
+    ]
     by_symbol = rows.partition_by("symbol")
     for symbol_rows in sorted(by_symbol, key=lambda x: x["symbol"][0].endswith(HYPOTHETICAL)):
         one, sigma = _to_arrays(table, symbol_rows, models, found)
@@ -129,7 +130,7 @@ def read_forecasts(
 
 def _open(
     given: Path | Any, returns: Path | Any, hints: ForecastHints, remarks: Remarks
-) -> tuple[Whole, list[Source]]:
+) -> tuple[Whole, pl.DataFrame, list[Source]]:
     read = [read_whole(given, hints)]
     if returns is not None:  # The flags that say where a table is are for the first file.
         read.append(
@@ -140,11 +141,11 @@ def _open(
         remarks.cautions += (
             f"{sheet.name}: {x}" for x in figures_skipped(skipped.values(), table.unit)
         )
-    whole = read[0][0]
+    whole, unforecast = read[0][0], pl.DataFrame(schema={"time": pl.Int64})
     if returns is not None:
-        whole, words = with_returns(whole, read[1][0].sheet, hints)
+        whole, unforecast, words = with_returns(whole, read[1][0].sheet, hints)
         remarks.notes.append(words)
-    return stacked(whole, hints, remarks), [source for _, source in read]
+    return stacked(whole, hints, remarks), unforecast, [source for _, source in read]
 
 
 def _to_be_scored(

@@ -21,8 +21,14 @@ from streams.files.schema.time_columns import column_kinds
 from streams.files.table import Sheet, folded
 
 
-def with_returns(forecasts: Whole, other: Sheet, hints: ForecastHints) -> tuple[Whole, str]:
-    """Also say how they were matched. Outcomes that both files have are the second file's."""
+def with_returns(
+    forecasts: Whole, other: Sheet, hints: ForecastHints
+) -> tuple[Whole, pl.DataFrame, str]:
+    """Outcomes that both files have are the second file's.
+
+    Also give the time and any symbol of each gain or loss that has no forecast, and say how the
+    rows were matched.
+    """
     own, ours = forecasts.sheet, _keys(forecasts.sheet, hints)[0]
     flags = {"time_column": hints.time_column, "symbol_column": hints.symbol_column}
     hints = replace(hints, **{key: None for key, name in flags.items() if name not in other.names})
@@ -48,9 +54,10 @@ def with_returns(forecasts: Whole, other: Sheet, hints: ForecastHints) -> tuple[
     table = replace(forecasts.table, cells=forecasts.table.cells.drop(dropped).with_columns(joined))
     sheet = replace(own.with_table(table), headers=name_columns(table.cells.columns))
     words = f"the outcomes are from {other.name}, matched by {' and '.join(on)}"
-    if unmatched := theirs.join(ours, on, "anti").height:
-        words += f", of which {unmatched:,} have no forecast"
-    return Whole(sheet, table, forecasts.skipped), words
+    if len(unmatched := theirs.join(ours, on, "anti")):
+        words += f", of which {len(unmatched):,} have no forecast"
+    unmatched = unmatched.filter(pl.any_horizontal(pl.exclude("time", "symbol") != 0))
+    return Whole(sheet, table, forecasts.skipped), unmatched.select(on), words
 
 
 def _keys(sheet: Sheet, hints: ForecastHints) -> tuple[pl.DataFrame, list[str]]:

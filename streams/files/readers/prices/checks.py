@@ -214,9 +214,12 @@ class _Gaps:
         is_routine = self._step < 20 * HOUR and len(found) > 0.1 * self._days
         found = [gap for gap in found if gap[0] > 5 * DAY] if is_routine else found
         if found:
-            length, start = max(found)
+            longest, latest = (
+                f"for {show_length(length)} from {show_time(start)} to {show_time(start + length)}"
+                for length, start in (max(found), found[-1])
+            )
             self._summary.note(
-                "gap", len(found), f"for {show_length(length)} from {show_time(start)}"
+                "gap", len(found), longest + f", and last {latest}" * (latest != longest)
             )
 
 
@@ -226,7 +229,7 @@ class _Flats:
     def __init__(self, summary: Summary, calendar: Calendar | None) -> None:
         self._summary, self._calendar = summary, calendar
         self._is_daily = (summary.spacing or 0) >= DAY
-        self._run, self._start = 0, 0
+        self._run, self._start, self._end = 0, 0, 0
         self._weekends, self._filled, self._first_filled = 0, 0, 0
 
     def add(self, times: Ints, prices: Floats) -> None:
@@ -241,7 +244,7 @@ class _Flats:
         )
         for start, end in edges[is_kept].tolist():
             self._start = self._start if self._run else int(times[start])
-            self._run += end - start
+            self._run, self._end = self._run + end - start, int(times[end - 1])
             if end < len(same):
                 self._end_run()
         if self._is_daily:
@@ -263,7 +266,6 @@ class _Flats:
 
     def _end_run(self) -> None:
         if self._run >= (FLAT_DAYS if self._is_daily else FLAT_BARS):
-            self._summary.note(
-                "flat", self._run, f"for {self._run:,} bars from {show_time(self._start)}"
-            )
+            when = f"from {show_time(self._start)} to {show_time(self._end)}"
+            self._summary.note("flat", self._run, f"for {self._run:,} bars {when}")
         self._run = 0
