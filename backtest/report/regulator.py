@@ -7,7 +7,7 @@ from backtest.battery import ResultRow, reasons_of
 from backtest.report.cells import Cell, zone_cell
 from backtest.report.tables import ReportTable
 
-MOST_QUARTERS = 12
+MOST_QUARTERS = 8
 
 
 def regulator_tables(basel: pl.DataFrame) -> list[ReportTable]:

@@ -186,6 +186,20 @@ def test_portfolios_open_on_the_recommended_model_with_totals_and_shares(opened,
     assert page.locator("#books tbody th").first.inner_text() == "VaR, portfolio-auto"
     assert row_of(page, "#books", "total").split()[-2:] == [f"{es:,.0f}", "100.0%"]
     assert "." not in "".join(page.locator("#books small").all_inner_texts())
+    latest = result.exceptions.filter(model="portfolio-auto").row(-1, named=True)
+    amounts = page.locator("#breaches tbody tr").first.locator("small").all_inner_texts()
+    assert amounts == [f"{latest[f'{x}_money']:,.0f}" for x in ("loss", "var", "excess")]
+
+
+def test_it_opens_on_the_model_that_it_recommends_with_every_series_quarters(opened):
+    result = tailgauge.replay(daily_tape(), models=["normal", "auto"], levels=[0.99])
+    page = opened(result)
+    page.wait_for_selector("#shown:has-text(', auto at 99%')")
+    assert "auto at 99%" in result.plot(level=99).layout.title.text
+    for symbol in ("NASDAQ", "WTI"):
+        count = result.forecasts.filter(symbol=symbol, model="auto")["breach"][-250:].sum()
+        row = page.locator("#regulator table:has-text('2009Q2') tr", has_text=symbol)
+        assert row.inner_text().split()[-1] == str(count)
 
 
 def test_a_notebook_gets_a_table_and_a_chart(two_models):
