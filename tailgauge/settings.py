@@ -25,6 +25,7 @@ from streams.files.readers.positions.reader import Known, PositionFiles, read_po
 from streams.files.readers.prices.reader import Tape, read_tape
 from streams.hosts.morning.subject import Request
 from streams.inference.engine import Limits
+from streams.inference.llm.limits import LlmLimits
 from tailgauge.alerting import make_limits
 from tailgauge.calendars import read_calendars
 from tailgauge.known_splits import read_splits
@@ -218,7 +219,7 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
         )
 
     def engine_limits(self) -> Limits:
-        return Limits(
+        limits = LlmLimits(
             batch_size=self.batch_size,
             batch_wait=self.duration("batch_wait") / SECOND,
             concurrency=self.llm_concurrency,
@@ -228,6 +229,8 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             cache=None if self.cache == "none" else Path(self.cache).expanduser(),
             in_sample=self.in_sample,
         )
+        limits.cache_megabytes = self.cache_megabytes
+        return limits
 
     def choices(self, levels: tuple[float, ...]) -> Choices:
         level = None if self.z2_breach_level is None else parse_level(self.z2_breach_level)

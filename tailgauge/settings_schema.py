@@ -271,6 +271,7 @@ class SettingsSchema(Struct, frozen=True, kw_only=True):
         Flag("--cache", "DIR", "Keeps LLM replies, or `none`."),
         Keyword('The folder that keeps LLM replies, or "none".', FilePath),
     ] = "tailgauge-cache"
+    cache_megabytes: Annotated[int, Meta(ge=1), Keyword("The bound on that cache.")] = 1000
 
     # The live monitor
     sources: list[SourceTable] = []

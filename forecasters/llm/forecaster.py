@@ -11,6 +11,9 @@ from forecasters.batched import BatchedForecaster, Request
 from forecasters.protocol import Floats, Options, idle_key
 
 LONGEST_CONTEXT = 2000
+MOST_CHOICES = 128
+EFFORTS = ("none", "minimal", "low", "medium", "high", "xhigh", "max")
+"""The values of OpenAI's `reasoning_effort`, from the least."""
 
 
 class LlmOptions(Options, frozen=True, kw_only=True):
@@ -25,13 +28,28 @@ class LlmOptions(Options, frozen=True, kw_only=True):
     ] = "sample"
     samples: Annotated[int, Meta(ge=16, le=16_384, description="draws for each forecast")] = 1024
     temperature: Annotated[float, Meta(gt=0, le=2, description="of the draws")] = 0.7
+    reasoning_effort: Annotated[
+        str, Meta(description="such as low; unset, the least that the server takes")
+    ] = ""
+    per_request: Annotated[
+        int,
+        Meta(ge=0, le=MOST_CHOICES, description="samples that a reply holds, for the estimate"),
+    ] = 0
 
     def problem(self, given: Collection[str]) -> str | None:
         if find_spec("openai") is None:
             return 'the openai client is missing. In the source folder, run pip install ".[llm]"'
         if not self.model:
             return "name the model on the server, as in llm:model=NAME"
-        return idle_key(given, ["samples", "temperature"], "method=sample", self.method == "sample")
+        # Unset, these two are no part of the definition, which stored state must still match.
+        if "reasoning_effort" in given and self.reasoning_effort not in EFFORTS:
+            return f"reasoning_effort must be {' or '.join(EFFORTS)}"
+        if "per_request" in given and not self.per_request:
+            return "per_request must be at least 1"
+        of_sampling = ["samples", "temperature", "per_request"]
+        return idle_key(given, of_sampling, "method=sample", self.method == "sample") or idle_key(
+            given, ["reasoning_effort"], "api=chat", self.api == "chat"
+        )
 
 
 class Llm(BatchedForecaster[LlmOptions]):

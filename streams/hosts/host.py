@@ -40,8 +40,10 @@ from streams.hosts.idle import IdleClock, SilenceGuard, StaleClock
 from streams.hosts.notices import Notices, log
 from streams.hosts.recent_alerts import RecentAlerts
 from streams.hosts.source_reader import SourceReader
+from streams.hosts.spending import Spending
 from streams.hosts.watchdog import Watchdog
 from streams.inference.dispatch import POLL_SECONDS, Dispatcher
+from streams.inference.roster import budget_of
 
 HEARTBEAT_SECONDS = 0.25
 REVALUE_SECONDS = 0.4
@@ -115,6 +117,8 @@ class Host(ABC):
         self._failure: BaseException | None = None
         self.notices, self.recent_alerts = Notices(), RecentAlerts()
         self.watchdog = Watchdog()
+        lanes = plan.dispatcher.lanes.values() if plan.dispatcher else ()
+        self.spending = Spending(budget_of(lane.engine for lane in lanes), self.store_spending)
 
     @abstractmethod
     async def start(self) -> None:
@@ -150,6 +154,10 @@ class Host(ABC):
     @abstractmethod
     async def store_bookmark(self, key: str, record: bytes) -> None:
         """Keep how far a subscriber has got, with the state."""
+
+    @abstractmethod
+    async def store_spending(self, partition: int, record: bytes) -> bool:
+        """Keep what language models have cost, unless the partition may have another owner."""
 
     @property
     def ready(self) -> bool:
@@ -223,7 +231,8 @@ class Host(ABC):
         await self.start()
         self._silence = SilenceGuard(now())
         watches = self._keep_pulse(), self._watch_books(), self._follow_prices(), self._review()
-        chores = list(map(self.spawn, (self._keep_storing(stop), self._dispatch(), *watches)))
+        storing = self._keep_storing(stop), self.spending.run()
+        chores = list(map(self.spawn, (*storing, self._dispatch(), *watches)))
         try:
             while not stop.is_set():
                 await asyncio.sleep(HEARTBEAT_SECONDS)
@@ -235,6 +244,7 @@ class Host(ABC):
                 chore.cancel()
             self.stop_delivery()
         self.recovered, self.stage = False, "stopping"
+        await self.spending.flush()
         await self.checkpoint()
         # Applying the log again is exact only on the same versions, and an upgrade may follow.
         await self.checkpoint(is_final=True)
@@ -245,6 +255,7 @@ class Host(ABC):
                 async with asyncio.timeout(max(self.plan.checkpoint / SECOND, HEARTBEAT_SECONDS)):
                     await stop.wait()
             except TimeoutError:
+                await self.spending.flush()
                 await self.checkpoint()
 
     async def _dispatch(self) -> None:

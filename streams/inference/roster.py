@@ -1,5 +1,6 @@
 """Create the engines of one run, and restrict its config to the levels that they can forecast."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Self
 
@@ -52,6 +53,11 @@ class Roster:
 
         assert isinstance(model.options, LlmOptions)
         return LlmEngine(model, model.options, config.levels, self.limits, self.budget)
+
+
+def budget_of(engines: Iterable[Engine]) -> Budget | None:
+    """Return the budget that these engines share, or None if none of them is paid for."""
+    return next(filter(None, (getattr(engine, "budget", None) for engine in engines)), None)
 
 
 def _unreached(engine: Engine, config: Config) -> str | None:

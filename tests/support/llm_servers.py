@@ -76,7 +76,9 @@ class _Handler(BaseHTTPRequestHandler):
     protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
 
     def do_POST(self):
-        server, body = self.server, json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        if not (sent := self.rfile.read(int(self.headers["Content-Length"]))):
+            raise ConnectionError
+        server, body = self.server, json.loads(sent)
         assert self.path == ("/v1/chat/completions" if "messages" in body else "/v1/completions")
         with server.lock:
             server.requests.append(body)

@@ -19,6 +19,7 @@ from streams.hosts.embedded.store import Store
 from streams.hosts.host import Host, Plan, bookmarks_in, next_of, now
 from streams.hosts.memory import give_back
 from streams.hosts.notices import log
+from streams.hosts.spending import SPENDING_KEY, spent_in
 
 
 class EmbeddedHost(Host):
@@ -42,6 +43,7 @@ class EmbeddedHost(Host):
         records = self._store.records
         partition = await self.off_loop(Partition, self.plan.config, records)
         journal = await self.off_loop(self._store.journal)
+        self.spending.take_up(0, await self.off_loop(spent_in, records), 1)
         if self._store.was_emptied:
             log.warning("The state file was empty, so the monitor starts afresh.")
         await self.start_delivery(await self.off_loop(bookmarks_in, records), self.store_bookmark)
@@ -188,6 +190,10 @@ class EmbeddedHost(Host):
 
     async def store_bookmark(self, key: str, record: bytes) -> None:
         await self.off_loop(self._store.put, key, record)
+
+    async def store_spending(self, partition: int, record: bytes) -> bool:
+        await self.off_loop(self._store.put, SPENDING_KEY, record)
+        return True
 
     async def checkpoint(self, *, is_final: bool = False) -> None:
         try:

@@ -36,6 +36,8 @@ from streams.hosts.kafka.state.compacted import StateTopic, compacted_reader
 from streams.hosts.kafka.state.lookup import StateLookup
 from streams.hosts.memory import give_back
 from streams.hosts.notices import log
+from streams.hosts.spending import SPENDING_KEY, spent_in
+from streams.inference.llm.budget import Spent
 
 BROKER_PATIENCE_SECONDS = 60
 RETRY_SECONDS = 0.25
@@ -77,6 +79,8 @@ class KafkaHost(Host):
         self._committed: dict[int, int] = {}
         self._bookmarks: dict[str, bytes] = {}
         """The subscribers', as stored with the delivery workers' partition."""
+        self._spent: dict[int, Spent] = {}
+        """On language models, as stored with each partition that is being taken over."""
         self._restated = self._ticked = 0.0
         self._has_key = False
         self._chores: list[asyncio.Task[None]] = []
@@ -186,6 +190,7 @@ class KafkaHost(Host):
                     return
                 await owned.take_up()
                 self._keep({**self._owned, index: owned})
+                self.spending.take_up(index, self._spent.pop(index), self._count)
         await self._serve_subscribers(assignment)
         await self._restate_firing()
         if self._holds(assignment):
@@ -211,6 +216,7 @@ class KafkaHost(Host):
                 built = await self.off_loop(Partition, self.plan.config, records, share, starts[i])
                 if i == DELIVERY_PARTITION:
                     self._bookmarks = bookmarks_in(records)
+                self._spent[i] = spent_in(records)
                 records.forget_values()
                 changelog = Changelog(self._state, assignment.generation, records)
                 gained[i] = Owned(self, self._outbox, self.tick_topic, built, changelog)
@@ -270,6 +276,7 @@ class KafkaHost(Host):
 
     def _keep(self, owned: dict[int, Owned]) -> None:
         self._owned, self.partitions = owned, {i: each.partition for i, each in owned.items()}
+        self.spending.keep(owned)
 
     def _read_on(self, partitions: Iterable[Progress]) -> None:
         """Have these fetched from their positions, whatever has been fetched already."""
@@ -332,6 +339,14 @@ class KafkaHost(Host):
     async def store_bookmark(self, key: str, record: bytes) -> None:
         async with self._exclusive():
             await self._write_bookmark(key, record)
+
+    async def store_spending(self, partition: int, record: bytes) -> bool:
+        async with self._exclusive():
+            # Once a rebalance has begun, the next owner may have read the partition's state.
+            if self._rebalancing_since or partition not in self._owned:
+                return False
+            await self._owned[partition].changelog.write({SPENDING_KEY: record})
+            return True
 
     def firing(self) -> list[Alert]:
         return list(self.alerts.firing.values())

@@ -20,9 +20,11 @@ from streams.inference.engine import Engine, Limits
 from streams.inference.llm import prompts
 from streams.inference.llm.budget import Budget
 from streams.inference.llm.cache import Cache
-from streams.inference.llm.dialect import MOST_CHOICES
-from streams.inference.llm.replies import Reply
-from streams.inference.llm.server import Server, most_tokens
+from streams.inference.llm.dialect import LIMITS
+from streams.inference.llm.estimate import Estimate
+from streams.inference.llm.limits import cache_bytes
+from streams.inference.llm.replies import Reply, is_cut_off
+from streams.inference.llm.server import Server
 
 TRIES_FOR_TOP_TOKENS = 4
 
@@ -42,13 +44,16 @@ class LlmEngine(Engine):
         self._options, self._sampling = options, options.method == "sample"
         chat = options.api == "chat"
         self._server = Server(model.label, options.model, chat, limits, budget, self.counts)
-        self._cache, self.device = Cache(limits.cache), "server"
+        self._cache, self.device = Cache(limits.cache, cache_bytes(limits)), "server"
+        self.budget, self._caps_tokens = budget, limits.max_tokens is not None
+        self._estimate: Estimate | None = None
         # Finishing a few forecasts is worth more than beginning many.
         self._at_once = asyncio.Semaphore(limits.concurrency)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._thread = threading.Thread(target=self._run_loop, name="llm", daemon=True)
         self._lock, self._closed = threading.Lock(), False
         self._refused: frozenset[str] = frozenset()
+        self._ignored: frozenset[str] = frozenset()
         self.reach = tuple(levels)
         if self._sampling:
             self.reach = tuple(x for x in levels if samples.reaches(options.samples, 1.0 - x))
@@ -84,20 +89,10 @@ class LlmEngine(Engine):
         self._cache.close()
 
     def bill(self, requests: Sequence[Request]) -> tuple[int, int]:
-        """Assume that the server accepts every parameter.
-
-        A partly cached forecast counts in full.
-        """
+        """From now on, a request is refused once this estimate has been passed by far."""
         texts = {self._encode(r.context).text for r in requests if flat_answer(r) is None}
-        count = tokens = 0
-        for text in texts:
-            if self._cache.get(self._whole(text)) is None:
-                if self._sampling:
-                    asks = [prompts.for_draws(self._options, text, *run) for run in self._runs()]
-                else:
-                    asks = [prompts.for_top_tokens(self._options, text, "0")] * 11
-                count, tokens = count + len(asks), tokens + sum(map(most_tokens, asks))
-        return count, tokens
+        self._estimate = Estimate(self._options, texts, self._cached)
+        return self._estimate.requests, self._estimate.tokens
 
     def cautions(self) -> list[str]:
         label, counts, cautions = self.model.label, self.counts, []
@@ -118,6 +113,24 @@ class LlmEngine(Engine):
             cautions.append(
                 f"{label}: the server refused {', '.join(sorted(self._refused))}, and used its "
                 "own. If those narrow its answers, VaR is too small."
+            )
+        if self._sampling and "top_k" in self._ignored:
+            cautions.append(
+                f"{label}: Ollama ignores top_k and min_p, and by default draws from only the 40 "
+                "likeliest tokens. VaR may be too small, unless the model's Modelfile has "
+                "PARAMETER top_k 0."
+            )
+        elif self._sampling and "n" in self._ignored:
+            cautions.append(
+                f"{label}: the server gave one sample where more were asked for, so it may ignore "
+                "top_k and min_p too. If its own narrow its answers, VaR is too small."
+            )
+        if self._ignored.issuperset(LIMITS if self._options.api == "chat" else LIMITS[:1]):
+            cautions.append(f"{label}: the server ignores the limit on tokens, so costs more.")
+        if self._cache.has_dropped:
+            cautions.append(
+                f"{label}: the cache is full, and has dropped its oldest replies, which a rerun "
+                "would pay for again. To keep more, raise cache_megabytes."
             )
         return cautions
 
@@ -142,13 +155,13 @@ class LlmEngine(Engine):
         async with self._at_once:
             read = self._from_samples if self._sampling else self._from_top_tokens
             answer[0] = await read(encoded, request.tails)
-        self._cache.keep(self._whole(encoded.text), b"true")
         asked = np.isin(request.tails, tails_of(self.reach or ()))
         self.counts["llm_withheld_forecasts"] += int(np.isnan(answer[0, 0, asked]).any())
         return answer
 
     async def _from_samples(self, encoded: Encoded, tails: Floats) -> Floats:
-        runs = await _together(self._draw(encoded.text, *run) for run in self._runs())
+        asks = prompts.runs(self._options)
+        runs = await _together(self._draw(encoded.text, *run) for run in asks)
         codes = samples.read_codes(draw for run in runs for draw in run)
         self.counts["llm_samples"] += self._options.samples
         self.counts["llm_junk_samples"] += self._options.samples - len(codes)
@@ -198,34 +211,44 @@ class LlmEngine(Engine):
         return counts[0] is not None and counts[1] is not None and 0 < counts[1] - counts[0] <= 2
 
     async def _ask(self, wanted: dict[str, Any]) -> Reply:
-        question = [self._server.address, self._options.model, wanted]
-        if (stored := self._cache.get(question)) is None:
+        if (reply := self._cached(wanted)) is None:
             # llama.cpp lists no tokens when the one that it happens to draw is not whole text.
             for _ in range(TRIES_FOR_TOP_TOKENS):
-                reply = await self._server.ask(wanted)
+                reply = await self._server.ask(wanted, self._check_estimate)
                 if "logprobs" not in wanted or reply.top_tokens:
                     break
             else:
                 return reply  # It is not cached, so fixing the server is enough.
-            stored = self._cache.keep(question, msgspec.json.encode(reply))
-        reply = msgspec.json.decode(stored, type=Reply)
+            stored = self._cache.keep(self._question(wanted), msgspec.json.encode(reply))
+            if self._estimate:
+                self._estimate.note(reply)
+            reply = msgspec.json.decode(stored, type=Reply)
         self._refused = self._refused.union(reply.refused)
+        if reply.ignored is None and len(reply.draws) == 1 < wanted.get("n", 1):
+            reply.ignored = ["n"]  # The first release did not note it.
+        self._ignored = self._ignored.union(reply.ignored or ())
         return reply
+
+    def _check_estimate(self) -> None:
+        if self._estimate:
+            tokens = None if self._caps_tokens else self.counts["llm_tokens"]
+            self._estimate.check(self.model.label, tokens)
+
+    def _cached(self, wanted: dict[str, Any]) -> Reply | None:
+        if (stored := self._cache.get(question := self._question(wanted))) is None:
+            return None
+        reply = msgspec.json.decode(stored, type=Reply)
+        if "n" in wanted and all(map(is_cut_off, reply.draws)):
+            # The first release gave a reasoning model no room, and kept its empty replies.
+            self._cache.forget(question)
+            return None
+        return reply
+
+    def _question(self, wanted: dict[str, Any]) -> object:
+        return [self._server.address, self._options.model, wanted]
 
     def _encode(self, context: Floats) -> Encoded:
         return samples.encode(context) if self._sampling else digits.encode(context)
-
-    def _runs(self) -> list[tuple[int, int]]:
-        """Return the first draw and the number of draws of each request."""
-        total = self._options.samples
-        return [
-            (first, min(MOST_CHOICES, total - first)) for first in range(0, total, MOST_CHOICES)
-        ]
-
-    def _whole(self, text: str) -> object:
-        """Return the cache key which marks that every reply of a forecast is cached."""
-        o = self._options
-        return [self._server.address, o.model, o.api, o.method, o.samples, o.temperature, text]
 
 
 async def _together(work: Iterable[Coroutine[Any, Any, Result]]) -> list[Result]:

@@ -3,14 +3,20 @@
 import zlib
 from typing import Any
 
-from forecasters.llm.forecaster import LlmOptions
-from streams.inference.llm.dialect import CONTINUING, TOP_TOKENS, UNTRIMMED
+from forecasters.llm.forecaster import MOST_CHOICES, LlmOptions
+from streams.inference.llm.dialect import CONTINUING, EFFORT, TOP_TOKENS, UNTRIMMED
 
 DRAW_TOKENS = 6
 INSTRUCTIONS = {
     "sample": "Continue the user's series of whole numbers. Reply with the next number alone.",
     "logprobs": "Continue the user's series of two-digit numbers. Reply with the next one alone.",
 }
+
+
+def runs(options: LlmOptions) -> list[tuple[int, int]]:
+    """Return the first draw and the number of draws of each request of a forecast."""
+    total = options.samples
+    return [(first, min(MOST_CHOICES, total - first)) for first in range(0, total, MOST_CHOICES)]
 
 
 def for_draws(options: LlmOptions, series: str, first: int, count: int) -> dict[str, Any]:
@@ -41,4 +47,6 @@ def _text(options: LlmOptions, series: str, prefix: str) -> dict[str, Any]:
     if options.api == "completions":
         return {"prompt": series + prefix}
     turns = {"system": INSTRUCTIONS[options.method], "user": series, "assistant": prefix}
-    return {"messages": [{"role": role, "content": text} for role, text in turns.items() if text]}
+    messages = [{"role": role, "content": text} for role, text in turns.items() if text]
+    effort = {EFFORT: options.reasoning_effort} if options.reasoning_effort else {}
+    return {"messages": messages, **effort}

@@ -1,7 +1,7 @@
 """Parse a server's reply, in any of its forms, down to the part that is used and cached."""
 
 import math
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import msgspec
 
@@ -15,6 +15,37 @@ class Reply(msgspec.Struct):
     prompt_tokens: int | None
     refused: list[str]
     """The server used its own values for these parameters, which shape the distribution."""
+    ignored: list[str] | None = None
+    """The server was seen to ignore these. None in a reply cached by the first release."""
+    tokens: int | None = None
+    """What it was billed."""
+
+
+class Completion(NamedTuple):
+    """A reply as it came, with what it shows of the server."""
+
+    draws: list[Draw]
+    top_tokens: dict[str, float] | None
+    prompt_tokens: int | None
+    tokens: int | None
+    written: int
+    """The tokens of all its choices, with their reasoning. Zero if it does not say."""
+    has_reasoned: bool
+    is_ollamas: bool
+
+    @property
+    def is_out_of_tokens(self) -> bool:
+        return any(map(is_cut_off, self.draws))
+
+    @property
+    def is_silent(self) -> bool:
+        """Whether reasoning has left a choice with no answer. Not every server shows reasoning."""
+        return self.is_out_of_tokens or (self.has_reasoned and not any(x.text for x in self.draws))
+
+
+def is_cut_off(draw: Draw) -> bool:
+    """Return whether the limit on tokens came before any text."""
+    return not (draw.text or draw.finished)
 
 
 class _Candidate(msgspec.Struct):
@@ -35,6 +66,8 @@ class _Logprobs(msgspec.Struct):
 
 class _Message(msgspec.Struct):
     content: str | None = None
+    reasoning: object = None
+    reasoning_content: object = None
 
 
 class _Choice(msgspec.Struct):
@@ -44,21 +77,28 @@ class _Choice(msgspec.Struct):
     logprobs: _Logprobs | None = None
 
 
+_Count = Annotated[int, msgspec.Meta(ge=0)] | None
+
+
+class _Details(msgspec.Struct):
+    reasoning_tokens: _Count = None
+
+
 class _Usage(msgspec.Struct):
-    prompt_tokens: Annotated[int, msgspec.Meta(ge=0)] | None = None
-    total_tokens: Annotated[int, msgspec.Meta(ge=0)] | None = None
+    prompt_tokens: _Count = None
+    completion_tokens: _Count = None
+    total_tokens: _Count = None
+    completion_tokens_details: _Details | None = None
 
 
 class _Body(msgspec.Struct):
     choices: Annotated[list[_Choice], msgspec.Meta(min_length=1)]
     usage: _Usage | None = None
+    system_fingerprint: object = None
 
 
-def read_reply(content: bytes, refused: list[str]) -> tuple[Reply, int | None]:
-    """Return the reply and its cost in tokens, if stated.
-
-    Raise msgspec.DecodeError if malformed.
-    """
+def read_reply(content: bytes) -> Completion:
+    """Raise msgspec.DecodeError if it is malformed."""
     body = msgspec.json.decode(content, type=_Body)
     draws = [
         # A number has at most four characters. The rest is of no use, so it is not kept.
@@ -68,8 +108,17 @@ def read_reply(content: bytes, refused: list[str]) -> tuple[Reply, int | None]:
         )
         for choice in body.choices
     ]
-    usage, top = body.usage or _Usage(), _top_tokens(body.choices[0].logprobs)
-    return Reply(draws, top, usage.prompt_tokens, refused), usage.total_tokens or None
+    usage, messages = body.usage or _Usage(), [x.message for x in body.choices if x.message]
+    hidden = (usage.completion_tokens_details or _Details()).reasoning_tokens
+    return Completion(
+        draws,
+        _top_tokens(body.choices[0].logprobs),
+        usage.prompt_tokens,
+        usage.total_tokens or None,
+        usage.completion_tokens or 0,
+        has_reasoned=bool(hidden) or any(x.reasoning or x.reasoning_content for x in messages),
+        is_ollamas=body.system_fingerprint == "fp_ollama",
+    )
 
 
 def _top_tokens(logprobs: _Logprobs | None) -> dict[str, float] | None:

@@ -113,7 +113,8 @@ def test_a_server_with_no_log_probabilities_is_named_as_such(scripted):
 
 REFUSALS = {
     "n above its slots": lambda b: b.get("n", 1) > 40 and "Field 'n': must be <= 40",
-    "max_completion_tokens": lambda b: "max_tokens" not in b and "No max_completion_tokens here",
+    "max_tokens": lambda b: "max_tokens" in b and "No max_tokens here",
+    "reasoning_effort": lambda b: "reasoning_effort" in b and "Unrecognized: reasoning_effort",
     "unknown fields": lambda b: "top_k" in b and "Unrecognized arguments supplied: min_p, top_k",
     "stop": lambda b: "stop" in b and "Unsupported parameter: 'stop'",
     "with no reason": lambda b: "min_p" in b and "Bad request",
@@ -277,8 +278,7 @@ def test_the_cap_holds_when_the_estimate_was_too_low_and_a_rerun_carries_on(scri
 def test_tokens_are_capped_before_they_are_spent_and_live_by_the_day(monkeypatch):
     daily, once = (budget.Budget(9, 100, daily=each) for each in (True, False))
     for each in (daily, once):
-        each.charge(80)
-        each.refund(30)
+        each.refund(each.charge(80), 30)
         each.charge(50)
         with pytest.raises(tailgauge.TailgaugeError, match="--max-tokens 100"):
             each.charge(1)
