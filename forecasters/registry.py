@@ -14,7 +14,7 @@ from forecasters.auto.forecaster import Auto
 from forecasters.batched import Ask, BatchedForecaster
 from forecasters.ewma import Ewma
 from forecasters.ewma_dcs import EwmaDcs
-from forecasters.garch.forecaster import Garch, GarchDcs
+from forecasters.garch.forecaster import Egarch, Garch, GarchDcs
 from forecasters.gas.forecaster import Gas
 from forecasters.historical import Historical
 from forecasters.llm.forecaster import Llm
@@ -30,6 +30,7 @@ FORECASTERS: dict[str, type[Forecaster[Any]]] = {
     "ewma": Ewma,
     "ewma-dcs": EwmaDcs,
     "garch": Garch,
+    "egarch": Egarch,
     "garch-dcs": GarchDcs,
     "garch-lpa": GarchLpa,
     "gas": Gas,

@@ -8,11 +8,13 @@ from forecasters.compiled import kernel
 from forecasters.garch.form import Form
 from forecasters.garch.point import (
     ALPHA,
+    BETA,
     INVERSE_DF,
     LAGS,
     MU,
     OMEGA,
     SHARE,
+    WINDOW_VARIANCE,
     Sample,
     first_variance,
 )
@@ -68,7 +70,10 @@ def fit(window: Floats, predictions: Floats, form: Form, point: Floats, explore:
     sample = standardise(window, predictions, mean, scale, form)
     best = point.copy()
     best[MU] /= scale
-    best[OMEGA] /= scale * scale
+    if form.terms.exponential:
+        best[OMEGA] -= (1.0 - best[BETA]) * math.log(scale * scale)
+    else:
+        best[OMEGA] /= scale * scale
     if len(point) > LAGS:
         value = _best_order(sample, form, best, explore)
     else:
@@ -79,7 +84,11 @@ def fit(window: Floats, predictions: Floats, form: Form, point: Floats, explore:
     for i in range(len(point)):
         point[i] = best[i]
     point[MU] *= scale
-    point[OMEGA] *= scale * scale
+    if form.terms.exponential:
+        point[OMEGA] += (1.0 - point[BETA]) * math.log(scale * scale)
+        point[WINDOW_VARIANCE] = scale * scale
+    else:
+        point[OMEGA] *= scale * scale
     return first_variance(sample, best)[0] * scale * scale
 
 
@@ -89,18 +98,19 @@ def best_peak(
 ) -> float:
     """Move `point` to the highest peak found, and give its negative log-likelihood.
 
-    Cold starts are tried when the warm one fails or ends with alpha or beta at zero, where false
-    peaks lie, and when `explore` is set.
+    Cold starts are tried when the warm one fails or ends with alpha or beta at its least, where
+    false peaks lie, and when `explore` is set.
     """
     best_value = math.inf
     if not math.isnan(point[MU]):
         best_value = climb(sample, point, lower, upper, WARM_TOLERANCE)
-        degenerate = point[ALPHA] < 1e-6 or point[SHARE] < 1e-6
+        degenerate = point[ALPHA] < lower[ALPHA] + 1e-6 or point[SHARE] < 1e-6
         if best_value < math.inf and not (explore or degenerate):
             return best_value
     for alpha, share in COLD_STARTS:
         trial = np.zeros(len(point))
-        trial[MU], trial[OMEGA] = sample.mean, (1.0 - alpha) * (1.0 - share)
+        trial[MU] = sample.mean
+        trial[OMEGA] = 0.0 if sample.terms.exponential else (1.0 - alpha) * (1.0 - share)
         trial[ALPHA], trial[SHARE], trial[INVERSE_DF] = alpha, share, 1.0 / 8.0
         value = climb(sample, trial, lower, upper, COLD_TOLERANCE)
         best_value = _keep_better(point, best_value, trial, value)

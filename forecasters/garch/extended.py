@@ -1,4 +1,4 @@
-"""Compute the likelihood with every option: an ARMA mean, a predictor, GJR, score-driven news.
+"""Compute the likelihood with every option: an ARMA mean, a predictor, GJR, DCS, EGARCH.
 
 It is several times slower than the plain one, whose derivatives all fit in registers.
 """
@@ -9,8 +9,10 @@ import numpy as np
 
 from forecasters.compiled import kernel
 from forecasters.garch.errors import make_student, student_slopes
+from forecasters.garch.exponential import step_with_slopes
 from forecasters.garch.point import (
     ALPHA,
+    BETA,
     INVERSE_DF,
     LAGS,
     LEAN,
@@ -40,9 +42,13 @@ def extended_likelihood(
 
     h, before = first_variance(sample, point)
     h_by, score = np.zeros(size), np.empty(size)
-    h_by[MU] = (alpha + beta) * 2.0 * sample.start_pull * (point[MU] - sample.mean)
-    h_by[OMEGA], h_by[LOAD] = 1.0, sample.predictions[0] ** 2
-    h_by[ALPHA], h_by[SHARE] = (1.0 - share) * before, (1.0 - alpha) * before
+    if sample.terms.exponential:
+        h_by[MU] = h * point[BETA] / before * 2.0 * sample.start_pull * (point[MU] - sample.mean)
+        h_by[OMEGA], h_by[BETA] = h, h * math.log(before)
+    else:
+        h_by[MU] = (alpha + beta) * 2.0 * sample.start_pull * (point[MU] - sample.mean)
+        h_by[OMEGA], h_by[LOAD] = 1.0, sample.predictions[0] ** 2
+        h_by[ALPHA], h_by[SHARE] = (1.0 - share) * before, (1.0 - alpha) * before
 
     gradient.fill(0.0)
     information.fill(0.0)
@@ -74,6 +80,9 @@ def extended_likelihood(
                     through_variance = 0.5 * precision * h_by[i] * h_by[j]
                     information[i, j] += precision * (through_mean + through_variance)
 
+        if sample.terms.exponential:
+            h = step_with_slopes(point, h, e, h_by, error_slopes[t])
+            continue
         news, news_e, news_h, news_df = e * e, 2.0 * e, 0.0, 0.0
         if sample.terms.score_driven:
             damping = 1.0 / ((df - 2.0) * h + e * e)

@@ -22,7 +22,8 @@ _NO_TAILS, _NO_WINDOWS = np.empty(0), np.empty(0, np.int64)
 class Parameters(NamedTuple):
     """A fit in the returns' own units, named as arch names them.
 
-    `df` and `skew` mean something only for Student errors. `gamma` is added to alpha after a fall.
+    `df` and `skew` mean something only for Student errors. `gamma` is added to alpha after a fall,
+    or in EGARCH weighs the signed residual.
     `slope` and `load` weigh the predicted return in the mean, and its square in the variance.
     """
 
@@ -65,6 +66,8 @@ class GarchFamily(PredictingForecaster[OptionsT]):
         weights = tuple(lag_weights(point, terms)[0].tolist())
         variance = (omega, alpha * (1.0 - lean), share * (1.0 - alpha))
         others = (1.0 / inverse_df, skew, 2.0 * alpha * lean, slope, load)
+        if terms.exponential:
+            variance, others = (omega, alpha, share), (1.0 / inverse_df, skew, lean, 0.0, 0.0)
         return Parameters(mu, *variance, *others, weights[: terms.ar], weights[terms.ar :])
 
     def initial_state(self) -> State:

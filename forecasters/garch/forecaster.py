@@ -1,4 +1,4 @@
-"""`garch` and `garch-dcs`: their options, and the form that each choice of them fits."""
+"""`garch`, `egarch` and `garch-dcs`: their options, and the form that each choice fits."""
 
 from collections.abc import Collection
 from typing import Annotated, Literal
@@ -14,22 +14,23 @@ from forecasters.schedule import FittedOptions, FitWarmup, FitWindow, Refit, Sch
 MOST_CHOSEN_LAGS = 2
 
 Lags = Annotated[int, Meta(ge=0, le=5)] | Literal["bic"]
+Errors = Annotated[Literal["normal", "t", "skewt", "edf"], Meta(description="errors")]
+Mean = Annotated[Literal["constant", "zero", "arma"], Meta(description="mean return")]
+ArLags = Annotated[Lags, Meta(description="autoregressive lags of mean=arma")]
+MaLags = Annotated[Lags, Meta(description="moving-average lags of mean=arma")]
+Start = Annotated[Literal["backcast", "sample"], Meta(description="variance before the window")]
 
 
 class GarchOptions(PredictingOptions, frozen=True, kw_only=True):
     window: FitWindow = 1000
     warmup: FitWarmup = 250
     refit: Refit = 20
-    dist: Annotated[Literal["normal", "t", "skewt", "edf"], Meta(description="errors")] = "normal"
-    mean: Annotated[Literal["constant", "zero", "arma"], Meta(description="mean return")] = (
-        "constant"
-    )
-    ar: Annotated[Lags, Meta(description="autoregressive lags of mean=arma")] = "bic"
-    ma: Annotated[Lags, Meta(description="moving-average lags of mean=arma")] = "bic"
+    dist: Errors = "normal"
+    mean: Mean = "constant"
+    ar: ArLags = "bic"
+    ma: MaLags = "bic"
     asymmetric: Annotated[bool, Meta(description="GJR: falls and rises weigh differently")] = False
-    start: Annotated[
-        Literal["backcast", "sample"], Meta(description="variance before the window")
-    ] = "backcast"
+    start: Start = "backcast"
 
     @property
     def empirical(self) -> bool:
@@ -50,25 +51,62 @@ class Garch(GarchFamily[GarchOptions]):
     options_type = GarchOptions
 
     def make_form(self) -> Form:
-        options = self.options
-
-        def orders(lags: Lags) -> range:
-            if options.mean != "arma":
-                return range(1)
-            return range(MOST_CHOSEN_LAGS + 1) if lags == "bic" else range(lags, lags + 1)
-
-        return make_form(
-            constant_mean=options.mean != "zero",
-            dist=options.dist,
-            backcast=options.start == "backcast",
-            asymmetric=options.asymmetric,
-            predicted=options.predictor != "none",
-            ar=orders(options.ar),
-            ma=orders(options.ma),
-        )
+        return _form_of(self.options, predicted=self.options.predictor != "none")
 
     def schedule(self) -> Schedule:
         return Schedule(self.options.warmup, self.options.refit, self.options.window)
+
+
+class EgarchOptions(FittedOptions, frozen=True, kw_only=True):
+    dist: Errors = "normal"
+    mean: Mean = "constant"
+    ar: ArLags = "bic"
+    ma: MaLags = "bic"
+    asymmetric: Annotated[bool, Meta(description="falls and rises weigh differently")] = True
+    start: Start = "backcast"
+
+    @property
+    def empirical(self) -> bool:
+        return self.dist == "edf"
+
+    def problem(self, given: Collection[str]) -> str | None:
+        return idle_key(given, ["ar", "ma"], "mean=arma", self.mean == "arma")
+
+
+class Egarch(GarchFamily[EgarchOptions]):
+    """Nelson's EGARCH(1,1): ln h <- omega + alpha * (|z| - 0.8) + gamma * z + beta * ln h.
+
+    It is fitted by maximum likelihood, with the errors and means of `garch`. The 0.8 is
+    sqrt(2 / pi). `exponential` has the limits that keep a jump from blowing the variance up.
+    """
+
+    options_type = EgarchOptions
+
+    def make_form(self) -> Form:
+        return _form_of(self.options, exponential=True)
+
+    def schedule(self) -> Schedule:
+        return self.options.schedule
+
+
+def _form_of(
+    options: GarchOptions | EgarchOptions, *, predicted: bool = False, exponential: bool = False
+) -> Form:
+    def orders(lags: Lags) -> range:
+        if options.mean != "arma":
+            return range(1)
+        return range(MOST_CHOSEN_LAGS + 1) if lags == "bic" else range(lags, lags + 1)
+
+    return make_form(
+        constant_mean=options.mean != "zero",
+        dist=options.dist,
+        backcast=options.start == "backcast",
+        asymmetric=options.asymmetric,
+        predicted=predicted,
+        exponential=exponential,
+        ar=orders(options.ar),
+        ma=orders(options.ma),
+    )
 
 
 class GarchDcsOptions(FittedOptions, frozen=True, kw_only=True):

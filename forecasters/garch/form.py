@@ -4,8 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forecasters.garch.point import PLAIN_SIZE, Terms
+from forecasters.garch.point import ALPHA, BETA, OMEGA, PLAIN_SIZE, WINDOW_VARIANCE, Terms
 from forecasters.protocol import Floats
+
+LEAST_ALPHA = 0.02
+"""Of EGARCH. A window with a jump often has its highest peak at alpha = 0 and beta = 1, where the
+filter never forgets an error, and VaR can stay four times too high for months."""
 
 
 class Form(NamedTuple):
@@ -28,11 +32,12 @@ def make_form(
     asymmetric: bool = False,
     predicted: bool = False,
     score_driven: bool = False,
+    exponential: bool = False,
     ar: range = range(1),
     ma: range = range(1),
 ) -> Form:
     """A `df` is fixed at that value. `ar` and `ma` are the orders that BIC may choose from."""
-    terms = Terms(dist in ("t", "skewt"), score_driven, ar[-1], ma[-1])
+    terms = Terms(dist in ("t", "skewt"), score_driven, ar[-1], ma[-1], exponential)
     lightest, heaviest = (df, df) if df else (500.0, 2.05 if terms.student else 500.0)
     bounds = [
         (-10.0, 10.0) if constant_mean else (0.0, 0.0),
@@ -47,7 +52,14 @@ def make_form(
         (0.0, 4.0) if predicted else (0.0, 0.0),
         *[(-0.98, 0.98)] * (terms.ar + terms.ma),
     ]
-    if not (asymmetric or predicted or score_driven or terms.ar or terms.ma):
+    if exponential:
+        bounds[OMEGA], bounds[ALPHA], bounds[BETA] = (
+            (-10.0, 10.0),
+            (LEAST_ALPHA, 2.0),
+            (0.0, 0.9999),
+        )
+        bounds[WINDOW_VARIANCE] = (1.0, 1.0)
+    elif not (asymmetric or predicted or score_driven or terms.ar or terms.ma):
         del bounds[PLAIN_SIZE:]
     lower, upper = (np.array(side) for side in zip(*bounds, strict=True))
     return Form(lower, upper, terms, backcast, ar[0], ma[0])

@@ -74,7 +74,8 @@ def normal_likelihood(
 @kernel
 def is_normal_gjr(sample: Sample, point: Floats) -> bool:
     """Return whether GJR's asymmetry, the lean, is the only optional term in use."""
-    if sample.terms.student or sample.terms.score_driven or len(point) != LAGS:
+    terms = sample.terms
+    if terms.student or terms.score_driven or terms.exponential or len(point) != LAGS:
         return False
     predicted = 0
     for t in range(len(sample.predictions)):

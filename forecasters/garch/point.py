@@ -9,8 +9,12 @@ A plain point holds mu, omega, alpha, the share beta / (1 - alpha), 1 / df and t
 below one is the same as alpha + beta < 1, and 1 / df keeps the likelihood curved as the t nears the
 normal. An extended point goes on with lean, slope, load, and the partial autocorrelations of the AR
 and then the MA part, which make it stationary and invertible whenever they are inside (-1, 1).
+
+EGARCH, whose recursion is in `exponential`, has an extended point. It keeps beta in the place of
+the share, gamma in that of lean, and the window's variance, which is not fitted, in that of load.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +24,7 @@ from forecasters.protocol import Floats
 
 MU, OMEGA, ALPHA, SHARE, INVERSE_DF, SKEW, LEAN, SLOPE, LOAD, LAGS = range(10)
 PLAIN_SIZE = LEAN
+BETA, GAMMA, WINDOW_VARIANCE = SHARE, LEAN, LOAD
 
 
 class Terms(NamedTuple):
@@ -29,6 +34,7 @@ class Terms(NamedTuple):
     score_driven: bool
     ar: int
     ma: int
+    exponential: bool = False
 
 
 class Sample(NamedTuple):
@@ -50,6 +56,8 @@ class Sample(NamedTuple):
 def first_variance(sample: Sample, point: Floats) -> tuple[float, float]:
     """The variance of the first return, and the pre-sample variance that it grew from."""
     before = sample.start + sample.start_pull * (point[MU] - sample.mean) ** 2
+    if sample.terms.exponential:
+        return math.exp(point[OMEGA] + point[BETA] * math.log(before)), before
     persistence = point[ALPHA] + point[SHARE] * (1.0 - point[ALPHA])
     load = point[LOAD] * sample.predictions[0] ** 2 if len(point) > PLAIN_SIZE else 0.0
     return point[OMEGA] + load + persistence * before, before

@@ -8,6 +8,7 @@ import numpy as np
 from forecasters.compiled import inlined_kernel, kernel, lean_kernel
 from forecasters.distributions import empirical_tail
 from forecasters.garch.estimate import fit, without_halts
+from forecasters.garch.exponential import limited_step
 from forecasters.garch.form import Form
 from forecasters.garch.point import (
     ALPHA,
@@ -172,5 +173,8 @@ def _advance(
             newest = e if k == terms.ar else deviation
             memory[LAGGED + k] = newest if k == 0 or k == terms.ar else memory[LAGGED + k - 1]
             mean += weights[k] * memory[LAGGED + k]
-    memory[VARIANCE] = floor + weight * news + point[SHARE] * (1.0 - point[ALPHA]) * h
+    if terms.exponential:
+        memory[VARIANCE] = limited_step(point, h, e)
+    else:
+        memory[VARIANCE] = floor + weight * news + point[SHARE] * (1.0 - point[ALPHA]) * h
     memory[MEAN] = mean
