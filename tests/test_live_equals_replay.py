@@ -17,6 +17,7 @@ PREDICTORS = ["predictor=arima,arima_p=2,arima_q=1", "predictor=ensemble,budget=
 OTHER_MODELS = [
     "garch:mean=arma,asymmetric=true",
     "ewma-dcs",
+    "egarch",
     "garch-dcs",
     "garch-lpa",
     *(

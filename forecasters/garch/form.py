@@ -53,12 +53,8 @@ def make_form(
         *[(-0.98, 0.98)] * (terms.ar + terms.ma),
     ]
     if exponential:
-        bounds[OMEGA], bounds[ALPHA], bounds[BETA] = (
-            (-10.0, 10.0),
-            (LEAST_ALPHA, 2.0),
-            (0.0, 0.9999),
-        )
-        bounds[WINDOW_VARIANCE] = (1.0, 1.0)
+        bounds[OMEGA], bounds[ALPHA] = (-10.0, 10.0), (LEAST_ALPHA, 2.0)
+        bounds[BETA], bounds[WINDOW_VARIANCE] = (0.0, 0.9999), (1.0, 1.0)
     elif not (asymmetric or predicted or score_driven or terms.ar or terms.ma):
         del bounds[PLAIN_SIZE:]
     lower, upper = (np.array(side) for side in zip(*bounds, strict=True))

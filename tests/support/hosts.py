@@ -1,7 +1,11 @@
 """The two live hosts behind one face, so that a test runs on both."""
 
 import json
+from contextlib import closing
 
+from streams.hosts.embedded.store import Store
+from streams.hosts.kafka.broker.cluster import Cluster
+from streams.hosts.kafka.state.offline import each_partition
 from tests.support.processes import in_process, succeed, wait_for
 
 
@@ -24,6 +28,11 @@ class Embedded:
     def outputs(self, name):
         return self.monitor.history(name)
 
+    def stored(self):
+        """Each partition's records, once the monitor has stopped."""
+        with closing(Store(self.monitor.folder / "tailgauge-state")) as store:
+            yield store.records
+
 
 class Kafka(Embedded):
     def __init__(self, request, *flags):
@@ -42,6 +51,9 @@ class Kafka(Embedded):
 
     def outputs(self, name):
         return self.topics.read(name)
+
+    def stored(self):
+        return each_partition(Cluster(self.topics.address, self.topics.prefix, 8))
 
 
 def _lines(records):

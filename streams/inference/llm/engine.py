@@ -211,23 +211,23 @@ class LlmEngine(Engine):
         return counts[0] is not None and counts[1] is not None and 0 < counts[1] - counts[0] <= 2
 
     async def _ask(self, wanted: dict[str, Any]) -> Reply:
-        if (reply := self._cached(wanted)) is None:
-            # llama.cpp lists no tokens when the one that it happens to draw is not whole text.
-            for _ in range(TRIES_FOR_TOP_TOKENS):
-                reply = await self._server.ask(wanted, self._check_estimate)
-                if "logprobs" not in wanted or reply.top_tokens:
-                    break
-            else:
-                return reply  # It is not cached, so fixing the server is enough.
-            stored = self._cache.keep(self._question(wanted), msgspec.json.encode(reply))
-            if self._estimate:
-                self._estimate.note(reply)
-            reply = msgspec.json.decode(stored, type=Reply)
+        reply = self._cached(wanted) or await self._fetch(wanted)
         self._refused = self._refused.union(reply.refused)
         if reply.ignored is None and len(reply.draws) == 1 < wanted.get("n", 1):
             reply.ignored = ["n"]  # The first release did not note it.
         self._ignored = self._ignored.union(reply.ignored or ())
         return reply
+
+    async def _fetch(self, wanted: dict[str, Any]) -> Reply:
+        # llama.cpp lists no tokens when the one that it happens to draw is not whole text.
+        for _ in range(TRIES_FOR_TOP_TOKENS):
+            reply = await self._server.ask(wanted, self._check_estimate)
+            if self._estimate:
+                self._estimate.note(reply)
+            if "logprobs" not in wanted or reply.top_tokens:
+                stored = self._cache.keep(self._question(wanted), msgspec.json.encode(reply))
+                return msgspec.json.decode(stored, type=Reply)
+        return reply  # It is not cached, so fixing the server is enough.
 
     def _check_estimate(self) -> None:
         if self._estimate:

@@ -50,11 +50,15 @@ class Estimate:
         """Raise if it is far past. `tokens` is what has been billed, or None if a cap limits it."""
         if self._replies > FAR * self.requests + SPARE_REQUESTS:
             each = max(round(self._drawn / self._replies), 1)
+            advice = (
+                f"The server's samples come {each} to a request, so it would take about "
+                f"{math.ceil(self._draws / each):,}. To go on, add per_request={each} to the model"
+                if self._options.method == "sample"
+                else "Check that the server gives log-probabilities, and run it again"
+            )
             raise TailgaugeError(
                 f"{label} was stopped after {self._replies:,} requests, as the estimate was "
-                f"{self.requests:,}. The server's samples come {each} to a request, so it would "
-                f"take about {math.ceil(self._draws / each):,}. To go on, add per_request={each} "
-                "to the model: answers in the cache are not paid for twice."
+                f"{self.requests:,}. {advice}: answers in the cache are not paid for twice."
             )
         if tokens and tokens > FAR * self.tokens + SPARE_TOKENS:
             whole = round(tokens * max(self._draws / max(self._drawn, 1), 1.0))

@@ -3,6 +3,7 @@
 import json
 import signal
 import threading
+import time
 from concurrent.futures import Future
 from itertools import pairwise
 
@@ -14,6 +15,7 @@ import tailgauge
 from streams.core.ingest.answers import encode_answer
 from streams.core.ingest.lines import Message
 from streams.core.partition import Partition
+from streams.hosts.spending import spent_in
 from streams.inference.dispatch import Dispatcher
 from streams.inference.roster import Roster
 from tailgauge.settings import Settings
@@ -102,6 +104,7 @@ def test_a_hung_model_delays_nothing_and_its_requests_outlive_a_kill(
     monkeypatch.setenv("OPENAI_API_KEY", KEY)
     monkeypatch.setenv("TAILGAUGE_LLM_TIMEOUT", "1h")
     monkeypatch.setenv("TAILGAUGE_CHECKPOINT", "1h")
+    began = time.time()
     history = write(TAPE.filter(pl.col("time") < DAYS[40]), tmp_path / "history.csv")
     monitor = host.serve("--model", EWMA, "--model", LLM, "--warm-up", history).start()
     settle(monitor)
@@ -135,6 +138,10 @@ def test_a_hung_model_delays_nothing_and_its_requests_outlive_a_kill(
     send_day(host, DAYS[43])
     assert counts("llm") == (2, 2, 0)
     assert monitor.stop() == 0  # with requests still hanging
+    # A request can be cancelled once it has been charged, but none is sent before.
+    spent = [spent_in(records) for records in host.stored()]
+    if all(day.since <= began for day in spent):  # The count begins again at midnight.
+        assert sum(day.requests for day in spent) >= len(scripted.requests)
     assert "answered 500 (no such key as ***)" in monitor.log
     assert not any(KEY.encode() in p.read_bytes() for p in tmp_path.rglob("*") if p.is_file())
 

@@ -40,11 +40,14 @@ def spend_all(worker, tokens=0):
     return count
 
 
+@pytest.mark.slow  # In `make test`, test_live.py checks the stored count across a kill.
 @pytest.mark.parametrize("kind", [Embedded, Kafka])
-def test_requests_that_were_open_at_a_kill_still_count(kind, request, scripted, tmp_path):
+def test_requests_that_were_open_at_a_kill_still_count(
+    kind, request, scripted, tmp_path, monkeypatch
+):
     tape = daily_tape().filter(pl.col("symbol") == "SP500")[:40]
     flags = ("--model", "llm:model=m", "--warm-up", write(tape, tmp_path / "history.csv"))
-    request.getfixturevalue("monkeypatch").setenv("TAILGAUGE_CHECKPOINT", "1h")
+    monkeypatch.setenv("TAILGAUGE_CHECKPOINT", "1h")
     scripted.script = scripted.hang
     monitor = kind(request).serve(*flags, "--max-requests", "11", "--cache", "none").start()
     wait_for(lambda: scripted.open == 8, "the forecast's requests")

@@ -141,4 +141,6 @@ def test_a_replay_far_past_its_tokens_stops_unless_they_have_a_cap(scripted):
     with pytest.raises(TailgaugeError, match=r"estimate was 24,768.*set --max-tokens"):
         replay(llm_concurrency=1)
     assert sum(body.get("max_completion_tokens") == 2048 for body in scripted.requests) == 2
+    with pytest.raises(TailgaugeError, match=f"22 requests and {22 * (100 + 128 * 1001):,} tokens"):
+        replay(max_tokens=10**6)
     assert_allclose(first(replay(max_tokens=10**7, cache="none")), sampled_truth())
