@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from forecasters.protocol import Floats, Forecaster, Forecasts, Options
+from forecasters.details import HIGH, LOW, OPEN, Ranges, unknown_details
+from forecasters.protocol import Floats, Forecaster, Forecasts, Options, State, give_details
 
-Function = Callable[[Floats, Floats], Any]
+Function = Callable[..., Any]
 
 
 @dataclass(eq=False)
@@ -38,14 +39,25 @@ class FunctionForecaster(Forecaster[Options]):
     """It gives its function only past returns, so the function cannot look ahead."""
 
     function: ClassVar[Function]
+    wants_ranges: ClassVar[bool] = False
+
+    def initial_state(self) -> State:
+        return {"ranges": np.full((3, self.options.window), np.nan)} if self.wants_ranges else {}
 
     def forecast(self, history: Floats, fresh: int) -> Forecasts:
         var, es = np.full((2, fresh, len(self.tails)), np.nan)
+        if self.wants_ranges:
+            ranges = np.hstack([self.carried["ranges"], self.ranges()])
+            self.carried["ranges"] = ranges[:, fresh:].copy()
         for row in range(max(self.options.warmup - self.seen - 1, 0), fresh):
             window = history[: len(history) - fresh + row + 1][-self.options.window :]
             if call := CALLS.get(thread := threading.get_ident()):
                 CALLS[thread] = replace(call)  # A long block is many calls, and no hang.
-            answer = type(self).function(window.copy(), np.round(1.0 - self.tails, 15))
+            asked = {}
+            if self.wants_ranges:
+                own = ranges[:, : self.options.window + row + 1][:, -len(window) :]
+                asked["ranges"] = Ranges(*own.copy())
+            answer = type(self).function(window.copy(), np.round(1.0 - self.tails, 15), **asked)
             parts = answer if isinstance(answer, tuple) else (answer,)
             if len(parts) > 2 or any(np.size(part) != len(self.tails) for part in parts):
                 raise ValueError(
@@ -60,7 +72,16 @@ class FunctionForecaster(Forecaster[Options]):
 def forecaster_of(function: Function) -> type[FunctionForecaster]:
     """`function(returns, levels)` gives a VaR for each level, or a tuple of VaRs and ESs."""
     summary = inspect.getdoc(function) or "A model of your own."
-    return type("Function", (FunctionForecaster,), {"function": function, "__doc__": summary})
+    members = {"function": function, "__doc__": summary, "wants_ranges": _wants_ranges(function)}
+    return type("Function", (FunctionForecaster,), members)
+
+
+def _wants_ranges(function: Function) -> bool:
+    try:
+        parameter = inspect.signature(function).parameters.get("ranges")
+    except ValueError:  # Some compiled functions have no signature.
+        return False
+    return parameter is not None and parameter.default is parameter.empty
 
 
 def checked_advance(forecaster: Forecaster[Any], history: Floats, fresh: int) -> Forecasts:
@@ -92,6 +113,13 @@ def audit(build: Callable[[], Forecaster[Any]]) -> None:
     warmup = whole.options.warmup
     is_function = isinstance(whole, FunctionForecaster)
     returns = 0.01 * np.random.default_rng(0).standard_t(5, warmup + (0 if is_function else 30))
+    details, wicks = (
+        unknown_details(len(returns)),
+        np.random.default_rng(1).random((2, len(returns))),
+    )
+    details[:, OPEN], details[:, HIGH] = 0.0, np.maximum(returns, 0.0) + 0.01 * wicks[0]
+    details[:, LOW] = np.minimum(returns, 0.0) - 0.01 * wicks[1]
+    give_details(whole, details)
     at_once = np.array(checked_advance(whole, returns, len(returns)))
     if (at_once[0, -1, whole.tails <= 0.25] < 0.0).any():
         raise ValueError("VaR is negative. Give it as a positive loss: 0.023 is a 2.3% loss")
@@ -102,6 +130,7 @@ def audit(build: Callable[[], Forecaster[Any]]) -> None:
         state, stepwise = stepwise.save(), build()
         stepwise.restore(state)
         history = returns[max(stepwise.seen - stepwise.kept, 0) : stepwise.seen + len(block)]
+        give_details(stepwise, details[stepwise.seen : stepwise.seen + len(block)])
         pieces.append(np.array(checked_advance(stepwise, history, len(block))))
     if not np.allclose(np.concatenate(pieces, axis=1), at_once, 1e-9, 0.0, equal_nan=True):
         raise ValueError(

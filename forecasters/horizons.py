@@ -6,7 +6,7 @@ On intraday bars, `Seasonal` adds a factor for the times of day that the horizon
 
 import numpy as np
 
-from forecasters.auto.volatility import PRIOR, Filter, filter_return, horizon_factor
+from forecasters.auto.volatility import PRIOR, Filter, filter_of, filter_return, horizon_factor
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints
 
@@ -42,13 +42,14 @@ def standing_factors(filters: Filter, horizons: Ints) -> Floats:
 
 
 @kernel
-def factors_after(rows: Ints, returns: Floats, filters: Filter, horizons: Ints) -> Floats:
+def factors_after(
+    rows: Ints, returns: Floats, details: Floats, filters: Filter, horizons: Ints
+) -> Floats:
     """Those of `auto` after each return, by bar and horizon. It runs the `filters` on, in place."""
     factors, gain = np.empty((len(rows), len(horizons))), np.empty(len(PRIOR))
-    memory, features, weights, covariance, jumps = filters
     for bar, row in enumerate(rows):
-        state = Filter(memory[row], features[row], weights[row], covariance[row], jumps[row])
-        filter_return(returns[bar], state, gain)
+        state = filter_of(filters, row)
+        filter_return(returns[bar], details[bar], state, gain)
         for k, horizon in enumerate(horizons):
             factors[bar, k] = horizon_factor(state.memory, state.jumps, horizon)
     return factors

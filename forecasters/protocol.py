@@ -9,6 +9,8 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from forecasters.details import Ranges, unknown_details
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
@@ -16,6 +18,7 @@ State = dict[str, NDArray[Any]]
 
 MOST_RETURNS = 1_000_000
 _NO_RETURNS: Floats = np.empty(0)
+_NO_DETAILS = unknown_details(0)
 
 Window = Annotated[
     int, msgspec.Meta(ge=2, le=MOST_RETURNS, description="returns kept for estimation")
@@ -163,7 +166,7 @@ class Forecaster(ABC, Generic[OptionsT]):
         """For the coming block, forecasts made elsewhere: by source, VaR or ES, row and level. Row
         i is for the block's return i, and the last row for the return after them."""
         self.carried: State = self.initial_state()
-        self._history = _NO_RETURNS
+        self._history, self._details = _NO_RETURNS, _NO_DETAILS
 
     def update(self, returns: ArrayLike) -> Forecasts:
         """Take n returns and give n forecasts: row i is for the return that follows returns[i].
@@ -196,9 +199,28 @@ class Forecaster(ABC, Generic[OptionsT]):
             >>> model.seen
             2
         """
+        if len(self._details) != fresh:
+            self._details = unknown_details(fresh)
         forecasts = self.forecast(history, fresh)
-        self.seen += fresh
+        self.seen, self._details = self.seen + fresh, _NO_DETAILS
         return forecasts
+
+    def ranges(self) -> Ranges:
+        """Within `forecast`, return the `open`, `high` and `low` of the bar of each new return.
+
+        Each is an array of returns from the close before the bar, with NaN where it is not known.
+
+        Example:
+            >>> import numpy as np
+            >>> import tailgauge
+            >>> class LastLow(tailgauge.Forecaster):
+            ...     def forecast(self, history, fresh):
+            ...         var = np.outer(np.abs(self.ranges().low), np.ones(len(self.tails)))
+            ...         return var, 1.2 * var
+            >>> LastLow(tailgauge.Options(), levels=[0.99]).update([0.01]).var.tolist()
+            [[nan]]
+        """
+        return Ranges.of(self._details)
 
     @property
     def correction(self) -> Floats | None:
@@ -261,3 +283,8 @@ class Forecaster(ABC, Generic[OptionsT]):
             >>> var.shape
             (3, 1)
         """
+
+
+def give_details(forecaster: Forecaster[Any], details: Floats) -> None:
+    """Hand over those of its coming block. They are private, so that no subclass's name clashes."""
+    forecaster._details = details

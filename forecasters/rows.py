@@ -91,16 +91,20 @@ class Block(NamedTuple):
     ends: Ints
     """The row's returns, up to and including this bar's, are `history[start:end]`."""
     history: Floats
+    details: Floats
+    """By bar, the columns that `forecasters.details` names."""
 
     @classmethod
-    def of_series(cls, history: Floats, fresh: int, seen: int, seed: int) -> "Block":
-        """The last `fresh` returns of one series, which is row 0."""
-        zeros, steps = np.zeros(fresh, np.int64), np.arange(1, fresh + 1)
-        return cls(zeros, seen + steps, zeros + seed, zeros, len(history) - fresh + steps, history)
+    def of_series(cls, history: Floats, details: Floats, seen: int, seed: int) -> "Block":
+        """The last returns of one series, which is row 0: one for each row of `details`."""
+        zeros, steps = np.zeros(len(details), np.int64), np.arange(1, len(details) + 1)
+        ends = len(history) - len(details) + steps
+        return cls(zeros, seen + steps, zeros + seed, zeros, ends, history, details)
 
     def part(self, bars: slice) -> "Block":
-        rows, seen, seeds, starts, ends, history = self
-        return Block(rows[bars], seen[bars], seeds[bars], starts[bars], ends[bars], history)
+        *columns, history, details = self
+        rows, seen, seeds, starts, ends = (column[bars] for column in columns)
+        return Block(rows, seen, seeds, starts, ends, history, details[bars])
 
 
 @inlined_kernel
@@ -154,7 +158,7 @@ class RowForecaster(Forecaster[OptionsT]):
         return None if factors is None else factors[0]
 
     def forecast(self, history: Floats, fresh: int) -> Forecasts:
-        block = Block.of_series(history, fresh, self.seen, self.series.seed)
+        block = Block.of_series(history, self._details, self.seen, self.series.seed)
         result = BlockResult.blank(fresh, len(self.tails))
         self.forecast_rows(block, self._as_row(), result)
         self.fit_outcomes = result.fits

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecasters.compiled import inlined_kernel, kernel
-from forecasters.protocol import Flags, Floats, Ints
+from forecasters.protocol import Flags, Floats, Ints, State
 from forecasters.rows import Rows
 
 _MINUTE = 60_000_000
@@ -78,8 +78,8 @@ class Seasonal:
     def update(self, rows: Ints, time: Ints, returns: Floats, sessions: Sessions) -> Floats:
         """Give a column for each bar.
 
-        It has the scale of the bar's return, as that was forecast, the scale of the next, and then
-        the `outlook` after the bar.
+        It has the scale of the bar's return, as that was forecast, the scale of the next, 1 if the
+        next is over a night, and then the `outlook` after the bar.
         """
         state = _Memory(**self.state)
         return _follow(rows, time, returns, sessions, self._bar, self._horizons, state)
@@ -88,6 +88,11 @@ class Seasonal:
         """For a single series: the scale of each return, and then of the next."""
         first = self.scale()
         return np.append(first, self.update(np.zeros_like(time), time, returns, sessions)[1])
+
+
+def ends_session(saved: State) -> bool:
+    """Whether the next return is over a night, by one row of a `Seasonal`'s state."""
+    return bool(saved["marks"][_PAUSING])
 
 
 @kernel
@@ -100,7 +105,7 @@ def _follow(
     horizons: Ints,
     state: _Memory,
 ) -> Floats:
-    width, scales = max(bar, _MINUTE), np.empty((2 + len(horizons), len(time)))
+    width, scales = max(bar, _MINUTE), np.empty((3 + len(horizons), len(time)))
     for t, row in enumerate(rows):
         now, marks, sizes = time[t], state.marks[row], state.sizes[row]
         memory = _Memory(marks, sizes, state.slots[row], state.closes[row])
@@ -123,9 +128,9 @@ def _follow(
             sizes[_SCALE] = _night(sizes)
         elif marks[_PAUSES] or now - marks[_BEGAN] >= _DAY:
             sizes[_SCALE] = _usual(memory.slots, marks[_SLOT], width)
-        scales[1, t] = sizes[_SCALE]
+        scales[1, t], scales[2, t] = sizes[_SCALE], marks[_PAUSING]
         for k, horizon in enumerate(horizons):
-            scales[2 + k, t] = _outlook(memory, bar, horizon)
+            scales[3 + k, t] = _outlook(memory, bar, horizon)
     return scales
 
 

@@ -21,7 +21,8 @@ def register(name: str) -> Callable[[Custom], Custom]:
 
     The function is called after each bar as `f(returns, levels)`, with the window of past returns.
     It returns an array with the VaR at each level, or a tuple of that and the ES, as positive
-    losses. NaN means no forecast.
+    losses. NaN means no forecast. With a third parameter named `ranges`, it is also given the
+    window's `ranges.open`, `ranges.high` and `ranges.low`, as returns from the close before.
 
     Args:
         name: The model's name in `models=` and `--model`. Registering a name again replaces it.

@@ -9,7 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from tests.support.hosts import Embedded, Kafka
-from tests.support.prices import daily_tape, tick_tape, write
+from tests.support.prices import daily_bars, daily_tape, tick_tape, write
 from tests.support.processes import in_process, select, succeed, wait_for
 
 MODELS = ["auto", "historical", "normal", "ewma:dist=edf", "garch:dist=skewt", "gas:warmup=300"]
@@ -112,14 +112,14 @@ def assert_host_matches(host, out, ticks):
 
 
 def test_daily_prices(host, tmp_path):
-    tape = daily_tape()
+    tape = daily_bars()
     out = replay(tape, tmp_path)
     host.serve("--bar", "1d").start()
     host.publish(tmp_path / "whole.csv")
     assert_host_matches(host, out, len(tape))
 
     # The standing forecast is the one that a replay of one more day scores.
-    later = pl.read_parquet(replay(daily_tape(last="2009-07-01"), tmp_path) / "forecasts.parquet")
+    later = pl.read_parquet(replay(daily_bars(last="2009-07-01"), tmp_path) / "forecasts.parquet")
     samples = host.monitor.samples()
     for symbol, _, model, level, var, es, *_ in later.filter(time=later["time"].max()).rows():
         labels = {"symbol": symbol, "model": model, "level": str(level)}
@@ -165,8 +165,8 @@ def test_the_other_models_and_their_predictors_across_a_restart(host, tmp_path):
 
 
 def test_a_warmed_up_monitor_forecasts_its_first_live_bar(host, tmp_path):
-    out = replay(daily_tape(), tmp_path, "--from", "2008-06-01")
-    history = write(daily_tape(last="2008-05-31"), tmp_path / "history.csv")
+    out = replay(daily_bars(), tmp_path, "--from", "2008-06-01")
+    history = write(daily_bars(last="2008-05-31"), tmp_path / "history.csv")
     monitor = host.serve("--bar", "1d").start("--warm-up", history)
     assert len(select(monitor.samples(), "var_ratio")) == 3 * len(MODELS) * 4
     assert monitor.total("observations_total") == 0
@@ -174,7 +174,7 @@ def test_a_warmed_up_monitor_forecasts_its_first_live_bar(host, tmp_path):
 
     monitor.stop(signal.SIGKILL)  # The warm-up is stored before the monitor says that it is ready.
     monitor.start()
-    live = daily_tape(first="2008-06-01")
+    live = daily_bars(first="2008-06-01")
     host.publish(write(live, tmp_path / "live.csv"))
     assert monitor.stop() == 0
     monitor.start("--warm-up", history)  # Stored state wins over a warm-up that is given again.

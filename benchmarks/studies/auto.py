@@ -13,8 +13,10 @@ from benchmarks.studies.goel import LEVELS, SCORED
 from streams.core.times import parse_time
 from streams.files.hints import Hints
 from streams.files.readers.prices.reader import read_tape
+from streams.files.series import Prices, with_ranges
 
 PANEL = "panels/us_largecap_adjclose_2005_2023.csv.gz"
+RANGED_PANEL = "panels/us_largecap_ohlc_2005_2023.csv.gz"
 FEWEST_EARLIER = 750
 HEADER = ["99%", "97.5%", "95%", "90%"]
 OTHER_MARKETS = {
@@ -31,15 +33,18 @@ INTRADAY = {
 }
 
 
-def against_reference(path: Path, models: list[str], only: tuple[str, ...] = ()) -> pl.DataFrame:
+def against_reference(
+    path: Path, models: list[str], only: tuple[str, ...] = (), *, ranges: bool = True
+) -> pl.DataFrame:
     """The summary, with each score over that of a GARCH fitted once, on all the earlier returns."""
     summaries = []
     for symbol, series in read_tape([path], Hints()).series.items():
-        time, price = series.whole()
+        time, prices = Prices.joined(series.blocks(ranges=ranges))
         frame = pl.DataFrame(
-            {"date": pl.from_epoch(pl.Series(time), "us").dt.date(), "close": price}
+            with_ranges(prices), ["close", "open", "high", "low"], nan_to_null=True
         )
-        earlier = int(((time < parse_time(SCORED[0])) & (price > 0)).sum()) - 1
+        frame = frame.with_columns(date=pl.from_epoch(pl.Series(time), "us").dt.date())
+        earlier = (frame["close"].filter(time < parse_time(SCORED[0])) > 0).sum() - 1
         if earlier >= FEWEST_EARLIER and (not only or symbol in only):
             reference = f"garch:dist=edf,window={earlier},refit=0,name=reference"
             period = {"start": SCORED[0], "end": date.fromisoformat(SCORED[1]), "symbol": symbol}
@@ -72,6 +77,19 @@ def daily() -> Iterator[list[str]]:
         yield [f"pass {test}, `auto`", *by_level(summary, "auto", passing, ".0%")]
 
 
+def with_and_without_ranges() -> Iterator[list[str]]:
+    file = reference_file(RANGED_PANEL)
+    for name, ranges in (("with ranges", True), ("closes alone", False)):
+        summary = against_reference(file, ["auto"], ranges=ranges)
+        yield [f"quantile score, {name}", *by_level(summary, "auto", pl.mean("ratio"), ".3f")]
+        yield [f"A/E, {name}", *by_level(summary, "auto", pl.mean("ae"), ".2f")]
+    for file in map(reference_file, (RANGED_PANEL, PANEL)):
+        period = {"start": SCORED[0], "end": SCORED[1], "returns": "simple"}
+        deep = tailgauge.replay(file, models=["auto"], levels=[0.999], **period).summary
+        ratio = deep["breaches"].sum() / (0.001 * deep["observations"].sum())
+        print(f"\n{file.name}: A/E at 99.9% is {ratio:.2f}")
+
+
 def other_markets() -> Iterator[list[str]]:
     for name, file in OTHER_MARKETS.items():
         only = CURRENCIES if "ecb" in file else ()
@@ -100,6 +118,7 @@ def intraday() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     show("US stocks", ["", *HEADER], daily())
+    show("US stocks with their ranges", ["", *HEADER], with_and_without_ranges())
     show("Other markets: the score over the reference's, and A/E", ["", *HEADER], other_markets())
     header = ["tape", "model", *(f"A/E {x}" for x in HEADER), "opening breaches", "score"]
     show("Intraday. The last two are at 99%", header, intraday())

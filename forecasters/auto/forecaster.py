@@ -10,9 +10,18 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from forecasters.auto.blend import blend
-from forecasters.auto.tail import pareto_tail
-from forecasters.auto.volatility import PRIOR, Filter, filter_return, initial_filter
+from forecasters.auto.tail import pareto_tail, widenings
+from forecasters.auto.volatility import (
+    PRIOR,
+    Filter,
+    filter_of,
+    filter_return,
+    initial_filter,
+    lift_of_details,
+    upgraded_filter,
+)
 from forecasters.compiled import lean_kernel
+from forecasters.details import ENDS_SESSION
 from forecasters.garch.forecaster import Garch, GarchOptions
 from forecasters.protocol import Floats, Forecasts, Ints, Options, Series, State
 from forecasters.rows import Block, BlockResult, RowForecaster
@@ -43,7 +52,7 @@ class AutoOptions(Options, frozen=True, kw_only=True):
 
 
 class Auto(RowForecaster[AutoOptions]):
-    """The recommended model: a self-tuning filter with a Pareto tail, blended with GJR-GARCH.
+    """The recommended model: a self-tuning filter of returns and ranges, blended with GJR-GARCH.
 
     `members` adds other configured models to the blend. Its breach rate corrects its scale.
     """
@@ -106,7 +115,10 @@ class Auto(RowForecaster[AutoOptions]):
         return state | {"residuals": residuals}
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
-        super().restore({**state, **make_window(self.options.window, state["residuals"])})
+        window = make_window(self.options.window, state["residuals"])
+        super().restore(
+            {**state, **window, **({} if "ranges" in state else upgraded_filter(state))}
+        )
 
     def _take_supplied(self) -> Floats:
         supplied, self.supplied = self.supplied, None
@@ -141,11 +153,10 @@ def _forecast(
 ) -> None:
     members, pareto, counted, kalman_gain = scratch
     for bar, row in enumerate(block.rows):
-        memory, features, weights, covariance, jumps = filters
-        volatility = Filter(memory[row], features[row], weights[row], covariance[row], jumps[row])
+        volatility, details = filter_of(filters, row), block.details[bar]
         window, pushed, standing = state.window[row], state.pushed[row], state.standing[row]
         r = block.history[block.ends[bar] - 1]
-        size, residual = filter_return(r, volatility, kalman_gain)
+        size, residual = filter_return(r, details, volatility, kalman_gain)
         if not math.isnan(residual):
             push(window, pushed, residual)
             # Learn from how the last forecasts did on this return.
@@ -153,11 +164,12 @@ def _forecast(
             learnt = state.evidence[row], state.correction[row]
             blend(members, r, tails, shallow_first, gain, *learnt, losses[bar], counted)
         pareto_tail(ascending(window, pushed), tails, pareto)
-        for part in range(2):
-            for j in range(len(tails)):
-                is_ready = block.seen[bar] >= warmup
-                standing[0, part, 0, j] = size * pareto[part, j] if is_ready else math.nan
-                standing[1, part, 0, j] = gjr[bar, part, j]
+        size, is_night = size if block.seen[bar] >= warmup else math.nan, details[ENDS_SESSION] == 1
+        lift = math.nan if is_night else lift_of_details(volatility)  # GJR sees only closes.
+        for j, tail in enumerate(tails):
+            for part, widening in enumerate(widenings(tail, is_night)):
+                standing[0, part, 0, j] = size * pareto[part, j] * widening
+                standing[1, part, 0, j] = gjr[bar, part, j] * lift
         _gather(standing, supplied, bar + 1, members)
         learnt = state.evidence[row], state.correction[row]
         blend(members, math.nan, tails, shallow_first, gain, *learnt, losses[bar], counted)

@@ -19,6 +19,10 @@ USUAL_START, USUAL_EXCESS, USUAL_SHAPE = 1.5, 0.82, 0.15
 TRUST, SHAPE_TRUST = 50.0, 100.0
 """How many losses beyond the threshold the usual values count as."""
 LIGHTEST, HEAVIEST = -0.5, 0.7
+DEEP_FROM, DEEP_POWER = 0.01, 0.02
+"""A shape that is only estimated is breached too often far out in the tail."""
+NIGHT_FROM, NIGHT_POWER = 0.05, 0.105
+"""Returns over a night have a heavier tail than those of the session that the window holds."""
 
 
 @lean_kernel
@@ -46,3 +50,14 @@ def pareto_tail(ordered: Floats, tails: Floats, losses: Floats) -> None:
             var = start - seen - quantile
             es = start - seen - mean + (excess - total / count) * THRESHOLD / tail
         losses[0, j], losses[1, j] = var, max(es, var)
+
+
+@lean_kernel
+def widenings(tail: float, is_night: bool) -> tuple[float, float]:
+    """The factors of VaR and of ES: (a0 / a) ** power, for a tail a beyond a0."""
+    if not is_night:
+        factor = (DEEP_FROM / tail) ** DEEP_POWER if tail < DEEP_FROM else 1.0
+        return factor, factor
+    # In logs, the losses beyond VaR lie at a mean tail of a / e.
+    var, es = max(NIGHT_FROM / tail, 1.0), max(NIGHT_FROM / tail * math.e, 1.0)
+    return var**NIGHT_POWER, es**NIGHT_POWER

@@ -2,25 +2,31 @@
 
 With m the means of past absolute returns over 10, 60 and 1,500 bars,
 
-    log size = log m60 + w . (1, log(m10 / m60), log(m1500 / m60), fall, echo)
+    log size = log m60 + w . (1, log(m10 / m60), log(m1500 / m60), fall, echo, near, far, due)
 
 `fall` is the mean loss of the last 10 bars over m60: the leverage effect. `echo` is how far jumps
-stood out a whole number of quarters ago, since companies report on a calendar. The weights w start
-at what suits most markets, and a Kalman filter moves them to what suits this one.
+stood out a whole number of quarters ago, in bars, and `due` is the same in calendar days. `near`
+and `far` are the logs of the sizes that the ranges imply, over the base, which is the size by the
+first four terms. A term that is not known is zero. The weights w start at what suits most markets,
+and a Kalman filter moves them to what suits this one.
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from forecasters.auto.earnings import RING, Ring, due_after, note_jump
+from forecasters.auto.ranges import MEMORY, follow_range
 from forecasters.compiled import inlined_kernel, lean_kernel
+from forecasters.details import DAY_NUMBER, ENDS_SESSION
 from forecasters.protocol import Floats, State
 
 SPANS = (10.0, 60.0, 1500.0)
 FALL_SPAN = 10.0
-PRIOR = (0.0, 0.65, 0.3, 0.23, 0.5)
-PRIOR_VARIANCE = (0.01, 0.006, 0.004, 0.04, 0.22)
+PRIOR = (0.0, 0.65, 0.3, 0.23, 0.5, 0.4, 0.3, 0.3)
+PRIOR_VARIANCE = (0.01, 0.006, 0.004, 0.04, 0.22, 0.01, 0.01, 0.05)
 FORGETTING = 0.0012
 """The share of the way back to the prior that the weights go at each bar."""
 NOISE = 0.8
@@ -42,9 +48,9 @@ QUARTER = 62.8
 """Trading days."""
 _RING = 512
 _TERMS = len(PRIOR)
-_ECHO = _TERMS - 1
-_FALL, _USUAL_JUMP, _BASE, _SIZE, _COUNT, _STILL, _BARS = range(3, 10)
-"""The places in the memory, after the three means. The base is the size without the echo."""
+_ECHO, _NEAR, _FAR, _DUE = range(4, _TERMS)
+_FALL, _USUAL_JUMP, _BASE, _SIZE, _COUNT, _STILL, _BARS, _DAY, _HAS_DETAILS = range(3, 12)
+"""The places in the memory, after the three means."""
 
 
 def _echo_weights() -> tuple[Floats, Floats]:
@@ -65,19 +71,44 @@ class Filter(NamedTuple):
     weights: Floats
     covariance: Floats
     jumps: Floats
+    dated_jumps: Ring
+    ranges: Floats
 
 
 def initial_filter() -> State:
-    memory, features = np.zeros(_BARS + 1), np.zeros(_TERMS)
-    start = Filter(memory, features, np.array(PRIOR), np.diag(PRIOR_VARIANCE), np.zeros(_RING))
-    return start._asdict()
+    memory, features = np.zeros(_HAS_DETAILS + 1), np.zeros(_TERMS)
+    past = np.zeros(_RING), np.zeros(RING, np.uint8), np.zeros(MEMORY)
+    return Filter(memory, features, np.array(PRIOR), np.diag(PRIOR_VARIANCE), *past)._asdict()
+
+
+def upgraded_filter(saved: Mapping[str, Floats]) -> State:
+    """State format 1 had only the first five terms. The others start as in a new filter."""
+    state = initial_filter()
+    for name in state.keys() & saved.keys():
+        state[name][tuple(map(slice, saved[name].shape))] = saved[name]
+    return state
+
+
+@inlined_kernel
+def filter_of(filters: Filter, row: int) -> Filter:
+    memory, features, weights, covariance, jumps, dated, ranges = filters
+    return Filter(
+        memory[row],
+        features[row],
+        weights[row],
+        covariance[row],
+        jumps[row],
+        dated[row],
+        ranges[row],
+    )
 
 
 @lean_kernel
-def filter_return(r: float, state: Filter, gain: Floats) -> tuple[float, float]:
+def filter_return(r: float, bar: Floats, state: Filter, gain: Floats) -> tuple[float, float]:
     """Give the size expected of the next return, and this one over the size expected of it.
 
-    That residual is NaN for a return that teaches nothing. `gain` is room for the Kalman gain.
+    That residual is NaN for a return that teaches nothing. `bar` has the details of this one, and
+    `gain` is room for the Kalman gain.
     """
     memory = state.memory
     memory[_STILL] = memory[_STILL] + 1.0 if r == 0.0 else 0.0
@@ -91,22 +122,37 @@ def filter_return(r: float, state: Filter, gain: Floats) -> tuple[float, float]:
         shock = min(shock, math.sqrt(shock * SHOCK_FROM * memory[_BASE]))
     state.jumps[int(memory[_BARS]) % _RING] = jump
     memory[_BARS] += 1.0
+    day = bar[DAY_NUMBER]
+    if not math.isnan(day):
+        note_jump(state.dated_jumps, int(memory[_DAY]), int(day), jump)
+        memory[_DAY] = day
     if moves:
         _advance(state, shock, shock if r < 0.0 else -shock)
+        _use_details(state, r, shock, bar)
     return memory[_SIZE], residual
+
+
+@inlined_kernel
+def lift_of_details(state: Filter) -> float:
+    """The factor by which ranges and dates have moved the size."""
+    lift = 0.0
+    for i in range(_NEAR, _TERMS):
+        lift += state.weights[i] * state.features[i]
+    return math.exp(lift)
 
 
 @inlined_kernel
 def _learn(state: Filter, surprise: float, gain: Floats) -> None:
     weights, covariance, spread = state.weights, state.covariance, NOISE
-    for i in range(_TERMS):
+    terms = _TERMS if state.memory[_HAS_DETAILS] else _NEAR  # The others would stay as they are.
+    for i in range(terms):
         gain[i] = 0.0
-        for j in range(_TERMS):
+        for j in range(terms):
             gain[i] += covariance[i, j] * state.features[j]
         spread += gain[i] * state.features[i]
-    for i in range(_TERMS):
+    for i in range(terms):
         weights[i] += gain[i] * surprise / spread + FORGETTING * (PRIOR[i] - weights[i])
-        for j in range(_TERMS):
+        for j in range(terms):
             covariance[i, j] -= gain[i] * gain[j] / spread
             covariance[i, j] *= 1.0 - 2.0 * FORGETTING
         covariance[i, i] += 2.0 * FORGETTING * PRIOR_VARIANCE[i]
@@ -123,12 +169,30 @@ def _advance(state: Filter, shock: float, loss: float) -> None:
     x[0], x[1], x[2] = 1.0, math.log(memory[0] / usual), math.log(memory[2] / usual)
     x[3], x[_ECHO] = memory[_FALL] / usual, _echo(memory, state.jumps, 0)
     lift = 0.0
-    for i in range(_TERMS):
+    for i in range(_NEAR):
         x[i] = min(max(x[i], -LARGEST_FEATURE), LARGEST_FEATURE)
         if i == _ECHO:
             memory[_BASE] = usual * math.exp(lift)
         lift += state.weights[i] * x[i]
     memory[_SIZE] = usual * math.exp(lift)
+
+
+@inlined_kernel
+def _use_details(state: Filter, r: float, shock: float, bar: Floats) -> None:
+    """The last few bars of a session say little of the night, so its size is the usual one."""
+    memory, x = state.memory, state.features
+    x[_NEAR], x[_FAR] = follow_range(state.ranges, r, shock, bar, memory[_BASE])
+    x[_DUE] = 0.0
+    if not math.isnan(bar[DAY_NUMBER]):
+        x[_DUE] = due_after(state.dated_jumps, int(memory[_DAY]), memory[_USUAL_JUMP])
+    for i in range(_NEAR, _TERMS):
+        x[i] = min(max(x[i], -LARGEST_FEATURE), LARGEST_FEATURE)
+        memory[_HAS_DETAILS] = max(memory[_HAS_DETAILS], x[i] != 0.0)
+    memory[_SIZE] *= lift_of_details(state)
+    if bar[ENDS_SESSION] == 1.0:
+        memory[_SIZE] = memory[_BASE] = math.sqrt(memory[1] * memory[2])
+        for i in range(_TERMS):
+            x[i] = 0.0
 
 
 @inlined_kernel
@@ -147,8 +211,8 @@ def horizon_factor(memory: Floats, jumps: Floats, horizon: int) -> float:
 
         sqrt(h) (base / size) (m1500 / base)^0.15 e
 
-    `base` is the expected size without the echo. e^2 is the mean of exp(min(echo, 2)) over the h
-    bars, so that a report which is due counts once, and not for every bar.
+    `base` leaves out what is known of that bar alone. e^2 is the mean of exp(min(echo, 2))
+    over the h bars, so that a report which is due counts once, and not for every bar.
     """
     if memory[_SIZE] == 0.0:
         return math.sqrt(horizon)

@@ -45,9 +45,10 @@ class Router:
 
     def __init__(self, symbols: Symbols, lines: Lines, ids: Ints) -> None:
         self._symbols, self._lines, state = symbols, lines, symbols.state
-        grouped = _group(ids, lines.offsets, *lines.ticks, state["offset"], state["row"])
+        time, price, kind, ranges = lines.ticks
+        grouped = _group(ids, lines.offsets, time, price, kind, state["offset"], state["row"])
         self._ids, self._bounds, self._last_offsets, self._is_plain, self._order, *ticks = grouped
-        self._ticks = Ticks(*ticks)  # type: ignore[arg-type]
+        self._ticks = Ticks(*ticks, ranges[self._order] if len(ranges) else ranges)  # type: ignore[arg-type,call-arg]
         self.names = list(map(symbols.names.__getitem__, self._ids.tolist()))
         """The names that have lines, in the order of their first."""
         self.outputs = Outputs(self.names, symbols.triage)
@@ -295,7 +296,7 @@ class Router:
         return self._lines.line(self._order.item(i))
 
     def _tick(self, i: int) -> tuple[int, float, int]:
-        time, price, kind = self._ticks
+        time, price, kind, _ = self._ticks
         return time.item(i), price.item(i), kind.item(i)
 
 

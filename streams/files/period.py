@@ -34,7 +34,7 @@ def ticks_of(symbol: str, series: PriceSeries, config: Config, last: int) -> Ite
     end = timetable.end_of(next(bar for bar in within if bar <= last))
     while timetable.bar_of(end) <= last:
         end = timetable.end_of(timetable.bar_of(end))
-    return as_ticks(_gathered(series.blocks(before=min(end, AFTER_ALL))), close=True)
+    return as_ticks(_gathered(series.blocks(min(end, AFTER_ALL), ranges=True)), close=True)
 
 
 def _gathered(blocks: Iterable[Prices]) -> Iterator[Prices]:

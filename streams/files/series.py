@@ -1,5 +1,6 @@
 """Hold one symbol's prices in time order. A long tape spills to disk, so memory stays flat."""
 
+import math
 import tempfile
 import threading
 import weakref
@@ -14,7 +15,7 @@ from streams.core.times import AFTER_ALL
 from streams.errors import TailgaugeError
 
 IN_MEMORY = 1_000_000
-"""This many prices are kept in memory, at 16 bytes each."""
+"""This many prices are kept in memory, at 16 bytes each. One with a range counts as four."""
 BLOCK = 65_536
 
 
@@ -23,10 +24,18 @@ class Prices(NamedTuple):
 
     time: Ints
     price: Floats
+    """Where ranges are asked for and known, it has three more columns: the open, high and low."""
 
     @classmethod
     def joined(cls, parts: Iterable["Prices"]) -> "Prices":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        times, prices = zip(*parts, strict=True)
+        if len({x.ndim for x in prices}) > 1:
+            prices = tuple(map(with_ranges, prices))
+        return cls(np.concatenate(times), np.concatenate(prices))
+
+
+def with_ranges(price: Floats) -> Floats:
+    return price if price.ndim > 1 else np.column_stack([price, np.full((len(price), 3), np.nan)])
 
 
 class SpooledPrices(NamedTuple):
@@ -49,9 +58,9 @@ class Spool:
         self._lock = threading.Lock()
 
     def keep(self, prices: Prices) -> SpooledPrices:
-        first, last, count = int(prices.time.min()), int(prices.time.max()), len(prices.time)
-        if count <= self._room:
-            self._room -= count
+        first, last, shape = int(prices.time.min()), int(prices.time.max()), prices.price.shape
+        if prices.price.size <= self._room:
+            self._room -= prices.price.size
             return SpooledPrices(first, last, lambda: prices)
         start = self._size
         try:
@@ -65,17 +74,17 @@ class Spool:
         except OSError as error:
             raise TailgaugeError(
                 f"Cannot write to {tempfile.gettempdir()}: {error.strerror}. A long tape needs 16 "
-                "bytes a price there. Make room, or set TMPDIR."
+                "bytes a price there, or 40 with its range. Make room, or set TMPDIR."
             ) from None
-        return SpooledPrices(first, last, lambda: self._load(start, count))
+        return SpooledPrices(first, last, lambda: self._load(start, shape))
 
-    def _load(self, start: int, count: int) -> Prices:
+    def _load(self, start: int, shape: tuple[int, ...]) -> Prices:
         assert self._file is not None
-        both = np.empty(2 * count, np.int64)
+        both = np.empty((count := shape[0]) + math.prod(shape), np.int64)
         with self._lock:
             self._file.seek(start)
             self._file.readinto(both.data)  # type: ignore[attr-defined]
-        return Prices(both[:count], both[count:].view(np.float64))
+        return Prices(both[:count], both[count:].view(np.float64).reshape(shape))
 
 
 class PriceSeries:
@@ -96,8 +105,9 @@ class PriceSeries:
     def whole(self) -> Prices:
         return Prices.joined(self.blocks())
 
-    def blocks(self, before: int = AFTER_ALL) -> Iterator[Prices]:
+    def blocks(self, before: int = AFTER_ALL, *, ranges: bool = False) -> Iterator[Prices]:
         for time, price in self._merged():
+            price = price if ranges or price.ndim == 1 else price[:, 0].copy()
             count = int(time.searchsorted(before))
             for start in range(0, count, BLOCK):
                 rows = slice(start, min(start + BLOCK, count))
@@ -106,7 +116,7 @@ class PriceSeries:
                 return
 
     def ticks(self, before: int = AFTER_ALL, *, close: bool = True) -> Iterator[Ticks]:
-        return as_ticks(self.blocks(before), close=close)
+        return as_ticks(self.blocks(before, ranges=True), close=close)
 
     def _merged(self) -> Iterator[Prices]:
         """Merge the parts. Only rows that a later one may precede are held: none, if sorted."""

@@ -21,6 +21,7 @@ SCHEMA = pl.Schema(
         ("breach", pl.Boolean),
         *((name, pl.Float64) for name in (*MONEY, "price")),
         *((name, pl.Boolean) for name in ("restated", "suspect")),
+        *((name, pl.Float64) for name in ("open", "high", "low")),
     ]
 )
 _TEXTS = pl.col("symbol", "model")
@@ -75,6 +76,9 @@ def table_of(
         "price": entries["price"][bars],
         "restated": entries["is_restated"][bars],
         "suspect": entries["bar"][bars] >= suspect_from,
+        "open": entries["ranges"][bars, 0],
+        "high": np.maximum(entries["ranges"][:, 1], entries["price"])[bars],
+        "low": np.minimum(entries["ranges"][:, 2], entries["price"])[bars],
     }
     table = pl.DataFrame(frame, nan_to_null=True).cast(SCHEMA)
     return table.with_columns(pl.when(pl.col("model").is_not_null()).then("breach"))

@@ -16,7 +16,7 @@ from streams.core.bars.splits import Splits
 from streams.core.ingest.ticks import encode_close_through, encode_split
 from streams.core.times import AFTER_ALL, SECOND
 from streams.errors import TailgaugeError
-from streams.files.series import PriceSeries
+from streams.files.series import PriceSeries, with_ranges
 
 TICKS_PER_BATCH = 1000
 """With the longest symbols, this still keeps a message under Kafka's default limit of 1 MB."""
@@ -24,6 +24,7 @@ HELD_TICKS = 1_000_000
 PACE_SECONDS = 0.05
 HTTP_TIMEOUT_SECONDS = 120
 READY_WAIT_SECONDS = 120
+_PRICES = ("price", "open", "high", "low")
 
 
 class SendBatch(NamedTuple):
@@ -65,7 +66,10 @@ def batches(
     began, pace = min(prices.first for prices in series.values()), SECOND * (speed or np.inf)
     # ISO 8601, because an epoch from around 1970 is too small to show its unit.
     stamp = pl.col("ts").cast(pl.Datetime("us")).dt.to_string("%Y-%m-%dT%H:%M:%S%.fZ")
-    line = pl.struct("symbol", stamp, "price").struct.json_encode().alias("line")
+    plain, ranged = (
+        pl.struct("symbol", stamp, *x).struct.json_encode() for x in (["price"], _PRICES)
+    )
+    line = pl.when(pl.col("high").is_null()).then(plain).otherwise(ranged).alias("line")
     for frame in _in_time_order(series):
         start, due = 0, (frame["ts"].to_numpy() - began) / pace
         while start < frame.height:
@@ -92,8 +96,8 @@ def _records(bodies: dict[str, bytes], due: float) -> Iterator[SendBatch]:
 
 def _in_time_order(series: Mapping[str, PriceSeries]) -> Iterator[pl.DataFrame]:
     """Merge the symbols. Each round refills them, and yields ticks that no unread one precedes."""
-    readers = {symbol: prices.blocks() for symbol, prices in series.items()}
-    schema = {"symbol": pl.String, "ts": pl.Int64, "price": pl.Float64}
+    readers = {symbol: prices.blocks(ranges=True) for symbol, prices in series.items()}
+    schema = {"symbol": pl.String, "ts": pl.Int64} | dict.fromkeys(_PRICES, pl.Float64)
     held = {symbol: pl.DataFrame(schema=schema) for symbol in series}
     quota = HELD_TICKS // len(series)
     while any(len(frame) for frame in held.values()) or readers:
@@ -102,7 +106,8 @@ def _in_time_order(series: Mapping[str, PriceSeries]) -> Iterator[pl.DataFrame]:
                 if (block := next(reader, None)) is None:
                     del readers[symbol]
                     break
-                ticks = pl.DataFrame({"ts": block.time, "price": block.price})
+                prices = dict(zip(_PRICES, with_ranges(block.price).T, strict=True))
+                ticks = pl.DataFrame({"ts": block.time, **prices}, nan_to_null=True)
                 held[symbol] = held[symbol].vstack(
                     ticks.select(pl.lit(symbol).alias("symbol"), pl.all())
                 )

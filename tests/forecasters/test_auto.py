@@ -9,6 +9,7 @@ from scipy import stats
 import tailgauge
 from forecasters.auto import tail
 from forecasters.auto.volatility import Filter, filter_return, initial_filter
+from forecasters.details import DAY_NUMBER, unknown_details
 from forecasters.registry import parse_model
 from tests.support.prices import daily_tape, garch_path, log_returns
 
@@ -66,9 +67,41 @@ def test_it_expects_the_jump_of_a_company_that_reports_each_quarter():
     returns, is_report = np.random.default_rng(0).normal(0, 0.01, 6000), np.zeros(6000, bool)
     is_report[np.round(np.arange(1, 95) * 62.8).astype(int)] = True
     state, returns = Filter(**initial_filter()), returns * np.where(is_report, 6, 1)
-    sizes = np.array([filter_return(r, state, np.empty(5))[0] for r in returns])
+    sizes = np.array([filter_return(r, np.full(5, np.nan), state, np.empty(8))[0] for r in returns])
     expected, is_report = sizes[999:-1], is_report[1000:]
     assert np.median(expected[is_report]) > 1.5 * np.median(expected[~is_report])
+
+
+def test_it_expects_a_report_on_its_date_though_holidays_shift_the_count_of_bars():
+    random = np.random.default_rng(0)
+    days = np.arange(4, 9000)  # From a Monday.
+    is_report = days % 91 == 7
+    days = days[is_report | (((days - 4) % 7 < 5) & (random.random(len(days)) > 0.1))]
+    is_report, details = days % 91 == 7, unknown_details(len(days))
+    returns = random.normal(0, 0.01, len(days)) * np.where(is_report, 6, 1)
+
+    def lift(day_numbers):
+        state, details[:, DAY_NUMBER] = Filter(**initial_filter()), day_numbers
+        bars = zip(returns, details, strict=True)
+        sizes = np.array([filter_return(*bar, state, np.empty(8))[0] for bar in bars])[999:-1]
+        return np.median(sizes[is_report[1000:]]) / np.median(sizes[~is_report[1000:]])
+
+    assert lift(days) > 3.5 > 1.5 > lift(np.nan)
+
+
+def test_a_quiet_close_does_not_lower_the_forecast_of_the_night():
+    """The nights have one volatility, and each session's last half hour has its own."""
+    random, days = np.random.default_rng(0), 1500
+    sizes = np.ones((days, 40)) * 1e-3
+    sizes[:, 0], sizes[:, -6:] = 5e-3, 1e-3 * np.exp(random.normal(0, 0.8, (days, 1)))
+    time = 1_500_000_000 // 86400 * 86400 + 86400 * np.arange(days)[:, None] + 300 * np.arange(40)
+    prices = np.exp((sizes * random.standard_t(5, sizes.shape)).cumsum())
+    tape = pl.DataFrame({"time": time.ravel(), "price": prices})
+    bars = tailgauge.replay(tape, models=["auto"], levels=[0.99], bar="5m").forecasts
+    var = bars.filter(pl.col("time").dt.time() == pl.time(0))["var"][100:].to_numpy()
+    closing = sizes[-len(var) - 1 : -1, -1]
+    assert np.median(var[closing < 0.5e-3]) > 0.85 * np.median(var[closing > 2e-3])
+    assert stats.t.sf(var / 5e-3, 5).mean() < 0.01
 
 
 def test_it_learns_whether_falls_or_rises_bring_volatility():
@@ -168,3 +201,18 @@ def test_the_targets_on_us_stocks_from_2015(reference_data):
     assert ((figure("christoffersen_p") >= 0.05).mean(0) >= [0.9, 0.85, 0.85, 0.85]).all()
     assert ((figure("dq_p") >= 0.05).mean(0) >= [0.7, 0.7, 0.68, 0.7]).all()
     assert (figure("z2_p")[:, 1] >= 0.05).mean() >= 0.9
+
+
+def test_the_targets_on_us_stocks_with_their_ranges(reference_data):
+    file = reference_data / "panels" / "us_largecap_ohlc_2005_2023.csv.gz"
+    period = {"start": "2015-01-01", "end": "2023-09-30"}
+    summary = tailgauge.replay(file, models=["auto"], returns="simple", **period).summary
+    panel, ratios = pl.read_csv(file).filter(pl.col("Date") <= period["end"]), []
+    for (symbol,), bars in panel.partition_by("Symbol", as_dict=True).items():
+        returns = bars["Adj Close"].pct_change()[1:].to_numpy()
+        fitted = (bars["Date"] < period["start"]).sum() - 1
+        var = forecast(returns, f"garch:dist=edf,window={fitted},refit=0")[0][0]
+        ours = summary.filter(symbol=symbol)["quantile_score"].to_numpy()
+        ratios.append(ours / score(returns[fitted:], var[fitted - 1 : -1]))
+    assert len(ratios) == 48
+    assert (np.mean(ratios, axis=0) <= [0.938, 0.959, 0.970, 0.982]).all()

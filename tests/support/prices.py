@@ -31,6 +31,18 @@ def daily_tape(first="2006-01-01", last="2009-06-30"):
     ).sort("time", maintain_order=True)
 
 
+def daily_bars(first="2006-01-01", last="2009-06-30"):
+    """The same, with the open, high and low of the two indices."""
+    ranges = pl.concat(
+        pl.from_pandas(data.load()[["Open", "High", "Low"]], include_index=True)
+        .rename(str.lower)
+        .with_columns(time=pl.col("date").dt.date(), symbol=pl.lit(symbol))
+        .drop("date")
+        for symbol, data in (("SP500", sp500), ("NASDAQ", nasdaq))
+    )
+    return daily_tape(first, last).join(ranges, ["time", "symbol"], "left", maintain_order="left")
+
+
 def tick_tape():
     """Real closes laid out as raw ticks a few seconds apart, several to a minute."""
     count = 3000

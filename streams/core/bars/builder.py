@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from forecasters.protocol import Flags, Floats, Ints, State
 from forecasters.rows import Rows
 from forecasters.seasonal import NO_SESSIONS, Sessions
+from streams.core.bars.extremes import BLANK, FIELDS, ranges_of
 from streams.core.bars.rules import MARKS, PRICE, SPLIT, TALLY_SIZE, BarTerms, Records, build_bars
 from streams.core.bars.splits import MOST_SPLITS, Split, Splits
 from streams.core.bars.timetable import ALWAYS, Hours, Timetable
@@ -20,7 +21,9 @@ _NO_SPLITS = Splits()
 _NONE = (_NO_SPLITS, _NO_SPLITS)
 _STORED_MARKS = ("clock", "open_from", "closed_at")
 _OPEN_MARKS = ("clock", "open_from", "priced", "open")
-_STORED_BARS = {"start": "bar", "time": "time", "price": "price"}
+_STORED_BARS = {"start": "bar", "time": "time", "price": "price"} | {x: x for x, _ in FIELDS}
+_UNRANGED = dict(zip((name for name, _ in FIELDS), BLANK, strict=True))
+"""The open bars of state format 1."""
 
 
 class Bars(NamedTuple):
@@ -38,6 +41,8 @@ class Bars(NamedTuple):
     """The time of the tick that was each close."""
     closed_by: Ints
     """The index of the tick that closed each bar."""
+    ranges: Floats
+    """By bar, its open, high and low, or NaN. They may leave out the close."""
 
     def part(self, chosen: Flags | slice) -> "Bars":
         return Bars._make(column[chosen] for column in self)
@@ -55,7 +60,8 @@ class BuiltBars(NamedTuple):
     def of_closes(cls, time: Ints, close: Floats, returns: Floats) -> "BuiltBars":
         """Bars of row 0 that no ticks made, with a simple return for each but a very first."""
         returns, zeros = np.append(np.full(len(time) - len(returns), np.nan), returns), 0 * time
-        return cls.of_bars(Bars(zeros, time, close, returns, 1.0 + returns, time, zeros), 1)
+        ranges = np.full((len(time), 3), np.nan)
+        return cls.of_bars(Bars(zeros, time, close, returns, 1.0 + returns, time, zeros, ranges), 1)
 
     @classmethod
     def of_bars(cls, bars: Bars, symbols: int) -> "BuiltBars":
@@ -121,7 +127,8 @@ class BarBuilder:
             block, self._terms, self.marks, state["opened"], self._all_splits()
         )
         columns = ("row", "bar", "price", "change", "growth", "time", "place")
-        return BuiltBars(Bars._make(closes[name].copy() for name in columns), *rest)
+        bars = Bars._make([*(closes[name].copy() for name in columns), ranges_of(closes)])
+        return BuiltBars(bars, *rest)
 
     def sessions(self, rows: Ints, time: Ints) -> Sessions:
         """What each row's calendar says of the bar that starts at each time."""
@@ -227,7 +234,7 @@ class BarBuilder:
         mark["last_close"], mark["priced"], mark["open"] = state["last_close"][0], priced, count
         self.state.widen("opened", count)
         for key, name in _STORED_BARS.items():
-            self.state["opened"][name][row, :count] = state[key]
+            self.state["opened"][name][row, :count] = state.get(key, _UNRANGED.get(key))
         if len(state["split_times"]):
             fed = map(Split, state["split_times"].tolist(), state["split_ratios"].tolist())
             self.put_fed_splits(row, fed)

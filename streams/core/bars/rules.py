@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from forecasters.compiled import kernel, lean_kernel
+from forecasters.compiled import inlined_kernel, kernel, lean_kernel
 from forecasters.protocol import Ints
+from streams.core.bars.extremes import FIELDS, begin, note_price, note_stated
 from streams.core.bars.timetable import Hours, Timetable, bar_of
 from streams.core.ingest.ticks import HIGHEST_PRICE, LOWEST_PRICE, Kind, TickBlock, Ticks
 from streams.core.times import BEFORE_ALL
@@ -42,6 +43,7 @@ PRICE = np.dtype(
         ("growth", "f8"),  # Its ratio to the close before, with splits taken out.
         ("change", "f8"),  # That ratio as a return.
         ("place", "i8"),  # Of a close, the tick that closed it. Of a low, the closes before it.
+        *FIELDS,
     ]
 )
 SPLIT = np.dtype([("time", "i8"), ("factor", "f8")])
@@ -113,6 +115,8 @@ def build_bars(
                 first_low += 1
             if i < closed:
                 worth = _measure(bars[i], row, worth, known, terms.is_log)
+                if _factor(known, bars[i]["opened_at"]) != _factor(known, bars[i]["time"]):
+                    begin(bars[i])  # Its prices are of both old and new shares.
                 mark["last_close"], mark["closed_at"] = bars[i]["price"], bars[i]["time"]
 
         if mark["open"] > opened.shape[1]:
@@ -172,10 +176,12 @@ def _sort_into_bars(
             if slot == total or bars[slot]["bar"] != start:
                 for j in range(total, slot, -1):
                     bars[j] = bars[j - 1]
-                bars[slot]["bar"], bars[slot]["time"] = start, time
+                bars[slot]["bar"], bars[slot]["time"], bars[slot]["price"] = start, time, price
+                begin(bars[slot])
                 total += 1
-            if time >= bars[slot]["time"]:
-                bars[slot]["time"], bars[slot]["price"] = time, price
+            _add_price(bars[slot], time, price)
+            if len(ticks.ranges):
+                note_stated(bars[slot], time, ticks.ranges[i])
             mark["priced"] = max(mark["priced"], bars[total - 1]["time"])
 
         if not lagging <= time - grace < lagging + span:
@@ -187,6 +193,15 @@ def _sort_into_bars(
             closed += 1
     mark["clock"], mark["open_from"], mark["open"] = clock, open_from, total - closed
     return closed, found
+
+
+@inlined_kernel
+def _add_price(bar: Any, time: int, price: float) -> None:
+    if time < bar["time"]:
+        note_price(bar, time, price)
+    elif time > bar["time"] or price != bar["price"]:
+        note_price(bar, bar["time"], bar["price"])
+        bar["time"], bar["price"] = time, price
 
 
 @lean_kernel

@@ -135,7 +135,7 @@ class Edit:
         elif old is None:
             is_scored = entries["is_scored"][i] if i < len(entries) else True
             added = np.array(
-                (bar, time, price, *[np.nan] * 3, is_scored, True, np.nan), entries.dtype
+                (bar, time, price, *[np.nan] * 4, is_scored, True, np.nan), entries.dtype
             )
             self.parts[k] = np.insert(entries, i, added)
         else:

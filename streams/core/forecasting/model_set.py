@@ -16,6 +16,7 @@ from forecasters.seasonal import Sessions
 from streams.core.bars.builder import Bars
 from streams.core.bars.checks import UNMOVED, WAS_UNMOVED, Checked
 from streams.core.config import Config
+from streams.core.forecasting.bar_details import details_of
 from streams.core.forecasting.return_window import ReturnWindows
 from streams.core.forecasting.runner import AdapterRunner, make_runner
 from streams.core.forecasting.series_model import SeriesModel, StoredModel
@@ -104,7 +105,13 @@ class ModelSet:
         rows, columns, levels = bars.rows, self._columns, len(self._config.levels)
         counts, seeds = _number_bars(rows), self.state["seed"][rows]
         plain, scaled, scales = self.windows.extend(rows, counts, bars.time, bars.returns, sessions)
-        factors = self._factors(bars, counts, scales, made)
+        details = {
+            is_seasonal: details_of(
+                bars, self._config, (scales[0], scales[2]) if is_seasonal else None
+            )
+            for is_seasonal in {is_seasonal for _, is_seasonal, _ in columns.in_turn}
+        }
+        factors = self._factors(bars, counts, scales, details, made)
         scales = scales[:2]
         figures, ones = np.empty((2, 2, len(rows), len(columns.tails))), np.ones(scales.shape)
         fits = np.empty((len(self.runners), len(rows)), np.int64)
@@ -121,7 +128,9 @@ class ModelSet:
                 supplied /= scale[:, None, None, :, None]
             seen = runner.counts["seen"][rows] + counts
             is_due[i] = (seen > runner.model.options.warmup) | (runner.counts["errors"][rows] > 0)
-            block = Block(rows, seen, seeds, *(scaled if is_seasonal else plain))
+            block = Block(
+                rows, seen, seeds, *(scaled if is_seasonal else plain), details[is_seasonal]
+            )
             result = BlockResult.blank(len(rows), len(runner.levels))
             raised = runner.advance(block, result, is_scored, supplied)
             failures |= raised.by_row
@@ -210,7 +219,14 @@ class ModelSet:
             outlook = self.windows.outlook(row) if self._config.is_seasonal(model) else 1.0
             self.state["factors"][row, i] = factors * outlook
 
-    def _factors(self, bars: Bars, counts: Ints, scales: Floats, made: Made | None) -> Floats:
+    def _factors(
+        self,
+        bars: Bars,
+        counts: Ints,
+        scales: Floats,
+        details: dict[bool, Floats],
+        made: Made | None,
+    ) -> Floats:
         """Those of `BlockForecasts`. Call it before the models have had these bars."""
         factors = np.empty((2, len(counts), *self._roots.shape))
         if not self._config.horizons:
@@ -221,9 +237,11 @@ class ModelSet:
             if self._config.models[i].kind is Auto:
                 returns = bars.returns / scales[0] if is_seasonal else bars.returns
                 filters, rows = self._filters(i, bars.rows[is_first]), is_first.cumsum() - 1
-                coming[:, i] = factors_after(rows, returns, filters, self._horizons)
+                coming[:, i] = factors_after(
+                    rows, returns, details[is_seasonal], filters, self._horizons
+                )
             if is_seasonal:
-                coming[:, i] *= scales[2:].T
+                coming[:, i] *= scales[3:].T
         held[1:] = coming[:-1]
         held[is_first] = self.state["factors"][bars.rows[is_first]]
         return factors

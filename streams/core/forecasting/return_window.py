@@ -98,7 +98,7 @@ class ReturnWindows:
         self._counts["seen"][rows] += counts  # Of a row's several bars, the last counts.
         plain = self.plain.extend(rows, counts, returns)
         if self._seasonal is None:
-            return plain, plain, np.ones((2, len(rows)))
+            return plain, plain, np.repeat([[1.0], [1.0], [0.0]], len(rows), axis=1)
         scales = self._seasonal.update(rows, time, returns, sessions)
         return plain, self.scaled.extend(rows, counts, returns / scales[0]), scales
 

@@ -94,7 +94,8 @@ class AdapterRunner(ModelRunner):
             unscored = bars.stop - bars.start - np.count_nonzero(is_scored[bars])
             try:
                 with watched(self.model, self._symbols[row]):
-                    failed = self.models[row].advance(history, result.part(bars), unscored, given)
+                    past = history, block.details[bars]
+                    failed = self.models[row].advance(*past, result.part(bars), unscored, given)
                     self._read(row)
                 errors.by_bar.update({bars.start + bar: text for bar, text in failed.items()})
             except MemoryError:

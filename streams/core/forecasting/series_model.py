@@ -12,7 +12,7 @@ import numpy as np
 from forecasters.auto.forecaster import Auto
 from forecasters.batched import BatchedForecaster, Request
 from forecasters.custom import FunctionForecaster, calling, checked_advance
-from forecasters.protocol import Floats, Forecaster, Forecasts, Options, Series, State
+from forecasters.protocol import Floats, Forecaster, Forecasts, Options, Series, State, give_details
 from forecasters.registry import Model
 from forecasters.rows import BlockResult
 from streams.core.ingest.answers import Answer
@@ -54,17 +54,24 @@ class SeriesModel:
         self.forecaster = self._build(series)
 
     def advance(
-        self, history: Floats, result: BlockResult, unscored: int, supplied: Floats | None
+        self,
+        history: Floats,
+        details: Floats,
+        result: BlockResult,
+        unscored: int,
+        supplied: Floats | None,
     ) -> dict[int, str]:
         """Forecast after each of the last returns of `history`, and give the errors by bar.
 
-        The first `unscored` of them only train. `supplied` is as `Forecaster` has it.
+        Each has a row of `details`, and the first `unscored` only train. `supplied` is as
+        `Forecaster` has it.
         """
         fresh, seen, is_batched = len(result.fits), self.forecaster.seen, False
         if isinstance(self.forecaster, BatchedForecaster):
             self.forecaster.wanted_from, is_batched = seen + unscored, True
         before = self.forecaster.save() if fresh > 1 and not is_batched else None
         try:
+            give_details(self.forecaster, details)
             self._attempt(history, result, supplied)
             return {}
         except (Exception, SystemExit) as error:
@@ -79,7 +86,8 @@ class SeriesModel:
         for bar in range(fresh):
             pair = None if supplied is None else np.ascontiguousarray(supplied[:, :, bar : bar + 2])
             so_far = history[: len(history) - fresh + bar + 1]
-            if failed := self.advance(so_far, result.part(slice(bar, bar + 1)), 0, pair):
+            one = slice(bar, bar + 1)
+            if failed := self.advance(so_far, details[one], result.part(one), 0, pair):
                 errors[bar] = failed[0]
         return errors
 
@@ -135,7 +143,7 @@ class SeriesModel:
         failed, self.forecaster = self.forecaster, self._build(Series(self._symbol))
         self.forecaster.refit_failures = failed.refit_failures
         if isinstance(failed, FunctionForecaster):
-            self.forecaster.seen = seen + 1
+            self.forecaster.seen, self.forecaster.carried = seen + 1, failed.carried
         self.errors, self.last_error = self.errors + 1, describe(error)
         return self.last_error
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from itertools import chain, repeat
-from operator import sub
+from operator import attrgetter, sub
 from typing import Any, NamedTuple
 
 import msgspec
@@ -14,7 +14,7 @@ from forecasters.protocol import Floats, Ints
 from streams.core.ingest.lines import LARGEST_MESSAGE, MOST_LINES, Line, Message, oversized
 from streams.core.ingest.quotes import is_bad_quote, mid
 from streams.core.ingest.roles import Role
-from streams.core.ingest.ticks import DEEPEST, Ticks, is_too_deep
+from streams.core.ingest.ticks import DEEPEST, NO_RANGES, Ticks, is_too_deep
 from streams.core.messages import Rejection
 from streams.core.times import BEFORE_ALL, SECOND, parse_time
 
@@ -54,8 +54,12 @@ class _Plain(msgspec.Struct, gc=False):
     price: float | None = None
     bid: Any = None
     ask: Any = None
+    open: Any = None
+    high: Any = None
+    low: Any = None
 
 
+_Range = tuple[float | None, float, float]
 _decode, _OTHER = msgspec.json.Decoder(_Plain, strict=False).decode, _Plain("", 0)
 _decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
@@ -83,7 +87,7 @@ class Lines:
         if len(times) < len(plain):
             times, known = np.full(len(plain), BEFORE_ALL), times
             times[[tick is not _OTHER for tick in plain]] = known
-        self.ticks = Ticks(times, _prices(plain), np.zeros(len(plain), np.uint8))
+        self.ticks = Ticks(times, _prices(plain), np.zeros(len(plain), np.uint8), _ranges(plain))
 
     def line(self, i: int) -> Line:
         message = int(self._ends.searchsorted(i, "right"))
@@ -155,6 +159,17 @@ def _prices(plain: list[_Plain]) -> Floats:
             is_good = np.isfinite(bid) & np.isfinite(ask) & ~is_bad_quote(bid, ask)
             prices[quoted] = np.where(is_good, mid(bid, ask), np.nan)
     return prices
+
+
+def _ranges(plain: list[_Plain]) -> Floats:
+    """A tick is used for its price even if these fields are no numbers."""
+    if not any(map(attrgetter("high"), plain)):
+        return NO_RANGES
+    ranges = np.full((len(plain), 3), np.nan)
+    for i, tick in enumerate(plain):
+        with suppress(msgspec.ValidationError):
+            ranges[i] = msgspec.convert((tick.open, tick.high, tick.low), _Range, strict=False)
+    return ranges
 
 
 def times_of(stamps: list[Any]) -> Ints:

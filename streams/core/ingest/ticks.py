@@ -23,6 +23,7 @@ HIGHEST_PRICE = 1e30
 DEEPEST = 64
 """Left to the decoder, the limit would depend on the depth of the stack, which recovery changes."""
 EXAMPLE = '{"symbol": "AAPL", "ts": 1718000000.25, "price": 193.1}'
+NO_RANGES: Floats = np.empty((0, 3))
 
 
 class Kind(IntEnum):
@@ -53,15 +54,23 @@ class Ticks(NamedTuple):
     time: Ints
     price: Floats
     kind: NDArray[np.uint8]
+    ranges: Floats = NO_RANGES
+    """By tick, the open, high and low that it states, or NaN. It has no rows if none states any."""
 
     @classmethod
     def of_prices(cls, time: Ints, price: Floats, *, close: bool) -> "Ticks":
-        """Prices in time order, and with `close` a last record that closes their bars."""
+        """Prices in time order, and with `close` a last record that closes their bars.
+
+        `price` may have four columns, of which the last three are the ranges.
+        """
         extra = min(int(close), len(time))
         kind = np.zeros(len(time) + extra, dtype=np.uint8)
         kind[len(time) :] = Kind.CLOSE_THROUGH
         ends = slice(len(time) - extra, None)
-        return cls(np.append(time, time[ends]), np.append(price, price[ends]), kind)
+        time, price = np.append(time, time[ends]), np.concatenate((price, price[ends]))
+        if price.ndim == 1:
+            return cls(time, price, kind)
+        return cls(time, price[:, 0].copy(), kind, price[:, 1:].copy())
 
 
 class TickBlock(NamedTuple):

@@ -40,7 +40,7 @@ class TickValidator:
 
     def validate(self, lines: Lines, rejections: list[Rejection]) -> Ints:
         """Give the id of each line's symbol, or -1 if it is rejected. Fill in `lines.ticks`."""
-        time, price, kind = lines.ticks
+        time, price, kind, _ = lines.ticks
         ids = np.fromiter(map(self._known.get, lines.symbols, repeat(-1)), np.int64, len(time))
         is_future = time > lines.received + self._config.max_future
         odd = (is_future | (time == BEFORE_ALL) | np.isnan(price)).nonzero()[0]

@@ -82,4 +82,4 @@ def nonpositive_ticks(symbol: str, ticks: Ticks, built: BuiltBars, part: slice) 
     part = slice(0) if is_rate(symbol) else part
     prices = ticks.price[part]
     chosen = (built.fates[part] == Fate.BAD_PRICE) & (prices >= -HIGHEST_PRICE) & (prices <= 0.0)
-    return Ticks._make(column[part][chosen] for column in ticks)
+    return Ticks(ticks.time[part][chosen], prices[chosen], ticks.kind[part][chosen])

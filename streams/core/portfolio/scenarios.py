@@ -85,7 +85,7 @@ class ScenarioWindow:
             time, scales[0] = bars[len(bars) - fresh :], self.seasonal.scale()
             sessions = self._config.shared_timetable(positions.traded).sessions(time)
             found = self.seasonal.update(np.zeros_like(time), time, total(gains), sessions)
-            scales[1:], outlooks[len(new) - fresh :] = found[1], found[2:].T
+            scales[1:], outlooks[len(new) - fresh :] = found[1], found[3:].T
         self.scales = np.concatenate((self.scales[:-1], scales))
         return market, gains, held, outlooks
 

@@ -20,6 +20,7 @@ _INPUTS = [
     ("bar", "<i8"),  # Its start.
     ("time", "<i8"),  # Of the tick that was its close.
     ("price", "<f8"),  # NaN for a warm-up on returns.
+    ("ranges", "<f8", (3,)),  # Its open, high and low.
     ("growth", "<f8"),
     ("change", "<f8"),  # Its return. This and the growth are NaN for a very first bar.
     ("value", "<f8"),  # Of a portfolio, the money that its return and forecasts are fractions of.
@@ -103,7 +104,7 @@ class Segment(msgspec.Struct, frozen=True):
 def with_columns(entries: Entries, columns: int) -> Entries:
     """Copy the entries without their forecasts, and with room for this many."""
     copy = np.empty(len(entries), entry_type(columns))
-    for name, _ in _INPUTS:
+    for name, *_ in _INPUTS:
         copy[name] = entries[name]
     copy["held"] = np.nan
     return copy
@@ -115,7 +116,7 @@ def entries_of(bars: Bars, held: Floats, score_from: int) -> Entries:
     entries["bar"], entries["time"], entries["price"] = bars.time, bars.closed_at, bars.close
     entries["growth"], entries["change"] = bars.growth, bars.returns
     entries["is_scored"], entries["is_restated"] = bars.time >= score_from, False
-    entries["value"] = np.nan
+    entries["value"], entries["ranges"] = np.nan, bars.ranges
     if held.shape[1] == len(entries):
         entries["held"] = held.swapaxes(0, 1)
     else:
@@ -128,7 +129,9 @@ def bars_of(entries: Entries, rows: Ints) -> Bars:
     time, close, returns, growth, closed_at = (
         entries[name].copy() for name in ("bar", "price", "change", "growth", "time")
     )
-    return Bars(rows, time, close, returns, growth, closed_at, np.zeros_like(rows))
+    return Bars(
+        rows, time, close, returns, growth, closed_at, np.zeros_like(rows), entries["ranges"].copy()
+    )
 
 
 def outcomes_of(entries: Entries) -> tuple[Flags, Flags]:

@@ -96,7 +96,8 @@ def archive_of(state: StoredSymbol) -> Archive:
     prices = dict(zip(closes["time"].tolist(), closes["price"].tolist(), strict=True))
     entries["price"] = [prices.get(time, np.nan) for time in past.time.tolist()]
     entries["price"][-1:] = state.series.last_bar.price
-    entries["value"], entries["is_scored"] = np.nan, (past.outcome != UNSCORED).any(axis=1)
+    entries["value"] = entries["ranges"] = np.nan
+    entries["is_scored"] = (past.outcome != UNSCORED).any(axis=1)
     # A rounded VaR must stay on the side of its return that the exact one was on.
     var, loss = past.var.astype(np.float64), -past.returns[:, None]
     within = np.where(past.outcome == UNSCORED, var, np.maximum(var, loss))

@@ -21,6 +21,7 @@ from streams.core.scoring.forecast_history import BREACH, CHART_BARS, UNSCORED
 from streams.core.state.codec import pack, unpack
 from streams.core.state.entries import Entries, History, Setup, past_forecasts_of, with_columns
 from streams.core.state.model_changes import ModelChange, StoredModels, adapt, rearranged, train
+from streams.core.state.past_details import PastDetails
 
 
 class Adapted(NamedTuple):
@@ -44,10 +45,11 @@ def adapt_all(
     if (was.levels, was.test_window) != (config.levels, config.test_window):
         second = dataclasses.replace(config, test_window=was.test_window)
         first = dataclasses.replace(second, levels=was.levels)
-    stored, change = adapt(stored, symbol, first, firing)
+    history = history if was.test_window == config.test_window else list(history)
+    stored, change = adapt(stored, symbol, first, firing, past := PastDetails(history))
     words, alarms = change.describe(), list[AlarmChange]()
     if was.levels != config.levels:
-        stored = _change_levels(stored, symbol, was.levels, second)
+        stored = _change_levels(stored, symbol, was.levels, second, past)
         words.append(f"the levels are now {', '.join(map(str, config.levels))}")
     if was.test_window != config.test_window:
         stored, alarms = _change_test_window(stored, config, history)
@@ -56,7 +58,7 @@ def adapt_all(
 
 
 def _change_levels(
-    stored: StoredModels, symbol: str, before: tuple[float, ...], config: Config
+    stored: StoredModels, symbol: str, before: tuple[float, ...], config: Config, past: PastDetails
 ) -> StoredModels:
     """`stored` has the models of `config`, at the levels from `before`."""
     sources = [before.index(level) if level in before else None for level in config.levels]
@@ -70,7 +72,7 @@ def _change_levels(
         model, cells = config.models[i], config.columns.cells(i)
         given = [standing[config.columns.cells(member)].T for member in members]
         with watched(model, symbol):
-            twin, share = train(i, symbol, config, unpack(stored.windows), None, given)
+            twin, share = train(i, symbol, config, unpack(stored.windows), past, None, given)
         models[model.label] = _at_levels(model, models[model.label], twin, before, sources)
         standing[cells][is_new] = _between(share["standing"], standing[cells], config)[is_new]
     history = pack(rearranged(unpack(stored.history), columns))

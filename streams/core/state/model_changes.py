@@ -19,6 +19,7 @@ from streams.core.messages import Alert
 from streams.core.scoring.backtest_state import BacktestState
 from streams.core.scoring.forecast_history import UNSCORED
 from streams.core.state.codec import Array, pack, unpack
+from streams.core.state.past_details import PastDetails
 
 
 class ShelvedModel(msgspec.Struct, rename={"model": "track"}):
@@ -69,7 +70,7 @@ def still_usable(shelf: list[ShelvedModel], windows: State) -> list[ShelvedModel
 
 
 def adapt(
-    stored: StoredModels, symbol: str, config: Config, firing: Sequence[Alert]
+    stored: StoredModels, symbol: str, config: Config, firing: Sequence[Alert], past: PastDetails
 ) -> tuple[StoredModels, ModelChange]:
     """Give the record as it would be with this config's models, and what has changed."""
     definitions = {label: model.definition for label, model in stored.models.items()}
@@ -96,7 +97,7 @@ def adapt(
                 reopened += back.firing
             given = [shares[labels[member]]["standing"].T for member in members]
             with watched(config.models[i], symbol):
-                models[label], shares[label] = train(i, symbol, config, windows, back, given)
+                models[label], shares[label] = train(i, symbol, config, windows, past, back, given)
 
     levels = range(len(config.levels))
     columns = [
@@ -119,6 +120,7 @@ def train(
     symbol: str,
     config: Config,
     windows: State,
+    past: PastDetails,
     back: ShelvedModel | None,
     members: list[Floats],
 ) -> tuple[StoredModel, State]:
@@ -142,7 +144,9 @@ def train(
         if members:  # What they forecast in the past is not stored.
             supplied = np.full((len(members), 2, lacking + 1, levels), np.nan)
             supplied[:, :, -1] = np.array(members) / scale
-        joining.advance(history, result := BlockResult.blank(lacking, levels), lacking, supplied)
+        details = past.last(lacking, windows, config, is_seasonal=config.is_seasonal(model))
+        result = BlockResult.blank(lacking, levels)
+        joining.advance(history, details, result, lacking, supplied)
         share["standing"] = result.losses[-1].T * scale + 0.0
     return joining.save(), share
 

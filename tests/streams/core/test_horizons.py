@@ -9,6 +9,8 @@ import pytest
 
 import tailgauge
 from forecasters.auto.forecaster import Auto, AutoOptions
+from forecasters.details import DAY_NUMBER, unknown_details
+from forecasters.protocol import give_details
 from streams.core.scoring.reading import readings
 from tests.support.books import positions_file
 from tests.support.desk import BARS, DAYS, FUND, SETTINGS, Desk, market
@@ -61,11 +63,14 @@ def test_a_horizon_changes_nothing_else_and_adds_nothing_unless_asked_for():
 def test_the_rule_of_auto_is_its_formula():
     """The echoes of the coming bars are read from the filter, as it gets to each."""
     returns, model, echoes = log_returns(), Auto(AutoOptions(), [0.99]), []
+    details = unknown_details(len(returns))
+    details[:, DAY_NUMBER] = closes("SP500").index.to_numpy("datetime64[D]")[1:].astype(int)
+    give_details(model, details)
     model.update(returns)
     *_, long_mean, _, _, base, size = model.carried["memory"][:7]
     usual = model.carried["memory"][4]
     for _ in range(10):
-        echoes.append(model.carried["features"][-1] + model.carried["memory"][4] - usual)
+        echoes.append(model.carried["features"][4] + model.carried["memory"][4] - usual)
         model.update([1e-9])
     e = np.sqrt(np.exp(np.minimum(echoes, 2)).mean())
     expected = np.sqrt(10) * base / size * (long_mean / base) ** 0.15 * e

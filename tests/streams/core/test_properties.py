@@ -156,7 +156,7 @@ QUOTES = st.dictionaries(st.sampled_from(["price", "bid", "ask"]), PRICES | st.n
 )
 def test_what_is_read_in_bulk_is_what_is_read_line_by_line(stamps, quote):
     texts = [json.dumps({"symbol": "A", "ts": ts, **quote}).encode() for ts in stamps] * 8
-    times, prices, _ = Lines(Batch.of([Message(0, 0, b"\n".join(texts))]), 0, []).ticks
+    times, prices, *_ = Lines(Batch.of([Message(0, 0, b"\n".join(texts))]), 0, []).ticks
     for text, time, price in zip(texts, times.tolist(), prices.tolist(), strict=True):
         if time != BEFORE_ALL and not math.isnan(price):
             assert decode_tick(text) == ("A", time, price, Kind.PRICE)

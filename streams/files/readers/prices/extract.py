@@ -3,9 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from forecasters.protocol import Floats, Ints
 from streams.core.config import ReturnKind
@@ -20,6 +22,7 @@ from streams.files.formats.text import CODE_PAGES
 from streams.files.hints import Hints
 from streams.files.readers.prices.grouping import by_symbol, columns_of
 from streams.files.readers.prices.quotes import LastQuotes
+from streams.files.readers.prices.ranges import find_ranges
 from streams.files.readers.prices.returns import infer_return_format
 from streams.files.readers.prices.spacing import infer_spacing
 from streams.files.reading import FileReading, figures_skipped
@@ -70,6 +73,7 @@ class PriceExtractor:
             if self._is_signed
             else infer_return_format(sheet, prices, self._mark, hints, usual)
         )
+        self._ranges = {} if self.returns or self._is_signed else find_ranges(sheet, self._layout)
         self._last_quotes: dict[PriceColumns, LastQuotes] = defaultdict(LastQuotes)
         self._filler = self._filler_columns() if hints.skip_flat else []
         self.pieces: dict[str | None, SymbolRows] = {}
@@ -81,12 +85,15 @@ class PriceExtractor:
     def read(self) -> FileReading:
         layout, sheet = self._layout, self._sheet
         used = [*self._time.names, *layout.prices, *([layout.symbol] if layout.symbol else [])]
-        needed = [*used, *(layout.span or ()), *self._filler]
+        used += (name for columns in self._ranges.values() for name in columns if name)
+        needed = [*dict.fromkeys(used), *self._filler]
         labels = layout.symbol if needed.count(layout.symbol or "") == 1 else None
         for table in sheet.tables(self._skipped, needed, labels):
             self._take(table)
         what = self.returns.describe() if self.returns else "prices"
         columns = f"time from {self._time.describe()}, {layout.describe(what)}"
+        if ranged := next(iter(self._ranges.values()), None):
+            columns += f", ranges from {ranged.high!r} and {ranged.low!r}"
         if self._mark != "." and not sheet.first.cells[layout.prices[0]].dtype.is_numeric():
             columns += f" (decimal {MARK_NAMES[self._mark]})"
         if carried := sum(quotes.carried for quotes in self._last_quotes.values()):
@@ -161,6 +168,11 @@ class PriceExtractor:
             price, is_bad = self._price(table, price_columns, early)
             rows = pl.DataFrame({"time": early, "price": price})
             rows = rows if late is None else rows.with_columns(late=late)
+            if ranged := self._ranges.get(price_columns):
+                ranges, outside = ranged.read(table, price, self._mark)
+                rows = rows.hstack(ranges)
+                if count := int(outside.sum()):
+                    self._outside.note("", count, table.lines[int(outside.arg_true()[0])])
             if missing := price.null_count():
                 self._note_missing(table, price_columns, price.is_null(), is_bad)
             if self._layout.symbol is None:
@@ -208,18 +220,14 @@ class PriceExtractor:
         if self._is_signed:
             self._signed += int((price < 0).sum())
             price = price.abs()
-        if self._layout.span:
-            low, high = (to_numbers(table.cells[name], self._mark) for name in self._layout.span)
-            outside = (low > 0) & ((price < 0.995 * low) | (price > 1.005 * high))
-            if count := int(outside.sum()):
-                self._outside.note("", count, table.lines[int(outside.arg_true()[0])])
         return price, None
 
-    def _keep(
-        self, symbol: str | None, times: Ints, prices: Floats, late: Ints | None = None
-    ) -> None:
+    def _keep(self, symbol: str | None, times: Ints, prices: Floats, *more: NDArray[Any]) -> None:
+        """`more` may have the later reading of each time, and then the open, high and low."""
         if not len(times):
             return
+        late = more[0] if len(more) % 3 else None
+        prices = np.column_stack([prices, *more[-3:]]) if len(more) > 1 else prices
         if (piece := self.pieces.get(symbol)) is None:
             self._check_symbol(symbol)
             piece = self.pieces[symbol] = SymbolRows(opening=int(times[0]))
@@ -319,15 +327,14 @@ class PriceExtractor:
             )
         if outside := self._outside.get(""):
             where = f"such as at {self._sheet.first.unit} {outside.first_line}"
-            what = (
-                f"{self._layout.prices[0]!r} lies outside its row's low and high {outside.count:,}"
-            )
-            if outside.count > max(MOST_OUTSIDE * self._count, 2):
+            close = next(iter(self._ranges.values())).close
+            what = f"{close!r} lies outside its row's low and high {outside.count:,}"
+            if self._layout.span and outside.count > max(MOST_OUTSIDE * self._count, 2):
                 raise self._sheet.error(
                     f"{what} times, {where}, so the columns may be out of step with their headers. "
                     "If it is right, name it as --price-column."
                 )
-            yield f"{what} times, {where}."
+            yield f"{what} times, {where}. Those rows have no range."
         guessed = set(self._sheet.form) & set(CODE_PAGES) if not self._hints.encoding else None
         if guessed and (odd := [name for name in self.pieces if name and not name.isascii()]):
             yield f"As {guessed.pop()}, it has {listed(odd)}. If that is wrong, pass --encoding."

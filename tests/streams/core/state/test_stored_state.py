@@ -33,6 +33,7 @@ from tests.support.stored_state import (
     Topic,
     as_released,
     feed,
+    hours,
     sequel,
 )
 from tests.support.ticks import START, make_config
@@ -80,6 +81,19 @@ def test_it_carries_on_with_every_model_count_and_alarm(read, load, tmp_path):
     expected["records"].setdefault("BOOK portfolio-auto", [0, 0])
     assert found == expected
     assert partition.view("BOOK").book.figures.quantities.tolist() == [10, -100]
+
+
+@pytest.mark.parametrize("load", [from_sqlite, from_topic])
+def test_auto_takes_up_ranges_and_its_backtest_goes_on(read, load, tmp_path):
+    records, found = load(read, tmp_path), []
+    for ranges in ({}, {"high": 1.03, "low": 0.97}):
+        partition = Partition(make_config(MODELS, **SETTINGS), dict(records))
+        ticks = map(json.loads, hours(210, 250).splitlines())
+        ticks = (x | {name: x["price"] * ratio for name, ratio in ranges.items()} for x in ticks)
+        feed(partition, "\n".join(map(json.dumps, ticks)).encode())
+        found.append(partition.view("SP500").model("auto"))
+    assert [x.coverage(0, "all").observations for x in found] == [148, 148]
+    assert 0.01 < abs(found[1].var[0] / found[0].var[0] - 1) < 0.9
 
 
 @pytest.mark.parametrize("load", [from_sqlite, from_topic])
