@@ -37,7 +37,9 @@ FORECASTERS: dict[str, type[Forecaster[Any]]] = {
     "timesfm": TimesFm,
     "llm": Llm,
 }
-BUILT_IN = frozenset(FORECASTERS)
+BUILT_IN = dict(FORECASTERS)
+REPLACEABLE = ("egarch",)
+"""A user's model may have had one of these names before we did, and it keeps the name."""
 
 
 class ModelError(ValueError):
@@ -83,7 +85,7 @@ class Model:
 
     @property
     def is_custom(self) -> bool:
-        return self.family not in BUILT_IN and not self.unlisted
+        return self.kind is not BUILT_IN.get(self.family) and not self.unlisted
 
     @property
     def gives_distribution(self) -> bool:
@@ -115,7 +117,7 @@ def register(name: str, forecaster: type[Forecaster[Any]]) -> None:
     """Add a user's model. A name can be registered again, as a notebook cell is run again."""
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][\w.-]{0,49}", name):
         raise ModelError(f"{name!r} cannot name a model. Use a letter, then letters, digits or -_.")
-    if name in BUILT_IN:
+    if name in BUILT_IN and name not in REPLACEABLE:
         raise ModelError(f"{name!r} is one of tailgauge's own models. Choose another name.")
     if inspect.isabstract(forecaster):
         raise ModelError(f"{forecaster.__name__} has no method forecast(history, fresh). Add it.")

@@ -50,13 +50,13 @@ _REPLAY_KEYWORDS = """
     models levels bar returns test_window false_alarm_every start end dq_lags dq_squared_return
     z2_breach_level limits breach_levels splits splits_file calendars positions base_currency
     portfolio_window portfolio_decay batch_size batch_wait in_sample llm_concurrency llm_timeout
-    max_requests max_tokens cache horizons scenarios primary_model primary_portfolio_model
-    alert_level
+    max_requests max_tokens cache cache_megabytes horizons scenarios primary_model
+    primary_portfolio_model alert_level
 """
 _RISK_KEYWORDS = """
     horizons scenarios max_age levels limits positions_columns positions_options base_currency
     calendars splits splits_file portfolio_window portfolio_decay models bar returns max_requests
-    max_tokens cache
+    max_tokens cache cache_megabytes
 """
 _EVALUATE_KEYWORDS = "test_window false_alarm_every dq_lags dq_squared_return z2_breach_level"
 

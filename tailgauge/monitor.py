@@ -31,8 +31,8 @@ _KEYWORDS = """
     models levels bar returns test_window false_alarm_every grace max_symbols limits breach_levels
     splits splits_file calendars positions positions_columns positions_options base_currency rates
     portfolio_window portfolio_decay batch_size batch_wait in_sample llm_concurrency llm_timeout
-    max_requests max_tokens cache horizons scenarios primary_model primary_portfolio_model
-    alert_level
+    max_requests max_tokens cache cache_megabytes horizons scenarios primary_model
+    primary_portfolio_model alert_level
 """
 
 

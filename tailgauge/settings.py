@@ -25,7 +25,6 @@ from streams.files.readers.positions.reader import Known, PositionFiles, read_po
 from streams.files.readers.prices.reader import Tape, read_tape
 from streams.hosts.morning.subject import Request
 from streams.inference.engine import Limits
-from streams.inference.llm.limits import LlmLimits
 from tailgauge.alerting import make_limits
 from tailgauge.calendars import read_calendars
 from tailgauge.known_splits import read_splits
@@ -219,7 +218,7 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
         )
 
     def engine_limits(self) -> Limits:
-        limits = LlmLimits(
+        return Limits(
             batch_size=self.batch_size,
             batch_wait=self.duration("batch_wait") / SECOND,
             concurrency=self.llm_concurrency,
@@ -227,10 +226,9 @@ class Settings(SettingsSchema, frozen=True, kw_only=True):
             max_requests=self.max_requests,
             max_tokens=self.max_tokens,
             cache=None if self.cache == "none" else Path(self.cache).expanduser(),
+            cache_megabytes=self.cache_megabytes,
             in_sample=self.in_sample,
         )
-        limits.cache_megabytes = self.cache_megabytes
-        return limits
 
     def choices(self, levels: tuple[float, ...]) -> Choices:
         level = None if self.z2_breach_level is None else parse_level(self.z2_breach_level)

@@ -23,6 +23,7 @@ class Limits(NamedTuple):
     max_requests: int
     max_tokens: int | None
     cache: Path | None
+    cache_megabytes: int
     in_sample: bool
 
 

@@ -5,10 +5,12 @@ from arch import arch_model
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
 
+import tailgauge
 from forecasters.garch.likelihood import negative_log_likelihood
 from forecasters.garch.point import Sample, Terms
+from forecasters.registry import FORECASTERS, parse_model
 from tests.forecasters.test_garch import TAILS, arch_forecast, build
-from tests.support.prices import log_returns
+from tests.support.prices import closes, log_returns
 
 NO_INFORMATION = np.empty((0, 0))
 
@@ -121,3 +123,10 @@ def test_a_jump_in_the_window_leaves_no_plateau_of_high_var(reference_data):
     )
     returns = np.diff(np.log(panel.filter(pl.col("date") <= "2013-08-12")["VRTX"].to_numpy()))
     assert np.median(build("egarch").update(returns).var[-20:, 0]) < 0.12
+
+
+def test_a_users_own_model_of_that_name_is_still_theirs(monkeypatch):
+    monkeypatch.setitem(FORECASTERS, "egarch", FORECASTERS["egarch"])
+    tailgauge.register("egarch")(lambda returns, levels: levels / 100)
+    result = tailgauge.replay(closes("SP500")[:300], models=["egarch"], levels=[0.99])
+    assert (set(result.forecasts["var"]), parse_model("egarch").is_custom) == ({0.99 / 100}, True)

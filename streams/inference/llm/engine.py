@@ -22,7 +22,6 @@ from streams.inference.llm.budget import Budget
 from streams.inference.llm.cache import Cache
 from streams.inference.llm.dialect import LIMITS
 from streams.inference.llm.estimate import Estimate
-from streams.inference.llm.limits import cache_bytes
 from streams.inference.llm.replies import Reply, is_cut_off
 from streams.inference.llm.server import Server
 
@@ -44,7 +43,7 @@ class LlmEngine(Engine):
         self._options, self._sampling = options, options.method == "sample"
         chat = options.api == "chat"
         self._server = Server(model.label, options.model, chat, limits, budget, self.counts)
-        self._cache, self.device = Cache(limits.cache, cache_bytes(limits)), "server"
+        self._cache, self.device = Cache(limits.cache, 10**6 * limits.cache_megabytes), "server"
         self.budget, self._caps_tokens = budget, limits.max_tokens is not None
         self._estimate: Estimate | None = None
         # Finishing a few forecasts is worth more than beginning many.
