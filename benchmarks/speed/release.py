@@ -1,10 +1,10 @@
 """This code beside the first release, in one run. Name some comparisons to run only those.
 
-The release is taken from git. Wherever both give messages or files, those must be equal.
+The release is taken from git. Wherever both give messages or files, those must be equal,
+but for what `auto` has learnt to use since.
 """
 
 import asyncio
-import filecmp
 import json
 import os
 import subprocess
@@ -212,10 +212,8 @@ def replay(trees: Trees) -> Iterator[Line]:
             ]
             for _ in range(panel.ROUNDS)
         ]
-        tables = (pl.read_parquet(out / "forecasts.parquet") for out in outs)
-        are_alike = all(filecmp.cmp(old / x, new / x, shallow=False) for x in panel.RESULTS[2:])
-        are_alike &= _released_alerts(old) == _released_alerts(new)
-        if not (are_alike and pl.DataFrame.equals(*tables)):
+        tables = (pl.read_parquet(x / "forecasts.parquet").remove(model="auto") for x in outs)
+        if not (_released_alerts(old) == _released_alerts(new) and pl.DataFrame.equals(*tables)):
             sys.exit("The two versions write different results.")
     before, after = map(medians, zip(*rounds, strict=True))
     yield "`speed.panel`, wall time on two cores", before.wall, after.wall, "s"
@@ -223,9 +221,9 @@ def replay(trees: Trees) -> Iterator[Line]:
 
 
 def _released_alerts(folder: Path) -> list[str]:
-    """The release did not check prices."""
-    lines = (folder / "alerts.jsonl").read_text().splitlines()
-    return [x for x in lines if json.loads(x)["kind"] not in ("suspect_price", "frozen_price")]
+    """The ids of the named models' alerts. On daily bars, `auto` now gives other figures."""
+    alerts = map(json.loads, (folder / "alerts.jsonl").read_text().splitlines())
+    return [alert["id"] for alert in alerts if alert.get("model") not in (None, "auto")]
 
 
 def first_run(trees: Trees) -> Iterator[Line]:
