@@ -80,6 +80,8 @@ def digest(messages: list[bytes]) -> str:
     """Of what the release has too: the symbols' messages, but for the checks of their prices."""
     newer = (b'"symbol":"BOOK"', b'"kind":"suspect_price"', b'"kind":"frozen_price"')
     shared = (x for x in messages if not any(mark in x for mark in newer))
+    # Alerts have gained fields and other words, so only their ids count.
+    shared = (x.partition(b'","kind"')[0] if b'"alarm_id"' in x else x for x in shared)
     return hashlib.sha256(b"\n".join(shared)).hexdigest()
 
 

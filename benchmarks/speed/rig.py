@@ -59,6 +59,11 @@ def trained(history: int) -> bytes:
     partition.warm_up("A", [Ticks.of_prices(times, closes(history, 0), close=True)], Outputs())
     ((_, state, _),) = StoredPartition(stored(partition, is_final=True), 0, None).names()
     state.terms |= {"levels": " ".join(map(str, CONFIG.levels)), "test_window": "250"}
+    auto = codec.unpack((model := state.row.models.models["auto"]).forecaster)
+    del auto["ranges"], auto["dated_jumps"]  # Format 1 had only the terms that closes give.
+    for name, size in (("memory", 10), ("features", 5), ("weights", 5), ("covariance", 5)):
+        auto[name] = auto[name][(slice(size),) * auto[name].ndim]
+    model.forecaster = codec.pack(auto)
     return _in_format_1(state)
 
 
