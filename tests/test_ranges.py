@@ -108,6 +108,12 @@ def test_rows_have_none_if_they_lack_them_or_cannot_be_put_in_the_terms_of_the_c
     assert_array_equal(found, expected)
 
 
+def test_the_reading_counts_the_prices_that_have_none():
+    highs = BARS["high"].clone().scatter([3, 9], None)
+    (reading,) = read_tape([BARS.with_columns(highs)], Hints()).readings
+    assert "ranges from 'high' and 'low' (but for 2 prices)" in reading
+
+
 def var_of(tape, model="auto", **settings):
     return tailgauge.replay(tape, models=[model], levels=[0.99], **settings).forecasts["var"]
 

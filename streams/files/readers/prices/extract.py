@@ -80,7 +80,7 @@ class PriceExtractor:
         """The key None is for a single series that the table does not name."""
         self._skipped, self._outside = Skipped(), Skipped()
         self._samples: list[np.ndarray] = []
-        self._rows = self._count = self._sampled = self._signed = 0
+        self._rows = self._count = self._sampled = self._signed = self._unranged = 0
 
     def read(self) -> FileReading:
         layout, sheet = self._layout, self._sheet
@@ -94,6 +94,7 @@ class PriceExtractor:
         columns = f"time from {self._time.describe()}, {layout.describe(what)}"
         if ranged := next(iter(self._ranges.values()), None):
             columns += f", ranges from {ranged.high!r} and {ranged.low!r}"
+            columns += f" (but for {self._unranged:,} prices)" * bool(self._unranged)
         if self._mark != "." and not sheet.first.cells[layout.prices[0]].dtype.is_numeric():
             columns += f" (decimal {MARK_NAMES[self._mark]})"
         if carried := sum(quotes.carried for quotes in self._last_quotes.values()):
@@ -170,7 +171,8 @@ class PriceExtractor:
             rows = rows if late is None else rows.with_columns(late=late)
             if ranged := self._ranges.get(price_columns):
                 ranges, outside = ranged.read(table, price, self._mark)
-                rows = rows.hstack(ranges)
+                rows, is_ranged = rows.hstack(ranges), ranges["high"].is_finite()
+                self._unranged += int((price.is_not_null() & ~is_ranged).sum())
                 if count := int(outside.sum()):
                     self._outside.note("", count, table.lines[int(outside.arg_true()[0])])
             if missing := price.null_count():
