@@ -5,6 +5,7 @@ again to resume the fine-tuning.
 """
 
 import argparse
+import hashlib
 import shutil
 from pathlib import Path
 
@@ -14,6 +15,13 @@ from streams.errors import TailgaugeError
 from tailgauge.cli import app
 
 STRIDES = (1, 21, 63)
+NOT_STOCKS = {"date", "^GSPC", "OEF", "IOO"}
+
+
+def tested_stocks(names: list[str], count: int = 20) -> list[str]:
+    """Take the stocks whose tickers have the lowest SHA-256, which no result can influence."""
+    stocks = sorted(set(names) - NOT_STOCKS, key=lambda x: hashlib.sha256(x.encode()).digest())
+    return sorted(stocks[:count])
 
 
 def main(weights: str, series: int | None) -> None:
