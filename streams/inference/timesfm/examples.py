@@ -73,8 +73,9 @@ def split_tape(
         validate_from = int(times[int(len(times) * (1.0 - VALIDATION_SHARE))])
 
     series, flat = [], 0
-    for time, returns in usable:
-        ends = np.arange(CONTEXT, len(returns), every)
+    for index, (time, returns) in enumerate(usable):
+        # Series take turns, so that thinning leaves out no date's market move.
+        ends = np.arange(CONTEXT + index % every, len(returns), every)
         scales = np.array([root_mean_square(returns[end - CONTEXT : end]) for end in ends])
         flat += int(np.sum(scales == 0.0))
         ends, scales = ends[scales > 0.0], scales[scales > 0.0]
