@@ -1,13 +1,16 @@
-"""TimesFM at full size with random weights: a forecast alone and in a batch, and the memory."""
+"""TimesFM at full size with random weights: batches from empty to full, and the memory."""
 
 import resource
 import statistics
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
@@ -18,6 +21,7 @@ from streams.inference.timesfm import weights
 from tailgauge.commands.demo import load_prices
 
 BATCH, ROUNDS = 32, 9
+WAITING = (1, 4, 8, 16, BATCH)
 
 
 def write_weights(folder: Path) -> None:
@@ -30,12 +34,14 @@ def main(folder: Path) -> None:
     loading = time.perf_counter() - started
     from timesfm import ForecastConfig
 
-    from forecasters.timesfm.network import Network
+    from forecasters.timesfm import network
 
     returns = np.diff(np.log(load_prices()["SP500"].whole().price))
     contexts = [returns[100 * i :][:CONTEXT] for i in range(BATCH)]
-    single, batched = (Network(backbone.module, CONTEXT, size) for size in (1, BATCH))
-    together = batched.run(contexts)[0].deciles[0]
+    single, batched = (network.Network(backbone.module, CONTEXT, size) for size in (1, BATCH))
+    with patch.object(network, "GROUPS", 1):
+        ungrouped = network.Network(backbone.module, CONTEXT, BATCH)
+    together = np.array([output.deciles for output in batched.run(contexts)])
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
@@ -44,30 +50,39 @@ def main(folder: Path) -> None:
     same = {"use_continuous_quantile_head": True, "fix_quantile_crossing": True}
     same |= {"force_flip_invariance": False, "infer_is_positive": False}
     theirs.compile(ForecastConfig(CONTEXT, 128, **same), dryrun=False)
-    ways = {
-        "the package's `forecast`, one at a time": (
-            1,
-            lambda: theirs.forecast(1, contexts[:1])[1][0, 0, 1:6],
-        ),
-        "ours, `batch_size=1`": (1, lambda: single.run(contexts[:1])[0].deciles[0]),
-        f"ours, {BATCH} at once": (BATCH, lambda: batched.run(contexts)[0].deciles[0]),
-    }
-    for _, run in ways.values():
-        np.testing.assert_allclose(run(), together, atol=1e-4 * np.abs(together).max())
+    for count in WAITING:  # The last rows, so that each has another place than in the full batch.
+        deciles = [output.deciles for output in batched.run(contexts[-count:])]
+        np.testing.assert_array_equal(deciles, together[-count:])
 
-    times: dict[str, list[float]] = {name: [] for name in ways}
+    def first(model: network.Network, count: int) -> np.ndarray:
+        return model.run(contexts[:count])[0].deciles[0]
+
+    ways: dict[tuple[str, int], Callable[[], np.ndarray]] = {
+        **{("ours", count): partial(first, batched, count) for count in WAITING},
+        ("ours, in one group", BATCH): partial(first, ungrouped, BATCH),
+        ("ours, `batch_size=1`", 1): partial(first, single, 1),
+        ("the package's `forecast`", 1): lambda: theirs.forecast(1, contexts[:1])[1][0, 0, 1:6],
+    }
+    expected = together[0, 0]
+    for run in ways.values():
+        np.testing.assert_allclose(run(), expected, atol=1e-4 * np.abs(expected).max())
+
+    times: dict[tuple[str, int], list[float]] = {way: [] for way in ways}
     for _ in range(ROUNDS):
-        for name, (size, run) in ways.items():
+        for way, run in ways.items():
             started = time.perf_counter()
             run()
-            times[name].append((time.perf_counter() - started) / size)
-    each = {name: statistics.median(taken) for name, taken in times.items()}
-    rows = [
-        [name, f"{x * 1e3:.0f} ms", f"{x / min(each.values()):.1f}x"] for name, x in each.items()
-    ]
+            times[way].append(time.perf_counter() - started)
+    full, rows = times["ours", BATCH], []
+    for (name, count), taken in times.items():
+        ratio = statistics.median(np.divide(taken, full))
+        rows.append(
+            [name, count, f"{ratio:.2f}", f"{statistics.median(taken) / count * 1e3:.0f} ms"]
+        )
     title = f"TimesFM, {backbone.size}, on the {backbone.device}"
-    show(title, ["", "a forecast", "over the batch's"], rows)
-    print(f"\nLoading took {loading:.0f} s, and memory peaked at {peak:.1f} GB.")
+    show(title, ["", "windows waiting", "the call, over a full batch's", "a forecast"], rows)
+    print(f"\nCompilations of the batch of {BATCH}: {batched.compilations}.")
+    print(f"Loading took {loading:.0f} s, and memory peaked at {peak:.1f} GB.")
 
 
 if __name__ == "__main__":
