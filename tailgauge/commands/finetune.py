@@ -4,6 +4,7 @@ import shlex
 from pathlib import Path
 from typing import NamedTuple
 
+from backtest.verdicts import percent
 from forecasters.timesfm.forecaster import GOOGLES_WEIGHTS, MISSING_EXTRA, is_installed
 from streams.core.times import parse_time, show_time
 from streams.errors import TailgaugeError
@@ -17,6 +18,8 @@ from streams.inference.timesfm.head_files import Card
 from streams.inference.timesfm.weights import locate
 from tailgauge.commands.terminal import progress, say, say_readings, warn
 from tailgauge.settings import Settings
+
+FEWEST_BREACHES = 100
 
 
 class TrainingOptions(NamedTuple):
@@ -54,6 +57,14 @@ def run(
         warn([f"Left out as too short for one window: {name_some(split.too_short)}."])
     if split.flat:
         warn([f"Left out {split.flat:,} windows in which the price never moved."])
+    if (breaches := counts[0] * (1.0 - max(config.levels))) < FEWEST_BREACHES:
+        warn(
+            [
+                f"The training windows hold about {breaches:.0f} breaches of "
+                f"{percent(max(config.levels))} VaR. With under {FEWEST_BREACHES}, a head's VaR "
+                "and ES there can be far too small. Use more series or a smaller --every."
+            ]
+        )
 
     tuning = FineTuning(folder, split, config, located)
     make_folder(folder)

@@ -48,7 +48,7 @@ class TrainedHead(NamedTuple):
 
 def write_head(folder: Path, card: Card, weights: Weights) -> None:
     """Write the weights and then the card, so a folder that has a card is complete."""
-    numbers = to_npz(weights)
+    numbers = to_npz(dict(sorted(weights.items())))  # Resuming reorders them.
     replace_file(folder / NUMBERS, numbers)
     card = msgspec.structs.replace(card, sha256=hashlib.sha256(numbers).hexdigest())
     replace_file(folder / CARD, msgspec.json.format(msgspec.json.encode(card)) + b"\n")

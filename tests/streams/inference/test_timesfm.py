@@ -17,6 +17,7 @@ from scipy import stats
 import tailgauge
 from benchmarks.random_weights import random_module, save
 from forecasters.timesfm import head
+from forecasters.timesfm.linear_fit import linear_heads
 from streams.files.hints import Hints
 from streams.files.readers.prices.reader import read_tape
 from streams.inference.roster import Roster
@@ -128,6 +129,27 @@ def test_a_series_alone_equals_the_same_in_a_batch_and_nothing_compiles_twice(no
     assert runner.network.compilations == 1
 
 
+def test_the_transformer_runs_only_the_groups_of_rows_that_are_waiting(noise, monkeypatch):
+    import jax
+    from timesfm.flax.transformer import Transformer
+
+    from forecasters.timesfm.network import Network
+
+    def counted(layer, tokens, *rest, call=Transformer.__call__):
+        jax.debug.callback(lambda tokens: rows.append(len(tokens)), tokens)
+        return call(layer, tokens, *rest)
+
+    batch, group = 20, 3  # An eighth of the batch, rounded up.
+    monkeypatch.setattr(Transformer, "__call__", counted)
+    network, layers = Network(weights.load(str(noise)).module, 32, batch), 2
+    for waiting in range(1, batch + 1):
+        rows = []
+        assert len(network.run([log_returns()[:32]] * waiting)) == waiting
+        jax.effects_barrier()
+        assert waiting <= sum(rows) / layers < waiting + group
+    assert network.compilations == 1
+
+
 @pytest.mark.slow
 def test_on_held_out_garch_the_trained_head_beats_the_untrained_and_is_calibrated(tiny, tmp_path):
     settings = {"start": HELD_OUT, "batch_size": 256}
@@ -155,6 +177,34 @@ def test_the_untrained_heads_es_is_a_normals_however_far_apart_the_levels():
     tails = np.array([0.001, 0.1, 0.4])
     es = head.apply(head.untrained(np.ones((2, 4)), 1, 3), np.ones(4), tails)[1]
     assert_allclose(es[0], stats.norm.pdf(stats.norm.ppf(tails)) / tails, rtol=1e-6)
+
+
+def test_the_linear_part_recovers_a_known_size_and_tail_at_each_bar_ahead():
+    """The next return is t(5) times exp(0.4 z), and the one after it t(5) times exp(0.2 z)."""
+    draw, tails, law = np.random.default_rng(0), np.array([0.01, 0.025, 0.1]), stats.t(5)
+    mixing, powers = np.eye(4) + 0.3, np.array([0.4, 0.2])
+    factors = draw.normal(size=(200_000, 4))
+    embeddings = np.float32(7 + factors @ mixing)
+    outcomes = np.exp(powers * factors[:, :1]) * law.rvs((len(factors), 2), random_state=draw)
+    outcomes[-999:, 1] = np.nan
+    start = head.untrained(embeddings, 2, 3)
+    *_, fitted = linear_heads(start, embeddings, np.float32(outcomes), tails)
+
+    shortfall = [law.expect(lb=law.isf(tail), conditional=True) for tail in tails]
+    for z in (-1, 0, 1):
+        var, es = head.apply(fitted, 7 + z * mixing[0], tails)
+        assert_allclose(var, np.outer(np.exp(powers * z), law.isf(tails)), rtol=0.05)
+        assert_allclose(es, np.outer(np.exp(powers * z), shortfall), rtol=0.05)
+
+
+@pytest.mark.parametrize("returns", [[0.0], [1.0], [-1.0, 1.0], [0.0] * 49 + [-50.0]])
+def test_the_linear_part_stays_finite_and_coherent_on_tied_returns(returns):
+    embeddings = np.random.default_rng(0).normal(size=(300, 4)).astype(np.float32)
+    outcomes, tails = np.full((300, 2), np.nan, np.float32), np.array([0.001, 0.01, 0.1])
+    outcomes[:, 0] = np.resize(returns, 300)
+    for fitted in linear_heads(head.untrained(embeddings, 2, 3), embeddings, outcomes, tails):
+        var, es = head.apply(fitted, embeddings, tails)
+        assert (np.isfinite(es) & (es >= var) & (var > 0)).all()
 
 
 def test_closing_does_not_wait_for_a_download(monkeypatch):
@@ -260,6 +310,12 @@ def test_no_training_outcome_lies_past_the_split_and_none_at_all_past_the_end():
     assert np.isfinite(usual.outcomes[training][-3:]).sum(axis=1).tolist() == [3, 2, 1]
 
 
+def test_thinned_series_take_turns_so_that_every_date_is_trained_on():
+    tape = read_tape([garch_tape(3, 1600)], Hints())
+    split = split_tape(tape, Settings().config(tape), 2**62, None, 1, 3)
+    assert sorted(np.concatenate([one.ends for one in split.series])) == list(range(512, 1600))
+
+
 def test_fine_tuning_resumes_from_its_cache_stops_early_and_keeps_another_head(
     tiny, tmp_path, monkeypatch
 ):
@@ -273,6 +329,7 @@ def test_fine_tuning_resumes_from_its_cache_stops_early_and_keeps_another_head(
     flags = ("finetune", tape, "--weights", tiny.weights, "--stride", 21, "--out")
     shown = in_process(*flags, tmp_path / "whole")
     assert "too short for one window: 1 series (short)" in shown
+    assert "hold about 14 breaches of 99% VaR" in " ".join(shown.split())
     whole = read_head(tmp_path / "whole").card
     assert len(whole.validation_losses) - 1 == whole.best_epoch + 5 < 100
     assert whole.best_epoch == np.argmin(whole.validation_losses)
