@@ -4,7 +4,7 @@ BIN := .venv/bin
 BENCHMARK := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS)
 
-.PHONY: install demo kafka demo-kafka test test-slow faults lint bench dashboards constraints study-alerts study-auto study-portfolios study-horizons study-goel study-pele study-bagheri study-llm study-timesfm
+.PHONY: install demo kafka demo-kafka test test-slow test-timesfm faults lint bench dashboards constraints study-alerts study-auto study-portfolios study-horizons study-goel study-pele study-bagheri study-llm study-timesfm study-timesfm-layers
 
 install: .venv/.installed-dev
 
@@ -24,6 +24,11 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m slow $(ARGS)
+
+# The tests keep the model hub offline, so Google's weights, of 900 MB, are fetched first.
+test-timesfm: install
+	$(BIN)/python -c 'import huggingface_hub as hub; hub.snapshot_download("google/timesfm-2.5-200m-pytorch")'
+	$(BIN)/pytest -m googles_weights $(ARGS)
 
 FAULTS ?= 300
 faults: install
@@ -46,8 +51,8 @@ bench: install $(if $(filter speed.worker,$(ONLY)),.venv/quix/.installed)
 	.venv/quix/bin/python -m pip install --quiet --disable-pip-version-check quixstreams==3.28.1
 	@touch $@
 
-study-alerts study-auto study-portfolios study-horizons study-goel study-pele study-bagheri study-llm study-timesfm: study-%: install
-	$(BENCHMARK).studies.$* $(ARGS)
+study-alerts study-auto study-portfolios study-horizons study-goel study-pele study-bagheri study-llm study-timesfm study-timesfm-layers: study-%: install
+	$(BENCHMARK).studies.$(subst -,_,$*) $(ARGS)
 
 dashboards: install
 	$(BIN)/python -m deploy.grafana.generate

@@ -11,7 +11,8 @@ from benchmarks.studies.data import reference_file
 LEVELS = (0.99, 0.975, 0.95, 0.9)
 ASSETS = 92
 SCORED = ("2015-01-01", "2023-09-30")
-PAPER = {
+Published = dict[str, dict[str, tuple[float | None, ...]]]
+PAPER: Published = {
     "mean abs(1 - A/E), Table 2": {
         "G-EDF": (0.430, 0.242, 0.154, 0.100),
         "G-N": (0.892, 0.315, 0.145, 0.170),
@@ -76,33 +77,45 @@ def classical_models(panel: pl.DataFrame) -> list[str]:
     return [*models, f"gas:{once},name=GAS", "historical:window=512,name=Historical"]
 
 
+def figures(result: tailgauge.Backtest) -> dict[str, pl.DataFrame]:
+    """Return our figure for each of the paper's tables, by model and level."""
+
+    def passing(column: str) -> pl.Expr:
+        return 100 * (pl.col(column) >= 0.05).fill_null(False).mean()
+
+    means = [(1 - pl.col("ae")).abs().mean()]
+    means += [passing(f"{test}_p") for test in ("kupiec", "christoffersen", "dq")]
+    means += [100 * pl.col("quantile_score").mean()]
+    tables = [result.summary.group_by("model", "level").agg(mean) for mean in means]
+    tables.append(result.pairs.filter(benchmark="G-EDF")["model", "level", "skill_ratio"])
+    tables.append(result.pairs.filter(model="GAS")["benchmark", "level", "ae_gap_p"])
+    return dict(zip(PAPER, tables, strict=True))
+
+
+def show_beside(paper: Published, tables: dict[str, pl.DataFrame], series: int) -> None:
+    """Print each of our figures, and then the paper's in brackets if it has one."""
+    rows = []
+    for title, models in paper.items():
+        ours = {(model, level): value for model, level, value in tables[title].drop_nulls().rows()}
+        form, unit = (".0f", 100 / ASSETS) if title.startswith("%") else (".3f", 1)
+        for i, (model, published) in enumerate(models.items()):
+            cells = (
+                (f"{ours[model, x]:{form}}" if (model, x) in ours else "")
+                + ("" if theirs is None else f" ({theirs * unit:{form}})")
+                for x, theirs in zip(LEVELS, published, strict=True)
+            )
+            rows.append(["" if i else title, model, *cells])
+    title = f"Ours on {series} series (the paper's on its {ASSETS})"
+    show(title, ["", "model", "99%", "97.5%", "95%", "90%"], rows)
+
+
 def main() -> None:
     panel = whole_series()
     result = tailgauge.replay(
         panel, models=classical_models(panel), returns="simple", start=SCORED[0], end=SCORED[1]
     )
     result.write("results/goel")
-
-    def passing(column: str) -> pl.Expr:
-        return 100 * (pl.col(column) >= 0.05).fill_null(False).mean()
-
-    figures = [(1 - pl.col("ae")).abs().mean()]
-    figures += [passing(f"{test}_p") for test in ("kupiec", "christoffersen", "dq")]
-    figures += [100 * pl.col("quantile_score").mean()]
-    tables = [result.summary.group_by("model", "level").agg(figure) for figure in figures]
-    tables.append(result.pairs.filter(benchmark="G-EDF")["model", "level", "skill_ratio"])
-    tables.append(result.pairs.filter(model="GAS")["benchmark", "level", "ae_gap_p"])
-
-    rows = []
-    for (title, paper), table in zip(PAPER.items(), tables, strict=True):
-        ours = {(model, level): value for model, level, value in table.rows()}
-        form, unit = (".0f", 100 / ASSETS) if title.startswith("%") else (".3f", 1)
-        for i, (model, published) in enumerate(paper.items()):
-            pairs = zip(LEVELS, published, strict=True)
-            cells = (f"{ours[model, x]:{form}} ({theirs * unit:{form}})" for x, theirs in pairs)
-            rows.append(["" if i else title, model, *cells])
-    title = f"Ours on {panel.width - 1} series (the paper's on its {ASSETS})"
-    show(title, ["", "model", "99%", "97.5%", "95%", "90%"], rows)
+    show_beside(PAPER, figures(result), panel.width - 1)
     print(f"\n{result}\nThe report is results/goel/report.html.")
 
 
