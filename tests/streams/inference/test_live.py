@@ -12,6 +12,7 @@ import polars as pl
 import pytest
 
 import tailgauge
+from forecasters.timesfm.forecaster import GOOGLES_WEIGHTS
 from streams.core.ingest.answers import encode_answer
 from streams.core.ingest.lines import Message
 from streams.core.partition import Partition
@@ -24,7 +25,7 @@ from tests.support.hosts import Embedded, Kafka
 from tests.support.llm_servers import refusal
 from tests.support.monitors import assert_same
 from tests.support.prices import daily_tape, log_returns, write
-from tests.support.processes import select, wait_for
+from tests.support.processes import in_process, select, wait_for
 
 LLM, EWMA, KEY = "llm:model=m,name=llm", "ewma:warmup=30", "a-very-secret-key"
 TAPE = daily_tape().filter(pl.col("symbol") != "WTI")
@@ -61,6 +62,30 @@ def test_on_time_each_host_gives_the_replays_forecasts(host, tiny, scripted, tmp
     models = [EWMA, LLM, f"timesfm:head={tiny.head},name=head"]
     models.append(f"timesfm:weights={tiny.weights},stride=3,name=zero-shot")
     models.append("auto:members=llm+head")
+    assert_live_equals_replay(host, models, tmp_path)
+
+
+@pytest.mark.googles_weights
+def test_with_googles_weights_a_worker_on_apache_kafka_gives_the_replays_forecasts(
+    request, apache, tmp_path
+):
+    earlier = write(daily_tape("1999-01-01", "2005-12-31"), tmp_path / "earlier.csv")
+    in_process("finetune", earlier, "--every", 4, "--out", tmp_path / "head")
+    models = [f"timesfm:head={tmp_path / 'head'},name=head", "auto:members=head"]
+    models += ["timesfm:name=zero-shot", "timesfm:tail=t,stride=3,name=strided"]
+    host = Kafka(request)
+    forecasts = assert_live_equals_replay(host, models, tmp_path)
+    assert f"{GOOGLES_WEIGHTS} (231 million parameters, SHA-256" in host.monitor.log
+
+    # The model must know something: its first decile is near that of the last year's returns.
+    for (symbol,), rows in forecasts.filter(level=0.9).group_by("symbol"):
+        prices = TAPE.filter(pl.col("time") < DAYS[600], symbol=symbol)["price"]
+        ratio = rows["var"] / -prices.log().diff().tail(250).quantile(0.1)
+        assert (len(ratio), ratio.is_between(0.5, 1.5).all()) == (6 * len(models), True)
+
+
+def assert_live_equals_replay(host, models, tmp_path):
+    """Send six days to a monitor, and return the replay's forecasts of them."""
     live = DAYS[600:606]
     history = write(TAPE.filter(pl.col("time") < live[0]), tmp_path / "history.csv")
     flags = [flag for model in models for flag in ("--model", model)]
@@ -96,6 +121,7 @@ def test_on_time_each_host_gives_the_replays_forecasts(host, tiny, scripted, tmp
     assert select(samples, "model_info", model="head", device="CPU") == [1]
     assert "head runs on the CPU" in monitor.log
     assert monitor.stop() == 0
+    return expected.forecasts
 
 
 def test_a_hung_model_delays_nothing_and_its_requests_outlive_a_kill(
