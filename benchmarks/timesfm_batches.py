@@ -21,19 +21,29 @@ from streams.inference.timesfm import weights
 from tailgauge.commands.demo import load_prices
 
 BATCH, ROUNDS = 32, 9
-WAITING = (1, 4, 8, 16, BATCH)
+WAITING = (1, 8, 16, 24, BATCH)
+GROUPED = f"`batch_size={BATCH}`"
 
 
 def write_weights(folder: Path) -> None:
     save(random_module(*weights.FULL_SIZE), folder)
 
 
+def packages_deciles(backbone: weights.Backbone, context: np.ndarray) -> np.ndarray:
+    from timesfm import ForecastConfig
+
+    theirs = weights.architecture(1, 32, 2)
+    theirs.model = backbone.module
+    same = {"use_continuous_quantile_head": True, "fix_quantile_crossing": True}
+    same |= {"force_flip_invariance": False, "infer_is_positive": False}
+    theirs.compile(ForecastConfig(CONTEXT, 128, **same), dryrun=False)
+    return theirs.forecast(1, [context])[1][0, 0, 1:6]
+
+
 def main(folder: Path) -> None:
     started = time.perf_counter()
     backbone = weights.load(str(folder))
     loading = time.perf_counter() - started
-    from timesfm import ForecastConfig
-
     from forecasters.timesfm import network
 
     returns = np.diff(np.log(load_prices()["SP500"].whole().price))
@@ -45,11 +55,6 @@ def main(folder: Path) -> None:
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
-    theirs = weights.architecture(1, 32, 2)
-    theirs.model = backbone.module
-    same = {"use_continuous_quantile_head": True, "fix_quantile_crossing": True}
-    same |= {"force_flip_invariance": False, "infer_is_positive": False}
-    theirs.compile(ForecastConfig(CONTEXT, 128, **same), dryrun=False)
     for count in WAITING:  # The last rows, so that each has another place than in the full batch.
         deciles = [output.deciles for output in batched.run(contexts[-count:])]
         np.testing.assert_array_equal(deciles, together[-count:])
@@ -58,10 +63,9 @@ def main(folder: Path) -> None:
         return model.run(contexts[:count])[0].deciles[0]
 
     ways: dict[tuple[str, int], Callable[[], np.ndarray]] = {
-        **{("ours", count): partial(first, batched, count) for count in WAITING},
-        ("ours, in one group", BATCH): partial(first, ungrouped, BATCH),
-        ("ours, `batch_size=1`", 1): partial(first, single, 1),
-        ("the package's `forecast`", 1): lambda: theirs.forecast(1, contexts[:1])[1][0, 0, 1:6],
+        **{(GROUPED, count): partial(first, batched, count) for count in WAITING},
+        ("the same, in one group", BATCH): partial(first, ungrouped, BATCH),
+        ("`batch_size=1`", 1): partial(first, single, 1),
     }
     expected = together[0, 0]
     for run in ways.values():
@@ -73,7 +77,7 @@ def main(folder: Path) -> None:
             started = time.perf_counter()
             run()
             times[way].append(time.perf_counter() - started)
-    full, rows = times["ours", BATCH], []
+    full, rows = times[GROUPED, BATCH], []
     for (name, count), taken in times.items():
         ratio = statistics.median(np.divide(taken, full))
         rows.append(
@@ -83,6 +87,9 @@ def main(folder: Path) -> None:
     show(title, ["", "windows waiting", "the call, over a full batch's", "a forecast"], rows)
     print(f"\nCompilations of the batch of {BATCH}: {batched.compilations}.")
     print(f"Loading took {loading:.0f} s, and memory peaked at {peak:.1f} GB.")
+    # Last, because the package reshards the weights in place, which would compile ours again.
+    theirs = packages_deciles(backbone, contexts[0])
+    np.testing.assert_allclose(theirs, expected, atol=1e-4 * np.abs(expected).max())
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from forecasters.batched import root_mean_square
 from forecasters.protocol import Floats
 from forecasters.timesfm.forecaster import PATCH
 
-GROUPS = 8
+GROUPS = 4
 """With more, a part-filled batch is quicker and a full one slower."""
 _FIRST_DECILE, _MEDIAN = 1, 5
 """The package's output 0 is the mean."""

@@ -139,7 +139,7 @@ def test_the_transformer_runs_only_the_groups_of_rows_that_are_waiting(noise, mo
         jax.debug.callback(lambda tokens: rows.append(len(tokens)), tokens)
         return call(layer, tokens, *rest)
 
-    batch, group = 20, 3  # An eighth of the batch, rounded up.
+    batch, group = 10, 3  # A quarter of the batch, rounded up.
     monkeypatch.setattr(Transformer, "__call__", counted)
     network, layers = Network(weights.load(str(noise)).module, 32, batch), 2
     for waiting in range(1, batch + 1):
