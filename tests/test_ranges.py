@@ -124,6 +124,11 @@ def test_a_vendors_bad_high_or_low_does_not_inflate_var(column, factor):
     assert (var_of(spoilt) / var_of(BARS)).max() < 1.01
 
 
+def test_a_bad_low_among_the_first_bars_does_not_bend_var_for_months():
+    spoilt = BARS.with_columns(BARS["low"].clone().scatter(5, 10.0))
+    assert_allclose(var_of(spoilt), var_of(BARS), rtol=0.01)
+
+
 def simulated_ticks(per_bar, bars=12_000):
     """A random walk whose volatility wanders from minute to minute."""
     random, logs = np.random.default_rng(1), np.zeros(bars)

@@ -38,7 +38,7 @@ def follow_range(
             for k in (_NEAR, _USUAL):
                 memory[k] += (shock * memory[_LONG] / memory[_LONG_RETURN] - memory[k]) / SPANS[k]
         return 0.0, 0.0
-    size = _size(r, bar, memory[_USUAL] if memory[_COUNT] >= FEWEST else math.inf)
+    size = _size(r, bar, memory[_USUAL] if memory[_COUNT] >= FEWEST else max(memory[_USUAL], base))
     memory[_COUNT] += 1.0
     for k in range(len(SPANS)):
         memory[k] += (size - memory[k]) / min(SPANS[k], memory[_COUNT])
@@ -59,4 +59,4 @@ def _size(r: float, bar: Floats, usual: float) -> float:
     if max(above, below) > LONGEST_SPIKE * max(usual, shorter + max(body, abs(r))):
         above = below = shorter
     size = math.sqrt(max(0.5 * (above + below + body) ** 2 - 0.386 * body**2, 0.0))
-    return min(size, math.sqrt(size * WIDE_FROM * usual)) if 0.0 < usual < math.inf else size
+    return min(size, math.sqrt(size * WIDE_FROM * usual)) if usual > 0.0 else size
