@@ -9,7 +9,7 @@ import tailgauge
 from forecasters.garch.likelihood import negative_log_likelihood
 from forecasters.garch.point import Sample, Terms
 from forecasters.registry import FORECASTERS, parse_model
-from tests.forecasters.test_garch import TAILS, arch_forecast, build
+from tests.forecasters.test_garch import arch_edf_forecasts, arch_forecast, build
 from tests.support.prices import closes, log_returns
 
 NO_INFORMATION = np.empty((0, 0))
@@ -80,12 +80,9 @@ def test_edf_fitted_once_follows_archs_filter_through_2008():
     returns = 100 * log_returns()[:3000]
     var, es = build("egarch:dist=edf,window=1500,refit=0").update(returns)
     result = arch_egarch(returns).fit(last_obs=1500, disp="off", tol=1e-10)
-    sigma = np.sqrt(result.forecast(start=1499).variance.to_numpy())
-    residuals = result.std_resid[:1500]
-    quantiles = np.quantile(residuals, TAILS)
-    means = np.array([residuals[residuals <= q].mean() for q in quantiles])
-    assert_allclose(var[1499:], -(result.params["mu"] + sigma * quantiles), rtol=1e-3)
-    assert_allclose(es[1499:], -(result.params["mu"] + sigma * means), rtol=1e-3)
+    expected_var, expected_es = arch_edf_forecasts(result, 1500)
+    assert_allclose(var[1499:], expected_var, rtol=1e-3)
+    assert_allclose(es[1499:], expected_es, rtol=1e-3)
 
 
 def test_an_autoregressive_mean_agrees_with_arch():

@@ -28,6 +28,15 @@ def arch_forecast(model, result):
     return -(mean + sigma * quantiles), -(mean + sigma * means)
 
 
+def arch_edf_forecasts(result, window):
+    """VaR and ES from the window's last bar on, by arch's filter and residuals."""
+    mean, residuals = result.params["mu"], result.std_resid[:window]
+    sigma = np.sqrt(result.forecast(start=window - 1).variance.to_numpy())
+    quantiles = np.quantile(residuals, TAILS)
+    means = np.array([residuals[residuals <= q].mean() for q in quantiles])
+    return -(mean + sigma * quantiles), -(mean + sigma * means)
+
+
 def test_the_dem_gbp_benchmark_of_fiorentini_calzolari_and_panattoni(reference_data):
     returns = pl.read_csv(reference_data / "reference" / "dmbp.csv")["return_pct"].to_numpy()
     garch = build("garch:window=1974,start=sample")
@@ -70,12 +79,9 @@ def test_edf_fitted_once_agrees_with_archs_filter_and_residuals(symbol):
     returns = 100 * log_returns(symbol)[:2500]
     var, es = build("garch:dist=edf,window=1500,refit=0").update(returns)
     result = arch_model(returns, rescale=False).fit(last_obs=1500, disp="off", tol=1e-10)
-    sigma = np.sqrt(result.forecast(start=1499).variance.to_numpy())
-    residuals = result.std_resid[:1500]
-    quantiles = np.quantile(residuals, TAILS)
-    means = np.array([residuals[residuals <= q].mean() for q in quantiles])
-    assert_allclose(var[1499:], -(result.params["mu"] + sigma * quantiles), rtol=1e-3)
-    assert_allclose(es[1499:], -(result.params["mu"] + sigma * means), rtol=1e-3)
+    expected_var, expected_es = arch_edf_forecasts(result, 1500)
+    assert_allclose(var[1499:], expected_var, rtol=1e-3)
+    assert_allclose(es[1499:], expected_es, rtol=1e-3)
 
 
 @pytest.mark.parametrize("student", [False, True])
