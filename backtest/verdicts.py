@@ -101,20 +101,18 @@ def advice(verdicts: Iterable[Verdict], level: float) -> str:
     every = [verdict for verdict in verdicts if verdict.level == level]
     holding = [verdict for verdict in every if verdict.word == "holds"]
     if (best := best_of(every, level)) is None:
-        finding = "too few bars to tell."
-    elif len(every) == 1:
-        finding = f"{best.model} {'holds up' if holding else 'does not hold up'}."
-    elif len(holding) == 1:
-        finding = f"use {best.model}: it alone holds up."
-    elif holding and best.relative_score is None:
-        names = ", ".join(verdict.model for verdict in holding)
-        finding = f"these hold up, and share too few bars to choose among them: {names}."
-    elif holding:
-        finding = f"use {best.model}: of the models that hold up, it has the best quantile score."
-    else:
+        return "too few bars to tell."
+    if len(every) == 1:
+        return f"{best.model} {'holds up' if holding else 'does not hold up'}."
+    if not holding:
         nearest = f" Nearest: {best.model} ({best.passed} of {best.tested} series)."
-        finding = "none holds up." + nearest * bool(best.passed)
-    return finding
+        return "none holds up." + nearest * bool(best.passed)
+    if len(holding) == 1:
+        return f"use {best.model}: it alone holds up."
+    if best.relative_score is None:
+        names = ", ".join(verdict.model for verdict in holding)
+        return f"these hold up, and share too few bars to choose among them: {names}."
+    return f"use {best.model}: of the models that hold up, it has the best quantile score."
 
 
 def percent(level: float) -> str:
