@@ -1,6 +1,7 @@
 """A bar's open, high and low, from ticks or a tape, to the models and the history."""
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -97,6 +98,34 @@ def test_a_tape_gives_them_adjusted_as_its_close_is(content, tmp_path, monkeypat
     monkeypatch.setattr(text, "BLOCK_CHARACTERS", 9000)
     monkeypatch.setattr(series, "IN_MEMORY", 900)
     assert_array_equal(read(tmp_path, content), BARS[PRICES].to_numpy())
+
+
+def as_yfinance_gives():
+    """LOW is a ticker."""
+    bars = UNADJUSTED.with_columns(Volume=9000, **{"Adj Close": BARS["price"]}).to_pandas()
+    bars = bars.set_index("time").rename(columns=str.title)
+    return pd.concat({"LOW": bars, "B": bars}, axis=1, names=["Ticker", "Price"]).swaplevel(axis=1)
+
+
+@pytest.mark.parametrize("form", ["frame", "by ticker", "file", "file with --wide"])
+def test_fields_by_tickers_give_them_in_a_frame_as_in_its_file(form, tmp_path):
+    (frame := as_yfinance_gives()).to_csv(path := tmp_path / "tape.csv")
+    given = {"frame": frame, "by ticker": frame.swaplevel(axis=1)}.get(form, path)
+    tape = read_tape([given], Hints(wide="wide" in form or None))
+    assert list(tape.series) == ["LOW", "B"]
+    (block,) = tape.series["LOW"].blocks(ranges=True)
+    assert_allclose(block.price, BARS[PRICES].to_numpy(), rtol=1e-14)
+
+
+def test_flags_name_the_closes_of_such_a_frame_by_their_tickers():
+    tape = read_tape([as_yfinance_gives()], Hints(wide=True, price_column="B"))
+    assert list(tape.series) == ["B"]
+    assert_array_equal(tape.series["B"].whole().price, BARS["price"])
+
+
+def test_its_closes_under_a_minute_apart_are_raw_ticks():
+    times = pd.date_range("2024-06-10", periods=len(BARS), freq="5s")
+    assert read_tape([as_yfinance_gives().set_axis(times)], Hints()).files[0].spacing is None
 
 
 def test_rows_have_none_if_they_lack_them_or_cannot_be_put_in_the_terms_of_the_close(tmp_path):

@@ -1,28 +1,54 @@
 """Open a file or a frame as tables. The format is detected from the content, not the name."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path, PurePath
 from typing import Any
 
 import msgspec
 import polars as pl
 
+from backtest.report.origin import Source
 from streams.errors import TailgaugeError
 from streams.files.formats.containers import File, FileFinder
 from streams.files.formats.delimited import NAMES, DelimitedGrid
-from streams.files.formats.frames import cells_of
+from streams.files.formats.frames import open_frame
 from streams.files.formats.grid import Grid, NoTableError
 from streams.files.formats.records import is_json, read_records
 from streams.files.formats.text import guess_encoding, open_text
-from streams.files.formats.typed import TypedChunks
 from streams.files.formats.workbook import MemoryGrid, read_workbook
 from streams.files.hints import FileHints, ListHints
 from streams.files.schema.framing import find_tables
-from streams.files.schema.header_rows import name_columns
-from streams.files.table import Chunks, Header, Sheet, trimmed
+from streams.files.table import Chunks, Header, Sheet
 
 
-def open_sheets(file: File, finder: FileFinder, hints: FileHints) -> Iterator[Sheet]:
+def each_sheet(
+    files_or_frames: Sequence[Path | Any], finder: FileFinder, hints: FileHints
+) -> Iterator[tuple[PurePath, Sheet]]:
+    """Yield every table. The caller must finish reading each before it asks for the next."""
+    for number, given in enumerate(files_or_frames, start=1):
+        if isinstance(given, Path):
+            for file in finder.files(given):
+                yield from ((file.path, sheet) for sheet in _open(file, finder, hints))
+        else:
+            name = f"frame {number}" if len(files_or_frames) > 1 else "frame"
+            finder.sources.append(Source(name, None))
+            yield PurePath(name), open_frame(given, name, hints)
+
+
+def only_sheet(given: Path | Any, hints: FileHints) -> tuple[Sheet, Source]:
+    """Read a file that must hold one table, whole."""
+    with FileFinder() as finder:
+        sheets = (sheet for _, sheet in each_sheet([given], finder, hints))
+        whole = next(sheets).whole()
+        if second := next(sheets, None):
+            raise second.error(
+                "this is a second table, and only one is taken. Name a file or a --sheet."
+            )
+    return whole, finder.sources[0]
+
+
+def _open(file: File, finder: FileFinder, hints: FileHints) -> Iterator[Sheet]:
     start = file.start(8)
     if not start:
         raise TailgaugeError(f"{file.label} is empty. Check how it was made.")
@@ -34,14 +60,6 @@ def open_sheets(file: File, finder: FileFinder, hints: FileHints) -> Iterator[Sh
         yield from _workbook(file, finder, hints)
     else:
         yield from _text(file, hints)
-
-
-def open_frame(frame: Any, name: str) -> Sheet:
-    cells = cells_of(frame)
-    headers = name_columns(cells.columns)
-    return Sheet(
-        name, name, name, headers, TypedChunks(name, headers, lambda at, _: [trimmed(cells[:, at])])
-    )
 
 
 def _sheet(file: File, headers: list[Header], chunks: Chunks, *form: str) -> Sheet:

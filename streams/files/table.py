@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import polars as pl
 
 from streams.errors import TailgaugeError
-from streams.files.cells.kinds import kind_of
+from streams.files.cells.kinds import CellKind, column_kind, kind_of
 from streams.files.feed import Feed
 
 LONGEST_LINE = 4_000_000
@@ -32,16 +32,13 @@ class Skip:
 class Skipped(dict[str, Skip]):
     """Counts the rows that were skipped, by reason."""
 
-    title = ""
-    """This is all the text above the table."""
-
-    def note(self, reason: str, count: int, line: int, example: str = "") -> None:
-        if count:
-            self.setdefault(reason, Skip(reason, 0, line, example[:80])).count += count
+    def note(self, reason: str, lines: Sequence[int] | pl.Series, example: str = "") -> None:
+        if len(lines):
+            self.setdefault(reason, Skip(reason, 0, lines[0], example[:80])).count += len(lines)
 
     def note_row(self, reason: str, line: int, cells: Sequence[str | None]) -> None:
         filled = list(filter(None, cells))
-        self.note(reason, 1, line, " ".join(filled))
+        self.note(reason, [line], " ".join(filled))
         self[reason].with_figures += len(filled) > 1 and "number" in map(kind_of, filled[:200])
 
 
@@ -70,9 +67,14 @@ class TableChunk:
             f"{self.label}, {self.unit} {self.lines[row]}: {value} in {column} {problem}"
         )
 
-    def without(self, rows: pl.Series, cells: pl.DataFrame | None = None) -> "TableChunk":
-        kept = (self.cells if cells is None else cells).filter(~rows)
-        return TableChunk(self.label, self.unit, kept, self.lines.filter(~rows))
+    def texts(self, name: str | None) -> pl.Series:
+        """Give a column as text. A column that the table lacks, named None, is all null."""
+        if name is None:
+            return pl.repeat(None, len(self.lines), dtype=pl.String, eager=True)
+        return self.cells[name].cast(pl.String, strict=False)
+
+    def without(self, rows: pl.Series) -> "TableChunk":
+        return replace(self, cells=self.cells.filter(~rows), lines=self.lines.filter(~rows))
 
     def refuse(self, wrong: pl.Series, values: pl.Series, problem: str) -> None:
         if wrong.any():
@@ -121,6 +123,8 @@ class Sheet:
     line: int = 0
     title: str = ""
     """Of one of several tables in a file: the line of its headers, and the text just above."""
+    preamble: str = ""
+    """This is all the text above a file's first table."""
 
     @property
     def names(self) -> list[str]:
@@ -137,8 +141,33 @@ class Sheet:
         except TailgaugeError:  # That matters only if this table is read.
             return False
 
-    def with_table(self, table: TableChunk) -> "Sheet":
-        return replace(self, chunks=lambda *_: iter([table]))
+    @cached_property
+    def kinds(self) -> dict[str, CellKind]:
+        """What each column holds, as far as the first chunk shows."""
+        return {column.name: column_kind(column) for column in self.first.cells}
+
+    def header(self, name: str) -> Header:
+        return self.headers[self.names.index(name)]
+
+    def whole(self) -> "Sheet":
+        """Read it into memory, so that its `first` chunk has every row."""
+        parts = list(self.tables(skipped := Skipped()))
+        cells, lines = pl.concat(p.cells for p in parts), pl.concat(p.lines for p in parts)
+        return self.with_cells(cells, lines, skipped)
+
+    def with_cells(
+        self, cells: pl.DataFrame, lines: pl.Series | None = None, skipped: Skipped | None = None
+    ) -> "Sheet":
+        """Make a sheet of these cells alone. By default it has this one's lines and skips."""
+        table = replace(self.first, cells=cells, lines=self.first.lines if lines is None else lines)
+
+        def chunks(noted: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
+            noted.update(self.first_skipped if skipped is None else skipped)
+            yield table
+
+        known = {header.name: header for header in self.headers}
+        headers = [known.get(name) or Header(name, name) for name in cells.columns]
+        return replace(self, headers=headers, chunks=chunks)
 
     @property
     def first(self) -> TableChunk:
@@ -163,7 +192,6 @@ class Sheet:
         if len(opening) == 1:
             if skipped is not None:
                 skipped.update({reason: replace(skip) for reason, skip in noted.items()})
-                skipped.title = noted.title
             yield self.first
         elif skipped is None:
             yield self.first

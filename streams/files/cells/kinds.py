@@ -1,4 +1,4 @@
-"""Classify a single cell, before the format of its column is known."""
+"""Classify cells and columns, before their format is known."""
 
 import re
 import unicodedata
@@ -6,29 +6,18 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Literal
 
+import polars as pl
+
 from streams.core.positions.currencies import CURRENCY_CODES
 from streams.files.cells.dates import CLOCK, PLAINER, is_day, split_zone
 
 CellKind = Literal["empty", "number", "moment", "clock", "text"]
 """A "moment" is a date, with or without a time of day. A "clock" is a time of day alone."""
 
+SAMPLE_CELLS = 20
 MISSING = (
-    *(
-        "null",
-        "none",
-        "nil",
-        "nan",
-        "na",
-        "n/a",
-        "n.a.",
-        "n/d",
-        "nd",
-        "n.d.",
-        "k.a.",
-        "<na>",
-        "\\n",
-    ),
-    *(".", "..", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"),
+    *("null", "none", "nil", "nan", "na", "n/a", "n.a.", "n/d", "nd", "n.d.", "k.a.", "<na>"),
+    *(".", "..", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "\\n"),
     # What spreadsheets, and their data add-ins, leave in a cell.
     *("#n/a", "#n/a n/a", "#na", "#nv", "#n/d", "#n/b", "#value!", "#div/0!", "#ref!", "#num!"),
 )
@@ -66,6 +55,22 @@ def usual_kind(kinds: Iterable[CellKind]) -> CellKind:
     """Return the commonest kind among the cells that are not empty. Text loses a tie."""
     counts = Counter(kind for kind in kinds if kind != "empty")
     return max(counts, key=lambda kind: (counts[kind], kind != "text"), default="empty")
+
+
+def column_kind(column: pl.Series) -> CellKind:
+    if not column.count():
+        return "empty"
+    if column.dtype.is_numeric():
+        return "number"
+    if column.dtype.is_temporal():
+        return "clock" if column.dtype == pl.Time else "moment"
+    cells = column.cast(pl.String, strict=False).drop_nulls()
+    return usual_kind(map(kind_of, cells.gather_every(max(len(cells) // SAMPLE_CELLS, 1))))
+
+
+def is_missing(cells: pl.Series) -> pl.Series:
+    """Mark the cells that are empty, or have a code for that, such as `N/A`."""
+    return cells.cast(pl.String, strict=False).str.to_lowercase().is_in(MISSING).fill_null(True)
 
 
 def _moment(text: str) -> CellKind | None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import polars as pl
 
-from streams.files.cells.kinds import CURRENCY, MISSING
+from streams.files.cells.kinds import CURRENCY, is_missing
 from streams.files.hints import DECIMALS, FileHints
 from streams.files.schema.headers import with_role
 from streams.files.table import Sheet, TableChunk
@@ -24,8 +24,7 @@ def read_numbers(table: TableChunk, name: str, mark: str, complaint: str) -> pl.
         return cells.cast(pl.Float64)
     numbers = to_numbers(cells, mark)
     if numbers.null_count() > cells.null_count() and not cells.dtype.is_numeric():
-        is_missing = cells.cast(pl.String, strict=False).str.to_lowercase().is_in(MISSING)
-        table.refuse(numbers.is_null() & ~is_missing.fill_null(True), cells, complaint)
+        table.refuse(numbers.is_null() & ~is_missing(cells), cells, complaint)
     table.refuse(numbers.is_infinite().fill_null(False), cells, complaint)
     return numbers
 

@@ -74,16 +74,13 @@ class File(NamedTuple):
             return content.read(size)
 
 
-class FileFinder:
-    """Finds the files under a path.
+class FileFinder(ExitStack):
+    """Finds the files under a path. Its copies of pipes and packed archives last until it exits."""
 
-    Copies of pipes and packed archives last as long as `scratch`.
-    """
-
-    def __init__(self, scratch: ExitStack) -> None:
-        self._scratch = scratch
-        self._hasher, self._stop = scratch.enter_context(ThreadPoolExecutor(1)), Event()
-        scratch.callback(self._stop.set)
+    def __init__(self) -> None:
+        super().__init__()
+        self._hasher, self._stop = self.enter_context(ThreadPoolExecutor(1)), Event()
+        self.callback(self._stop.set)
         self.sources: list[Source] = []
         """Each file is hashed while it is being read, and is added here afterwards."""
         self.passed_over: list[str] = []
@@ -114,7 +111,7 @@ class FileFinder:
 
     def copied(self, file: File) -> File:
         """Copy the file to disk, where it can be read at any position."""
-        folder = self._scratch.enter_context(tempfile.TemporaryDirectory(prefix="tailgauge-"))
+        folder = self.enter_context(tempfile.TemporaryDirectory(prefix="tailgauge-"))
         copy = Path(folder, "copy")
         with file.reading() as content, copy.open("wb") as out:
             shutil.copyfileobj(content, out)

@@ -1,13 +1,21 @@
-"""Convert pandas and polars frames to cells, which are then read like a file's."""
+"""Open a pandas or polars frame as a table, which is then read like a file's."""
 
 import sys
+from datetime import timedelta
 from typing import Any
 
 import polars as pl
 
 from streams.errors import TailgaugeError
+from streams.files.formats.typed import TypedChunks
+from streams.files.hints import FileHints, Hints
+from streams.files.schema.header_rows import name_columns
+from streams.files.table import Sheet, trimmed
 
+_MINUTE = timedelta(minutes=1)
 _CLOSES = ("Adj Close", "Close")
+_ABOVE = "\0"
+"""This parts a field from its ticker, in the name of a column that had both."""
 
 
 def is_frame(value: object) -> bool:
@@ -17,7 +25,15 @@ def is_frame(value: object) -> bool:
     return isinstance(value, kinds)
 
 
-def cells_of(frame: Any) -> pl.DataFrame:
+def open_frame(frame: Any, name: str, hints: FileHints) -> Sheet:
+    cells = cells_of(frame, hints)
+    parts = [column.partition(_ABOVE) for column in cells.columns]
+    headers = name_columns([field for field, _, _ in parts], [ticker for _, _, ticker in parts])
+    chunks = TypedChunks(name, headers, lambda at, _: [trimmed(cells[:, at])])
+    return Sheet(name, name, name, headers, chunks)
+
+
+def cells_of(frame: Any, hints: FileHints | None = None) -> pl.DataFrame:
     """Convert a frame. A pandas index becomes columns, unless it only numbers the rows."""
     if isinstance(frame, pl.DataFrame | pl.LazyFrame):
         return frame.lazy().collect()
@@ -26,7 +42,7 @@ def cells_of(frame: Any) -> pl.DataFrame:
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("price" if frame.name is None else frame.name)
     if frame.columns.nlevels > 1:
-        frame = _closes(frame)
+        frame = _flattened(frame, hints)
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
     columns = [(str(name), frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
@@ -49,13 +65,15 @@ def cells_of(frame: Any) -> pl.DataFrame:
         ) from None
 
 
-def _closes(frame: Any) -> Any:
-    """Select the closes from columns indexed by field and ticker, as yfinance gives them."""
-    for level in range(2 if frame.columns.nlevels == 2 else 0):
-        fields = [x for x in _CLOSES if x in frame.columns.get_level_values(level)]
-        if len(fields) == 1:
-            return frame.xs(fields[0], axis=1, level=level)
-        if fields:  # Quantities are valued at the close, so both are kept.
-            both = frame.loc[:, frame.columns.get_level_values(level).isin(fields)]
-            return both.set_axis([f"{x[level]}|{x[1 - level]}" for x in both.columns], axis=1)
+def _flattened(frame: Any, hints: FileHints | None) -> Any:
+    """Read fields by tickers, as yfinance gives them, like a file's two rows of headers."""
+    levels = [frame.columns.get_level_values(i) for i in (0, 1) if frame.columns.nlevels == 2]
+    for close, level in ((x, i) for x in _CLOSES for i, names in enumerate(levels) if x in names):
+        # Flags name the closes by ticker alone. Closes under a minute apart are raw ticks.
+        is_named = not isinstance(hints, Hints) or hints.wide or hints.price_column
+        is_timed = frame.index.dtype.kind == "M"
+        if is_named or (is_timed and frame.index.to_series().diff().abs().median() < _MINUTE):
+            return frame.xs(close, axis=1, level=level)
+        bars = frame.loc[:, levels[level].isin((*_CLOSES, "Open", "High", "Low"))]
+        return bars.set_axis([f"{x[level]}{_ABOVE}{x[1 - level]}" for x in bars.columns], axis=1)
     raise TailgaugeError("The frame has several levels of columns. Select one, such as the close.")

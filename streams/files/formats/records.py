@@ -166,10 +166,10 @@ def _lines(file: File, encoding: str, skipped: Skipped) -> Iterator[NumberedReco
             for line in block.split("\n")[:-1]:
                 number += 1
                 if not line or line.isspace():
-                    skipped.note("empty", 1, number)
+                    skipped.note("empty", [number])
                     continue
                 if len(line) < 20 and _PING.fullmatch(line):
-                    skipped.note("with no price", 1, number)
+                    skipped.note("with no price", [number])
                     continue
                 batch[0].append(number)
                 batch[1].append(_record(file, number, line))

@@ -33,8 +33,7 @@ class TypedChunks:
             first += cells.height
             if all(column.null_count() for column in cells):
                 filled = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
-                empty = lines.filter(~filled)
-                skipped.note("empty", len(empty), empty[0] if len(empty) else 0)
+                skipped.note("empty", lines.filter(~filled))
                 cells, lines = cells.filter(filled), lines.filter(filled)
             if cells.height:
                 yield TableChunk(self._label, "row", cells, lines)

@@ -11,9 +11,8 @@ from streams.core.times import format_time
 from streams.files.cells.numbers import list_mark, read_numbers
 from streams.files.cells.times import read_dates
 from streams.files.hints import ListHints
-from streams.files.readers.whole import read_whole
+from streams.files.opening import only_sheet
 from streams.files.schema.headers import Vocabulary, listed
-from streams.files.table import TableChunk
 
 VOCABULARY = Vocabulary(
     {
@@ -34,7 +33,8 @@ class _Hints(ListHints):
 
 def read_corrections(file: Path) -> list[dict[str, Any]]:
     """Each has the fields of a request. A reason is there only if its row gives one."""
-    (sheet, table, _), _ = read_whole(file, _Hints())
+    sheet, _ = only_sheet(file, _Hints())
+    table = sheet.first
     symbol, time, price, split, reason = map(VOCABULARY.assign(sheet, {}).get, VOCABULARY.roles)
     if not (symbol and time and (price or split)):
         raise sheet.error(
@@ -50,20 +50,16 @@ def read_corrections(file: Path) -> list[dict[str, Any]]:
     for name in (symbol, time):
         table.refuse(table.cells[name].is_null(), table.cells[name], "must be filled in.")
     rows = pl.DataFrame(
-        {"symbol": _texts(table, symbol), "ts": read_dates(sheet, time, _Hints())}
+        {"symbol": table.texts(symbol), "ts": read_dates(sheet, time, _Hints())}
     ).with_columns(
-        split=_texts(table, split), reason=_texts(table, reason).str.replace_all(r"\s+", " ")
+        split=table.texts(split), reason=table.texts(reason).str.replace_all(r"\s+", " ")
     )
-    removes = _texts(table, price).str.to_lowercase().eq_missing(REMOVE)
+    removes = table.texts(price).str.to_lowercase().eq_missing(REMOVE)
     prices = pl.repeat(None, len(removes), dtype=pl.Float64, eager=True)
     if price:
-        numbers = TableChunk(
-            table.label, table.unit, table.cells.select(pl.when(~removes).then(price)), table.lines
-        )
+        numbers = sheet.with_cells(table.cells.select(pl.when(~removes).then(price)))
         complaint = f"is no price. Correct it, or write {REMOVE}."
-        prices = read_numbers(
-            numbers, price, list_mark(sheet.with_table(numbers), _Hints()), complaint
-        )
+        prices = read_numbers(numbers.first, price, list_mark(numbers, _Hints()), complaint)
         is_odd = ~prices.is_between(LOWEST_PRICE, HIGHEST_PRICE).fill_null(True)
         table.refuse(is_odd, table.cells[price], complaint)
     is_unclear = (removes | prices.is_not_null()) == rows["split"].is_not_null()
@@ -77,11 +73,6 @@ def read_corrections(file: Path) -> list[dict[str, Any]]:
         {key: value for key, value in row.items() if value} | {"ts": format_time(row["ts"])}
         for row in rows.with_columns(price=prices, remove=removes).iter_rows(named=True)
     ]
-
-
-def _texts(table: TableChunk, name: str | None) -> pl.Series:
-    none = pl.repeat(None, len(table.lines), dtype=pl.String, eager=True)
-    return table.cells[name].cast(pl.String) if name else none
 
 
 def _is_ratio(text: str) -> bool:

@@ -7,9 +7,15 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from streams.files.cells.kinds import MISSING, CellKind
+from streams.files.cells.kinds import is_missing
 from streams.files.hints import Hints
-from streams.files.schema.headers import PRICE_ROLES, Role, role_of, split_header, unnumbered
+from streams.files.schema.headers import (
+    PRICE_ROLES,
+    role_and_ticker,
+    role_of,
+    split_header,
+    unnumbered,
+)
 from streams.files.schema.symbol_columns import find_symbol
 from streams.files.schema.time_columns import is_count
 from streams.files.table import Header, Sheet, Skipped, TableChunk
@@ -17,11 +23,9 @@ from streams.files.table import Header, Sheet, Skipped, TableChunk
 _READ = {*PRICE_ROLES, "value", "bid", "ask", "return"}
 
 
-def split_blocks(
-    sheet: Sheet, kinds: dict[str, CellKind], hints: Hints
-) -> list[tuple[Sheet, Hints]]:
+def split_blocks(sheet: Sheet, hints: Hints) -> list[tuple[Sheet, Hints]]:
     """Return each block as a sheet, with the flags that apply to it. Most sheets are one block."""
-    if not (blocks := _find(sheet, kinds, hints)):
+    if not (blocks := _find(sheet, hints)):
         return [(sheet, hints)]
     times, prices, symbols = (
         sheet.columns(given) if given and given != "none" else []
@@ -40,8 +44,8 @@ def split_blocks(
             return [(sheet, hints)]  # These prices were asked for with another block's dates.
         block, name = _block(sheet, headers), _name(sheet, time, number)
         block_hints = replace(hints, time_column=block_times, price_column=block_prices)
-        if not block_symbols and not find_symbol(block, kinds):
-            block.headers = _with_tickers(headers, time, name, kinds)
+        if not block_symbols and not find_symbol(block):
+            block.headers = _with_tickers(block, time, name)
             is_ticker = len(prices) == 1 and not role_of(unnumbered(prices[0])) and sheet.is_headed
             block_hints = replace(block_hints, symbol=prices[0] if is_ticker else name)
         found.append(
@@ -50,19 +54,17 @@ def split_blocks(
     return found
 
 
-def _find(
-    sheet: Sheet, kinds: dict[str, CellKind], hints: Hints
-) -> list[tuple[Header, list[Header]]]:
+def _find(sheet: Sheet, hints: Hints) -> list[tuple[Header, list[Header]]]:
     """Find each block's time column and headers.
 
     A second date column is more often an expiry or a bar's end than the start of another block.
     """
-    headers, cells = sheet.headers, sheet.first.cells
+    headers, cells, kinds = sheet.headers, sheet.first.cells, sheet.kinds
     times = [
         i
         for i, header in enumerate(headers)
         if kinds[header.name] == "moment"
-        or (_role(header) == "time" and is_count(cells[header.name]))
+        or (role_and_ticker(header)[0] == "time" and is_count(cells[header.name]))
     ]
     is_figure = [
         kinds[header.name] == "number" and i not in times for i, header in enumerate(headers)
@@ -95,15 +97,10 @@ def _find(
     ]
 
 
-def _role(header: Header) -> Role | None:
-    field = unnumbered(header.field)
-    return role_of(field) or role_of((split_header(field) or ("",))[0])
-
-
 def _are_alike(figures: list[list[Header]], *, is_headed: bool) -> bool:
     if not is_headed:
         return len({len(block) for block in figures}) == 1
-    roles = [{_role(header) for header in block if header.field} for block in figures]
+    roles = [{role_and_ticker(header)[0] for header in block if header.field} for block in figures]
     # Compare the columns that would be read: those headed as prices, or else possible symbols.
     read = {frozenset(block & _READ or block & {None}) for block in roles}
     return len(read) == 1 and all(read)
@@ -111,12 +108,8 @@ def _are_alike(figures: list[list[Header]], *, is_headed: bool) -> bool:
 
 def _is_axis(cells: pl.Series) -> bool:
     """Return whether nearly every row has a distinct time, down to where the column ends."""
-    filled = np.flatnonzero(~_is_blank(cells).to_numpy())
+    filled = np.flatnonzero(~is_missing(cells).to_numpy())
     return len(filled) > 0 and cells.gather(filled).n_unique() > 0.9 * (filled[-1] - filled[0] + 1)
-
-
-def _is_blank(cells: pl.Series) -> pl.Series:
-    return cells.cast(pl.String, strict=False).str.to_lowercase().is_in(MISSING).fill_null(True)
 
 
 def _name(sheet: Sheet, time: Header, number: int) -> str:
@@ -126,10 +119,9 @@ def _name(sheet: Sheet, time: Header, number: int) -> str:
     return named[1] if named else f"{sheet.stem} {number}"
 
 
-def _with_tickers(
-    headers: list[Header], time: Header, name: str, kinds: dict[str, CellKind]
-) -> list[Header]:
-    figures = [header for header in headers if header != time and kinds[header.name] == "number"]
+def _with_tickers(block: Sheet, time: Header, name: str) -> list[Header]:
+    headers = block.headers
+    figures = [x for x in headers if x != time and block.kinds[x.name] == "number"]
     ticker = next((header.ticker for header in headers if header.ticker), None)
     if ticker is None and any(role_of(unnumbered(header.field)) for header in figures):
         ticker = name
@@ -149,12 +141,11 @@ def _block(sheet: Sheet, headers: list[Header]) -> Sheet:
     def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
         for table in sheet.tables(skipped, names):
             cells = table.cells.select(names)
-            blank = pl.DataFrame([_is_blank(column) for column in cells])
+            blank = pl.DataFrame([is_missing(column) for column in cells])
             is_blank = blank.select(pl.all_horizontal(pl.all())).to_series()
-            lines = table.lines.filter(is_blank)
-            skipped.note("of other blocks only", len(lines), lines[0] if len(lines) else 0)
+            skipped.note("of other blocks only", table.lines.filter(is_blank))
             if not is_blank.all():
-                yield table.without(is_blank, cells)
+                yield replace(table, cells=cells).without(is_blank)
 
     first, last = (sheet.names.index(name) + 1 for name in (names[0], names[-1]))
     where = f", columns {first} to {last}"

@@ -27,7 +27,7 @@ def table_rows(
     for frame in frames:
         if last_line is not None:
             past = frame.filter(pl.col("line") > last_line)
-            skipped.note("past --last-line", past.height, last_line + 1)
+            skipped.note("past --last-line", past["line"])
             frame = frame.head(frame.height - past.height)
         frame = _drop_non_data_rows(frame, shape, header_rows, skipped)
         frame = frame if held is None else pl.concat([held, frame])
@@ -52,7 +52,7 @@ def _drop_non_data_rows(
     cells = pl.exclude("line", "fields")
     is_empty = trimmed(odd).select(pl.all_horizontal(cells.is_null(), pl.col("fields").is_null()))
     dropped = odd.filter(is_empty.to_series())["line"].to_list()
-    skipped.note("empty", len(dropped), dropped[0] if dropped else 0)
+    skipped.note("empty", dropped)
     odd = odd.filter(~is_empty.to_series()).with_columns(is_comment.alias("fields"))
     own = set(map(_meanings, header_rows))
     for (line, row), comment in zip(rows_of(odd.head(MOST_NOTES)), odd["fields"], strict=False):
@@ -65,7 +65,7 @@ def _drop_non_data_rows(
         else:
             is_known = shape.figures(row)["text"] and any(map(role_of, row[:JUDGED_COLUMNS]))
             reason = OTHER_HEADERS if is_known else "holding no figures"
-        skipped.note(reason, 1, line, " ".join(filter(None, row)))
+        skipped.note(reason, [line], " ".join(filter(None, row)))
         dropped.append(line)
     return frame.filter(~pl.col("line").is_in(dropped))
 

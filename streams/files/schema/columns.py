@@ -8,12 +8,11 @@ import numpy as np
 import polars as pl
 
 from streams.core.positions.currencies import CURRENCY_CODES
-from streams.files.cells.kinds import CellKind
 from streams.files.cells.times import TimeFormat
 from streams.files.hints import Hints
 from streams.files.schema.headers import (
     PRICE_ROLES,
-    find,
+    TAPE_EXTRAS,
     is_ticker,
     listed,
     role_of,
@@ -70,17 +69,13 @@ class Layout(NamedTuple):
         return (f"symbols from {self.symbol!r}, " if self.symbol else "") + f"{what} from {prices}"
 
 
-def choose_layout(
-    sheet: Sheet, kinds: dict[str, CellKind], time: TimeFormat, hints: Hints
-) -> Layout:
-    return _LayoutChooser(sheet, kinds, time, hints).layout()
+def choose_layout(sheet: Sheet, time: TimeFormat, hints: Hints) -> Layout:
+    return _LayoutChooser(sheet, time, hints).layout()
 
 
 class _LayoutChooser:
-    def __init__(
-        self, sheet: Sheet, kinds: dict[str, CellKind], time: TimeFormat, hints: Hints
-    ) -> None:
-        self._sheet, self._kinds, self._time, self._hints = sheet, kinds, time, hints
+    def __init__(self, sheet: Sheet, time: TimeFormat, hints: Hints) -> None:
+        self._sheet, self._hints, kinds = sheet, hints, sheet.kinds
         self._sample = RowSample(sheet.first, time, hints)
         self._symbol = self._named_symbol()
         taken = (*time.names, self._symbol)
@@ -90,7 +85,9 @@ class _LayoutChooser:
 
     def layout(self) -> Layout:
         hints = self._hints
-        if hints.wide:
+        tickers = [header.ticker for header in self._headers if header.ticker]
+        # A ticker above several fields is one series, whose volume is no price.
+        if hints.wide and (hints.price_column or len(set(tickers)) == len(tickers)):
             names = self._sheet.columns(hints.price_column) if hints.price_column else self._figures
             return self._wide(names)
         layout = self._given() or self._by_ticker() or self._by_header() or self._by_content()
@@ -124,7 +121,7 @@ class _LayoutChooser:
         if self._hints.symbol_column is not None or self._hints.wide:
             given = self._hints.symbol_column
             return self._sheet.column(given) if given and given != "none" else None
-        return find_symbol(self._sheet, self._kinds)
+        return find_symbol(self._sheet)
 
     def _is_index(self, header: Header) -> bool:
         """Detect an unnamed column that is empty, or has the row numbers of pandas or R."""
@@ -144,7 +141,7 @@ class _LayoutChooser:
             raise self._sheet.error(
                 "--price-column takes a price, or a bid and an ask. Add --wide."
             )
-        ticker = self._sheet.headers[self._sheet.names.index(names[0])].ticker
+        ticker = self._sheet.header(names[0]).ticker
         return Layout([PriceColumns(tuple(names), ticker)], is_bars=_is_close(names[0]))
 
     def _by_ticker(self) -> Layout | None:
@@ -158,10 +155,7 @@ class _LayoutChooser:
         series = [
             PriceColumns(tuple(columns[field] for field in fields), ticker)
             for ticker, columns in by_ticker.items()
-            if (
-                fields := self._price_of(list(columns), columns)
-                or self._last_resort(list(columns), columns)
-            )
+            if (fields := self._price_of(list(columns), columns) or _last_resort(list(columns)))
         ]
         if headers and not series and all(len(columns) == 1 for columns in by_ticker.values()):
             return None
@@ -171,7 +165,7 @@ class _LayoutChooser:
 
     def _flattened(self) -> list[Header]:
         """Split the headers into field and ticker, if most of them combine the two."""
-        if chosen := self._price_of(self._figures) or self._last_resort(self._figures):
+        if chosen := self._price_of(self._figures) or _last_resort(self._figures):
             if headers := by_qualifier(chosen, self._figures):
                 return headers
             if self._price_of(self._figures):
@@ -187,42 +181,35 @@ class _LayoutChooser:
         ranked = [field for role in PRICE_ROLES for field in with_role(fields, role)]
         quote = with_role(fields, "bid")[:1] + with_role(fields, "ask")[:1]
         # In order-book events, the price is that of an order, on either side and at any depth.
-        if (
-            len(quote) == 2
-            and find(self._sheet.names, ["action"])
-            and not with_role(fields, "close")
-        ):
+        has_orders = len(quote) == 2 and TAPE_EXTRAS.with_role(self._sheet.names, "order_event")
+        if has_orders and not with_role(fields, "close"):
             return quote
         has_choice = len(ranked) > 1 or len(quote) == 2
         filled = (f for f in ranked if not has_choice or self._is_filled(names[f] if names else f))
         if best := next(filled, None):
             return [best]
-        kept = [f for f in ranked if self._kinds[names[f] if names else f] != "empty"]
+        kept = [f for f in ranked if self._sheet.kinds[names[f] if names else f] != "empty"]
         return quote if len(quote) == 2 else (kept or ranked)[:1]
 
     def _is_filled(self, name: str) -> bool:
-        """Return whether most values are not zero.
-
-        A feed of quotes writes zero for the last trade.
-        """
-        if self._kinds[name] == "empty":
+        """Whether most values are not zero. A feed of quotes writes zero for the last trade."""
+        if self._sheet.kinds[name] == "empty":
             return False
         cells = self._sheet.first.cells[name].drop_nulls().cast(pl.String, strict=False)
         return 2 * cells.str.contains(r"^0*[.,]?0*$").sum() <= len(cells)
 
-    def _last_resort(self, fields: Sequence[str], names: dict[str, str] | None = None) -> list[str]:
-        return [field for role in ("value", "return") for field in with_role(fields, role)][:1]
-
     def _by_header(self) -> Layout | None:
-        names = [header.name for header in self._headers if self._kinds[header.name] != "moment"]
+        names = [
+            header.name for header in self._headers if self._sheet.kinds[header.name] != "moment"
+        ]
         known = [name for name in self._figures if role_of(name)]
         if not self._symbol and are_tickers(known, self._figures):
             return self._wide(self._figures)
-        if not (chosen := self._price_of(names) or self._last_resort(self._figures)):
+        if not (chosen := self._price_of(names) or _last_resort(self._figures)):
             return None
         if self._is_among_names(chosen):
             return self._wide(self._figures)
-        field = self._sheet.headers[self._sheet.names.index(chosen[0])].field
+        field = self._sheet.header(chosen[0]).field
         if (count := Counter(unnumbered(header.field) for header in self._headers)[field]) > 1:
             raise self._sheet.error(
                 f"{count} columns are headed {field!r}. Pass the number of one as --price-column."
@@ -243,14 +230,16 @@ class _LayoutChooser:
             return False
         columns = [self._sample.values(name) for name in others[:JUDGED_FIGURES]]
         moving = [c for c in columns if len(np.unique(c[~np.isnan(c)])) > 1 and not is_tally(c)]
-        return 2 * len(moving) > len(columns) and not self._is_long(chosen[0])
+        return 2 * len(moving) > len(columns) and not self._unnamed_symbol(chosen[0])
 
     def _by_content(self) -> Layout:
         is_headed, symbol = self._sheet.is_headed, self._symbol
-        filled = [name for name in self._figures if self._kinds[name] == "number"][:JUDGED_FIGURES]
+        filled = [name for name in self._figures if self._sheet.kinds[name] == "number"][
+            :JUDGED_FIGURES
+        ]
         unknown = [name for name in self._figures if not role_of(name)]
-        if is_headed and not symbol:
-            symbol = next(filter(None, map(self._unnamed_symbol, unknown[:1])), None)
+        if is_headed and unknown and not symbol:
+            symbol = self._unnamed_symbol(unknown[0])
         columns = {name: self._sample.values(name, symbol) for name in filled}
         if bar := find_bar(columns, needs_proof=is_headed):
             return Layout([PriceColumns(bar[2:])], None, bar[:2], is_bars=True)
@@ -273,7 +262,7 @@ class _LayoutChooser:
 
     def _are_fields(self, names: Sequence[str]) -> bool:
         """Return whether a column holds one ticker throughout, so the headers are not symbols."""
-        texts = [h.name for h in self._headers if self._kinds[h.name] == "text"]
+        texts = [h.name for h in self._headers if self._sheet.kinds[h.name] == "text"]
         words = [self._sample.words(name).drop_nulls().unique() for name in texts]
         lone = [
             distinct[0]
@@ -291,9 +280,6 @@ class _LayoutChooser:
         )
         layout = self._wide([name for name in names if name not in tallies])
         return layout._replace(cautions=(caution,))
-
-    def _is_long(self, price: str) -> bool:
-        return self._unnamed_symbol(price) is not None
 
     def _wide(self, names: Sequence[str]) -> Layout:
         headers = {header.name: header for header in self._sheet.headers}
@@ -314,13 +300,17 @@ class _LayoutChooser:
         if self._hints.symbol_column is not None:
             return None
         names = [header.name for header in self._headers]
-        return infer_symbol(self._sheet, self._kinds, names, self._sample, price)
+        return infer_symbol(self._sheet, names, self._sample, price)
 
     def _no_price(self) -> Exception:
         return self._sheet.error(
             f"none of {listed(self._sheet.names)} is plainly the price. Pass --price-column, or "
             "--wide if each is a symbol."
         )
+
+
+def _last_resort(fields: Sequence[str]) -> list[str]:
+    return [field for role in ("value", "return") for field in with_role(fields, role)][:1]
 
 
 def _is_close(name: str) -> bool:

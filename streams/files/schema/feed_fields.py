@@ -16,10 +16,10 @@ import numpy as np
 
 from streams.core.ingest.sources import KEY
 from streams.core.times import DAY, MINUTE, SECOND, parse_time
-from streams.files.cells.kinds import CellKind, kind_of, usual_kind
+from streams.files.cells.kinds import SAMPLE_CELLS, CellKind, kind_of, usual_kind
 from streams.files.formats.messages import Row
 from streams.files.schema.headers import PRICE_ROLES, Role, meaning, role_of
-from streams.files.schema.time_columns import EARLIEST_UNNAMED_EPOCH, SAMPLE_CELLS
+from streams.files.schema.time_columns import EARLIEST_UNNAMED_EPOCH
 from streams.files.schema.values import FEWEST_ROWS, NEARLY_ALL, find_quote
 
 Price = tuple[str, ...]

@@ -55,14 +55,13 @@ def tick_rows(
 ) -> tuple[list[int], list[Row]]:
     """Return the rows and their lines, without heartbeats and other types of message."""
     rows, owners = messages.rows(feed.records, _listed_paths(feed.hints))
-    if empty := set(range(len(lines))).difference(owners):
-        skipped.note("with no price", len(empty), lines[min(empty)])
+    skipped.note("with no price", [lines[i] for i in sorted({*range(len(lines))} - {*owners})])
     kept_lines, kept, needed, where = [], [], feed.needed, feed.where
     for row, owner in zip(rows, owners, strict=True):
         if where and (kind := row.get(where.column)) != where.value:
-            skipped.note("of another type", 1, lines[owner], str(kind or ""))
+            skipped.note("of another type", [lines[owner]], str(kind or ""))
         elif needed and needed.isdisjoint(row):
-            skipped.note("with no price", 1, lines[owner])
+            skipped.note("with no price", [lines[owner]])
         else:
             kept_lines.append(lines[owner])
             kept.append(row)

@@ -8,9 +8,9 @@ import polars as pl
 
 from streams.files.hints import ForecastHints
 from streams.files.schema.forecast_headers import Figure
-from streams.files.schema.headers import Vocabulary, listed, words_of
+from streams.files.schema.headers import Vocabulary, listed, phrase_of
 from streams.files.schema.symbol_columns import find_symbol
-from streams.files.schema.time_columns import column_kinds, find_time
+from streams.files.schema.time_columns import find_time
 from streams.files.table import Sheet
 
 VOCABULARY = Vocabulary(
@@ -75,7 +75,7 @@ def labels_of(columns: dict[str, str]) -> list[str]:
 
 def find_roles(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], dict[str, str]]:
     """Find the time, and the other columns that are no forecast and no outcome."""
-    kinds, cells = column_kinds(sheet), sheet.first.cells
+    kinds, cells = sheet.kinds, sheet.first.cells
 
     def fits(role: str, name: str) -> bool:
         distinct = cells[name].n_unique()
@@ -86,7 +86,7 @@ def find_roles(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], dict[str,
     named = {role: getattr(hints, f"{role}_column", None) for role in VOCABULARY.roles}
     columns, given = VOCABULARY.assign(sheet, named, fits), hints.symbol_column
     desk = columns.pop("desk", None)
-    if given != "none" and (symbol := sheet.column(given) if given else find_symbol(sheet, kinds)):
+    if given != "none" and (symbol := sheet.column(given) if given else find_symbol(sheet)):
         columns["symbol"] = symbol
     elif given != "none" and desk:
         columns["symbol"] = desk
@@ -94,7 +94,7 @@ def find_roles(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], dict[str,
         columns.pop("tail", None)
         if VOCABULARY.role_of(columns["level"]) != "level":  # A flag's may be of either kind.
             columns["tail"] = columns.pop("level")
-    return find_time(sheet, kinds, hints), columns
+    return find_time(sheet, hints), columns
 
 
 def choose_forecast_layout(
@@ -110,12 +110,12 @@ def choose_forecast_layout(
             f"none of {listed(sheet.names)} is plainly the column 'return'. Name it so, or pass "
             "--return-column or --loss-column, or --returns FILE if they are in another file."
         )
-    kinds, taken = column_kinds(sheet), (*time, *columns.values(), *outcomes, *second)
+    kinds, taken = sheet.kinds, (*time, *columns.values(), *outcomes, *second)
     figures = [
         figure
         for figure in (Figure.of(name, levels) for name in sheet.names if name not in taken)
         if not figure.model or kinds[figure.name] == "number"
-        if not _NO_FORECAST.search(" ".join(words_of(figure.model)))
+        if not _NO_FORECAST.search(phrase_of(figure.model))
     ]
     if hints.var_column:
         chosen = fitting = _named(sheet, hints.var_column, levels)
@@ -151,7 +151,7 @@ def _check_terms(sheet: Sheet) -> None:
     """Columns may say that the VaR is over another time, or in another currency, than the loss."""
     cells, currencies = sheet.first.cells, []
     for name in sheet.names if "rule" not in sheet.names else ():  # A replay's are sorted out.
-        header, texts = " ".join(words_of(name)), cells[name].cast(pl.String, strict=False)
+        header, texts = phrase_of(name), sheet.first.texts(name)
         if re.fullmatch(r"(var )?(holding period|horizon)( days)?", header):
             is_longer = texts.str.extract(r"^(\d+)").cast(pl.Float64).gt(1).fill_null(False)
             why = (
@@ -168,10 +168,8 @@ def _check_terms(sheet: Sheet) -> None:
 
 def find_outcomes(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], list[str]]:
     """Give the candidates for the actual outcome, the usual first, and for the hypothetical."""
-    kinds, usual = column_kinds(sheet), VOCABULARY.with_role(sheet.names, "outcome")
-    words = {
-        x: " ".join(words_of(x)) for x in sheet.names if kinds[x] == "number" and may_be_outcome(x)
-    }
+    kinds, usual = sheet.kinds, VOCABULARY.with_role(sheet.names, "outcome")
+    words = {x: phrase_of(x) for x in sheet.names if kinds[x] == "number" and may_be_outcome(x)}
     second = [name for name in words if _HYPOTHETICAL.search(words[name])]
     # Beside a hypothetical one, it is the risk model's own.
     words = {x: text for x, text in words.items() if not (second and "theor" in text)}
@@ -195,19 +193,19 @@ def find_outcomes(sheet: Sheet, hints: ForecastHints) -> tuple[list[str], list[s
 def find_risk_theoretical(sheet: Sheet, hints: ForecastHints, taken: list[str]) -> str | None:
     if given := hints.risk_theoretical_column:
         return None if given == "none" else sheet.column(given)
-    numbers = (x for x, kind in column_kinds(sheet).items() if kind == "number" and x not in taken)
-    found = [x for x in numbers if _RISK_THEORETICAL.search(" ".join(words_of(x)))]
+    numbers = (x for x, kind in sheet.kinds.items() if kind == "number" and x not in taken)
+    found = [x for x in numbers if _RISK_THEORETICAL.search(phrase_of(x))]
     if len(found := [x for x in found if not is_hypothetical(x)]) > 1:
         raise sheet.error(f"{listed(found)} could each be the one. Pass --risk-theoretical-column.")
     return next(iter(found), None)
 
 
 def is_hypothetical(name: str) -> bool:
-    return bool(_HYPOTHETICAL.search(" ".join(words_of(name))))
+    return bool(_HYPOTHETICAL.search(phrase_of(name)))
 
 
 def may_be_outcome(name: str) -> bool:
-    words = " ".join(words_of(name))
+    words = phrase_of(name)
     words = words.replace("change", "") if re.match("hypo|actual", words) else words
     return not (Figure.of(name).kind or _NO_OUTCOME.search(words))
 

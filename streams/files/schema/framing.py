@@ -56,7 +56,6 @@ def _table(
     def chunks(skipped: Skipped, columns: Sequence[str] | None) -> Iterator[TableChunk]:
         for line, cells in above if is_first else ():
             skipped.note_row("above the table", line, cells)
-        skipped.title = " ".join(cell for _, cells in above * is_first for cell in cells)
         for frame in frames(skipped):
             if frame["fields"].count():
                 line, fields = frame.drop_nulls("fields")["line", "fields"].row(0)
@@ -78,7 +77,8 @@ def _table(
 
     before = list(filter(None, above[-1][1])) if above else []
     title = before[0] if len(before) == 1 else ""
-    return replace(whole, headers=headers, chunks=chunks, line=top, title=title)
+    preamble = " ".join(cell for _, cells in above * is_first for cell in cells)
+    return replace(whole, headers=headers, chunks=chunks, line=top, title=title, preamble=preamble)
 
 
 def _fitted(cells: list[str], width: int) -> list[str]:

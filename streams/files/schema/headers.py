@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Generic, Literal, TypeVar
 
 from streams.core.positions.currencies import CURRENCY_CODES
-from streams.files.table import Sheet
+from streams.files.table import Header, Sheet
 
 RoleT = TypeVar("RoleT", bound=str)
 Role = Literal[
@@ -97,6 +97,11 @@ def words_of(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c)))
 
 
+def phrase_of(name: str) -> str:
+    """Spell `Actual_P&L (%)` as `actual p l pct`, for patterns to match."""
+    return " ".join(words_of(name))
+
+
 class Vocabulary(Generic[RoleT]):
     """The headers of one kind of table, by role. Within a role, the earlier word is preferred."""
 
@@ -149,6 +154,15 @@ class _TapeVocabulary(Vocabulary[Role]):
 
 _TAPE = _TapeVocabulary(_VOCABULARY)
 meaning, role_of, with_role = _TAPE.meaning, _TAPE.role_of, _TAPE.with_role
+# These change how a tape's prices are read, and play no part in finding its table.
+TAPE_EXTRAS = Vocabulary(
+    {
+        "currency": "currency ccy",
+        "crsp_price": "prc altprc",
+        "crsp_id": "permno permco",
+        "order_event": "action",
+    }
+)
 
 
 def tape_words(*roles: Role) -> str:
@@ -168,6 +182,15 @@ def split_header(name: str) -> tuple[str, str] | None:
     return None
 
 
+def role_and_ticker(header: Header) -> tuple[Role | None, str]:
+    """The ticker is in a second row of headers, or as in `AAPL.High` or `High (AAPL)`."""
+    field = unnumbered(header.field)
+    if role := role_of(field):
+        return role, header.ticker or qualifier(field)
+    field, ticker = split_header(field) or ("", "")
+    return role_of(field), header.ticker or ticker
+
+
 def qualifier(name: str) -> str:
     """Return the part that `meaning` ignores, as in `Close (AAPL)` and `EUR Rate`, if any."""
     if bracketed := re.search(r"[(\[]\s*([^)\]]*?)\s*[)\]]", name):
@@ -184,12 +207,6 @@ def unnumbered(name: str) -> str:
 
 def is_ticker(name: str) -> bool:
     return bool(re.fullmatch(r"[A-Z0-9^=._/-]{1,15}", name))
-
-
-def find(names: Sequence[str], wanted: Sequence[str]) -> str | None:
-    """Return the header that matches the earliest `wanted` word, ignoring case and punctuation."""
-    plain = {re.sub(r"[\W_]", "", name.lower()): name for name in reversed(names)}
-    return next((plain[word] for word in wanted if word in plain), None)
 
 
 def listed(names: Sequence[str]) -> str:

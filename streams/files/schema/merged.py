@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from streams.files.cells.kinds import CellKind
 from streams.files.schema.headers import role_of
 from streams.files.table import Sheet, Skipped, TableChunk
 
@@ -11,11 +10,11 @@ LEAST_BLANK = 0.4
 """A smaller share of blanks is bad data, and filling it would put rows in the wrong series."""
 
 
-def fill_merged(sheet: Sheet, kinds: dict[str, CellKind]) -> Sheet:
+def fill_merged(sheet: Sheet) -> Sheet:
     """Fill the first column forward, if it heads groups of rows that the second tells apart."""
     if len(sheet.names) < 3:
         return sheet
-    name, inner = sheet.names[:2]
+    (name, inner), kinds = sheet.names[:2], sheet.kinds
     cells = sheet.first.cells[name]
     pairs = (("text", "moment"), ("moment", "text"), ("moment", "clock"))
     if (kinds[name], kinds[inner]) not in pairs or sheet.first.cells[inner].null_count():

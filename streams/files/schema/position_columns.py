@@ -5,15 +5,12 @@ from collections.abc import Container
 from dataclasses import dataclass
 from typing import Literal
 
-import polars as pl
-
 from forecasters.registry import suggest
 from streams.core.positions.currencies import CURRENCY_CODES, code_of, major_of
 from streams.errors import TailgaugeError
 from streams.files.cells.kinds import MISSING
 from streams.files.hints import ListHints
 from streams.files.schema.headers import Vocabulary, tape_words
-from streams.files.schema.time_columns import column_kinds
 from streams.files.table import Sheet
 
 SizeKind = Literal["weights", "quantities", "values"]
@@ -128,13 +125,13 @@ class PositionHints(ListHints):
 
 def words_in(sheet: Sheet, name: str) -> set[str]:
     """The column's distinct cells, in lower case."""
-    cells = sheet.first.cells[name].cast(pl.String, strict=False).drop_nulls().unique()
+    cells = sheet.first.texts(name).drop_nulls().unique()
     return set(cells.str.to_lowercase()) - set(MISSING)
 
 
 def choose_columns(sheet: Sheet, hints: PositionHints, priced: Container[str]) -> Columns:
     """Choose by flags, then by headers, then by cells. There may be no symbol or no size."""
-    kinds, free = column_kinds(sheet), passed_over(sheet, {}, hints)
+    kinds, free = sheet.kinds, passed_over(sheet, {}, hints)
     named = {role: name for role, name in hints.columns.items() if role != "ignore"}
     named |= {_STAND_INS[role]: "none" for role in named.keys() & _STAND_INS.keys()}
 

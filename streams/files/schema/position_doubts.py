@@ -4,7 +4,7 @@ import re
 
 import polars as pl
 
-from streams.files.schema.headers import listed, words_of
+from streams.files.schema.headers import listed, phrase_of
 from streams.files.schema.position_columns import (
     MEASURES,
     VOCABULARY,
@@ -15,7 +15,6 @@ from streams.files.schema.position_columns import (
     passed_over,
     words_in,
 )
-from streams.files.schema.time_columns import column_kinds
 from streams.files.table import Sheet
 
 _SCALE = re.compile(r"\b(mult(iplier)?|factor|scale|point|cont(ract)?|delta)\b|size\b|^kontrakt")
@@ -26,11 +25,11 @@ _RATE = re.compile(r"\bfx|(exchange|conversion) ?rate")
 
 
 def check_passed_over(sheet: Sheet, columns: Columns, hints: PositionHints) -> None:
-    kinds, size = column_kinds(sheet), next(role for role in MEASURES if role in columns)
+    kinds, size = sheet.kinds, next(role for role in MEASURES if role in columns)
     used = {role: x for role, x in columns.items() if role not in ("type", "lot", "account")}
     for name in passed_over(sheet, used, hints):
         words, role = words_in(sheet, name), VOCABULARY.role_of(name)
-        header, is_figure = " ".join(words_of(name)), kinds[name] == "number"
+        header, is_figure = phrase_of(name), kinds[name] == "number"
         if _OF_A_HOLDING.search(header):
             continue
         is_factor = is_figure and any(not re.fullmatch(r"1([.,]0*)?", word) for word in words)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import polars as pl
 
 from streams.core.times import DAY
-from streams.files.cells.kinds import CellKind
 from streams.files.schema.headers import role_of, with_role
 from streams.files.schema.values import FEWEST_ROWS, RowSample, separates_series
 from streams.files.table import Sheet
@@ -13,20 +12,18 @@ from streams.files.table import Sheet
 _NOT_SYMBOLS = r"(?i)^(true|false|buy|sell|bid|ask|b|s|a|y|n|t|f)$"
 
 
-def find_symbol(sheet: Sheet, kinds: dict[str, CellKind]) -> str | None:
+def find_symbol(sheet: Sheet) -> str | None:
     """Find a column headed as the symbol. Above numbers, `s` is a size or a standard deviation."""
     names = [name for name in with_role(sheet.names, "symbol") if sheet.first.cells[name].count()]
-    names = [name for name in names if _can_name(sheet.first.cells[name], kinds[name])]
-    return next((name for name in names if len(name) > 1 or kinds[name] == "text"), None)
+    names = [name for name in names if _can_name(sheet, name)]
+    return next((name for name in names if len(name) > 1 or sheet.kinds[name] == "text"), None)
 
 
-def infer_symbol(
-    sheet: Sheet, kinds: dict[str, CellKind], names: Sequence[str], sample: RowSample, price: str
-) -> str | None:
+def infer_symbol(sheet: Sheet, names: Sequence[str], sample: RowSample, price: str) -> str | None:
     """Find a column that is headed as a name or an id, or that splits the prices into series."""
     labels = [*with_role(names, "label"), *with_role(names, "identifier")]
-    labels = [name for name in labels if _can_name(sheet.first.cells[name], kinds[name])]
-    texts = [name for name in names if kinds[name] == "text"]
+    labels = [name for name in labels if _can_name(sheet, name)]
+    texts = [name for name in names if sheet.kinds[name] == "text"]
     # A name reads better than a number.
     labels.sort(key=lambda name: name not in texts)
     for name in dict.fromkeys([*labels, *texts]):
@@ -51,12 +48,10 @@ def infer_symbol(
     return None
 
 
-def _can_name(cells: pl.Series, kind: CellKind) -> bool:
-    """Return whether the cells can be symbols.
-
-    Dates cannot, and SYM above fractions is a ticker.
-    """
-    text = cells.drop_nulls().head(1000).cast(pl.String, strict=False)
+def _can_name(sheet: Sheet, name: str) -> bool:
+    """Dates cannot be symbols, and SYM above fractions is a ticker."""
+    text = sheet.first.cells[name].drop_nulls().head(1000).cast(pl.String, strict=False)
+    kind = sheet.kinds[name]
     return kind != "moment" and not (kind == "number" and text.str.contains(r"[.,]0*[1-9]").any())
 
 

@@ -7,32 +7,17 @@ import polars as pl
 
 from streams.files.cells.dates import days_of
 from streams.files.cells.epochs import NANOSECONDS, unit_of
-from streams.files.cells.kinds import CellKind, kind_of, usual_kind
+from streams.files.cells.kinds import kind_of
 from streams.files.cells.times import are_milliclocks
 from streams.files.hints import FileHints
 from streams.files.schema.headers import listed, role_of, with_role
 from streams.files.table import Sheet
 
-SAMPLE_CELLS = 20
 EARLIEST_UNNAMED_EPOCH = 631_152_000
 """This is 1990. With no header, a smaller number is more likely a volume or an id."""
 
 
-def column_kinds(sheet: Sheet) -> dict[str, CellKind]:
-    kinds: dict[str, CellKind] = {}
-    for column in sheet.first.cells:
-        if column.dtype.is_numeric() or column.dtype.is_temporal():
-            moment: CellKind = "clock" if column.dtype == pl.Time else "moment"
-            kind: CellKind = "number" if column.dtype.is_numeric() else moment
-            kinds[column.name] = kind if column.count() else "empty"
-        else:
-            cells = column.cast(pl.String, strict=False).drop_nulls()
-            sample = cells.gather_every(max(len(cells) // SAMPLE_CELLS, 1))
-            kinds[column.name] = usual_kind(map(kind_of, sample))
-    return kinds
-
-
-def find_time(sheet: Sheet, kinds: dict[str, CellKind], hints: FileHints) -> list[str]:
+def find_time(sheet: Sheet, hints: FileHints) -> list[str]:
     """Return one column; a date and a time of day; a year, a month and a day; or none."""
     if hints.time_column:
         if len(names := sheet.columns(hints.time_column)) > 3:
@@ -40,53 +25,51 @@ def find_time(sheet: Sheet, kinds: dict[str, CellKind], hints: FileHints) -> lis
         return names
     cells, headed = sheet.first.cells, with_role(sheet.names, "time")
     named = [*headed, *with_role(sheet.names, "day"), *with_role(sheet.names, "month")]
-    found = [name for name in named if kinds[name] == "moment" or is_count(cells[name])]
+    found = [name for name in named if sheet.kinds[name] == "moment" or is_count(cells[name])]
     # Beside a date, 103000125 is a time of day and not an epoch of 1973.
     found = [name for name in found if not are_milliclocks(cells[name].head(1000))] or found
     parts = [with_role(sheet.names, role)[:1] for role in ("year", "month", "day")]
     if not found and all(parts):
         return [part[0] for part in parts]
-    found = found or [name for name, kind in kinds.items() if kind == "moment"]
+    found = found or [name for name, kind in sheet.kinds.items() if kind == "moment"]
     if not found and not headed:
-        found = _unnamed_counts(sheet, kinds)
+        found = _unnamed_counts(sheet)
     if not found:
         # Choose one anyway, so that the error quotes its cell. A later TS may be a ticker.
         return sorted(headed, key=sheet.names.index)[:1]
     # Skip a column that gives only the day of the download, or of the ticks.
     distinct = {name: cells[name].n_unique() for name in found}
     chosen = next(name for name in found if 2 * distinct[name] > max(distinct.values()))
-    field = sheet.headers[sheet.names.index(chosen)].field
+    field = sheet.header(chosen).field
     if field and [header.field for header in sheet.headers].count(field) > 1:
         raise sheet.error(
             f"several columns are headed {field!r}, as if tables stood side by side. Save each "
             "on its own, or pass the number of one as --time-column."
         )
-    return [chosen, *_time_of_day(sheet, kinds, chosen)]
+    return [chosen, *_time_of_day(sheet, chosen)]
 
 
-def require_time(sheet: Sheet, kinds: dict[str, CellKind], hints: FileHints) -> list[str]:
-    if names := find_time(sheet, kinds, hints):
+def require_time(sheet: Sheet, hints: FileHints) -> list[str]:
+    if names := find_time(sheet, hints):
         return names
     if sum(kind_of(name) == "moment" for name in sheet.names[:10]) > 2:
         raise sheet.error("the dates run along the top. Turn the table, so that they run down it.")
     raise sheet.error(f"none of {listed(sheet.names)} is plainly the time. Pass --time-column.")
 
 
-def _time_of_day(sheet: Sheet, kinds: dict[str, CellKind], date: str) -> list[str]:
+def _time_of_day(sheet: Sheet, date: str) -> list[str]:
     dates = sheet.first.cells[date].head(1000).cast(pl.String)
     if dates.str.contains(r":[0-5]\d|\d{9}").any() and not dates.str.contains(" 00:00:00").all():
         return []
     for name in with_role(sheet.names, "time"):
-        text = sheet.first.cells[name].cast(pl.String, strict=False)
-        is_bare = kinds[name] == "number" and text.str.contains(r"^\d{1,6}$|^\d\d?\.\d\d$").all()
+        text, kind = sheet.first.texts(name), sheet.kinds[name]
+        is_bare = text.str.contains(r"^\d{1,6}$|^\d\d?\.\d\d$").all() and _is_clock(text)
+        is_digits = kind == "number" and (is_bare or are_milliclocks(text))
         is_ticker = name.isupper() and not date.isupper()
-        is_digits = (is_bare and _is_clock(text)) or (
-            kinds[name] == "number" and are_milliclocks(text)
-        )
-        if name != date and (kinds[name] == "clock" or (is_digits and not is_ticker)):
+        if name != date and (kind == "clock" or (is_digits and not is_ticker)):
             return [name]
     after = sheet.names[sheet.names.index(date) + 1 :]
-    return [name for name in after if kinds[name] == "clock"][:1] if after else []
+    return [name for name in after if sheet.kinds[name] == "clock"][:1]
 
 
 def _is_clock(text: pl.Series) -> bool:
@@ -119,10 +102,10 @@ def _are_months(text: pl.Series) -> bool:
     return text.n_unique() > 12 and is_month.all()
 
 
-def _unnamed_counts(sheet: Sheet, kinds: dict[str, CellKind]) -> list[str]:
+def _unnamed_counts(sheet: Sheet) -> list[str]:
     """Find dates like 20240610, or else the epochs with the finest unit, as ids are smaller."""
     dates, epochs = [], {}
-    for name in (name for name, kind in kinds.items() if kind == "number"):
+    for name in (name for name, kind in sheet.kinds.items() if kind == "number"):
         text = sheet.first.cells[name].drop_nulls().head(1000).cast(pl.String)
         if text.str.contains(r"^(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6}|\d{9})?$").all() or (
             name == sheet.names[0] and _are_months(text.head(24))

@@ -15,12 +15,12 @@ from backtest.report.origin import Source, TimeKind
 from forecasters.protocol import Floats
 from streams.core.times import AFTER_ALL, BEFORE_ALL, DAY
 from streams.files.hints import ForecastHints
+from streams.files.opening import only_sheet
 from streams.files.readers.forecasts.desks import desks_of, places_of, with_unforecast
 from streams.files.readers.forecasts.returns_file import with_returns
 from streams.files.readers.forecasts.rows import RowReader
 from streams.files.readers.forecasts.side_by_side import stacked
 from streams.files.readers.forecasts.units import convert
-from streams.files.readers.whole import Whole, read_whole
 from streams.files.reading import Remarks, describe_skips, figures_skipped
 from streams.files.schema.forecast_columns import (
     ForecastLayout,
@@ -28,7 +28,7 @@ from streams.files.schema.forecast_columns import (
     is_hypothetical,
 )
 from streams.files.schema.headers import listed
-from streams.files.table import TableChunk, first_spellings
+from streams.files.table import Sheet, TableChunk, first_spellings
 
 _KEY = ("symbol", "model", "level")
 
@@ -60,10 +60,10 @@ def read_forecasts(
     last time that is scored.
     """
     remarks = Remarks()
-    (sheet, table, skipped), unforecast, sources = _open(given, returns, hints, remarks)
-    layout = choose_forecast_layout(sheet, hints, levels)
+    sheet, unforecast, sources = _open(given, returns, hints, remarks)
+    table, layout = sheet.first, choose_forecast_layout(sheet, hints, levels)
     reader = RowReader(sheet, layout, hints, levels)
-    rows = _respelt(reader.read(skipped.title), layout, remarks)
+    rows = _respelt(reader.read(), layout, remarks)
     rows, every, counts = _to_be_scored(table, layout, rows, period)
     if zero := sorted(rows.filter(pl.col("var") == 0, pl.col("return") != 0)["line"]):
         remarks.cautions.append(
@@ -130,22 +130,21 @@ def read_forecasts(
 
 def _open(
     given: Path | Any, returns: Path | Any, hints: ForecastHints, remarks: Remarks
-) -> tuple[Whole, pl.DataFrame, list[Source]]:
-    read = [read_whole(given, hints)]
+) -> tuple[Sheet, pl.DataFrame, list[Source]]:
+    read = [only_sheet(given, hints)]
     if returns is not None:  # The flags that say where a table is are for the first file.
         read.append(
-            read_whole(returns, replace(hints, sheet=None, header_line=None, last_line=None))
+            only_sheet(returns, replace(hints, sheet=None, header_line=None, last_line=None))
         )
-    for (sheet, table, skipped), _ in read:
-        remarks.notes += [describe_skips(list(skipped.values()))] if skipped else []
-        remarks.cautions += (
-            f"{sheet.name}: {x}" for x in figures_skipped(skipped.values(), table.unit)
-        )
-    whole, unforecast = read[0][0], pl.DataFrame(schema={"time": pl.Int64})
+    for sheet, _ in read:
+        skips = list(sheet.first_skipped.values())
+        remarks.notes += [describe_skips(skips)] if skips else []
+        remarks.cautions += (f"{sheet.name}: {x}" for x in figures_skipped(skips, sheet.first.unit))
+    sheet, unforecast = read[0][0], pl.DataFrame(schema={"time": pl.Int64})
     if returns is not None:
-        whole, unforecast, words = with_returns(whole, read[1][0].sheet, hints)
+        sheet, unforecast, words = with_returns(sheet, read[1][0], hints)
         remarks.notes.append(words)
-    return stacked(whole, hints, remarks), unforecast, [source for _, source in read]
+    return stacked(sheet, hints, remarks), unforecast, [source for _, source in read]
 
 
 def _to_be_scored(

@@ -7,7 +7,6 @@ import polars as pl
 from streams.files.cells.numbers import infer_decimal_mark
 from streams.files.hints import ForecastHints
 from streams.files.readers.forecasts.rows import read_figures, read_row_times
-from streams.files.readers.whole import Whole
 from streams.files.schema.forecast_columns import (
     VOCABULARY,
     find_outcomes,
@@ -15,21 +14,17 @@ from streams.files.schema.forecast_columns import (
     find_roles,
     labels_of,
 )
-from streams.files.schema.header_rows import name_columns
 from streams.files.schema.headers import listed, role_of
-from streams.files.schema.time_columns import column_kinds
 from streams.files.table import Sheet, folded
 
 
-def with_returns(
-    forecasts: Whole, other: Sheet, hints: ForecastHints
-) -> tuple[Whole, pl.DataFrame, str]:
+def with_returns(own: Sheet, other: Sheet, hints: ForecastHints) -> tuple[Sheet, pl.DataFrame, str]:
     """Outcomes that both files have are the second file's.
 
     Also give the time and any symbol of each gain or loss that has no forecast, and say how the
     rows were matched.
     """
-    own, ours = forecasts.sheet, _keys(forecasts.sheet, hints)[0]
+    ours, _ = _keys(own, hints)
     flags = {"time_column": hints.time_column, "symbol_column": hints.symbol_column}
     hints = replace(hints, **{key: None for key, name in flags.items() if name not in other.names})
     symbols = set(ours["symbol"]) if "symbol" in ours.columns else set()
@@ -51,13 +46,12 @@ def with_returns(
         raise other.error(f"none of its desks is in {own.name}. Check the files.")
     dropped, second = find_outcomes(own, ForecastHints())
     dropped += second if find_outcomes(other, ForecastHints())[1] else []
-    table = replace(forecasts.table, cells=forecasts.table.cells.drop(dropped).with_columns(joined))
-    sheet = replace(own.with_table(table), headers=name_columns(table.cells.columns))
+    sheet = own.with_cells(own.first.cells.drop(dropped).with_columns(joined))
     words = f"the outcomes are from {other.name}, matched by {' and '.join(on)}"
     if len(unmatched := theirs.join(ours, on, "anti")):
         words += f", of which {len(unmatched):,} have no forecast"
     unmatched = unmatched.filter(pl.any_horizontal(pl.exclude("time", "symbol") != 0))
-    return Whole(sheet, table, forecasts.skipped), unmatched.select(on), words
+    return sheet, unmatched.select(on), words
 
 
 def _keys(sheet: Sheet, hints: ForecastHints) -> tuple[pl.DataFrame, list[str]]:
@@ -76,7 +70,7 @@ def _outcomes(sheet: Sheet, hints: ForecastHints, symbols: set[str]) -> pl.DataF
     """They are headed as such, or by the forecasts' symbols, or are the only figures there."""
     hints = replace(hints, model_column=None, level_column="none", position_column=None)
     keys, used = _keys(sheet, replace(hints, volatility_column=None))
-    figures = [x for x, kind in column_kinds(sheet).items() if kind == "number" and x not in used]
+    figures = [x for x, kind in sheet.kinds.items() if kind == "number" and x not in used]
     headed = [name for names in find_outcomes(sheet, hints) for name in names]
     headed += filter(None, [find_risk_theoretical(sheet, hints, headed)] if headed else [])
     mark = infer_decimal_mark(sheet, headed or figures, hints)

@@ -17,7 +17,6 @@ from streams.files.readers.forecasts.units import FARTHEST, NEAR
 from streams.files.schema.forecast_columns import Forecast, ForecastLayout, is_loss, may_be_outcome
 from streams.files.schema.forecast_headers import USUAL_LEVELS, level_of, unit_of
 from streams.files.schema.headers import listed
-from streams.files.schema.time_columns import column_kinds
 from streams.files.table import Sheet
 
 MOST_MODELS = 100
@@ -62,7 +61,7 @@ class RowReader:
         named += [*layout.outcomes, *layout.hypothetical, *filter(None, [layout.risk_theoretical])]
         self._mark = mark = infer_decimal_mark(sheet, named, hints)
         self._figures = cache(lambda name: read_figures(sheet, name, mark))
-        used, kinds = {*named, *layout.time, *layout.columns.values()}, column_kinds(sheet)
+        used, kinds = {*named, *layout.time, *layout.columns.values()}, sheet.kinds
         unused = (name for name in sheet.names if kinds[name] == "number" and name not in used)
         self._unused = {name: to_numbers(self._table.cells[name], mark) for name in unused}
         self.outcome, self._second = self._outcome(layout.outcomes, "--return-column"), None
@@ -84,26 +83,23 @@ class RowReader:
     def is_loss(self, name: str) -> bool:
         return is_loss(name) or (bool(self._hints.loss_column) and name in self._layout.outcomes)
 
-    def read(self, title: str) -> pl.DataFrame:
+    def read(self) -> pl.DataFrame:
         table, layout, columns, hints = self._table, self._layout, self._columns, self._hints
         times = layout.time and read_row_times(self._sheet, layout.time, layout.labels, hints)
         position: pl.Expr = pl.lit(hints.position, pl.Float64)
         if "position" in columns and not hints.position:  # A bad cell is refused only on use.
             sizes = to_numbers(table.cells[columns["position"]], self._mark)
             position = pl.when(sizes.is_finite()).then(sizes)
+        third, volatility = layout.risk_theoretical, columns.get("volatility")
         common = (
             pl.DataFrame({"line": table.lines})
             .with_row_index("place")
             .with_columns(
                 self._gains(self.outcome).alias("return"),
                 hypothetical=self._gains(self._second) if self._second else _NONE,
-                risk_theoretical=self._gains(third)
-                if (third := layout.risk_theoretical)
-                else _NONE,
+                risk_theoretical=self._gains(third) if third else _NONE,
                 symbol=self._labels("symbol", self._sheet.stem),
-                volatility=self._figures(columns["volatility"])
-                if "volatility" in columns
-                else _NONE,
+                volatility=self._figures(volatility) if volatility else _NONE,
                 position=position,
                 time=times if layout.time else pl.lit(0),
             )
@@ -112,16 +108,17 @@ class RowReader:
         rows = pl.concat(
             common.with_columns(
                 model=self._labels("model", x.model) + f" {x.model}" * has_two_names,
-                level=self._level(x, title),
+                level=self._level(x),
                 var=self._figures(x.var),
                 es=self._figures(x.es) if x.es else _NONE,
             )
             for x in layout.forecasts
         )
-        if name := columns.get("volatility"):
+        if volatility:
             lacking = rows.filter(~(pl.col("volatility") > 0).fill_null(False)).drop_nulls("var")
             problem = "is not a volatility. Give one above zero with each VaR."
-            table.refuse(table.lines.is_in(lacking["line"].implode()), table.cells[name], problem)
+            is_lacking = table.lines.is_in(lacking["line"].implode())
+            table.refuse(is_lacking, table.cells[volatility], problem)
         if rows["model"].n_unique() > MOST_MODELS:
             raise table.error(f"there are more than {MOST_MODELS} models. Check --model-column.")
         return rows.filter(pl.col("level").is_in(list(self._asked))) if self._asked else rows
@@ -196,9 +193,9 @@ class RowReader:
         self._table.refuse(wrong, texts, "is not a name. Give it 1 to 200 printable characters.")
         return texts
 
-    def _level(self, forecast: Forecast, title: str) -> pl.Series | pl.Expr:
+    def _level(self, forecast: Forecast) -> pl.Series | pl.Expr:
         """A title, a header, a column and the flag must not contradict each other."""
-        table = self._table
+        table, title = self._table, self._sheet.preamble
         if name := self._columns.get("level") or self._columns.get("tail"):
             levels = self._level_column(name)
             if forecast.level:

@@ -1,22 +1,20 @@
 """Stack the columns of desks that stand side by side, each with its own VaR and outcome."""
 
 import re
-from dataclasses import replace
 
 import polars as pl
 
 from streams.files.hints import ForecastHints
-from streams.files.readers.whole import Whole
 from streams.files.reading import Remarks
 from streams.files.schema.forecast_columns import find_outcomes, is_hypothetical
 from streams.files.schema.forecast_headers import Figure
-from streams.files.schema.header_rows import name_columns
 from streams.files.schema.headers import listed
+from streams.files.table import Sheet
 
 
-def stacked(whole: Whole, hints: ForecastHints, remarks: Remarks) -> Whole:
+def stacked(sheet: Sheet, hints: ForecastHints, remarks: Remarks) -> Sheet:
     """`Rates P&L, Rates VaR, FX P&L, FX VaR` becomes `desk, P&L, VaR`, if no flag names those."""
-    sheet, table, _ = whole
+    table = sheet.first
     outcomes = [name for names in find_outcomes(sheet, ForecastHints()) for name in names]
     names = dict.fromkeys(x.model for x in map(Figure.of, sheet.names) if x.kind == "var")
     desks = {x: _own(x, sheet.names) for x in names if x and not is_hypothetical(x)}
@@ -24,22 +22,19 @@ def stacked(whole: Whole, hints: ForecastHints, remarks: Remarks) -> Whole:
     # Models that repeat one outcome are to be compared.
     firsts = {tuple(table.cells[min(own.keys() & outcomes)]) for own in desks.values()}
     if len(firsts) < 2:
-        return whole
+        return sheet
     common = table.cells.drop({name for own in desks.values() for name in own})
     flags = hints.return_column or hints.loss_column, hints.var_column
     if named := [x for flag in flags if flag for x in sheet.columns(flag)]:
         others = [desk for desk, own in desks.items() if not own.keys() & named]
-        table = replace(table, cells=table.cells.drop({x for desk in others for x in desks[desk]}))
         remarks.notes += [f"desks not tested: {listed(others)}"] * bool(others)
-    else:
-        parts = (
-            common.with_columns(table.cells.select(*own).rename(own), desk=pl.lit(desk))
-            for desk, own in desks.items()
-        )
-        cells, lines = pl.concat(parts, how="diagonal_relaxed"), [table.lines] * len(desks)
-        table = replace(table, cells=cells, lines=pl.concat(lines))
-    headers = name_columns(table.cells.columns)
-    return Whole(replace(sheet.with_table(table), headers=headers), table, whole.skipped)
+        return sheet.with_cells(table.cells.drop({x for desk in others for x in desks[desk]}))
+    parts = (
+        common.with_columns(table.cells.select(*own).rename(own), desk=pl.lit(desk))
+        for desk, own in desks.items()
+    )
+    cells = pl.concat(parts, how="diagonal_relaxed")
+    return sheet.with_cells(cells, pl.concat([table.lines] * len(desks)))
 
 
 def _own(desk: str, names: list[str]) -> dict[str, str]:

@@ -25,7 +25,7 @@ from streams.files.readers.prices.reader import Tape
 from streams.files.reading import Remarks, describe_skips, figures_skipped
 from streams.files.schema.headers import listed, qualifier
 from streams.files.schema.position_columns import MEASURES, PositionHints
-from streams.files.table import Sheet, Skip
+from streams.files.table import Skip
 
 DEFAULT_NAME = "portfolio"
 _VERBS = {"multiplier": "times", "side": "signed by", "date": "dated by", "parent": "under"}
@@ -122,7 +122,7 @@ class _FileReader:
         self.unpriced: dict[str, str] = {}
         given, hints = given if self._is_file else frame_of(given), known.hints
         tables, self.source = find_holdings(given, hints, quotes.symbols, self._remarks)
-        self._sheet: Sheet = tables[0].whole.sheet
+        self._sheet = tables[0].sheet
         self._readers = [RowReader(table, hints, quotes.symbols) for table in tables]
         self._size, self._columns = self._readers[0].size, self._readers[0].columns
         if any(reader.size != self._size for reader in self._readers):

@@ -8,13 +8,13 @@ from itertools import repeat
 import polars as pl
 
 from streams.errors import TailgaugeError
-from streams.files.cells.kinds import MISSING
+from streams.files.cells.kinds import is_missing
 from streams.files.cells.numbers import list_mark, to_numbers
 from streams.files.cells.times import read_dates
 from streams.files.readers.positions.tables import Holdings
 from streams.files.schema.headers import is_ticker
 from streams.files.schema.position_columns import MEASURES, PositionHints, side_of, type_columns
-from streams.files.table import TableChunk
+from streams.files.table import Sheet
 
 _SHORTS = re.compile(r"(?i)(\w+ - )?shorts?( (?!term|dur|dated|mat)\w+)?:?|.*\bsold short\b.*")
 _IMPLIED = {
@@ -89,7 +89,8 @@ _FIGURES, _TEXTS = (
 
 class RowReader:
     def __init__(self, holdings: Holdings, hints: PositionHints, priced: Container[str]) -> None:
-        (self._sheet, self.table, self.skipped), self.columns = holdings
+        self._sheet, self.columns = holdings
+        self.table, self.skipped = self._sheet.first, self._sheet.first_skipped
         self._hints, self._priced = hints, priced
         self.size = next(role for role in MEASURES if role in self.columns)
         self.mark = list_mark(self._sheet, hints)
@@ -98,7 +99,7 @@ class RowReader:
         self.unit_in_title = units[0] if units and "value" in self.columns else ""
 
     def refusal(self, row: Row, role: str, problem: str) -> TailgaugeError:
-        table = self._part([row])
+        table = self._part([row]).first
         return table.refusal(pl.Series([True]), table.cells[self.columns[role]], problem)
 
     def cells(self, row: Row) -> list[str]:
@@ -125,11 +126,10 @@ class RowReader:
             self.skipped.note_row("with no size", row.line, cells)
 
     def check_figures(self, rows: list[Row]) -> None:
-        table = self._part(rows)
+        table = self._part(rows).first
         for name in filter(None, map(self.columns.get, (self.size, "multiplier", "capital"))):
             numbers = to_numbers(cells := table.cells[name], self.mark)
-            is_given = ~cells.cast(pl.String).str.to_lowercase().is_in(MISSING).fill_null(True)
-            is_bad = is_given & ~numbers.is_finite().fill_null(False)
+            is_bad = ~is_missing(cells) & ~numbers.is_finite().fill_null(False)
             table.refuse(is_bad, cells, "is not a number. Correct it.")
         for row in rows if self.size == "value" and "notional" in self.columns else ():
             if abs(row.notional or 0.0) > 2 * abs(row.value or 0.0):
@@ -148,7 +148,7 @@ class RowReader:
         is_snapshot = is_one and "date" not in self.columns
         dated = [row for row in rows if row.date or not is_one]  # Cash often has no date.
         try:
-            times = read_dates(self._sheet.with_table(self._part(dated or rows)), name, self._hints)
+            times = read_dates(self._part(dated or rows), name, self._hints)
         except TailgaugeError:
             if is_snapshot or (is_one and {"quantity", "value"} <= self.columns.keys()):
                 return
@@ -188,11 +188,9 @@ class RowReader:
             yield row
 
     def _texts(self, name: str | None) -> pl.Series:
-        blank = pl.repeat("", len(self.table.lines), eager=True)
-        cells = self.table.cells[name].cast(pl.String, strict=False) if name else blank
-        # NA is a ticker.
-        is_missing = cells.str.to_lowercase().is_in(MISSING) & ~cells.str.contains("^[A-Z]+$")
-        return cells.zip_with(~is_missing.fill_null(True), blank)
+        cells = self.table.texts(name)
+        may_be_ticker = cells.str.contains("^[A-Z]+$").fill_null(False)  # NA is one.
+        return cells.set(is_missing(cells) & ~may_be_ticker, "")
 
     def _numbers(self, role: str) -> pl.Series:
         """A cell's percent sign counts, and so does a header's unit, as in `value ($000)`."""
@@ -205,6 +203,6 @@ class RowReader:
         unit += f" {self.unit_in_title}" * (role in ("value", "notional", "capital"))
         return numbers * next((x for words, x in _UNITS.items() if re.search(words, unit)), 1.0)
 
-    def _part(self, rows: list[Row]) -> TableChunk:
-        table, places = self.table, [row.place for row in rows]
-        return TableChunk(table.label, table.unit, table.cells[places], table.lines[places])
+    def _part(self, rows: list[Row]) -> Sheet:
+        places = [row.place for row in rows]
+        return self._sheet.with_cells(self.table.cells[places], self.table.lines[places])

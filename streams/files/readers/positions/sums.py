@@ -24,7 +24,7 @@ def without_sums(reader: RowReader, quotes: Quotes, remarks: Remarks) -> list[Ro
     summed = {row.place for row in every if _ALL_ACCOUNTS.fullmatch(row.account) and row.symbol}
     if 0 < len(summed) < sum(bool(row.symbol) for row in every):
         every = [row for row in every if row.place not in summed]
-        reader.skipped.note("as totals", len(summed), reader.table.lines[min(summed)])
+        reader.skipped.note("as totals", reader.table.lines[sorted(summed)])
     doubtful = {row.place for row in every if _may_be_total(row, reader, quotes.symbols)}
     rows = [row for row in every if row.place not in doubtful]
     lots, totals = _lots(rows, reader, remarks), set[int]()
@@ -50,7 +50,7 @@ def without_sums(reader: RowReader, quotes: Quotes, remarks: Remarks) -> list[Ro
                 f"{getattr(total, role):,.10g} at line {total.line}, for {found:,.10g}",
             )
     for reason, places in (("as totals", totals), ("as lots", lots)):
-        reader.skipped.note(reason, len(places), reader.table.lines[min(places, default=0)])
+        reader.skipped.note(reason, reader.table.lines[sorted(places)])
     return [row for row in every if row.place not in totals and row.place not in lots]
 
 

@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Container
-from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,10 +12,8 @@ from backtest.report.origin import Source
 from streams.files.cells.kinds import kind_of
 from streams.files.cells.numbers import list_mark, to_numbers
 from streams.files.formats.containers import FileFinder
-from streams.files.readers.prices.reader import each_sheet
-from streams.files.readers.whole import Whole
+from streams.files.opening import each_sheet
 from streams.files.reading import Remarks
-from streams.files.schema.header_rows import name_columns
 from streams.files.schema.headers import is_ticker, listed
 from streams.files.schema.position_columns import (
     MEASURES,
@@ -30,7 +26,6 @@ from streams.files.schema.position_columns import (
     words_in,
 )
 from streams.files.schema.position_doubts import check_passed_over
-from streams.files.schema.time_columns import column_kinds
 from streams.files.table import Sheet, TableChunk
 
 _TRADES = re.compile(
@@ -44,7 +39,7 @@ _HOLDINGS = re.compile(r"(?i)position|holding")
 
 
 class Holdings(NamedTuple):
-    whole: Whole
+    sheet: Sheet
     columns: Columns
 
 
@@ -52,20 +47,21 @@ def find_holdings(
     given: Path | pl.DataFrame, hints: PositionHints, priced: Container[str], remarks: Remarks
 ) -> tuple[list[Holdings], Source]:
     """There are several if they are parts of one list, such as an account each."""
-    with ExitStack() as scratch:
-        finder = FileFinder(scratch)
+    with FileFinder() as finder:
         sheets = [sheet for _, sheet in each_sheet([given], finder, hints)]
         sheets = [sheet for sheet in sheets if not sheet.is_empty] or sheets[:1]
         best = max(map(_rank, sheets))
         chosen = [sheet for sheet in sheets if _rank(sheet) == best]
-        tables = [_as_list(Whole.of(sheet), hints, priced, remarks) for sheet in chosen]
-    _check_are_parts(tables)
-    others = [sheet for sheet in sheets if _rank(sheet) != best]
-    if "quantity" in tables[0].columns:
-        tables += filter(None, map(_as_cash, others))
-    if others:
-        others = [x for x in others if all(x.headers is not y.whole.sheet.headers for y in tables)]
-        places = [_place(x.whole.sheet) for x in tables[:5]]
+        tables = [_as_list(sheet.whole(), hints, priced, remarks) for sheet in chosen]
+        _check_are_parts(tables)
+        others = []
+        for sheet in (sheet for sheet in sheets if _rank(sheet) != best):
+            if "quantity" in tables[0].columns and (cash := _as_cash(sheet)):
+                tables.append(cash)
+            else:
+                others.append(sheet)
+    if len(sheets) > len(chosen):
+        places = [_place(x.sheet) for x in tables[:5]]
         remarks.notes.append(f"from the table at {', and '.join(places)}")
     if others:
         remarks.notes.append(f"other tables not read: {len(others)}, from {_place(others[0])}")
@@ -113,16 +109,14 @@ def _as_cash(sheet: Sheet) -> Holdings | None:
     if not (code and "quantity" in columns and _BALANCES.search(f"{sheet.title} {sheet.names[0]}")):
         return None
     sizes = {role: columns[role] for role in ("quantity", "value") if role in columns}
-    is_cash = are_currencies(words_in(sheet, code))
-    return (
-        Holdings(Whole.of(sheet), sizes | {"symbol": code, "currency": code}) if is_cash else None
-    )
+    columns = sizes | {"symbol": code, "currency": code}
+    return Holdings(sheet.whole(), columns) if are_currencies(words_in(sheet, code)) else None
 
 
 def _check_are_parts(tables: list[Holdings]) -> None:
     """Tables on other sheets, or of the same symbols in other ways, may be other lists."""
-    (first, table, _), columns = tables[0]
-    for (sheet, _, _), own in tables[1:]:
+    first, columns = tables[0]
+    for sheet, own in tables[1:]:
         if sheet.label != first.label:
             raise sheet.error("this is a second table of positions. Name a file or a --sheet.")
         shared = words_in(sheet, own["symbol"]) & words_in(first, columns["symbol"])
@@ -130,23 +124,22 @@ def _check_are_parts(tables: list[Holdings]) -> None:
         is_unlike = sheet.names != first.names or is_later
         if is_unlike and any(" " not in x and x != "total" for x in shared):
             raise first.error(
-                f"the tables at {table.unit}s {first.line} and {sheet.line} both list the same "
-                f"symbols. Choose one, as in --positions-option header_line={first.line}."
+                f"the tables at {first.first.unit}s {first.line} and {sheet.line} both list the "
+                f"same symbols. Choose one, as in --positions-option header_line={first.line}."
             )
 
 
 def _as_list(
-    whole: Whole, hints: PositionHints, priced: Container[str], remarks: Remarks
+    sheet: Sheet, hints: PositionHints, priced: Container[str], remarks: Remarks
 ) -> Holdings:
-    sheet, kinds = whole.sheet, list(column_kinds(whole.sheet).values())
-    columns = choose_columns(sheet, hints, priced)
+    columns, kinds = choose_columns(sheet, hints, priced), sheet.kinds.values()
     # In a table of dates by tickers, SYM and QTY are tickers.
     is_wide = "text" not in kinds and len(kinds) - _has(sheet, *VOCABULARY.roles) > 2
     if "symbol" in columns and columns.keys() & MEASURES.keys() and not is_wide:
         check_passed_over(sheet, columns, hints)
-        return Holdings(whole, columns)
-    table, across = _unpivoted(whole)
-    lines = whole.table.lines
+        return Holdings(sheet, columns)
+    listing, across = _unpivoted(sheet)
+    table, lines = listing.first, sheet.first.lines
     for line in lines.filter(~lines.is_in(table.lines.implode())) if across == "symbol" else ():
         if table.lines.len() and line > table.lines[0]:
             what = "Dates with no sizes, which keep the positions before them. For none, write 0"
@@ -158,14 +151,12 @@ def _as_list(
     role = hints.size_role or (stated if stated in MEASURES else None)
     role = role or _role_of_sizes(table, numbers, remarks)
     remarks.notes += [f"with a column for each {across}"] if across else []
-    sheet = replace(sheet.with_table(table), headers=name_columns(table.cells.columns))
-    columns = {name: name for name in sheet.names if name != "size"} | {role: "size"}
-    return Holdings(Whole(sheet, table, whole.skipped), columns)
+    return Holdings(listing, {x: x for x in listing.names if x != "size"} | {role: "size"})
 
 
-def _unpivoted(whole: Whole) -> tuple[TableChunk, str | None]:
+def _unpivoted(sheet: Sheet) -> tuple[Sheet, str | None]:
     """Read a table whose sizes have no header of their own. Also say what runs across it."""
-    sheet, cells, kinds = whole.sheet, whole.table.cells, column_kinds(whole.sheet)
+    cells, kinds = sheet.first.cells, sheet.kinds
     dates = [x for x in sheet.names if kinds[x] == "moment" or VOCABULARY.role_of(x) == "date"]
     lead = next(iter(dates), sheet.names[0])
     down = "date" if dates else "symbol" if kinds[lead] == "text" else None
@@ -190,7 +181,7 @@ def _unpivoted(whole: Whole) -> tuple[TableChunk, str | None]:
             "weight, quantity or market value, or name them as in --positions-column quantity=NAME."
         )
     parts = [
-        pl.DataFrame({"line": whole.table.lines, "size": cells[name].cast(pl.String)})
+        pl.DataFrame({"line": sheet.first.lines, "size": cells[name].cast(pl.String)})
         .with_columns([cells[lead].alias(down)] if down else [])
         .with_columns([pl.lit(name).alias(across)] if across else [])
         for name in figures
@@ -198,7 +189,7 @@ def _unpivoted(whole: Whole) -> tuple[TableChunk, str | None]:
     rows = pl.concat(parts).sort("line", maintain_order=True)
     if across:  # An empty cell is a position that is not held.
         rows = rows.filter(~pl.col("size").str.contains(r"(?i)^(nan?|-+)$"))
-    return replace(whole.table, cells=rows.drop("line"), lines=rows["line"]), across
+    return sheet.with_cells(rows.drop("line"), rows["line"]), across
 
 
 def _role_of_sizes(table: TableChunk, numbers: pl.Series, remarks: Remarks) -> str:

@@ -3,31 +3,27 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from forecasters.protocol import Floats, Ints
 from streams.core.config import ReturnKind
 from streams.core.ingest.ticks import check_symbol
 from streams.core.positions.currencies import code_of
 from streams.core.times import DAY, MINUTE
 from streams.files.cells.clock_changes import RepeatedHour
-from streams.files.cells.kinds import CellKind
 from streams.files.cells.numbers import MARK_NAMES, infer_decimal_mark, read_numbers, to_numbers
 from streams.files.cells.times import infer_time_format, read_times
 from streams.files.formats.text import CODE_PAGES
 from streams.files.hints import Hints
-from streams.files.readers.prices.grouping import by_symbol, columns_of
+from streams.files.readers.prices.grouping import ColumnArrays, by_symbol, columns_of
 from streams.files.readers.prices.quotes import LastQuotes
 from streams.files.readers.prices.ranges import find_ranges
 from streams.files.readers.prices.returns import infer_return_format
 from streams.files.readers.prices.spacing import infer_spacing
 from streams.files.reading import FileReading, figures_skipped
-from streams.files.schema.columns import Layout, PriceColumns, choose_layout
-from streams.files.schema.headers import find, listed, role_of, split_header, with_role
+from streams.files.schema.columns import PriceColumns, choose_layout
+from streams.files.schema.headers import TAPE_EXTRAS, listed, role_and_ticker, with_role
 from streams.files.schema.time_columns import require_time
 from streams.files.series import Prices, Spool, SpooledPrices
 from streams.files.table import Sheet, Skipped, TableChunk
@@ -52,27 +48,18 @@ class SymbolRows:
 
 
 class PriceExtractor:
-    def __init__(
-        self,
-        sheet: Sheet,
-        kinds: dict[str, CellKind],
-        hints: Hints,
-        usual: ReturnKind,
-        spool: Spool,
-    ) -> None:
-        self._sheet, self._hints, self._spool, self._kinds = sheet, hints, spool, kinds
-        self._time = infer_time_format(sheet, require_time(sheet, kinds, hints), hints)
-        self._layout: Layout = choose_layout(sheet, kinds, self._time, hints)
+    def __init__(self, sheet: Sheet, hints: Hints, usual: ReturnKind, spool: Spool) -> None:
+        self._sheet, self._hints, self._spool = sheet, hints, spool
+        self._time = infer_time_format(sheet, require_time(sheet, hints), hints)
+        self._layout = choose_layout(sheet, self._time, hints)
         prices = self._layout.prices
         self._mark = infer_decimal_mark(sheet, prices, hints)
         # On a day with no trade, CRSP gives the mid of the quote with a minus sign.
-        is_crsp = find(prices, ["prc", "altprc"]) and find(sheet.names, ["permno", "permco"])
-        self._is_signed = bool(is_crsp) and hints.values is None
-        self.returns = (
-            None
-            if self._is_signed
-            else infer_return_format(sheet, prices, self._mark, hints, usual)
-        )
+        is_crsp = TAPE_EXTRAS.with_role(prices, "crsp_price") and hints.values is None
+        self._is_signed = bool(is_crsp and TAPE_EXTRAS.with_role(sheet.names, "crsp_id"))
+        self.returns = None
+        if not self._is_signed:
+            self.returns = infer_return_format(sheet, prices, self._mark, hints, usual)
         self._ranges = {} if self.returns or self._is_signed else find_ranges(sheet, self._layout)
         self._last_quotes: dict[PriceColumns, LastQuotes] = defaultdict(LastQuotes)
         self._filler = self._filler_columns() if hints.skip_flat else []
@@ -128,23 +115,18 @@ class PriceExtractor:
     def unadjusted(self) -> "PriceExtractor | None":
         """If the prices are adjusted closes, give a reader of the closes that stand beside them."""
         sheet, taken = self._sheet, self._layout.prices
-        roles = {
-            h.name: role_of(h.field) or role_of((split_header(h.field) or "_")[0])
-            for h in sheet.headers
-        }
-        if (
-            roles[taken[0]] != "adjusted"
-            or self._hints.wide
-            or not {"close", "price"} & {*roles.values()}
-        ):
+        roles = {header.name: role_and_ticker(header)[0] for header in sheet.headers}
+        has_both = roles[taken[0]] == "adjusted" and {"close", "price"} & {*roles.values()}
+        if self._hints.wide or not has_both:
             return None
         others = replace(sheet, headers=[h for h in sheet.headers if roles[h.name] != "adjusted"])
         hints = replace(self._hints, price_column=None, time_column=",".join(self._time.names))
-        return PriceExtractor(others, self._kinds, hints, "log", self._spool)
+        return PriceExtractor(others, hints, "log", self._spool)
 
     def currencies(self) -> dict[str, str]:
         """Give each symbol's, if the table has a column of them."""
-        symbol, column = self._layout.symbol, find(self._sheet.names, ["currency", "ccy"])
+        symbol = self._layout.symbol
+        column = TAPE_EXTRAS.assign(self._sheet, {}).get("currency")
         if not (symbol and column):
             return {}
         tables = self._sheet.tables(None, [symbol, column])
@@ -173,13 +155,12 @@ class PriceExtractor:
                 ranges, outside = ranged.read(table, price, self._mark)
                 rows, is_ranged = rows.hstack(ranges), ranges["high"].is_finite()
                 self._unranged += int((price.is_not_null() & ~is_ranged).sum())
-                if count := int(outside.sum()):
-                    self._outside.note("", count, table.lines[int(outside.arg_true()[0])])
+                self._outside.note("", table.lines.filter(outside))
             if missing := price.null_count():
                 self._note_missing(table, price_columns, price.is_null(), is_bad)
             if self._layout.symbol is None:
                 lone = price_columns.symbol or self._hints.symbol
-                self._keep(lone, *columns_of(rows.drop_nulls("price") if missing else rows))
+                self._keep(lone, columns_of(rows.drop_nulls("price") if missing else rows))
                 continue
             symbols = table.cells[self._layout.symbol]
             if not isinstance(symbols.dtype, pl.Categorical):
@@ -189,7 +170,7 @@ class PriceExtractor:
             if missing:
                 symbols, rows = symbols.filter(price.is_not_null()), rows.drop_nulls("price")
             for symbol, columns in by_symbol(symbols, rows):
-                self._keep(symbol, *columns)
+                self._keep(symbol, columns)
 
     def _note_missing(
         self, table: TableChunk, columns: PriceColumns, is_null: pl.Series, is_bad: pl.Series | None
@@ -198,9 +179,9 @@ class PriceExtractor:
             row, is_null = int(is_bad.arg_true()[0]), is_null & ~is_bad
             sides = ((name, table.cells[name][row]) for name in columns.names)
             example = ", ".join(f"{name} {side}" for name, side in sides if side is not None)
-            self._skipped.note(BAD_QUOTE, int(is_bad.sum()), table.lines[row], example)
+            self._skipped.note(BAD_QUOTE, table.lines.filter(is_bad), example)
         reason = "with no return, or a code for none" if self.returns else "with no price"
-        self._skipped.note(reason, int(is_null.sum()), table.lines[int(is_null.arg_max() or 0)])
+        self._skipped.note(reason, table.lines.filter(is_null))
 
     def _price(
         self, table: TableChunk, price_columns: PriceColumns, times: pl.Series
@@ -224,19 +205,19 @@ class PriceExtractor:
             price = price.abs()
         return price, None
 
-    def _keep(self, symbol: str | None, times: Ints, prices: Floats, *more: NDArray[Any]) -> None:
-        """`more` may have the later reading of each time, and then the open, high and low."""
+    def _keep(self, symbol: str | None, rows: ColumnArrays) -> None:
+        times, prices = rows["time"], rows["price"]
         if not len(times):
             return
-        late = more[0] if len(more) % 3 else None
-        prices = np.column_stack([prices, *more[-3:]]) if len(more) > 1 else prices
+        if "high" in rows:
+            prices = np.column_stack([prices, rows["open"], rows["high"], rows["low"]])
         if (piece := self.pieces.get(symbol)) is None:
             self._check_symbol(symbol)
             piece = self.pieces[symbol] = SymbolRows(opening=int(times[0]))
             given = self._hints.newest_first
             piece.hour = RepeatedHour(newest_first=times[0] > times[-1] if given is None else given)
-        if late is not None and piece.hour:
-            times = piece.hour.resolve(times, late)
+        if "late" in rows and piece.hour:
+            times = piece.hour.resolve(times, rows["late"])
         piece.closing = int(times[-1])
         piece.spooled.append(self._spool.keep(Prices(times, prices)))
         self._count += len(times)
@@ -308,8 +289,7 @@ class PriceExtractor:
             return table
         low, high, *volume = (to_numbers(table.cells[name], self._mark) for name in self._filler)
         flat = ((low == high) & (volume[0].fill_null(0) == 0 if volume else True)).fill_null(False)
-        if count := int(flat.sum()):
-            self._skipped.note("flat, with no volume", count, table.lines.filter(flat)[0])
+        self._skipped.note("flat, with no volume", table.lines.filter(flat))
         return table.without(flat)
 
     def _cautions(self) -> Iterator[str]:

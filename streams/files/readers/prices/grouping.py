@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from forecasters.compiled import kernel
 from forecasters.protocol import Ints
 
-ColumnArrays = list[NDArray[Any]]
+ColumnArrays = dict[str, NDArray[Any]]
 
 
 def by_symbol(symbols: pl.Series, rows: pl.DataFrame) -> Iterator[tuple[str, ColumnArrays]]:
@@ -34,11 +34,11 @@ def by_symbol(symbols: pl.Series, rows: pl.DataFrame) -> Iterator[tuple[str, Col
     spans = [(start, end) for start, end in zip(starts, ends, strict=True) if start < end]
     for start, end in sorted(spans, key=lambda span: order[span[0]]):
         indices = order[start:end]
-        yield symbols[int(indices[0])], [column.take(indices) for column in columns]
+        yield symbols[int(indices[0])], {name: x.take(indices) for name, x in columns.items()}
 
 
 def columns_of(rows: pl.DataFrame) -> ColumnArrays:
-    return [column.to_numpy() for column in rows]
+    return {column.name: column.to_numpy() for column in rows}
 
 
 @kernel

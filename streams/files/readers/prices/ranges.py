@@ -7,8 +7,8 @@ import polars as pl
 
 from streams.files.cells.numbers import to_numbers
 from streams.files.schema.columns import Layout, PriceColumns
-from streams.files.schema.headers import qualifier, role_of, split_header, unnumbered
-from streams.files.table import Header, Sheet, TableChunk
+from streams.files.schema.headers import role_and_ticker
+from streams.files.table import Sheet, TableChunk
 
 SLACK = 0.005
 """How far outside its low and high a rounded close may be."""
@@ -37,7 +37,7 @@ def find_ranges(sheet: Sheet, layout: Layout) -> dict[PriceColumns, RangeColumns
     """A feed's high and low are often those of its day, and a live source does not read them."""
     if sheet.feed and not {"symbol", "ts", "price", "high", "low"} <= set(sheet.names):
         return {}
-    meanings = {header.name: _meaning(header) for header in sheet.headers}
+    meanings = {header.name: role_and_ticker(header) for header in sheet.headers}
     by_ticker = defaultdict[str, dict[str | None, str]](dict)
     for name, (role, ticker) in meanings.items():
         by_ticker[ticker].setdefault(role, name)
@@ -53,12 +53,3 @@ def find_ranges(sheet: Sheet, layout: Layout) -> dict[PriceColumns, RangeColumns
             before = sheet.names[min(map(sheet.names.index, (low, high, price))) - 1]
             found[columns] = RangeColumns(None if sheet.is_headed else before, high, low, price)
     return found
-
-
-def _meaning(header: Header) -> tuple[str | None, str]:
-    """Its role, and the ticker that it is of, as in `AAPL.High` or `High (AAPL)`."""
-    field = unnumbered(header.field)
-    if header.ticker or role_of(field):
-        return role_of(field), header.ticker or qualifier(field)
-    field, ticker = split_header(field) or (field, "")
-    return role_of(field), ticker

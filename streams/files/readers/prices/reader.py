@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
@@ -19,8 +19,8 @@ from streams.core.positions.portfolios import Markup
 from streams.core.times import MINUTE, format_duration, show_time
 from streams.errors import TailgaugeError
 from streams.files.formats.containers import FileFinder
-from streams.files.hints import FileHints, Hints
-from streams.files.opening import open_frame, open_sheets
+from streams.files.hints import Hints
+from streams.files.opening import each_sheet
 from streams.files.readers.prices.adjusted import markup_of
 from streams.files.readers.prices.checks import Summary, survey, warnings
 from streams.files.readers.prices.extract import PriceExtractor, SymbolRows
@@ -34,7 +34,6 @@ from streams.files.schema.blocks import split_blocks
 from streams.files.schema.body_rows import HEADER_AGAIN
 from streams.files.schema.headers import listed
 from streams.files.schema.merged import fill_merged
-from streams.files.schema.time_columns import column_kinds
 from streams.files.series import PriceSeries, Spool
 from streams.files.table import Sheet, first_spellings
 
@@ -125,8 +124,7 @@ def read_tape(
     """
     spool, read, splits = Spool(), [], splits or {}
     feeds, quoted, currencies = [], list[_TableRead](), dict[str, str]()
-    with ExitStack() as scratch:
-        finder = FileFinder(scratch)
+    with FileFinder() as finder:
         for path, sheet in each_sheet(files_or_frames, finder, hints):
             with _suggesting_last_line(sheet):
                 for extractor in _extractors(sheet, hints, returns, spool):
@@ -174,39 +172,20 @@ def read_tape(
     return Tape(series, summaries, files, cautions, finder.sources, feeds, closes, currencies)
 
 
-def each_sheet(
-    files_or_frames: Sequence[Path | Any], finder: FileFinder, hints: FileHints
-) -> Iterator[tuple[PurePath, Sheet]]:
-    """Yield every table. The caller must finish reading each before it asks for the next."""
-    for number, given in enumerate(files_or_frames, start=1):
-        if isinstance(given, Path):
-            for file in finder.files(given):
-                for sheet in open_sheets(file, finder, hints):
-                    yield file.path, sheet
-        else:
-            name = f"frame {number}" if len(files_or_frames) > 1 else "frame"
-            finder.sources.append(Source(name, None))
-            yield PurePath(name), open_frame(given, name)
-
-
 def _extractors(
     sheet: Sheet, hints: Hints, returns: ReturnKind, spool: Spool
 ) -> Iterator[PriceExtractor]:
-    kinds = column_kinds(sheet)
     if sheet.feed and sheet.feed.hints != hints:
-        yield PriceExtractor(sheet, kinds, sheet.feed.hints, returns, spool)
+        yield PriceExtractor(sheet, sheet.feed.hints, returns, spool)
         return
-    blocks = split_blocks(sheet, kinds, hints)
+    blocks = split_blocks(sheet, hints)
     if hints.symbol is not None and len(blocks) > 1:
         raise sheet.error(
             f"{len(blocks)} tables stand side by side, and --symbol names one series. Drop it, or "
             "choose with --price-column."
         )
     for block, block_hints in blocks:
-        block_kinds = {name: kinds[name] for name in block.names}
-        yield PriceExtractor(
-            fill_merged(block, block_kinds), block_kinds, block_hints, returns, spool
-        )
+        yield PriceExtractor(fill_merged(block), block_hints, returns, spool)
 
 
 @contextmanager

@@ -63,7 +63,7 @@ def infer_return_format(
     values = np.concatenate([to_numbers(column, mark).drop_nulls().to_numpy() for column in cells])
     values = values[np.isfinite(values) & ~np.isin(values.round(3), CODES + CRSP_CODES)]
     header = " ".join(names[:100]).lower()
-    is_named = role_of(sheet.headers[sheet.names.index(names[0])].field) == "return" or bool(
+    is_named = role_of(sheet.header(names[0]).field) == "return" or bool(
         re.search(r"(?<![a-z])(returns?|ret)(?![a-z])", names[0].lower()) and not names[0].isupper()
     )
     size = float(np.sqrt(np.mean(values**2))) if len(values) else 0.0
@@ -102,7 +102,7 @@ def _are_returns(sheet: Sheet, name: str, values: Floats, size: float, *, is_nam
     if is_balanced and flips > 0.3 and size < LARGEST_FRACTION and not role_of(name):
         return True
     # Price changes look like returns in percent, so those are accepted only if the title says so.
-    is_titled = re.search(r"(?i)\breturns?\b", sheet.first_skipped.title) and len(values) >= 20
+    is_titled = re.search(r"(?i)\breturns?\b", sheet.preamble) and len(values) >= 20
     if is_titled and flips > 0.2 and size < WILDEST_PERCENT and not role_of(name):
         return True
     raise sheet.error(
