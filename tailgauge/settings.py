@@ -21,7 +21,8 @@ from streams.core.stress.moves import last_bar_by
 from streams.core.times import DAY, MINUTE, SECOND, YEAR, parse_duration, parse_time
 from streams.errors import TailgaugeError
 from streams.files.hints import Hints
-from streams.files.readers.positions.reader import Known, PositionFiles, read_positions
+from streams.files.readers.positions.one_file import Known
+from streams.files.readers.positions.reader import PositionFiles, read_positions
 from streams.files.readers.prices.reader import Tape, read_tape
 from streams.hosts.morning.subject import Request
 from streams.inference.engine import Limits

@@ -1,7 +1,8 @@
 """Represent a file's table as a stream of chunks, whose errors can point at any cell."""
 
+import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
@@ -169,6 +170,24 @@ class Sheet:
         headers = [known.get(name) or Header(name, name) for name in cells.columns]
         return replace(self, headers=headers, chunks=chunks)
 
+    def stacked(self, groups: Mapping[str, Mapping[str, str]], across: str) -> "Sheet":
+        """Put groups of columns one below another, with each group's name in the column `across`.
+
+        A group maps its columns to their new names. All the other columns are repeated.
+        """
+        cells = self.first.cells
+        taken = {across, *(name for own in groups.values() for name in (*own, *own.values()))}
+        parts = (
+            cells.select(
+                *(cells[name] for name in self.names if name not in taken),
+                *(cells[name].alias(new) for name, new in own.items()),
+                pl.lit(group).alias(across),
+            )
+            for group, own in groups.items()
+        )
+        lines = pl.concat([self.first.lines] * len(groups))
+        return self.with_cells(pl.concat(parts, how="diagonal_relaxed"), lines)
+
     @property
     def first(self) -> TableChunk:
         return self._opening[0][0]
@@ -212,8 +231,8 @@ class Sheet:
         raise self.error(f"there is no column {given!r}. {suggest(given, self.names[:50])}")
 
     def columns(self, given: str) -> list[str]:
-        """Find one column, or several that are separated by commas."""
-        parts = [given] if given in self.names else given.split(",")
+        """Find one column, or several that are separated by commas, as `GARCH(1,1),EWMA` are."""
+        parts = [given] if given in self.names else re.split(r",(?![^()]*\))", given)
         return [self.column(part if part in self.names else part.strip()) for part in parts]
 
     def error(self, problem: str) -> TailgaugeError:

@@ -10,8 +10,9 @@ from rich.text import Text
 
 from streams.core.times import show_time
 from streams.files.readers.positions.kinds import instrument_of
+from streams.files.readers.positions.one_file import PositionFile
 from streams.files.readers.positions.quotes import Quotes
-from streams.files.readers.positions.reader import PositionFile, PositionFiles
+from streams.files.readers.positions.reader import PositionFiles
 from streams.files.readers.prices.reader import Tape
 from streams.files.reading import describe_skip
 from streams.files.schema.headers import listed

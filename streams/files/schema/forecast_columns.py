@@ -19,7 +19,7 @@ VOCABULARY = Vocabulary(
         "level": "level confidence confidencelevel conflevel conf cl varlevel percentile",
         "tail": "alpha tail tailprobability significance significancelevel quantile p prob tau",
         "position": "position positionvalue portfoliovalue marketvalue notional exposure",
-        "desk": "desk book portfolio",
+        "desk": "desk deskname deskcode deskid tradingdesk book bookname portfolio portfolioname",
         "outcome": """
             return returns ret logreturn realisedreturn realizedreturn actual pnl pl profitandloss
             profit rendite rendement rendimiento rendimento r loss losses""",
@@ -38,6 +38,8 @@ _NO_OUTCOME = re.compile(
 _NO_FORECAST = re.compile(
     rf"{_TESTS}|stress|increm|margin|compon|^[\d ]+(d|days?)?$|\b([2-9]|10) ?(d|days?)\b"
 )
+# Beside it, a plain `VaR` is made at the close of its row, and so knows that row's loss.
+_LAGGED = re.compile(r"(prior|prev(ious)?|yesterday( s)?|lag(ged)?|t 1)( day( s)?)?")
 
 
 class Forecast(NamedTuple):
@@ -111,17 +113,25 @@ def choose_forecast_layout(
             "--return-column or --loss-column, or --returns FILE if they are in another file."
         )
     kinds, taken = sheet.kinds, (*time, *columns.values(), *outcomes, *second)
+    every = [Figure.of(name, levels) for name in sheet.names if name not in taken]
+    has_levels = levels or columns.keys() & {"level", "tail"}
+    if not has_levels and (unclear := [x.name for x in every if x.is_unclear]):
+        raise sheet.error(
+            f"the levels of {listed(unclear)} are not plain. Pass each as --level, as in --level "
+            "0.975 for a tail of 2.5%."
+        )
     figures = [
         figure
-        for figure in (Figure.of(name, levels) for name in sheet.names if name not in taken)
-        if not figure.model or kinds[figure.name] == "number"
+        for figure in every
+        if not figure.is_unclear and (not figure.model or kinds[figure.name] == "number")
         if not _NO_FORECAST.search(phrase_of(figure.model))
     ]
     if hints.var_column:
         chosen = fitting = _named(sheet, hints.var_column, levels)
     else:
         fitting = _at_levels(sheet, figures, levels)
-        chosen = _one_each(sheet, [x for x in fitting if not x.model] or fitting, levels)
+        lagged = [x for x in fitting if _LAGGED.fullmatch(phrase_of(x.model))]
+        chosen = _one_each(sheet, lagged or [x for x in fitting if not x.model] or fitting, levels)
         fitting += [x for x in figures if not x.kind and x.level in levels and x not in fitting]
     if clash := [x.name for x in chosen if x.name in (*outcomes, *second)]:
         raise sheet.error(f"{clash[0]!r} cannot be both the return and the VaR. Name two columns.")
@@ -264,7 +274,8 @@ def _es_of(
     asked: Sequence[float],
 ) -> str | None:
     """An ES that states no model or no level is the VaR's, unless there are several of those."""
-    models = (var.model, "") if len(chosen) == 1 else (var.model,)
+    is_only = len(chosen) == 1 and not _LAGGED.fullmatch(phrase_of(var.model))
+    models = (var.model, "") if is_only else (var.model,)
     levels = [var.level] if var.level else list(asked[:1] if len(asked) == 1 else ())
     levels += [None] * (sum(x.model == var.model for x in chosen) == 1)  # type: ignore[list-item]
     own = [

@@ -29,6 +29,9 @@ _KINDS = {
     ),
 }
 _NUMBER = re.compile(r"(?<![\d.])((?:0|9\d)_\d+|\d+(?:[.,]\d+)?)(?!\d|[a-z]\b) ?(%?)")
+_BARE_TAIL = re.compile(r"(?i)(var|es)[ _]?(1|2[._]5|5|10)$")
+_ROUNDED = re.compile(r"alpha\(([023])%\)")
+"""rugarch rounds its tails to whole percent, so 2.5% becomes 2 or 3, and 0.5% or less 0."""
 
 
 class Figure(NamedTuple):
@@ -37,21 +40,27 @@ class Figure(NamedTuple):
     """It is "var" or "es", if the header says so."""
     model: str
     level: float | None
+    is_unclear: bool = False
+    """Its header has a number that may be a level, and that is none of those asked for."""
 
     @classmethod
     def of(cls, name: str, asked: Sequence[float] = ()) -> "Figure":
         """A number beside a model's name may be its decay, unless it is a usual level or in %."""
         rest = re.sub(r"^alpha\.([\d.]+)\.\.$", r"alpha(\1%)", name)  # As R respells it.
+        if rounded := _ROUNDED.fullmatch(rest):
+            gaps = {x: round(abs(100 * (1 - x) - int(rounded[1])), 9) for x in asked}
+            level = min((x for x in asked if gaps[x] <= 0.5), key=gaps.__getitem__, default=None)
+            return cls(name, "var", "", level, level is None)
         rest = _UNIT.sub(" ", _SCALE.sub(" ", rest))
         kind = next((kind for kind, words in _KINDS.items() if words.search(rest)), None)
         rest = _FILLER.sub(" ", _KINDS[kind].sub(" ", rest, count=1) if kind else rest)
         for number in sorted(_NUMBER.finditer(rest), key=lambda x: (not x[2], -x.start())):
             model = _tidy(f"{rest[: number.start()]} {rest[number.end() :]}")
-            is_alone = bool(kind) and not model
+            is_alone = bool(kind) and (not model or bool(_BARE_TAIL.search(name)))
             level = _level(number[1], asked if is_alone else (), is_percent=bool(number[2]))
             if level and (is_alone or (kind and number[2]) or level in (*USUAL_LEVELS, *asked)):
                 return cls(name, kind, model, level)
-        return cls(name, kind, _tidy(rest), None)
+        return cls(name, kind, _tidy(rest), None, bool(kind and _BARE_TAIL.search(name)))
 
 
 def unit_of(name: str) -> str:

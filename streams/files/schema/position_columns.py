@@ -18,8 +18,9 @@ MEASURES: dict[str, SizeKind] = {"quantity": "quantities", "weight": "weights", 
 Columns = dict[str, str]
 """By role."""
 
-_FLAGGED = {
-    "symbol": f"{tape_words('symbol')} issuerticker emittententicker holdingticker rowlabels",
+_WORDS = {
+    "symbol": f"""
+        {tape_words("symbol")} issuerticker emittententicker holdingticker rowlabels symbolcusip""",
     "quantity": """
         quantity quantities qty shares units contracts position anzahl quantité cantidad sharesheld
         unitsheld numberofshares noofshares sharequantity sharesparvalue sharespar sharesamount
@@ -29,18 +30,21 @@ _FLAGGED = {
         targetweight wt wgt w""",
     "value": """
         marketvalue exposure notional value mktval mktvalue mv currentvalue totalvalue
-        positionvalue holdingvalue netexposure marktwert kurswert valeur valor""",
+        positionvalue holdingvalue netexposure marktwert kurswert valeur valor endingvalue
+        wert waarde""",
     "price": f"markprice marketprice currentprice shareprice {tape_words('close', 'price')}",
     "portfolio": "portfolio book account",
     "date": "date time ts asof asofdate datum fecha",
     "currency": """
         marketcurrency localcurrency tradingcurrency quotecurrency pricecurrency marktwährung
         currency ccy currencyprimary currencycode curr crncy cur währung devise divisa moneda""",
-    "multiplier": "multiplier mult contractsize pointvalue contractmultiplier pricemultiplier",
+    "multiplier": """
+        multiplier mult contractsize pointvalue contractmultiplier pricemultiplier multipl
+        multiplikator""",
     "side": "side direction longshort buysell ls bs",
     "type": """
         instrumenttype securitytype sectype assettype producttype type kind assetcategory assetclass
-        anlageklasse investmenttype""",
+        anlageklasse investmenttype vermögenswertkategorie""",
     "row_type": "datadiscriminator levelofdetail rowtype recordtype",
     "capital": "capital",
     "parent": "parent parentportfolio parentbook",
@@ -48,38 +52,38 @@ _FLAGGED = {
     "strike": "strike strikeprice putcall callput cp optiontype right",
     "name": f"""
         description securitydescription securityname investmentname holdingname companyname issuer
-        holding holdings bezeichnung {tape_words("label").replace(" fund ", " ")}""",
+        holding holdings fundname bezeichnung {tape_words("label").replace(" fund ", " ")}""",
+    "identifier": f"cusip isin identifier symbolisin symboolisin {tape_words('identifier')}",
+    # A future's exposure, where its market value is zero.
+    "notional": "notionalvalue nominalwert",
+    # A weight that is only for show beside a value.
+    "share": """
+        pctofaccount pctofacct percentofaccount percentofnav pctofnav pctofnetassets
+        pctofportfolio percentofportfolio pctoffund pctofassets marketvaluepct valuepct""",
+    # Unlike a `date`, this is no start for the backtest if all rows have the same.
+    "snapshot": """
+        reportdate cobdate cob valuationdate positiondate holdingsdate businessdate
+        snapshotdate effectivedate rebalancedate stichtag""",
+    "account": """
+        accountnumber accountid clientaccountid accountname accountno acct fundaccountnumber
+        plannumber fund""",
+    "base": "basecurrency fundcurrency accountcurrency reportingcurrency portfoliocurrency",
+    "lot": """
+        tradedate dateacquired acquired acquisitiondate purchasedate opendatetime opendate open
+        holdingperioddatetime entrydate purchased""",
+    "trade": """
+        transactiontype transactiondescription action activity proceeds commission commissions
+        commfee netamount rundate tprice priorquantity exdate paydate grossamount""",
+    # Of a trade, or of a future.
+    "settled": "settlementdate settledate",
+    "other": """
+        fund amount sector exchange location country term holdingperiod costbasis costprice cost
+        pricepaid pricedate maturity maturitydate expiry expiration expirationdate accrualdate
+        lasttradedate lastupdated earningsdate exdividenddate dividenddate fxrate total
+        rating pricingdate""",
 }
 VOCABULARY = Vocabulary(
-    {
-        **_FLAGGED,
-        "identifier": f"cusip isin identifier {tape_words('identifier')}",
-        # A future's exposure, where its market value is zero.
-        "notional": "notionalvalue nominalwert",
-        # A weight that is only for show beside a value.
-        "share": """
-            pctofaccount pctofacct percentofaccount percentofnav pctofnav pctofnetassets
-            pctofportfolio percentofportfolio pctoffund pctofassets marketvaluepct valuepct""",
-        # Unlike a `date`, this is no start for the backtest if all rows have the same.
-        "snapshot": """
-            reportdate cobdate cob valuationdate positiondate holdingsdate businessdate
-            snapshotdate effectivedate rebalancedate stichtag""",
-        "account": "accountnumber accountid clientaccountid accountname accountno acct fund",
-        "base": "basecurrency fundcurrency accountcurrency reportingcurrency portfoliocurrency",
-        "lot": """
-            tradedate dateacquired acquired acquisitiondate purchasedate opendatetime opendate open
-            holdingperioddatetime entrydate purchased""",
-        "trade": """
-            transactiontype transactiondescription action activity proceeds commission commissions
-            commfee netamount rundate tprice priorquantity exdate paydate grossamount""",
-        # Of a trade, or of a future.
-        "settled": "settlementdate settledate",
-        "other": """
-            fund amount sector exchange location country term holdingperiod costbasis costprice cost
-            pricepaid pricedate maturity maturitydate expiry expiration expirationdate accrualdate
-            lasttradedate lastupdated earningsdate exdividenddate dividenddate fxrate total
-            rating""",
-    },
+    _WORDS,
     fillers=("pct", "sum", "of", "000", "000s", "k", "m", "mm", "mn", "thousands", "millions"),
 )
 SIDES = dict.fromkeys(("long", "buy", "bought", "kauf", "l", "b", "1"), 1.0)
@@ -106,10 +110,9 @@ class PositionHints(ListHints):
                 f"The sizes of positions are weights, percent, quantities or values, not "
                 f"{self.sizes!r}."
             )
-        for role in self.columns.keys() - _FLAGGED.keys() - {"ignore"}:
-            raise TailgaugeError(
-                f"--positions-column has no role {role!r}. {suggest(role, list(_FLAGGED))}"
-            )
+        roles = [role for role in (*_WORDS, "ignore") if role not in _UNUSED]
+        for role in self.columns.keys() - roles:
+            raise TailgaugeError(f"--positions-column has no role {role!r}. {suggest(role, roles)}")
 
     @property
     def size_role(self) -> str | None:
@@ -133,7 +136,7 @@ def choose_columns(sheet: Sheet, hints: PositionHints, priced: Container[str]) -
     """Choose by flags, then by headers, then by cells. There may be no symbol or no size."""
     kinds, free = sheet.kinds, passed_over(sheet, {}, hints)
     named = {role: name for role, name in hints.columns.items() if role != "ignore"}
-    named |= {_STAND_INS[role]: "none" for role in named.keys() & _STAND_INS.keys()}
+    named = {_STAND_INS[role]: "none" for role in named.keys() & _STAND_INS.keys()} | named
 
     def fits(role: str, name: str) -> bool:
         is_worded = kinds[name] == "text" and not re.search(r"\d", "".join(words_in(sheet, name)))

@@ -17,7 +17,9 @@ from streams.files.schema.position_columns import (
 )
 from streams.files.table import Sheet
 
-_SCALE = re.compile(r"\b(mult(iplier)?|factor|scale|point|cont(ract)?|delta)\b|size\b|^kontrakt")
+_SCALE = re.compile(
+    r"\b(mult(ipl\w*)?|factor|scale|point|cont(ract)?|delta(?! dollars))\b|size\b|^kontrakt"
+)
 _PERIOD = re.compile(r"\b(date|period|quarter|month|week|year|yyyymm)\b")
 _OF_A_HOLDING = re.compile(r"div|purchas|acquir|bought|matur|expir|earning|\bterm\b|holding period")
 _LATEST = re.compile(r"^(closing|end(ing)?|final|current|new|net) ")
@@ -30,7 +32,8 @@ def check_passed_over(sheet: Sheet, columns: Columns, hints: PositionHints) -> N
     for name in passed_over(sheet, used, hints):
         words, role = words_in(sheet, name), VOCABULARY.role_of(name)
         header, is_figure = phrase_of(name), kinds[name] == "number"
-        if _OF_A_HOLDING.search(header):
+        is_unfilled = not any(word.strip("$0.,") for word in words) and not _LATEST.match(header)
+        if _OF_A_HOLDING.search(header) or is_unfilled:
             continue
         is_factor = is_figure and any(not re.fullmatch(r"1([.,]0*)?", word) for word in words)
         if is_factor and _RATE.search(header) and size == "quantity" and "currency" not in columns:

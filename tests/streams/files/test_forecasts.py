@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars import col, lit
+from scipy.stats import norm
 
 import tailgauge
 from tests.support.processes import in_process
@@ -56,6 +57,8 @@ def test_each_model_has_its_own_es_and_models_with_no_level_can_be_listed():
     assert dict(ratios.rows()) == pytest.approx({"slow": 1.3, "fast": 1.2})
     bare = named(Normal=col("var"), EWMA=OTHER)
     assert counts(bare, var_column="Normal,EWMA") == {("Normal", 0.99): SLOW, ("EWMA", 0.99): FAST}
+    with_commas = bare.rename({"Normal": "GARCH(1,1)"})
+    assert list(counts(with_commas, var_column="GARCH(1,1),EWMA").values()) == [SLOW, FAST]
     assert "Not tested: 'fast_var'" in repr(
         tailgauge.evaluate(BASE.with_columns(fast_var=OTHER), 0.99)
     )
@@ -83,6 +86,9 @@ def at_two_levels(name, deep, shallow):
         named(**{"alpha.1..": -col("var"), "alpha.5..": -0.6 * col("var")}),
         named(**{"1-day VaR 99% (£'000)": col("var"), "10-day VaR 99% (£'000)": 3 * col("var")}),
         named(**{"HS VaR 1d 99%": col("var"), "HS VaR 10d 99%": 3 * col("var")}),
+        named(garch_var_1=col("var"), garch_var_5=0.6 * col("var")),
+        BASE.with_columns(var=0.5 * col("var"), **{"Prior Day VaR": col("var")}),
+        BASE.with_columns(var=0.5 * col("var"), **{"VaR (T-1)": col("var")}),
         named(**{"VaR 99% EWMA 0.95": col("var")}),
         named(**{"VaR ($000)": col("var")}),
         BASE.with_columns(col("return") * 100, var=col("var") * 500, PnL=col("return") * 500),
@@ -103,6 +109,7 @@ def test_other_layouts_give_the_same_breaches(frame):
         (BASE.rename({"var": "HS VaR 98%"}), "no one column is plainly at --level", None),
         (BASE.with_columns(p=0.05), "no row is at level 0.99", {"level_column": "none"}),
         (BASE.with_columns(model=lit("HS95")), "states another level", {"level_column": "none"}),
+        (pl.concat(BASE.with_columns(leg=lit(x)) for x in "ab"), "perhaps 'leg'", None),
         (BASE.with_columns(holding_period=10), "a horizon of several bars", None),
         (BASE.with_columns(pnl_ccy=lit("EUR"), var_ccy=lit("USD")), "not the currency in", None),
         (BASE.with_columns(col("return") + 1), "only large gains", None),
@@ -225,6 +232,34 @@ def test_a_level_in_the_title_must_be_the_one_asked_for(tmp_path):
     with pytest.raises(tailgauge.TailgaugeError, match="95% VaR backtest' states another level"):
         counts(file)
     assert list(counts(file, 0.95).values()) == [SLOW]
+
+
+@pytest.mark.parametrize(
+    ("header", "level"),
+    [("alpha(3%)", 0.975), ("alpha(2%)", 0.975), ("alpha(3%)", 0.97), ("alpha(0%)", 0.995)],
+)
+def test_a_level_that_rugarch_has_rounded_is_asked_for(header, level):
+    frame = named(**{header: -col("var"), "alpha(1%)": -OTHER})
+    with pytest.raises(tailgauge.TailgaugeError, match="Pass each as --level"):
+        counts(frame, None)
+    assert counts(frame, [level, 0.99]) == {("VaR", level): SLOW, ("VaR", 0.99): FAST}
+    with pytest.raises(tailgauge.TailgaugeError, match="no one column is plainly at --level"):
+        counts(frame, 0.95)
+
+
+@pytest.mark.parametrize(("es_level", "warns"), [(0.975, True), (0.99, False)])
+def test_an_es_that_seems_to_be_at_a_lower_level_gets_a_caution(es_level, warns):
+    ratio = norm.expect(lb=norm.ppf(es_level), conditional=True) / norm.ppf(0.99)
+    cautions = tailgauge.evaluate(BASE.with_columns(es=ratio * col("var")), 0.99).cautions
+    assert any("1.00 times, where normal returns give 1.15" in x for x in cautions) == warns
+    assert any("too near its VaR" in x for x in cautions) == warns
+
+
+def test_both_files_may_have_a_column_for_each_desk():
+    forecasts = BASE.select("date", Rates="var", FX=OTHER)
+    outcomes = BASE.select("date", FX=-col("return"), rates="return", Credit=2 * col("return"))
+    found = tailgauge.evaluate(forecasts, 0.99, returns=outcomes).summary["symbol", "breaches"]
+    assert dict(found.rows()) == {"Rates": SLOW, "FX": (VAR["fast"] < RETURNS).sum()}
 
 
 def test_rs_write_table_is_read(tmp_path):

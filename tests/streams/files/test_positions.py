@@ -83,6 +83,9 @@ def test_it_does_so_from_a_spreadsheet_and_with_no_tape(read, name):
 WEIGHTS = {"KLM": 0.7, "NOP": 0.3}
 MIXED = "symbol,quantity,value,ccy\nKLM,200,16000,USD\nTIN.L,100,150000,GBp\n"
 VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
+ONLY_LOTS = "KLM,200,80,1,1,1\n 01/15/2023,150,80,1,1,1\n 02/16/2023,40,80,1,1,1\n --,10,80,1,1,1\n"
+PRICE_DATES = "KLM,150,2024-02-02,20230105\nKLM,50,2024-02-02,20230206\nNOP,-400,2024-02-03,\n"
+FUND = "ticker,name,asset class,market value,quantity,price,market currency\n"
 
 
 @pytest.mark.parametrize(
@@ -106,6 +109,9 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         (",KLM,NOP\nweights,0.7,0.3\n", WEIGHTS, ""),
         (",KLM,NOP\n2024-01-02,0.7,0.3\n2024-02-01,,\n", WEIGHTS, "Dates with no sizes"),
         ("symbol,x\nKLM,0.016\nNOP,0.01\n", {"KLM": 0.016, "NOP": 0.01}, "taken as weights"),
+        (",MV,MAD,CVaR\nKLM,0.7,0.5,0.1\nNOP,0.3,0.5,0.9\n", WEIGHTS, ""),
+        (",KLM,USDOLLAR\n2024-01-02,0,1\n2024-02-01,0.7,0.3\n", {"KLM": 0.7, "cash:USD": 0.3}, ""),
+        (",KLM\n2024-01-02,0\n2024-01-03,0\n2024-01-04,100%\n", {"KLM": 1}, "On 2 of its dates"),
         # Percent.
         ("symbol,weight\nKLM,70\nNOP,30\n", WEIGHTS, ""),
         ("symbol,weight %\nKLM,0.7\nNOP,0.3\n", WEIGHTS, "taken as fractions"),
@@ -128,10 +134,14 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         (f"{HEAD},acquired\nKLM,100,2023-01-05\nKLM,100,2023-02-06\n", {"KLM": 200}, ""),
         (f"{HEAD}\nKLM,200\nKLM,150\nKLM,50\n", {"KLM": 400}, "sum of their symbol's others"),
         (f"{HEAD},x\nKLM,200,Summary\nKLM,150,Lot\n", {"KLM": 200}, "do not add up"),
+        (f"{HEAD},price,a,b,c\n{ONLY_LOTS}", {"KLM": 200}, ""),
+        (f"{HEAD},date,purchased\n{PRICE_DATES}", STOCKS, ""),
+        (f"{HEAD},date,expiry\n{PRICE_DATES}", None, "dates of purchase or of prices"),
         # Shorts.
         (f"{HEAD}\nLong Positions\nKLM,200\nShort Positions\nNOP,400\n", STOCKS, ""),
         (f"{VALUED}NOP,400,25,-10000\n", STOCKS, ""),
         (f"{HEAD},value\nKLM,200,16000\nNOP,400,(10000)\n", STOCKS, ""),
+        (f"{HEAD},value,type\nKLM,2,-160,CFD\n", {"KLM": 2}, ""),
         (f"{HEAD},term\nKLM,200,Short\nNOP,-400,Long\n", STOCKS, ""),
         ("symbol,position,shares\nKLM,Long,200\nNOP,Short,400\n", STOCKS, ""),
         (f"{HEAD},type\nKLM,200,Buy\nNOP,400,Sell\n", STOCKS, ""),
@@ -174,7 +184,21 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         ("symbol,type,market value,notional\nMESH4,Future,12,50000\n", {"MESH4": 50000}, ""),
         ("symbol,contracts\nMESH4,2\n", {"MESH4": 2}, "with no multiplier"),
         ("symbol,target weight,current weight\nKLM,0.1,0.7\nNOP,0.9,0.3\n", WEIGHTS, ""),
+        (f"{HEAD},name,price,value\nKLM,2,K ETF,80,1600\n", {"KLM": 20}, "valued at 10 times"),
+        (f"{HEAD},value,ccy\nTIN.L,100,1875,GBP\n", {"TIN.L": 1}, "as with pence"),
+        (f"{VALUED}Futures Positions Market Value,--,--,$0.00\n", {"KLM": 200}, ""),
+        (f"{VALUED}GONE,3,0,0\n", {"KLM": 200}, "left out: GONE"),
+        (f"{HEAD},delta dollars,contract rate\nKLM,200,16000,0\n", {"KLM": 200}, ""),
+        ("Symbol,Menge,Multipl.,Wert\nMESH4,2,5,50000\n", {"MESH4": 10}, ""),
+        ("Symbol/CUSIP,Quantity,Price,Ending Value\n912828ZZ9,100,95,95\n", {"912828ZZ9": 1}, ""),
+        # Cash in other currencies.
+        (f"{FUND}KLM,K,Equity,80,1,80,USD\nUSD,US,Cash,400,500,80,USD\n", {"KLM": 1} | CASH, ""),
+        (f"{HEAD},value (USD),ccy\nKLM,1,80,USD\nCash,,500,GBP\n", {"KLM": 1, "cash:GBP": 400}, ""),
+        (f"{FUND}GBP,GBP/USD,FX,-7,400,1,USD\n", {"cash:GBP": 400}, "FX forwards"),
+        (f"NAV\nasset class,total\nCash,500\n\n{HEAD}\nKLM,2\n", {"KLM": 2}, "list cash"),
         # Names.
+        (f"{HEAD}\nKLM UW,200\nNOP US Equity,-400\n", STOCKS, "'KLM UW' as 'KLM'"),
+        (f"{HEAD},name,price\nKLM,1,K Inc,80\nKLM,1,K Incorporated,60\n", {"KLM": 2}, "KLM at 80"),
         ("fund,weight\nKLM,0.7\nNOP,0.3\n", WEIGHTS, ""),
         ("symbol,quantity \uff08held\uff09,ccy\nKLM,5,\uff35\uff33\uff24\n", {"KLM": 5}, ""),
         (f"{HEAD}\nklm,150\n\uff2b\uff2c\uff2d,50\nN\u200bOP,-400\n", STOCKS, ""),
@@ -189,6 +213,7 @@ VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
         ),
         ("x,1\n" * 700 + f"\nname,sector,isin,{HEAD}\nK,T,1,KLM,2\n", {"KLM": 2}, ""),
         (f"{HEAD}\nKLM,200\n\nClosed Positions\n{HEAD}\nNOP,5\n", {"KLM": 200}, ""),
+        (f"fund name,shares\nKLM,200\n\naction,name,{HEAD}\nBuy,K,KLM,5\n", {"KLM": 200}, ""),
         (f"{HEAD}\nKLM,200\n\nDividend stocks\n{HEAD}\nNOP,-400\n", STOCKS, ""),
         (f"{HEAD}\nKLM,2\n\nFutures\n{HEAD},settle date\nMESH4,2,2024-03-15\n", None, "MESH4"),
         (f"BOF,U1\nBOS,POST,x\n{HEAD}\nKLM,200\nEOS,POST,1,16000\nEOF,U1,6\n", {"KLM": 200}, ""),
@@ -257,6 +282,11 @@ def test_a_column_that_could_change_the_answer_is_asked_about(read, text, says, 
         (f"{HEAD}\nKLM,2OO\nNOP,1\n", "line 2: '2OO' in column 'quantity' is not a number"),
         (f"{HEAD},value\nKLM,200,1\nNOP,--,900\n", "line 3.*is no size"),
         (f"{HEAD}\nKLM,200\n,7\n", "line 3.*must be filled in"),
+        (f"{HEAD},name,price\nKLM,1,Kiln,80\nKLM,9,Airline,4\n", "'Kiln' at line 2 and 'Airline'"),
+        (f"{HEAD},name,isin\nKLM,1,Kiln,A1\nKLM,9,Airline,B2\n", "the symbol that it has on the"),
+        (f"{FUND}USD,USD/GBP,FX,-7,400,1,GBP\n", "each of its legs"),
+        (f"{HEAD},value (EUR),ccy\nKLM,1,70,USD\nCash,,500,GBP\n", "its quantity in GBP"),
+        (f"{HEAD},Vermögenswertkategorie\nKLM,1,Optionsscheine\n", "of the type 'Optionssch"),
         (f"{HEAD},action\nKLM,2,Sell\nKLM,1,Dividend\n", "may be the side"),
         ("date,KLM,NOP\n2024-01-02,#DIV/0!,0.5\n2024-01-03,0.5,0.5\n", "line 2.*is no size"),
         (f"As of 2024-01-02\n{HEAD}\nKLM,2\n\nAs of 2024-02-01\n{HEAD}\nKLM,5\n", "lines 2 and 6"),
@@ -380,6 +410,25 @@ def test_markets_on_unlike_days_get_a_caution_whose_remedy_works(fault):
     )
     var, said = var_of(spoilt, STOCKS, **mended)
     assert (var, says in said) == (pytest.approx(right), False)
+
+
+def test_an_optimisers_mv_is_one_of_its_portfolios():
+    frame = pl.DataFrame({"asset": ["KLM", "NOP"], "MV": [0.7, 0.3], "MAD": [0.5, 0.5]})
+    books = make_settings(positions=frame).portfolios(None, awaits_tape=False).books
+    assert {name: x.sizes["KLM"] for name, (x,) in books.items()} == {"MV": 0.7, "MAD": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("text", "flag", "sizes"),
+    [
+        (f"{HEAD},x\nKLM,2,a\n,5,912828ZZ9\n", "identifier=x", {"KLM": 2, "912828ZZ9": 5}),
+        (f"{HEAD},x\nKLM,200,\nKLM,150,a\nKLM,50,b\n", "lot=x", {"KLM": 200}),
+        (f"{HEAD},x\nKLM,150,a\nKLM,50,b\nKLM,200,Combined\n", "account=x", {"KLM": 200}),
+        (f"{HEAD},price,value,x\nMESH4,2,5000,0,50000\n", "notional=x", {"MESH4": 10}),
+    ],
+)
+def test_the_columns_that_only_help_to_read_the_sizes_can_be_named_too(read, text, flag, sizes):
+    assert read(text, positions_columns=[flag]) == (sizes, "")
 
 
 def test_inspect_shows_how_it_is_read(tmp_path):

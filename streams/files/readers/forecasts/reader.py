@@ -20,7 +20,7 @@ from streams.files.readers.forecasts.desks import desks_of, places_of, with_unfo
 from streams.files.readers.forecasts.returns_file import with_returns
 from streams.files.readers.forecasts.rows import RowReader
 from streams.files.readers.forecasts.side_by_side import stacked
-from streams.files.readers.forecasts.units import convert
+from streams.files.readers.forecasts.units import check_es_level, convert
 from streams.files.reading import Remarks, describe_skips, figures_skipped
 from streams.files.schema.forecast_columns import (
     ForecastLayout,
@@ -87,6 +87,7 @@ def read_forecasts(
 
     series, volatility, worth = [], {}, {}
     rows = pl.concat(converted).sort("line", maintain_order=True)
+    check_es_level(rows, remarks)
     # A row with only a hypothetical outcome has been converted as a row of that series.
     keys = ["place", "model", "level"]
     every = every.drop("var").join(rows.select(*keys, "var").unique(keys), keys, "left")
@@ -233,9 +234,14 @@ def _in_time_order(table: TableChunk, layout: ForecastLayout, rows: pl.DataFrame
         return rows.with_columns(time=pl.int_range(1, pl.len() + 1).over(_KEY))
     repeats = rows.filter(~pl.col("time").is_first_distinct().over(_KEY))
     if repeats.height:
+        keys = table.cells.select(*layout.time, *layout.labels)
+        texts = table.cells.drop(keys.columns).select(pl.col(pl.String))
+        few = (x for x in texts if 2 * x.n_unique() <= len(x))
+        names = [x.name for x in few if not keys.with_columns(x).is_duplicated().any()]
         raise table.error(
             f"{table.unit} {repeats['line'][0]} has the time of an earlier row. Keep one row for "
-            "each time, or pass --symbol-column or --model-column."
+            "each time, or pass --symbol-column or --model-column"
+            + (f", perhaps {names[0]!r}." if names else ".")
         )
     return rows
 

@@ -14,6 +14,7 @@ from streams.files.schema.forecast_columns import (
     find_roles,
     labels_of,
 )
+from streams.files.schema.forecast_headers import Figure
 from streams.files.schema.headers import listed, role_of
 from streams.files.table import Sheet, folded
 
@@ -24,6 +25,7 @@ def with_returns(own: Sheet, other: Sheet, hints: ForecastHints) -> tuple[Sheet,
     Also give the time and any symbol of each gain or loss that has no forecast, and say how the
     rows were matched.
     """
+    own = _by_desk(own, other, hints)
     ours, _ = _keys(own, hints)
     flags = {"time_column": hints.time_column, "symbol_column": hints.symbol_column}
     hints = replace(hints, **{key: None for key, name in flags.items() if name not in other.names})
@@ -54,6 +56,19 @@ def with_returns(own: Sheet, other: Sheet, hints: ForecastHints) -> tuple[Sheet,
     return sheet, unmatched.select(on), words
 
 
+def _by_desk(own: Sheet, other: Sheet, hints: ForecastHints) -> Sheet:
+    """Both files may have a column for each desk or symbol, headed by its name alone."""
+    figures, theirs = _figures(own, _keys(own, hints)[1]), set(map(folded, other.names))
+    is_named = any(Figure.of(x).kind for x in figures) or any(find_outcomes(own, ForecastHints()))
+    if is_named or hints.var_column or not figures or not theirs.issuperset(map(folded, figures)):
+        return own
+    return own.stacked({name: {name: "VaR"} for name in figures}, "symbol")
+
+
+def _figures(sheet: Sheet, used: list[str]) -> list[str]:
+    return [name for name, kind in sheet.kinds.items() if kind == "number" and name not in used]
+
+
 def _keys(sheet: Sheet, hints: ForecastHints) -> tuple[pl.DataFrame, list[str]]:
     """Give each row's time and any symbol, and the columns that those are from."""
     time, columns = find_roles(sheet, hints)
@@ -70,7 +85,7 @@ def _outcomes(sheet: Sheet, hints: ForecastHints, symbols: set[str]) -> pl.DataF
     """They are headed as such, or by the forecasts' symbols, or are the only figures there."""
     hints = replace(hints, model_column=None, level_column="none", position_column=None)
     keys, used = _keys(sheet, replace(hints, volatility_column=None))
-    figures = [x for x, kind in sheet.kinds.items() if kind == "number" and x not in used]
+    figures = _figures(sheet, used)
     headed = [name for names in find_outcomes(sheet, hints) for name in names]
     headed += filter(None, [find_risk_theoretical(sheet, hints, headed)] if headed else [])
     mark = infer_decimal_mark(sheet, headed or figures, hints)

@@ -2,8 +2,6 @@
 
 import re
 
-import polars as pl
-
 from streams.files.hints import ForecastHints
 from streams.files.reading import Remarks
 from streams.files.schema.forecast_columns import find_outcomes, is_hypothetical
@@ -23,18 +21,12 @@ def stacked(sheet: Sheet, hints: ForecastHints, remarks: Remarks) -> Sheet:
     firsts = {tuple(table.cells[min(own.keys() & outcomes)]) for own in desks.values()}
     if len(firsts) < 2:
         return sheet
-    common = table.cells.drop({name for own in desks.values() for name in own})
     flags = hints.return_column or hints.loss_column, hints.var_column
     if named := [x for flag in flags if flag for x in sheet.columns(flag)]:
         others = [desk for desk, own in desks.items() if not own.keys() & named]
         remarks.notes += [f"desks not tested: {listed(others)}"] * bool(others)
         return sheet.with_cells(table.cells.drop({x for desk in others for x in desks[desk]}))
-    parts = (
-        common.with_columns(table.cells.select(*own).rename(own), desk=pl.lit(desk))
-        for desk, own in desks.items()
-    )
-    cells = pl.concat(parts, how="diagonal_relaxed")
-    return sheet.with_cells(cells, pl.concat([table.lines] * len(desks)))
+    return sheet.stacked(desks, "desk")
 
 
 def _own(desk: str, names: list[str]) -> dict[str, str]:

@@ -4,12 +4,14 @@ Only signs, factors of 100 and a stated position are recognised. A scale estimat
 would make any model's breach rate come out right.
 """
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from streams.files.hints import ForecastHints
+from streams.files.reading import Remarks
 from streams.files.table import TableChunk
 
 PLAINLY = 0.9
@@ -72,6 +74,22 @@ def convert(table: TableChunk, rows: pl.DataFrame, hints: ForecastHints) -> Conv
         f"{assumption}; {conversion.meaning}" + ("; ES is at the VaR's level" if has_es else ""),
         conversion.uses_position,
     )
+
+
+def check_es_level(rows: pl.DataFrame, remarks: Remarks) -> None:
+    """Under FRTB a 97.5% ES stands beside a 99% VaR, and for normal returns about equals it."""
+    ratios = rows.group_by("model", "level", maintain_order=True).agg(
+        ratio=(pl.col("es") / pl.col("var")).fill_nan(None).median()
+    )
+    for model, level, ratio in ratios.filter(pl.col("level") >= LOWEST_TELLING_LEVEL).rows():
+        quantile = NormalDist().inv_cdf(level)
+        normal = NormalDist().pdf(quantile) / (1 - level) / quantile
+        if ratio is not None and ratio < (1 + normal) / 2:
+            remarks.caution(
+                "ES that is too near its VaR. If it is at a lower level, its tests mean nothing: "
+                "give that level in its header, or pass --es-column none",
+                f"{model} at {ratio:.2f} times, where normal returns give {normal:.2f}",
+            )
 
 
 def _sign(table: TableChunk, figures: pl.Series, hints: ForecastHints) -> int:

@@ -7,18 +7,19 @@ from collections.abc import Container
 from streams.core.positions.currencies import CURRENCY_CODES, code_of
 from streams.core.positions.instruments import CASH, Instrument, check_linear, not_linear
 from streams.files.readers.positions.rows import Row
+from streams.files.reading import Remarks
 from streams.files.schema.headers import is_ticker
 
 _NOT_LINEAR = re.compile(
     r"\b(put|call|option|opt|fop|warrant|war|swaption|swap|cds|convertible|cap|floor)s?\b"
-    r"|(^|/ )[pc]($| /)"
+    r"|(^|/ )[pc]($| /)|optionen|optionsschein"
 )
 _OPTION_NAME = re.compile(r"(?i)^(call|put)\b.*\d|\d.*\b(call|put)$|^((call|put) )?option$")
 _SIZES_OF_COMPANIES = re.compile(r"(large|mid|small|micro|mega|all)[ -]cap")
 FUTURE = re.compile(r"\b(future|fut|forward|fwd|cfd)s?\b")
-BOND = re.compile(r"\b(bond|bill|fixed income|treasury)s?\b(?! (etf|fund))")
+BOND = re.compile(r"\b(bond|bill|fixed income|treasury|anleihen?)s?\b(?! (etf|fund))")
 PAID_FOR = re.compile(rf"\b(stock|stk|share|etf|fund)s?\b|{BOND.pattern}")
-_CASH_SYMBOL = re.compile(r"\$?cash(?:[ _:.-]([a-z]{3}))?|([a-z]{3})[ _:.-]cash", re.IGNORECASE)
+_CASH_SYMBOL = re.compile(r"(?i)\$?cash(?:[ _:.-]([a-z]{3}))?|([a-z]{3})(?:[ _:.-]cash|ollar)")
 _CASH_NAME = re.compile(
     r"(?i)cash|\bcsh\b|money (market|mkt|account|fund)|sweep|deposit|pending activity|liquidity"
     r"|collateral|^(u\.?s\.? dollars?|euro|pound sterling|japanese yen)$|net other assets"
@@ -43,6 +44,18 @@ def instrument_of(row: Row) -> Instrument:
     kind, multiplier = row.kind.lower(), 1.0 if row.multiplier is None else row.multiplier
     is_future = bool(FUTURE.search(kind)) or (row.is_future and not PAID_FOR.search(kind))
     return Instrument(row.currency, multiplier, is_future, row.proxy)
+
+
+def note_forward(row: Row, base: str, remarks: Remarks) -> None:
+    """Its quantity is the leg in its first currency. The other has no risk, if it is the base."""
+    first, _, second = row.name.partition("/")
+    if second != (base or second):
+        raise ValueError(
+            f"{row.name}, at line {row.line}, is an FX forward against another currency than "
+            f"{base}: give each of its legs as a row of cash"
+        )
+    row.currency, row.value, row.kind = first, None, "cash"
+    remarks.caution("FX forwards, of which the first currency's leg is held as cash", row.name)
 
 
 def note_cash(row: Row, base: str, priced: Container[str] | None) -> None:
@@ -74,5 +87,7 @@ def note_cash(row: Row, base: str, priced: Container[str] | None) -> None:
         raise ValueError(f"{symbol} is cash in {code}, and its currency is {currency}: correct one")
     row.is_cash, row.currency = True, code or currency or symbol * (symbol in CURRENCY_CODES)
     row.symbol, row.multiplier = CASH + (row.currency or base), None
-    if row.quantity is None or (row.value and row.currency in ("", base) and not is_at_par):
+    # Beside a currency's code the quantity is the amount, and the value may be in another currency.
+    is_fund = row.currency in ("", base) and not (is_at_par or (row.quantity and symbol == code))
+    if row.quantity is None or (row.value and is_fund):
         row.quantity = row.value

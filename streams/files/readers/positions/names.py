@@ -1,11 +1,13 @@
 """Match the names in a file of positions with each other and with the tape."""
 
 from collections import defaultdict
+from math import isclose
 
 from forecasters.registry import suggest
 from streams.files.readers.positions.quotes import Quotes
 from streams.files.readers.positions.rows import Row
 from streams.files.reading import Remarks
+from streams.files.schema.headers import words_of
 from streams.files.table import first_spellings, folded
 
 MOST_UNPRICED = 30
@@ -27,6 +29,20 @@ def respell(rows: list[Row], quotes: Quotes, remarks: Remarks) -> None:
         row.symbol, row.proxy = (symbols.get(name, name) for name in (row.symbol, row.proxy))
         others = (name for name in (row.identifier, row.name) if name in quotes.symbols)
         row.symbol = row.symbol or next(others, "")
+
+
+def check_namesakes(rows: list[Row]) -> None:
+    """SAN is Sanofi in Paris and Santander in Madrid, and a fund's list may have both."""
+    firsts: dict[str, Row] = {}
+    for row in (row for row in rows if row.name and not (row.is_cash or row.side or row.lot)):
+        first = firsts.setdefault(row.symbol, row)
+        ids = {row.identifier, first.identifier} - {""}
+        is_apart = row.price and first.price and not isclose(row.price, first.price, rel_tol=0.1)
+        if words_of(row.name)[:1] != words_of(first.name)[:1] and (is_apart or len(ids) > 1):
+            raise ValueError(
+                f"{row.symbol} is {first.name!r} at line {first.line} and {row.name!r} at line "
+                f"{row.line}: give each the symbol that it has on the tape"
+            )
 
 
 def is_unpriced(row: Row, quotes: Quotes) -> bool:

@@ -84,8 +84,8 @@ class Quotes:
 
 
 def _bare(symbol: str) -> str:
-    """BRK.B, BRK B, BRK/B and BRKB are all BRK-B."""
-    return re.sub(r"[-./*]", "", folded(symbol))
+    """BRK.B, BRK B, BRK/B and BRKB are all BRK-B. So is Bloomberg's BRK/B UN."""
+    return re.sub(r"[-./*]", "", folded(re.sub(r"(?i) U[SNWQ]( equity)?$", "", symbol)))
 
 
 def _week_of(counts: Mapping[int, int]) -> str | None:

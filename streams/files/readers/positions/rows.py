@@ -7,6 +7,7 @@ from itertools import repeat
 
 import polars as pl
 
+from streams.core.positions.currencies import CURRENCY_CODES
 from streams.errors import TailgaugeError
 from streams.files.cells.kinds import is_missing
 from streams.files.cells.numbers import list_mark, to_numbers
@@ -76,6 +77,12 @@ class Row:
         return (self.quantity or 0.0) * (1.0 if self.multiplier is None else self.multiplier)
 
     @property
+    def is_fx_forward(self) -> bool:
+        """A fund lists one by its first currency, as EUR named EUR/USD."""
+        first, _, second = self.name.partition("/")
+        return self.symbol == first and first in CURRENCY_CODES and second in CURRENCY_CODES
+
+    @property
     def has_size(self) -> bool:
         return (self.quantity, self.weight, self.value) != (None, None, None)
 
@@ -113,6 +120,9 @@ class RowReader:
         are_short = bool(_SHORTS.fullmatch(self._sheet.title))
         for row in self._parsed():
             is_link = "parent" in self.columns and (row.parent or row.capital is not None)
+            if row.value == 0 and not row.weight and getattr(row, self.size) is None:
+                self.skipped.note("worth nothing", [row.line], row.label)
+                continue
             if row.has_size or (is_link and not row.symbol):
                 row.side = row.side or "short" * are_short
                 yield row
@@ -168,8 +178,9 @@ class RowReader:
         if side in ("buy", "sell", "bought", "sold", "b") and row.time is not None:
             why = "is a trade, and a date's rows must be the whole portfolio."
             raise self.refusal(row, "side", f"{why} To net them, drop the dates.")
-        # A future's value may be its profit or loss.
-        is_owed = (row.value or 0.0) < 0 <= (row.price or 0.0) and not (side or "fut" in kind)
+        # A future's value, or a forward's, may be its profit or loss.
+        is_gain = row.is_fx_forward or re.search("fut|forward|fwd|cfd", kind)
+        is_owed = (row.value or 0.0) < 0 <= (row.price or 0.0) and not (side or is_gain)
         if is_owed or side_of(side) < 0 or "short" in kind.split(" / "):
             setattr(row, self.size, -abs(size))
 

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Container
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 from streams.core.positions.currencies import code_of
 from streams.files.cells.kinds import kind_of
@@ -25,6 +25,10 @@ def without_sums(reader: RowReader, quotes: Quotes, remarks: Remarks) -> list[Ro
     if 0 < len(summed) < sum(bool(row.symbol) for row in every):
         every = [row for row in every if row.place not in summed]
         reader.skipped.note("as totals", reader.table.lines[sorted(summed)])
+    if any(map(_has_date_for_symbol, every)):  # A lot of no known date then has no symbol.
+        for above, row in pairwise(every):
+            if not row.label and row.price and row.price == above.price:
+                row.row_type = "lot"
     doubtful = {row.place for row in every if _may_be_total(row, reader, quotes.symbols)}
     rows = [row for row in every if row.place not in doubtful]
     lots, totals = _lots(rows, reader, remarks), set[int]()
@@ -58,7 +62,7 @@ def _may_be_total(row: Row, reader: RowReader, priced: Container[str]) -> bool:
     """TOTAL and SUM may be tickers, and a fund may be named Total Market."""
     if row.symbol in priced or not row.has_size or (row.label and row.quantity and row.price):
         return False
-    if row.symbol:
+    if row.symbol or row.row_type == "lot":
         return bool(_LIKE_A_TOTAL.fullmatch(row.symbol))
     return not (row.label or row.kind) or any(map(_LIKE_A_TOTAL.fullmatch, reader.cells(row)))
 
@@ -84,8 +88,8 @@ def _lots(rows: list[Row], reader: RowReader, remarks: Remarks) -> set[int]:
     """A lot is marked as one, or has a date of purchase where its summary has none."""
     groups, symbol, lots = defaultdict[tuple[str, ...], list[Row]](list), "", set[int]()
     for row in rows:
-        is_dated = row.symbol[:1].isdigit() and kind_of(row.symbol) == "moment"
-        if is_dated or (not row.symbol and (row.lot or "lot" in row.row_type.lower())):
+        is_marked = row.lot or "lot" in row.row_type.lower()
+        if _has_date_for_symbol(row) or (is_marked and not row.symbol):
             row.symbol, row.row_type = symbol, "lot"
         symbol = row.symbol
         groups[symbol, row.portfolio, row.account, row.date].append(row)
@@ -109,6 +113,10 @@ def _lots(rows: list[Row], reader: RowReader, remarks: Remarks) -> set[int]:
                 where,
             )
     return lots
+
+
+def _has_date_for_symbol(row: Row) -> bool:
+    return row.symbol[:1].isdigit() and kind_of(row.symbol) == "moment"
 
 
 def _is_near(found: float, stated: float, tolerance: float = 0.002) -> bool:

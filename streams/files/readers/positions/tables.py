@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Container
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from backtest.report.origin import Source
+from streams.errors import TailgaugeError
 from streams.files.cells.kinds import kind_of
 from streams.files.cells.numbers import list_mark, to_numbers
 from streams.files.formats.containers import FileFinder
@@ -68,12 +70,24 @@ def find_holdings(
     for sheet in (x for x in others if not _are_trades(x)):
         if _has(sheet, "quantity") or (_has(sheet, "symbol") and _has(sheet, *MEASURES)):
             remarks.caution("Tables that have sizes too, and are not read", _place(sheet))
+        elif _lists_cash(sheet) and len(tables) == len(chosen):
+            remarks.caution(
+                "Tables that list cash, and are not read. If the holdings have no rows for it, add "
+                "one for each currency",
+                _place(sheet),
+            )
     if _has(chosen[0], "trade", "settled", "lot") > 1 and _has(chosen[0], "trade", "settled"):
         remarks.cautions.append(
             "Its rows look like trades, and are added up. That gives the positions only if it has "
             "every trade, and each sale is negative."
         )
     return tables, finder.sources[0]
+
+
+def _lists_cash(sheet: Sheet) -> bool:
+    with suppress(TailgaugeError):  # That matters only if this table is read.
+        return any(words_in(sheet, name) & {"cash", "ending cash"} for name in sheet.names[:4])
+    return False
 
 
 def _place(sheet: Sheet) -> str:
@@ -135,10 +149,13 @@ def _as_list(
     columns, kinds = choose_columns(sheet, hints, priced), sheet.kinds.values()
     # In a table of dates by tickers, SYM and QTY are tickers.
     is_wide = "text" not in kinds and len(kinds) - _has(sheet, *VOCABULARY.roles) > 2
+    # Dates among the symbols are those of lots.
+    is_wide &= sheet.kinds.get(columns.get("symbol", "")) != "moment"
+    is_wide |= not (hints.columns or "weight" in columns) and _are_all_weights(sheet, hints)
     if "symbol" in columns and columns.keys() & MEASURES.keys() and not is_wide:
         check_passed_over(sheet, columns, hints)
         return Holdings(sheet, columns)
-    listing, across = _unpivoted(sheet)
+    listing, across = _unpivoted(sheet, hints)
     table, lines = listing.first, sheet.first.lines
     for line in lines.filter(~lines.is_in(table.lines.implode())) if across == "symbol" else ():
         if table.lines.len() and line > table.lines[0]:
@@ -154,7 +171,15 @@ def _as_list(
     return Holdings(listing, {x: x for x in listing.names if x != "size"} | {role: "size"})
 
 
-def _unpivoted(sheet: Sheet) -> tuple[Sheet, str | None]:
+def _are_all_weights(sheet: Sheet, hints: PositionHints) -> bool:
+    """Whether several columns each add up to 1. An optimiser's MV is then no market value."""
+    figures = (x for x in sheet.first.cells if sheet.kinds[x.name] == "number")
+    mark = list_mark(sheet, hints)
+    sums = [float(to_numbers(column, mark).sum()) for column in figures]
+    return len(sums) > 1 and np.allclose(sums, 1, atol=0.02)
+
+
+def _unpivoted(sheet: Sheet, hints: PositionHints) -> tuple[Sheet, str | None]:
     """Read a table whose sizes have no header of their own. Also say what runs across it."""
     cells, kinds = sheet.first.cells, sheet.kinds
     dates = [x for x in sheet.names if kinds[x] == "moment" or VOCABULARY.role_of(x) == "date"]
@@ -175,6 +200,7 @@ def _unpivoted(sheet: Sheet) -> tuple[Sheet, str | None]:
         across = "side"
     is_plain = (down or len(cells) == 1) and (sheet.is_headed or not across)
     is_other = across != "symbol" and any(map(VOCABULARY.role_of, figures))
+    is_other = is_other and not _are_all_weights(sheet, hints)
     if not is_plain or is_other or {kinds[name] for name in figures} != {"number"}:
         raise sheet.error(
             f"{listed(sheet.names)} are not the columns of a portfolio. Head them symbol, and "

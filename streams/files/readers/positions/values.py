@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from statistics import median
 
 from streams.core.positions.currencies import major_of
@@ -57,6 +58,10 @@ def reconcile(row: Row, quotes: Quotes, remarks: Remarks, *, is_mixed: bool) -> 
     if found and not row.is_future:
         row.multiplier, row.is_future = found[0], found[0] > 0.01
         remarks.note("multipliers from its values", f"{row.symbol} {found[0]:g}")
+        is_share = PAID_FOR.search(f"{kind} {row.name.lower()}") and not FUTURE.search(kind)
+        if row.is_future and is_share:
+            row.is_future = False
+            remarks.caution("Shares whose value, which is used, is not quantity times price", what)
     elif is_mixed and len(rates) < 3 and major_of(row.currency) != quotes.base:
         return  # It may be in the base currency, and there is no rate to tell by.
     elif 0.5 < ratio < 2.0 or row.is_future:
@@ -111,9 +116,11 @@ def compare_with_tape(rows: list[Row], quotes: Quotes, remarks: Remarks) -> None
             stated, ours = abs(row.weight or 0.0) * whole, ours[-1:]
         if not stated:
             continue
-        ratio = min((value / stated for value in ours), key=lambda x: abs(math.log(x)))
-        if scale := next((x for x in (0.01, 100.0) if _is_near(ratio * x, 1.0, NEAR_TOTAL)), None):
-            row.multiplier, ratio = (row.multiplier or 1.0) * scale, ratio * scale
+        ratio = _nearest_one(value / stated for value in ours)
+        scaled = {value / stated * x: x for value in ours for x in (0.01, 100.0)}
+        if not _is_near(ratio, 1.0, NEAR_TAPE) and _is_near(_nearest_one(scaled), 1.0, NEAR_TOTAL):
+            ratio = _nearest_one(scaled)
+            row.multiplier = (row.multiplier or 1.0) * scaled[ratio]
             remarks.caution(
                 "Prices on the tape that are 100 times the file's or a hundredth, as with pence or "
                 "a bond's face. The file's value is followed",
@@ -131,6 +138,10 @@ def compare_with_tape(rows: list[Row], quotes: Quotes, remarks: Remarks) -> None
             "Portfolios that the tape values otherwise, gross",
             f"{rows[0].portfolio} at {our_total:,.0f} for {their_total:,.0f}",
         )
+
+
+def _nearest_one(ratios: Iterable[float]) -> float:
+    return min(ratios, key=lambda ratio: abs(math.log(ratio)))
 
 
 def _stated(row: Row) -> float:
