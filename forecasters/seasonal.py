@@ -30,6 +30,8 @@ PAUSE = 4 * _HOUR
 NIGHT_SHARE, NIGHT_TRUST = 0.25, 2.0
 """Until nights have been seen, one is taken to have this share of a session's variance."""
 
+OWN, NEXT, IS_NIGHT, OUTLOOK = range(4)
+"""The rows that `Seasonal.update` gives. From OUTLOOK on, there is one for each horizon."""
 _BEGAN, _LAST, _SLOT, _PAUSING, _OPENED, _SHIFT, _BARS, _PAUSES = range(8)
 _LEVEL, _COUNT, _SCALE, _NIGHT_SUM, _NIGHTS, _NIGHT_GUESS = range(6)
 
@@ -87,7 +89,7 @@ class Seasonal:
     def scales(self, time: Ints, returns: Floats, sessions: Sessions = NO_SESSIONS) -> Floats:
         """For a single series: the scale of each return, and then of the next."""
         first = self.scale()
-        return np.append(first, self.update(np.zeros_like(time), time, returns, sessions)[1])
+        return np.append(first, self.update(np.zeros_like(time), time, returns, sessions)[NEXT])
 
 
 def ends_session(saved: State) -> bool:
@@ -105,12 +107,12 @@ def _follow(
     horizons: Ints,
     state: _Memory,
 ) -> Floats:
-    width, scales = max(bar, _MINUTE), np.empty((3 + len(horizons), len(time)))
+    width, scales = max(bar, _MINUTE), np.empty((OUTLOOK + len(horizons), len(time)))
     for t, row in enumerate(rows):
         now, marks, sizes = time[t], state.marks[row], state.sizes[row]
         memory = _Memory(marks, sizes, state.slots[row], state.closes[row])
         has_calendar = len(sessions.has_calendar) > 0 and sessions.has_calendar[t]
-        scales[0, t] = sizes[_SCALE]
+        scales[OWN, t] = sizes[_SCALE]
         if marks[_BARS] == 0:
             marks[_BEGAN] = marks[_OPENED] = now
         else:
@@ -128,9 +130,9 @@ def _follow(
             sizes[_SCALE] = _night(sizes)
         elif marks[_PAUSES] or now - marks[_BEGAN] >= _DAY:
             sizes[_SCALE] = _usual(memory.slots, marks[_SLOT], width)
-        scales[1, t], scales[2, t] = sizes[_SCALE], marks[_PAUSING]
+        scales[NEXT, t], scales[IS_NIGHT, t] = sizes[_SCALE], marks[_PAUSING]
         for k, horizon in enumerate(horizons):
-            scales[3 + k, t] = _outlook(memory, bar, horizon)
+            scales[OUTLOOK + k, t] = _outlook(memory, bar, horizon)
     return scales
 
 

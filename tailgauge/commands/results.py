@@ -12,7 +12,7 @@ from backtest.headlines import headlines
 from backtest.report.cells import Cell, cells
 from backtest.report.portfolios import portfolio_tables
 from backtest.report.regulator import regulator_tables
-from backtest.report.tables import bad_zones, horizon_table
+from backtest.report.tables import ReportTable, bad_zones, horizon_table
 from backtest.verdicts import HOLDS_FROM, MIXED_FROM, SIGNIFICANCE, Verdict, percent
 from streams.hosts.replay.portfolios import Books
 from streams.hosts.replay.result import Backtest
@@ -38,10 +38,7 @@ def write_and_show(result: Backtest, folder: Path | None, *, detailed: bool = Fa
     say(headlines(result.findings), "bold")
     say([result.findings.drift()])
     for shown in regulator_tables(result.findings.basel)[1:] if detailed else ():
-        say(["", f"{shown.title}:"], "bold")
-        show_table(["", *shown.header], shown.rows[:MAX_POSITIONS], between="\n")
-        if more := len(shown.rows[MAX_POSITIONS:]):
-            say([f"And {more:,} more, in basel.csv."], "dim")
+        _show_first(shown, MAX_POSITIONS, "more, in basel.csv", between="\n")
     _show_horizons(result.findings, with_note=True)
     if result.books:
         _show_portfolios(result, result.books)
@@ -62,6 +59,13 @@ def show_table(header: list[str], rows: list[tuple[str, list[Cell]]], between: s
         )
         table.add_row(Text(label), *texts)
     out.print(table)
+
+
+def _show_first(shown: ReportTable, most: int, others: str, between: str = " ") -> None:
+    say(["", f"{shown.title}:"], "bold")
+    show_table(["", *shown.header], shown.rows[:most], between)
+    if more := len(shown.rows[most:]):
+        say([f"And {more:,} {others}."], "dim")
 
 
 def _show_horizons(findings: Findings, *, with_note: bool) -> None:
@@ -102,10 +106,7 @@ def _show_portfolios(result: Backtest, books: Books) -> None:
     for shown in portfolio_tables(
         result.portfolios, result.positions, result.children, books.findings.design.levels[0]
     ):
-        say(["", f"{shown.title}:"], "bold")
-        show_table(["", *shown.header], shown.rows[: MAX_POSITIONS + 1])
-        if more := len(shown.rows[MAX_POSITIONS + 1 :]):
-            say([f"And {more:,} smaller."], "dim")
+        _show_first(shown, MAX_POSITIONS + 1, "smaller")
 
 
 def _explain_verdicts(findings: Findings) -> None:

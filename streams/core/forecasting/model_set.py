@@ -12,7 +12,7 @@ from forecasters.compiled import kernel, lean_kernel
 from forecasters.horizons import factors_after, standing_factors
 from forecasters.protocol import Flags, Floats, Forecasts, Ints, Series
 from forecasters.rows import Block, BlockResult, Rows, first_bars
-from forecasters.seasonal import Sessions
+from forecasters.seasonal import IS_NIGHT, NEXT, OUTLOOK, OWN, Sessions
 from streams.core.bars.builder import Bars
 from streams.core.bars.checks import UNMOVED, WAS_UNMOVED, Checked
 from streams.core.config import Config
@@ -107,18 +107,18 @@ class ModelSet:
         plain, scaled, scales = self.windows.extend(rows, counts, bars.time, bars.returns, sessions)
         details = {
             is_seasonal: details_of(
-                bars, self._config, (scales[0], scales[2]) if is_seasonal else None
+                bars, self._config, (scales[OWN], scales[IS_NIGHT]) if is_seasonal else None
             )
             for is_seasonal in {is_seasonal for _, is_seasonal, _ in columns.in_turn}
         }
         factors = self._factors(bars, counts, scales, details, made)
-        scales = scales[:2]
+        scales = scales[: NEXT + 1]
         figures, ones = np.empty((2, 2, len(rows), len(columns.tails))), np.ones(scales.shape)
         fits = np.empty((len(self.runners), len(rows)), np.int64)
         is_due, errors = np.empty(fits.shape, np.bool_), dict[tuple[int, int], str]()
         if (is_unmoved := checked.has(UNMOVED)).any():
-            scales, ones[1, is_unmoved] = scales.copy(), np.nan
-            scales[1, is_unmoved] = np.nan
+            scales, ones[NEXT, is_unmoved] = scales.copy(), np.nan
+            scales[NEXT, is_unmoved] = np.nan
         grids, failures = dict[int, Floats](), dict[int, Exception]()
         for i, is_seasonal, members in columns.in_turn:
             runner, scale = self.runners[i], scales if is_seasonal else ones
@@ -235,13 +235,13 @@ class ModelSet:
         coming[:] = made.factors if made else self._roots
         for i, is_seasonal, _ in () if made else self._columns.in_turn:
             if self._config.models[i].kind is Auto:
-                returns = bars.returns / scales[0] if is_seasonal else bars.returns
+                returns = bars.returns / scales[OWN] if is_seasonal else bars.returns
                 filters, rows = self._filters(i, bars.rows[is_first]), is_first.cumsum() - 1
                 coming[:, i] = factors_after(
                     rows, returns, details[is_seasonal], filters, self._horizons
                 )
             if is_seasonal:
-                coming[:, i] *= scales[3:].T
+                coming[:, i] *= scales[OUTLOOK:].T
         held[1:] = coming[:-1]
         held[is_first] = self.state["factors"][bars.rows[is_first]]
         return factors
@@ -296,4 +296,4 @@ def _place(
                     standing[row, part, j] if is_first else coming[part, bar - 1, j]
                 )
                 # Adding zero turns -0.0 into 0.0.
-                coming[part, bar, j] = losses[bar, part, j - first] * scales[1, bar] + 0.0
+                coming[part, bar, j] = losses[bar, part, j - first] * scales[NEXT, bar] + 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from forecasters.compiled import kernel
 from forecasters.protocol import Floats, Ints, State
 from forecasters.rows import Rows, spans_of
-from forecasters.seasonal import Seasonal, Sessions
+from forecasters.seasonal import OWN, Seasonal, Sessions
 from streams.core.config import Config
 from streams.core.times import DAY
 
@@ -100,7 +100,7 @@ class ReturnWindows:
         if self._seasonal is None:
             return plain, plain, np.repeat([[1.0], [1.0], [0.0]], len(rows), axis=1)
         scales = self._seasonal.update(rows, time, returns, sessions)
-        return plain, self.scaled.extend(rows, counts, returns / scales[0]), scales
+        return plain, self.scaled.extend(rows, counts, returns / scales[OWN]), scales
 
     def save(self, row: int) -> State:
         state = {"plain": self.plain.get(row), "scaled": self.scaled.get(row)}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forecasters.protocol import Floats, Ints
-from forecasters.seasonal import Seasonal
+from forecasters.seasonal import NEXT, OUTLOOK, Seasonal
 from streams.core.config import Config
 from streams.core.positions.positions import Positions
 from streams.core.times import BEFORE_ALL, DAY
@@ -85,7 +85,7 @@ class ScenarioWindow:
             time, scales[0] = bars[len(bars) - fresh :], self.seasonal.scale()
             sessions = self._config.shared_timetable(positions.traded).sessions(time)
             found = self.seasonal.update(np.zeros_like(time), time, total(gains), sessions)
-            scales[1:], outlooks[len(new) - fresh :] = found[1], found[3:].T
+            scales[1:], outlooks[len(new) - fresh :] = found[NEXT], found[OUTLOOK:].T
         self.scales = np.concatenate((self.scales[:-1], scales))
         return market, gains, held, outlooks
 

@@ -102,13 +102,20 @@ def _are_months(text: pl.Series) -> bool:
     return text.n_unique() > 12 and is_month.all()
 
 
+def _are_serial_weekdays(text: pl.Series) -> bool:
+    """Detect a spreadsheet's days like 45303, by their passing over every weekend."""
+    if text.n_unique() < 20 or not text.str.contains(r"^[2-5]\d{4}$").all():
+        return False
+    return _rises(text) and (text.cast(pl.Int64) % 7 > 1).all()
+
+
 def _unnamed_counts(sheet: Sheet) -> list[str]:
     """Find dates like 20240610, or else the epochs with the finest unit, as ids are smaller."""
     dates, epochs = [], {}
     for name in (name for name, kind in sheet.kinds.items() if kind == "number"):
         text = sheet.first.cells[name].drop_nulls().head(1000).cast(pl.String)
         if text.str.contains(r"^(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6}|\d{9})?$").all() or (
-            name == sheet.names[0] and _are_months(text.head(24))
+            name == sheet.names[0] and (_are_months(text.head(24)) or _are_serial_weekdays(text))
         ):
             dates.append(name)
         elif (unit := unit_of(text)) in NANOSECONDS and _rises(text):

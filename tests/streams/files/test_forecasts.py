@@ -262,6 +262,13 @@ def test_both_files_may_have_a_column_for_each_desk():
     assert dict(found.rows()) == {"Rates": SLOW, "FX": (VAR["fast"] < RETURNS).sum()}
 
 
+def test_a_spreadsheets_days_with_no_header_are_the_time(tmp_path):
+    serial = BASE.with_columns(col("date").cast(pl.Int64) + 25569).reverse()
+    (file := tmp_path / "f.csv").write_text(serial.write_csv().removeprefix("date"))
+    scored = tailgauge.evaluate(file, 0.99).forecasts
+    assert scored["time", "return"].rows() == BASE["date", "return"].rows()
+
+
 def test_rs_write_table_is_read(tmp_path):
     rows = (f'"{date:%F}" {-var} {gain}\n' for date, gain, var in BASE.rows())
     (file := tmp_path / "f.txt").write_text('"alpha(1%)" "realized"\n' + "".join(rows))

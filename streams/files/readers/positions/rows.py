@@ -10,7 +10,7 @@ import polars as pl
 from streams.core.positions.currencies import CURRENCY_CODES
 from streams.errors import TailgaugeError
 from streams.files.cells.kinds import is_missing
-from streams.files.cells.numbers import list_mark, to_numbers
+from streams.files.cells.numbers import MARKS, list_mark, to_numbers
 from streams.files.cells.times import read_dates
 from streams.files.readers.positions.tables import Holdings
 from streams.files.schema.headers import is_ticker
@@ -146,6 +146,10 @@ class RowReader:
                 flag = "--positions-column value=NAME"
                 raise self.refusal(row, "notional", f"is far above its value. Choose with {flag}.")
         for name in filter(None, map(self.columns.get, ("price", "value"))):
+            # Left unread, it could not show that the sizes have the other mark too.
+            read = {mark: to_numbers(table.cells[name], mark).is_not_null() for mark in MARKS}
+            why = "has another decimal mark than the file's other figures. Use one."
+            table.refuse((read["."] | read[","]) & ~read[self.mark], table.cells[name], why)
             signs = table.cells[name].cast(pl.String).str.extract(r"([A-Z]{0,2}\$|[€£¥₹])")
             if signs.drop_nulls().n_unique() > 1 and "currency" not in self.columns:
                 raise table.error(f"{name!r} has several currencies. Add a column that names them.")

@@ -151,7 +151,7 @@ def _as_list(
     is_wide = "text" not in kinds and len(kinds) - _has(sheet, *VOCABULARY.roles) > 2
     # Dates among the symbols are those of lots.
     is_wide &= sheet.kinds.get(columns.get("symbol", "")) != "moment"
-    is_wide |= not (hints.columns or "weight" in columns) and _are_all_weights(sheet, hints)
+    is_wide |= not hints.columns and _are_all_weights(sheet, hints)
     if "symbol" in columns and columns.keys() & MEASURES.keys() and not is_wide:
         check_passed_over(sheet, columns, hints)
         return Holdings(sheet, columns)
@@ -173,10 +173,12 @@ def _as_list(
 
 def _are_all_weights(sheet: Sheet, hints: PositionHints) -> bool:
     """Whether several columns each add up to 1. An optimiser's MV is then no market value."""
-    figures = (x for x in sheet.first.cells if sheet.kinds[x.name] == "number")
+    figures = [x for x in sheet.first.cells if sheet.kinds[x.name] == "number"]
+    if len(figures) < 2 or {VOCABULARY.role_of(x.name) for x in figures} - {None, "value"}:
+        return False
     mark = list_mark(sheet, hints)
     sums = [float(to_numbers(column, mark).sum()) for column in figures]
-    return len(sums) > 1 and np.allclose(sums, 1, atol=0.02)
+    return any(np.allclose(sums, whole, rtol=0.02) for whole in (1, 2))  # 2 is with a total.
 
 
 def _unpivoted(sheet: Sheet, hints: PositionHints) -> tuple[Sheet, str | None]:
