@@ -10,7 +10,7 @@ from streams.core.positions.currencies import CURRENCY_CODES, code_of, major_of
 from streams.errors import TailgaugeError
 from streams.files.cells.kinds import MISSING
 from streams.files.hints import ListHints
-from streams.files.schema.headers import Vocabulary, tape_words
+from streams.files.schema.headers import Vocabulary, phrase_of, tape_words
 from streams.files.table import Sheet
 
 SizeKind = Literal["weights", "quantities", "values"]
@@ -52,7 +52,7 @@ _WORDS = {
     "strike": "strike strikeprice putcall callput cp optiontype right",
     "name": f"""
         description securitydescription securityname investmentname holdingname companyname issuer
-        holding holdings fundname bezeichnung {tape_words("label").replace(" fund ", " ")}""",
+        holding holdings bezeichnung {tape_words("label").replace(" fund ", " ")} fundname""",
     "identifier": f"cusip isin identifier symbolisin symboolisin {tape_words('identifier')}",
     # A future's exposure, where its market value is zero.
     "notional": "notionalvalue nominalwert",
@@ -73,7 +73,8 @@ _WORDS = {
         holdingperioddatetime entrydate purchased""",
     "trade": """
         transactiontype transactiondescription action activity proceeds commission commissions
-        commfee netamount rundate tprice priorquantity exdate paydate grossamount""",
+        commfee netamount rundate tprice priorquantity exdate paydate grossamount
+        tradeid ibcommission""",
     # Of a trade, or of a future.
     "settled": "settlementdate settledate",
     "other": """
@@ -138,7 +139,13 @@ def choose_columns(sheet: Sheet, hints: PositionHints, priced: Container[str]) -
     named = {role: name for role, name in hints.columns.items() if role != "ignore"}
     named = {_STAND_INS[role]: "none" for role in named.keys() & _STAND_INS.keys()} | named
 
+    # Beside symbols a fund's name is the portfolio's, and beside maturities that date is a bond's.
+    unfit = ["fund name"] * bool(VOCABULARY.with_role(free, "symbol"))
+    unfit += ["effective date"] * any("maturity" in phrase_of(name) for name in free)
+
     def fits(role: str, name: str) -> bool:
+        if phrase_of(name) in unfit:
+            return False
         is_worded = kinds[name] == "text" and not re.search(r"\d", "".join(words_in(sheet, name)))
         return name in free and not (role in _FIGURES and is_worded)
 
@@ -161,7 +168,9 @@ def choose_columns(sheet: Sheet, hints: PositionHints, priced: Container[str]) -
         sizes += [columns[role] for role in MEASURES if role in columns]
         columns = {wanted: sizes[0]} | columns if sizes else columns
     texts = [name for name in free if kinds[name] == "text" and name not in columns.values()]
-    others = [*filter(None, map(columns.get, ("name", "identifier", "account"))), *texts]
+    labels = [*filter(None, map(columns.get, ("name", "identifier")))]
+    labels.sort(key=lambda x: -sheet.first.cells[x].n_unique())  # An issuer's bonds share a name.
+    others = [*labels, *filter(None, [columns.get("account")]), *texts]
     if "symbol" not in columns and others:
         held = {x: sum(cell in priced for cell in sheet.first.cells[x].unique()) for x in others}
         columns["symbol"] = max(others, key=held.__getitem__)

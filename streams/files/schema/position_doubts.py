@@ -18,7 +18,7 @@ from streams.files.schema.position_columns import (
 from streams.files.table import Sheet
 
 _SCALE = re.compile(
-    r"\b(mult(ipl\w*)?|factor|scale|point|cont(ract)?|delta(?! dollars))\b|size\b|^kontrakt"
+    r"\b(mult(ipl|iplier)?|factor|scale|point|cont(ract)?|delta(?! dollars))\b|size\b|^kontrakt"
 )
 _PERIOD = re.compile(r"\b(date|period|quarter|month|week|year|yyyymm)\b")
 _OF_A_HOLDING = re.compile(r"div|purchas|acquir|bought|matur|expir|earning|\bterm\b|holding period")

@@ -83,6 +83,8 @@ def test_it_does_so_from_a_spreadsheet_and_with_no_tape(read, name):
 WEIGHTS = {"KLM": 0.7, "NOP": 0.3}
 MIXED = "symbol,quantity,value,ccy\nKLM,200,16000,USD\nTIN.L,100,150000,GBp\n"
 VALUED = "symbol,quantity,price,value\nKLM,200,80,16000\n"
+SHORTS = {"KLM": -2, "NOP": -1}
+BONDS = "KLM,200,2046-02-01,2019-05-13\nNOP,-400,2045-11-15,2021-05-13\n"
 ONLY_LOTS = "KLM,200,80,1,1,1\n 01/15/2023,150,80,1,1,1\n 02/16/2023,40,80,1,1,1\n --,10,80,1,1,1\n"
 PRICE_DATES = "KLM,150,2024-02-02,20230105\nKLM,50,2024-02-02,20230206\nNOP,-400,2024-02-03,\n"
 FUND = "ticker,name,asset class,market value,quantity,price,market currency\n"
@@ -143,7 +145,7 @@ FUND = "ticker,name,asset class,market value,quantity,price,market currency\n"
         (f"{HEAD}\nLong Positions\nKLM,200\nShort Positions\nNOP,400\n", STOCKS, ""),
         (f"{VALUED}NOP,400,25,-10000\n", STOCKS, ""),
         (f"{HEAD},value\nKLM,200,16000\nNOP,400,(10000)\n", STOCKS, ""),
-        (f"{HEAD},value,type\nKLM,2,-160,CFD\n", {"KLM": 2}, ""),
+        (f"{HEAD},price,value,type\nKLM,2,80,-160,CFD\nNOP,1,25,-25,future\n", SHORTS, ""),
         (f"{HEAD},term\nKLM,200,Short\nNOP,-400,Long\n", STOCKS, ""),
         ("symbol,position,shares\nKLM,Long,200\nNOP,Short,400\n", STOCKS, ""),
         (f"{HEAD},type\nKLM,200,Buy\nNOP,400,Sell\n", STOCKS, ""),
@@ -193,14 +195,27 @@ FUND = "ticker,name,asset class,market value,quantity,price,market currency\n"
         (f"{HEAD},delta dollars,contract rate\nKLM,200,16000,0\n", {"KLM": 200}, ""),
         ("Symbol,Menge,Multipl.,Wert\nMESH4,2,5,50000\n", {"MESH4": 10}, ""),
         ("Symbol/CUSIP,Quantity,Price,Ending Value\n912828ZZ9,100,95,95\n", {"912828ZZ9": 1}, ""),
+        (f"{HEAD},p/e multiple\nKLM,200,17\n", {"KLM": 200}, ""),
+        (f"{HEAD},name,price,value\nMESH4,2,Stock Index,5000,50000\n", {"MESH4": 10}, ""),
+        (f"{VALUED}NOP,40,25,1000\nTOTAL,240,70.83,17000\n", {"KLM": 200, "NOP": 40}, ""),
+        (f"{HEAD},maturity,effective date\n{BONDS}", STOCKS, ""),
+        (f"symbol,weight\nKLM,0.0\n\n{HEAD},weight\nKLM,2,0.0\n", {"KLM": 2}, ""),
+        (f"{HEAD}\nKLM,2\n\n{HEAD},IBCommission\nKLM,5,80\n", {"KLM": 2}, ""),
         # Cash in other currencies.
         (f"{FUND}KLM,K,Equity,80,1,80,USD\nUSD,US,Cash,400,500,80,USD\n", {"KLM": 1} | CASH, ""),
         (f"{HEAD},value (USD),ccy\nKLM,1,80,USD\nCash,,500,GBP\n", {"KLM": 1, "cash:GBP": 400}, ""),
+        (f"{VALUED}USD,1,500,500\n", {"KLM": 200} | CASH, ""),
+        (f"{FUND}KLM,K,Equity,80,1,80,USD\nUSD,US,Cash,500,5,100,USD\n", {"KLM": 1} | CASH, ""),
+        (f"{HEAD},name,ccy\nKLM,1,K,USD\nUSD,500,USD/GBP,USD\n", {"KLM": 1} | CASH, ""),
         (f"{FUND}GBP,GBP/USD,FX,-7,400,1,USD\n", {"cash:GBP": 400}, "FX forwards"),
         (f"NAV\nasset class,total\nCash,500\n\n{HEAD}\nKLM,2\n", {"KLM": 2}, "list cash"),
         # Names.
         (f"{HEAD}\nKLM UW,200\nNOP US Equity,-400\n", STOCKS, "'KLM UW' as 'KLM'"),
-        (f"{HEAD},name,price\nKLM,1,K Inc,80\nKLM,1,K Incorporated,60\n", {"KLM": 2}, "KLM at 80"),
+        (f"{HEAD},name,price\nKLM,1,first buy,80\nKLM,1,on a dip,60\n", {"KLM": 2}, "KLM at 80"),
+        (f"{HEAD}\nKLM !  Executed Buy,200\n", {"KLM": 200}, "as 'KLM'"),
+        (f"fund name,{HEAD},value\nCash Plus,T 4 2034,100,98\n", None, "tape does not have"),
+        (f"{HEAD},market currency\nKLM,2,U.S. Dollar\n", {"KLM": 2}, ""),
+        ("Ticker,KLM,NOP,X,Y,W\n2024-01-02,0.7,0.3,,,\n", WEIGHTS, ""),
         ("fund,weight\nKLM,0.7\nNOP,0.3\n", WEIGHTS, ""),
         ("symbol,quantity \uff08held\uff09,ccy\nKLM,5,\uff35\uff33\uff24\n", {"KLM": 5}, ""),
         (f"{HEAD}\nklm,150\n\uff2b\uff2c\uff2d,50\nN\u200bOP,-400\n", STOCKS, ""),
@@ -284,7 +299,11 @@ def test_a_column_that_could_change_the_answer_is_asked_about(read, text, says, 
         (f"{HEAD}\nKLM,2OO\nNOP,1\n", "line 2: '2OO' in column 'quantity' is not a number"),
         (f"{HEAD},value\nKLM,200,1\nNOP,--,900\n", "line 3.*is no size"),
         (f"{HEAD}\nKLM,200\n,7\n", "line 3.*must be filled in"),
-        (f"{HEAD},name,price\nKLM,1,Kiln,80\nKLM,9,Airline,4\n", "'Kiln' at line 2 and 'Airline'"),
+        (f"{FUND}KLM,Kiln,,80,1,80,USD\nKLM,Air,,36,9,4,USD\n", "'Kiln' at line 2 and 'Air'"),
+        ("symbol,weight\nSUM,100\n\nsymbol,weight\nKLM,60\nNOP,40\n", "each add up to 100%"),
+        (f"{HEAD},value\nKLM,2,160\nNOP,,0\n", "is no size"),
+        (f"{HEAD},market currency\nKLM,2,Thai Baht\n", "is no currency"),
+        (f"date,{HEAD}\n2024-01-02,KLM,2\n2024-02-01,cash,160\n", "only cash at 2024-02-01"),
         (f"{HEAD},name,isin\nKLM,1,Kiln,A1\nKLM,9,Airline,B2\n", "the symbol that it has on the"),
         ("symbol;quantity;price;a;b\nKLM;3,124;80,05;1.5;2.5\n", "'80,05'.*another decimal mark"),
         (f"{FUND}USD,USD/GBP,FX,-7,400,1,GBP\n", "each of its legs"),
@@ -413,6 +432,17 @@ def test_markets_on_unlike_days_get_a_caution_whose_remedy_works(fault):
     )
     var, said = var_of(spoilt, STOCKS, **mended)
     assert (var, says in said) == (pytest.approx(right), False)
+
+
+def test_with_no_tape_an_issuers_bonds_are_told_apart_by_their_identifiers(read):
+    bonds = "name,isin,quantity\nKiln Inc,XS1,5\nKiln Inc,XS2,7\n"
+    assert read(bonds, tape=None) == ({"XS1": 5, "XS2": 7}, "")
+
+
+def test_a_symbol_that_is_on_the_tape_with_its_suffix_keeps_it(read):
+    both = TAPE.select("date", "KLM", **{"KLM-UN": "NOP"})
+    tape = make_settings(positions={"KLM": 5}).read_tape([both], Hints())
+    assert read(f"{HEAD}\nKLM UN,5\n", tape=tape)[0] == {"KLM-UN": 5}
 
 
 def test_an_optimisers_mv_is_one_of_its_portfolios():

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Container
+from math import isclose
 
 from streams.core.positions.currencies import CURRENCY_CODES, code_of
 from streams.core.positions.instruments import CASH, Instrument, check_linear, not_linear
@@ -17,7 +18,7 @@ _NOT_LINEAR = re.compile(
 _OPTION_NAME = re.compile(r"(?i)^(call|put)\b.*\d|\d.*\b(call|put)$|^((call|put) )?option$")
 _SIZES_OF_COMPANIES = re.compile(r"(large|mid|small|micro|mega|all)[ -]cap")
 FUTURE = re.compile(r"\b(future|fut|forward|fwd|cfd)s?\b")
-BOND = re.compile(r"\b(bond|bill|fixed income|treasury|anleihen?)s?\b(?! (etf|fund))")
+BOND = re.compile(r"\b(bond|bill|fixed income|treasury)s?\b(?! (etf|fund))")
 PAID_FOR = re.compile(rf"\b(stock|stk|share|etf|fund)s?\b|{BOND.pattern}")
 _CASH_SYMBOL = re.compile(r"(?i)\$?cash(?:[ _:.-]([a-z]{3}))?|([a-z]{3})(?:[ _:.-]cash|ollar)")
 _CASH_NAME = re.compile(
@@ -25,6 +26,8 @@ _CASH_NAME = re.compile(
     r"|collateral|^(u\.?s\.? dollars?|euro|pound sterling|japanese yen)$|net other assets"
 )
 _MONEY_FUND = re.compile(r"[A-Z]{3}XX|.*\*\*")
+_CURRENCY_NAMES = {"US DOLLAR": "USD", "CANADIAN DOLLAR": "CAD", "EURO": "EUR"}
+_CURRENCY_NAMES |= {"POUND STERLING": "GBP", "JAPANESE YEN": "JPY", "SWISS FRANC": "CHF"}
 _MAJORS = ("USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD")
 
 
@@ -62,6 +65,8 @@ def note_cash(row: Row, base: str, priced: Container[str] | None) -> None:
     """CASH, USD and COP are tickers too, so the tape has a say. So has a price other than par."""
     symbol, currency, kind = row.symbol, row.currency, row.kind.lower()
     currency = code_of(unicodedata.normalize("NFKC", currency))
+    if " " in (currency := _CURRENCY_NAMES.get(currency.replace(".", ""), currency)):
+        raise ValueError(f"{row.currency!r}, at line {row.line}, is no currency: write it as USD")
     row.currency, is_priced = currency, symbol in (priced or ())
     named = _CASH_SYMBOL.fullmatch(symbol)
     code = (named[1] or named[2] or "").upper() if named else symbol * (symbol in _MAJORS)
@@ -87,7 +92,9 @@ def note_cash(row: Row, base: str, priced: Container[str] | None) -> None:
         raise ValueError(f"{symbol} is cash in {code}, and its currency is {currency}: correct one")
     row.is_cash, row.currency = True, code or currency or symbol * (symbol in CURRENCY_CODES)
     row.symbol, row.multiplier = CASH + (row.currency or base), None
-    # Beside a currency's code the quantity is the amount, and the value may be in another currency.
-    is_fund = row.currency in ("", base) and not (is_at_par or (row.quantity and symbol == code))
+    # A fund prices cash per 100 in its own currency, which need not be the base.
+    per_100 = (row.quantity or 0.0) * (row.price or 0.0) / 100
+    is_converted = row.price != 100 and isclose(per_100, row.value or 0.0, rel_tol=0.01)
+    is_fund = row.currency in ("", base) and not (is_at_par or (symbol == code and is_converted))
     if row.quantity is None or (row.value and is_fund):
         row.quantity = row.value

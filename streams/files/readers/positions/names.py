@@ -37,7 +37,9 @@ def check_namesakes(rows: list[Row]) -> None:
     for row in (row for row in rows if row.name and not (row.is_cash or row.side or row.lot)):
         first = firsts.setdefault(row.symbol, row)
         ids = {row.identifier, first.identifier} - {""}
-        is_apart = row.price and first.price and not isclose(row.price, first.price, rel_tol=0.1)
+        # With no value beside it, a price may be that of a purchase.
+        price, other = row.value and row.price, first.value and first.price
+        is_apart = price and other and not isclose(price, other, rel_tol=0.1)
         if words_of(row.name)[:1] != words_of(first.name)[:1] and (is_apart or len(ids) > 1):
             raise ValueError(
                 f"{row.symbol} is {first.name!r} at line {first.line} and {row.name!r} at line "

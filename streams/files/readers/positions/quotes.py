@@ -12,6 +12,8 @@ from streams.files.readers.prices.reader import Tape
 from streams.files.schema.headers import listed
 from streams.files.table import folded
 
+_SUFFIX = re.compile(r"(?i) (U[SNWQ]( equity)?|!.*)$")
+"""Bloomberg adds a US exchange to a ticker, and Merrill a notice."""
 _WEEKS = {(): "Monday to Friday", (6,): "Sunday to Thursday", (5,): "Tuesday to Saturday"}
 
 
@@ -28,7 +30,7 @@ class Quotes:
 
     def symbol_for(self, given: str) -> str:
         """Give the tape's spelling, if just one of its symbols differs so little."""
-        alike = self._alike.get(_bare(given), [])
+        alike = self._alike.get(_bare(given)) or self._alike.get(_bare(_SUFFIX.sub("", given)), [])
         alike = [symbol for symbol in alike if folded(symbol) == folded(given)] or alike
         return alike[0] if len(alike) == 1 else given
 
@@ -84,8 +86,8 @@ class Quotes:
 
 
 def _bare(symbol: str) -> str:
-    """BRK.B, BRK B, BRK/B and BRKB are all BRK-B. So is Bloomberg's BRK/B UN."""
-    return re.sub(r"[-./*]", "", folded(re.sub(r"(?i) U[SNWQ]( equity)?$", "", symbol)))
+    """BRK.B, BRK B, BRK/B and BRKB are all BRK-B."""
+    return re.sub(r"[-./*]", "", folded(symbol))
 
 
 def _week_of(counts: Mapping[int, int]) -> str | None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from backtest.report.origin import Source
 from streams.core.positions.currencies import Conversion
+from streams.core.times import show_time
 from streams.errors import TailgaugeError
 from streams.files.readers.positions.one_file import FileReader, Known, PositionFile
 from streams.files.readers.positions.quotes import Quotes
@@ -42,7 +43,14 @@ def read_positions(given: Sequence[Path | Any], known: Known = Known()) -> Posit
                 f"{held[0]} the parent {name}."
             )
     for name in [name for name, dated in books.items() if not all(x.symbols for x in dated)]:
-        if not books.pop(name)[0].parents:
+        dated = books.pop(name)
+        if any(x.symbols for x in dated) and not dated[0].parents:
+            flat = next(x.time for x in dated if not x.symbols) or 0
+            raise TailgaugeError(
+                f"{name} has only cash at {show_time(flat)}. If so, add a row for that date that "
+                "gives a symbol the size 0. If not, pass --positions-column date=none."
+            )
+        if not dated[0].parents:
             raise TailgaugeError(
                 f"{name} has only cash in its own currency, and so no risk. Drop it."
             )

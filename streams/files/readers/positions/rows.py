@@ -4,6 +4,7 @@ import re
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, fields
 from itertools import repeat
+from math import isclose
 
 import polars as pl
 
@@ -80,7 +81,8 @@ class Row:
     def is_fx_forward(self) -> bool:
         """A fund lists one by its first currency, as EUR named EUR/USD."""
         first, _, second = self.name.partition("/")
-        return self.symbol == first and first in CURRENCY_CODES and second in CURRENCY_CODES
+        is_cash = self.currency == first and not re.search("(?i)fx|forward|fwd", self.kind)
+        return self.symbol == first and {first, second} <= {*CURRENCY_CODES} and not is_cash
 
     @property
     def has_size(self) -> bool:
@@ -120,7 +122,7 @@ class RowReader:
         are_short = bool(_SHORTS.fullmatch(self._sheet.title))
         for row in self._parsed():
             is_link = "parent" in self.columns and (row.parent or row.capital is not None)
-            if row.value == 0 and not row.weight and getattr(row, self.size) is None:
+            if row.value == 0 and " " in row.label and getattr(row, self.size) is None:
                 self.skipped.note("worth nothing", [row.line], row.label)
                 continue
             if row.has_size or (is_link and not row.symbol):
@@ -183,8 +185,11 @@ class RowReader:
             why = "is a trade, and a date's rows must be the whole portfolio."
             raise self.refusal(row, "side", f"{why} To net them, drop the dates.")
         # A future's value, or a forward's, may be its profit or loss.
-        is_gain = row.is_fx_forward or re.search("fut|forward|fwd|cfd", kind)
-        is_owed = (row.value or 0.0) < 0 <= (row.price or 0.0) and not (side or is_gain)
+        value, price = row.value or 0.0, row.price or 0.0
+        is_forward = price and (row.is_fx_forward or re.search("forward|fwd|cfd", kind))
+        is_exposure = isclose(-value, row.units * price, rel_tol=0.03)
+        is_gain = ("fut" in kind or is_forward) and not is_exposure
+        is_owed = value < 0 <= price and not (side or is_gain)
         if is_owed or side_of(side) < 0 or "short" in kind.split(" / "):
             setattr(row, self.size, -abs(size))
 

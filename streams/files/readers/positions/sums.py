@@ -46,6 +46,8 @@ def without_sums(reader: RowReader, quotes: Quotes, remarks: Remarks) -> list[Ro
             remarks.note("totals not checked, for lack of exchange rates", f"line {total.line}")
         elif is_mixed and _is_sum(total, role, rows, rates):
             totals.add(total.place)
+        elif total.symbol and total.quantity and total.price:
+            continue  # It is a holding that is named so.
         elif is_mixed or any(map(_SURELY_A_TOTAL.fullmatch, reader.cells(total))):
             totals.add(total.place)
             found = sum(getattr(row, role) or 0.0 for row in rows)
@@ -60,10 +62,12 @@ def without_sums(reader: RowReader, quotes: Quotes, remarks: Remarks) -> list[Ro
 
 def _may_be_total(row: Row, reader: RowReader, priced: Container[str]) -> bool:
     """TOTAL and SUM may be tickers, and a fund may be named Total Market."""
-    if row.symbol in priced or not row.has_size or (row.label and row.quantity and row.price):
+    if row.symbol in priced or not row.has_size:
         return False
     if row.symbol or row.row_type == "lot":
         return bool(_LIKE_A_TOTAL.fullmatch(row.symbol))
+    if row.label and row.quantity and row.price:
+        return False
     return not (row.label or row.kind) or any(map(_LIKE_A_TOTAL.fullmatch, reader.cells(row)))
 
 

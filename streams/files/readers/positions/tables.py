@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Container
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -55,7 +54,7 @@ def find_holdings(
         best = max(map(_rank, sheets))
         chosen = [sheet for sheet in sheets if _rank(sheet) == best]
         tables = [_as_list(sheet.whole(), hints, priced, remarks) for sheet in chosen]
-        _check_are_parts(tables)
+        _check_are_parts(tables, hints)
         others = []
         for sheet in (sheet for sheet in sheets if _rank(sheet) != best):
             if "quantity" in tables[0].columns and (cash := _as_cash(sheet)):
@@ -68,7 +67,7 @@ def find_holdings(
     if others:
         remarks.notes.append(f"other tables not read: {len(others)}, from {_place(others[0])}")
     for sheet in (x for x in others if not _are_trades(x)):
-        if _has(sheet, "quantity") or (_has(sheet, "symbol") and _has(sheet, *MEASURES)):
+        if _has(sheet, "quantity") or (_has(sheet, "symbol") and _has_sizes(sheet, *MEASURES)):
             remarks.caution("Tables that have sizes too, and are not read", _place(sheet))
         elif _lists_cash(sheet) and len(tables) == len(chosen):
             remarks.caution(
@@ -84,10 +83,16 @@ def find_holdings(
     return tables, finder.sources[0]
 
 
+def _words(sheet: Sheet, names: list[str]) -> set[str]:
+    try:
+        return {word for name in names for word in words_in(sheet, name)}
+    except TailgaugeError:  # That matters only if this table is read.
+        return {"unreadable"}
+
+
 def _lists_cash(sheet: Sheet) -> bool:
-    with suppress(TailgaugeError):  # That matters only if this table is read.
-        return any(words_in(sheet, name) & {"cash", "ending cash"} for name in sheet.names[:4])
-    return False
+    labels = {*_words(sheet, sheet.names[:4]), *map(str.lower, sheet.names)}
+    return bool(labels & {"cash", "ending cash", "endingcash"})
 
 
 def _place(sheet: Sheet) -> str:
@@ -96,6 +101,12 @@ def _place(sheet: Sheet) -> str:
 
 def _has(sheet: Sheet, *roles: str) -> int:
     return sum(VOCABULARY.role_of(name) in roles for name in sheet.names)
+
+
+def _has_sizes(sheet: Sheet, *roles: str) -> bool:
+    """A Flex query has a `Weight`, of metal, in each of its tables. It is 0 for other holdings."""
+    names = [name for name in sheet.names if VOCABULARY.role_of(name) in roles]
+    return any(word.strip("0.,") for word in _words(sheet, names))
 
 
 def _are_trades(sheet: Sheet) -> bool:
@@ -111,6 +122,7 @@ def _rank(sheet: Sheet) -> tuple[bool, ...]:
     return (
         bool(_has(sheet, "symbol", "name", "identifier") and _has(sheet, *MEASURES, "share")),
         not _are_trades(sheet),
+        _has_sizes(sheet, *MEASURES, "share"),
         bool(_has(sheet, "symbol")),
         bool(_HOLDINGS.search(" ".join([name, *sheet.form[-1:]]))),
     )
@@ -127,12 +139,18 @@ def _as_cash(sheet: Sheet) -> Holdings | None:
     return Holdings(sheet.whole(), columns) if are_currencies(words_in(sheet, code)) else None
 
 
-def _check_are_parts(tables: list[Holdings]) -> None:
+def _check_are_parts(tables: list[Holdings], hints: PositionHints) -> None:
     """Tables on other sheets, or of the same symbols in other ways, may be other lists."""
     first, columns = tables[0]
     for sheet, own in tables[1:]:
         if sheet.label != first.label:
             raise sheet.error("this is a second table of positions. Name a file or a --sheet.")
+        if _is_whole(tables[0], hints) and _is_whole(Holdings(sheet, own), hints):
+            raise first.error(
+                f"the weights at {first.first.unit}s {first.line} and {sheet.line} each add up to "
+                "100%, as those of a fund and of what its funds hold do. Choose one table, as in "
+                f"--positions-option header_line={first.line}."
+            )
         shared = words_in(sheet, own["symbol"]) & words_in(first, columns["symbol"])
         is_later = _DATE.findall(sheet.title) and sheet.title != first.title
         is_unlike = sheet.names != first.names or is_later
@@ -143,14 +161,23 @@ def _check_are_parts(tables: list[Holdings]) -> None:
             )
 
 
+def _is_whole(table: Holdings, hints: PositionHints) -> bool:
+    """Whether its weights are all of a portfolio's, and nothing says which portfolio or side."""
+    sheet, columns = table
+    if "weight" not in columns or columns.keys() & {"portfolio", "account", "date", "snapshot"}:
+        return False
+    total = float(to_numbers(sheet.first.cells[columns["weight"]], list_mark(sheet, hints)).sum())
+    return min(abs(total - 1), abs(total / 100 - 1)) < 0.02 and "short" not in sheet.title.lower()
+
+
 def _as_list(
     sheet: Sheet, hints: PositionHints, priced: Container[str], remarks: Remarks
 ) -> Holdings:
     columns, kinds = choose_columns(sheet, hints, priced), sheet.kinds.values()
     # In a table of dates by tickers, SYM and QTY are tickers.
-    is_wide = "text" not in kinds and len(kinds) - _has(sheet, *VOCABULARY.roles) > 2
-    # Dates among the symbols are those of lots.
-    is_wide &= sheet.kinds.get(columns.get("symbol", "")) != "moment"
+    first = sheet.first.texts(columns.get("symbol"))[0]  # Most of the others may be lots' dates.
+    has_text = "text" in (*kinds, kind_of(first))
+    is_wide = not has_text and len(kinds) - _has(sheet, *VOCABULARY.roles) > 2
     is_wide |= not hints.columns and _are_all_weights(sheet, hints)
     if "symbol" in columns and columns.keys() & MEASURES.keys() and not is_wide:
         check_passed_over(sheet, columns, hints)

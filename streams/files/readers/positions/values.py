@@ -58,8 +58,8 @@ def reconcile(row: Row, quotes: Quotes, remarks: Remarks, *, is_mixed: bool) -> 
     if found and not row.is_future:
         row.multiplier, row.is_future = found[0], found[0] > 0.01
         remarks.note("multipliers from its values", f"{row.symbol} {found[0]:g}")
-        is_share = PAID_FOR.search(f"{kind} {row.name.lower()}") and not FUTURE.search(kind)
-        if row.is_future and is_share:
+        is_share = PAID_FOR.search(kind) or re.search(r"(?i)\b(etf|fund)\b", row.name)
+        if row.is_future and is_share and not FUTURE.search(kind):
             row.is_future = False
             remarks.caution("Shares whose value, which is used, is not quantity times price", what)
     elif is_mixed and len(rates) < 3 and major_of(row.currency) != quotes.base:
@@ -122,8 +122,8 @@ def compare_with_tape(rows: list[Row], quotes: Quotes, remarks: Remarks) -> None
             ratio = _nearest_one(scaled)
             row.multiplier = (row.multiplier or 1.0) * scaled[ratio]
             remarks.caution(
-                "Prices on the tape that are 100 times the file's or a hundredth, as with pence or "
-                "a bond's face. The file's value is followed",
+                "Prices on the tape that are 100 times the file's or a hundredth, as with pence, "
+                "a bond's face, or yen with no currency. The file's value is followed",
                 row.symbol,
             )
         elif not _is_near(ratio, 1.0, near):
