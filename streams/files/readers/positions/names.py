@@ -40,7 +40,7 @@ def check_namesakes(rows: list[Row]) -> None:
         # With no value beside it, a price may be that of a purchase.
         price, other = row.value and row.price, first.value and first.price
         is_apart = price and other and not isclose(price, other, rel_tol=0.1)
-        if words_of(row.name)[:1] != words_of(first.name)[:1] and (is_apart or len(ids) > 1):
+        if (is_apart or len(ids) > 1) and words_of(row.name)[:1] != words_of(first.name)[:1]:
             raise ValueError(
                 f"{row.symbol} is {first.name!r} at line {first.line} and {row.name!r} at line "
                 f"{row.line}: give each the symbol that it has on the tape"

@@ -19,6 +19,7 @@ from streams.files.schema.position_columns import MEASURES, PositionHints, side_
 from streams.files.table import Sheet
 
 _SHORTS = re.compile(r"(?i)(\w+ - )?shorts?( (?!term|dur|dated|mat)\w+)?:?|.*\bsold short\b.*")
+_FORWARD = re.compile(r"(?i)\bfx\b|forward|fwd|cfd")
 _IMPLIED = {
     re.compile("options"): "option",
     re.compile("futures"): "future",
@@ -81,8 +82,8 @@ class Row:
     def is_fx_forward(self) -> bool:
         """A fund lists one by its first currency, as EUR named EUR/USD."""
         first, _, second = self.name.partition("/")
-        is_cash = self.currency == first and not re.search("(?i)fx|forward|fwd", self.kind)
-        return self.symbol == first and {first, second} <= {*CURRENCY_CODES} and not is_cash
+        is_pair = self.symbol == first and first in CURRENCY_CODES and second in CURRENCY_CODES
+        return is_pair and bool(self.currency != first or _FORWARD.search(self.kind))
 
     @property
     def has_size(self) -> bool:
@@ -186,7 +187,7 @@ class RowReader:
             raise self.refusal(row, "side", f"{why} To net them, drop the dates.")
         # A future's value, or a forward's, may be its profit or loss.
         value, price = row.value or 0.0, row.price or 0.0
-        is_forward = price and (row.is_fx_forward or re.search("forward|fwd|cfd", kind))
+        is_forward = price and (row.is_fx_forward or _FORWARD.search(kind))
         is_exposure = isclose(-value, row.units * price, rel_tol=0.03)
         is_gain = ("fut" in kind or is_forward) and not is_exposure
         is_owed = value < 0 <= price and not (side or is_gain)
