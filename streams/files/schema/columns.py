@@ -75,13 +75,15 @@ def choose_layout(sheet: Sheet, time: TimeFormat, hints: Hints) -> Layout:
 
 class _LayoutChooser:
     def __init__(self, sheet: Sheet, time: TimeFormat, hints: Hints) -> None:
-        self._sheet, self._hints, kinds = sheet, hints, sheet.kinds
+        self._sheet, self._hints, self._kinds = sheet, hints, sheet.kinds
         self._sample = RowSample(sheet.first, time, hints)
         self._symbol = self._named_symbol()
         taken = (*time.names, self._symbol)
         self._headers = [h for h in sheet.headers if h.name not in taken and not self._is_index(h)]
         # A column that begins with nothing may be a stock that was listed later.
-        self._figures = [h.name for h in self._headers if kinds[h.name] in ("number", "empty")]
+        self._figures = [
+            h.name for h in self._headers if self._kinds[h.name] in ("number", "empty")
+        ]
 
     def layout(self) -> Layout:
         hints = self._hints
@@ -188,20 +190,18 @@ class _LayoutChooser:
         filled = (f for f in ranked if not has_choice or self._is_filled(names[f] if names else f))
         if best := next(filled, None):
             return [best]
-        kept = [f for f in ranked if self._sheet.kinds[names[f] if names else f] != "empty"]
+        kept = [f for f in ranked if self._kinds[names[f] if names else f] != "empty"]
         return quote if len(quote) == 2 else (kept or ranked)[:1]
 
     def _is_filled(self, name: str) -> bool:
         """Whether most values are not zero. A feed of quotes writes zero for the last trade."""
-        if self._sheet.kinds[name] == "empty":
+        if self._kinds[name] == "empty":
             return False
         cells = self._sheet.first.cells[name].drop_nulls().cast(pl.String, strict=False)
         return 2 * cells.str.contains(r"^0*[.,]?0*$").sum() <= len(cells)
 
     def _by_header(self) -> Layout | None:
-        names = [
-            header.name for header in self._headers if self._sheet.kinds[header.name] != "moment"
-        ]
+        names = [header.name for header in self._headers if self._kinds[header.name] != "moment"]
         known = [name for name in self._figures if role_of(name)]
         if not self._symbol and are_tickers(known, self._figures):
             return self._wide(self._figures)
@@ -234,9 +234,7 @@ class _LayoutChooser:
 
     def _by_content(self) -> Layout:
         is_headed, symbol = self._sheet.is_headed, self._symbol
-        filled = [name for name in self._figures if self._sheet.kinds[name] == "number"][
-            :JUDGED_FIGURES
-        ]
+        filled = [name for name in self._figures if self._kinds[name] == "number"][:JUDGED_FIGURES]
         unknown = [name for name in self._figures if not role_of(name)]
         if is_headed and unknown and not symbol:
             symbol = self._unnamed_symbol(unknown[0])
@@ -262,7 +260,7 @@ class _LayoutChooser:
 
     def _are_fields(self, names: Sequence[str]) -> bool:
         """Return whether a column holds one ticker throughout, so the headers are not symbols."""
-        texts = [h.name for h in self._headers if self._sheet.kinds[h.name] == "text"]
+        texts = [h.name for h in self._headers if self._kinds[h.name] == "text"]
         words = [self._sample.words(name).drop_nulls().unique() for name in texts]
         lone = [
             distinct[0]

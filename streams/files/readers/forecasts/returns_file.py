@@ -58,7 +58,8 @@ def with_returns(own: Sheet, other: Sheet, hints: ForecastHints) -> tuple[Sheet,
 
 def _by_desk(own: Sheet, other: Sheet, hints: ForecastHints) -> Sheet:
     """Both files may have a column for each desk or symbol, headed by its name alone."""
-    figures, theirs = _figures(own, _keys(own, hints)[1]), set(map(folded, other.names))
+    time, columns = find_roles(own, hints)
+    figures, theirs = _figures(own, [*time, *columns.values()]), set(map(folded, other.names))
     is_named = any(Figure.of(x).kind for x in figures) or any(find_outcomes(own, ForecastHints()))
     if is_named or hints.var_column or not figures or not theirs.issuperset(map(folded, figures)):
         return own

@@ -4,12 +4,12 @@ Only signs, factors of 100 and a stated position are recognised. A scale estimat
 would make any model's breach rate come out right.
 """
 
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from forecasters.distributions import normal_tail
 from streams.files.hints import ForecastHints
 from streams.files.reading import Remarks
 from streams.files.table import TableChunk
@@ -82,8 +82,8 @@ def check_es_level(rows: pl.DataFrame, remarks: Remarks) -> None:
         ratio=(pl.col("es") / pl.col("var")).fill_nan(None).median()
     )
     for model, level, ratio in ratios.filter(pl.col("level") >= LOWEST_TELLING_LEVEL).rows():
-        quantile = NormalDist().inv_cdf(level)
-        normal = NormalDist().pdf(quantile) / (1 - level) / quantile
+        tail = normal_tail(np.array([1 - level]))
+        normal = (tail.mean / tail.quantile).item()
         if ratio is not None and ratio < (1 + normal) / 2:
             remarks.caution(
                 "ES that is too near its VaR. If it is at a lower level, its tests mean nothing: "

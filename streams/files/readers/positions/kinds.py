@@ -63,10 +63,7 @@ def note_forward(row: Row, base: str, remarks: Remarks) -> None:
 
 def note_cash(row: Row, base: str, priced: Container[str] | None) -> None:
     """CASH, USD and COP are tickers too, so the tape has a say. So has a price other than par."""
-    symbol, currency, kind = row.symbol, row.currency, row.kind.lower()
-    currency = code_of(unicodedata.normalize("NFKC", currency))
-    if " " in (currency := _CURRENCY_NAMES.get(currency.replace(".", ""), currency)):
-        raise ValueError(f"{row.currency!r}, at line {row.line}, is no currency: write it as USD")
+    symbol, currency, kind = row.symbol, _currency_code(row), row.kind.lower()
     row.currency, is_priced = currency, symbol in (priced or ())
     named = _CASH_SYMBOL.fullmatch(symbol)
     code = (named[1] or named[2] or "").upper() if named else symbol * (symbol in _MAJORS)
@@ -98,3 +95,11 @@ def note_cash(row: Row, base: str, priced: Container[str] | None) -> None:
     is_fund = row.currency in ("", base) and not (is_at_par or (symbol == code and is_converted))
     if row.quantity is None or (row.value and is_fund):
         row.quantity = row.value
+
+
+def _currency_code(row: Row) -> str:
+    code = code_of(unicodedata.normalize("NFKC", row.currency))
+    code = _CURRENCY_NAMES.get(code.replace(".", ""), code)
+    if " " in code:
+        raise ValueError(f"{row.currency!r}, at line {row.line}, is no currency: write it as USD")
+    return code

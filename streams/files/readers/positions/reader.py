@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from backtest.report.origin import Source
 from streams.core.positions.currencies import Conversion
+from streams.core.positions.positions import Positions
 from streams.core.times import show_time
 from streams.errors import TailgaugeError
 from streams.files.readers.positions.one_file import FileReader, Known, PositionFile
@@ -44,16 +45,8 @@ def read_positions(given: Sequence[Path | Any], known: Known = Known()) -> Posit
             )
     for name in [name for name, dated in books.items() if not all(x.symbols for x in dated)]:
         dated = books.pop(name)
-        if any(x.symbols for x in dated) and not dated[0].parents:
-            flat = next(x.time for x in dated if not x.symbols) or 0
-            raise TailgaugeError(
-                f"{name} has only cash at {show_time(flat)}. If so, add a row for that date that "
-                "gives a symbol the size 0. If not, pass --positions-column date=none."
-            )
         if not dated[0].parents:
-            raise TailgaugeError(
-                f"{name} has only cash in its own currency, and so no risk. Drop it."
-            )
+            raise _only_cash(name, dated)
         readings.append(f"{name} has only cash, so it is counted in its parent and not watched.")
     every = [positions for dated in books.values() for positions in dated]
     rates = {(c, x.currency): steps for x in every for c, steps in x.rates.items()}
@@ -72,6 +65,16 @@ def in_its_own_flags(error: TailgaugeError) -> TailgaugeError:
     """The flags of a tape do not apply to a file of positions."""
     words = _TAPE_FLAGS.sub(lambda x: f"--positions-option {x[1].replace('-', '_')}", str(error))
     return TailgaugeError(words)
+
+
+def _only_cash(name: str, dated: Sequence[Positions]) -> TailgaugeError:
+    if not any(x.symbols for x in dated):
+        return TailgaugeError(f"{name} has only cash in its own currency, and so no risk. Drop it.")
+    flat = next(x.time for x in dated if not x.symbols) or 0
+    return TailgaugeError(
+        f"{name} has only cash at {show_time(flat)}. If so, add a row for that date that "
+        "gives a symbol the size 0. If not, pass --positions-column date=none."
+    )
 
 
 def _how(conversion: Conversion) -> str:

@@ -48,12 +48,13 @@ def find_holdings(
     with FileFinder() as finder:
         sheets = [sheet for _, sheet in each_sheet([given], finder, hints)]
         sheets = [sheet for sheet in sheets if not sheet.is_empty] or sheets[:1]
-        best = max(map(_rank, sheets))
-        chosen = [sheet for sheet in sheets if _rank(sheet) == best]
+        ranked = [(_rank(sheet), sheet) for sheet in sheets]
+        best = max(rank for rank, _ in ranked)
+        chosen = [sheet for rank, sheet in ranked if rank == best]
         tables = [_with_columns(sheet.whole(), hints, priced, remarks) for sheet in chosen]
         _check_are_parts(tables, hints)
         others = []
-        for sheet in (sheet for sheet in sheets if _rank(sheet) != best):
+        for sheet in (sheet for rank, sheet in ranked if rank != best):
             if "quantity" in tables[0].columns and (cash := _as_cash(sheet)):
                 tables.append(cash)
             else:
@@ -171,9 +172,9 @@ def _with_columns(
     sheet: Sheet, hints: PositionHints, priced: Container[str], remarks: Remarks
 ) -> Holdings:
     columns, kinds = choose_columns(sheet, hints, priced), sheet.kinds.values()
-    # In a table of dates by tickers, SYM and QTY are tickers.
     first = sheet.first.texts(columns.get("symbol"))[0]  # Most of the others may be lots' dates.
     has_text = "text" in (*kinds, kind_of(first))
+    # In a table of dates by tickers, SYM and QTY are tickers.
     is_wide = not has_text and len(kinds) - _has(sheet, *VOCABULARY.roles) > 2
     is_wide |= not hints.columns and bare_sizes.are_all_weights(sheet, hints)
     if "symbol" in columns and columns.keys() & MEASURES.keys() and not is_wide:
